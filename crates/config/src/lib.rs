@@ -1,0 +1,1 @@
+//! The settings table, its parser and its rewriter.

@@ -1,0 +1,1 @@
+//! Listeners, connections, timers, signals, name resolution and worker threads.

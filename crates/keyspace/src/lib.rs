@@ -1,0 +1,1 @@
+//! Tables, value types, expiry, eviction and point-in-time snapshots.

@@ -1,0 +1,1 @@
+//! Watching, agreeing and failing over, as a state machine.

@@ -1,0 +1,1 @@
+//! Clients, the execution path, and the drivers for replication, persistence and Sentinel.
