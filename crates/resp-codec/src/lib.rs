@@ -1,1 +1,3 @@
 //! RESP2, RESP3 and inline commands.
+
+pub mod float;
