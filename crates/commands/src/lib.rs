@@ -1,1 +1,3 @@
 //! What each data command means.
+
+pub mod extended;
