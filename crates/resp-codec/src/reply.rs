@@ -1,0 +1,323 @@
+//! Replies, encoded straight into the bytes that go on the wire.
+
+use crate::float::Float;
+
+/// The protocol version that a client chose with `HELLO`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+/// A run of encoded replies. Each RESP3 type falls back to its RESP2 form by itself.
+#[derive(Debug, Default)]
+pub struct ReplyBuf {
+    bytes: Vec<u8>,
+    protocol: Protocol,
+}
+
+/// The place of a header whose length is not known yet: see [`ReplyBuf::defer`].
+#[derive(Debug)]
+#[must_use = "the header must be filled in"]
+pub struct Deferred(usize);
+
+impl ReplyBuf {
+    pub fn new(protocol: Protocol) -> Self {
+        Self { bytes: Vec::new(), protocol }
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    pub fn set_protocol(&mut self, protocol: Protocol) {
+        self.protocol = protocol;
+    }
+
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The underlying storage, for the owner that drains or recycles it.
+    pub fn storage(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    /// Takes back everything written since the buffer had this length.
+    pub fn truncate(&mut self, len: usize) {
+        self.bytes.truncate(len);
+    }
+
+    /// Appends bytes that are already encoded.
+    #[inline]
+    pub fn raw(&mut self, encoded: &[u8]) {
+        self.bytes.extend_from_slice(encoded);
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    /// A status line. Line breaks become spaces, so the text cannot forge another reply.
+    pub fn simple(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
+    }
+
+    /// An error whose text starts with its code, as in `ERR syntax error`. Line breaks become
+    /// spaces.
+    pub fn error(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'-', text.as_ref());
+    }
+
+    #[inline]
+    pub fn integer(&mut self, value: i64) {
+        self.bytes.push(b':');
+        self.raw(itoa::Buffer::new().format(value).as_bytes());
+        self.raw(b"\r\n");
+    }
+
+    /// An integer reply that holds a length or a count.
+    #[inline]
+    pub fn count(&mut self, value: usize) {
+        put_header(&mut self.bytes, b':', value);
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
+        put_bulk(&mut self.bytes, value.as_ref());
+    }
+
+    /// An integer, as a bulk string.
+    #[inline]
+    pub fn bulk_integer(&mut self, value: impl itoa::Integer) {
+        self.bulk(itoa::Buffer::new().format(value));
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, value: Option<impl AsRef<[u8]>>) {
+        match value {
+            Some(value) => self.bulk(value),
+            None => self.null(),
+        }
+    }
+
+    /// A whole array of bulk strings.
+    pub fn bulks<I>(&mut self, values: I)
+    where
+        I: IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
+    {
+        let values = values.into_iter();
+        self.array(values.len());
+        values.for_each(|value| self.bulk(value));
+    }
+
+    /// The reply of a `HELP` subcommand: an array of status lines.
+    pub fn help(&mut self, lines: &[&str]) {
+        self.array(lines.len());
+        lines.iter().for_each(|line| self.simple(line));
+    }
+
+    /// A missing string.
+    #[inline]
+    pub fn null(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    /// A missing array.
+    pub fn null_array(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    pub fn boolean(&mut self, value: bool) {
+        match self.protocol {
+            Protocol::Resp2 => self.integer(value.into()),
+            Protocol::Resp3 => self.raw(if value { b"#t\r\n" } else { b"#f\r\n" }),
+        }
+    }
+
+    pub fn double(&mut self, value: f64) {
+        self.double_text(Float::new(value).as_bytes());
+    }
+
+    /// A double that the caller has already printed.
+    pub fn double_text(&mut self, text: &[u8]) {
+        self.line_or_bulk(b',', text);
+    }
+
+    pub fn big_number(&mut self, digits: &[u8]) {
+        self.line_or_bulk(b'(', digits);
+    }
+
+    /// Text for people to read, such as `INFO`.
+    pub fn text(&mut self, text: impl AsRef<[u8]>) {
+        self.verbatim(*b"txt", text.as_ref());
+    }
+
+    pub fn verbatim(&mut self, format: [u8; 3], text: &[u8]) {
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        put_header(&mut self.bytes, b'=', text.len() + 4);
+        for part in [&format[..], b":", text, b"\r\n"] {
+            self.raw(part);
+        }
+    }
+
+    /// The header of an array; `len` replies must follow.
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        put_header(&mut self.bytes, b'*', len);
+    }
+
+    /// The header of a map; `pairs` keys must follow, each with its value.
+    pub fn map(&mut self, pairs: usize) {
+        match self.protocol {
+            Protocol::Resp2 => self.array(pairs * 2),
+            Protocol::Resp3 => put_header(&mut self.bytes, b'%', pairs),
+        }
+    }
+
+    /// The header of a set.
+    pub fn set(&mut self, len: usize) {
+        self.header_or_array(b'~', len);
+    }
+
+    /// The header of a message that answers no request.
+    pub fn push(&mut self, len: usize) {
+        self.header_or_array(b'>', len);
+    }
+
+    /// Marks the place of a header, to be filled in once the elements have been counted.
+    ///
+    /// Nested headers must be filled in from the inside out.
+    pub fn defer(&mut self) -> Deferred {
+        Deferred(self.bytes.len())
+    }
+
+    pub fn fill_array(&mut self, place: Deferred, len: usize) {
+        self.fill(place, len, Self::array);
+    }
+
+    pub fn fill_map(&mut self, place: Deferred, pairs: usize) {
+        self.fill(place, pairs, Self::map);
+    }
+
+    pub fn fill_set(&mut self, place: Deferred, len: usize) {
+        self.fill(place, len, Self::set);
+    }
+
+    fn fill(&mut self, place: Deferred, len: usize, write_header: fn(&mut Self, usize)) {
+        let end = self.bytes.len();
+        write_header(self, len);
+        let header_len = self.bytes.len() - end;
+        self.bytes[place.0..].rotate_right(header_len);
+    }
+
+    fn header_or_array(&mut self, resp3_marker: u8, len: usize) {
+        let marker = if self.is_resp3() { resp3_marker } else { b'*' };
+        put_header(&mut self.bytes, marker, len);
+    }
+
+    fn line_or_bulk(&mut self, resp3_marker: u8, text: &[u8]) {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(text),
+            Protocol::Resp3 => self.line(resp3_marker, text),
+        }
+    }
+
+    fn line(&mut self, marker: u8, text: &[u8]) {
+        let on_one_line = |&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
+        self.bytes.push(marker);
+        self.bytes.extend(text.iter().map(on_one_line));
+        self.raw(b"\r\n");
+    }
+}
+
+#[inline]
+pub(crate) fn put_header(out: &mut Vec<u8>, marker: u8, len: usize) {
+    // Most lengths have one or two digits, and a write of a fixed size needs no call to memcpy.
+    let digit = |value: usize| b'0' + value as u8;
+    match len {
+        0..10 => out.extend_from_slice(&[marker, digit(len), b'\r', b'\n']),
+        10..100 => out.extend_from_slice(&[marker, digit(len / 10), digit(len % 10), b'\r', b'\n']),
+        _ => {
+            out.push(marker);
+            out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
+            out.extend_from_slice(b"\r\n");
+        }
+    }
+}
+
+#[inline]
+pub(crate) fn put_bulk(out: &mut Vec<u8>, value: &[u8]) {
+    // With room for the framing too, the last CRLF cannot double the buffer of a huge value.
+    const MAX_FRAMING_LEN: usize = 25;
+    out.reserve(value.len() + MAX_FRAMING_LEN);
+    put_header(out, b'$', value.len());
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check(write: impl Fn(&mut ReplyBuf), resp2: &str, resp3: &str) {
+        for (protocol, expected) in [(Protocol::Resp2, resp2), (Protocol::Resp3, resp3)] {
+            let mut reply = ReplyBuf::new(protocol);
+            write(&mut reply);
+            assert_eq!(String::from_utf8_lossy(reply.as_bytes()), expected);
+        }
+    }
+
+    #[test]
+    fn newer_types_fall_back_in_resp2() {
+        check(ReplyBuf::null, "$-1\r\n", "_\r\n");
+        check(ReplyBuf::null_array, "*-1\r\n", "_\r\n");
+        check(|reply| reply.boolean(true), ":1\r\n", "#t\r\n");
+        check(|reply| reply.double(1.5), "$3\r\n1.5\r\n", ",1.5\r\n");
+        check(|reply| reply.text("hi"), "$2\r\nhi\r\n", "=6\r\ntxt:hi\r\n");
+        check(|reply| reply.map(50), "*100\r\n", "%50\r\n");
+        check(|reply| reply.set(9), "*9\r\n", "~9\r\n");
+        check(|reply| reply.push(10), "*10\r\n", ">10\r\n");
+    }
+
+    #[test]
+    fn a_line_break_cannot_forge_a_reply() {
+        check(|reply| reply.error("ERR a\r\n+OK"), "-ERR a  +OK\r\n", "-ERR a  +OK\r\n");
+    }
+
+    #[test]
+    fn deferred_headers_nest() {
+        let write = |reply: &mut ReplyBuf| {
+            reply.ok();
+            let outer = reply.defer();
+            let inner = reply.defer();
+            reply.integer(-1);
+            reply.fill_set(inner, 1);
+            reply.fill_array(outer, 1);
+        };
+        check(write, "+OK\r\n*1\r\n*1\r\n:-1\r\n", "+OK\r\n*1\r\n~1\r\n:-1\r\n");
+    }
+}
