@@ -1,1 +1,39 @@
-//! Black-box tests on real processes, the simulator and the benchmark.
+//! The harness for black-box tests: real processes, on free loopback ports, in temporary folders.
+//!
+//! ```text
+//! let primary = Node::primary().start();
+//! let replica = Node::replica(&primary).start();
+//! primary.client().check(r#"
+//!     SET greeting hello => OK
+//!     INCR greeting      => -ERR value is not an integer...
+//! "#);
+//! replica.wait_in_sync_with(&primary);
+//! assert_eq!(replica.client().text("GET greeting"), "hello");
+//! ```
+//!
+//! Whatever goes wrong panics, at the test's own line, and each node then prints its log.
+//! Regent's binary is `$REGENT_SERVER`, or else the `regent-server` that Cargo built in the
+//! running test's target folder. Peers are found on `PATH`: see `scripts/peers`.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod launch;
+mod node;
+mod port;
+mod process;
+mod proxy;
+mod reply;
+mod request;
+mod wait;
+
+pub use client::Client;
+pub use launch::{Launch, Program};
+pub use node::Node;
+pub use port::Port;
+pub use proxy::Proxy;
+pub use reply::{Info, Reply, show};
+pub use request::Request;
+pub use resp_codec::Frame;
+pub use rustix::process::Signal;
+pub use wait::{PATIENCE, wait_for, wait_until};

@@ -1,0 +1,198 @@
+//! Which program to start, and how.
+
+use std::env;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::{Node, Port};
+
+/// A server implementation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Program {
+    Regent,
+    Redict,
+    Valkey,
+    Redis,
+}
+
+impl Program {
+    pub const PEERS: [Program; 3] = [Program::Redict, Program::Valkey, Program::Redis];
+
+    /// The server's binary. Panics, saying how to get it, if it is missing.
+    #[track_caller]
+    pub fn server(self) -> PathBuf {
+        match self {
+            Program::Regent => regent_server(),
+            peer => peer.tool("server"),
+        }
+    }
+
+    /// One of a peer's programs, such as `"cli"` or `"check-rdb"`.
+    #[track_caller]
+    pub fn tool(self, tool: &str) -> PathBuf {
+        let name = format!("{self:?}-{tool}").to_lowercase();
+        let path = env::var_os("PATH").unwrap_or_default();
+        let found = env::split_paths(&path).map(|dir| dir.join(&name)).find(|file| file.is_file());
+        let Some(file) = found else {
+            panic!("{name} is not on PATH; run: export PATH=\"$(scripts/peers):$PATH\"");
+        };
+        file
+    }
+}
+
+/// A node about to be started. It comes from [`Node::server`] or one of its siblings.
+///
+/// In the config text and in flags, `{port}` and `{dir}` stand for the node's port and folder.
+/// Unless those set `port` or `bind` themselves, the node listens on its port, on 127.0.0.1 only.
+#[must_use = "nothing runs until `start` is called"]
+pub struct Launch {
+    pub(crate) program: Program,
+    pub(crate) port: Port,
+    pub(crate) dir: TempDir,
+    pub(crate) password: Option<String>,
+    pub(crate) flags: Vec<String>,
+    is_sentinel: bool,
+    has_config: bool,
+}
+
+impl Launch {
+    pub(crate) fn new(is_sentinel: bool) -> Launch {
+        Launch {
+            program: Program::Regent,
+            port: Port::reserve(),
+            dir: TempDir::with_prefix("regent-test-").expect("making a temporary folder"),
+            password: None,
+            flags: Vec::new(),
+            is_sentinel,
+            has_config: false,
+        }
+    }
+
+    pub fn program(mut self, program: Program) -> Launch {
+        self.program = program;
+        self
+    }
+
+    /// Adds the flag `--name value`.
+    pub fn set(self, name: &str, value: impl ToString) -> Launch {
+        self.flags([format!("--{name}"), value.to_string()])
+    }
+
+    /// Adds command-line arguments as they are.
+    pub fn flags(mut self, flags: impl IntoIterator<Item = impl AsRef<str>>) -> Launch {
+        for flag in flags {
+            self.flags.push(self.expand(flag.as_ref()));
+        }
+        self
+    }
+
+    /// Starts the node from a config file with this text. Restarts read it as the node left it.
+    pub fn config(mut self, text: &str) -> Launch {
+        fs::write(self.config_path(), self.expand(text)).expect("writing the config file");
+        self.has_config = true;
+        self
+    }
+
+    /// Sets `requirepass`, and has [`Node::client`] log in.
+    pub fn password(mut self, password: &str) -> Launch {
+        self.password = Some(password.to_owned());
+        self.set("requirepass", password)
+    }
+
+    /// Makes the node a replica of whatever listens on this loopback port.
+    pub fn replica_of(self, port: u16) -> Launch {
+        self.flags(["--replicaof", "127.0.0.1", &port.to_string()])
+    }
+
+    /// Puts a file in the node's folder.
+    pub fn file(self, name: &str, contents: impl AsRef<[u8]>) -> Launch {
+        let path = self.dir().join(name);
+        fs::create_dir_all(path.parent().unwrap_or(self.dir())).expect("making the file's folder");
+        fs::write(path, contents).expect("writing the file");
+        self
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port.number()
+    }
+
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Starts the node and waits until it has loaded its data and answers.
+    #[track_caller]
+    pub fn start(self) -> Node {
+        let mut node = self.spawn();
+        node.wait_until_ready();
+        node
+    }
+
+    /// Starts the node and does not wait.
+    #[track_caller]
+    pub fn spawn(self) -> Node {
+        Node::spawn(self)
+    }
+
+    /// Starts a node that must refuse to run, and returns what it printed.
+    #[track_caller]
+    pub fn refusal(self) -> String {
+        let mut node = self.spawn();
+        let status = node.wait_for_exit();
+        assert!(status.code().is_some_and(|code| code != 0), "expected a refusal, got {status}");
+        node.log()
+    }
+
+    pub(crate) fn config_path(&self) -> PathBuf {
+        self.dir().join(if self.is_sentinel { "sentinel.conf" } else { "server.conf" })
+    }
+
+    #[track_caller]
+    pub(crate) fn command(&self) -> Command {
+        let mut command = Command::new(self.program.server());
+        command.current_dir(self.dir());
+        if self.has_config {
+            command.arg(self.config_path());
+        }
+        if self.is_sentinel {
+            command.arg("--sentinel");
+        }
+        if !self.sets("port") {
+            command.args(["--port", &self.port.to_string()]);
+        }
+        if !self.sets("bind") {
+            command.args(["--bind", "127.0.0.1"]);
+        }
+        command.args(&self.flags);
+        command
+    }
+
+    fn sets(&self, setting: &str) -> bool {
+        let config = fs::read_to_string(self.config_path()).unwrap_or_default();
+        config.lines().any(|line| line.split_whitespace().next() == Some(setting))
+            || self.flags.iter().any(|flag| flag.strip_prefix("--") == Some(setting))
+    }
+
+    fn expand(&self, text: &str) -> String {
+        text.replace("{port}", &self.port.to_string())
+            .replace("{dir}", &self.dir().to_string_lossy())
+    }
+}
+
+#[track_caller]
+fn regent_server() -> PathBuf {
+    if let Some(path) = env::var_os("REGENT_SERVER") {
+        // Nodes run in folders of their own, where a relative path would mean something else.
+        return std::path::absolute(path).expect("resolving $REGENT_SERVER");
+    }
+    // Cargo puts tests in `deps`, one level below the binaries.
+    let this_program = env::current_exe().expect("finding the running test");
+    let mut candidates = this_program.ancestors().skip(1).take(2).map(|d| d.join("regent-server"));
+    let Some(binary) = candidates.find(|file| file.is_file()) else {
+        panic!("regent-server is not built; run `cargo build`, or set $REGENT_SERVER");
+    };
+    binary
+}
