@@ -1,0 +1,55 @@
+//! One numbered database.
+
+use crate::snapshot::Walk;
+use crate::{Entry, Table, UnixMs};
+
+/// A table of entries. Anyone may read it; it changes only through [`crate::Keyspace`].
+#[derive(Debug, Default)]
+pub struct Database {
+    pub(crate) table: Table<Entry>,
+    pub(crate) walk: Walk,
+    /// Where the search for expired keys resumes.
+    pub(crate) next_sweep: usize,
+    expiring: usize,
+    expiry_sum_ms: i128,
+}
+
+impl Database {
+    /// The entries, including those that have expired but are not removed yet.
+    #[inline]
+    pub fn table(&self) -> &Table<Entry> {
+        &self.table
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
+    }
+
+    /// How many keys have an expiry.
+    pub fn expiring_len(&self) -> usize {
+        self.expiring
+    }
+
+    /// The mean time that keys with an expiry have left.
+    pub fn average_ttl_ms(&self, now: UnixMs) -> i64 {
+        let mean = self.expiry_sum_ms.checked_div(self.expiring as i128).unwrap_or(0) as i64;
+        mean.saturating_sub(now.0).max(0)
+    }
+
+    /// Keeps the totals in step with a key whose expiry changes, or that comes or goes.
+    #[inline]
+    pub(crate) fn recount_expiry(&mut self, old: Option<UnixMs>, new: Option<UnixMs>) {
+        if let Some(old) = old {
+            self.expiring -= 1;
+            self.expiry_sum_ms -= i128::from(old.0);
+        }
+        if let Some(new) = new {
+            self.expiring += 1;
+            self.expiry_sum_ms += i128::from(new.0);
+        }
+    }
+}

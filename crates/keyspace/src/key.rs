@@ -1,0 +1,43 @@
+//! Keys with their hash.
+
+use std::sync::LazyLock;
+
+use siphasher::sip::SipHasher13;
+
+/// A key, field or member, hashed once for all the lookups that follow.
+#[derive(Debug, Clone, Copy)]
+pub struct Key<'a> {
+    bytes: &'a [u8],
+    hash: u64,
+}
+
+impl<'a> Key<'a> {
+    #[inline]
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, hash: HASHER.hash(bytes) }
+    }
+
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// The same key as `bytes`, without hashing again, if `bytes` is the very slice that was
+    /// hashed.
+    #[inline]
+    pub fn reuse_for(self, bytes: &[u8]) -> Option<Key<'_>> {
+        std::ptr::eq(self.bytes, bytes).then_some(Key { bytes, hash: self.hash })
+    }
+
+    #[inline]
+    pub(crate) fn hash(self) -> u64 {
+        self.hash
+    }
+}
+
+/// Clients choose the keys, so the hash has a secret that stops them from choosing collisions.
+static HASHER: LazyLock<SipHasher13> = LazyLock::new(|| {
+    let mut secret = [0; 16];
+    getrandom::fill(&mut secret).expect("the system provides random bytes");
+    SipHasher13::new_with_key(&secret)
+});

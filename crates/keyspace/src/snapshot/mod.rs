@@ -1,0 +1,170 @@
+//! Point-in-time snapshots without a fork.
+//!
+//! A snapshot begins by changing each database's mark, which leaves every existing entry with a
+//! stale one. From then on an entry is handed over, and given the new mark, by whichever reaches it
+//! first: the walk, or a change. New entries are born with the new mark. So each key that existed
+//! at the start is handed over exactly once, with the value that it had then.
+
+mod batch;
+#[cfg(test)]
+mod tests;
+
+use std::mem;
+
+pub use self::batch::{Batch, Record};
+use crate::{Database, Entry, Keyspace};
+
+/// The next part of a snapshot. Its records come from any database, in any order.
+#[derive(Debug)]
+pub struct SnapshotSlice {
+    pub batch: Batch,
+    /// The snapshot is complete, and another may begin.
+    pub is_last: bool,
+}
+
+/// The six bits of an entry that say which snapshot last had it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Mark(pub(crate) u8);
+
+const MARKS: u8 = 64;
+
+/// A database's part in the snapshot. It moves with the data when that is swapped or flushed.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Walk {
+    mark: Mark,
+    /// Where the walk resumes, while it is unfinished.
+    cursor: Option<u64>,
+    /// The database's number when the snapshot began.
+    db: usize,
+    /// Walks begun since one last finished. Each abandoned one leaves another stale mark in use.
+    abandoned: u8,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Snapshot {
+    running: bool,
+    /// What has been handed over since the last slice.
+    pending: Batch,
+    /// Databases that were flushed before the walk had finished with them.
+    flushed: Vec<Database>,
+}
+
+impl Keyspace {
+    pub fn is_snapshot_running(&self) -> bool {
+        self.snapshot.running
+    }
+
+    /// Fixes the data as it is now. Call [`Keyspace::advance_snapshot`] until the last slice, or
+    /// [`Keyspace::abandon_snapshot`].
+    ///
+    /// # Panics
+    /// If a snapshot is already running.
+    pub fn begin_snapshot(&mut self) {
+        assert!(!self.snapshot.running, "snapshots run one at a time");
+        self.snapshot.running = true;
+        for (db, database) in self.databases.iter_mut().enumerate() {
+            if !database.is_empty() {
+                begin_walk(database, db);
+            }
+        }
+    }
+
+    /// Walks on, a few hundred keys at a time, until the slice holds `max_bytes` or that many
+    /// bytes' worth of keys have been passed. With 0 it only collects what changes handed over.
+    pub fn advance_snapshot(&mut self, max_bytes: usize) -> SnapshotSlice {
+        assert!(self.snapshot.running, "a snapshot advances only once it has begun");
+        let Snapshot { pending, flushed, .. } = &mut self.snapshot;
+        let mut visited = 0;
+        // Flushed data goes first, since only the snapshot keeps it in memory.
+        for database in flushed.iter_mut().chain(&mut self.databases) {
+            while database.walk.is_unfinished()
+                && pending.size_bytes().max(visited * Batch::RECORD_BYTES) < max_bytes
+            {
+                visited += walk_segment(database, pending);
+            }
+        }
+        for finished in flushed.extract_if(.., |database| !database.walk.is_unfinished()) {
+            self.garbage.add_database(finished);
+        }
+        let is_last = !flushed.iter().chain(&self.databases).any(|db| db.walk.is_unfinished());
+        let batch = mem::take(pending);
+        self.snapshot.running = !is_last;
+        SnapshotSlice { batch, is_last }
+    }
+
+    /// The size of what changes have handed over since the last slice.
+    pub fn pending_snapshot_bytes(&self) -> usize {
+        self.snapshot.pending.size_bytes()
+    }
+
+    /// Stops the running snapshot, if there is one. Another may begin at once.
+    pub fn abandon_snapshot(&mut self) {
+        for database in mem::take(&mut self.snapshot).flushed {
+            self.garbage.add_database(database);
+        }
+        for database in &mut self.databases {
+            database.walk.cursor = None;
+        }
+    }
+}
+
+impl Snapshot {
+    #[inline]
+    pub(crate) fn offer(&mut self, walk: &Walk, entry: &mut Entry) {
+        walk.hand_over(entry, &mut self.pending);
+    }
+
+    pub(crate) fn keep_flushed(&mut self, database: Database) {
+        self.flushed.push(database);
+    }
+}
+
+impl Walk {
+    #[inline]
+    pub(crate) fn is_unfinished(&self) -> bool {
+        self.cursor.is_some()
+    }
+
+    /// Keeps an entry that is new to the database out of the running snapshot.
+    #[inline]
+    pub(crate) fn exempt(&self, entry: &mut Entry) {
+        entry.set_mark(self.mark);
+    }
+
+    #[inline]
+    fn hand_over(&self, entry: &mut Entry, batch: &mut Batch) {
+        if entry.mark() != self.mark {
+            entry.set_mark(self.mark);
+            batch.push(self.db, entry);
+        }
+    }
+}
+
+fn begin_walk(database: &mut Database, db: usize) {
+    let Database { table, walk, .. } = database;
+    if walk.abandoned == MARKS - 1 {
+        // Every mark may be in use, so bring all the entries to one before choosing another.
+        let mut cursor = table.scan_segment_mut(0, |entry| walk.exempt(entry));
+        while cursor != 0 {
+            cursor = table.scan_segment_mut(cursor, |entry| walk.exempt(entry));
+        }
+        walk.abandoned = 0;
+    }
+    let mark = Mark((walk.mark.0 + 1) % MARKS);
+    *walk = Walk { mark, cursor: Some(0), db, abandoned: walk.abandoned + 1 };
+}
+
+/// Returns how many entries it visited.
+fn walk_segment(database: &mut Database, batch: &mut Batch) -> usize {
+    let Database { table, walk, .. } = database;
+    let mut visited = 0;
+    let cursor = table.scan_segment_mut(walk.cursor.unwrap_or(0), |entry| {
+        visited += 1;
+        walk.hand_over(entry, batch);
+    });
+    walk.cursor = (cursor != 0).then_some(cursor);
+    if cursor == 0 {
+        walk.abandoned = 0;
+    }
+    visited
+}

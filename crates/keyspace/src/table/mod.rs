@@ -1,0 +1,224 @@
+//! The hash table behind databases and large collections.
+//!
+//! It is an extendible hash table. The top bits of a hash index a directory, which names a
+//! segment; the next bits choose a bucket there. A segment that fills up is rebuilt larger or split
+//! in two, on its own, so the table never pauses to rehash and never holds two copies of itself.
+
+mod bucket;
+mod resize;
+mod segment;
+#[cfg(test)]
+mod tests;
+mod walk;
+
+use std::fmt;
+use std::ops::{Index, IndexMut};
+
+use self::bucket::Bucket;
+use self::segment::{Place, Segment};
+use crate::{Blob, Key, UnixMs};
+
+/// What a table holds: a thin pointer to something that contains its own key.
+pub trait Element {
+    fn key(&self) -> &[u8];
+
+    /// Starts loading the memory that [`Element::key`] reads.
+    fn prefetch(&self);
+
+    /// When the element is due for [`Table::sweep`].
+    fn expiry(&self) -> Option<UnixMs> {
+        None
+    }
+}
+
+pub struct Table<T> {
+    /// For each prefix of `depth` bits, the index of its segment. Empty while the table is.
+    directory: Vec<u32>,
+    segments: Vec<Segment<T>>,
+    depth: u32,
+    /// How many segments have a prefix of the full `depth`. At 0 the directory can halve.
+    deepest_segments: u32,
+    len: usize,
+}
+
+/// Where an element is. It holds until the next insertion or removal.
+#[derive(Debug, Clone, Copy)]
+pub struct Slot {
+    hash: u64,
+    segment: usize,
+    place: Place,
+}
+
+impl<T: Element> Table<T> {
+    pub fn new() -> Self {
+        Self { directory: Vec::new(), segments: Vec::new(), depth: 0, deepest_segments: 0, len: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline]
+    pub fn find(&self, key: Key<'_>) -> Option<Slot> {
+        let segment = self.segment_of(key.hash())?;
+        let place = self.segments[segment].find(key)?;
+        Some(Slot { hash: key.hash(), segment, place })
+    }
+
+    #[inline]
+    pub fn get(&self, key: Key<'_>) -> Option<&T> {
+        self.find(key).map(|slot| &self[slot])
+    }
+
+    /// Adds an element whose key is `key`, which [`Table::find`] has just failed to find.
+    #[inline]
+    pub fn insert_new(&mut self, key: Key<'_>, element: T) -> Slot {
+        debug_assert!(element.key() == key.bytes() && self.find(key).is_none());
+        let hash = key.hash();
+        let segment = loop {
+            match self.segment_of(hash) {
+                Some(segment) if !self.segments[segment].is_full() => break segment,
+                full => self.grow(full),
+            }
+        };
+        self.len += 1;
+        Slot { hash, segment, place: self.segments[segment].insert(hash, element) }
+    }
+
+    /// Adds an element whose key is `key`, and returns the one that it replaces.
+    pub fn insert(&mut self, key: Key<'_>, element: T) -> Option<T> {
+        let Some(slot) = self.find(key) else {
+            self.insert_new(key, element);
+            return None;
+        };
+        let replaced = std::mem::replace(&mut self[slot], element);
+        self.note_expiry(slot);
+        Some(replaced)
+    }
+
+    pub fn remove(&mut self, key: Key<'_>) -> Option<T> {
+        self.find(key).map(|slot| self.remove_at(slot))
+    }
+
+    pub fn remove_at(&mut self, slot: Slot) -> T {
+        let element = self.segments[slot.segment].remove(slot.hash, slot.place);
+        self.len -= 1;
+        if self.is_empty() {
+            *self = Self::new();
+        } else if self.segments[slot.segment].is_sparse() {
+            self.shrink(slot.segment);
+        }
+        element
+    }
+
+    /// Must follow any change in place that makes an element expire sooner.
+    #[inline]
+    pub fn note_expiry(&mut self, slot: Slot) {
+        if let Some(expiry) = self[slot].expiry() {
+            let earliest = &mut self.segments[slot.segment].earliest_expiry;
+            *earliest = expiry.min(*earliest);
+        }
+    }
+
+    /// A table with the same elements, made without touching any. A later write to either table
+    /// copies the one segment that it changes.
+    pub fn share(&mut self) -> Self
+    where
+        T: Clone,
+    {
+        Self {
+            directory: self.directory.clone(),
+            segments: self.segments.iter_mut().map(Segment::share).collect(),
+            ..*self
+        }
+    }
+
+    /// The first step of a prefetch: starts loading the key's bucket.
+    #[inline]
+    pub fn prefetch_bucket(&self, key: Key<'_>) {
+        if let Some(segment) = self.segment_of(key.hash()) {
+            self.segments[segment].prefetch_home(key.hash());
+        }
+    }
+
+    /// The second step, once the bucket has had time to arrive: starts loading the element.
+    #[inline]
+    pub fn prefetch_element(&self, key: Key<'_>) {
+        let Some(segment) = self.segment_of(key.hash()) else { return };
+        let segment = &self.segments[segment];
+        for bucket in segment.chain(segment.home(key.hash())) {
+            if let Some(lane) = bucket.candidates(key.hash()).next() {
+                return bucket.lanes[lane].iter().for_each(T::prefetch);
+            }
+        }
+    }
+
+    pub fn bucket_count(&self) -> usize {
+        self.segments.iter().map(|segment| segment.buckets().len()).sum()
+    }
+
+    /// The table's own memory in bytes, without what its elements point to.
+    pub fn memory_usage(&self) -> usize {
+        self.directory.capacity() * size_of::<u32>()
+            + self.segments.capacity() * size_of::<Segment<T>>()
+            + self.bucket_count() * size_of::<Bucket<T>>()
+    }
+
+    #[inline]
+    fn segment_of(&self, hash: u64) -> Option<usize> {
+        self.directory.get(self.prefix(hash)).map(|&segment| segment as usize)
+    }
+
+    #[inline]
+    fn prefix(&self, hash: u64) -> usize {
+        hash.unbounded_shr(u64::BITS - self.depth) as usize
+    }
+}
+
+impl<T: Element> Default for Table<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T: Element> Index<Slot> for Table<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, slot: Slot) -> &T {
+        let bucket = &self.segments[slot.segment].buckets()[slot.place.bucket];
+        bucket.lanes[slot.place.lane].as_ref().expect("a slot is used before the table changes")
+    }
+}
+
+/// The element's key must stay the same.
+impl<T: Element> IndexMut<Slot> for Table<T> {
+    #[inline]
+    fn index_mut(&mut self, slot: Slot) -> &mut T {
+        let bucket = &mut self.segments[slot.segment].buckets_mut()[slot.place.bucket];
+        bucket.lanes[slot.place.lane].as_mut().expect("a slot is used before the table changes")
+    }
+}
+
+impl<T: Element + fmt::Debug> fmt::Debug for Table<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.iter()).finish()
+    }
+}
+
+/// A blob that is all key, such as the member of a set.
+impl Element for Blob {
+    #[inline]
+    fn key(&self) -> &[u8] {
+        self.as_bytes()
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        Blob::prefetch(self);
+    }
+}

@@ -1,0 +1,131 @@
+//! Growing and shrinking, one segment at a time.
+
+use std::mem;
+
+use super::segment::{MAX_BUCKETS, MAX_LEN, Segment};
+use super::{Element, Table};
+
+/// Keeps a prefix and the bits that choose a bucket within a cursor. It allows 3 × 10¹² elements.
+const MAX_DEPTH: u32 = 32;
+
+impl<T: Element> Table<T> {
+    /// Makes room in a full segment, or makes the first one.
+    #[cold]
+    pub(super) fn grow(&mut self, full: Option<usize>) {
+        match full {
+            None => {
+                self.directory = vec![0];
+                self.segments = vec![Segment::new(0, 0, 1)];
+                self.deepest_segments = 1;
+            }
+            Some(index) if self.segments[index].buckets().len() < MAX_BUCKETS => {
+                self.rebuild(index);
+            }
+            Some(index) => self.split(index),
+        }
+    }
+
+    /// Gives back the memory of a segment that has become sparse.
+    #[cold]
+    pub(super) fn shrink(&mut self, mut index: usize) {
+        while let Some(buddy) = self.mergeable_buddy(index) {
+            index = self.merge(index, buddy);
+        }
+        if self.segments[index].is_sparse() && self.segments[index].buckets().len() > 1 {
+            self.rebuild(index);
+        }
+    }
+
+    /// Moves a segment's elements to one of the size that suits their number.
+    fn rebuild(&mut self, index: usize) {
+        let segment = &mut self.segments[index];
+        let resized = Segment::new(segment.start, segment.depth, segment.len());
+        mem::replace(segment, resized).drain(|hash, element| {
+            segment.insert(hash, element);
+        });
+    }
+
+    fn split(&mut self, index: usize) {
+        let Segment { start, depth, .. } = self.segments[index];
+        assert!(depth < MAX_DEPTH, "a keyed hash spreads the keys");
+        if depth == self.depth {
+            self.directory = self.directory.iter().flat_map(|&segment| [segment; 2]).collect();
+            self.depth += 1;
+            self.deepest_segments = 0;
+        }
+        if depth + 1 == self.depth {
+            self.deepest_segments += 2;
+        }
+
+        // Each half has 672 lanes for its 384 elements: twenty standard deviations to spare.
+        let half_len = MAX_LEN / 2 + MAX_LEN / 16;
+        let middle = start | last_prefix_bit(depth + 1);
+        let mut high = Segment::new(middle, depth + 1, half_len);
+        let low = &mut self.segments[index];
+        mem::replace(low, Segment::new(start, depth + 1, half_len)).drain(|hash, element| {
+            if hash < middle { &mut *low } else { &mut high }.insert(hash, element);
+        });
+        self.segments.push(high);
+        self.point_directory_at(self.segments.len() - 1);
+    }
+
+    /// The segment that this one was split from, if the two would fill no more than half of one.
+    fn mergeable_buddy(&self, index: usize) -> Option<usize> {
+        let segment = &self.segments[index];
+        if segment.depth == 0 {
+            return None;
+        }
+        let buddy_index = self.segment_of(segment.start ^ last_prefix_bit(segment.depth))?;
+        let buddy = &self.segments[buddy_index];
+        (buddy.depth == segment.depth && buddy.len() + segment.len() <= MAX_LEN / 2)
+            .then_some(buddy_index)
+    }
+
+    /// Returns the index of the merged segment.
+    fn merge(&mut self, one: usize, other: usize) -> usize {
+        let (kept, freed) = (one.min(other), one.max(other));
+        let second = self.segments.swap_remove(freed);
+        let depth = second.depth;
+        let merged = &mut self.segments[kept];
+        let start = merged.start.min(second.start);
+        let len = merged.len() + second.len();
+        let first = mem::replace(merged, Segment::new(start, depth - 1, len));
+        for half in [first, second] {
+            half.drain(|hash, element| {
+                merged.insert(hash, element);
+            });
+        }
+
+        self.point_directory_at(kept);
+        if freed < self.segments.len() {
+            self.point_directory_at(freed);
+        }
+        if depth == self.depth {
+            self.deepest_segments -= 2;
+        }
+        if self.deepest_segments == 0 {
+            self.halve_directory();
+        }
+        kept
+    }
+
+    fn halve_directory(&mut self) {
+        self.directory = self.directory.iter().copied().step_by(2).collect();
+        self.depth -= 1;
+        let deepest = self.segments.iter().filter(|segment| segment.depth == self.depth);
+        self.deepest_segments = deepest.count() as u32;
+        self.segments.shrink_to_fit();
+    }
+
+    fn point_directory_at(&mut self, index: usize) {
+        let segment = &self.segments[index];
+        let first = self.prefix(segment.start);
+        let count = 1 << (self.depth - segment.depth);
+        self.directory[first..first + count].fill(index as u32);
+    }
+}
+
+/// The bit in which two buddies of this depth differ.
+fn last_prefix_bit(depth: u32) -> u64 {
+    1 << (u64::BITS - depth)
+}

@@ -1,0 +1,110 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+use proptest::prelude::*;
+
+use super::*;
+
+fn name(number: u32) -> [u8; 4] {
+    number.to_be_bytes()
+}
+
+fn number(blob: &Blob) -> u32 {
+    u32::from_be_bytes(blob.as_bytes().try_into().unwrap())
+}
+
+fn add(table: &mut Table<Blob>, number: u32) -> bool {
+    table.insert(Key::new(&name(number)), Blob::new(&name(number))).is_none()
+}
+
+fn remove(table: &mut Table<Blob>, number: u32) -> bool {
+    table.remove(Key::new(&name(number))).is_some()
+}
+
+fn table_of(numbers: impl IntoIterator<Item = u32>) -> Table<Blob> {
+    let mut table = Table::new();
+    numbers.into_iter().for_each(|number| assert!(add(&mut table, number)));
+    table
+}
+
+fn assert_holds(table: &Table<Blob>, model: &BTreeSet<u32>) {
+    let mut held: Vec<_> = table.iter().map(number).collect();
+    held.sort_unstable();
+    assert!(held.iter().eq(model));
+    assert_eq!(table.len(), model.len());
+    assert!(model.iter().all(|&number| table.get(Key::new(&name(number))).is_some()));
+}
+
+#[test]
+fn a_bucket_of_thin_pointers_is_one_cache_line() {
+    assert_eq!(size_of::<Bucket<Blob>>(), 64);
+    assert_eq!(size_of::<Bucket<crate::Entry>>(), 64);
+}
+
+#[test]
+fn memory_follows_the_number_of_elements_up_and_down() {
+    let mut table = table_of(0..30_000);
+    assert!(table.memory_usage() < 30_000 * 17, "{}", table.memory_usage());
+    (100..30_000).for_each(|number| assert!(remove(&mut table, number)));
+    assert!(table.memory_usage() < 100 * 64, "{}", table.memory_usage());
+    assert_holds(&table, &(0..100).collect());
+}
+
+#[test]
+fn every_element_is_drawn_about_equally_often() {
+    let table = table_of(0..1000);
+    let mut rng = Rng::with_seed(1);
+    let mut draws = [0u32; 1000];
+    for _ in 0..200_000 {
+        draws[number(table.random(&mut rng).unwrap()) as usize] += 1;
+    }
+    assert!(draws.iter().all(|count| (100..320).contains(count)));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(12))]
+
+    #[test]
+    fn behaves_as_a_set_and_leaves_its_twins_alone(seed: u64, range in 1..6000u32) {
+        let mut rng = Rng::with_seed(seed);
+        let (mut table, mut model) = (Table::new(), BTreeSet::new());
+        let mut twins = Vec::new();
+        for add_percent in [90, 2, 60, 0] {
+            for _ in 0..range * 3 {
+                let number = rng.u32(..range);
+                if rng.u32(..100) < add_percent {
+                    prop_assert_eq!(add(&mut table, number), model.insert(number));
+                } else {
+                    prop_assert_eq!(remove(&mut table, number), model.remove(&number));
+                }
+            }
+            assert_holds(&table, &model);
+            twins.push((table.share(), model.clone()));
+        }
+        twins.iter().for_each(|(twin, model)| assert_holds(twin, model));
+    }
+
+    #[test]
+    fn a_scan_sees_lasting_elements_once_through_growth_and_shrinkage(
+        lasting in 0..400u32,
+        passing in 0..8000u32,
+    ) {
+        let mut table = table_of(0..lasting);
+        let mut seen = BTreeMap::<u32, u32>::new();
+        let mut cursor = 0;
+        for step in 0.. {
+            cursor = table.scan(cursor, |blob| *seen.entry(number(blob)).or_default() += 1);
+            if cursor == 0 {
+                break;
+            }
+            let passing = lasting..lasting + passing;
+            match step % 40 {
+                3 => passing.for_each(|number| assert!(add(&mut table, number))),
+                30 => passing.for_each(|number| assert!(remove(&mut table, number))),
+                _ => {}
+            }
+        }
+        prop_assert!((0..lasting).all(|number| seen.contains_key(&number)));
+        prop_assert!(seen.values().all(|&count| count == 1));
+    }
+}
