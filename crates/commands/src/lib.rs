@@ -1,3 +1,37 @@
-//! What each data command means.
+//! What each data command means, one module per family.
+//!
+//! A handler gets a [`Ctx`] and its arguments. It checks everything before it changes anything,
+//! reports each write through [`Effects`], and writes exactly one reply. It knows nothing of
+//! clients, replicas or files, so the same code serves all of them.
 
+#![forbid(unsafe_code)]
+
+mod args;
+mod block;
+mod ctx;
+mod db;
+mod effects;
+mod error;
 pub mod extended;
+mod key_spec;
+mod spec;
+mod string;
+#[cfg(test)]
+mod testing;
+
+pub use acl::Categories;
+pub use args::{Arg, Args, Cursor};
+pub use block::{Block, parse_timeout_ms, parse_timeout_secs};
+pub use ctx::{Caller, Ctx, Settings};
+pub use db::{AsKey, Db, ExpiredKeys, View};
+pub use effects::{Audience, Class, Effect, EffectLog, Effects, Recorded, Tally};
+pub use error::{Error, Result, excerpt};
+pub use key_spec::{FixedKeys, KeyFlags, KeySpec, KeysBegin, KeysExtent};
+pub use spec::{Command, Flags, Handler, KeyFinder, Spec, in_group};
+
+/// The rows of every data command. A subcommand comes after its parent.
+pub fn all() -> Vec<Command> {
+    let mut rows = Vec::new();
+    rows.extend(in_group("string", string::commands()));
+    rows
+}

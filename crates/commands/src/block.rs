@@ -1,0 +1,55 @@
+//! How a command asks to wait for data.
+
+use std::time::Duration;
+
+use keyspace::UnixMs;
+use resp_codec::float::parse_f64;
+
+use crate::{Arg, Error, Result};
+
+/// A command that found nothing to serve.
+///
+/// The server runs it again, in arrival order, when one of its keys has changed and holds the right
+/// type. If it asks to wait again, it keeps its place and its deadline. At the deadline the server
+/// replies with a null array.
+#[derive(Debug)]
+pub struct Block {
+    pub keys: Vec<Vec<u8>>,
+    /// As `TYPE` names it.
+    pub type_name: &'static str,
+    /// `None` waits for ever.
+    pub timeout: Option<Duration>,
+    /// Also run it again when a key is removed or holds another type, so that it can fail.
+    pub wake_when_gone: bool,
+    /// What to run in place of the original request, if that means something else later.
+    pub retry_as: Option<Vec<Vec<u8>>>,
+}
+
+impl Block {
+    pub fn new(keys: &[&[u8]], type_name: &'static str, timeout: Option<Duration>) -> Self {
+        let keys = keys.iter().map(|key| key.to_vec()).collect();
+        Self { keys, type_name, timeout, wake_when_gone: false, retry_as: None }
+    }
+}
+
+/// A timeout in seconds, which may have a fraction. 0 is none.
+pub fn parse_timeout_secs(arg: &[u8], now: UnixMs) -> Result<Option<Duration>> {
+    let secs = parse_f64(arg).ok_or(Error::new("ERR timeout is not a float or out of range"))?;
+    // The cast saturates, and the range check below refuses what it saturates to.
+    check_timeout((secs * 1000.0).ceil() as i64, now)
+}
+
+/// A timeout in whole milliseconds. 0 is none.
+pub fn parse_timeout_ms(arg: &[u8], now: UnixMs) -> Result<Option<Duration>> {
+    let error = "ERR timeout is not an integer or out of range";
+    check_timeout(arg.integer_or(i64::MIN..=i64::MAX, error)?, now)
+}
+
+fn check_timeout(ms: i64, now: UnixMs) -> Result<Option<Duration>> {
+    match u64::try_from(ms) {
+        Err(_) => Err(Error::new("ERR timeout is negative")),
+        Ok(0) => Ok(None),
+        Ok(_) if now.0.checked_add(ms).is_none() => Err(Error::new("ERR timeout is out of range")),
+        Ok(ms) => Ok(Some(Duration::from_millis(ms))),
+    }
+}

@@ -1,0 +1,339 @@
+//! One database as a command sees it.
+
+use keyspace::{
+    Collection, Database, Entry, Freeing, Key, Keyspace, Location, UnixMs, Usage, UsagePolicy,
+    Value,
+};
+
+use crate::{Class, Effect, Effects, Error, Result};
+
+/// The keyspace with the rules that commands share: expiry, usage, statistics and type checks.
+///
+/// It reports expiries, misses and new keys. Reporting a write is the handler's job.
+#[derive(Debug)]
+pub struct Db<'a> {
+    keyspace: &'a mut Keyspace,
+    index: usize,
+    effects: Effects<'a>,
+    view: View,
+    /// The request's first key, hashed when it was prefetched.
+    hashed: Option<Key<'a>>,
+}
+
+/// How one command sees the data.
+#[derive(Debug, Clone, Copy)]
+pub struct View {
+    /// Frozen for a whole command, transaction or script.
+    pub now: UnixMs,
+    pub expired_keys: ExpiredKeys,
+    /// Whether lookups count as uses, for eviction.
+    pub touches: bool,
+}
+
+/// What a lookup does about a key whose expiry has passed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ExpiredKeys {
+    /// On a primary.
+    Remove,
+    /// For a replica's clients, and during a pause. Only a write removes the key.
+    Hide,
+    /// For a primary's stream and the AOF, which say themselves when a key is removed.
+    Keep,
+}
+
+/// A key's bytes, or a [`Key`] that is already hashed.
+pub trait AsKey<'k>: Copy {
+    fn into_key(self, hashed: Option<Key<'_>>) -> Key<'k>;
+}
+
+/// Reads.
+impl<'a> Db<'a> {
+    #[inline]
+    pub fn new(
+        keyspace: &'a mut Keyspace,
+        index: usize,
+        effects: Effects<'a>,
+        view: View,
+        hashed: Option<Key<'a>>,
+    ) -> Self {
+        Self { keyspace, index, effects: effects.in_db(index), view, hashed }
+    }
+
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
+    /// How many databases there are.
+    pub fn count(&self) -> usize {
+        self.keyspace.databases().len()
+    }
+
+    #[inline]
+    pub fn now(&self) -> UnixMs {
+        self.view.now
+    }
+
+    pub fn usage_policy(&self) -> UsagePolicy {
+        self.keyspace.usage_policy()
+    }
+
+    /// Another database, whose index the caller has checked.
+    pub fn other(&mut self, index: usize) -> Db<'_> {
+        Db::new(self.keyspace, index, self.effects, self.view, self.hashed)
+    }
+
+    /// The table itself, for walking. It includes expired keys: see [`Db::is_live`].
+    pub fn database(&self) -> &Database {
+        &self.keyspace.databases()[self.index]
+    }
+
+    #[inline]
+    pub fn is_live(&self, entry: &Entry) -> bool {
+        !entry.is_expired(self.view.now) || self.view.expired_keys == ExpiredKeys::Keep
+    }
+
+    /// Whether giving a key this expiry should remove it at once. Only a primary decides that.
+    pub fn is_past(&self, expiry: UnixMs) -> bool {
+        expiry <= self.view.now && self.view.expired_keys == ExpiredKeys::Remove
+    }
+
+    #[inline]
+    pub fn key<'k>(&self, key: impl AsKey<'k>) -> Key<'k> {
+        key.into_key(self.hashed)
+    }
+
+    /// Looks a key up for a read, which counts as a use and as a hit or a miss.
+    #[inline]
+    pub fn read<'k>(&mut self, key: impl AsKey<'k>) -> Option<&Entry> {
+        let at = self.locate_for_read(self.key(key))?;
+        self.touch(at);
+        Some(self.keyspace.entry(at))
+    }
+
+    #[inline]
+    pub fn read_string<'k>(&mut self, key: impl AsKey<'k>) -> Result<Option<&[u8]>> {
+        self.read(key).map(string_of).transpose()
+    }
+
+    #[inline]
+    pub fn read_as<'k, T: Collection>(&mut self, key: impl AsKey<'k>) -> Result<Option<&T>> {
+        self.read(key).map(collection_of).transpose()
+    }
+
+    /// Like [`Db::read`], but not a use of the key.
+    pub fn inspect<'k>(&mut self, key: impl AsKey<'k>) -> Option<&Entry> {
+        self.locate_for_read(self.key(key)).map(|at| self.keyspace.entry(at))
+    }
+
+    /// Whether the key exists. It expires the key if that is due, and has no other effect.
+    pub fn contains<'k>(&mut self, key: impl AsKey<'k>) -> bool {
+        self.locate(self.key(key), false).is_some()
+    }
+
+    /// Looks a key up with no effect at all. To hold several keys at once, read each, then peek.
+    pub fn peek<'k>(&self, key: impl AsKey<'k>) -> Option<&Entry> {
+        self.database().table().get(self.key(key)).filter(|entry| self.is_live(entry))
+    }
+
+    pub fn peek_as<'k, T: Collection>(&self, key: impl AsKey<'k>) -> Result<Option<&T>> {
+        self.peek(key).map(collection_of).transpose()
+    }
+
+    /// Starts loading these keys' entries, for a command that is about to look up many.
+    pub fn prefetch(&self, keys: &[Key<'_>]) {
+        let table = self.database().table();
+        keys.iter().for_each(|&key| table.prefetch_bucket(key));
+        keys.iter().for_each(|&key| table.prefetch_element(key));
+    }
+
+    #[inline]
+    fn locate_for_read(&mut self, key: Key<'_>) -> Option<Location> {
+        let found = self.locate(key, false);
+        self.effects.count_read(key.bytes(), found.is_some());
+        found
+    }
+
+    #[inline]
+    fn locate(&mut self, key: Key<'_>, for_write: bool) -> Option<Location> {
+        let at = self.keyspace.find(self.index, key)?;
+        if self.is_live(self.keyspace.entry(at)) {
+            return Some(at);
+        }
+        if for_write || self.view.expired_keys == ExpiredKeys::Remove {
+            self.remove_at(at);
+            self.effects.record(Effect::Expired, key.bytes());
+        }
+        None
+    }
+
+    #[inline]
+    fn touch(&mut self, at: Location) {
+        if self.view.touches {
+            self.keyspace.touch(at, self.view.now);
+        }
+    }
+}
+
+/// Writes. A [`Location`] holds until the next lookup, insertion or removal, since even a read can
+/// remove an expired key.
+impl Db<'_> {
+    /// Looks a key up for a write, which counts as a use.
+    #[inline]
+    pub fn find<'k>(&mut self, key: impl AsKey<'k>) -> Option<Location> {
+        let at = self.locate(self.key(key), true)?;
+        self.touch(at);
+        Some(at)
+    }
+
+    #[inline]
+    pub fn entry(&self, at: Location) -> &Entry {
+        self.keyspace.entry(at)
+    }
+
+    #[inline]
+    pub fn string_at(&self, at: Location) -> Result<&[u8]> {
+        string_of(self.entry(at))
+    }
+
+    /// The string, in a buffer of its own that can grow.
+    pub fn string_mut(&mut self, at: Location) -> Result<&mut Vec<u8>> {
+        self.keyspace.value_mut(at).as_string_mut().ok_or(Error::WRONG_TYPE)
+    }
+
+    #[inline]
+    pub fn collection_mut<T: Collection>(&mut self, at: Location) -> Result<&mut T> {
+        // Asking for a short string's `Value` would move the string out of its entry.
+        collection_of::<T>(self.entry(at))?;
+        T::from_mut(self.keyspace.value_mut(at)).ok_or(Error::WRONG_TYPE)
+    }
+
+    #[inline]
+    pub fn write_as<'k, T: Collection>(&mut self, key: impl AsKey<'k>) -> Result<Option<&mut T>> {
+        self.find(key).map(|at| self.collection_mut(at)).transpose()
+    }
+
+    /// The collection at the key, made with `create` if there is none. Do not leave it empty.
+    #[inline]
+    pub fn write_or_create<'k, T: Collection>(
+        &mut self,
+        key: impl AsKey<'k>,
+        create: impl FnOnce() -> T,
+    ) -> Result<&mut T> {
+        let key = self.key(key);
+        let at = self.find(key).unwrap_or_else(|| {
+            self.create(key, Entry::with_value(key.bytes(), create().into_value(), None))
+        });
+        self.collection_mut(at)
+    }
+
+    /// Stores a string, whatever the key held. `found` is what [`Db::find`] has just returned.
+    #[inline]
+    pub fn set_string<'k>(
+        &mut self,
+        key: impl AsKey<'k>,
+        found: Option<Location>,
+        string: &[u8],
+        expiry: Option<UnixMs>,
+    ) -> Location {
+        if let Some(at) = found {
+            self.keyspace.overwrite(at, string, expiry);
+            return at;
+        }
+        let key = self.key(key);
+        self.create(key, Entry::with_string(key.bytes(), string, expiry))
+    }
+
+    /// Stores a value with no expiry, whatever the key held.
+    pub fn set_value(&mut self, key: &[u8], value: Value) -> Location {
+        let entry = Entry::with_value(key, value, None);
+        let key = self.key(key);
+        let Some(at) = self.find(key) else { return self.create(key, entry) };
+        self.keyspace.replace(at, entry);
+        at
+    }
+
+    /// Adds a new entry for a key that a lookup for a write has just failed to find.
+    #[inline]
+    pub fn create<'k>(&mut self, key: impl AsKey<'k>, mut entry: Entry) -> Location {
+        entry.set_usage(self.keyspace.usage_policy().initial(self.view.now));
+        self.adopt(key, entry)
+    }
+
+    /// Like [`Db::create`], for an entry that keeps its record of use.
+    #[inline]
+    pub fn adopt<'k>(&mut self, key: impl AsKey<'k>, entry: Entry) -> Location {
+        let key = self.key(key);
+        self.effects.notify(key.bytes(), Class::NEW, "new");
+        self.keyspace.insert_new(self.index, key, entry)
+    }
+
+    pub fn set_expiry(&mut self, at: Location, expiry: Option<UnixMs>) {
+        self.keyspace.set_expiry(at, expiry);
+    }
+
+    pub fn set_usage(&mut self, at: Location, usage: Usage) {
+        self.keyspace.set_usage(at, usage);
+    }
+
+    /// Removes the key, and says whether it existed. A large value is freed in the background.
+    pub fn remove<'k>(&mut self, key: impl AsKey<'k>) -> bool {
+        self.locate(self.key(key), true).map(|at| self.remove_at(at)).is_some()
+    }
+
+    pub fn remove_at(&mut self, at: Location) {
+        let entry = self.take(at);
+        self.keyspace.discard(entry);
+    }
+
+    /// Removes an entry that is to be stored again, elsewhere.
+    pub fn take(&mut self, at: Location) -> Entry {
+        self.keyspace.remove(at)
+    }
+
+    /// A copy of the entry under another key, to be stored with [`Db::create`].
+    pub fn duplicate(&mut self, at: Location, key: &[u8]) -> Entry {
+        self.keyspace.duplicate(at, key)
+    }
+
+    /// Empties this database and reports that. It counts as a change even if there were no keys,
+    /// since a writable replica may have some.
+    pub fn flush(&mut self, freeing: Freeing) {
+        let removed = self.keyspace.flush(self.index, freeing);
+        self.effects.add_changes(removed.max(1));
+        self.effects.record(Effect::Flushed, &[]);
+    }
+
+    /// Trades contents with another database, and reports that.
+    pub fn swap_with(&mut self, other: usize) {
+        self.effects.add_changes(1);
+        if other != self.index {
+            self.keyspace.swap_databases(self.index, other);
+            self.effects.record(Effect::Swapped, &[]);
+            self.effects.in_db(other).record(Effect::Swapped, &[]);
+        }
+    }
+}
+
+impl<'k> AsKey<'k> for &'k [u8] {
+    #[inline]
+    fn into_key(self, hashed: Option<Key<'_>>) -> Key<'k> {
+        hashed.and_then(|key| key.reuse_for(self)).unwrap_or_else(|| Key::new(self))
+    }
+}
+
+impl<'k> AsKey<'k> for Key<'k> {
+    #[inline]
+    fn into_key(self, _: Option<Key<'_>>) -> Key<'k> {
+        self
+    }
+}
+
+#[inline]
+fn string_of(entry: &Entry) -> Result<&[u8]> {
+    entry.value().as_string().ok_or(Error::WRONG_TYPE)
+}
+
+#[inline]
+fn collection_of<T: Collection>(entry: &Entry) -> Result<&T> {
+    T::from_ref(entry.value()).ok_or(Error::WRONG_TYPE)
+}

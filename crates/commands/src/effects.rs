@@ -1,0 +1,232 @@
+//! What a command did, for everything that must hear of it: replicas, the AOF, watchers, waiting
+//! clients and subscribers.
+
+use std::cell::{Cell, RefCell};
+use std::mem;
+
+use resp_codec::encode_request;
+
+/// Collects effects while a command runs; the server acts on them afterwards.
+///
+/// It records only what someone listens for, and reuses its buffers, so the usual command costs it
+/// a counter and a few branches.
+#[derive(Debug, Default)]
+pub struct EffectLog {
+    pub audience: Audience,
+    changes: Cell<u64>,
+    rewritten: Cell<bool>,
+    hits: Cell<u64>,
+    misses: Cell<u64>,
+    recorded: RefCell<Recorded>,
+}
+
+/// Who is listening.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Audience {
+    /// Some client watches, waits for or caches keys.
+    pub key_changes: bool,
+    /// The classes of notification that are published.
+    pub classes: Class,
+    /// A replica or the AOF takes the stream of writes.
+    pub stream: bool,
+}
+
+bitflags::bitflags! {
+    /// The classes of keyspace notification.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Class: u16 {
+        const GENERIC = 1 << 0;
+        const STRING = 1 << 1;
+        const LIST = 1 << 2;
+        const SET = 1 << 3;
+        const HASH = 1 << 4;
+        const ZSET = 1 << 5;
+        const EXPIRED = 1 << 6;
+        const EVICTED = 1 << 7;
+        const STREAM = 1 << 8;
+        const KEY_MISS = 1 << 9;
+        const NEW = 1 << 10;
+    }
+}
+
+/// What kind of thing happened. Each effect also has a database and some bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    /// The key in the bytes was written or removed.
+    Changed,
+    /// Clients that wait for the key should look again, though its value is as it was.
+    Signalled,
+    /// The key was removed because it had expired. That is still to be notified and replicated.
+    Expired,
+    Notify {
+        event: &'static str,
+    },
+    /// The bytes are an encoded request for the stream of writes.
+    Replicate,
+    Flushed,
+    /// The database has traded its contents with another.
+    Swapped,
+}
+
+/// Effects in the order in which they happened.
+#[derive(Debug, Default)]
+pub struct Recorded {
+    bytes: Vec<u8>,
+    /// Each with its database and the end of its bytes.
+    effects: Vec<(Effect, usize, usize)>,
+}
+
+/// The sum of one command's effects.
+#[derive(Debug, Clone, Copy)]
+pub struct Tally {
+    /// What the command adds to the count of changes since the last save.
+    pub changes: u64,
+    /// The request itself belongs in the stream of writes, after the recorded effects.
+    pub replicate_request: bool,
+}
+
+/// A handler's pen for the [`EffectLog`], bound to one database.
+#[derive(Debug, Clone, Copy)]
+pub struct Effects<'a> {
+    log: &'a EffectLog,
+    db: usize,
+}
+
+impl Effects<'_> {
+    /// The usual report of a write: [`Effects::changed`], then [`Effects::notify`].
+    #[inline]
+    pub fn wrote(self, key: &[u8], class: Class, event: &'static str) {
+        self.changed(key);
+        self.notify(key, class, event);
+    }
+
+    /// The key was written or removed. This aborts transactions that watch it, wakes clients that
+    /// wait for it, and counts as a change.
+    #[inline]
+    pub fn changed(self, key: &[u8]) {
+        self.add_changes(1);
+        if self.log.audience.key_changes {
+            self.record(Effect::Changed, key);
+        }
+    }
+
+    /// Wakes the clients that wait for the key, and nothing else.
+    pub fn signal(self, key: &[u8]) {
+        if self.log.audience.key_changes {
+            self.record(Effect::Signalled, key);
+        }
+    }
+
+    /// Publishes a keyspace notification, and nothing else.
+    #[inline]
+    pub fn notify(self, key: &[u8], class: Class, event: &'static str) {
+        if self.log.audience.classes.intersects(class) {
+            self.record(Effect::Notify { event }, key);
+        }
+    }
+
+    /// Counts changes towards the next save. A command with any change replicates as itself,
+    /// unless it says otherwise.
+    #[inline]
+    pub fn add_changes(self, count: usize) {
+        self.log.changes.update(|changes| changes + count as u64);
+    }
+
+    /// Replicates this request in place of the running one. Calls add up.
+    #[inline]
+    pub fn replicate<A: AsRef<[u8]>>(self, request: &[A]) {
+        self.replicate_nothing();
+        if self.is_replicating() {
+            let recorded = &mut *self.log.recorded.borrow_mut();
+            encode_request(&mut recorded.bytes, request);
+            recorded.effects.push((Effect::Replicate, self.db, recorded.bytes.len()));
+        }
+    }
+
+    /// Keeps the running request out of the stream of writes.
+    #[inline]
+    pub fn replicate_nothing(self) {
+        self.log.rewritten.set(true);
+    }
+
+    /// Whether anything takes the stream. If not, a handler can skip preparing what to replicate.
+    #[inline]
+    pub fn is_replicating(self) -> bool {
+        self.log.audience.stream
+    }
+
+    /// The same pen, for another database.
+    pub fn in_db(self, db: usize) -> Self {
+        Self { db, ..self }
+    }
+
+    /// For the few effects that [`crate::Db`] and the server report themselves.
+    #[cold]
+    pub fn record(self, effect: Effect, key: &[u8]) {
+        let recorded = &mut *self.log.recorded.borrow_mut();
+        recorded.bytes.extend_from_slice(key);
+        recorded.effects.push((effect, self.db, recorded.bytes.len()));
+    }
+
+    #[inline]
+    pub(crate) fn count_read(self, key: &[u8], found: bool) {
+        if found {
+            self.log.hits.update(|hits| hits + 1);
+        } else {
+            self.log.misses.update(|misses| misses + 1);
+            self.notify(key, Class::KEY_MISS, "keymiss");
+        }
+    }
+}
+
+impl EffectLog {
+    #[inline]
+    pub fn in_db(&self, db: usize) -> Effects<'_> {
+        Effects { log: self, db }
+    }
+
+    /// Ends one command.
+    #[inline]
+    pub fn take_tally(&mut self) -> Tally {
+        let (changes, rewritten) = (self.changes.take(), self.rewritten.take());
+        Tally { changes, replicate_request: changes > 0 && !rewritten }
+    }
+
+    /// What has been recorded, if anything. Give it back to [`EffectLog::recycle`].
+    #[inline]
+    pub fn take_recorded(&mut self) -> Option<Recorded> {
+        let recorded = self.recorded.get_mut();
+        (!recorded.effects.is_empty()).then(|| mem::take(recorded))
+    }
+
+    pub fn recycle(&mut self, mut used: Recorded) {
+        /// One huge command should not leave a huge buffer behind.
+        const MAX_KEPT_BYTES: usize = 64 * 1024;
+        let recorded = self.recorded.get_mut();
+        if recorded.effects.is_empty() && used.bytes.capacity() <= MAX_KEPT_BYTES {
+            used.bytes.clear();
+            used.effects.clear();
+            *recorded = used;
+        }
+    }
+
+    /// How many reads found their key, and how many did not.
+    pub fn hits_and_misses(&self) -> (u64, u64) {
+        (self.hits.get(), self.misses.get())
+    }
+
+    pub fn reset_statistics(&mut self) {
+        self.hits.set(0);
+        self.misses.set(0);
+    }
+}
+
+impl Recorded {
+    /// Each effect with its database and its bytes.
+    pub fn iter(&self) -> impl Iterator<Item = (Effect, usize, &[u8])> {
+        let mut start = 0;
+        self.effects.iter().map(move |&(effect, db, end)| {
+            (effect, db, &self.bytes[mem::replace(&mut start, end)..end])
+        })
+    }
+}

@@ -1,0 +1,188 @@
+//! A row of the command table.
+
+use acl::Categories;
+
+use crate::{Args, Ctx, KeyFlags, KeySpec, Result};
+
+/// Runs a data command. On an error the caller takes back any partial reply; the handler must not
+/// have changed anything.
+pub type Handler = fn(&mut Ctx<'_>, Args<'_>) -> Result;
+
+/// A command with the code that runs it.
+#[derive(Debug)]
+pub struct Command<H = Handler> {
+    pub spec: Spec,
+    /// `None` for a command such as `OBJECT`, which only has subcommands.
+    pub handler: Option<H>,
+}
+
+/// Everything that dispatch, `COMMAND`, ACL and the manual know about a command.
+#[derive(Debug, Clone)]
+pub struct Spec {
+    /// In lower case. A subcommand is named `parent|child`.
+    pub name: &'static str,
+    /// The number of arguments, with the name. A negative number is a minimum.
+    pub arity: i32,
+    /// The arguments after the name, as in `key value [NX | XX]`.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    /// The family, as `COMMAND DOCS` names it.
+    pub group: &'static str,
+    pub flags: Flags,
+    /// Includes the categories that the flags imply.
+    pub categories: Categories,
+    pub key_specs: Vec<KeySpec>,
+    /// Finds the keys where the key specs cannot describe them exactly.
+    pub key_finder: Option<KeyFinder>,
+    /// Hints for cluster clients and proxies.
+    pub tips: &'static [&'static str],
+}
+
+/// Returns the index in the arguments of each key, with how it is used.
+pub type KeyFinder = fn(Args<'_>) -> Vec<(usize, KeyFlags)>;
+
+bitflags::bitflags! {
+    /// Up to `ALLOW_BUSY`, these are the names and the order that `COMMAND INFO` shows.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const WRITE = 1 << 0;
+        const READONLY = 1 << 1;
+        /// Refused while memory is over its limit.
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        const BLOCKING = 1 << 6;
+        /// Allowed while data is loading.
+        const LOADING = 1 << 7;
+        /// Allowed on a replica that refuses to serve stale data.
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_SLOWLOG = 1 << 10;
+        const ASKING = 1 << 11;
+        const FAST = 1 << 12;
+        const NO_AUTH = 1 << 13;
+        const NO_MANDATORY_KEYS = 1 << 14;
+        /// Refused while a replica serves its old data during a load.
+        const NO_ASYNC_LOADING = 1 << 15;
+        const NO_MULTI = 1 << 16;
+        /// Set by the builder, when the keys are not at fixed positions.
+        const MOVABLEKEYS = 1 << 17;
+        /// Allowed while a long script runs.
+        const ALLOW_BUSY = 1 << 18;
+
+        /// Not a write, but may add to the replication stream, so a write pause holds it.
+        const MAY_REPLICATE = 1 << 19;
+        /// Also exists in Sentinel mode.
+        const SENTINEL = 1 << 20;
+        /// Runs only if a setting enables it.
+        const PROTECTED = 1 << 21;
+        /// Meets keys that it does not name, so their expiries replicate one by one.
+        const ARBITRARY_KEYS = 1 << 22;
+        /// Runs at once inside `MULTI`, and is not queued.
+        const NOT_QUEUED = 1 << 23;
+        /// Allowed on a RESP2 connection that has subscriptions.
+        const WHILE_SUBSCRIBED = 1 << 24;
+    }
+}
+
+impl Spec {
+    pub fn new(
+        name: &'static str,
+        arity: i32,
+        syntax: &'static str,
+        summary: &'static str,
+    ) -> Self {
+        Self {
+            name,
+            arity,
+            syntax,
+            summary,
+            group: "",
+            flags: Flags::empty(),
+            categories: Categories::SLOW,
+            key_specs: Vec::new(),
+            key_finder: None,
+            tips: &[],
+        }
+    }
+
+    /// Adds flags, with the ACL categories that follow from them.
+    pub fn flags(mut self, flags: Flags) -> Self {
+        self.flags |= flags;
+        self.acl(Categories::empty())
+    }
+
+    /// Adds ACL categories that do not follow from the flags.
+    pub fn acl(mut self, categories: Categories) -> Self {
+        self.categories |= categories;
+        for (flag, implied) in [
+            (Flags::WRITE, Categories::WRITE),
+            (Flags::READONLY, Categories::READ),
+            (Flags::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
+            (Flags::PUBSUB, Categories::PUBSUB),
+            (Flags::FAST, Categories::FAST),
+            (Flags::BLOCKING, Categories::BLOCKING),
+        ] {
+            if self.flags.contains(flag) {
+                self.categories |= implied;
+            }
+        }
+        if self.categories.contains(Categories::SCRIPTING) {
+            self.categories.remove(Categories::READ);
+        }
+        self.categories.set(Categories::SLOW, !self.categories.contains(Categories::FAST));
+        self
+    }
+
+    /// Declares one key at a fixed position.
+    pub fn key(self, index: usize, flags: KeyFlags) -> Self {
+        self.keys(KeySpec::at(index, flags))
+    }
+
+    pub fn keys(mut self, keys: KeySpec) -> Self {
+        self.key_specs.push(keys);
+        self.flags.set(Flags::MOVABLEKEYS, !self.fixed_keys().is_complete);
+        self
+    }
+
+    pub fn find_keys_with(mut self, finder: KeyFinder) -> Self {
+        self.key_finder = Some(finder);
+        self
+    }
+
+    pub fn tips(mut self, tips: &'static [&'static str]) -> Self {
+        self.tips = tips;
+        self
+    }
+
+    /// Completes the row of a data command.
+    pub fn run(self, handler: Handler) -> Command {
+        Command { spec: self, handler: Some(handler) }
+    }
+
+    /// Completes the row of a command that only has subcommands.
+    pub fn container<H>(self) -> Command<H> {
+        Command { spec: self, handler: None }
+    }
+
+    #[inline]
+    pub fn accepts_arg_count(&self, count: usize) -> bool {
+        let wanted = self.arity.unsigned_abs() as usize;
+        count == wanted || (self.arity < 0 && count > wanted)
+    }
+}
+
+impl Flags {
+    /// The names that `COMMAND INFO` shows.
+    pub fn public_names(self) -> impl Iterator<Item = String> {
+        let public = self.iter_names().filter(|(_, flag)| flag.bits() <= Self::ALLOW_BUSY.bits());
+        public.map(|(name, _)| name.to_ascii_lowercase())
+    }
+}
+
+/// Puts the rows of one family in their group.
+pub fn in_group<H>(group: &'static str, mut rows: Vec<Command<H>>) -> Vec<Command<H>> {
+    rows.iter_mut().for_each(|row| row.spec.group = group);
+    rows
+}
