@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use crate::Stream;
+
 /// A value that does not sit in its entry as plain bytes. It is itself stored in the entry, so
 /// every byte of it counts against every key.
 #[derive(Debug)]
 pub enum Value {
     /// A long string, or one that has been changed in place.
     String(Arc<Vec<u8>>),
+    Stream(Box<Stream>),
 }
 
 const _: () = assert!(size_of::<Value>() <= 24);
@@ -16,6 +19,7 @@ const _: () = assert!(size_of::<Value>() <= 24);
 #[derive(Debug, Clone, Copy)]
 pub enum ValueRef<'a> {
     String(&'a [u8]),
+    Stream(&'a Stream),
 }
 
 /// A type of value other than a string. A command names the one it expects, and gets a type error
@@ -35,6 +39,7 @@ impl Value {
     pub fn as_ref(&self) -> ValueRef<'_> {
         match self {
             Self::String(bytes) => ValueRef::String(bytes),
+            Self::Stream(stream) => ValueRef::Stream(stream),
         }
     }
 
@@ -42,6 +47,7 @@ impl Value {
     pub fn as_string_mut(&mut self) -> Option<&mut Vec<u8>> {
         match self {
             Self::String(bytes) => Some(Arc::make_mut(bytes)),
+            _ => None,
         }
     }
 
@@ -50,6 +56,7 @@ impl Value {
     pub fn share(&mut self) -> Self {
         match self {
             Self::String(bytes) => Self::String(Arc::clone(bytes)),
+            Self::Stream(stream) => stream.share().into_value(),
         }
     }
 
@@ -58,6 +65,7 @@ impl Value {
         match self {
             // Returning pages to the system costs about one free for each 64 KiB.
             Self::String(bytes) => 1 + bytes.len() / (64 * 1024),
+            Self::Stream(stream) => stream.free_effort(),
         }
     }
 
@@ -72,6 +80,7 @@ impl<'a> ValueRef<'a> {
     pub fn as_string(self) -> Option<&'a [u8]> {
         match self {
             Self::String(bytes) => Some(bytes),
+            _ => None,
         }
     }
 
@@ -79,6 +88,27 @@ impl<'a> ValueRef<'a> {
     pub fn type_name(self) -> &'static str {
         match self {
             Self::String(_) => "string",
+            Self::Stream(_) => "stream",
         }
+    }
+}
+
+impl Collection for Stream {
+    fn from_ref(value: ValueRef<'_>) -> Option<&Self> {
+        match value {
+            ValueRef::Stream(stream) => Some(stream),
+            _ => None,
+        }
+    }
+
+    fn from_mut(value: &mut Value) -> Option<&mut Self> {
+        match value {
+            Value::Stream(stream) => Some(stream),
+            _ => None,
+        }
+    }
+
+    fn into_value(self) -> Value {
+        Value::Stream(Box::new(self))
     }
 }
