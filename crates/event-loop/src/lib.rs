@@ -1,1 +1,21 @@
-//! Listeners, connections, timers, signals, name resolution and worker threads.
+//! Listeners, connections, timers, signals, name resolution and worker threads, on `mio`.
+//!
+//! Nothing here blocks but [`EventLoop::wait`] and [`Worker::wait`]. Readiness is edge-triggered:
+//! a [`Connection`] or [`Listener`] remembers that it is ready until a call finds that it is not,
+//! so its owner may stop early and carry on in a later turn.
+
+#![forbid(unsafe_code)]
+
+mod connection;
+mod listener;
+mod poll;
+mod resolver;
+mod timers;
+mod worker;
+
+pub use connection::{Connection, Endpoint, Received};
+pub use listener::Listener;
+pub use poll::{Event, EventLoop, Handle, Readiness, Signal, Token, Waker};
+pub use resolver::Resolver;
+pub use timers::Timers;
+pub use worker::Worker;
