@@ -1,6 +1,7 @@
 //! One element of a collection, borrowed.
 
 use std::cmp::Ordering;
+use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
 use resp_codec::{ReplyBuf, parse_i64};
@@ -81,6 +82,12 @@ impl PartialEq for Item<'_> {
 }
 
 impl Eq for Item<'_> {}
+
+impl Hash for Item<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.text().hash(state);
+    }
+}
 
 /// Items order as their bytes do, so 10 comes before 9.
 impl Ord for Item<'_> {

@@ -178,8 +178,15 @@ impl Listpack {
         Self(bytes.into_boxed_slice())
     }
 
+    /// The same allocation, ending with the last entry, and where the first entry starts in it.
+    pub(crate) fn into_entries(self) -> (Vec<u8>, usize) {
+        let mut bytes = self.0.into_vec();
+        bytes.pop();
+        (bytes, HEADER_BYTES)
+    }
+
     #[inline]
-    pub(crate) fn entries(&self) -> &[u8] {
+    fn entries(&self) -> &[u8] {
         &self.0[HEADER_BYTES..self.0.len() - 1]
     }
 
