@@ -176,6 +176,13 @@ impl Consumer {
     }
 }
 
+impl Delivery {
+    /// Never negative, even if the clock has been set back.
+    pub fn idle_ms(self, now_ms: i64) -> i64 {
+        now_ms.saturating_sub(self.time_ms).max(0)
+    }
+}
+
 impl Pending {
     pub fn consumer(&self) -> &[u8] {
         &self.consumer

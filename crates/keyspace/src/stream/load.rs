@@ -96,6 +96,7 @@ impl StreamLoader {
         if saved.len != log.len {
             return Err(StreamError::Length { claimed: saved.len, found: log.len });
         }
+        log.last_id = self.newest_live_id;
         if !log.set_last_id(saved.last_id) {
             return Err(StreamError::OutOfOrder(saved.last_id));
         }

@@ -95,6 +95,15 @@ impl StreamLog {
         entries.skip_while(move |entry| entry.id > end).take_while(move |entry| entry.id >= start)
     }
 
+    /// The entries above `id`, oldest first.
+    pub fn after(&self, id: StreamId) -> impl Iterator<Item = StreamEntry<'_>> {
+        self.entries_near(id, StreamId::MAX).skip_while(move |entry| entry.id <= id)
+    }
+
+    pub fn has_entries_after(&self, id: StreamId) -> bool {
+        id < self.last_id && self.entries().next_back().is_some_and(|newest| newest.id > id)
+    }
+
     pub fn get(&self, id: StreamId) -> Option<StreamEntry<'_>> {
         self.range(id, id).next()
     }
@@ -170,7 +179,7 @@ impl StreamLog {
 
     /// Returns false, and changes nothing, if an entry has a larger ID.
     pub fn set_last_id(&mut self, id: StreamId) -> bool {
-        if self.entries().next_back().is_some_and(|newest| newest.id > id) {
+        if self.has_entries_after(id) {
             return false;
         }
         // Such nodes hold only deleted entries, and would be in the way of the next append.

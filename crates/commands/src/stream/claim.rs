@@ -1,0 +1,179 @@
+//! Taking pending entries over from other consumers.
+
+use keyspace::StreamId;
+use keyspace::stream::{Delivery, StreamLog};
+use resp_codec::{ReplyBuf, parse_i64};
+
+use super::range::reply_entry;
+use super::replicate::Turn;
+use super::{before_nul, group_for_update, id, no_key_or_group};
+use crate::{Arg, Args, Ctx, Cursor, Error, Result};
+
+const DEFAULT_AUTOCLAIM_COUNT: i64 = 100;
+/// The largest `COUNT` that the peers take.
+const MAX_AUTOCLAIM_COUNT: i64 = i64::MAX / 16;
+/// `XAUTOCLAIM` looks at no more than this many pending entries for each that it is asked for.
+const ATTEMPTS_PER_CLAIM: i64 = 10;
+
+pub(super) fn xclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (names @ [key, group_name, _], now_ms) = ([args[1], args[2], args[3]], ctx.db.now().0);
+    let (log, group) = group_for_update(&mut ctx.db, key, group_name)?
+        .ok_or_else(|| no_key_or_group(key, group_name))?;
+    let mut terms = Terms::new(args[4], "XCLAIM", now_ms)?;
+    let ids = Vec::from_iter(args[5..].iter().map_while(|arg| id::exact(arg).ok()));
+    let last_id = terms.read_xclaim_options(&args[5 + ids.len()..], now_ms)?;
+
+    let mut must_replicate_position = last_id > group.last_id;
+    group.last_id = group.last_id.max(last_id);
+    let mut turn = Turn::begin(group, names, now_ms, ctx.effects);
+    let header = ctx.reply.defer();
+    let mut claimed = 0;
+    for id in ids {
+        let outcome = terms.claim(ctx.reply, log, &mut turn, id);
+        claimed += usize::from(outcome == Outcome::Claimed);
+        // Each replicated claim carries the group's last ID.
+        must_replicate_position &= outcome == Outcome::Left;
+    }
+    ctx.reply.fill_array(header, claimed);
+    if must_replicate_position {
+        turn.replicate_position();
+    }
+    turn.finish();
+    Ok(())
+}
+
+pub(super) fn xautoclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (names @ [key, group_name, _], now_ms) = ([args[1], args[2], args[3]], ctx.db.now().0);
+    let mut terms = Terms::new(args[4], "XAUTOCLAIM", now_ms)?;
+    let start = id::range_start(args[5])?;
+    let mut count = DEFAULT_AUTOCLAIM_COUNT;
+    let mut options = Cursor::new(&args[6..]);
+    while !options.is_empty() {
+        if options.take("JUSTID") {
+            terms.just_id = true;
+        } else {
+            let asked = options.take_option("COUNT").ok_or(Error::SYNTAX)?;
+            count = asked.integer_or(1..=MAX_AUTOCLAIM_COUNT, "ERR COUNT must be > 0")?;
+        }
+    }
+    let (log, group) = group_for_update(&mut ctx.db, key, group_name)?
+        .ok_or_else(|| no_key_or_group(key, group_name))?;
+
+    let mut turn = Turn::begin(group, names, now_ms, ctx.effects);
+    let pending_from = |turn: &Turn<'_>, start| {
+        turn.group.pending_range(start, StreamId::MAX).next().map(|(id, _)| id)
+    };
+    // The cursor comes first in the reply, and is known last.
+    let mut entries = ReplyBuf::new(ctx.reply.protocol());
+    let (mut claimed, mut deleted) = (0, Vec::new());
+    let mut cursor = pending_from(&turn, start);
+    for _ in 0..count * ATTEMPTS_PER_CLAIM {
+        let Some(id) = cursor.filter(|_| claimed + deleted.len() < count as usize) else { break };
+        match terms.claim(&mut entries, log, &mut turn, id) {
+            Outcome::Claimed => claimed += 1,
+            Outcome::Forgotten => deleted.push(id),
+            Outcome::Left => {}
+        }
+        cursor = id.successor().and_then(|next| pending_from(&turn, next));
+    }
+    turn.finish();
+
+    ctx.reply.array(3);
+    ctx.reply.bulk(&*cursor.unwrap_or(StreamId::MIN).text());
+    ctx.reply.array(claimed);
+    ctx.reply.raw(entries.as_bytes());
+    ctx.reply.array(deleted.len());
+    deleted.iter().for_each(|id| ctx.reply.bulk(&*id.text()));
+    Ok(())
+}
+
+/// Which entries a command may claim, and what it then records about them.
+struct Terms {
+    min_idle_ms: i64,
+    delivery_ms: i64,
+    delivery_count: Option<u64>,
+    /// Also claim entries that are not pending.
+    force: bool,
+    just_id: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Claimed,
+    /// The entry was pending, but is no longer in the stream.
+    Forgotten,
+    Left,
+}
+
+impl Terms {
+    fn new(min_idle: &[u8], command: &str, now_ms: i64) -> Result<Self> {
+        let min_idle_ms = parse_i64(min_idle)
+            .ok_or_else(|| format!("ERR Invalid min-idle-time argument for {command}"))?;
+        Ok(Self { min_idle_ms, delivery_ms: now_ms, delivery_count: None, force: false, just_id: false })
+    }
+
+    /// Returns the `LASTID`, or `0-0`.
+    fn read_xclaim_options(&mut self, args: Args<'_>, now_ms: i64) -> Result<StreamId> {
+        let number = |options: &mut Cursor<'_>, name: &str| {
+            let invalid = || format!("ERR Invalid {name} option argument for XCLAIM");
+            options.take_option(name).map(|arg| parse_i64(arg).ok_or_else(invalid)).transpose()
+        };
+        let mut last_id = StreamId::MIN;
+        let mut options = Cursor::new(args);
+        while !options.is_empty() {
+            if options.take("FORCE") {
+                self.force = true;
+            } else if options.take("JUSTID") {
+                self.just_id = true;
+            } else if let Some(idle_ms) = number(&mut options, "IDLE")? {
+                self.delivery_ms = now_ms.saturating_sub(idle_ms);
+            } else if let Some(time_ms) = number(&mut options, "TIME")? {
+                self.delivery_ms = time_ms;
+            } else if let Some(count) = number(&mut options, "RETRYCOUNT")? {
+                self.delivery_count = u64::try_from(count).ok();
+            } else if let Some(id) = options.take_option("LASTID") {
+                last_id = id::exact(id)?;
+            } else {
+                let option = before_nul(options.value()?);
+                return Err(Error::concat(&[b"ERR Unrecognized XCLAIM option '", option, b"'"]));
+            }
+        }
+        // The sender's clock may be ahead of ours, which is no reason to fail.
+        if !(0..=now_ms).contains(&self.delivery_ms) {
+            self.delivery_ms = now_ms;
+        }
+        Ok(last_id)
+    }
+
+    /// Writes the entry to `reply` if it is claimed.
+    fn claim(
+        &self,
+        reply: &mut ReplyBuf,
+        log: &StreamLog,
+        turn: &mut Turn<'_>,
+        id: StreamId,
+    ) -> Outcome {
+        let before = turn.group.pending(id).map(|pending| pending.delivery);
+        let (entry, count_before) = match (log.get(id), before) {
+            (None, Some(before)) => {
+                turn.forget(id, before);
+                return Outcome::Forgotten;
+            }
+            (Some(entry), Some(before)) if self.has_waited(before, turn.now_ms) => (entry, before.count),
+            (Some(entry), None) if self.force => (entry, 1),
+            _ => return Outcome::Left,
+        };
+        let count = self.delivery_count.unwrap_or(count_before.wrapping_add((!self.just_id).into()));
+        turn.assign(id, Delivery { time_ms: self.delivery_ms, count });
+        turn.mark_active();
+        match self.just_id {
+            true => reply.bulk(&*id.text()),
+            false => reply_entry(reply, &entry),
+        }
+        Outcome::Claimed
+    }
+
+    fn has_waited(&self, delivery: Delivery, now_ms: i64) -> bool {
+        self.min_idle_ms <= 0 || delivery.idle_ms(now_ms) >= self.min_idle_ms
+    }
+}

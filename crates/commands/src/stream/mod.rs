@@ -1,0 +1,257 @@
+//! Streams and their consumer groups.
+
+mod claim;
+mod group;
+mod id;
+mod info;
+mod pending;
+mod range;
+mod read;
+mod replicate;
+#[cfg(test)]
+mod tests;
+mod trim;
+mod write;
+
+use keyspace::Stream;
+use keyspace::stream::{Group, StreamLog};
+
+use crate::{Categories, Command, Db, Error, Flags, KeyFlags, KeySpec, Result, Spec};
+
+const NONDETERMINISTIC: &[&str] = &["nondeterministic_output"];
+const READS: KeyFlags = KeyFlags::RO.union(KeyFlags::ACCESS);
+const INSERTS: KeyFlags = KeyFlags::RW.union(KeyFlags::INSERT);
+const UPDATES: KeyFlags = KeyFlags::RW.union(KeyFlags::UPDATE);
+const DELETES: KeyFlags = KeyFlags::RW.union(KeyFlags::DELETE);
+
+pub(crate) fn commands() -> Vec<Command> {
+    [entry_commands(), consumer_commands(), xgroup_commands(), xinfo_commands()]
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
+    Spec::new(name, arity, syntax, summary).acl(Categories::STREAM)
+}
+
+/// The first half of what follows `STREAMS`.
+fn keys_after_streams(from: isize) -> KeySpec {
+    KeySpec::after_keyword("STREAMS", from, READS).through(-1, 1, 2)
+}
+
+fn entry_commands() -> Vec<Command> {
+    vec![
+        row(
+            "xadd",
+            -5,
+            "key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> \
+             field value [field value ...]",
+            "Puts an entry at the end of a stream.",
+        )
+        .flags(Flags::WRITE | Flags::DENYOOM | Flags::FAST)
+        .key(1, UPDATES)
+        .tips(NONDETERMINISTIC)
+        .run(write::xadd),
+        row(
+            "xtrim",
+            -4,
+            "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]",
+            "Drops the oldest entries of a stream.",
+        )
+        .flags(Flags::WRITE)
+        .key(1, DELETES)
+        .tips(NONDETERMINISTIC)
+        .run(write::xtrim),
+        row("xdel", -3, "key id [id ...]", "Removes entries from a stream.")
+            .flags(Flags::WRITE | Flags::FAST)
+            .key(1, DELETES)
+            .run(write::xdel),
+        row(
+            "xsetid",
+            -3,
+            "key last-id [ENTRIESADDED count] [MAXDELETEDID id]",
+            "Sets a stream's last ID and its counters.",
+        )
+        .flags(Flags::WRITE | Flags::DENYOOM | Flags::FAST)
+        .key(1, UPDATES)
+        .run(write::xsetid),
+        row("xlen", 2, "key", "Counts the entries of a stream.")
+            .flags(Flags::READONLY | Flags::FAST)
+            .key(1, KeyFlags::RO)
+            .run(range::xlen),
+        row("xrange", -4, "key start end [COUNT count]", "Returns the entries between two IDs.")
+            .flags(Flags::READONLY)
+            .key(1, READS)
+            .run(range::xrange),
+        row("xrevrange", -4, "key end start [COUNT count]", "Like XRANGE, newest first.")
+            .flags(Flags::READONLY)
+            .key(1, READS)
+            .run(range::xrevrange),
+        row(
+            "xread",
+            -4,
+            "[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]",
+            "Returns the entries after an ID in each stream, and can wait for some.",
+        )
+        .flags(Flags::READONLY | Flags::BLOCKING)
+        .keys(keys_after_streams(1))
+        .run(read::xread),
+    ]
+}
+
+fn consumer_commands() -> Vec<Command> {
+    vec![
+        row(
+            "xreadgroup",
+            -7,
+            "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] \
+             STREAMS key [key ...] id [id ...]",
+            "Like XREAD, with each entry going to one consumer of a group.",
+        )
+        .flags(Flags::WRITE | Flags::BLOCKING)
+        .keys(keys_after_streams(4))
+        .run(read::xreadgroup),
+        row("xack", -4, "key group id [id ...]", "Marks entries as handled by a group.")
+            .flags(Flags::WRITE | Flags::FAST)
+            .key(1, UPDATES)
+            .run(pending::xack),
+        row(
+            "xpending",
+            -3,
+            "key group [[IDLE min-idle-time] start end count [consumer]]",
+            "Shows the entries that were delivered and not acknowledged.",
+        )
+        .flags(Flags::READONLY)
+        .key(1, READS)
+        .tips(NONDETERMINISTIC)
+        .run(pending::xpending),
+        row(
+            "xclaim",
+            -6,
+            "key group consumer min-idle-time id [id ...] [IDLE milliseconds] \
+             [TIME unix-time-milliseconds] [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID id]",
+            "Takes over the named pending entries.",
+        )
+        .flags(Flags::WRITE | Flags::FAST)
+        .key(1, UPDATES)
+        .tips(NONDETERMINISTIC)
+        .run(claim::xclaim),
+        row(
+            "xautoclaim",
+            -6,
+            "key group consumer min-idle-time start [COUNT count] [JUSTID]",
+            "Takes over the next pending entries that have waited long enough.",
+        )
+        .flags(Flags::WRITE | Flags::FAST)
+        .key(1, DELETES)
+        .tips(NONDETERMINISTIC)
+        .run(claim::xautoclaim),
+    ]
+}
+
+fn xgroup_commands() -> Vec<Command> {
+    vec![
+        Spec::new("xgroup", -2, "", "Manages consumer groups.").container(),
+        row(
+            "xgroup|create",
+            -5,
+            "key group <id | $> [MKSTREAM] [ENTRIESREAD count]",
+            "Starts a consumer group after an ID.",
+        )
+        .flags(Flags::WRITE | Flags::DENYOOM)
+        .key(2, INSERTS)
+        .run(group::create),
+        row(
+            "xgroup|setid",
+            -5,
+            "key group <id | $> [ENTRIESREAD count]",
+            "Moves a group's place in its stream.",
+        )
+        .flags(Flags::WRITE)
+        .key(2, UPDATES)
+        .run(group::set_id),
+        row("xgroup|destroy", 4, "key group", "Removes a consumer group.")
+            .flags(Flags::WRITE)
+            .key(2, DELETES)
+            .run(group::destroy),
+        row("xgroup|createconsumer", 5, "key group consumer", "Adds a consumer to a group.")
+            .flags(Flags::WRITE | Flags::DENYOOM)
+            .key(2, INSERTS)
+            .run(group::create_consumer),
+        row(
+            "xgroup|delconsumer",
+            5,
+            "key group consumer",
+            "Removes a consumer and its pending entries.",
+        )
+        .flags(Flags::WRITE)
+        .key(2, DELETES)
+        .run(group::delete_consumer),
+        row("xgroup|help", 2, "", "Lists the subcommands.")
+            .flags(Flags::LOADING | Flags::STALE)
+            .run(|ctx, _| help(ctx.reply, &xgroup_commands())),
+    ]
+}
+
+fn xinfo_commands() -> Vec<Command> {
+    vec![
+        Spec::new("xinfo", -2, "", "Inspects streams.").container(),
+        row("xinfo|stream", -3, "key [FULL [COUNT count]]", "Describes a stream.")
+            .flags(Flags::READONLY)
+            .key(2, READS)
+            .run(info::stream),
+        row("xinfo|groups", 3, "key", "Describes each group of a stream.")
+            .flags(Flags::READONLY)
+            .key(2, READS)
+            .run(info::groups),
+        row("xinfo|consumers", 4, "key group", "Describes each consumer of a group.")
+            .flags(Flags::READONLY)
+            .key(2, READS)
+            .tips(NONDETERMINISTIC)
+            .run(info::consumers),
+        row("xinfo|help", 2, "", "Lists the subcommands.")
+            .flags(Flags::LOADING | Flags::STALE)
+            .run(|ctx, _| help(ctx.reply, &xinfo_commands())),
+    ]
+}
+
+fn help(reply: &mut resp_codec::ReplyBuf, rows: &[Command]) -> Result {
+    crate::reply_help(reply, rows.iter().map(|row| &row.spec));
+    Ok(())
+}
+
+/// A group that is about to change, beside its stream's entries. The peers count this lookup as a
+/// read, with its hit or miss.
+fn group_for_update<'a>(
+    db: &'a mut Db<'_>,
+    key: &[u8],
+    name: &[u8],
+) -> Result<Option<(&'a StreamLog, &'a mut Group)>> {
+    let key = db.key(key);
+    if db.inspect(key).is_none() {
+        return Ok(None);
+    }
+    let Some(Stream { log, groups }) = db.write_as(key)? else { return Ok(None) };
+    Ok(groups.get_mut(name).map(|group| (&*log, group)))
+}
+
+fn no_key_or_group(key: &[u8], group: &[u8]) -> Error {
+    let (key, group) = (before_nul(key), before_nul(group));
+    Error::concat(&[b"NOGROUP No such key '", key, b"' or consumer group '", group, b"'"])
+}
+
+fn no_group(key: &[u8], group: &[u8]) -> Error {
+    let (key, group) = (before_nul(key), before_nul(group));
+    Error::concat(&[b"NOGROUP No such consumer group '", group, b"' for key name '", key, b"'"])
+}
+
+/// The peers read IDs and quote names as C strings.
+fn before_nul(arg: &[u8]) -> &[u8] {
+    arg.split(|&byte| byte == 0).next().unwrap_or_default()
+}
+
+/// A `COUNT` in which 0, or less, means no limit.
+fn count_or_all(count: i64) -> usize {
+    usize::try_from(count).ok().filter(|&count| count > 0).unwrap_or(usize::MAX)
+}

@@ -1,0 +1,241 @@
+//! Following streams, alone or as one of a group.
+
+use std::time::Duration;
+
+use keyspace::stream::{Delivery, StreamLog};
+use keyspace::{Stream, StreamId, UnixMs};
+use resp_codec::ReplyBuf;
+
+use super::range::{reply_each, reply_entries, reply_entry};
+use super::replicate::Turn;
+use super::{count_or_all, group_for_update, id, no_key_or_group};
+use crate::{Arg, Args, Block, Ctx, Cursor, Error, Result, parse_timeout_ms};
+
+/// What `>` stands for. The peers read the largest ID, spelt out, in the same way.
+const UNDELIVERED: StreamId = StreamId::MAX;
+
+pub(super) fn xread(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let request = Read::parse(args, false, ctx.db.now())?;
+    let positions = request.streams().map(|(key, id)| {
+        position(ctx.db.read_as::<Stream>(key)?.map_or(StreamId::MIN, |s| s.log.last_id()), id)
+    });
+    let positions = positions.collect::<Result<Vec<_>>>()?;
+
+    let served = reply_by_key(ctx, request.keys, |ctx, index, key| {
+        let (after, stream) = (positions[index], ctx.db.read_as::<Stream>(key)?);
+        let Some(stream) = stream.filter(|stream| stream.log.has_entries_after(after)) else {
+            return Ok(false);
+        };
+        reply_entries(ctx.reply, stream.log.after(after).take(request.count));
+        Ok(true)
+    })?;
+
+    if !served && let Some(block) = request.wait_or_reply_null(ctx) {
+        // When the request runs again, `$` must still mean what it means now.
+        let mut retry = Vec::from_iter(args.iter().map(|arg| arg.to_vec()));
+        for (id, position) in retry[args.len() - positions.len()..].iter_mut().zip(positions) {
+            if id == b"$" {
+                *id = position.text().to_vec();
+            }
+        }
+        block.retry_as = Some(retry);
+    }
+    Ok(())
+}
+
+pub(super) fn xreadgroup(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let request = Read::parse(args, true, ctx.db.now())?;
+    let (group_name, consumer) =
+        request.group.ok_or(Error::new("ERR Missing GROUP option for XREADGROUP"))?;
+    let positions = request.streams().map(|(key, id)| {
+        let stream = ctx.db.read_as::<Stream>(key)?;
+        if !stream.is_some_and(|stream| stream.groups.contains_key(group_name)) {
+            let missing = no_key_or_group(key, group_name);
+            return Err(Error::concat(&[missing.as_bytes(), b" in XREADGROUP with GROUP option"]));
+        }
+        group_position(id)
+    });
+    let positions = positions.collect::<Result<Vec<_>>>()?;
+
+    let now_ms = ctx.db.now().0;
+    let served = reply_by_key(ctx, request.keys, |ctx, index, key| {
+        let Some((log, group)) = group_for_update(&mut ctx.db, key, group_name)? else {
+            return Ok(false);
+        };
+        let mut turn = Turn::begin(group, [key, group_name, consumer], now_ms, ctx.effects);
+        let wants_history = positions[index] != UNDELIVERED;
+        let has_news = !wants_history && log.has_entries_after(turn.group.last_id);
+        if wants_history {
+            deliver_again(ctx.reply, log, &mut turn, positions[index], request.count);
+        } else if has_news {
+            deliver_new(ctx.reply, log, &mut turn, &request);
+        }
+        turn.finish();
+        Ok(wants_history || has_news)
+    })?;
+
+    if !served && let Some(block) = request.wait_or_reply_null(ctx) {
+        block.wake_when_gone = true;
+    }
+    Ok(())
+}
+
+struct Read<'a> {
+    count: usize,
+    /// `Some(None)` waits for ever.
+    block: Option<Option<Duration>>,
+    /// The group's name and the consumer's.
+    group: Option<(&'a [u8], &'a [u8])>,
+    no_ack: bool,
+    keys: Args<'a>,
+    ids: Args<'a>,
+}
+
+impl<'a> Read<'a> {
+    fn parse(args: Args<'a>, is_grouped: bool, now: UnixMs) -> Result<Self> {
+        let group_only = |option: &str| match is_grouped {
+            true => Ok(()),
+            false => Err(format!(
+                "ERR The {option} option is only supported by XREADGROUP. You called XREAD instead."
+            )),
+        };
+        let mut request =
+            Self { count: usize::MAX, block: None, group: None, no_ack: false, keys: &[], ids: &[] };
+        let mut options = Cursor::new(&args[1..]);
+        loop {
+            if let Some(timeout) = options.take_option("BLOCK") {
+                request.block = Some(parse_timeout_ms(timeout, now)?);
+            } else if let Some(count) = options.take_option("COUNT") {
+                request.count = count_or_all(count.integer()?);
+            } else if options.rest().len() > 2 && options.take("GROUP") {
+                group_only("GROUP")?;
+                request.group = Some((options.value()?, options.value()?));
+            } else if options.take("NOACK") {
+                group_only("NOACK")?;
+                request.no_ack = true;
+            } else if options.take("STREAMS") && !options.is_empty() {
+                break;
+            } else {
+                return Err(Error::SYNTAX);
+            }
+        }
+
+        let streams = options.rest();
+        if !streams.len().is_multiple_of(2) {
+            let (name, symbol) = if is_grouped { ("xreadgroup", '>') } else { ("xread", '$') };
+            return Err(Error::from(format!(
+                "ERR Unbalanced '{name}' list of streams: \
+                 for each stream key an ID or '{symbol}' must be specified."
+            )));
+        }
+        (request.keys, request.ids) = streams.split_at(streams.len() / 2);
+        Ok(request)
+    }
+
+    fn streams(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+        self.keys.iter().copied().zip(self.ids.iter().copied())
+    }
+
+    fn wait_or_reply_null<'c>(&self, ctx: &'c mut Ctx<'_>) -> Option<&'c mut Block> {
+        let Some(timeout) = self.block.filter(|_| ctx.caller.may_block) else {
+            ctx.reply.null_array();
+            return None;
+        };
+        Some(ctx.block.insert(Box::new(Block::new(self.keys, "stream", timeout))))
+    }
+}
+
+/// The ID after which `XREAD` starts.
+fn position(last_id: StreamId, arg: &[u8]) -> Result<StreamId> {
+    match arg {
+        b"$" => Ok(last_id),
+        b"+" => Ok(last_id.predecessor().unwrap_or(StreamId::MIN)),
+        b">" => Err(Error::new(
+            "ERR The > ID can be specified only when calling XREADGROUP using the \
+             GROUP <group> <consumer> option.",
+        )),
+        _ => id::exact(arg),
+    }
+}
+
+fn group_position(arg: &[u8]) -> Result<StreamId> {
+    match arg {
+        b">" => Ok(UNDELIVERED),
+        b"$" | b"+" => Err(Error::from(format!(
+            "ERR The {symbol} ID is meaningless in the context of XREADGROUP: you want to read the \
+             history of this consumer by specifying a proper ID, or use the > ID to get new \
+             messages. The {symbol} ID would just return an empty result set.",
+            symbol = char::from(arg[0]),
+        ))),
+        _ => id::exact(arg),
+    }
+}
+
+/// Replies with each key for which `serve` writes entries, and with nothing if there is none.
+fn reply_by_key(
+    ctx: &mut Ctx<'_>,
+    keys: Args<'_>,
+    mut serve: impl FnMut(&mut Ctx<'_>, usize, &[u8]) -> Result<bool>,
+) -> Result<bool> {
+    let start = ctx.reply.len();
+    let header = ctx.reply.defer();
+    let mut served = 0;
+    for (index, key) in keys.iter().enumerate() {
+        let before_key = ctx.reply.len();
+        if !ctx.reply.is_resp3() {
+            ctx.reply.array(2);
+        }
+        ctx.reply.bulk(key);
+        match serve(ctx, index, key)? {
+            true => served += 1,
+            false => ctx.reply.truncate(before_key),
+        }
+    }
+    match served {
+        0 => ctx.reply.truncate(start),
+        _ if ctx.reply.is_resp3() => ctx.reply.fill_map(header, served),
+        _ => ctx.reply.fill_array(header, served),
+    }
+    Ok(served > 0)
+}
+
+fn deliver_new(reply: &mut ReplyBuf, log: &StreamLog, turn: &mut Turn<'_>, request: &Read<'_>) {
+    reply_each(reply, log.after(turn.group.last_id).take(request.count), |reply, entry| {
+        reply_entry(reply, &entry);
+        log.advance(turn.group, entry.id);
+        if !request.no_ack {
+            turn.assign(entry.id, Delivery { time_ms: turn.now_ms, count: 1 });
+        }
+    });
+    if !request.no_ack {
+        turn.mark_active();
+    }
+    turn.replicate_position();
+}
+
+/// Serves the consumer's own pending entries. One that has been deleted comes without its fields.
+fn deliver_again(
+    reply: &mut ReplyBuf,
+    log: &StreamLog,
+    turn: &mut Turn<'_>,
+    mut after: StreamId,
+    count: usize,
+) {
+    let entries = std::iter::from_fn(|| {
+        let (id, before) = turn.next_own_pending(after.successor()?)?;
+        after = id;
+        let entry = log.get(id);
+        if entry.is_some() {
+            turn.assign(id, Delivery { time_ms: turn.now_ms, count: before.count.wrapping_add(1) });
+        }
+        Some((id, entry))
+    });
+    reply_each(reply, entries.take(count), |reply, (id, entry)| match entry {
+        Some(entry) => reply_entry(reply, &entry),
+        None => {
+            reply.array(2);
+            reply.bulk(&*id.text());
+            reply.null_array();
+        }
+    });
+}
