@@ -72,7 +72,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Steps over the next argument if it is this keyword.
-    pub fn take(&mut self, keyword: &str) -> bool {
+    pub fn take_flag(&mut self, keyword: &str) -> bool {
         let found = self.0.first().is_some_and(|arg| arg.is(keyword));
         if found {
             self.0 = &self.0[1..];

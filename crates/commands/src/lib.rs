@@ -15,6 +15,7 @@ mod error;
 pub mod extended;
 mod key_spec;
 mod spec;
+mod stream;
 mod string;
 #[cfg(test)]
 mod testing;
@@ -27,11 +28,12 @@ pub use db::{AsKey, Db, ExpiredKeys, View};
 pub use effects::{Audience, Class, Effect, EffectLog, Effects, Recorded, Tally};
 pub use error::{Error, Result, excerpt};
 pub use key_spec::{FixedKeys, KeyFlags, KeySpec, KeysBegin, KeysExtent};
-pub use spec::{Command, Flags, Handler, KeyFinder, Spec, in_group};
+pub use spec::{Command, Flags, Handler, KeyFinder, Spec, in_group, reply_help};
 
 /// The rows of every data command. A subcommand comes after its parent.
 pub fn all() -> Vec<Command> {
     let mut rows = Vec::new();
     rows.extend(in_group("string", string::commands()));
+    rows.extend(in_group("stream", stream::commands()));
     rows
 }

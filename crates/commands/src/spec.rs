@@ -1,6 +1,7 @@
 //! A row of the command table.
 
 use acl::Categories;
+use resp_codec::ReplyBuf;
 
 use crate::{Args, Ctx, KeyFlags, KeySpec, Result};
 
@@ -185,4 +186,21 @@ impl Flags {
 pub fn in_group<H>(group: &'static str, mut rows: Vec<Command<H>>) -> Vec<Command<H>> {
     rows.iter_mut().for_each(|row| row.spec.group = group);
     rows
+}
+
+/// Answers a `HELP` subcommand from the rows of a command and its subcommands.
+pub fn reply_help<'a>(reply: &mut ReplyBuf, specs: impl Iterator<Item = &'a Spec>) {
+    let mut lines = Vec::new();
+    for spec in specs {
+        let name = spec.name.to_ascii_uppercase();
+        match name.split_once('|') {
+            None => lines.push(format!("{name} <subcommand> [<arg> ...]. Subcommands are:")),
+            Some((_, subcommand)) => {
+                lines.push(format!("{subcommand} {}", spec.syntax).trim_end().to_owned());
+                lines.push(format!("    {}", spec.summary));
+            }
+        }
+    }
+    reply.array(lines.len());
+    lines.iter().for_each(|line| reply.simple(line));
 }

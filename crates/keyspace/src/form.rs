@@ -79,7 +79,11 @@ pub(crate) fn check_distinct<'a>(
 }
 
 /// The sum of `len` sizes, judged from the first `samples` of them, or from all if that is 0.
-pub(crate) fn estimate_total(sizes: impl Iterator<Item = usize>, len: usize, samples: usize) -> usize {
+pub(crate) fn estimate_total(
+    sizes: impl Iterator<Item = usize>,
+    len: usize,
+    samples: usize,
+) -> usize {
     let samples = if samples == 0 { len } else { samples.min(len) };
     let sampled: usize = sizes.take(samples).sum();
     (sampled as u128 * len as u128).checked_div(samples as u128).unwrap_or(0) as usize

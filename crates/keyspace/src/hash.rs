@@ -155,7 +155,9 @@ impl Hash {
             Form::Compact(pack) => pack.as_bytes().len(),
             Form::Large(table) => {
                 let sizes = table.iter().map(|pair| pair.0.memory_usage());
-                size_of::<Table<Pair>>() + table.memory_usage() + estimate_total(sizes, table.len(), samples)
+                size_of::<Table<Pair>>()
+                    + table.memory_usage()
+                    + estimate_total(sizes, table.len(), samples)
             }
         }
     }
@@ -212,7 +214,9 @@ impl Pair {
     #[inline]
     fn split(&self) -> (&[u8], &[u8]) {
         match *self.0.as_bytes() {
-            [LONG_FIELD, a, b, c, d, ref rest @ ..] => rest.split_at(u32::from_le_bytes([a, b, c, d]) as usize),
+            [LONG_FIELD, a, b, c, d, ref rest @ ..] => {
+                rest.split_at(u32::from_le_bytes([a, b, c, d]) as usize)
+            }
             [len, ref rest @ ..] => rest.split_at(len.into()),
             [] => unreachable!("a pair starts with a length"),
         }

@@ -75,7 +75,9 @@ impl Set {
     #[inline]
     pub fn contains(&self, member: Item<'_>) -> bool {
         match &self.0 {
-            Members::Integers(integers) => member.as_int().is_some_and(|value| integers.contains(value)),
+            Members::Integers(integers) => {
+                member.as_int().is_some_and(|value| integers.contains(value))
+            }
             Members::Compact(pack) => pack.iter().seek(member, 1).is_some(),
             Members::Large(table) => table.find(Key::new(&member.text())).is_some(),
         }
@@ -83,7 +85,9 @@ impl Set {
 
     pub fn iter(&self) -> impl Iterator<Item = Item<'_>> {
         match &self.0 {
-            Members::Integers(integers) => Form::Compact(Form::Compact(integers.iter().map(Item::Int))),
+            Members::Integers(integers) => {
+                Form::Compact(Form::Compact(integers.iter().map(Item::Int)))
+            }
             Members::Compact(pack) => Form::Compact(Form::Large(pack.iter())),
             Members::Large(table) => Form::Large(table.iter().map(as_item)),
         }
@@ -102,7 +106,9 @@ impl Set {
     pub fn random(&self, rng: &mut Rng) -> Option<Item<'_>> {
         match &self.0 {
             _ if self.is_empty() => None,
-            Members::Integers(integers) => Some(Item::Int(integers.get(rng.usize(..integers.len())))),
+            Members::Integers(integers) => {
+                Some(Item::Int(integers.get(rng.usize(..integers.len()))))
+            }
             Members::Compact(pack) => pack.iter().nth(rng.usize(..pack.len())),
             Members::Large(table) => table.random(rng).map(as_item),
         }
@@ -163,8 +169,12 @@ impl Set {
     /// Returns whether it was a member.
     pub fn remove(&mut self, member: Item<'_>) -> bool {
         match &mut self.0 {
-            Members::Integers(integers) => member.as_int().is_some_and(|value| integers.remove(value)),
-            Members::Compact(pack) => pack.iter().seek(member, 1).map(|span| pack.remove(span)).is_some(),
+            Members::Integers(integers) => {
+                member.as_int().is_some_and(|value| integers.remove(value))
+            }
+            Members::Compact(pack) => {
+                pack.iter().seek(member, 1).map(|span| pack.remove(span)).is_some()
+            }
             Members::Large(table) => table.remove(Key::new(&member.text())).is_some(),
         }
     }
@@ -194,7 +204,9 @@ impl Set {
             Members::Compact(pack) => pack.as_bytes().len(),
             Members::Large(table) => {
                 let sizes = table.iter().map(Blob::memory_usage);
-                size_of::<Table<Blob>>() + table.memory_usage() + estimate_total(sizes, table.len(), samples)
+                size_of::<Table<Blob>>()
+                    + table.memory_usage()
+                    + estimate_total(sizes, table.len(), samples)
             }
         }
     }
@@ -298,6 +310,9 @@ mod tests {
     #[test]
     fn a_listpack_with_a_repeated_member_is_refused() {
         let pack = [1, 2, 1].map(Item::Int).into_iter().collect();
-        assert_eq!(Set::from_listpack(pack, &Limits::default()).err(), Some(ContentError::Duplicate));
+        assert_eq!(
+            Set::from_listpack(pack, &Limits::default()).err(),
+            Some(ContentError::Duplicate)
+        );
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::Stream;
+use crate::{Hash, List, Set, SortedSet, Stream};
 
 /// A value that does not sit in its entry as plain bytes. It is itself stored in the entry, so
 /// every byte of it counts against every key.
@@ -10,6 +10,10 @@ use crate::Stream;
 pub enum Value {
     /// A long string, or one that has been changed in place.
     String(Arc<Vec<u8>>),
+    List(List),
+    Hash(Hash),
+    Set(Set),
+    SortedSet(SortedSet),
     Stream(Box<Stream>),
 }
 
@@ -19,6 +23,10 @@ const _: () = assert!(size_of::<Value>() <= 24);
 #[derive(Debug, Clone, Copy)]
 pub enum ValueRef<'a> {
     String(&'a [u8]),
+    List(&'a List),
+    Hash(&'a Hash),
+    Set(&'a Set),
+    SortedSet(&'a SortedSet),
     Stream(&'a Stream),
 }
 
@@ -39,6 +47,10 @@ impl Value {
     pub fn as_ref(&self) -> ValueRef<'_> {
         match self {
             Self::String(bytes) => ValueRef::String(bytes),
+            Self::List(list) => ValueRef::List(list),
+            Self::Hash(hash) => ValueRef::Hash(hash),
+            Self::Set(set) => ValueRef::Set(set),
+            Self::SortedSet(set) => ValueRef::SortedSet(set),
             Self::Stream(stream) => ValueRef::Stream(stream),
         }
     }
@@ -56,6 +68,10 @@ impl Value {
     pub fn share(&mut self) -> Self {
         match self {
             Self::String(bytes) => Self::String(Arc::clone(bytes)),
+            Self::List(list) => Self::List(list.share()),
+            Self::Hash(hash) => Self::Hash(hash.share()),
+            Self::Set(set) => Self::Set(set.share()),
+            Self::SortedSet(set) => Self::SortedSet(set.share()),
             Self::Stream(stream) => stream.share().into_value(),
         }
     }
@@ -65,7 +81,23 @@ impl Value {
         match self {
             // Returning pages to the system costs about one free for each 64 KiB.
             Self::String(bytes) => 1 + bytes.len() / (64 * 1024),
+            Self::List(list) => list.free_effort(),
+            Self::Hash(hash) => hash.free_effort(),
+            Self::Set(set) => set.free_effort(),
+            Self::SortedSet(set) => set.free_effort(),
             Self::Stream(stream) => stream.free_effort(),
+        }
+    }
+
+    /// Bytes on the heap, judged from `samples` elements, or from all if that is 0.
+    pub fn memory_usage(&self, samples: usize) -> usize {
+        match self {
+            Self::String(bytes) => size_of::<Vec<u8>>() + 2 * size_of::<usize>() + bytes.capacity(),
+            Self::List(list) => list.memory_usage(samples),
+            Self::Hash(hash) => hash.memory_usage(samples),
+            Self::Set(set) => set.memory_usage(samples),
+            Self::SortedSet(set) => set.memory_usage(samples),
+            Self::Stream(stream) => stream.memory_usage(),
         }
     }
 
@@ -88,27 +120,40 @@ impl<'a> ValueRef<'a> {
     pub fn type_name(self) -> &'static str {
         match self {
             Self::String(_) => "string",
+            Self::List(_) => "list",
+            Self::Hash(_) => "hash",
+            Self::Set(_) => "set",
+            Self::SortedSet(_) => "zset",
             Self::Stream(_) => "stream",
         }
     }
 }
 
-impl Collection for Stream {
-    fn from_ref(value: ValueRef<'_>) -> Option<&Self> {
-        match value {
-            ValueRef::Stream(stream) => Some(stream),
-            _ => None,
-        }
-    }
+/// Each type is held by the variants of its own name.
+macro_rules! impl_collection {
+    ($($name:ident),*) => {$(
+        impl Collection for $name {
+            #[inline]
+            fn from_ref(value: ValueRef<'_>) -> Option<&Self> {
+                match value {
+                    ValueRef::$name(collection) => Some(collection),
+                    _ => None,
+                }
+            }
 
-    fn from_mut(value: &mut Value) -> Option<&mut Self> {
-        match value {
-            Value::Stream(stream) => Some(stream),
-            _ => None,
-        }
-    }
+            #[inline]
+            fn from_mut(value: &mut Value) -> Option<&mut Self> {
+                match value {
+                    Value::$name(collection) => Some(collection),
+                    _ => None,
+                }
+            }
 
-    fn into_value(self) -> Value {
-        Value::Stream(Box::new(self))
-    }
+            fn into_value(self) -> Value {
+                Value::$name(self.into())
+            }
+        }
+    )*};
 }
+
+impl_collection!(List, Hash, Set, SortedSet, Stream);

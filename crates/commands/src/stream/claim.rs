@@ -49,7 +49,7 @@ pub(super) fn xautoclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let mut count = DEFAULT_AUTOCLAIM_COUNT;
     let mut options = Cursor::new(&args[6..]);
     while !options.is_empty() {
-        if options.take("JUSTID") {
+        if options.take_flag("JUSTID") {
             terms.just_id = true;
         } else {
             let asked = options.take_option("COUNT").ok_or(Error::SYNTAX)?;
@@ -109,7 +109,13 @@ impl Terms {
     fn new(min_idle: &[u8], command: &str, now_ms: i64) -> Result<Self> {
         let min_idle_ms = parse_i64(min_idle)
             .ok_or_else(|| format!("ERR Invalid min-idle-time argument for {command}"))?;
-        Ok(Self { min_idle_ms, delivery_ms: now_ms, delivery_count: None, force: false, just_id: false })
+        Ok(Self {
+            min_idle_ms,
+            delivery_ms: now_ms,
+            delivery_count: None,
+            force: false,
+            just_id: false,
+        })
     }
 
     /// Returns the `LASTID`, or `0-0`.
@@ -121,9 +127,9 @@ impl Terms {
         let mut last_id = StreamId::MIN;
         let mut options = Cursor::new(args);
         while !options.is_empty() {
-            if options.take("FORCE") {
+            if options.take_flag("FORCE") {
                 self.force = true;
-            } else if options.take("JUSTID") {
+            } else if options.take_flag("JUSTID") {
                 self.just_id = true;
             } else if let Some(idle_ms) = number(&mut options, "IDLE")? {
                 self.delivery_ms = now_ms.saturating_sub(idle_ms);
@@ -159,11 +165,14 @@ impl Terms {
                 turn.forget(id, before);
                 return Outcome::Forgotten;
             }
-            (Some(entry), Some(before)) if self.has_waited(before, turn.now_ms) => (entry, before.count),
+            (Some(entry), Some(before)) if self.has_waited(before, turn.now_ms) => {
+                (entry, before.count)
+            }
             (Some(entry), None) if self.force => (entry, 1),
             _ => return Outcome::Left,
         };
-        let count = self.delivery_count.unwrap_or(count_before.wrapping_add((!self.just_id).into()));
+        let count =
+            self.delivery_count.unwrap_or(count_before.wrapping_add((!self.just_id).into()));
         turn.assign(id, Delivery { time_ms: self.delivery_ms, count });
         turn.mark_active();
         match self.just_id {

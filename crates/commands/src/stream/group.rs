@@ -99,7 +99,7 @@ impl Options {
         let mut options = Self::default();
         let mut rest = Cursor::new(&args[5..]);
         while !rest.is_empty() {
-            if may_make_stream && rest.take("MKSTREAM") {
+            if may_make_stream && rest.take_flag("MKSTREAM") {
                 options.make_stream = true;
                 continue;
             }

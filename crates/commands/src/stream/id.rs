@@ -12,7 +12,9 @@ pub(super) enum NewId {
     /// `*`
     Auto,
     /// `ms-*`
-    AutoSeq { ms: u64 },
+    AutoSeq {
+        ms: u64,
+    },
     Exact(StreamId),
 }
 

@@ -18,7 +18,11 @@ pub(super) fn stream(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         [full] if full.is("FULL") => reply_full(ctx.reply, stream, DEFAULT_COUNT),
         [full, option, count] if full.is("FULL") && option.is("COUNT") => {
             let count = count.integer()?;
-            reply_full(ctx.reply, stream, if count < 0 { DEFAULT_COUNT } else { count_or_all(count) });
+            reply_full(
+                ctx.reply,
+                stream,
+                if count < 0 { DEFAULT_COUNT } else { count_or_all(count) },
+            );
         }
         _ => return Err(Error::subcommand_syntax(args)),
     }

@@ -31,7 +31,9 @@ pub(super) fn xpending(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let Query { start, end, .. } = query;
     match query.consumer.map(|name| group.consumer(name)) {
         None => query.reply(ctx.reply, group.pending_range(start, end), now_ms),
-        Some(Some(consumer)) => query.reply(ctx.reply, group.pending_of(consumer, start, end), now_ms),
+        Some(Some(consumer)) => {
+            query.reply(ctx.reply, group.pending_of(consumer, start, end), now_ms)
+        }
         Some(None) => ctx.reply.array(0),
     }
     Ok(())

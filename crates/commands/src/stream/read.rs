@@ -99,21 +99,27 @@ impl<'a> Read<'a> {
                 "ERR The {option} option is only supported by XREADGROUP. You called XREAD instead."
             )),
         };
-        let mut request =
-            Self { count: usize::MAX, block: None, group: None, no_ack: false, keys: &[], ids: &[] };
+        let mut request = Self {
+            count: usize::MAX,
+            block: None,
+            group: None,
+            no_ack: false,
+            keys: &[],
+            ids: &[],
+        };
         let mut options = Cursor::new(&args[1..]);
         loop {
             if let Some(timeout) = options.take_option("BLOCK") {
                 request.block = Some(parse_timeout_ms(timeout, now)?);
             } else if let Some(count) = options.take_option("COUNT") {
                 request.count = count_or_all(count.integer()?);
-            } else if options.rest().len() > 2 && options.take("GROUP") {
+            } else if options.rest().len() > 2 && options.take_flag("GROUP") {
                 group_only("GROUP")?;
                 request.group = Some((options.value()?, options.value()?));
-            } else if options.take("NOACK") {
+            } else if options.take_flag("NOACK") {
                 group_only("NOACK")?;
                 request.no_ack = true;
-            } else if options.take("STREAMS") && !options.is_empty() {
+            } else if options.take_flag("STREAMS") && !options.is_empty() {
                 break;
             } else {
                 return Err(Error::SYNTAX);

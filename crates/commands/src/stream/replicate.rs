@@ -67,7 +67,15 @@ impl<'a> Turn<'a> {
         let entries_read = digits.format(self.group.saved_entries_read().cast_signed()).as_bytes();
         let (key, group, id) = (self.key, self.group_name, self.group.last_id.text());
         self.effects.add_changes(1);
-        self.effects.replicate(&[b"XGROUP", &b"SETID"[..], key, group, &id, b"ENTRIESREAD", entries_read]);
+        self.effects.replicate(&[
+            b"XGROUP",
+            &b"SETID"[..],
+            key,
+            group,
+            &id,
+            b"ENTRIESREAD",
+            entries_read,
+        ]);
     }
 
     pub fn finish(mut self) {

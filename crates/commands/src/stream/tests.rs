@@ -99,7 +99,9 @@ fn a_group_gives_each_entry_to_one_consumer_until_it_is_acknowledged() {
 #[test]
 fn every_change_that_a_read_makes_is_replicated() {
     let mut session = with_group();
-    let claim = |count| format!("XCLAIM s g ann 0 1-0 TIME 1000000 RETRYCOUNT {count} FORCE JUSTID LASTID 1-0");
+    let claim = |count| {
+        format!("XCLAIM s g ann 0 1-0 TIME 1000000 RETRYCOUNT {count} FORCE JUSTID LASTID 1-0")
+    };
     session.run("XREADGROUP GROUP g ann COUNT 1 STREAMS s >");
     assert_eq!(session.replicated, [&claim(1), "XGROUP SETID s g 1-0 ENTRIESREAD 1"]);
     assert_eq!(session.events, ["xgroup-createconsumer s"]);

@@ -76,14 +76,21 @@ impl Chunk {
         let growth = added_bytes.saturating_sub(span.len());
         if span.start == 0 {
             if growth > self.start {
-                self.reallocate(growth + self.spare_bytes(), self.room_after().min(MAX_SPARE_BYTES));
+                self.reallocate(
+                    growth + self.spare_bytes(),
+                    self.room_after().min(MAX_SPARE_BYTES),
+                );
             }
             self.start = self.start + span.len() - added_bytes;
         } else {
             if growth > self.room_after() {
                 self.reallocate(self.start.min(MAX_SPARE_BYTES), growth + self.spare_bytes());
             }
-            resize_span(&mut self.buffer, self.start + span.start..self.start + span.end, added_bytes);
+            resize_span(
+                &mut self.buffer,
+                self.start + span.start..self.start + span.end,
+                added_bytes,
+            );
         }
         if let Some(encoded) = encoded {
             encoded.write(&mut self.buffer[self.start + span.start..][..added_bytes]);
@@ -99,7 +106,8 @@ impl Chunk {
     /// Keeps the items before `index`, and returns the rest.
     pub(super) fn split_off(&mut self, index: usize) -> Self {
         let span = self.range(index..self.len).span();
-        let rest = Self { buffer: self.entries()[span.clone()].to_vec(), start: 0, len: self.len - index };
+        let rest =
+            Self { buffer: self.entries()[span.clone()].to_vec(), start: 0, len: self.len - index };
         self.splice(span, rest.len, None);
         self.shrink_to_fit();
         rest

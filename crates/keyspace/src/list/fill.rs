@@ -38,7 +38,8 @@ impl Fill {
         let item_bytes = item.text().len();
         item_bytes < self.packed_threshold
             && !self.stands_alone(chunk)
-            && self.allows(chunk.len() + 1, chunk.packed_bytes() + item_bytes + ENTRY_OVERHEAD_BYTES)
+            && self
+                .allows(chunk.len() + 1, chunk.packed_bytes() + item_bytes + ENTRY_OVERHEAD_BYTES)
     }
 
     pub(super) fn allows_joining(self, left: &Chunk, right: &Chunk) -> bool {

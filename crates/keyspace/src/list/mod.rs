@@ -158,7 +158,9 @@ impl List {
     pub fn listpacks(&self) -> impl Iterator<Item = Cow<'_, Listpack>> {
         match &self.0 {
             Form::Compact(pack) => Form::Compact(std::iter::once(Cow::Borrowed(pack))),
-            Form::Large(chunks) => Form::Large(chunks.chunks().map(Chunk::to_listpack).map(Cow::Owned)),
+            Form::Large(chunks) => {
+                Form::Large(chunks.chunks().map(Chunk::to_listpack).map(Cow::Owned))
+            }
         }
     }
 
@@ -201,7 +203,8 @@ impl List {
         match &self.0 {
             Form::Compact(pack) => pack.as_bytes().len(),
             Form::Large(chunks) => {
-                let sizes = chunks.chunks().map(|chunk| chunk.memory_usage() + CHUNK_OVERHEAD_BYTES);
+                let sizes =
+                    chunks.chunks().map(|chunk| chunk.memory_usage() + CHUNK_OVERHEAD_BYTES);
                 size_of::<Chunks>() + estimate_total(sizes, self.listpack_count(), samples)
             }
         }

@@ -20,7 +20,8 @@ enum Change {
 
 fn any_change() -> impl Strategy<Value = Change> {
     let end = || prop_oneof![Just(End::Front), Just(End::Back)];
-    let text = || prop_oneof![9 => any_text(), 1 => (1000..5000usize).prop_map(|len| vec![b'x'; len])];
+    let text =
+        || prop_oneof![9 => any_text(), 1 => (1000..5000usize).prop_map(|len| vec![b'x'; len])];
     prop_oneof![
         5 => (end(), vec(text(), 1..5)).prop_map(|(end, items)| Change::Push(end, items)),
         3 => (end(), 0..6usize).prop_map(|(end, count)| Change::Pop(end, count)),

@@ -186,7 +186,7 @@ impl Listpack {
     }
 
     #[inline]
-    fn entries(&self) -> &[u8] {
+    pub(crate) fn entries(&self) -> &[u8] {
         &self.0[HEADER_BYTES..self.0.len() - 1]
     }
 

@@ -101,7 +101,9 @@ pub(super) fn read_score(item: Item<'_>) -> f64 {
 fn parse_score(item: Item<'_>) -> Option<f64> {
     match item {
         Item::Int(score) => Some(score as f64),
-        Item::Bytes(text) => str::from_utf8(text).ok()?.parse().ok().filter(|score: &f64| !score.is_nan()),
+        Item::Bytes(text) => {
+            str::from_utf8(text).ok()?.parse().ok().filter(|score: &f64| !score.is_nan())
+        }
     }
 }
 

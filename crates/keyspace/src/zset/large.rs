@@ -63,8 +63,13 @@ impl Large {
     }
 
     #[inline]
-    pub(super) fn range(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = (Item<'_>, f64)> {
-        self.tree.range(ranks, Member::prefetch).map(|(score, member)| (Item::Bytes(member.key()), score))
+    pub(super) fn range(
+        &self,
+        ranks: Range<usize>,
+    ) -> impl DoubleEndedIterator<Item = (Item<'_>, f64)> {
+        self.tree
+            .range(ranks, Member::prefetch)
+            .map(|(score, member)| (Item::Bytes(member.key()), score))
     }
 
     pub(super) fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut((Item<'a>, f64))) -> u64 {
@@ -81,7 +86,9 @@ impl Large {
         let key = Key::new(name);
         let slot = self.table.find(key);
         let old_score = slot.map(|slot| self.table[slot].score());
-        let Some(score) = decide(old_score).filter(|&score| Some(score) != old_score) else { return };
+        let Some(score) = decide(old_score).filter(|&score| Some(score) != old_score) else {
+            return;
+        };
 
         let slot = match slot.zip(old_score) {
             Some((slot, old_score)) => {
@@ -129,7 +136,9 @@ impl Member {
 
     #[inline]
     fn score(&self) -> f64 {
-        f64::from_ne_bytes(*self.0.as_bytes().first_chunk().expect("a member starts with its score"))
+        f64::from_ne_bytes(
+            *self.0.as_bytes().first_chunk().expect("a member starts with its score"),
+        )
     }
 
     fn scored(&self) -> (Item<'_>, f64) {

@@ -91,7 +91,9 @@ impl SortedSet {
             Form::Compact(compact) => {
                 compact.find(Item::Bytes(member)).map(|found| (compact.rank(&found), found.score))
             }
-            Form::Large(large) => large.score(member).map(|score| (large.rank(member, score), score)),
+            Form::Large(large) => {
+                large.score(member).map(|score| (large.rank(member, score), score))
+            }
         }
     }
 
@@ -130,9 +132,9 @@ impl SortedSet {
     #[inline]
     pub fn range(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = (Item<'_>, f64)> {
         match &self.0 {
-            Form::Compact(compact) => {
-                Form::Compact(compact.pairs(ranks).map(|(member, score)| (member, read_score(score))))
-            }
+            Form::Compact(compact) => Form::Compact(
+                compact.pairs(ranks).map(|(member, score)| (member, read_score(score))),
+            ),
             Form::Large(large) => Form::Large(large.range(ranks)),
         }
     }
@@ -259,7 +261,12 @@ impl SortedSet {
     }
 
     /// `count_below` counts the members below a bound, or also those equal to it.
-    fn ranks<B>(&self, min: Bound<B>, max: Bound<B>, count_below: impl Fn(B, bool) -> usize) -> Range<usize> {
+    fn ranks<B>(
+        &self,
+        min: Bound<B>,
+        max: Bound<B>,
+        count_below: impl Fn(B, bool) -> usize,
+    ) -> Range<usize> {
         let start = match min {
             Bound::Included(min) => count_below(min, false),
             Bound::Excluded(min) => count_below(min, true),

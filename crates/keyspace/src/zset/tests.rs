@@ -15,7 +15,9 @@ fn any_score() -> impl Strategy<Value = f64> + Clone {
     ]
 }
 
-fn any_bound<T: Clone + std::fmt::Debug>(value: impl Strategy<Value = T>) -> impl Strategy<Value = Bound<T>> {
+fn any_bound<T: Clone + std::fmt::Debug>(
+    value: impl Strategy<Value = T>,
+) -> impl Strategy<Value = Bound<T>> {
     (0..5, value).prop_map(|(kind, value)| match kind {
         0 => Bound::Unbounded,
         1 | 2 => Bound::Included(value),
@@ -86,7 +88,8 @@ proptest! {
 #[test]
 fn scores_are_stored_as_redict_stores_them() {
     let mut set = SortedSet::new();
-    for (member, score) in [("a", 1.5), ("c", f64::INFINITY), ("f", -0.0), ("g", 4e18), ("h", 5e18)] {
+    for (member, score) in [("a", 1.5), ("c", f64::INFINITY), ("f", -0.0), ("g", 4e18), ("h", 5e18)]
+    {
         set.insert(member.as_bytes(), score, &Limits::default());
     }
     let stored = texts(set.as_listpack().unwrap().iter()).join(&b' ');

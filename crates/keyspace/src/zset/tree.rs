@@ -295,7 +295,8 @@ impl<'a, T: Clone> Iter<'a, T> {
     /// the root instead, which is cheap next to visiting its members.
     #[inline]
     fn leaf_with(&self, rank: usize, current: Option<LeafAt<'a, T>>) -> LeafAt<'a, T> {
-        let holds_rank = |(leaf, first): &LeafAt<'a, T>| (*first..first + leaf.len()).contains(&rank);
+        let holds_rank =
+            |(leaf, first): &LeafAt<'a, T>| (*first..first + leaf.len()).contains(&rank);
         current.filter(holds_rank).unwrap_or_else(|| {
             let (leaf, first) = self.tree.leaf_at(rank);
             let end = (self.ranks.end - first).min(leaf.len());
