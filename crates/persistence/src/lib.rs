@@ -1,1 +1,17 @@
 //! The RDB and AOF formats.
+//!
+//! Everything here runs on the caller's thread and reads no clock. Input is never trusted: each
+//! value is checked whole, and memory grows with the bytes that arrive, not the lengths they claim.
+
+#![forbid(unsafe_code)]
+
+pub mod aof;
+pub mod check;
+mod checksum;
+pub mod dump;
+pub mod file;
+mod lzf;
+mod position;
+pub mod rdb;
+
+pub use position::ReplPosition;

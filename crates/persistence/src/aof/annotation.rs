@@ -1,0 +1,54 @@
+//! What the `#` lines of an AOF mean. The peers know only timestamps, and skip the others.
+
+use resp_codec::parse_u64;
+
+use crate::ReplPosition;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Annotation {
+    /// The Unix time, in seconds, of the commands that follow.
+    Timestamp(u64),
+    /// Where the data stood in replication. It holds only if nothing follows it.
+    Position(ReplPosition),
+    /// The RDB version in use, in a base that has no RDB header to say so.
+    RdbVersion(u16),
+}
+
+impl Annotation {
+    /// Reads a [`Note`](super::Note)'s text. Anything unknown is a mere comment.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        match text.split(|&byte| byte == b':').collect::<Vec<_>>()[..] {
+            [b"TS", seconds] => parse_u64(seconds).map(Self::Timestamp),
+            [b"REPL", id, offset, db] => ReplPosition::parse(id, offset, db).map(Self::Position),
+            [b"RDB", version] => parse_u64(version)?.try_into().ok().map(Self::RdbVersion),
+            _ => None,
+        }
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let line = match self {
+            Self::Timestamp(seconds) => format!("#TS:{seconds}\r\n"),
+            Self::Position(at) => format!("#REPL:{}:{}:{}\r\n", at.id, at.offset, at.stream_db),
+            Self::RdbVersion(version) => format!("#RDB:{version}\r\n"),
+        };
+        out.extend_from_slice(line.as_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn annotations_read_back() {
+        let position = ReplPosition { id: "f".repeat(40), offset: 77, stream_db: 9 };
+        for annotation in
+            [Annotation::Timestamp(5), Annotation::Position(position), Annotation::RdbVersion(10)]
+        {
+            let mut line = Vec::new();
+            annotation.write(&mut line);
+            assert_eq!(Annotation::parse(line[1..].trim_ascii_end()), Some(annotation));
+        }
+        assert_eq!(Annotation::parse(b"REPL:short:1:0"), None);
+    }
+}

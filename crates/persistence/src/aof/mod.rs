@@ -1,0 +1,13 @@
+//! The append-only file: a base that holds a snapshot, and increments that hold later commands.
+
+mod annotation;
+mod folder;
+mod manifest;
+mod rewrite;
+mod scanner;
+
+pub use annotation::Annotation;
+pub use folder::{Folder, Location, Tail};
+pub use manifest::{Manifest, ManifestError, Part};
+pub use rewrite::CommandWriter;
+pub use scanner::{Batch, Note, ScanError, Scanner};

@@ -1,0 +1,123 @@
+//! Building a keyspace from an RDB.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::ops::ControlFlow;
+
+use keyspace::{Key, Keyspace, Limits, UnixMs, UsagePolicy};
+
+use super::{Cause, Error, Reader, Record, StoredKey};
+use crate::ReplPosition;
+
+#[derive(Clone, Debug)]
+pub struct LoadOptions {
+    pub databases: usize,
+    pub limits: Limits,
+    pub usage_policy: UsagePolicy,
+    pub now: UnixMs,
+    /// Only a primary may decide that a key has expired, and only if no commands are to be replayed
+    /// on top of the file.
+    pub drop_expired: bool,
+}
+
+/// Everything that an RDB held.
+#[derive(Debug)]
+pub struct Loaded {
+    pub keyspace: Keyspace,
+    /// The source text of each function library.
+    pub functions: Vec<Vec<u8>>,
+    pub version: u16,
+    /// The length of the RDB, which in an AOF is where the commands start.
+    pub len: u64,
+    pub expired: Expired,
+    aux: HashMap<Vec<u8>, Vec<u8>>,
+}
+
+/// The keys that were left out because they had expired.
+#[derive(Debug, Default)]
+pub struct Expired {
+    pub count: u64,
+    /// Their databases and names, if the file has a position: replicas that resume from there
+    /// still have these keys.
+    pub keys: Vec<(usize, Vec<u8>)>,
+}
+
+/// Reads a whole RDB. `after_key` is called after each key, and may stop the load.
+pub fn load(
+    source: impl Read,
+    options: &LoadOptions,
+    mut after_key: impl FnMut() -> ControlFlow<()>,
+) -> Result<Loaded, Error> {
+    let mut reader = Reader::new(source, options.limits)?;
+    let mut loaded = Loaded::empty(options);
+    loaded.version = reader.version();
+    loop {
+        let offset = reader.offset();
+        match reader.next_record()? {
+            Record::Aux { name, value } => drop(loaded.aux.insert(name, value)),
+            Record::Function(source) => loaded.functions.push(source),
+            Record::Key(stored) => {
+                let key = stored.key;
+                let error = |cause| Error { offset, key: Some(key.to_vec()), cause };
+                loaded.add(stored, options).map_err(error)?;
+                if after_key().is_break() {
+                    return Err(error(Cause::Cancelled));
+                }
+            }
+            Record::End { .. } => break,
+        }
+    }
+    loaded.len = reader.offset();
+    Ok(loaded)
+}
+
+impl Loaded {
+    /// What stands for a file that does not exist.
+    pub fn empty(options: &LoadOptions) -> Self {
+        let mut keyspace = Keyspace::new(options.databases);
+        keyspace.set_usage_policy(options.usage_policy);
+        Self {
+            keyspace,
+            functions: Vec::new(),
+            version: super::Version::V11 as u16,
+            len: 0,
+            expired: Expired::default(),
+            aux: HashMap::new(),
+        }
+    }
+
+    /// An auxiliary field, such as `redis-ver`.
+    pub fn aux(&self, name: &str) -> Option<&[u8]> {
+        self.aux.get(name.as_bytes()).map(Vec::as_slice)
+    }
+
+    pub fn position(&self) -> Option<ReplPosition> {
+        let (id, offset) = (self.aux("repl-id")?, self.aux("repl-offset")?);
+        let position = ReplPosition::parse(id, offset, self.aux("repl-stream-db")?)?;
+        (position.stream_db < self.keyspace.databases().len()).then_some(position)
+    }
+
+    fn add(&mut self, stored: StoredKey<'_>, options: &LoadOptions) -> Result<(), Cause> {
+        let (index, count) = (stored.db, options.databases);
+        let db = usize::try_from(index).ok().filter(|&db| db < count);
+        let db = db.ok_or(Cause::NoSuchDatabase { index, count })?;
+        if options.drop_expired && stored.expiry.is_some_and(|expiry| expiry < options.now) {
+            self.expired.count += 1;
+            if self.aux("repl-id").is_some() {
+                self.expired.keys.push((db, stored.key.to_vec()));
+            }
+            return Ok(());
+        }
+        let key = Key::new(stored.key);
+        // Old peers could write an empty collection, which stands for no key.
+        let Some(mut entry) = stored.value.into_entry(stored.key, stored.expiry) else {
+            return Ok(());
+        };
+        if self.keyspace.find(db, key).is_some() {
+            return Err(Cause::DuplicateKey);
+        }
+        entry.set_usage(stored.usage.resolve(options.usage_policy, options.now));
+        self.keyspace.insert_new(db, key, entry);
+        Ok(())
+    }
+}

@@ -1,0 +1,22 @@
+//! Snapshots as RDB files: versions 1 to 12 are read, and 10 or 11 is written.
+
+pub(crate) mod decode;
+pub(crate) mod encode;
+mod error;
+pub(crate) mod format;
+pub(crate) mod input;
+mod legacy;
+mod load;
+pub(crate) mod output;
+mod reader;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub use decode::Decoded;
+pub use error::{Cause, Error};
+pub use format::Version;
+pub use load::{Expired, LoadOptions, Loaded, load};
+pub use reader::{Reader, Record, StoredKey, UsageHint, has_signature};
+pub use writer::{Header, WriteOptions, Writer};

@@ -1,0 +1,174 @@
+use std::ops::ControlFlow;
+
+use keyspace::{
+    Collection, End, Entry, Hash, Item, Key, Keyspace, Limits, List, Set, SortedSet, UnixMs,
+    UsagePolicy, ValueRef,
+};
+
+use super::format::{kind, opcode};
+use super::legacy::tests::ziplist_of;
+use super::*;
+use crate::ReplPosition;
+
+fn options() -> LoadOptions {
+    LoadOptions {
+        databases: 4,
+        limits: Limits::default(),
+        usage_policy: UsagePolicy::Recency,
+        now: UnixMs(1_000_000),
+        drop_expired: true,
+    }
+}
+
+fn read(bytes: &[u8]) -> Result<Loaded, Error> {
+    load(bytes, &options(), || ControlFlow::Continue(()))
+}
+
+fn write(keyspace: &Keyspace, version: Version, header: &Header) -> Vec<u8> {
+    let options = WriteOptions { version, compress: true, checksum: true, usage: None };
+    let mut writer = Writer::new(Vec::new(), options, header);
+    for (db, database) in keyspace.databases().iter().enumerate() {
+        for entry in database.table().iter() {
+            writer.record(keyspace::Record::of(db, entry)).unwrap();
+        }
+    }
+    writer.finish().unwrap()
+}
+
+/// A version 4 file, which has no checksum, of these records.
+fn file(records: &[&[u8]]) -> Vec<u8> {
+    [b"REDIS0004", &records.concat()[..], &[opcode::END]].concat()
+}
+
+fn counted(bytes: &[u8]) -> Vec<u8> {
+    [&[bytes.len() as u8], bytes].concat()
+}
+
+fn describe(value: ValueRef<'_>) -> String {
+    let text = |item: Item<'_>| item.text().escape_ascii().to_string();
+    let mut elements: Vec<_> = match value {
+        ValueRef::String(string) => vec![text(Item::Bytes(string))],
+        ValueRef::List(list) => list.iter().map(text).collect(),
+        ValueRef::Set(set) => set.iter().map(text).collect(),
+        ValueRef::Hash(hash) => hash.iter().map(|(f, v)| text(f) + "=" + &text(v)).collect(),
+        ValueRef::SortedSet(set) => set.iter().map(|(m, s)| format!("{}={s}", text(m))).collect(),
+        ValueRef::Stream(stream) => vec![stream.log.len().to_string()],
+    };
+    if matches!(value, ValueRef::Set(_) | ValueRef::Hash(_)) {
+        elements.sort();
+    }
+    format!("{} {}", value.type_name(), elements.join(" "))
+}
+
+fn contents(keyspace: &Keyspace) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (db, database) in keyspace.databases().iter().enumerate() {
+        for entry in database.table().iter() {
+            let expiry = entry.expiry().map_or(String::new(), |at| format!(" until {}", at.0));
+            let (key, value) = (entry.key().escape_ascii(), describe(entry.value()));
+            lines.push(format!("{db}/{key}: {value}{expiry}"));
+        }
+    }
+    lines.sort();
+    lines
+}
+
+/// A collection of each type for each size, spread over the databases.
+fn sample(sizes: &[usize]) -> Keyspace {
+    let limits = &Limits::default();
+    let mut keyspace = Keyspace::new(4);
+    for (db, &len) in sizes.iter().enumerate() {
+        let (mut list, mut hash, mut sorted) = (List::new(), Hash::new(), SortedSet::new());
+        let (mut words, mut numbers) = (Set::new(), Set::new());
+        for number in 0..len {
+            let word = format!("element {number}").into_bytes();
+            list.push(End::Back, Item::Bytes(&word), limits);
+            hash.insert(&word, number.to_string().as_bytes(), limits);
+            sorted.insert(&word, number as f64 / -3.0 - 1.0, limits);
+            words.insert(Item::Bytes(&word), limits);
+            numbers.insert(Item::Int(number as i64 * 999), limits);
+        }
+        let entries = [
+            Entry::with_string(b"string", &b"text".repeat(len), Some(UnixMs(2_000_000))),
+            Entry::with_value(b"list", list.into_value(), None),
+            Entry::with_value(b"hash", hash.into_value(), Some(UnixMs::MAX)),
+            Entry::with_value(b"sorted", sorted.into_value(), None),
+            Entry::with_value(b"words", words.into_value(), None),
+            Entry::with_value(b"numbers", numbers.into_value(), None),
+        ];
+        for entry in entries {
+            let name = entry.key().to_vec();
+            keyspace.insert_new(db, Key::new(&name), entry);
+        }
+    }
+    keyspace
+}
+
+#[test]
+fn compact_and_large_values_survive_both_versions() {
+    let keyspace = sample(&[1, 100, 2000]);
+    let position = ReplPosition { id: "a".repeat(40), offset: 1 << 40, stream_db: 3 };
+    let functions = vec![b"source".to_vec()];
+    let header = Header { position: Some(position), functions, ..Header::default() };
+    for version in [Version::V10, Version::V11] {
+        let bytes = write(&keyspace, version, &header);
+        let loaded = read(&bytes).unwrap();
+        assert_eq!(contents(&loaded.keyspace), contents(&keyspace));
+        assert_eq!((loaded.version, loaded.len), (version as u16, bytes.len() as u64));
+        assert_eq!((&loaded.position(), &loaded.functions), (&header.position, &header.functions));
+    }
+}
+
+#[test]
+fn old_layouts_are_read() {
+    let ziplist = counted(&ziplist_of(&[b"\x01b", b"\xF3", b"\x01a", b"\xF2"]));
+    let cases: [(u8, &[u8], &str); 7] = [
+        (kind::LIST, b"\x02\x01a\xC0\x07", "list a 7"),
+        (kind::LIST_ZIPLIST, &ziplist, "list b 2 a 1"),
+        (kind::LIST_OF_ZIPLISTS, &[&[2], &ziplist[..], &ziplist].concat(), "list b 2 a 1 b 2 a 1"),
+        (kind::HASH_ZIPLIST, &ziplist, "hash a=1 b=2"),
+        (kind::HASH_ZIPMAP, &counted(b"\x01\x01f\x01\x00v\xFF"), "hash f=v"),
+        (kind::ZSET_ZIPLIST, &ziplist, "zset a=1 b=2"),
+        (kind::ZSET_TEXT_SCORES, b"\x02\x01a\x031.5\x01b\xFF", "zset b=-inf a=1.5"),
+    ];
+    for (kind, value, expected) in cases {
+        let loaded = read(&file(&[&[kind], b"\x01k", value])).unwrap();
+        assert_eq!(contents(&loaded.keyspace), [format!("0/k: {expected}")]);
+    }
+}
+
+#[test]
+fn expired_and_empty_keys_are_left_out() {
+    let (expired, empty) = (b"\xFD\x01\0\0\0\x00\x01a\x01v", b"\x02\x01b\x00");
+    let loaded = read(&file(&[expired, empty, b"\xFD\xFF\xFF\0\0\x00\x01c\x01v"])).unwrap();
+    assert_eq!(contents(&loaded.keyspace), ["0/c: string v until 65535000"]);
+    assert_eq!(loaded.expired.count, 1);
+}
+
+#[test]
+fn an_error_names_the_offset_the_key_and_the_cause() {
+    let cases: [(&[u8], &str); 7] = [
+        (b"REDIS0013", "at offset 0: can't handle RDB format version 13"),
+        (b"*1\r\n$4\r\nPING", "at offset 0: wrong signature"),
+        (b"VALKEY080\x16\x01h", "in key \"h\": unsupported value type 22 (a hash with field exp"),
+        (&file(&[b"\x00\x01k\x01v\x00\x01k\x01w"]), "at offset 14, in key \"k\": the key appears"),
+        (&file(&[b"\x02\x01k\x02\x01a\x01a"]), "a field or member appears twice"),
+        (&file(&[b"\x03\x01k\x01\x01a\xFD"]), "a score is not a number"),
+        (&file(&[b"\xFE\x04\x00\x01k\x01v"]), "database 4 is in use but only 4 are configured"),
+    ];
+    for (bytes, expected) in cases {
+        let message = read(bytes).unwrap_err().to_string();
+        assert!(message.contains(expected), "{message}");
+    }
+}
+
+#[test]
+fn a_file_that_is_cut_or_changed_anywhere_is_refused() {
+    let bytes = write(&sample(&[3]), Version::V11, &Header::default());
+    for index in 0..bytes.len() {
+        assert!(read(&bytes[..index]).is_err(), "cut at {index}");
+        let mut changed = bytes.clone();
+        changed[index] ^= 0x10;
+        assert!(read(&changed).is_err(), "changed at {index}");
+    }
+}

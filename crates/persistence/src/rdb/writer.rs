@@ -1,0 +1,141 @@
+//! Writing an RDB, one key at a time and in any order.
+
+use std::io::{self, Write};
+
+use keyspace::{Keyspace, Record, UnixMs, UsagePolicy};
+
+use super::Version;
+use super::encode::{encode_value, kind_of};
+use super::format::opcode;
+use super::output::Output;
+use crate::ReplPosition;
+
+#[derive(Clone, Copy, Debug)]
+pub struct WriteOptions {
+    pub version: Version,
+    pub compress: bool,
+    pub checksum: bool,
+    /// Set while an eviction policy needs each key's recency or frequency.
+    pub usage: Option<UsagePolicy>,
+}
+
+/// What a snapshot holds besides its keys, as it was when the snapshot began.
+#[derive(Clone, Debug, Default)]
+pub struct Header {
+    pub time: UnixMs,
+    pub used_memory: usize,
+    pub position: Option<ReplPosition>,
+    pub is_aof_base: bool,
+    /// The source text of each function library.
+    pub functions: Vec<Vec<u8>>,
+    /// For each database, how many keys it has and how many of them expire.
+    pub sizes: Vec<(usize, usize)>,
+}
+
+pub struct Writer<W> {
+    out: Output<W>,
+    options: WriteOptions,
+    time: UnixMs,
+    db: Option<usize>,
+    /// Each is written before its database's first key, where a peer sizes its table by it.
+    unwritten_sizes: Vec<Option<(usize, usize)>>,
+}
+
+impl Header {
+    pub fn sizes_of(keyspace: &Keyspace) -> Vec<(usize, usize)> {
+        keyspace.databases().iter().map(|db| (db.len(), db.expiring_len())).collect()
+    }
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(sink: W, options: WriteOptions, header: &Header) -> Self {
+        let mut writer = Self {
+            out: Output::new(sink, options.compress),
+            options,
+            time: header.time,
+            db: None,
+            unwritten_sizes: header.sizes.iter().copied().map(Some).collect(),
+        };
+        writer.header(header);
+        writer
+    }
+
+    /// Each key must be given once.
+    pub fn record(&mut self, record: Record<'_>) -> io::Result<()> {
+        if self.db != Some(record.db) {
+            self.select(record.db);
+        }
+        let out = &mut self.out;
+        if let Some(expiry) = record.expiry {
+            out.byte(opcode::EXPIRY_MS);
+            out.milliseconds(expiry.0);
+        }
+        match self.options.usage {
+            Some(UsagePolicy::Recency) => {
+                out.byte(opcode::IDLE);
+                out.length(record.usage.idle_secs(self.time));
+            }
+            Some(UsagePolicy::Frequency { decay_minutes, .. }) => {
+                out.raw(&[opcode::FREQUENCY, record.usage.frequency(decay_minutes, self.time)]);
+            }
+            None => {}
+        }
+        out.byte(kind_of(record.value, self.options.version));
+        out.string(record.key);
+        encode_value(out, record.value, self.options.version);
+        out.status()
+    }
+
+    /// Passes on what is buffered, for a reader that is waiting for it.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.out.flush();
+        self.out.status()
+    }
+
+    pub fn finish(mut self) -> io::Result<W> {
+        self.out.byte(opcode::END);
+        let checksum = if self.options.checksum { self.out.checksum() } else { 0 };
+        self.out.raw(&checksum.to_le_bytes());
+        self.out.finish()
+    }
+
+    fn header(&mut self, header: &Header) {
+        self.out.raw(format!("REDIS{:04}", self.options.version as u16).as_bytes());
+        let release_with_this_format = match self.options.version {
+            Version::V10 => "7.0.0",
+            Version::V11 => "7.2.4",
+        };
+        self.aux("redis-ver", release_with_this_format);
+        self.aux("regent-ver", env!("CARGO_PKG_VERSION"));
+        self.aux("redis-bits", usize::BITS);
+        self.aux("ctime", header.time.as_secs());
+        self.aux("used-mem", header.used_memory);
+        if let Some(position) = &header.position {
+            self.aux("repl-stream-db", position.stream_db);
+            self.aux("repl-id", &position.id);
+            self.aux("repl-offset", position.offset);
+        }
+        self.aux("aof-base", u8::from(header.is_aof_base));
+        for source in &header.functions {
+            self.out.byte(opcode::FUNCTION);
+            self.out.string(source);
+        }
+    }
+
+    fn aux(&mut self, name: &str, value: impl ToString) {
+        self.out.byte(opcode::AUX);
+        self.out.string(name.as_bytes());
+        self.out.string(value.to_string().as_bytes());
+    }
+
+    fn select(&mut self, db: usize) {
+        self.db = Some(db);
+        self.out.byte(opcode::SELECT_DB);
+        self.out.count(db);
+        if let Some((keys, expiring)) = self.unwritten_sizes.get_mut(db).and_then(Option::take) {
+            self.out.byte(opcode::RESIZE_DB);
+            self.out.count(keys);
+            self.out.count(expiring);
+        }
+    }
+}
