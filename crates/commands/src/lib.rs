@@ -12,7 +12,10 @@ mod ctx;
 mod db;
 mod effects;
 mod error;
+mod expiry;
 pub mod extended;
+mod key;
+mod scan;
 mod key_spec;
 mod spec;
 mod stream;
@@ -27,6 +30,7 @@ pub use ctx::{Caller, Ctx, Settings};
 pub use db::{AsKey, Db, ExpiredKeys, View};
 pub use effects::{Audience, Class, Effect, EffectLog, Effects, Recorded, Tally};
 pub use error::{Error, Result, excerpt};
+pub use key::encoding_of;
 pub use key_spec::{FixedKeys, KeyFlags, KeySpec, KeysBegin, KeysExtent};
 pub use spec::{Command, Flags, Handler, KeyFinder, Spec, in_group, reply_help};
 

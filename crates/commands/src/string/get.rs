@@ -1,0 +1,59 @@
+//! Reading whole strings.
+
+use crate::expiry::{self, TimeFormat};
+use crate::{Arg, Args, Class, Ctx, Cursor, Error, Result};
+
+pub(super) fn get(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    ctx.reply.bulk_or_null(ctx.db.read_string(args[1])?);
+    Ok(())
+}
+
+pub(super) fn mget(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    ctx.reply.array(args.len() - 1);
+    ctx.db.for_each_prefetched(&args[1..], 1, |db, key, _| {
+        ctx.reply.bulk_or_null(db.read(key).and_then(|entry| entry.value().as_string()));
+    });
+    Ok(())
+}
+
+pub(super) fn getdel(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let key = args[1];
+    let Some(at) = ctx.db.find_and_read(key) else {
+        ctx.reply.null();
+        return Ok(());
+    };
+    ctx.reply.bulk(ctx.db.string_at(at)?);
+    ctx.db.remove_at(at);
+    ctx.effects.wrote(key, Class::GENERIC, "del");
+    ctx.effects.replicate(&[b"DEL", key]);
+    Ok(())
+}
+
+pub(super) fn getex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let key = args[1];
+    let (mut time, mut persist) = (None, false);
+    let mut options = Cursor::new(&args[2..]);
+    while let Some(option) = options.next() {
+        if option.is("PERSIST") {
+            persist = true;
+        } else {
+            time = Some(TimeFormat::parse_option(option, &mut options, time)?);
+        }
+    }
+    if persist && time.is_some() {
+        return Err(Error::SYNTAX);
+    }
+
+    let Some(at) = ctx.db.find_and_read(key) else {
+        ctx.reply.null();
+        return Ok(());
+    };
+    ctx.reply.bulk(ctx.db.string_at(at)?);
+    if let Some((format, time)) = time {
+        let expiry = format.parse_positive(time, ctx.db.now(), "getex")?;
+        expiry::apply(ctx, key, at, expiry);
+    } else if persist && expiry::clear(ctx, key, at) {
+        ctx.effects.replicate(&[b"PERSIST", key]);
+    }
+    Ok(())
+}

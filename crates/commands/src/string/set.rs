@@ -1,0 +1,180 @@
+//! Storing whole strings.
+
+use keyspace::{Location, UnixMs};
+
+use crate::expiry::TimeFormat;
+use crate::{Arg, Args, Class, Ctx, Cursor, Error, KeyFlags, Result};
+
+#[derive(Default)]
+struct SetOptions<'a> {
+    only_if_missing: bool,
+    only_if_present: bool,
+    returns_old: bool,
+    keeps_expiry: bool,
+    time: Option<(TimeFormat, &'a [u8])>,
+}
+
+pub(super) fn set(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (key, value) = (args[1], args[2]);
+    if args.len() > 3 {
+        return set_with_options(ctx, args);
+    }
+    let found = ctx.db.find(key);
+    store(ctx, key, found, value, None);
+    ctx.reply.ok();
+    Ok(())
+}
+
+/// `SET` needs permission to read its key only if it has the `GET` option.
+pub(super) fn find_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
+    let reads = args[3..].iter().any(|option| option.is("GET"));
+    vec![(1, if reads { super::REVISE } else { super::REPLACE })]
+}
+
+pub(super) fn setnx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (key, value) = (args[1], args[2]);
+    let is_new = ctx.db.find(key).is_none();
+    if is_new {
+        store(ctx, key, None, value, None);
+    }
+    ctx.reply.integer(is_new.into());
+    Ok(())
+}
+
+pub(super) fn setex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    set_expiring(ctx, args, TimeFormat::Secs, "setex")
+}
+
+pub(super) fn psetex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    set_expiring(ctx, args, TimeFormat::Ms, "psetex")
+}
+
+pub(super) fn getset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (key, value) = (args[1], args[2]);
+    let found = reply_with_old(ctx, key)?;
+    store(ctx, key, found, value, None);
+    ctx.effects.replicate(&[b"SET", key, value]);
+    Ok(())
+}
+
+pub(super) fn mset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    store_pairs(ctx, pairs(args, "mset")?);
+    ctx.reply.ok();
+    Ok(())
+}
+
+pub(super) fn msetnx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let pairs = pairs(args, "msetnx")?;
+    let all_are_new = pairs.iter().step_by(2).all(|&key| ctx.db.find(key).is_none());
+    if all_are_new {
+        store_pairs(ctx, pairs);
+    }
+    ctx.reply.integer(all_are_new.into());
+    Ok(())
+}
+
+fn set_with_options(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (key, value) = (args[1], args[2]);
+    let options = SetOptions::parse(&args[3..])?;
+    let parse_time = |(format, time)| TimeFormat::parse_positive(format, time, ctx.db.now(), "set");
+    let expiry = options.time.map(parse_time).transpose()?;
+
+    let found = if options.returns_old { reply_with_old(ctx, key)? } else { ctx.db.find(key) };
+    let is_refused = if found.is_some() { options.only_if_missing } else { options.only_if_present };
+    match (options.returns_old, is_refused) {
+        (true, _) => {}
+        (false, true) => ctx.reply.null(),
+        (false, false) => ctx.reply.ok(),
+    }
+    if is_refused {
+        return Ok(());
+    }
+
+    if let Some(expiry) = expiry {
+        store_expiring(ctx, key, found, value, expiry);
+        return Ok(());
+    }
+    let kept = found.filter(|_| options.keeps_expiry).and_then(|at| ctx.db.entry(at).expiry());
+    store(ctx, key, found, value, kept);
+    if options.returns_old && ctx.effects.is_replicating() {
+        let options = args[3..].iter().filter(|option| !option.is("GET"));
+        ctx.effects.replicate(&args[..3].iter().chain(options).collect::<Vec<_>>());
+    }
+    Ok(())
+}
+
+fn set_expiring(ctx: &mut Ctx<'_>, args: Args<'_>, format: TimeFormat, name: &str) -> Result {
+    let (key, value) = (args[1], args[3]);
+    let expiry = format.parse_positive(args[2], ctx.db.now(), name)?;
+    let found = ctx.db.find(key);
+    store_expiring(ctx, key, found, value, expiry);
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn reply_with_old(ctx: &mut Ctx<'_>, key: &[u8]) -> Result<Option<Location>> {
+    let found = ctx.db.find_and_read(key);
+    ctx.reply.bulk_or_null(found.map(|at| ctx.db.string_at(at)).transpose()?);
+    Ok(found)
+}
+
+#[inline]
+fn store(
+    ctx: &mut Ctx<'_>,
+    key: &[u8],
+    found: Option<Location>,
+    value: &[u8],
+    expiry: Option<UnixMs>,
+) {
+    ctx.db.set_string(key, found, value, expiry);
+    ctx.effects.wrote(key, Class::STRING, "set");
+}
+
+/// Replicates the expiry as a moment, so that every copy has the same one however late it hears.
+fn store_expiring(
+    ctx: &mut Ctx<'_>,
+    key: &[u8],
+    found: Option<Location>,
+    value: &[u8],
+    expiry: UnixMs,
+) {
+    store(ctx, key, found, value, Some(expiry));
+    ctx.effects.notify(key, Class::GENERIC, "expire");
+    let mut digits = itoa::Buffer::new();
+    ctx.effects.replicate(&[b"SET", key, value, b"PXAT", digits.format(expiry.0).as_bytes()]);
+}
+
+fn pairs<'a>(args: Args<'a>, name: &str) -> Result<Args<'a>> {
+    Some(&args[1..]).filter(|pairs| pairs.len() % 2 == 0).ok_or_else(|| Error::wrong_arity(name))
+}
+
+fn store_pairs(ctx: &mut Ctx<'_>, pairs: Args<'_>) {
+    ctx.db.for_each_prefetched(pairs, 2, |db, key, pair| {
+        let found = db.find(key);
+        db.set_string(key, found, pair[1], None);
+        ctx.effects.wrote(pair[0], Class::STRING, "set");
+    });
+}
+
+impl<'a> SetOptions<'a> {
+    fn parse(args: Args<'a>) -> Result<Self> {
+        let mut options = Self::default();
+        let mut args = Cursor::new(args);
+        while let Some(option) = args.next() {
+            if option.is("NX") {
+                options.only_if_missing = true;
+            } else if option.is("XX") {
+                options.only_if_present = true;
+            } else if option.is("GET") {
+                options.returns_old = true;
+            } else if option.is("KEEPTTL") {
+                options.keeps_expiry = true;
+            } else {
+                options.time = Some(TimeFormat::parse_option(option, &mut args, options.time)?);
+            }
+        }
+        let conflicts = (options.only_if_missing && options.only_if_present)
+            || (options.keeps_expiry && options.time.is_some());
+        if conflicts { Err(Error::SYNTAX) } else { Ok(options) }
+    }
+}
