@@ -1,1 +1,87 @@
-fn main() {}
+//! Reads the command line and the program's name, and starts a mode.
+
+#![forbid(unsafe_code)]
+
+mod check;
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::io::{self, Read};
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::{Arg, ArgAction, Command};
+use config::{Mode, Sources};
+
+const USAGE: &str = "regent-server [FILE] [-] [--SETTING VALUE...]... [--sentinel]";
+const EXAMPLES: &str = "\
+Examples:
+  regent-server                                    serve on port 6379
+  regent-server /etc/regent/regent.conf --port 7000
+  regent-server --port 6380 --replicaof 127.0.0.1 6379
+  regent-server /etc/regent/sentinel.conf --sentinel
+
+A program name that ends in -sentinel, -check-rdb or -check-aof stands for that option.";
+
+fn main() -> ExitCode {
+    let mut arguments = std::env::args_os();
+    let program = arguments.next().unwrap_or_default();
+    let name = Path::new(&program).file_name().unwrap_or_default().to_string_lossy();
+    run(&name, arguments.collect()).unwrap_or_else(|error| {
+        eprintln!("{name}: {error}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(name: &str, arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
+    match arguments.first().and_then(|first| first.to_str()) {
+        Some("--check-rdb") => check::rdb(&arguments[1..]),
+        Some("--check-aof") => check::aof(&arguments[1..]),
+        _ if name.ends_with("-check-rdb") => check::rdb(&arguments),
+        _ if name.ends_with("-check-aof") => check::aof(&arguments),
+        Some(option @ ("-h" | "--help" | "-v" | "--version")) => {
+            command().get_matches_from([name, option]);
+            Ok(ExitCode::SUCCESS)
+        }
+        _ => serve(name, arguments),
+    }
+}
+
+/// Settings are open-ended and follow the peers' rules, so `config` reads them.
+fn serve(name: &str, mut arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
+    let only_checks = arguments.extract_if(.., |argument| argument == "--check-config").count() > 0;
+    let mut sources = Sources::from_arguments(arguments)?;
+    if let Some(text) = &mut sources.stdin {
+        io::stdin().read_to_end(text)?;
+    }
+    let is_sentinel = sources.selects_sentinel || name.ends_with("-sentinel");
+    let mode = if is_sentinel { Mode::Sentinel } else { Mode::Server };
+    let loaded = config::load(mode, &sources)
+        .map_err(|error| format!("FATAL CONFIG FILE ERROR: {error}"))?;
+    if only_checks {
+        server::check(mode, &loaded)?;
+        loaded.warnings.iter().for_each(|warning| println!("{warning}"));
+        println!("The configuration is valid.");
+        return Ok(ExitCode::SUCCESS);
+    }
+    match server::run(mode, loaded)? {}
+}
+
+fn command() -> Command {
+    let flag = |name, help| Arg::new(name).long(name).action(ArgAction::SetTrue).help(help);
+    Command::new("regent-server")
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .version(server::VERSION)
+        .override_usage(USAGE)
+        .after_help(EXAMPLES)
+        .disable_version_flag(true)
+        .arg(
+            Arg::new("FILE")
+                .help("A config file. Settings from `-` (standard input) and options override it"),
+        )
+        .arg(flag("sentinel", "Watch other servers, and fail over when their primary dies"))
+        .arg(flag("check-config", "Check the configuration, and exit"))
+        .arg(flag("check-rdb", "Check a snapshot; see --check-rdb --help"))
+        .arg(flag("check-aof", "Check or repair an append-only file; see --check-aof --help"))
+        .arg(flag("version", "Print version").short('v').action(ArgAction::Version))
+}

@@ -1,7 +1,16 @@
 //! Users and permissions.
+//!
+//! A [`User`] is built from rules, and prints as rules that build it again. It knows commands only
+//! through a [`Catalog`], so the same code serves a server and a Sentinel.
 
 #![forbid(unsafe_code)]
 
+mod catalog;
 mod category;
+mod selector;
+mod user;
 
+pub use catalog::Catalog;
 pub use category::Categories;
+pub use selector::{Channel, Denial, KeyUse, Request, RuleError, Selector};
+pub use user::{BadRule, User};

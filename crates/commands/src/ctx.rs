@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use keyspace::Limits;
+use persistence::dump;
 use resp_codec::ReplyBuf;
 
 use crate::{Block, Db, Effects};
@@ -42,8 +43,16 @@ pub struct Settings {
     pub flush_in_background: bool,
     /// `lazyfree-lazy-expire`: a key that is given a past expiry replicates as `UNLINK`, not `DEL`.
     pub unlink_expired: bool,
-    /// The version that `DUMP` writes.
-    pub rdb_version: u16,
+    /// `lazyfree-lazy-server-del`: the same for a key that `RESTORE` replaces with an expired one.
+    pub unlink_replaced: bool,
+    pub dump_format: dump::Format,
+}
+
+impl Ctx<'_> {
+    /// How long a command may make a string. What a primary has accepted is never refused.
+    pub fn max_string_len(&self) -> usize {
+        if self.caller.is_replayed { usize::MAX } else { self.settings.max_string_len }
+    }
 }
 
 impl Default for Settings {
@@ -54,7 +63,8 @@ impl Default for Settings {
             hll_sparse_max_bytes: 3000,
             flush_in_background: false,
             unlink_expired: false,
-            rdb_version: 11,
+            unlink_replaced: false,
+            dump_format: dump::Format::default(),
         }
     }
 }

@@ -5,7 +5,7 @@ use keyspace::{
     Value,
 };
 
-use crate::{Class, Effect, Effects, Error, Result};
+use crate::{Args, Class, Effect, Effects, Error, Result};
 
 /// The keyspace with the rules that commands share: expiry, usage, statistics and type checks.
 ///
@@ -77,6 +77,16 @@ impl<'a> Db<'a> {
         self.keyspace.usage_policy()
     }
 
+    pub fn check_index(&self, index: i64) -> Result<usize> {
+        let index = usize::try_from(index).ok().filter(|&index| index < self.count());
+        index.ok_or(Error::DB_OUT_OF_RANGE)
+    }
+
+    /// Makes lookups count as uses, even for a client that has turned that off.
+    pub fn insist_on_touching(&mut self) {
+        self.view.touches = true;
+    }
+
     /// Another database, whose index the caller has checked.
     pub fn other(&mut self, index: usize) -> Db<'_> {
         Db::new(self.keyspace, index, self.effects, self.view, self.hashed)
@@ -139,11 +149,26 @@ impl<'a> Db<'a> {
         self.peek(key).map(collection_of).transpose()
     }
 
-    /// Starts loading these keys' entries, for a command that is about to look up many.
-    pub fn prefetch(&self, keys: &[Key<'_>]) {
-        let table = self.database().table();
-        keys.iter().for_each(|&key| table.prefetch_bucket(key));
-        keys.iter().for_each(|&key| table.prefetch_element(key));
+    /// Visits `args` in groups of `step`, each of which starts with a key. The keys' cache misses
+    /// overlap, a few at a time.
+    pub fn for_each_prefetched<'k>(
+        &mut self,
+        args: Args<'k>,
+        step: usize,
+        mut visit: impl FnMut(&mut Self, Key<'k>, Args<'k>),
+    ) {
+        const AHEAD: usize = 16;
+        for batch in args.chunks(AHEAD * step) {
+            let mut keys = [None; AHEAD];
+            let table = self.database().table();
+            for (key, group) in keys.iter_mut().zip(batch.chunks(step)) {
+                table.prefetch_bucket(*key.insert(self.key(group[0])));
+            }
+            keys.iter().flatten().for_each(|&key| table.prefetch_element(key));
+            for (&key, group) in keys.iter().flatten().zip(batch.chunks(step)) {
+                visit(self, key, group);
+            }
+        }
     }
 
     #[inline]
@@ -183,6 +208,13 @@ impl Db<'_> {
         let at = self.locate(self.key(key), true)?;
         self.touch(at);
         Some(at)
+    }
+
+    /// Like [`Db::find`], for a write that also returns the value, and so is a hit or a miss.
+    pub fn find_and_read(&mut self, key: &[u8]) -> Option<Location> {
+        let found = self.find(key);
+        self.effects.count_read(key, found.is_some());
+        found
     }
 
     #[inline]

@@ -125,8 +125,12 @@ impl TimeFormat {
         rest: &mut Cursor<'a>,
         earlier: Option<(Self, &[u8])>,
     ) -> Result<(Self, &'a [u8])> {
-        let options =
-            [("EX", Self::Secs), ("PX", Self::Ms), ("EXAT", Self::UnixSecs), ("PXAT", Self::UnixMs)];
+        let options = [
+            ("EX", Self::Secs),
+            ("PX", Self::Ms),
+            ("EXAT", Self::UnixSecs),
+            ("PXAT", Self::UnixMs),
+        ];
         match options.into_iter().find(|(name, _)| option.is(name)) {
             Some((_, format)) if earlier.is_none_or(|(earlier, _)| earlier == format) => {
                 Ok((format, rest.value()?))
@@ -192,7 +196,9 @@ impl Conditions {
     fn allow(&self, old: Option<UnixMs>, new: UnixMs) -> bool {
         match old {
             None => !self.present && !self.extends,
-            Some(old) => !self.absent && (!self.extends || new > old) && (!self.shortens || new < old),
+            Some(old) => {
+                !self.absent && (!self.extends || new > old) && (!self.shortens || new < old)
+            }
         }
     }
 }

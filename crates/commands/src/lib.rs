@@ -10,13 +10,14 @@ mod args;
 mod block;
 mod ctx;
 mod db;
+mod dump;
 mod effects;
 mod error;
 mod expiry;
 pub mod extended;
 mod key;
-mod scan;
 mod key_spec;
+mod scan;
 mod spec;
 mod stream;
 mod string;
@@ -38,6 +39,10 @@ pub use spec::{Command, Flags, Handler, KeyFinder, Spec, in_group, reply_help};
 pub fn all() -> Vec<Command> {
     let mut rows = Vec::new();
     rows.extend(in_group("string", string::commands()));
+    rows.extend(in_group("generic", key::commands()));
+    rows.extend(in_group("generic", expiry::commands()));
+    rows.extend(in_group("generic", dump::commands()));
+    rows.extend(in_group("server", key::database_commands()));
     rows.extend(in_group("stream", stream::commands()));
     rows
 }

@@ -59,7 +59,11 @@ impl<'a> ScanOptions<'a> {
 
     /// Takes steps until about `COUNT` elements have been seen, and returns the next cursor. A step
     /// is given a cursor, adds what it saw to the total, and returns the next cursor.
-    pub(crate) fn walk(&self, mut cursor: u64, mut step: impl FnMut(u64, &mut usize) -> u64) -> u64 {
+    pub(crate) fn walk(
+        &self,
+        mut cursor: u64,
+        mut step: impl FnMut(u64, &mut usize) -> u64,
+    ) -> u64 {
         let mut seen = 0;
         // The bound on steps keeps a call short even where the table is nearly empty.
         for _ in 0..self.count.saturating_mul(10) {

@@ -87,6 +87,18 @@ bitflags::bitflags! {
     }
 }
 
+/// The hints that [`Spec::tips`] may hold.
+pub mod tips {
+    pub const ALL_SHARDS: &str = "request_policy:all_shards";
+    pub const MULTI_SHARD: &str = "request_policy:multi_shard";
+    pub const SPECIAL_REQUEST: &str = "request_policy:special";
+    pub const ALL_SUCCEEDED: &str = "response_policy:all_succeeded";
+    pub const SUM: &str = "response_policy:agg_sum";
+    pub const SPECIAL_RESPONSE: &str = "response_policy:special";
+    pub const NONDETERMINISTIC: &str = "nondeterministic_output";
+    pub const NONDETERMINISTIC_ORDER: &str = "nondeterministic_output_order";
+}
+
 impl Spec {
     pub fn new(
         name: &'static str,
@@ -175,6 +187,10 @@ impl Spec {
 }
 
 impl Flags {
+    /// What a command has that an operator can always run, and a script never.
+    pub const ADMINISTRATION: Self = Self::ADMIN.union(Self::NOSCRIPT).union(Self::ANY_TIME);
+    /// Allowed whatever the state of the data.
+    pub const ANY_TIME: Self = Self::LOADING.union(Self::STALE);
     /// The names that `COMMAND INFO` shows.
     pub fn public_names(self) -> impl Iterator<Item = String> {
         let public = self.iter_names().filter(|(_, flag)| flag.bits() <= Self::ALLOW_BUSY.bits());

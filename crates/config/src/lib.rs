@@ -1,1 +1,46 @@
 //! The settings table, its parser and its rewriter.
+//!
+//! Each setting is declared once, as a row of the table in `table.rs`. The row becomes a typed
+//! field of [`Config`] and a [`Setting`], from which everything else derives:
+//!
+//! | Job | Entry point |
+//! |---|---|
+//! | Start-up: a file, standard input and `--name value` arguments | [`Sources`], [`load`] |
+//! | `CONFIG GET` | [`Config::get`] |
+//! | `CONFIG SET` | [`Config::with`] |
+//! | `CONFIG REWRITE` | [`Rewrite`] |
+//!
+//! Three directives are not settings: `sentinel`, `user` and `rename-command`. They are handed to
+//! their owners as [`Directive`]s.
+
+#![forbid(unsafe_code)]
+
+mod arguments;
+mod choices;
+mod directive;
+mod file;
+mod load;
+mod manual;
+mod rewrite;
+mod runtime;
+mod setting;
+mod syntax;
+mod table;
+pub mod text;
+mod values;
+
+pub use arguments::Sources;
+pub use choices::*;
+pub use directive::{ConfigError, Directive, Origin};
+pub use file::write_atomically;
+pub use load::{Loaded, Mode, load};
+pub use manual::manual;
+pub use rewrite::Rewrite;
+pub use runtime::{Hook, SetError, SetRules, Update};
+pub use setting::{Apply, Change, Setting};
+pub use syntax::{parse_bytes, spell_word};
+pub use table::Config;
+pub use values::{
+    ClientMemoryLimit, HostPort, KeyspaceEvents, OutputLimit, OutputLimits, SavePoint,
+    ShutdownFlags, TitleTemplate,
+};

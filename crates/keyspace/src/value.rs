@@ -116,6 +116,18 @@ impl<'a> ValueRef<'a> {
         }
     }
 
+    /// The name of the form that it is in.
+    pub fn encoding(self) -> &'static str {
+        match self {
+            Self::String(_) => "raw",
+            Self::List(list) => list.encoding(),
+            Self::Hash(hash) => hash.encoding(),
+            Self::Set(set) => set.encoding(),
+            Self::SortedSet(set) => set.encoding(),
+            Self::Stream(_) => "stream",
+        }
+    }
+
     /// The name that `TYPE` reports.
     pub fn type_name(self) -> &'static str {
         match self {

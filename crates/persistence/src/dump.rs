@@ -58,7 +58,10 @@ pub fn restore(
 }
 
 /// Packs the source texts of function libraries.
-pub fn dump_functions<S: AsRef<[u8]>>(sources: impl IntoIterator<Item = S>, format: Format) -> Vec<u8> {
+pub fn dump_functions<S: AsRef<[u8]>>(
+    sources: impl IntoIterator<Item = S>,
+    format: Format,
+) -> Vec<u8> {
     let mut out = Output::new(Vec::new(), format.compress);
     for source in sources {
         out.byte(opcode::FUNCTION);
@@ -95,7 +98,7 @@ fn seal(mut out: Output<Vec<u8>>, format: Format) -> Vec<u8> {
 fn unseal(payload: &[u8]) -> Result<(Input<&[u8]>, usize), PayloadError> {
     let (summed, checksum) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
     let (body, version) = summed.split_last_chunk().ok_or(PayloadError::Footer)?;
-    let is_known = matches!(u16::from_le_bytes(*version), ..=NEWEST_READABLE | VALKEY_9);
+    let is_known = matches!(u16::from_le_bytes(*version), 0..=NEWEST_READABLE | VALKEY_9);
     if !is_known || u64::from_le_bytes(*checksum) != Checksum::of(summed) {
         return Err(PayloadError::Footer);
     }

@@ -72,7 +72,8 @@ impl Compressor {
         let slot = (word.wrapping_mul(0x9E37_79B1) >> (32 - TABLE_BITS)) as usize;
         let position = std::mem::replace(&mut self.seen[slot], base + at as u32);
         let earlier = position.checked_sub(base)? as usize;
-        let usable = at - earlier <= MAX_DISTANCE && input[earlier..earlier + MIN_MATCH] == *sequence;
+        let usable =
+            at - earlier <= MAX_DISTANCE && input[earlier..earlier + MIN_MATCH] == *sequence;
         usable.then_some(earlier)
     }
 }

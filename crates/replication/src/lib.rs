@@ -1,1 +1,34 @@
-//! The primary and replica state machines.
+//! Replication as a state machine: [`Replication`] is one server's whole part in it.
+//!
+//! A primary writes every change to a stream of commands. A replica copies the primary's data
+//! once, then applies that stream and relays it, byte for byte, to replicas of its own. A
+//! [`ReplId`] and an [`Offset`] into the stream name one exact state of the data, so a replica that
+//! comes back needs only the bytes that it missed.
+//!
+//! Nothing here touches a socket, a file or a clock.
+
+#![forbid(unsafe_code)]
+
+mod action;
+mod backlog;
+mod config;
+mod downstream;
+mod failover;
+mod history;
+mod ids;
+mod info;
+mod link;
+mod machine;
+mod refusal;
+#[cfg(test)]
+mod tests;
+
+pub use action::{Action, Content, SnapshotPlan, Target, Unsent};
+pub use backlog::Slices;
+pub use config::{Config, Credentials, OutputLimit};
+pub use downstream::{Replica, SyncCounts};
+pub use ids::{Address, ConnectionId, Offset, Position, ReplId};
+pub use info::Advertised;
+pub use link::LinkState;
+pub use machine::{Answer, Replication};
+pub use refusal::Refusal;

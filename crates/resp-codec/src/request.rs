@@ -108,6 +108,7 @@ impl Decoder {
             return Ok(Decoded::Incomplete);
         }
         let Some(start) = read_array_header(input, limits)? else {
+            self.needed_len = input.len() + 1;
             return Ok(Decoded::Incomplete);
         };
         let first_arg = args.len();

@@ -1,1 +1,47 @@
 //! Watching, agreeing and failing over, as a state machine.
+//!
+//! [`Sentinel`] does no I/O and reads no clock; its documentation is the calling contract. The
+//! server's driver and the simulator both run it.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `config` | The `sentinel` directives: what an operator sets, and what is saved |
+//! | `link` | Connections that redial, authenticate and ping by themselves |
+//! | `group` | One primary with its replicas and Sentinels: health, election, failover, repair |
+//! | `commands` | `SENTINEL`, `ROLE` and `INFO sentinel` |
+//! | `storage`, `scripts` | What waits for the disk, and for child processes |
+//!
+//! A link or a group has one `advance` function, which looks at its whole state and does whatever
+//! is due. It runs when a reply concerns it, or at the earliest time that it last asked about. So
+//! each step of a failover follows from the reply before it, and a lost connection needs no
+//! recovery of its own: the next look finds the request still wanting.
+
+#![forbid(unsafe_code)]
+
+mod address;
+mod agenda;
+mod commands;
+mod config;
+mod context;
+mod effect;
+mod group;
+mod hello;
+mod ids;
+mod info;
+mod link;
+mod machine;
+mod names;
+mod scripts;
+mod storage;
+mod time;
+mod timing;
+
+pub use address::{Address, Host};
+pub use commands::{Answer, Outcome, SUBCOMMANDS, Subcommand};
+pub use config::{Config, ConfigError, GroupConfig, Word};
+pub use effect::{ConnectionId, Effect, Level, ScriptId, Ticket};
+pub use hello::HELLO_CHANNEL;
+pub use ids::{Epoch, RunId};
+pub use machine::{Process, Sentinel};
+pub use scripts::ScriptExit;
+pub use time::Time;

@@ -41,7 +41,7 @@ pub(super) fn copy(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let (mut index, mut replaces) = (ctx.db.index(), false);
     let mut options = Cursor::new(&args[3..]);
     while !options.is_empty() {
-        if options.take("REPLACE") {
+        if options.take_flag("REPLACE") {
             replaces = true;
         } else {
             index = parse_db_index(&ctx.db, options.take_option("DB").ok_or(Error::SYNTAX)?)?;

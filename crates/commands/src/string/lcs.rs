@@ -1,6 +1,6 @@
 //! The longest common subsequence of two strings.
 
-use crate::{Args, Arg, Ctx, Cursor, Error, Result};
+use crate::{Arg, Args, Ctx, Cursor, Error, Result};
 
 /// Bytes that are adjacent in both strings, and part of the subsequence.
 struct Match {

@@ -80,7 +80,8 @@ fn set_with_options(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let expiry = options.time.map(parse_time).transpose()?;
 
     let found = if options.returns_old { reply_with_old(ctx, key)? } else { ctx.db.find(key) };
-    let is_refused = if found.is_some() { options.only_if_missing } else { options.only_if_present };
+    let is_refused =
+        if found.is_some() { options.only_if_missing } else { options.only_if_present };
     match (options.returns_old, is_refused) {
         (true, _) => {}
         (false, true) => ctx.reply.null(),

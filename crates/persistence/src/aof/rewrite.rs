@@ -78,7 +78,8 @@ impl<W: Write> CommandWriter<W> {
             if words.is_empty() {
                 return Ok(());
             }
-            let request: Vec<_> = [name, key].into_iter().chain(words.iter().map(Vec::as_slice)).collect();
+            let request: Vec<_> =
+                [name, key].into_iter().chain(words.iter().map(Vec::as_slice)).collect();
             self.command(&request)?;
         }
     }

@@ -132,7 +132,11 @@ impl<R: Read> Scanner<R> {
 impl Batch {
     /// Puts the first command at or after `*position` in `args`, moves `position` past it, and
     /// returns the command's offset in the file.
-    pub fn next_command<'a>(&'a self, position: &mut usize, args: &mut Vec<&'a [u8]>) -> Option<u64> {
+    pub fn next_command<'a>(
+        &'a self,
+        position: &mut usize,
+        args: &mut Vec<&'a [u8]>,
+    ) -> Option<u64> {
         loop {
             let start = *position;
             *position += next_item(&mut Decoder::default(), &self.bytes[start..], args).ok()??;
@@ -245,6 +249,9 @@ mod tests {
     fn a_note_inside_a_transaction_is_cut_at_its_start() {
         let bytes = file(&["ping", "multi", "#TS:6", "exec"]);
         let batch = Scanner::new(&bytes[..], 100).next_batch().unwrap().unwrap();
-        assert_eq!(batch.notes, [Note { text: b"TS:6".to_vec(), cut_offset: 114, end_offset: 136 }]);
+        assert_eq!(
+            batch.notes,
+            [Note { text: b"TS:6".to_vec(), cut_offset: 114, end_offset: 136 }]
+        );
     }
 }

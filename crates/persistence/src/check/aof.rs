@@ -78,7 +78,10 @@ impl Checker<'_> {
         let mut file = open(path)?;
         if rdb::has_signature(&mut file)? {
             let Some(rdb_len) = super::rdb::check_stream(path, &file, self.out)? else {
-                writeln!(self.out, "The RDB preamble of AOF {name} is not valid and cannot be fixed.")?;
+                writeln!(
+                    self.out,
+                    "The RDB preamble of AOF {name} is not valid and cannot be fixed."
+                )?;
                 return Ok(false);
             };
             writeln!(self.out, "RDB preamble is OK, proceeding with AOF tail...")?;
@@ -129,9 +132,7 @@ impl Checker<'_> {
             };
             line += batch.bytes.iter().filter(|&&byte| byte == b'\n').count();
             let Repair::TruncateTo(timestamp) = self.repair else { continue };
-            let is_later = |text| {
-                matches!(Annotation::parse(text), Some(Annotation::Timestamp(at)) if at > timestamp)
-            };
+            let is_later = |text| matches!(Annotation::parse(text), Some(Annotation::Timestamp(at)) if at > timestamp);
             if let Some(note) = batch.notes.iter().find(|note| is_later(&note.text)) {
                 return Ok(Finding::Later { cut_offset: note.cut_offset, timestamp });
             }

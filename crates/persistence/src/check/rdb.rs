@@ -60,7 +60,8 @@ impl Tally {
                 }
                 Ok(Record::Function(_)) => writeln!(out, "[offset {offset}] Function library")?,
                 Ok(Record::End { had_checksum }) => {
-                    let verdict = if had_checksum { "Checksum OK" } else { "No checksum to verify" };
+                    let verdict =
+                        if had_checksum { "Checksum OK" } else { "No checksum to verify" };
                     writeln!(out, "[offset {}] {verdict}", reader.offset())?;
                     return Ok(Ok(reader.offset()));
                 }

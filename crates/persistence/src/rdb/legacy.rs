@@ -3,7 +3,9 @@
 use nom::bytes::complete::{tag, take};
 use nom::combinator::{all_consuming, fail};
 use nom::multi::many_till;
-use nom::number::complete::{be_u32, le_i8, le_i16, le_i24, le_i32, le_i64, le_u16, le_u32, u8 as byte};
+use nom::number::complete::{
+    be_u32, le_i8, le_i16, le_i24, le_i32, le_i64, le_u16, le_u32, u8 as byte,
+};
 use nom::{IResult, Parser};
 
 use super::Cause;

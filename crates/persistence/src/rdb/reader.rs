@@ -21,12 +21,17 @@ pub struct Reader<R> {
 
 #[derive(Debug)]
 pub enum Record<'a> {
-    Aux { name: Vec<u8>, value: Vec<u8> },
+    Aux {
+        name: Vec<u8>,
+        value: Vec<u8>,
+    },
     /// The source text of a function library.
     Function(Vec<u8>),
     Key(StoredKey<'a>),
     /// The checksum has been verified, if there was one.
-    End { had_checksum: bool },
+    End {
+        had_checksum: bool,
+    },
 }
 
 #[derive(Debug)]

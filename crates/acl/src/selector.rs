@@ -1,0 +1,255 @@
+//! One set of permitted commands, keys and channels. A request must fit one selector whole.
+
+use resp_codec::glob;
+
+use crate::catalog::is_in_family;
+use crate::{Catalog, Categories};
+
+#[derive(Debug, Clone)]
+pub struct Selector {
+    /// By command ID.
+    commands: Vec<bool>,
+    /// Commands that are allowed only with this first argument, as in `+select|0`.
+    first_args: Vec<(usize, String)>,
+    starts_with_all: bool,
+    /// The rules since the last `+@all` or `-@all`.
+    command_rules: Vec<String>,
+    keys: Vec<(Vec<u8>, KeyUse)>,
+    channels: Vec<Vec<u8>>,
+}
+
+bitflags::bitflags! {
+    /// With neither, any permission on the key is enough.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct KeyUse: u8 {
+        const READ = 1;
+        const WRITE = 2;
+    }
+}
+
+/// What a request needs permission for.
+#[derive(Debug)]
+pub struct Request<'a> {
+    pub command: usize,
+    pub first_arg: Option<&'a [u8]>,
+    pub keys: Vec<(&'a [u8], KeyUse)>,
+    pub channels: Vec<Channel<'a>>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Channel<'a> {
+    Name(&'a [u8]),
+    /// It must be permitted letter for letter.
+    Pattern(&'a [u8]),
+}
+
+/// Ordered by how far the request got. A key or a channel is named by its place in the request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Denial {
+    Command,
+    Key(usize),
+    Channel(usize),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum RuleError {
+    #[error("Syntax error")]
+    Syntax,
+    #[error("Unknown command or category name in ACL")]
+    UnknownName,
+    #[error("Allowing first-arg of a subcommand is not supported")]
+    FirstArgOfSubcommand,
+    #[error(
+        "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not \
+         have any effect. Try 'resetkeys' to start with an empty list of patterns"
+    )]
+    AfterAllKeys,
+    #[error(
+        "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and does \
+         not have any effect. Try 'resetchannels' to start with an empty list of channels"
+    )]
+    AfterAllChannels,
+    #[error("The password you are trying to remove from the user does not exist")]
+    NoSuchPassword,
+    #[error(
+        "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters"
+    )]
+    BadHash,
+    #[error("Unmatched parenthesis in acl selector")]
+    UnmatchedParenthesis,
+}
+
+impl Selector {
+    pub(crate) fn new(catalog: &Catalog, has_all_channels: bool) -> Self {
+        Self {
+            commands: vec![false; catalog.len()],
+            first_args: Vec::new(),
+            starts_with_all: false,
+            command_rules: Vec::new(),
+            keys: Vec::new(),
+            channels: if has_all_channels { vec![b"*".to_vec()] } else { Vec::new() },
+        }
+    }
+
+    pub fn describe_commands(&self) -> String {
+        let start = if self.starts_with_all { "+@all" } else { "-@all" };
+        self.command_rules.iter().fold(start.to_owned(), |text, rule| text + " " + rule)
+    }
+
+    pub fn key_rules(&self) -> Vec<Vec<u8>> {
+        let rule = |(pattern, uses): &(Vec<u8>, KeyUse)| match *uses {
+            KeyUse::READ => [b"%R~", &pattern[..]].concat(),
+            KeyUse::WRITE => [b"%W~", &pattern[..]].concat(),
+            _ => [b"~", &pattern[..]].concat(),
+        };
+        self.keys.iter().map(rule).collect()
+    }
+
+    pub fn channel_rules(&self) -> Vec<Vec<u8>> {
+        self.channels.iter().map(|pattern| [b"&", &pattern[..]].concat()).collect()
+    }
+
+    pub(crate) fn rules(&self) -> Vec<Vec<u8>> {
+        let mut rules = self.key_rules();
+        if !self.has_all_channels() {
+            rules.push(b"resetchannels".to_vec());
+        }
+        rules.extend(self.channel_rules());
+        rules.extend(self.describe_commands().split(' ').map(Vec::from));
+        rules
+    }
+
+    pub(crate) fn is_unrestricted(&self) -> bool {
+        self.starts_with_all
+            && self.command_rules.is_empty()
+            && self.covers_all_keys(KeyUse::all())
+            && self.has_all_channels()
+    }
+
+    pub(crate) fn covers_all_keys(&self, wanted: KeyUse) -> bool {
+        self.keys.iter().any(|(pattern, uses)| pattern == b"*" && uses.contains(wanted))
+    }
+
+    pub(crate) fn check(&self, request: &Request<'_>) -> Result<(), Denial> {
+        let is_first_arg = |(command, word): &(usize, String)| {
+            *command == request.command
+                && request.first_arg.is_some_and(|arg| arg.eq_ignore_ascii_case(word.as_bytes()))
+        };
+        if !self.commands[request.command] && !self.first_args.iter().any(is_first_arg) {
+            return Err(Denial::Command);
+        }
+        if let Some(index) =
+            request.keys.iter().position(|&(key, uses)| !self.allows_key(key, uses))
+        {
+            return Err(Denial::Key(index));
+        }
+        let refused = request.channels.iter().position(|&channel| !self.allows_channel(channel));
+        refused.map_or(Ok(()), |index| Err(Denial::Channel(index)))
+    }
+
+    pub(crate) fn allows_channel(&self, channel: Channel<'_>) -> bool {
+        self.has_all_channels()
+            || self.channels.iter().any(|pattern| match channel {
+                Channel::Name(name) => glob::matches(pattern, name),
+                Channel::Pattern(asked) => pattern == asked,
+            })
+    }
+
+    pub(crate) fn apply(&mut self, rule: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
+        // A rule must stay one word when it is written to a file and read back.
+        if rule.iter().any(|&byte| byte.is_ascii_whitespace() || byte.is_ascii_control()) {
+            return Err(RuleError::Syntax);
+        }
+        match rule.to_ascii_lowercase().as_slice() {
+            b"allkeys" | b"~*" => self.keys = vec![(b"*".to_vec(), KeyUse::all())],
+            b"resetkeys" => self.keys.clear(),
+            b"allchannels" | b"&*" => self.channels = vec![b"*".to_vec()],
+            b"resetchannels" => self.channels.clear(),
+            b"allcommands" | b"+@all" => self.reset_commands(true),
+            b"nocommands" | b"-@all" => self.reset_commands(false),
+            [b'~' | b'%', ..] => self.add_key_pattern(rule)?,
+            [b'&', ..] if self.has_all_channels() => return Err(RuleError::AfterAllChannels),
+            [b'&', ..] if self.channels.iter().any(|known| known == &rule[1..]) => {}
+            [b'&', ..] => self.channels.push(rule[1..].to_vec()),
+            lowered @ [b'+' | b'-', ..] => {
+                self.set_commands(
+                    str::from_utf8(lowered).or(Err(RuleError::UnknownName))?,
+                    catalog,
+                )?;
+            }
+            _ => return Err(RuleError::Syntax),
+        }
+        Ok(())
+    }
+
+    fn has_all_channels(&self) -> bool {
+        self.channels.first().is_some_and(|pattern| pattern == b"*")
+    }
+
+    fn allows_key(&self, key: &[u8], wanted: KeyUse) -> bool {
+        let fits = |pattern: &[u8]| pattern == b"*" || glob::matches(pattern, key);
+        self.keys.iter().any(|(pattern, uses)| uses.contains(wanted) && fits(pattern))
+    }
+
+    fn reset_commands(&mut self, is_allowed: bool) {
+        self.commands.fill(is_allowed);
+        self.starts_with_all = is_allowed;
+        self.first_args.clear();
+        self.command_rules.clear();
+    }
+
+    fn add_key_pattern(&mut self, rule: &[u8]) -> Result<(), RuleError> {
+        if self.covers_all_keys(KeyUse::all()) {
+            return Err(RuleError::AfterAllKeys);
+        }
+        let tilde = rule.iter().position(|&byte| byte == b'~').ok_or(RuleError::Syntax)?;
+        let uses = match &rule[..tilde].to_ascii_uppercase()[..] {
+            b"" | b"%RW" | b"%WR" => KeyUse::all(),
+            b"%R" => KeyUse::READ,
+            b"%W" => KeyUse::WRITE,
+            _ => return Err(RuleError::Syntax),
+        };
+        let pattern = &rule[tilde + 1..];
+        match self.keys.iter_mut().find(|(known, _)| known == pattern) {
+            Some((_, known_uses)) => *known_uses |= uses,
+            None => self.keys.push((pattern.to_vec(), uses)),
+        }
+        // Anything else would print as rules that cannot be read back.
+        if self.covers_all_keys(KeyUse::all()) {
+            self.keys.retain(|(pattern, _)| pattern == b"*");
+        }
+        Ok(())
+    }
+
+    fn set_commands(&mut self, rule: &str, catalog: &Catalog) -> Result<(), RuleError> {
+        let (is_allowed, name) = (rule.starts_with('+'), &rule[1..]);
+        let ids = match name.strip_prefix('@') {
+            Some(category) => catalog
+                .in_category(Categories::named(category.as_bytes()).ok_or(RuleError::UnknownName)?),
+            None if catalog.find(name).is_some() => catalog.family(name),
+            None if is_allowed => self.allow_first_arg(name, catalog).map(|()| Vec::new())?,
+            None => return Err(RuleError::UnknownName),
+        };
+        ids.iter().for_each(|&id| self.commands[id] = is_allowed);
+        self.first_args.retain(|(id, _)| !ids.contains(id));
+        self.command_rules.retain(|earlier| !is_in_family(&earlier[1..], name));
+        self.command_rules.push(rule.to_owned());
+        Ok(())
+    }
+
+    fn allow_first_arg(&mut self, name: &str, catalog: &Catalog) -> Result<(), RuleError> {
+        let (command, arg) = name.rsplit_once('|').ok_or(RuleError::UnknownName)?;
+        let id = catalog.find(command).ok_or(RuleError::UnknownName)?;
+        if command.contains('|') {
+            return Err(RuleError::FirstArgOfSubcommand);
+        }
+        if arg.is_empty() {
+            return Err(RuleError::Syntax);
+        }
+        if catalog.family(command).len() > 1 {
+            return Err(RuleError::UnknownName);
+        }
+        self.first_args.push((id, arg.to_owned()));
+        Ok(())
+    }
+}

@@ -1,0 +1,280 @@
+//! Who may log in, and what they may then do.
+
+use sha2::{Digest, Sha256};
+use subtle::{Choice, ConstantTimeEq};
+
+use crate::{Catalog, Channel, Denial, KeyUse, Request, RuleError, Selector};
+
+#[derive(Debug, Clone)]
+pub struct User {
+    is_enabled: bool,
+    needs_no_password: bool,
+    /// Kept only to be reported: payloads are always checked.
+    skips_sanitizing: bool,
+    /// SHA-256, in hexadecimal.
+    hashes: Vec<String>,
+    /// Never empty. Rules outside parentheses apply to the first.
+    selectors: Vec<Selector>,
+    starts_with_all_channels: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct BadRule {
+    /// Without the password, if it has one.
+    pub rule: String,
+    pub error: RuleError,
+}
+
+impl User {
+    /// A user who can do nothing, not even log in.
+    pub fn new(catalog: &Catalog, starts_with_all_channels: bool) -> Self {
+        Self {
+            is_enabled: false,
+            needs_no_password: false,
+            skips_sanitizing: false,
+            hashes: Vec::new(),
+            selectors: vec![Selector::new(catalog, starts_with_all_channels)],
+            starts_with_all_channels,
+        }
+    }
+
+    /// The user `default` of a server that has not been told otherwise.
+    pub fn almighty(catalog: &Catalog) -> Self {
+        let rules = ["on", "nopass", "~*", "&*", "+@all"];
+        Self::new(catalog, false).with(&rules, catalog).expect("these rules are valid")
+    }
+
+    /// A copy with all of these rules applied. A selector may be spread over several words.
+    pub fn with(&self, words: &[impl AsRef<[u8]>], catalog: &Catalog) -> Result<Self, BadRule> {
+        let mut user = self.clone();
+        let mut words = words.iter().map(AsRef::as_ref);
+        while let Some(word) = words.next() {
+            let mut rule = word.to_vec();
+            while rule.starts_with(b"(") && !rule.ends_with(b")") {
+                let next = words
+                    .next()
+                    .ok_or_else(|| BadRule::new(word, RuleError::UnmatchedParenthesis))?;
+                rule.push(b' ');
+                rule.extend(next);
+            }
+            user.apply(&rule, catalog).map_err(|error| BadRule::new(&rule, error))?;
+        }
+        Ok(user)
+    }
+
+    /// Makes this the only password, or lets anyone in.
+    pub fn set_password(&mut self, password: Option<&[u8]>) {
+        self.needs_no_password = password.is_none();
+        self.hashes = password.map(hash).into_iter().collect();
+    }
+
+    /// Whether a connection can be this user without authenticating.
+    pub fn is_open(&self) -> bool {
+        self.is_enabled && self.needs_no_password
+    }
+
+    pub fn needs_password(&self) -> bool {
+        !self.needs_no_password
+    }
+
+    /// Takes the same time whichever password matches, or none.
+    pub fn accepts(&self, password: &[u8]) -> bool {
+        let given = hash(password);
+        let compare =
+            |found: Choice, known: &String| found | known.as_bytes().ct_eq(given.as_bytes());
+        let is_known = self.hashes.iter().fold(Choice::from(0), compare);
+        self.is_enabled && (self.needs_no_password || is_known.into())
+    }
+
+    pub fn is_unrestricted(&self) -> bool {
+        self.selectors[0].is_unrestricted()
+    }
+
+    pub fn reads_all_keys(&self) -> bool {
+        self.selectors.iter().any(|selector| selector.covers_all_keys(KeyUse::READ))
+    }
+
+    pub fn allows_channel(&self, channel: Channel<'_>) -> bool {
+        self.selectors.iter().any(|selector| selector.allows_channel(channel))
+    }
+
+    /// If no selector allows the request, the denial is that of the one which came closest.
+    pub fn check(&self, request: &Request<'_>) -> Result<(), Denial> {
+        let mut closest = Denial::Command;
+        for selector in &self.selectors {
+            let Err(denial) = selector.check(request) else { return Ok(()) };
+            closest = closest.max(denial);
+        }
+        Err(closest)
+    }
+
+    pub fn flags(&self) -> Vec<&'static str> {
+        let mut flags = vec![if self.is_enabled { "on" } else { "off" }];
+        flags.extend(self.needs_no_password.then_some("nopass"));
+        flags.push(if self.skips_sanitizing {
+            "skip-sanitize-payload"
+        } else {
+            "sanitize-payload"
+        });
+        flags
+    }
+
+    pub fn hashes(&self) -> &[String] {
+        &self.hashes
+    }
+
+    pub fn selectors(&self) -> &[Selector] {
+        &self.selectors
+    }
+
+    /// The words that make a new user into this one. None holds a space.
+    pub fn rules(&self) -> Vec<Vec<u8>> {
+        let mut rules: Vec<_> = self.flags().into_iter().map(Vec::from).collect();
+        rules.extend(self.hashes.iter().map(|hash| format!("#{hash}").into_bytes()));
+        rules.extend(self.selectors[0].rules());
+        for selector in &self.selectors[1..] {
+            let enclosed = [b"(", &selector.rules().join(&b' ')[..], b")"].concat();
+            rules.extend(enclosed.split(|&byte| byte == b' ').map(Vec::from));
+        }
+        rules
+    }
+
+    fn apply(&mut self, rule: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
+        match rule.to_ascii_lowercase().as_slice() {
+            b"" => {}
+            b"on" => self.is_enabled = true,
+            b"off" => self.is_enabled = false,
+            b"sanitize-payload" => self.skips_sanitizing = false,
+            b"skip-sanitize-payload" => self.skips_sanitizing = true,
+            b"nopass" => self.set_password(None),
+            b"resetpass" => (self.needs_no_password, self.hashes) = (false, Vec::new()),
+            b"clearselectors" => self.selectors.truncate(1),
+            b"reset" => *self = Self::new(catalog, self.starts_with_all_channels),
+            [b'>', ..] => self.add_hash(hash(&rule[1..])),
+            [b'#', ..] => self.add_hash(parse_hash(&rule[1..])?),
+            [b'<', ..] => self.remove_hash(&hash(&rule[1..]))?,
+            [b'!', ..] => self.remove_hash(&parse_hash(&rule[1..])?)?,
+            [b'(', .., b')'] => {
+                let mut selector = Selector::new(catalog, self.starts_with_all_channels);
+                let rules = rule[1..rule.len() - 1].split(|&byte| byte == b' ');
+                rules
+                    .filter(|rule| !rule.is_empty())
+                    .try_for_each(|rule| selector.apply(rule, catalog))?;
+                self.selectors.push(selector);
+            }
+            _ => self.selectors[0].apply(rule, catalog)?,
+        }
+        Ok(())
+    }
+
+    fn add_hash(&mut self, hash: String) {
+        self.needs_no_password = false;
+        if !self.hashes.contains(&hash) {
+            self.hashes.push(hash);
+        }
+    }
+
+    fn remove_hash(&mut self, hash: &str) -> Result<(), RuleError> {
+        let index = self.hashes.iter().position(|known| known == hash);
+        self.hashes.remove(index.ok_or(RuleError::NoSuchPassword)?);
+        Ok(())
+    }
+}
+
+impl BadRule {
+    fn new(rule: &[u8], error: RuleError) -> Self {
+        let shown = match rule {
+            [b'>' | b'<', ..] => &[rule[0], b'.', b'.', b'.'],
+            _ => rule,
+        };
+        Self { rule: String::from_utf8_lossy(shown).into_owned(), error }
+    }
+}
+
+fn hash(password: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(password))
+}
+
+fn parse_hash(text: &[u8]) -> Result<String, RuleError> {
+    let is_valid =
+        text.len() == 64 && text.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+    is_valid.then(|| String::from_utf8_lossy(text).into_owned()).ok_or(RuleError::BadHash)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Categories;
+
+    fn catalog() -> Catalog {
+        let (read, write) = (Categories::READ, Categories::WRITE);
+        Catalog::new(vec![
+            ("get", read),
+            ("set", write),
+            ("config", read),
+            ("config|get", read),
+            ("config|set", write),
+        ])
+    }
+
+    fn user(rules: &str) -> User {
+        User::new(&catalog(), false)
+            .with(&rules.split(' ').collect::<Vec<_>>(), &catalog())
+            .unwrap()
+    }
+
+    fn check(rules: &str, command: &str, key: &str, uses: KeyUse) -> Result<(), Denial> {
+        let (command, key) = (catalog().find(command).unwrap(), key.as_bytes());
+        user(rules).check(&Request {
+            command,
+            first_arg: Some(key),
+            keys: vec![(key, uses)],
+            channels: vec![],
+        })
+    }
+
+    #[test]
+    fn later_rules_override_earlier_ones() {
+        assert_eq!(check("~* +@all -config +config|get", "config|get", "k", KeyUse::READ), Ok(()));
+        assert_eq!(
+            check("~* +config -@write", "config|set", "k", KeyUse::READ),
+            Err(Denial::Command)
+        );
+        assert_eq!(check("~* +get|k", "get", "k", KeyUse::READ), Ok(()));
+        assert_eq!(check("~* +get|k -@read", "get", "k", KeyUse::READ), Err(Denial::Command));
+    }
+
+    #[test]
+    fn a_request_must_fit_one_selector_whole() {
+        let rules = "+get %R~a* (+set %W~b*)";
+        assert_eq!(check(rules, "get", "a1", KeyUse::READ), Ok(()));
+        assert_eq!(check(rules, "set", "b1", KeyUse::WRITE), Ok(()));
+        assert_eq!(check(rules, "set", "a1", KeyUse::WRITE), Err(Denial::Key(0)));
+        assert_eq!(check(rules, "set", "b1", KeyUse::all()), Err(Denial::Key(0)));
+    }
+
+    #[test]
+    fn only_an_enabled_user_with_a_current_password_gets_in() {
+        assert!(user("on >a >b <a").accepts(b"b"));
+        assert!(!user("on >a >b <a").accepts(b"a"));
+        assert!(!user("off >a").accepts(b"a"));
+        assert!(!user("on").accepts(b""));
+    }
+
+    #[test]
+    fn printed_rules_build_the_same_user() {
+        for rules in ["on >p ~a %R~* %W~* &c* +@all -set (~x +get)", "nopass +config|get -config"] {
+            let printed = user(rules).rules();
+            assert_eq!(
+                User::new(&catalog(), true).with(&printed, &catalog()).unwrap().rules(),
+                printed
+            );
+        }
+    }
+
+    #[test]
+    fn an_error_never_quotes_a_password() {
+        let bad = user("on").with(&["<secret"], &catalog()).unwrap_err();
+        assert_eq!(bad, BadRule { rule: "<...".into(), error: RuleError::NoSuchPassword });
+    }
+}

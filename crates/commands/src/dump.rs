@@ -1,0 +1,108 @@
+//! Values as portable payloads: `DUMP` and `RESTORE`.
+
+use keyspace::UnixMs;
+use persistence::dump;
+use persistence::rdb::UsageHint;
+
+use crate::{
+    Arg, Args, Categories, Class, Command, Ctx, Cursor, Error, Flags, KeyFlags, Result, Spec,
+};
+
+pub(crate) fn commands() -> Vec<Command> {
+    let restoring = |name, summary| {
+        let syntax = "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]";
+        Spec::new(name, -4, syntax, summary)
+            .flags(Flags::WRITE | Flags::DENYOOM)
+            .acl(Categories::KEYSPACE | Categories::DANGEROUS)
+            .key(1, KeyFlags::OW | KeyFlags::UPDATE)
+    };
+    vec![
+        Spec::new("dump", 2, "key", "Returns a key's value as a payload for RESTORE.")
+            .flags(Flags::READONLY)
+            .acl(Categories::KEYSPACE)
+            .key(1, KeyFlags::RO | KeyFlags::ACCESS)
+            .tips(&["nondeterministic_output"])
+            .run(dump),
+        restoring("restore", "Makes a key from a DUMP payload.").run(restore),
+        restoring("restore-asking", "RESTORE, as a cluster node's MIGRATE sends it.")
+            .flags(Flags::ASKING)
+            .run(restore),
+    ]
+}
+
+fn dump(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let format = ctx.settings.dump_format;
+    ctx.reply.bulk_or_null(ctx.db.read(args[1]).map(|entry| dump::dump(entry.value(), format)));
+    Ok(())
+}
+
+fn restore(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (key, ttl, payload) = (args[1], args[2], args[3]);
+    let options = Options::parse(&args[4..])?;
+    if !options.replace && ctx.db.find(key).is_some() {
+        return Err(Error::new("BUSYKEY Target key name already exists."));
+    }
+    let now = ctx.db.now();
+    let expiry = match ttl.integer()? {
+        ..0 => return Err(Error::new("ERR Invalid TTL value, must be >= 0")),
+        0 => None,
+        at_ms if options.is_absolute => Some(UnixMs(at_ms)),
+        ttl_ms => Some(UnixMs(now.0.saturating_add(ttl_ms))),
+    };
+    let entry = dump::restore(payload, key, expiry, &ctx.settings.limits);
+    let entry = entry.map_err(|error| format!("ERR {error}"))?;
+
+    let existed = ctx.db.remove(key);
+    ctx.reply.ok();
+    if expiry.is_some_and(|expiry| ctx.db.is_past(expiry)) {
+        if existed {
+            ctx.effects.wrote(key, Class::GENERIC, "del");
+            let verb: &[u8] = if ctx.settings.unlink_replaced { b"UNLINK" } else { b"DEL" };
+            ctx.effects.replicate(&[verb, key]);
+        }
+        return Ok(());
+    }
+    let at = ctx.db.create(key, entry);
+    ctx.db.set_usage(at, options.usage.resolve(ctx.db.usage_policy(), now));
+    ctx.effects.wrote(key, Class::GENERIC, "restore");
+    if let Some(expiry) = expiry.filter(|_| !options.is_absolute) {
+        let mut digits = itoa::Buffer::new();
+        let mut request = args.to_vec();
+        request[2] = digits.format(expiry.0).as_bytes();
+        request.push(b"ABSTTL");
+        ctx.effects.replicate(&request);
+    }
+    Ok(())
+}
+
+#[derive(Default)]
+struct Options {
+    replace: bool,
+    is_absolute: bool,
+    usage: UsageHint,
+}
+
+impl Options {
+    fn parse(args: Args<'_>) -> Result<Self> {
+        let mut options = Self::default();
+        let mut cursor = Cursor::new(args);
+        while let Some(word) = cursor.next() {
+            if word.is("replace") {
+                options.replace = true;
+            } else if word.is("absttl") {
+                options.is_absolute = true;
+            } else if word.is("idletime") && options.usage.frequency.is_none() {
+                let invalid = Error::new("ERR Invalid IDLETIME value, must be >= 0");
+                options.usage.idle_secs =
+                    Some(cursor.value()?.integer()?.try_into().or(Err(invalid))?);
+            } else if word.is("freq") && options.usage.idle_secs.is_none() {
+                let invalid = Error::new("ERR Invalid FREQ value, must be >= 0 and <= 255");
+                options.usage.frequency =
+                    Some(cursor.value()?.integer()?.try_into().or(Err(invalid))?);
+            } else {
+                return Err(Error::SYNTAX);
+            }
+        }
+        Ok(options)
+    }
+}

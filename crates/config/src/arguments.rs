@@ -1,0 +1,81 @@
+//! The command line, read as the peers read it.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use crate::directive::{ConfigError, Directive, Origin};
+
+/// Where settings come from. They apply in this order: the file, standard input, the options.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Sources {
+    pub file: Option<PathBuf>,
+    /// `Some` if the command line has a `-`. The caller then reads standard input into it.
+    pub stdin: Option<Vec<u8>>,
+    /// Whether `--sentinel` was given.
+    pub selects_sentinel: bool,
+    options: Vec<Directive>,
+}
+
+impl Sources {
+    /// Reads `[file] [-] [--name value…]… [-]`, without the program's name.
+    pub fn from_arguments(
+        arguments: impl IntoIterator<Item = impl Into<OsString>>,
+    ) -> Result<Self, ConfigError> {
+        let mut arguments: Vec<_> = arguments.into_iter().map(|a| a.into().into_vec()).collect();
+        let mut sources = Self::default();
+        if arguments.first().is_some_and(|first| !first.starts_with(b"-")) {
+            sources.file = Some(OsString::from_vec(arguments.remove(0)).into());
+        }
+        if arguments.first().is_some_and(|first| first == b"-") {
+            arguments.remove(0);
+            sources.stdin = Some(Vec::new());
+        } else if arguments.pop_if(|last| last == b"-").is_some() {
+            sources.stdin = Some(Vec::new());
+        }
+        for option in group_options(arguments)? {
+            sources.add(option);
+        }
+        Ok(sources)
+    }
+
+    pub(crate) fn options(&self) -> &[Directive] {
+        &self.options
+    }
+
+    fn add(&mut self, option: Directive) {
+        if option.name() == b"sentinel" {
+            self.selects_sentinel = true;
+            match option.arguments() {
+                [] => return,
+                // No `sentinel` directive is this short, so `--sentinel FILE` is unambiguous.
+                [file] if self.file.is_none() => {
+                    self.file = Some(OsString::from_vec(file.clone()).into());
+                    return;
+                }
+                _ => {}
+            }
+        }
+        self.options.push(option);
+    }
+}
+
+/// `--name` starts an option and takes the arguments up to the next one. Its first value may
+/// itself start with `--`, unless the option makes sense with no value.
+fn group_options(arguments: Vec<Vec<u8>>) -> Result<Vec<Directive>, ConfigError> {
+    let needs_value = |option: &Directive| {
+        option.words.len() == 1 && !matches!(option.name().as_slice(), b"save" | b"sentinel")
+    };
+    let mut options: Vec<Directive> = Vec::new();
+    for argument in arguments {
+        match (argument.strip_prefix(b"--"), options.last_mut()) {
+            (Some(_), Some(option)) if needs_value(option) => option.words.push(argument),
+            (Some(line), _) => options.push(Directive::parse(line, Origin::CommandLine)?),
+            (None, Some(option)) => option.words.push(argument),
+            (None, None) => {
+                options.push(Directive { words: vec![argument], origin: Origin::CommandLine });
+            }
+        }
+    }
+    Ok(options)
+}

@@ -1,0 +1,96 @@
+//! The settings that replication reads.
+
+use std::time::Duration;
+
+/// The defaults are those of the settings named here.
+#[derive(Debug, Clone)]
+pub struct Config {
+    /// `repl-backlog-size`
+    pub backlog_bytes: u64,
+    /// `repl-backlog-ttl`: how long a primary without replicas keeps its backlog.
+    pub backlog_ttl: Option<Duration>,
+    /// `repl-timeout`
+    pub timeout: Duration,
+    /// `repl-ping-replica-period`
+    pub ping_period: Duration,
+    /// `repl-diskless-sync`
+    pub diskless_sync: bool,
+    /// `repl-diskless-sync-delay`: how long a streamed snapshot waits for more replicas.
+    pub sync_delay: Duration,
+    /// `repl-diskless-sync-max-replicas`: this many end that wait. Zero means that none do.
+    pub sync_max_replicas: usize,
+    /// `client-output-buffer-limit replica`
+    pub output_limit: OutputLimit,
+    /// `repl-overflow-limit`: the most disk that the stream may take during full syncs.
+    pub overflow_bytes: u64,
+    /// `min-replicas-to-write`
+    pub min_replicas: usize,
+    /// `min-replicas-max-lag`
+    pub min_replicas_max_lag: Duration,
+    /// `masteruser` and `masterauth`
+    pub credentials: Option<Credentials>,
+    /// `replica-announce-ip`
+    pub announced_host: Option<String>,
+    /// `replica-announce-port`, or else the port that this server listens on.
+    pub announced_port: u16,
+}
+
+/// How much of the stream may wait in memory for one replica. A size of zero sets no limit.
+#[derive(Debug, Clone, Copy)]
+pub struct OutputLimit {
+    pub hard_bytes: u64,
+    pub soft_bytes: u64,
+    /// How long a replica may stay over the soft limit.
+    pub soft_duration: Duration,
+}
+
+#[derive(Debug, Clone)]
+pub struct Credentials {
+    pub user: Option<Vec<u8>>,
+    pub password: Vec<u8>,
+}
+
+impl Config {
+    /// The backlog is kept anyway, so a limit below its size would drop replicas and free nothing.
+    pub(crate) fn hard_limit_bytes(&self) -> Option<u64> {
+        self.at_least_the_backlog(self.output_limit.hard_bytes)
+    }
+
+    pub(crate) fn soft_limit_bytes(&self) -> Option<u64> {
+        self.at_least_the_backlog(self.output_limit.soft_bytes)
+    }
+
+    /// The lower of the two limits: a replica that lags less is never dropped for it.
+    pub(crate) fn safe_lag_bytes(&self) -> Option<u64> {
+        self.hard_limit_bytes().into_iter().chain(self.soft_limit_bytes()).min()
+    }
+
+    fn at_least_the_backlog(&self, limit_bytes: u64) -> Option<u64> {
+        (limit_bytes > 0).then(|| limit_bytes.max(self.backlog_bytes))
+    }
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        Config {
+            backlog_bytes: 1 << 20,
+            backlog_ttl: Some(Duration::from_secs(3600)),
+            timeout: Duration::from_secs(60),
+            ping_period: Duration::from_secs(10),
+            diskless_sync: true,
+            sync_delay: Duration::from_secs(5),
+            sync_max_replicas: 0,
+            output_limit: OutputLimit {
+                hard_bytes: 256 << 20,
+                soft_bytes: 64 << 20,
+                soft_duration: Duration::from_secs(60),
+            },
+            overflow_bytes: 4 << 30,
+            min_replicas: 0,
+            min_replicas_max_lag: Duration::from_secs(10),
+            credentials: None,
+            announced_host: None,
+            announced_port: 6379,
+        }
+    }
+}

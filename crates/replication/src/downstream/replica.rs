@@ -1,0 +1,109 @@
+//! One replica, as the server that feeds it sees it.
+
+use std::time::{Duration, Instant};
+
+use super::Introduction;
+use crate::{Address, Config, ConnectionId, Content, Offset, SnapshotPlan, Target};
+
+#[derive(Debug)]
+pub struct Replica {
+    pub(super) connection: ConnectionId,
+    pub(super) address: Address,
+    pub(super) state: State,
+    /// How much of the stream it has been sent, or will hold once it has its snapshot.
+    /// `None` while it has no claim on the stream.
+    pub(super) sent: Option<Offset>,
+    pub(super) acknowledged: Option<Offset>,
+    pub(super) fsynced: Option<Offset>,
+    /// When it last acknowledged, or took some of its snapshot, or began to wait for one.
+    pub(super) alive_at: Instant,
+    /// It has not yet worked off the writes that piled up during its full sync.
+    pub(super) is_catching_up: bool,
+    pub(super) over_soft_limit_since: Option<Instant>,
+    /// It asked with `PSYNC`. One that asked with `SYNC` gets no ID and need never acknowledge.
+    pub(super) speaks_psync: bool,
+    pub(super) introduction: Introduction,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    /// Waiting for a snapshot to start.
+    Queued {
+        since: Instant,
+    },
+    /// The running snapshot is for this replica.
+    InSnapshot(Target),
+    ReceivingFile,
+    /// The stream is held back, so that the mark is the last thing that the replica reads.
+    AwaitingFirstAck,
+    Streaming,
+}
+
+impl Replica {
+    pub fn connection(&self) -> ConnectionId {
+        self.connection
+    }
+
+    /// Where it listens, as far as it has said.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub fn acknowledged(&self) -> Offset {
+        self.acknowledged.unwrap_or_default()
+    }
+
+    /// Whether it has been sent all of its snapshot, or needed none.
+    pub fn is_online(&self) -> bool {
+        matches!(self.state, State::AwaitingFirstAck | State::Streaming)
+    }
+
+    /// Whether it has acknowledged the stream up to `offset`.
+    pub fn holds(&self, offset: Offset) -> bool {
+        self.is_real() && self.acknowledged >= Some(offset)
+    }
+
+    pub fn has_fsynced(&self, offset: Offset) -> bool {
+        self.is_real() && self.fsynced >= Some(offset)
+    }
+
+    /// Whether it follows the stream and acknowledges it, unlike a tool that only listens in.
+    pub fn is_real(&self) -> bool {
+        self.is_online() && self.speaks_psync && self.introduction.content == Content::Everything
+    }
+
+    /// Time since it last acknowledged, in the whole seconds that `INFO` shows.
+    pub(crate) fn lag(&self, now: Instant) -> Duration {
+        let lag = if self.is_online() { now - self.alive_at } else { Duration::ZERO };
+        Duration::from_secs(lag.as_secs())
+    }
+
+    pub(crate) fn state_name(&self) -> &'static str {
+        match self.state {
+            State::Queued { .. } | State::InSnapshot(_) => "wait_bgsave",
+            State::ReceivingFile => "send_bulk",
+            State::AwaitingFirstAck | State::Streaming => "online",
+        }
+    }
+
+    /// The snapshot that would suit it best.
+    pub(super) fn wanted_snapshot(&self, config: &Config) -> SnapshotPlan {
+        let Introduction { content, reads_marked_snapshots, .. } = self.introduction;
+        // A partial snapshot must never replace the RDB file.
+        let avoids_disk = config.diskless_sync || content != Content::Everything;
+        let is_streamed = reads_marked_snapshots && avoids_disk;
+        SnapshotPlan { target: if is_streamed { Target::Sockets } else { Target::Disk }, content }
+    }
+
+    /// Whether it is waiting with nothing on the wire, so that an empty line can be slipped in.
+    pub(super) fn is_waiting(&self) -> bool {
+        matches!(self.state, State::Queued { .. } | State::InSnapshot(Target::Disk))
+    }
+
+    /// When it will have been silent, or have taken nothing, for too long.
+    pub(super) fn deadline(&self, config: &Config) -> Option<Instant> {
+        let owes_nothing =
+            self.is_waiting() || (self.state == State::Streaming && !self.speaks_psync);
+        if owes_nothing { None } else { self.alive_at.checked_add(config.timeout) }
+    }
+}

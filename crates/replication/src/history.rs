@@ -1,0 +1,333 @@
+//! Which stream this server's data comes from, and how far along it is.
+
+use log::info;
+use resp_codec::{Decoded, Decoder, RequestLimits, encode_request};
+
+use crate::backlog::Backlog;
+use crate::{Offset, Position, ReplId};
+
+/// The stream that produced this server's data.
+///
+/// While there is a backlog, the ID and the offset name the data exactly. Without one, writes go
+/// unrecorded, so the ID is never shown to a replica, and a new one is drawn with the next backlog.
+#[derive(Debug)]
+pub(crate) struct History {
+    id: ReplId,
+    offset: Offset,
+    fork: Option<Fork>,
+    backlog: Option<Backlog>,
+    db: usize,
+    /// Some reader may not know `db`, so the next command must select its own.
+    must_select: bool,
+    /// The data has been the same since this offset.
+    idle_since: Offset,
+    /// The offset's last jump, in terms of [`History::progress`] and as an offset.
+    last_jump: (u64, Offset),
+    rng: fastrand::Rng,
+}
+
+/// Where the stream took its present ID. Up to `offset`, it is also the stream `id`.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Fork {
+    pub(crate) id: ReplId,
+    pub(crate) offset: Offset,
+}
+
+/// What a replica says that it holds.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Claim {
+    pub(crate) id: ReplId,
+    pub(crate) offset: Offset,
+    /// Its data has been the same since this offset, and it can go back that far.
+    pub(crate) idle_since: Offset,
+}
+
+/// Why a replica cannot resume.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Gap {
+    #[error("Replication ID mismatch (the replica has {0}, which is not in this server's history)")]
+    OtherHistory(ReplId),
+    #[error("the replica is at offset {0}, but its history and this server's part at {1}")]
+    Diverged(Offset, Offset),
+    #[error("lack of backlog (the replica is at offset {0})")]
+    NoBacklog(Offset),
+}
+
+impl History {
+    pub(crate) fn new(mut rng: fastrand::Rng) -> History {
+        History {
+            id: ReplId::random(&mut rng),
+            offset: Offset(0),
+            fork: None,
+            backlog: None,
+            db: 0,
+            must_select: true,
+            idle_since: Offset(0),
+            last_jump: (0, Offset(0)),
+            rng,
+        }
+    }
+
+    pub(crate) fn id(&self) -> ReplId {
+        self.id
+    }
+
+    pub(crate) fn offset(&self) -> Offset {
+        self.offset
+    }
+
+    pub(crate) fn db(&self) -> usize {
+        self.db
+    }
+
+    pub(crate) fn fork(&self) -> Option<Fork> {
+        self.fork
+    }
+
+    pub(crate) fn backlog(&self) -> Option<&Backlog> {
+        self.backlog.as_ref()
+    }
+
+    pub(crate) fn position(&self) -> Option<Position> {
+        self.backlog.as_ref().map(|_| Position { id: self.id, offset: self.offset, db: self.db })
+    }
+
+    pub(crate) fn claim(&self) -> Option<Claim> {
+        let Position { id, offset, .. } = self.position()?;
+        Some(Claim { id, offset, idle_since: self.idle_since })
+    }
+
+    /// A count that rises with the offset, and keeps rising when the offset jumps.
+    pub(crate) fn progress(&self) -> u64 {
+        let (progress, offset) = self.last_jump;
+        progress + self.offset.since(offset)
+    }
+
+    /// The offset at an earlier `progress`, unless it has jumped since.
+    pub(crate) fn offset_at(&self, progress: u64) -> Option<Offset> {
+        let (progress_at_jump, offset) = self.last_jump;
+        Some(offset + progress.checked_sub(progress_at_jump)?)
+    }
+
+    /// Where a replica can take up the stream. That is before its own offset when it followed the
+    /// old primary past the fork, but received only pings and the like there.
+    pub(crate) fn resume_point(&self, claim: Claim) -> Result<Offset, Gap> {
+        let offset = match self.fork {
+            _ if claim.id == self.id && claim.offset <= self.offset => claim.offset,
+            _ if claim.id == self.id => return Err(Gap::Diverged(claim.offset, self.offset)),
+            Some(fork) if claim.id == fork.id && claim.idle_since <= fork.offset => {
+                claim.offset.min(fork.offset)
+            }
+            Some(fork) if claim.id == fork.id => {
+                return Err(Gap::Diverged(claim.offset, fork.offset));
+            }
+            _ => return Err(Gap::OtherHistory(claim.id)),
+        };
+        match &self.backlog {
+            Some(backlog) if backlog.covers(offset) => Ok(offset),
+            _ => Err(Gap::NoBacklog(offset)),
+        }
+    }
+
+    /// Adds commands that this server ran as a primary. `db` is `None` if they need none.
+    #[inline]
+    pub(crate) fn write(&mut self, db: Option<usize>, commands: &[u8]) {
+        if let Some(db) = db
+            && (self.must_select || db != self.db)
+        {
+            self.select(db);
+        }
+        self.append(commands);
+    }
+
+    /// Adds commands from the primary, which left its stream in `db`.
+    #[inline]
+    pub(crate) fn relay(&mut self, db: usize, commands: &[u8]) {
+        self.db = db;
+        self.append(commands);
+    }
+
+    /// Counts a write that goes unrecorded.
+    pub(crate) fn skip_write(&mut self) {
+        debug_assert!(self.backlog.is_none());
+        self.offset += 1;
+    }
+
+    /// Has the next command select its database, for a reader that starts here.
+    pub(crate) fn forget_selection(&mut self) {
+        self.must_select = true;
+    }
+
+    pub(crate) fn trim_to(&mut self, offset: Offset) {
+        if let Some(backlog) = &mut self.backlog {
+            backlog.trim_to(offset);
+        }
+    }
+
+    pub(crate) fn start_recording(&mut self) {
+        if self.backlog.is_none() {
+            self.disown();
+            self.backlog = Some(Backlog::starting_at(self.offset));
+            self.idle_since = self.offset;
+            info!("Replication backlog created, my new replication ID is '{}'", self.id);
+        }
+    }
+
+    pub(crate) fn stop_recording(&mut self) {
+        self.disown();
+        self.backlog = None;
+    }
+
+    /// Takes a new ID and forgets the old ones, so that no replica can resume.
+    pub(crate) fn disown(&mut self) {
+        self.id = self.draw_id();
+        self.fork = None;
+    }
+
+    /// Starts a stream of this server's own. The old primary may have written more under the old
+    /// ID, so that ID is never written under again.
+    pub(crate) fn branch(&mut self) {
+        let id = self.draw_id();
+        self.rename(id);
+        self.must_select = true;
+        info!("New replication ID is {id}, from offset {}", self.offset);
+    }
+
+    /// Continues the stream under another ID.
+    pub(crate) fn rename(&mut self, id: ReplId) {
+        self.fork = self.position().map(|old| Fork { id: old.id, offset: old.offset });
+        self.id = id;
+    }
+
+    /// Goes back to an offset since which the data has been the same. The selected database may
+    /// then be wrong, but this is done only at a fork, and every branch selects before it writes.
+    pub(crate) fn rewind(&mut self, offset: Offset) {
+        assert!((self.idle_since..=self.offset).contains(&offset), "rewinding past a write");
+        if let Some(backlog) = &mut self.backlog {
+            backlog.truncate(offset);
+        }
+        self.jump_to(offset);
+    }
+
+    /// Takes on the history of a snapshot that has replaced the data.
+    pub(crate) fn adopt(&mut self, position: Position) {
+        self.jump_to(position.offset);
+        self.id = position.id;
+        self.fork = None;
+        self.backlog = Some(Backlog::starting_at(position.offset));
+        self.db = position.db;
+        self.idle_since = position.offset;
+    }
+
+    /// Forgets the history of data that has been thrown away.
+    pub(crate) fn erase(&mut self) {
+        self.stop_recording();
+        self.jump_to(Offset(0));
+    }
+
+    pub(crate) fn draw_id(&mut self) -> ReplId {
+        ReplId::random(&mut self.rng)
+    }
+
+    fn jump_to(&mut self, offset: Offset) {
+        self.last_jump = (self.progress() + 1, offset);
+        self.offset = offset;
+    }
+
+    #[cold]
+    fn select(&mut self, db: usize) {
+        let mut command = Vec::new();
+        encode_request(&mut command, &["SELECT", &db.to_string()]);
+        self.append(&command);
+        self.db = db;
+        self.must_select = false;
+    }
+
+    #[inline]
+    fn append(&mut self, commands: &[u8]) {
+        let Some(backlog) = &mut self.backlog else { return };
+        backlog.append(commands);
+        self.offset += commands.len() as u64;
+        if !leaves_data_alone(commands) {
+            self.idle_since = self.offset;
+        }
+    }
+}
+
+/// Whether these are all commands that even an idle group's stream carries. Sentinels publish.
+#[inline]
+fn leaves_data_alone(mut commands: &[u8]) -> bool {
+    const OPENINGS: [&[u8]; 4] = [
+        b"*1\r\n$4\r\nPING\r\n",
+        b"*2\r\n$6\r\nSELECT\r\n",
+        b"*3\r\n$7\r\nPUBLISH\r\n",
+        b"*3\r\n$8\r\nREPLCONF\r\n",
+    ];
+    // The two digits rule out nearly every write before any name is compared.
+    let opens_with = |commands: &[u8], opening: &[u8]| {
+        commands.get(..opening.len()).is_some_and(|head| {
+            (head[1], head[5]) == (opening[1], opening[5]) && head.eq_ignore_ascii_case(opening)
+        })
+    };
+    while OPENINGS.iter().any(|opening| opens_with(commands, opening)) {
+        match Decoder::default().decode(commands, RequestLimits::TRUSTED, &mut Vec::new()) {
+            Ok(Decoded::Array { len }) => commands = &commands[len..],
+            _ => return false,
+        }
+    }
+    commands.is_empty()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
+    const DEL: &[u8] = b"*2\r\n$3\r\nDEL\r\n$1\r\nk\r\n";
+
+    fn recording() -> History {
+        let mut history = History::new(fastrand::Rng::with_seed(1));
+        history.start_recording();
+        history
+    }
+
+    #[test]
+    fn a_write_behind_a_ping_is_still_a_write() {
+        assert!(leaves_data_alone(&[PING, PING].concat()));
+        assert!(!leaves_data_alone(&[PING, DEL].concat()));
+        assert!(!leaves_data_alone(&[DEL, PING].concat()));
+    }
+
+    #[test]
+    fn the_old_id_holds_only_up_to_the_fork() {
+        let mut history = recording();
+        history.write(None, DEL);
+        let at_fork = history.claim().unwrap();
+        history.branch();
+        history.write(None, DEL);
+        let (fork, past) = (at_fork.offset, at_fork.offset + 5);
+
+        assert_eq!(history.resume_point(at_fork), Ok(fork));
+        assert_eq!(history.resume_point(Claim { offset: past, ..at_fork }), Ok(fork));
+        let diverged = Claim { offset: past, idle_since: past, ..at_fork };
+        assert_eq!(history.resume_point(diverged), Err(Gap::Diverged(past, fork)));
+
+        history.trim_to(past);
+        assert_eq!(history.resume_point(at_fork), Err(Gap::NoBacklog(fork)));
+        history.branch();
+        assert_eq!(history.resume_point(at_fork), Err(Gap::OtherHistory(at_fork.id)));
+    }
+
+    #[test]
+    fn progress_from_before_a_jump_names_no_offset() {
+        let mut history = recording();
+        history.write(None, PING);
+        let before = history.progress();
+        assert_eq!(history.offset_at(before), Some(history.offset()));
+
+        history.rewind(Offset(0));
+        history.write(None, DEL);
+        assert_eq!(history.offset_at(before), None);
+        assert_eq!(history.offset_at(history.progress()), Some(history.offset()));
+    }
+}

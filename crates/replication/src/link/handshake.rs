@@ -1,0 +1,169 @@
+//! The replica's side of the exchange that opens a link.
+
+use log::{info, warn};
+use resp_codec::encode_request;
+
+use crate::downstream::{CAPA_IDLE_SINCE, CAPA_NODE};
+use crate::history::Claim;
+use crate::refusal::printable;
+use crate::{Config, Offset, Refusal, ReplId};
+
+/// What the handshake says about this server.
+pub(crate) struct Caller<'a> {
+    pub(crate) config: &'a Config,
+    /// Drawn once per process, so that a server can tell when it has reached itself.
+    pub(crate) node: ReplId,
+    pub(crate) claim: Option<Claim>,
+    /// Asks the other server, a replica of this one so far, to take over as the primary.
+    pub(crate) hands_over: bool,
+}
+
+/// Three round trips: `PING`; then `AUTH` and each `REPLCONF` together; then `PSYNC`, which the
+/// peers accept only when they have no reply left to send.
+#[derive(Debug)]
+pub(super) struct Handshake {
+    /// The requests that await replies, oldest last.
+    awaited: Vec<Request>,
+}
+
+pub(super) enum Step {
+    Wait,
+    Send(Vec<u8>),
+    Done(Verdict),
+}
+
+pub(super) enum Verdict {
+    /// The stream goes on from `offset`, under `id`.
+    Continue {
+        id: ReplId,
+        offset: Offset,
+    },
+    FullSync {
+        id: ReplId,
+        offset: Offset,
+    },
+    Refused(String),
+    ReachedItself,
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Request {
+    Ping,
+    Auth,
+    Replconf(&'static str),
+    Psync,
+}
+
+impl Handshake {
+    /// Also returns the first bytes to send.
+    pub(super) fn start() -> (Handshake, Vec<u8>) {
+        let mut ping = Vec::new();
+        encode_request(&mut ping, &["PING"]);
+        (Handshake { awaited: vec![Request::Ping] }, ping)
+    }
+
+    /// Takes one reply, without its line end.
+    pub(super) fn handle_reply(&mut self, reply: &[u8], caller: &Caller) -> Step {
+        let is_error = !reply.starts_with(b"+");
+        let refused =
+            |what: &str| Step::Done(Verdict::Refused(format!("{what}: {}", printable(reply))));
+        match self.awaited.pop() {
+            Some(Request::Ping) if is_error && !is_alive(reply) => {
+                return refused("Error reply to PING from master");
+            }
+            Some(Request::Ping) => {
+                info!("Master replied to PING, replication can continue...");
+                return Step::Send(self.introduce(caller));
+            }
+            Some(Request::Auth) if is_error => return refused("Unable to AUTH to MASTER"),
+            Some(Request::Replconf(_)) if is_refusal(reply, &Refusal::FollowingItself) => {
+                return Step::Done(Verdict::ReachedItself);
+            }
+            Some(Request::Replconf(option)) if is_error => {
+                warn!("The primary did not accept REPLCONF {option}: {}", printable(reply));
+            }
+            Some(Request::Auth | Request::Replconf(_)) => {}
+            Some(Request::Psync) | None => {
+                return match read_verdict(reply, caller.claim) {
+                    Some(verdict) => Step::Done(verdict),
+                    None if is_error => refused("The primary refused PSYNC"),
+                    None => refused("Unexpected reply to PSYNC from master"),
+                };
+            }
+        }
+        if self.awaited.is_empty() { Step::Send(self.ask_for_sync(caller)) } else { Step::Wait }
+    }
+
+    fn introduce(&mut self, caller: &Caller) -> Vec<u8> {
+        let mut wire = Vec::new();
+        if let Some(credentials) = &caller.config.credentials {
+            let mut auth: Vec<&[u8]> = vec![b"AUTH"];
+            auth.extend(credentials.user.as_deref());
+            auth.push(&credentials.password);
+            encode_request(&mut wire, &auth);
+            self.awaited.push(Request::Auth);
+        }
+        let mut replconf = |option: &'static str, values: &[String]| {
+            let pairs = values.iter().flat_map(|value| [option, value]);
+            encode_request(&mut wire, &["REPLCONF"].into_iter().chain(pairs).collect::<Vec<_>>());
+            self.awaited.push(Request::Replconf(option));
+        };
+        replconf("listening-port", &[caller.config.announced_port.to_string()]);
+        if let Some(host) = &caller.config.announced_host {
+            replconf("ip-address", std::slice::from_ref(host));
+        }
+        let mut capabilities =
+            vec!["eof".to_owned(), "psync2".to_owned(), format!("{CAPA_NODE}{}", caller.node)];
+        capabilities.extend(caller.claim.map(|own| format!("{CAPA_IDLE_SINCE}{}", own.idle_since)));
+        replconf("capa", &capabilities);
+        self.awaited.reverse();
+        wire
+    }
+
+    fn ask_for_sync(&mut self, caller: &Caller) -> Vec<u8> {
+        let mut psync = vec!["PSYNC".to_owned()];
+        if let Some(Claim { id, offset, .. }) = caller.claim {
+            info!("Trying a partial resynchronization (request {id}:{}).", offset + 1);
+            psync.extend([id.to_string(), (offset + 1).to_string()]);
+        } else {
+            info!("Partial resynchronization not possible (no cached master)");
+            psync.extend(["?".to_owned(), "-1".to_owned()]);
+        }
+        if caller.hands_over {
+            psync.push("FAILOVER".to_owned());
+        }
+        self.awaited.push(Request::Psync);
+        let mut wire = Vec::new();
+        encode_request(&mut wire, &psync);
+        wire
+    }
+}
+
+/// Whether an error to `PING` still leaves the later requests worth sending.
+fn is_alive(error: &[u8]) -> bool {
+    ["-NOAUTH", "-NOPERM", "-MASTERDOWN"].iter().any(|code| error.starts_with(code.as_bytes()))
+}
+
+fn is_refusal(reply: &[u8], refusal: &Refusal) -> bool {
+    reply.strip_prefix(b"-") == Some(refusal.to_string().as_bytes())
+}
+
+/// Accepts `+CONTINUE` only where it fits what was asked.
+fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<Verdict> {
+    let words: Vec<&[u8]> = reply.split(|&byte| byte == b' ').collect();
+    let (id, offset) = match words[..] {
+        [b"+FULLRESYNC", id, offset] => {
+            return Some(Verdict::FullSync {
+                id: ReplId::parse(id)?,
+                offset: Offset::parse(offset)?,
+            });
+        }
+        [b"+CONTINUE"] => (claim?.id, claim?.offset),
+        [b"+CONTINUE", id] => (ReplId::parse(id)?, claim?.offset),
+        [b"+CONTINUE", id, offset] => (ReplId::parse(id)?, Offset::parse(offset)?),
+        _ => return None,
+    };
+    let claim = claim?;
+    let is_rewind = id != claim.id && (claim.idle_since..claim.offset).contains(&offset);
+    (offset == claim.offset || is_rewind).then_some(Verdict::Continue { id, offset })
+}

@@ -1,0 +1,170 @@
+//! The commands that steer replication. Each takes the arguments after the command's name.
+
+use std::time::Instant;
+
+use log::info;
+
+use super::{Replication, Role};
+use crate::downstream::SyncRequest;
+use crate::failover::{Failover, Order};
+use crate::ids::parse_host;
+use crate::refusal::integer;
+use crate::{Address, ConnectionId, Offset, Refusal, ReplId};
+
+/// The reply to a command that was accepted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Answer {
+    Status(&'static str),
+    /// No reply is sent.
+    Silence,
+}
+
+const OK: Answer = Answer::Status("OK");
+
+impl Replication {
+    /// `REPLICAOF host port` or `REPLICAOF NO ONE`. `is_own` says whether an address is known,
+    /// without asking the network, to be this server's.
+    pub fn handle_replicaof(
+        &mut self,
+        now: Instant,
+        connection: ConnectionId,
+        [host, port]: [&[u8]; 2],
+        is_own: impl FnOnce(&Address) -> bool,
+    ) -> Result<Answer, Refusal> {
+        if self.is_failing_over() {
+            return Err(Refusal::ReplicaOfDuringFailover);
+        }
+        if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
+            if !self.is_primary() {
+                self.promote(now);
+                info!("MASTER MODE enabled (user request from 'id={}')", connection.0);
+            }
+            return Ok(OK);
+        }
+        if self.downstream.get(connection).is_some() {
+            return Err(Refusal::AskedByReplica);
+        }
+        let port = integer(port).ok().and_then(|port| port.try_into().ok());
+        let primary = Address {
+            port: port.ok_or(Refusal::InvalidPort)?,
+            host: parse_host(host).ok_or(Refusal::InvalidHost)?,
+        };
+        if self.primary().is_some_and(|current| current.is_same(&primary)) {
+            return Ok(Answer::Status("OK Already connected to specified master"));
+        }
+        if is_own(&primary) {
+            return Err(Refusal::FollowingItself);
+        }
+        info!("REPLICAOF {primary} enabled (user request from 'id={}')", connection.0);
+        let role = self.primary().cloned().map_or(Role::Primary, Role::ReplicaOf);
+        self.follow(now, primary);
+        self.fallback = Some(role);
+        Ok(OK)
+    }
+
+    /// `REPLCONF option value ...`, from any connection but the link to the primary.
+    pub fn handle_replconf(
+        &mut self,
+        now: Instant,
+        connection: ConnectionId,
+        args: &[&[u8]],
+    ) -> Result<Answer, Refusal> {
+        let (pairs, []) = args.as_chunks() else { return Err(Refusal::Syntax) };
+        for (index, [option, value]) in pairs.iter().enumerate() {
+            if option.eq_ignore_ascii_case(b"ack") {
+                let fack = pairs.get(index + 1).filter(|[o, _]| o.eq_ignore_ascii_case(b"fack"));
+                let fsynced = fack.and_then(|[_, offset]| Offset::parse(offset));
+                if let Some(applied) = Offset::parse(value) {
+                    self.downstream.handle_ack(now, connection, applied, fsynced);
+                }
+                return Ok(Answer::Silence);
+            }
+            if option.eq_ignore_ascii_case(b"getack") {
+                self.handle_getack();
+                return Ok(Answer::Silence);
+            }
+            self.downstream.introduction(connection).set(option, value, self.node)?;
+        }
+        Ok(OK)
+    }
+
+    /// `PSYNC id offset [FAILOVER]`, or `SYNC` if there are no arguments. If it is accepted, the
+    /// connection is a replica from now on, and its reply comes as an action.
+    pub fn handle_sync(
+        &mut self,
+        now: Instant,
+        connection: ConnectionId,
+        remote_host: &str,
+        args: &[&[u8]],
+    ) -> Result<(), Refusal> {
+        if self.downstream.get(connection).is_some() {
+            return Ok(());
+        }
+        let request = parse_sync(args).inspect_err(|_| {
+            info!("Replica {remote_host} asks for synchronization but with a wrong offset");
+        })?;
+        if args.get(2).is_some_and(|word| word.eq_ignore_ascii_case(b"failover")) {
+            self.take_over(now, request)?;
+        }
+        if self.is_failing_over() {
+            return Err(Refusal::SyncDuringFailover);
+        }
+        if self.link.as_ref().is_some_and(|link| !link.is_up()) {
+            return Err(Refusal::SyncWhileLinkDown);
+        }
+        let Replication { downstream, config, history, actions, .. } = self;
+        downstream.attach(now, (connection, remote_host), request, config, history, actions)
+    }
+
+    /// `FAILOVER [TO host port] [TIMEOUT milliseconds] [FORCE]` or `FAILOVER ABORT`.
+    pub fn handle_failover(&mut self, now: Instant, args: &[&[u8]]) -> Result<Answer, Refusal> {
+        if matches!(args, [word] if word.eq_ignore_ascii_case(b"abort")) {
+            if !self.is_failing_over() {
+                return Err(Refusal::NoFailover);
+            }
+            self.abort_failover(now, "Failover manually aborted");
+            return Ok(OK);
+        }
+        let order = Order::parse(now, args)?;
+        if self.is_failing_over() {
+            return Err(Refusal::FailoverInProgress);
+        }
+        if !self.is_primary() {
+            return Err(Refusal::FailoverOnReplica);
+        }
+        order.accept(self.replicas())?;
+        // Writes stay paused until an acknowledgement comes, so do not wait for a routine one.
+        self.wants_acks = true;
+        self.failover = Some(Failover::WaitingForSync(order));
+        Ok(OK)
+    }
+
+    fn take_over(&mut self, now: Instant, request: SyncRequest) -> Result<(), Refusal> {
+        let asks_for = |own: ReplId| matches!(request, SyncRequest::Resume(id, _) if id == own);
+        if self.is_primary() {
+            // The old primary asks again if it missed the answer. A refusal would have it take its
+            // role back, and make two primaries.
+            let has_taken_over = self.history.fork().is_some_and(|fork| asks_for(fork.id));
+            return if has_taken_over { Ok(()) } else { Err(Refusal::TakeoverByPrimary) };
+        }
+        if self.is_failing_over() {
+            return Err(Refusal::SyncDuringFailover);
+        }
+        if !asks_for(self.id()) {
+            return Err(Refusal::TakeoverOfOtherHistory);
+        }
+        self.promote(now);
+        info!("MASTER MODE enabled (failover request from its primary)");
+        Ok(())
+    }
+}
+
+fn parse_sync(args: &[&[u8]]) -> Result<SyncRequest, Refusal> {
+    let [id, next_byte, ..] = args else { return Ok(SyncRequest::Legacy) };
+    let offset = u64::try_from(integer(next_byte)?).ok().and_then(|next| next.checked_sub(1));
+    Ok(match ReplId::parse(id).zip(offset) {
+        Some((id, offset)) => SyncRequest::Resume(id, Offset(offset)),
+        None if id.starts_with(b"?") => SyncRequest::Fresh,
+        None => SyncRequest::Unusable,
+    })
+}

@@ -1,0 +1,130 @@
+//! The calls that concern this server's own replicas.
+
+use std::time::Instant;
+
+use super::Replication;
+use crate::backlog::Backlog;
+use crate::{ConnectionId, Offset, Replica, SnapshotPlan, Unsent};
+
+impl Replication {
+    pub fn replicas(&self) -> &[Replica] {
+        self.downstream.replicas()
+    }
+
+    /// Whether [`Self::handle_write`] has any use for a command's bytes.
+    #[inline]
+    pub fn is_recording(&self) -> bool {
+        self.is_primary() && self.history.backlog().is_some()
+    }
+
+    /// Reports whole commands, in wire form, that this server ran for its own clients. `db` is
+    /// `None` if they mean the same in every database. A replica's own writes go no further.
+    #[inline]
+    pub fn handle_write(&mut self, db: Option<usize>, commands: &[u8]) {
+        if self.is_recording() {
+            self.history.write(db, commands);
+        }
+    }
+
+    /// Moves a primary's offset for a write that is not being recorded, so that a client can wait
+    /// for that write to reach the AOF.
+    pub fn handle_unrecorded_write(&mut self) {
+        if self.is_primary() && !self.is_recording() {
+            self.history.skip_write();
+        }
+    }
+
+    /// Has every replica acknowledge at once. Many calls in one batch make one request.
+    pub fn request_acks(&mut self) {
+        self.wants_acks = true;
+    }
+
+    /// How many replicas hold the stream up to `offset`.
+    pub fn count_holding(&self, offset: Offset) -> usize {
+        self.replicas().iter().filter(|replica| replica.holds(offset)).count()
+    }
+
+    /// How many replicas have the stream up to `offset` safely in their AOF.
+    pub fn count_fsynced(&self, offset: Offset) -> usize {
+        self.replicas().iter().filter(|replica| replica.has_fsynced(offset)).count()
+    }
+
+    /// Whether `min-replicas-to-write` forbids writes now.
+    #[inline]
+    pub fn lacks_replicas(&self, now: Instant) -> bool {
+        self.is_primary()
+            && self.count_good_replicas(now).is_some_and(|good| good < self.config.min_replicas)
+    }
+
+    /// `None` unless `min-replicas-to-write` is in force.
+    #[inline]
+    pub(crate) fn count_good_replicas(&self, now: Instant) -> Option<usize> {
+        let max_lag = self.config.min_replicas_max_lag;
+        if self.config.min_replicas == 0 || max_lag.is_zero() {
+            return None;
+        }
+        Some(self.replicas().iter().filter(|r| r.is_real() && r.lag(now) <= max_lag).count())
+    }
+
+    /// The memory that the stream takes: in all, and beyond the backlog's size for lagging replicas.
+    pub fn memory_bytes(&self) -> (u64, u64) {
+        let backlog = self.history.backlog();
+        let excess = backlog.map_or(0, Backlog::len).saturating_sub(self.config.backlog_bytes);
+        (backlog.map_or(0, Backlog::memory_bytes), excess)
+    }
+
+    pub fn unsent(&self, replica: ConnectionId) -> Unsent<'_> {
+        self.downstream.unsent(replica, &self.history)
+    }
+
+    /// Reports that the first `len` bytes of what was [`Self::unsent`] are on their way.
+    pub fn handle_sent(&mut self, replica: ConnectionId, len: u64) {
+        self.downstream.handle_sent(replica, len);
+    }
+
+    /// Reports a sign of life from a replica: it sent something, or it is keeping up with its
+    /// snapshot.
+    pub fn handle_replica_alive(&mut self, now: Instant, replica: ConnectionId) {
+        self.downstream.handle_heard(now, replica);
+    }
+
+    /// Reports the end of any connection that has sent `REPLCONF`, `SYNC` or `PSYNC`.
+    pub fn handle_connection_closed(&mut self, connection: ConnectionId) {
+        self.downstream.handle_closed(connection, &mut self.actions);
+    }
+
+    /// If this returns a plan, the caller must fix the snapshot's point in time before any other
+    /// write, and later call [`Self::handle_snapshot_finished`] or [`Self::handle_snapshot_failed`].
+    pub fn poll_snapshot(&mut self, now: Instant) -> Option<SnapshotPlan> {
+        let (_, plan) = self.downstream.next_snapshot(&self.config).filter(|&(at, _)| now >= at)?;
+        self.downstream.start_snapshot(now, plan, &mut self.history, &mut self.actions);
+        Some(plan)
+    }
+
+    /// The replicas that the running snapshot is for.
+    pub fn snapshot_receivers(&self) -> impl Iterator<Item = ConnectionId> {
+        self.downstream.snapshot_receivers()
+    }
+
+    /// Reports that the file is saved, or that the last bytes were handed to the sockets.
+    pub fn handle_snapshot_finished(&mut self, now: Instant) {
+        self.downstream.finish_snapshot(now, &mut self.actions);
+    }
+
+    pub fn handle_snapshot_failed(&mut self) {
+        self.downstream.fail_snapshot(&mut self.actions);
+    }
+
+    pub fn handle_file_sent(&mut self, now: Instant, replica: ConnectionId) {
+        self.downstream.handle_file_sent(now, replica, &mut self.actions);
+    }
+
+    /// Reports that the oldest unanswered write, of `len` bytes, can now be read back.
+    pub fn handle_overflow_written(&mut self, len: u64) {
+        self.downstream.handle_overflow_written(len);
+    }
+
+    pub fn handle_overflow_failed(&mut self, cause: &str) {
+        self.downstream.handle_overflow_failed(cause, &mut self.actions);
+    }
+}

@@ -1,0 +1,155 @@
+//! The calls that concern the link to this server's primary.
+
+use std::time::Instant;
+
+use log::{info, warn};
+
+use super::{Replication, Role};
+use crate::failover::Failover;
+use crate::link::{Caller, Link, Outcome};
+use crate::{Address, LinkState, Offset, Position, ReplId};
+
+impl Replication {
+    /// `None` on a primary.
+    pub fn primary(&self) -> Option<&Address> {
+        self.link.as_ref().map(|link| &link.primary)
+    }
+
+    /// `None` on a primary.
+    pub fn link_state(&self) -> Option<LinkState> {
+        self.link.as_ref().map(Link::state)
+    }
+
+    /// Whether the whole snapshot has arrived and is still loading. Whatever is read from the link
+    /// meanwhile only piles up in memory.
+    pub fn is_loading(&self) -> bool {
+        self.link.as_ref().is_some_and(Link::is_loading)
+    }
+
+    pub fn handle_link_connected(&mut self, now: Instant) {
+        if let Some(link) = &mut self.link {
+            link.handle_connected(now, &mut self.actions);
+        }
+    }
+
+    /// Takes what arrives on the link until [`crate::Action::ApplyStream`].
+    pub fn handle_link_data(&mut self, now: Instant, data: &[u8]) {
+        let Some(link) = &mut self.link else { return };
+        link.receive(now, data);
+        while let Some(outcome) = self.process_link(now) {
+            self.conclude_handshake(now, outcome);
+        }
+    }
+
+    /// Reports that some of the stream has arrived, or that the caller is the one holding it up.
+    pub fn handle_link_alive(&mut self, now: Instant) {
+        if let Some(link) = &mut self.link {
+            link.heard_at = now;
+        }
+    }
+
+    pub fn handle_link_closed(&mut self, now: Instant, cause: &str) {
+        if let Some(link) = &mut self.link {
+            link.handle_closed(now, cause, &mut self.actions);
+        }
+    }
+
+    /// Reports whole commands from the primary, exactly as they came, once they have taken effect.
+    /// So a transaction is reported only after its `EXEC`. `db` is the database that they left
+    /// selected.
+    #[inline]
+    pub fn handle_applied(&mut self, db: usize, commands: &[u8]) {
+        if self.link.as_ref().is_some_and(Link::is_up) {
+            self.history.relay(db, commands);
+        }
+    }
+
+    /// Reports `REPLCONF GETACK` in the stream. One acknowledgement will cover the whole batch.
+    pub fn handle_getack(&mut self) {
+        if let Some(link) = &mut self.link {
+            link.request_ack();
+        }
+    }
+
+    /// Reports that the data was thrown away to make room for a snapshot. Until then a failed sync
+    /// costs nothing: the server can still resume its old stream, and its replicas stay attached.
+    pub fn handle_data_discarded(&mut self) {
+        self.history.erase();
+        self.downstream.drop_all(&mut self.actions);
+    }
+
+    /// Reports that the primary's snapshot has replaced the data. `db` is the stream's database,
+    /// as the snapshot gives it.
+    pub fn handle_loaded(&mut self, now: Instant, db: usize) {
+        let Some(link) = &mut self.link else { return };
+        let Some((id, offset)) = link.loading() else { return };
+        info!("MASTER <-> REPLICA sync: Finished with success");
+        self.downstream.drop_all(&mut self.actions);
+        self.history.adopt(Position { id, offset, db });
+        link.start_stream(now, db, &mut self.actions);
+    }
+
+    pub fn handle_load_failed(&mut self, now: Instant, cause: &str) {
+        if let Some(link) = self.link.as_mut().filter(|link| link.state() == LinkState::Sync) {
+            warn!("Failed trying to load the MASTER synchronization DB: {cause}");
+            link.retry(now, &mut self.actions);
+        }
+    }
+
+    fn process_link(&mut self, now: Instant) -> Option<Outcome> {
+        let caller = Caller {
+            config: &self.config,
+            node: self.node,
+            claim: self.history.claim(),
+            hands_over: matches!(self.failover, Some(Failover::InProgress)),
+        };
+        self.link.as_mut()?.process(now, &caller, &mut self.actions)
+    }
+
+    fn conclude_handshake(&mut self, now: Instant, outcome: Outcome) {
+        match outcome {
+            Outcome::Refused | Outcome::ReachedItself if self.is_failing_over() => {
+                return self.abort_failover(now, "Failover target rejected psync request");
+            }
+            Outcome::Refused => return,
+            Outcome::ReachedItself => return self.fall_back(now),
+            Outcome::FullSync => {}
+            Outcome::Continue { id, offset } => self.resume(now, id, offset),
+        }
+        self.failover = None;
+        self.fallback = None;
+    }
+
+    fn resume(&mut self, now: Instant, id: ReplId, offset: Offset) {
+        info!("Successful partial resynchronization with master.");
+        if offset != self.offset() {
+            info!("Going back to offset {offset}, where the primary took over; no write is undone");
+            self.history.rewind(offset);
+        }
+        if id != self.id() {
+            info!("Master replication ID changed to {id}");
+            self.history.rename(id);
+            self.downstream.drop_all(&mut self.actions);
+        }
+        if let Some(link) = &mut self.link {
+            info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
+            link.start_stream(now, self.history.db(), &mut self.actions);
+        }
+    }
+
+    /// Undoes a `REPLICAOF` that named this very server. A name that comes to mean this server only
+    /// later promotes nobody: the link just keeps trying.
+    fn fall_back(&mut self, now: Instant) {
+        match self.fallback.take() {
+            Some(Role::Primary) => {
+                self.promote(now);
+                warn!("MASTER MODE enabled (REPLICAOF named this very server, and is undone)");
+            }
+            Some(Role::ReplicaOf(primary)) => {
+                warn!("REPLICAOF named this very server, and is undone: following {primary} again");
+                self.follow(now, primary);
+            }
+            None => {}
+        }
+    }
+}

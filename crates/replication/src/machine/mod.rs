@@ -1,0 +1,264 @@
+//! The state machine as its caller sees it.
+
+mod commands;
+mod feeding;
+mod following;
+
+use std::time::Instant;
+
+use log::{info, warn};
+
+use crate::action::Actions;
+use crate::downstream::Downstream;
+use crate::failover::{Decision, Failover};
+use crate::history::History;
+use crate::link::Link;
+use crate::{Action, Address, Config, Offset, Position, ReplId, SyncCounts};
+pub use commands::Answer;
+
+const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
+const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
+
+/// One server's part in replication. It starts as a primary.
+///
+/// Report what happens through the `handle_*` methods. After each batch of those, and never in the
+/// middle of a transaction or a script:
+///
+/// 1. call [`Self::handle_timeout`], as also when [`Self::poll_timeout`] comes;
+/// 2. if a snapshot could start at once, call [`Self::poll_snapshot`];
+/// 3. carry out each [`Self::poll_action`];
+/// 4. send each replica what is [`Self::unsent`], and report it with [`Self::handle_sent`].
+///
+/// `now` must never go back. Calls that do not fit the present state are ignored, since an event
+/// may have been on its way when the state changed.
+#[derive(Debug)]
+pub struct Replication {
+    pub(crate) config: Config,
+    pub(crate) history: History,
+    pub(crate) downstream: Downstream,
+    /// `None` on a primary.
+    pub(crate) link: Option<Link>,
+    pub(crate) failover: Option<Failover>,
+    /// The role to go back to, should the new primary turn out to be this very server.
+    fallback: Option<Role>,
+    node: ReplId,
+    actions: Actions,
+    /// The [`Self::progress`] up to which the AOF is safely on disk.
+    fsynced_progress: Option<u64>,
+    wants_acks: bool,
+    pinged_at: Instant,
+    /// When this server last had a primary or a replica.
+    accompanied_at: Instant,
+    /// The time of the last [`Self::handle_timeout`].
+    checked_at: Instant,
+}
+
+#[derive(Debug)]
+enum Role {
+    Primary,
+    ReplicaOf(Address),
+}
+
+impl Replication {
+    /// IDs are drawn from `seed`, so it must differ between servers and between runs.
+    pub fn new(now: Instant, config: Config, seed: u64) -> Replication {
+        let mut history = History::new(fastrand::Rng::with_seed(seed));
+        Replication {
+            config,
+            node: history.draw_id(),
+            history,
+            downstream: Downstream::default(),
+            link: None,
+            failover: None,
+            fallback: None,
+            actions: Actions::new(),
+            fsynced_progress: None,
+            wants_acks: false,
+            pinged_at: now,
+            accompanied_at: now,
+            checked_at: now,
+        }
+    }
+
+    /// Takes up the role that the server is configured with, once its saved data is loaded.
+    /// `saved` is the [`Self::position`] that was stored with that data.
+    pub fn start(&mut self, now: Instant, saved: Option<Position>, primary: Option<Address>) {
+        self.accompanied_at = now;
+        if let Some(position) = saved {
+            self.history.adopt(position);
+        }
+        match primary {
+            Some(primary) => self.follow(now, primary),
+            // The last run may have written more than it saved.
+            None if saved.is_some() => self.history.branch(),
+            None => {}
+        }
+    }
+
+    pub fn set_config(&mut self, config: Config) {
+        self.config = config;
+    }
+
+    pub fn is_primary(&self) -> bool {
+        self.link.is_none()
+    }
+
+    /// Writes must be paused for as long as this holds, expiry and eviction included.
+    pub fn is_failing_over(&self) -> bool {
+        self.failover.is_some()
+    }
+
+    pub fn id(&self) -> ReplId {
+        self.history.id()
+    }
+
+    pub fn offset(&self) -> Offset {
+        self.history.offset()
+    }
+
+    /// What to store with a snapshot taken now, if anything, so that its reader can resume.
+    pub fn position(&self) -> Option<Position> {
+        self.history.position()
+    }
+
+    /// Rises whenever the offset moves, even when it moves back. See [`Self::handle_fsynced`].
+    pub fn progress(&self) -> u64 {
+        self.history.progress()
+    }
+
+    /// The offset up to which this server's own AOF is safely on disk.
+    pub fn fsynced_offset(&self) -> Option<Offset> {
+        self.history.offset_at(self.fsynced_progress?)
+    }
+
+    pub fn counts(&self) -> SyncCounts {
+        self.downstream.counts
+    }
+
+    pub fn reset_counts(&mut self) {
+        self.downstream.counts = SyncCounts::default();
+    }
+
+    /// Reports that the AOF is on disk up to an earlier [`Self::progress`], or that there is none.
+    pub fn handle_fsynced(&mut self, progress: Option<u64>) {
+        if progress != self.fsynced_progress {
+            self.fsynced_progress = progress;
+            if let Some(link) = &mut self.link {
+                link.request_ack();
+            }
+        }
+    }
+
+    /// Takes a new ID and forgets the old ones, so that no replica can resume.
+    pub fn disown_history(&mut self) {
+        self.history.disown();
+    }
+
+    /// Does whatever is due. It is cheap, and may be called early.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.checked_at = now;
+        self.advance_failover(now);
+        let offsets = (self.offset(), self.fsynced_offset());
+        match &mut self.link {
+            Some(link) => {
+                link.handle_timeout(now, &self.config, offsets, &mut self.actions);
+                self.accompanied_at = now;
+            }
+            None => self.tend_stream(now),
+        }
+        self.downstream.handle_timeout(now, &self.config, &mut self.actions);
+        self.downstream.enforce_limits(now, &self.config, &mut self.history, &mut self.actions);
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let own = match &self.link {
+            Some(link) => link.poll_timeout(&self.config),
+            None if self.replicas().is_empty() => self.backlog_deadline(),
+            None => self.ping_deadline(),
+        };
+        let failover = match &self.failover {
+            Some(Failover::WaitingForSync(order)) => order.deadline,
+            _ => None,
+        };
+        let downstream = self.downstream.poll_timeout(self.checked_at, &self.config);
+        [own, failover, downstream].into_iter().flatten().min()
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// A primary's own additions to the stream, and the end of a stream that nobody reads.
+    fn tend_stream(&mut self, now: Instant) {
+        let wants_acks = std::mem::take(&mut self.wants_acks);
+        if self.replicas().is_empty() {
+            self.pinged_at = now;
+            if self.backlog_deadline().is_some_and(|deadline| now >= deadline) {
+                info!("Replication backlog freed: no replica has connected for repl-backlog-ttl");
+                self.history.stop_recording();
+            }
+            return;
+        }
+        self.accompanied_at = now;
+        if wants_acks {
+            self.history.write(None, GETACK);
+        }
+        if self.ping_deadline().is_some_and(|deadline| now >= deadline) {
+            self.history.write(None, PING);
+            self.pinged_at = now;
+        }
+    }
+
+    fn ping_deadline(&self) -> Option<Instant> {
+        self.pinged_at.checked_add(self.config.ping_period)
+    }
+
+    fn backlog_deadline(&self) -> Option<Instant> {
+        self.history.backlog()?;
+        self.accompanied_at.checked_add(self.config.backlog_ttl?)
+    }
+
+    fn advance_failover(&mut self, now: Instant) {
+        let Some(Failover::WaitingForSync(order)) = &self.failover else { return };
+        match order.decide(now, self.replicas(), self.offset()) {
+            Decision::Wait => {}
+            Decision::GiveUp => self.abort_failover(now, "Replica never caught up before timeout"),
+            Decision::HandOverTo(successor) => {
+                self.failover = Some(Failover::InProgress);
+                self.follow(now, successor);
+            }
+        }
+    }
+
+    fn abort_failover(&mut self, now: Instant, reason: &str) {
+        warn!("FAILOVER aborted: {reason}");
+        if matches!(self.failover.take(), Some(Failover::InProgress)) {
+            self.promote(now);
+        }
+    }
+
+    /// This server's own replicas stay attached, for the new primary may share its history.
+    fn follow(&mut self, now: Instant, primary: Address) {
+        let down_since = self.close_link(now);
+        self.actions.push_back(Action::RoleChanged);
+        let link = self.link.insert(Link::open(now, primary, &mut self.actions));
+        link.down_since = down_since;
+    }
+
+    fn promote(&mut self, now: Instant) {
+        self.close_link(now);
+        self.history.branch();
+        self.downstream.drop_all(&mut self.actions);
+        self.accompanied_at = now;
+        self.pinged_at = now;
+        self.actions.push_back(Action::RoleChanged);
+    }
+
+    /// Returns when the stream last stopped flowing.
+    fn close_link(&mut self, now: Instant) -> Option<Instant> {
+        self.fallback = None;
+        let mut link = self.link.take()?;
+        link.close(now, &mut self.actions);
+        link.down_since
+    }
+}

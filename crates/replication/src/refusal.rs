@@ -1,0 +1,72 @@
+//! Why a replication command is refused.
+
+/// Displays as the text of the error reply, code included.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("ERR value is not an integer or out of range")]
+    NotAnInteger,
+    #[error("ERR value is out of range, value must between 0 and 1")]
+    NotZeroOrOne,
+
+    #[error("ERR Invalid master host")]
+    InvalidHost,
+    #[error("ERR Invalid master port")]
+    InvalidPort,
+    #[error("ERR A server can't be a replica of itself")]
+    FollowingItself,
+    #[error("ERR REPLICAOF not allowed while failing over.")]
+    ReplicaOfDuringFailover,
+    #[error("ERR Command is not valid when client is a replica.")]
+    AskedByReplica,
+
+    #[error("ERR Unrecognized REPLCONF option: {0}")]
+    UnknownOption(String),
+    #[error("ERR Unsupported rdb-filter-only option: {0}")]
+    UnknownFilter(String),
+    #[error("ERR REPLCONF ip-address provided by replica instance is too long: {0} bytes")]
+    AnnouncedHostTooLong(usize),
+    #[error("ERR REPLCONF ip-address provided by replica instance is not an address or host name")]
+    AnnouncedHostInvalid,
+
+    #[error("ERR Filtered replica requires EOF capability")]
+    FilterNeedsEof,
+    #[error("NOMASTERLINK Can't SYNC while not connected with my master")]
+    SyncWhileLinkDown,
+    #[error("NOMASTERLINK Can't SYNC while failing over")]
+    SyncDuringFailover,
+    #[error("ERR PSYNC FAILOVER can't be sent to a master.")]
+    TakeoverByPrimary,
+    #[error("ERR PSYNC FAILOVER replid must match my replid.")]
+    TakeoverOfOtherHistory,
+
+    #[error("ERR No failover in progress.")]
+    NoFailover,
+    #[error("ERR FAILOVER already in progress.")]
+    FailoverInProgress,
+    #[error("ERR FAILOVER is not valid when server is a replica.")]
+    FailoverOnReplica,
+    #[error("ERR FAILOVER requires connected replicas.")]
+    FailoverWithoutReplicas,
+    #[error("ERR FAILOVER timeout must be greater than 0")]
+    FailoverTimeout,
+    #[error("ERR FAILOVER with force option requires both a timeout and target HOST and IP.")]
+    FailoverForce,
+    #[error("ERR FAILOVER target HOST and PORT is not a replica.")]
+    FailoverTargetUnknown,
+    #[error("ERR FAILOVER target replica is not online.")]
+    FailoverTargetOffline,
+}
+
+pub(crate) fn integer(text: &[u8]) -> Result<i64, Refusal> {
+    resp_codec::parse_i64(text).ok_or(Refusal::NotAnInteger)
+}
+
+/// Text from the network, made fit for one line of a reply or of the log.
+pub(crate) fn printable(text: &[u8]) -> String {
+    const MAX_LEN: usize = 256;
+    let shown =
+        |&byte: &u8| if byte.is_ascii_graphic() || byte == b' ' { byte as char } else { '?' };
+    text.iter().take(MAX_LEN).map(shown).collect()
+}

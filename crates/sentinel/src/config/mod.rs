@@ -1,0 +1,68 @@
+//! The `sentinel` directives of a configuration file: settings, and the state saved among them.
+
+mod options;
+mod parse;
+mod render;
+
+use std::collections::BTreeSet;
+
+pub(crate) use options::{GroupOptions, OptionError, Options, Renames};
+pub use parse::ConfigError;
+pub(crate) use parse::{is_valid_group_name, parse_quorum};
+
+use crate::{Address, Epoch, RunId};
+
+/// One argument of a directive.
+pub type Word = Vec<u8>;
+
+/// Everything that a Sentinel starts from and saves.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Config {
+    pub id: Option<RunId>,
+    pub current_epoch: Epoch,
+    pub groups: Vec<GroupConfig>,
+    pub(crate) options: Options,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct GroupConfig {
+    pub name: String,
+    pub primary: Address,
+    pub config_epoch: Epoch,
+    /// The last epoch in which this Sentinel voted.
+    pub vote_epoch: Epoch,
+    pub replicas: BTreeSet<Address>,
+    pub sentinels: Vec<(Address, RunId)>,
+    pub(crate) options: GroupOptions,
+}
+
+impl Config {
+    /// The file that takes the state in place of the configuration file, if one is set.
+    pub fn state_file(&self) -> Option<&str> {
+        self.options.state_file.as_deref()
+    }
+
+    /// The path of every script that a group names.
+    pub fn scripts(&self) -> impl Iterator<Item = &str> {
+        let options = self.groups.iter().map(|group| &group.options);
+        let paths = options.flat_map(|set| [&set.notification_script, &set.reconfig_script]);
+        paths.filter_map(Option::as_deref)
+    }
+}
+
+impl GroupConfig {
+    pub(crate) fn new(name: String, primary: Address, quorum: usize) -> Self {
+        Self {
+            name,
+            primary,
+            config_epoch: Epoch(0),
+            vote_epoch: Epoch(0),
+            replicas: BTreeSet::new(),
+            sentinels: Vec::new(),
+            options: GroupOptions { quorum, ..GroupOptions::default() },
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

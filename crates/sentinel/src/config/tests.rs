@@ -1,0 +1,97 @@
+use super::*;
+
+const ID: &str = "b468c2b9e105c1fec1339f040234e1d0ca00f90d";
+
+fn overlay(base: Config, text: &str) -> Result<Config, ConfigError> {
+    let split = |line: &str| resp_codec::split_words(line.as_bytes()).unwrap();
+    let lines: Vec<_> = text.lines().map(split).collect();
+    base.overlaid(&lines.iter().map(|words| &words[1..]).collect::<Vec<_>>())
+}
+
+fn parse(text: &str) -> Result<Config, ConfigError> {
+    overlay(Config::default(), text)
+}
+
+#[test]
+fn every_directive_survives_a_rewrite() {
+    let text = format!(
+        "sentinel monitor m db0 6379 2
+sentinel down-after-milliseconds m 5000
+sentinel failover-timeout m 180000
+sentinel parallel-syncs m 3
+sentinel master-reboot-down-after-period m 0
+sentinel can-failover m no
+sentinel notification-script m \"/opt/my scripts/notify\"
+sentinel client-reconfig-script m /opt/reconfigure
+sentinel auth-user m watcher
+sentinel auth-pass m \"line\\nbreak\\\"\"
+sentinel rename-command m config SECRET
+sentinel config-epoch m 4
+sentinel leader-epoch m 5
+sentinel known-replica m ::1 6380
+sentinel known-sentinel m 10.0.0.2 26379 {ID}
+sentinel resolve-hostnames yes
+sentinel announce-hostnames yes
+sentinel announce-ip 10.0.0.1
+sentinel announce-port 1234
+sentinel sentinel-user peer
+sentinel sentinel-pass secret
+sentinel deny-scripts-reconfig no
+sentinel state-config-file /var/lib/state.conf
+sentinel myid {ID}
+sentinel current-epoch 6"
+    );
+    assert_eq!(parse(&text).unwrap().render().join("\n"), text);
+    let reversed: Vec<_> = text.lines().rev().collect();
+    assert_eq!(parse(&reversed.join("\n")), parse(&text));
+}
+
+#[test]
+fn an_old_file_is_rewritten_as_one_that_the_peers_accept() {
+    let config = parse("sentinel monitor m db0 6379 2\nsentinel can-failover m yes").unwrap();
+    let lines = config.render().join("\n");
+    assert!(lines.contains("sentinel resolve-hostnames yes"), "{lines}");
+    assert!(!lines.contains("can-failover"), "{lines}");
+}
+
+#[test]
+fn a_bad_directive_is_named_with_its_cause() {
+    for (line, cause) in [
+        ("sentinel monitor m 10.0.0.2 1 1", "Duplicate master name"),
+        ("sentinel monitor n 10.0.0.2 1 0", "Quorum must be 1"),
+        ("sentinel monitor n 10.0.0.2 70000 1", "not a valid host and port"),
+        ("sentinel monitor a,b 10.0.0.2 1 1", "cannot hold spaces, commas"),
+        ("sentinel monitor n 10.0.0.2", "wrong number of arguments"),
+        ("sentinel parallel-syncs other 1", "No such master with specified name: 'other'"),
+        ("sentinel down-after-milliseconds m -5", "must be a positive integer"),
+        ("sentinel can-failover m perhaps", "must be yes or no"),
+        ("sentinel myid short", "must be 40"),
+        ("sentinel frobnicate x 1", "unknown Sentinel directive 'frobnicate'"),
+        ("sentinel", "unknown Sentinel directive ''"),
+    ] {
+        let error = parse(&format!("sentinel monitor m 10.0.0.1 1 1\n{line}")).unwrap_err();
+        assert_eq!(error.index, 1, "{line}");
+        assert!(error.cause.contains(cause), "{line}: {error}");
+    }
+}
+
+#[test]
+fn names_are_refused_when_resolving_is_off() {
+    let error = parse("sentinel monitor m db0 1 1\nsentinel resolve-hostnames no").unwrap_err();
+    assert_eq!(error.index, 0);
+}
+
+#[test]
+fn a_state_file_holds_changes_and_lets_other_edits_through() {
+    let base = "sentinel monitor m 10.0.0.1 1 2\nsentinel auth-pass m old\n\
+                sentinel rename-command m config x\nsentinel down-after-milliseconds m 5000";
+    let changes = "sentinel monitor m 10.0.0.2 1 2\nsentinel config-epoch m 1\n\
+                   sentinel auth-pass m \"\"\nsentinel rename-command m config config";
+    let running = overlay(parse(base).unwrap(), changes).unwrap();
+    let state = running.render_over(&parse(base).unwrap()).join("\n");
+    assert_eq!(overlay(parse(base).unwrap(), &state).unwrap(), running);
+
+    let edited = overlay(parse(&base.replace("5000", "700")).unwrap(), &state).unwrap();
+    assert_eq!(edited.groups[0].options.down_after_ms, Some(700));
+    assert_eq!(edited.groups[0].primary.to_string(), "10.0.0.2:1");
+}

@@ -1,0 +1,270 @@
+//! A group's members as events and replies spell them.
+
+use resp_codec::ReplyBuf;
+
+use super::Group;
+use super::failover::{Progress, Stage};
+use crate::context::Context;
+use crate::info::{DEFAULT_PRIORITY, UpstreamLink};
+use crate::link::LinkId;
+use crate::{Address, RunId, Time};
+
+/// Clients expect every value to be a bulk string.
+#[derive(Default)]
+struct Fields(Vec<(&'static str, String)>);
+
+/// What servers and Sentinels have in common.
+struct Member<'a> {
+    name: String,
+    address: &'a Address,
+    run_id: Option<&'a RunId>,
+    flags: Vec<(&'static str, bool)>,
+    link: LinkId,
+    down_since: Option<Time>,
+}
+
+impl Group {
+    pub fn describe_primary(&self, cx: &Context, reply: &mut ReplyBuf) {
+        let mut fields = self.node_fields(0, cx);
+        fields.add("config-epoch", self.config_epoch);
+        fields.add("num-slaves", self.nodes.len() - 1);
+        fields.add("num-other-sentinels", self.peers.len());
+        fields.add("quorum", self.options.quorum);
+        fields.add("failover-timeout", self.failover_timeout_ms);
+        fields.add("parallel-syncs", self.options.parallel_syncs());
+        fields.add_some("notification-script", self.options.notification_script.as_ref());
+        fields.add_some("client-reconfig-script", self.options.reconfig_script.as_ref());
+        fields.write(reply);
+    }
+
+    pub fn describe_replicas(&self, cx: &Context, reply: &mut ReplyBuf) {
+        let upstream =
+            |index: usize| self.nodes[index].info().and_then(|info| info.upstream.as_ref());
+        let announced =
+            (1..self.nodes.len()).filter(|&index| upstream(index).is_none_or(|it| it.announced));
+        reply.array(announced.clone().count());
+        for index in announced {
+            let (mut fields, upstream) = (self.node_fields(index, cx), upstream(index));
+            let link = upstream.map(|upstream| upstream.link);
+            let down_ms = match link {
+                Some(UpstreamLink::Down { for_ms }) => i128::from(for_ms),
+                Some(UpstreamLink::NeverUp) => -1000,
+                _ => 0,
+            };
+            fields.add("master-link-down-time", down_ms);
+            fields.add(
+                "master-link-status",
+                if link == Some(UpstreamLink::Up) { "ok" } else { "err" },
+            );
+            fields
+                .add("master-host", upstream.map_or("?".into(), |it| it.address.host.to_string()));
+            fields.add("master-port", upstream.map_or(0, |it| it.address.port));
+            fields.add("slave-priority", upstream.map_or(DEFAULT_PRIORITY, |it| it.priority));
+            fields.add(
+                "slave-repl-offset",
+                self.nodes[index].info().filter(|_| link.is_some()).map_or(0, |it| it.offset),
+            );
+            fields.add("replica-announced", 1);
+            fields.write(reply);
+        }
+    }
+
+    pub fn describe_peers(&self, cx: &Context, reply: &mut ReplyBuf) {
+        reply.array(self.peers.len());
+        for peer in &self.peers {
+            let agrees = self.nodes[0].down_since.is_some()
+                && peer.opinion.as_ref().is_some_and(|it| it.is_down);
+            let member = Member {
+                name: peer.run_id.to_string(),
+                address: &peer.address,
+                run_id: Some(&peer.run_id),
+                flags: vec![
+                    ("sentinel", true),
+                    ("disconnected", !cx.links[peer.link].is_working()),
+                    ("master_down", agrees),
+                ],
+                link: peer.link,
+                down_since: peer.down_since,
+            };
+            let mut fields = self.member_fields(member, false, cx);
+            let vote =
+                peer.opinion.as_ref().map(|opinion| opinion.vote.clone()).unwrap_or_default();
+            fields.add("last-hello-message", cx.now().ms_since(peer.heard_at));
+            fields.add("voted-leader", vote.leader.as_ref().map_or("?", RunId::as_str));
+            fields.add("voted-leader-epoch", vote.epoch);
+            fields.write(reply);
+        }
+    }
+
+    /// Each server's last `INFO`, with its age.
+    pub fn describe_reports(&self, cx: &Context, reply: &mut ReplyBuf) {
+        reply.array(self.nodes.len());
+        for report in self.nodes.iter().map(|node| node.report.as_ref()) {
+            reply.array(2);
+            reply.count(report.map_or(0, |report| cx.now().ms_since(report.asked_at)) as usize);
+            reply.bulk_or_null(report.map(|report| &report.text));
+        }
+    }
+
+    /// Its line in `INFO`.
+    pub fn summary(&self, cx: &Context) -> String {
+        let status = match (self.objectively_down_since, self.nodes[0].down_since) {
+            (Some(_), _) => "odown",
+            (None, Some(_)) => "sdown",
+            (None, None) => "ok",
+        };
+        let (Address { host, port }, name) = (cx.announced(self.primary()), &self.name);
+        let (replicas, sentinels) = (self.nodes.len() - 1, self.peers.len() + 1);
+        format!(
+            "name={name},status={status},address={host}:{port},slaves={replicas},sentinels={sentinels}"
+        )
+    }
+
+    /// The reply of `SENTINEL CKQUORUM`.
+    pub fn check_quorum(&self) -> Result<String, String> {
+        let dead: Vec<_> = self.peers.iter().filter(|peer| peer.down_since.is_some()).collect();
+        let usable = 1 + self.peers.len() - dead.len();
+        let mut text = format!("{usable} usable Sentinels.");
+        if usable < self.options.quorum {
+            text +=
+                " Not enough available Sentinels to reach the specified quorum for this master.";
+        }
+        if usable < self.majority() {
+            text +=
+                " Not enough available Sentinels to reach the majority and authorize a failover.";
+        }
+        let is_enough = usable >= self.majority().max(self.options.quorum);
+        if is_enough {
+            text += " Quorum and failover authorization can be reached";
+        }
+        if !dead.is_empty() {
+            let ids: Vec<_> = dead.iter().map(|peer| peer.run_id.as_str()).collect();
+            text += if is_enough { ". Warning:" } else { "" };
+            text += &format!(
+                " These are down but still count towards the majority, until SENTINEL FORGET: {}",
+                ids.join(" ")
+            );
+        }
+        if is_enough { Ok(format!("OK {text}")) } else { Err(format!("NOQUORUM {text}")) }
+    }
+
+    /// A server, as events name it.
+    pub fn label(&self, index: usize, cx: &Context) -> String {
+        let address = cx.announced(&self.nodes[index].address);
+        match index {
+            0 => format!("master {} {}", self.name, address.spaced()),
+            _ => format!("slave {address} {} {}", address.spaced(), self.suffix(cx)),
+        }
+    }
+
+    pub(super) fn peer_label(&self, index: usize, cx: &Context) -> String {
+        let peer = &self.peers[index];
+        format!(
+            "sentinel {} {} {}",
+            peer.run_id,
+            cx.announced(&peer.address).spaced(),
+            self.suffix(cx)
+        )
+    }
+
+    fn suffix(&self, cx: &Context) -> String {
+        format!("@ {} {}", self.name, cx.announced(self.primary()).spaced())
+    }
+
+    fn node_fields(&self, index: usize, cx: &Context) -> Fields {
+        let (node, is_primary) = (&self.nodes[index], index == 0);
+        let (stage, failover) = (
+            self.failover.as_ref().map(|it| &it.stage),
+            self.failover.as_ref().filter(|_| is_primary),
+        );
+        let has = |wanted: Progress| matches!(stage, Some(Stage::Repointing { told, .. }) if told.contains(&(node.id, wanted)));
+        let flags = vec![
+            ("o_down", is_primary && self.objectively_down_since.is_some()),
+            (if is_primary { "master" } else { "slave" }, true),
+            (
+                "disconnected",
+                !cx.links[node.commands].is_working() || !cx.links[node.hellos].is_working(),
+            ),
+            ("failover_in_progress", failover.is_some()),
+            (
+                "promoted",
+                matches!(stage, Some(Stage::Promoting { node: id, .. }) if *id == node.id),
+            ),
+            ("reconf_sent", has(Progress::Sent)),
+            ("reconf_inprog", has(Progress::Syncing)),
+            ("reconf_done", has(Progress::Done)),
+            ("force_failover", failover.is_some_and(|failover| failover.is_manual)),
+        ];
+        let member = Member {
+            name: if is_primary {
+                self.name.clone()
+            } else {
+                cx.announced(&node.address).to_string()
+            },
+            address: &node.address,
+            run_id: node.info().and_then(|info| info.run_id.as_ref()),
+            flags,
+            link: node.commands,
+            down_since: node.down_since,
+        };
+        let mut fields = self.member_fields(member, is_primary, cx);
+        fields.add(
+            "info-refresh",
+            node.report.as_ref().map_or(0, |report| cx.now().ms_since(report.asked_at)),
+        );
+        let reports_primary = node.info().map_or(is_primary, |info| info.is_primary());
+        fields.add("role-reported", if reports_primary { "master" } else { "slave" });
+        fields.add("role-reported-time", cx.now().ms_since(node.role_since));
+        fields
+    }
+
+    fn member_fields(&self, member: Member<'_>, is_primary: bool, cx: &Context) -> Fields {
+        let (link, address, age) =
+            (&cx.links[member.link], cx.announced(member.address), |then| cx.now().ms_since(then));
+        let flags = [("s_down", member.down_since.is_some())].into_iter().chain(member.flags);
+        let stage =
+            self.failover.as_ref().filter(|_| is_primary).map(|failover| match failover.stage {
+                Stage::Campaigning => "wait_start",
+                Stage::Selecting => "select_slave",
+                Stage::Promoting { .. } => "wait_promotion",
+                Stage::Repointing { .. } => "reconf_slaves",
+            });
+        let mut fields = Fields::default();
+        fields.add("name", member.name);
+        fields.add("ip", address.host);
+        fields.add("port", address.port);
+        fields.add("runid", member.run_id.map_or("", RunId::as_str));
+        fields.add(
+            "flags",
+            flags.filter_map(|(name, is_set)| is_set.then_some(name)).collect::<Vec<_>>().join(","),
+        );
+        fields.add("link-pending-commands", link.pending_requests());
+        fields.add("link-refcount", link.user_count());
+        fields.add_some("failover-state", stage);
+        fields.add("last-ping-sent", link.health.silent_since.map_or(0, age));
+        fields.add("last-ok-ping-reply", age(link.health.last_acceptable_at));
+        fields.add("last-ping-reply", age(link.health.last_reply_at));
+        fields.add_some("s-down-time", member.down_since.map(age));
+        fields.add_some("o-down-time", self.objectively_down_since.filter(|_| is_primary).map(age));
+        fields.add("down-after-milliseconds", self.down_after_ms);
+        fields
+    }
+}
+
+impl Fields {
+    fn add(&mut self, name: &'static str, value: impl ToString) {
+        self.0.push((name, value.to_string()));
+    }
+
+    fn add_some(&mut self, name: &'static str, value: Option<impl ToString>) {
+        self.0.extend(value.map(|value| (name, value.to_string())));
+    }
+
+    fn write(self, reply: &mut ReplyBuf) {
+        reply.map(self.0.len());
+        for (name, value) in self.0 {
+            reply.bulk(name);
+            reply.bulk(value);
+        }
+    }
+}

@@ -1,0 +1,247 @@
+//! Agreeing that the primary is down, and on which Sentinel replaces it.
+//!
+//! Sentinels stand in the order of their IDs, a moment apart, so the first usually runs unopposed.
+//! Whoever has voted then keeps out of later elections for as long as that one may still be bearing
+//! fruit, since two leaders at once could promote two replicas.
+
+use std::collections::BTreeMap;
+
+use resp_codec::Frame;
+
+use super::members::{NodeId, Opinion, Peer};
+use super::{Group, Query};
+use crate::context::Context;
+use crate::ids::Vote;
+use crate::link::Request;
+use crate::storage::Revision;
+use crate::{Epoch, Level, RunId, Time};
+
+/// Longer than a request for votes takes to arrive, even across a continent.
+const STAGGER_MS: u64 = 100;
+/// A leader promotes within a few round trips. After this long, an election whose winner is
+/// unknown or gone has either left a promoted replica to adopt, or nothing.
+pub(super) const SETTLE_MS: u64 = 1_000;
+/// The others usually see the same failure within milliseconds, so the first questions come fast.
+const MIN_ASK_PERIOD_MS: u64 = 5;
+
+/// The votes in one epoch, as far as this Sentinel knows them.
+struct Tally<'a> {
+    votes: BTreeMap<&'a RunId, usize>,
+    unknown: usize,
+}
+
+impl Group {
+    /// Whether this Sentinel would tell another that the primary is down.
+    pub fn reports_down(&self, cx: &Context) -> bool {
+        self.nodes[0].down_since.is_some() && cx.tilted_since.is_none()
+    }
+
+    /// The latest vote, and the save that must succeed before anyone may hear of it.
+    pub fn vote(&self) -> (&Vote, Revision) {
+        (&self.vote, self.cast.1)
+    }
+
+    /// Votes for the candidate, unless this Sentinel's vote is spent or bound.
+    pub fn handle_question(&mut self, (candidate, epoch): (RunId, Epoch), cx: &mut Context) {
+        self.raise_epoch(epoch, cx);
+        if epoch <= self.vote.epoch.max(self.config_epoch)
+            || candidate == cx.id
+            || self.is_elected()
+        {
+            return;
+        }
+        let is_own_choice =
+            self.vote.leader.as_ref().is_none_or(|leader| *leader == candidate || *leader == cx.id);
+        if is_own_choice || cx.now() >= self.bound_until(cx) {
+            self.yield_failover(epoch);
+            self.cast_vote(candidate, epoch, cx);
+            self.wake(cx);
+        }
+    }
+
+    /// The Sentinel that would stand first.
+    pub fn favourite<'a>(&'a self, cx: &'a Context) -> Option<&'a RunId> {
+        let others =
+            self.peers.iter().filter(|peer| peer.down_since.is_none()).map(|peer| &peer.run_id);
+        others.chain(self.options.can_failover().then_some(&cx.id)).min()
+    }
+
+    pub(super) fn judge_quorum(&mut self, cx: &mut Context) {
+        let mut count = 0;
+        if let Some(down_since) = self.nodes[0].down_since.filter(|_| self.reports_down(cx)) {
+            let (since, life_ms) = (
+                cx.fresh_since(down_since.max(self.configured_at)),
+                cx.env.timing.ask_ms.saturating_mul(5),
+            );
+            let opinions = self.peers.iter().filter_map(|peer| peer.opinion.as_ref());
+            let agreeing = opinions.filter(|it| {
+                it.is_down && it.asked_at >= since && !cx.reached(it.asked_at + life_ms)
+            });
+            count = 1 + agreeing.count();
+        }
+        let quorum = self.options.quorum;
+        match (self.objectively_down_since, count >= quorum) {
+            (None, true) => {
+                self.objectively_down_since = Some(cx.now());
+                self.event(
+                    Level::Warning,
+                    "+odown",
+                    format!("{} #quorum {count}/{quorum}", self.label(0, cx)),
+                    cx,
+                );
+            }
+            (Some(_), false) => {
+                self.objectively_down_since = None;
+                self.announce(Level::Warning, "-odown", 0, cx);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn stand_if_due(&mut self, cx: &mut Context) {
+        let Some(down_since) = self.objectively_down_since else { return };
+        if self.failover.is_some() || !self.options.can_failover() || cx.storage.is_failing() {
+            return;
+        }
+        let is_ahead = |peer: &&Peer| {
+            peer.run_id < cx.id && peer.down_since.is_none() && cx.links[peer.link].is_open()
+        };
+        let delay_ms = STAGGER_MS * self.peers.iter().filter(is_ahead).count() as u64;
+        let free_at = down_since.max(self.bound_until(cx)).max(self.rest_until);
+        if cx.reached(free_at + delay_ms) && self.has_successor(cx) {
+            self.begin_failover(false, cx);
+        }
+    }
+
+    pub(super) fn cast_vote(&mut self, leader: RunId, epoch: Epoch, cx: &mut Context) {
+        self.event(Level::Warning, "+vote-for-leader", format!("{leader} {epoch}"), cx);
+        self.vote = Vote { epoch, leader: Some(leader) };
+        self.cast = (cx.now(), cx.save());
+        self.peers.iter_mut().for_each(|peer| peer.ask_opinion.hurry());
+    }
+
+    /// Whether this Sentinel has won the epoch of its own vote. `None` while it still may.
+    pub(super) fn outcome(&self, cx: &Context) -> Option<bool> {
+        if !cx.storage.was_attempted(self.cast.1) {
+            return None;
+        }
+        let own_votes = self.tally().votes.get(&cx.id).copied().unwrap_or(0);
+        let may_yet_vote = |peer: &&Peer| {
+            peer.down_since.is_none()
+                && peer.opinion.as_ref().is_none_or(|it| it.vote.epoch < self.vote.epoch)
+        };
+        if !cx.storage.is_saved(self.cast.1) {
+            return Some(false);
+        }
+        let is_hopeless =
+            own_votes + self.peers.iter().filter(may_yet_vote).count() < self.votes_needed();
+        (own_votes >= self.votes_needed() || is_hopeless).then_some(!is_hopeless)
+    }
+
+    pub(super) fn ask_peers(&mut self, cx: &mut Context) {
+        let is_bound = self.vote.leader.is_some() && !cx.reached(self.bound_until(cx));
+        let Some(since) = self.nodes[0].down_since.or(is_bound.then_some(self.cast.0)) else {
+            return;
+        };
+        let age_ms = cx.now().ms_since(since.max(self.cast.0));
+        let period_ms = (age_ms / 4).max(MIN_ASK_PERIOD_MS).min(cx.env.timing.ask_ms);
+        for index in 0..self.peers.len() {
+            self.peers[index].ask_opinion.need_since(cx.fresh_since(since));
+            self.ask_opinion(index, period_ms, cx);
+        }
+    }
+
+    /// Epoch 0 can win no vote, so asking in it only reads the vote that has been cast.
+    pub(super) fn ask_opinion(&mut self, index: usize, period_ms: u64, cx: &mut Context) {
+        let epoch = if self.is_campaigning() { self.vote.epoch } else { Epoch(0) };
+        let peer = &mut self.peers[index];
+        if !peer.ask_opinion.start(peer.link, period_ms, cx) {
+            return;
+        }
+        let primary = cx.announced(&self.nodes[0].address);
+        let words = [
+            primary.host.to_string(),
+            primary.port.to_string(),
+            epoch.to_string(),
+            cx.id.to_string(),
+        ];
+        let [host, port, epoch, id] = words.each_ref().map(String::as_bytes);
+        let request = Request::Group(self.id, Query::Opinion(peer.id));
+        cx.send(
+            peer.link,
+            request,
+            &[b"SENTINEL", b"is-master-down-by-addr", host, port, epoch, id],
+        );
+    }
+
+    pub(super) fn handle_opinion(
+        &mut self,
+        id: NodeId,
+        asked_at: Time,
+        reply: &Frame,
+        cx: &mut Context,
+    ) {
+        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
+        peer.ask_opinion.finish();
+        // Whoever has taken over its address may be known by another one too, and count twice.
+        if cx.links[peer.link].identity.as_ref().is_some_and(|identity| *identity != peer.run_id) {
+            return;
+        }
+        let Some([Frame::Integer(is_down), leader, Frame::Integer(epoch @ 0..)]) = reply.as_array()
+        else {
+            return;
+        };
+        let vote =
+            Vote { epoch: Epoch(*epoch as u64), leader: leader.as_bytes().and_then(RunId::parse) };
+        let epoch = vote.epoch;
+        peer.opinion = Some(Opinion { asked_at, is_down: *is_down == 1, vote });
+        self.raise_epoch(epoch, cx);
+    }
+
+    fn votes_needed(&self) -> usize {
+        self.majority().max(self.options.quorum)
+    }
+
+    fn tally(&self) -> Tally<'_> {
+        let mut tally = Tally { votes: BTreeMap::new(), unknown: 0 };
+        let others =
+            self.peers.iter().map(|peer| peer.opinion.as_ref().map(|opinion| &opinion.vote));
+        for vote in others.chain([Some(&self.vote)]) {
+            match vote
+                .filter(|vote| vote.epoch == self.vote.epoch)
+                .and_then(|vote| vote.leader.as_ref())
+            {
+                Some(leader) => *tally.votes.entry(leader).or_default() += 1,
+                None => tally.unknown += 1,
+            }
+        }
+        tally
+    }
+
+    /// Until when the election of this Sentinel's last vote may still have a leader at work.
+    fn bound_until(&self, cx: &Context) -> Time {
+        let (epoch, voted_at) = (self.vote.epoch, self.cast.0);
+        if epoch <= self.config_epoch {
+            return Time(0);
+        }
+        // This Sentinel knows best whether it leads, so only the others' chances count.
+        let Tally { votes, unknown } = self.tally();
+        let rivals = || votes.iter().filter(|(leader, _)| ***leader != cx.id);
+        if rivals().map(|(_, &count)| count).max().unwrap_or(0) + unknown < self.majority() {
+            return voted_at;
+        }
+        let is_at_work = |winner: &RunId| {
+            self.peers.iter().any(|peer| {
+                let remembers =
+                    peer.opinion.as_ref().is_some_and(|it| it.vote.is_for(winner, epoch));
+                peer.run_id == *winner
+                    && remembers
+                    && peer.down_since.is_none()
+                    && cx.links[peer.link].is_working()
+            })
+        };
+        let has_leader =
+            rivals().any(|(winner, &count)| count >= self.votes_needed() && is_at_work(winner));
+        voted_at + if has_leader { cx.env.timing.election_timeout_ms } else { SETTLE_MS }
+    }
+}

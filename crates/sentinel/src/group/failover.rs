@@ -1,0 +1,254 @@
+//! The leader's steps: win, select, promote, announce, and repoint the other replicas.
+
+use super::Group;
+use super::election::SETTLE_MS;
+use super::members::NodeId;
+use crate::context::Context;
+use crate::info::Info;
+use crate::{Epoch, Level, Time};
+
+#[derive(Debug)]
+pub(super) struct Failover {
+    epoch: Epoch,
+    /// An operator asked for it, so it needs neither a quorum nor votes.
+    pub is_manual: bool,
+    started_at: Time,
+    pub stage: Stage,
+}
+
+#[derive(Debug)]
+pub(super) enum Stage {
+    Campaigning,
+    Selecting,
+    Promoting {
+        node: NodeId,
+        since: Time,
+    },
+    /// The new primary is announced. Each replica is listed once it has been told.
+    Repointing {
+        since: Time,
+        told: Vec<(NodeId, Progress)>,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Progress {
+    Sent,
+    Syncing,
+    Done,
+}
+
+/// Under the time for which the voters wait for a leader, so that none acts after they gave up.
+const MAX_TERM_MS: u64 = 5_000;
+
+impl Group {
+    /// `SENTINEL FAILOVER`.
+    pub fn force_failover(&mut self, cx: &mut Context) -> Result<(), &'static str> {
+        if self.failover.is_some() {
+            return Err("INPROG Failover already in progress");
+        }
+        if self.select(Time(0), true, cx).is_none() {
+            self.nodes.iter_mut().for_each(|node| node.info.hurry());
+            self.wake(cx);
+            return Err("NOGOODSLAVE No suitable replica to promote");
+        }
+        cx.env.log(Level::Warning, format!("Executing user requested FAILOVER of '{}'", self.name));
+        self.begin_failover(true, cx);
+        self.wake(cx);
+        Ok(())
+    }
+
+    pub(super) fn is_campaigning(&self) -> bool {
+        matches!(self.failover, Some(Failover { stage: Stage::Campaigning, is_manual: false, .. }))
+    }
+
+    pub(super) fn is_elected(&self) -> bool {
+        matches!(
+            self.failover,
+            Some(Failover { stage: Stage::Selecting | Stage::Promoting { .. }, .. })
+        )
+    }
+
+    pub(super) fn begin_failover(&mut self, is_manual: bool, cx: &mut Context) {
+        let epoch = cx.current_epoch.next();
+        self.raise_epoch(epoch, cx);
+        self.announce(Level::Warning, "+try-failover", 0, cx);
+        self.cast_vote(cx.id.clone(), epoch, cx);
+        self.failover =
+            Some(Failover { epoch, is_manual, started_at: cx.now(), stage: Stage::Campaigning });
+    }
+
+    /// Another leader has made, or is about to make, a configuration in `epoch`. Only a promotion
+    /// that is already under way, in a later epoch, goes on.
+    pub(super) fn yield_failover(&mut self, epoch: Epoch) {
+        self.failover
+            .take_if(|own| own.epoch <= epoch || !matches!(own.stage, Stage::Promoting { .. }));
+    }
+
+    pub(super) fn advance_failover(&mut self, cx: &mut Context) {
+        let Some(mut failover) = self.failover.take() else { return };
+        let step = match &mut failover.stage {
+            Stage::Campaigning => self.campaign(&failover, cx),
+            Stage::Selecting => self.choose(&failover, cx),
+            &mut Stage::Promoting { node, since } => self.confirm(node, since, failover.epoch, cx),
+            Stage::Repointing { since, told } => self.repoint(*since, told, cx),
+        };
+        match step {
+            Step::Wait => return self.failover = Some(failover),
+            Step::Enter(stage) => self.failover = Some(Failover { stage, ..failover }),
+            Step::End { rest_ms } => self.rest_until = cx.now() + rest_ms,
+        }
+        cx.env.clock.run_again();
+    }
+
+    fn campaign(&mut self, failover: &Failover, cx: &mut Context) -> Step {
+        self.has_heard_all(failover.started_at, cx);
+        let outcome = match failover.is_manual {
+            true => cx.storage.was_attempted(self.cast.1).then(|| cx.storage.is_saved(self.cast.1)),
+            false => self.outcome(cx),
+        };
+        if outcome == Some(false) || self.has_lapsed(failover, cx) {
+            self.announce(Level::Warning, "-failover-abort-not-elected", 0, cx);
+            // Without a majority in reach, standing again soon would only use up epochs.
+            let reachable = 1 + self.peers.iter().filter(|peer| peer.down_since.is_none()).count();
+            let lacks_voters = reachable < self.majority().max(self.options.quorum);
+            return Step::End {
+                rest_ms: if lacks_voters { 2 * SETTLE_MS } else { cx.rng.u64(..50) },
+            };
+        }
+        if outcome.is_none() {
+            return Step::Wait;
+        }
+        self.announce(Level::Warning, "+elected-leader", 0, cx);
+        if cx.crash_points.after_election {
+            cx.crash_points.reached = Some(cx.save());
+            return Step::End { rest_ms: u64::MAX };
+        }
+        self.announce(Level::Warning, "+failover-state-select-slave", 0, cx);
+        Step::Enter(Stage::Selecting)
+    }
+
+    fn choose(&mut self, failover: &Failover, cx: &mut Context) -> Step {
+        if self.has_lapsed(failover, cx) {
+            self.announce(Level::Warning, "-failover-abort-lapsed", 0, cx);
+            return Step::End { rest_ms: 0 };
+        }
+        let since = cx.fresh_since(failover.started_at);
+        if !self.has_heard_all(since, cx) {
+            return Step::Wait;
+        }
+        let Some(index) = self.select(since, failover.is_manual, cx) else {
+            self.explain_no_successor(since, failover.is_manual, cx);
+            return Step::End { rest_ms: SETTLE_MS };
+        };
+        self.announce(Level::Warning, "+selected-slave", index, cx);
+        self.announce(Level::Notice, "+failover-state-send-slaveof-noone", index, cx);
+        if !self.nodes[index].info().is_some_and(Info::is_primary) {
+            self.order(index, None, cx);
+        }
+        self.announce(Level::Notice, "+failover-state-wait-promotion", index, cx);
+        Step::Enter(Stage::Promoting { node: self.nodes[index].id, since: cx.now() })
+    }
+
+    fn confirm(&mut self, node: NodeId, since: Time, epoch: Epoch, cx: &mut Context) -> Step {
+        let Some(index) = self.index_of(node) else { return Step::End { rest_ms: 0 } };
+        if !self.nodes[index].info().is_some_and(Info::is_primary) {
+            let has_failed = index != 0 && self.nodes[index].down_since.is_some();
+            if has_failed || cx.reached(since + self.failover_timeout_ms.min(MAX_TERM_MS)) {
+                self.announce(Level::Warning, "-failover-abort-slave-timeout", 0, cx);
+                return Step::End { rest_ms: 0 };
+            }
+            return Step::Wait;
+        }
+        self.announce(Level::Warning, "+promoted-slave", index, cx);
+        self.announce(Level::Warning, "+failover-state-reconf-slaves", 0, cx);
+        self.configure(index, epoch, "leader", cx);
+        if cx.crash_points.after_promotion {
+            cx.crash_points.reached = Some(cx.save());
+        }
+        Step::Enter(Stage::Repointing { since: cx.now(), told: Vec::new() })
+    }
+
+    /// A server that reports being a primary is left to `repair`, which asks the others first.
+    fn repoint(
+        &mut self,
+        since: Time,
+        told: &mut Vec<(NodeId, Progress)>,
+        cx: &mut Context,
+    ) -> Step {
+        if self.nodes[0].down_since.is_some() || cx.env.clock.awake_since > since {
+            return Step::End { rest_ms: 0 };
+        }
+        told.retain_mut(|(node, progress)| self.track(*node, progress, cx));
+        let is_late = cx.reached(since + self.failover_timeout_ms);
+        let mut syncing = told.iter().filter(|(_, progress)| *progress != Progress::Done).count();
+        let mut is_anyone_left = false;
+        for index in 1..self.nodes.len() {
+            let node = &self.nodes[index];
+            let is_untold = node.down_since.is_none() && told.iter().all(|(id, _)| *id != node.id);
+            if !is_untold || node.info().is_none_or(Info::is_primary) {
+                continue;
+            }
+            // An older report may be from before a later leader promoted it.
+            let is_fresh = node.info_since(cx.now().minus_ms(SETTLE_MS)).is_some();
+            if is_fresh
+                && node.is_reachable(cx)
+                && (is_late || syncing < self.options.parallel_syncs())
+            {
+                told.push((node.id, Progress::Sent));
+                syncing += 1;
+                self.order(index, Some(cx.announced(self.primary())), cx);
+                self.announce(Level::Notice, "+slave-reconf-sent", index, cx);
+            } else {
+                is_anyone_left = true;
+            }
+        }
+        if is_late {
+            self.announce(Level::Warning, "+failover-end-for-timeout", 0, cx);
+        } else if is_anyone_left || syncing > 0 {
+            return Step::Wait;
+        }
+        self.announce(Level::Warning, "+failover-end", 0, cx);
+        Step::End { rest_ms: 0 }
+    }
+
+    /// Follows a replica that has been told. Returns false if it is to be told again, or has gone.
+    fn track(&self, node: NodeId, progress: &mut Progress, cx: &mut Context) -> bool {
+        let Some(index) = self.index_of(node) else { return false };
+        let node = &self.nodes[index];
+        if *progress == Progress::Sent && node.follows(&self.nodes[0], cx) {
+            *progress = Progress::Syncing;
+            self.announce(Level::Notice, "+slave-reconf-inprog", index, cx);
+        }
+        if *progress == Progress::Syncing && node.info().is_some_and(Info::is_linked) {
+            *progress = Progress::Done;
+            self.announce(Level::Notice, "+slave-reconf-done", index, cx);
+        }
+        let ordered_at = node.order.as_ref().map_or(Time(0), |(at, _)| *at);
+        if *progress == Progress::Sent
+            && cx.reached(ordered_at + cx.env.timing.replica_reconf_timeout_ms)
+        {
+            *progress = Progress::Done;
+            self.announce(Level::Notice, "-slave-reconf-sent-timeout", index, cx);
+        }
+        *progress == Progress::Done || node.down_since.is_none()
+    }
+
+    /// Whether the grounds for a failover that has not promoted anyone yet are gone or too old.
+    fn has_lapsed(&self, failover: &Failover, cx: &mut Context) -> bool {
+        let has_recovered = !failover.is_manual && self.objectively_down_since.is_none();
+        let term_ms = MAX_TERM_MS.min(cx.env.timing.election_timeout_ms / 2);
+        has_recovered
+            || cx.env.clock.awake_since > failover.started_at
+            || cx.reached(failover.started_at + term_ms)
+    }
+}
+
+enum Step {
+    Wait,
+    Enter(Stage),
+    /// No election is called for this long.
+    End {
+        rest_ms: u64,
+    },
+}

@@ -1,0 +1,172 @@
+//! Hellos, by which Sentinels find each other and the newest configuration wins.
+
+use std::cmp::Reverse;
+
+use super::Group;
+use super::members::Errand;
+use crate::context::Context;
+use crate::hello::Hello;
+use crate::link::{LinkId, Request};
+use crate::{Address, Epoch, HELLO_CHANNEL, Host, Level};
+
+impl Group {
+    pub fn handle_hello(&mut self, hello: &Hello<'_>, cx: &mut Context) {
+        if !cx.options.accepts(&hello.sender.host) || !cx.options.accepts(&hello.primary.host) {
+            return;
+        }
+        let sender = self.meet(hello, cx);
+        self.peers[sender].heard_at = cx.now();
+        self.raise_epoch(hello.current_epoch.max(hello.config_epoch), cx);
+        cx.env.look_up(&hello.primary.host);
+        let is_elsewhere = !self.is_primary_at(&hello.primary, cx);
+        if hello.config_epoch < self.config_epoch {
+            self.peers[sender].hello.need_since(cx.now().minus_ms(MIN_CORRECTION_INTERVAL_MS));
+            self.wake(cx);
+        } else if hello.config_epoch > self.config_epoch
+            || (is_elsewhere && self.loses_tie(&hello.primary, cx))
+        {
+            if is_elsewhere {
+                self.event(Level::Warning, "+config-update-from", self.peer_label(sender, cx), cx);
+            }
+            let index = self
+                .node_at(&hello.primary, cx)
+                .unwrap_or_else(|| self.add_node(hello.primary.clone(), cx));
+            self.yield_failover(hello.config_epoch);
+            self.configure(index, hello.config_epoch, "observer", cx);
+        }
+    }
+
+    pub(super) fn send_hellos(&mut self, cx: &mut Context) {
+        let mut due = Vec::new();
+        let mut collect = |errand: &mut Errand, link: LinkId, cx: &mut Context| {
+            if errand.start(link, cx.env.timing.publish_ms, cx) {
+                errand.finish();
+                due.push(link);
+            }
+        };
+        self.peers.iter_mut().for_each(|peer| collect(&mut peer.hello, peer.link, cx));
+        self.nodes.iter_mut().for_each(|node| collect(&mut node.hello, node.commands, cx));
+        for link in due {
+            let Some(local_ip) = cx.links[link].local_ip() else { continue };
+            let hello = Hello {
+                sender: Address {
+                    host: cx.options.announce_host.clone().unwrap_or(Host::Ip(local_ip)),
+                    port: cx.options.announce_port.unwrap_or(cx.process.port),
+                },
+                sender_id: cx.id.clone(),
+                current_epoch: cx.current_epoch,
+                group: &self.name,
+                primary: cx.announced(self.primary()),
+                config_epoch: self.config_epoch,
+            };
+            cx.send(
+                link,
+                Request::Hello,
+                &[b"PUBLISH", HELLO_CHANNEL.as_bytes(), hello.to_string().as_bytes()],
+            );
+        }
+    }
+
+    pub(super) fn raise_epoch(&self, epoch: Epoch, cx: &mut Context) {
+        if epoch > cx.current_epoch {
+            cx.current_epoch = epoch;
+            cx.save();
+            self.event(Level::Warning, "+new-epoch", epoch.to_string(), cx);
+        }
+    }
+
+    /// Makes a node the primary as of an epoch. Every view that clients use changes here, together.
+    /// `role` is this Sentinel's part in that, as the reconfiguration script is told it.
+    pub(super) fn configure(&mut self, index: usize, epoch: Epoch, role: &str, cx: &mut Context) {
+        self.config_epoch = epoch;
+        cx.save();
+        self.wake(cx);
+        self.peers.iter_mut().for_each(|peer| peer.hello.hurry());
+        self.nodes.iter_mut().for_each(|node| node.hello.hurry());
+        if index == 0 {
+            return;
+        }
+        let [from, to] = [0, index].map(|index| cx.announced(&self.nodes[index].address));
+        self.nodes[0].is_left_over = true;
+        self.nodes[index].is_left_over = false;
+        self.nodes.swap(0, index);
+        (self.objectively_down_since, self.configured_at, self.rest_until) =
+            (None, cx.now(), cx.now());
+        self.nodes.iter_mut().for_each(|node| node.info.hurry());
+        self.apply_options(cx);
+
+        self.event(
+            Level::Warning,
+            "+switch-master",
+            format!("{} {} {}", self.name, from.spaced(), to.spaced()),
+            cx,
+        );
+        for index in 1..self.nodes.len() {
+            self.announce(Level::Notice, "+slave", index, cx);
+            if self.nodes[index].down_since.is_some() {
+                self.announce(Level::Warning, "+sdown", index, cx);
+            }
+        }
+        if let Some(script) = &self.options.reconfig_script {
+            let mut argv = vec![script.clone(), self.name.clone(), role.into(), "start".into()];
+            argv.extend(
+                [from, to]
+                    .iter()
+                    .flat_map(|address| [address.host.to_string(), address.port.to_string()]),
+            );
+            cx.run_script(argv);
+        }
+    }
+
+    /// Finds or adds the sender. One address, like one ID, stands for one vote.
+    fn meet(&mut self, hello: &Hello<'_>, cx: &mut Context) -> usize {
+        let with_id = self.peers.iter().position(|peer| peer.run_id == hello.sender_id);
+        if let Some(index) = with_id {
+            if cx.env.names.same(&self.peers[index].address, &hello.sender) {
+                return index;
+            }
+            let change = format!(
+                "ip {} port {} for {}",
+                hello.sender.host, hello.sender.port, hello.sender_id
+            );
+            self.event(
+                Level::Notice,
+                "+sentinel-address-switch",
+                format!("{} {change}", self.label(0, cx)),
+                cx,
+            );
+            self.remove_peer(index, cx);
+        }
+        while let Some(index) =
+            self.peers.iter().position(|peer| cx.env.names.same(&peer.address, &hello.sender))
+        {
+            self.event(Level::Notice, "+sentinel-invalid-addr", self.peer_label(index, cx), cx);
+            self.remove_peer(index, cx);
+        }
+        let index = self.add_peer(hello.sender_id.clone(), hello.sender.clone(), cx);
+        if with_id.is_none() {
+            self.event(Level::Notice, "+sentinel", self.peer_label(index, cx), cx);
+        }
+        cx.save();
+        self.wake(cx);
+        index
+    }
+
+    /// Two manual failovers, or lost files, can leave two primaries in one epoch. Every Sentinel
+    /// then prefers one that is serving, and next the lower address.
+    fn loses_tie(&self, rival: &Address, cx: &Context) -> bool {
+        let own = &self.nodes[0];
+        let Some(rival) = self.node_at(rival, cx).map(|index| &self.nodes[index]) else {
+            return own.down_since.is_some() && cx.announced(rival) < cx.announced(&own.address);
+        };
+        let rank =
+            |node: &super::Node| (node.is_live_primary(), Reverse(cx.announced(&node.address)));
+        let is_known = |node: &super::Node| {
+            node.down_since.is_some() || node.info_since(self.configured_at).is_some()
+        };
+        self.failover.is_none() && is_known(own) && is_known(rival) && rank(rival) > rank(own)
+    }
+}
+
+/// A Sentinel that is behind is told at once, but not once for every copy of its hello.
+const MIN_CORRECTION_INTERVAL_MS: u64 = 100;

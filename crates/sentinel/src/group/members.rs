@@ -1,0 +1,252 @@
+//! The servers and the other Sentinels of a group, and how they come and go.
+
+use bytes::Bytes;
+
+use super::Group;
+use crate::context::Context;
+use crate::ids::Vote;
+use crate::info::{DEFAULT_PRIORITY, Info};
+use crate::link::{LinkId, Purpose};
+use crate::{Address, ConnectionId, Epoch, Level, RunId, Time};
+
+/// Names a server or a Sentinel for as long as it is in its group.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct NodeId(u64);
+
+/// A server.
+#[derive(Debug)]
+pub(super) struct Node {
+    pub id: NodeId,
+    pub address: Address,
+    /// Other addresses at which the same process has answered.
+    pub aliases: Vec<Address>,
+    pub commands: LinkId,
+    pub hellos: LinkId,
+    pub report: Option<Report>,
+    /// Since when it has reported the same role, and the same primary.
+    pub role_since: Time,
+    /// It is a primary because it restarted or was deposed, not because it was just promoted.
+    pub is_left_over: bool,
+    /// The last that it gave. A primary gives none.
+    pub priority: u64,
+    pub was_linked: bool,
+    pub down_since: Option<Time>,
+    /// The last change of role that it was sent: when, and whom to follow.
+    pub order: Option<(Time, Option<Address>)>,
+    pub info: Errand,
+    pub hello: Errand,
+}
+
+#[derive(Debug)]
+pub(super) struct Report {
+    pub info: Info,
+    pub text: Bytes,
+    pub asked_at: Time,
+}
+
+/// Another Sentinel.
+#[derive(Debug)]
+pub(super) struct Peer {
+    pub id: NodeId,
+    pub run_id: RunId,
+    pub address: Address,
+    pub link: LinkId,
+    pub heard_at: Time,
+    pub down_since: Option<Time>,
+    pub opinion: Option<Opinion>,
+    pub view: Option<View>,
+    pub ask_opinion: Errand,
+    pub ask_view: Errand,
+    pub hello: Errand,
+}
+
+/// A Sentinel's answer about the primary.
+#[derive(Debug)]
+pub(super) struct Opinion {
+    pub asked_at: Time,
+    pub is_down: bool,
+    pub vote: Vote,
+}
+
+/// A Sentinel's answer about its configuration.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct View {
+    pub asked_at: Time,
+    pub config_epoch: Epoch,
+    pub is_failing_over: bool,
+}
+
+/// A request that is repeated, one at a time. A new connection makes it due at once.
+#[derive(Debug, Default)]
+pub(super) struct Errand {
+    sent: Option<(Time, ConnectionId)>,
+    is_pending: bool,
+    is_urgent: bool,
+}
+
+impl Errand {
+    /// Whether to send it now. If so, it counts as sent.
+    pub fn start(&mut self, link: LinkId, period_ms: u64, cx: &mut Context) -> bool {
+        let Some(connection) = cx.links[link].open_connection() else { return false };
+        let is_due = match self.sent {
+            Some((at, on)) if on == connection => {
+                !self.is_pending && (self.is_urgent || cx.reached(at + period_ms))
+            }
+            _ => true,
+        };
+        if is_due {
+            *self = Self { sent: Some((cx.now(), connection)), is_pending: true, is_urgent: false };
+            cx.reached(cx.now() + period_ms);
+        }
+        is_due
+    }
+
+    pub fn finish(&mut self) {
+        self.is_pending = false;
+    }
+
+    /// Has it sent again as soon as may be.
+    pub fn hurry(&mut self) {
+        self.is_urgent = true;
+    }
+
+    /// Hurries it unless it has been sent since `moment`.
+    pub fn need_since(&mut self, moment: Time) {
+        self.is_urgent |= self.sent.is_none_or(|(at, _)| at < moment);
+    }
+}
+
+impl Node {
+    pub fn info(&self) -> Option<&Info> {
+        self.report.as_ref().map(|report| &report.info)
+    }
+
+    /// What it said when it was asked at `moment` or later.
+    pub fn info_since(&self, moment: Time) -> Option<&Info> {
+        self.report.as_ref().filter(|report| report.asked_at >= moment).map(|report| &report.info)
+    }
+
+    pub fn is_at(&self, address: &Address, cx: &Context) -> bool {
+        [&self.address].into_iter().chain(&self.aliases).any(|own| cx.env.names.same(own, address))
+    }
+
+    pub fn is_reachable(&self, cx: &Context) -> bool {
+        self.down_since.is_none() && cx.links[self.commands].is_open()
+    }
+
+    pub fn is_live_primary(&self) -> bool {
+        self.down_since.is_none()
+            && self.info().is_some_and(|info| info.is_primary() && !info.loading)
+    }
+
+    pub fn follows(&self, other: &Self, cx: &Context) -> bool {
+        let upstream = self.info().and_then(|info| info.upstream.as_ref());
+        upstream.is_some_and(|upstream| other.is_at(&upstream.address, cx))
+    }
+}
+
+impl Group {
+    /// Forgets the replica or Sentinel with this ID or address. Returns whether there was one.
+    pub fn forget(&mut self, name: &[u8], cx: &mut Context) -> bool {
+        let address = Address::parse_joined(name);
+        let is_named = |peer: &Peer| {
+            peer.run_id.as_str().as_bytes() == name
+                || address.as_ref().is_some_and(|it| cx.env.names.same(it, &peer.address))
+        };
+        if let Some(index) = self.peers.iter().position(is_named) {
+            self.event(Level::Warning, "-forgotten", self.peer_label(index, cx), cx);
+            self.remove_peer(index, cx);
+        } else if let Some(index @ 1..) = address.and_then(|address| self.node_at(&address, cx)) {
+            self.announce(Level::Warning, "-forgotten", index, cx);
+            self.remove_node(index, cx);
+        } else {
+            return false;
+        }
+        self.wake(cx);
+        true
+    }
+
+    pub fn is_primary_at(&self, address: &Address, cx: &Context) -> bool {
+        self.nodes[0].is_at(address, cx)
+    }
+
+    /// Every address that the group has a use for.
+    pub fn addresses(&self) -> impl Iterator<Item = &Address> {
+        let upstreams =
+            self.nodes.iter().filter_map(|node| Some(&node.info()?.upstream.as_ref()?.address));
+        let nodes = self.nodes.iter().flat_map(|node| node.aliases.iter().chain([&node.address]));
+        nodes.chain(upstreams).chain(self.peers.iter().map(|peer| &peer.address))
+    }
+
+    pub(super) fn node_at(&self, address: &Address, cx: &Context) -> Option<usize> {
+        self.nodes.iter().position(|node| node.is_at(address, cx))
+    }
+
+    pub(super) fn index_of(&self, id: NodeId) -> Option<usize> {
+        self.nodes.iter().position(|node| node.id == id)
+    }
+
+    pub(super) fn add_node(&mut self, address: Address, cx: &mut Context) -> usize {
+        let [commands, hellos] = [Purpose::Commands, Purpose::Hellos].map(|purpose| {
+            let link = cx.links.open(&address, purpose, self.access.clone(), &cx.env);
+            cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+            link
+        });
+        self.nodes.push(Node {
+            id: NodeId(cx.env.next_serial()),
+            address,
+            aliases: Vec::new(),
+            commands,
+            hellos,
+            report: None,
+            role_since: cx.now(),
+            is_left_over: false,
+            priority: DEFAULT_PRIORITY,
+            was_linked: false,
+            down_since: None,
+            order: None,
+            info: Errand::default(),
+            hello: Errand::default(),
+        });
+        self.nodes.len() - 1
+    }
+
+    pub(super) fn remove_node(&mut self, index: usize, cx: &mut Context) -> Address {
+        let node = self.nodes.remove(index);
+        cx.links.release(node.commands, self.id, &mut cx.env);
+        cx.links.release(node.hellos, self.id, &mut cx.env);
+        node.address
+    }
+
+    pub(super) fn add_peer(&mut self, run_id: RunId, address: Address, cx: &mut Context) -> usize {
+        let link = cx.links.open(&address, Purpose::Sentinel, cx.sentinel_access(), &cx.env);
+        cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+        self.peers.push(Peer {
+            id: NodeId(cx.env.next_serial()),
+            run_id,
+            address,
+            link,
+            heard_at: cx.now(),
+            down_since: None,
+            opinion: None,
+            view: None,
+            ask_opinion: Errand::default(),
+            ask_view: Errand::default(),
+            hello: Errand::default(),
+        });
+        self.peers.len() - 1
+    }
+
+    pub(super) fn remove_peer(&mut self, index: usize, cx: &mut Context) {
+        cx.links.release(self.peers.remove(index).link, self.id, &mut cx.env);
+    }
+
+    pub(super) fn release_members(&mut self, kept_nodes: usize, cx: &mut Context) {
+        while self.nodes.len() > kept_nodes {
+            self.remove_node(kept_nodes, cx);
+        }
+        while !self.peers.is_empty() {
+            self.remove_peer(0, cx);
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! One primary with its replicas, and the other Sentinels that watch them.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `watch` | Asking the servers how they are, and deciding which are down |
+//! | `gossip` | Hellos: finding Sentinels, and spreading the newest configuration |
+//! | `election` | Agreeing that the primary is down, and on who replaces it |
+//! | `selection` | Which replica should take over |
+//! | `failover` | The leader's steps |
+//! | `repair` | Bringing servers in line with the configuration |
+
+mod describe;
+mod election;
+mod failover;
+mod gossip;
+mod members;
+mod repair;
+mod selection;
+mod watch;
+
+use std::sync::Arc;
+
+use resp_codec::Frame;
+
+use self::failover::Failover;
+use self::members::{Node, NodeId, Peer};
+use crate::config::GroupOptions;
+use crate::context::{Context, Task};
+use crate::ids::Vote;
+use crate::link::Access;
+use crate::storage::Revision;
+use crate::{Address, Epoch, GroupConfig, Level, RunId, Time};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct GroupId(pub u64);
+
+/// A request that a group has sent. Its subject may have left the group by the time of the reply.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Query {
+    Info(NodeId),
+    /// The `EXEC` of a change of role.
+    Order(NodeId),
+    Opinion(NodeId),
+    View(NodeId),
+}
+
+#[derive(Debug)]
+pub(crate) struct Group {
+    id: GroupId,
+    pub name: String,
+    pub options: GroupOptions,
+    down_after_ms: u64,
+    failover_timeout_ms: u64,
+    access: Arc<Access>,
+    /// The primary comes first.
+    nodes: Vec<Node>,
+    peers: Vec<Peer>,
+    config_epoch: Epoch,
+    /// When this Sentinel took up the present primary.
+    configured_at: Time,
+    /// The replication IDs that the group's primaries were last seen with.
+    histories: Vec<RunId>,
+    objectively_down_since: Option<Time>,
+    vote: Vote,
+    /// When the vote was cast, and the save that makes it count.
+    cast: (Time, Revision),
+    failover: Option<Failover>,
+    /// No election is called before this, after one that led nowhere.
+    rest_until: Time,
+    next_complaint_at: Time,
+}
+
+impl Group {
+    pub fn new(id: GroupId, config: GroupConfig, cx: &mut Context) -> Self {
+        let mut group = Self {
+            id,
+            name: config.name,
+            access: access(&config.options, cx),
+            options: config.options,
+            down_after_ms: cx.env.timing.default_down_after_ms,
+            failover_timeout_ms: cx.env.timing.default_failover_timeout_ms,
+            nodes: Vec::new(),
+            peers: Vec::new(),
+            config_epoch: config.config_epoch,
+            configured_at: cx.now(),
+            histories: Vec::new(),
+            objectively_down_since: None,
+            vote: Vote { epoch: config.vote_epoch, leader: None },
+            cast: (cx.now(), Revision::default()),
+            failover: None,
+            rest_until: cx.now(),
+            next_complaint_at: cx.now(),
+        };
+        for address in [config.primary].into_iter().chain(config.replicas) {
+            if group.node_at(&address, cx).is_none() {
+                group.add_node(address, cx);
+            }
+        }
+        for (address, id) in config.sentinels {
+            if id != cx.id {
+                group.add_peer(id, address, cx);
+            }
+        }
+        group.apply_options(cx);
+        group.event(
+            Level::Warning,
+            "+monitor",
+            format!("{} quorum {}", group.label(0, cx), group.options.quorum),
+            cx,
+        );
+        group
+    }
+
+    pub fn primary(&self) -> &Address {
+        &self.nodes[0].address
+    }
+
+    pub fn config(&self) -> GroupConfig {
+        GroupConfig {
+            name: self.name.clone(),
+            primary: self.primary().clone(),
+            config_epoch: self.config_epoch,
+            vote_epoch: self.vote.epoch,
+            replicas: self.nodes[1..].iter().map(|node| node.address.clone()).collect(),
+            sentinels: self
+                .peers
+                .iter()
+                .map(|peer| (peer.address.clone(), peer.run_id.clone()))
+                .collect(),
+            options: self.options.clone(),
+        }
+    }
+
+    /// Does whatever is due. Each step sees what the ones before it have decided.
+    pub fn advance(&mut self, cx: &mut Context) {
+        self.judge_health(cx);
+        self.judge_quorum(cx);
+        self.stand_if_due(cx);
+        self.advance_failover(cx);
+        self.repair(cx);
+        self.send_hellos(cx);
+        self.ask_peers(cx);
+        self.ask_nodes(cx);
+    }
+
+    pub fn handle_reply(&mut self, query: Query, asked_at: Time, reply: &Frame, cx: &mut Context) {
+        match query {
+            Query::Info(id) => self.handle_info(id, asked_at, reply, cx),
+            Query::Order(id) => self.handle_order_reply(id, reply, cx),
+            Query::Opinion(id) => self.handle_opinion(id, asked_at, reply, cx),
+            Query::View(id) => self.handle_view(id, asked_at, reply),
+        }
+        self.wake(cx);
+    }
+
+    /// Follows a change to `options`, or to which node is the primary.
+    pub fn apply_options(&mut self, cx: &mut Context) {
+        self.down_after_ms = self.options.down_after_ms.unwrap_or(self.down_after_ms);
+        self.failover_timeout_ms =
+            self.options.failover_timeout_ms.unwrap_or(self.failover_timeout_ms);
+        self.access = access(&self.options, cx);
+        for (index, node) in self.nodes.iter().enumerate() {
+            for link in [node.commands, node.hellos] {
+                cx.links[link].set_access(&self.access, &mut cx.env);
+                cx.links[link].set_pace(self.id, self.down_after_ms, index == 0, &mut cx.env);
+            }
+        }
+        for peer in &self.peers {
+            cx.links[peer.link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+        }
+        self.wake(cx);
+    }
+
+    /// Forgets the replicas and the other Sentinels. Those that are alive will be found again.
+    pub fn reset(&mut self, cx: &mut Context) {
+        self.release_members(1, cx);
+        (self.failover, self.objectively_down_since, self.configured_at) = (None, None, cx.now());
+        self.announce(Level::Warning, "+reset-master", 0, cx);
+        self.wake(cx);
+    }
+
+    pub fn close(mut self, cx: &mut Context) {
+        self.announce(Level::Warning, "-monitor", 0, cx);
+        self.release_members(0, cx);
+    }
+
+    /// Whether it may be waiting for a vote to be saved.
+    pub fn is_in_trouble(&self) -> bool {
+        self.failover.is_some() || self.nodes[0].down_since.is_some()
+    }
+
+    pub fn wake(&self, cx: &mut Context) {
+        cx.env.agenda.wake(Task::Group(self.id));
+    }
+
+    /// How many Sentinels are more than half of those known.
+    pub fn majority(&self) -> usize {
+        self.peers.len().div_ceil(2) + 1
+    }
+
+    pub fn event(&self, level: Level, channel: &'static str, message: String, cx: &mut Context) {
+        if let Some(script) =
+            self.options.notification_script.as_ref().filter(|_| level == Level::Warning)
+        {
+            cx.run_script(vec![script.clone(), channel.to_owned(), message.clone()]);
+        }
+        cx.env.event(level, channel, message);
+    }
+
+    /// An event about one of the servers.
+    fn announce(&self, level: Level, channel: &'static str, node: usize, cx: &mut Context) {
+        self.event(level, channel, self.label(node, cx), cx);
+    }
+}
+
+fn access(options: &GroupOptions, cx: &Context) -> Arc<Access> {
+    Arc::new(Access {
+        user: options.user.clone(),
+        password: options.password.clone(),
+        renames: options.renames.clone(),
+        sentinel_id: cx.id.clone(),
+    })
+}

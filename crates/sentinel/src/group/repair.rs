@@ -1,0 +1,175 @@
+//! Bringing servers in line with the configuration, and sending them new roles.
+//!
+//! A server that looks wrong may be right, and this Sentinel behind. So nothing is changed until a
+//! majority, asked after the fault was seen, knows of no newer configuration.
+
+use resp_codec::Frame;
+
+use super::election::SETTLE_MS;
+use super::failover::Stage;
+use super::members::{Node, NodeId, Peer, View};
+use super::{Group, Query};
+use crate::context::Context;
+use crate::info::Info;
+use crate::link::Request;
+use crate::{Address, Epoch, Level, Time};
+
+/// The peers wait for this many hellos before they undo a promotion that nobody has announced.
+const HELLOS_TO_WAIT: u64 = 4;
+/// While a repair waits on the others' answers, they are asked this often.
+const ASK_PERIOD_MS: u64 = 250;
+
+impl Group {
+    pub(super) fn repair(&mut self, cx: &mut Context) {
+        let is_repointing = self
+            .failover
+            .as_ref()
+            .map(|failover| matches!(failover.stage, Stage::Repointing { .. }));
+        if is_repointing == Some(false) || self.nodes[0].down_since.is_some() {
+            return;
+        }
+        for index in 1..self.nodes.len() {
+            let node = &self.nodes[index];
+            let Some(info) = node.info().filter(|info| node.is_reachable(cx) && !info.loading)
+            else {
+                continue;
+            };
+            let is_primary = info.is_primary();
+            let is_stray =
+                !is_primary && is_repointing.is_none() && !node.follows(&self.nodes[0], cx);
+            if (is_primary || (is_stray && self.has_room_to_sync(cx))) && self.may_repair(index, cx)
+            {
+                let channel = if is_primary { "+convert-to-slave" } else { "+fix-slave-config" };
+                self.announce(Level::Notice, channel, index, cx);
+                self.order(index, Some(cx.announced(self.primary())), cx);
+            }
+        }
+    }
+
+    /// Has a server follow `primary`, or nobody. It also saves that, and drops its clients so that
+    /// they ask again where the primary is.
+    pub(super) fn order(&mut self, index: usize, primary: Option<Address>, cx: &mut Context) {
+        let node = &mut self.nodes[index];
+        node.order = Some((cx.now(), primary));
+        cx.send(node.commands, Request::Ignored, &[b"MULTI"]);
+        send_steps(node, cx);
+        cx.send(node.commands, Request::Group(self.id, Query::Order(node.id)), &[b"EXEC"]);
+        node.info.hurry();
+    }
+
+    pub(super) fn handle_order_reply(&mut self, id: NodeId, reply: &Frame, cx: &mut Context) {
+        let Some(index) = self.index_of(id) else { return };
+        let node = &mut self.nodes[index];
+        node.info.hurry();
+        let first_step = reply.as_array().and_then(<[Frame]>::first);
+        let Some(error) = reply.as_error().or(first_step.and_then(Frame::as_error)) else { return };
+        cx.env.log(
+            Level::Warning,
+            format!("{} refused its new role: {}", node.address, error.escape_ascii()),
+        );
+        // One step that is renamed or denied spoils a transaction, but need not stop the others.
+        let is_recent = node.order.as_ref().is_some_and(|(at, _)| cx.now() < *at + SETTLE_MS);
+        if first_step.is_none() && is_recent {
+            cx.env.log(Level::Warning, format!("Sending {} the steps one by one", node.address));
+            send_steps(node, cx);
+        }
+    }
+
+    pub(super) fn handle_view(&mut self, id: NodeId, asked_at: Time, reply: &Frame) {
+        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
+        peer.ask_view.finish();
+        let (pairs, _) = reply.as_array().unwrap_or_default().as_chunks();
+        let field = |name: &str| {
+            pairs
+                .iter()
+                .find(|[key, _]| key.as_str() == Some(name))
+                .and_then(|[_, value]| value.as_str())
+        };
+        if let Some(config_epoch) =
+            field("config-epoch").and_then(|text| Epoch::parse(text.as_bytes()))
+        {
+            let is_failing_over =
+                field("failover-state").is_some_and(|state| state != "reconf_slaves");
+            peer.view = Some(View { asked_at, config_epoch, is_failing_over });
+        }
+    }
+
+    /// Counts from what the replicas report, so it holds whichever Sentinel repointed them.
+    fn has_room_to_sync(&self, cx: &mut Context) -> bool {
+        let mut syncing = 0;
+        for node in self.nodes[1..].iter().filter(|node| node.down_since.is_none()) {
+            let is_syncing =
+                node.follows(&self.nodes[0], cx) && !node.info().is_some_and(Info::is_linked);
+            let was_just_told =
+                node.order.as_ref().is_some_and(|(at, _)| node.info_since(*at + 1).is_none());
+            let since = node.role_since.max(self.configured_at);
+            syncing += usize::from(
+                (is_syncing || was_just_told) && !cx.reached(since + self.failover_timeout_ms),
+            );
+        }
+        syncing < self.options.parallel_syncs()
+    }
+
+    fn may_repair(&mut self, index: usize, cx: &mut Context) -> bool {
+        let node = &self.nodes[index];
+        let seen_at = node.role_since.max(self.configured_at);
+        let has_waited = cx.reached(seen_at + cx.env.timing.hellos_ms(HELLOS_TO_WAIT));
+        let was_just_told = node
+            .order
+            .as_ref()
+            .is_some_and(|(at, _)| *at >= node.role_since && !cx.reached(*at + SETTLE_MS));
+        if was_just_told || !(has_waited || node.is_left_over) {
+            return false;
+        }
+        let since = cx.fresh_since(seen_at).max(cx.now().minus_ms(SETTLE_MS));
+        self.gather_evidence(index, since, cx);
+        let is_confirmed = |node: &Node| node.info_since(since).is_some();
+        if !self.nodes[0].is_live_primary()
+            || !is_confirmed(&self.nodes[0])
+            || !is_confirmed(&self.nodes[index])
+        {
+            return false;
+        }
+        // A vote in a later epoch may have made a leader whose hello is still on its way.
+        let is_resolved = |epoch: Epoch| has_waited || epoch <= self.config_epoch;
+        let answer = |peer: &Peer| {
+            let view = peer.view.filter(|view| view.asked_at >= since)?;
+            let opinion = peer.opinion.as_ref().filter(|opinion| opinion.asked_at >= since)?;
+            Some(
+                view.config_epoch <= self.config_epoch
+                    && !view.is_failing_over
+                    && is_resolved(opinion.vote.epoch),
+            )
+        };
+        let answers: Vec<_> =
+            self.peers.iter().filter_map(answer).chain([is_resolved(self.vote.epoch)]).collect();
+        answers.len() >= self.majority() && answers.iter().all(|&agrees| agrees)
+    }
+
+    fn gather_evidence(&mut self, index: usize, since: Time, cx: &mut Context) {
+        self.nodes[0].info.need_since(since);
+        self.nodes[index].info.need_since(since);
+        for index in 0..self.peers.len() {
+            let peer = &mut self.peers[index];
+            peer.ask_view.need_since(since);
+            peer.ask_opinion.need_since(since);
+            if peer.ask_view.start(peer.link, ASK_PERIOD_MS, cx) {
+                let request = Request::Group(self.id, Query::View(peer.id));
+                cx.send(peer.link, request, &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
+            }
+            self.ask_opinion(index, ASK_PERIOD_MS, cx);
+        }
+    }
+}
+
+/// `SLAVEOF` is the spelling that the peers' documented ACL user for Sentinel may run.
+fn send_steps(node: &Node, cx: &mut Context) {
+    let (host, port) = match &node.order {
+        Some((_, Some(primary))) => (primary.host.to_string(), primary.port.to_string()),
+        _ => ("NO".into(), "ONE".into()),
+    };
+    cx.send(node.commands, Request::Ignored, &[b"SLAVEOF", host.as_bytes(), port.as_bytes()]);
+    cx.send(node.commands, Request::Ignored, &[b"CONFIG", b"REWRITE"]);
+    cx.send(node.commands, Request::Ignored, &[b"CLIENT", b"KILL", b"TYPE", b"normal"]);
+    cx.send(node.commands, Request::Ignored, &[b"CLIENT", b"KILL", b"TYPE", b"pubsub"]);
+}

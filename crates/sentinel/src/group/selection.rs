@@ -1,0 +1,185 @@
+//! Which server should take over.
+
+use std::cmp::Reverse;
+
+use super::Group;
+use super::members::Node;
+use crate::context::Context;
+use crate::info::{Info, UpstreamLink};
+use crate::{Level, Time};
+
+/// How strong a server's claim is, from the strongest down. Priority and offset break ties.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    /// An earlier leader promoted it, so it may already have taken writes.
+    Promoted,
+    /// It followed the stream until the primary went.
+    Current,
+    /// It has the group's data, but restarted or was never told to follow.
+    Behind,
+    /// It lost its link long before the primary went. Only an operator may choose it.
+    Outdated,
+}
+
+/// A replica whose link has been down for this many `down-after` periods longer than the primary
+/// has missed too much. The peers draw the line at the same place.
+const MAX_LINK_DOWN_PERIODS: u64 = 10;
+/// How long a choice waits for a server that is connected but slow to answer.
+const PATIENCE_MS: u64 = 500;
+const COMPLAINT_INTERVAL_MS: u64 = 10_000;
+
+impl Group {
+    /// Whether it is worth calling an election. If not, the log says why.
+    pub(super) fn has_successor(&mut self, cx: &mut Context) -> bool {
+        let since = cx.fresh_since(self.nodes[0].down_since.unwrap_or(cx.now()));
+        let has_heard_all = self.has_heard_all(since, cx);
+        if self.select(since, false, cx).is_some() {
+            return true;
+        }
+        if has_heard_all && cx.reached(self.next_complaint_at) {
+            self.next_complaint_at = cx.now() + COMPLAINT_INTERVAL_MS;
+            self.explain_no_successor(since, false, cx);
+        }
+        false
+    }
+
+    /// Whether every server that is likely to answer has done so since `since`.
+    pub(super) fn has_heard_all(&mut self, since: Time, cx: &mut Context) -> bool {
+        self.nodes.iter_mut().for_each(|node| node.info.need_since(since));
+        // One that has only just dropped its clients, as a promoted one does, will be back at once.
+        let is_awaited =
+            |node: &Node| node.down_since.is_none() && node.info_since(since).is_none();
+        !self.nodes[1..].iter().any(is_awaited) || cx.reached(since + PATIENCE_MS)
+    }
+
+    /// The best server among those that have answered since `since`.
+    pub(super) fn select(&self, since: Time, is_manual: bool, cx: &Context) -> Option<usize> {
+        let claim = |index: usize| {
+            let standing = self.assess(index, since, is_manual, cx).ok()?;
+            let (node, info) = (&self.nodes[index], self.nodes[index].info()?);
+            let priority = if standing == Standing::Promoted { 0 } else { node.priority };
+            Some((standing, priority, Reverse(info.offset), info.run_id.clone(), index))
+        };
+        (0..self.nodes.len()).filter_map(claim).min().map(|(.., index)| index)
+    }
+
+    pub(super) fn explain_no_successor(&self, since: Time, is_manual: bool, cx: &mut Context) {
+        self.announce(Level::Warning, "-failover-abort-no-good-slave", 0, cx);
+        if self.nodes.len() == 1 {
+            cx.env.log(Level::Warning, format!("No replica of {} is known", self.name));
+        }
+        for index in 1..self.nodes.len() {
+            if let Err(reason) = self.assess(index, since, is_manual, cx) {
+                let address = &self.nodes[index].address;
+                cx.env.log(
+                    Level::Warning,
+                    format!("Replica {address} of {} can't be promoted: {reason}", self.name),
+                );
+            }
+        }
+    }
+
+    fn assess(
+        &self,
+        index: usize,
+        since: Time,
+        is_manual: bool,
+        cx: &Context,
+    ) -> Result<Standing, &'static str> {
+        let node = &self.nodes[index];
+        let answers =
+            cx.links[node.commands].is_open() && (index == 0 || node.down_since.is_none());
+        let info = node.info_since(since).filter(|_| answers).ok_or("it does not answer")?;
+        if index == 0 && info.is_primary() {
+            return Err("it is the primary");
+        }
+        if info.loading {
+            return Err("it is loading its data");
+        }
+        if node.priority == 0 {
+            return Err("its replica-priority is 0");
+        }
+        let is_primary_down = self.nodes[0].down_since.is_some();
+        let standing = match info.upstream.as_ref().map(|upstream| upstream.link) {
+            _ if self.lacks_data(info) => return Err("it has no data: it has not finished a sync"),
+            None if is_primary_down && self.is_promoted(node, info, cx) => Standing::Promoted,
+            None | Some(UpstreamLink::NeverUp)
+                if is_primary_down && self.has_group_data(node, info) =>
+            {
+                Standing::Behind
+            }
+            None => return Err("it reports being a primary, and has none of this group's data"),
+            Some(UpstreamLink::NeverUp) => return Err("it has not finished a sync"),
+            Some(UpstreamLink::Down { for_ms }) if for_ms > self.max_link_down_ms(cx) => {
+                Standing::Outdated
+            }
+            Some(_) => Standing::Current,
+        };
+        if standing == Standing::Outdated && !(is_manual && is_primary_down) {
+            return Err(
+                "its link was down long before the primary; SENTINEL FAILOVER promotes it anyway",
+            );
+        }
+        Ok(standing)
+    }
+
+    /// A sync that failed halfway leaves a replica with neither keys nor a history.
+    fn lacks_data(&self, info: &Info) -> bool {
+        !info.has_keys
+            && info.offset <= 1
+            && !info.is_linked()
+            && self.nodes.iter().filter_map(Node::info).any(|other| other.has_keys)
+    }
+
+    fn is_promoted(&self, node: &Node, info: &Info, cx: &Context) -> bool {
+        let others = || self.nodes.iter().filter(|other| other.id != node.id);
+        let is_linked =
+            |other: &Node| other.is_reachable(cx) && other.info().is_some_and(Info::is_linked);
+        let was_primary = |other: &Node| {
+            other.id == self.nodes[0].id && other.info().is_some_and(|it| !it.is_primary())
+        };
+        if others().any(|other| {
+            other.follows(node, cx)
+                && (was_primary(other) || (is_linked(other) && !node.is_left_over))
+        }) {
+            return true;
+        }
+        // It left the very history that the others are in, and not by restarting from an old file.
+        let Some((history, fork_offset)) = &info.previous_history else { return false };
+        let in_history = || {
+            others().filter_map(Node::info).filter(|other| other.history.as_ref() == Some(history))
+        };
+        let has_run_throughout = !node.is_left_over && info.uptime_ms >= self.outage_ms(cx);
+        let has_everything =
+            in_history().all(|other| other.is_primary() || other.offset <= *fork_offset);
+        in_history().next().is_some() && (has_run_throughout || has_everything)
+    }
+
+    fn has_group_data(&self, node: &Node, info: &Info) -> bool {
+        let mut histories =
+            info.history.iter().chain(info.previous_history.as_ref().map(|(id, _)| id));
+        let shares_history =
+            self.histories.is_empty() || histories.any(|id| self.histories.contains(id));
+        (info.offset > 1 && shares_history) || (info.has_keys && node.was_linked)
+    }
+
+    fn max_link_down_ms(&self, cx: &Context) -> u64 {
+        self.outage_ms(cx).saturating_add(self.down_after_ms.saturating_mul(MAX_LINK_DOWN_PERIODS))
+    }
+
+    /// How long the primary has been gone. If that began before this Sentinel could see it, the
+    /// replica that lost it last knows best.
+    fn outage_ms(&self, cx: &Context) -> u64 {
+        let primary = &self.nodes[0];
+        let Some(down_since) = primary.down_since else { return 0 };
+        let seen_ms = cx.now().ms_since(down_since) + self.down_after_ms;
+        let link_down_ms = |node: &Node| match node.info()?.upstream.as_ref()?.link {
+            UpstreamLink::Down { for_ms } => Some(for_ms),
+            _ => None,
+        };
+        match cx.links[primary.commands].health.last_ready_at {
+            Some(_) if primary.info().is_some_and(Info::is_primary) => seen_ms,
+            _ => self.nodes.iter().filter_map(link_down_ms).min().unwrap_or(0).max(seen_ms),
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! The message by which Sentinels find each other and spread a configuration.
+
+use std::fmt;
+
+use crate::{Address, Epoch, RunId};
+
+pub const HELLO_CHANNEL: &str = "__sentinel__:hello";
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Hello<'a> {
+    pub sender: Address,
+    pub sender_id: RunId,
+    pub current_epoch: Epoch,
+    pub group: &'a str,
+    pub primary: Address,
+    pub config_epoch: Epoch,
+}
+
+impl<'a> Hello<'a> {
+    pub fn parse(text: &'a [u8]) -> Option<Self> {
+        let mut fields = text.split(|byte| *byte == b',');
+        let hello = Self {
+            sender: Address::parse(fields.next()?, fields.next()?)?,
+            sender_id: RunId::parse(fields.next()?)?,
+            current_epoch: Epoch::parse(fields.next()?)?,
+            group: str::from_utf8(fields.next()?).ok()?,
+            primary: Address::parse(fields.next()?, fields.next()?)?,
+            config_epoch: Epoch::parse(fields.next()?)?,
+        };
+        fields.next().is_none().then_some(hello)
+    }
+}
+
+impl fmt::Display for Hello<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { sender, sender_id, current_epoch, group, primary, config_epoch } = self;
+        write!(f, "{},{},{sender_id},{current_epoch},", sender.host, sender.port)?;
+        write!(f, "{group},{},{},{config_epoch}", primary.host, primary.port)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SAMPLE: &str = "::1,26379,7c634b6468fec329270c0caf7af6651825493bef,9,m,db0,6379,8";
+
+    #[test]
+    fn a_hello_reads_back_as_written() {
+        let hello = Hello::parse(SAMPLE.as_bytes()).unwrap();
+        assert_eq!((hello.current_epoch, hello.config_epoch), (Epoch(9), Epoch(8)));
+        assert_eq!(hello.to_string(), SAMPLE);
+    }
+
+    #[test]
+    fn a_damaged_hello_is_refused() {
+        let damaged = [
+            format!("{SAMPLE},extra"),
+            SAMPLE.replace(",8", ""),
+            SAMPLE.replace("26379", "70000"),
+            SAMPLE.replace(",9,", ",18446744073709551615,"),
+            SAMPLE.replace("db0", "db\n0"),
+        ];
+        for text in damaged {
+            assert_eq!(Hello::parse(text.as_bytes()), None, "{text}");
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! The facts that a Sentinel takes from a server's `INFO`.
+
+use crate::{Address, RunId};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Info {
+    pub run_id: Option<RunId>,
+    pub uptime_ms: u64,
+    pub loading: bool,
+    pub has_keys: bool,
+    /// How long writes have been waiting for the disk. Only Regent with AOF on reports it.
+    pub write_stall_ms: Option<u64>,
+    pub history: Option<RunId>,
+    /// The history that the server left when it was promoted, and its last offset there.
+    pub previous_history: Option<(RunId, u64)>,
+    pub offset: u64,
+    /// `None` on a primary.
+    pub upstream: Option<Upstream>,
+    pub replicas: Vec<Address>,
+}
+
+/// A replica's account of its primary.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Upstream {
+    pub address: Address,
+    pub link: UpstreamLink,
+    pub priority: u64,
+    pub announced: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum UpstreamLink {
+    Up,
+    Down {
+        for_ms: u64,
+    },
+    /// No sync has finished since the server started or stopped being a primary.
+    NeverUp,
+}
+
+pub(crate) const DEFAULT_PRIORITY: u64 = 100;
+
+impl Info {
+    /// `None` unless the text states a role, and for a replica whom it follows.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let mut fields = Fields::default();
+        for line in String::from_utf8_lossy(text).lines() {
+            if let Some((name, value)) = line.split_once(':') {
+                fields.read(name, value);
+            }
+        }
+        fields.finish()
+    }
+
+    pub fn is_primary(&self) -> bool {
+        self.upstream.is_none()
+    }
+
+    pub fn is_linked(&self) -> bool {
+        self.upstream.as_ref().is_some_and(|upstream| upstream.link == UpstreamLink::Up)
+    }
+}
+
+/// The fields that only make sense together, while they are being collected.
+#[derive(Default)]
+struct Fields {
+    info: Info,
+    is_primary: Option<bool>,
+    host: Option<crate::Host>,
+    port: Option<u16>,
+    link_is_up: bool,
+    link_down_s: Option<u64>,
+    priority: Option<u64>,
+    hidden: bool,
+    replica_offset: Option<u64>,
+    second_history: Option<RunId>,
+    second_offset: Option<u64>,
+    aof_enabled: bool,
+}
+
+impl Fields {
+    fn read(&mut self, name: &str, value: &str) {
+        let number = || value.parse::<u64>().ok();
+        let id = || RunId::parse(value.as_bytes());
+        match name {
+            "run_id" => self.info.run_id = id(),
+            "uptime_in_seconds" => self.info.uptime_ms = number().unwrap_or(0).saturating_mul(1000),
+            "loading" => self.info.loading = value == "1",
+            "aof_enabled" => self.aof_enabled = value == "1",
+            "aof_write_stall_ms" => self.info.write_stall_ms = number(),
+            "role" if value == "master" => self.is_primary = Some(true),
+            "role" if value == "slave" => self.is_primary = Some(false),
+            "master_host" => self.host = crate::Host::parse(value.as_bytes()),
+            "master_port" => self.port = value.parse().ok(),
+            "master_link_status" => self.link_is_up = value == "up",
+            "master_link_down_since_seconds" => self.link_down_s = number(),
+            "slave_priority" => self.priority = number(),
+            "replica_announced" => self.hidden = value == "0",
+            "slave_repl_offset" => self.replica_offset = number(),
+            "master_repl_offset" => self.info.offset = number().unwrap_or(0),
+            "master_replid" => self.info.history = id(),
+            "master_replid2" => self.second_history = id(),
+            "second_repl_offset" => self.second_offset = number(),
+            _ if is_numbered(name, "slave") => self.info.replicas.extend(replica_address(value)),
+            _ if is_numbered(name, "db") => self.info.has_keys |= !value.starts_with("keys=0,"),
+            _ => {}
+        }
+    }
+
+    fn finish(self) -> Option<Info> {
+        let mut info = self.info;
+        info.write_stall_ms = info.write_stall_ms.filter(|_| self.aof_enabled);
+        // The field names the first offset of the new history.
+        let last_shared_offset = self.second_offset.map(|offset| offset.saturating_sub(1));
+        info.previous_history = self.second_history.zip(last_shared_offset);
+        if self.is_primary? {
+            return Some(info);
+        }
+        let link = match self.link_down_s {
+            _ if self.link_is_up => UpstreamLink::Up,
+            Some(seconds) => UpstreamLink::Down { for_ms: seconds.saturating_mul(1000) },
+            None => UpstreamLink::NeverUp,
+        };
+        info.offset = self.replica_offset.unwrap_or(0);
+        info.upstream = Some(Upstream {
+            address: Address { host: self.host?, port: self.port? },
+            link,
+            priority: self.priority.unwrap_or(DEFAULT_PRIORITY),
+            announced: !self.hidden,
+        });
+        Some(info)
+    }
+}
+
+fn is_numbered(name: &str, prefix: &str) -> bool {
+    name.strip_prefix(prefix).is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
+}
+
+/// Reads `ip=…,port=…,…`, or the positional form of Redis 2.6. Port 0 marks a tool that takes the
+/// stream without being a server.
+fn replica_address(value: &str) -> Option<Address> {
+    let mut parts = value.split(',');
+    let (host, port) = (parts.next()?, parts.next()?);
+    let host = host.strip_prefix("ip=").unwrap_or(host);
+    let port = port.strip_prefix("port=").unwrap_or(port);
+    Address::parse(host.as_bytes(), port.as_bytes()).filter(|address| address.port != 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(lines: &str) -> Option<Info> {
+        Info::parse(lines.replace(' ', "\r\n").as_bytes())
+    }
+
+    #[test]
+    fn a_primary_lists_its_replicas_in_either_form() {
+        let info = parse(
+            "role:master slave0:ip=10.0.0.2,port=7,state=online slave1:db2,8,online \
+             slave2:ip=10.0.0.3,port=0,state=online slave_read_only:1 db3:keys=2,expires=0",
+        )
+        .unwrap();
+        let replicas: Vec<_> = info.replicas.iter().map(Address::to_string).collect();
+        assert_eq!(replicas, ["10.0.0.2:7", "db2:8"]);
+        assert!(info.is_primary() && info.has_keys);
+    }
+
+    #[test]
+    fn a_link_that_was_never_up_differs_from_one_that_was_lost() {
+        let link = |seconds| {
+            let text = "role:slave master_host:a master_port:1 master_link_status:down";
+            let info = parse(&format!("{text} master_link_down_since_seconds:{seconds}"));
+            info.unwrap().upstream.unwrap().link
+        };
+        assert_eq!(link("-1"), UpstreamLink::NeverUp);
+        assert_eq!(link("3"), UpstreamLink::Down { for_ms: 3000 });
+    }
+
+    #[test]
+    fn text_without_a_usable_role_is_refused() {
+        assert_eq!(parse("run_id:abc"), None);
+        assert_eq!(parse("role:slave master_port:1"), None);
+    }
+}

@@ -1,0 +1,327 @@
+//! The state machine as its caller sees it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+
+use resp_codec::Frame;
+
+use crate::context::{Context, Env, Task};
+use crate::group::{Group, GroupId};
+use crate::hello::Hello;
+use crate::link::Delivery;
+use crate::names::Resolution;
+use crate::storage::Revision;
+use crate::{
+    Answer, Config, ConnectionId, Effect, GroupConfig, Host, Level, RunId, ScriptExit, ScriptId,
+    Ticket, Time, Word,
+};
+
+/// One Sentinel.
+///
+/// Report what happens through the `handle_*` methods, each with the time, which must never go
+/// back. Once everything that has arrived is reported, call [`Sentinel::advance`] and carry out
+/// each [`Sentinel::poll_effect`]. Do the same when [`Sentinel::poll_timeout`] comes.
+#[derive(Debug)]
+pub struct Sentinel {
+    pub(crate) cx: Context,
+    pub(crate) groups: BTreeMap<GroupId, Group>,
+    pub(crate) ids_by_name: BTreeMap<String, GroupId>,
+    /// Answers that wait for a save, each with what to say if that fails.
+    deferred: VecDeque<(Revision, Ticket, Answer, Answer)>,
+}
+
+/// What a Sentinel needs to know of the process that it runs in.
+#[derive(Debug, Clone)]
+pub struct Process {
+    pub port: u16,
+    /// `requirepass`.
+    pub password: Option<Word>,
+    pub log_level: &'static str,
+    pub is_executable: fn(&str) -> bool,
+}
+
+/// Waking this much too late is a stall of the process, not the noise of a busy machine.
+const MAX_LATENESS_MS: u64 = 250;
+/// Names that strangers' hellos bring are dropped once this many have piled up.
+const MAX_UNCHECKED_NAMES: usize = 10_000;
+
+impl Sentinel {
+    /// The first effect is a save, since the ID may be new.
+    pub fn new(now: Time, config: Config, process: Process, seed: u64) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut cx = Context {
+            env: Env::new(now),
+            id: config.id.unwrap_or_else(|| RunId::random(&mut rng)),
+            process,
+            options: config.options,
+            current_epoch: config.current_epoch,
+            tilted_since: None,
+            crash_points: Default::default(),
+            links: Default::default(),
+            storage: Default::default(),
+            scripts: Default::default(),
+            rng,
+        };
+        cx.save();
+        cx.env.log(Level::Notice, format!("Sentinel ID is {}", cx.id));
+        let mut sentinel = Self {
+            cx,
+            groups: BTreeMap::new(),
+            ids_by_name: BTreeMap::new(),
+            deferred: VecDeque::new(),
+        };
+        config.groups.into_iter().for_each(|group| sentinel.add_group(group));
+        sentinel
+    }
+
+    /// What would be saved now.
+    pub fn config(&self) -> Config {
+        Config {
+            id: Some(self.cx.id.clone()),
+            current_epoch: self.cx.current_epoch,
+            groups: self.groups.values().map(Group::config).collect(),
+            options: self.cx.options.clone(),
+        }
+    }
+
+    pub fn group_names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.groups.values().map(|group| group.name.as_str())
+    }
+
+    /// The lines of `INFO sentinel`.
+    pub fn info(&self) -> String {
+        let cx = &self.cx;
+        let tilted_secs =
+            cx.tilted_since.map_or(-1, |since| (cx.now().ms_since(since) / 1000) as i64);
+        let crash_flags = u8::from(cx.crash_points.after_election)
+            | u8::from(cx.crash_points.after_promotion) << 1;
+        let mut lines = vec![
+            format!("sentinel_masters:{}", self.groups.len()),
+            format!("sentinel_tilt:{}", u8::from(cx.tilted_since.is_some())),
+            format!("sentinel_tilt_since_seconds:{tilted_secs}"),
+            format!("sentinel_running_scripts:{}", cx.scripts.running()),
+            format!("sentinel_scripts_queue_length:{}", cx.scripts.queued()),
+            format!("sentinel_simulate_failure_flags:{crash_flags}"),
+            format!(
+                "sentinel_last_save_status:{}",
+                if cx.storage.is_failing() { "err" } else { "ok" }
+            ),
+        ];
+        lines.extend(
+            self.groups
+                .values()
+                .enumerate()
+                .map(|(index, group)| format!("master{index}:{}", group.summary(cx))),
+        );
+        lines.join("\r\n") + "\r\n"
+    }
+
+    pub fn has_unsaved_changes(&self) -> bool {
+        self.cx.storage.has_unsaved_changes()
+    }
+
+    pub fn handle_connected(&mut self, now: Time, connection: ConnectionId, local_ip: IpAddr) {
+        self.set_time(now);
+        if let Some(link) = self.cx.links.served_by(connection) {
+            link.handle_connected(local_ip, &mut self.cx.env);
+        }
+    }
+
+    pub fn handle_disconnected(&mut self, now: Time, connection: ConnectionId) {
+        self.set_time(now);
+        if let Some(link) = self.cx.links.served_by(connection) {
+            link.handle_disconnected(&mut self.cx.env);
+        }
+    }
+
+    pub fn handle_frame(&mut self, now: Time, connection: ConnectionId, frame: &Frame) {
+        self.set_time(now);
+        let Some(link) = self.cx.links.served_by(connection) else { return };
+        match link.handle_frame(frame, &mut self.cx.env) {
+            Some(Delivery::Reply { group, query, asked_at }) => {
+                if let Some(group) = self.groups.get_mut(&group) {
+                    group.handle_reply(query, asked_at, frame, &mut self.cx);
+                }
+            }
+            Some(Delivery::Message) => {
+                if let Some([_, _, Frame::Bulk(message)]) = frame.as_array() {
+                    self.handle_hello(now, message);
+                }
+            }
+            Some(Delivery::Pong { asked_at }) if asked_at >= self.cx.env.clock.awake_since => {
+                self.leave_tilt()
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes a hello, from a server's channel or straight from its sender.
+    pub fn handle_hello(&mut self, now: Time, message: &[u8]) {
+        self.set_time(now);
+        let Some(hello) = Hello::parse(message).filter(|hello| hello.sender_id != self.cx.id)
+        else {
+            return;
+        };
+        if let Some(group) =
+            self.ids_by_name.get(hello.group).and_then(|id| self.groups.get_mut(id))
+        {
+            group.handle_hello(&hello, &mut self.cx);
+        }
+    }
+
+    pub fn handle_resolved(&mut self, now: Time, name: &str, outcome: Result<Vec<IpAddr>, String>) {
+        self.set_time(now);
+        let Context { env, links, .. } = &mut self.cx;
+        match env.names.finish_lookup(name, outcome.clone().unwrap_or_default()) {
+            Resolution::Unchanged => {}
+            Resolution::StartedFailing => {
+                let cause = outcome.err().unwrap_or_default();
+                env.log(Level::Warning, format!("Failed to resolve hostname '{name}': {cause}"));
+            }
+            Resolution::Moved => {
+                let host = Host::Name(name.into());
+                links
+                    .iter_mut()
+                    .filter(|link| link.address.host == host)
+                    .for_each(|link| link.handle_moved(env));
+            }
+        }
+        if env.names.len() > MAX_UNCHECKED_NAMES {
+            let used: std::collections::BTreeSet<_> =
+                self.groups.values().flat_map(Group::addresses).map(|it| &it.host).collect();
+            env.names.retain(|host| used.contains(host));
+        }
+    }
+
+    pub fn handle_saved(&mut self, now: Time, outcome: Result<(), String>) {
+        self.set_time(now);
+        let cx = &mut self.cx;
+        match (&outcome, cx.storage.is_failing()) {
+            (Err(cause), false) => {
+                let text = format!(
+                    "Sentinel was not able to save the new configuration on disk, and casts no vote until it can: {cause}"
+                );
+                cx.env.log(Level::Warning, text);
+            }
+            (Ok(()), true) => {
+                cx.env.log(Level::Notice, "Sentinel can save its configuration again".into())
+            }
+            _ => {}
+        }
+        cx.storage.finish_save(outcome.is_ok(), now);
+        let mut waiting = VecDeque::new();
+        for (revision, ticket, success, failure) in self.deferred.drain(..) {
+            match cx.storage.was_attempted(revision) {
+                true => cx.env.emit(Effect::Reply {
+                    ticket,
+                    answer: if outcome.is_ok() { success } else { failure },
+                }),
+                false => waiting.push_back((revision, ticket, success, failure)),
+            }
+        }
+        self.deferred = waiting;
+        if cx.crash_points.reached.is_some_and(|revision| cx.storage.was_attempted(revision)) {
+            cx.env.emit(Effect::Crash);
+        }
+        cx.env.agenda.wake(Task::Storage);
+        self.groups.values().filter(|group| group.is_in_trouble()).for_each(|group| group.wake(cx));
+    }
+
+    pub fn handle_script_started(&mut self, script: ScriptId, pid: u32) {
+        self.cx.scripts.handle_started(script, pid);
+    }
+
+    pub fn handle_script_exit(&mut self, now: Time, script: ScriptId, exit: ScriptExit) {
+        self.set_time(now);
+        self.cx.scripts.handle_exit(script, exit, &mut self.cx.env);
+        self.cx.env.agenda.wake(Task::Scripts);
+    }
+
+    /// Does whatever is due.
+    pub fn advance(&mut self, now: Time) {
+        self.set_time(now);
+        while let Some(task) = self.cx.env.agenda.pop(now) {
+            self.cx.env.clock.take_wake_time();
+            self.run(task);
+            let wake_at = self.cx.env.clock.take_wake_time();
+            self.cx.env.agenda.wake_at(task, wake_at);
+        }
+    }
+
+    pub fn poll_effect(&mut self) -> Option<Effect> {
+        self.cx.env.effects.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let agenda = &self.cx.env.agenda;
+        if agenda.has_ready() {
+            Some(self.cx.now())
+        } else {
+            Some(agenda.next_wake_time()).filter(|&at| at != Time::NEVER)
+        }
+    }
+
+    pub(crate) fn add_group(&mut self, config: GroupConfig) {
+        let id = GroupId(self.cx.env.next_serial());
+        self.ids_by_name.insert(config.name.clone(), id);
+        self.groups.insert(id, Group::new(id, config, &mut self.cx));
+    }
+
+    /// Holds an answer back until `revision` has been saved, or has failed to be.
+    pub(crate) fn defer(&mut self, revision: Revision, success: Answer, failure: Answer) -> Ticket {
+        let ticket = Ticket(self.cx.env.next_serial());
+        self.deferred.push_back((revision, ticket, success, failure));
+        ticket
+    }
+
+    /// Time in which this process did not run is not held against anyone.
+    pub(crate) fn set_time(&mut self, now: Time) {
+        let Context { env, links, tilted_since, .. } = &mut self.cx;
+        let late_ms = now.ms_since(env.agenda.next_wake_time().max(env.clock.now));
+        env.clock.now = now;
+        if late_ms <= MAX_LATENESS_MS {
+            return;
+        }
+        env.clock.awake_since = now;
+        links.iter_mut().for_each(|link| link.health.excuse(late_ms, now));
+        links.ids().for_each(|link| env.agenda.wake(Task::Link(link)));
+        if late_ms > env.timing.tilt_trigger_ms && tilted_since.replace(now).is_none() {
+            env.event(Level::Warning, "+tilt", "#tilt mode entered".into());
+            env.log(Level::Warning, format!("This process was stalled for {late_ms} ms, and will act once it has fresh replies"));
+        }
+    }
+
+    fn leave_tilt(&mut self) {
+        if self.cx.tilted_since.take().is_some() {
+            self.cx.env.event(Level::Warning, "-tilt", "#tilt mode exited".into());
+            self.groups.values().for_each(|group| group.wake(&mut self.cx));
+        }
+    }
+
+    fn run(&mut self, task: Task) {
+        let cx = &mut self.cx;
+        if cx.tilted_since.is_some_and(|since| cx.now() >= since + cx.env.timing.tilt_ms) {
+            self.leave_tilt();
+        }
+        let cx = &mut self.cx;
+        match task {
+            Task::Link(id) => {
+                if let Some(link) = cx.links.get_mut(id) {
+                    link.advance(&mut cx.env);
+                }
+            }
+            Task::Group(id) => {
+                if let Some(group) = self.groups.get_mut(&id) {
+                    group.advance(cx);
+                }
+            }
+            Task::Scripts => cx.scripts.advance(&mut cx.env),
+            Task::Storage => {
+                if cx.storage.start_save(&mut cx.env.clock) {
+                    let config = Box::new(self.config());
+                    self.cx.env.emit(Effect::Save(config));
+                }
+            }
+        }
+    }
+}

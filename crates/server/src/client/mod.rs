@@ -1,0 +1,156 @@
+//! A client, and the set of them.
+
+mod input;
+mod lifecycle;
+mod output;
+mod registry;
+
+use std::time::Instant;
+
+use config::{Config, OutputLimit};
+use event_loop::{Connection, Endpoint};
+use resp_codec::ReplyBuf;
+
+pub(crate) use self::input::Input;
+pub(crate) use self::lifecycle::{reap, reset, tick, write, write_replies};
+pub(crate) use self::output::Output;
+pub(crate) use self::registry::{ClientId, Clients};
+use crate::access::Session;
+use crate::table::Row;
+use crate::transaction::Transaction;
+use crate::waits::Wait;
+
+/// Anything that sends requests down the execution path.
+pub(crate) struct Client {
+    pub id: ClientId,
+    pub kind: Kind,
+    /// `None` for the server's own clients, which replay the AOF or run a script's commands.
+    pub socket: Option<Socket>,
+    pub input: Input,
+    pub output: Output,
+    pub db: usize,
+    pub session: Session,
+    pub transaction: Transaction,
+    pub wait: Option<Wait>,
+    pub labels: Labels,
+    pub replies: Replies,
+    pub closing: Closing,
+    /// It has at least one subscription.
+    pub is_subscriber: bool,
+    /// One of its requests is running, so the reply in its output may be unfinished.
+    pub is_executing: bool,
+    pub no_evict: bool,
+    pub no_touch: bool,
+    pub created: Instant,
+    pub last_active: Instant,
+    pub last_command: Option<&'static Row>,
+    /// Where the replication stream stood after its last write.
+    pub written_offset: replication::Offset,
+}
+
+pub(crate) struct Socket {
+    pub connection: Connection,
+    pub peer: Endpoint,
+    pub local: Endpoint,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Normal,
+    /// A replica of this server. It gets the stream of writes, and no replies.
+    Replica,
+    /// This replica's primary. Its requests are the stream of writes, and get no replies.
+    Primary,
+    /// Replays the AOF.
+    Aof,
+    /// Runs a script's commands, for a caller whose requests are or are not replayed.
+    Script {
+        is_replayed: bool,
+    },
+}
+
+/// What a client says about itself. Each is printable ASCII with no spaces.
+#[derive(Debug, Default)]
+pub(crate) struct Labels {
+    pub name: String,
+    pub lib_name: String,
+    pub lib_version: String,
+}
+
+/// The state of `CLIENT REPLY`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Replies {
+    On,
+    Off,
+    /// Off for this many more requests, counting the running one.
+    Skipping(u8),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Closing {
+    No,
+    /// It runs no more requests, and closes once its output is written.
+    AfterReply,
+    /// It is removed at the end of the turn.
+    Now,
+}
+
+impl Client {
+    #[inline]
+    pub fn reply(&mut self) -> &mut ReplyBuf {
+        self.output.reply()
+    }
+
+    /// Whether its requests have already been accepted once, and so are not to be refused.
+    #[inline]
+    pub fn is_replayed(&self) -> bool {
+        matches!(self.kind, Kind::Primary | Kind::Aof | Kind::Script { is_replayed: true })
+    }
+
+    /// Whether a command may make it wait. If not, the command must answer at once.
+    #[inline]
+    pub fn may_block(&self) -> bool {
+        self.kind == Kind::Normal && !self.transaction.is_running()
+    }
+
+    /// Whether the reply to the running request is to be thrown away.
+    #[inline]
+    pub fn is_silenced(&self) -> bool {
+        self.replies != Replies::On || matches!(self.kind, Kind::Replica | Kind::Primary)
+    }
+
+    /// Whether its next request may run now.
+    #[inline]
+    pub fn is_runnable(&self) -> bool {
+        self.closing == Closing::No && self.wait.is_none() && !self.output.has_gaps()
+    }
+
+    pub fn output_limit(&self, config: &Config) -> OutputLimit {
+        let limits = &config.client_output_buffer_limit;
+        match self.kind {
+            Kind::Replica => limits.replica,
+            Kind::Normal if self.is_subscriber => limits.pubsub,
+            _ => limits.normal,
+        }
+    }
+
+    /// The bytes that the server holds for it.
+    pub fn memory_usage(&self) -> usize {
+        size_of::<Self>()
+            + self.input.capacity()
+            + self.output.capacity()
+            + self.transaction.queued_bytes()
+    }
+
+    /// Its ID and address, for the log.
+    pub fn describe(&self) -> String {
+        let peer = self.socket.as_ref().map(|socket| socket.peer.to_string());
+        format!("id={} addr={} name={}", self.id, peer.unwrap_or_default(), self.labels.name)
+    }
+}
+
+impl Socket {
+    pub fn new(connection: Connection) -> std::io::Result<Self> {
+        Ok(Self { peer: connection.peer()?, local: connection.local()?, connection })
+    }
+}

@@ -1,0 +1,155 @@
+//! Replies that have not been sent yet.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::{Duration, Instant};
+
+use config::OutputLimit;
+use event_loop::Connection;
+use resp_codec::ReplyBuf;
+
+/// Two things can keep the end of the output from being sent. A *hold* is a reply that is written
+/// but must wait until its write is safe. A *gap* is a reply that a worker has yet to decide.
+#[derive(Debug, Default)]
+pub(crate) struct Output {
+    reply: ReplyBuf,
+    sent: usize,
+    /// Each ticket with the offset from which it holds the output back, in rising order of both.
+    holds: VecDeque<(u64, usize)>,
+    gaps: VecDeque<usize>,
+    /// Pushed messages that wait for the end of the running request's reply.
+    pushes: Vec<u8>,
+    over_soft_limit_since: Option<Instant>,
+}
+
+/// Covers the replies to a deep pipeline. A larger buffer is freed as soon as it is empty.
+const MAX_KEPT_BYTES: usize = 1024 * 1024;
+
+impl Output {
+    #[inline]
+    pub fn reply(&mut self) -> &mut ReplyBuf {
+        &mut self.reply
+    }
+
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.reply.is_resp3()
+    }
+
+    /// The offset at which the next reply will start. It holds until the next write.
+    #[inline]
+    pub fn end(&self) -> usize {
+        self.reply.len()
+    }
+
+    #[inline]
+    pub fn unsent_len(&self) -> usize {
+        self.reply.len() - self.sent + self.pushes.len()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.reply.capacity() + self.pushes.capacity()
+    }
+
+    /// Takes back the replies from offset `end` on.
+    pub fn truncate(&mut self, end: usize) {
+        self.reply.truncate(end);
+        self.holds.iter_mut().for_each(|(_, from)| *from = end.min(*from));
+    }
+
+    /// Keeps everything from offset `from` back until [`Output::release`] reaches `ticket`. Returns
+    /// whether nothing was held before.
+    #[inline]
+    pub fn hold(&mut self, ticket: u64, from: usize) -> bool {
+        let last = self.holds.back().map(|&(ticket, _)| ticket);
+        if last.is_none_or(|last| last < ticket) {
+            self.holds.push_back((ticket, from));
+        }
+        last.is_none()
+    }
+
+    /// Lifts the holds up to and including `ticket`. Returns whether nothing is held now.
+    pub fn release(&mut self, ticket: u64) -> bool {
+        while self.holds.pop_front_if(|(held, _)| *held <= ticket).is_some() {}
+        self.holds.is_empty()
+    }
+
+    /// Leaves a place for one reply. No further request runs until it is filled.
+    pub fn open_gap(&mut self) {
+        self.gaps.push_back(self.end());
+    }
+
+    /// Puts an encoded reply in the oldest gap.
+    pub fn fill_gap(&mut self, reply: &[u8]) {
+        let at = self.gaps.pop_front().expect("a gap is filled once");
+        self.reply.storage().splice(at..at, reply.iter().copied());
+        let later_holds = self.holds.iter_mut().map(|(_, from)| from).filter(|from| **from > at);
+        self.gaps.iter_mut().chain(later_holds).for_each(|offset| *offset += reply.len());
+    }
+
+    #[inline]
+    pub fn has_gaps(&self) -> bool {
+        !self.gaps.is_empty()
+    }
+
+    pub(super) fn defer_push(&mut self, encoded: &[u8]) {
+        self.pushes.extend_from_slice(encoded);
+    }
+
+    /// Ends a request.
+    #[inline]
+    pub fn append_deferred_pushes(&mut self) {
+        if !self.pushes.is_empty() {
+            self.reply.raw(&std::mem::take(&mut self.pushes));
+        }
+    }
+
+    /// Sends what may be sent and what the socket takes. Returns how much that was.
+    pub fn write_to(&mut self, connection: &mut Connection) -> io::Result<usize> {
+        let first_hold = self.holds.front().map(|&(_, from)| from);
+        let end = first_hold.into_iter().chain(self.gaps.front().copied()).min();
+        let ready = &self.reply.as_bytes()[self.sent..end.unwrap_or(self.end())];
+        let written = connection.write(ready)?;
+        self.sent += written;
+        // Moving the unsent bytes costs no more than sending the others did.
+        if self.sent >= self.reply.len() - self.sent {
+            self.drop_sent();
+        }
+        Ok(written)
+    }
+
+    /// Throws away everything, for a client that can no longer be written to.
+    pub fn discard(&mut self) {
+        self.sent = self.reply.len();
+        self.drop_sent();
+    }
+
+    /// Whether the client must be disconnected for having this much unsent.
+    pub fn exceeds(&mut self, limit: OutputLimit, unsent_len: usize, now: Instant) -> bool {
+        if limit.soft_bytes == 0 || unsent_len < limit.soft_bytes {
+            self.over_soft_limit_since = None;
+        } else if now - *self.over_soft_limit_since.get_or_insert(now)
+            > Duration::from_secs(limit.soft_seconds)
+        {
+            return true;
+        }
+        limit.hard_bytes != 0 && unsent_len >= limit.hard_bytes
+    }
+
+    /// Gives back the buffer, if it is empty.
+    pub fn release_memory(&mut self) {
+        if self.reply.is_empty() {
+            *self.reply.storage() = Vec::new();
+        }
+    }
+
+    fn drop_sent(&mut self) {
+        let sent = std::mem::take(&mut self.sent);
+        self.reply.storage().drain(..sent);
+        let holds = self.holds.iter_mut().map(|(_, from)| from);
+        holds.chain(&mut self.gaps).for_each(|offset| *offset = offset.saturating_sub(sent));
+        if self.reply.capacity() > MAX_KEPT_BYTES {
+            self.release_memory();
+        }
+    }
+}

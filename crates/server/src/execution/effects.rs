@@ -1,0 +1,89 @@
+//! Telling everyone who must know what a command did.
+
+use commands::{Audience, Class, Db, Effect, Recorded, View};
+
+use super::{Destination, Request, expired_keys};
+use crate::pubsub;
+use crate::server::Server;
+
+/// Lets the server itself work on a database, with the same rules and effects as a command. Outside
+/// a unit, follow it with [`super::finish_own_writes`].
+pub(crate) fn with_db<T>(
+    server: &mut Server,
+    db: usize,
+    work: impl FnOnce(&mut Db<'_>, commands::Effects<'_>) -> T,
+) -> T {
+    find_audience(server);
+    let view = View { now: server.store.now(), expired_keys: expired_keys(server), touches: true };
+    let (mut db, effects) = server.store.db(db, view);
+    let result = work(&mut db, effects);
+    apply(server, None);
+    result
+}
+
+/// A key has been removed because it expired.
+pub(crate) fn handle_expired(server: &mut Server, db: usize, key: &[u8]) {
+    server.stats.expired_keys += 1;
+    pubsub::notify(server, db, key, Class::EXPIRED, "expired");
+    server.watches.handle_expired(db, key);
+    server.blocked.handle_changed(db, key);
+    if has_stream(server) {
+        let command: &[u8] = if server.config.lazyfree_lazy_expire { b"UNLINK" } else { b"DEL" };
+        server.outbox.add(Destination::All, db, &Request::new(&[command, key]));
+    }
+}
+
+/// Tells the log of effects what is worth recording.
+#[inline]
+pub(super) fn find_audience(server: &mut Server) {
+    server.store.effects.audience = Audience {
+        key_changes: !server.watches.is_empty() || !server.blocked.is_empty(),
+        classes: server.pubsub.notified_classes(),
+        stream: has_stream(server),
+    };
+}
+
+/// Acts on what has been recorded. `ran` is the request that did it, with its database.
+#[inline]
+pub(super) fn apply(server: &mut Server, ran: Option<(usize, &Request<'_>)>) {
+    let tally = server.store.take_tally();
+    if let Some(recorded) = server.store.effects.take_recorded() {
+        apply_recorded(server, &recorded);
+        server.store.effects.recycle(recorded);
+        if ran.is_some_and(|(_, request)| request.args[0].eq_ignore_ascii_case(b"flushall")) {
+            server.persistence.handle_flush_all();
+        }
+    }
+    if let Some((db, request)) = ran
+        && tally.replicate_request
+        && server.store.effects.audience.stream
+    {
+        server.outbox.add(Destination::All, db, request);
+    }
+}
+
+fn apply_recorded(server: &mut Server, recorded: &Recorded) {
+    for (effect, db, bytes) in recorded.iter() {
+        match effect {
+            Effect::Changed => {
+                server.watches.handle_changed(db, bytes);
+                server.blocked.handle_changed(db, bytes);
+            }
+            Effect::Signalled => server.blocked.handle_changed(db, bytes),
+            Effect::Expired => handle_expired(server, db, bytes),
+            Effect::Notify { event } => pubsub::publish_notification(server, db, bytes, event),
+            Effect::Replicate => server.outbox.add_encoded(Destination::All, db, bytes),
+            Effect::Flushed | Effect::Swapped => {
+                let (database, now) = (&server.store.keyspace.databases()[db], server.store.now());
+                server.watches.handle_replaced(db, database, now);
+                server.blocked.handle_replaced(db);
+            }
+        }
+    }
+}
+
+#[inline]
+fn has_stream(server: &Server) -> bool {
+    (server.replication.takes_writes() || server.persistence.is_appending())
+        && !server.persistence.is_loading()
+}

@@ -1,0 +1,327 @@
+//! From a client's socket to its requests.
+//!
+//! Requests are decoded a batch ahead of running them. That lets the cache misses of all their
+//! keys overlap, where one after another they would take most of a simple command's time.
+
+use std::mem;
+use std::ops::Range;
+
+use commands::Error;
+use event_loop::Received;
+use keyspace::Key;
+use log::{debug, warn};
+use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
+
+use super::{Request, refuse, submit};
+use crate::client::{Client, ClientId, Closing, Kind};
+use crate::replication;
+use crate::server::Server;
+use crate::table::Row;
+
+/// Buffers that all clients share, so that serving one allocates nothing.
+pub(crate) struct Intake {
+    received: Vec<u8>,
+    round: Vec<ClientId>,
+    spare: Batch<'static>,
+}
+
+/// One read a turn bounds how long a client keeps the others waiting, to about a millisecond.
+const READ_BYTES: usize = 128 * 1024;
+/// About as many cache misses as a core keeps in flight; more would evict each other's lines.
+const BATCH_LEN: usize = 32;
+/// With this much unsent, a client's requests wait until it has read some. Its input is still
+/// taken, since many clients write a whole pipeline before they read anything.
+const BACK_PRESSURE_BYTES: usize = 16 * 1024 * 1024;
+
+#[derive(Default)]
+struct Batch<'a> {
+    args: Vec<&'a [u8]>,
+    requests: Vec<Prepared<'a>>,
+}
+
+struct Prepared<'a> {
+    args: Range<usize>,
+    encoded: &'a [u8],
+    row: Option<&'static Row>,
+    hashed: Option<Key<'a>>,
+}
+
+/// What ended a batch.
+enum Next {
+    MoreArrays,
+    Inline { len: usize, words: Vec<Vec<u8>> },
+    Incomplete,
+    Malformed(ProtocolError),
+}
+
+impl Intake {
+    pub fn new() -> Self {
+        Self { received: Vec::new(), round: Vec::new(), spare: Batch::default() }
+    }
+}
+
+/// Gives each client that has input one share of the turn.
+pub(crate) fn serve_ready_clients(server: &mut Server) {
+    // Taken out, so that a long script can serve other clients from further down the stack.
+    let mut round = mem::take(&mut server.intake.round);
+    let mut received = mem::take(&mut server.intake.received);
+    received.resize(READ_BYTES, 0);
+    server.clients.take_to_serve(&mut round);
+    for id in round.drain(..) {
+        match server.clients.get(id) {
+            Some(client) if client.is_executing => server.clients.schedule(id),
+            Some(_) => serve(server, id, &mut received),
+            None => {}
+        }
+    }
+    server.intake.round = round;
+    server.intake.received = received;
+}
+
+/// Whether serving a client that is free to run would get anywhere.
+pub(crate) fn has_input(client: &Client) -> bool {
+    let (input, pending_len) = (&client.input, client.input.pending().len());
+    let may_hold_request = pending_len > 0 && pending_len >= input.decoder.needed_len();
+    (input.is_ended || may_hold_request) && client.output.unsent_len() < BACK_PRESSURE_BYTES
+}
+
+fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
+    let received = receive(server, id, buffer);
+    let mut input = mem::take(&mut server.clients[id].input);
+    let stop = if input.pending().is_empty() {
+        let (consumed, stop) = run_requests(server, id, received, &mut input.decoder);
+        input.append(&received[consumed..]);
+        stop
+    } else {
+        input.append(received);
+        let (pending, decoder) = input.parts();
+        let (consumed, stop) = run_requests(server, id, pending, decoder);
+        input.consume(consumed);
+        stop
+    };
+    let client = &mut server.clients[id];
+    client.input = input;
+    if client.output.unsent_len() > 0 {
+        server.clients.schedule_write(id);
+    }
+    decide_next(server, id, stop);
+}
+
+fn receive<'a>(server: &mut Server, id: ClientId, buffer: &'a mut [u8]) -> &'a [u8] {
+    let client = &mut server.clients[id];
+    let Some(socket) = client.socket.as_mut().filter(|_| !client.input.is_ended) else {
+        return &[];
+    };
+    match socket.connection.read(buffer) {
+        Ok(Received::Bytes(len)) => {
+            client.last_active = server.clock.now();
+            server.stats.count_read(len, client.kind == Kind::Primary);
+            // What follows `QUIT` or a protocol error is read, so that closing sends no reset.
+            return if client.closing == Closing::No { &buffer[..len] } else { &[] };
+        }
+        Ok(Received::Nothing) => {}
+        Ok(Received::Closed) => client.input.is_ended = true,
+        Err(error) => {
+            debug!("Error reading from client {}: {error}", client.describe());
+            client.input.is_ended = true;
+        }
+    }
+    &[]
+}
+
+/// Why a client's requests stopped running.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stop {
+    OutOfInput,
+    /// It has had its share of the turn.
+    Yielded,
+    /// It waits for something, or is closing.
+    Held,
+}
+
+fn decide_next(server: &mut Server, id: ClientId, stop: Stop) {
+    let client = &server.clients[id];
+    let held_bytes = client.input.pending().len() + client.transaction.queued_bytes();
+    let is_readable = client.socket.as_ref().is_some_and(|socket| socket.connection.is_readable());
+    if held_bytes > server.config.client_query_buffer_limit && client.kind != Kind::Primary {
+        warn!("Closing client that reached max query buffer length: {}", client.describe());
+        server.stats.query_limit_disconnections += 1;
+        server.clients.close(id);
+    } else if stop == Stop::Yielded || (is_readable && !client.input.is_ended) {
+        server.clients.schedule(id);
+    } else if client.input.is_ended && client.wait.is_some() {
+        server.clients.close(id);
+    } else if client.input.is_ended && stop == Stop::OutOfInput {
+        server.clients.close_after_reply(id);
+    }
+}
+
+/// Returns how many bytes of `input` have been dealt with.
+fn run_requests(
+    server: &mut Server,
+    id: ClientId,
+    input: &[u8],
+    decoder: &mut Decoder,
+) -> (usize, Stop) {
+    let mut batch = mem::take(&mut server.intake.spare).recycle();
+    let mut rest = input;
+    let stop = loop {
+        if !may_run(server, id) {
+            break Stop::Held;
+        }
+        if input.len() - rest.len() > READ_BYTES && !rest.is_empty() {
+            break Stop::Yielded;
+        }
+        let next = batch.decode(server, id, rest, decoder);
+        batch.prefetch(server, id);
+        server.clock.advance();
+        if !batch.run(server, id, &mut rest) {
+            // What the decoder has checked belongs to a request further on.
+            *decoder = Decoder::default();
+            break Stop::Held;
+        }
+        match next {
+            Next::Incomplete => break Stop::OutOfInput,
+            Next::MoreArrays => {}
+            // These depend on the client's state, which the batch may have changed.
+            _ if !batch.requests.is_empty() => {}
+            Next::Inline { len, words } => {
+                let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
+                if run_one(
+                    server,
+                    id,
+                    server.commands.find(&args),
+                    Request::new(&args),
+                    &rest[..len],
+                ) {
+                    rest = &rest[len..];
+                }
+            }
+            Next::Malformed(error) => reject_stream(server, id, error),
+        }
+    };
+    server.intake.spare = batch.recycle();
+    (input.len() - rest.len(), stop)
+}
+
+#[inline]
+fn may_run(server: &Server, id: ClientId) -> bool {
+    let client = &server.clients[id];
+    client.is_runnable()
+        && (client.output.unsent_len() < BACK_PRESSURE_BYTES || has_limit(server, client))
+}
+
+/// An output limit that the operator has set takes the place of back-pressure, until it is passed.
+#[cold]
+fn has_limit(server: &Server, client: &Client) -> bool {
+    client.output.unsent_len() < client.output_limit(&server.config).hard_bytes
+}
+
+/// Returns `false` if the request is postponed.
+#[inline]
+fn run_one(
+    server: &mut Server,
+    id: ClientId,
+    row: Option<&'static Row>,
+    request: Request<'_>,
+    received: &[u8],
+) -> bool {
+    if !request.args.is_empty() && !submit(server, id, row, &request) {
+        return false;
+    }
+    if server.clients[id].kind == Kind::Primary {
+        replication::handle_applied(server, id, received);
+    }
+    true
+}
+
+#[cold]
+fn reject_stream(server: &mut Server, id: ClientId, error: ProtocolError) {
+    let client = &server.clients[id];
+    if client.kind == Kind::Primary {
+        warn!("Protocol error ({error}) from the primary; dropping the link");
+        return server.clients.close(id);
+    }
+    debug!("Protocol error ({error}) from client {}", client.describe());
+    refuse(server, id, None, Error::from(format!("ERR Protocol error: {error}")));
+    server.clients.close_after_reply(id);
+}
+
+impl<'a> Batch<'a> {
+    fn decode(
+        &mut self,
+        server: &Server,
+        id: ClientId,
+        mut input: &'a [u8],
+        decoder: &mut Decoder,
+    ) -> Next {
+        let client = &server.clients[id];
+        let authenticated = server.access.is_authenticated(&client.session);
+        let limits = match client.kind {
+            Kind::Primary => RequestLimits::TRUSTED,
+            _ => RequestLimits { max_bulk_len: server.config.proto_max_bulk_len, authenticated },
+        };
+        self.args.clear();
+        self.requests.clear();
+        while self.requests.len() < BATCH_LEN {
+            let first_arg = self.args.len();
+            let len = match decoder.decode(input, limits, &mut self.args) {
+                Ok(Decoded::Array { len }) => len,
+                Ok(Decoded::Inline { len, words }) => return Next::Inline { len, words },
+                Ok(Decoded::Incomplete) => return Next::Incomplete,
+                Err(error) => return Next::Malformed(error),
+            };
+            let (encoded, rest) = input.split_at(len);
+            let row = server.commands.find(&self.args[first_arg..]);
+            let args = first_arg..self.args.len();
+            self.requests.push(Prepared { args, encoded, row, hashed: None });
+            input = rest;
+        }
+        Next::MoreArrays
+    }
+
+    fn prefetch(&mut self, server: &Server, id: ClientId) {
+        if self.requests.len() < 2 {
+            return;
+        }
+        // A `SELECT` in the batch makes some of these hints useless, and none wrong.
+        let table = server.store.keyspace.databases()[server.clients[id].db].table();
+        for request in &mut self.requests {
+            let Some(index @ 1..) = request.row.map(|row| row.first_key) else { continue };
+            request.hashed = self.args[request.args.clone()].get(index).map(|key| Key::new(key));
+            request.hashed.inspect(|&key| table.prefetch_bucket(key));
+        }
+        for key in self.requests.iter().filter_map(|request| request.hashed) {
+            table.prefetch_element(key);
+        }
+    }
+
+    /// Advances `rest` past each request that runs. Returns whether they all did.
+    fn run(&self, server: &mut Server, id: ClientId, rest: &mut &[u8]) -> bool {
+        for &Prepared { ref args, encoded, row, hashed } in &self.requests {
+            let request =
+                Request { args: &self.args[args.clone()], encoded: Some(encoded), hashed };
+            if !may_run(server, id) || !run_one(server, id, row, request, encoded) {
+                return false;
+            }
+            *rest = &rest[encoded.len()..];
+        }
+        true
+    }
+
+    /// An empty batch for other input, with the same allocations.
+    fn recycle<'b>(mut self) -> Batch<'b> {
+        /// One request with very many arguments should not leave its vector behind.
+        const MAX_KEPT_ARGS: usize = 4096;
+        self.args.clear();
+        self.args.shrink_to(MAX_KEPT_ARGS);
+        Batch { args: reuse(self.args), requests: reuse(self.requests) }
+    }
+}
+
+/// Collecting a vector's own iterator into elements of the same size keeps its allocation, which
+/// is the safe way to change the lifetime of an empty vector.
+fn reuse<T, U>(mut vector: Vec<T>) -> Vec<U> {
+    vector.clear();
+    vector.into_iter().map(|_| unreachable!("the vector is empty")).collect()
+}

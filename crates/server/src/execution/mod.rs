@@ -1,0 +1,131 @@
+//! The one way that a request goes: decode, admit, execute, effects, reply.
+//!
+//! Clients, `EXEC`, scripts, a primary's stream and the AOF all use it. A *unit* is what runs with
+//! nothing in between: one request, with everything that it runs in turn if it is `EXEC` or a
+//! script. A unit sees one instant of the clock, and replicates as one transaction.
+
+mod admit;
+mod call;
+mod effects;
+mod intake;
+mod outbox;
+
+use commands::{Args, Flags};
+use keyspace::Key;
+
+use self::admit::Admission;
+pub(crate) use self::admit::Intent;
+pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
+pub(crate) use self::effects::{handle_expired, with_db};
+pub(crate) use self::intake::{Intake, has_input, serve_ready_clients};
+pub(crate) use self::outbox::{Destination, Outbox};
+use crate::client::{ClientId, Replies};
+use crate::server::Server;
+use crate::table::Row;
+use crate::{blocking, persistence};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    /// Never empty.
+    pub args: Args<'a>,
+    /// The bytes that it came in, if it came as an array.
+    pub encoded: Option<&'a [u8]>,
+    /// Its first key, if that was hashed ahead.
+    pub hashed: Option<Key<'a>>,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(args: Args<'a>) -> Self {
+        Self { args, encoded: None, hashed: None }
+    }
+}
+
+/// Admits and runs one of a client's own requests. `row` is what the command table found for it.
+///
+/// Returns `false` if the request is postponed, and must be offered again when the client resumes.
+#[inline]
+pub(crate) fn submit(
+    server: &mut Server,
+    id: ClientId,
+    row: Option<&'static Row>,
+    request: &Request<'_>,
+) -> bool {
+    let client = &mut server.clients[id];
+    client.last_command = row;
+    let reply_start = client.output.end();
+    match admit::admit(server, id, row, request.args) {
+        Ok(Admission::Run(row)) => _ = run_unit(server, id, row, request),
+        Ok(Admission::Queue(row)) => {
+            let client = &mut server.clients[id];
+            client.transaction.queue(row, request.args);
+            client.reply().simple("QUEUED");
+        }
+        Ok(Admission::Postpone) => return false,
+        Err(error) => refuse(server, id, row, error),
+    }
+    if server.clients[id].is_silenced() {
+        silence(server, id, row, reply_start);
+    }
+    server.clients[id].output.append_deferred_pushes();
+    if server.blocked.has_ready_keys() {
+        blocking::serve_ready_keys(server);
+    }
+    true
+}
+
+/// Runs a request that has been admitted, as a unit of its own.
+#[inline]
+pub(crate) fn run_unit(
+    server: &mut Server,
+    id: ClientId,
+    row: &'static Row,
+    request: &Request<'_>,
+) -> Outcome {
+    server.store.freeze_time(server.clock.unix_ms());
+    let client = &mut server.clients[id];
+    let reply_start = client.output.end();
+    client.is_executing = true;
+    let outcome = call(server, id, row, request);
+    server.clients[id].is_executing = false;
+
+    if server.outbox.take_unit() {
+        outbox::send(server, !row.has(Flags::ARBITRARY_KEYS));
+        server.clients[id].written_offset = server.replication.offset();
+        persistence::handle_write(server, id, reply_start);
+    }
+    outcome
+}
+
+/// Sends what the running unit has written so far, because the stream is about to change hands.
+pub(crate) fn send_writes_early(server: &mut Server) {
+    let has_written = server.outbox.take_unit();
+    outbox::send(server, true);
+    server.outbox.has_sent_early = has_written;
+}
+
+/// Sends on what the server itself has written outside any request, such as expiries.
+pub(crate) fn finish_own_writes(server: &mut Server) {
+    if !server.outbox.is_empty() {
+        outbox::send(server, false);
+    }
+    if server.blocked.has_ready_keys() {
+        blocking::serve_ready_keys(server);
+    }
+}
+
+#[cold]
+fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
+    let client = &mut server.clients[id];
+    // A subscription is confirmed by a pushed message.
+    let is_push = row.is_some_and(|row| row.spec.flags.contains(SUBSCRIPTION));
+    if !is_push && !client.output.has_gaps() {
+        client.output.truncate(reply_start);
+    }
+    client.replies = match client.replies {
+        Replies::Skipping(1) => Replies::On,
+        Replies::Skipping(count) => Replies::Skipping(count - 1),
+        other => other,
+    };
+}
+
+const SUBSCRIPTION: Flags = Flags::PUBSUB.union(Flags::WHILE_SUBSCRIBED);

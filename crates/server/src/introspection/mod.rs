@@ -1,0 +1,131 @@
+//! `COMMAND`, and the other views of the command table.
+
+mod describe;
+mod manual;
+
+use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, reply_help};
+use resp_codec::glob;
+
+pub use self::manual::manual;
+use crate::client::ClientId;
+use crate::server::Server;
+use crate::table::{Row, Serve, ServerCommand};
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let row = |name, arity, syntax, summary| {
+        Spec::new(name, arity, syntax, summary)
+            .flags(Flags::ANY_TIME | Flags::SENTINEL)
+            .acl(Categories::CONNECTION)
+    };
+    let (names, request) = ("[name ...]", "command [argument ...]");
+    let filters = "[FILTERBY MODULE name | ACLCAT category | PATTERN pattern]";
+    vec![
+        row("command", -1, "", "Describes every command.").serve(info),
+        row("command|count", 2, "", "Counts the commands.").serve(count),
+        row("command|info", -2, names, "Gives commands' arity, flags and keys.").serve(info),
+        row("command|docs", -2, names, "Gives commands' summaries.").serve(docs),
+        row("command|list", -2, filters, "Lists the names of commands.").serve(list),
+        row("command|getkeys", -3, request, "Finds the keys in a request.")
+            .serve(|server, id, args| get_keys(server, id, &args[2..], false)),
+        row("command|getkeysandflags", -3, request, "Finds the keys, and how each is used.")
+            .serve(|server, id, args| get_keys(server, id, &args[2..], true)),
+        row("command|help", 2, "", "Lists the subcommands.").serve(help),
+    ]
+}
+
+/// The row of a `HELP` subcommand, which answers from the rows of its siblings.
+pub(crate) fn help_row(name: &'static str) -> ServerCommand {
+    let in_sentinel = matches!(name, "acl|help" | "client|help" | "sentinel|help");
+    let flags = if in_sentinel { Flags::ANY_TIME | Flags::SENTINEL } else { Flags::ANY_TIME };
+    Spec::new(name, 2, "", "Lists the subcommands.").flags(flags).serve(help)
+}
+
+fn help(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let parent = server.commands.find(&args[..1]).expect("the request found this subcommand");
+    let specs = [parent].into_iter().chain(&parent.subcommands).map(|row| &row.spec);
+    reply_help(server.clients[id].reply(), specs);
+    Ok(())
+}
+
+fn count(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    server.clients[id].reply().count(server.commands.top_level().len());
+    Ok(())
+}
+
+/// The rows that a request names, or all of them.
+fn named(server: &Server, args: Args<'_>) -> Vec<Option<&'static Row>> {
+    let table = server.commands;
+    match args.get(2..).unwrap_or_default() {
+        [] => table.top_level().iter().map(Some).collect(),
+        names => names.iter().map(|name| table.find_by_full_name(name)).collect(),
+    }
+}
+
+fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let rows = named(server, args);
+    let reply = server.clients[id].reply();
+    reply.array(rows.len());
+    for row in rows {
+        match row {
+            Some(row) => describe::info(reply, row),
+            None => reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn docs(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let rows: Vec<_> = named(server, args).into_iter().flatten().collect();
+    describe::docs(server.clients[id].reply(), &rows);
+    Ok(())
+}
+
+fn list(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let mut specs: Vec<_> = server.commands.iter().map(|row| &row.spec).collect();
+    match args[2..] {
+        [] => {}
+        [word, filter, value] if word.is("FILTERBY") => {
+            match filter.to_ascii_lowercase().as_slice() {
+                b"module" => specs.clear(),
+                b"aclcat" => {
+                    let category = Categories::named(value).unwrap_or_default();
+                    specs.retain(|spec| spec.categories.intersects(category));
+                }
+                b"pattern" => {
+                    specs.retain(|spec| glob::matches_ignoring_case(value, spec.name.as_bytes()))
+                }
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        _ => return Err(Error::SYNTAX),
+    }
+    server.clients[id].reply().bulks(specs.iter().map(|spec| spec.name));
+    Ok(())
+}
+
+fn get_keys(server: &mut Server, id: ClientId, request: Args<'_>, with_flags: bool) -> Result {
+    let spec =
+        &server.commands.find(request).ok_or(Error::new("ERR Invalid command specified"))?.spec;
+    if spec.key_specs.iter().all(|keys| keys.flags.contains(commands::KeyFlags::NOT_KEY)) {
+        return Err(Error::new("ERR The command has no key arguments"));
+    }
+    if !spec.accepts_arg_count(request.len()) {
+        return Err(Error::new("ERR Invalid number of arguments specified for command"));
+    }
+    let keys = spec.find_keys(request).unwrap_or_default();
+    if keys.is_empty() && !spec.flags.contains(Flags::NO_MANDATORY_KEYS) {
+        return Err(Error::new("ERR Invalid arguments specified for command"));
+    }
+    let reply = server.clients[id].reply();
+    reply.array(keys.len());
+    for (index, flags) in keys {
+        if with_flags {
+            reply.array(2);
+        }
+        reply.bulk(request[index]);
+        if with_flags {
+            describe::status_set(reply, flags.names());
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,279 @@
+//! The thread that owns an AOF's files: it appends, starts new increments and installs bases.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{io, thread};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use event_loop::Waker;
+use log::{info, warn};
+use persistence::aof::{Folder, Location, Tail};
+use persistence::file::{TempFile, remove_if_present};
+
+use super::syncer::{self, Mark, Shared};
+
+/// Jobs are done in order.
+pub enum Job {
+    /// Takes over an AOF that has just been loaded, with its last increment.
+    Resume(Folder, File),
+    Append(Vec<u8>, Mark),
+    /// Has everything appended so far synced, on another thread.
+    Sync,
+    /// Marks the point in time of a rewrite: later appends are not in its base.
+    BeginRewrite(RewriteId, Location, Appending),
+    Commit(Commit),
+    DeleteHistory,
+    /// Syncs, and answers once everything before it is on disk.
+    Flush(Sender<io::Result<()>>),
+    /// Syncs and closes the increment, and forgets any rewrite.
+    Close,
+    /// `DEBUG AOF-FLUSH-SLEEP`: a pause before each write, as on a stalled disk.
+    SetWriteDelay(Duration),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RewriteId(pub u64);
+
+/// Where appends go during a rewrite.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Appending {
+    /// The AOF is off.
+    Nowhere,
+    /// To a file that joins the manifest only with its base: alone, it would be a part of the data
+    /// that passes for the whole.
+    ToTemporary,
+    ToNewIncrement,
+}
+
+/// A finished base.
+pub struct Commit {
+    pub rewrite: RewriteId,
+    pub base: TempFile,
+    pub is_rdb: bool,
+    pub keep_history: bool,
+    /// Gets the files to delete, which is too slow a job for the thread that replies wait for.
+    pub done: Sender<io::Result<Vec<PathBuf>>>,
+}
+
+pub fn spawn(waker: Waker) -> io::Result<(Sender<Job>, Arc<Shared>)> {
+    let (sender, jobs) = crossbeam_channel::unbounded();
+    let shared = Arc::new(Shared::new(waker));
+    let appender = Appender {
+        syncs: syncer::spawn(shared.clone())?,
+        shared: shared.clone(),
+        folder: None,
+        increment: None,
+        rewrite: None,
+        generation: 0,
+        written: Mark::default(),
+        write_delay: Duration::ZERO,
+    };
+    thread::Builder::new().name("aof-write".to_owned()).spawn(move || appender.run(&jobs))?;
+    Ok((sender, shared))
+}
+
+pub fn delete_history(paths: &[PathBuf]) {
+    for path in paths {
+        info!("Removing the history file {:?}", path.file_name().unwrap_or_default());
+        if let Err(error) = remove_if_present(path) {
+            warn!("{error}");
+        }
+    }
+}
+
+/// Soon enough that freeing space seems to help at once.
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+struct Appender {
+    shared: Arc<Shared>,
+    syncs: Sender<syncer::Request>,
+    folder: Option<Folder>,
+    increment: Option<Increment>,
+    /// The rewrite under way, with where its later appends are, or why they have no place.
+    rewrite: Option<(RewriteId, io::Result<Tail>)>,
+    /// Counts the increments opened, so that a failed sync can be pinned on one.
+    generation: u64,
+    written: Mark,
+    write_delay: Duration,
+}
+
+struct Increment {
+    file: Arc<File>,
+    /// Always the end of a whole batch of commands.
+    len: u64,
+}
+
+impl Appender {
+    fn run(mut self, jobs: &Receiver<Job>) {
+        let mut queue = VecDeque::new();
+        while let Some(job) = queue.pop_front().or_else(|| jobs.recv().ok()) {
+            let Job::Append(bytes, mark) = job else {
+                self.handle(job);
+                continue;
+            };
+            while let Err(error) = self.append(&bytes) {
+                self.shared.report_write_failure(&error);
+                if !self.wait_for_retry(jobs, &mut queue, &error) {
+                    break;
+                }
+            }
+            self.written = mark;
+            self.shared.report_written(mark, bytes.len());
+        }
+    }
+
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let Some(increment) = &mut self.increment else { return Ok(()) };
+        if !self.write_delay.is_zero() {
+            thread::sleep(self.write_delay);
+        }
+        if let Err(error) = increment.file.write_all_at(bytes, increment.len) {
+            // If this fails too, the retry overwrites the torn part, or the next start cuts it off.
+            let _ = increment.file.set_len(increment.len);
+            return Err(error);
+        }
+        increment.len += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Queues jobs behind a failed append, but for those that could free space or must not wait.
+    /// Returns false if the AOF has been turned off meanwhile.
+    fn wait_for_retry(
+        &mut self,
+        jobs: &Receiver<Job>,
+        queue: &mut VecDeque<Job>,
+        error: &io::Error,
+    ) -> bool {
+        match jobs.recv_timeout(RETRY_INTERVAL) {
+            Ok(job) => queue.push_back(job),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return false,
+        }
+        queue.extend(jobs.try_iter());
+        for job in std::mem::take(queue) {
+            match job {
+                Job::Commit(_) | Job::DeleteHistory => self.handle(job),
+                Job::Flush(done) => drop(done.send(Err(io::Error::other(error.to_string())))),
+                job => queue.push_back(job),
+            }
+        }
+        let Some(close) = queue.iter().position(|job| matches!(job, Job::Close)) else {
+            return true;
+        };
+        // What follows the append that is given up must not reach the file without it.
+        queue.drain(..close);
+        false
+    }
+
+    fn handle(&mut self, job: Job) {
+        match job {
+            Job::Append(..) => unreachable!("appends are retried by the caller"),
+            Job::Resume(folder, file) => {
+                self.folder = Some(folder);
+                if let Err(error) = self.append_to(file) {
+                    self.shared.report_sync_failure(self.generation, &error);
+                }
+                self.report_sizes();
+            }
+            Job::Sync => self.request_sync(),
+            Job::BeginRewrite(id, location, appending) => {
+                // The old temporary file goes first, since the new one has its name.
+                self.rewrite = None;
+                self.rewrite = Some((id, self.begin_rewrite(location, appending)));
+            }
+            Job::Commit(Commit { rewrite, base, is_rdb, keep_history, done }) => {
+                let installed = self.install(rewrite, base, is_rdb);
+                let history =
+                    installed.map(|()| if keep_history { Vec::new() } else { self.take_history() });
+                drop(done.send(history));
+            }
+            Job::DeleteHistory => delete_history(&self.take_history()),
+            Job::Flush(done) => drop(done.send(self.sync_now())),
+            Job::Close => self.close(),
+            Job::SetWriteDelay(delay) => self.write_delay = delay,
+        }
+    }
+
+    fn begin_rewrite(&mut self, location: Location, appending: Appending) -> io::Result<Tail> {
+        if appending == Appending::ToNewIncrement {
+            // A failure is on record, and this very rewrite is what mends it.
+            let _ = self.sync_now();
+            return self.rotate().map(|()| Tail::LastIncrement);
+        }
+        self.folder = Some(Folder::open(location.clone())?);
+        if appending == Appending::Nowhere {
+            return Ok(Tail::Nothing);
+        }
+        let temp = location.create_temp_increment()?;
+        self.append_to(temp.handle()?)?;
+        Ok(Tail::Temporary(temp))
+    }
+
+    fn rotate(&mut self) -> io::Result<()> {
+        let folder = self.folder.as_mut().ok_or_else(|| io::Error::other("the AOF is not open"))?;
+        let added = folder.add_increment();
+        // After a failure too, appends belong in whichever file the manifest now names last.
+        let file = folder.resume_increment();
+        self.append_to(file?)?;
+        added.map(drop)
+    }
+
+    fn install(&mut self, id: RewriteId, base: TempFile, is_rdb: bool) -> io::Result<()> {
+        let begun = self.rewrite.take_if(|(begun, _)| *begun == id);
+        let (Some((_, tail)), Some(folder)) = (begun, &mut self.folder) else {
+            return Err(io::Error::other(
+                "the writes that came before the rewrite are not on disk",
+            ));
+        };
+        folder.install_base(base, is_rdb, tail?)?;
+        self.report_sizes();
+        let _ = self.syncs.send(syncer::Request::ReplacedBefore(self.generation));
+        self.request_sync();
+        Ok(())
+    }
+
+    fn take_history(&mut self) -> Vec<PathBuf> {
+        let history = self.folder.as_mut().map_or(Ok(Vec::new()), Folder::forget_history);
+        history.inspect_err(|error| warn!("Keeping the old AOF files: {error}")).unwrap_or_default()
+    }
+
+    fn append_to(&mut self, file: File) -> io::Result<()> {
+        self.generation += 1;
+        self.increment = Some(Increment { len: file.metadata()?.len(), file: Arc::new(file) });
+        Ok(())
+    }
+
+    fn request_sync(&self) {
+        if let Some(increment) = &self.increment {
+            let (file, generation, mark) = (increment.file.clone(), self.generation, self.written);
+            let _ = self.syncs.send(syncer::Request::Sync { file, generation, mark });
+        }
+    }
+
+    fn sync_now(&self) -> io::Result<()> {
+        let Some(increment) = &self.increment else { return Ok(()) };
+        let synced = increment.file.sync_data();
+        synced.inspect_err(|error| self.shared.report_sync_failure(self.generation, error))
+    }
+
+    fn close(&mut self) {
+        if let Some((_, Ok(Tail::Temporary(_)))) = self.rewrite.take() {
+            info!("Removing the temp incr aof file, whose base was not finished");
+        } else {
+            // The failure is logged, and nothing more will be written to this file.
+            let _ = self.sync_now();
+        }
+        self.increment = None;
+        let _ = self.syncs.send(syncer::Request::ReplacedBefore(self.generation + 1));
+    }
+
+    fn report_sizes(&self) {
+        if let Some(Ok((base_len, total_len))) = self.folder.as_ref().map(Folder::sizes) {
+            self.shared.report_sizes(base_len, total_len);
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! The append-only file, as the loop sees it: a buffer of writes, and the replies that wait on it.
+
+mod appender;
+mod rewrite;
+mod syncer;
+
+use std::fs::File;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{io, mem};
+
+use config::{AppendFsync, Config};
+use crossbeam_channel::Sender;
+use log::info;
+use persistence::aof::{Annotation, Folder, Location};
+use resp_codec::encode_request;
+
+use self::appender::Job;
+use self::rewrite::Rewrites;
+pub(super) use self::rewrite::{handle_rewritten, rewrite, rewrite_if_due};
+use self::syncer::{Mark, Shared, Status};
+use super::job::{self, Purpose};
+use crate::client::{Client, ClientId};
+use crate::info::Report;
+use crate::pause;
+use crate::server::Server;
+
+#[derive(Default)]
+pub(super) struct Aof {
+    state: State,
+    /// Started at first use.
+    threads: Option<(Sender<Job>, Arc<Shared>)>,
+    /// What the threads last reported.
+    status: Status,
+    /// This turn's writes.
+    buffer: Vec<u8>,
+    /// How many bytes have gone to the threads. It is also the ticket that replies wait on.
+    sent_bytes: u64,
+    selected_db: Option<usize>,
+    stamped_second: i64,
+    held: Vec<ClientId>,
+    /// The last sync that was asked for: when, and up to where.
+    last_sync: Option<(Instant, u64)>,
+    /// When the oldest waiting reply last saw the disk make progress, and how far that was.
+    stalled_since: Option<(Instant, u64)>,
+    pub rewrites: Rewrites,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Off,
+    /// On, but the files hold the data only once a rewrite has made their base.
+    AwaitingBase,
+    On,
+}
+
+/// Beyond this, writers are paused until the disk catches up. It is seconds of the fastest load.
+const MAX_UNWRITTEN_BYTES: usize = 128 << 20;
+
+impl Aof {
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.state != State::Off
+    }
+
+    pub fn awaits_rewrite(&self) -> bool {
+        self.state == State::AwaitingBase || self.rewrites.is_scheduled
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.buffer.is_empty()
+    }
+
+    #[inline]
+    pub fn failure(&self) -> Option<&str> {
+        let sync_failure = self.status.sync_failure.as_ref().map(|(_, cause)| cause);
+        self.status
+            .write_failure
+            .as_ref()
+            .or(sync_failure)
+            .filter(|_| self.is_on())
+            .map(|cause| &**cause)
+    }
+
+    pub fn unwritten_bytes(&self) -> usize {
+        if self.is_on() { (self.appended_bytes() - self.status.written.bytes) as usize } else { 0 }
+    }
+
+    #[inline]
+    pub fn hold(&mut self, client: &mut Client, reply_start: usize) {
+        if client.output.hold(self.appended_bytes(), reply_start) {
+            self.held.push(client.id);
+        }
+    }
+
+    pub fn set_write_delay(&self, delay: Duration) {
+        self.send(Job::SetWriteDelay(delay));
+    }
+
+    pub fn report(&self, now: Instant, report: &mut Report) {
+        if !self.is_on() {
+            return;
+        }
+        report.add("aof_current_size", self.status.total_len);
+        report.add("aof_base_size", self.status.base_len);
+        report.flag("aof_pending_rewrite", self.rewrites.is_scheduled);
+        report.add("aof_buffer_length", self.unwritten_bytes());
+        let is_syncing = self.last_sync.is_some_and(|(_, bytes)| bytes > self.status.synced.bytes);
+        report.flag("aof_pending_bio_fsync", is_syncing);
+        report.add(
+            "aof_write_stall_ms",
+            self.stalled_since.map_or(0, |(since, _)| (now - since).as_millis()),
+        );
+    }
+
+    #[inline]
+    fn appended_bytes(&self) -> u64 {
+        self.sent_bytes + self.buffer.len() as u64
+    }
+
+    fn send(&self, job: Job) {
+        if let Some((jobs, _)) = &self.threads {
+            jobs.send(job).expect("the AOF's thread runs as long as the process");
+        }
+    }
+
+    /// `progress` is where replication stands once these writes are in.
+    fn send_buffer(&mut self, progress: u64) {
+        if !self.buffer.is_empty() {
+            let next = Vec::with_capacity(self.buffer.len().min(1 << 20));
+            let bytes = mem::replace(&mut self.buffer, next);
+            self.sent_bytes += bytes.len() as u64;
+            self.send(Job::Append(bytes, Mark { bytes: self.sent_bytes, repl_offset: progress }));
+        }
+    }
+
+    /// Waits until everything appended is on disk.
+    fn flush(&mut self, progress: u64) -> io::Result<()> {
+        self.send_buffer(progress);
+        let (done, outcome) = crossbeam_channel::bounded(1);
+        self.send(Job::Flush(done));
+        outcome.recv().unwrap_or(Ok(()))
+    }
+}
+
+pub(super) fn location(config: &Config) -> Location {
+    Location {
+        dir: config.dir.clone(),
+        folder_name: config.appenddirname.clone().into(),
+        stem: config.appendfilename.clone().into(),
+    }
+}
+
+#[inline]
+pub(crate) fn feed(server: &mut Server, db: Option<usize>, encoded: &[u8]) {
+    let aof = &mut server.persistence.aof;
+    if server.config.aof_timestamp_enabled {
+        let second = server.clock.unix_ms().as_secs();
+        if mem::replace(&mut aof.stamped_second, second) != second {
+            Annotation::Timestamp(second as u64).write(&mut aof.buffer);
+        }
+    }
+    if let Some(db) = db.filter(|_| db != aof.selected_db) {
+        encode_request(&mut aof.buffer, &["SELECT", &db.to_string()]);
+        aof.selected_db = Some(db);
+    }
+    aof.buffer.extend_from_slice(encoded);
+}
+
+/// Follows the `appendonly` setting.
+pub(crate) fn switch(server: &mut Server) -> Result<(), String> {
+    if !server.config.appendonly {
+        stop(server);
+    } else if !server.persistence.aof.is_on() && !server.persistence.is_loading() {
+        start_threads(server).map_err(|error| error.to_string())?;
+        job::cancel_if(server, |purpose| purpose == Purpose::Rewrite);
+        server.persistence.aof.state = State::AwaitingBase;
+        server.persistence.aof.rewrites.schedule();
+    }
+    Ok(())
+}
+
+/// Goes on appending to files that have just been loaded.
+pub(super) fn resume(
+    server: &mut Server,
+    folder: Folder,
+    increment: File,
+    keeps_history: bool,
+) -> io::Result<()> {
+    start_threads(server)?;
+    let aof = &mut server.persistence.aof;
+    aof.send(Job::Resume(folder, increment));
+    if !keeps_history {
+        aof.send(Job::DeleteHistory);
+    }
+    (aof.state, aof.selected_db) = (State::On, None);
+    Ok(())
+}
+
+pub(super) fn stop(server: &mut Server) {
+    if !server.persistence.aof.is_on() {
+        return;
+    }
+    if job::cancel_if(server, |purpose| purpose == Purpose::Rewrite) {
+        info!("Stopping the running AOF rewrite, since the AOF is being turned off");
+    }
+    let aof = &mut server.persistence.aof;
+    aof.send_buffer(server.replication.progress());
+    aof.send(Job::Close);
+    (aof.state, aof.selected_db, aof.stalled_since) = (State::Off, None, None);
+    aof.rewrites.is_scheduled = false;
+    release_replies(server, u64::MAX);
+}
+
+/// Has the files hold every write so far, for a reader in this process.
+pub(super) fn flush(server: &mut Server) -> io::Result<()> {
+    server.persistence.aof.flush(server.replication.progress())
+}
+
+/// Completes the files for a shutdown, with the place in replication that they stand for.
+pub(super) fn finish(server: &mut Server) -> Result<(), String> {
+    match server.persistence.aof.state {
+        State::Off => return Ok(()),
+        State::AwaitingBase => return Err("Writing initial AOF, can't exit.".into()),
+        State::On => {}
+    }
+    if let Some(position) = server.replication.position() {
+        Annotation::Position(position).write(&mut server.persistence.aof.buffer);
+    }
+    info!("Calling fsync() on the AOF file.");
+    flush(server).map_err(|error| format!("Error writing to the AOF file, can't exit: {error}"))?;
+    release_replies(server, u64::MAX);
+    Ok(())
+}
+
+pub(super) fn poll(server: &mut Server) {
+    let aof = &mut server.persistence.aof;
+    if let Some((_, shared)) = &aof.threads {
+        aof.status = shared.status();
+    }
+    let is_swamped = aof.unwritten_bytes() > MAX_UNWRITTEN_BYTES;
+    pause::hold_writes_while(server, pause::Purpose::SlowDisk, is_swamped);
+    if server.persistence.aof.rewrites.is_scheduled && server.persistence.load.is_none() {
+        rewrite_if_due(server);
+    }
+    let (aof, progress) = (&mut server.persistence.aof, server.replication.progress());
+    if !aof.is_on() {
+        return server.replication.handle_fsynced(None);
+    }
+    aof.send_buffer(progress);
+    let safe_bytes = sync_as_due(server);
+    release_replies(server, safe_bytes);
+
+    let (aof, now) = (&mut server.persistence.aof, server.clock.now());
+    let is_stuck = safe_bytes < aof.sent_bytes || aof.failure().is_some();
+    let unchanged = aof.stalled_since.filter(|&(_, bytes)| bytes == safe_bytes);
+    aof.stalled_since = is_stuck.then(|| unchanged.unwrap_or((now, safe_bytes)));
+    // The stream also moves for pings and messages, which need no place in the file.
+    let synced = aof.status.synced;
+    let synced = if synced.bytes == aof.sent_bytes { progress } else { synced.repl_offset };
+    server.replication.handle_fsynced((aof.state == State::On).then_some(synced));
+}
+
+/// Returns how much of what was appended is as safe as the policy promises.
+fn sync_as_due(server: &mut Server) -> u64 {
+    let (persistence, now) = (&mut server.persistence, server.clock.now());
+    let is_suspended = server.config.no_appendfsync_on_rewrite && persistence.job.is_some();
+    let policy = if is_suspended { AppendFsync::No } else { server.config.appendfsync };
+    let aof = &mut persistence.aof;
+    let (asked_at, asked_bytes) = aof.last_sync.unzip();
+    let is_due = match policy {
+        AppendFsync::Always => true,
+        AppendFsync::EverySec => asked_at.is_none_or(|at| now - at >= Duration::from_secs(1)),
+        AppendFsync::No => false,
+    };
+    if is_due && asked_bytes.unwrap_or(0) < aof.sent_bytes {
+        aof.last_sync = Some((now, aof.sent_bytes));
+        aof.send(Job::Sync);
+    }
+    if policy == AppendFsync::Always { aof.status.synced.bytes } else { aof.status.written.bytes }
+}
+
+fn release_replies(server: &mut Server, safe_bytes: u64) {
+    let clients = &mut server.clients;
+    server.persistence.aof.held.retain(|&id| {
+        let Some(client) = clients.get_mut(id) else { return false };
+        let is_free = client.output.release(safe_bytes);
+        clients.schedule_write(id);
+        !is_free
+    });
+}
+
+fn start_threads(server: &mut Server) -> io::Result<()> {
+    let aof = &mut server.persistence.aof;
+    if aof.threads.is_none() {
+        aof.threads = Some(appender::spawn(server.event_loop.handle().waker())?);
+    }
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! Replacing the AOF's files with a snapshot and the writes that follow it.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use log::{info, warn};
+
+use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
+use super::{State, location, start_threads};
+use crate::persistence::job::{self, Purpose};
+use crate::persistence::lane::cancelled;
+use crate::persistence::snapshot::{Feed, Layout, Outcome, Records};
+use crate::server::Server;
+
+#[derive(Default)]
+pub(in crate::persistence) struct Rewrites {
+    pub is_scheduled: bool,
+    pub count: u64,
+    /// Since the last success.
+    pub failures: u32,
+    pub last_took: Option<Duration>,
+    last_id: RewriteId,
+    retry_at: Option<Instant>,
+}
+
+/// Each attempt adds an increment file, so retries slow down, doubling up to this.
+const LONGEST_RETRY: Duration = Duration::from_secs(600);
+
+impl Rewrites {
+    /// Has one start as soon as no other snapshot runs.
+    pub fn schedule(&mut self) {
+        (self.is_scheduled, self.retry_at) = (true, None);
+    }
+}
+
+pub(in crate::persistence) fn rewrite_if_due(server: &mut Server) {
+    let (aof, config) = (&server.persistence.aof, &server.config);
+    if server.persistence.job.is_some()
+        || aof.rewrites.retry_at.is_some_and(|at| server.clock.now() < at)
+    {
+        return;
+    }
+    let (len, base_len) = (aof.status.total_len, aof.status.base_len.max(1));
+    let growth_percent = (len.saturating_mul(100) / base_len).saturating_sub(100);
+    let has_grown = aof.state == State::On
+        && len > config.auto_aof_rewrite_min_size
+        && (1..=growth_percent).contains(&config.auto_aof_rewrite_percentage.into());
+    if has_grown {
+        info!("Starting automatic rewriting of AOF on {growth_percent}% growth");
+    }
+    let must_replace_file = aof.is_on() && aof.status.sync_failure.is_some();
+    if (has_grown || must_replace_file || aof.awaits_rewrite())
+        && let Err(error) = rewrite(server)
+    {
+        handle_rewritten(server, Duration::ZERO, &Err(error));
+    }
+}
+
+/// Starts a rewrite. No other snapshot may be running.
+pub(in crate::persistence) fn rewrite(server: &mut Server) -> io::Result<()> {
+    start_threads(server)?;
+    let mut encoding = job::encoding(server);
+    (encoding.header.is_aof_base, encoding.header.position) = (true, None);
+    let (config, aof) = (&server.config, &mut server.persistence.aof);
+    let (is_rdb, keep_history) = (config.aof_use_rdb_preamble, config.aof_disable_auto_gc);
+    if !is_rdb {
+        encoding.layout = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
+    }
+    let (location, syncs_as_written) = (location(config), config.aof_rewrite_incremental_fsync);
+    let appending = match aof.state {
+        State::Off => Appending::Nowhere,
+        State::AwaitingBase => Appending::ToTemporary,
+        State::On => Appending::ToNewIncrement,
+    };
+    aof.rewrites.is_scheduled = false;
+    aof.rewrites.count += 1;
+    aof.rewrites.last_id.0 += 1;
+    let rewrite = aof.rewrites.last_id;
+    aof.send_buffer(server.replication.progress());
+    aof.send(Job::BeginRewrite(rewrite, location.clone(), appending));
+    (aof.selected_db, aof.stamped_second) = (None, 0);
+
+    let jobs = aof.threads.as_ref().expect("the threads have been started").0.clone();
+    let work = move |feed: &Feed| {
+        let mut base =
+            encoding.write(feed, location.create_temp_base()?.sync_as_written(syncs_as_written))?;
+        base.sync()?;
+        feed.check_wanted()?;
+        let (done, installed) = crossbeam_channel::bounded(1);
+        jobs.send(Job::Commit(Commit { rewrite, base, is_rdb, keep_history, done }))
+            .map_err(|_| cancelled())?;
+        delete_history(&installed.recv().map_err(|_| cancelled())??);
+        Ok(None)
+    };
+    job::begin(server, Purpose::Rewrite, true, work)?;
+    info!("Background append only file rewriting started");
+    Ok(())
+}
+
+pub(in crate::persistence) fn handle_rewritten(
+    server: &mut Server,
+    took: Duration,
+    outcome: &Outcome,
+) {
+    let aof = &mut server.persistence.aof;
+    aof.rewrites.last_took = Some(took);
+    if let Err(error) = outcome {
+        warn!("Background AOF rewrite terminated with error: {error}");
+        let delay = Duration::from_secs(1 << aof.rewrites.failures.min(16)).min(LONGEST_RETRY);
+        aof.rewrites.retry_at = Some(server.clock.now() + delay);
+        aof.rewrites.failures += 1;
+        return;
+    }
+    info!("Background AOF rewrite finished successfully");
+    (aof.rewrites.failures, aof.rewrites.retry_at) = (0, None);
+    if aof.state == State::AwaitingBase {
+        aof.state = State::On;
+    }
+}

@@ -1,0 +1,166 @@
+//! The one snapshot that may be running, and whom it is for.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use config::MaxmemoryPolicy::*;
+use crossbeam_channel::Receiver;
+use log::{info, warn};
+use persistence::rdb::{Header, WriteOptions};
+
+use super::lane::Control;
+use super::snapshot::{ChunkSink, Encoding, Feed, Layout, Outcome, Snapshot};
+use super::{aof, saving};
+use crate::replication;
+use crate::server::Server;
+
+pub(super) struct Job {
+    pub purpose: Purpose,
+    pub started: Instant,
+    snapshot: Snapshot,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// `changes` is the store's count at the snapshot's point in time.
+    Save {
+        changes: u64,
+        for_replicas: bool,
+    },
+    Rewrite,
+    Sockets,
+}
+
+impl Job {
+    pub fn has_work(&self) -> bool {
+        self.snapshot.has_work()
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        self.snapshot.queued_bytes()
+    }
+
+    /// How many keys are written, and how many there are.
+    pub fn progress(&self) -> (u64, usize) {
+        (self.snapshot.control.keys(), self.snapshot.total_keys)
+    }
+
+    pub fn set_key_delay(&self, delay_us: i32) {
+        self.snapshot.control.set_key_delay(delay_us.into());
+    }
+}
+
+impl Purpose {
+    fn serves_replicas(self) -> bool {
+        matches!(self, Self::Sockets | Self::Save { for_replicas: true, .. })
+    }
+}
+
+/// An RDB of the data as it is now.
+pub(super) fn encoding(server: &Server) -> Encoding {
+    let (format, keyspace) = (server.store.settings.dump_format, &server.store.keyspace);
+    let needs_usage = matches!(
+        server.config.maxmemory_policy,
+        AllKeysLru | VolatileLru | AllKeysLfu | VolatileLfu
+    );
+    Encoding {
+        options: WriteOptions {
+            version: format.version,
+            compress: format.compress,
+            checksum: server.config.rdbchecksum,
+            usage: needs_usage.then(|| keyspace.usage_policy()),
+        },
+        header: Header {
+            time: server.clock.unix_ms(),
+            used_memory: server.memory.used(),
+            position: server.replication.position(),
+            is_aof_base: false,
+            functions: server.store.functions.clone(),
+            sizes: Header::sizes_of(keyspace),
+        },
+        layout: Layout::Rdb,
+    }
+}
+
+/// Fixes the point in time. No job may be running, and no unit may be half done.
+pub(super) fn begin(
+    server: &mut Server,
+    purpose: Purpose,
+    has_keys: bool,
+    work: impl FnOnce(&Feed) -> Outcome + Send + 'static,
+) -> io::Result<()> {
+    assert!(server.persistence.job.is_none(), "snapshots run one at a time");
+    let control = Control::new(server.config.rdb_key_save_delay.into());
+    let (keyspace, waker) =
+        (has_keys.then_some(&mut server.store.keyspace), server.event_loop.handle().waker());
+    let snapshot = Snapshot::begin(keyspace, &mut server.persistence.lane, control, waker, work)?;
+    server.persistence.job = Some(Job { purpose, started: server.clock.now(), snapshot });
+    Ok(())
+}
+
+/// Starts a snapshot whose bytes come back to the loop.
+pub(crate) fn stream_to_replicas(
+    server: &mut Server,
+    content: ::replication::Content,
+) -> io::Result<Receiver<Bytes>> {
+    let mut encoding = encoding(server);
+    if content == ::replication::Content::Nothing {
+        encoding.header.functions.clear();
+    }
+    let (sink, chunks) = ChunkSink::new(server.event_loop.handle().waker());
+    let has_keys = content == ::replication::Content::Everything;
+    begin(server, Purpose::Sockets, has_keys, move |feed| {
+        encoding.write(feed, sink).map(|_| None)
+    })?;
+    info!("Background RDB transfer started");
+    Ok(chunks)
+}
+
+pub(super) fn poll(server: &mut Server) {
+    let Some(job) = &mut server.persistence.job else { return };
+    let Some(outcome) = job.snapshot.advance(&mut server.store.keyspace) else { return };
+    let (purpose, took) = (job.purpose, server.clock.now() - job.started);
+    server.persistence.job = None;
+    match (purpose, &outcome) {
+        (Purpose::Save { changes, .. }, _) => {
+            saving::handle_finished(server, changes, took, &outcome)
+        }
+        (Purpose::Rewrite, _) => aof::handle_rewritten(server, took, &outcome),
+        (Purpose::Sockets, Ok(_)) => info!("Background RDB transfer terminated with success"),
+        (Purpose::Sockets, Err(error)) => warn!("Background transfer error: {error}"),
+    }
+    if purpose.serves_replicas() {
+        replication::handle_snapshot_outcome(server, outcome);
+    }
+}
+
+/// Stops the running job if it has such a purpose. Returns whether it did.
+pub(super) fn cancel_if(server: &mut Server, is_doomed: impl FnOnce(Purpose) -> bool) -> bool {
+    let Some(job) = server.persistence.job.take_if(|job| is_doomed(job.purpose)) else {
+        return false;
+    };
+    job.snapshot.cancel(&mut server.store.keyspace);
+    if job.purpose.serves_replicas() {
+        replication::handle_snapshot_outcome(server, Err(super::lane::cancelled()));
+    }
+    true
+}
+
+/// Stops any job, and makes sure that it will not replace a file later.
+pub(super) fn cancel_and_wait(server: &mut Server) {
+    cancel_if(server, |_| true);
+    server.persistence.lane.wait_until_idle(Duration::from_secs(30));
+}
+
+/// No replica wants the snapshot any more. A file that is worth having anyway is still finished.
+pub(crate) fn cancel_for_replicas(server: &mut Server) {
+    if let Some(Job { purpose: Purpose::Save { for_replicas, .. }, .. }) =
+        &mut server.persistence.job
+    {
+        *for_replicas &= server.config.save.is_empty();
+    }
+    if cancel_if(server, Purpose::serves_replicas) {
+        info!("Stopped the snapshot, since no replica is waiting for it any more");
+    }
+}

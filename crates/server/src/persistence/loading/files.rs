@@ -1,0 +1,316 @@
+//! The loader's thread: from files and streams to steps for the loop.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use config::Config;
+use crossbeam_channel::{Receiver, Sender};
+use event_loop::Waker;
+use keyspace::Keyspace;
+use log::{info, warn};
+use persistence::ReplPosition;
+use persistence::aof::{Annotation, Batch, Folder, Location, ScanError, Scanner, Tail};
+use persistence::file::{self, TempFile, context};
+use persistence::rdb::{self, Header, LoadOptions, Loaded};
+
+use crate::persistence::aof::location;
+use crate::persistence::lane::{Control, cancelled};
+use crate::persistence::snapshot::{Encoding, Layout};
+
+pub(super) enum Step {
+    /// A primary's snapshot is all in a file, and is about to be read.
+    Received,
+    Snapshot(Box<Loaded>),
+    /// With the name of their file.
+    Commands(String, Batch),
+    Done(Result<Ending, String>),
+}
+
+#[derive(Default)]
+pub(super) struct Ending {
+    pub position: Option<ReplPosition>,
+    /// The AOF that holds the data, with the file to append to.
+    pub aof: Option<(Folder, File)>,
+}
+
+/// The files that the settings name.
+pub(super) struct Sources {
+    rdb: PathBuf,
+    incoming: PathBuf,
+    /// `None` if the AOF is not to be read.
+    aof: Option<Location>,
+    accepts_torn_aof: bool,
+    base_layout: Layout,
+}
+
+pub(super) struct Reader {
+    options: LoadOptions,
+    control: Arc<Control>,
+    steps: Sender<Step>,
+    waker: Waker,
+}
+
+/// Counts what is read, for the report of progress.
+struct Counted<'a, R>(R, &'a Control);
+
+impl Sources {
+    pub fn new(config: &Config, reads_aof: bool) -> Self {
+        let commands = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
+        Self {
+            rdb: config.dir.join(&config.dbfilename),
+            incoming: config.dir.join(format!("temp-sync-{}-{}", config.port, config.dbfilename)),
+            aof: reads_aof.then(|| location(config)),
+            accepts_torn_aof: config.aof_load_truncated,
+            base_layout: if config.aof_use_rdb_preamble { Layout::Rdb } else { commands },
+        }
+    }
+
+    /// A path that cannot be examined counts, so that loading it reports the cause.
+    pub fn exist(&self) -> bool {
+        let aof_paths = self
+            .aof
+            .iter()
+            .flat_map(|aof| [aof.dir.join(&aof.folder_name), aof.dir.join(&aof.stem)]);
+        let is_missing = |error: io::Error| error.kind() == io::ErrorKind::NotFound;
+        aof_paths
+            .chain([self.rdb.clone()])
+            .any(|path| !path.symlink_metadata().is_err_and(is_missing))
+    }
+
+    /// Makes the AOF of a server that has no data yet, if it is to have one.
+    pub fn create(&self, encoding: &Encoding) -> io::Result<Ending> {
+        let Some(location) = &self.aof else { return Ok(Ending::default()) };
+        let mut folder = Folder::open(location.clone())?;
+        self.write_base(&mut folder, encoding.clone(), &Keyspace::new(0))?;
+        let increment = folder.resume_increment()?;
+        Ok(Ending { position: None, aof: Some((folder, increment)) })
+    }
+
+    fn write_base(
+        &self,
+        folder: &mut Folder,
+        mut encoding: Encoding,
+        data: &Keyspace,
+    ) -> io::Result<()> {
+        encoding.layout = self.base_layout;
+        encoding.header = Header {
+            is_aof_base: true,
+            position: None,
+            sizes: Header::sizes_of(data),
+            ..encoding.header
+        };
+        let base = encoding.write(data, folder.location().create_temp_base()?)?;
+        info!("Creating AOF base file, with {} keys", data.len());
+        folder.install_base(base, self.base_layout == Layout::Rdb, Tail::Nothing)
+    }
+}
+
+impl Reader {
+    pub fn new(
+        options: LoadOptions,
+        control: Arc<Control>,
+        waker: Waker,
+    ) -> (Self, Receiver<Step>) {
+        // Enough that the loop never waits for the next batch.
+        let (steps, receiver) = crossbeam_channel::bounded(4);
+        (Self { options, control, steps, waker }, receiver)
+    }
+
+    pub fn finish(&self, outcome: io::Result<Ending>) {
+        let _unless_cancelled = self.send(Step::Done(outcome.map_err(|error| error.to_string())));
+    }
+
+    /// `encoding` is for the base of an AOF that has to be made first.
+    pub fn load(&self, sources: &Sources, mut encoding: Encoding) -> io::Result<Ending> {
+        let Some(location) = &sources.aof else {
+            let loaded = self.read_rdb_file(&sources.rdb)?;
+            let position = loaded.position();
+            self.send(Step::Snapshot(Box::new(loaded)))?;
+            return Ok(Ending { position, aof: None });
+        };
+        let mut folder = Folder::open(location.clone())?;
+        if folder.adopt_single_file()? {
+            info!("Successfully migrated an old-style AOF into the AOF directory.");
+        }
+        if let Some(path) = folder.orphan()? {
+            let advice = "restore the manifest, or move the file away to start without it";
+            return Err(io::Error::other(format!(
+                "{path:?} holds data, but no manifest names it: {advice}"
+            )));
+        }
+        folder.remove_leftovers()?;
+        let position = if folder.has_data() {
+            self.read_aof(&folder, sources.accepts_torn_aof)?
+        } else {
+            // The AOF has just been turned on, so the data is in the RDB file.
+            let loaded = self.read_rdb_file(&sources.rdb)?;
+            encoding.header.functions = loaded.functions.clone();
+            if loaded.version <= rdb::Version::V10 as u16 {
+                encoding.options.version = rdb::Version::V10;
+            }
+            sources.write_base(&mut folder, encoding, &loaded.keyspace)?;
+            let position = loaded.position();
+            self.send(Step::Snapshot(Box::new(loaded)))?;
+            position
+        };
+        let increment = folder.resume_increment()?;
+        Ok(Ending { position, aof: Some((folder, increment)) })
+    }
+
+    pub fn load_stream(&self, mut source: impl Read) -> io::Result<Ending> {
+        let loaded = self.read_rdb(&mut source, &self.options).map_err(io::Error::other)?;
+        io::copy(&mut source, &mut io::sink())?;
+        self.send(Step::Snapshot(Box::new(loaded)))?;
+        Ok(Ending::default())
+    }
+
+    /// The old file is replaced only by one that has loaded.
+    pub fn load_through_file(
+        &self,
+        mut source: impl Read,
+        sources: &Sources,
+        keeps_file: bool,
+    ) -> io::Result<Ending> {
+        let mut temp = TempFile::create(sources.incoming.clone())?.sync_as_written(true);
+        self.control.total_bytes.store(io::copy(&mut source, &mut temp)?, Relaxed);
+        self.send(Step::Received)?;
+        let mut file = temp.handle()?;
+        file.rewind()?;
+        let loaded = self.read_rdb(file, &self.options).map_err(io::Error::other)?;
+        if keeps_file {
+            temp.install(&sources.rdb)?;
+        }
+        self.send(Step::Snapshot(Box::new(loaded)))?;
+        Ok(Ending::default())
+    }
+
+    fn send(&self, step: Step) -> io::Result<()> {
+        self.steps.send(step).map_err(|_| cancelled())?;
+        self.waker.wake();
+        Ok(())
+    }
+
+    fn read_rdb_file(&self, path: &Path) -> io::Result<Loaded> {
+        let file = match File::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
+                return Ok(Loaded::empty(&self.options));
+            }
+            opened => opened.map_err(|error| context("open", path, error))?,
+        };
+        self.control.total_bytes.store(file.metadata()?.len(), Relaxed);
+        let failure =
+            |error| io::Error::other(format!("Fatal error loading the DB from {path:?}, {error}"));
+        self.read_rdb(file, &self.options).map_err(failure)
+    }
+
+    fn read_rdb(&self, source: impl Read, options: &LoadOptions) -> Result<Loaded, rdb::Error> {
+        let after_key =
+            || self.control.count_key().map_or(ControlFlow::Break(()), ControlFlow::Continue);
+        rdb::load(Counted(source, &self.control), options, after_key)
+    }
+
+    fn read_aof(&self, folder: &Folder, accepts_torn: bool) -> io::Result<Option<ReplPosition>> {
+        self.control.total_bytes.store(folder.sizes()?.1, Relaxed);
+        // Later commands may build on a key that has expired by now.
+        let options = LoadOptions { drop_expired: false, ..self.options.clone() };
+        let parts: Vec<_> = folder.manifest().live_parts().collect();
+        let mut position = None;
+        for (index, part) in parts.iter().enumerate() {
+            let path = folder.location().path_of(&part.name);
+            let mut file = File::open(&path).map_err(|error| context("open", &path, error))?;
+            let mut start = 0;
+            if index == 0 {
+                let failure = |error| format!("Error reading the RDB base file {path:?}, {error}");
+                let mut base = match rdb::has_signature(&mut file)? {
+                    true => self
+                        .read_rdb(&file, &options)
+                        .map_err(|error| io::Error::other(failure(error)))?,
+                    false => Loaded::empty(&options),
+                };
+                start = file.seek(SeekFrom::Start(base.len))?;
+                if start == 0 {
+                    base.version = declared_version(&mut file)?.unwrap_or(base.version);
+                }
+                self.send(Step::Snapshot(Box::new(base)))?;
+            }
+            let may_be_torn = accepts_torn && index + 1 == parts.len();
+            self.read_commands(
+                &path,
+                Scanner::new(Counted(file, &self.control), start),
+                may_be_torn,
+                &mut position,
+            )?;
+        }
+        Ok(position)
+    }
+
+    /// `position` is set if nothing follows the note that gives it.
+    fn read_commands(
+        &self,
+        path: &Path,
+        mut scanner: Scanner<impl Read>,
+        may_be_torn: bool,
+        position: &mut Option<ReplPosition>,
+    ) -> io::Result<()> {
+        let name = path.file_name().unwrap_or_default().display().to_string();
+        let fault = loop {
+            let batch = match scanner.next_batch() {
+                Ok(Some(batch)) => batch,
+                Ok(None) => return Ok(()),
+                Err(fault) => break fault,
+            };
+            let last_note =
+                batch.notes.last().filter(|note| note.end_offset == scanner.sound_len());
+            *position = match last_note.and_then(|note| Annotation::parse(&note.text)) {
+                Some(Annotation::Position(position)) => Some(position),
+                _ => None,
+            };
+            self.control.count_commands(&batch)?;
+            self.send(Step::Commands(name.clone(), batch))?;
+        };
+        let (sound_len, advice) =
+            (scanner.sound_len(), "Copy it, then run regent-server --check-aof --fix");
+        Err(match fault {
+            ScanError::Torn { .. } if may_be_torn => {
+                warn!("{name} was cut short: {fault}. Truncating it at offset {sound_len}.");
+                warn!("AOF {name} loaded anyway because aof-load-truncated is enabled");
+                *position = None;
+                return file::truncate(path, sound_len);
+            }
+            ScanError::Torn { .. } => io::Error::other(format!(
+                "Unexpected end of file reading the append only file {name}, after offset {sound_len}: {fault}. {advice}"
+            )),
+            ScanError::Malformed { .. } => io::Error::other(format!(
+                "Bad file format reading the append only file {name}, {fault}. {advice}"
+            )),
+            ScanError::Io(error) => context("read", path, error),
+        })
+    }
+}
+
+/// The RDB version that a base made of commands says is in use. The file is left at its start.
+fn declared_version(file: &mut File) -> io::Result<Option<u16>> {
+    let notes = Scanner::new(file.by_ref().take(64), 0)
+        .next_batch()
+        .ok()
+        .flatten()
+        .map(|batch| batch.notes);
+    file.rewind()?;
+    Ok(notes.into_iter().flatten().find_map(|note| match Annotation::parse(&note.text) {
+        Some(Annotation::RdbVersion(version)) => Some(version),
+        _ => None,
+    }))
+}
+
+impl<R: Read> Read for Counted<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.1.check()?;
+        let len = self.0.read(buffer)?;
+        self.1.read_bytes.fetch_add(len as u64, Relaxed);
+        Ok(len)
+    }
+}

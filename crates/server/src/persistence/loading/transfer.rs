@@ -1,0 +1,57 @@
+//! A primary's snapshot, on its way from the loop to the loader.
+
+use std::io::{self, Read};
+
+use bytes::{Buf, Bytes};
+use crossbeam_channel::{Receiver, Sender};
+use event_loop::Waker;
+
+use crate::persistence::lane::cancelled;
+
+/// The loop's end. Dropping it before [`Intake::finish`] fails the load.
+pub(crate) struct Intake(Sender<Option<Bytes>>);
+
+pub(super) struct Source {
+    chunks: Receiver<Option<Bytes>>,
+    /// `None` at the end.
+    current: Option<Bytes>,
+    waker: Waker,
+}
+
+/// A few megabytes, which keep the loader busy through a long turn of the loop.
+const MAX_QUEUED_CHUNKS: usize = 32;
+
+pub(super) fn channel(waker: Waker) -> (Intake, Source) {
+    let (sender, chunks) = crossbeam_channel::unbounded();
+    (Intake(sender), Source { chunks, current: Some(Bytes::new()), waker })
+}
+
+impl Intake {
+    /// If not, the loader wakes the loop when there is.
+    pub fn has_room(&self) -> bool {
+        self.0.len() < MAX_QUEUED_CHUNKS
+    }
+
+    pub fn push(&self, chunk: Bytes) {
+        let _unless_failed = self.0.send(Some(chunk));
+    }
+
+    pub fn finish(self) {
+        let _unless_failed = self.0.send(None);
+    }
+}
+
+impl Read for Source {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.current.as_ref().is_some_and(Bytes::is_empty) {
+            self.current = self.chunks.recv().map_err(|_| cancelled())?;
+            if self.chunks.len() == MAX_QUEUED_CHUNKS / 2 {
+                self.waker.wake();
+            }
+        }
+        let Some(chunk) = &mut self.current else { return Ok(0) };
+        let len = buffer.len().min(chunk.len());
+        chunk.copy_to_slice(&mut buffer[..len]);
+        Ok(len)
+    }
+}

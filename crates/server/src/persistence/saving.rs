@@ -1,0 +1,187 @@
+//! The RDB file: when it is saved, and how.
+
+use std::io;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use config::Config;
+use keyspace::UnixMs;
+use log::{info, warn};
+use persistence::file::TempFile;
+
+use super::job::{self, Purpose};
+use super::snapshot::{Encoding, Outcome, Records};
+use crate::clock::Clock;
+use crate::server::Server;
+
+pub(super) struct Saves {
+    /// The store's count of changes that the file includes.
+    pub saved_changes: u64,
+    pub saved_at_unix: UnixMs,
+    saved_at: Instant,
+    attempted_at: Instant,
+    pub has_failed: bool,
+    pub last_took: Option<Duration>,
+    pub count: u64,
+    pub is_scheduled: bool,
+    pub follows_flush: bool,
+}
+
+/// Where a save goes.
+struct Target {
+    temp: PathBuf,
+    path: PathBuf,
+    syncs_as_written: bool,
+    /// The file is only for replicas, which read it through its descriptor.
+    is_transient: bool,
+}
+
+/// A full disk is not hammered, and is noticed soon after it is mended.
+const RETRY_DELAY: Duration = Duration::from_secs(5);
+
+impl Saves {
+    pub fn new(clock: &Clock) -> Self {
+        Self {
+            saved_changes: 0,
+            saved_at_unix: clock.unix_ms(),
+            saved_at: clock.now(),
+            attempted_at: clock.now(),
+            has_failed: false,
+            last_took: None,
+            count: 0,
+            is_scheduled: false,
+            follows_flush: false,
+        }
+    }
+
+    fn record_success(&mut self, changes: u64, clock: &Clock) {
+        (self.saved_changes, self.has_failed) = (changes, false);
+        (self.saved_at, self.saved_at_unix) = (clock.now(), clock.unix_ms());
+    }
+}
+
+/// Whether a file that only replication needed is to be deleted.
+pub(super) fn drops_sync_files(config: &Config) -> bool {
+    config.rdb_del_sync_files && config.save.is_empty() && !config.appendonly
+}
+
+/// Saves while clients wait. The failure is logged.
+pub(crate) fn save_now(server: &mut Server) -> io::Result<()> {
+    if job::cancel_if(server, |purpose| matches!(purpose, Purpose::Save { .. })) {
+        job::cancel_and_wait(server);
+    }
+    let target = Target::new(&server.config, "temp-now");
+    server.persistence.saves.count += 1;
+    let saved = target.write(&job::encoding(server), &server.store.keyspace);
+    saved.inspect_err(|error| warn!("Failed saving the DB: {error}"))?;
+    server.clock.advance();
+    server.persistence.saves.record_success(server.store.changes(), &server.clock);
+    Ok(())
+}
+
+pub(crate) fn save_for_replicas(server: &mut Server) -> io::Result<()> {
+    save_in_background(server, true)
+}
+
+pub(super) fn save_in_background(server: &mut Server, for_replicas: bool) -> io::Result<()> {
+    let is_transient = for_replicas && drops_sync_files(&server.config);
+    let (target, encoding) =
+        (Target { is_transient, ..Target::new(&server.config, "temp") }, job::encoding(server));
+    let saves = &mut server.persistence.saves;
+    (saves.attempted_at, saves.is_scheduled) = (server.clock.now(), false);
+    saves.count += 1;
+    let purpose = Purpose::Save { changes: server.store.changes(), for_replicas };
+    let begun = job::begin(server, purpose, true, move |feed| target.write(&encoding, feed));
+    match &begun {
+        Ok(()) => info!("Background saving started"),
+        Err(error) => {
+            warn!("Can't save in background: {error}");
+            server.persistence.saves.has_failed = true;
+        }
+    }
+    begun
+}
+
+pub(super) fn handle_finished(
+    server: &mut Server,
+    changes: u64,
+    took: Duration,
+    outcome: &Outcome,
+) {
+    let saves = &mut server.persistence.saves;
+    saves.last_took = Some(took);
+    match outcome {
+        Ok(_) => {
+            info!("Background saving terminated with success");
+            saves.record_success(changes, &server.clock);
+        }
+        Err(error) => {
+            warn!("Background saving error: {error}");
+            saves.has_failed = true;
+        }
+    }
+}
+
+/// Runs before replies are written, so the client of `FLUSHALL` hears only once the keys are gone
+/// from the file too. There is next to nothing to write.
+pub(super) fn poll(server: &mut Server) {
+    if !std::mem::take(&mut server.persistence.saves.follows_flush) {
+        return;
+    }
+    if server.config.save.is_empty() {
+        job::cancel_if(server, |purpose| {
+            matches!(purpose, Purpose::Save { for_replicas: false, .. })
+        });
+    } else {
+        server.persistence.saves.has_failed = save_now(server).is_err();
+    }
+}
+
+pub(super) fn save_if_due(server: &mut Server) {
+    let (saves, now) = (&server.persistence.saves, server.clock.now());
+    if server.persistence.job.is_some()
+        || (saves.has_failed && now < saves.attempted_at + RETRY_DELAY)
+    {
+        return;
+    }
+    let (changes, age_secs) =
+        (server.store.changes() - saves.saved_changes, (now - saves.saved_at).as_secs());
+    let point = server
+        .config
+        .save
+        .iter()
+        .find(|point| changes >= point.changes && age_secs >= point.seconds);
+    if let Some(point) = point {
+        info!("{} changes in {} seconds. Saving...", point.changes, point.seconds);
+    }
+    // Refused writes add no changes, so a failed save is retried without waiting for any.
+    let must_retry = saves.has_failed && !server.config.save.is_empty();
+    if point.is_some() || saves.is_scheduled || must_retry {
+        let _logged = save_in_background(server, false);
+    }
+}
+
+impl Target {
+    /// The temporary name follows from the final one, so crashes cannot pile up copies.
+    fn new(config: &Config, prefix: &str) -> Self {
+        Self {
+            temp: config.dir.join(format!("{prefix}-{}-{}", config.port, config.dbfilename)),
+            path: config.dir.join(&config.dbfilename),
+            syncs_as_written: config.rdb_save_incremental_fsync,
+            is_transient: false,
+        }
+    }
+
+    fn write(self, encoding: &Encoding, records: &impl Records) -> Outcome {
+        let file = TempFile::create(self.temp)?.sync_as_written(self.syncs_as_written);
+        let mut file = encoding.write(records, file)?;
+        let handle = file.handle()?;
+        if !self.is_transient {
+            file.sync()?;
+            records.check_wanted()?;
+            file.install(&self.path)?;
+            info!("DB saved on disk");
+        }
+        Ok(Some(handle))
+    }
+}

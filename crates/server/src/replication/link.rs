@@ -1,0 +1,243 @@
+//! The connection to the primary. Once it carries commands, it becomes a client like any other.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+use std::{io, mem};
+
+use bytes::Bytes;
+use event_loop::{Connection, Readiness, Received, Resolver, Waker};
+use replication::Address;
+
+use super::carry_out;
+use crate::access::Session;
+use crate::client::{ClientId, Kind, Socket};
+use crate::persistence::{self, SyncIntake};
+use crate::server::{Owner, Server};
+
+pub(super) struct Link {
+    state: State,
+    /// Answers are tagged with their attempt.
+    resolver: Resolver<usize>,
+    attempts: usize,
+    intake: Option<SyncIntake>,
+    /// The commands of an open transaction, which count only once it has run.
+    unfinished: Vec<u8>,
+}
+
+enum State {
+    Closed,
+    Resolving { port: u16 },
+    Opening { connection: Connection, is_established: bool, unsent: Vec<u8> },
+    Streaming { id: ClientId, heard_at: Instant },
+}
+
+/// One read a turn, as for clients.
+const READ_BYTES: usize = 256 * 1024;
+
+impl Link {
+    pub fn new(waker: Waker) -> Self {
+        Self {
+            state: State::Closed,
+            resolver: Resolver::new(waker),
+            attempts: 0,
+            intake: None,
+            unfinished: Vec::new(),
+        }
+    }
+
+    pub fn connect(&mut self, address: &Address) {
+        self.attempts += 1;
+        self.resolver.resolve(&address.host, self.attempts);
+        self.state = State::Resolving { port: address.port };
+    }
+
+    pub fn handle_readiness(&mut self, readiness: Readiness) {
+        if let State::Opening { connection, .. } = &mut self.state {
+            connection.handle_readiness(readiness);
+        }
+    }
+
+    pub fn has_work(&self, machine: &replication::Replication) -> bool {
+        let State::Opening { connection, is_established, unsent } = &self.state else {
+            return false;
+        };
+        let can_write = *is_established && connection.is_writable() && !unsent.is_empty();
+        can_write || (connection.is_readable() && self.wants_input(machine))
+    }
+
+    pub fn load(&self, chunk: Bytes) {
+        if let Some(intake) = &self.intake {
+            intake.push(chunk);
+        }
+    }
+
+    pub fn end_load(&mut self) {
+        if let Some(intake) = self.intake.take() {
+            intake.finish();
+        }
+    }
+
+    /// Returns whether this client was the link.
+    pub fn forget_client(&mut self, closed: ClientId) -> bool {
+        let was_link = matches!(self.state, State::Streaming { id, .. } if id == closed);
+        if was_link {
+            self.state = State::Closed;
+        }
+        was_link
+    }
+
+    fn wants_input(&self, machine: &replication::Replication) -> bool {
+        !machine.is_loading() && self.intake.as_ref().is_none_or(SyncIntake::has_room)
+    }
+}
+
+/// Counts a request from the primary that has been dealt with.
+#[inline]
+pub(crate) fn handle_applied(server: &mut Server, id: ClientId, received: &[u8]) {
+    let (client, replication) = (&server.clients[id], &mut server.replication);
+    let unfinished = &mut replication.link.unfinished;
+    if client.transaction.is_open() {
+        unfinished.extend_from_slice(received);
+    } else if unfinished.is_empty() {
+        replication.machine.handle_applied(client.db, received);
+    } else {
+        unfinished.extend_from_slice(received);
+        replication.machine.handle_applied(client.db, &mem::take(unfinished));
+    }
+}
+
+/// `Ok` holds the database that the stream has selected.
+pub(crate) fn handle_load_outcome(server: &mut Server, outcome: Result<usize, String>) {
+    let (machine, now) = (&mut server.replication.machine, server.clock.now());
+    match outcome {
+        Ok(db) => machine.handle_loaded(now, db),
+        Err(cause) => machine.handle_load_failed(now, &cause),
+    }
+    carry_out(server);
+}
+
+pub(super) fn poll(server: &mut Server) {
+    if let Err(error) = resolve(server).and_then(|()| exchange(server)) {
+        server.replication.link.state = State::Closed;
+        server.replication.machine.handle_link_closed(server.clock.now(), &error.to_string());
+    }
+    let (link, machine) = (&mut server.replication.link, &mut server.replication.machine);
+    let is_alive = match &mut link.state {
+        State::Streaming { id, heard_at } => {
+            let client = &server.clients[*id];
+            mem::replace(heard_at, client.last_active) != client.last_active
+                || client.wait.is_some()
+        }
+        _ => link.intake.as_ref().is_some_and(|intake| !intake.has_room()),
+    };
+    if is_alive {
+        machine.handle_link_alive(server.clock.now());
+    }
+    carry_out(server);
+}
+
+pub(super) fn send(server: &mut Server, bytes: &[u8]) {
+    match &mut server.replication.link.state {
+        State::Opening { unsent, .. } => unsent.extend_from_slice(bytes),
+        State::Streaming { id, .. } => server.clients.push(*id, bytes),
+        State::Closed | State::Resolving { .. } => {}
+    }
+}
+
+pub(super) fn close(server: &mut Server) {
+    if let State::Streaming { id, .. } =
+        mem::replace(&mut server.replication.link.state, State::Closed)
+    {
+        server.clients.close(id);
+    }
+}
+
+pub(super) fn begin_load(server: &mut Server, is_same_history: bool) {
+    match persistence::begin_sync(server, is_same_history) {
+        Ok(intake) => server.replication.link.intake = Some(intake),
+        Err(error) => {
+            server.replication.machine.handle_load_failed(server.clock.now(), &error.to_string())
+        }
+    }
+}
+
+pub(super) fn cancel_load(server: &mut Server) {
+    server.replication.link.intake = None;
+    persistence::cancel_sync(server);
+}
+
+pub(super) fn apply_stream(server: &mut Server, db: usize, received: &[u8]) {
+    let now = server.clock.now();
+    let State::Opening { connection, unsent, .. } =
+        mem::replace(&mut server.replication.link.state, State::Closed)
+    else {
+        return server.replication.machine.handle_link_closed(now, "the connection was closed");
+    };
+    let handle = server.event_loop.handle();
+    let added = Socket::new(connection).and_then(|socket| {
+        server.clients.add(Kind::Primary, socket, Session::INTERNAL, handle, now)
+    });
+    match added {
+        Ok(id) => {
+            server.clients[id].db = db;
+            server.clients[id].input.append(received);
+            server.clients.push(id, &unsent);
+            server.replication.link.unfinished.clear();
+            server.replication.link.state = State::Streaming { id, heard_at: now };
+        }
+        Err(error) => server.replication.machine.handle_link_closed(now, &error.to_string()),
+    }
+}
+
+pub(super) fn unapplied_bytes(server: &Server) -> u64 {
+    let link = &server.replication.link;
+    let State::Streaming { id, .. } = link.state else { return 0 };
+    (server.clients[id].input.pending().len() + link.unfinished.len()) as u64
+}
+
+fn resolve(server: &mut Server) -> io::Result<()> {
+    let (link, config) = (&mut server.replication.link, &server.config);
+    while let Some((attempt, resolution)) = link.resolver.poll() {
+        let State::Resolving { port } = link.state else { continue };
+        if attempt != link.attempts {
+            continue;
+        }
+        // Each attempt takes the name's next address, since the primary may listen on only one.
+        let ips = resolution.map_err(io::Error::other)?;
+        let address = SocketAddr::new(ips[(attempt - 1) % ips.len()], port);
+        let source = config.bind_source_addr.as_deref().map(str::parse::<IpAddr>).transpose();
+        let mut connection = Connection::connect(address, source.map_err(io::Error::other)?)?;
+        connection.register(server.event_loop.handle(), Owner::Replication.token(0))?;
+        if config.tcp_keepalive != 0 {
+            connection.set_keepalive(Duration::from_secs(config.tcp_keepalive))?;
+        }
+        link.state = State::Opening { connection, is_established: false, unsent: Vec::new() };
+    }
+    Ok(())
+}
+
+fn exchange(server: &mut Server) -> io::Result<()> {
+    let (link, machine) = (&mut server.replication.link, &mut server.replication.machine);
+    let (wants_input, now) = (link.wants_input(machine), server.clock.now());
+    let State::Opening { connection, is_established, unsent } = &mut link.state else {
+        return Ok(());
+    };
+    if connection.is_established()? && !mem::replace(is_established, true) {
+        machine.handle_link_connected(now);
+    }
+    let written = connection.write(unsent)?;
+    unsent.drain(..written);
+    if !wants_input || !connection.is_readable() {
+        return Ok(());
+    }
+    let mut buffer = vec![0; READ_BYTES];
+    match connection.read(&mut buffer)? {
+        Received::Nothing => {}
+        Received::Closed => return Err(io::Error::other("the primary closed the connection")),
+        Received::Bytes(len) => {
+            server.stats.count_read(len, true);
+            machine.handle_link_data(now, &buffer[..len]);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,350 @@
+//! Carries out what the replication state machine decides, on sockets and files.
+
+mod commands;
+mod link;
+mod overflow;
+mod replicas;
+mod waiting;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::{Duration, Instant};
+
+use ::commands::{Error, Result};
+use config::{Config, HostPort, PropagationErrorBehavior};
+use event_loop::{Readiness, Waker};
+use log::warn;
+use persistence::ReplPosition;
+use replication::{
+    Action, Address, Advertised, ConnectionId, LinkState, Offset, Position, ReplId, SyncCounts,
+};
+
+pub(crate) use self::commands::commands;
+use self::link::Link;
+pub(crate) use self::link::{handle_applied, handle_load_outcome};
+use self::overflow::Overflow;
+use self::replicas::{Feed, Transfer};
+pub(crate) use self::replicas::{handle_snapshot_outcome, send_streams};
+use self::waiting::Waiter;
+use crate::client::{ClientId, Kind};
+use crate::info::Report;
+use crate::logging::{self, Role};
+use crate::pause::{self, Purpose};
+use crate::server::{Server, random_seed};
+use crate::table::Row;
+use crate::{shutdown, waits};
+
+pub(crate) struct Replication {
+    machine: replication::Replication,
+    link: Link,
+    /// One for each replica.
+    feeds: BTreeMap<ConnectionId, Feed>,
+    transfer: Option<Transfer>,
+    overflow: Overflow,
+    waiters: Vec<Waiter>,
+    /// Until the saved data is loaded, the role is only what the settings say.
+    has_started: bool,
+}
+
+impl Replication {
+    pub fn new(now: Instant, waker: Waker) -> io::Result<Self> {
+        Ok(Self {
+            machine: replication::Replication::new(
+                now,
+                replication::Config::default(),
+                random_seed(),
+            ),
+            link: Link::new(waker.clone()),
+            feeds: BTreeMap::new(),
+            transfer: None,
+            overflow: Overflow::new(waker),
+            waiters: Vec::new(),
+            has_started: false,
+        })
+    }
+
+    #[inline]
+    pub fn is_replica(&self) -> bool {
+        !self.machine.is_primary()
+    }
+
+    #[inline]
+    pub fn takes_writes(&self) -> bool {
+        self.machine.is_recording()
+    }
+
+    #[inline]
+    pub fn feed(&mut self, db: Option<usize>, encoded: &[u8]) {
+        self.machine.handle_write(db, encoded);
+    }
+
+    #[inline]
+    pub fn handle_unrecorded_write(&mut self) {
+        self.machine.handle_unrecorded_write();
+    }
+
+    #[inline]
+    pub fn offset(&self) -> Offset {
+        self.machine.offset()
+    }
+
+    pub fn progress(&self) -> u64 {
+        self.machine.progress()
+    }
+
+    pub fn position(&self) -> Option<ReplPosition> {
+        let Position { id, offset, db } = self.machine.position()?;
+        Some(ReplPosition { id: id.to_string(), offset: offset.0, stream_db: db })
+    }
+
+    pub fn handle_fsynced(&mut self, progress: Option<u64>) {
+        self.machine.handle_fsynced(progress);
+    }
+
+    pub fn handle_data_discarded(&mut self) {
+        self.machine.handle_data_discarded();
+    }
+
+    pub fn handle_readiness(&mut self, readiness: Readiness) {
+        self.link.handle_readiness(readiness);
+    }
+
+    pub fn disown_history(&mut self) {
+        self.machine.disown_history();
+    }
+
+    pub fn request_acks(&mut self) {
+        self.machine.request_acks();
+    }
+
+    /// The stream's memory in all, and the part of it that only lagging replicas need.
+    pub fn memory_bytes(&self) -> (usize, usize) {
+        let (total, excess) = self.machine.memory_bytes();
+        (total as usize, excess as usize)
+    }
+
+    pub fn sync_counts(&self) -> SyncCounts {
+        self.machine.counts()
+    }
+
+    pub fn reset_statistics(&mut self) {
+        self.machine.reset_counts();
+    }
+
+    pub fn has_lagging_replicas(&self) -> bool {
+        self.lagging_replicas().next().is_some()
+    }
+
+    pub fn log_lagging_replicas(&self) {
+        for replica in self.lagging_replicas() {
+            let behind = self.offset().since(replica.acknowledged());
+            warn!(
+                "Lagging replica {} reported offset {} behind master by {behind} bytes",
+                replica.address(),
+                replica.acknowledged()
+            );
+        }
+    }
+
+    fn lagging_replicas(&self) -> impl Iterator<Item = &replication::Replica> {
+        let replicas = self.machine.replicas().iter();
+        replicas.filter(|replica| replica.is_real() && !replica.holds(self.machine.offset()))
+    }
+}
+
+/// Takes up the configured role, once the saved data is loaded.
+pub(crate) fn start(server: &mut Server, saved: Option<ReplPosition>) {
+    let saved = saved.and_then(|saved| {
+        Some(Position {
+            id: ReplId::parse(saved.id.as_bytes())?,
+            offset: Offset(saved.offset),
+            db: saved.stream_db,
+        })
+    });
+    let primary =
+        server.config.replicaof.clone().map(|HostPort { host, port }| Address { host, port });
+    server.replication.machine.start(server.clock.now(), saved, primary);
+    server.replication.has_started = true;
+    carry_out(server);
+}
+
+pub(crate) fn apply_settings(server: &mut Server) {
+    server.replication.machine.set_config(machine_config(&server.config));
+}
+
+/// Keeps a primary's stream from being applied for a while.
+pub(crate) fn hold_stream(server: &mut Server, is_held: bool) {
+    pause::hold_writes_while(server, Purpose::Reload, is_held);
+}
+
+#[inline]
+pub(crate) fn admit_write(server: &Server) -> Result {
+    let machine = &server.replication.machine;
+    if machine.lacks_replicas(server.clock.now()) {
+        return Err(Error::new("NOREPLICAS Not enough good replicas to write."));
+    }
+    // While the roles are being swapped, a write waits to see how that ends.
+    if !machine.is_primary() && server.config.replica_read_only && !machine.is_failing_over() {
+        return Err(Error::new("READONLY You can't write against a read only replica."));
+    }
+    Ok(())
+}
+
+#[inline]
+pub(crate) fn admit_read(server: &Server) -> Result {
+    let is_cut_off = || {
+        server.replication.machine.link_state().is_some_and(|state| state != LinkState::Connected)
+    };
+    if !server.config.replica_serve_stale_data && is_cut_off() {
+        return Err(Error::new(
+            "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+        ));
+    }
+    Ok(())
+}
+
+pub(crate) fn handle_closed(server: &mut Server, id: ClientId) {
+    let replication = &mut server.replication;
+    replication.feeds.remove(&connection_of(id));
+    replication.machine.handle_connection_closed(connection_of(id));
+    if replication.link.forget_client(id) {
+        replication.machine.handle_link_closed(server.clock.now(), "the connection was closed");
+    }
+    carry_out(server);
+}
+
+/// A command that the primary or an earlier run accepted has failed here, so the data differs.
+pub(crate) fn handle_replay_error(
+    server: &mut Server,
+    id: ClientId,
+    row: Option<&Row>,
+    error: &Error,
+) {
+    let from_primary = server.clients[id].kind == Kind::Primary;
+    let source = if from_primary { "its master" } else { "its AOF" };
+    let name = row.map_or("(unknown)", |row| row.spec.name);
+    let report = format!("== CRITICAL == The command '{name}' from {source} failed: '{error}'");
+    server.stats.unexpected_errors += 1;
+    let must_stop = match server.config.propagation_error_behavior {
+        PropagationErrorBehavior::Ignore => false,
+        PropagationErrorBehavior::Panic => true,
+        PropagationErrorBehavior::PanicOnReplicas => {
+            from_primary && server.config.replica_read_only
+        }
+    };
+    if must_stop {
+        shutdown::fail(server, &format!("{report}. Exiting, as propagation-error-behavior asks."));
+    }
+    warn!("{report}");
+}
+
+pub(crate) fn poll(server: &mut Server) {
+    link::poll(server);
+    overflow::poll(server);
+    replicas::note_signs_of_life(server);
+    server.replication.machine.handle_timeout(server.clock.now());
+    carry_out(server);
+    replicas::begin_snapshot(server);
+    carry_out(server);
+    replicas::send_snapshots(server);
+    carry_out(server);
+    send_streams(server);
+    waiting::poll(server);
+}
+
+pub(crate) fn next_deadline(server: &Server) -> Option<Instant> {
+    if server.replication.link.has_work(&server.replication.machine) || replicas::has_work(server) {
+        return Some(server.clock.now());
+    }
+    server.replication.machine.poll_timeout()
+}
+
+pub(crate) fn report(server: &mut Server, report: &mut Report) {
+    let (config, now) = (&server.config, server.clock.now());
+    let advertised = Advertised {
+        priority: config.replica_priority,
+        is_read_only: config.replica_read_only,
+        is_announced: config.replica_announced,
+        unapplied_bytes: link::unapplied_bytes(server),
+    };
+    match &config.replicaof {
+        Some(HostPort { host, port }) if !server.replication.has_started => {
+            // A machine that has only just been told to follow says the same as this one will.
+            let mut preview = replication::Replication::new(now, machine_config(config), 0);
+            preview.start(now, None, Some(Address { host: host.clone(), port: *port }));
+            report.lines(&preview.info(now, advertised));
+        }
+        _ => report.lines(&server.replication.machine.info(now, advertised)),
+    }
+}
+
+fn carry_out(server: &mut Server) {
+    while let Some(action) = server.replication.machine.poll_action() {
+        match action {
+            Action::RoleChanged => handle_role_change(server),
+            Action::Connect(address) => server.replication.link.connect(&address),
+            Action::SendToPrimary(bytes) => link::send(server, &bytes),
+            Action::CloseLink => link::close(server),
+            Action::BeginLoad { is_same_history } => link::begin_load(server, is_same_history),
+            Action::LoadData(chunk) => server.replication.link.load(chunk),
+            Action::EndLoad => server.replication.link.end_load(),
+            Action::CancelLoad => link::cancel_load(server),
+            Action::ApplyStream { db, received } => link::apply_stream(server, db, &received),
+            Action::SendToReplica(replica, bytes) => replicas::send(server, replica, &bytes),
+            Action::SendFile(replica) => replicas::send_file(server, replica),
+            Action::ReleaseReplica(replica) => replicas::close(server, replica, true),
+            Action::DropReplica(replica) => replicas::close(server, replica, false),
+            Action::CancelSnapshot => replicas::cancel_snapshot(server),
+            Action::WriteOverflow { file_position, data } => {
+                overflow::write(server, file_position, data)
+            }
+            Action::DeleteOverflow => server.replication.overflow.delete(),
+        }
+    }
+    let is_failing_over = server.replication.machine.is_failing_over();
+    pause::hold_writes_while(server, Purpose::Failover, is_failing_over);
+}
+
+fn handle_role_change(server: &mut Server) {
+    let primary = server.replication.machine.primary().cloned();
+    logging::set_role(if primary.is_some() { Role::Replica } else { Role::Primary });
+    let was_primary = server.config.replicaof.is_none();
+    server.config.replicaof = primary.map(|Address { host, port }| HostPort { host, port });
+    if was_primary && server.replication.is_replica() {
+        waits::handle_demotion(server);
+    }
+}
+
+fn connection_of(id: ClientId) -> ConnectionId {
+    ConnectionId(id.number())
+}
+
+fn machine_config(config: &Config) -> replication::Config {
+    let (seconds, limit) = (Duration::from_secs, config.client_output_buffer_limit.replica);
+    let credentials =
+        |password| replication::Credentials { user: config.primaryuser.clone(), password };
+    replication::Config {
+        backlog_bytes: config.repl_backlog_size as u64,
+        backlog_ttl: (config.repl_backlog_ttl != 0).then(|| seconds(config.repl_backlog_ttl)),
+        timeout: seconds(config.repl_timeout),
+        ping_period: seconds(config.repl_ping_replica_period),
+        diskless_sync: config.repl_diskless_sync,
+        sync_delay: seconds(config.repl_diskless_sync_delay),
+        sync_max_replicas: config.repl_diskless_sync_max_replicas,
+        output_limit: replication::OutputLimit {
+            hard_bytes: limit.hard_bytes as u64,
+            soft_bytes: limit.soft_bytes as u64,
+            soft_duration: seconds(limit.soft_seconds),
+        },
+        overflow_bytes: config.repl_overflow_limit,
+        min_replicas: config.min_replicas_to_write,
+        min_replicas_max_lag: seconds(config.min_replicas_max_lag),
+        credentials: config.primaryauth.clone().map(credentials),
+        announced_host: config.replica_announce_ip.clone(),
+        announced_port: if config.replica_announce_port == 0 {
+            config.port
+        } else {
+            config.replica_announce_port
+        },
+    }
+}

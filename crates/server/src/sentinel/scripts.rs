@@ -1,0 +1,55 @@
+//! The child processes that run a Sentinel's scripts.
+
+use std::collections::BTreeMap;
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use log::warn;
+use rustix::fs::{Access, access};
+use sentinel::{ScriptExit, ScriptId, Sentinel, Time};
+
+#[derive(Default)]
+pub(super) struct Scripts(BTreeMap<ScriptId, Child>);
+
+pub(super) fn is_executable(path: &str) -> bool {
+    Path::new(path).is_file() && access(path, Access::EXEC_OK).is_ok()
+}
+
+impl Scripts {
+    /// No shell is involved, so each argument reaches the script as it is.
+    pub fn run(&mut self, now: Time, script: ScriptId, argv: &[String], machine: &mut Sentinel) {
+        // A bare name means a file in the working directory, not one on the search path.
+        let program = Path::new(".").join(&argv[0]);
+        match Command::new(program).args(&argv[1..]).stdin(Stdio::null()).spawn() {
+            Ok(child) => {
+                machine.handle_script_started(script, child.id());
+                self.0.insert(script, child);
+            }
+            Err(error) => {
+                warn!("Can't run {}: {error}", argv[0]);
+                machine.handle_script_exit(now, script, ScriptExit::NotStarted);
+            }
+        }
+    }
+
+    pub fn kill(&mut self, script: ScriptId) {
+        if let Some(Err(error)) = self.0.get_mut(&script).map(Child::kill) {
+            warn!("Can't stop a script: {error}");
+        }
+    }
+
+    pub fn poll(&mut self, now: Time, machine: &mut Sentinel) {
+        self.0.retain(|&script, child| {
+            let exit = match child.try_wait() {
+                Ok(None) => return true,
+                Ok(Some(status)) => status
+                    .code()
+                    .map_or(ScriptExit::Signal(status.signal().unwrap_or(0)), ScriptExit::Code),
+                Err(_) => ScriptExit::NotStarted,
+            };
+            machine.handle_script_exit(now, script, exit);
+            false
+        });
+    }
+}

@@ -1,0 +1,155 @@
+//! Ending the process: let the replicas catch up, save, and exit.
+
+use std::time::{Duration, Instant};
+use std::{mem, process};
+
+use commands::{Arg, Args, Error, Flags, Result, Spec};
+use config::{Mode, ShutdownFlags};
+use event_loop::Signal;
+use log::{info, warn};
+
+use crate::client::{self, ClientId};
+use crate::pause::{self, Purpose, Scope};
+use crate::server::Server;
+use crate::table::{Serve, ServerCommand};
+use crate::waits::{self, Reason, Wait};
+use crate::{logging, persistence, replication, sentinel, service};
+
+#[derive(Default)]
+pub(crate) struct Shutdown {
+    signal: Option<Signal>,
+    pending: Option<Pending>,
+    /// They get a reply only if the shutdown fails.
+    askers: Vec<ClientId>,
+}
+
+struct Pending {
+    flags: ShutdownFlags,
+    /// When to stop waiting for replicas.
+    deadline: Instant,
+}
+
+const FAILED: Error = Error::new("ERR Errors trying to SHUTDOWN. Check logs.");
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]";
+    vec![
+        Spec::new("shutdown", -1, syntax, "Lets replicas catch up, saves, and exits.")
+            .flags(Flags::ADMINISTRATION | Flags::NO_MULTI | Flags::ALLOW_BUSY | Flags::SENTINEL)
+            .serve(shutdown),
+    ]
+}
+
+impl Shutdown {
+    pub fn handle_signal(&mut self, signal: Signal) {
+        self.signal = Some(signal);
+    }
+
+    /// While it waits for replicas, how much longer it will.
+    pub fn time_left(&self, now: Instant) -> Option<Duration> {
+        self.pending.as_ref().map(|pending| pending.deadline - now)
+    }
+}
+
+pub(crate) fn poll(server: &mut Server) {
+    if let Some(signal) = server.shutdown.signal.take() {
+        obey(server, signal);
+    }
+    let Some(Pending { flags, deadline }) = server.shutdown.pending else { return };
+    if server.clock.now() < deadline && server.replication.has_lagging_replicas() {
+        return;
+    }
+    server.replication.log_lagging_replicas();
+    if server.identity.mode == Mode::Server && !persistence::prepare_exit(server, flags) {
+        warn!("Errors trying to shut down the server. Check the logs for more information.");
+        return abort(server);
+    }
+    exit(server)
+}
+
+fn shutdown(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    if matches!(args[1..], [word] if word.is("ABORT")) {
+        if server.shutdown.pending.is_none() {
+            return Err(Error::new("ERR No shutdown in progress."));
+        }
+        info!("Shutdown manually aborted.");
+        abort(server);
+        return server.ok(id);
+    }
+    let parse = |word: &&[u8]| {
+        ShutdownFlags::from_name(&String::from_utf8_lossy(word).to_ascii_uppercase())
+    };
+    let flags: ShutdownFlags =
+        args[1..].iter().map(parse).collect::<Option<_>>().ok_or(Error::SYNTAX)?;
+    if flags.contains(ShutdownFlags::SAVE | ShutdownFlags::NOSAVE) {
+        return Err(Error::SYNTAX);
+    }
+    begin(server, flags);
+    server.shutdown.askers.push(id);
+    let give_up = |server: &mut Server, id| server.shutdown.askers.retain(|&other| other != id);
+    waits::begin(server, id, Wait { reason: Reason::Server, deadline: None, give_up });
+    Ok(())
+}
+
+fn obey(server: &mut Server, signal: Signal) {
+    let (name, mut flags) = match signal {
+        Signal::Terminate => ("SIGTERM", server.config.shutdown_on_sigterm),
+        Signal::Interrupt => ("SIGINT", server.config.shutdown_on_sigint),
+    };
+    warn!("Received {name} scheduling shutdown...");
+    if signal == Signal::Interrupt && server.shutdown.pending.is_some() {
+        flags |= ShutdownFlags::NOW;
+    }
+    begin(server, flags);
+}
+
+fn begin(server: &mut Server, flags: ShutdownFlags) {
+    info!("User requested shutdown...");
+    let patience = match flags.contains(ShutdownFlags::NOW) {
+        true => Duration::ZERO,
+        false => Duration::from_secs(server.config.shutdown_timeout),
+    };
+    let earlier = server.shutdown.pending.take().map(|pending| pending.deadline);
+    let deadline = earlier.into_iter().fold(server.clock.after(patience), Instant::min);
+    server.shutdown.pending = Some(Pending { flags, deadline });
+    server.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
+    if !patience.is_zero() && server.replication.has_lagging_replicas() {
+        info!("Waiting for replicas before shutting down.");
+        server.replication.request_acks();
+    }
+}
+
+fn abort(server: &mut Server) {
+    server.shutdown.pending = None;
+    pause::end(server, Purpose::Shutdown);
+    for id in mem::take(&mut server.shutdown.askers) {
+        waits::cut_short(server, id, Some(FAILED));
+    }
+}
+
+fn exit(server: &mut Server) -> ! {
+    match server.identity.mode {
+        Mode::Server => replication::send_streams(server),
+        Mode::Sentinel => sentinel::finish_saving(server),
+    }
+    server.offload.finish();
+    client::write_replies(server);
+    server.listeners.close();
+    service::announce_exit(&server.config);
+    let name = if server.identity.mode == Mode::Sentinel { "Sentinel" } else { "Regent" };
+    warn!("{name} is now ready to exit, bye bye...");
+    logging::flush();
+    process::exit(0)
+}
+
+/// Ends a process that must not go on, without touching its files.
+pub(crate) fn fail(server: &mut Server, cause: &str) -> ! {
+    warn!("{cause}");
+    server.listeners.close();
+    service::announce_exit(&server.config);
+    logging::flush();
+    if server.config.logfile.is_some() {
+        eprintln!("{cause}");
+    }
+    process::exit(1)
+}

@@ -1,0 +1,113 @@
+//! The data, with what commands need to work on it.
+
+use std::io;
+
+use commands::{Caller, Ctx, Db, EffectLog, Effects, Settings, Tally, View};
+use event_loop::{Waker, Worker};
+use fastrand::Rng;
+use keyspace::{Garbage, Key, Keyspace, UnixMs};
+use resp_codec::ReplyBuf;
+
+pub(crate) struct Store {
+    pub keyspace: Keyspace,
+    pub effects: EffectLog,
+    pub settings: Settings,
+    /// The source of the function libraries that came with the data. They are kept with it.
+    pub functions: Vec<Vec<u8>>,
+    rng: Rng,
+    now: UnixMs,
+    changes: u64,
+    freer: Worker<Garbage, usize>,
+    keys_to_free: usize,
+    keys_freed: usize,
+}
+
+impl Store {
+    pub fn new(databases: usize, waker: Waker) -> io::Result<Self> {
+        Ok(Self {
+            keyspace: Keyspace::new(databases),
+            effects: EffectLog::default(),
+            settings: Settings::default(),
+            functions: Vec::new(),
+            rng: Rng::new(),
+            now: UnixMs::default(),
+            changes: 0,
+            freer: Worker::spawn("freer", waker, |garbage: Garbage| garbage.len())?,
+            keys_to_free: 0,
+            keys_freed: 0,
+        })
+    }
+
+    /// The time that the current unit sees, so that no key expires halfway through it.
+    #[inline]
+    pub fn now(&self) -> UnixMs {
+        self.now
+    }
+
+    #[inline]
+    pub fn freeze_time(&mut self, now: UnixMs) {
+        self.now = now;
+    }
+
+    #[inline]
+    pub fn context<'a>(
+        &'a mut self,
+        db: usize,
+        view: View,
+        hashed: Option<Key<'a>>,
+        caller: Caller,
+        reply: &'a mut ReplyBuf,
+    ) -> Ctx<'a> {
+        let effects = self.effects.in_db(db);
+        let db = Db::new(&mut self.keyspace, db, effects, view, hashed);
+        Ctx {
+            db,
+            reply,
+            effects,
+            settings: &self.settings,
+            rng: &mut self.rng,
+            caller,
+            block: None,
+        }
+    }
+
+    pub fn db(&mut self, db: usize, view: View) -> (Db<'_>, Effects<'_>) {
+        let effects = self.effects.in_db(db);
+        (Db::new(&mut self.keyspace, db, effects, view, None), effects)
+    }
+
+    /// Ends one command.
+    #[inline]
+    pub fn take_tally(&mut self) -> Tally {
+        let tally = self.effects.take_tally();
+        self.changes += tally.changes;
+        tally
+    }
+
+    /// How many changes there have been since the process started.
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    /// Hands what is too large to free here to another thread.
+    pub fn free_garbage(&mut self) {
+        if let Some(garbage) = self.keyspace.take_garbage() {
+            self.keys_to_free += garbage.len();
+            self.freer.send(garbage);
+        }
+        while let Some(freed) = self.freer.poll() {
+            self.keys_to_free -= freed;
+            self.keys_freed += freed;
+        }
+    }
+
+    /// How many keys the other thread has yet to free, and how many it has freed.
+    pub fn freeing(&self) -> (usize, usize) {
+        (self.keys_to_free, self.keys_freed)
+    }
+
+    pub fn reset_statistics(&mut self) {
+        self.effects.reset_statistics();
+        self.keys_freed = 0;
+    }
+}

@@ -1,0 +1,213 @@
+//! The command table: the data commands and the server's own, found by name.
+
+use commands::{Args, Command, Error, Flags, Result, Spec, excerpt, in_group};
+use config::{ConfigError, Directive, Mode};
+
+use crate::client::ClientId;
+use crate::server::Server;
+use crate::{
+    access, connection, debug, info, introspection, persistence, pubsub, replication, sentinel,
+    settings, shutdown, standalone, transaction,
+};
+
+/// Runs a command that needs more than the data. The rules are those of [`commands::Handler`].
+pub(crate) type ServerHandler = fn(&mut Server, ClientId, Args<'_>) -> Result;
+pub(crate) type ServerCommand = Command<ServerHandler>;
+
+pub(crate) struct CommandTable {
+    /// The commands that are not subcommands.
+    rows: Vec<Row>,
+    /// Names with their index in `rows`, chained by hash.
+    names: Vec<Vec<(Box<[u8]>, usize)>>,
+    len: usize,
+}
+
+pub(crate) struct Row {
+    /// Dense and unique, subcommands included, so that per-command state can be an array.
+    pub id: usize,
+    pub spec: Spec,
+    /// `None` if there are only subcommands.
+    pub handler: Option<Handler>,
+    pub subcommands: Vec<Row>,
+    /// The index of the argument to prefetch, or 0.
+    pub first_key: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Handler {
+    Data(commands::Handler),
+    Server(ServerHandler),
+}
+
+/// Completes the row of one of the server's own commands.
+pub(crate) trait Serve {
+    fn serve(self, handler: ServerHandler) -> ServerCommand;
+}
+
+/// Four times the number of commands, so that few share a chain.
+const CHAINS: usize = 1024;
+
+fn server_commands() -> Vec<ServerCommand> {
+    let mut rows = Vec::new();
+    rows.extend(in_group("connection", connection::commands()));
+    rows.extend(in_group("transactions", transaction::commands()));
+    rows.extend(in_group("pubsub", pubsub::commands()));
+    rows.extend(access::commands());
+    rows.extend(in_group("server", debug::commands()));
+    rows.extend(in_group("server", info::commands()));
+    rows.extend(in_group("server", introspection::commands()));
+    rows.extend(persistence::commands());
+    rows.extend(replication::commands());
+    rows.extend(in_group("server", settings::commands()));
+    rows.extend(in_group("server", shutdown::commands()));
+    rows.extend(standalone::commands());
+    rows
+}
+
+impl CommandTable {
+    pub fn new(mode: Mode) -> Self {
+        let mut table = Self { rows: Vec::new(), names: vec![Vec::new(); CHAINS], len: 0 };
+        let mut own = server_commands();
+        if mode == Mode::Sentinel {
+            let special = sentinel::commands();
+            own.retain(|row| {
+                let is_replaced = special.iter().any(|other| other.spec.name == row.spec.name);
+                row.spec.flags.contains(Flags::SENTINEL) && !is_replaced
+            });
+            own.extend(special);
+        } else {
+            for Command { spec, handler } in commands::all() {
+                table.add(spec, handler.map(Handler::Data));
+            }
+        }
+        // Any module may add subcommands to any command, so the parents go in first.
+        own.sort_by_key(|row| row.spec.name.contains('|'));
+        for Command { spec, handler } in own {
+            table.add(spec, handler.map(Handler::Server));
+        }
+        table
+    }
+
+    /// Applies `rename-command` lines. An empty new name takes the command away.
+    pub fn renamed(mut self, renames: &[Directive]) -> std::result::Result<Self, ConfigError> {
+        for directive in renames {
+            let [old, new] = directive.arguments() else { continue };
+            let chain = &mut self.names[chain_of(old)];
+            let found = chain.iter().position(|(name, _)| name.eq_ignore_ascii_case(old));
+            let found =
+                found.ok_or_else(|| directive.error("No such command in rename-command"))?;
+            let (_, index) = chain.remove(found);
+            if self.find_top_level(new).is_some() {
+                return Err(directive.error("Target command name already exists"));
+            }
+            if !new.is_empty() {
+                self.names[chain_of(new)].push((new.as_slice().into(), index));
+            }
+        }
+        Ok(self)
+    }
+
+    /// The number of rows, subcommands included.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn top_level(&self) -> &[Row] {
+        &self.rows
+    }
+
+    /// Every row, each command followed by its subcommands.
+    pub fn iter(&self) -> impl Iterator<Item = &Row> {
+        self.rows.iter().flat_map(|row| std::iter::once(row).chain(&row.subcommands))
+    }
+
+    /// The row that a request names, whatever its number of arguments.
+    #[inline]
+    pub fn find(&self, args: Args<'_>) -> Option<&Row> {
+        let row = self.find_top_level(args.first()?)?;
+        match args.get(1) {
+            Some(name) if !row.subcommands.is_empty() => row.subcommand(name),
+            _ => Some(row),
+        }
+    }
+
+    /// Finds a name such as `get` or `config|get`.
+    pub fn find_by_full_name(&self, name: &[u8]) -> Option<&Row> {
+        let parts: Vec<_> = name.split(|&byte| byte == b'|').collect();
+        let row = self.find_top_level(parts[0])?;
+        match parts[1..] {
+            [] => Some(row),
+            [subcommand] => row.subcommand(subcommand),
+            _ => None,
+        }
+    }
+
+    /// Says why [`CommandTable::find`] found nothing.
+    #[cold]
+    pub fn unknown(&self, args: Args<'_>) -> Error {
+        /// How much of the arguments the error quotes.
+        const QUOTED_LEN: usize = 128;
+        if self.find_top_level(args[0]).is_some() {
+            let name = args[0].to_ascii_uppercase();
+            let parts =
+                [b"ERR unknown subcommand '", excerpt(args[1]), b"'. Try ", &name, b" HELP."];
+            return Error::concat(&parts);
+        }
+        let mut quoted = Vec::new();
+        for arg in &args[1..] {
+            let Some(room @ 1..) = QUOTED_LEN.checked_sub(quoted.len()) else { break };
+            let arg = excerpt(&arg[..arg.len().min(room)]);
+            quoted.extend([b"'", arg, b"' "].concat());
+        }
+        let name = excerpt(args[0]);
+        Error::concat(&[b"ERR unknown command '", name, b"', with args beginning with: ", &quoted])
+    }
+
+    #[inline]
+    fn find_top_level(&self, name: &[u8]) -> Option<&Row> {
+        let chain = &self.names[chain_of(name)];
+        let found = chain.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+        found.map(|&(_, index)| &self.rows[index])
+    }
+
+    fn add(&mut self, spec: Spec, handler: Option<Handler>) {
+        let name = spec.name;
+        assert!(self.find_by_full_name(name.as_bytes()).is_none(), "{name} is declared twice");
+        let first_key = spec.fixed_keys().first;
+        let row = Row { id: self.len, spec, handler, subcommands: Vec::new(), first_key };
+        self.len += 1;
+        if let Some((parent, _)) = name.split_once('|') {
+            let parent = self.rows.iter_mut().find(|row| row.spec.name == parent);
+            parent.expect("a subcommand's parent is declared").subcommands.push(row);
+        } else {
+            self.names[chain_of(name.as_bytes())].push((name.as_bytes().into(), self.rows.len()));
+            self.rows.push(row);
+        }
+    }
+}
+
+impl Row {
+    #[inline]
+    pub fn has(&self, flags: Flags) -> bool {
+        self.spec.flags.intersects(flags)
+    }
+
+    fn subcommand(&self, name: &[u8]) -> Option<&Row> {
+        let own_name = |row: &Row| &row.spec.name.as_bytes()[self.spec.name.len() + 1..];
+        self.subcommands.iter().find(|row| own_name(row).eq_ignore_ascii_case(name))
+    }
+}
+
+impl Serve for Spec {
+    fn serve(self, handler: ServerHandler) -> ServerCommand {
+        Command { spec: self, handler: Some(handler) }
+    }
+}
+
+/// The same for any letter case. Clients cannot add names, so the hash needs no secret.
+#[inline]
+fn chain_of(name: &[u8]) -> usize {
+    const HASHED_LEN: usize = 16;
+    let mix = |hash: usize, &byte: &u8| hash.wrapping_mul(31).wrapping_add((byte | 0x20).into());
+    name.iter().take(HASHED_LEN).fold(0, mix) % CHAINS
+}
