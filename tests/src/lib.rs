@@ -18,6 +18,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod group;
 mod launch;
 mod node;
 mod port;
@@ -28,6 +29,7 @@ mod request;
 mod wait;
 
 pub use client::Client;
+pub use group::Group;
 pub use launch::{Launch, Program};
 pub use node::Node;
 pub use port::Port;

@@ -143,6 +143,13 @@ impl Effects<'_> {
         }
     }
 
+    /// Like [`Effects::replicate`], if the running request has changed anything.
+    pub fn replicate_if_changed<A: AsRef<[u8]>>(self, request: &[A]) {
+        if self.log.changes.get() > 0 {
+            self.replicate(request);
+        }
+    }
+
     /// Keeps the running request out of the stream of writes.
     #[inline]
     pub fn replicate_nothing(self) {

@@ -7,7 +7,9 @@
 #![forbid(unsafe_code)]
 
 mod args;
+mod bitmap;
 mod block;
+mod collection;
 mod ctx;
 mod db;
 mod dump;
@@ -15,14 +17,21 @@ mod effects;
 mod error;
 mod expiry;
 pub mod extended;
+mod geo;
+mod hash;
+mod hyperloglog;
 mod key;
 mod key_spec;
+mod list;
 mod scan;
+mod set;
+mod sort;
 mod spec;
 mod stream;
 mod string;
 #[cfg(test)]
 mod testing;
+mod zset;
 
 pub use acl::Categories;
 pub use args::{Arg, Args, Cursor};
@@ -43,6 +52,14 @@ pub fn all() -> Vec<Command> {
     rows.extend(in_group("generic", expiry::commands()));
     rows.extend(in_group("generic", dump::commands()));
     rows.extend(in_group("server", key::database_commands()));
+    rows.extend(in_group("generic", sort::commands()));
+    rows.extend(in_group("list", list::commands()));
+    rows.extend(in_group("hash", hash::commands()));
+    rows.extend(in_group("set", set::commands()));
+    rows.extend(in_group("sorted-set", zset::commands()));
+    rows.extend(in_group("bitmap", bitmap::commands()));
+    rows.extend(in_group("hyperloglog", hyperloglog::commands()));
+    rows.extend(in_group("geo", geo::commands()));
     rows.extend(in_group("stream", stream::commands()));
     rows
 }

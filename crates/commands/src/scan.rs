@@ -1,12 +1,14 @@
 //! What `SCAN`, `HSCAN`, `SSCAN` and `ZSCAN` share.
 
+use keyspace::Collection;
 use resp_codec::{ReplyBuf, glob};
 
-use crate::{Arg, Args, Cursor, Error, Result};
+use crate::{Arg, Args, Ctx, Cursor, Error, Result};
 
 /// What follows the cursor in a request.
 pub(crate) struct ScanOptions<'a> {
     pub(crate) type_name: Option<&'a [u8]>,
+    pub(crate) omits_values: bool,
     pattern: &'a [u8],
     count: usize,
 }
@@ -28,23 +30,62 @@ pub(crate) fn reply_cursor(reply: &mut ReplyBuf, cursor: u64) {
     reply.bulk_integer(cursor);
 }
 
+/// Runs `HSCAN`, `SSCAN` or `ZSCAN`. `step` visits one part of the collection, giving each name
+/// with the text of its value, if it has one.
+pub(crate) fn scan_collection<T: Collection>(
+    ctx: &mut Ctx<'_>,
+    args: Args<'_>,
+    type_name: &str,
+    step: impl Fn(&T, u64, &mut dyn FnMut(&[u8], Option<&[u8]>)) -> u64,
+) -> Result {
+    let mut cursor = parse_cursor(args[2])?;
+    let (mut found, mut len) = (ReplyBuf::default(), 0);
+    if let Some(collection) = ctx.db.read_as::<T>(args[1])? {
+        let options = ScanOptions::parse(&args[3..], Some(type_name))?;
+        cursor = options.walk(cursor, |cursor, seen| {
+            step(collection, cursor, &mut |name, value| {
+                *seen += 1;
+                let words = [Some(name), value.filter(|_| !options.omits_values)];
+                for word in words.into_iter().flatten().filter(|_| options.matches(name)) {
+                    found.bulk(word);
+                    len += 1;
+                }
+            })
+        });
+    } else {
+        cursor = 0;
+    }
+    reply_cursor(ctx.reply, cursor);
+    ctx.reply.array(len);
+    ctx.reply.raw(found.as_bytes());
+    Ok(())
+}
+
 /// Whether a name fits a pattern. Only a lone `*` takes in the empty name.
 pub(crate) fn matches(pattern: &[u8], name: &[u8]) -> bool {
     pattern == b"*" || glob::matches(pattern, name)
 }
 
 impl<'a> ScanOptions<'a> {
-    pub(crate) fn parse(args: Args<'a>, takes_type: bool) -> Result<Self> {
-        let mut options = Self { type_name: None, pattern: b"*", count: 10 };
+    /// `scanned` is the type of the collection, if it is not the keys that are scanned.
+    pub(crate) fn parse(args: Args<'a>, scanned: Option<&str>) -> Result<Self> {
+        let mut options = Self { type_name: None, omits_values: false, pattern: b"*", count: 10 };
         let mut args = Cursor::new(args);
         while let Some(option) = args.next() {
+            if option.is("NOVALUES") {
+                if scanned != Some("hash") {
+                    return Err(Error::new("ERR NOVALUES option can only be used in HSCAN"));
+                }
+                options.omits_values = true;
+                continue;
+            }
             let value = args.value()?;
             if option.is("COUNT") {
                 let count = usize::try_from(value.integer()?).ok().filter(|&count| count > 0);
                 options.count = count.ok_or(Error::SYNTAX)?;
             } else if option.is("MATCH") {
                 options.pattern = value;
-            } else if option.is("TYPE") && takes_type {
+            } else if option.is("TYPE") && scanned.is_none() {
                 options.type_name = Some(value);
             } else {
                 return Err(Error::SYNTAX);

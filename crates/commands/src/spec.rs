@@ -148,6 +148,25 @@ impl Spec {
         self
     }
 
+    /// A command that only reads the key that is its first argument.
+    pub(crate) fn reads(self, key_flags: KeyFlags) -> Self {
+        self.flags(Flags::READONLY).key(1, key_flags)
+    }
+
+    /// A command that may grow the key that is its first argument.
+    pub(crate) fn stores(self, key_flags: KeyFlags) -> Self {
+        self.flags(Flags::STORE).key(1, key_flags)
+    }
+
+    /// A command that can only shrink the key that is its first argument.
+    pub(crate) fn shrinks(self, key_flags: KeyFlags) -> Self {
+        self.flags(Flags::WRITE).key(1, key_flags)
+    }
+
+    pub(crate) fn fast(self) -> Self {
+        self.flags(Flags::FAST)
+    }
+
     /// Declares one key at a fixed position.
     pub fn key(self, index: usize, flags: KeyFlags) -> Self {
         self.keys(KeySpec::at(index, flags))
@@ -189,6 +208,8 @@ impl Spec {
 impl Flags {
     /// What a command has that an operator can always run, and a script never.
     pub const ADMINISTRATION: Self = Self::ADMIN.union(Self::NOSCRIPT).union(Self::ANY_TIME);
+    /// A write that may need more memory.
+    pub const STORE: Self = Self::WRITE.union(Self::DENYOOM);
     /// Allowed whatever the state of the data.
     pub const ANY_TIME: Self = Self::LOADING.union(Self::STALE);
     /// The names that `COMMAND INFO` shows.

@@ -17,6 +17,7 @@ mod introspection;
 mod listeners;
 mod logging;
 mod memory;
+mod migration;
 mod offload;
 mod pause;
 mod persistence;

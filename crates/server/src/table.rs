@@ -56,6 +56,7 @@ fn server_commands() -> Vec<ServerCommand> {
     rows.extend(in_group("server", debug::commands()));
     rows.extend(in_group("server", info::commands()));
     rows.extend(in_group("server", introspection::commands()));
+    rows.extend(in_group("generic", crate::migration::commands()));
     rows.extend(persistence::commands());
     rows.extend(replication::commands());
     rows.extend(in_group("server", settings::commands()));

@@ -23,7 +23,7 @@ pub(super) fn keys(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn scan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let cursor = scan::parse_cursor(args[1])?;
-    let options = ScanOptions::parse(&args[2..], true)?;
+    let options = ScanOptions::parse(&args[2..], None)?;
     let (mut found, mut expired) = (Vec::new(), Vec::new());
     let next = options.walk(cursor, |cursor, seen| {
         ctx.db.database().table().scan(cursor, |entry| {

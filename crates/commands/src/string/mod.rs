@@ -13,11 +13,6 @@ pub(crate) use range::grow;
 use crate::spec::tips;
 use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec};
 
-const READ: KeyFlags = KeyFlags::RO.union(KeyFlags::ACCESS);
-const REVISE: KeyFlags = KeyFlags::RW.union(KeyFlags::ACCESS).union(KeyFlags::UPDATE);
-const REPLACE: KeyFlags = KeyFlags::OW.union(KeyFlags::UPDATE);
-const STORE: Flags = Flags::WRITE.union(Flags::DENYOOM);
-
 const SET_SYNTAX: &str = "key value [NX | XX] [GET] [EX seconds | PX milliseconds | \
     EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]";
 const GETEX_SYNTAX: &str =
@@ -37,11 +32,11 @@ fn reads() -> Vec<Command> {
     vec![
         row("get", 2, "key", "Returns the string at a key.")
             .flags(Flags::READONLY | Flags::FAST)
-            .key(1, READ)
+            .key(1, KeyFlags::READ)
             .run(get::get),
         row("mget", -2, "key [key ...]", "Returns the strings at several keys.")
             .flags(Flags::READONLY | Flags::FAST)
-            .keys(KeySpec::at(1, READ).to_end())
+            .keys(KeySpec::at(1, KeyFlags::READ).to_end())
             .tips(&[tips::MULTI_SHARD])
             .run(get::mget),
         row("getdel", 2, "key", "Returns a string and removes its key.")
@@ -50,7 +45,7 @@ fn reads() -> Vec<Command> {
             .run(get::getdel),
         row("getex", -2, GETEX_SYNTAX, "Returns a string and changes its expiry.")
             .flags(Flags::WRITE | Flags::FAST)
-            .key(1, REVISE)
+            .key(1, KeyFlags::REVISE)
             .run(get::getex),
         row("strlen", 2, "key", "Counts the bytes of a string.")
             .flags(Flags::READONLY | Flags::FAST)
@@ -58,15 +53,15 @@ fn reads() -> Vec<Command> {
             .run(range::strlen),
         row("getrange", 4, "key start end", "Returns the bytes between two offsets, inclusive.")
             .flags(Flags::READONLY)
-            .key(1, READ)
+            .key(1, KeyFlags::READ)
             .run(range::getrange),
         row("substr", 4, "key start end", "An old name for GETRANGE.")
             .flags(Flags::READONLY)
-            .key(1, READ)
+            .key(1, KeyFlags::READ)
             .run(range::getrange),
         row("lcs", -3, LCS_SYNTAX, "Finds the longest subsequence that two strings share.")
             .flags(Flags::READONLY)
-            .keys(KeySpec::at(1, READ).through(1, 1, 0))
+            .keys(KeySpec::at(1, KeyFlags::READ).through(1, 1, 0))
             .run(lcs::lcs),
     ]
 }
@@ -74,41 +69,41 @@ fn reads() -> Vec<Command> {
 fn writes() -> Vec<Command> {
     vec![
         row("set", -3, SET_SYNTAX, "Stores a string, whatever the key held.")
-            .flags(STORE)
-            .key(1, REVISE | KeyFlags::VARIABLE_FLAGS)
+            .flags(Flags::STORE)
+            .key(1, KeyFlags::REVISE | KeyFlags::VARIABLE_FLAGS)
             .find_keys_with(set::find_keys)
             .run(set::set),
         row("setnx", 3, "key value", "Stores a string, unless the key exists.")
-            .flags(STORE | Flags::FAST)
+            .flags(Flags::STORE | Flags::FAST)
             .key(1, KeyFlags::OW | KeyFlags::INSERT)
             .run(set::setnx),
         row("setex", 4, "key seconds value", "Stores a string that lasts some seconds.")
-            .flags(STORE)
-            .key(1, REPLACE)
+            .flags(Flags::STORE)
+            .key(1, KeyFlags::REPLACE)
             .run(set::setex),
         row("psetex", 4, "key milliseconds value", "Stores a string that lasts some milliseconds.")
-            .flags(STORE)
-            .key(1, REPLACE)
+            .flags(Flags::STORE)
+            .key(1, KeyFlags::REPLACE)
             .run(set::psetex),
         row("getset", 3, "key value", "Stores a string and returns the one that it replaces.")
-            .flags(STORE | Flags::FAST)
-            .key(1, REVISE)
+            .flags(Flags::STORE | Flags::FAST)
+            .key(1, KeyFlags::REVISE)
             .run(set::getset),
         row("mset", -3, PAIRS_SYNTAX, "Stores several strings at once.")
-            .flags(STORE)
-            .keys(KeySpec::at(1, REPLACE).through(-1, 2, 0))
+            .flags(Flags::STORE)
+            .keys(KeySpec::at(1, KeyFlags::REPLACE).through(-1, 2, 0))
             .tips(&[tips::MULTI_SHARD, tips::ALL_SUCCEEDED])
             .run(set::mset),
         row("msetnx", -3, PAIRS_SYNTAX, "Stores several strings, or none if any key exists.")
-            .flags(STORE)
+            .flags(Flags::STORE)
             .keys(KeySpec::at(1, KeyFlags::OW | KeyFlags::INSERT).through(-1, 2, 0))
             .run(set::msetnx),
         row("append", 3, "key value", "Adds bytes to the end of a string.")
-            .flags(STORE | Flags::FAST)
+            .flags(Flags::STORE | Flags::FAST)
             .key(1, KeyFlags::RW | KeyFlags::INSERT)
             .run(range::append),
         row("setrange", 4, "key offset value", "Writes bytes at an offset, padding with zeros.")
-            .flags(STORE)
+            .flags(Flags::STORE)
             .key(1, KeyFlags::RW | KeyFlags::UPDATE)
             .run(range::setrange),
     ]
@@ -116,7 +111,7 @@ fn writes() -> Vec<Command> {
 
 fn counters() -> Vec<Command> {
     let counter = |name, arity, syntax, summary| {
-        row(name, arity, syntax, summary).flags(STORE | Flags::FAST).key(1, REVISE)
+        row(name, arity, syntax, summary).flags(Flags::STORE | Flags::FAST).key(1, KeyFlags::REVISE)
     };
     vec![
         counter("incr", 2, "key", "Adds one to an integer.").run(counter::incr),

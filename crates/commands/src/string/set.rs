@@ -28,7 +28,7 @@ pub(super) fn set(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 /// `SET` needs permission to read its key only if it has the `GET` option.
 pub(super) fn find_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
     let reads = args[3..].iter().any(|option| option.is("GET"));
-    vec![(1, if reads { super::REVISE } else { super::REPLACE })]
+    vec![(1, if reads { KeyFlags::REVISE } else { KeyFlags::REPLACE })]
 }
 
 pub(super) fn setnx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {

@@ -20,12 +20,13 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         row("client|setinfo", 4, "LIB-NAME name | LIB-VER version", "Names the client library.")
             .serve(set_info),
         row("client|reply", 3, "ON | OFF | SKIP", "Turns replies on or off.").serve(set_replies),
-        row(
+        super::row(
             "client|no-touch",
             3,
             "ON | OFF",
             "Keeps this connection's reads from counting as uses.",
         )
+        .flags(Flags::NOSCRIPT | Flags::ANY_TIME)
         .serve(no_touch),
         row("client|no-evict", 3, "ON | OFF", "Sets the flag 'e'. No client is ever evicted.")
             .flags(Flags::ADMIN)

@@ -1,0 +1,112 @@
+//! Counting, finding and combining the bits of strings. Bit 0 is the highest bit of byte 0.
+
+use std::ops::Range;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Operator {
+    And,
+    Or,
+    Xor,
+    Not,
+}
+
+/// Bits beyond the end are clear.
+pub fn get(bytes: &[u8], offset: u64) -> bool {
+    bytes.get(byte_of(offset)).is_some_and(|byte| byte & mask_of(offset) != 0)
+}
+
+pub fn set(bytes: &mut [u8], offset: u64, bit: bool) {
+    let byte = &mut bytes[byte_of(offset)];
+    *byte = if bit { *byte | mask_of(offset) } else { *byte & !mask_of(offset) };
+}
+
+/// The index of the byte that holds a bit.
+pub fn byte_of(offset: u64) -> usize {
+    (offset / 8) as usize
+}
+
+/// The number of set bits in `range`, which lies within `bytes`.
+pub fn count(bytes: &[u8], range: Range<u64>) -> u64 {
+    let (head, whole_bytes, tail) = split(range);
+    let (words, rest) = bytes[whole_bytes].as_chunks::<8>();
+    let in_words: u64 = words.iter().map(|&w| u64::from(u64::from_ne_bytes(w).count_ones())).sum();
+    let in_rest: u64 = rest.iter().map(|byte| u64::from(byte.count_ones())).sum();
+    let at_edges = head.chain(tail).filter(|&offset| get(bytes, offset)).count();
+    in_words + in_rest + at_edges as u64
+}
+
+/// The offset of the first bit equal to `wanted` in `range`, which lies within `bytes`.
+pub fn find(bytes: &[u8], range: Range<u64>, wanted: bool) -> Option<u64> {
+    let end = range.end;
+    let (head, whole_bytes, _) = split(range);
+    let unwanted_word = if wanted { [0; 8] } else { [0xff; 8] };
+    let (words, _) = bytes[whole_bytes].as_chunks::<8>();
+    let skipped_words = words.iter().take_while(|&&word| word == unwanted_word).count();
+    let rest = head.end + skipped_words as u64 * 64..end;
+    head.chain(rest).find(|&offset| get(bytes, offset) == wanted)
+}
+
+/// Folds `source` into `result`, treating the shorter as padded with zeros. NOT has one source,
+/// and is applied by [`start`].
+pub fn combine(operator: Operator, result: &mut Vec<u8>, source: &[u8]) {
+    if result.len() < source.len() {
+        result.resize(source.len(), 0);
+    }
+    let (shared, beyond) = result.split_at_mut(source.len());
+    let pairs = shared.iter_mut().zip(source);
+    match operator {
+        Operator::And => {
+            pairs.for_each(|(into, from)| *into &= from);
+            beyond.fill(0);
+        }
+        Operator::Or => pairs.for_each(|(into, from)| *into |= from),
+        Operator::Xor => pairs.for_each(|(into, from)| *into ^= from),
+        Operator::Not => unreachable!("NOT takes one source"),
+    }
+}
+
+/// The result of `operator` over its first source alone.
+pub fn start(operator: Operator, source: &[u8]) -> Vec<u8> {
+    match operator {
+        Operator::Not => source.iter().map(|byte| !byte).collect(),
+        _ => source.to_vec(),
+    }
+}
+
+fn mask_of(offset: u64) -> u8 {
+    0x80 >> (offset % 8)
+}
+
+/// Cuts a range of bits into those before a byte boundary, whole bytes, and those after.
+fn split(range: Range<u64>) -> (Range<u64>, Range<usize>, Range<u64>) {
+    let head_end = range.start.next_multiple_of(8).min(range.end);
+    let tail_start = (range.end / 8 * 8).max(head_end);
+    (range.start..head_end, byte_of(head_end)..byte_of(tail_start), tail_start..range.end)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn counting_and_finding_agree_with_reading_each_bit(
+            filler in prop_oneof![Just(0u8), Just(0xff)],
+            flipped in prop::collection::vec(0..320u64, 0..4),
+            ends in (0..=320u64, 0..=320u64),
+            wanted: bool,
+        ) {
+            let mut bytes = [filler; 40];
+            for offset in flipped {
+                set(&mut bytes, offset, filler == 0);
+            }
+            let range = ends.0.min(ends.1)..ends.0.max(ends.1);
+            let ones = range.clone().filter(|&offset| get(&bytes, offset)).count();
+            let first = range.clone().find(|&offset| get(&bytes, offset) == wanted);
+            prop_assert_eq!(count(&bytes, range.clone()), ones as u64);
+            prop_assert_eq!(find(&bytes, range, wanted), first);
+        }
+    }
+}

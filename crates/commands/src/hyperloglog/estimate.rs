@@ -1,0 +1,106 @@
+//! The mathematics of a HyperLogLog: from elements to registers, and from registers to a count.
+
+const INDEX_BITS: u32 = 14;
+pub const REGISTER_COUNT: usize = 1 << INDEX_BITS;
+
+/// The bits of a hash that are left to take a rank from.
+const RANK_BITS: usize = 64 - INDEX_BITS as usize;
+
+/// Part of the format: sketches made with different seeds cannot be merged.
+const HASH_SEED: u64 = 0xadc8_3b19;
+
+/// The highest rank seen in each register, a byte each. Ranks are below 64.
+pub type Registers = [u8; REGISTER_COUNT];
+
+/// What a sketch keeps of an element.
+#[derive(Clone, Copy)]
+pub struct Observation {
+    pub register: usize,
+    /// The place of the first set bit in the rest of the hash, counted from one.
+    pub rank: u8,
+}
+
+impl Observation {
+    pub fn of(element: &[u8]) -> Self {
+        let hash = murmur_hash_64a(element);
+        let rank = (hash >> INDEX_BITS | 1 << RANK_BITS).trailing_zeros() + 1;
+        Self { register: hash as usize % REGISTER_COUNT, rank: rank as u8 }
+    }
+
+    /// The observations that rebuild `registers`.
+    pub fn all_in(registers: &Registers) -> impl Iterator<Item = Self> {
+        let all = registers.iter().enumerate().map(|(register, &rank)| Self { register, rank });
+        all.filter(|observation| observation.rank > 0)
+    }
+}
+
+/// The improved raw estimator of Otmar Ertl, "New cardinality estimation algorithms for
+/// HyperLogLog sketches" (2017), algorithm 6.
+pub fn estimate(registers: &Registers) -> u64 {
+    const ALPHA: f64 = 0.5 / std::f64::consts::LN_2;
+    const M: f64 = REGISTER_COUNT as f64;
+
+    let mut histogram = [0u32; 64];
+    for &rank in registers {
+        histogram[usize::from(rank)] += 1;
+    }
+    let histogram = histogram.map(f64::from);
+
+    let mut z = M * tau(1.0 - histogram[RANK_BITS + 1] / M);
+    for count in histogram[1..=RANK_BITS].iter().rev() {
+        z = 0.5 * (z + count);
+    }
+    z += M * sigma(histogram[0] / M);
+    // The count is replied, and cached, in 63 bits.
+    (ALPHA * M * M / z).round() as i64 as u64
+}
+
+/// The paper's correction for registers that are still zero.
+fn sigma(mut x: f64) -> f64 {
+    if x == 1.0 {
+        return f64::INFINITY;
+    }
+    let (mut sum, mut weight) = (x, 1.0);
+    loop {
+        x *= x;
+        let next = sum + x * weight;
+        if next == sum {
+            return sum;
+        }
+        (sum, weight) = (next, weight * 2.0);
+    }
+}
+
+/// The paper's correction for registers that are saturated.
+fn tau(mut x: f64) -> f64 {
+    if x == 0.0 || x == 1.0 {
+        return 0.0;
+    }
+    let (mut sum, mut weight) = (1.0 - x, 0.5);
+    loop {
+        x = x.sqrt();
+        let next = sum - (1.0 - x) * (1.0 - x) * weight;
+        if next == sum {
+            return sum / 3.0;
+        }
+        (sum, weight) = (next, weight / 2.0);
+    }
+}
+
+/// Austin Appleby's MurmurHash64A, reading little-endian words on every processor.
+fn murmur_hash_64a(bytes: &[u8]) -> u64 {
+    let scramble = |word: u64| word.wrapping_mul(0xc6a4_a793_5bd1_e995);
+    let fold = |word: u64| word ^ word >> 47;
+
+    let (words, tail) = bytes.as_chunks::<8>();
+    let mut hash = HASH_SEED ^ scramble(bytes.len() as u64);
+    for &word in words {
+        hash = scramble(hash ^ scramble(fold(scramble(u64::from_le_bytes(word)))));
+    }
+    if !tail.is_empty() {
+        let mut word = [0; 8];
+        word[..tail.len()].copy_from_slice(tail);
+        hash = scramble(hash ^ u64::from_le_bytes(word));
+    }
+    fold(scramble(fold(hash)))
+}

@@ -1,0 +1,154 @@
+//! Reaching into a list by index or by value.
+
+use keyspace::{End, Item, List};
+
+use crate::collection::{
+    self, Removal, parse_count, parse_signed_count, reply_item, report_removal, resolve_range,
+};
+use crate::{Arg, Args, Class, Ctx, Cursor, Error, Result};
+
+pub(super) fn llen(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    ctx.reply.count(ctx.db.read_as::<List>(args[1])?.map_or(0, List::len));
+    Ok(())
+}
+
+pub(super) fn lindex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let item = match ctx.db.read_as::<List>(args[1])? {
+        Some(list) => resolve_index(args[2], list)?.and_then(|index| list.get(index)),
+        None => None,
+    };
+    reply_item(ctx.reply, item);
+    Ok(())
+}
+
+pub(super) fn lrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (start, stop) = (args[2].integer()?, args[3].integer()?);
+    let list = ctx.db.read_as::<List>(args[1])?;
+    let indexes = resolve_range(start, stop, list.map_or(0, List::len));
+    ctx.reply.array(indexes.len());
+    if let Some(list) = list {
+        list.range(indexes).for_each(|item| item.reply(ctx.reply));
+    }
+    Ok(())
+}
+
+pub(super) fn lpos(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (mut rank, mut count, mut max_len) = (1, None, 0);
+    let mut options = Cursor::new(&args[3..]);
+    while !options.is_empty() {
+        if let Some(value) = options.take_option("RANK") {
+            rank = Some(parse_signed_count(value)?).filter(|&rank| rank != 0).ok_or(ZERO_RANK)?;
+        } else if let Some(value) = options.take_option("COUNT") {
+            count = Some(parse_count(value, "ERR COUNT can't be negative")?);
+        } else {
+            max_len = parse_count(
+                options.take_option("MAXLEN").ok_or(Error::SYNTAX)?,
+                "ERR MAXLEN can't be negative",
+            )?;
+        }
+    }
+    let or_all = |limit| if limit == 0 { usize::MAX } else { limit };
+    let mut found = Vec::new();
+    if let Some(list) = ctx.db.read_as::<List>(args[1])? {
+        let items: Box<dyn Iterator<Item = _>> = match rank > 0 {
+            true => Box::new((0..).zip(list.iter())),
+            false => Box::new((0..list.len()).rev().zip(list.iter().rev())),
+        };
+        let matches = items.take(or_all(max_len)).filter(|(_, item)| *item == Item::from(args[2]));
+        found.extend(
+            matches
+                .skip(rank.unsigned_abs() as usize - 1)
+                .take(count.map_or(1, or_all))
+                .map(|(index, _)| index),
+        );
+    }
+    match count {
+        Some(_) => ctx.reply.array(found.len()),
+        None if found.is_empty() => ctx.reply.null(),
+        None => {}
+    }
+    found.into_iter().for_each(|index| ctx.reply.count(index));
+    Ok(())
+}
+
+pub(super) fn lset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let list = ctx.db.write_as::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
+    let index = resolve_index(args[2], list)?.ok_or(Error::new("ERR index out of range"))?;
+    list.set(index, args[3].into(), &ctx.settings.limits);
+    ctx.effects.wrote(args[1], Class::LIST, "lset");
+    ctx.reply.ok();
+    Ok(())
+}
+
+pub(super) fn linsert(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (key, is_after) = (args[1], args[2].is("AFTER"));
+    if !is_after && !args[2].is("BEFORE") {
+        return Err(Error::SYNTAX);
+    }
+    let Some(list) = ctx.db.write_as::<List>(key)? else {
+        ctx.reply.count(0);
+        return Ok(());
+    };
+    let Some(pivot) = list.iter().position(|item| item == args[3].into()) else {
+        ctx.reply.integer(-1);
+        return Ok(());
+    };
+    list.insert(pivot + usize::from(is_after), args[4].into(), &ctx.settings.limits);
+    ctx.reply.count(list.len());
+    ctx.effects.wrote(key, Class::LIST, "linsert");
+    Ok(())
+}
+
+pub(super) fn lrem(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let limit = parse_signed_count(args[2])?;
+    let from = if limit < 0 { End::Back } else { End::Front };
+    let limit = if limit == 0 { usize::MAX } else { limit.unsigned_abs() as usize };
+    let (count, is_empty) = match ctx.db.write_as::<List>(args[1])? {
+        Some(list) => {
+            (list.remove_equal(args[3].into(), from, limit, &ctx.settings.limits), list.is_empty())
+        }
+        None => (0, true),
+    };
+    if count > 0 {
+        report_removal(
+            ctx,
+            args[1],
+            Removal { class: Class::LIST, event: "lrem", count, is_empty },
+        );
+    }
+    ctx.reply.count(count);
+    Ok(())
+}
+
+pub(super) fn ltrim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (start, stop) = (args[2].integer()?, args[3].integer()?);
+    if let Some(at) = collection::find::<List>(ctx, args[1])? {
+        let list = ctx.db.collection_mut::<List>(at)?;
+        let (len, kept) = (list.len(), resolve_range(start, stop, list.len()));
+        // A list that goes whole is freed with its key, in the background if it is large.
+        if !kept.is_empty() {
+            list.pop(End::Back, len - kept.end, &ctx.settings.limits);
+            list.pop(End::Front, kept.start, &ctx.settings.limits);
+        }
+        let removal = Removal {
+            class: Class::LIST,
+            event: "ltrim",
+            count: len - kept.len(),
+            is_empty: kept.is_empty(),
+        };
+        report_removal(ctx, args[1], removal);
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+const ZERO_RANK: Error = Error::new(
+    "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... or use \
+     negative to start from the end of the list",
+);
+
+fn resolve_index(index: &[u8], list: &List) -> Result<Option<usize>> {
+    let index = index.integer()?;
+    let index = if index < 0 { index + list.len() as i64 } else { index };
+    Ok(usize::try_from(index).ok().filter(|&index| index < list.len()))
+}

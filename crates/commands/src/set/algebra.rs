@@ -1,0 +1,79 @@
+//! Intersections, unions and differences of sets.
+
+use keyspace::{Collection, Item, Limits, Set};
+
+use crate::collection::{self, parse_count, parse_key_count};
+use crate::{Args, Class, Ctx, Cursor, Db, Error, Result};
+
+#[derive(Clone, Copy)]
+pub(super) enum Operation {
+    Intersection,
+    Union,
+    Difference,
+}
+
+pub(super) fn query(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
+    let result = compute(read_all(&mut ctx.db, &args[1..])?, operation, &ctx.settings.limits);
+    ctx.reply.set(result.len());
+    result.iter().for_each(|member| member.reply(ctx.reply));
+    Ok(())
+}
+
+pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
+    let result = compute(read_all(&mut ctx.db, &args[2..])?, operation, &ctx.settings.limits);
+    let (len, event) =
+        (result.len(), ["sinterstore", "sunionstore", "sdiffstore"][operation as usize]);
+    collection::store(ctx, args[1], (result.into_value(), len), Class::SET, event);
+    Ok(())
+}
+
+pub(super) fn sintercard(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let too_many = Error::new("ERR Number of keys can't be greater than number of args");
+    let (keys, options) = args[2..].split_at_checked(parse_key_count(args[1])?).ok_or(too_many)?;
+    let (mut options, mut limit) = (Cursor::new(options), 0);
+    while let Some(value) = options.take_option("LIMIT") {
+        limit = parse_count(value, "ERR LIMIT can't be negative")?;
+    }
+    options.finish()?;
+    let common = intersection(read_all(&mut ctx.db, keys)?);
+    ctx.reply.count(common.take(if limit == 0 { usize::MAX } else { limit }).count());
+    Ok(())
+}
+
+fn read_all<'a>(db: &'a mut Db<'_>, keys: Args<'_>) -> Result<Vec<Option<&'a Set>>> {
+    keys.iter().try_for_each(|&key| db.read_as::<Set>(key).map(drop))?;
+    keys.iter().map(|&key| db.peek_as(key)).collect()
+}
+
+fn compute(sets: Vec<Option<&Set>>, operation: Operation, limits: &Limits) -> Set {
+    let mut result = Set::new();
+    let mut add = |member| _ = result.insert(member, limits);
+    match operation {
+        Operation::Intersection => intersection(sets).for_each(add),
+        Operation::Union => sets.into_iter().flatten().flat_map(Set::iter).for_each(add),
+        Operation::Difference => {
+            let Some(first) = sets[0] else { return result };
+            let others = || sets[1..].iter().flatten();
+            // Probing each other set costs a lookup for each member; removing, one for each of theirs.
+            let removals: usize = others().map(|set| set.len()).sum();
+            if first.len().saturating_mul(1 + others().count()) / 2 <= first.len() + removals {
+                first
+                    .iter()
+                    .filter(|&member| !others().any(|set| set.contains(member)))
+                    .for_each(add);
+            } else {
+                first.iter().for_each(&mut add);
+                others().flat_map(|set| set.iter()).for_each(|member| _ = result.remove(member));
+            }
+        }
+    }
+    result
+}
+
+/// Walks the smallest set, so the cost does not depend on the larger ones.
+fn intersection(sets: Vec<Option<&Set>>) -> impl Iterator<Item = Item<'_>> {
+    let mut sets: Vec<_> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
+    sets.sort_by_key(|set| set.len());
+    let smallest = sets.first().copied().into_iter().flat_map(Set::iter);
+    smallest.filter(move |&member| sets[1..].iter().all(|set| set.contains(member)))
+}

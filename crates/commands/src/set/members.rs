@@ -1,0 +1,152 @@
+//! Adding, removing and finding a set's members.
+
+use keyspace::{Item, Set};
+
+use crate::collection::{
+    self, Draw, Removal, parse_pop_count, parse_signed_count, reply_item, report_removal, sample,
+};
+use crate::scan::scan_collection;
+use crate::{Args, Class, Ctx, Error, Result};
+
+/// Keeps each request to a replica quick to run.
+const MEMBERS_PER_REQUEST: usize = 1024;
+
+pub(super) fn sadd(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    add(ctx, args[1], &args[2..]).map(|added| ctx.reply.count(added))
+}
+
+pub(super) fn srem(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    remove(ctx, args[1], &args[2..], "srem").map(|removed| ctx.reply.count(removed))
+}
+
+pub(super) fn smove(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (source, destination, member) = (args[1], args[2], &args[3..]);
+    let is_member =
+        ctx.db.write_as::<Set>(source).map(|set| set.map(|set| set.contains(member[0].into())));
+    let destination_check = collection::find::<Set>(ctx, destination);
+    if is_member.clone()?.is_some() {
+        destination_check?;
+    }
+    let is_member = is_member? == Some(true);
+    if is_member && source != destination {
+        remove(ctx, source, member, "srem")?;
+        add(ctx, destination, member)?;
+    }
+    ctx.reply.integer(is_member.into());
+    Ok(())
+}
+
+pub(super) fn spop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let (key, count) = (args[1], parse_pop_count(&args[2..])?);
+    let Some(set) = ctx.db.write_as::<Set>(key)? else {
+        if count.is_some() {
+            ctx.reply.set(0)
+        } else {
+            ctx.reply.null()
+        }
+        return Ok(());
+    };
+    let (all, len) = (set.iter().map(|member| (member, ())), set.len());
+    let picks = sample(ctx.rng, (count.unwrap_or(1), len), all, |rng| {
+        set.random(rng).map(|member| (member, ()))
+    });
+    let picks: Vec<_> = picks.into_iter().map(|(member, ())| member.to_vec()).collect();
+    if count.is_some() {
+        ctx.reply.set(picks.len());
+    }
+    picks.iter().for_each(|member| ctx.reply.bulk(member));
+    if count.is_some() && picks.len() == len {
+        report_removal(
+            ctx,
+            key,
+            Removal { class: Class::SET, event: "spop", count: len, is_empty: true },
+        );
+        ctx.effects
+            .replicate(&[if ctx.settings.unlink_replaced { &b"UNLINK"[..] } else { b"DEL" }, key]);
+        return Ok(());
+    }
+    let picks: Vec<_> = picks.iter().map(Vec::as_slice).collect();
+    remove(ctx, key, &picks, "spop")?;
+    for batch in picks.chunks(MEMBERS_PER_REQUEST) {
+        ctx.effects.replicate(&[&[b"SREM", key], batch].concat());
+    }
+    Ok(())
+}
+
+pub(super) fn scard(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    ctx.reply.count(ctx.db.read_as::<Set>(args[1])?.map_or(0, Set::len));
+    Ok(())
+}
+
+pub(super) fn sismember(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let set = ctx.db.read_as::<Set>(args[1])?;
+    for &member in &args[2..] {
+        ctx.reply.integer(set.is_some_and(|set| set.contains(member.into())).into());
+    }
+    Ok(())
+}
+
+pub(super) fn smismember(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    ctx.reply.array(args.len() - 2);
+    sismember(ctx, args)
+}
+
+pub(super) fn smembers(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let set = ctx.db.read_as::<Set>(args[1])?;
+    ctx.reply.set(set.map_or(0, Set::len));
+    set.into_iter().flat_map(Set::iter).for_each(|member| member.reply(ctx.reply));
+    Ok(())
+}
+
+pub(super) fn srandmember(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let draw = match args[2..] {
+        [] => None,
+        [count] => Some(Draw { count: parse_signed_count(count)?, with_values: false }),
+        _ => return Err(Error::SYNTAX),
+    };
+    match (draw, ctx.db.read_as::<Set>(args[1])?) {
+        (None, set) => reply_item(ctx.reply, set.and_then(|set| set.random(ctx.rng))),
+        (Some(_), None) => ctx.reply.array(0),
+        (Some(draw), Some(set)) => {
+            let all = (set.len(), set.iter().map(|member| (member, ())));
+            draw.reply(
+                (ctx.reply, ctx.rng),
+                all,
+                |rng| set.random(rng).map(|member| (member, ())),
+                |_, ()| {},
+            )?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn sscan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    scan_collection(ctx, args, "set", |set: &Set, cursor, visit| {
+        set.scan(cursor, |member| visit(&member.text(), None))
+    })
+}
+
+#[inline]
+fn add(ctx: &mut Ctx<'_>, key: &[u8], members: Args<'_>) -> Result<usize> {
+    let limits = &ctx.settings.limits;
+    let set = ctx
+        .db
+        .write_or_create(key, || Set::for_members(members[0].into(), members.len(), limits))?;
+    set.prepare_for(members.len(), limits);
+    let added = members.iter().filter(|&&member| set.insert(member.into(), limits)).count();
+    if added > 0 {
+        ctx.effects.add_changes(added - 1);
+        ctx.effects.wrote(key, Class::SET, "sadd");
+    }
+    Ok(added)
+}
+
+fn remove(ctx: &mut Ctx<'_>, key: &[u8], members: Args<'_>, event: &'static str) -> Result<usize> {
+    let Some(set) = ctx.db.write_as::<Set>(key)? else { return Ok(0) };
+    let count = members.iter().filter(|&&member| set.remove(Item::from(member))).count();
+    if count > 0 {
+        let is_empty = set.is_empty();
+        report_removal(ctx, key, Removal { class: Class::SET, event, count, is_empty });
+    }
+    Ok(count)
+}
