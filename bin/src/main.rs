@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod check;
+mod daemon;
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -62,6 +63,15 @@ fn serve(name: &str, mut arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn E
         server::check(mode, &loaded)?;
         loaded.warnings.iter().for_each(|warning| println!("{warning}"));
         println!("The configuration is valid.");
+        return Ok(ExitCode::SUCCESS);
+    }
+    if loaded.config.daemonize {
+        // Afterwards, only the log could tell of a mistake.
+        let directory = std::env::current_dir()?;
+        server::check(mode, &loaded)?;
+        std::env::set_current_dir(directory)?;
+    }
+    if daemon::detach(&loaded.config, &sources.stdin.unwrap_or_default())? {
         return Ok(ExitCode::SUCCESS);
     }
     match server::run(mode, loaded)? {}

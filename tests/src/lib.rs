@@ -20,6 +20,7 @@
 mod client;
 mod group;
 mod launch;
+mod namespace;
 mod node;
 mod port;
 mod process;
@@ -27,10 +28,12 @@ mod proxy;
 mod reply;
 mod request;
 mod wait;
+mod workload;
 
 pub use client::Client;
 pub use group::Group;
 pub use launch::{Launch, Program};
+pub use namespace::is_in_namespace;
 pub use node::Node;
 pub use port::Port;
 pub use proxy::Proxy;
@@ -39,3 +42,4 @@ pub use request::Request;
 pub use resp_codec::Frame;
 pub use rustix::process::Signal;
 pub use wait::{PATIENCE, wait_for, wait_until};
+pub use workload::{Writer, write_all_types};

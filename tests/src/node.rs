@@ -26,9 +26,12 @@ impl Node {
         Launch::new(false)
     }
 
-    /// A server that has no save points and starts a replica's sync without delay.
+    /// A server that has no save points, starts a replica's sync without delay, and allows `DEBUG`.
     pub fn primary() -> Launch {
-        Node::server().set("save", "").set("repl-diskless-sync-delay", 0)
+        Node::server()
+            .set("save", "")
+            .set("repl-diskless-sync-delay", 0)
+            .set("enable-debug-command", "yes")
     }
 
     /// Like [`Node::primary`], but following `primary`.
@@ -88,6 +91,23 @@ impl Node {
     #[track_caller]
     pub fn info(&self) -> Info {
         self.client().info("everything")
+    }
+
+    /// The checksum of all the data.
+    #[track_caller]
+    pub fn digest(&self) -> String {
+        self.client().text("DEBUG DIGEST")
+    }
+
+    /// Waits until no snapshot is running or due.
+    #[track_caller]
+    pub fn wait_until_saved(&self) {
+        wait_until("the snapshot is done", || {
+            let info = self.client().info("persistence");
+            ["rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled"]
+                .iter()
+                .all(|field| info.int(field) == 0)
+        });
     }
 
     /// Waits until an `INFO` field has this value.

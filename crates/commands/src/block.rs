@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use keyspace::UnixMs;
-use resp_codec::float::parse_f64;
+use resp_codec::float::{parse_f64, parse_f64_lenient};
 
+use crate::extended::Extended;
 use crate::{Arg, Error, Result};
 
 /// A command that found nothing to serve.
@@ -34,7 +35,14 @@ impl Block {
 
 /// A timeout in seconds, which may have a fraction. 0 is none.
 pub fn parse_timeout_secs(arg: &[u8], now: UnixMs) -> Result<Option<Duration>> {
-    let secs = parse_f64(arg).ok_or(Error::new("ERR timeout is not a float or out of range"))?;
+    // The peers read a wider float, so one that a double cannot hold is still a number.
+    let beyond_doubles = || {
+        Extended::parse(arg)
+            .and(parse_f64_lenient(arg))
+            .map(|secs| secs + f64::MIN_POSITIVE.copysign(secs))
+    };
+    let secs = parse_f64(arg).or_else(beyond_doubles);
+    let secs = secs.ok_or(Error::new("ERR timeout is not a float or out of range"))?;
     // The cast saturates, and the range check below refuses what it saturates to.
     check_timeout((secs * 1000.0).ceil() as i64, now)
 }

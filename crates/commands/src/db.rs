@@ -135,6 +135,13 @@ impl<'a> Db<'a> {
         self.locate_for_read(self.key(key)).map(|at| self.keyspace.entry(at))
     }
 
+    /// Like [`Db::inspect`], but a miss is not announced.
+    pub fn inspect_quietly(&mut self, key: &[u8]) -> Option<&Entry> {
+        let found = self.locate(self.key(key), false);
+        self.effects.count_lookup(found.is_some());
+        found.map(|at| self.keyspace.entry(at))
+    }
+
     /// Whether the key exists. It expires the key if that is due, and has no other effect.
     pub fn contains<'k>(&mut self, key: impl AsKey<'k>) -> bool {
         self.locate(self.key(key), false).is_some()

@@ -177,12 +177,16 @@ impl Effects<'_> {
 
     #[inline]
     pub(crate) fn count_read(self, key: &[u8], found: bool) {
-        if found {
-            self.log.hits.update(|hits| hits + 1);
-        } else {
-            self.log.misses.update(|misses| misses + 1);
+        self.count_lookup(found);
+        if !found {
             self.notify(key, Class::KEY_MISS, "keymiss");
         }
+    }
+
+    #[inline]
+    pub(crate) fn count_lookup(self, found: bool) {
+        let counter = if found { &self.log.hits } else { &self.log.misses };
+        counter.update(|count| count + 1);
     }
 }
 

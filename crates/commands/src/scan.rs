@@ -13,13 +13,13 @@ pub(crate) struct ScanOptions<'a> {
     count: usize,
 }
 
-/// Takes what C's `strtoull` does, since the peers do: a sign, leading zeros, or nothing at all.
+/// Takes what C's `strtoull` does, since the peers do, but for a plain negative number.
 pub(crate) fn parse_cursor(arg: &[u8]) -> Result<u64> {
     let parse = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
-    let cursor = match arg {
-        [] => Some(0),
-        [b'-', b'0'..=b'9', ..] => parse(&arg[1..]).map(u64::wrapping_neg),
-        _ => parse(arg),
+    let cursor = match arg.trim_ascii_start() {
+        _ if resp_codec::parse_i64(arg).is_some_and(i64::is_negative) => None,
+        signed @ [b'-', b'0'..=b'9', ..] => parse(&signed[1..]).map(u64::wrapping_neg),
+        digits => parse(digits),
     };
     cursor.ok_or(Error::new("ERR invalid cursor"))
 }

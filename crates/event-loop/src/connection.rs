@@ -152,7 +152,16 @@ impl Connection {
         Ok(written)
     }
 
-    pub fn local(&self) -> io::Result<Endpoint> {
+    /// Tells the other end now that the connection is over, though it is dropped later.
+pub fn shut_down(&self) {
+    // It fails only if the connection is over already.
+    let _ = match &self.stream {
+        Stream::Tcp(stream) => stream.shutdown(std::net::Shutdown::Both),
+        Stream::Unix(stream) => stream.shutdown(std::net::Shutdown::Both),
+    };
+}
+
+pub fn local(&self) -> io::Result<Endpoint> {
         match &self.stream {
             Stream::Tcp(stream) => stream.local_addr().map(Endpoint::Tcp),
             Stream::Unix(stream) => {

@@ -42,6 +42,18 @@ impl Float {
         float
     }
 
+    /// Like [`Float::new`], but a large whole number may get an exponent too. The peers' digest of
+    /// a sorted set is taken over this spelling.
+    pub fn shortest(value: f64) -> Self {
+        if !value.is_normal() {
+            return Self::new(value);
+        }
+        let mut float = Self { text: [0; MAX_TEXT_LEN], len: 0 };
+        float.push(if value < 0.0 { b"-" } else { b"" });
+        float.push_decimal(&Decimal::new(value.abs()));
+        float
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.text[..self.len]
     }

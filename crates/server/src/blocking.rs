@@ -138,7 +138,8 @@ fn serve_key(server: &mut Server, db: usize, key: &[u8]) {
     let mut served = Bound::Unbounded;
     while let Some(queue) = server.blocked.queue_mut(db, key) {
         let entry = server.store.keyspace.databases()[db].table().get(Key::new(key));
-        let type_name = entry.map(|entry| entry.value().type_name());
+        let live = entry.filter(|entry| !entry.is_expired(server.clock.unix_ms()));
+        let type_name = live.map(|entry| entry.value().type_name());
         if type_name.is_none() && queue.wake_when_gone == 0 {
             return;
         }

@@ -18,6 +18,7 @@ mod listeners;
 mod logging;
 mod memory;
 mod migration;
+mod observation;
 mod offload;
 mod pause;
 mod persistence;

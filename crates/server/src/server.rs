@@ -14,11 +14,13 @@ use crate::execution::{Intake, Outbox};
 use crate::expiry::Expiry;
 use crate::listeners::Listeners;
 use crate::memory::Memory;
+use crate::observation::Observation;
 use crate::offload::Offload;
 use crate::pause::Pauses;
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
 use crate::replication::Replication;
+use crate::sentinel;
 use crate::shutdown::Shutdown;
 use crate::stats::Stats;
 use crate::store::Store;
@@ -48,10 +50,11 @@ pub(crate) struct Server {
     pub blocked: Blocked,
     pub pauses: Pauses,
     pub offload: Offload,
+    pub observation: Observation,
     pub persistence: Persistence,
     pub replication: Replication,
     /// Present in Sentinel mode.
-    pub sentinel: Option<Box<crate::sentinel::Driver>>,
+    pub sentinel: Option<Box<sentinel::Driver>>,
     pub shutdown: Shutdown,
     pub stats: Stats,
 }

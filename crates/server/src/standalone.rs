@@ -1,4 +1,4 @@
-//! Commands of cluster mode and modules, answered as a plain standalone server does.
+//! Commands of cluster mode, modules and scripts, answered as by a server that uses none of them.
 
 use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
 
@@ -25,6 +25,12 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
             .flags(Flags::ADMIN | Flags::NOSCRIPT)
             .serve(list_modules),
         help_row("module|help"),
+        Spec::new("script", -2, "", "Controls scripts.").container(),
+        // Sentinels send it, and their usual ACL rules name it.
+        Spec::new("script|kill", 2, "", "Fails, since scripts cannot run.")
+            .flags(Flags::NOSCRIPT | Flags::ALLOW_BUSY)
+            .acl(Categories::SCRIPTING)
+            .serve(|_, _, _| Err(Error::new("NOTBUSY No scripts in execution right now."))),
     ];
     in_group("cluster", cluster).into_iter().chain(in_group("server", modules)).collect()
 }

@@ -98,6 +98,7 @@ fn assemble(mode: Mode, loaded: &Loaded) -> Result<Server, StartError> {
         waits: Default::default(),
         blocked: Default::default(),
         pauses: Default::default(),
+        observation: Default::default(),
         offload: Offload::new(waker())?,
         persistence: persistence::Persistence::new(&clock),
         replication: replication::Replication::new(clock.now(), waker())?,

@@ -6,8 +6,8 @@ use config::{ConfigError, Directive, Mode};
 use crate::client::ClientId;
 use crate::server::Server;
 use crate::{
-    access, connection, debug, info, introspection, persistence, pubsub, replication, sentinel,
-    settings, shutdown, standalone, transaction,
+    access, connection, debug, info, introspection, memory, migration, observation, persistence,
+    pubsub, replication, sentinel, settings, shutdown, standalone, transaction,
 };
 
 /// Runs a command that needs more than the data. The rules are those of [`commands::Handler`].
@@ -56,7 +56,9 @@ fn server_commands() -> Vec<ServerCommand> {
     rows.extend(in_group("server", debug::commands()));
     rows.extend(in_group("server", info::commands()));
     rows.extend(in_group("server", introspection::commands()));
-    rows.extend(in_group("generic", crate::migration::commands()));
+    rows.extend(in_group("generic", migration::commands()));
+    rows.extend(in_group("server", memory::commands()));
+    rows.extend(in_group("server", observation::commands()));
     rows.extend(persistence::commands());
     rows.extend(replication::commands());
     rows.extend(in_group("server", settings::commands()));

@@ -49,8 +49,8 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, may_write: bool) -> Result 
     if !may_write {
         return Err(Error::new("ERR BITFIELD_RO only supports the GET subcommand"));
     }
-    let (string, mut has_changed) = string_reaching(ctx, args[1], last_bit)?;
-    let mut results = Vec::new();
+    let (string, has_grown) = string_reaching(ctx, args[1], last_bit)?;
+    let (mut results, mut has_changed) = (Vec::new(), false);
     for (field, action) in steps {
         let old = field.read(string);
         let new = match action {
@@ -64,7 +64,9 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, may_write: bool) -> Result 
                 field.fit(i128::from(old) + i128::from(amount), overflow)
             }
         };
-        if let Some(new) = new.filter(|&new| new != old) {
+        if let Some(new) =
+            new.filter(|&new| new != old || (has_grown && !matches!(action, Action::Get)))
+        {
             field.write(string, new);
             has_changed = true;
         }
@@ -72,6 +74,8 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, may_write: bool) -> Result 
     }
     if has_changed {
         ctx.effects.wrote(args[1], Class::STRING, "setbit");
+    } else if has_grown {
+        ctx.effects.changed(args[1]);
     }
     ctx.reply.array(results.len());
     for result in results {

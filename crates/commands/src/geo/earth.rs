@@ -46,7 +46,12 @@ impl Point {
 
     /// The middle of the score's cell.
     pub fn from_score(score: f64) -> Self {
-        let bits = if score < 0.0 { (score as i64).cast_unsigned() } else { score as u64 };
+        // A score that no place has is read as the peers read it on x86-64.
+        let bits = if score < 0.0 {
+            (score as i64).cast_unsigned()
+        } else {
+            u64::try_from(score as u128).unwrap_or(0)
+        };
         let (longitudes, latitudes) =
             Cell { column: every_other(bits >> 1), row: every_other(bits), level: FINEST_LEVEL }
                 .extent();

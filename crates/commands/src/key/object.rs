@@ -43,12 +43,12 @@ pub(super) fn commands() -> Vec<Command> {
 }
 
 fn encoding(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    ctx.reply.bulk_or_null(ctx.db.inspect(args[2]).map(encoding_of));
+    ctx.reply.bulk_or_null(ctx.db.inspect_quietly(args[2]).map(encoding_of));
     Ok(())
 }
 
 fn refcount(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    integer_or_null(ctx.reply, ctx.db.inspect(args[2]).map(|_| Ok(1)))
+    integer_or_null(ctx.reply, ctx.db.inspect_quietly(args[2]).map(|_| Ok(1)))
 }
 
 fn idletime(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
@@ -60,7 +60,7 @@ fn idletime(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             SWITCH_NOTE,
         ])),
     };
-    integer_or_null(ctx.reply, ctx.db.inspect(args[2]).map(idle_secs))
+    integer_or_null(ctx.reply, ctx.db.inspect_quietly(args[2]).map(idle_secs))
 }
 
 fn freq(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
@@ -74,7 +74,7 @@ fn freq(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             SWITCH_NOTE,
         ])),
     };
-    integer_or_null(ctx.reply, ctx.db.inspect(args[2]).map(frequency))
+    integer_or_null(ctx.reply, ctx.db.inspect_quietly(args[2]).map(frequency))
 }
 
 fn help(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {

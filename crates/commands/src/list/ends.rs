@@ -140,9 +140,17 @@ fn move_item(
     let limits = &ctx.settings.limits;
     let list = ctx.db.write_as::<List>(source)?.expect("it has just been found");
     let item = list.get(from.nearest(1, list.len()).start).expect("a list is never empty").to_vec();
-    list.pop(from, 1, limits);
+    // A large list that only rotates must not turn compact in between.
+    let pops_last = source == destination && list.encoding() != "listpack";
+    if !pops_last {
+        list.pop(from, 1, limits);
+    }
     let is_empty = list.is_empty() && source != destination;
-    ctx.db.write_or_create(destination, List::new)?.push(to, item.as_slice().into(), limits);
+    let list = ctx.db.write_or_create(destination, List::new)?;
+    list.push(to, item.as_slice().into(), limits);
+    if pops_last {
+        list.pop(from, 1, limits);
+    }
     ctx.effects.wrote(destination, Class::LIST, push_name(to));
     report_removal(
         ctx,

@@ -73,7 +73,9 @@ pub(super) fn lpos(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn lset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let list = ctx.db.write_as::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
-    let index = resolve_index(args[2], list)?.ok_or(Error::new("ERR index out of range"))?;
+    let index = resolve_index(args[2], list)?;
+    list.prepare_for(args[3].into(), &ctx.settings.limits);
+    let index = index.ok_or(Error::new("ERR index out of range"))?;
     list.set(index, args[3].into(), &ctx.settings.limits);
     ctx.effects.wrote(args[1], Class::LIST, "lset");
     ctx.reply.ok();
@@ -89,6 +91,7 @@ pub(super) fn linsert(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         ctx.reply.count(0);
         return Ok(());
     };
+    list.prepare_for(args[4].into(), &ctx.settings.limits);
     let Some(pivot) = list.iter().position(|item| item == args[3].into()) else {
         ctx.reply.integer(-1);
         return Ok(());

@@ -1,5 +1,6 @@
 //! Taking pending entries over from other consumers.
 
+use keyspace::Stream;
 use keyspace::StreamId;
 use keyspace::stream::{Delivery, StreamLog};
 use resp_codec::{ReplyBuf, parse_i64};
@@ -44,6 +45,7 @@ pub(super) fn xclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn xautoclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let (names @ [key, group_name, _], now_ms) = ([args[1], args[2], args[3]], ctx.db.now().0);
+    let exists = ctx.db.read_as::<Stream>(key).map(|stream| stream.is_some());
     let mut terms = Terms::new(args[4], "XAUTOCLAIM", now_ms)?;
     let start = id::range_start(args[5])?;
     let mut count = DEFAULT_AUTOCLAIM_COUNT;
@@ -55,6 +57,9 @@ pub(super) fn xautoclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             let asked = options.take_option("COUNT").ok_or(Error::SYNTAX)?;
             count = asked.integer_or(1..=MAX_AUTOCLAIM_COUNT, "ERR COUNT must be > 0")?;
         }
+    }
+    if !exists? {
+        return Err(no_key_or_group(key, group_name));
     }
     let (log, group) = group_for_update(&mut ctx.db, key, group_name)?
         .ok_or_else(|| no_key_or_group(key, group_name))?;

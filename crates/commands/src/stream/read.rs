@@ -155,7 +155,7 @@ impl<'a> Read<'a> {
 fn position(last_id: StreamId, arg: &[u8]) -> Result<StreamId> {
     match arg {
         b"$" => Ok(last_id),
-        b"+" => Ok(last_id.predecessor().unwrap_or(StreamId::MIN)),
+        b"+" => last_id.predecessor().ok_or(Error::new("ERR the stream last element ID is 0-0")),
         b">" => Err(Error::new(
             "ERR The > ID can be specified only when calling XREADGROUP using the \
              GROUP <group> <consumer> option.",

@@ -92,7 +92,12 @@ fn set_with_options(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     }
 
     if let Some(expiry) = expiry {
-        store_expiring(ctx, key, found, value, expiry);
+        if options.returns_old || !matches!(options.time, Some((TimeFormat::UnixMs, _))) {
+            store_expiring(ctx, key, found, value, expiry);
+        } else {
+            store(ctx, key, found, value, Some(expiry));
+            ctx.effects.notify(key, Class::GENERIC, "expire");
+        }
         return Ok(());
     }
     let kept = found.filter(|_| options.keeps_expiry).and_then(|at| ctx.db.entry(at).expiry());

@@ -109,6 +109,11 @@ impl List {
         self.compact_if_small(limits);
     }
 
+    /// Takes the large form at once if this item would need it.
+    pub fn prepare_for(&mut self, item: Item<'_>, limits: &Limits) {
+        self.make_room(std::iter::once(item), Fill::new(limits));
+    }
+
     /// Puts an item before the one at `index`, or last if that is the length.
     pub fn insert(&mut self, index: usize, item: Item<'_>, limits: &Limits) {
         let fill = Fill::new(limits);

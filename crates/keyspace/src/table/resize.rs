@@ -57,14 +57,17 @@ impl<T: Element> Table<T> {
             self.deepest_segments += 2;
         }
 
-        // Each half has 672 lanes for its 384 elements: twenty standard deviations to spare.
-        let half_len = MAX_LEN / 2 + MAX_LEN / 16;
+        // The halves need not be alike: elements that come from a scan arrive in hash order.
+        let (low, mut elements) = (&mut self.segments[index], Vec::with_capacity(MAX_LEN));
+        mem::replace(low, Segment::new(start, depth + 1, 0))
+            .drain(|hash, element| elements.push((hash, element)));
         let middle = start | last_prefix_bit(depth + 1);
-        let mut high = Segment::new(middle, depth + 1, half_len);
-        let low = &mut self.segments[index];
-        mem::replace(low, Segment::new(start, depth + 1, half_len)).drain(|hash, element| {
+        let low_len = elements.iter().filter(|(hash, _)| *hash < middle).count();
+        *low = Segment::new(start, depth + 1, low_len);
+        let mut high = Segment::new(middle, depth + 1, elements.len() - low_len);
+        for (hash, element) in elements {
             if hash < middle { &mut *low } else { &mut high }.insert(hash, element);
-        });
+        }
         self.segments.push(high);
         self.point_directory_at(self.segments.len() - 1);
     }

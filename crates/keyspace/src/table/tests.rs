@@ -108,3 +108,19 @@ proptest! {
         prop_assert!(seen.values().all(|&count| count == 1));
     }
 }
+
+#[test]
+fn a_table_can_be_filled_in_the_order_of_another() {
+    let mut original = Table::new();
+    for name in (0..20_000).map(|number| number.to_string()) {
+        original.insert(Key::new(name.as_bytes()), Blob::new(name.as_bytes()));
+    }
+    let mut sorted: Vec<&Blob> = original.iter().collect();
+    sorted.sort_by_key(|blob| Key::new(blob.key()).hash());
+    let mut copy = Table::new();
+    for blob in sorted {
+        copy.insert_new(Key::new(blob.key()), blob.clone());
+    }
+    assert!(original.iter().all(|blob| copy.get(Key::new(blob.key())).is_some()));
+    assert!(copy.bucket_count() < 2 * original.bucket_count());
+}

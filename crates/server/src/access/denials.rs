@@ -6,7 +6,7 @@ use commands::excerpt;
 use keyspace::UnixMs;
 use resp_codec::ReplyBuf;
 
-use crate::client::{ClientId, Kind};
+use crate::client::ClientId;
 use crate::connection;
 use crate::info::Report;
 use crate::server::Server;
@@ -101,10 +101,10 @@ pub(super) fn record(
     user: &[u8],
 ) {
     let (client, now) = (&server.clients[id], server.clock.unix_ms());
-    let context = match client.kind {
-        Kind::Script { .. } => "lua",
-        _ if client.transaction.is_open() || client.transaction.is_running() => "multi",
-        _ => "toplevel",
+    let context = if client.transaction.is_open() || client.transaction.is_running() {
+        "multi"
+    } else {
+        "toplevel"
     };
     let what = [reason.name().as_bytes(), context.as_bytes(), excerpt(object), excerpt(user)]
         .map(Vec::from);

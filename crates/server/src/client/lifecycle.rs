@@ -41,7 +41,8 @@ pub(crate) fn tick(server: &mut Server) {
             client.input.release();
             client.output.release_memory();
         }
-        let is_listening = client.is_subscriber || client.wait.is_some();
+        let is_listening =
+            client.is_subscriber || client.wait.is_some() || server.observation.is_monitor(id);
         if !timeout.is_zero() && idle > timeout && client.kind == Kind::Normal && !is_listening {
             debug!("Closing idle client {}", client.describe());
             server.clients.close(id);
@@ -67,6 +68,7 @@ pub(crate) fn reset(server: &mut Server, id: ClientId) {
 fn forget(server: &mut Server, id: ClientId) {
     transaction::discard(server, id);
     pubsub::forget(server, id);
+    server.observation.forget(id);
 }
 
 pub(crate) fn write(server: &mut Server, id: ClientId) {

@@ -24,7 +24,7 @@ use crate::waits::Wait;
 pub(crate) struct Client {
     pub id: ClientId,
     pub kind: Kind,
-    /// `None` for the server's own clients, which replay the AOF or run a script's commands.
+    /// `None` for the client that replays the AOF.
     pub socket: Option<Socket>,
     pub input: Input,
     pub output: Output,
@@ -63,10 +63,6 @@ pub(crate) enum Kind {
     Primary,
     /// Replays the AOF.
     Aof,
-    /// Runs a script's commands, for a caller whose requests are or are not replayed.
-    Script {
-        is_replayed: bool,
-    },
 }
 
 /// What a client says about itself. Each is printable ASCII with no spaces.
@@ -104,7 +100,7 @@ impl Client {
     /// Whether its requests have already been accepted once, and so are not to be refused.
     #[inline]
     pub fn is_replayed(&self) -> bool {
-        matches!(self.kind, Kind::Primary | Kind::Aof | Kind::Script { is_replayed: true })
+        matches!(self.kind, Kind::Primary | Kind::Aof)
     }
 
     /// Whether a command may make it wait. If not, the command must answer at once.

@@ -82,6 +82,7 @@ pub(crate) fn describe(server: &Server, client: &Client) -> String {
 
 fn flags(server: &Server, client: &Client) -> String {
     let flags = [
+        ('O', server.observation.is_monitor(client.id)),
         ('S', client.kind == Kind::Replica),
         ('M', client.kind == Kind::Primary),
         ('P', client.is_subscriber),

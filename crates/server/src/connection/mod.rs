@@ -27,7 +27,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         row("hello", -1, hello_syntax, "Chooses the protocol, and describes the server.")
             .flags(opening | Flags::SENTINEL)
             .serve(hello),
-        row("quit", -1, "", "Closes the connection.").flags(closing).serve(quit),
+        row("quit", -1, "", "Closes the connection.").flags(closing | Flags::SENTINEL).serve(quit),
         row("reset", 1, "", "Makes the connection as good as new.").flags(closing).serve(reset),
         Spec::new("client", -2, "", "Inspects and controls connections.")
             .flags(Flags::SENTINEL)

@@ -61,7 +61,7 @@ impl Digest {
             }
             ValueRef::SortedSet(set) => {
                 set.iter().for_each(|(member, score)| {
-                    self.include_pair(member.text(), Float::new(score).as_bytes())
+                    self.include_pair(member.text(), Float::shortest(score).as_bytes())
                 });
             }
             ValueRef::Stream(stream) => {

@@ -6,7 +6,7 @@ use super::{Request, effects};
 use crate::client::{ClientId, Kind};
 use crate::server::Server;
 use crate::table::{Handler, Row};
-use crate::{blocking, expiry, replication, transaction};
+use crate::{blocking, expiry, observation, replication, transaction};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -52,7 +52,9 @@ pub(crate) fn call(
             Outcome::Failed
         }
     };
-    server.stats.count_call(row, server.clock.elapsed_ns() - started_ns, outcome);
+    let took_ns = server.clock.elapsed_ns() - started_ns;
+    server.stats.count_call(row, took_ns, outcome);
+    observation::handle_call(server, id, row, request.args, took_ns);
     outcome
 }
 
@@ -93,7 +95,7 @@ fn call_data(
     let caller = Caller {
         may_block: client.may_block(),
         is_replayed: client.is_replayed(),
-        is_script: matches!(client.kind, Kind::Script { .. }),
+
         reads_all_keys: server.access.reads_all_keys(&client.session),
     };
     let view = View {

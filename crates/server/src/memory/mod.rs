@@ -5,15 +5,17 @@ mod gauge;
 
 use std::time::Instant;
 
-use commands::{Error, Flags, Result};
+use commands::{Arg, Args, Error, Flags, KeyFlags, Result, Spec};
 use config::Config;
+use keyspace::{Entry, Key};
 use log::warn;
 
 use self::gauge::Gauge;
 use crate::client::{ClientId, Kind};
 use crate::info::Report;
+use crate::introspection::help_row;
 use crate::server::Server;
-use crate::table::Row;
+use crate::table::{Row, Serve, ServerCommand};
 
 pub(crate) struct Memory {
     gauge: Gauge,
@@ -38,6 +40,22 @@ impl Memory {
         self.gauge.refresh();
         self.peak_bytes = self.peak_bytes.max(self.used());
     }
+}
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    vec![
+        Spec::new("memory", -2, "", "Reports on memory.").container(),
+        Spec::new(
+            "memory|usage",
+            -3,
+            "key [SAMPLES count]",
+            "Estimates the bytes that a key takes.",
+        )
+        .flags(Flags::READONLY)
+        .key(2, KeyFlags::RO)
+        .serve(usage),
+        help_row("memory|help"),
+    ]
 }
 
 pub(crate) fn apply_settings(config: &Config) {
@@ -71,6 +89,25 @@ pub(crate) fn admit(server: &mut Server, id: ClientId, row: &Row, flags: Flags) 
     if is_queued || flags.contains(Flags::DENYOOM) {
         return Err(Error::new("OOM command not allowed when used memory > 'maxmemory'."));
     }
+    Ok(())
+}
+
+fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let samples = match args[3..] {
+        [] => 5,
+        [option, count] if option.is("SAMPLES") => {
+            usize::try_from(count.integer()?).or(Err(Error::SYNTAX))?
+        }
+        _ => return Err(Error::SYNTAX),
+    };
+    let client = &mut server.clients[id];
+    let Some(entry) = server.store.keyspace.databases()[client.db].table().get(Key::new(args[2]))
+    else {
+        client.reply().null();
+        return Ok(());
+    };
+    let value_bytes = entry.stored_value().map_or(0, |value| value.memory_usage(samples));
+    client.reply().count(size_of::<Entry>() + entry.allocation_size() + value_bytes);
     Ok(())
 }
 

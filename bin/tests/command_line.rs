@@ -1,0 +1,47 @@
+//! The program's own options. Building these tests also builds it for the black-box tests.
+
+use std::process::{Command, Output};
+
+fn run(arguments: &[&str]) -> (bool, String) {
+    let Output { status, stdout, stderr } =
+        Command::new(env!("CARGO_BIN_EXE_regent-server")).args(arguments).output().unwrap();
+    (status.success(), String::from_utf8([stdout, stderr].concat()).unwrap())
+}
+
+#[test]
+fn it_tells_its_version_and_usage() {
+    assert_eq!(
+        run(&["--version"]),
+        (true, format!("regent-server {}\n", env!("CARGO_PKG_VERSION")))
+    );
+    assert!(matches!(run(&["--help"]), (true, help) if help.contains("--sentinel")));
+}
+
+#[test]
+fn the_example_configs_are_valid() {
+    let example = |name| format!("{}/../conf/{name}.conf", env!("CARGO_MANIFEST_DIR"));
+    let valid = (true, "The configuration is valid.\n".to_owned());
+    assert_eq!(run(&[&example("regent"), "--check-config"]), valid);
+    assert_eq!(run(&[&example("sentinel"), "--sentinel", "--check-config"]), valid);
+}
+
+#[test]
+fn a_safeguard_that_it_lacks_is_refused() {
+    assert!(
+        matches!(run(&["--tls-port", "1", "--check-config"]), (false, error) if error.contains("'tls-port'"))
+    );
+}
+
+/// `UPDATE_MANUAL=1 cargo test -p regent-server` rewrites the pages.
+#[test]
+fn the_manual_has_the_current_tables() {
+    for (name, tables) in [("commands", server::manual()), ("configuration", config::manual())] {
+        let path = format!("{}/../docs/{name}.md", env!("CARGO_MANIFEST_DIR"));
+        let page = std::fs::read_to_string(&path).unwrap();
+        let expected = format!("{}{tables}", page.split("\n## ").next().unwrap());
+        if std::env::var_os("UPDATE_MANUAL").is_some() {
+            std::fs::write(&path, &expected).unwrap();
+        }
+        assert!(std::fs::read_to_string(&path).unwrap() == expected, "{path} is out of date");
+    }
+}

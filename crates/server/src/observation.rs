@@ -1,0 +1,191 @@
+//! `MONITOR` and `SLOWLOG`, which show an operator what clients send. Neither shows a secret.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use commands::{Arg, Args, Error, Flags, Result, Spec};
+use config::Setting;
+use event_loop::Endpoint;
+
+use crate::client::{ClientId, Kind};
+use crate::introspection::help_row;
+use crate::server::Server;
+use crate::table::{Row, Serve, ServerCommand};
+
+#[derive(Default)]
+pub(crate) struct Observation {
+    monitors: BTreeSet<ClientId>,
+    /// Newest first.
+    slow_calls: VecDeque<SlowCall>,
+    slow_call_count: i64,
+}
+
+struct SlowCall {
+    /// Its number, the Unix time, and how many microseconds it took.
+    figures: [i64; 3],
+    args: Vec<Vec<u8>>,
+    /// The client's address and name.
+    client: [String; 2],
+}
+
+// How much of a request the slow log keeps, as in the peers.
+const MAX_ARGS: usize = 32;
+const MAX_ARG_LEN: usize = 128;
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let row = |name, arity, syntax, summary| {
+        Spec::new(name, arity, syntax, summary).flags(Flags::ADMIN | Flags::ANY_TIME)
+    };
+    vec![
+        row("monitor", 1, "", "Shows each request as it runs.")
+            .flags(Flags::NOSCRIPT)
+            .serve(monitor),
+        Spec::new("slowlog", -2, "", "Reports on slow requests.").container(),
+        row("slowlog|get", -2, "[count]", "Lists the latest slow requests.").serve(list_slow_calls),
+        row("slowlog|len", 2, "", "Counts the entries.").serve(|server, id, _| {
+            server.clients[id].reply().count(server.observation.slow_calls.len());
+            Ok(())
+        }),
+        row("slowlog|reset", 2, "", "Empties the slow log.").serve(|server, id, _| {
+            server.observation.slow_calls.clear();
+            server.ok(id)
+        }),
+        help_row("slowlog|help"),
+    ]
+}
+
+impl Observation {
+    pub fn is_monitor(&self, id: ClientId) -> bool {
+        self.monitors.contains(&id)
+    }
+
+    pub fn forget(&mut self, id: ClientId) {
+        self.monitors.remove(&id);
+    }
+}
+
+#[inline]
+pub(crate) fn handle_call(
+    server: &mut Server,
+    id: ClientId,
+    row: &Row,
+    args: Args<'_>,
+    took_ns: u64,
+) {
+    // A threshold of -1 becomes one that is never reached.
+    if took_ns >= server.config.slowlog_log_slower_than.cast_unsigned().saturating_mul(1000) {
+        record_slow_call(server, id, row, args, took_ns);
+    }
+    if !server.observation.monitors.is_empty() {
+        show_to_monitors(server, id, row, args);
+    }
+}
+
+fn monitor(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    if !server.clients[id].may_block() {
+        return Err(Error::new("ERR MONITOR isn't allowed for DENY BLOCKING client"));
+    }
+    server.observation.monitors.insert(id);
+    server.ok(id)
+}
+
+fn list_slow_calls(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let count = match args[2..] {
+        [] => 10,
+        [count] => count
+            .integer_or(-1..=i64::MAX, "ERR count should be greater than or equal to -1")?
+            as usize,
+        _ => return Err(Error::subcommand_syntax(args)),
+    };
+    let (calls, reply) =
+        (server.observation.slow_calls.iter().take(count), server.clients[id].reply());
+    reply.array(calls.len());
+    for call in calls {
+        reply.array(6);
+        call.figures.iter().for_each(|&figure| reply.integer(figure));
+        reply.bulks(&call.args);
+        call.client.iter().for_each(|text| reply.bulk(text));
+    }
+    Ok(())
+}
+
+#[cold]
+fn record_slow_call(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>, took_ns: u64) {
+    let client = &server.clients[id];
+    let Some(socket) = client.socket.as_ref().filter(|_| !row.has(Flags::SKIP_SLOWLOG)) else {
+        return;
+    };
+    let shorten = |arg: &[u8]| match arg.split_at_checked(MAX_ARG_LEN) {
+        Some((kept, cut @ [_, ..])) => {
+            [kept, format!("... ({} more bytes)", cut.len()).as_bytes()].concat()
+        }
+        _ => arg.to_vec(),
+    };
+    let mut kept: Vec<_> = without_secrets(row, args).take(MAX_ARGS).map(shorten).collect();
+    if args.len() > MAX_ARGS {
+        kept[MAX_ARGS - 1] =
+            format!("... ({} more arguments)", args.len() - MAX_ARGS + 1).into_bytes();
+    }
+    let observation = &mut server.observation;
+    observation.slow_calls.push_front(SlowCall {
+        figures: [
+            observation.slow_call_count,
+            server.clock.unix_ms().as_secs(),
+            (took_ns / 1000) as i64,
+        ],
+        args: kept,
+        client: [socket.peer.to_string(), client.labels.name.clone()],
+    });
+    observation.slow_call_count += 1;
+    observation.slow_calls.truncate(server.config.slowlog_max_len);
+}
+
+#[cold]
+fn show_to_monitors(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>) {
+    let client = &server.clients[id];
+    let is_shown = !row.has(Flags::ADMIN | Flags::SKIP_MONITOR) && client.kind != Kind::Replica;
+    let source = match client.socket.as_ref().filter(|_| is_shown).map(|socket| &socket.peer) {
+        None => return,
+        Some(Endpoint::Tcp(address)) => address.to_string(),
+        Some(Endpoint::Unix(path)) => format!("unix:{}", path.display()),
+    };
+    let (now_us, words) = (
+        server.clock.unix_us(),
+        without_secrets(row, args).map(resp_codec::quote).collect::<Vec<_>>(),
+    );
+    let line = format!(
+        "+{}.{:06} [{} {source}] {}\r\n",
+        now_us / 1_000_000,
+        now_us % 1_000_000,
+        client.db,
+        words.join(" ")
+    );
+    server
+        .observation
+        .monitors
+        .iter()
+        .for_each(|&monitor| server.clients.push(monitor, line.as_bytes()));
+}
+
+fn without_secrets<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
+    let name = row.spec.name;
+    let follows = |index: usize, distance: usize, word: &str| {
+        index > distance && args[index - distance].is(word)
+    };
+    let is_secret = move |index: usize| match name {
+        "auth" => index > 0,
+        "acl|setuser" | "acl|getuser" | "acl|deluser" | "sentinel|set" | "sentinel|config" => {
+            index > 1
+        }
+        "config|set" => {
+            index > 2
+                && index % 2 == 1
+                && Setting::find(args[index - 1]).is_none_or(Setting::is_secret)
+        }
+        "hello" => follows(index, 1, "AUTH") || follows(index, 2, "AUTH"),
+        "migrate" => {
+            follows(index, 1, "AUTH") || follows(index, 1, "AUTH2") || follows(index, 2, "AUTH2")
+        }
+        _ => false,
+    };
+    (0..args.len()).map(move |index| if is_secret(index) { b"(redacted)" } else { args[index] })
+}

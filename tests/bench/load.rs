@@ -1,0 +1,147 @@
+//! A load generator that does little enough work to keep up with one core of any server.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use regent_tests::{Node, Request};
+
+/// An encoded request. Each run of `#` in it is filled in with the digits of a number.
+pub struct Template {
+    bytes: Vec<u8>,
+    blanks: Vec<Range<usize>>,
+}
+
+pub struct Outcome {
+    pub per_second: f64,
+    /// The time from sending each batch to having all its replies, in order of length.
+    pub latencies: Vec<Duration>,
+}
+
+struct Connection {
+    stream: TcpStream,
+    batch: Vec<u8>,
+    sent_at: Instant,
+}
+
+impl Template {
+    /// In `words`, `<n>` stands for a value of `n` bytes.
+    pub fn new(words: &str) -> Self {
+        let expand = |word: &str| match word
+            .strip_prefix('<')
+            .and_then(|rest| rest.strip_suffix('>')?.parse().ok())
+        {
+            Some(len) => std::iter::repeat_with(fastrand::alphabetic).take(len).collect(),
+            None => word.to_owned(),
+        };
+        let bytes = words.split(' ').map(expand).collect::<Vec<_>>().encode();
+        let (mut blanks, mut start) = (Vec::new(), 0);
+        for run in bytes.chunk_by(|one, next| (*one == b'#') == (*next == b'#')) {
+            blanks.extend((run[0] == b'#').then_some(start..start + run.len()));
+            start += run.len();
+        }
+        Self { bytes, blanks }
+    }
+
+    fn fill(&self, request: &mut [u8], mut next_number: impl FnMut() -> u64) {
+        for blank in &self.blanks {
+            let mut number = next_number();
+            for digit in request[blank.clone()].iter_mut().rev() {
+                *digit = b'0' + (number % 10) as u8;
+                number /= 10;
+            }
+        }
+    }
+}
+
+/// Sends the request once for each number below `count`.
+pub fn preload(node: &Node, words: &str, count: u64) {
+    const DEPTH: u64 = 500;
+    let template = Template::new(words);
+    let (mut connection, mut buffer) = (Connection::new(node, Vec::new()), Vec::new());
+    for start in (0..count).step_by(DEPTH as usize) {
+        let numbers = start..count.min(start + DEPTH);
+        connection.batch = template.bytes.repeat(numbers.clone().count());
+        for (request, number) in
+            connection.batch.chunks_mut(template.bytes.len()).zip(numbers.clone())
+        {
+            template.fill(request, || number);
+        }
+        connection.send();
+        connection.receive(numbers.count(), &mut buffer);
+    }
+}
+
+/// Keeps `depth` requests on their way on each connection, with random numbers below `range`.
+pub fn run(
+    node: &Node,
+    words: &str,
+    range: u64,
+    (connections, depth): (usize, usize),
+    mut goes_on: impl FnMut() -> bool,
+) -> Outcome {
+    let (template, mut rng, mut buffer) = (Template::new(words), fastrand::Rng::new(), Vec::new());
+    let mut connections: Vec<_> =
+        (0..connections).map(|_| Connection::new(node, template.bytes.repeat(depth))).collect();
+    let mut send = |connection: &mut Connection| {
+        connection
+            .batch
+            .chunks_mut(template.bytes.len())
+            .for_each(|request| template.fill(request, || rng.u64(..range)));
+        connection.send();
+    };
+    let (started, mut latencies) = (Instant::now(), Vec::new());
+    connections.iter_mut().for_each(&mut send);
+    loop {
+        let is_last_round = !goes_on();
+        for connection in &mut connections {
+            connection.receive(depth, &mut buffer);
+            latencies.push(connection.sent_at.elapsed());
+            if !is_last_round {
+                send(connection);
+            }
+        }
+        if is_last_round {
+            let per_second = (latencies.len() * depth) as f64 / started.elapsed().as_secs_f64();
+            latencies.sort();
+            return Outcome { per_second, latencies };
+        }
+    }
+}
+
+impl Connection {
+    fn new(node: &Node, batch: Vec<u8>) -> Self {
+        let stream = TcpStream::connect(node.address()).expect("connecting");
+        stream.set_nodelay(true).expect("setting TCP_NODELAY");
+        Self { stream, batch, sent_at: Instant::now() }
+    }
+
+    fn send(&mut self) {
+        self.sent_at = Instant::now();
+        self.stream.write_all(&self.batch).expect("sending");
+    }
+
+    /// Steps over `replies` replies, none of which may be an error.
+    fn receive(&mut self, mut replies: usize, buffer: &mut Vec<u8>) {
+        let (mut filled, mut at) = (0, 0);
+        while replies > 0 || at > filled {
+            let line = buffer
+                .get(at..filled)
+                .and_then(|rest| Some(&rest[..rest.iter().position(|&byte| byte == b'\n')?]));
+            let Some(line) = line.filter(|_| replies > 0) else {
+                buffer.resize(buffer.len().max(filled + 64 * 1024), 0);
+                let len = self.stream.read(&mut buffer[filled..]).expect("receiving");
+                assert!(len > 0, "the server closed the connection");
+                filled += len;
+                continue;
+            };
+            assert!(line[0] != b'-', "{}", line.escape_ascii());
+            let length =
+                resp_codec::parse_u64(&line[1..line.len() - 1]).map(|length| length as usize);
+            at +=
+                line.len() + 1 + length.filter(|_| line[0] == b'$').map_or(0, |length| length + 2);
+            replies = replies - 1 + length.filter(|_| line[0] == b'*').unwrap_or(0);
+        }
+    }
+}

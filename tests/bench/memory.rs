@@ -1,0 +1,90 @@
+//! Resident memory for each element, and what a snapshot costs.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use regent_tests::Node;
+
+use crate::process::resident_bytes;
+use crate::report::{self, Better};
+use crate::{PROGRAMS, load};
+
+pub fn per_element() {
+    const COUNT: u64 = 3_000_000;
+    report::header(&["Bytes for each", "Regent", "Redict", "Valkey", "Ratio"]);
+    for (case, request) in [
+        ("16-byte key and value", "SET key:############ <16>"),
+        ("20-byte key, 64-byte value, with expiry", "SET key:################ <64> EX 10000"),
+        ("Hash of five short fields", "HSET key:############ f1 <8> f2 <8> f3 <8> f4 <8> f5 <8>"),
+        ("16-byte member of a large sorted set", "ZADD z ####### mem:############"),
+        ("16+16-byte field of a large hash", "HSET h fld:############ <16>"),
+    ] {
+        let samples = PROGRAMS.map(|program| {
+            let server = Node::primary().program(program).start();
+            let before = resident_bytes(&server);
+            load::preload(&server, request, COUNT);
+            vec![(resident_bytes(&server) - before) / COUNT as f64]
+        });
+        report::row(case, &samples, Better::Lower, &[]);
+    }
+}
+
+pub fn snapshot() {
+    const KEYS: u64 = 10_000_000;
+    const SET: &str = "SET key:############ <64>";
+    let results = PROGRAMS.map(|program| {
+        let mut server = Node::primary().program(program).start();
+        load::preload(&server, SET, KEYS);
+        let idle_secs = save(&server, || {});
+
+        let (before, is_saving) = (resident_bytes(&server), AtomicBool::new(true));
+        let mut peak = before;
+        let outcome = thread::scope(|scope| {
+            let writer =
+                scope.spawn(|| load::run(&server, SET, KEYS, (4, 16), || is_saving.load(Relaxed)));
+            thread::sleep(Duration::from_millis(200));
+            save(&server, || peak = peak.max(resident_bytes(&server)));
+            is_saving.store(false, Relaxed);
+            writer.join().expect("the writer ran")
+        });
+        let stall = outcome.latencies.last().expect("something was written");
+
+        server.kill();
+        let started = Instant::now();
+        server.restart();
+        [
+            idle_secs,
+            stall.as_secs_f64() * 1000.0,
+            (peak - before) / 1e6,
+            started.elapsed().as_secs_f64(),
+        ]
+    });
+    report::header(&["10 million keys", "Regent", "Redict", "Valkey", "Ratio"]);
+    let cases = [
+        "BGSAVE when idle, s",
+        "Longest stall under writes, ms",
+        "Extra memory under writes, MB",
+        "Loading, s",
+    ];
+    for (index, case) in cases.iter().enumerate() {
+        report::row(case, &results.map(|figures| vec![figures[index]]), Better::Lower, &[]);
+    }
+}
+
+/// Returns how many seconds it took. Reading a process's memory map can hold that process up, so
+/// `meanwhile` is called only twice a second.
+fn save(server: &Node, mut meanwhile: impl FnMut()) -> f64 {
+    let (mut client, started) = (server.client(), Instant::now());
+    client.check("BGSAVE");
+    for poll in 0.. {
+        if client.info("persistence").int("rdb_bgsave_in_progress") == 0 {
+            break;
+        }
+        if poll % 10 == 9 {
+            meanwhile();
+        }
+        thread::sleep(Duration::from_millis(50));
+    }
+    started.elapsed().as_secs_f64()
+}

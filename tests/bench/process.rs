@@ -1,0 +1,58 @@
+//! What the kernel knows of a server's process.
+
+use std::fs;
+
+use regent_tests::Node;
+use rustix::process::Pid;
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+pub const SERVER_CORE: &[usize] = &[0];
+pub const LOAD_CORE: &[usize] = &[1];
+pub const BOTH_CORES: &[usize] = &[0, 1];
+
+/// Pins every thread, and so those that it starts later.
+pub fn pin(node: &Node, cores: &[usize]) {
+    for task in
+        fs::read_dir(format!("/proc/{}/task", node.pid())).expect("listing threads").flatten()
+    {
+        // A thread may end between being listed and being pinned.
+        let _ = sched_setaffinity(
+            task.file_name().to_string_lossy().parse().ok().and_then(Pid::from_raw),
+            &set_of(cores),
+        );
+    }
+}
+
+pub fn pin_self(cores: &[usize]) {
+    sched_setaffinity(None, &set_of(cores)).expect("the benchmark needs cores 0 and 1");
+}
+
+pub fn cpu_secs(node: &Node) -> f64 {
+    let info = node.client().info("cpu");
+    ["used_cpu_sys", "used_cpu_user"]
+        .iter()
+        .map(|field| info.text(field).parse::<f64>().expect("seconds"))
+        .sum()
+}
+
+/// Resident memory, with that of forked children. A page that they share counts once.
+pub fn resident_bytes(node: &Node) -> f64 {
+    let children =
+        fs::read_to_string(format!("/proc/{0}/task/{0}/children", node.pid())).unwrap_or_default();
+    let own = field_bytes(&node.pid().to_string(), "Rss:");
+    own + children.split_whitespace().map(|child| field_bytes(child, "Private_Dirty:")).sum::<f64>()
+}
+
+fn field_bytes(pid: &str, name: &str) -> f64 {
+    let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).unwrap_or_default();
+    let kib = rollup
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.trim().strip_suffix(" kB")?.parse::<f64>().ok());
+    kib.unwrap_or(0.0) * 1024.0
+}
+
+fn set_of(cores: &[usize]) -> CpuSet {
+    let mut set = CpuSet::new();
+    cores.iter().for_each(|&core| set.set(core));
+    set
+}

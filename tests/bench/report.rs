@@ -1,0 +1,39 @@
+//! Rows of results, as Markdown.
+
+#[derive(Clone, Copy)]
+pub enum Better {
+    Higher,
+    Lower,
+}
+
+pub fn header(columns: &[&str]) {
+    println!("| {} |\n{}|", columns.join(" | "), "|---".repeat(columns.len()));
+}
+
+/// `samples` has Regent's first. The ratio is of its median to that of the better peer.
+pub fn row(case: &str, samples: &[Vec<f64>], better: Better, extra: &[String]) {
+    let medians: Vec<_> = samples.iter().map(|samples| median(samples)).collect();
+    let peers = medians[1..].iter().copied();
+    let best = match better {
+        Better::Higher => peers.fold(f64::MIN, f64::max),
+        Better::Lower => peers.fold(f64::MAX, f64::min),
+    };
+    let mut cells: Vec<_> = samples.iter().map(|samples| spread(samples)).collect();
+    cells.push(format!("{:.2}×", medians[0] / best));
+    println!("| {case} | {} |", [&cells, extra].concat().join(" | "));
+}
+
+pub fn median(samples: &[f64]) -> f64 {
+    let mut sorted = samples.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    (sorted[(sorted.len() - 1) / 2] + sorted[sorted.len() / 2]) / 2.0
+}
+
+fn spread(samples: &[f64]) -> String {
+    let show = |value: f64| format!("{value:.*}", usize::from(value < 20.0));
+    let extreme = |pick: fn(f64, f64) -> f64| show(samples.iter().copied().fold(samples[0], pick));
+    match samples {
+        [only] => show(*only),
+        _ => format!("{} ({}–{})", show(median(samples)), extreme(f64::min), extreme(f64::max)),
+    }
+}

@@ -1,0 +1,147 @@
+//! Requests per second, with the server on one core and the load on another.
+
+use std::time::{Duration, Instant};
+
+use regent_tests::Node;
+
+use crate::process::{self, LOAD_CORE, SERVER_CORE};
+use crate::report::{self, Better};
+use crate::{PROGRAMS, load};
+
+const KEYS: u64 = 3_000_000;
+const CONNECTIONS: usize = 50;
+const ROUNDS: usize = 5;
+const ROUND: Duration = Duration::from_millis(1500);
+const GET: &str = "GET key:############";
+const SET: &str = "SET key:############ <64>";
+
+pub fn strings() {
+    let servers = start();
+    servers.iter().for_each(|server| load::preload(server, SET, KEYS));
+    measure(&servers, "GET, pipeline 32", GET, KEYS, 32);
+    measure(&servers, "SET, pipeline 32", SET, KEYS, 32);
+    measure(&servers, "GET, no pipeline", GET, KEYS, 1);
+    measure(&servers, "SET, no pipeline", SET, KEYS, 1);
+    measure(
+        &servers,
+        "MGET of 10, pipeline 32",
+        &format!("MGET{}", " key:############".repeat(10)),
+        KEYS,
+        32,
+    );
+
+    // A third core would be better; a replica shares the load's.
+    let attach = |(server, program)| {
+        let replica = Node::replica(server).program(program).start();
+        process::pin(&replica, LOAD_CORE);
+        replica.wait_in_sync_with(server);
+        replica
+    };
+    let replicas: Vec<_> = servers.iter().zip(PROGRAMS).map(attach).collect();
+    measure(&servers, "SET, pipeline 32, with a replica", SET, KEYS, 32);
+    drop(replicas);
+    for server in &servers {
+        server.client().ok("CONFIG SET auto-aof-rewrite-percentage 0 appendonly yes");
+        server.wait_for_info("aof_rewrite_scheduled", 0);
+        server.wait_for_info("aof_rewrite_in_progress", 0);
+    }
+    measure(&servers, "SET, pipeline 32, with AOF", SET, KEYS, 32);
+    process::pin_self(process::BOTH_CORES);
+}
+
+pub fn types() {
+    // The request that fills the data, how often it is sent, the measured one, and its range.
+    let hundred = |item: &str| {
+        (0..100).map(|number| item.replace('N', &number.to_string())).collect::<String>()
+    };
+    let list = format!("RPUSH list:####{}", hundred(" 1N7"));
+    let cases: [(&str, &str, u64, &str, u64); 12] = [
+        ("INCR", "SET n:############ 1", KEYS, "INCR n:############", KEYS),
+        ("HSET", "HSET h f:############ <16>", KEYS, "HSET h f:############ <16>", KEYS),
+        ("LPUSH", "PING", 1, "LPUSH l <16>", 1),
+        ("LPOP", &format!("RPUSH l{}", hundred(" item:N")), 300_000, "LPOP l", 1),
+        ("SADD", "SADD s m:############", KEYS, "SADD s m:############", KEYS),
+        (
+            "ZADD",
+            "ZADD z ####### m:############",
+            KEYS / 3,
+            "ZADD z ####### m:############",
+            KEYS / 3,
+        ),
+        ("ZRANK", "ZADD z ####### m:############", KEYS / 3, "ZRANK z m:############", KEYS / 3),
+        ("XADD", "PING", 1, "XADD x * field <16>", 1),
+        ("LRANGE of 100", &list, 10_000, "LRANGE list:#### 0 -1", 10_000),
+        (
+            "ZRANGE of 100",
+            &format!("ZADD z:####{}", hundred(" N m:N")),
+            10_000,
+            "ZRANGE z:#### 0 -1",
+            10_000,
+        ),
+        (
+            "HGETALL of 100",
+            &format!("HSET h:####{}", hundred(" f:N v:N")),
+            10_000,
+            "HGETALL h:####",
+            10_000,
+        ),
+        ("SORT of 100", &list, 10_000, "SORT list:#### DESC", 10_000),
+    ];
+    let servers = start();
+    for (name, filler, count, request, range) in cases {
+        for server in &servers {
+            server.client().ok("FLUSHALL");
+            load::preload(server, filler, count);
+        }
+        measure(&servers, name, request, range, 32);
+    }
+    servers.iter().for_each(|server| load::preload(server, "SET big:### <100000>", 1000));
+    measure(&servers, "GET of 100 kB", "GET big:###", 1000, 2);
+    measure(&servers, "SET of 100 kB", "SET big:### <100000>", 1000, 2);
+    process::pin_self(process::BOTH_CORES);
+}
+
+fn start() -> [Node; 3] {
+    report::header(&[
+        "Thousands a second",
+        "Regent",
+        "Redict",
+        "Valkey",
+        "Ratio",
+        "Regent's core in use",
+        "p99, ms",
+    ]);
+    process::pin_self(LOAD_CORE);
+    PROGRAMS.map(|program| {
+        let server = Node::primary().program(program).start();
+        process::pin(&server, SERVER_CORE);
+        server
+    })
+}
+
+/// The servers take turns, so that the machine's moods fall on all of them alike.
+fn measure(servers: &[Node; 3], case: &str, request: &str, range: u64, depth: usize) {
+    let (mut rates, mut tails, mut usage) = (vec![Vec::new(); 3], vec![Vec::new(); 3], Vec::new());
+    for _ in 0..ROUNDS {
+        for (index, server) in servers.iter().enumerate() {
+            let (started, cpu_before) = (Instant::now(), process::cpu_secs(server));
+            let outcome = load::run(server, request, range, (CONNECTIONS, depth), || {
+                started.elapsed() < ROUND
+            });
+            usage.extend((index == 0).then(|| {
+                (process::cpu_secs(server) - cpu_before) / started.elapsed().as_secs_f64()
+            }));
+            rates[index].push(outcome.per_second / 1000.0);
+            tails[index]
+                .push(outcome.latencies[outcome.latencies.len() * 99 / 100].as_secs_f64() * 1000.0);
+        }
+    }
+    let tails: Vec<_> =
+        tails.iter().map(|samples| format!("{:.1}", report::median(samples))).collect();
+    report::row(
+        case,
+        &rates,
+        Better::Higher,
+        &[format!("{:.0}%", 100.0 * report::median(&usage)), tails.join(" / ")],
+    );
+}

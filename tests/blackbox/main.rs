@@ -1,0 +1,11 @@
+//! Regent as its users see it: real processes, with no peer installed.
+
+mod access;
+mod aof;
+mod clients;
+mod crashes;
+mod data;
+mod replication;
+mod sentinel;
+mod snapshots;
+mod start;

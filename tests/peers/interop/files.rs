@@ -1,0 +1,82 @@
+//! Stopping one program and starting another in its folder.
+
+use std::path::Path;
+use std::process::Command;
+
+use regent_tests::{Node, Program, Reply, write_all_types};
+
+fn assert_accepts(peer: Program, tool: &str, file: &Path) {
+    let output = Command::new(peer.tool(tool)).arg(file).output().unwrap();
+    assert!(
+        output.status.success(),
+        "{peer:?} {tool}: {}",
+        String::from_utf8_lossy(&output.stdout)
+    );
+}
+
+/// Has each peer hand its folder to Regent and take it back, with new writes on both sides.
+fn cross(settings: &[&str], save: &str, check: (&str, &str)) {
+    for peer in Program::PEERS {
+        let mut node = Node::primary().program(peer).flags(settings).start();
+        for next in [Program::Regent, peer] {
+            write_all_types(&mut node.client(), 15_000);
+            node.check(save);
+            node.wait_until_saved();
+            if save != "SAVE" {
+                write_all_types(&mut node.client(), 1000);
+            }
+            let digest = node.digest();
+            node.stop();
+            if next == peer {
+                assert_accepts(peer, check.0, &node.dir().join(check.1));
+            }
+            node.set_program(next);
+            node.restart();
+            assert_eq!(node.digest(), digest, "{next:?}, in a round with {peer:?}");
+        }
+    }
+}
+
+#[test]
+fn rdb_files_cross_both_ways() {
+    cross(&[], "SAVE", ("check-rdb", "dump.rdb"));
+}
+
+#[test]
+fn aof_folders_cross_both_ways() {
+    cross(
+        &["--appendonly", "yes", "--aof-timestamp-enabled", "yes"],
+        "BGREWRITEAOF",
+        ("check-aof", "appendonlydir/appendonly.aof.manifest"),
+    );
+}
+
+#[test]
+fn payloads_cross_both_ways() {
+    for peer in Program::PEERS {
+        let version = if peer == Program::Redis { "10" } else { "11" };
+        let nodes = [
+            Node::primary().program(peer).start(),
+            Node::primary().set("rdb-version", version).start(),
+        ];
+        for (source, target) in [(&nodes[0], &nodes[1]), (&nodes[1], &nodes[0])] {
+            let (mut source, mut target) = (source.client(), target.client());
+            write_all_types(&mut source, 15_000);
+            for key in source.call("KEYS *").texts() {
+                source.call(["PERSIST", &key]);
+                target.ok([
+                    b"RESTORE",
+                    key.as_bytes(),
+                    b"0",
+                    source.call(["DUMP", &key]).bytes(),
+                    b"REPLACE",
+                ]);
+                assert_eq!(
+                    target.call(["DEBUG", "DIGEST-VALUE", &key]),
+                    source.call(["DEBUG", "DIGEST-VALUE", &key]),
+                    "{key}"
+                );
+            }
+        }
+    }
+}

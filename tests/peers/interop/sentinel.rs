@@ -1,0 +1,94 @@
+//! Regent's Sentinels and servers, mixed with the peers'.
+
+use std::process::Command;
+
+use regent_tests::Program::{self, Redict, Redis, Regent, Valkey};
+use regent_tests::{Group, wait_until};
+
+/// A short `failover-timeout`, since a peer waits twice that after a split vote.
+const SETTINGS: &str =
+    "sentinel down-after-milliseconds mymaster 1000\nsentinel failover-timeout mymaster 4000";
+
+fn fail_over_twice(sentinels: [Program; 3], servers: Program) -> Group {
+    let mut group = Group::start(sentinels, SETTINGS, |_, launch| launch.program(servers));
+    let mut primary = 0;
+    for round in 1..=2 {
+        // The Sentinels may still be closing clients, as they do when they change a role.
+        wait_until("both replicas have a write", || {
+            let mut client = group.servers[primary].client();
+            client
+                .try_call(format!("SET round {round}"))
+                .and_then(|_| client.try_call("WAIT 2 1000"))
+                .is_ok_and(|copies| copies.as_integer() == Some(2))
+        });
+        group.servers[primary].kill();
+        let old = std::mem::replace(&mut primary, usize::MAX);
+        primary = group.wait_for_primary_other_than(old);
+        group.servers[old].restart();
+        group.wait_until_acquainted();
+        wait_until("the write is there", || {
+            group.servers[primary]
+                .client()
+                .try_call("GET round")
+                .is_ok_and(|value| value.as_str() == Some(&round.to_string()))
+        });
+    }
+    group
+}
+
+#[test]
+fn regent_watches_the_peers_servers() {
+    fail_over_twice([Regent; 3], Redict);
+}
+
+#[test]
+fn the_peers_watch_regents_servers() {
+    fail_over_twice([Redict, Valkey, Redis], Regent);
+}
+
+#[test]
+fn both_kinds_make_one_quorum() {
+    fail_over_twice([Regent, Redict, Valkey], Regent);
+    fail_over_twice([Regent, Regent, Redis], Valkey);
+}
+
+#[test]
+fn regent_votes_for_a_peer() {
+    let mut group = Group::start([Redict, Regent, Regent], SETTINGS, |_, launch| launch);
+    group.sentinels[1..]
+        .iter()
+        .for_each(|sentinel| sentinel.check("SENTINEL SET mymaster can-failover no"));
+    group.servers[0].kill();
+    group.wait_for_primary_other_than(0);
+    group.sentinels[0].wait_for_log("+elected-leader");
+}
+
+#[test]
+fn each_starts_from_the_state_that_the_other_saved() {
+    let mut group = Group::start(Program::PEERS, SETTINGS, |_, launch| launch);
+    for (sentinel, peer) in group.sentinels.iter_mut().zip(Program::PEERS) {
+        let id = sentinel.call("SENTINEL MYID");
+        for next in [Regent, peer] {
+            sentinel.check("SENTINEL FLUSHCONFIG => OK");
+            sentinel.set_program(next);
+            sentinel.restart();
+            assert_eq!(sentinel.call("SENTINEL MYID"), id);
+            sentinel.check(r#"SENTINEL MASTER mymaster => [..."down-after-milliseconds", "1000", ..."num-slaves", "2", "num-other-sentinels", "2", ...]"#);
+        }
+    }
+}
+
+#[test]
+fn redis_py_writes_through_a_failover() {
+    let group = Group::regent();
+    let mut script = Command::new("python3");
+    script
+        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/peers/interop/failover.py"))
+        .arg(group.servers[0].pid().to_string());
+    let output = script
+        .args(group.sentinels.iter().map(|sentinel| sentinel.port().to_string()))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    group.servers[group.wait_for_primary_other_than(0)].check("SCARD written => 200");
+}

@@ -1,0 +1,86 @@
+//! Writes of every type, for tests that compare copies of the data.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use crate::{Client, Node, show};
+
+/// Writes to a server from a thread of its own, until it is stopped.
+pub struct Writer {
+    is_stopped: Arc<AtomicBool>,
+    thread: JoinHandle<()>,
+}
+
+/// `K` stands for one of a few keys, and `N` for a number. Keys ending in 0 grow past every limit
+/// of the compact forms.
+const WRITES: [&str; 22] = [
+    "SET string:K valueN",
+    "SET expiring:K N EX 100000",
+    "APPEND long:K abcdefghijN",
+    "INCRBYFLOAT float:K 0.N",
+    "SETBIT bits:K N 1",
+    "PFADD hll:K N",
+    "RPUSH list:K N itemN",
+    "LPOP list:K",
+    "HSET hash:K fieldN N",
+    "HINCRBYFLOAT hash:K sum 1.5",
+    "SADD integers:K N",
+    "SADD set:K memberN otherN",
+    "SPOP set:K",
+    "ZADD zset:K N.5 memberN",
+    "ZINCRBY zset:K 1 counter",
+    "GEOADD geo:K 13.N 38.N placeN",
+    "XADD stream:K MAXLEN ~ 300 * field N",
+    "XREADGROUP GROUP readers reader COUNT 1 STREAMS stream:K >",
+    "COPY hash:K copy:K REPLACE",
+    "EXPIRE hash:K 100000",
+    "MOVE string:K 1",
+    "DEL hll:K",
+];
+const KEYS: u32 = 40;
+
+/// Sends `count` random writes.
+#[track_caller]
+pub fn write_all_types(client: &mut Client, count: usize) {
+    let groups = (0..KEYS).map(|key| format!("XGROUP CREATE stream:{key} readers 0 MKSTREAM"));
+    client.pipeline(groups);
+    let write = |_| {
+        let key = if fastrand::bool() { 0 } else { fastrand::u32(..KEYS) };
+        let (name, rest) = fastrand::choice(WRITES)
+            .and_then(|write| write.split_once(' '))
+            .expect("a write has arguments");
+        let word = |word: &str| match word.chars().all(|letter| letter.is_ascii_uppercase())
+            && word != "N"
+        {
+            true => word.to_owned(),
+            false => {
+                word.replace('K', &key.to_string()).replace('N', &fastrand::u32(..5000).to_string())
+            }
+        };
+        format!("{name} {}", rest.split(' ').map(word).collect::<Vec<_>>().join(" "))
+    };
+    for reply in client.pipeline((0..count).map(write)) {
+        assert!(reply.as_error().is_none(), "{}", show(&reply));
+    }
+}
+
+impl Writer {
+    pub fn start(node: &Node) -> Writer {
+        let (is_stopped, mut client) = (Arc::new(AtomicBool::new(false)), node.client());
+        let flag = is_stopped.clone();
+        let thread = thread::spawn(move || {
+            while !flag.load(Relaxed) {
+                write_all_types(&mut client, 50);
+                thread::sleep(Duration::from_millis(5));
+            }
+        });
+        Writer { is_stopped, thread }
+    }
+
+    pub fn stop(self) {
+        self.is_stopped.store(true, Relaxed);
+        self.thread.join().expect("every write succeeded");
+    }
+}
