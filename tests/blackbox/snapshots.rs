@@ -93,7 +93,7 @@ fn while_loading_it_says_so_and_a_shutdown_saves_nothing() {
     node.check("DEBUG POPULATE 1000\nSAVE");
     node.add_flags(["--key-load-delay", "1000000"]);
     node.respawn();
-    wait_until("it has started", || node.log().matches("Server initialized").count() == 2);
+    wait_until("it listens", || std::net::TcpStream::connect(("127.0.0.1", node.port())).is_ok());
     node.check("GET key:1 => -LOADING ...");
     assert_eq!(node.info().int("loading"), 1);
     node.stop();

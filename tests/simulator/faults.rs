@@ -10,11 +10,21 @@ impl World {
         let longest_ms = [20, 300, 1500, 3000][self.net.rng.usize(..4)];
         let next_ms = self.net.now_ms + self.net.rng.u64(1..longest_ms);
         self.net.schedule(next_ms, Event::Fault);
-        let primary = self.servers.iter().position(|(server, _)| server.as_ref().is_some_and(|it| it.machine.is_primary()));
-        let host = primary.filter(|_| self.net.rng.u8(..3) == 0).unwrap_or(self.net.rng.usize(self.hosts()));
+        let primary = self
+            .servers
+            .iter()
+            .position(|(server, _)| server.as_ref().is_some_and(|it| it.machine.is_primary()));
+        let host = primary
+            .filter(|_| self.net.rng.u8(..3) == 0)
+            .unwrap_or(self.net.rng.usize(self.hosts()));
         match self.net.rng.u8(..20) {
             0..4 => self.crash(host),
-            4..8 => self.hosts().filter(|_| self.net.rng.bool()).collect::<Vec<_>>().into_iter().try_for_each(|host| self.boot(host))?,
+            4..8 => self
+                .hosts()
+                .filter(|_| self.net.rng.bool())
+                .collect::<Vec<_>>()
+                .into_iter()
+                .try_for_each(|host| self.boot(host))?,
             8..11 => self.partition(host),
             11..13 => {
                 self.note(host, "has its network mended, as has everyone");
@@ -30,7 +40,10 @@ impl World {
             }
             14 => {
                 self.net.max_delay_ms = [1, 3, 30, 200][self.net.rng.usize(..4)];
-                self.note(host, &format!("sees delays of up to {} ms, as does everyone", self.net.max_delay_ms));
+                self.note(
+                    host,
+                    &format!("sees delays of up to {} ms, as does everyone", self.net.max_delay_ms),
+                );
             }
             15 => self.toggle_pauses(host)?,
             _ => self.meddle(),
@@ -63,12 +76,24 @@ impl World {
 
     /// Cuts a host and a few others off from the rest, in one direction or both.
     fn partition(&mut self, host: Host) {
-        let (island, rest): (Vec<_>, Vec<_>) = self.hosts().partition(|&other| other == host || self.net.rng.u8(..4) == 0);
-        let (outwards, inwards) = [(true, true), (true, true), (true, false), (false, true)][self.net.rng.usize(..4)];
-        for (&inside, &outside) in island.iter().flat_map(|inside| rest.iter().map(move |outside| (inside, outside))) {
-            self.net.cuts.extend(outwards.then_some((inside, outside)).into_iter().chain(inwards.then_some((outside, inside))));
+        let (island, rest): (Vec<_>, Vec<_>) =
+            self.hosts().partition(|&other| other == host || self.net.rng.u8(..4) == 0);
+        let (outwards, inwards) =
+            [(true, true), (true, true), (true, false), (false, true)][self.net.rng.usize(..4)];
+        for (&inside, &outside) in
+            island.iter().flat_map(|inside| rest.iter().map(move |outside| (inside, outside)))
+        {
+            self.net.cuts.extend(
+                outwards
+                    .then_some((inside, outside))
+                    .into_iter()
+                    .chain(inwards.then_some((outside, inside))),
+            );
         }
-        self.note(host, &format!("is cut off, with {island:?}; outwards: {outwards}, inwards: {inwards}"));
+        self.note(
+            host,
+            &format!("is cut off, with {island:?}; outwards: {outwards}, inwards: {inwards}"),
+        );
     }
 
     fn toggle_pauses(&mut self, host: Host) -> Verdict {
@@ -99,8 +124,15 @@ impl World {
                 format!("has its clock step to {} ms ahead", watcher.skew_ms)
             }
             _ => {
-                let commands = ["FLUSHCONFIG", "SET g down-after-milliseconds 700", "RESET g", "FAILOVER g", "FAILOVER g"];
-                let command = self.net.rng.usize(..if self.allows_lawlessness { commands.len() } else { 2 });
+                let commands = [
+                    "FLUSHCONFIG",
+                    "SET g down-after-milliseconds 700",
+                    "RESET g",
+                    "FAILOVER g",
+                    "FAILOVER g",
+                ];
+                let command =
+                    self.net.rng.usize(..if self.allows_lawlessness { commands.len() } else { 2 });
                 self.referee.are_sentinels_lawless |= command >= 2;
                 let error = watcher.command(&format!("SENTINEL {}", commands[command]), &self.net);
                 format!("is told {}: {}", commands[command], error.as_deref().unwrap_or("OK"))

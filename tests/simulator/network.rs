@@ -63,7 +63,16 @@ pub fn host_at(ip: &str) -> Host {
 impl Network {
     pub fn new(mut rng: Rng) -> Self {
         let max_delay_ms = [1, 3, 30][rng.usize(..3)];
-        Self { now_ms: 0, rng, max_delay_ms, cuts: BTreeSet::new(), paused: BTreeSet::new(), events: BinaryHeap::new(), ends: Vec::new(), stalled: BTreeSet::new() }
+        Self {
+            now_ms: 0,
+            rng,
+            max_delay_ms,
+            cuts: BTreeSet::new(),
+            paused: BTreeSet::new(),
+            events: BinaryHeap::new(),
+            ends: Vec::new(),
+            stalled: BTreeSet::new(),
+        }
     }
 
     pub fn schedule(&mut self, at_ms: u64, event: Event) {
@@ -85,7 +94,11 @@ impl Network {
     }
 
     pub fn dial(&mut self, from: Host, to: Host) -> Socket {
-        self.ends.extend([from, to].map(|host| End { host, is_open: true, inbox: VecDeque::new() }));
+        self.ends.extend([from, to].map(|host| End {
+            host,
+            is_open: true,
+            inbox: VecDeque::new(),
+        }));
         let socket = Socket(self.ends.len() - 2);
         self.send(socket, Packet::Dial);
         socket
@@ -111,11 +124,14 @@ impl Network {
     }
 
     pub fn is_open(&self, socket: Socket) -> bool {
-    self.ends[socket.0].is_open
-}
+        self.ends[socket.0].is_open
+    }
 
-pub fn open_sockets(&self, host: Host) -> Vec<Socket> {
-        (0..self.ends.len()).filter(|&index| self.ends[index].is_open && self.ends[index].host == host).map(Socket).collect()
+    pub fn open_sockets(&self, host: Host) -> Vec<Socket> {
+        (0..self.ends.len())
+            .filter(|&index| self.ends[index].is_open && self.ends[index].host == host)
+            .map(Socket)
+            .collect()
     }
 
     /// The packet of an [`Event::Arrival`], unless it is held up or nobody is left to take it.
@@ -153,7 +169,10 @@ pub fn open_sockets(&self, host: Host) -> Vec<Socket> {
 pub fn take_request(input: &mut Vec<u8>) -> Option<(Vec<String>, Vec<u8>)> {
     use resp_codec::{Decoded, Decoder, RequestLimits};
     let mut args = Vec::new();
-    let len = match Decoder::default().decode(input, RequestLimits::TRUSTED, &mut args).expect("a valid request") {
+    let len = match Decoder::default()
+        .decode(input, RequestLimits::TRUSTED, &mut args)
+        .expect("a valid request")
+    {
         Decoded::Array { len } | Decoded::Inline { len, .. } => len,
         Decoded::Incomplete => return None,
     };

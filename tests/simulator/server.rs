@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use replication::{Action, Address, Advertised, Answer, Config, ConnectionId, Position, Refusal, Replication, Unsent};
+use replication::{
+    Action, Address, Advertised, Answer, Config, ConnectionId, Position, Refusal, Replication,
+    Unsent,
+};
 use resp_codec::{ReplyBuf, encode_request};
 
 use crate::network::{Host, Network, PORT, Packet, Socket, host_at, ip_of, take_request};
@@ -61,7 +64,17 @@ impl Server {
         let (data, position) = disk.snapshot.unwrap_or_default();
         machine.start(now(net), position, disk.primary.clone());
         let run_id = format!("{:040x}", net.rng.u128(..));
-        Self { machine, data, host, run_id, started_ms: net.now_ms, link: None, stream: None, incoming_snapshot: Vec::new(), clients: BTreeMap::new() }
+        Self {
+            machine,
+            data,
+            host,
+            run_id,
+            started_ms: net.now_ms,
+            link: None,
+            stream: None,
+            incoming_snapshot: Vec::new(),
+            clients: BTreeMap::new(),
+        }
     }
 
     /// A client's write, which only a primary takes.
@@ -75,7 +88,9 @@ impl Server {
     pub fn handle(&mut self, socket: Socket, packet: Packet, disk: &mut Disk, net: &mut Network) {
         match (packet, self.link == Some(socket)) {
             (Packet::Accepted, true) => self.machine.handle_link_connected(now(net)),
-            (Packet::Data(bytes), true) if self.stream.is_none() => self.machine.handle_link_data(now(net), &bytes),
+            (Packet::Data(bytes), true) if self.stream.is_none() => {
+                self.machine.handle_link_data(now(net), &bytes)
+            }
             (Packet::Data(bytes), true) => self.follow_stream(&bytes, net),
             (Packet::Closed, true) => self.machine.handle_link_closed(now(net), "closed"),
             (Packet::Dial, _) => {
@@ -100,32 +115,48 @@ impl Server {
             self.machine.handle_snapshot_finished(now(net));
         }
         self.carry_out(net);
-        for replica in self.machine.replicas().iter().map(|replica| replica.connection()).collect::<Vec<_>>() {
+        for replica in
+            self.machine.replicas().iter().map(|replica| replica.connection()).collect::<Vec<_>>()
+        {
             if let Unsent::Memory(slices) = self.machine.unsent(replica) {
                 let mut bytes = slices.collect::<Vec<_>>().concat();
                 self.machine.handle_sent(replica, bytes.len() as u64);
                 // In two parts, so that a reset can fall inside a command.
                 let tail = bytes.split_off(net.rng.usize(..bytes.len()));
-                [bytes, tail].into_iter().for_each(|part| net.send(Socket(replica.0 as usize), Packet::Data(part)));
+                [bytes, tail]
+                    .into_iter()
+                    .for_each(|part| net.send(Socket(replica.0 as usize), Packet::Data(part)));
             }
         }
-        self.machine.poll_timeout().map(|at| ((at - *ORIGIN).as_millis() as u64).max(net.now_ms + 1))
+        self.machine
+            .poll_timeout()
+            .map(|at| ((at - *ORIGIN).as_millis() as u64).max(net.now_ms + 1))
     }
 
     fn carry_out(&mut self, net: &mut Network) {
         while let Some(action) = self.machine.poll_action() {
             match action {
-                Action::Connect(address) => (self.link, self.stream) = (Some(net.dial(self.host, host_at(&address.host))), None),
-                Action::SendToPrimary(bytes) => self.link.into_iter().for_each(|link| net.send(link, Packet::Data(bytes.clone()))),
+                Action::Connect(address) => {
+                    (self.link, self.stream) =
+                        (Some(net.dial(self.host, host_at(&address.host))), None)
+                }
+                Action::SendToPrimary(bytes) => self
+                    .link
+                    .into_iter()
+                    .for_each(|link| net.send(link, Packet::Data(bytes.clone()))),
                 Action::CloseLink => self.link.take().into_iter().for_each(|link| net.close(link)),
                 Action::BeginLoad { .. } | Action::CancelLoad => self.incoming_snapshot.clear(),
                 Action::LoadData(bytes) => self.incoming_snapshot.extend(bytes),
                 Action::EndLoad => {
-                    self.data = Data::from_le_bytes(self.incoming_snapshot[..].try_into().expect("a whole snapshot"));
+                    self.data = Data::from_le_bytes(
+                        self.incoming_snapshot[..].try_into().expect("a whole snapshot"),
+                    );
                     self.machine.handle_loaded(now(net), 0);
                 }
                 Action::ApplyStream { received, .. } => self.follow_stream(&received, net),
-                Action::SendToReplica(replica, bytes) => net.send(Socket(replica.0 as usize), Packet::Data(bytes)),
+                Action::SendToReplica(replica, bytes) => {
+                    net.send(Socket(replica.0 as usize), Packet::Data(bytes))
+                }
                 Action::DropReplica(replica) => self.drop_client(Socket(replica.0 as usize), net),
                 Action::RoleChanged | Action::CancelSnapshot => {}
                 other => unreachable!("these settings never call for {other:?}"),
@@ -154,12 +185,18 @@ impl Server {
             && let Some((words, _)) = take_request(&mut client.input)
         {
             match (words.first().map(String::as_str), &mut client.queued) {
-                (None, _) => self.machine.handle_replica_alive(now(net), ConnectionId(socket.0 as u64)),
-                (Some("MULTI"), queued) => reply.simple(queued.replace(Vec::new()).map_or("OK", |_| "NESTED")),
+                (None, _) => {
+                    self.machine.handle_replica_alive(now(net), ConnectionId(socket.0 as u64))
+                }
+                (Some("MULTI"), queued) => {
+                    reply.simple(queued.replace(Vec::new()).map_or("OK", |_| "NESTED"))
+                }
                 (Some("EXEC"), queued) => {
                     let requests = queued.take().expect("MULTI came first");
                     reply.array(requests.len());
-                    requests.iter().for_each(|words| self.run(socket, words, &mut reply, disk, net));
+                    requests
+                        .iter()
+                        .for_each(|words| self.run(socket, words, &mut reply, disk, net));
                 }
                 (_, Some(queued)) => {
                     queued.push(words);
@@ -173,8 +210,18 @@ impl Server {
         }
     }
 
-    fn run(&mut self, socket: Socket, words: &[String], reply: &mut ReplyBuf, disk: &mut Disk, net: &mut Network) {
-        let (connection, args) = (ConnectionId(socket.0 as u64), words[1..].iter().map(String::as_bytes).collect::<Vec<_>>());
+    fn run(
+        &mut self,
+        socket: Socket,
+        words: &[String],
+        reply: &mut ReplyBuf,
+        disk: &mut Disk,
+        net: &mut Network,
+    ) {
+        let (connection, args) = (
+            ConnectionId(socket.0 as u64),
+            words[1..].iter().map(String::as_bytes).collect::<Vec<_>>(),
+        );
         let mut answer = |outcome: Result<Answer, Refusal>| match outcome {
             Ok(Answer::Status(status)) => reply.simple(status),
             Ok(Answer::Silence) => {}
@@ -183,10 +230,17 @@ impl Server {
         match (words[0].as_str(), &args[..]) {
             ("PING", _) => reply.simple("PONG"),
             ("INFO", _) => reply.bulk(self.info(disk, net)),
-            ("SLAVEOF", &[host, port]) => answer(self.machine.handle_replicaof(now(net), connection, [host, port], |_| false)),
+            ("SLAVEOF", &[host, port]) => {
+                answer(self.machine.handle_replicaof(now(net), connection, [host, port], |_| false))
+            }
             ("REPLCONF", args) => answer(self.machine.handle_replconf(now(net), connection, args)),
             ("PSYNC", args) => {
-                let outcome = self.machine.handle_sync(now(net), connection, &ip_of(net.remote_host(socket)).to_string(), args);
+                let outcome = self.machine.handle_sync(
+                    now(net),
+                    connection,
+                    &ip_of(net.remote_host(socket)).to_string(),
+                    args,
+                );
                 self.clients.entry(socket).or_default().is_replica = outcome.is_ok();
                 answer(outcome.map(|()| Answer::Silence));
             }
@@ -204,8 +258,15 @@ impl Server {
                 reply.ok();
             }
             ("CLIENT", [b"KILL", _, kind]) => {
-                let is_doomed = |client: &Client| !client.is_replica && client.is_subscriber == (*kind == b"pubsub");
-                let doomed: Vec<_> = self.clients.iter().filter(|(other, client)| **other != socket && is_doomed(client)).map(|(other, _)| *other).collect();
+                let is_doomed = |client: &Client| {
+                    !client.is_replica && client.is_subscriber == (*kind == b"pubsub")
+                };
+                let doomed: Vec<_> = self
+                    .clients
+                    .iter()
+                    .filter(|(other, client)| **other != socket && is_doomed(client))
+                    .map(|(other, _)| *other)
+                    .collect();
                 reply.count(doomed.len());
                 doomed.into_iter().for_each(|other| self.drop_client(other, net));
             }
@@ -216,9 +277,18 @@ impl Server {
     }
 
     fn info(&self, disk: &Disk, net: &Network) -> String {
-        let advertised = Advertised { priority: disk.priority, is_read_only: true, is_announced: true, unapplied_bytes: 0 };
+        let advertised = Advertised {
+            priority: disk.priority,
+            is_read_only: true,
+            is_announced: true,
+            unapplied_bytes: 0,
+        };
         let (uptime_secs, keys) = ((net.now_ms - self.started_ms) / 1000, u8::from(self.data != 0));
-        format!("run_id:{}\r\nuptime_in_seconds:{uptime_secs}\r\n{}db0:keys={keys},expires=0\r\n", self.run_id, self.machine.info(now(net), advertised))
+        format!(
+            "run_id:{}\r\nuptime_in_seconds:{uptime_secs}\r\n{}db0:keys={keys},expires=0\r\n",
+            self.run_id,
+            self.machine.info(now(net), advertised)
+        )
     }
 
     fn apply(&mut self, value: u64) {

@@ -36,17 +36,33 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn boot(host: Host, disk: &Disk, net: &mut Network) -> Self {
-        let words: Vec<_> = disk.lines.iter().map(|line| split_words(line.as_bytes()).expect("a saved line")).collect();
-        let config = Config::parse(&words.iter().map(|words| &words[1..]).collect::<Vec<_>>()).expect("a saved config");
-        let process = Process { port: PORT, password: None, log_level: "notice", is_executable: |_| false };
+        let words: Vec<_> = disk
+            .lines
+            .iter()
+            .map(|line| split_words(line.as_bytes()).expect("a saved line"))
+            .collect();
+        let config = Config::parse(&words.iter().map(|words| &words[1..]).collect::<Vec<_>>())
+            .expect("a saved config");
+        let process =
+            Process { port: PORT, password: None, log_level: "notice", is_executable: |_| false };
         let machine = Sentinel::new(Time(net.now_ms), config, process, net.rng.u64(..));
-        Self { machine, news: Vec::new(), skew_ms: 0, host, links: BTreeMap::new(), clients: BTreeMap::new(), saving: None }
+        Self {
+            machine,
+            news: Vec::new(),
+            skew_ms: 0,
+            host,
+            links: BTreeMap::new(),
+            clients: BTreeMap::new(),
+            saving: None,
+        }
     }
 
     pub fn handle(&mut self, socket: Socket, packet: Packet, net: &mut Network) {
         let now = self.now(net);
         match (packet, self.links.get_mut(&socket)) {
-            (Packet::Accepted, Some((id, _))) => self.machine.handle_connected(now, *id, ip_of(self.host)),
+            (Packet::Accepted, Some((id, _))) => {
+                self.machine.handle_connected(now, *id, ip_of(self.host))
+            }
             (Packet::Closed, Some((id, _))) => self.machine.handle_disconnected(now, *id),
             (Packet::Data(bytes), Some((id, input))) => {
                 input.extend(bytes);
@@ -72,12 +88,16 @@ impl Watcher {
 
     /// Returns when to call it again.
     pub fn advance(&mut self, disk: &mut Disk, net: &mut Network) -> Option<u64> {
-        if let Some((_, config)) = self.saving.take_if(|(done_at_ms, _)| *done_at_ms <= net.now_ms) {
+        if let Some((_, config)) = self.saving.take_if(|(done_at_ms, _)| *done_at_ms <= net.now_ms)
+        {
             if !disk.is_failing {
                 disk.lines = config.render();
                 self.news.push(News::Saved(config));
             }
-            self.machine.handle_saved(self.now(net), if disk.is_failing { Err("the disk is full".into()) } else { Ok(()) });
+            self.machine.handle_saved(
+                self.now(net),
+                if disk.is_failing { Err("the disk is full".into()) } else { Ok(()) },
+            );
         }
         self.machine.advance(self.now(net));
         while let Some(effect) = self.machine.poll_effect() {
@@ -88,21 +108,36 @@ impl Watcher {
     }
 
     fn carry_out(&mut self, effect: Effect, net: &mut Network) {
-        let socket_of = |wanted| self.links.iter().find(|(_, (id, _))| *id == wanted).map(|(socket, _)| *socket).expect("an open link");
+        let socket_of = |wanted| {
+            self.links
+                .iter()
+                .find(|(_, (id, _))| *id == wanted)
+                .map(|(socket, _)| *socket)
+                .expect("an open link")
+        };
         match effect {
             Effect::Connect { connection, to } => {
                 // A link's earlier connection has ended by now.
                 self.links.retain(|socket, _| net.is_open(*socket));
-                self.links.insert(net.dial(self.host, host_at(&to.ip().to_string())), (connection, Vec::new()));
+                self.links.insert(
+                    net.dial(self.host, host_at(&to.ip().to_string())),
+                    (connection, Vec::new()),
+                );
             }
-            Effect::Send { connection, bytes } => net.send(socket_of(connection), Packet::Data(bytes)),
+            Effect::Send { connection, bytes } => {
+                net.send(socket_of(connection), Packet::Data(bytes))
+            }
             Effect::Close { connection } => net.close(socket_of(connection)),
             Effect::Save(config) => {
                 let longest_ms = if net.rng.u8(..20) == 0 { 300 } else { 10 };
                 self.saving = Some((net.now_ms + net.rng.u64(1..longest_ms), config));
             }
             Effect::Reply { ticket, answer } => {
-                let Some((&socket, client)) = self.clients.iter_mut().find(|(_, client)| client.1 == Some(ticket)) else { return };
+                let Some((&socket, client)) =
+                    self.clients.iter_mut().find(|(_, client)| client.1 == Some(ticket))
+                else {
+                    return;
+                };
                 client.1 = None;
                 let mut reply = ReplyBuf::default();
                 answer.write(&mut reply);
@@ -127,9 +162,15 @@ impl Watcher {
                     self.machine.handle_hello(now, words[2].as_bytes());
                     reply.count(1);
                 }
-                _ => match self.machine.handle_command(now, &words.iter().map(String::as_bytes).collect::<Vec<_>>(), &mut reply) {
+                _ => match self.machine.handle_command(
+                    now,
+                    &words.iter().map(String::as_bytes).collect::<Vec<_>>(),
+                    &mut reply,
+                ) {
                     Ok(Outcome::Done) => {}
-                    Ok(Outcome::Deferred(ticket)) => return self.clients.entry(socket).or_default().1 = Some(ticket),
+                    Ok(Outcome::Deferred(ticket)) => {
+                        return self.clients.entry(socket).or_default().1 = Some(ticket);
+                    }
                     Err(error) => reply.error(error),
                 },
             }
@@ -140,7 +181,8 @@ impl Watcher {
     fn reply(&mut self, socket: Socket, reply: &ReplyBuf, net: &mut Network) {
         if reply.as_bytes().starts_with(b"*3\r\n:")
             && let Ok(Some((Frame::Array(parts), _))) = Frame::parse(reply.as_bytes())
-            && let (Some(leader), Some(epoch)) = (parts[1].as_str().filter(|&id| id != "*"), parts[2].as_integer())
+            && let (Some(leader), Some(epoch)) =
+                (parts[1].as_str().filter(|&id| id != "*"), parts[2].as_integer())
         {
             self.news.push(News::Voted(leader.to_owned(), epoch as u64));
         }

@@ -35,7 +35,11 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         let (server_count, sentinel_count) = (rng.usize(2..=4), [3, 3, 3, 4, 5][rng.usize(..5)]);
         let original_lines = vec![
-            format!("sentinel monitor g {} {PORT} {}", ip_of(0), rng.usize(1..=sentinel_count / 2 + 1)),
+            format!(
+                "sentinel monitor g {} {PORT} {}",
+                ip_of(0),
+                rng.usize(1..=sentinel_count / 2 + 1)
+            ),
             format!("sentinel down-after-milliseconds g {}", [500, 1000, 2000][rng.usize(..3)]),
             format!("sentinel parallel-syncs g {}", rng.usize(1..=2)),
         ];
@@ -46,7 +50,9 @@ impl World {
         };
         Self {
             servers: (0..server_count).map(|host| (None, server_disk(host))).collect(),
-            watchers: (0..sentinel_count).map(|_| (None, watcher::Disk { lines: original_lines.clone(), is_failing: false })).collect(),
+            watchers: (0..sentinel_count)
+                .map(|_| (None, watcher::Disk { lines: original_lines.clone(), is_failing: false }))
+                .collect(),
             original_lines,
             allows_lawlessness: rng.u8(..3) == 0,
             net: Network::new(rng),
@@ -59,7 +65,9 @@ impl World {
 
     pub fn run(&mut self) -> Verdict {
         self.hosts().try_for_each(|host| self.boot(host))?;
-        for (at_ms, event) in [(0, Event::Write), (CALM_MS, Event::Fault), (CALM_MS + FAULTY_MS, Event::Heal)] {
+        for (at_ms, event) in
+            [(0, Event::Write), (CALM_MS, Event::Fault), (CALM_MS + FAULTY_MS, Event::Heal)]
+        {
             self.net.schedule(at_ms, event);
         }
         let mut calm_inspections = 0;
@@ -80,7 +88,9 @@ impl World {
                     self.net.schedule(self.net.now_ms + 1000, Event::Inspect);
                     calm_inspections = match self.check_settled() {
                         Ok(()) => calm_inspections + 1,
-                        Err(cause) if self.net.now_ms > CALM_MS + FAULTY_MS + RECOVERY_MS => return Err(cause),
+                        Err(cause) if self.net.now_ms > CALM_MS + FAULTY_MS + RECOVERY_MS => {
+                            return Err(cause);
+                        }
                         Err(_) => 0,
                     };
                 }
@@ -103,7 +113,9 @@ impl World {
     }
 
     pub fn is_running(&mut self, host: Host) -> bool {
-        self.watcher(host).map(|(watcher, _)| watcher.is_some()).unwrap_or_else(|| self.servers[host].0.is_some())
+        self.watcher(host)
+            .map(|(watcher, _)| watcher.is_some())
+            .unwrap_or_else(|| self.servers[host].0.is_some())
     }
 
     /// Does nothing to a process that is running.
@@ -113,7 +125,10 @@ impl World {
         }
         self.note(host, "starts");
         if let Some((server, disk)) = self.servers.get_mut(host) {
-            self.referee.handle_boot(host, disk.snapshot.and_then(|(_, position)| position).map(|position| position.id));
+            self.referee.handle_boot(
+                host,
+                disk.snapshot.and_then(|(_, position)| position).map(|position| position.id),
+            );
             *server = Some(Server::boot(host, disk, &mut self.net));
         } else {
             let (watcher, disk) = &mut self.watchers[host - self.servers.len()];
@@ -132,12 +147,18 @@ impl World {
             self.referee.check_server(host, server)?;
             wake_at_ms = server.advance(&mut self.net);
             self.referee.check_server(host, server)?;
-        } else if let Some((Some(watcher), disk)) = host.checked_sub(self.servers.len()).map(|index| &mut self.watchers[index]) {
+        } else if let Some((Some(watcher), disk)) =
+            host.checked_sub(self.servers.len()).map(|index| &mut self.watchers[index])
+        {
             wake_at_ms = watcher.advance(disk, &mut self.net);
             for news in std::mem::take(&mut watcher.news) {
                 self.timeline.extend(match &news {
-                    News::Event(channel, message) => Some(format!("{:>6} Sentinel {host}: {channel} {message}", self.net.now_ms)),
-                    News::Log(text) => Some(format!("{:>6} Sentinel {host}: {text}", self.net.now_ms)),
+                    News::Event(channel, message) => {
+                        Some(format!("{:>6} Sentinel {host}: {channel} {message}", self.net.now_ms))
+                    }
+                    News::Log(text) => {
+                        Some(format!("{:>6} Sentinel {host}: {text}", self.net.now_ms))
+                    }
                     _ => None,
                 });
                 self.referee.check_news(self.net.now_ms, host, watcher, &news)?;
@@ -154,9 +175,14 @@ impl World {
         let Some(packet) = self.net.receive(socket) else { return Ok(()) };
         let host = self.net.host_of(socket);
         match (self.servers.get_mut(host), packet) {
-            (Some((Some(server), disk)), packet) => server.handle(socket, packet, disk, &mut self.net),
+            (Some((Some(server), disk)), packet) => {
+                server.handle(socket, packet, disk, &mut self.net)
+            }
             (Some(_), _) => self.net.close(socket),
-            (None, packet) => match &mut self.watchers[host - self.servers.len()].0 { Some(watcher) => watcher.handle(socket, packet, &mut self.net), None => self.net.close(socket), },
+            (None, packet) => match &mut self.watchers[host - self.servers.len()].0 {
+                Some(watcher) => watcher.handle(socket, packet, &mut self.net),
+                None => self.net.close(socket),
+            },
         }
         self.advance(host)
     }
@@ -194,19 +220,43 @@ impl World {
     /// One primary, which everyone names and follows. A server that every Sentinel was made to
     /// forget while it was away is no longer in the group.
     fn check_settled(&self) -> Verdict {
-        let groups: Vec<_> = self.watchers.iter().flat_map(|(watcher, _)| watcher).map(|watcher| watcher.machine.config().groups.remove(0)).collect();
+        let groups: Vec<_> = self
+            .watchers
+            .iter()
+            .flat_map(|(watcher, _)| watcher)
+            .map(|watcher| watcher.machine.config().groups.remove(0))
+            .collect();
         let host_of = |address: &sentinel::Address| host_at(&address.host.to_string());
         let named: BTreeSet<_> = groups.iter().map(|group| host_of(&group.primary)).collect();
-        let (Some(&host), 1) = (named.first(), named.len()) else { return Err(format!("the Sentinels name servers {named:?}")) };
+        let servers_of = |group: &sentinel::GroupConfig| -> BTreeSet<_> {
+            group.replicas.iter().chain([&group.primary]).map(host_of).collect()
+        };
+        // Lost state and `RESET` can leave two halves with no server in common to meet on.
+        let is_apart = |one: &sentinel::GroupConfig| {
+            let mut others = groups.iter().filter(|other| other.primary != one.primary);
+            others.all(|other| servers_of(one).is_disjoint(&servers_of(other)))
+        };
+        if self.referee.are_sentinels_lawless && named.len() > 1 && groups.iter().all(is_apart) {
+            return Ok(());
+        }
+        let (Some(&host), 1) = (named.first(), named.len()) else {
+            return Err(format!("the Sentinels name servers {named:?}"));
+        };
         let server = |host: Host| self.servers[host].0.as_ref().expect("all have been restarted");
         if !server(host).machine.is_primary() {
             return Err(format!("server {host} is named, and is no primary"));
         }
-        let known: BTreeSet<_> = groups.iter().flat_map(|group| &group.replicas).map(host_of).collect();
-        for other in (0..self.servers.len()).filter(|other| *other != host && (known.contains(other) || !self.referee.are_sentinels_lawless)) {
+        let known: BTreeSet<_> =
+            groups.iter().flat_map(|group| &group.replicas).map(host_of).collect();
+        for other in (0..self.servers.len()).filter(|other| {
+            *other != host && (known.contains(other) || !self.referee.are_sentinels_lawless)
+        }) {
             let machine = &server(other).machine;
             let follows = machine.primary().is_some_and(|address| host_at(&address.host) == host);
-            if !follows || machine.link_state() != Some(LinkState::Connected) || server(other).data != server(host).data {
+            if !follows
+                || machine.link_state() != Some(LinkState::Connected)
+                || server(other).data != server(host).data
+            {
                 return Err(format!("server {other} is no copy of server {host}"));
             }
         }

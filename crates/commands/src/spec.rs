@@ -90,6 +90,9 @@ bitflags::bitflags! {
 /// The hints that [`Spec::tips`] may hold.
 pub mod tips {
     pub const ALL_SHARDS: &str = "request_policy:all_shards";
+    pub const ALL_NODES: &str = "request_policy:all_nodes";
+    pub const ONE_SUCCEEDED: &str = "response_policy:one_succeeded";
+    pub const ALL_TRUE: &str = "response_policy:agg_logical_and";
     pub const MULTI_SHARD: &str = "request_policy:multi_shard";
     pub const SPECIAL_REQUEST: &str = "request_policy:special";
     pub const ALL_SUCCEEDED: &str = "response_policy:all_succeeded";

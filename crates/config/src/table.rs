@@ -62,6 +62,10 @@ settings! {
     /// Milliseconds that a script runs before other clients are told `BUSY`.
     busy_reply_threshold as "busy-reply-threshold" | "lua-time-limit": u64 = "5000",
         0..=LONG, AtUse;
+    /// Memory that all scripts together may hold, and all functions; also their largest reply.
+    script_memory_limit: usize = "2gb", Size(1 << 20..=COUNT), AtUse, extension;
+    /// Scripts from `EVAL` that stay cached. Those from `SCRIPT LOAD` are never dropped.
+    script_cache_limit: usize = "10000", 1..=COUNT, AtUse, extension;
 
     ["Access"]
     /// Serve only local clients while the default user has no password. A Sentinel's default is

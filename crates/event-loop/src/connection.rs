@@ -153,15 +153,15 @@ impl Connection {
     }
 
     /// Tells the other end now that the connection is over, though it is dropped later.
-pub fn shut_down(&self) {
-    // It fails only if the connection is over already.
-    let _ = match &self.stream {
-        Stream::Tcp(stream) => stream.shutdown(std::net::Shutdown::Both),
-        Stream::Unix(stream) => stream.shutdown(std::net::Shutdown::Both),
-    };
-}
+    pub fn shut_down(&self) {
+        // It fails only if the connection is over already.
+        let _ = match &self.stream {
+            Stream::Tcp(stream) => stream.shutdown(std::net::Shutdown::Both),
+            Stream::Unix(stream) => stream.shutdown(std::net::Shutdown::Both),
+        };
+    }
 
-pub fn local(&self) -> io::Result<Endpoint> {
+    pub fn local(&self) -> io::Result<Endpoint> {
         match &self.stream {
             Stream::Tcp(stream) => stream.local_addr().map(Endpoint::Tcp),
             Stream::Unix(stream) => {

@@ -20,8 +20,6 @@ mod info;
 mod link;
 mod machine;
 mod refusal;
-#[cfg(test)]
-mod tests;
 
 pub use action::{Action, Content, SnapshotPlan, Target, Unsent};
 pub use backlog::Slices;

@@ -24,6 +24,7 @@ mod pause;
 mod persistence;
 mod pubsub;
 mod replication;
+mod scripts;
 mod sentinel;
 mod server;
 mod service;

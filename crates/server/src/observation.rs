@@ -76,7 +76,17 @@ pub(crate) fn handle_call(
         record_slow_call(server, id, row, args, took_ns);
     }
     if !server.observation.monitors.is_empty() {
-        show_to_monitors(server, id, row, args);
+        let is_shown = !row.has(Flags::ADMIN | Flags::SKIP_MONITOR);
+        if is_shown {
+            show_to_monitors(server, id, without_secrets(row, args));
+        }
+    }
+}
+
+/// A script is shown before it runs, and so before its commands.
+pub(crate) fn show_script(server: &mut Server, id: ClientId, args: Args<'_>) {
+    if !server.observation.monitors.is_empty() {
+        show_to_monitors(server, id, args.iter().copied());
     }
 }
 
@@ -140,18 +150,16 @@ fn record_slow_call(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>
 }
 
 #[cold]
-fn show_to_monitors(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>) {
+fn show_to_monitors<'a>(server: &mut Server, id: ClientId, args: impl Iterator<Item = &'a [u8]>) {
     let client = &server.clients[id];
-    let is_shown = !row.has(Flags::ADMIN | Flags::SKIP_MONITOR) && client.kind != Kind::Replica;
+    let is_shown = client.kind != Kind::Replica;
     let source = match client.socket.as_ref().filter(|_| is_shown).map(|socket| &socket.peer) {
+        None if client.kind == Kind::Script => "lua".into(),
         None => return,
         Some(Endpoint::Tcp(address)) => address.to_string(),
         Some(Endpoint::Unix(path)) => format!("unix:{}", path.display()),
     };
-    let (now_us, words) = (
-        server.clock.unix_us(),
-        without_secrets(row, args).map(resp_codec::quote).collect::<Vec<_>>(),
-    );
+    let (now_us, words) = (server.clock.unix_us(), args.map(resp_codec::quote).collect::<Vec<_>>());
     let line = format!(
         "+{}.{:06} [{} {source}] {}\r\n",
         now_us / 1_000_000,

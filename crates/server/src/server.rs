@@ -20,6 +20,7 @@ use crate::pause::Pauses;
 use crate::persistence::Persistence;
 use crate::pubsub::PubSub;
 use crate::replication::Replication;
+use crate::scripts::Scripts;
 use crate::sentinel;
 use crate::shutdown::Shutdown;
 use crate::stats::Stats;
@@ -45,6 +46,7 @@ pub(crate) struct Server {
     pub memory: Memory,
     pub access: Access,
     pub pubsub: PubSub,
+    pub scripts: Scripts,
     pub watches: Watches,
     pub waits: Waits,
     pub blocked: Blocked,

@@ -67,6 +67,16 @@ pub(crate) fn poll(server: &mut Server) {
     exit(server)
 }
 
+/// Only a shutdown that saves nothing may cut a script short. Any other waits for its end.
+pub(crate) fn poll_while_busy(server: &mut Server) {
+    if let Some(Pending { flags, .. }) = server.shutdown.pending
+        && flags.contains(ShutdownFlags::NOSAVE)
+        && persistence::prepare_exit(server, flags)
+    {
+        exit(server)
+    }
+}
+
 fn shutdown(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     if matches!(args[1..], [word] if word.is("ABORT")) {
         if server.shutdown.pending.is_none() {

@@ -1,4 +1,4 @@
-//! Commands of cluster mode, modules and scripts, answered as by a server that uses none of them.
+//! Commands of cluster mode and modules, answered as by a server that uses neither.
 
 use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
 
@@ -12,9 +12,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let routing =
         |name| Spec::new(name, 1, "", summary).flags(Flags::FAST).acl(Categories::CONNECTION);
     let cluster = vec![
-        Spec::new("cluster", -2, "subcommand [argument ...]", summary)
-            .flags(Flags::STALE)
-            .serve(refuse),
+        Spec::new("cluster", -2, "subcommand [argument ...]", summary).serve(refuse),
         routing("asking").serve(refuse),
         routing("readonly").flags(Flags::ANY_TIME).serve(refuse),
         routing("readwrite").flags(Flags::ANY_TIME).serve(refuse),
@@ -25,12 +23,6 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
             .flags(Flags::ADMIN | Flags::NOSCRIPT)
             .serve(list_modules),
         help_row("module|help"),
-        Spec::new("script", -2, "", "Controls scripts.").container(),
-        // Sentinels send it, and their usual ACL rules name it.
-        Spec::new("script|kill", 2, "", "Fails, since scripts cannot run.")
-            .flags(Flags::NOSCRIPT | Flags::ALLOW_BUSY)
-            .acl(Categories::SCRIPTING)
-            .serve(|_, _, _| Err(Error::new("NOTBUSY No scripts in execution right now."))),
     ];
     in_group("cluster", cluster).into_iter().chain(in_group("server", modules)).collect()
 }

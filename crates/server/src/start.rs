@@ -14,6 +14,7 @@ use crate::execution::Intake;
 use crate::expiry::Expiry;
 use crate::memory::Memory;
 use crate::offload::Offload;
+use crate::scripts::Scripts;
 use crate::server::{Identity, Server, random_id};
 use crate::stats::Stats;
 use crate::store::Store;
@@ -77,6 +78,7 @@ fn assemble(mode: Mode, loaded: &Loaded) -> Result<Server, StartError> {
         Box::leak(Box::new(CommandTable::new(mode).renamed(&loaded.renames)?));
     let clock = Clock::new();
     Ok(Server {
+        scripts: Scripts::new(),
         identity: Identity {
             mode,
             run_id: random_id(),

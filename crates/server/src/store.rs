@@ -12,8 +12,7 @@ pub(crate) struct Store {
     pub keyspace: Keyspace,
     pub effects: EffectLog,
     pub settings: Settings,
-    /// The source of the function libraries that came with the data. They are kept with it.
-    pub functions: Vec<Vec<u8>>,
+
     rng: Rng,
     now: UnixMs,
     changes: u64,
@@ -28,7 +27,7 @@ impl Store {
             keyspace: Keyspace::new(databases),
             effects: EffectLog::default(),
             settings: Settings::default(),
-            functions: Vec::new(),
+
             rng: Rng::new(),
             now: UnixMs::default(),
             changes: 0,

@@ -7,7 +7,7 @@ use crate::client::ClientId;
 use crate::server::Server;
 use crate::{
     access, connection, debug, info, introspection, memory, migration, observation, persistence,
-    pubsub, replication, sentinel, settings, shutdown, standalone, transaction,
+    pubsub, replication, scripts, sentinel, settings, shutdown, standalone, transaction,
 };
 
 /// Runs a command that needs more than the data. The rules are those of [`commands::Handler`].
@@ -61,6 +61,7 @@ fn server_commands() -> Vec<ServerCommand> {
     rows.extend(in_group("server", observation::commands()));
     rows.extend(persistence::commands());
     rows.extend(replication::commands());
+    rows.extend(scripts::commands());
     rows.extend(in_group("server", settings::commands()));
     rows.extend(in_group("server", shutdown::commands()));
     rows.extend(standalone::commands());

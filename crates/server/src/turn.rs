@@ -34,6 +34,17 @@ pub(crate) fn run(server: &mut Server) -> ! {
     }
 }
 
+/// A turn from within a long script. It only answers clients, and leaves the script's unit whole.
+pub(crate) fn serve_while_busy(server: &mut Server) {
+    let (outbox, unit_time) = (std::mem::take(&mut server.outbox), server.store.now());
+    receive_events(server, Duration::ZERO, &mut Vec::new());
+    execution::serve_ready_clients(server);
+    shutdown::poll_while_busy(server);
+    finish(server);
+    server.outbox = outbox;
+    server.store.freeze_time(unit_time);
+}
+
 fn receive_events(server: &mut Server, timeout: Duration, events: &mut Vec<Event>) {
     server.event_loop.wait(timeout, events).expect("the loop's own epoll descriptor is valid");
     server.clock.refresh();

@@ -204,8 +204,11 @@ impl Folder {
     pub fn sizes(&self) -> io::Result<(u64, u64)> {
         let len = |part: &Part| {
             let path = self.location.path_of(&part.name);
-            let missing = |error| format!("The AOF file {} can't be found: {error}", path.display());
-path.metadata().map(|found| found.len()).map_err(|error| io::Error::other(missing(error)))
+            let missing =
+                |error| format!("The AOF file {} can't be found: {error}", path.display());
+            path.metadata()
+                .map(|found| found.len())
+                .map_err(|error| io::Error::other(missing(error)))
         };
         let base = self.manifest.base.iter().map(len).sum::<io::Result<u64>>()?;
         Ok((base, self.manifest.live_parts().map(len).sum::<io::Result<u64>>()?))

@@ -101,7 +101,9 @@ pub(super) fn record(
     user: &[u8],
 ) {
     let (client, now) = (&server.clients[id], server.clock.unix_ms());
-    let context = if client.transaction.is_open() || client.transaction.is_running() {
+    let context = if client.is_executing && server.scripts.is_running() {
+        "lua"
+    } else if client.transaction.is_open() || client.transaction.is_running() {
         "multi"
     } else {
         "toplevel"

@@ -128,6 +128,11 @@ impl Access {
 }
 
 impl Session {
+    pub fn permits(&self, row: &Row, args: Args<'_>) -> bool {
+        self.restrictions()
+            .is_none_or(|account| find_denial(&account.user.borrow(), row, args).is_none())
+    }
+
     #[inline]
     fn restrictions(&self) -> Option<&Account> {
         self.account.as_deref().filter(|account| !account.is_unrestricted.get())
@@ -151,6 +156,17 @@ pub(crate) fn admit_queued(server: &mut Server, id: ClientId, row: &Row, args: A
     let preface = b"NOPERM ACLs rules changed between the moment the transaction was accumulated \
         and the EXEC call. This command is no longer allowed for the following reason: ";
     enforce(server, id, row, args).map_err(|text| Error::concat(&[preface, &text]))
+}
+
+/// Checks a command of a script that `caller` is running.
+pub(crate) fn admit_scripted(
+    server: &mut Server,
+    caller: ClientId,
+    row: &Row,
+    args: Args<'_>,
+) -> Result {
+    enforce(server, caller, row, args)
+        .map_err(|text| Error::concat(&[b"ERR ACL failure in script: ", &text]))
 }
 
 pub(crate) fn authenticate(

@@ -24,7 +24,7 @@ use crate::waits::Wait;
 pub(crate) struct Client {
     pub id: ClientId,
     pub kind: Kind,
-    /// `None` for the client that replays the AOF.
+    /// `None` for the server's own clients.
     pub socket: Option<Socket>,
     pub input: Input,
     pub output: Output,
@@ -63,6 +63,8 @@ pub(crate) enum Kind {
     Primary,
     /// Replays the AOF.
     Aof,
+    /// Runs a script's commands.
+    Script,
 }
 
 /// What a client says about itself. Each is printable ASCII with no spaces.

@@ -164,9 +164,13 @@ impl Clients {
 
     /// Closes a client on another's orders, or on its own, in which case it still gets its reply.
     pub fn dismiss(&mut self, id: ClientId) {
-        if self[id].is_executing { return self.close_after_reply(id); }
-if let Some(socket) = &self[id].socket { socket.connection.shut_down(); }
-self.close(id);
+        if self[id].is_executing {
+            return self.close_after_reply(id);
+        }
+        if let Some(socket) = &self[id].socket {
+            socket.connection.shut_down();
+        }
+        self.close(id);
     }
 
     pub fn close_after_reply(&mut self, id: ClientId) {

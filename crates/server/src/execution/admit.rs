@@ -6,7 +6,7 @@ use log::warn;
 use crate::client::{ClientId, Kind};
 use crate::server::Server;
 use crate::table::Row;
-use crate::{access, debug, memory, pause, persistence, replication};
+use crate::{access, debug, memory, pause, persistence, replication, scripts};
 
 pub(crate) enum Admission {
     Run(&'static Row),
@@ -47,10 +47,17 @@ pub(super) fn admit(
         if in_multi && row.has(Flags::NO_MULTI) {
             return Err(Error::new("ERR Command not allowed inside a transaction"));
         }
-        check_writes(server, id, row, intent)?;
+        server.scripts.admit(row, args)?;
+        // Eviction must not run in the middle of a script.
+        if !server.scripts.is_running() {
+            check_writes(server, id, row, intent)?;
+        }
         check_context(server, id, row, intent)?;
     }
-    if server.pauses.holds(intent.any) && pause::postpone(server, id) {
+    if server.pauses.holds(intent.any)
+        && !is_let_through(server, row, args)
+        && pause::postpone(server, id)
+    {
         return Ok(Admission::Postpone);
     }
     if in_multi && !row.has(Flags::NOT_QUEUED) {
@@ -91,6 +98,12 @@ fn check_context(server: &Server, id: ClientId, row: &Row, intent: Intent) -> Re
         return Err(Error::new("ERR Replica can't interact with the keyspace"));
     }
     Ok(())
+}
+
+#[cold]
+fn is_let_through(server: &mut Server, row: &Row, args: Args<'_>) -> bool {
+    server.scripts.is_running()
+        || (!server.pauses.holds(Flags::empty()) && scripts::is_read_only(server, row, args))
 }
 
 #[cold]

@@ -70,6 +70,10 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
     for id in round.drain(..) {
         match server.clients.get(id) {
             Some(client) if client.is_executing => server.clients.schedule(id),
+            // The stream can be neither refused nor applied in the middle of a script.
+            Some(client) if client.is_replayed() && server.scripts.is_running() => {
+                server.clients.schedule(id)
+            }
             Some(_) => serve(server, id, &mut received),
             None => {}
         }

@@ -67,7 +67,7 @@ pub(crate) fn submit(
         silence(server, id, row, reply_start);
     }
     server.clients[id].output.append_deferred_pushes();
-    if server.blocked.has_ready_keys() {
+    if server.blocked.has_ready_keys() && !server.scripts.is_running() {
         blocking::serve_ready_keys(server);
     }
     true

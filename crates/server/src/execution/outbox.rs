@@ -3,6 +3,7 @@
 use std::mem;
 
 use resp_codec::encode_request;
+use scripting::Targets;
 
 use super::Request;
 use crate::persistence;
@@ -21,6 +22,9 @@ pub(crate) enum Destination {
     All,
     /// For what changes no data, such as `PUBLISH`.
     Replicas,
+    /// These two are what a script can ask for with `redis.set_repl`.
+    Aof,
+    Nowhere,
 }
 
 #[derive(Debug)]
@@ -33,10 +37,32 @@ struct Write {
 /// One huge unit should not leave a huge buffer behind.
 const MAX_KEPT_BYTES: usize = 256 * 1024;
 
+impl Destination {
+    fn has_aof(self) -> bool {
+        matches!(self, Self::All | Self::Aof)
+    }
+}
+
 impl Outbox {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.writes.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.writes.len()
+    }
+
+    /// Keeps all but the first `kept` writes from going anywhere except to `targets`.
+    pub fn restrict(&mut self, kept: usize, targets: Targets) {
+        for Write { destination, .. } in self.writes.iter_mut().skip(kept) {
+            *destination = match (targets.aof && destination.has_aof(), targets.replicas) {
+                (true, true) => Destination::All,
+                (true, false) => Destination::Aof,
+                (false, true) => Destination::Replicas,
+                (false, false) => Destination::Nowhere,
+            };
+        }
     }
 
     /// Ends a unit, and returns whether it has written.
@@ -64,7 +90,7 @@ impl Outbox {
 #[inline]
 pub(super) fn send(server: &mut Server, is_atomic: bool) {
     let mut outbox = mem::take(&mut server.outbox);
-    let changes_data = || outbox.writes.iter().any(|write| write.destination == Destination::All);
+    let changes_data = || outbox.writes.iter().any(|write| write.destination.has_aof());
     let transaction = (is_atomic && outbox.writes.len() > 1)
         .then(|| if changes_data() { Destination::All } else { Destination::Replicas });
 
@@ -90,10 +116,12 @@ pub(super) fn send(server: &mut Server, is_atomic: bool) {
 /// `db` is the database that must be selected first, if it matters.
 #[inline]
 fn feed(server: &mut Server, destination: Destination, db: Option<usize>, encoded: &[u8]) {
-    if server.replication.takes_writes() {
+    if server.replication.takes_writes()
+        && matches!(destination, Destination::All | Destination::Replicas)
+    {
         server.replication.feed(db, encoded);
     }
-    if destination == Destination::All && server.persistence.takes_writes() {
+    if destination.has_aof() && server.persistence.takes_writes() {
         persistence::feed(server, db, encoded);
         server.replication.handle_unrecorded_write();
     }

@@ -35,6 +35,7 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
     report.add("expired_keys", stats.expired_keys);
     report.add("expired_time_cap_reached_count", stats.expiry_slices_cut_short);
     report.add("expire_cycle_cpu_milliseconds", stats.expiry_time.as_millis());
+    report.add("evicted_scripts", server.scripts.evicted_count());
     report.add("evicted_keys", stats.evicted_keys);
     let (hits, misses) = server.store.effects.hits_and_misses();
     report.add("keyspace_hits", hits);

@@ -23,13 +23,28 @@ pub(crate) struct Memory {
     peak_bytes: usize,
     /// Eviction ran out of time, and goes on between requests.
     is_evicting: bool,
+    /// When the current unit began, memory was over its limit and nothing could be evicted.
+    is_full: bool,
 }
 
 impl Memory {
     pub fn new() -> std::result::Result<Self, String> {
         let gauge = Gauge::new()
             .map_err(|error| format!("Can't read the allocator's counters: {error}"))?;
-        Ok(Self { startup_bytes: gauge.used(), peak_bytes: 0, is_evicting: false, gauge })
+        Ok(Self {
+            startup_bytes: gauge.used(),
+            peak_bytes: 0,
+            is_evicting: false,
+            is_full: false,
+            gauge,
+        })
+    }
+
+    pub fn admit_growth(&self) -> Result {
+        if self.is_full {
+            return Err(Error::new("OOM command not allowed when used memory > 'maxmemory'."));
+        }
+        Ok(())
     }
 
     pub fn used(&self) -> usize {
@@ -82,14 +97,12 @@ pub(crate) fn next_deadline(server: &Server) -> Option<Instant> {
 /// Evicts what it must, and refuses a request that could grow the data if that was not enough.
 #[inline]
 pub(crate) fn admit(server: &mut Server, id: ClientId, row: &Row, flags: Flags) -> Result {
-    if server.config.maxmemory == 0 || eviction::make_room(server) {
+    server.memory.is_full = server.config.maxmemory != 0 && !eviction::make_room(server);
+    if !server.memory.is_full {
         return Ok(());
     }
     let is_queued = server.clients[id].transaction.is_open() && !row.has(Flags::NOT_QUEUED);
-    if is_queued || flags.contains(Flags::DENYOOM) {
-        return Err(Error::new("OOM command not allowed when used memory > 'maxmemory'."));
-    }
-    Ok(())
+    if is_queued || flags.contains(Flags::DENYOOM) { server.memory.admit_growth() } else { Ok(()) }
 }
 
 fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
@@ -140,6 +153,7 @@ pub(crate) fn report(server: &mut Server, report: &mut Report) {
     report.add("used_memory_dataset", used.saturating_sub(overhead));
     let system = rustix::system::sysinfo();
     report.size("total_system_memory", system.totalram as usize * system.mem_unit as usize);
+    server.scripts.report(report);
     report.size("maxmemory", server.config.maxmemory);
     report.add("maxmemory_policy", server.config.maxmemory_policy.as_str());
     report.decimal("mem_fragmentation_ratio", resident as f64 / used as f64);

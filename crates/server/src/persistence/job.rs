@@ -76,7 +76,7 @@ pub(super) fn encoding(server: &Server) -> Encoding {
             used_memory: server.memory.used(),
             position: server.replication.position(),
             is_aof_base: false,
-            functions: server.store.functions.clone(),
+            functions: server.scripts.library_sources(),
             sizes: Header::sizes_of(keyspace),
         },
         layout: Layout::Rdb,

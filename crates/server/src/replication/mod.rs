@@ -136,10 +136,13 @@ impl Replication {
     }
 
     pub fn log_lagging_replicas(&self) {
-let (lagging, all) = (self.lagging_replicas().count(), self.machine.replicas().iter().filter(|it| it.is_real()).count());
-if all > 0 {
-    log::info!("{} of {all} replicas are in sync when shutting down.", all - lagging);
-}
+        let (lagging, all) = (
+            self.lagging_replicas().count(),
+            self.machine.replicas().iter().filter(|it| it.is_real()).count(),
+        );
+        if all > 0 {
+            log::info!("{} of {all} replicas are in sync when shutting down.", all - lagging);
+        }
         for replica in self.lagging_replicas() {
             let behind = self.offset().since(replica.acknowledged());
             warn!(

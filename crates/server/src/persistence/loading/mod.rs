@@ -290,7 +290,7 @@ fn take_over(server: &mut Server, loaded: Loaded) {
         server.replication.handle_data_discarded();
     }
     replace_keyspace(server, keyspace);
-    server.store.functions = functions;
+    crate::scripts::add_libraries(server, functions);
     if version <= Version::V10 as u16 {
         server.persistence.inherited_version = Version::V10;
         super::apply_settings(server);
@@ -299,6 +299,7 @@ fn take_over(server: &mut Server, loaded: Loaded) {
 
 fn replace_keyspace(server: &mut Server, keyspace: Keyspace) {
     server.store.keyspace.replace_data(keyspace);
+    server.scripts.clear_libraries();
     for db in 0..server.config.databases {
         execution::with_db(server, db, |_, effects| effects.record(Effect::Swapped, &[]));
     }

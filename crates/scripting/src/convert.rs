@@ -1,0 +1,222 @@
+//! Replies as Lua values, and Lua values as replies.
+
+use resp_codec::{Protocol, ReplyBuf, parse_i64};
+
+use crate::args::truncate;
+use crate::run::Run;
+use crate::vm::{Raise, Slot, Stack, Value};
+
+/// Bounds the recursion, since a table may hold itself.
+const MAX_DEPTH: usize = 1000;
+
+/// Pushes the first reply in `input`, which the host wrote and so is well formed.
+pub(crate) fn from_reply(lua: &mut Stack<'_>, input: &mut &[u8]) -> Result<(), Raise> {
+    lua.need_room(6, "reached lua stack limit")?;
+    let end = input.iter().position(|&byte| byte == b'\r').expect("a reply has a first line");
+    let (kind, line) = (input[0], &input[1..end]);
+    *input = &input[end + 2..];
+    let number = || parse_i64(line).expect("the line is a number");
+    match kind {
+        b'+' => lua.push_tagged("ok", line),
+        b'-' => lua.push_tagged("err", line),
+        b'(' => lua.push_tagged("big_number", line),
+        b':' => lua.push_number(number() as f64),
+        b'#' => lua.push_boolean(line == b"t"),
+        b'_' => lua.push_nil(),
+        b'$' | b'*' if line == b"-1" => lua.push_boolean(false),
+        b'$' => lua.push_bytes(take_string(input, number())),
+        b',' => {
+            let table = lua.push_table(0, 1);
+            lua.push_number(crate::lossy(line).parse().unwrap_or(f64::NAN));
+            lua.set_field(table, "double");
+        }
+        b'=' => {
+            let (outer, text) = (lua.push_table(0, 1), take_string(input, number()));
+            lua.push_tagged("string", &text[4..]);
+            lua.push_bytes(&text[..3]);
+            lua.set_field(outer + 1, "format");
+            lua.set_field(outer, "verbatim_string");
+        }
+        b'%' | b'~' => {
+            let (outer, entries) = (lua.push_table(0, 1), lua.push_table(0, number() as usize));
+            for len in 1..=number() as usize {
+                lua.check_growth(len)?;
+                from_reply(lua, input)?;
+                if kind == b'%' {
+                    from_reply(lua, input)?
+                } else {
+                    lua.push_boolean(true)
+                }
+                lua.set_entry(entries)?;
+            }
+            lua.set_field(outer, if kind == b'%' { "map" } else { "set" });
+        }
+        b'|' => {
+            for _ in 0..2 * number() {
+                from_reply(lua, input)?;
+                lua.pop();
+            }
+            from_reply(lua, input)?;
+        }
+        _array => {
+            let table = lua.push_table(number() as usize, 0);
+            for index in 1..=number() as usize {
+                lua.check_growth(index)?;
+                from_reply(lua, input)?;
+                lua.set_element(table, index);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The text of `{err = text}`, if that is what `slot` holds.
+pub(crate) fn error_in(lua: &mut Stack<'_>, slot: Slot) -> Option<Vec<u8>> {
+    (lua.get(slot) == Value::Table && lua.reserve(2)).then(|| string_field(lua, slot, "err"))?
+}
+
+pub(crate) fn to_reply(
+    lua: &mut Stack<'_>,
+    run: &Run<'_>,
+    slot: Slot,
+    reply: &mut ReplyBuf,
+) -> Result<(), Raise> {
+    Writer { run, reply }.value(lua, slot, 0)
+}
+
+struct Writer<'a, 'run> {
+    run: &'a Run<'run>,
+    reply: &'a mut ReplyBuf,
+}
+
+impl Writer<'_, '_> {
+    fn value(&mut self, lua: &mut Stack<'_>, slot: Slot, depth: usize) -> Result<(), Raise> {
+        self.run.step(self.reply.len())?;
+        match lua.get(slot) {
+            Value::String(text) => self.reply.bulk(text),
+            Value::Number(number) => self.reply.integer(truncate(number)),
+            Value::Boolean(value) if self.run.protocol.get() == Protocol::Resp3 => {
+                self.reply.boolean(value)
+            }
+            Value::Boolean(true) => self.reply.integer(1),
+            Value::Table => {
+                let top = lua.top();
+                if depth == MAX_DEPTH || !lua.reserve(6) {
+                    self.reply.error("ERR reached lua stack limit");
+                } else if !self.scalar(lua, slot) {
+                    self.collection(lua, slot, depth + 1)?;
+                }
+                lua.truncate(top);
+            }
+            _ => self.reply.null(),
+        }
+        Ok(())
+    }
+
+    /// Writes a table that stands for a single value, or returns `false`.
+    fn scalar(&mut self, lua: &mut Stack<'_>, table: Slot) -> bool {
+        let on_one_line = |text: Vec<u8>| -> Vec<u8> {
+            text.into_iter().map(|byte| if b"\r\n".contains(&byte) { b' ' } else { byte }).collect()
+        };
+        if let Some(text) = string_field(lua, table, "err") {
+            self.reply.error(on_one_line(text));
+        } else if let Some(text) = string_field(lua, table, "ok") {
+            self.reply.simple(on_one_line(text));
+        } else if let Value::Number(number) = lua.push_field(table, "double") {
+            self.reply.double(number);
+        } else if let Some(text) = string_field(lua, table, "big_number") {
+            self.reply.big_number(&on_one_line(text));
+        } else if lua.push_field(table, "verbatim_string") == Value::Table
+            && let Some(format) = string_field(lua, lua.top(), "format")
+            && let Some(text) = string_field(lua, lua.top(), "string")
+        {
+            let format = std::array::from_fn(|index| *format.get(index).unwrap_or(&b' '));
+            self.reply.verbatim(format, &text);
+        } else {
+            lua.truncate(lua.top() - 2);
+            return false;
+        }
+        true
+    }
+
+    fn collection(&mut self, lua: &mut Stack<'_>, table: Slot, depth: usize) -> Result<(), Raise> {
+        for (tag, is_map) in [("map", true), ("set", false)] {
+            if lua.push_field(table, tag) == Value::Table {
+                let (entries, mut len) = (lua.top(), 0);
+                lua.for_each(entries, |_, _, _| {
+                    len += 1;
+                    self.run.step(0)
+                })?;
+                if is_map {
+                    self.reply.map(len)
+                } else {
+                    self.reply.set(len)
+                }
+                return lua.for_each(entries, |lua, key, value| {
+                    self.value(lua, key, depth)?;
+                    if is_map { self.value(lua, value, depth) } else { Ok(()) }
+                });
+            }
+            lua.pop();
+        }
+        let mut len = 0;
+        while lua.push_element(table, len + 1) != Value::Nil {
+            lua.pop();
+            len += 1;
+        }
+        lua.pop();
+        self.reply.array(len as usize);
+        for index in 1..=len {
+            lua.push_element(table, index);
+            self.value(lua, lua.top(), depth)?;
+            lua.pop();
+        }
+        Ok(())
+    }
+}
+
+fn string_field(lua: &mut Stack<'_>, table: Slot, name: &str) -> Option<Vec<u8>> {
+    let text = match lua.push_field(table, name) {
+        Value::String(text) => Some(text.to_vec()),
+        _ => None,
+    };
+    lua.pop();
+    text
+}
+
+fn take_string<'a>(input: &mut &'a [u8], len: i64) -> &'a [u8] {
+    let (text, rest) = input.split_at(len as usize);
+    *input = &rest[2..];
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::check;
+
+    #[test]
+    fn values_become_replies_as_in_the_peers() {
+        check(&[
+            ("return {1.9, 'a', true, false, {ok = 'x\\ny'}, nil, 5}", "[1, a, 1, nil, x y]"),
+            (
+                "return {{err = 'E a'}, {double = 1.5}, {map = {a = 1}}, {set = {b = 1}}}",
+                "[-E a, 1.5, [a, 1], [b]]",
+            ),
+            ("return 1e300", "-9223372036854775808"),
+        ]);
+    }
+
+    #[test]
+    fn replies_become_values_as_in_the_peers() {
+        let raw = |reply: &str, then: &str| {
+            format!("return redis.call('raw', '{}'){then}", reply.replace(' ', "\\r\\n"))
+        };
+        check(&[
+            (&raw("*3 :1 $-1 $1 a ", ""), "[1, nil, a]"),
+            (&raw("%1 +k ,1.5 ", ".map ~= nil"), "1"),
+            (&raw("~1 $1 a ", ".set.a"), "1"),
+            (&raw("=5 txt:a ", ".verbatim_string.string"), "a"),
+            (&raw("_ ", " == nil"), "1"),
+        ]);
+    }
+}

@@ -1,0 +1,163 @@
+//! Stock functions that are unsafe or unbounded in Lua 5.1.5, replaced or checked first.
+
+use crate::run::Run;
+use crate::vm::{Raise, Return, Stack, Value};
+
+/// The stock `unpack` overflows an `int` when it counts its range.
+pub(super) fn unpack(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
+    const TOO_MANY: &str = "too many results to unpack";
+    lua.expect_arg(1, Value::Table)?;
+    let first = lua.integer_arg_or(2, 1)?;
+    let last = lua.integer_arg_or(3, lua.table_len(1) as i64)?;
+    if first > last {
+        return Ok(Return::Values(0));
+    }
+    let (Ok(first), Ok(last)) = (i32::try_from(first), i32::try_from(last)) else {
+        return Err(Raise::message(TOO_MANY));
+    };
+    lua.need_room((last.abs_diff(first) as usize).saturating_add(1), TOO_MANY)?;
+    for index in first..=last {
+        lua.push_element(1, index);
+    }
+    Ok(Return::Values(lua.pushed()))
+}
+
+pub(super) fn loadstring(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
+    let source = lua.string_arg(1)?;
+    let name = if lua.arg(2).is_nil() { source } else { lua.string_arg(2)? };
+    Ok(compile(lua, source, name))
+}
+
+/// Reads the whole text first, so that no script runs, and no garbage is collected, mid-parse.
+pub(super) fn load(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    lua.expect_arg(1, Value::Function)?;
+    let name = if lua.arg(2).is_nil() { b"=(load)" } else { lua.string_arg(2)? };
+    let piece = lua.top() + 1;
+    let mut source = Vec::new();
+    loop {
+        lua.push_copy(1);
+        if lua.call(piece, None).is_err() {
+            run.check_interrupt()?;
+            return Ok(nil_and_message(lua));
+        }
+        if lua.top() < piece {
+            break;
+        }
+        lua.truncate(piece);
+        lua.stringify_number(piece);
+        match lua.last() {
+            Value::Nil | Value::String(b"") => break,
+            Value::String(text) => source.extend_from_slice(text),
+            _ => {
+                lua.push_bytes("reader function must return a string");
+                return Ok(nil_and_message(lua));
+            }
+        }
+        lua.pop();
+        run.step(source.len())?;
+    }
+    Ok(compile(lua, &source, name))
+}
+
+/// Each coroutine counts its own instructions, so a tree of short ones would never meet the hook.
+pub(super) fn new_coroutine(_: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    run.tick().map(|()| Return::Stock)
+}
+
+pub(super) fn collectgarbage(_: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    run.touched_gc.set(true);
+    Ok(Return::Stock)
+}
+
+pub(super) fn find(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    match lua.arg(4) {
+        Value::Absent | Value::Nil | Value::Boolean(false) => pattern(lua, run),
+        _plain_text => Ok(Return::Stock),
+    }
+}
+
+/// The matcher recurses once for each repetition and each parenthesis, with no bound of its own.
+pub(super) fn pattern(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
+    // Later versions of Lua stop at 200. This many take about 200 kB of the thread's stack.
+    const MAX_RECURSIONS: usize = 2000;
+    if let Value::String(pattern) = lua.arg(2)
+        && pattern.len() > MAX_RECURSIONS
+        && pattern.iter().filter(|byte| b"?*+-()".contains(byte)).count() > MAX_RECURSIONS
+    {
+        return Err(Raise::message("pattern too complex"));
+    }
+    Ok(Return::Stock)
+}
+
+fn compile(lua: &mut Stack<'_>, source: &[u8], name: &[u8]) -> Return {
+    match lua.compile(source, name) {
+        Ok(()) => Return::Values(1),
+        Err(_) => nil_and_message(lua),
+    }
+}
+
+fn nil_and_message(lua: &mut Stack<'_>) -> Return {
+    let message = lua.top();
+    lua.push_nil();
+    lua.push_copy(message);
+    Return::Values(2)
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::{check, check_errors};
+
+    #[test]
+    fn unpack_bounds_its_range() {
+        check(&[
+            ("return {unpack({1, 2, 3})}", "[1, 2, 3]"),
+            ("return {unpack({1, 2, 3}, 2, 2)}", "[2]"),
+            ("return select('#', unpack({}, 2, 1))", "0"),
+            ("return select('#', unpack({}, 2^31 - 2, 2^31 - 1))", "2"),
+            ("return select('#', unpack({}, 1, 7990))", "7990"),
+        ]);
+        check_errors(&[
+            ("return unpack({}, -2^31, 2^31 - 1)", "too many results to unpack"),
+            ("return unpack({}, 0, 2^31 - 1)", "too many results to unpack"),
+            ("return unpack({}, 1, 2^60)", "too many results to unpack"),
+        ]);
+    }
+
+    #[test]
+    fn only_source_text_loads() {
+        let refused = "attempt to load a binary chunk";
+        check(&[
+            ("return loadstring('return ...')(4)", "4"),
+            ("return (select(2, loadstring(string.dump(function() end))))", refused),
+            (
+                "local code = string.dump(function() end)
+                 return (select(2, load(function() local c = code code = nil return c end)))",
+                refused,
+            ),
+            ("return (select(2, loadstring('x x', '=n')))", "n:1: '=' expected near 'x'"),
+            ("return (select(2, load(function() error('no', 0) end)))", "no"),
+        ]);
+        check_errors(&[("\x1bLua", refused), ("loadstring('x = 1')()", "readonly table")]);
+    }
+
+    #[test]
+    fn a_reader_may_collect_garbage() {
+        check(&[(
+            "local pieces, i = {'local function f() ', 'return 5 end ', 'return f()'}, 0
+             return load(function() collectgarbage() i = i + 1 return pieces[i] end)()",
+            "5",
+        )]);
+    }
+
+    #[test]
+    fn a_pattern_cannot_exhaust_the_stack() {
+        check(&[
+            ("return #string.match(('a'):rep(2000), ('a?'):rep(2000))", "2000"),
+            ("return (string.find(('?'):rep(9999), ('?'):rep(9999), 1, true))", "1"),
+        ]);
+        for function in ["find", "match", "gmatch", "gfind", "gsub"] {
+            let script = format!("return ('a'):rep(1e6):{function}(('a?'):rep(1e6))");
+            check_errors(&[(&script, "pattern too complex")]);
+        }
+    }
+}

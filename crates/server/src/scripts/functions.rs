@@ -1,0 +1,209 @@
+//! `FUNCTION`.
+
+use std::time::{Duration, Instant};
+
+use commands::{Arg, Args, Cursor, Error, Flags, Result, Spec, excerpt, tips};
+use persistence::dump;
+use resp_codec::{ReplyBuf, glob};
+use scripting::{Libraries, Library, Limits, OnConflict};
+
+use super::host::Loader;
+use super::{Language, kill, limits, refusal, row};
+use crate::client::ClientId;
+use crate::introspection::help_row;
+use crate::server::Server;
+use crate::table::{Serve, ServerCommand};
+
+/// No other client is served while a library loads.
+const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
+
+pub(super) fn commands() -> Vec<ServerCommand> {
+    let write = |name, arity, syntax, summary| {
+        row(name, arity, syntax, summary)
+            .flags(Flags::WRITE)
+            .tips(&[tips::ALL_SHARDS, tips::ALL_SUCCEEDED])
+    };
+    vec![
+        Spec::new("function", -2, "", "Manages libraries of functions.").container(),
+        write("function|delete", 3, "library", "Removes a library.").serve(delete),
+        row("function|dump", 2, "", "Returns all libraries as a payload for FUNCTION RESTORE.")
+            .serve(dump_all),
+        write("function|flush", -2, "[ASYNC | SYNC]", "Removes all libraries.").serve(flush),
+        row("function|kill", 2, "", "Ends a long function that has not written.")
+            .flags(Flags::ALLOW_BUSY)
+            .tips(&[tips::ALL_SHARDS, tips::ONE_SUCCEEDED])
+            .serve(|server, id, _| kill(server, id, Language::Function)),
+        row("function|list", -2, "[LIBRARYNAME pattern] [WITHCODE]", "Describes libraries.")
+            .tips(&[tips::NONDETERMINISTIC_ORDER])
+            .serve(list),
+        write("function|load", -3, "[REPLACE] code", "Adds a library.")
+            .flags(Flags::DENYOOM)
+            .serve(load),
+        write(
+            "function|restore",
+            -3,
+            "payload [FLUSH | APPEND | REPLACE]",
+            "Adds the libraries of a payload.",
+        )
+        .flags(Flags::DENYOOM)
+        .serve(restore),
+        row("function|stats", 2, "", "Describes the running function, and counts the rest.")
+            .flags(Flags::ALLOW_BUSY)
+            .tips(&[tips::NONDETERMINISTIC, tips::ALL_SHARDS, tips::SPECIAL_RESPONSE])
+            .serve(stats),
+        help_row("function|help"),
+    ]
+}
+
+fn load(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let (source, options) = args[2..].split_last().expect("the arity is checked");
+    if let Some(option) = options.iter().find(|option| !option.is("REPLACE")) {
+        return Err(Error::concat(&[b"ERR Unknown option given: ", excerpt(option)]));
+    }
+    let on_conflict = if options.is_empty() { OnConflict::Refuse } else { OnConflict::Replace };
+    let (mut loader, limits) = loader(server, id);
+    let library = server.scripts.libraries.load(source, on_conflict, &mut loader, limits);
+    server.clients[id].reply().bulk(&library.map_err(refusal)?.name);
+    count_change(server, id);
+    Ok(())
+}
+
+fn restore(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let mut libraries: Libraries = server.scripts.libraries.clone();
+    let (on_conflict, flushes) = match args[3..] {
+        [] => (OnConflict::Refuse, false),
+        [policy] if policy.is("APPEND") || policy.is("FLUSH") => {
+            (OnConflict::Refuse, policy.is("FLUSH"))
+        }
+        [policy] if policy.is("REPLACE") => (OnConflict::Replace, false),
+        [_] => {
+            return Err(Error::new(
+                "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+            ));
+        }
+        _ => return Err(Error::subcommand_syntax(args)),
+    };
+    if flushes {
+        libraries.clear();
+    }
+    for source in dump::restore_functions(args[2]).map_err(|error| format!("ERR {error}"))? {
+        let (mut loader, limits) = loader(server, id);
+        libraries.load(&source, on_conflict, &mut loader, limits).map_err(refusal)?;
+    }
+    if flushes {
+        server.scripts.clear_libraries();
+    }
+    server.scripts.libraries = libraries;
+    count_change(server, id);
+    server.ok(id)
+}
+
+fn delete(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    if !server.scripts.libraries.remove(args[2]) {
+        return Err(Error::new("ERR Library not found"));
+    }
+    count_change(server, id);
+    server.ok(id)
+}
+
+fn flush(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    match args[2..] {
+        [] => {}
+        [mode] if mode.is("SYNC") || mode.is("ASYNC") => {}
+        [_] => return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option")),
+        _ => return Err(Error::subcommand_syntax(args)),
+    }
+    server.scripts.clear_libraries();
+    count_change(server, id);
+    server.ok(id)
+}
+
+fn dump_all(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    let payload =
+        dump::dump_functions(server.scripts.library_sources(), server.store.settings.dump_format);
+    server.clients[id].reply().bulk(payload);
+    Ok(())
+}
+
+fn list(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let (mut options, mut pattern, mut with_code) = (Cursor::new(&args[2..]), None, false);
+    while let Some(option) = options.rest().first() {
+        if !with_code && options.take_flag("WITHCODE") {
+            with_code = true;
+        } else if pattern.is_none() && options.take_flag("LIBRARYNAME") {
+            pattern = Some(
+                options.value().or(Err(Error::new("ERR library name argument was not given")))?,
+            );
+        } else {
+            return Err(Error::concat(&[b"ERR Unknown argument ", excerpt(option)]));
+        }
+    }
+    let is_wanted =
+        |library: &&Library| glob::matches_ignoring_case(pattern.unwrap_or(b"*"), &library.name);
+    let libraries: Vec<_> = server.scripts.libraries.iter().filter(is_wanted).collect();
+    let reply = server.clients[id].reply();
+    reply.array(libraries.len());
+    libraries.into_iter().for_each(|library| describe(library, with_code, reply));
+    Ok(())
+}
+
+fn describe(library: &Library, with_code: bool, reply: &mut ReplyBuf) {
+    reply.map(3 + usize::from(with_code));
+    for text in [&b"library_name"[..], &library.name, b"engine", b"LUA", b"functions"] {
+        reply.bulk(text);
+    }
+    reply.array(library.functions.len());
+    for function in &library.functions {
+        reply.map(3);
+        [b"name", function.script.name(), b"description"].iter().for_each(|text| reply.bulk(text));
+        reply.bulk_or_null(function.description.as_ref());
+        reply.bulk("flags");
+        let flags = function.script.flags().unwrap_or_default();
+        reply.set(flags.names().count());
+        flags.names().for_each(|name| reply.simple(name));
+    }
+    if with_code {
+        reply.bulk("library_code");
+        reply.bulk(&library.source);
+    }
+}
+
+fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    let (scripts, reply) = (&server.scripts, server.clients[id].reply());
+    reply.map(2);
+    reply.bulk("running_script");
+    match scripts.running.as_ref().and_then(|running| Some((running, running.busy_with.as_ref()?)))
+    {
+        Some((running, _)) if running.language == Language::Eval => {
+            return Err(Language::Eval.busy());
+        }
+        Some((running, (name, request))) => {
+            reply.map(3);
+            [&b"name"[..], name, b"command"].iter().for_each(|text| reply.bulk(text));
+            reply.bulks(request);
+            reply.bulk("duration_ms");
+            reply.count(running.started.elapsed().as_millis() as usize);
+        }
+        None => reply.null(),
+    }
+    reply.bulk("engines");
+    reply.map(1);
+    reply.bulk("LUA");
+    reply.map(2);
+    reply.bulk("libraries_count");
+    reply.count(scripts.libraries.iter().len());
+    reply.bulk("functions_count");
+    reply.count(scripts.libraries.function_count());
+    Ok(())
+}
+
+/// What a primary or an earlier run has accepted gets all the time that it needs.
+fn loader(server: &Server, id: ClientId) -> (Loader, Limits) {
+    let deadline = (!server.clients[id].is_replayed()).then(|| Instant::now() + LOAD_TIMEOUT);
+    (Loader { deadline }, limits(&server.config))
+}
+
+/// This is also what has the request replicated.
+fn count_change(server: &Server, id: ClientId) {
+    server.store.effects.in_db(server.clients[id].db).add_changes(1);
+}

@@ -1,0 +1,249 @@
+//! The server as a script sees it.
+
+use std::mem;
+use std::time::{Duration, Instant};
+
+use commands::{Args, Error, Flags, Result};
+use log::{Level, log, warn};
+use resp_codec::{Protocol, ReplyBuf};
+use rustix::time::{ClockId, clock_gettime};
+use scripting::{Flags as Declared, Host, Input, Interrupt, LogLevel, Script, Targets};
+
+use super::{Language, Running, limits};
+use crate::access::{self, Session};
+use crate::client::{ClientId, Kind};
+use crate::execution::{self, Request};
+use crate::server::Server;
+use crate::table::Row;
+use crate::{persistence, replication, turn};
+
+/// A client's request to run a script.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub caller: ClientId,
+    pub request: Args<'a>,
+    pub script: &'a Script,
+    pub language: Language,
+    /// The command is an `_RO` form.
+    pub is_read_only: bool,
+}
+
+/// The host of a library that is loading, which can only log.
+pub(super) struct Loader {
+    pub deadline: Option<Instant>,
+}
+
+struct Runner<'a> {
+    server: &'a mut Server,
+    call: Call<'a>,
+    /// The client that runs the script's commands.
+    id: ClientId,
+    /// When other clients are next served.
+    next_turn: Instant,
+}
+
+const BUSY_TURN_PERIOD: Duration = Duration::from_millis(1);
+
+pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Result {
+    admit_script(server, call)?;
+    let (id, started) = (prepare_client(server, call.caller), server.clock.now());
+    let running = Running {
+        language: call.language,
+        started,
+        has_written: false,
+        is_killed: false,
+        busy_with: None,
+    };
+    server.scripts.running = Some(running);
+    let mut reply = mem::replace(&mut server.scripts.reply, ReplyBuf::new(Protocol::Resp2));
+    reply.set_protocol(server.clients[call.caller].reply().protocol());
+
+    let limits = limits(&server.config);
+    let next_turn = server.clock.after(Duration::from_millis(server.config.busy_reply_threshold));
+    let outcome =
+        call.script.run(input, &mut Runner { server, call, id, next_turn }, limits, &mut reply);
+
+    server.scripts.running = None;
+    server.clients[call.caller].reply().raw(reply.as_bytes());
+    reply.truncate(0);
+    reply.storage().shrink_to(64 * 1024);
+    server.scripts.reply = reply;
+    server.clients[id].output.release_memory();
+    outcome.map_err(|text| Error::concat(&[&text]))
+}
+
+/// A script that declares its flags is refused before it starts, and never halfway.
+fn admit_script(server: &Server, call: Call<'_>) -> Result {
+    let flags = call.script.flags().filter(|_| !server.clients[call.caller].is_replayed());
+    let Some(flags) = flags else { return Ok(()) };
+    if !flags.contains(Declared::ALLOW_STALE) {
+        replication::admit_read(server)?;
+    }
+    if flags.contains(Declared::NO_WRITES) {
+        return Ok(());
+    }
+    if call.is_read_only {
+        return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
+    }
+    if !flags.contains(Declared::ALLOW_OOM) {
+        server.memory.admit_growth()?;
+    }
+    persistence::admit_write(server)?;
+    replication::admit_write(server)
+}
+
+fn prepare_client(server: &mut Server, caller: ClientId) -> ClientId {
+    let add = || server.clients.add_internal(Kind::Script, Session::INTERNAL, server.clock.now());
+    let id = *server.scripts.client.get_or_insert_with(add);
+    let caller = &server.clients[caller];
+    let kind = if caller.is_replayed() { Kind::Aof } else { Kind::Script };
+    let inherited = (kind, caller.db, caller.session.clone(), caller.no_touch);
+    let client = &mut server.clients[id];
+    (client.kind, client.db, client.session, client.no_touch) = inherited;
+    id
+}
+
+impl Runner<'_> {
+    fn running(&mut self) -> &mut Running {
+        self.server.scripts.running.as_mut().expect("a script is running")
+    }
+
+    fn admit(&mut self, row: &Row, args: Args<'_>) -> Result {
+        if !row.spec.accepts_arg_count(args.len()) {
+            return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
+        }
+        if row.has(Flags::NOSCRIPT) {
+            return Err(Error::new("ERR This Redis command is not allowed from script"));
+        }
+        if !row.has(Flags::STALE) && replication::admit_read(self.server).is_err() {
+            return Err(Error::new("ERR Can not execute the command on a stale replica"));
+        }
+        access::admit_scripted(self.server, self.call.caller, row, args)?;
+        let declared = self.call.script.flags();
+        let is_read_only =
+            self.call.is_read_only || declared.is_some_and(|it| it.contains(Declared::NO_WRITES));
+        if is_read_only && row.has(Flags::WRITE | Flags::MAY_REPLICATE) {
+            return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
+        }
+        // After its first write a script is let finish, so that it is never half applied.
+        if row.has(Flags::WRITE)
+            && declared.is_none()
+            && !self.running().has_written
+            && !self.server.clients[self.id].is_replayed()
+        {
+            persistence::admit_write(self.server)?;
+            replication::admit_write(self.server)?;
+            if row.has(Flags::DENYOOM) {
+                self.server.memory.admit_growth()?;
+            }
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn serve_others(&mut self) {
+        let Call { script, request, .. } = self.call;
+        let running = self.running();
+        if running.busy_with.is_none() {
+            warn!(
+                "Slow script detected: still in execution after {} milliseconds. Its name is {}.",
+                running.started.elapsed().as_millis(),
+                script.name().escape_ascii()
+            );
+            running.busy_with =
+                Some((script.name().to_vec(), request.iter().map(|arg| arg.to_vec()).collect()));
+        }
+        turn::serve_while_busy(self.server);
+        self.next_turn = Instant::now() + BUSY_TURN_PERIOD;
+    }
+}
+
+impl Host for Runner<'_> {
+    fn call(&mut self, args: &[&[u8]], targets: Targets, reply: &mut ReplyBuf) {
+        let (id, row) = (self.id, self.server.commands.find(args));
+        self.server.clients[id].reply().set_protocol(reply.protocol());
+        let unknown = Error::new("ERR Unknown Redis command called from script");
+        match row.ok_or(unknown).and_then(|row| self.admit(row, args).and(Ok(row))) {
+            Ok(row) => {
+                self.running().has_written |= row.has(Flags::WRITE);
+                let earlier_writes = self.server.outbox.len();
+                execution::call(self.server, id, row, &Request::new(args));
+                self.server.outbox.restrict(earlier_writes, targets);
+            }
+            Err(error) => execution::refuse(self.server, id, row, error),
+        }
+        let client = &mut self.server.clients[id];
+        reply.raw(client.reply().as_bytes());
+        client.output.discard();
+    }
+
+    fn permits(&mut self, args: &[&[u8]]) -> Option<bool> {
+        let row =
+            self.server.commands.find(args).filter(|row| row.spec.accepts_arg_count(args.len()))?;
+        Some(self.server.clients[self.id].session.permits(row, args))
+    }
+
+    fn log(&mut self, level: LogLevel, text: &[u8]) {
+        write_log(level, text);
+    }
+
+    fn cpu_time(&mut self) -> Duration {
+        cpu_time()
+    }
+
+    fn tick(&mut self) -> std::result::Result<(), Interrupt> {
+        if Instant::now() >= self.next_turn && self.server.config.busy_reply_threshold > 0 {
+            self.serve_others();
+        }
+        match (self.running().is_killed, self.call.language) {
+            (false, _) => Ok(()),
+            (true, Language::Eval) => {
+                Err(Interrupt("ERR Script killed by user with SCRIPT KILL..."))
+            }
+            (true, Language::Function) => {
+                Err(Interrupt("ERR Script killed by user with FUNCTION KILL..."))
+            }
+        }
+    }
+}
+
+impl Host for Loader {
+    fn call(&mut self, _: &[&[u8]], _: Targets, reply: &mut ReplyBuf) {
+        reply.error("ERR A library cannot run commands while it loads");
+    }
+
+    fn permits(&mut self, _: &[&[u8]]) -> Option<bool> {
+        Some(false)
+    }
+
+    fn log(&mut self, level: LogLevel, text: &[u8]) {
+        write_log(level, text);
+    }
+
+    fn cpu_time(&mut self) -> Duration {
+        cpu_time()
+    }
+
+    fn tick(&mut self) -> std::result::Result<(), Interrupt> {
+        match self.deadline {
+            Some(deadline) if Instant::now() > deadline => {
+                Err(Interrupt("ERR FUNCTION LOAD timeout"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn write_log(level: LogLevel, text: &[u8]) {
+    let level = match level {
+        LogLevel::Debug => Level::Trace,
+        LogLevel::Verbose => Level::Debug,
+        LogLevel::Notice => Level::Info,
+        LogLevel::Warning => Level::Warn,
+    };
+    log!(level, "{}", String::from_utf8_lossy(text));
+}
+
+fn cpu_time() -> Duration {
+    clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+}

@@ -1,0 +1,175 @@
+//! Scripts and functions: what is loaded, and what is running.
+
+mod eval;
+mod functions;
+mod host;
+
+use std::time::Instant;
+
+use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
+use config::Config;
+use log::warn;
+use resp_codec::{Protocol, ReplyBuf};
+use scripting::{Libraries, Limits, OnConflict, Product, ScriptCache, Sha};
+
+use crate::client::ClientId;
+use crate::info::Report;
+use crate::server::Server;
+use crate::table::{Row, ServerCommand};
+
+pub(crate) struct Scripts {
+    cache: ScriptCache,
+    libraries: Libraries,
+    /// Libraries that came with the data and did not load. They are saved with it all the same.
+    unusable: Vec<Vec<u8>>,
+    running: Option<Running>,
+    /// Runs the commands of every script, once there has been one.
+    client: Option<ClientId>,
+    reply: ReplyBuf,
+}
+
+struct Running {
+    language: Language,
+    started: Instant,
+    has_written: bool,
+    is_killed: bool,
+    /// The script's name and its request, for `FUNCTION STATS`, once other clients are served.
+    busy_with: Option<(Vec<u8>, Vec<Vec<u8>>)>,
+}
+
+/// The two families of commands, each with its own way to kill a script.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Language {
+    Eval,
+    Function,
+}
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    in_group("scripting", eval::commands().into_iter().chain(functions::commands()).collect())
+}
+
+impl Scripts {
+    pub fn new() -> Self {
+        let product = Product { redis_version: crate::REDIS_VERSION };
+        Self {
+            cache: ScriptCache::new(product),
+            libraries: Libraries::new(product),
+            unusable: Vec::new(),
+            running: None,
+            client: None,
+            reply: ReplyBuf::new(Protocol::Resp2),
+        }
+    }
+
+    #[inline]
+    pub fn is_running(&self) -> bool {
+        self.running.is_some()
+    }
+
+    /// The source of every library, to be stored with the data.
+    pub fn library_sources(&self) -> Vec<Vec<u8>> {
+        self.libraries
+            .iter()
+            .map(|library| &library.source)
+            .chain(&self.unusable)
+            .cloned()
+            .collect()
+    }
+
+    pub fn clear_libraries(&mut self) {
+        self.libraries.clear();
+        self.unusable.clear();
+    }
+
+    pub fn report(&self, report: &mut Report) {
+        let (eval_bytes, function_bytes) = (self.cache.used_bytes(), self.libraries.used_bytes());
+        report.size("used_memory_lua", eval_bytes);
+        report.add("used_memory_vm_eval", eval_bytes);
+        report.add("used_memory_vm_functions", function_bytes);
+        report.size("used_memory_vm_total", eval_bytes + function_bytes);
+        report.add("number_of_cached_scripts", self.cache.count());
+        report.add("number_of_functions", self.libraries.function_count());
+        report.add("number_of_libraries", self.libraries.iter().len());
+    }
+
+    pub fn evicted_count(&self) -> u64 {
+        self.cache.evicted_count()
+    }
+
+    /// While a script runs, other clients may only end it, or do what touches no data.
+    #[inline]
+    pub fn admit(&self, row: &Row, args: Args<'_>) -> Result {
+        let Some(running) = &self.running else { return Ok(()) };
+        let would_save = row.spec.name == "shutdown"
+            && !args.iter().any(|arg| arg.eq_ignore_ascii_case(b"NOSAVE"));
+        if row.has(Flags::ALLOW_BUSY) && !would_save {
+            Ok(())
+        } else {
+            Err(running.language.busy())
+        }
+    }
+}
+
+impl Language {
+    fn busy(self) -> Error {
+        let name = if self == Self::Eval { "SCRIPT" } else { "FUNCTION" };
+        format!(
+            "BUSY Redis is busy running a script. You can only call {name} KILL or SHUTDOWN NOSAVE."
+        )
+        .into()
+    }
+}
+
+/// Loads the libraries that came with the data.
+pub(crate) fn add_libraries(server: &mut Server, sources: Vec<Vec<u8>>) {
+    for source in sources {
+        let (host, limits) = (&mut host::Loader { deadline: None }, limits(&server.config));
+        if let Err(error) =
+            server.scripts.libraries.load(&source, OnConflict::Replace, host, limits)
+        {
+            warn!("A stored function library can't be run, and is only kept: {error}");
+            server.scripts.unusable.push(source);
+        }
+    }
+}
+
+/// Whether a request runs a script that has promised not to write, which no write pause holds.
+#[cold]
+pub(crate) fn is_read_only(server: &mut Server, row: &Row, args: Args<'_>) -> bool {
+    let scripts = &mut server.scripts;
+    let flags = match row.spec.name {
+        "eval" => scripting::shebang_flags(args[1]).ok().flatten(),
+        "evalsha" => Sha::parse(args[1]).and_then(|sha| scripts.cache.get(sha)?.flags()),
+        "fcall" => scripts.libraries.function(args[1]).and_then(|script| script.flags()),
+        _ => None,
+    };
+    flags.is_some_and(|flags| flags.contains(scripting::Flags::NO_WRITES))
+}
+
+fn kill(server: &mut Server, id: ClientId, language: Language) -> Result {
+    let running = server.scripts.running.as_mut();
+    let running = running.ok_or(Error::new("NOTBUSY No scripts in execution right now."))?;
+    if running.has_written {
+        return Err(Error::new(
+            "UNKILLABLE Sorry the script already executed write commands against the dataset. \
+             Wait for it to end, or stop the server with SHUTDOWN NOSAVE.",
+        ));
+    }
+    if running.language != language {
+        return Err(running.language.busy());
+    }
+    running.is_killed = true;
+    server.ok(id)
+}
+
+fn limits(config: &Config) -> Limits {
+    Limits { memory_bytes: config.script_memory_limit, cached_scripts: config.script_cache_limit }
+}
+
+fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
+    Spec::new(name, arity, syntax, summary).flags(Flags::NOSCRIPT).acl(Categories::SCRIPTING)
+}
+
+fn refusal(error: scripting::Error) -> Error {
+    error.to_string().into()
+}
