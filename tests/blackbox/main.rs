@@ -6,6 +6,7 @@ mod clients;
 mod crashes;
 mod data;
 mod replication;
+mod scripts;
 mod sentinel;
 mod snapshots;
 mod start;

@@ -28,18 +28,17 @@ settings! {
     unixsocket: Option<PathBuf> = "", Maybe(Text), Immutable;
     /// The Unix socket's permissions, or 0 to leave them to the umask.
     unixsocketperm: u32 = "0", Octal, Immutable;
-    /// The group that owns the Unix socket.
+    /// Only the empty value is accepted.
     unixsocketgroup: Option<String> = "", Maybe(Text), Immutable;
     /// The length of the kernel's queue of connections that wait to be accepted.
     tcp_backlog: u32 = "511", 0..=INT, Immutable;
     /// Seconds of silence before TCP probes a connection, or 0 for never.
     tcp_keepalive: u64 = "300", 0..=INT_SECONDS, AtUse;
-    /// The `SO_MARK` of listening sockets, for routing and firewall rules.
+    /// Only 0 is accepted.
     socket_mark_id: u32 = "0", 0..=u32::MAX, Immutable;
     /// Plain connections accepted in one turn of the loop.
     max_new_connections_per_cycle: usize = "10", 1..=1000, AtUse;
-    /// TLS connections accepted in one turn of the loop.
-    max_new_tls_connections_per_cycle: usize = "1", 1..=1000, AtUse;
+    max_new_tls_connections_per_cycle: usize = "1", 1..=1000, NoEffect;
 
     ["Clients"]
     /// The most clients that may be connected at once.
@@ -53,10 +52,10 @@ settings! {
     client_query_buffer_limit: usize = "1gb", Size(1 << 20..=COUNT), AtUse;
     /// The longest argument, and the longest string value.
     proto_max_bulk_len: usize = "512mb", Size(1 << 20..=COUNT), AtUse;
-    /// Memory that all clients may hold before the largest are disconnected, or 0 for no limit.
-    maxmemory_clients: ClientMemoryLimit = "0", Custom, AtUse;
-    /// Keys remembered for client-side caching, or 0 for no limit.
-    tracking_table_max_keys: usize = "1000000", 0..=COUNT, AtUse;
+    /// Only `client-output-buffer-limit` and `client-query-buffer-limit` bound clients.
+    maxmemory_clients: ClientMemoryLimit = "0", Custom, NoEffect;
+    /// There is no client-side caching.
+    tracking_table_max_keys: usize = "1000000", 0..=COUNT, NoEffect;
     /// Which changes to keys are published, and on which channels.
     notify_keyspace_events: KeyspaceEvents = "", Custom, AtUse;
     /// Milliseconds that a script runs before other clients are told `BUSY`.
@@ -85,49 +84,32 @@ settings! {
     enable_debug_command: Enable = "no", OneOf, Immutable;
 
     ["TLS"]
-    /// The TLS port, or 0 for none.
+    /// Only 0 is accepted, since there is no TLS.
     tls_port: u16 = "0", 0..=u16::MAX, Runs(Listeners);
-    /// This node's certificate chain, in PEM.
     tls_cert_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    /// The certificate's private key, in PEM.
     tls_key_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    /// The passphrase of that key.
     tls_key_file_pass: Option<Vec<u8>> = "", Maybe(Text), NoEffect, secret;
-    /// A separate certificate chain for outgoing connections.
     tls_client_cert_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    /// The private key for outgoing connections.
     tls_client_key_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    /// The passphrase of that key.
     tls_client_key_file_pass: Option<Vec<u8>> = "", Maybe(Text), NoEffect, secret;
-    /// The certificates of trusted authorities, in PEM.
     tls_ca_cert_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    /// A directory of such certificates.
     tls_ca_cert_dir: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    /// Whether clients must present a certificate from a trusted authority.
     tls_auth_clients: TlsAuthClients = "yes", OneOf, NoEffect;
-    /// Use TLS towards the primary and, in a Sentinel, towards every node.
-    tls_replication: bool = "no", YesNo, NoEffect;
-    /// The protocol versions to allow, of `TLSv1.2` and `TLSv1.3`.
+    /// Only `no` is accepted.
+    tls_replication: bool = "no", YesNo, AtUse;
     tls_protocols: Option<String> = "", Maybe(Text), NoEffect;
-    /// The TLS 1.2 ciphers to allow, as an OpenSSL cipher list.
     tls_ciphers: Option<String> = "", Maybe(Text), NoEffect;
-    /// The TLS 1.3 cipher suites to allow, with colons between them.
     tls_ciphersuites: Option<String> = "", Maybe(Text), NoEffect;
-    /// Pick the cipher by the server's order rather than the client's.
     tls_prefer_server_ciphers: bool = "no", YesNo, NoEffect;
-    /// Let clients resume sessions.
     tls_session_caching: bool = "yes", YesNo, NoEffect;
-    /// Sessions kept for resumption.
     tls_session_cache_size: usize = "20480", 0..=INT as usize, NoEffect;
-    /// Seconds for which a session can be resumed.
     tls_session_cache_timeout: u64 = "300", 0..=INT_SECONDS, NoEffect;
-    /// Key exchange always uses elliptic curves.
     tls_dh_params_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
 
     ["Process"]
     /// Detach from the terminal and run in the background.
     daemonize: bool = "no", YesNo, Immutable;
-    /// The service manager to tell about readiness.
+    /// Whether to tell systemd about readiness. `upstart` does nothing.
     supervised: Supervised = "no", OneOf, Immutable;
     /// A file that holds the process ID while the server runs.
     pidfile: Option<PathBuf> = "", Maybe(Text), Immutable;
@@ -138,15 +120,11 @@ settings! {
     /// How many times a second the periodic work runs. Values outside 1 to 500 are brought within
     /// it.
     hz: u32 = "10", 0..=INT, AtUse;
-    /// Show the address and mode in `ps`.
-    set_proc_title: bool = "yes", YesNo, Immutable;
-    /// What `ps` shows.
+    /// `ps` shows the command line.
+    set_proc_title: bool = "yes", YesNo, ImmutableNoEffect;
     proc_title_template: TitleTemplate = "{title} {listen-addr} {server-mode}",
         Custom, NoEffect;
-    /// Whether to adjust the kernel's out-of-memory score, and from what base.
     oom_score_adj: OomScoreAdj = "no", OneOf, NoEffect;
-    /// The score of a primary and of a replica. The third is for forked children, of which there
-    /// are none.
     oom_score_adj_values: [i32; 3] = "0 200 800", OomScores, NoEffect;
     /// Seconds that a shutdown waits for replicas to catch up.
     shutdown_timeout: u64 = "10", 0..=INT_SECONDS, AtUse;
@@ -162,18 +140,16 @@ settings! {
     loglevel: LogLevel = "notice", OneOf, Runs(Log);
     /// The log file. Empty means standard output.
     logfile: Option<PathBuf> = "", Maybe(Text), Immutable;
-    /// Also log to syslog.
-    syslog_enabled: bool = "no", YesNo, Immutable;
-    /// The program name in syslog.
-    syslog_ident: String = "regent", Text, Immutable;
-    /// The syslog facility.
-    syslog_facility: SyslogFacility = "local0", OneOf, Immutable;
+    /// The log goes only to `logfile` or to standard output.
+    syslog_enabled: bool = "no", YesNo, ImmutableNoEffect;
+    syslog_ident: String = "regent", Text, ImmutableNoEffect;
+    syslog_facility: SyslogFacility = "local0", OneOf, ImmutableNoEffect;
     /// Microseconds from which a command enters the slow log, or -1 for never.
     slowlog_log_slower_than: i64 = "10000", -1..=i64::MAX, AtUse;
     /// Entries that the slow log keeps.
     slowlog_max_len: usize = "128", 0..=COUNT, AtUse;
-    /// Milliseconds from which `LATENCY` records an event, or 0 for never.
-    latency_monitor_threshold: u64 = "0", 0..=LONG, AtUse;
+    /// There is no `LATENCY` command.
+    latency_monitor_threshold: u64 = "0", 0..=LONG, NoEffect;
     /// Keep a latency histogram for each command.
     latency_tracking: bool = "yes", YesNo, AtUse;
     /// The percentiles that `INFO latencystats` reports.
@@ -249,8 +225,8 @@ settings! {
     /// Leave eviction to the primary.
     replica_ignore_maxmemory as "replica-ignore-maxmemory" | "slave-ignore-maxmemory": bool = "yes",
         YesNo, AtUse;
-    /// Keep applying the primary's writes while they cannot be saved.
-    replica_ignore_disk_write_errors: bool = "no", YesNo, AtUse;
+    /// A replica always goes on applying its primary's writes.
+    replica_ignore_disk_write_errors: bool = "no", YesNo, NoEffect;
     /// Whether to stop when a command from the primary or the AOF fails.
     propagation_error_behavior: PropagationErrorBehavior = "ignore", OneOf, AtUse;
     /// Refuse writes unless this many replicas are keeping up.
@@ -303,12 +279,12 @@ settings! {
     lazyfree_lazy_expire: bool = "no", YesNo, AtUse;
     /// Free overwritten values in the background.
     lazyfree_lazy_server_del: bool = "no", YesNo, AtUse;
-    /// Make `DEL` act as `UNLINK`.
-    lazyfree_lazy_user_del: bool = "no", YesNo, AtUse;
+    /// Large values are always freed in the background.
+    lazyfree_lazy_user_del: bool = "no", YesNo, NoEffect;
     /// Make `ASYNC` the default of the flush commands.
     lazyfree_lazy_user_flush: bool = "no", YesNo, AtUse;
-    /// Free the old data in the background after a full sync.
-    replica_lazy_flush as "replica-lazy-flush" | "slave-lazy-flush": bool = "no", YesNo, AtUse;
+    /// Old data is always freed in the background.
+    replica_lazy_flush as "replica-lazy-flush" | "slave-lazy-flush": bool = "no", YesNo, NoEffect;
     /// Let the allocator return memory to the system from its own thread.
     jemalloc_bg_thread: bool = "yes", YesNo, AtUse;
 
@@ -322,8 +298,8 @@ settings! {
     /// The most elements in a list node or, from -1 to -5, its size from 4 kB to 64 kB.
     list_max_listpack_size as "list-max-listpack-size" | "list-max-ziplist-size": i32 = "-2",
         i32::MIN..=i32::MAX, AtUse;
-    /// Nodes at each end of a list that stay uncompressed, or 0 to compress none.
-    list_compress_depth: u32 = "0", 0..=INT, AtUse;
+    /// Lists are not compressed in memory.
+    list_compress_depth: u32 = "0", 0..=INT, NoEffect;
     /// The most members in a compact set of integers.
     set_max_intset_entries: usize = "512", 0..=COUNT, AtUse;
     /// The most members in a compact set of strings.
@@ -349,8 +325,8 @@ settings! {
     rdb_key_save_delay: i32 = "0", i32::MIN..=i32::MAX, AtUse, hidden;
     /// The same for loading.
     key_load_delay: i32 = "0", i32::MIN..=i32::MAX, AtUse, hidden;
-    /// Bytes loaded between turns of serving clients.
-    loading_process_events_interval_bytes: usize = "2mb", Size(1024..=INT as usize), AtUse, hidden;
+    /// Clients are answered throughout a load.
+    loading_process_events_interval_bytes: usize = "2mb", Size(1024..=INT as usize), NoEffect, hidden;
     /// Keep the AOF files that a rewrite made obsolete.
     aof_disable_auto_gc: bool = "no", YesNo, AtUse, hidden;
 

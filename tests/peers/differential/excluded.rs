@@ -5,7 +5,10 @@ use crate::Command;
 use crate::words::{DATABASES, LIFETIME_MARK, is_usual_key};
 
 pub fn is_excluded(command: &Command) -> bool {
-    // For a negative offset, Redict's answer depends on the sorted set's form. Regent's is empty.
+    if may_store_negative_zero(command) {
+        return true;
+    }
+// For a negative offset, Redict's answer depends on the sorted set's form. Regent's is empty.
     let is_negative = |at| command.integer(at).is_some_and(i64::is_negative);
     if command.name().contains("RANGE") && command.after("LIMIT").any(is_negative) {
         return true;
@@ -90,4 +93,17 @@ fn is_short_idle_time(command: &Command, at: usize) -> bool {
 
 fn is_far_offset(command: &Command, at: usize) -> bool {
     command.integer(at).is_some_and(|offset| (10_000..1 << 32).contains(&offset))
+}
+
+/// In Redict a score of -0 loses its sign whenever it passes through the compact form, even on the
+/// way to the large one, or in a reload.
+fn may_store_negative_zero(command: &Command) -> bool {
+    let number = |word: &[u8]| str::from_utf8(word).ok()?.parse::<f64>().ok();
+    match command.name() {
+        "ZADD" | "ZINCRBY" => command.iter().any(|word| word == b"-0"),
+        "ZUNIONSTORE" | "ZINTERSTORE" => command.after("WEIGHTS").any(|first| {
+            command.iter().skip(first).filter_map(|word| number(word)).any(|weight| weight <= 0.0)
+        }),
+        _ => false,
+    }
 }

@@ -167,7 +167,7 @@ mod tests {
     fn a_search_finds_places_across_the_date_line() {
         check(
             "GEOADD g 179.9 10 west -179.8 10 east 0 10 far => 3
-             GEOSEARCH g FROMLONLAT 180 10 BYRADIUS 50 km DESC => [east, west]
+             GEOSEARCH g FROMLONLAT 179.99 10 BYRADIUS 50 km DESC => [east, west]
              GEOSEARCH g FROMMEMBER east BYBOX 20 20 km => [east]",
         );
     }

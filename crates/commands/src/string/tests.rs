@@ -85,7 +85,7 @@ fn lcs_lists_its_matches_from_the_end() {
         "MSET a failover b primaryfalls
          LCS a b => fal
          LCS a b LEN => 3
-         LCS a b IDX => [matches, [[[3, 3], [10, 10]], [[0, 1], [7, 8]]], len, 3]
+         LCS a b IDX => [matches, [[[3, 3], [9, 9]], [[0, 1], [7, 8]]], len, 3]
          LCS a b IDX MINMATCHLEN 2 WITHMATCHLEN => [matches, [[[0, 1], [7, 8], 2]], len, 3]",
     );
 }

@@ -1,5 +1,6 @@
 //! All the clients, and which of them have work waiting.
 
+use std::collections::VecDeque;
 use std::ops::{Index, IndexMut};
 use std::time::Instant;
 use std::{fmt, io, mem};
@@ -199,9 +200,9 @@ impl Clients {
     }
 
     /// Moves the clients that are to be served into `round`, which must be empty.
-    pub fn take_to_serve(&mut self, round: &mut Vec<ClientId>) {
-        mem::swap(&mut self.to_serve, round);
-        round.iter().for_each(|id| self.slots[id.slot as usize].in_to_serve = false);
+    pub fn take_to_serve(&mut self, round: &mut VecDeque<ClientId>) {
+        self.to_serve.iter().for_each(|id| self.slots[id.slot as usize].in_to_serve = false);
+        round.extend(self.to_serve.drain(..));
     }
 
     /// The next client with replies to write.

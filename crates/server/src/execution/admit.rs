@@ -47,12 +47,12 @@ pub(super) fn admit(
         if in_multi && row.has(Flags::NO_MULTI) {
             return Err(Error::new("ERR Command not allowed inside a transaction"));
         }
-        server.scripts.admit(row, args)?;
         // Eviction must not run in the middle of a script.
         if !server.scripts.is_running() {
             check_writes(server, id, row, intent)?;
         }
         check_context(server, id, row, intent)?;
+        server.scripts.admit(row, args)?;
     }
     if server.pauses.holds(intent.any)
         && !is_let_through(server, row, args)

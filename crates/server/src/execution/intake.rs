@@ -3,6 +3,7 @@
 //! Requests are decoded a batch ahead of running them. That lets the cache misses of all their
 //! keys overlap, where one after another they would take most of a simple command's time.
 
+use std::collections::VecDeque;
 use std::mem;
 use std::ops::Range;
 
@@ -21,7 +22,8 @@ use crate::table::Row;
 /// Buffers that all clients share, so that serving one allocates nothing.
 pub(crate) struct Intake {
     received: Vec<u8>,
-    round: Vec<ClientId>,
+    /// The clients that are yet to get their share of this turn.
+    round: VecDeque<ClientId>,
     spare: Batch<'static>,
 }
 
@@ -56,18 +58,17 @@ enum Next {
 
 impl Intake {
     pub fn new() -> Self {
-        Self { received: Vec::new(), round: Vec::new(), spare: Batch::default() }
+        Self { received: Vec::new(), round: VecDeque::new(), spare: Batch::default() }
     }
 }
 
 /// Gives each client that has input one share of the turn.
 pub(crate) fn serve_ready_clients(server: &mut Server) {
-    // Taken out, so that a long script can serve other clients from further down the stack.
-    let mut round = mem::take(&mut server.intake.round);
+    // A long script comes here again from further down the stack, and carries on with the round.
     let mut received = mem::take(&mut server.intake.received);
     received.resize(READ_BYTES, 0);
-    server.clients.take_to_serve(&mut round);
-    for id in round.drain(..) {
+    server.clients.take_to_serve(&mut server.intake.round);
+    while let Some(id) = server.intake.round.pop_front() {
         match server.clients.get(id) {
             Some(client) if client.is_executing => server.clients.schedule(id),
             // The stream can be neither refused nor applied in the middle of a script.
@@ -78,7 +79,7 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
             None => {}
         }
     }
-    server.intake.round = round;
+
     server.intake.received = received;
 }
 

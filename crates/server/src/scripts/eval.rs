@@ -68,7 +68,12 @@ fn run(
     is_read_only: bool,
 ) -> Result {
     crate::observation::show_script(server, id, request);
-    let key_count = usize::try_from(request[2].integer()?);
+    let key_count = match request[2].integer() {
+        Err(_) if request[0].to_ascii_lowercase().starts_with(b"fcall") => {
+            return Err(Error::new("ERR Bad number of keys provided"));
+        }
+        count => usize::try_from(count?),
+    };
     let key_count = key_count.or(Err(Error::new("ERR Number of keys can't be negative")))?;
     let too_many = Error::new("ERR Number of keys can't be greater than number of args");
     let (keys, args) = request[3..].split_at_checked(key_count).ok_or(too_many)?;

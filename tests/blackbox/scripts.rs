@@ -1,0 +1,57 @@
+//! Scripts and functions, where they meet the rest of the server.
+
+use regent_tests::{Node, wait_until};
+
+const LIBRARY: &str = r##""#!lua name=lib\nredis.register_function('add', function(keys) return redis.call('INCR', keys[1]) end)""##;
+
+#[test]
+fn the_effects_of_scripts_and_the_libraries_reach_replicas_and_the_aof() {
+    let mut primary = Node::primary().set("appendonly", "yes").start();
+    let replica = Node::replica(&primary).start();
+    replica.wait_in_sync_with(&primary);
+    primary.check(&format!(
+        r#"FUNCTION LOAD {LIBRARY} => "lib"
+           FCALL add 1 count => 1
+           EVAL "redis.call('SET', 'a', math.random()) redis.call('SELECT', 1) return redis.call('INCR', 'b')" 0 => 1
+           GET count => "1""#
+    ));
+    replica.wait_in_sync_with(&primary);
+    let digest = primary.digest();
+    assert_eq!(replica.digest(), digest);
+    replica.check("FCALL add 1 count => -READONLY ...");
+    
+    primary.stop();
+    primary.restart();
+    assert_eq!(primary.digest(), digest);
+    primary.check("FCALL add 1 count => 2");
+}
+
+#[test]
+fn a_long_script_can_be_killed_until_it_has_written() {
+    let mut node = Node::primary().set("busy-reply-threshold", "1").start();
+    let run_for_ever = |node: &Node, script: &str| {
+        let mut client = node.client();
+        client.send(&format!("EVAL \"{script} while true do end\" 0"));
+        wait_until("it is busy", || node.client().call("PING").as_error().is_some());
+        client
+    };
+    let mut client = run_for_ever(&node, "");
+    node.check("GET a => -BUSY ...\nSCRIPT KILL");
+    assert!(client.read().as_error().unwrap().starts_with(b"ERR Script killed by user"));
+
+    let _client = run_for_ever(&node, "redis.call('SET', 'a', 1)");
+    node.check("SCRIPT KILL => -UNKILLABLE ...\nSHUTDOWN => -BUSY ...");
+    node.client().send("SHUTDOWN NOSAVE");
+    assert!(node.wait_for_exit().success());
+}
+
+#[test]
+fn a_script_has_only_its_callers_permissions() {
+    Node::primary().start().check(
+        r#"ACL SETUSER reader on nopass ~open* +eval +get
+           AUTH reader x
+           EVAL "return redis.call('GET', 'closed')" 0 => -ERR ACL failure in script: ...
+           EVAL "return redis.call('SET', 'open', 1)" 0 => -ERR ACL failure in script: ...
+           EVAL "return redis.acl_check_cmd('GET', 'open')" 0 => 1"#,
+    );
+}
