@@ -100,7 +100,15 @@ impl Effects<'_> {
         self.notify(key, class, event);
     }
 
-    /// The key was written or removed. This aborts transactions that watch it, wakes clients that
+    /// Like [`Effects::wrote`], for the second key of a change that counts once.
+    pub fn also_wrote(self, key: &[u8], class: Class, event: &'static str) {
+        if self.log.audience.key_changes {
+            self.record(Effect::Changed, key);
+        }
+        self.notify(key, class, event);
+    }
+
+/// The key was written or removed. This aborts transactions that watch it, wakes clients that
     /// wait for it, and counts as a change.
     #[inline]
     pub fn changed(self, key: &[u8]) {

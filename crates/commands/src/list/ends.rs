@@ -151,7 +151,8 @@ fn move_item(
     if pops_last {
         list.pop(from, 1, limits);
     }
-    ctx.effects.wrote(destination, Class::LIST, push_name(to));
+    
+    ctx.effects.also_wrote(destination, Class::LIST, push_name(to));
     report_removal(
         ctx,
         source,

@@ -17,7 +17,7 @@ const UNDELIVERED: StreamId = StreamId::MAX;
 pub(super) fn xread(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let request = Read::parse(args, false, ctx.db.now())?;
     let positions = request.streams().map(|(key, id)| {
-        position(ctx.db.read_as::<Stream>(key)?.map_or(StreamId::MIN, |s| s.log.last_id()), id)
+        position(ctx.db.read_as::<Stream>(key)?.map(|stream| stream.log.last_id()), id)
     });
     let positions = positions.collect::<Result<Vec<_>>>()?;
 
@@ -152,10 +152,10 @@ impl<'a> Read<'a> {
 }
 
 /// The ID after which `XREAD` starts.
-fn position(last_id: StreamId, arg: &[u8]) -> Result<StreamId> {
+fn position(last_id: Option<StreamId>, arg: &[u8]) -> Result<StreamId> {
     match arg {
-        b"$" => Ok(last_id),
-        b"+" => last_id.predecessor().ok_or(Error::new("ERR the stream last element ID is 0-0")),
+        b"$" => Ok(last_id.unwrap_or(StreamId::MIN)),
+        b"+" => last_id.map_or(Some(StreamId::MIN), StreamId::predecessor).ok_or(Error::new("ERR the stream last element ID is 0-0")),
         b">" => Err(Error::new(
             "ERR The > ID can be specified only when calling XREADGROUP using the \
              GROUP <group> <consumer> option.",

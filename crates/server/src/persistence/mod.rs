@@ -70,6 +70,11 @@ impl Persistence {
         self.load.as_ref().is_some_and(Load::hides_data)
     }
 
+    /// Also counts a load that goes on beside the old data.
+    pub fn is_loading_in_any_way(&self) -> bool {
+        self.load.as_ref().is_some_and(|load| load.hides_data() || load.is_beside_data())
+    }
+
     #[inline]
     pub fn takes_writes(&self) -> bool {
         self.aof.is_on() && !self.is_loading()

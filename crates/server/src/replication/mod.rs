@@ -234,10 +234,10 @@ pub(crate) fn handle_replay_error(
     server.stats.unexpected_errors += 1;
     let must_stop = match server.config.propagation_error_behavior {
         PropagationErrorBehavior::Ignore => false,
+        // A writable replica's own writes can make its primary's fail.
+        _ if from_primary && !server.config.replica_read_only => false,
         PropagationErrorBehavior::Panic => true,
-        PropagationErrorBehavior::PanicOnReplicas => {
-            from_primary && server.config.replica_read_only
-        }
+        PropagationErrorBehavior::PanicOnReplicas => from_primary,
     };
     if must_stop {
         shutdown::fail(server, &format!("{report}. Exiting, as propagation-error-behavior asks."));

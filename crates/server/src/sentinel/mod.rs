@@ -59,7 +59,6 @@ pub(crate) fn start(server: &mut Server, directives: &[Directive]) -> Result<(),
         scripts,
         askers: BTreeMap::new(),
     }));
-    log::info!("Server initialized");
     service::announce_ready(server);
     Ok(())
 }

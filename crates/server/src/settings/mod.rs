@@ -83,7 +83,7 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
             server.config.enable_protected_configs,
             &server.clients[id],
         ),
-        is_loading: server.persistence.is_loading(),
+        is_loading: server.persistence.is_loading_in_any_way(),
     };
     let update = server.config.with(&pairs, rules).map_err(|error| error.to_string())?;
     check_support(&update.config).map_err(|cause| format!("ERR CONFIG SET failed - {cause}"))?;

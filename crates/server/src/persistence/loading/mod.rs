@@ -102,7 +102,6 @@ impl Load {
 pub(crate) fn start(server: &mut Server) -> std::io::Result<()> {
     let sources = Sources::new(&server.config, server.config.appendonly);
     let encoding = job::encoding(server);
-    info!("Server initialized");
     if !sources.exist() {
         finish_start(server, sources.create(&encoding)?, Vec::new());
         return Ok(());
