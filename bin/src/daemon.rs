@@ -1,6 +1,7 @@
 //! `daemonize yes`: the program starts itself again, detached, since it never forks.
 
 use std::env;
+use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
@@ -15,6 +16,7 @@ const DETACHED: &str = "REGENT_DETACHED";
 pub fn detach(config: &Config, stdin: &[u8]) -> io::Result<bool> {
     if env::var_os(DETACHED).is_some() {
         rustix::process::setsid()?;
+        rustix::stdio::dup2_stdout(File::options().write(true).open("/dev/null")?)?;
         return Ok(false);
     }
     // A service manager watches the process that it started.
@@ -26,6 +28,8 @@ pub fn detach(config: &Config, stdin: &[u8]) -> io::Result<bool> {
     let mut command = Command::new(env::current_exe()?);
     command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(DETACHED, "1");
     let mut child =
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
-    child.stdin.take().map_or(Ok(()), |mut pipe| pipe.write_all(stdin)).map(|()| true)
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+    child.stdin.take().map_or(Ok(()), |mut pipe| pipe.write_all(stdin))?;
+    // Until it lets go of the pipe it is in this session, and would be ended along with it.
+    child.stdout.map_or(Ok(0), |mut pipe| io::copy(&mut pipe, &mut io::sink())).map(|_| true)
 }

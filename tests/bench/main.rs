@@ -2,6 +2,7 @@
 //!
 //! The arguments choose among the suites. Without any, all of them run.
 
+mod eviction;
 mod failover;
 mod load;
 mod memory;
@@ -16,11 +17,12 @@ use regent_tests::Program;
 /// Regent comes first in every row.
 const PROGRAMS: [Program; 3] = [Program::Regent, Program::Redict, Program::Valkey];
 
-const SUITES: [(&str, fn()); 6] = [
+const SUITES: [(&str, fn()); 7] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
     ("memory", memory::per_element),
     ("snapshot", memory::snapshot),
+    ("eviction", eviction::hit_rate),
     ("failover", failover::overhead),
     ("groups", failover::many_groups),
 ];

@@ -1,8 +1,11 @@
 //! Passwords and users.
 
 use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
+use std::time::Duration;
 
-use regent_tests::{Client, Node, show};
+use regent_tests::{Client, Frame, Node, Reply, show};
 
 #[test]
 fn a_password_is_needed_for_all_but_logging_in() {
@@ -80,4 +83,127 @@ fn a_command_can_be_renamed_or_taken_away() {
     let node =
         Node::server().config("rename-command GET fetch\nrename-command FLUSHALL \"\"\n").start();
     node.check("FETCH k => nil\nGET k => -ERR unknown command...\nFLUSHALL => -ERR unknown command...\nDEBUG DIGEST => -ERR DEBUG command not allowed...");
+}
+
+/// Each command and subcommand as words, with its row.
+fn every_command(node: &Node) -> Vec<(Vec<String>, Frame)> {
+    let table = node.call("COMMAND");
+    let rows = table.items().iter().flat_map(|row| match row.items()[9].items() {
+        [] => std::slice::from_ref(row),
+        subcommands => subcommands,
+    });
+    let request = |row: &Frame| {
+        let mut words: Vec<_> = row.items()[0].text().split('|').map(str::to_owned).collect();
+        words.resize(words.len().max(row.items()[1].int().unsigned_abs() as usize), "1".into());
+        (words, row.clone())
+    };
+    rows.map(request).collect()
+}
+
+#[test]
+fn no_command_runs_without_authentication() {
+    for node in
+        [Node::primary(), Node::sentinel("")].map(|launch| launch.password("secret").start())
+    {
+        let mut open = Vec::new();
+        for (request, _) in every_command(&node) {
+            if !show(&Client::connect(node.address()).call(&request))
+                .contains("NOAUTH Authentication")
+            {
+                open.push(request[0].clone());
+            }
+        }
+        open.sort();
+        open.retain(|name| name != "reset");
+        assert_eq!(open, ["auth", "hello", "quit"]);
+    }
+}
+
+/// Every argument is `1`, which serves as a count of keys too, and is a key that the user lacks.
+#[test]
+fn no_command_reaches_a_key_outside_its_users_patterns() {
+    let node = Node::primary().start();
+    node.check("SET 1 secret\nRPUSH own 1\nACL SETUSER app on nopass +@all &* ~own*");
+    let (digest, mut client) = (node.digest(), node.client());
+    client.ok("AUTH app any");
+    let mut requests = Vec::new();
+    for (mut request, row) in every_command(&node) {
+        let (key_specs, categories) = (show(&row.items()[8]), show(&row.items()[6]));
+        if key_specs == "[]" || key_specs.contains("not_key") {
+            // Commands that see a whole database are refused by their category, as in the peers.
+            let sees_all = ["dbsize", "flushall", "flushdb", "keys", "randomkey", "scan", "swapdb"];
+            let has_no_keys = ["function", "lolwut", "pfselftest"];
+            let uses_data = categories.contains("@read") || categories.contains("@write");
+            assert!(
+                !uses_data
+                    || sees_all.contains(&&*request[0])
+                    || has_no_keys.contains(&&*request[0]),
+                "{request:?}"
+            );
+            continue;
+        }
+        match &*request[0] {
+            "xread" | "xreadgroup" => request.extend(["STREAMS", "1", "1"].map(String::from)),
+            name if name.starts_with("eval") || name.starts_with("fcall") => {
+                request.push("1".into())
+            }
+            _ => {}
+        }
+        requests.push(request.join(" "));
+    }
+    assert!(requests.len() > 150);
+    // Keys in later places, behind one that the user has.
+    requests.extend(
+        [
+            "MSET own v 1 v",
+            "RENAME own 1",
+            "COPY own 1",
+            "LMOVE own 1 LEFT LEFT",
+            "BLPOP own 1 0",
+            "SINTERSTORE own 1",
+            "ZUNIONSTORE own 2 own 1",
+            "BITOP OR own 1",
+            "PFMERGE own 1",
+            "SORT own STORE 1",
+            "SORT own STORE own STORE 1",
+            "GEORADIUS own 0 0 1 m STORE own STORE 1",
+            "GEORADIUSBYMEMBER own m 1 m STOREDIST 1",
+            "XREAD STREAMS own 1 0 0",
+            "MIGRATE 127.0.0.1 0 '' 0 1 KEYS own 1",
+            "LCS own 1",
+        ]
+        .map(String::from),
+    );
+    for request in requests {
+        assert_eq!(
+            show(&client.call(&request)),
+            "-NOPERM No permissions to access a key",
+            "{request}"
+        );
+    }
+    client.check(
+        r#"SORT own BY * => -ERR BY option of SORT denied ...
+        SORT own GET * => -ERR GET option of SORT denied ...
+        EVAL "return redis.call('GET', '1')" 0 => -ERR ACL failure in script: ..."#,
+    );
+    assert_eq!(node.digest(), digest);
+}
+
+#[test]
+fn a_stranger_makes_the_server_hold_only_a_few_kilobytes() {
+    let node = Node::primary().password("secret").start();
+    let mut long = Client::connect(node.address());
+    long.send_raw(format!("*2\r\n$4\r\nAUTH\r\n$16000\r\n{}", "p".repeat(15000)));
+    long.check("=> -ERR Protocol error: unauthenticated request is too long");
+
+    // It asks until the sockets are full of refusals, and reads none.
+    let mut deaf = TcpStream::connect(node.address()).unwrap();
+    deaf.set_write_timeout(Some(Duration::from_millis(500))).unwrap();
+    let requests = "PING\r\n".repeat(10_000);
+    assert!((0..10_000).any(|_| deaf.write_all(requests.as_bytes()).is_err()));
+    assert!(node.info().int("mem_clients_normal") < 32 * 1024);
+
+    let mut eager = Client::connect(node.address());
+    eager.send_raw(["AUTH secret\r\n", &requests].concat());
+    eager.check(&format!("=> OK\n{}", "=> PONG\n".repeat(10_000)));
 }

@@ -2,11 +2,14 @@
 
 mod access;
 mod aof;
+mod caching;
 mod clients;
 mod crashes;
 mod data;
+mod memory;
 mod replication;
 mod scripts;
 mod sentinel;
+mod service;
 mod snapshots;
 mod start;

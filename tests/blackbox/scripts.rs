@@ -19,7 +19,7 @@ fn the_effects_of_scripts_and_the_libraries_reach_replicas_and_the_aof() {
     let digest = primary.digest();
     assert_eq!(replica.digest(), digest);
     replica.check("FCALL add 1 count => -READONLY ...");
-    
+
     primary.stop();
     primary.restart();
     assert_eq!(primary.digest(), digest);
@@ -31,7 +31,7 @@ fn a_long_script_can_be_killed_until_it_has_written() {
     let mut node = Node::primary().set("busy-reply-threshold", "1").start();
     let run_for_ever = |node: &Node, script: &str| {
         let mut client = node.client();
-        client.send(&format!("EVAL \"{script} while true do end\" 0"));
+        client.send(format!("EVAL \"{script} while true do end\" 0"));
         wait_until("it is busy", || node.client().call("PING").as_error().is_some());
         client
     };

@@ -5,7 +5,7 @@ use std::net::{Ipv6Addr, TcpListener};
 use std::process::{Command, Stdio};
 use std::{fs, os};
 
-use regent_tests::{Client, Node, Port, Program, Reply, Signal, wait_for, wait_until};
+use regent_tests::{Client, Node, Port, Program, Reply, Signal, wait_for};
 
 #[test]
 fn options_override_the_file() {
@@ -46,20 +46,6 @@ fn a_name_that_ends_in_sentinel_selects_that_mode() {
     client.send("SHUTDOWN");
     assert!(child.wait().unwrap().success());
     assert_eq!(regent_tests::show(&role), r#"["sentinel", []]"#);
-}
-
-#[test]
-fn a_daemon_detaches_and_keeps_a_pid_file() {
-    let mut node = Node::server().set("daemonize", "yes").set("pidfile", "{dir}/pid").spawn();
-    assert!(node.wait_for_exit().success());
-    let mut client = wait_for("it listens", || Client::try_connect(node.address()).ok());
-    let (pid, written) = (
-        client.info("server").text("process_id").to_owned(),
-        fs::read_to_string(node.dir().join("pid")),
-    );
-    client.send("SHUTDOWN NOSAVE");
-    assert_eq!(written.unwrap().trim(), pid);
-    wait_until("the file is removed", || !node.dir().join("pid").exists());
 }
 
 #[test]

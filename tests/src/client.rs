@@ -1,13 +1,15 @@
 //! A small blocking client.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use resp_codec::Frame;
+use rustls::{ClientConfig, ClientConnection, Stream};
 use socket2::Socket;
 
 use crate::reply::matches;
@@ -20,6 +22,7 @@ const PIPELINE_DEPTH: usize = 1000;
 /// return the error instead. An error reply is an ordinary [`Frame`].
 pub struct Client {
     socket: Socket,
+    tls: Option<Box<ClientConnection>>,
     input: BytesMut,
 }
 
@@ -31,6 +34,13 @@ impl Client {
 
     pub fn try_connect(address: SocketAddr) -> io::Result<Client> {
         Client::over(TcpStream::connect(address)?)
+    }
+
+    /// Has the connection speak TLS from here on.
+    pub(crate) fn with_tls(mut self, config: Arc<ClientConfig>) -> Client {
+        let session = ClientConnection::new(config, Ipv4Addr::LOCALHOST.into());
+        self.tls = Some(Box::new(session.expect("starting TLS")));
+        self
     }
 
     #[track_caller]
@@ -51,7 +61,7 @@ impl Client {
     }
 
     pub fn try_call(&mut self, request: impl Request) -> io::Result<Frame> {
-        self.socket.write_all(&request.encode())?;
+        self.try_send_raw(request.encode())?;
         self.try_read()
     }
 
@@ -132,7 +142,9 @@ impl Client {
     }
 
     pub fn try_send_raw(&mut self, bytes: impl AsRef<[u8]>) -> io::Result<()> {
-        self.socket.write_all(bytes.as_ref())
+        let Some(tls) = &mut self.tls else { return self.socket.write_all(bytes.as_ref()) };
+        let mut stream = Stream::new(&mut **tls, &mut self.socket);
+        stream.write_all(bytes.as_ref()).and_then(|()| stream.flush())
     }
 
     #[track_caller]
@@ -202,12 +214,16 @@ impl Client {
     fn with_socket(socket: Socket) -> io::Result<Client> {
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
-        Ok(Client { socket, input: BytesMut::new() })
+        Ok(Client { socket, tls: None, input: BytesMut::new() })
     }
 
     fn fill(&mut self) -> io::Result<()> {
         let mut chunk = [0; 64 * 1024];
-        match self.socket.read(&mut chunk) {
+        let outcome = match &mut self.tls {
+            Some(tls) => Stream::new(&mut **tls, &mut self.socket).read(&mut chunk),
+            None => self.socket.read(&mut chunk),
+        };
+        match outcome {
             Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
             Ok(length) => self.input.extend_from_slice(&chunk[..length]),
             Err(error) if error.kind() == ErrorKind::Interrupted => {}

@@ -17,6 +17,15 @@ impl Group {
         settings: &str,
         adjust: impl Fn(usize, Launch) -> Launch,
     ) -> Group {
+        Self::start_with(settings, adjust, |index, launch| launch.program(sentinels[index]))
+    }
+
+    /// Like [`Group::start`], with a second function that is given each Sentinel's launch.
+    pub fn start_with(
+        settings: &str,
+        adjust: impl Fn(usize, Launch) -> Launch,
+        adjust_sentinel: impl Fn(usize, Launch) -> Launch,
+    ) -> Group {
         // With a config file, a server keeps across restarts the role that Sentinel gives it.
         let launch = |index, config: &str| adjust(index, Node::primary().config(config)).start();
         let mut servers = vec![launch(0, "")];
@@ -29,7 +38,8 @@ impl Group {
             Self::NAME,
             servers[0].port()
         );
-        let sentinels = sentinels.map(|program| Node::sentinel(&monitor).program(program).start());
+        let sentinels =
+            [0, 1, 2].map(|index| adjust_sentinel(index, Node::sentinel(&monitor)).start());
         let group = Group { servers, sentinels: sentinels.into() };
         group.wait_until_acquainted();
         group
@@ -75,11 +85,8 @@ impl Group {
 
     /// Waits until every running Sentinel names the same primary, other than `old`.
     pub fn wait_for_primary_other_than(&self, old: usize) -> usize {
-        let mut clients: Vec<_> = self
-            .sentinels
-            .iter()
-            .filter_map(|node| Client::try_connect(node.address()).ok())
-            .collect();
+        let mut clients: Vec<_> =
+            self.sentinels.iter().filter_map(|node| node.try_client().ok()).collect();
         wait_for("the Sentinels agree on a new primary", || {
             let named: Vec<_> = clients.iter_mut().map(|client| self.named_by(client)).collect();
             named.iter().all(|&index| index == named[0] && index != old).then(|| named[0])

@@ -4,10 +4,11 @@ use std::env;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use crate::{Node, Port};
+use crate::{Authority, Node, Port};
 
 /// A server implementation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +55,8 @@ pub struct Launch {
     pub(crate) dir: TempDir,
     pub(crate) password: Option<String>,
     pub(crate) flags: Vec<String>,
+    pub(crate) tls: Option<Arc<rustls::ClientConfig>>,
+    variables: Vec<(String, PathBuf)>,
     is_sentinel: bool,
     has_config: bool,
 }
@@ -66,6 +69,8 @@ impl Launch {
             dir: TempDir::with_prefix("regent-test-").expect("making a temporary folder"),
             password: None,
             flags: Vec::new(),
+            variables: Vec::new(),
+            tls: None,
             is_sentinel,
             has_config: false,
         }
@@ -96,10 +101,27 @@ impl Launch {
         self
     }
 
+    pub fn env(mut self, name: &str, value: impl Into<PathBuf>) -> Launch {
+        self.variables.push((name.to_owned(), value.into()));
+        self
+    }
+
+    /// Adds to the config file.
+    pub fn with_config_lines(self, lines: &str) -> Launch {
+        let text = fs::read_to_string(self.config_path()).unwrap_or_default();
+        self.config(&format!("{text}\n{lines}\n"))
+    }
+
     /// Sets `requirepass`, and has [`Node::client`] log in.
     pub fn password(mut self, password: &str) -> Launch {
         self.password = Some(password.to_owned());
         self.set("requirepass", password)
+    }
+
+    /// Has the node and [`Node::client`] speak only TLS.
+    pub fn tls(mut self, authority: &Authority) -> Launch {
+        self.tls = Some(authority.client_config());
+        self.flags(authority.settings().split(' '))
     }
 
     /// Makes the node a replica of whatever listens on this loopback port.
@@ -153,7 +175,7 @@ impl Launch {
     #[track_caller]
     pub(crate) fn command(&self) -> Command {
         let mut command = Command::new(self.program.server());
-        command.current_dir(self.dir());
+        command.current_dir(self.dir()).envs(self.variables.clone());
         if self.has_config {
             command.arg(self.config_path());
         }

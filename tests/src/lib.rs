@@ -17,6 +17,7 @@
 
 #![forbid(unsafe_code)]
 
+mod authority;
 mod client;
 mod group;
 mod launch;
@@ -30,6 +31,7 @@ mod request;
 mod wait;
 mod workload;
 
+pub use authority::Authority;
 pub use client::Client;
 pub use group::Group;
 pub use launch::{Launch, Program};

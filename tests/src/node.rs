@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
-use std::thread;
+use std::{io, thread};
 
 use crate::process::Process;
 use crate::{Client, Frame, Info, Launch, Program, Reply, Request, Signal, wait_for, wait_until};
@@ -68,11 +68,18 @@ impl Node {
     /// A new connection, logged in if the node was given a [`Launch::password`].
     #[track_caller]
     pub fn client(&self) -> Client {
-        let mut client = Client::connect(self.address());
-        if let Some(password) = &self.launch.password {
-            client.ok(["AUTH", password]);
+        self.try_client().expect("connecting")
+    }
+
+    pub fn try_client(&self) -> io::Result<Client> {
+        let mut client = Client::try_connect(self.address())?;
+        if let Some(config) = &self.launch.tls {
+            client = client.with_tls(config.clone());
         }
-        client
+        if let Some(password) = &self.launch.password {
+            assert_eq!(client.try_call(["AUTH", password])?.text(), "OK");
+        }
+        Ok(client)
     }
 
     /// Runs one command on a connection of its own.
@@ -227,15 +234,9 @@ impl Node {
     }
 
     fn answers(&self) -> bool {
-        let Ok(mut client) = Client::try_connect(self.address()) else {
-            return false;
-        };
-        if let Some(password) = &self.launch.password
-            && client.try_call(["AUTH", password]).is_err()
-        {
-            return false;
-        }
-        client.try_call("PING").is_ok_and(|reply| !reply.is_error_with("LOADING"))
+        self.try_client()
+            .and_then(|mut client| client.try_call("PING"))
+            .is_ok_and(|reply| !reply.is_error_with("LOADING"))
     }
 
     fn log_path(&self) -> PathBuf {

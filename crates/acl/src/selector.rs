@@ -186,7 +186,7 @@ impl Selector {
         self.channels.first().is_some_and(|pattern| pattern == b"*")
     }
 
-    fn allows_key(&self, key: &[u8], wanted: KeyUse) -> bool {
+    pub(crate) fn allows_key(&self, key: &[u8], wanted: KeyUse) -> bool {
         let fits = |pattern: &[u8]| pattern == b"*" || glob::matches(pattern, key);
         self.keys.iter().any(|(pattern, uses)| uses.contains(wanted) && fits(pattern))
     }

@@ -62,6 +62,11 @@ impl User {
         Ok(user)
     }
 
+    /// Says what later rules start from when they reset the user or add a selector.
+    pub fn set_channel_default(&mut self, starts_with_all_channels: bool) {
+        self.starts_with_all_channels = starts_with_all_channels;
+    }
+
     /// Makes this the only password, or lets anyone in.
     pub fn set_password(&mut self, password: Option<&[u8]>) {
         self.needs_no_password = password.is_none();
@@ -92,6 +97,10 @@ impl User {
 
     pub fn reads_all_keys(&self) -> bool {
         self.selectors.iter().any(|selector| selector.covers_all_keys(KeyUse::READ))
+    }
+
+    pub fn may_read(&self, key: &[u8]) -> bool {
+        self.selectors.iter().any(|selector| selector.allows_key(key, KeyUse::READ))
     }
 
     pub fn allows_channel(&self, channel: Channel<'_>) -> bool {

@@ -27,6 +27,7 @@ pub struct Caller {
     pub may_block: bool,
     /// The request comes from a primary or from the AOF, so limits on clients do not apply.
     pub is_replayed: bool,
+    pub is_script: bool,
 
     /// The user may read every key, and so keys that the request does not name.
     pub reads_all_keys: bool,

@@ -108,7 +108,7 @@ impl Effects<'_> {
         self.notify(key, class, event);
     }
 
-/// The key was written or removed. This aborts transactions that watch it, wakes clients that
+    /// The key was written or removed. This aborts transactions that watch it, wakes clients that
     /// wait for it, and counts as a change.
     #[inline]
     pub fn changed(self, key: &[u8]) {

@@ -79,7 +79,7 @@ fn sort(ctx: &mut Ctx<'_>, args: Args<'_>, may_store: bool) -> Result {
     // A set's own order differs between copies of the data, so it must not reach the data.
     if options.keeps_order
         && matches!(value, Some(ValueRef::Set(_)))
-        && options.destination.is_some()
+        && (options.destination.is_some() || ctx.caller.is_script)
     {
         (options.keeps_order, options.is_alphabetic, options.by) = (false, true, None);
     }

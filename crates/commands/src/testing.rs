@@ -67,7 +67,12 @@ impl Session {
             effects: log.in_db(0),
             settings: &self.settings,
             rng: &mut Rng::new(),
-            caller: Caller { may_block: true, is_replayed: false, reads_all_keys: true },
+            caller: Caller {
+                may_block: true,
+                is_replayed: false,
+                is_script: false,
+                reads_all_keys: true,
+            },
             block: None,
         };
         let result = if command.spec.accepts_arg_count(args.len()) {

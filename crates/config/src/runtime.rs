@@ -107,7 +107,7 @@ impl Config {
         let mut hooks = Vec::new();
         for setting in settings {
             let Change::Runs(apply) = setting.change else { continue };
-            if !setting.is_same_in(self, &config) {
+            if apply == Apply::Tls || !setting.is_same_in(self, &config) {
                 hooks.push(Hook { apply, setting: setting.name() });
             }
         }

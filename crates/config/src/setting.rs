@@ -38,6 +38,8 @@ pub enum Change {
 /// Work that the server does to bring itself in line with changed settings.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Apply {
+    /// Read the certificates again. It also runs when no value has changed, since a file may have.
+    Tls,
     Listeners,
     Directory,
     AppendOnly,
@@ -46,6 +48,7 @@ pub enum Apply {
     Password,
     /// Raise the limit on open files to fit.
     MaxClients,
+    OomScore,
 }
 
 impl Setting {

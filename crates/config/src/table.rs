@@ -28,7 +28,7 @@ settings! {
     unixsocket: Option<PathBuf> = "", Maybe(Text), Immutable;
     /// The Unix socket's permissions, or 0 to leave them to the umask.
     unixsocketperm: u32 = "0", Octal, Immutable;
-    /// Only the empty value is accepted.
+    /// The group that owns the Unix socket.
     unixsocketgroup: Option<String> = "", Maybe(Text), Immutable;
     /// The length of the kernel's queue of connections that wait to be accepted.
     tcp_backlog: u32 = "511", 0..=INT, Immutable;
@@ -38,7 +38,8 @@ settings! {
     socket_mark_id: u32 = "0", 0..=u32::MAX, Immutable;
     /// Plain connections accepted in one turn of the loop.
     max_new_connections_per_cycle: usize = "10", 1..=1000, AtUse;
-    max_new_tls_connections_per_cycle: usize = "1", 1..=1000, NoEffect;
+    /// TLS connections accepted in one turn of the loop.
+    max_new_tls_connections_per_cycle: usize = "1", 1..=1000, AtUse;
 
     ["Clients"]
     /// The most clients that may be connected at once.
@@ -52,10 +53,12 @@ settings! {
     client_query_buffer_limit: usize = "1gb", Size(1 << 20..=COUNT), AtUse;
     /// The longest argument, and the longest string value.
     proto_max_bulk_len: usize = "512mb", Size(1 << 20..=COUNT), AtUse;
-    /// Only `client-output-buffer-limit` and `client-query-buffer-limit` bound clients.
-    maxmemory_clients: ClientMemoryLimit = "0", Custom, NoEffect;
-    /// There is no client-side caching.
-    tracking_table_max_keys: usize = "1000000", 0..=COUNT, NoEffect;
+    /// The memory that all clients together may hold, or 0 for any. Beyond it, the largest are
+    /// disconnected.
+    maxmemory_clients: ClientMemoryLimit = "0", Custom, AtUse;
+    /// Keys remembered for client-side caching, or 0 for any number. Beyond it, some are
+    /// invalidated.
+    tracking_table_max_keys: usize = "1000000", 0..=COUNT, AtUse;
     /// Which changes to keys are published, and on which channels.
     notify_keyspace_events: KeyspaceEvents = "", Custom, AtUse;
     /// Milliseconds that a script runs before other clients are told `BUSY`.
@@ -84,26 +87,46 @@ settings! {
     enable_debug_command: Enable = "no", OneOf, Immutable;
 
     ["TLS"]
-    /// Only 0 is accepted, since there is no TLS.
+    /// The port for TLS connections, or 0 for none. Add `port 0` to take no others.
     tls_port: u16 = "0", 0..=u16::MAX, Runs(Listeners);
-    tls_cert_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    tls_key_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    tls_key_file_pass: Option<Vec<u8>> = "", Maybe(Text), NoEffect, secret;
-    tls_client_cert_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    tls_client_key_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    tls_client_key_file_pass: Option<Vec<u8>> = "", Maybe(Text), NoEffect, secret;
-    tls_ca_cert_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    tls_ca_cert_dir: Option<PathBuf> = "", Maybe(Text), NoEffect;
-    tls_auth_clients: TlsAuthClients = "yes", OneOf, NoEffect;
-    /// Only `no` is accepted.
-    tls_replication: bool = "no", YesNo, AtUse;
-    tls_protocols: Option<String> = "", Maybe(Text), NoEffect;
-    tls_ciphers: Option<String> = "", Maybe(Text), NoEffect;
-    tls_ciphersuites: Option<String> = "", Maybe(Text), NoEffect;
-    tls_prefer_server_ciphers: bool = "no", YesNo, NoEffect;
-    tls_session_caching: bool = "yes", YesNo, NoEffect;
-    tls_session_cache_size: usize = "20480", 0..=INT as usize, NoEffect;
+    /// This node's certificate, then any intermediate ones. Setting any `tls-*` file, even to the
+    /// same value, reads them all again.
+    tls_cert_file: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
+    /// That certificate's key.
+    tls_key_file: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
+    /// The passphrase of an encrypted key.
+    tls_key_file_pass: Option<Vec<u8>> = "", Maybe(Text), Runs(Tls), secret;
+    /// Another certificate, for the connections that this node opens.
+    tls_client_cert_file: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
+    /// That certificate's key.
+    tls_client_key_file: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
+    /// The passphrase of that key.
+    tls_client_key_file_pass: Option<Vec<u8>> = "", Maybe(Text), Runs(Tls), secret;
+    /// The authorities whose certificates are accepted.
+    tls_ca_cert_file: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
+    /// A folder of more authorities, under the names that `openssl rehash` gives them.
+    tls_ca_cert_dir: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
+    /// Whether a client must show a certificate.
+    tls_auth_clients: TlsAuthClients = "yes", OneOf, Runs(Tls);
+    /// Use TLS towards the primary. A Sentinel uses it towards every node.
+    tls_replication: bool = "no", YesNo, Runs(Tls);
+    /// Use TLS for `MIGRATE`.
+    tls_cluster: bool = "no", YesNo, Runs(Tls);
+    /// `TLSv1.2`, `TLSv1.3`, or both as by default. Older ones are never spoken.
+    tls_protocols: Option<String> = "", Maybe(Text), Runs(Tls);
+    /// An OpenSSL cipher list for TLS 1.2. It chooses among ECDHE with GCM or ChaCha20.
+    tls_ciphers: Option<String> = "", Maybe(Text), Runs(Tls);
+    /// The ciphers for TLS 1.3, with colons between them.
+    tls_ciphersuites: Option<String> = "", Maybe(Text), Runs(Tls);
+    /// Choose a cipher by this node's order, not the client's.
+    tls_prefer_server_ciphers: bool = "no", YesNo, Runs(Tls);
+    /// Let clients resume their sessions.
+    tls_session_caching: bool = "yes", YesNo, Runs(Tls);
+    /// Sessions that are kept for that.
+    tls_session_cache_size: usize = "20480", 0..=1 << 24, Runs(Tls);
+    /// A session is kept until newer ones push it out, or the certificates are read again.
     tls_session_cache_timeout: u64 = "300", 0..=INT_SECONDS, NoEffect;
+    /// Key exchange always uses elliptic curves.
     tls_dh_params_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
 
     ["Process"]
@@ -120,12 +143,15 @@ settings! {
     /// How many times a second the periodic work runs. Values outside 1 to 500 are brought within
     /// it.
     hz: u32 = "10", 0..=INT, AtUse;
-    /// `ps` shows the command line.
-    set_proc_title: bool = "yes", YesNo, ImmutableNoEffect;
+    /// Whether `ps` shows `proc-title-template` in place of the command line.
+    set_proc_title: bool = "yes", YesNo, Immutable;
+    /// The process's title.
     proc_title_template: TitleTemplate = "{title} {listen-addr} {server-mode}",
-        Custom, NoEffect;
-    oom_score_adj: OomScoreAdj = "no", OneOf, NoEffect;
-    oom_score_adj_values: [i32; 3] = "0 200 800", OomScores, NoEffect;
+        Custom, AtUse;
+    /// Whether to tell the kernel's out-of-memory killer how dear this process is.
+    oom_score_adj: OomScoreAdj = "no", OneOf, Runs(OomScore);
+    /// The scores of a primary and of a replica. The third is unused, since nothing forks.
+    oom_score_adj_values: [i32; 3] = "0 200 800", OomScores, Runs(OomScore);
     /// Seconds that a shutdown waits for replicas to catch up.
     shutdown_timeout: u64 = "10", 0..=INT_SECONDS, AtUse;
     /// The `SHUTDOWN` options that SIGINT stands for.
@@ -140,16 +166,18 @@ settings! {
     loglevel: LogLevel = "notice", OneOf, Runs(Log);
     /// The log file. Empty means standard output.
     logfile: Option<PathBuf> = "", Maybe(Text), Immutable;
-    /// The log goes only to `logfile` or to standard output.
-    syslog_enabled: bool = "no", YesNo, ImmutableNoEffect;
-    syslog_ident: String = "regent", Text, ImmutableNoEffect;
-    syslog_facility: SyslogFacility = "local0", OneOf, ImmutableNoEffect;
+    /// Also send the log to syslog.
+    syslog_enabled: bool = "no", YesNo, Immutable;
+    /// The name in syslog.
+    syslog_ident: String = "regent", Text, Immutable;
+    /// The facility in syslog.
+    syslog_facility: SyslogFacility = "local0", OneOf, Immutable;
     /// Microseconds from which a command enters the slow log, or -1 for never.
     slowlog_log_slower_than: i64 = "10000", -1..=i64::MAX, AtUse;
     /// Entries that the slow log keeps.
     slowlog_max_len: usize = "128", 0..=COUNT, AtUse;
-    /// There is no `LATENCY` command.
-    latency_monitor_threshold: u64 = "0", 0..=LONG, NoEffect;
+    /// Milliseconds from which `LATENCY` records a delay, or 0 for never.
+    latency_monitor_threshold: u64 = "0", 0..=LONG, AtUse;
     /// Keep a latency histogram for each command.
     latency_tracking: bool = "yes", YesNo, AtUse;
     /// The percentiles that `INFO latencystats` reports.
@@ -428,5 +456,4 @@ settings! {
         0..=INT, NoEffect;
     cluster_require_full_coverage: bool = "yes", YesNo, NoEffect;
     cluster_slot_stats_enabled: bool = "no", YesNo, NoEffect;
-    tls_cluster: bool = "no", YesNo, NoEffect;
 }

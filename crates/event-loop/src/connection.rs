@@ -12,15 +12,17 @@ use mio::event::Source;
 use mio::net::{TcpStream, UnixStream};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
+use crate::tls::{Context, Session};
 use crate::{Handle, Readiness, Token};
 
-/// A TCP or Unix connection. Dropping it closes it.
+/// A TCP, TLS or Unix connection. Dropping it closes it.
 #[derive(Debug)]
 pub struct Connection {
     stream: Stream,
     readiness: Readiness,
     is_connecting: bool,
     is_registered: bool,
+    tls: Option<Box<Session>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,7 +49,11 @@ pub(crate) enum Stream {
 impl Connection {
     /// Starts to connect, from `source` if one is given. Until that succeeds, reads and writes do
     /// nothing; if it fails, they return the error.
-    pub fn connect(address: SocketAddr, source: Option<IpAddr>) -> io::Result<Self> {
+    pub fn connect(
+        address: SocketAddr,
+        source: Option<IpAddr>,
+        tls: Option<&Context>,
+    ) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_nonblocking(true)?;
         socket.set_tcp_nodelay(true)?;
@@ -64,12 +70,28 @@ impl Connection {
             readiness: Readiness::default(),
             is_connecting: true,
             is_registered: false,
+            tls: tls.map(|context| context.dial(address.ip())).transpose()?.map(Session::new),
         })
     }
 
     pub(crate) fn accepted(stream: Stream) -> Self {
         let readiness = Readiness { writable: true, ..Readiness::default() };
-        Self { stream, readiness, is_connecting: false, is_registered: false }
+        Self { stream, readiness, is_connecting: false, is_registered: false, tls: None }
+    }
+
+    /// Expects a TLS handshake on a connection that has just been accepted.
+    pub fn answer_tls(&mut self, context: &Context) -> io::Result<()> {
+        self.tls = Some(Session::new(context.answer()?));
+        Ok(())
+    }
+
+    /// Whether bytes that [`Connection::write`] took still wait here. They go out at later events.
+    pub fn has_unsent(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.has_unsent())
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
     /// Reports this connection's events under `token`, in place of any earlier one.
@@ -92,12 +114,15 @@ impl Connection {
         self.readiness.readable |= readiness.readable;
         self.readiness.writable |= readiness.writable;
         self.readiness.closed |= readiness.closed;
+        if let Some(tls) = self.tls.as_mut().filter(|_| !self.is_connecting) {
+            let _reported_by_a_write = tls.flush(&mut self.stream, &mut self.readiness);
+        }
     }
 
     /// Whether a read may give something. If so, no event will come to say it again.
     #[inline]
     pub fn is_readable(&self) -> bool {
-        self.readiness.readable
+        self.readiness.readable || self.tls.as_ref().is_some_and(|tls| tls.may_have_input())
     }
 
     /// Whether a write may take something. If not, an event will come when it can.
@@ -117,13 +142,13 @@ impl Connection {
 
     /// Reads once, into a buffer that is not empty.
     pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
-        if !self.is_established()? || !self.readiness.readable {
+        if !self.is_established()? || !self.is_readable() {
             return Ok(Received::Nothing);
         }
-        let result = without_blocking(|| match &mut self.stream {
-            Stream::Tcp(stream) => stream.read(buffer),
-            Stream::Unix(stream) => stream.read(buffer),
-        })?;
+        if let Some(tls) = &mut self.tls {
+            return tls.read(&mut self.stream, &mut self.readiness, buffer);
+        }
+        let result = without_blocking(|| self.stream.read(buffer))?;
         // A short read has drained a stream socket, as epoll(7) says, which saves the call that
         // would fail. But the end of the stream makes no second event, so it must be read.
         self.readiness.readable =
@@ -137,13 +162,15 @@ impl Connection {
 
     /// Writes as much as the socket takes now, and returns how much that was.
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if !self.is_established()? {
+            return Ok(0);
+        }
+        if let Some(tls) = &mut self.tls {
+            return tls.write(&mut self.stream, &mut self.readiness, bytes);
+        }
         let mut written = 0;
-        while written < bytes.len() && self.is_established()? && self.readiness.writable {
-            let result = without_blocking(|| match &mut self.stream {
-                Stream::Tcp(stream) => stream.write(&bytes[written..]),
-                Stream::Unix(stream) => stream.write(&bytes[written..]),
-            })?;
-            match result {
+        while written < bytes.len() && self.readiness.writable {
+            match without_blocking(|| self.stream.write(&bytes[written..]))? {
                 None => self.readiness.writable = false,
                 Some(0) => return Err(ErrorKind::WriteZero.into()),
                 Some(len) => written += len,
@@ -221,6 +248,48 @@ impl Connection {
             }
             Err(error) => return Err(error),
         }
+        match &mut self.tls {
+            Some(tls) => tls.flush(&mut self.stream, &mut self.readiness),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if let Some(tls) = &mut self.tls {
+            tls.close(&mut self.stream, &mut self.readiness);
+        }
+    }
+}
+
+impl Read for Stream {
+    #[inline]
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Self::Tcp(stream) => stream.read(buffer),
+            Self::Unix(stream) => stream.read(buffer),
+        }
+    }
+}
+
+impl Write for Stream {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Tcp(stream) => stream.write(bytes),
+            Self::Unix(stream) => stream.write(bytes),
+        }
+    }
+
+    fn write_vectored(&mut self, parts: &[io::IoSlice<'_>]) -> io::Result<usize> {
+        match self {
+            Self::Tcp(stream) => stream.write_vectored(parts),
+            Self::Unix(stream) => stream.write_vectored(parts),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
 }
@@ -273,7 +342,7 @@ mod tests {
     /// Dials `address`, and reads until the connection ends.
     fn read_all(address: SocketAddr) -> io::Result<Vec<u8>> {
         let mut event_loop = EventLoop::new()?;
-        let mut connection = Connection::connect(address, None)?;
+        let mut connection = Connection::connect(address, None, None)?;
         connection.register(event_loop.handle(), Token { owner: 1, index: 2 })?;
         let (mut received, mut buffer, mut events) = (Vec::new(), [0; 4], Vec::new());
         let deadline = Instant::now() + Duration::from_secs(30);

@@ -1,4 +1,4 @@
-//! Listeners, connections, timers, signals, name resolution and worker threads, on `mio`.
+//! Listeners, connections, TLS, timers, signals, name resolution and worker threads, on `mio`.
 //!
 //! Nothing here blocks but [`EventLoop::wait`] and [`Worker::wait`]. Readiness is edge-triggered:
 //! a [`Connection`] or [`Listener`] remembers that it is ready until a call finds that it is not,
@@ -11,6 +11,7 @@ mod listener;
 mod poll;
 mod resolver;
 mod timers;
+pub mod tls;
 mod worker;
 
 pub use connection::{Connection, Endpoint, Received};

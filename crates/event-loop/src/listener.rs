@@ -44,7 +44,12 @@ impl Listener {
     }
 
     /// Replaces a socket that an earlier process left at `path`, but no other kind of file.
-    pub fn unix(path: &Path, mode: Option<u32>, backlog: i32) -> io::Result<Self> {
+    pub fn unix(
+        path: &Path,
+        mode: Option<u32>,
+        group: Option<u32>,
+        backlog: i32,
+    ) -> io::Result<Self> {
         if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
             fs::remove_file(path)?;
         }
@@ -52,6 +57,9 @@ impl Listener {
         socket.set_nonblocking(true)?;
         socket.bind(&SockAddr::unix(path)?)?;
         // Before `listen`, so that nobody connects under the default permissions.
+        if group.is_some() {
+            std::os::unix::fs::chown(path, None, group)?;
+        }
         if let Some(mode) = mode {
             fs::set_permissions(path, Permissions::from_mode(mode))?;
         }
@@ -116,13 +124,13 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("socket");
         drop(std::os::unix::net::UnixListener::bind(&path).unwrap());
-        let listener = Listener::unix(&path, Some(0o600), 1).unwrap();
+        let listener = Listener::unix(&path, Some(0o600), None, 1).unwrap();
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
         drop(listener);
         assert!(!path.exists());
 
         fs::write(&path, "data").unwrap();
-        assert!(Listener::unix(&path, None, 1).is_err());
+        assert!(Listener::unix(&path, None, None, 1).is_err());
         assert_eq!(fs::read(&path).unwrap(), b"data");
     }
 }

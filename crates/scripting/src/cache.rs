@@ -81,6 +81,11 @@ impl ScriptCache {
         self.interpreter.as_ref().map_or(0, |interpreter| interpreter.vm.used_bytes())
     }
 
+    /// The index of the scripts. Their code is in the interpreter, and their source is not kept.
+    pub fn index_bytes(&self) -> usize {
+        self.scripts.capacity() * size_of::<(Sha, Cached)>()
+    }
+
     pub fn clear(&mut self) {
         *self = Self { evicted_count: self.evicted_count, ..Self::new(self.product) };
     }

@@ -8,6 +8,7 @@ use keyspace::{Entry, Key, UnixMs};
 
 use crate::client::ClientId;
 use crate::execution;
+use crate::latency::Event;
 use crate::server::Server;
 use crate::table::Row;
 
@@ -16,6 +17,8 @@ use crate::table::Row;
 pub(crate) struct Expiry {
     /// `DEBUG SET-ACTIVE-EXPIRE`.
     pub is_enabled: bool,
+    /// A moving average of the expired share of the keys that are examined.
+    pub stale_share: f64,
     next_db: usize,
     next_slice: Instant,
     is_behind: bool,
@@ -33,6 +36,7 @@ impl Expiry {
     pub fn new(now: Instant) -> Self {
         Self {
             is_enabled: true,
+            stale_share: 0.0,
             next_db: 0,
             next_slice: now,
             is_behind: false,
@@ -65,7 +69,11 @@ pub(crate) fn poll(server: &mut Server) {
     server.clock.advance();
     let started = server.clock.now();
     let (examined, removed) = run_slice(server, started + SLICE);
-    server.stats.expiry_time += server.clock.now() - started;
+    let took = server.clock.now() - started;
+    server.stats.expiry_time += took;
+    server.latency.observe(Event::Expiry, took.as_nanos() as u64, &server.clock);
+    server.expiry.stale_share +=
+        (removed as f64 / examined.max(1) as f64 - server.expiry.stale_share) / 20.0;
 
     // At the default effort, expiry takes at most a quarter of the time, or 3% if it finds little.
     let slices_of_rest = if removed * WORTHWHILE_YIELD >= examined { 3 } else { 30 };

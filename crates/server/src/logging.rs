@@ -2,12 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 use std::{mem, panic, process, thread};
 
-use config::{Config, LogLevel, Mode};
+use config::{Config, LogLevel, Mode, SyslogFacility};
 use env_logger::fmt::Formatter;
 use log::{Level, LevelFilter, Record, warn};
 use parking_lot::{Condvar, Mutex};
@@ -30,6 +31,12 @@ struct Queue {
 
 struct QueueWriter;
 
+struct Syslog {
+    socket: UnixDatagram,
+    facility: u8,
+    tag: String,
+}
+
 /// Minutes of the busiest logging. Beyond it, lines are counted and dropped.
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 
@@ -45,7 +52,8 @@ pub(crate) fn start(mode: Mode, config: &Config) -> io::Result<()> {
         let refusal = |error| format!("Can't open the log file {path:?}: {error}");
         open(path).map_err(|error| io::Error::other(refusal(error)))?;
     }
-    thread::Builder::new().name("log".into()).spawn(move || write_queue(path))?;
+    let syslog = config.syslog_enabled.then(|| Syslog::new(config)).transpose()?;
+    thread::Builder::new().name("log".into()).spawn(move || write_queue(path, syslog))?;
     env_logger::Builder::new()
         .filter_level(LevelFilter::Trace)
         .filter_module("mio", LevelFilter::Off)
@@ -136,7 +144,7 @@ impl Write for QueueWriter {
     }
 }
 
-fn write_queue(path: Option<PathBuf>) {
+fn write_queue(path: Option<PathBuf>, syslog: Option<Syslog>) {
     loop {
         let (text, dropped_lines) = {
             let mut queue = QUEUE.lock();
@@ -151,9 +159,40 @@ fn write_queue(path: Option<PathBuf>) {
             Some(path) => open(path).and_then(|mut file| file.write_all(&text)),
             None => io::stdout().write_all(&text),
         };
+        if let Some(syslog) = &syslog {
+            String::from_utf8_lossy(&text).lines().for_each(|line| syslog.send(line));
+        }
         if dropped_lines > 0 {
             warn!("{dropped_lines} lines were dropped while the log could not be written");
         }
+    }
+}
+
+impl Syslog {
+    fn new(config: &Config) -> io::Result<Self> {
+        let facility = match config.syslog_facility {
+            SyslogFacility::User => 1,
+            local => 16 + local as u8 - SyslogFacility::Local0 as u8,
+        };
+        let socket = UnixDatagram::unbound()?;
+        socket.set_write_timeout(Some(Duration::from_millis(100)))?;
+        let tag =
+            format!("{}[{}]", config.syslog_ident.replace(char::is_control, " "), process::id());
+        Ok(Self { socket, facility, tag })
+    }
+
+    /// Takes a line of `format_line`. Syslog adds its own time.
+    fn send(&self, line: &str) {
+        let mut fields = line.splitn(7, ' ').skip(5);
+        let severity = match fields.next() {
+            Some("#") => 4,
+            Some("*") => 5,
+            Some("-") => 6,
+            _ => 7,
+        };
+        let text = fields.next().unwrap_or_default();
+        let message = format!("<{}>{}: {text}", self.facility * 8 + severity, self.tag);
+        let _nowhere_to_report = self.socket.send_to(message.as_bytes(), "/dev/log");
     }
 }
 

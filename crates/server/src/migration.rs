@@ -7,6 +7,7 @@ use std::time::Duration;
 use commands::{
     Arg, Args, Categories, Class, Cursor, Error, Flags, KeyFlags, KeySpec, Result, Spec,
 };
+use event_loop::tls::Context;
 use resp_codec::encode_request;
 
 use crate::client::ClientId;
@@ -22,6 +23,11 @@ struct Options<'a> {
     credentials: Args<'a>,
     keys: Args<'a>,
 }
+
+type Target = BufReader<Box<dyn Stream>>;
+
+trait Stream: Read + Write {}
+impl<T: Read + Write> Stream for T {}
 
 const SYNTAX: &str = "host port key | \"\" db milliseconds [COPY] [REPLACE] \
     [AUTH password | AUTH2 user password] [KEYS key ...]";
@@ -71,8 +77,12 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         server.clients[id].reply().simple("NOKEY");
         return Ok(());
     }
-    let mut target = connect(args, Duration::from_millis(timeout_ms as u64))
-        .or(Err(Error::new("IOERR error or timeout connecting to the client")))?;
+    let mut target = connect(
+        args,
+        Duration::from_millis(timeout_ms as u64),
+        server.tls.context_if(server.config.tls_cluster),
+    )
+    .or(Err(Error::new("IOERR error or timeout connecting to the client")))?;
     if !options.credentials.is_empty() {
         call(&mut target, &[&[&b"AUTH"[..]], options.credentials].concat())?;
     }
@@ -129,30 +139,33 @@ impl<'a> Options<'a> {
     }
 }
 
-fn connect(args: Args<'_>, timeout: Duration) -> io::Result<BufReader<TcpStream>> {
+fn connect(args: Args<'_>, timeout: Duration, tls: Option<&Context>) -> io::Result<Target> {
     let port = String::from_utf8_lossy(args[2]).parse().map_err(io::Error::other)?;
     let address = (&*String::from_utf8_lossy(args[1]), port).to_socket_addrs()?.min();
     let stream = TcpStream::connect_timeout(&address.ok_or(io::ErrorKind::NotFound)?, timeout)?;
     stream.set_nodelay(true)?;
     stream.set_read_timeout(Some(timeout))?;
     stream.set_write_timeout(Some(timeout))?;
-    Ok(BufReader::new(stream))
+    Ok(BufReader::new(match tls {
+        Some(context) => Box::new(context.wrap(stream)?),
+        None => Box::new(stream),
+    }))
 }
 
-fn call(target: &mut BufReader<TcpStream>, request: Args<'_>) -> Result {
+fn call(target: &mut Target, request: Args<'_>) -> Result {
     let mut encoded = Vec::new();
     encode_request(&mut encoded, request);
     send(target, &encoded).and_then(|()| receive(target))
 }
 
-fn send(target: &mut BufReader<TcpStream>, bytes: &[u8]) -> Result {
+fn send(target: &mut Target, bytes: &[u8]) -> Result {
     target
         .get_mut()
         .write_all(bytes)
         .or(Err(Error::new("IOERR error or timeout writing to target instance")))
 }
 
-fn receive(target: &mut BufReader<TcpStream>) -> Result {
+fn receive(target: &mut Target) -> Result {
     let mut line = Vec::new();
     let is_whole =
         target.take(MAX_REPLY_BYTES).read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n");

@@ -54,6 +54,11 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 }
 
 impl Observation {
+    #[inline]
+    pub fn has_monitors(&self) -> bool {
+        !self.monitors.is_empty()
+    }
+
     pub fn is_monitor(&self, id: ClientId) -> bool {
         self.monitors.contains(&id)
     }
@@ -75,11 +80,12 @@ pub(crate) fn handle_call(
     if took_ns >= server.config.slowlog_log_slower_than.cast_unsigned().saturating_mul(1000) {
         record_slow_call(server, id, row, args, took_ns);
     }
-    if !server.observation.monitors.is_empty() {
-        let is_shown = !row.has(Flags::ADMIN | Flags::SKIP_MONITOR);
-        if is_shown {
-            show_to_monitors(server, id, without_secrets(row, args));
-        }
+}
+
+#[cold]
+pub(crate) fn show_call(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>) {
+    if !row.has(Flags::ADMIN | Flags::SKIP_MONITOR) {
+        show_to_monitors(server, id, without_secrets(row, args));
     }
 }
 

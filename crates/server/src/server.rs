@@ -8,12 +8,13 @@ use event_loop::{EventLoop, Token};
 
 use crate::access::Access;
 use crate::blocking::Blocked;
-use crate::client::{ClientId, Clients};
+use crate::client::{ClientId, Clients, Spares};
 use crate::clock::Clock;
 use crate::execution::{Intake, Outbox};
 use crate::expiry::Expiry;
-use crate::listeners::Listeners;
+use crate::latency::Latency;
 use crate::memory::Memory;
+use crate::network::{Listeners, Tls};
 use crate::observation::Observation;
 use crate::offload::Offload;
 use crate::pause::Pauses;
@@ -22,10 +23,12 @@ use crate::pubsub::PubSub;
 use crate::replication::Replication;
 use crate::scripts::Scripts;
 use crate::sentinel;
+use crate::service::{OomScore, Title};
 use crate::shutdown::Shutdown;
 use crate::stats::Stats;
 use crate::store::Store;
 use crate::table::CommandTable;
+use crate::tracking::Tracking;
 use crate::transaction::Watches;
 use crate::waits::Waits;
 
@@ -38,7 +41,9 @@ pub(crate) struct Server {
     pub clock: Clock,
     pub event_loop: EventLoop,
     pub listeners: Listeners,
+    pub tls: Tls,
     pub clients: Clients,
+    pub spare_replies: Spares,
     pub intake: Intake,
     pub outbox: Outbox,
     pub store: Store,
@@ -48,17 +53,21 @@ pub(crate) struct Server {
     pub pubsub: PubSub,
     pub scripts: Scripts,
     pub watches: Watches,
+    pub tracking: Tracking,
     pub waits: Waits,
     pub blocked: Blocked,
     pub pauses: Pauses,
     pub offload: Offload,
     pub observation: Observation,
+    pub latency: Latency,
     pub persistence: Persistence,
     pub replication: Replication,
     /// Present in Sentinel mode.
     pub sentinel: Option<Box<sentinel::Driver>>,
     pub shutdown: Shutdown,
+    pub oom_score: OomScore,
     pub stats: Stats,
+    pub debug: crate::debug::Switches,
 }
 
 /// What is fixed for the life of the process.
@@ -69,6 +78,8 @@ pub(crate) struct Identity {
     pub config_file: Option<PathBuf>,
     pub executable: PathBuf,
     pub started: Instant,
+    /// `None` leaves the command line as the title.
+    pub title: Option<Title>,
 }
 
 /// The parts that own sockets, to which the turn routes their events.

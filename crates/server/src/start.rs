@@ -16,11 +16,12 @@ use crate::memory::Memory;
 use crate::offload::Offload;
 use crate::scripts::Scripts;
 use crate::server::{Identity, Server, random_id};
+use crate::service::Title;
 use crate::stats::Stats;
 use crate::store::Store;
 use crate::table::CommandTable;
 use crate::{
-    VERSION, listeners, logging, persistence, replication, sentinel, service, settings, turn,
+    VERSION, logging, network, persistence, replication, sentinel, service, settings, turn,
 };
 
 /// Why the process could not start. The text names the cause.
@@ -30,11 +31,12 @@ pub type StartError = Box<dyn Error>;
 pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
     settings::check_support(&loaded.config)?;
     settings::enter_directory(&loaded.config)?;
+    let title = loaded.config.set_proc_title.then(Title::make_room).flatten();
     logging::start(mode, &loaded.config)?;
     info!("Regent {VERSION} is starting, PID: {}", process::id());
     loaded.warnings.iter().for_each(|warning| warn!("{warning}"));
 
-    match start(mode, loaded) {
+    match start(mode, loaded, title) {
         Ok(mut server) => turn::run(&mut server),
         Err(error) => {
             warn!("{error}");
@@ -49,18 +51,24 @@ pub fn check(mode: Mode, loaded: &Loaded) -> Result<(), StartError> {
     settings::check_support(&loaded.config)?;
     settings::enter_directory(&loaded.config)?;
     Access::new(loaded, &CommandTable::new(mode).renamed(&loaded.renames)?)?;
+    network::Tls::load(&loaded.config)?;
     if mode == Mode::Sentinel {
         sentinel::read_config(&loaded.sentinel)?;
     }
     Ok(())
 }
 
-fn start(mode: Mode, loaded: Loaded) -> Result<Server, StartError> {
-    let mut server = assemble(mode, &loaded)?;
-    info!("Running mode={}, port={}.", server.identity.mode_name(), server.config.port);
+fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, StartError> {
+    let mut server = assemble(mode, &loaded, title)?;
+    info!(
+        "Running mode={}, port={}.",
+        server.identity.mode_name(),
+        network::main_port(&server.config)
+    );
     settings::fit_max_clients(&mut server.config)?;
     settings::derive(&mut server);
-    listeners::open(&mut server)?;
+    server.oom_score.apply(&server.config).unwrap_or_else(|cause| warn!("{cause}"));
+    network::open(&mut server)?;
     service::write_pid_file(&server.config);
     info!("Server initialized");
     match mode {
@@ -70,7 +78,7 @@ fn start(mode: Mode, loaded: Loaded) -> Result<Server, StartError> {
     Ok(server)
 }
 
-fn assemble(mode: Mode, loaded: &Loaded) -> Result<Server, StartError> {
+fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server, StartError> {
     let config = loaded.config.clone();
     let event_loop = EventLoop::new()?;
     let waker = || event_loop.handle().waker();
@@ -85,10 +93,15 @@ fn assemble(mode: Mode, loaded: &Loaded) -> Result<Server, StartError> {
             config_file: loaded.file.clone(),
             executable: env::current_exe().unwrap_or_default(),
             started: clock.now(),
+            title,
         },
         commands,
         listeners: Default::default(),
+        tls: network::Tls::load(&config)?,
+        tracking: Default::default(),
+        latency: Default::default(),
         clients: Default::default(),
+        spare_replies: Default::default(),
         intake: Intake::new(),
         outbox: Default::default(),
         store: Store::new(config.databases, waker())?,
@@ -106,6 +119,8 @@ fn assemble(mode: Mode, loaded: &Loaded) -> Result<Server, StartError> {
         replication: replication::Replication::new(clock.now(), waker())?,
         sentinel: None,
         shutdown: Default::default(),
+        debug: Default::default(),
+        oom_score: Default::default(),
         stats: Stats::new(commands.len()),
         config,
         clock,

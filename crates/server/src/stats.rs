@@ -28,6 +28,11 @@ pub(crate) struct Stats {
     pub expiry_time: Duration,
     pub expiry_slices_cut_short: u64,
     pub evicted_keys: u64,
+    pub evicted_clients: u64,
+    /// The time spent over `maxmemory`, up to the last time that memory came back under it.
+    pub time_over_limit: Duration,
+    /// How often a client's reply buffer was found to have grown, and to have shrunk.
+    pub reply_buffer_changes: (u64, u64),
     http_reported_at: Option<Instant>,
 }
 
@@ -74,6 +79,10 @@ impl Stats {
 
     pub fn errors(&self) -> impl Iterator<Item = (&[u8], u64)> {
         self.errors.iter().map(|(code, &count)| (code.as_slice(), count))
+    }
+
+    pub fn command_ns(&self) -> u64 {
+        self.commands.iter().map(|command| command.ns).sum()
     }
 
     /// The recent growth of a counter, per second.

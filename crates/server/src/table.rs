@@ -6,8 +6,9 @@ use config::{ConfigError, Directive, Mode};
 use crate::client::ClientId;
 use crate::server::Server;
 use crate::{
-    access, connection, debug, info, introspection, memory, migration, observation, persistence,
-    pubsub, replication, scripts, sentinel, settings, shutdown, standalone, transaction,
+    access, connection, debug, info, introspection, latency, memory, migration, observation,
+    persistence, pubsub, replication, scripts, sentinel, settings, shutdown, standalone, tracking,
+    transaction,
 };
 
 /// Runs a command that needs more than the data. The rules are those of [`commands::Handler`].
@@ -53,6 +54,8 @@ fn server_commands() -> Vec<ServerCommand> {
     rows.extend(in_group("transactions", transaction::commands()));
     rows.extend(in_group("pubsub", pubsub::commands()));
     rows.extend(access::commands());
+    rows.extend(in_group("connection", tracking::commands()));
+    rows.extend(in_group("server", latency::commands()));
     rows.extend(in_group("server", debug::commands()));
     rows.extend(in_group("server", info::commands()));
     rows.extend(in_group("server", introspection::commands()));

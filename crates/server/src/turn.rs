@@ -7,8 +7,8 @@ use event_loop::Event;
 
 use crate::server::{Owner, Server};
 use crate::{
-    client, execution, expiry, listeners, logging, memory, offload, pause, persistence,
-    replication, sentinel, shutdown, waits,
+    client, execution, expiry, logging, memory, network, offload, pause, persistence, replication,
+    sentinel, shutdown, tracking, waits,
 };
 
 pub(crate) fn run(server: &mut Server) -> ! {
@@ -60,11 +60,14 @@ fn receive_events(server: &mut Server, timeout: Duration, events: &mut Vec<Event
             },
         }
     }
-    listeners::accept(server);
+    network::accept(server);
 }
 
 /// Housekeeping, `hz` times a second.
 fn tick(server: &mut Server) {
+    if server.debug.skips_ticks {
+        return;
+    }
     client::tick(server);
     server.stats.sample_rates(server.clock.now());
     memory::tick(server);
@@ -82,6 +85,7 @@ fn poll_parts(server: &mut Server) {
             memory::poll(server);
             persistence::poll(server);
             replication::poll(server);
+            tracking::poll(server);
             server.store.free_garbage();
         }
         Mode::Sentinel => sentinel::poll(server),

@@ -51,6 +51,10 @@ pub fn agree(command: &Command, context: &Frame, ours: &Frame, theirs: &Frame) -
     if ours == theirs {
         return true;
     }
+    // Where Redict names itself in a script's error, Regent has the name that clients look for.
+    if command.name().starts_with("EVAL") && show(ours) == show(theirs).replace("edict", "edis") {
+        return true;
+    }
     if std::mem::discriminant(ours) != std::mem::discriminant(theirs) || ours.as_error().is_some() {
         return false;
     }

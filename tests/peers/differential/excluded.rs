@@ -8,7 +8,7 @@ pub fn is_excluded(command: &Command) -> bool {
     if may_store_negative_zero(command) {
         return true;
     }
-// For a negative offset, Redict's answer depends on the sorted set's form. Regent's is empty.
+    // For a negative offset, Redict's answer depends on the sorted set's form. Regent's is empty.
     let is_negative = |at| command.integer(at).is_some_and(i64::is_negative);
     if command.name().contains("RANGE") && command.after("LIMIT").any(is_negative) {
         return true;

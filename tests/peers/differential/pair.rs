@@ -100,7 +100,7 @@ impl Session {
             client.check(
                 "CLIENT KILL TYPE normal\nCLIENT KILL TYPE pubsub\nDEBUG SET-ACTIVE-EXPIRE 0",
             );
-            client.ok("FLUSHALL");
+            client.check("FLUSHALL\nACL DELUSER app");
             client.ok(&episode.settings);
         }
         let mut listener = connect();

@@ -20,6 +20,12 @@ const EDGE_FLOATS: &str = "inf -inf +inf Infinity -0 0.0 .5 5. 1e17 1e19 1e22 1e
     1e400 1e-400 0x1.8p1 9007199254740993 nan";
 const PATTERNS: &str = r"* * s* *1 ?et* *[0-1] [^m]* m? m1* \m* *e*e* news* [";
 
+/// An underscore stands for a space.
+const RULES: &str = "on off nopass resetpass >one >two reset allkeys resetkeys ~string* ~list0 \
+    %R~*1 %W~*2 %RW~zset* allchannels resetchannels &news &news.* +@all -@all +@read -@write +@string \
+    -@dangerous +@pubsub +get -set +set +lmove +sort +config -config|set +client|id +select|0 +eval \
+    (+get_~hash*) (+@write_%W~*_&news) clearselectors +nothing +@nothing";
+
 /// Every key that a template can name directly.
 pub fn all_keys() -> impl Iterator<Item = String> {
     let of_kind = |kind| (0..KEYS_PER_KIND).map(move |number| format!("{kind}{number}"));
@@ -102,6 +108,15 @@ impl<'a> Words<'a> {
             "element" => self.rng.u32(..1_000_000).to_string(),
             "lifetime" | "seconds" | "millis" | "min_idle" => self.time(name),
             "id" | "next_id" | "id_bound" | "group" | "consumer" => self.stream_word(name),
+            "script" => self
+                .pick(&include_str!("scripts.txt").lines().collect::<Vec<_>>())
+                .replace("\\n", "\n"),
+            "relay" => format!(
+                "redis.setresp({}) return redis.{}(unpack(ARGV))",
+                self.one_of("2 3"),
+                self.one_of("call pcall")
+            ),
+            "rule" => self.one_of(RULES).replace('_', " "),
             "unit" => self.one_of("m km km KM mi ft"),
             "distance" => (self.rng.f64() * 10f64.powi(self.rng.i32(0..6))).to_string(),
             "lex_bound" if self.chance(30) => self.one_of("- +"),

@@ -4,3 +4,4 @@ mod files;
 mod replication;
 mod sentinel;
 mod tables;
+mod tls;

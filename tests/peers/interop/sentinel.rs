@@ -5,12 +5,16 @@ use std::process::Command;
 use regent_tests::Program::{self, Redict, Redis, Regent, Valkey};
 use regent_tests::{Group, wait_until};
 
-/// A short `failover-timeout`, since a peer waits twice that after a split vote.
-const SETTINGS: &str =
-    "sentinel down-after-milliseconds mymaster 1000\nsentinel failover-timeout mymaster 4000";
+/// A short `failover-timeout`, since a peer waits twice that after a split vote. A peer may take a
+/// second to dial a new primary, and with a shorter `down-after` it would depose that one too.
+pub const SETTINGS: &str =
+    "sentinel down-after-milliseconds mymaster 2000\nsentinel failover-timeout mymaster 4000";
 
-fn fail_over_twice(sentinels: [Program; 3], servers: Program) -> Group {
-    let mut group = Group::start(sentinels, SETTINGS, |_, launch| launch.program(servers));
+fn fail_over_twice(sentinels: [Program; 3], servers: Program) {
+    kill_two_primaries(&mut Group::start(sentinels, SETTINGS, |_, launch| launch.program(servers)));
+}
+
+pub fn kill_two_primaries(group: &mut Group) {
     let mut primary = 0;
     for round in 1..=2 {
         // The Sentinels may still be closing clients, as they do when they change a role.
@@ -22,7 +26,7 @@ fn fail_over_twice(sentinels: [Program; 3], servers: Program) -> Group {
                 .is_ok_and(|copies| copies.as_integer() == Some(2))
         });
         group.servers[primary].kill();
-        let old = std::mem::replace(&mut primary, usize::MAX);
+        let old = primary;
         primary = group.wait_for_primary_other_than(old);
         group.servers[old].restart();
         group.wait_until_acquainted();
@@ -33,7 +37,6 @@ fn fail_over_twice(sentinels: [Program; 3], servers: Program) -> Group {
                 .is_ok_and(|value| value.as_str() == Some(&round.to_string()))
         });
     }
-    group
 }
 
 #[test]

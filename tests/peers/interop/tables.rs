@@ -1,32 +1,22 @@
-//! The tables of commands and settings, against Redict's.
+//! The tables of commands, settings and `INFO` fields, against the peers'.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use regent_tests::{Node, Program, Reply, show};
+use regent_tests::{Frame, Node, Program, Reply, show};
 
-/// What `docs/compatibility.md` lists as missing.
-const MISSING: [&str; 9] = [
-    "eval",
-    "eval_ro",
-    "evalsha",
-    "evalsha_ro",
-    "fcall",
-    "fcall_ro",
-    "function",
-    "latency",
-    "lolwut",
-];
+/// Arity, flags, key positions and categories, by name. A subcommand of `CLUSTER` or `MODULE` is left out.
+fn commands(program: Program) -> BTreeMap<String, Vec<String>> {
+    let rows = Node::primary().program(program).start().call("COMMAND");
+    let rows = rows.items().iter().flat_map(|row| [row].into_iter().chain(row.items()[9].items()));
+    let describe =
+        |row: &Frame| (row.items()[0].text(), row.items()[1..7].iter().map(show).collect());
+    let is_in_product = |name: &str| !name.starts_with("cluster|") && !name.starts_with("module|");
+    rows.map(describe).filter(|(name, _)| is_in_product(name)).collect()
+}
 
 #[test]
 fn commands_have_redicts_arity_flags_keys_and_categories() {
-    let [ours, mut theirs] = [Program::Regent, Program::Redict].map(|program| {
-        let rows = Node::primary().program(program).start().call("COMMAND");
-        let row = |row: &regent_tests::Frame| {
-            (row.items()[0].text(), row.items()[1..7].iter().map(show).collect::<Vec<_>>())
-        };
-        rows.items().iter().map(row).collect::<BTreeMap<_, _>>()
-    });
-    theirs.retain(|name, _| !MISSING.contains(&name.as_str()));
+    let [ours, theirs] = [Program::Regent, Program::Redict].map(commands);
     let differences: Vec<_> = theirs
         .iter()
         .filter(|(name, row)| ours.get(*name) != Some(row))
@@ -36,11 +26,38 @@ fn commands_have_redicts_arity_flags_keys_and_categories() {
 }
 
 #[test]
-fn settings_have_redicts_names_and_defaults() {
-    let [ours, mut theirs] = [Program::Regent, Program::Redict]
+fn settings_have_redicts_names_and_defaults_and_valkeys_names() {
+    let [ours, mut redict, valkey] = [Program::Regent, Program::Redict, Program::Valkey]
         .map(|program| Node::server().program(program).start().call("CONFIG GET *").fields());
-    theirs.retain(|name, _| !["dir", "port", "syslog-ident"].contains(&name.as_str()));
+    redict.retain(|name, _| !["dir", "port", "syslog-ident"].contains(&name.as_str()));
     let differences: Vec<_> =
-        theirs.iter().filter(|(name, value)| ours.get(*name) != Some(value)).collect();
+        redict.iter().filter(|(name, value)| ours.get(*name) != Some(value)).collect();
     assert!(differences.is_empty(), "{differences:?}");
+    let unknown: Vec<_> = valkey.keys().filter(|name| !ours.contains_key(*name)).collect();
+    assert!(unknown.is_empty(), "{unknown:?}");
+}
+
+#[test]
+fn info_has_redicts_sections_and_fields_but_for_those_about_its_build() {
+    let [ours, theirs] = [Program::Regent, Program::Redict].map(|program| {
+        let primary = Node::primary().program(program).start();
+        let replica = Node::replica(&primary).program(program).start();
+        replica.wait_in_sync_with(&primary);
+        let sentinel = Node::sentinel("").program(program).start();
+        let text = [primary, replica, sentinel].map(|node| node.call("INFO").text()).concat();
+        text.lines()
+            .filter_map(|line| line.split(':').next())
+            .map(str::to_owned)
+            .collect::<BTreeSet<_>>()
+    });
+    let missing: Vec<_> = theirs.difference(&ours).collect();
+    let about_its_build = [
+        "atomicvar_api",
+        "gcc_version",
+        "redict_build_id",
+        "redict_git_dirty",
+        "redict_git_sha1",
+        "redict_version",
+    ];
+    assert_eq!(missing, about_its_build);
 }

@@ -151,7 +151,7 @@ fn move_item(
     if pops_last {
         list.pop(from, 1, limits);
     }
-    
+
     ctx.effects.also_wrote(destination, Class::LIST, push_name(to));
     report_removal(
         ctx,

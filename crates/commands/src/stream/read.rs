@@ -155,7 +155,9 @@ impl<'a> Read<'a> {
 fn position(last_id: Option<StreamId>, arg: &[u8]) -> Result<StreamId> {
     match arg {
         b"$" => Ok(last_id.unwrap_or(StreamId::MIN)),
-        b"+" => last_id.map_or(Some(StreamId::MIN), StreamId::predecessor).ok_or(Error::new("ERR the stream last element ID is 0-0")),
+        b"+" => last_id
+            .map_or(Some(StreamId::MIN), StreamId::predecessor)
+            .ok_or(Error::new("ERR the stream last element ID is 0-0")),
         b">" => Err(Error::new(
             "ERR The > ID can be specified only when calling XREADGROUP using the \
              GROUP <group> <consumer> option.",

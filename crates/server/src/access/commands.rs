@@ -102,8 +102,9 @@ fn generate_password(server: &mut Server, id: ClientId, args: Args<'_>) -> Resul
 fn set_user(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     let (access, name) = (&mut server.access, args[2]);
     check_name(name).map_err(|cause| format!("ERR {cause}"))?;
-    let old =
+    let mut old =
         access.users.get(name).map_or_else(|| access.new_user(), |it| it.user.borrow().clone());
+    old.set_channel_default(access.new_users_get_all_channels);
     let user = old.with(&args[3..], &access.catalog).map_err(|bad| match bad.error {
         RuleError::UnmatchedParenthesis => format!("ERR {} starting at '{}'.", bad.error, bad.rule),
         _ => format!("ERR Error in ACL SETUSER modifier '{}': {}", bad.rule, bad.error),

@@ -128,6 +128,10 @@ impl Access {
 }
 
 impl Session {
+    pub fn may_read(&self, key: &[u8]) -> bool {
+        self.restrictions().is_none_or(|account| account.user.borrow().may_read(key))
+    }
+
     pub fn permits(&self, row: &Row, args: Args<'_>) -> bool {
         self.restrictions()
             .is_none_or(|account| find_denial(&account.user.borrow(), row, args).is_none())

@@ -39,6 +39,15 @@ impl Input {
             self.bytes.drain(..self.start);
             self.start = 0;
         }
+        // Doubling keeps the copying linear, but there is no use for room beyond a long argument's end.
+        let (len, needed_len) =
+            (self.bytes.len() + bytes.len(), self.start + self.decoder.needed_len());
+        if len > self.bytes.capacity()
+            && needed_len > MAX_KEPT_BYTES
+            && (len..2 * len).contains(&needed_len)
+        {
+            self.bytes.reserve_exact(needed_len - self.bytes.len());
+        }
         self.bytes.extend_from_slice(bytes);
     }
 

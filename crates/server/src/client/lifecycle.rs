@@ -1,5 +1,6 @@
 //! What happens to clients between requests: writing, limits, time-outs and removal.
 
+use std::cmp::Ordering;
 use std::time::Duration;
 
 use log::{debug, warn};
@@ -9,8 +10,11 @@ use super::{ClientId, Closing, Kind, Replies};
 use crate::server::Server;
 use crate::{access, pubsub, replication, transaction, waits};
 
-/// After this long without a request, a client gives its buffers back.
+/// After this long without a request, a client gives its input buffer back.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
+
+/// A TLS handshake takes a few round trips, and holds tens of kilobytes meanwhile.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Writes each client's replies, once a turn.
 pub(crate) fn write_replies(server: &mut Server) {
@@ -32,22 +36,35 @@ pub(crate) fn reap(server: &mut Server) {
 
 /// Checks each client about once a second.
 pub(crate) fn tick(server: &mut Server) {
+    server.spare_replies.clear();
     let now = server.clock.now();
     let timeout = Duration::from_secs(server.config.timeout);
     for id in server.clients.next_share(server.config.hz as usize) {
         let client = &mut server.clients[id];
         let idle = now - client.last_active;
-        if idle > IDLE_AFTER {
+        if idle > IDLE_AFTER && !server.debug.keeps_idle_buffers {
             client.input.release();
-            client.output.release_memory();
+        }
+        let (grown, shrunk) = &mut server.stats.reply_buffer_changes;
+        match client.output.capacity_change() {
+            Ordering::Greater => *grown += 1,
+            Ordering::Less => *shrunk += 1,
+            Ordering::Equal => {}
         }
         let is_listening =
             client.is_subscriber || client.wait.is_some() || server.observation.is_monitor(id);
+        if idle > HANDSHAKE_TIMEOUT
+            && client.socket.as_ref().is_some_and(|socket| socket.connection.is_handshaking())
+        {
+            server.clients.close(id);
+            continue;
+        }
         if !timeout.is_zero() && idle > timeout && client.kind == Kind::Normal && !is_listening {
             debug!("Closing idle client {}", client.describe());
             server.clients.close(id);
         }
         enforce_output_limit(server, id);
+        super::enforce_budget(server, id);
     }
 }
 
@@ -69,6 +86,7 @@ fn forget(server: &mut Server, id: ClientId) {
     transaction::discard(server, id);
     pubsub::forget(server, id);
     server.observation.forget(id);
+    server.tracking.forget(id);
 }
 
 pub(crate) fn write(server: &mut Server, id: ClientId) {
@@ -92,15 +110,22 @@ pub(crate) fn write(server: &mut Server, id: ClientId) {
             debug!("Error writing to client {}: {error}", client.describe());
             client.output.discard();
             client.input.is_ended = true;
+            if client.closing == Closing::AfterReply {
+                return server.clients.close(id);
+            }
         }
     }
 
-    let is_drained = client.output.unsent_len() == 0 && !client.output.has_gaps();
+    if client.kind != Kind::Replica {
+        server.spare_replies.collect(&mut client.output);
+    }
+    let is_drained = !client.has_output() && !client.output.has_gaps();
     if client.closing == Closing::AfterReply && is_drained {
         server.clients.close(id);
-    } else if client.is_runnable() && crate::execution::has_input(client) {
+    } else if client.is_runnable() && crate::execution::has_input(&server.access, client) {
         server.clients.schedule(id);
     }
+    super::enforce_budget(server, id);
 }
 
 fn enforce_output_limit(server: &mut Server, id: ClientId) {

@@ -1,5 +1,6 @@
 //! A client, and the set of them.
 
+mod budget;
 mod input;
 mod lifecycle;
 mod output;
@@ -11,9 +12,12 @@ use config::{Config, OutputLimit};
 use event_loop::{Connection, Endpoint};
 use resp_codec::ReplyBuf;
 
+pub(crate) use self::budget::{
+    apply_settings, enforce as enforce_budget, indexed_bytes, memory_usage,
+};
 pub(crate) use self::input::Input;
 pub(crate) use self::lifecycle::{reap, reset, tick, write, write_replies};
-pub(crate) use self::output::Output;
+pub(crate) use self::output::{Output, Spares};
 pub(crate) use self::registry::{ClientId, Clients};
 use crate::access::Session;
 use crate::table::Row;
@@ -41,6 +45,8 @@ pub(crate) struct Client {
     pub is_executing: bool,
     pub no_evict: bool,
     pub no_touch: bool,
+    /// Its share of [`Clients::counted_bytes`].
+    counted_bytes: usize,
     pub created: Instant,
     pub last_active: Instant,
     pub last_command: Option<&'static Row>,
@@ -123,6 +129,11 @@ impl Client {
         self.closing == Closing::No && self.wait.is_none() && !self.output.has_gaps()
     }
 
+    pub fn has_output(&self) -> bool {
+        self.output.unsent_len() > 0
+            || self.socket.as_ref().is_some_and(|socket| socket.connection.has_unsent())
+    }
+
     pub fn output_limit(&self, config: &Config) -> OutputLimit {
         let limits = &config.client_output_buffer_limit;
         match self.kind {
@@ -130,14 +141,6 @@ impl Client {
             Kind::Normal if self.is_subscriber => limits.pubsub,
             _ => limits.normal,
         }
-    }
-
-    /// The bytes that the server holds for it.
-    pub fn memory_usage(&self) -> usize {
-        size_of::<Self>()
-            + self.input.capacity()
-            + self.output.capacity()
-            + self.transaction.queued_bytes()
     }
 
     /// Its ID and address, for the log.

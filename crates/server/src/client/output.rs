@@ -20,10 +20,44 @@ pub(crate) struct Output {
     /// Pushed messages that wait for the end of the running request's reply.
     pushes: Vec<u8>,
     over_soft_limit_since: Option<Instant>,
+    seen_capacity: usize,
+    /// The buffer goes back to the [`Spares`] when it is empty.
+    is_borrowed: bool,
 }
+
+/// Reply buffers between uses. A client has one only while it has replies, so an idle one costs
+/// nothing and a busy one allocates nothing.
+#[derive(Default)]
+pub(crate) struct Spares(Vec<Vec<u8>>);
 
 /// Covers the replies to a deep pipeline. A larger buffer is freed as soon as it is empty.
 const MAX_KEPT_BYTES: usize = 1024 * 1024;
+
+impl Spares {
+    #[inline]
+    pub fn lend(&mut self, output: &mut Output) {
+        if output.reply.capacity() == 0 {
+            *output.reply.storage() = self.0.pop().unwrap_or_default();
+            output.is_borrowed = true;
+        }
+    }
+
+    /// Takes the buffer if it is empty. One that only pushed messages have filled is freed.
+    #[inline]
+    pub fn collect(&mut self, output: &mut Output) {
+        if output.reply.is_empty() {
+            let buffer = std::mem::take(output.reply.storage());
+            if std::mem::take(&mut output.is_borrowed) && buffer.capacity() > 0 {
+                self.0.push(buffer);
+            }
+        }
+    }
+
+    /// Done at each tick, so that a burst leaves nothing behind.
+    pub fn clear(&mut self) {
+        self.0 = Vec::new();
+    }
+}
 
 impl Output {
     #[inline]
@@ -49,6 +83,12 @@ impl Output {
 
     pub fn capacity(&self) -> usize {
         self.reply.capacity() + self.pushes.capacity()
+    }
+
+    /// How the capacity compares with that at the last call.
+    pub fn capacity_change(&mut self) -> std::cmp::Ordering {
+        let capacity = self.capacity();
+        capacity.cmp(&std::mem::replace(&mut self.seen_capacity, capacity))
     }
 
     /// Takes back the replies from offset `end` on.

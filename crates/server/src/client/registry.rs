@@ -27,6 +27,7 @@ pub(crate) struct Clients {
     free: Vec<u32>,
     connected: usize,
     last_number: u64,
+    counted_bytes: usize,
     to_serve: Vec<ClientId>,
     to_write: Vec<ClientId>,
     to_reap: Vec<ClientId>,
@@ -91,6 +92,7 @@ impl Clients {
             is_executing: false,
             no_evict: false,
             no_touch: false,
+            counted_bytes: 0,
             created: now,
             last_active: now,
             last_command: None,
@@ -123,6 +125,16 @@ impl Clients {
     /// How many connections are open.
     pub fn connected(&self) -> usize {
         self.connected
+    }
+
+    /// What counts towards `maxmemory-clients`. It is kept up only while that is set.
+    pub(super) fn counted_bytes(&self) -> usize {
+        self.counted_bytes
+    }
+
+    pub(super) fn set_counted_bytes(&mut self, id: ClientId, bytes: usize) {
+        self.counted_bytes =
+            self.counted_bytes + bytes - mem::replace(&mut self[id].counted_bytes, bytes);
     }
 
     /// The client's replies, which will be written at the end of the turn.
@@ -160,6 +172,7 @@ impl Clients {
     pub fn close(&mut self, id: ClientId) {
         if mem::replace(&mut self[id].closing, Closing::Now) != Closing::Now {
             self.to_reap.push(id);
+            self.set_counted_bytes(id, 0);
         }
     }
 
@@ -183,9 +196,9 @@ impl Clients {
 
     pub fn handle_readiness(&mut self, slot: usize, readiness: Readiness) {
         let Some(client) = self.slots[slot].client.as_deref_mut() else { return };
+        let (id, has_output) = (client.id, client.has_output());
         let Some(socket) = &mut client.socket else { return };
         socket.connection.handle_readiness(readiness);
-        let (id, has_output) = (client.id, client.output.unsent_len() > 0);
         if readiness.readable {
             self.schedule(id);
         }

@@ -56,7 +56,7 @@ pub(crate) fn describe(server: &Server, client: &Client) -> String {
         "id={id} addr={peer} laddr={local} fd={descriptor} name={} age={} idle={} flags={} db={} \
          sub={} psub={} ssub={} multi={} watch={} qbuf={pending_len} qbuf-free={} argv-mem=0 \
          multi-mem={} rbs={buffer} rbp={buffer} obl={unsent_len} oll=0 omem={unsent_len} \
-         tot-mem={} events={} cmd={} user={} redir=-1 resp={} lib-name={} lib-ver={}",
+         tot-mem={} events={} cmd={} user={} redir={} resp={} lib-name={} lib-ver={}",
         labels.name,
         (now - client.created).as_secs(),
         (now - client.last_active).as_secs(),
@@ -69,10 +69,11 @@ pub(crate) fn describe(server: &Server, client: &Client) -> String {
         server.watches.count_for(id),
         client.input.capacity() - pending_len,
         client.transaction.queued_bytes(),
-        client.memory_usage(),
+        crate::client::memory_usage(server, client),
         if unsent_len > 0 { "rw" } else { "r" },
         client.last_command.map_or("NULL", |row| row.spec.name),
         server.access.user_name(&client.session).escape_ascii(),
+        server.tracking.redirect_of(id),
         if client.output.is_resp3() { 3 } else { 2 },
         labels.lib_name,
         labels.lib_version,
@@ -94,8 +95,12 @@ fn flags(server: &Server, client: &Client) -> String {
         ('e', client.no_evict),
         ('T', client.no_touch),
     ];
-    let letters: String =
-        flags.iter().filter(|(_, is_set)| *is_set).map(|(letter, _)| letter).collect();
+    let letters: String = flags
+        .into_iter()
+        .chain(server.tracking.letters_of(client.id))
+        .filter(|(_, is_set)| *is_set)
+        .map(|(letter, _)| letter)
+        .collect();
     if letters.is_empty() { "N".into() } else { letters }
 }
 

@@ -1,6 +1,6 @@
 //! The subcommands of `CLIENT` that change how connections are served.
 
-use commands::{Arg, Args, Categories, Error, Flags, Result, parse_timeout_ms};
+use commands::{Arg, Args, Error, Flags, Result, parse_timeout_ms};
 
 use super::client_row as row;
 use crate::client::{ClientId, Replies};
@@ -11,8 +11,6 @@ use crate::table::{Serve, ServerCommand};
 use crate::waits;
 
 pub(super) fn commands() -> Vec<ServerCommand> {
-    let mut help = help_row("client|help");
-    help.spec = help.spec.acl(Categories::CONNECTION);
     vec![
         row("client|id", 2, "", "Returns this connection's number.").serve(client_id),
         row("client|getname", 2, "", "Returns this connection's name.").serve(get_name),
@@ -28,7 +26,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         )
         .flags(Flags::NOSCRIPT | Flags::ANY_TIME)
         .serve(no_touch),
-        row("client|no-evict", 3, "ON | OFF", "Sets the flag 'e'. No client is ever evicted.")
+        row("client|no-evict", 3, "ON | OFF", "Exempts this connection from maxmemory-clients.")
             .flags(Flags::ADMIN)
             .serve(no_evict),
         row("client|pause", -3, "milliseconds [WRITE | ALL]", "Holds clients' requests back.")
@@ -38,7 +36,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         row("client|unblock", -3, "id [TIMEOUT | ERROR]", "Ends another client's wait.")
             .flags(Flags::ADMIN)
             .serve(unblock),
-        help,
+        help_row("client|help"),
     ]
 }
 

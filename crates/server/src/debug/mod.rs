@@ -12,10 +12,18 @@ use log::warn;
 use crate::client::ClientId;
 use crate::execution::{self, Destination, Request};
 use crate::server::Server;
-use crate::table::{Serve, ServerCommand};
+use crate::table::{Row, Serve, ServerCommand};
 use crate::{persistence, settings};
 
-const HELP: [&str; 15] = [
+/// What `DEBUG` has switched on.
+#[derive(Default)]
+pub(crate) struct Switches {
+    pub skips_ticks: bool,
+    pub keeps_idle_buffers: bool,
+    frees_scripts: bool,
+}
+
+const HELP: [&str; 18] = [
     "DEBUG <subcommand> [<arg> ...]. Subcommands are:",
     "AOF-FLUSH-SLEEP <microseconds>: pause before each write to the AOF.",
     "CHANGE-REPL-ID: take a new replication ID, so that no replica can resume.",
@@ -24,14 +32,26 @@ const HELP: [&str; 15] = [
     "LOADAOF: replace the data with that of the AOF.",
     "LOG <message>: write to the log.",
     "OBJECT <key>: how a value is stored.",
+    "PAUSE-CRON <0 | 1>: whether periodic housekeeping is skipped.",
     "POPULATE <count> [<prefix> [<size>]]: add string keys. They are not replicated.",
     "PROTOCOL <type>: send a reply of that RESP3 type.",
     "QUICKLIST-PACKED-THRESHOLD <size>: list items this long get a chunk of their own.",
     "RELOAD [NOSAVE]: save, then replace the data with that of the RDB file.",
     "REPLICATE <word> ...: send a request to the replicas.",
+    "REPLYBUFFER RESIZING <0 | 1>: whether idle clients give their buffers back.",
     "SET-ACTIVE-EXPIRE <0 | 1>: whether keys that nobody reads expire.",
+    "SET-DISABLE-DENY-SCRIPTS <0 | 1>: whether scripts may run CLIENT LIST, DEBUG PROTOCOL and DEBUG SLEEP.",
     "SLEEP <seconds>: serve nobody for a while.",
 ];
+
+impl Switches {
+    /// These few do nothing that is unsound in the middle of a script.
+    pub fn lets_script_run(&self, row: &Row, args: Args<'_>) -> bool {
+        let is_harmless_debug =
+            || row.spec.name == "debug" && (args[1].is("PROTOCOL") || args[1].is("SLEEP"));
+        self.frees_scripts && (row.spec.name == "client|list" || is_harmless_debug())
+    }
+}
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
     vec![
@@ -99,6 +119,11 @@ fn change(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         (b"replicate", request @ [_, ..]) => {
             server.outbox.add(Destination::Replicas, server.clients[id].db, &Request::new(request));
         }
+        (b"pause-cron", [flag]) => server.debug.skips_ticks = flag.integer()? != 0,
+        (b"replybuffer", [what, flag]) if what.is("RESIZING") => {
+            server.debug.keeps_idle_buffers = flag.integer()? == 0
+        }
+        (b"set-disable-deny-scripts", [flag]) => server.debug.frees_scripts = flag.integer()? != 0,
         (b"set-active-expire", [flag]) => server.expiry.is_enabled = flag.integer()? != 0,
         (b"sleep", [secs]) => {
             thread::sleep(Duration::try_from_secs_f64(secs.float()?).or(Err(Error::NOT_POSITIVE))?)

@@ -55,7 +55,7 @@ pub(super) fn admit(
         server.scripts.admit(row, args)?;
     }
     if server.pauses.holds(intent.any)
-        && !is_let_through(server, row, args)
+        && !is_let_through(server, row, args, intent)
         && pause::postpone(server, id)
     {
         return Ok(Admission::Postpone);
@@ -101,9 +101,10 @@ fn check_context(server: &Server, id: ClientId, row: &Row, intent: Intent) -> Re
 }
 
 #[cold]
-fn is_let_through(server: &mut Server, row: &Row, args: Args<'_>) -> bool {
-    server.scripts.is_running()
-        || (!server.pauses.holds(Flags::empty()) && scripts::is_read_only(server, row, args))
+fn is_let_through(server: &mut Server, row: &Row, args: Args<'_>, intent: Intent) -> bool {
+    let flags =
+        if row.spec.name == "exec" { intent.any } else { scripts::flags_of(server, row, args) };
+    server.scripts.is_running() || !server.pauses.holds(flags)
 }
 
 #[cold]

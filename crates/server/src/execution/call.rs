@@ -4,9 +4,10 @@ use commands::{Block, Caller, Error, ExpiredKeys, Flags, Result, View};
 
 use super::{Request, effects};
 use crate::client::{ClientId, Kind};
+use crate::latency::Event;
 use crate::server::Server;
 use crate::table::{Handler, Row};
-use crate::{blocking, expiry, observation, replication, transaction};
+use crate::{blocking, expiry, observation, replication, tracking, transaction};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -27,7 +28,7 @@ pub(crate) fn call(
 ) -> Outcome {
     let started_ns = server.clock.elapsed_ns();
     let client = &server.clients[id];
-    let (db, reply_start) = (client.db, client.output.end());
+    let (db, reply_start, is_retry) = (client.db, client.output.end(), client.wait.is_some());
     effects::find_audience(server);
     let result = match row.handler {
         Some(Handler::Data(handler)) => call_data(server, id, handler, request),
@@ -35,10 +36,16 @@ pub(crate) fn call(
         None => Err(Error::wrong_arity(row.spec.name)),
     };
     effects::apply(server, Some((db, request)));
+    if !server.tracking.is_empty() {
+        tracking::handle_call(server, id, row, request.args);
+    }
     if server.replication.is_replica() && row.has(Flags::WRITE) {
         expiry::track_own_keys(server, id, row, request.args);
     }
     server.clock.advance();
+    if server.observation.has_monitors() && !is_retry {
+        observation::show_call(server, id, row, request.args);
+    }
 
     let outcome = match result {
         Ok(None) => Outcome::Done,
@@ -54,6 +61,8 @@ pub(crate) fn call(
     };
     let took_ns = server.clock.elapsed_ns() - started_ns;
     server.stats.count_call(row, took_ns, outcome);
+    let event = if row.has(Flags::FAST) { Event::FastCommand } else { Event::Command };
+    server.latency.observe(event, took_ns, &server.clock);
     observation::handle_call(server, id, row, request.args, took_ns);
     outcome
 }
@@ -95,6 +104,7 @@ fn call_data(
     let caller = Caller {
         may_block: client.may_block(),
         is_replayed: client.is_replayed(),
+        is_script: client.kind == Kind::Script,
 
         reads_all_keys: server.access.reads_all_keys(&client.session),
     };

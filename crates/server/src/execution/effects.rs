@@ -26,6 +26,7 @@ pub(crate) fn handle_expired(server: &mut Server, db: usize, key: &[u8]) {
     server.stats.expired_keys += 1;
     pubsub::notify(server, db, key, Class::EXPIRED, "expired");
     server.watches.handle_expired(db, key);
+    server.tracking.handle_changed(&mut server.clients, key, false);
     server.blocked.handle_changed(db, key);
     if has_stream(server) {
         let command: &[u8] = if server.config.lazyfree_lazy_expire { b"UNLINK" } else { b"DEL" };
@@ -37,7 +38,9 @@ pub(crate) fn handle_expired(server: &mut Server, db: usize, key: &[u8]) {
 #[inline]
 pub(super) fn find_audience(server: &mut Server) {
     server.store.effects.audience = Audience {
-        key_changes: !server.watches.is_empty() || !server.blocked.is_empty(),
+        key_changes: !server.watches.is_empty()
+            || !server.blocked.is_empty()
+            || !server.tracking.is_empty(),
         classes: server.pubsub.notified_classes(),
         stream: has_stream(server),
     };
@@ -67,6 +70,7 @@ fn apply_recorded(server: &mut Server, recorded: &Recorded) {
         match effect {
             Effect::Changed => {
                 server.watches.handle_changed(db, bytes);
+                server.tracking.handle_changed(&mut server.clients, bytes, true);
                 server.blocked.handle_changed(db, bytes);
             }
             Effect::Signalled => server.blocked.handle_changed(db, bytes),
@@ -79,6 +83,9 @@ fn apply_recorded(server: &mut Server, recorded: &Recorded) {
                 server.blocked.handle_replaced(db);
             }
         }
+    }
+    if recorded.iter().any(|(effect, ..)| matches!(effect, Effect::Flushed | Effect::Swapped)) {
+        server.tracking.handle_flushed(&mut server.clients);
     }
 }
 

@@ -4,17 +4,18 @@
 //! keys overlap, where one after another they would take most of a simple command's time.
 
 use std::collections::VecDeque;
-use std::mem;
 use std::ops::Range;
+use std::{io, mem};
 
 use commands::Error;
 use event_loop::Received;
 use keyspace::Key;
-use log::{debug, warn};
+use log::{Level, debug, log, warn};
 use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
 
 use super::{Request, refuse, submit};
-use crate::client::{Client, ClientId, Closing, Kind};
+use crate::access::Access;
+use crate::client::{self, Client, ClientId, Closing, Kind};
 use crate::replication;
 use crate::server::Server;
 use crate::table::Row;
@@ -34,6 +35,11 @@ const BATCH_LEN: usize = 32;
 /// With this much unsent, a client's requests wait until it has read some. Its input is still
 /// taken, since many clients write a whole pipeline before they read anything.
 const BACK_PRESSURE_BYTES: usize = 16 * 1024 * 1024;
+
+/// What a client that has not logged in can make the server hold. The input has room for a token
+/// as a password.
+const STRANGER_INPUT_BYTES: usize = 8 * 1024;
+const STRANGER_OUTPUT_BYTES: usize = 1024;
 
 #[derive(Default)]
 struct Batch<'a> {
@@ -84,15 +90,24 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
 }
 
 /// Whether serving a client that is free to run would get anywhere.
-pub(crate) fn has_input(client: &Client) -> bool {
+pub(crate) fn has_input(access: &Access, client: &Client) -> bool {
     let (input, pending_len) = (&client.input, client.input.pending().len());
     let may_hold_request = pending_len > 0 && pending_len >= input.decoder.needed_len();
-    (input.is_ended || may_hold_request) && client.output.unsent_len() < BACK_PRESSURE_BYTES
+    let max_unsent = if access.is_authenticated(&client.session) {
+        BACK_PRESSURE_BYTES
+    } else {
+        STRANGER_OUTPUT_BYTES
+    };
+    (input.is_ended || may_hold_request) && client.output.unsent_len() < max_unsent
 }
 
 fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
     let received = receive(server, id, buffer);
-    let mut input = mem::take(&mut server.clients[id].input);
+    let client = &mut server.clients[id];
+    if server.access.is_authenticated(&client.session) {
+        server.spare_replies.lend(&mut client.output);
+    }
+    let mut input = mem::take(&mut client.input);
     let stop = if input.pending().is_empty() {
         let (consumed, stop) = run_requests(server, id, received, &mut input.decoder);
         input.append(&received[consumed..]);
@@ -106,18 +121,25 @@ fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
     };
     let client = &mut server.clients[id];
     client.input = input;
+    if !server.access.is_authenticated(&client.session) {
+        client.input.release();
+    }
     if client.output.unsent_len() > 0 {
         server.clients.schedule_write(id);
+    } else {
+        server.spare_replies.collect(&mut client.output);
     }
     decide_next(server, id, stop);
+    client::enforce_budget(server, id);
 }
 
 fn receive<'a>(server: &mut Server, id: ClientId, buffer: &'a mut [u8]) -> &'a [u8] {
+    let room = input_room(server, &server.clients[id]);
     let client = &mut server.clients[id];
-    let Some(socket) = client.socket.as_mut().filter(|_| !client.input.is_ended) else {
+    let Some(socket) = client.socket.as_mut().filter(|_| room > 0 && !client.input.is_ended) else {
         return &[];
     };
-    match socket.connection.read(buffer) {
+    match socket.connection.read(&mut buffer[..room]) {
         Ok(Received::Bytes(len)) => {
             client.last_active = server.clock.now();
             server.stats.count_read(len, client.kind == Kind::Primary);
@@ -127,11 +149,21 @@ fn receive<'a>(server: &mut Server, id: ClientId, buffer: &'a mut [u8]) -> &'a [
         Ok(Received::Nothing) => {}
         Ok(Received::Closed) => client.input.is_ended = true,
         Err(error) => {
-            debug!("Error reading from client {}: {error}", client.describe());
+            let level =
+                if error.kind() == io::ErrorKind::InvalidData { Level::Info } else { Level::Debug };
+            log!(level, "Error reading from client {}: {error}", client.describe());
             client.input.is_ended = true;
         }
     }
     &[]
+}
+
+#[inline]
+fn input_room(server: &Server, client: &Client) -> usize {
+    match server.access.is_authenticated(&client.session) {
+        true => READ_BYTES,
+        false => STRANGER_INPUT_BYTES.saturating_sub(client.input.pending().len()),
+    }
 }
 
 /// Why a client's requests stopped running.
@@ -152,6 +184,17 @@ fn decide_next(server: &mut Server, id: ClientId, stop: Stop) {
         warn!("Closing client that reached max query buffer length: {}", client.describe());
         server.stats.query_limit_disconnections += 1;
         server.clients.close(id);
+    } else if input_room(server, client) == 0 {
+        if stop == Stop::OutOfInput {
+            refuse(
+                server,
+                id,
+                None,
+                Error::new("ERR Protocol error: unauthenticated request is too long"),
+            );
+            server.clients[id].input = Default::default();
+            server.clients.close_after_reply(id);
+        }
     } else if stop == Stop::Yielded || (is_readable && !client.input.is_ended) {
         server.clients.schedule(id);
     } else if client.input.is_ended && client.wait.is_some() {
@@ -212,14 +255,18 @@ fn run_requests(
 #[inline]
 fn may_run(server: &Server, id: ClientId) -> bool {
     let client = &server.clients[id];
+    let unsent_len = client.output.unsent_len();
     client.is_runnable()
-        && (client.output.unsent_len() < BACK_PRESSURE_BYTES || has_limit(server, client))
+        && (unsent_len < STRANGER_OUTPUT_BYTES
+            || server.access.is_authenticated(&client.session)
+                && (unsent_len < BACK_PRESSURE_BYTES || has_limit(server, client)))
 }
 
 /// An output limit that the operator has set takes the place of back-pressure, until it is passed.
 #[cold]
 fn has_limit(server: &Server, client: &Client) -> bool {
-    client.output.unsent_len() < client.output_limit(&server.config).hard_bytes
+    let for_all = server.config.maxmemory_clients.bytes(server.config.maxmemory);
+    client.output.unsent_len() < client.output_limit(&server.config).hard_bytes.max(for_all)
 }
 
 /// Returns `false` if the request is postponed.

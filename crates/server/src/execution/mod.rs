@@ -22,7 +22,7 @@ pub(crate) use self::outbox::{Destination, Outbox};
 use crate::client::{ClientId, Replies};
 use crate::server::Server;
 use crate::table::Row;
-use crate::{blocking, persistence};
+use crate::{blocking, persistence, scripts, tracking};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
@@ -50,14 +50,16 @@ pub(crate) fn submit(
     row: Option<&'static Row>,
     request: &Request<'_>,
 ) -> bool {
-    let client = &mut server.clients[id];
-    client.last_command = row;
-    let reply_start = client.output.end();
-    match admit::admit(server, id, row, request.args) {
+    server.clients[id].last_command = row;
+    let admission = admit::admit(server, id, row, request.args);
+    // Eviction may have pushed messages, which are no part of the reply.
+    let reply_start = server.clients[id].output.end();
+    match admission {
         Ok(Admission::Run(row)) => _ = run_unit(server, id, row, request),
         Ok(Admission::Queue(row)) => {
+            let flags = scripts::flags_of(server, row, request.args);
             let client = &mut server.clients[id];
-            client.transaction.queue(row, request.args);
+            client.transaction.queue(row, flags, request.args);
             client.reply().simple("QUEUED");
         }
         Ok(Admission::Postpone) => return false,
@@ -67,6 +69,10 @@ pub(crate) fn submit(
         silence(server, id, row, reply_start);
     }
     server.clients[id].output.append_deferred_pushes();
+    if !server.tracking.is_empty() {
+        server.tracking.end_request(&server.clients, id, row);
+        tracking::limit_table(server);
+    }
     if server.blocked.has_ready_keys() && !server.scripts.is_running() {
         blocking::serve_ready_keys(server);
     }

@@ -16,6 +16,8 @@ pub(super) fn clients(server: &mut Server, report: &mut Report) {
     let largest_output = clients().map(|client| client.output.capacity()).max();
     report.add("client_recent_max_output_buffer", largest_output.unwrap_or(0));
     report.add("blocked_clients", server.waits.len());
+    report.add("tracking_clients", server.tracking.client_count());
+    report.absent(&["cluster_connections"]);
     report.add("pubsub_clients", server.pubsub.client_count());
     let (watchers, watched_keys) = server.watches.counts();
     report.add("watching_clients", watchers);
@@ -33,18 +35,36 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
     report.add("sync_partial_ok", syncs.partial);
     report.add("sync_partial_err", syncs.partial_refused);
     report.add("expired_keys", stats.expired_keys);
+    report.decimal("expired_stale_perc", 100.0 * server.expiry.stale_share);
     report.add("expired_time_cap_reached_count", stats.expiry_slices_cut_short);
     report.add("expire_cycle_cpu_milliseconds", stats.expiry_time.as_millis());
     report.add("evicted_scripts", server.scripts.evicted_count());
     report.add("evicted_keys", stats.evicted_keys);
+    report.add("evicted_clients", stats.evicted_clients);
+    let over_limit_for = server.memory.over_limit_for(server.clock.now());
+    report
+        .add("total_eviction_exceeded_time", (stats.time_over_limit + over_limit_for).as_millis());
+    report.add("current_eviction_exceeded_time", over_limit_for.as_millis());
     let (hits, misses) = server.store.effects.hits_and_misses();
     report.add("keyspace_hits", hits);
     report.add("keyspace_misses", misses);
     report.add("pubsub_channels", server.pubsub.names(Topic::Channel).len());
     report.add("pubsub_patterns", server.pubsub.names(Topic::Pattern).len());
     report.add("pubsubshard_channels", server.pubsub.names(Topic::ShardChannel).len());
-    report.add("latest_fork_usec", 0);
-    report.add("total_forks", 0);
+    report.absent(&[
+        "latest_fork_usec",
+        "total_forks",
+        "migrate_cached_sockets",
+        "active_defrag_hits",
+        "active_defrag_misses",
+        "active_defrag_key_hits",
+        "active_defrag_key_misses",
+        "total_active_defrag_time",
+        "current_active_defrag_time",
+        "io_threaded_reads_processed",
+        "io_threaded_writes_processed",
+    ]);
+    server.tracking.report(report);
     report.add("slave_expires_tracked_keys", server.expiry.own_key_count());
     report.add("unexpected_error_replies", stats.unexpected_errors);
     report.add("total_error_replies", stats.error_replies);
@@ -56,6 +76,14 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
     report.add("eventloop_cycles", stats.totals.turns);
     report.add("eventloop_duration_sum", stats.totals.turn_ns / 1000);
     report.add("instantaneous_eventloop_cycles_per_sec", stats.rate(|totals| totals.turns) as u64);
+    report.add("eventloop_duration_cmd_sum", stats.command_ns() / 1000);
+    let turn_ns = stats.rate(|totals| totals.turn_ns) / stats.rate(|totals| totals.turns).max(1.0);
+    report.add("instantaneous_eventloop_duration_usec", turn_ns as u64 / 1000);
+    let (grown, shrunk) = stats.reply_buffer_changes;
+    report.add("reply_buffer_shrinks", shrunk);
+    report.add("reply_buffer_expands", grown);
+    let restores = server.commands.find_by_full_name(b"restore").map(|row| stats.of(row).calls);
+    report.add("dump_payload_sanitizations", restores.unwrap_or(0));
     server.access.report(report);
 }
 

@@ -51,6 +51,9 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         Spec::new("time", 1, "", "Returns the Unix time, in seconds and microseconds.")
             .flags(Flags::ANY_TIME | Flags::FAST)
             .serve(time),
+        Spec::new("lolwut", -1, "[VERSION version]", "Returns the version, with a crown.")
+            .flags(Flags::READONLY | Flags::FAST)
+            .serve(lolwut),
     ]
 }
 
@@ -63,6 +66,11 @@ impl Report {
 
     pub fn flag(&mut self, name: &str, value: bool) {
         self.add(name, u8::from(value));
+    }
+
+    /// Fields that dashboards read, and that count what never happens here.
+    pub fn absent(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| self.add(name, 0));
     }
 
     pub fn decimal(&mut self, name: &str, value: f64) {
@@ -121,8 +129,19 @@ fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     Ok(())
 }
 
+fn lolwut(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    if let [word, version, ..] = args[1..]
+        && word.is("VERSION")
+    {
+        version.integer()?;
+    }
+    let text = format!("|\\/\\/|\n|____|\nRegent ver. {}\n", crate::VERSION);
+    server.clients[id].reply().text(text);
+    Ok(())
+}
+
 fn time(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    let now_us = server.clock.unix_us();
+    let now_us = server.scripts.frozen_unix_us().unwrap_or(server.clock.unix_us());
     let parts = [now_us / 1_000_000, now_us % 1_000_000];
     server.clients[id].reply().bulks(parts.map(|part| part.to_string()));
     Ok(())

@@ -19,10 +19,11 @@ pub(super) fn server(server: &mut Server, report: &mut Report) {
     report.add("os", parts.map(|part| part.to_string_lossy()).join(" "));
     report.add("arch_bits", usize::BITS);
     report.add("multiplexing_api", "epoll");
+    report.add("monotonic_clock", "POSIX clock_gettime");
     report.add("process_id", std::process::id());
     report.add("process_supervised", config.supervised.as_str());
     report.add("run_id", &identity.run_id);
-    report.add("tcp_port", config.port);
+    report.add("tcp_port", crate::network::main_port(config));
     report.add("server_time_usec", server.clock.unix_us());
     let uptime_secs = (now - identity.started).as_secs();
     report.add("uptime_in_seconds", uptime_secs);
@@ -33,6 +34,15 @@ pub(super) fn server(server: &mut Server, report: &mut Report) {
     report.add("executable", identity.executable.display());
     report.add("config_file", identity.config_file.clone().unwrap_or_default().display());
     report.flag("io_threads_active", false);
+    let binds: String = config.bind.iter().map(|address| format!("bind={address},")).collect();
+    let socket =
+        config.unixsocket.as_ref().map(|path| format!("name=unix,bind={}", path.display()));
+    let on_port = |name, port| (port != 0).then(|| format!("name={name},{binds}port={port}"));
+    for (index, listener) in
+        [on_port("tcp", config.port), socket, on_port("tls", config.tls_port)].iter().enumerate()
+    {
+        listener.iter().for_each(|listener| report.add(format_args!("listener{index}"), listener));
+    }
     if let Some(left) = server.shutdown.time_left(now) {
         report.add("shutdown_in_milliseconds", left.as_millis());
     }

@@ -3,6 +3,7 @@
 use commands::{KeySpec, KeysBegin, KeysExtent};
 use resp_codec::ReplyBuf;
 
+use super::syntax;
 use crate::table::Row;
 
 pub(super) fn info(reply: &mut ReplyBuf, row: &Row) {
@@ -27,9 +28,15 @@ pub(super) fn docs(reply: &mut ReplyBuf, rows: &[&Row]) {
     reply.map(rows.len());
     for row in rows {
         reply.bulk(row.spec.name);
-        reply.map(2 + usize::from(!row.subcommands.is_empty()));
+        let arguments = syntax::parse(row.spec.syntax);
+        reply
+            .map(2 + usize::from(!arguments.is_empty()) + usize::from(!row.subcommands.is_empty()));
         for word in ["summary", row.spec.summary, "group", row.spec.group] {
             reply.bulk(word);
+        }
+        if !arguments.is_empty() {
+            reply.bulk("arguments");
+            syntax::describe(reply, &arguments);
         }
         if !row.subcommands.is_empty() {
             reply.bulk("subcommands");

@@ -2,6 +2,7 @@
 
 mod describe;
 mod manual;
+mod syntax;
 
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, reply_help};
 use resp_codec::glob;
@@ -23,7 +24,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         row("command", -1, "", "Describes every command.").serve(info),
         row("command|count", 2, "", "Counts the commands.").serve(count),
         row("command|info", -2, names, "Gives commands' arity, flags and keys.").serve(info),
-        row("command|docs", -2, names, "Gives commands' summaries.").serve(docs),
+        row("command|docs", -2, names, "Gives commands' summaries and arguments.").serve(docs),
         row("command|list", -2, filters, "Lists the names of commands.").serve(list),
         row("command|getkeys", -3, request, "Finds the keys in a request.")
             .serve(|server, id, args| get_keys(server, id, &args[2..], false)),
@@ -37,7 +38,12 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 pub(crate) fn help_row(name: &'static str) -> ServerCommand {
     let in_sentinel = matches!(name, "acl|help" | "client|help" | "sentinel|help");
     let flags = if in_sentinel { Flags::ANY_TIME | Flags::SENTINEL } else { Flags::ANY_TIME };
-    Spec::new(name, 2, "", "Lists the subcommands.").flags(flags).serve(help)
+    let category = match name {
+        "client|help" => Categories::CONNECTION,
+        "script|help" | "function|help" => Categories::SCRIPTING,
+        _ => Categories::empty(),
+    };
+    Spec::new(name, 2, "", "Lists the subcommands.").flags(flags).acl(category).serve(help)
 }
 
 fn help(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {

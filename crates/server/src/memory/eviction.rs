@@ -7,6 +7,7 @@ use config::MaxmemoryPolicy::*;
 use keyspace::{Entry, UnixMs, UsagePolicy};
 
 use crate::execution;
+use crate::latency::Event;
 use crate::server::Server;
 
 /// Evicts for one slice of time. Returns false if memory is over the limit and will stay so.
@@ -14,30 +15,50 @@ pub(super) fn make_room(server: &mut Server) -> bool {
     server.memory.is_evicting = false;
     let leaves_it_to_primary =
         server.replication.is_replica() && server.config.replica_ignore_maxmemory;
-    if !is_over_limit(server) || leaves_it_to_primary || server.persistence.is_loading() {
+    if excess_bytes(server) == 0 || leaves_it_to_primary || server.persistence.is_loading() {
+        note_relief(server);
         return true;
     }
+    server.memory.over_limit_since.get_or_insert(server.clock.now());
     if server.pauses.is_paused() {
         return true;
     }
     server.store.freeze_time(server.clock.unix_ms());
     let deadline = server.clock.after(slice(server.config.maxmemory_eviction_tenacity));
-    while is_over_limit(server) {
+    let started_ns = server.clock.elapsed_ns();
+    // Only what the keys give back counts. The messages about them take memory too, but not for long.
+    let mut excess = excess_bytes(server);
+    while excess > 0 {
         let Some((db, key)) = choose(server) else { return false };
-        evict(server, db, &key);
+        excess = excess.saturating_sub(evict(server, db, &key));
         server.clock.advance();
         if server.clock.now() >= deadline {
             server.memory.is_evicting = true;
             break;
         }
     }
+    server.latency.observe(Event::Eviction, server.clock.elapsed_ns() - started_ns, &server.clock);
+    if !server.memory.is_evicting {
+        note_relief(server);
+    }
     true
 }
 
 #[inline]
-fn is_over_limit(server: &Server) -> bool {
+fn note_relief(server: &mut Server) {
+    if let Some(since) = server.memory.over_limit_since.take() {
+        server.stats.time_over_limit += server.clock.now() - since;
+    }
+}
+
+#[inline]
+fn excess_bytes(server: &Server) -> usize {
     let (used, limit) = (server.memory.used(), server.config.maxmemory);
-    limit != 0 && used > limit && used.saturating_sub(super::exempt_bytes(server)) > limit
+    if limit == 0 || used <= limit {
+        0
+    } else {
+        (used - limit).saturating_sub(super::exempt_bytes(server))
+    }
 }
 
 /// Half a millisecond at the default of 10, doubling with every five steps above it.
@@ -87,15 +108,23 @@ fn disuse(entry: &Entry, policy: UsagePolicy, now: UnixMs) -> u64 {
 }
 
 /// The value is freed here and now: a gauge that lagged would have more keys evicted than needed.
-fn evict(server: &mut Server, db: usize, key: &[u8]) {
+/// Returns how many bytes that was.
+fn evict(server: &mut Server, db: usize, key: &[u8]) -> usize {
+    let (gauge, mut freed) = (server.memory.gauge, 0);
     let verb: &[u8] = if server.config.lazyfree_lazy_eviction { b"UNLINK" } else { b"DEL" };
     let was_live = execution::with_db(server, db, |db, effects| {
-        let Some(at) = db.find(key) else { return false };
-        drop(db.take(at));
+        let before = gauge.used();
+        let was_live = db.find(key).map(|at| db.take(at)).is_some();
+        freed = before.saturating_sub(gauge.used());
+        if !was_live {
+            return false;
+        }
         effects.wrote(key, Class::EVICTED, "evicted");
         effects.replicate(&[verb, key]);
         true
     });
     server.stats.evicted_keys += u64::from(was_live);
     execution::finish_own_writes(server);
+    // A snapshot may hold on to the value, and then each key must still count for something.
+    freed.max(key.len() + 1)
 }

@@ -1,15 +1,18 @@
 //! The allocator's count of bytes in use, cheap enough to read for every request.
 
+use std::ffi::CStr;
 use std::fs;
+use std::ptr::null_mut;
 
 use tikv_jemalloc_ctl::thread::{ThreadLocal, allocatedp, deallocatedp};
-use tikv_jemalloc_ctl::{Result, epoch, stats};
+use tikv_jemalloc_ctl::{Result, epoch, stats, stats_print};
 
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 /// The total over all threads is slow to get, so it is read rarely. In between, the loop thread's
 /// own counters, which cost nothing, say how it has moved.
+#[derive(Clone, Copy)]
 pub(super) struct Gauge {
     allocated: ThreadLocal<u64>,
     freed: ThreadLocal<u64>,
@@ -31,6 +34,8 @@ impl Gauge {
     }
 
     pub fn refresh(&mut self) {
+        // The total would count what this thread has freed and the allocator keeps at hand for it.
+        control(c"thread.tcache.flush");
         if let Ok(total) = epoch::advance().and_then(|_| stats::allocated::read()) {
             self.base = (total as u64).wrapping_sub(self.balance());
         }
@@ -43,6 +48,32 @@ impl Gauge {
         // that thread, and is kept in no thread-local, so no destructor reads it.
         unsafe { self.allocated.get().wrapping_sub(self.freed.get()) }
     }
+}
+
+/// The bytes that the allocator has handed out, those in pages that are partly in use, and those
+/// that it has not given back. They are as of the last [`Gauge::refresh`].
+pub(super) fn allocator_bytes() -> [usize; 3] {
+    [stats::allocated::read(), stats::active::read(), stats::resident::read()]
+        .map(Result::unwrap_or_default)
+}
+
+pub(super) fn allocator_report() -> Vec<u8> {
+    let mut text = Vec::new();
+    stats_print::stats_print(&mut text, stats_print::Options::default())
+        .expect("a Vec takes any write");
+    text
+}
+
+/// Gives unused pages back now. Returns whether that worked.
+pub(super) fn purge() -> bool {
+    // This index stands for all arenas.
+    control(c"arena.4096.purge")
+}
+
+#[allow(unsafe_code)]
+fn control(name: &CStr) -> bool {
+    // SAFETY: the name ends in NUL, and there is no buffer for the allocator to read or write.
+    unsafe { tikv_jemalloc_sys::mallctl(name.as_ptr(), null_mut(), null_mut(), null_mut(), 0) == 0 }
 }
 
 pub(super) fn resident_bytes() -> usize {

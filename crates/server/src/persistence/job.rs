@@ -18,6 +18,8 @@ use crate::server::Server;
 pub(super) struct Job {
     pub purpose: Purpose,
     pub started: Instant,
+    /// The most that has waited for the encoder at once.
+    pub peak_bytes: usize,
     snapshot: Snapshot,
 }
 
@@ -95,7 +97,8 @@ pub(super) fn begin(
     let (keyspace, waker) =
         (has_keys.then_some(&mut server.store.keyspace), server.event_loop.handle().waker());
     let snapshot = Snapshot::begin(keyspace, &mut server.persistence.lane, control, waker, work)?;
-    server.persistence.job = Some(Job { purpose, started: server.clock.now(), snapshot });
+    server.persistence.job =
+        Some(Job { purpose, started: server.clock.now(), peak_bytes: 0, snapshot });
     Ok(())
 }
 
@@ -119,7 +122,11 @@ pub(crate) fn stream_to_replicas(
 
 pub(super) fn poll(server: &mut Server) {
     let Some(job) = &mut server.persistence.job else { return };
-    let Some(outcome) = job.snapshot.advance(&mut server.store.keyspace) else { return };
+    let outcome = job.snapshot.advance(&mut server.store.keyspace);
+    job.peak_bytes = job.peak_bytes.max(job.queued_bytes());
+    let Some(outcome) = outcome else { return };
+    server.persistence.last_peak_bytes[usize::from(job.purpose == Purpose::Rewrite)] =
+        job.peak_bytes;
     let (purpose, took) = (job.purpose, server.clock.now() - job.started);
     server.persistence.job = None;
     match (purpose, &outcome) {

@@ -46,6 +46,8 @@ pub(crate) struct Persistence {
     /// The newest format that whatever made the data is known to read.
     inherited_version: Version,
     last_load: loading::Summary,
+    /// The extra memory of the last save, and of the last AOF rewrite.
+    last_peak_bytes: [usize; 2],
 }
 
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
@@ -61,6 +63,7 @@ impl Persistence {
             aof: Aof::default(),
             inherited_version: Version::V11,
             last_load: Default::default(),
+            last_peak_bytes: [0; 2],
         }
     }
 

@@ -12,6 +12,14 @@ pub(crate) fn report(server: &mut Server, report: &mut Report) {
     loading::report(server, report);
     let (keys_done, keys_total) = job.as_ref().map_or((0, 0), Job::progress);
     report.add("current_cow_size", job.as_ref().map_or(0, Job::queued_bytes));
+    report.add("current_cow_peak", job.as_ref().map_or(0, |job| job.peak_bytes));
+    report.add("rdb_last_cow_size", server.persistence.last_peak_bytes[0]);
+    report.add("aof_last_cow_size", server.persistence.last_peak_bytes[1]);
+    report.absent(&[
+        "current_cow_size_age",
+        "module_fork_in_progress",
+        "module_fork_last_cow_size",
+    ]);
     report.decimal("current_fork_perc", 100.0 * keys_done as f64 / keys_total.max(1) as f64);
     report.add("current_save_keys_processed", keys_done);
     report.add("current_save_keys_total", keys_total);

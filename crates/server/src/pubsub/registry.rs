@@ -6,17 +6,24 @@ use commands::Class;
 use config::KeyspaceEvents;
 use resp_codec::{ReplyBuf, glob};
 
-use crate::client::{ClientId, Clients};
+use crate::client::{ClientId, Clients, indexed_bytes};
 
 #[derive(Debug, Default)]
 pub(crate) struct PubSub {
     /// Indexed by [`Topic`].
     subscribers: [HashMap<Vec<u8>, BTreeSet<ClientId>>; 3],
-    subscriptions: HashMap<ClientId, [BTreeSet<Vec<u8>>; 3]>,
+    subscriptions: HashMap<ClientId, Subscriptions>,
     pub(super) events: KeyspaceEvents,
     pub(super) classes: Class,
     /// A message is encoded once, however many receive it.
     message: ReplyBuf,
+}
+
+#[derive(Debug, Default)]
+struct Subscriptions {
+    /// Indexed by [`Topic`].
+    names: [BTreeSet<Vec<u8>>; 3],
+    bytes: usize,
 }
 
 /// The three kinds of subscription, each with names of its own.
@@ -78,12 +85,16 @@ impl PubSub {
     }
 
     pub fn names_of(&self, id: ClientId, topic: Topic) -> impl Iterator<Item = &[u8]> {
-        let names = self.subscriptions.get(&id).map(|topics| &topics[topic as usize]);
+        let names = self.subscriptions.get(&id).map(|own| &own.names[topic as usize]);
         names.into_iter().flatten().map(Vec::as_slice)
     }
 
     pub fn count_of(&self, id: ClientId, topic: Topic) -> usize {
-        self.subscriptions.get(&id).map_or(0, |topics| topics[topic as usize].len())
+        self.subscriptions.get(&id).map_or(0, |own| own.names[topic as usize].len())
+    }
+
+    pub fn bytes_of(&self, id: ClientId) -> usize {
+        self.subscriptions.get(&id).map_or(0, |own| own.bytes)
     }
 
     pub(super) fn has_any(&self, id: ClientId) -> bool {
@@ -91,16 +102,20 @@ impl PubSub {
     }
 
     pub(super) fn subscribe(&mut self, id: ClientId, topic: Topic, name: &[u8]) {
-        self.subscriptions.entry(id).or_default()[topic as usize].insert(name.to_vec());
+        let own = self.subscriptions.entry(id).or_default();
+        if own.names[topic as usize].insert(name.to_vec()) {
+            own.bytes += indexed_bytes(name);
+        }
         self.subscribers[topic as usize].entry(name.to_vec()).or_default().insert(id);
     }
 
     pub(super) fn unsubscribe(&mut self, id: ClientId, topic: Topic, name: &[u8]) {
-        let Some(topics) = self.subscriptions.get_mut(&id) else { return };
-        if !topics[topic as usize].remove(name) {
+        let Some(own) = self.subscriptions.get_mut(&id) else { return };
+        if !own.names[topic as usize].remove(name) {
             return;
         }
-        if topics.iter().all(BTreeSet::is_empty) {
+        own.bytes -= indexed_bytes(name);
+        if own.names.iter().all(BTreeSet::is_empty) {
             self.subscriptions.remove(&id);
         }
         let by_name = &mut self.subscribers[topic as usize];

@@ -1,7 +1,7 @@
 //! The connection to the primary. Once it carries commands, it becomes a client like any other.
 
-use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::net::SocketAddr;
+use std::time::Instant;
 use std::{io, mem};
 
 use bytes::Bytes;
@@ -11,6 +11,7 @@ use replication::Address;
 use super::carry_out;
 use crate::access::Session;
 use crate::client::{ClientId, Kind, Socket};
+use crate::network;
 use crate::persistence::{self, SyncIntake};
 use crate::server::{Owner, Server};
 
@@ -61,7 +62,10 @@ impl Link {
         let State::Opening { connection, is_established, unsent } = &self.state else {
             return false;
         };
-        let can_write = *is_established && connection.is_writable() && !unsent.is_empty();
+        let can_write = *is_established
+            && !connection.is_handshaking()
+            && connection.is_writable()
+            && !unsent.is_empty();
         can_write || (connection.is_readable() && self.wants_input(machine))
     }
 
@@ -205,12 +209,8 @@ fn resolve(server: &mut Server) -> io::Result<()> {
         // Each attempt takes the name's next address, since the primary may listen on only one.
         let ips = resolution.map_err(io::Error::other)?;
         let address = SocketAddr::new(ips[(attempt - 1) % ips.len()], port);
-        let source = config.bind_source_addr.as_deref().map(str::parse::<IpAddr>).transpose();
-        let mut connection = Connection::connect(address, source.map_err(io::Error::other)?)?;
-        connection.register(server.event_loop.handle(), Owner::Replication.token(0))?;
-        if config.tcp_keepalive != 0 {
-            connection.set_keepalive(Duration::from_secs(config.tcp_keepalive))?;
-        }
+        let (token, handle) = (Owner::Replication.token(0), server.event_loop.handle());
+        let connection = network::dial(address, token, config, &server.tls, handle)?;
         link.state = State::Opening { connection, is_established: false, unsent: Vec::new() };
     }
     Ok(())

@@ -26,7 +26,7 @@ use self::overflow::Overflow;
 use self::replicas::{Feed, Transfer};
 pub(crate) use self::replicas::{handle_snapshot_outcome, send_streams};
 use self::waiting::Waiter;
-use crate::client::{ClientId, Kind};
+use crate::client::{ClientId, Clients, Kind};
 use crate::info::Report;
 use crate::logging::{self, Role};
 use crate::pause::{self, Purpose};
@@ -118,9 +118,11 @@ impl Replication {
     }
 
     /// The stream's memory in all, and the part of it that only lagging replicas need.
-    pub fn memory_bytes(&self) -> (usize, usize) {
+    pub fn memory_bytes(&self, clients: &Clients) -> (usize, usize) {
         let (total, excess) = self.machine.memory_bytes();
-        (total as usize, excess as usize)
+        let windows: usize =
+            self.feeds.values().map(|feed| clients[feed.id].output.capacity()).sum();
+        (total as usize + windows, excess as usize + windows)
     }
 
     pub fn sync_counts(&self) -> SyncCounts {
@@ -317,6 +319,7 @@ fn handle_role_change(server: &mut Server) {
     logging::set_role(if primary.is_some() { Role::Replica } else { Role::Primary });
     let was_primary = server.config.replicaof.is_none();
     server.config.replicaof = primary.map(|Address { host, port }| HostPort { host, port });
+    server.oom_score.apply(&server.config).unwrap_or_else(|cause| warn!("{cause}"));
     if was_primary && server.replication.is_replica() {
         waits::handle_demotion(server);
     }
@@ -349,7 +352,7 @@ fn machine_config(config: &Config) -> replication::Config {
         credentials: config.primaryauth.clone().map(credentials),
         announced_host: config.replica_announce_ip.clone(),
         announced_port: if config.replica_announce_port == 0 {
-            config.port
+            crate::network::group_port(config)
         } else {
             config.replica_announce_port
         },

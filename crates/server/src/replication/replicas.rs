@@ -19,7 +19,7 @@ use crate::server::Server;
 
 /// What is kept for one replica.
 pub(super) struct Feed {
-    id: ClientId,
+    pub id: ClientId,
     heard_at: Instant,
     /// The file that it is being sent, and how much of it is left.
     file: Option<(Receiver<Bytes>, u64)>,

@@ -58,6 +58,8 @@ pub(super) fn commands() -> Vec<ServerCommand> {
     ]
 }
 
+const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
+
 type Find = fn(&mut Server, &[u8]) -> Result<(Script, Language)>;
 
 fn run(
@@ -68,6 +70,11 @@ fn run(
     is_read_only: bool,
 ) -> Result {
     crate::observation::show_script(server, id, request);
+    if request[0].get(4..7).is_some_and(|suffix| suffix.is("SHA"))
+        && Sha::parse(request[1]).is_none()
+    {
+        return Err(NO_SCRIPT);
+    }
     let key_count = match request[2].integer() {
         Err(_) if request[0].to_ascii_lowercase().starts_with(b"fcall") => {
             return Err(Error::new("ERR Bad number of keys provided"));
@@ -92,7 +99,7 @@ fn compile(server: &mut Server, source: &[u8]) -> Result<(Script, Language)> {
 
 fn cached(server: &mut Server, sha: &[u8]) -> Result<(Script, Language)> {
     let script = Sha::parse(sha).and_then(|sha| server.scripts.cache.get(sha));
-    Ok((script.ok_or(Error::new("NOSCRIPT No matching script. Please use EVAL."))?, Language::Eval))
+    Ok((script.ok_or(NO_SCRIPT)?, Language::Eval))
 }
 
 fn function(server: &mut Server, name: &[u8]) -> Result<(Script, Language)> {

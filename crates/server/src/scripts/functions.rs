@@ -88,7 +88,12 @@ fn restore(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     }
     for source in dump::restore_functions(args[2]).map_err(|error| format!("ERR {error}"))? {
         let (mut loader, limits) = loader(server, id);
-        libraries.load(&source, on_conflict, &mut loader, limits).map_err(refusal)?;
+        let loaded = libraries.load(&source, on_conflict, &mut loader, limits);
+        // Here the peers do not quote the name of a library that exists already.
+        loaded.map_err(|error| match error.to_string() {
+            text if text.ends_with("' already exists") => text.replace('\'', ""),
+            text => text,
+        })?;
     }
     if flushes {
         server.scripts.clear_libraries();

@@ -48,8 +48,10 @@ pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Resu
     admit_script(server, call)?;
     let (id, started) = (prepare_client(server, call.caller), server.clock.now());
     let running = Running {
+        caller: call.caller,
         language: call.language,
         started,
+        started_unix_us: server.clock.unix_us(),
         has_written: false,
         is_killed: false,
         busy_with: None,
@@ -112,7 +114,7 @@ impl Runner<'_> {
         if !row.spec.accepts_arg_count(args.len()) {
             return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
         }
-        if row.has(Flags::NOSCRIPT) {
+        if row.has(Flags::NOSCRIPT) && !self.server.debug.lets_script_run(row, args) {
             return Err(Error::new("ERR This Redis command is not allowed from script"));
         }
         if !row.has(Flags::STALE) && replication::admit_read(self.server).is_err() {

@@ -29,8 +29,11 @@ pub(crate) struct Scripts {
 }
 
 struct Running {
+    caller: ClientId,
     language: Language,
     started: Instant,
+    /// A script sees one instant of the clock.
+    started_unix_us: i64,
     has_written: bool,
     is_killed: bool,
     /// The script's name and its request, for `FUNCTION STATS`, once other clients are served.
@@ -66,6 +69,15 @@ impl Scripts {
         self.running.is_some()
     }
 
+    /// The client whose script is running.
+    pub fn caller(&self) -> Option<ClientId> {
+        self.running.as_ref().map(|running| running.caller)
+    }
+
+    pub fn frozen_unix_us(&self) -> Option<i64> {
+        self.running.as_ref().map(|running| running.started_unix_us)
+    }
+
     /// The source of every library, to be stored with the data.
     pub fn library_sources(&self) -> Vec<Vec<u8>> {
         self.libraries
@@ -87,9 +99,18 @@ impl Scripts {
         report.add("used_memory_vm_eval", eval_bytes);
         report.add("used_memory_vm_functions", function_bytes);
         report.size("used_memory_vm_total", eval_bytes + function_bytes);
+        let (index_bytes, source_bytes) = self.overhead_bytes();
+        report.add("used_memory_scripts_eval", index_bytes);
+        report.add("used_memory_functions", source_bytes);
+        report.size("used_memory_scripts", index_bytes + source_bytes);
         report.add("number_of_cached_scripts", self.cache.count());
         report.add("number_of_functions", self.libraries.function_count());
         report.add("number_of_libraries", self.libraries.iter().len());
+    }
+
+    /// What is kept outside the interpreters: for cached scripts, and for libraries.
+    pub fn overhead_bytes(&self) -> (usize, usize) {
+        (self.cache.index_bytes(), self.libraries.iter().map(|library| library.source.len()).sum())
     }
 
     pub fn evicted_count(&self) -> u64 {
@@ -133,9 +154,8 @@ pub(crate) fn add_libraries(server: &mut Server, sources: Vec<Vec<u8>>) {
     }
 }
 
-/// Whether a request runs a script that has promised not to write, which no write pause holds.
-#[cold]
-pub(crate) fn is_read_only(server: &mut Server, row: &Row, args: Args<'_>) -> bool {
+/// A request's flags. A script that has promised not to write is held by no write pause.
+pub(crate) fn flags_of(server: &mut Server, row: &Row, args: Args<'_>) -> Flags {
     let scripts = &mut server.scripts;
     let flags = match row.spec.name {
         "eval" => scripting::shebang_flags(args[1]).ok().flatten(),
@@ -143,7 +163,10 @@ pub(crate) fn is_read_only(server: &mut Server, row: &Row, args: Args<'_>) -> bo
         "fcall" => scripts.libraries.function(args[1]).and_then(|script| script.flags()),
         _ => None,
     };
-    flags.is_some_and(|flags| flags.contains(scripting::Flags::NO_WRITES))
+    match flags.is_some_and(|flags| flags.contains(scripting::Flags::NO_WRITES)) {
+        true => row.spec.flags - Flags::MAY_REPLICATE,
+        false => row.spec.flags,
+    }
 }
 
 fn kill(server: &mut Server, id: ClientId, language: Language) -> Result {

@@ -1,12 +1,11 @@
 //! A Sentinel's connections to servers and to other Sentinels.
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::{IpAddr, SocketAddr};
+
 use std::{io, mem};
 
-use config::Config;
-use event_loop::{Connection, Handle, Readiness, Received};
-use log::debug;
+use event_loop::{Connection, Readiness, Received, Token};
+use log::{debug, warn};
 use resp_codec::Frame;
 use sentinel::{ConnectionId, Sentinel, Time};
 
@@ -21,6 +20,7 @@ pub(super) struct Links {
     to_read: BTreeSet<usize>,
     to_write: BTreeSet<usize>,
     buffer: Vec<u8>,
+    reported: BTreeSet<String>,
 }
 
 struct Link {
@@ -39,14 +39,10 @@ impl Links {
     pub fn connect(
         &mut self,
         id: ConnectionId,
-        to: SocketAddr,
-        config: &Config,
-        handle: &Handle,
+        dial: impl FnOnce(Token) -> io::Result<Connection>,
     ) -> io::Result<()> {
-        let source = config.bind_source_addr.as_deref().map(str::parse::<IpAddr>).transpose();
-        let mut connection = Connection::connect(to, source.map_err(io::Error::other)?)?;
         self.last_index += 1;
-        connection.register(handle, Owner::Sentinel.token(self.last_index))?;
+        let connection = dial(Owner::Sentinel.token(self.last_index))?;
         self.indexes.insert(id, self.last_index);
         self.links.insert(
             self.last_index,
@@ -108,9 +104,16 @@ impl Links {
         }
     }
 
+    /// A bad certificate fails each attempt in the same way, several times a second.
+    fn is_news(&mut self, error: &io::Error) -> bool {
+        self.reported.insert(error.to_string())
+    }
+
     fn fail(&mut self, now: Time, index: usize, error: &io::Error, machine: &mut Sentinel) {
         let Link { id, is_established, .. } = self.links[&index];
-        if is_established {
+        if error.kind() == io::ErrorKind::InvalidData && self.is_news(error) {
+            warn!("Lost a link: {error}");
+        } else if is_established {
             debug!("Lost a link: {error}");
         }
         self.close(id);

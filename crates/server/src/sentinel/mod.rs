@@ -23,7 +23,7 @@ use crate::client::ClientId;
 use crate::info::Report;
 use crate::server::{Server, random_seed};
 use crate::start::StartError;
-use crate::{logging, service, settings, shutdown};
+use crate::{logging, network, service, settings, shutdown};
 
 pub(crate) struct Driver {
     machine: Sentinel,
@@ -39,7 +39,7 @@ pub(crate) fn start(server: &mut Server, directives: &[Directive]) -> Result<(),
     let (written, config) = read_config(directives)?;
     let waker = server.event_loop.handle().waker();
     let process = Process {
-        port: server.config.port,
+        port: network::group_port(&server.config),
         password: server.config.requirepass.clone(),
         log_level: server.config.loglevel.as_str(),
         is_executable: scripts::is_executable,
@@ -111,12 +111,13 @@ pub(crate) fn finish_saving(server: &mut Server) {
 }
 
 fn carry_out(server: &mut Server, now: Time, effect: Effect) {
-    let Server { sentinel, config, event_loop, clients, pubsub, .. } = server;
+    let Server { sentinel, config, event_loop, clients, pubsub, tls, .. } = server;
     let Driver { machine, links, resolver, scripts, askers, .. } =
         &mut **sentinel.as_mut().expect("this is a Sentinel");
     match effect {
         Effect::Connect { connection, to } => {
-            if let Err(error) = links.connect(connection, to, config, event_loop.handle()) {
+            let dial = |token| network::dial(to, token, config, tls, event_loop.handle());
+            if let Err(error) = links.connect(connection, dial) {
                 log::debug!("Can't connect to {to}: {error}");
                 machine.handle_disconnected(now, connection);
             }

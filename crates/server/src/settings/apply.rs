@@ -8,23 +8,17 @@ use log::warn;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::server::Server;
-use crate::{listeners, logging, memory, persistence, replication};
+use crate::{logging, memory, network, persistence, replication};
 
 /// For listeners, logs, data files and links to other nodes.
 const RESERVED_DESCRIPTORS: u64 = 32;
 
 /// Refuses settings that would guard something, and that this version cannot honour.
 pub(crate) fn check_support(config: &Config) -> Result<(), String> {
-    let unsupported = [
-        (config.tls_port != 0, "tls-port"),
-        (config.tls_replication, "tls-replication"),
-        (config.unixsocketgroup.is_some(), "unixsocketgroup"),
-        (config.socket_mark_id != 0, "socket-mark-id"),
-    ];
-    match unsupported.iter().find(|(is_set, _)| *is_set) {
-        Some((_, name)) => Err(format!("'{name}' is set, but this version of Regent lacks it")),
-        None => Ok(()),
+    if config.socket_mark_id != 0 {
+        return Err("'socket-mark-id' is set, but Regent does not mark its sockets".into());
     }
+    Ok(())
 }
 
 pub(crate) fn enter_directory(config: &Config) -> Result<(), String> {
@@ -78,16 +72,24 @@ pub(crate) fn derive(server: &mut Server) {
     server.stats.tracks_latency = config.latency_tracking;
     server.access.apply_settings(config);
     memory::apply_settings(config);
+    server.latency.set_threshold_ms(config.latency_monitor_threshold);
+    crate::service::apply_settings(server);
+    crate::client::apply_settings(server);
     persistence::apply_settings(server);
     replication::apply_settings(server);
 }
 
 pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
     match apply {
-        Apply::Listeners => listeners::rebind(server).map_err(|cause| {
-            warn!("{cause}");
-            "Unable to listen on this port or address. Check server logs."
-        })?,
+        Apply::Tls => server.tls = network::Tls::load(&server.config)?,
+        Apply::Listeners => {
+            server.tls = network::Tls::load(&server.config)?;
+            network::rebind(server).map_err(|cause| {
+                warn!("{cause}");
+                "Unable to listen on this port. Failed to bind to specified addresses. Check server logs."
+            })?;
+        }
+        Apply::OomScore => server.oom_score.apply(&server.config)?,
         Apply::Directory => enter_directory(&server.config)?,
         Apply::AppendOnly => persistence::switch_aof(server)?,
         Apply::Log => logging::set_level(server.config.loglevel),

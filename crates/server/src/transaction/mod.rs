@@ -93,15 +93,15 @@ impl Transaction {
         }
     }
 
-    pub fn queue(&mut self, row: &'static Row, args: Args<'_>) {
+    pub fn queue(&mut self, row: &'static Row, flags: Flags, args: Args<'_>) {
         let Self::Open(queue) = self else { unreachable!("commands queue only inside MULTI") };
         if queue.is_spoilt {
             return;
         }
         queue.commands.push((row, args.iter().map(|arg| arg.to_vec()).collect()));
         queue.bytes += args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>();
-        queue.intent.any |= row.spec.flags;
-        queue.intent.all &= row.spec.flags;
+        queue.intent.any |= flags;
+        queue.intent.all &= flags;
     }
 
     pub fn spoil(&mut self) {

@@ -17,6 +17,7 @@ pub(crate) struct Watches {
 struct Watcher {
     keys: Vec<(usize, Vec<u8>)>,
     saw_change: bool,
+    bytes: usize,
 }
 
 impl Watches {
@@ -32,6 +33,10 @@ impl Watches {
 
     pub fn count_for(&self, id: ClientId) -> usize {
         self.watchers.get(&id).map_or(0, |watcher| watcher.keys.len())
+    }
+
+    pub fn bytes_of(&self, id: ClientId) -> usize {
+        self.watchers.get(&id).map_or(0, |watcher| watcher.bytes)
     }
 
     pub fn saw_change(&self, id: ClientId) -> bool {
@@ -67,7 +72,9 @@ impl Watches {
     ) {
         let watchers = self.keys.entry(db).or_default().entry(key.to_vec()).or_default();
         watchers.entry(id).or_insert_with(|| {
-            self.watchers.entry(id).or_default().keys.push((db, key.to_vec()));
+            let watcher = self.watchers.entry(id).or_default();
+            watcher.keys.push((db, key.to_vec()));
+            watcher.bytes += crate::client::indexed_bytes(key);
             exists(&data.databases()[db], key, now)
         });
     }

@@ -197,11 +197,15 @@ pub(super) fn tick(server: &mut Server) {
         |load: &&mut Load| load.hides_data() && now >= load.reported_at + PROGRESS_INTERVAL;
     if let Some(load) = server.persistence.load.as_mut().filter(is_due) {
         load.reported_at = now;
-        match load.progress(now) {
-            (read, 0, _) => info!("Loading: {read} bytes so far"),
+        let status = match load.progress(now) {
+            (read, 0, _) => format!("Loading: {read} bytes so far"),
             (read, total, left_secs) => {
-                info!("Loading: {read} of {total} bytes, about {left_secs} s left")
+                format!("Loading: {read} of {total} bytes, about {left_secs} s left")
             }
+        };
+        info!("{status}");
+        if load.cause == Cause::Start {
+            service::announce_progress(&server.config, &status);
         }
     }
 }
@@ -299,9 +303,10 @@ fn take_over(server: &mut Server, loaded: Loaded) {
 fn replace_keyspace(server: &mut Server, keyspace: Keyspace) {
     server.store.keyspace.replace_data(keyspace);
     server.scripts.clear_libraries();
-    for db in 0..server.config.databases {
-        execution::with_db(server, db, |_, effects| effects.record(Effect::Swapped, &[]));
-    }
+    let databases = 0..server.config.databases;
+    execution::with_db(server, 0, |_, effects| {
+        databases.for_each(|db| effects.in_db(db).record(Effect::Swapped, &[]))
+    });
 }
 
 fn replay(server: &mut Server, file: &str, batch: &Batch) -> Result<(), String> {

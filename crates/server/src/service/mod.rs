@@ -1,4 +1,7 @@
-//! What a service manager sees of the process: its PID file, and its state.
+//! What a service manager sees of the process: its PID file, its title and its state.
+
+mod oom_score;
+mod title;
 
 use std::{fs, process};
 
@@ -6,7 +9,9 @@ use config::{Config, Supervised};
 use log::warn;
 use sd_notify::NotifyState;
 
-use crate::listeners;
+pub(crate) use self::oom_score::OomScore;
+pub(crate) use self::title::Title;
+use crate::network;
 use crate::server::Server;
 
 pub(crate) fn write_pid_file(config: &Config) {
@@ -17,9 +22,20 @@ pub(crate) fn write_pid_file(config: &Config) {
     }
 }
 
+pub(crate) fn apply_settings(server: &Server) {
+    title::update(server);
+}
+
+/// Tells systemd how a long start is going, and keeps it from giving up.
+pub(crate) fn announce_progress(config: &Config, status: &str) {
+    /// Several times the interval at which progress is reported.
+    const MORE_TIME_US: u32 = 30_000_000;
+    notify(config, &[NotifyState::Status(status), NotifyState::ExtendTimeoutUsec(MORE_TIME_US)]);
+}
+
 /// The saved data is loaded, and commands are served.
 pub(crate) fn announce_ready(server: &Server) {
-    listeners::log_readiness(server);
+    network::log_readiness(server);
     notify(
         &server.config,
         &[NotifyState::Status("Ready to accept connections"), NotifyState::Ready],

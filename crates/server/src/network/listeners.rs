@@ -15,6 +15,8 @@ use crate::server::{Owner, Server};
 pub(crate) struct Listeners {
     /// The Unix socket, if there is one, comes first.
     sockets: Vec<Listener>,
+    /// From this index on, the sockets speak TLS.
+    first_tls: usize,
     addresses: Vec<SocketAddr>,
     /// Accepting has failed, as it does without descriptors, and rests until then.
     resting_until: Option<Instant>,
@@ -55,7 +57,8 @@ pub(crate) fn open(server: &mut Server) -> Result<(), String> {
     let config = &server.config;
     if let Some(path) = &config.unixsocket {
         let mode = Some(config.unixsocketperm).filter(|&mode| mode != 0);
-        Listener::unix(path, mode, config.tcp_backlog.cast_signed())
+        let group = config.unixsocketgroup.as_deref().map(find_group).transpose()?;
+        Listener::unix(path, mode, group, config.tcp_backlog.cast_signed())
             .and_then(|listener| add(server, listener))
             .map_err(|error| format!("Failed opening Unix socket: {error}"))?;
     }
@@ -70,13 +73,24 @@ pub(crate) fn open(server: &mut Server) -> Result<(), String> {
 pub(crate) fn rebind(server: &mut Server) -> Result<(), String> {
     server.listeners.sockets.truncate(usize::from(server.config.unixsocket.is_some()));
     server.listeners.addresses.clear();
-    let port = server.config.port;
+    server.listeners.first_tls = usize::MAX;
+    listen_on_all(server, server.config.port, "tcp")?;
+    server.listeners.first_tls = server.listeners.sockets.len();
+    listen_on_all(server, server.config.tls_port, "tls")
+}
+
+fn find_group(name: &str) -> Result<u32, String> {
+    let group = nix::unistd::Group::from_name(name).ok().flatten();
+    Ok(group.ok_or_else(|| format!("unixsocketgroup: there is no group {name:?}"))?.gid.as_raw())
+}
+
+fn listen_on_all(server: &mut Server, port: u16, kind: &str) -> Result<(), String> {
     for name in server.config.bind.clone().iter().filter(|_| port != 0) {
         let host = name.strip_prefix('-').unwrap_or(name);
         let Err(error) = listen(server, host, port) else { continue };
         let is_optional = name.starts_with('-') && error.kind() == ErrorKind::AddrNotAvailable;
         if !is_optional && Errno::from_io_error(&error) != Some(Errno::AFNOSUPPORT) {
-            return Err(format!("Failed listening on port {port} (tcp) at {host}: {error}"));
+            return Err(format!("Failed listening on port {port} ({kind}) at {host}: {error}"));
         }
         info!("Not listening on {host}, which this host lacks: {error}");
     }
@@ -84,8 +98,10 @@ pub(crate) fn rebind(server: &mut Server) -> Result<(), String> {
 }
 
 pub(crate) fn log_readiness(server: &Server) {
-    if !server.listeners.addresses.is_empty() {
-        info!("Ready to accept connections tcp");
+    for (port, kind) in [(server.config.port, "tcp"), (server.config.tls_port, "tls")] {
+        if server.listeners.addresses.iter().any(|address| address.port() == port) {
+            info!("Ready to accept connections {kind}");
+        }
     }
     if server.config.unixsocket.is_some() {
         info!("Ready to accept connections unix");
@@ -99,11 +115,17 @@ pub(crate) fn accept(server: &mut Server) {
         return;
     }
     for index in 0..server.listeners.sockets.len() {
-        for _ in 0..server.config.max_new_connections_per_cycle {
+        let (config, is_tls) = (&server.config, index >= server.listeners.first_tls);
+        let share = if is_tls {
+            config.max_new_tls_connections_per_cycle
+        } else {
+            config.max_new_connections_per_cycle
+        };
+        for _ in 0..share {
             match server.listeners.sockets[index].accept() {
                 Ok(None) => break,
                 Ok(Some(connection)) => {
-                    if let Err(error) = welcome(server, connection) {
+                    if let Err(error) = welcome(server, connection, is_tls) {
                         debug!("Lost a connection as it was accepted: {error}");
                     }
                 }
@@ -136,7 +158,10 @@ fn add(server: &mut Server, mut listener: Listener) -> io::Result<()> {
     Ok(())
 }
 
-fn welcome(server: &mut Server, connection: Connection) -> io::Result<()> {
+fn welcome(server: &mut Server, mut connection: Connection, is_tls: bool) -> io::Result<()> {
+    if let Some(context) = server.tls.context_if(is_tls) {
+        connection.answer_tls(context)?;
+    }
     let mut socket = Socket::new(connection)?;
     let config = &server.config;
     let refusal = if server.clients.connected() >= config.maxclients {

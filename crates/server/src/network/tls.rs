@@ -1,0 +1,77 @@
+//! From the `tls-*` settings to certificates that are ready for use.
+
+use std::path::PathBuf;
+
+use config::{Config, TlsAuthClients};
+use event_loop::tls::{ClientCertificates, Context, Identity, Options};
+
+/// It has a context whenever a setting asks for TLS.
+pub(crate) struct Tls(Option<Context>);
+
+impl Tls {
+    pub fn load(config: &Config) -> Result<Self, String> {
+        if config.tls_port == 0 && !config.tls_replication && !config.tls_cluster {
+            return Ok(Self(None));
+        }
+        let context = options(config).and_then(|options| Context::new(&options));
+        context
+            .map(|context| Self(Some(context)))
+            .map_err(|cause| format!("Failed to configure TLS: {cause}"))
+    }
+
+    pub fn context_if(&self, is_wanted: bool) -> Option<&Context> {
+        is_wanted.then(|| self.0.as_ref().expect("TLS is loaded with the setting that needs it"))
+    }
+}
+
+fn options(config: &Config) -> Result<Options<'_>, String> {
+    let own =
+        identity("tls", &config.tls_cert_file, &config.tls_key_file, &config.tls_key_file_pass)?;
+    if own.is_none() {
+        return Err("tls-cert-file and tls-key-file are not set".into());
+    }
+    let checks_others = config.tls_auth_clients != TlsAuthClients::No
+        || config.tls_replication
+        || config.tls_cluster;
+    if checks_others && config.tls_ca_cert_file.is_none() && config.tls_ca_cert_dir.is_none() {
+        return Err(
+            "checking others' certificates needs tls-ca-cert-file or tls-ca-cert-dir".into()
+        );
+    }
+    Ok(Options {
+        identity: own,
+        client_identity: identity(
+            "tls-client",
+            &config.tls_client_cert_file,
+            &config.tls_client_key_file,
+            &config.tls_client_key_file_pass,
+        )?,
+        authority_file: config.tls_ca_cert_file.as_deref(),
+        authority_folder: config.tls_ca_cert_dir.as_deref(),
+        client_certificates: match config.tls_auth_clients {
+            TlsAuthClients::No => ClientCertificates::Ignored,
+            TlsAuthClients::Optional => ClientCertificates::Optional,
+            TlsAuthClients::Yes => ClientCertificates::Required,
+        },
+        protocols: config.tls_protocols.as_deref(),
+        tls12_ciphers: config.tls_ciphers.as_deref(),
+        tls13_ciphers: config.tls_ciphersuites.as_deref(),
+        prefers_own_ciphers: config.tls_prefer_server_ciphers,
+        cached_sessions: if config.tls_session_caching { config.tls_session_cache_size } else { 0 },
+    })
+}
+
+fn identity<'a>(
+    prefix: &str,
+    chain: &'a Option<PathBuf>,
+    key: &'a Option<PathBuf>,
+    passphrase: &'a Option<Vec<u8>>,
+) -> Result<Option<Identity<'a>>, String> {
+    match (chain, key) {
+        (Some(chain), Some(key)) => {
+            Ok(Some(Identity { chain, key, passphrase: passphrase.as_deref() }))
+        }
+        (None, None) => Ok(None),
+        _ => Err(format!("{prefix}-cert-file and {prefix}-key-file must be set together")),
+    }
+}

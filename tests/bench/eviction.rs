@@ -1,0 +1,51 @@
+//! How often a cache has the key that is asked for, at the same `maxmemory`.
+
+use regent_tests::{Client, Frame, Node};
+
+use crate::PROGRAMS;
+use crate::report::{self, Better};
+
+const KEYS: f64 = 5e6;
+const BATCH: usize = 1000;
+/// The cache is warmed by as many batches as are then counted.
+const BATCHES: usize = 5000;
+
+pub fn hit_rate() {
+    report::header(&["Percent of reads that hit", "Regent", "Redict", "Valkey", "Ratio"]);
+    for (policy, value_len) in
+        [("allkeys-lru", 64), ("allkeys-lfu", 64), ("allkeys-lru", 1000), ("allkeys-lfu", 1000)]
+    {
+        let servers = PROGRAMS.map(|program| {
+            Node::primary()
+                .program(program)
+                .set("maxmemory", "64mb")
+                .set("maxmemory-policy", policy)
+                .start()
+        });
+        let (mut clients, mut hits) = (servers.each_ref().map(Node::client), [0; 3]);
+        let (mut rng, value) = (fastrand::Rng::with_seed(1), "v".repeat(value_len));
+        // The servers keep step, so that the same requests share each second of their clocks.
+        for batch in 0..2 * BATCHES {
+            // A key's chance is inversely proportional to its rank.
+            let keys: Vec<_> =
+                (0..BATCH).map(|_| format!("key:{:012}", KEYS.powf(rng.f64()) as u64)).collect();
+            for (client, hits) in clients.iter_mut().zip(&mut hits) {
+                *hits += read_through(client, &keys, &value) * usize::from(batch >= BATCHES);
+            }
+        }
+        let percents = hits.map(|hits| vec![100.0 * hits as f64 / (BATCH * BATCHES) as f64]);
+        report::row(
+            &format!("`{policy}`, {value_len}-byte values"),
+            &percents,
+            Better::Higher,
+            &[],
+        );
+    }
+}
+
+/// Stores the keys that were missing, and returns how many were not.
+fn read_through(client: &mut Client, keys: &[String], value: &str) -> usize {
+    let replies = client.pipeline(keys.iter().map(|key| ["GET", key]));
+    let missing = keys.iter().zip(replies).filter(|(_, reply)| *reply == Frame::Null);
+    keys.len() - client.pipeline(missing.map(|(key, _)| ["SET", key, value])).len()
+}

@@ -1,0 +1,70 @@
+//! Limits on memory, and reports of it.
+
+use regent_tests::{Node, Reply, wait_until};
+
+fn fill(node: &Node, prefix: &str, count: usize, options: &str) -> usize {
+    let value = "v".repeat(1000);
+    let replies =
+        node.client().pipeline((0..count).map(|n| format!("SET {prefix}:{n} {value} {options}")));
+    replies.iter().filter(|reply| reply.is_error_with("OOM")).count()
+}
+
+#[test]
+fn each_policy_keeps_memory_near_the_limit_and_takes_only_the_keys_that_it_may() {
+    let node = Node::primary().start();
+    let policies = [
+        "allkeys-lru",
+        "allkeys-lfu",
+        "allkeys-random",
+        "volatile-lru",
+        "volatile-lfu",
+        "volatile-random",
+        "volatile-ttl",
+        "noeviction",
+    ];
+    for policy in policies {
+        node.check("CONFIG SET maxmemory 0\nFLUSHALL SYNC");
+        fill(&node, "lasting", 500, "");
+        let limit = node.info().int("used_memory") + (4 << 20);
+        node.check(&format!("CONFIG SET maxmemory {limit} maxmemory-policy {policy}"));
+        let refused = fill(&node, "passing", 20_000, "EX 1000");
+        assert_eq!(refused > 0, policy == "noeviction", "{policy}");
+        wait_until("memory is near the limit", || {
+            (node.info().int("used_memory") - limit).abs() < 2 << 20
+        });
+        let lasting = node.call("KEYS lasting:*").items().len();
+        assert_eq!(lasting == 500, !policy.starts_with("allkeys"), "{policy}");
+    }
+}
+
+#[test]
+fn resident_memory_comes_back_down_after_mass_deletion() {
+    let node = Node::primary().start();
+    let before = node.info().int("used_memory_rss");
+    node.check("DEBUG POPULATE 200000 key 1000");
+    let info = node.info();
+    assert!(info.int("used_memory") > 200_000_000 && info.int("used_memory_rss") > 200_000_000);
+    node.client().pipeline((0..200).map(|batch| {
+        (0..1000).fold("DEL".to_owned(), |request, n| format!("{request} key:{}", n * 200 + batch))
+    }));
+    wait_until("the pages are given back", || {
+        node.info().int("used_memory_rss") < before + 40_000_000
+    });
+    node.check("MEMORY PURGE => OK\nMEMORY DOCTOR => ...were in use at the peak...\nMEMORY STATS => [...\"keys.count\", 0...]");
+}
+
+#[test]
+fn the_largest_client_goes_first_unless_it_is_exempt() {
+    let node = Node::primary().set("maxmemory-clients", "3mb").start();
+    let hoard = |setup: &str, len: usize| {
+        let mut client = node.client();
+        client.check(&format!("{setup}\nMULTI\nSET k {}", "v".repeat(len)));
+        client
+    };
+    let (mut exempt, mut large, mut small) =
+        (hoard("CLIENT NO-EVICT ON", 5 << 20), hoard("", 2 << 20), hoard("", 100));
+    let _last_straw = hoard("", 1 << 20);
+    large.wait_for_close();
+    [&mut exempt, &mut small].iter_mut().for_each(|client| client.check("EXEC => [OK]"));
+    assert_eq!(node.info().int("evicted_clients"), 1);
+}
