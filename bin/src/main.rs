@@ -4,6 +4,7 @@
 
 mod check;
 mod daemon;
+mod status;
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -36,6 +37,7 @@ fn main() -> ExitCode {
 
 fn run(name: &str, arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
     match arguments.first().and_then(|first| first.to_str()) {
+        Some("--status") => status::run(&arguments[1..]),
         Some("--check-rdb") => check::rdb(&arguments[1..]),
         Some("--check-aof") => check::aof(&arguments[1..]),
         _ if name.ends_with("-check-rdb") => check::rdb(&arguments),
@@ -90,6 +92,7 @@ fn command() -> Command {
                 .help("A config file. Settings from `-` (standard input) and options override it"),
         )
         .arg(flag("sentinel", "Watch other servers, and fail over when their primary dies"))
+        .arg(flag("status", "Look at a running group; see --status --help"))
         .arg(flag("check-config", "Check the configuration, and exit"))
         .arg(flag("check-rdb", "Check a snapshot; see --check-rdb --help"))
         .arg(flag("check-aof", "Check or repair an append-only file; see --check-aof --help"))

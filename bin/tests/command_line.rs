@@ -28,7 +28,7 @@ fn the_example_configs_are_valid() {
 #[test]
 fn a_safeguard_that_it_lacks_is_refused() {
     assert!(
-        matches!(run(&["--tls-port", "1", "--check-config"]), (false, error) if error.contains("'tls-port'"))
+        matches!(run(&["--socket-mark-id", "1", "--check-config"]), (false, error) if error.contains("'socket-mark-id'"))
     );
 }
 

@@ -2,6 +2,7 @@
 //!
 //! The arguments choose among the suites. Without any, all of them run.
 
+mod durability;
 mod eviction;
 mod failover;
 mod load;
@@ -17,14 +18,15 @@ use regent_tests::Program;
 /// Regent comes first in every row.
 const PROGRAMS: [Program; 3] = [Program::Regent, Program::Redict, Program::Valkey];
 
-const SUITES: [(&str, fn()); 7] = [
+const SUITES: [(&str, fn()); 8] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
     ("memory", memory::per_element),
     ("snapshot", memory::snapshot),
     ("eviction", eviction::hit_rate),
     ("failover", failover::overhead),
-    ("groups", failover::many_groups),
+    ("durability", durability::costs),
+("groups", failover::many_groups),
 ];
 
 fn main() -> ExitCode {

@@ -8,12 +8,12 @@ use crate::process::{self, LOAD_CORE, SERVER_CORE};
 use crate::report::{self, Better};
 use crate::{PROGRAMS, load};
 
-const KEYS: u64 = 3_000_000;
-const CONNECTIONS: usize = 50;
-const ROUNDS: usize = 5;
-const ROUND: Duration = Duration::from_millis(1500);
-const GET: &str = "GET key:############";
-const SET: &str = "SET key:############ <64>";
+pub const KEYS: u64 = 3_000_000;
+pub const CONNECTIONS: usize = 50;
+pub const ROUNDS: usize = 5;
+pub const ROUND: Duration = Duration::from_millis(1500);
+pub const GET: &str = "GET key:############";
+pub const SET: &str = "SET key:############ <64>";
 
 pub fn strings() {
     let servers = start();

@@ -24,7 +24,7 @@ fn lone_sentinel(primary: &Node, settings: &str) -> Node {
 fn wait_for_promotion(sentinel: &Node, replica: &Node) {
     wait_until("it is named", || {
         sentinel.call("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster").items()[1].int()
-            == replica.port().into()
+            == i64::from(replica.port())
     });
 }
 

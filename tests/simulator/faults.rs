@@ -1,6 +1,6 @@
 //! What goes wrong, and what operators do meanwhile.
 
-use crate::network::{Event, Host};
+use crate::network::{Event, Host, PORT, ip_of};
 use crate::referee::Verdict;
 use crate::world::World;
 
@@ -17,7 +17,7 @@ impl World {
         let host = primary
             .filter(|_| self.net.rng.u8(..3) == 0)
             .unwrap_or(self.net.rng.usize(self.hosts()));
-        match self.net.rng.u8(..20) {
+        match self.net.rng.u8(..22) {
             0..4 => self.crash(host),
             4..8 => self
                 .hosts()
@@ -46,6 +46,7 @@ impl World {
                 );
             }
             15 => self.toggle_pauses(host)?,
+            16 | 17 => self.administer(primary),
             _ => self.meddle(),
         }
         self.net.retransmit();
@@ -59,9 +60,19 @@ impl World {
         self.referee.handle_crash(host);
         let loses_disk = self.net.rng.u8(..4) == 0;
         if let Some((server, disk)) = self.servers.get_mut(host) {
-            *server = None;
-            if disk.snapshot.take_if(|_| loses_disk).is_some() {
-                self.note(host, "loses its data");
+            if let Some(server) = server.take().filter(|_| self.has_quorum && self.net.rng.bool()) {
+                disk.snapshot = Some((server.data, server.machine.position()));
+                disk.memory = server.machine.sealed_memory().or(disk.memory.take());
+            }
+            if loses_disk {
+                (disk.snapshot, disk.mark) = (None, None);
+                let is_replaced =
+                    self.has_quorum && !std::mem::replace(&mut self.has_replaced_server, true);
+                disk.memory.take_if(|_| is_replaced);
+                self.note(
+                    host,
+                    if is_replaced { "is replaced by a blank server" } else { "loses its data" },
+                );
             }
             return;
         }
@@ -106,6 +117,25 @@ impl World {
             self.net.paused.insert(host);
         }
         Ok(())
+    }
+
+    /// Gives a server of a quorum a command, none of which may cost a write.
+    fn administer(&mut self, primary: Option<Host>) {
+        let other = self.net.rng.usize(..self.servers.len());
+        let Some(primary) =
+            primary.filter(|host| self.has_quorum && !self.net.paused.contains(host))
+        else {
+            return;
+        };
+        match self.net.rng.u8(..4) {
+            0 => self.command_server(primary, "FAILOVER TIMEOUT 500"),
+            1 if !self.net.paused.contains(&other)
+                && !self.field(other, "quorum_group").is_empty() =>
+            {
+                self.command_server(other, "SLAVEOF NO ONE")
+            }
+            _ => self.command_server(primary, &format!("QUORUM REMOVE {}:{PORT}", ip_of(other))),
+        }
     }
 
     /// Troubles a Sentinel, or gives it a command.

@@ -4,9 +4,12 @@
 //! the faults heal, and the group must settle on one primary. `scripts/simulate` sets the range.
 
 mod faults;
+mod ledger;
 mod network;
 mod referee;
+mod rescue;
 mod server;
+mod storage;
 mod watcher;
 mod world;
 
@@ -20,6 +23,15 @@ const MAX_FAILURES_PER_THREAD: usize = 10;
 
 #[test]
 fn a_group_stays_safe_through_any_faults_and_then_settles() {
+    run_seeds(false);
+}
+
+#[test]
+fn a_quorum_also_keeps_every_acknowledged_write_and_reads_nothing_stale() {
+    run_seeds(true);
+}
+
+fn run_seeds(has_quorum: bool) {
     let setting = |name, default| {
         env::var(name).map_or(default, |text: String| text.parse::<u64>().expect(name))
     };
@@ -28,40 +40,44 @@ fn a_group_stays_safe_through_any_faults_and_then_settles() {
     let run_share = |share| {
         let seeds = (first + share..first + count).step_by(threads);
         let mut failures = 0;
-        let is_worth_going_on = |outcome: &Result<u64, String>| {
+        let is_worth_going_on = |outcome: &Result<_, String>| {
             failures += usize::from(outcome.is_err());
             failures <= MAX_FAILURES_PER_THREAD
         };
-        seeds.map(run).take_while(is_worth_going_on).collect::<Vec<_>>()
+        seeds.map(|seed| run(seed, has_quorum)).take_while(is_worth_going_on).collect::<Vec<_>>()
     };
     let outcomes: Vec<_> = thread::scope(|scope| {
         let workers: Vec<_> =
             (0..threads as u64).map(|share| scope.spawn(move || run_share(share))).collect();
         workers.into_iter().flat_map(|worker| worker.join().expect("a failure is caught")).collect()
     });
-    let promotions =
-        outcomes.into_iter().sum::<Result<u64, _>>().unwrap_or_else(|failure| panic!("{failure}"));
-    println!("{count} seeds passed, with {promotions} promotions");
+    let (mut promotions, mut replies) = (0, 0);
+    for outcome in outcomes {
+        let counts = outcome.unwrap_or_else(|failure| panic!("{failure}"));
+        (promotions, replies) = (promotions + counts.0, replies + counts.1);
+    }
+    println!("{count} seeds passed, with {promotions} promotions and {replies} checked replies");
+    assert!(!has_quorum || replies > count, "clients were hardly answered");
     assert!(count < 100 || promotions > count / 2, "the faults are too mild to test anything");
 }
 
 #[test]
 fn a_seed_replays_exactly() {
     let timeline = || {
-        let mut world = World::new(7);
+        let mut world = World::new(7, true);
         world.run().unwrap();
         world.timeline
     };
     assert_eq!(timeline(), timeline());
 }
 
-/// Returns how many promotions there were.
-fn run(seed: u64) -> Result<u64, String> {
-    let mut world = World::new(seed);
+/// Returns how many promotions there were, and how many replies were checked.
+fn run(seed: u64, has_quorum: bool) -> Result<(u64, u64), String> {
+    let mut world = World::new(seed, has_quorum);
     let outcome = panic::catch_unwind(AssertUnwindSafe(|| world.run()))
         .unwrap_or(Err("a machine panicked".into()));
     outcome
-        .map(|()| world.referee.promotions)
+        .map(|()| (world.referee.promotions, world.ledger.replies))
         .inspect_err(|cause| println!("Seed {seed} failed: {cause}"))
         .map_err(|cause| format!("{}\nSeed {seed} failed: {cause}", world.timeline.join("\n")))
 }

@@ -5,26 +5,25 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use replication::{
-    Action, Address, Advertised, Answer, Config, ConnectionId, Position, Refusal, Replication,
-    Unsent,
+    Action, Advertised, Answer, Asker, Config, ConnectionId, Refusal, Replication, Unsent,
 };
 use resp_codec::{ReplyBuf, encode_request};
 
+use crate::ledger::Reply;
 use crate::network::{Host, Network, PORT, Packet, Socket, host_at, ip_of, take_request};
+use crate::storage::{Disk, Writes};
 
 /// A checksum of every write so far, in order. It stands for the data.
 pub type Data = u64;
 
-#[derive(Clone, Default)]
-pub struct Disk {
-    pub primary: Option<Address>,
-    pub snapshot: Option<(Data, Option<Position>)>,
-    pub priority: u32,
-}
-
 pub struct Server {
     pub machine: Replication,
     pub data: Data,
+    /// Replies that have been let go, for the ledger.
+    pub sent: Vec<Reply>,
+    /// Those that wait, each with its round.
+    held: Vec<(u64, Reply)>,
+    writes: Writes,
     host: Host,
     run_id: String,
     started_ms: u64,
@@ -41,6 +40,7 @@ struct Client {
     queued: Option<Vec<Vec<String>>>,
     is_subscriber: bool,
     is_replica: bool,
+    is_sentinel: bool,
 }
 
 /// Only differences from it matter, so runs do not depend on it.
@@ -58,10 +58,15 @@ impl Server {
             ping_period: Duration::from_secs(1),
             backlog_bytes: [2000, 100_000][net.rng.usize(..2)],
             announced_port: PORT,
+            priority: disk.priority,
+            syncs_every_write: disk.syncs_every_write,
             ..Config::default()
         };
         let mut machine = Replication::new(now(net), config, net.rng.u64(..));
         let (data, position) = disk.snapshot.unwrap_or_default();
+        if disk.has_quorum {
+            machine.require_quorum(disk.memory.clone(), position, disk.mark.clone());
+        }
         machine.start(now(net), position, disk.primary.clone());
         let run_id = format!("{:040x}", net.rng.u128(..));
         Self {
@@ -70,6 +75,9 @@ impl Server {
             host,
             run_id,
             started_ms: net.now_ms,
+            sent: Vec::new(),
+            held: Vec::new(),
+            writes: Writes::default(),
             link: None,
             stream: None,
             incoming_snapshot: Vec::new(),
@@ -77,18 +85,46 @@ impl Server {
         }
     }
 
-    /// A client's write, which only a primary takes.
-    pub fn write(&mut self, value: u64) {
-        if self.machine.is_primary() {
+    /// A client's read, or its write, which only a primary takes. `shown` is what the ledger has now.
+    pub fn serve_client(&mut self, write: Option<u64>, shown: Data) {
+        let is_primary = self.machine.is_primary();
+        if self.machine.unavailability().is_some() || self.machine.is_failing_over() {
+            return;
+        }
+        if let Some(value) = write.filter(|_| is_primary) {
             self.apply(value);
             self.replicate(Some(0), &["SET", "k", &value.to_string()]);
         }
+        let reply = Reply { data: self.data, must_include: if is_primary { shown } else { 0 } };
+        match self.machine.round() {
+            Some(round) => self.held.push((round, reply)),
+            None => self.sent.extend(is_primary.then_some(reply)),
+        }
+        self.machine.handle_round_used();
+    }
+
+    /// An operator's command. Returns the reply.
+    pub fn command(&mut self, words: &str, disk: &mut Disk, net: &mut Network) -> String {
+        let (words, mut reply): (Vec<_>, _) =
+            (words.split(' ').map(str::to_owned).collect(), ReplyBuf::default());
+        self.run(Socket(usize::MAX), &words, &mut reply, disk, net);
+        String::from_utf8_lossy(reply.as_bytes()).trim_end().to_owned()
+    }
+
+    /// The value of a field of `INFO`, or nothing.
+    pub fn field(&self, name: &str, disk: &Disk, net: &Network) -> String {
+        let info = self.info(disk, net);
+        info.lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+            .unwrap_or_default()
+            .to_owned()
     }
 
     pub fn handle(&mut self, socket: Socket, packet: Packet, disk: &mut Disk, net: &mut Network) {
         match (packet, self.link == Some(socket)) {
             (Packet::Accepted, true) => self.machine.handle_link_connected(now(net)),
             (Packet::Data(bytes), true) if self.stream.is_none() => {
+                self.machine.set_has_keys(self.data != 0);
                 self.machine.handle_link_data(now(net), &bytes)
             }
             (Packet::Data(bytes), true) => self.follow_stream(&bytes, net),
@@ -104,7 +140,11 @@ impl Server {
     }
 
     /// Returns when to call it again.
-    pub fn advance(&mut self, net: &mut Network) -> Option<u64> {
+    pub fn advance(&mut self, disk: &mut Disk, net: &mut Network) -> Option<u64> {
+        self.carry_out(net);
+        if self.writes.advance(&mut self.machine, self.data, disk, net) {
+            self.machine.handle_memory_saved(now(net), Ok(()));
+        }
         self.machine.handle_timeout(now(net));
         self.carry_out(net);
         if self.machine.poll_snapshot(now(net)).is_some() {
@@ -128,9 +168,12 @@ impl Server {
                     .for_each(|part| net.send(Socket(replica.0 as usize), Packet::Data(part)));
             }
         }
-        self.machine
-            .poll_timeout()
-            .map(|at| ((at - *ORIGIN).as_millis() as u64).max(net.now_ms + 1))
+        let timeout_ms = self.machine.poll_timeout().map(|at| (at - *ORIGIN).as_millis() as u64);
+        timeout_ms
+            .into_iter()
+            .chain(self.writes.next_ms())
+            .min()
+            .map(|at_ms| at_ms.max(net.now_ms + 1))
     }
 
     fn carry_out(&mut self, net: &mut Network) {
@@ -158,6 +201,22 @@ impl Server {
                     net.send(Socket(replica.0 as usize), Packet::Data(bytes))
                 }
                 Action::DropReplica(replica) => self.drop_client(Socket(replica.0 as usize), net),
+                Action::SaveMemory(memory) => self.writes.save(*memory, net),
+                Action::ReleaseRounds(through) => self.sent.extend(
+                    self.held
+                        .extract_if(.., |(round, _)| *round <= through)
+                        .map(|(_, reply)| reply),
+                ),
+                Action::AbandonRounds(through) => self.held.retain(|(round, _)| *round > through),
+                Action::AlertSentinels => {
+                    let sentinels: Vec<_> = self
+                        .clients
+                        .iter()
+                        .filter(|(_, client)| client.is_sentinel)
+                        .map(|(socket, _)| *socket)
+                        .collect();
+                    sentinels.into_iter().for_each(|socket| self.drop_client(socket, net));
+                }
                 Action::RoleChanged | Action::CancelSnapshot => {}
                 other => unreachable!("these settings never call for {other:?}"),
             }
@@ -171,6 +230,9 @@ impl Server {
             match words[0].as_str() {
                 "SET" => self.apply(words[2].parse().expect("a number")),
                 "PUBLISH" => self.deliver(&words, net),
+                "REPLCONF" => self.machine.handle_stream_note(
+                    &words[1..].iter().map(String::as_bytes).collect::<Vec<_>>(),
+                ),
                 _ => {}
             }
             self.machine.handle_applied(0, &encoded);
@@ -244,13 +306,27 @@ impl Server {
                 self.clients.entry(socket).or_default().is_replica = outcome.is_ok();
                 answer(outcome.map(|()| Answer::Silence));
             }
+            ("FAILOVER", args) => {
+                let asker = if self.clients.contains_key(&socket) {
+                    Asker::Sentinel
+                } else {
+                    Asker::Operator
+                };
+                answer(self.machine.handle_failover(now(net), asker, args))
+            }
+            ("QUORUM", args) => {
+                answer(self.machine.handle_quorum(now(net), args).map(|()| Answer::Status("OK")))
+            }
             ("SUBSCRIBE", _) => {
                 self.clients.entry(socket).or_default().is_subscriber = true;
                 reply.bulks(["subscribe", &words[1], "1"]);
             }
             ("PUBLISH", _) => {
                 self.deliver(words, net);
-                self.replicate(None, words);
+                // The real server holds it back until the pause ends.
+                if !self.machine.is_failing_over() {
+                    self.replicate(None, words);
+                }
                 reply.count(1);
             }
             ("CONFIG", _) => {
@@ -269,6 +345,11 @@ impl Server {
                     .collect();
                 reply.count(doomed.len());
                 doomed.into_iter().for_each(|other| self.drop_client(other, net));
+            }
+            ("CLIENT", [b"SETNAME", name]) if *name == sentinel::CALLING_CARD.as_bytes() => {
+                self.clients.entry(socket).or_default().is_sentinel = true;
+                self.machine.handle_sentinel();
+                reply.ok();
             }
             ("CLIENT", _) => reply.ok(),
             _ => unreachable!("nobody sends {words:?}"),
@@ -301,7 +382,8 @@ impl Server {
         self.machine.handle_write(db, &encoded);
     }
 
-    fn deliver(&self, words: &[String], net: &mut Network) {
+    fn deliver(&mut self, words: &[String], net: &mut Network) {
+        self.machine.handle_hello(now(net), words[2].as_bytes());
         let mut message = Vec::new();
         encode_request(&mut message, &["message", &words[1], &words[2]]);
         for (&socket, _) in self.clients.iter().filter(|(_, client)| client.is_subscriber) {

@@ -5,20 +5,26 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 use replication::{Address, LinkState};
 
+use crate::ledger::Ledger;
 use crate::network::{Event, Host, Network, PORT, Socket, host_at, ip_of};
 use crate::referee::{Referee, Verdict};
-use crate::server::{self, Server};
+use crate::server::Server;
+use crate::storage;
 use crate::watcher::{self, News, Watcher};
 
 pub struct World {
     pub net: Network,
     /// A process that has crashed is `None`.
-    pub servers: Vec<(Option<Server>, server::Disk)>,
+    pub servers: Vec<(Option<Server>, storage::Disk)>,
     pub watchers: Vec<(Option<Watcher>, watcher::Disk)>,
     /// What an operator wrote for each Sentinel.
     pub original_lines: Vec<String>,
     pub allows_lawlessness: bool,
     pub referee: Referee,
+    pub ledger: Ledger,
+    pub has_quorum: bool,
+    /// Two blank servers can found a group of their own, so a run replaces only one.
+    pub has_replaced_server: bool,
     pub timeline: Vec<String>,
     wake_times: Vec<u64>,
     is_healed: bool,
@@ -31,9 +37,10 @@ const FAULTY_MS: u64 = 20_000;
 const RECOVERY_MS: u64 = 45_000;
 
 impl World {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(seed: u64, has_quorum: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let (server_count, sentinel_count) = (rng.usize(2..=4), [3, 3, 3, 4, 5][rng.usize(..5)]);
+        let (server_count, sentinel_count) =
+            (rng.usize(if has_quorum { 3..=5 } else { 2..=4 }), [3, 3, 3, 4, 5][rng.usize(..5)]);
         let original_lines = vec![
             format!(
                 "sentinel monitor g {} {PORT} {}",
@@ -43,10 +50,13 @@ impl World {
             format!("sentinel down-after-milliseconds g {}", [500, 1000, 2000][rng.usize(..3)]),
             format!("sentinel parallel-syncs g {}", rng.usize(1..=2)),
         ];
-        let mut server_disk = |host| server::Disk {
+        let syncs_every_write = has_quorum && rng.bool();
+        let mut server_disk = |host| storage::Disk {
             primary: (host != 0).then(|| Address { host: ip_of(0).to_string(), port: PORT }),
-            snapshot: None,
             priority: [100, 100, 10][rng.usize(..3)],
+            has_quorum,
+            syncs_every_write,
+            ..Default::default()
         };
         Self {
             servers: (0..server_count).map(|host| (None, server_disk(host))).collect(),
@@ -58,6 +68,9 @@ impl World {
             net: Network::new(rng),
             referee: Referee::new(sentinel_count),
             timeline: Vec::new(),
+            ledger: Ledger::default(),
+            has_quorum,
+            has_replaced_server: false,
             wake_times: vec![u64::MAX; server_count + sentinel_count],
             is_healed: false,
         }
@@ -85,6 +98,7 @@ impl World {
                 Event::Fault => self.inject_fault()?,
                 Event::Heal => self.heal()?,
                 Event::Inspect => {
+                    self.rescue()?;
                     self.net.schedule(self.net.now_ms + 1000, Event::Inspect);
                     calm_inspections = match self.check_settled() {
                         Ok(()) => calm_inspections + 1,
@@ -143,9 +157,12 @@ impl World {
             return Ok(());
         }
         let mut wake_at_ms = None;
-        if let Some((Some(server), _)) = self.servers.get_mut(host) {
+        if let Some((Some(server), disk)) = self.servers.get_mut(host) {
             self.referee.check_server(host, server)?;
-            wake_at_ms = server.advance(&mut self.net);
+            wake_at_ms = server.advance(disk, &mut self.net);
+            for reply in server.sent.drain(..).filter(|_| self.has_quorum) {
+                self.ledger.check_reply(host, reply)?;
+            }
             self.referee.check_server(host, server)?;
         } else if let Some((Some(watcher), disk)) =
             host.checked_sub(self.servers.len()).map(|index| &mut self.watchers[index])
@@ -187,7 +204,7 @@ impl World {
         self.advance(host)
     }
 
-    /// Every server that thinks it is a primary gets writes, and any may save.
+    /// Every server gets a read, or a write if it thinks it is a primary, and any may save.
     fn write(&mut self) -> Verdict {
         let next_ms = self.net.now_ms + self.net.rng.u64(1..600);
         self.net.schedule(next_ms, Event::Write);
@@ -196,8 +213,15 @@ impl World {
             if self.net.paused.contains(&host) || self.is_healed {
                 continue;
             }
-            server.write(self.net.rng.u64(1..));
-            if self.net.rng.u8(..10) == 0 {
+            let before = server.data;
+            server.serve_client(
+                (self.net.rng.u8(..4) != 0).then(|| self.net.rng.u64(1..)),
+                self.ledger.shown(),
+            );
+            if server.data != before {
+                self.ledger.handle_write(before, server.data);
+            }
+            if self.net.rng.u8(..10) == 0 && !disk.syncs_every_write {
                 disk.snapshot = Some((server.data, server.machine.position()));
             }
             self.advance(host)?;
@@ -243,9 +267,10 @@ impl World {
             return Err(format!("the Sentinels name servers {named:?}"));
         };
         let server = |host: Host| self.servers[host].0.as_ref().expect("all have been restarted");
-        if !server(host).machine.is_primary() {
-            return Err(format!("server {host} is named, and is no primary"));
+        if !server(host).machine.is_primary() || server(host).machine.unavailability().is_some() {
+            return Err(format!("server {host} is named, and is no working primary"));
         }
+        self.ledger.check_survivor(host, server(host).data)?;
         let known: BTreeSet<_> =
             groups.iter().flat_map(|group| &group.replicas).map(host_of).collect();
         for other in (0..self.servers.len()).filter(|other| {

@@ -54,6 +54,24 @@ impl Group {
         )
     }
 
+    /// Runs `SENTINEL FAILOVER` as soon as the last one is over, and returns the new primary's index.
+    pub fn fail_over(&self) -> usize {
+        let mut sentinel = self.sentinels[0].client();
+        let old = self.named_by(&mut sentinel);
+        wait_until("the failover is accepted", || {
+            sentinel.call(["SENTINEL", "FAILOVER", Self::NAME]).as_error().is_none()
+        });
+        self.wait_for_primary_other_than(old)
+    }
+
+    /// Waits until every server has all that this one has.
+    pub fn wait_in_sync_with(&self, primary: usize) {
+        for (_, replica) in self.servers.iter().enumerate().filter(|(index, _)| *index != primary) {
+            replica.wait_for_info("master_port", self.servers[primary].port());
+            replica.wait_in_sync_with(&self.servers[primary]);
+        }
+    }
+
     /// Waits until each Sentinel is connected to both replicas and both other Sentinels.
     pub fn wait_until_acquainted(&self) {
         for sentinel in &self.sentinels {

@@ -34,14 +34,19 @@ impl Program {
     /// One of a peer's programs, such as `"cli"` or `"check-rdb"`.
     #[track_caller]
     pub fn tool(self, tool: &str) -> PathBuf {
-        let name = format!("{self:?}-{tool}").to_lowercase();
-        let path = env::var_os("PATH").unwrap_or_default();
-        let found = env::split_paths(&path).map(|dir| dir.join(&name)).find(|file| file.is_file());
-        let Some(file) = found else {
-            panic!("{name} is not on PATH; run: export PATH=\"$(scripts/peers):$PATH\"");
-        };
-        file
+        on_path(&format!("{self:?}-{tool}").to_lowercase())
     }
+}
+
+/// A program that `scripts/peers` provides.
+#[track_caller]
+pub fn on_path(name: &str) -> PathBuf {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let found = env::split_paths(&path).map(|dir| dir.join(name)).find(|file| file.is_file());
+    let Some(file) = found else {
+        panic!("{name} is not on PATH; run: export PATH=\"$(scripts/peers):$PATH\"");
+    };
+    file
 }
 
 /// A node about to be started. It comes from [`Node::server`] or one of its siblings.

@@ -19,6 +19,7 @@
 
 mod authority;
 mod client;
+mod follower;
 mod group;
 mod launch;
 mod namespace;
@@ -33,11 +34,13 @@ mod workload;
 
 pub use authority::Authority;
 pub use client::Client;
+pub use follower::{Acknowledged, SteadyWriter};
 pub use group::Group;
-pub use launch::{Launch, Program};
+pub use launch::{Launch, Program, on_path};
 pub use namespace::is_in_namespace;
 pub use node::Node;
 pub use port::Port;
+pub use process::Process;
 pub use proxy::Proxy;
 pub use reply::{Info, Reply, show};
 pub use request::Request;

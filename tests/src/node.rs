@@ -97,7 +97,9 @@ impl Node {
     /// Every section of `INFO`.
     #[track_caller]
     pub fn info(&self) -> Info {
-        self.client().info("everything")
+        // A Sentinel closes a server's clients when it gives it a role.
+        let reply = wait_for("INFO is answered", || self.client().try_call("INFO everything").ok());
+        Info::new(reply.text())
     }
 
     /// The checksum of all the data.
@@ -132,8 +134,7 @@ impl Node {
         wait_until(
             &format!("port {} is in sync with port {}", self.port(), primary.port()),
             || {
-                let theirs = primary.client().info("replication");
-                let ours = self.client().info("replication");
+                let (theirs, ours) = (primary.info(), self.info());
                 ours.get("master_link_status") == Some("up")
                     && ours.text("master_replid") == theirs.text("master_replid")
                     && ours.int("master_repl_offset") >= theirs.int("master_repl_offset")

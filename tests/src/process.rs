@@ -9,13 +9,13 @@ use rustix::process::{Pid, Signal, kill_process};
 /// A child in a process group of its own, led by a shell that kills the group once its standard
 /// input closes. That happens on drop, and also when the test binary is itself killed. The group
 /// takes in whatever the child forks.
-pub(crate) struct Process {
+pub struct Process {
     child: Child,
     warden: Child,
 }
 
 impl Process {
-    pub(crate) fn spawn(command: &mut Command) -> io::Result<Process> {
+    pub fn spawn(command: &mut Command) -> io::Result<Process> {
         let mut warden = Command::new("/bin/sh")
             .args(["-c", "read -r line; kill -KILL 0"])
             .stdin(Stdio::piped())

@@ -68,6 +68,10 @@ choices! {
 
     DisklessLoad { Disabled = "disabled", OnEmptyDb = "on-empty-db", SwapDb = "swapdb" }
 
+    Durability { Async = "async", Quorum = "quorum" }
+
+    SyncGuard { Auto = "auto", Yes = "yes", No = "no" }
+
     /// Who may use a dangerous feature: nobody, everybody, or loopback and Unix socket clients.
     Enable { No = "no", Yes = "yes", Local = "local" }
 

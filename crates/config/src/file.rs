@@ -20,9 +20,10 @@ pub fn write_atomically(path: &Path, contents: &[u8]) -> io::Result<()> {
     // The name starts with a dot, which `include` patterns do not match.
     let mut temporary = tempfile::Builder::new().prefix(".regent-").tempfile_in(directory)?;
     if let Ok(old) = fs::metadata(&path) {
-        // Only root may give a file away, but others may still be able to keep its group.
-        let _ = fchown(&temporary, Some(old.uid()), Some(old.gid()))
-            .or_else(|_| fchown(&temporary, None, Some(old.gid())));
+        // Only root may give a file away. Others must not even try: Debian's units kill a process that does.
+        if temporary.as_file().metadata()?.uid() == 0 && (old.uid(), old.gid()) != (0, 0) {
+            let _without_the_capability = fchown(&temporary, Some(old.uid()), Some(old.gid()));
+        }
         temporary.as_file().set_permissions(old.permissions())?;
     }
     temporary.write_all(contents)?;

@@ -275,6 +275,14 @@ settings! {
     /// Disk that writes may take while they wait for a replica in a full sync, once they pass its
     /// output limit. With 0, such a replica is disconnected.
     repl_overflow_limit: u64 = "4gb", Size(0..=LONG), AtUse, extension;
+    /// With `quorum`, a write is acknowledged only once a majority of the group holds it, and no
+    /// failover loses it. See [Durability](durability.md).
+    durability: Durability = "async", OneOf, Immutable, extension;
+    /// Milliseconds that a reply waits for the quorum, before its connection is closed.
+    quorum_timeout: u64 = "2000", 10..=3_600_000, AtUse, extension;
+    /// Whether a replica refuses to copy a primary that has restarted without its data. `auto` is
+    /// `yes` under Regent's Sentinels. A primary with `no` has its replicas copy it regardless.
+    replica_sync_guard: SyncGuard = "auto", OneOf, AtUse, extension;
     /// Let TCP gather the replication stream into fewer packets, at some delay.
     repl_disable_tcp_nodelay: bool = "no", YesNo, AtUse;
     /// Send snapshots straight to replicas rather than through a file.

@@ -62,6 +62,7 @@ bitflags! {
         const NOSAVE = 1 << 1;
         const NOW = 1 << 2;
         const FORCE = 1 << 3;
+        const FAILOVER = 1 << 4;
     }
 
     /// The classes of keyspace notification, and the two kinds of channel that carry them.
@@ -284,12 +285,13 @@ impl Syntax<ClientMemoryLimit> for Custom {
     }
 }
 
-const SHUTDOWN_WORDS: [(&str, ShutdownFlags); 5] = [
+const SHUTDOWN_WORDS: [(&str, ShutdownFlags); 6] = [
     ("default", ShutdownFlags::empty()),
     ("save", ShutdownFlags::SAVE),
     ("nosave", ShutdownFlags::NOSAVE),
     ("now", ShutdownFlags::NOW),
     ("force", ShutdownFlags::FORCE),
+    ("failover", ShutdownFlags::FAILOVER),
 ];
 
 impl Syntax<ShutdownFlags> for Custom {
@@ -312,7 +314,7 @@ impl Syntax<ShutdownFlags> for Custom {
     }
 
     fn describe(&self) -> String {
-        "`default`, or any of `save`, `nosave`, `now`, `force`".into()
+        "`default`, or any of `save`, `nosave`, `now`, `force`, `failover`".into()
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use crate::{Address, ConnectionId, Slices};
+use crate::{Address, ConnectionId, Memory, Slices};
 
 /// Something for the caller to do, in the order given.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -54,6 +54,15 @@ pub enum Action {
     },
     /// Delete the overflow file, and report nothing more about it.
     DeleteOverflow,
+
+    /// Close the Sentinels' command connections, so that they look at this server again at once.
+    AlertSentinels,
+    /// Replace the quorum's file, durably. Answer with `handle_memory_saved`.
+    SaveMemory(Box<Memory>),
+    /// The replies of this round and all earlier ones may be sent.
+    ReleaseRounds(u64),
+    /// Those of this round and all earlier ones never may. Close their connections.
+    AbandonRounds(u64),
 }
 
 pub(crate) type Actions = VecDeque<Action>;

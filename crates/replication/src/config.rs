@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::SyncGuard;
+
 /// The defaults are those of the settings named here.
 #[derive(Debug, Clone)]
 pub struct Config {
@@ -33,6 +35,14 @@ pub struct Config {
     pub announced_host: Option<String>,
     /// `replica-announce-port`, or else the port that this server listens on.
     pub announced_port: u16,
+    /// `replica-priority`
+    pub priority: u32,
+    /// `replica-sync-guard`
+    pub guard: SyncGuard,
+    /// `quorum-timeout`
+    pub quorum_timeout: Duration,
+    /// `appendonly yes` with `appendfsync always`
+    pub syncs_every_write: bool,
 }
 
 /// How much of the stream may wait in memory for one replica. A size of zero sets no limit.
@@ -91,6 +101,10 @@ impl Default for Config {
             credentials: None,
             announced_host: None,
             announced_port: 6379,
+            priority: 100,
+            guard: SyncGuard::Auto,
+            quorum_timeout: Duration::from_secs(2),
+            syncs_every_write: false,
         }
     }
 }

@@ -4,19 +4,23 @@
 //! that replica's replica, and only then, with `PSYNC ... FAILOVER`, tells it to take over. So there
 //! are never two primaries.
 
+use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use log::info;
 
 use crate::refusal::integer;
-use crate::{Address, Offset, Refusal, Replica};
+use crate::{Address, Refusal, ReplId, Replica};
 
 #[derive(Debug)]
 pub(crate) enum Failover {
     WaitingForSync(Order),
     /// This server is a replica now, and awaits the answer to its `PSYNC`. There is no deadline,
     /// since the other server may have taken over without being heard.
-    InProgress,
+    InProgress {
+        /// The successor's process.
+        heir: Option<ReplId>,
+    },
 }
 
 /// The command's arguments.
@@ -26,12 +30,12 @@ pub(crate) struct Order {
     target: Option<Address>,
     pub(crate) deadline: Option<Instant>,
     /// At the deadline, go ahead instead of giving up.
-    is_forced: bool,
+    pub(crate) is_forced: bool,
 }
 
 pub(crate) enum Decision {
     Wait,
-    HandOverTo(Address),
+    HandOverTo(Address, Option<ReplId>),
     GiveUp,
 }
 
@@ -63,6 +67,23 @@ impl Order {
         Ok(order)
     }
 
+    /// Goes to the replica that a Sentinel would choose. A peer keeps its priority to itself, so
+    /// it comes last.
+    pub(crate) fn to_best<'a>(
+        replicas: impl Iterator<Item = &'a Replica>,
+        deadline: Instant,
+    ) -> Option<Order> {
+        let willing = replicas
+            .filter(|it| it.is_real() && it.address().port != 0 && it.priority() != Some(0));
+        let best = willing
+            .min_by_key(|it| (it.priority().unwrap_or(u32::MAX), Reverse(it.acknowledged())))?;
+        Some(Order {
+            target: Some(best.address().clone()),
+            deadline: Some(deadline),
+            is_forced: false,
+        })
+    }
+
     /// Checks that the order can be carried out, and logs it.
     pub(crate) fn accept(&self, replicas: &[Replica]) -> Result<(), Refusal> {
         if replicas.is_empty() {
@@ -85,25 +106,21 @@ impl Order {
         Ok(())
     }
 
-    /// A replica that may take over and holds the stream up to `end`.
-    pub(crate) fn successor<'a>(
+    pub(crate) fn decide(
         &self,
-        replicas: &'a [Replica],
-        end: Offset,
-    ) -> Option<&'a Address> {
-        self.candidates(replicas).find(|replica| replica.holds(end)).map(Replica::address)
-    }
-
-    pub(crate) fn decide(&self, now: Instant, replicas: &[Replica], end: Offset) -> Decision {
-        if let Some(successor) = self.successor(replicas, end) {
-            info!("Failover target {successor} is synced, failing over.");
-            return Decision::HandOverTo(successor.clone());
+        now: Instant,
+        replicas: &[Replica],
+        is_ready: impl Fn(&Replica) -> bool,
+    ) -> Decision {
+        if let Some(successor) = self.candidates(replicas).find(|replica| is_ready(replica)) {
+            info!("Failover target {} is synced, failing over.", successor.address());
+            return Decision::HandOverTo(successor.address().clone(), successor.node());
         }
         match &self.target {
             _ if self.deadline.is_none_or(|deadline| now < deadline) => Decision::Wait,
             Some(target) if self.is_forced => {
                 info!("FAILOVER to {target} time out exceeded, failing over.");
-                Decision::HandOverTo(target.clone())
+                Decision::HandOverTo(target.clone(), None)
             }
             _ => Decision::GiveUp,
         }

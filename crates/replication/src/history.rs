@@ -80,6 +80,10 @@ impl History {
         self.db
     }
 
+    pub(crate) fn idle_since(&self) -> Offset {
+        self.idle_since
+    }
+
     pub(crate) fn fork(&self) -> Option<Fork> {
         self.fork
     }

@@ -60,6 +60,10 @@ impl ReplId {
             .then(|| ReplId(digits.map(|d| d.to_ascii_lowercase())))
     }
 
+    pub(crate) fn unless_none(self) -> Option<ReplId> {
+        (self != ReplId::NONE).then_some(self)
+    }
+
     pub(crate) fn random(rng: &mut fastrand::Rng) -> ReplId {
         ReplId(std::array::from_fn(|_| rng.digit(16) as u8))
     }
@@ -102,6 +106,11 @@ pub struct Address {
 }
 
 impl Address {
+    /// Reads what it displays as.
+    pub(crate) fn parse(text: &str) -> Option<Address> {
+        let (host, port) = text.rsplit_once(':')?;
+        Some(Address { host: parse_host(host.as_bytes())?, port: port.parse().ok()? })
+    }
     /// Whether both name the same host and port. Host names have no case.
     pub fn is_same(&self, other: &Address) -> bool {
         self.port == other.port && self.host.eq_ignore_ascii_case(&other.host)

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use crate::failover::Failover;
 use crate::link::{Link, SyncProgress};
-use crate::{ReplId, Replication};
+use crate::{ReplId, Replication, Unavailable};
 
 /// Facts that a replica reports but that replication itself has no use for.
 #[derive(Debug, Clone, Copy)]
@@ -30,6 +30,8 @@ impl Replication {
         }
         self.describe_replicas(now, &mut lines);
         self.describe_history(&mut lines);
+        self.describe_safeguards(now, &mut lines);
+        self.describe_quorum(now, &mut lines);
         lines.0
     }
 
@@ -85,9 +87,52 @@ impl Replication {
         let failover = match self.failover {
             None => "no-failover",
             Some(Failover::WaitingForSync(_)) => "waiting-for-sync",
-            Some(Failover::InProgress) => "failover-in-progress",
+            Some(Failover::InProgress { .. }) => "failover-in-progress",
         };
         lines.add("master_failover_state", failover);
+    }
+
+    fn describe_safeguards(&self, now: Instant, lines: &mut Lines) {
+        lines.add("repl_data_stale", u8::from(self.guard.is_stale()));
+        if let Some(history) = self.link.as_ref().and_then(|link| link.refused) {
+            lines.add("repl_refused_replid", history);
+        }
+        for (index, watcher) in self.watchers.current(now).enumerate() {
+            lines.add(
+                format_args!("watcher{index}"),
+                format_args!("id={},group={}", watcher.id, watcher.group),
+            );
+        }
+    }
+
+    fn describe_quorum(&self, now: Instant, lines: &mut Lines) {
+        let Some(quorum) = &self.quorum else { return };
+        let status = match self.unavailability() {
+            _ if !quorum.is_member() => "unjoined",
+            Some(Unavailable::Fenced) => "fenced",
+            Some(Unavailable::Stalled) => "stalled",
+            _ if self.is_primary() => "leading",
+            _ if quorum.vouches() => "following",
+            _ => "catching-up",
+        };
+        lines.add("quorum_status", status);
+        lines.add("quorum_id", quorum.memory.id);
+        let Some(group) = quorum.memory.group else { return };
+        lines.add("quorum_group", group);
+        lines.add("quorum_epoch", quorum.epoch);
+        lines.add("quorum_promised", quorum.memory.promised);
+        lines.add("quorum_vouches", u8::from(quorum.vouches()));
+        lines.add("quorum_voters", &quorum.voters);
+        lines.add("quorum_committed_offset", quorum.committed);
+        if let Some(grantee) = quorum.grantee.filter(|_| quorum.is_saved()) {
+            lines.add("quorum_grantee", grantee);
+        }
+        if self.is_primary() {
+            let excused_at = quorum.mandate.as_ref().map(|mandate| mandate.excused_at);
+            let since =
+                quorum.waiting_since.map_or(now, |since| since.max(excused_at.unwrap_or(since)));
+            lines.add("quorum_wait_ms", (now - since).as_millis());
+        }
     }
 
     fn describe_history(&self, lines: &mut Lines) {

@@ -9,24 +9,30 @@
 
 #![forbid(unsafe_code)]
 
+mod acknowledgement;
 mod action;
 mod backlog;
 mod config;
 mod downstream;
 mod failover;
+mod guard;
 mod history;
 mod ids;
 mod info;
 mod link;
 mod machine;
+mod quorum;
 mod refusal;
+mod watchers;
 
 pub use action::{Action, Content, SnapshotPlan, Target, Unsent};
 pub use backlog::Slices;
 pub use config::{Config, Credentials, OutputLimit};
 pub use downstream::{Replica, SyncCounts};
+pub use guard::SyncGuard;
 pub use ids::{Address, ConnectionId, Offset, Position, ReplId};
 pub use info::Advertised;
 pub use link::LinkState;
-pub use machine::{Answer, Replication};
+pub use machine::{Answer, Asker, Replication, Unavailable};
+pub use quorum::{Mark, Memory};
 pub use refusal::Refusal;

@@ -57,6 +57,31 @@ pub enum Refusal {
     FailoverTargetUnknown,
     #[error("ERR FAILOVER target replica is not online.")]
     FailoverTargetOffline,
+    #[error("ERR FAILOVER with force could lose writes, which durability quorum forbids.")]
+    FailoverForceWithQuorum,
+
+    #[error("STALE This primary restarted without the data that a replica has")]
+    StalePrimary,
+    #[error("ERR This server does not run with durability quorum")]
+    QuorumOff,
+    #[error(
+        "ERR With durability quorum, only Regent's Sentinels can promote a server safely. QUORUM FORCE does it anyway, and can lose writes."
+    )]
+    PromotionWithoutElection,
+    #[error("ERR This server can't lead: {0}")]
+    NotElected(&'static str),
+    #[error("ERR This server does not lead its group")]
+    NotLeading,
+    #[error("ERR This server is no member of that group")]
+    OtherGroup,
+    #[error("ERR A later epoch has been promised")]
+    EpochEnded,
+    #[error("ERR No voter has that ID or address")]
+    NoSuchVoter,
+    #[error("ERR That voter is running, and would join again. Stop it first.")]
+    VoterAttached,
+    #[error("TRYAGAIN The last change of voters is not committed yet")]
+    VotersChanging,
 }
 
 pub(crate) fn integer(text: &[u8]) -> Result<i64, Refusal> {

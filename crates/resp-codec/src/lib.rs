@@ -18,4 +18,4 @@ pub use frame::{Frame, FrameError};
 pub use integer::{parse_i64, parse_u64};
 pub use reply::{Deferred, Protocol, ReplyBuf};
 pub use request::{Decoded, Decoder, ProtocolError, RequestLimits, encode_request};
-pub use words::{UnbalancedQuotes, quote, split_words};
+pub use words::{UnbalancedQuotes, info_word, quote, split_words};

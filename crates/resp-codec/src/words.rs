@@ -7,6 +7,13 @@ use std::fmt::Write;
 #[error("unbalanced quotes")]
 pub struct UnbalancedQuotes;
 
+/// A name from the network, cut and masked so that it can stand as one value in a line of `INFO`.
+pub fn info_word(name: &[u8]) -> String {
+    const MAX_LEN: usize = 128;
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    name.iter().take(MAX_LEN).map(|&byte| if is_plain(byte) { byte as char } else { '?' }).collect()
+}
+
 /// Splits a line into words. Double quotes take C-like escapes; single quotes take only `\'`.
 pub fn split_words(mut line: &[u8]) -> Result<Vec<Vec<u8>>, UnbalancedQuotes> {
     let mut words = Vec::new();

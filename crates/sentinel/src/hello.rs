@@ -6,6 +6,10 @@ use crate::{Address, Epoch, RunId};
 
 pub const HELLO_CHANNEL: &str = "__sentinel__:hello";
 
+/// The first name that a connection to a server takes. It tells Regent that a Sentinel will
+/// resolve a refused sync, and needs no permission beyond those that the peers document.
+pub const CALLING_CARD: &str = "regent-sentinel";
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Hello<'a> {
     pub sender: Address,

@@ -17,6 +17,30 @@ pub(crate) struct Info {
     /// `None` on a primary.
     pub upstream: Option<Upstream>,
     pub replicas: Vec<Address>,
+    /// Its own `FAILOVER` is under way, and until that ends it refuses `SLAVEOF`.
+    pub is_failing_over: bool,
+    /// The rest is reported only by Regent. This primary knows that it restarted without its data.
+    pub is_stale: bool,
+    /// This replica will not copy that history, which lacks its data.
+    pub refused_history: Option<RunId>,
+    /// The Sentinels whose hellos it has seen lately, each with its name for the group.
+    pub watchers: Vec<(RunId, String)>,
+    pub quorum: Option<Membership>,
+}
+
+/// A server's part in a group with `durability quorum`. Epochs here are the servers' own.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Membership {
+    pub id: String,
+    pub group: String,
+    pub has_mandate: bool,
+    pub vouches: bool,
+    pub epoch: (u64, u64),
+    pub promised: (u64, u64),
+    pub grantee: Option<String>,
+    pub voters: Vec<String>,
+    /// How long a primary has waited for a commit, or for a mandate.
+    pub wait_ms: u64,
 }
 
 /// A replica's account of its primary.
@@ -76,6 +100,7 @@ struct Fields {
     second_history: Option<RunId>,
     second_offset: Option<u64>,
     aof_enabled: bool,
+    quorum: Membership,
 }
 
 impl Fields {
@@ -101,6 +126,11 @@ impl Fields {
             "master_replid" => self.info.history = id(),
             "master_replid2" => self.second_history = id(),
             "second_repl_offset" => self.second_offset = number(),
+            "master_failover_state" => self.info.is_failing_over = value != "no-failover",
+            "repl_data_stale" => self.info.is_stale = value == "1",
+            "repl_refused_replid" => self.info.refused_history = id(),
+            _ if name.starts_with("quorum_") => self.quorum.read(name, value),
+            _ if is_numbered(name, "watcher") => self.info.watchers.extend(watcher(value)),
             _ if is_numbered(name, "slave") => self.info.replicas.extend(replica_address(value)),
             _ if is_numbered(name, "db") => self.info.has_keys |= !value.starts_with("keys=0,"),
             _ => {}
@@ -109,6 +139,7 @@ impl Fields {
 
     fn finish(self) -> Option<Info> {
         let mut info = self.info;
+        info.quorum = Some(self.quorum).filter(|quorum| !quorum.group.is_empty());
         info.write_stall_ms = info.write_stall_ms.filter(|_| self.aof_enabled);
         // The field names the first offset of the new history.
         let last_shared_offset = self.second_offset.map(|offset| offset.saturating_sub(1));
@@ -130,6 +161,38 @@ impl Fields {
         });
         Some(info)
     }
+}
+
+impl Membership {
+    fn read(&mut self, name: &str, value: &str) {
+        let epoch = || {
+            let (ballot, handover) = value.split_once('.')?;
+            ballot.parse().ok().zip(handover.parse().ok())
+        };
+        match name {
+            "quorum_id" => self.id = value.into(),
+            "quorum_group" => self.group = value.into(),
+            "quorum_status" => self.has_mandate = matches!(value, "leading" | "stalled"),
+            "quorum_vouches" => self.vouches = value == "1",
+            "quorum_epoch" => self.epoch = epoch().unwrap_or_default(),
+            "quorum_promised" => self.promised = epoch().unwrap_or_default(),
+            "quorum_grantee" => self.grantee = Some(value.into()),
+            "quorum_voters" => {
+                self.voters = value
+                    .split(',')
+                    .filter_map(|voter| voter.split('@').next())
+                    .map(Into::into)
+                    .collect()
+            }
+            "quorum_wait_ms" => self.wait_ms = value.parse().unwrap_or(0),
+            _ => {}
+        }
+    }
+}
+
+fn watcher(value: &str) -> Option<(RunId, String)> {
+    let (id, group) = value.strip_prefix("id=")?.split_once(",group=")?;
+    Some((RunId::parse(id.as_bytes())?, group.into()))
 }
 
 fn is_numbered(name: &str, prefix: &str) -> bool {

@@ -40,7 +40,7 @@ pub use address::{Address, Host};
 pub use commands::{Answer, Outcome, SUBCOMMANDS, Subcommand};
 pub use config::{Config, ConfigError, GroupConfig, Word};
 pub use effect::{ConnectionId, Effect, Level, ScriptId, Ticket};
-pub use hello::HELLO_CHANNEL;
+pub use hello::{CALLING_CARD, HELLO_CHANNEL};
 pub use ids::{Epoch, RunId};
 pub use machine::{Process, Sentinel};
 pub use scripts::ScriptExit;

@@ -8,7 +8,7 @@ use resp_codec::Frame;
 use crate::context::{Context, Env, Task};
 use crate::group::{Group, GroupId};
 use crate::hello::Hello;
-use crate::link::Delivery;
+use crate::link::{Delivery, LinkId};
 use crate::names::Resolution;
 use crate::storage::Revision;
 use crate::{
@@ -143,9 +143,9 @@ impl Sentinel {
                     group.handle_reply(query, asked_at, frame, &mut self.cx);
                 }
             }
-            Some(Delivery::Message) => {
+            Some(Delivery::Message(link)) => {
                 if let Some([_, _, Frame::Bulk(message)]) = frame.as_array() {
-                    self.handle_hello(now, message);
+                    self.take_hello(message, Some(link));
                 }
             }
             Some(Delivery::Pong { asked_at }) if asked_at >= self.cx.env.clock.awake_since => {
@@ -155,15 +155,21 @@ impl Sentinel {
         }
     }
 
-    /// Takes a hello, from a server's channel or straight from its sender.
+    /// Takes a hello that came straight from its sender.
     pub fn handle_hello(&mut self, now: Time, message: &[u8]) {
         self.set_time(now);
+        self.take_hello(message, None);
+    }
+
+    /// `via` is the subscription that it came over.
+    fn take_hello(&mut self, message: &[u8], via: Option<LinkId>) {
         let Some(hello) = Hello::parse(message).filter(|hello| hello.sender_id != self.cx.id)
         else {
             return;
         };
         if let Some(group) =
             self.ids_by_name.get(hello.group).and_then(|id| self.groups.get_mut(id))
+            && via.is_none_or(|link| group.trusts_channel(link, &self.cx))
         {
             group.handle_hello(&hello, &mut self.cx);
         }

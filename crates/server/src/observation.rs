@@ -177,7 +177,7 @@ fn show_to_monitors<'a>(server: &mut Server, id: ClientId, args: impl Iterator<I
         .observation
         .monitors
         .iter()
-        .for_each(|&monitor| server.clients.push(monitor, line.as_bytes()));
+        .for_each(|&monitor| server.clients.notify(monitor, line.as_bytes()));
 }
 
 fn without_secrets<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {

@@ -30,11 +30,17 @@ pub(crate) enum Purpose {
     Reload,
     /// Too many writes are waiting for the AOF.
     SlowDisk,
+    /// A member of a quorum is a primary without a mandate.
+    Fenced,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Scope {
+    /// No request waits.
+    Upkeep,
     Writes,
+    /// Reads too, which with `durability quorum` add probes to the stream.
+    Data,
     All,
 }
 
@@ -55,7 +61,10 @@ impl Pauses {
     #[inline]
     pub fn holds(&self, flags: Flags) -> bool {
         match self.scope {
-            None => false,
+            None | Some(Scope::Upkeep) => false,
+            Some(Scope::Data) => {
+                flags.intersects(Flags::READONLY | Flags::WRITE | Flags::MAY_REPLICATE)
+            }
             Some(Scope::Writes) => flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE),
             Some(Scope::All) => true,
         }
@@ -84,8 +93,12 @@ impl Pauses {
 
 /// Pauses writes for as long as a condition holds.
 pub(crate) fn hold_writes_while(server: &mut Server, purpose: Purpose, condition: bool) {
+    hold_while(server, purpose, Scope::Writes, condition);
+}
+
+pub(crate) fn hold_while(server: &mut Server, purpose: Purpose, scope: Scope, condition: bool) {
     match (server.pauses.has(purpose), condition) {
-        (false, true) => server.pauses.begin(purpose, Scope::Writes, None),
+        (false, true) => server.pauses.begin(purpose, scope, None),
         (true, false) => end(server, purpose),
         _ => {}
     }

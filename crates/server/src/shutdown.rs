@@ -27,12 +27,17 @@ struct Pending {
     flags: ShutdownFlags,
     /// When to stop waiting for replicas.
     deadline: Instant,
+    /// While it hands its role to a replica, when to stop waiting for that.
+    handover_deadline: Option<Instant>,
 }
+
+/// A replica in step takes over in milliseconds, and Sentinels need a second at most to hear of it.
+const MAX_HANDOVER: Duration = Duration::from_secs(3);
 
 const FAILED: Error = Error::new("ERR Errors trying to SHUTDOWN. Check logs.");
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
-    let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]";
+    let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [FAILOVER] [ABORT]";
     vec![
         Spec::new("shutdown", -1, syntax, "Lets replicas catch up, saves, and exits.")
             .flags(Flags::ADMINISTRATION | Flags::NO_MULTI | Flags::ALLOW_BUSY | Flags::SENTINEL)
@@ -55,7 +60,19 @@ pub(crate) fn poll(server: &mut Server) {
     if let Some(signal) = server.shutdown.signal.take() {
         obey(server, signal);
     }
-    let Some(Pending { flags, deadline }) = server.shutdown.pending else { return };
+    let Some(Pending { flags, deadline, handover_deadline }) = server.shutdown.pending else {
+        return;
+    };
+    if let Some(handover_deadline) = handover_deadline {
+        let (replication, now) = (&server.replication, server.clock.now());
+        if now < handover_deadline.min(deadline)
+            && (replication.is_failing_over() || replication.awaits_sentinels(now))
+        {
+            return;
+        }
+        server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline: None });
+        server.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
+    }
     if server.clock.now() < deadline && server.replication.has_lagging_replicas() {
         return;
     }
@@ -121,7 +138,17 @@ fn begin(server: &mut Server, flags: ShutdownFlags) {
     };
     let earlier = server.shutdown.pending.take().map(|pending| pending.deadline);
     let deadline = earlier.into_iter().fold(server.clock.after(patience), Instant::min);
-    server.shutdown.pending = Some(Pending { flags, deadline });
+    let handover_deadline = Some(server.clock.after(patience.min(MAX_HANDOVER))).filter(|&at| {
+        flags.contains(ShutdownFlags::FAILOVER)
+            && !patience.is_zero()
+            && server.identity.mode == Mode::Server
+            && !server.scripts.is_running()
+            && replication::hand_over(server, at)
+    });
+    server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline });
+    if handover_deadline.is_some() {
+        return;
+    }
     server.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
     if !patience.is_zero() && server.replication.has_lagging_replicas() {
         info!("Waiting for replicas before shutting down.");
@@ -139,7 +166,10 @@ fn abort(server: &mut Server) {
 
 fn exit(server: &mut Server) -> ! {
     match server.identity.mode {
-        Mode::Server => replication::send_streams(server),
+        Mode::Server => {
+            replication::send_streams(server);
+            replication::seal(server);
+        }
         Mode::Sentinel => sentinel::finish_saving(server),
     }
     server.offload.finish();

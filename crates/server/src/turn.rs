@@ -37,11 +37,13 @@ pub(crate) fn run(server: &mut Server) -> ! {
 /// A turn from within a long script. It only answers clients, and leaves the script's unit whole.
 pub(crate) fn serve_while_busy(server: &mut Server) {
     let (outbox, unit_time) = (std::mem::take(&mut server.outbox), server.store.now());
+    let has_seen_data = std::mem::take(&mut server.clients.gate.has_seen_data);
     receive_events(server, Duration::ZERO, &mut Vec::new());
     execution::serve_ready_clients(server);
     shutdown::poll_while_busy(server);
     finish(server);
     server.outbox = outbox;
+    server.clients.gate.has_seen_data = has_seen_data;
     server.store.freeze_time(unit_time);
 }
 

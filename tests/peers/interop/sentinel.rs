@@ -1,9 +1,7 @@
 //! Regent's Sentinels and servers, mixed with the peers'.
 
-use std::process::Command;
-
 use regent_tests::Program::{self, Redict, Redis, Regent, Valkey};
-use regent_tests::{Group, wait_until};
+use regent_tests::{Group, SteadyWriter, wait_until};
 
 /// A short `failover-timeout`, since a peer waits twice that after a split vote. A peer may take a
 /// second to dial a new primary, and with a shorter `down-after` it would depose that one too.
@@ -76,22 +74,19 @@ fn each_starts_from_the_state_that_the_other_saved() {
             sentinel.set_program(next);
             sentinel.restart();
             assert_eq!(sentinel.call("SENTINEL MYID"), id);
-            sentinel.check(r#"SENTINEL MASTER mymaster => [..."down-after-milliseconds", "1000", ..."num-slaves", "2", "num-other-sentinels", "2", ...]"#);
+            sentinel.check(r#"SENTINEL MASTER mymaster => [..."down-after-milliseconds", "2000", ..."num-slaves", "2", "num-other-sentinels", "2", ...]"#);
         }
     }
 }
 
 #[test]
-fn redis_py_writes_through_a_failover() {
-    let group = Group::regent();
-    let mut script = Command::new("python3");
-    script
-        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/peers/interop/failover.py"))
-        .arg(group.servers[0].pid().to_string());
-    let output = script
-        .args(group.sentinels.iter().map(|sentinel| sentinel.port().to_string()))
-        .output()
-        .unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    group.servers[group.wait_for_primary_other_than(0)].check("SCARD written => 200");
+fn a_planned_failover_of_the_peers_servers_loses_nothing() {
+    for peer in Program::PEERS {
+        let group = Group::start([Regent; 3], SETTINGS, |_, launch| launch.program(peer));
+        let writer = SteadyWriter::start(&group);
+        let primary = group.fail_over();
+        group.wait_in_sync_with(primary);
+        assert_eq!(writer.stop().missing_from(&group.servers[primary]), 0, "{peer:?}");
+        assert!(!group.sentinels[0].log().contains("is forced"), "{peer:?}");
+    }
 }

@@ -12,11 +12,16 @@ pub enum Annotation {
     Position(ReplPosition),
     /// The RDB version in use, in a base that has no RDB header to say so.
     RdbVersion(u16),
+    /// With `durability quorum`, what the commands so far stand for, in replication's own words.
+    Quorum(String),
 }
 
 impl Annotation {
     /// Reads a [`Note`](super::Note)'s text. Anything unknown is a mere comment.
     pub fn parse(text: &[u8]) -> Option<Self> {
+        if let Some(mark) = text.strip_prefix(b"QUORUM:") {
+            return String::from_utf8(mark.to_vec()).ok().map(Self::Quorum);
+        }
         match text.split(|&byte| byte == b':').collect::<Vec<_>>()[..] {
             [b"TS", seconds] => parse_u64(seconds).map(Self::Timestamp),
             [b"REPL", id, offset, db] => ReplPosition::parse(id, offset, db).map(Self::Position),
@@ -29,6 +34,7 @@ impl Annotation {
         let line = match self {
             Self::Timestamp(seconds) => format!("#TS:{seconds}\r\n"),
             Self::Position(at) => format!("#REPL:{}:{}:{}\r\n", at.id, at.offset, at.stream_db),
+            Self::Quorum(mark) => format!("#QUORUM:{mark}\r\n"),
             Self::RdbVersion(version) => format!("#RDB:{version}\r\n"),
         };
         out.extend_from_slice(line.as_bytes());

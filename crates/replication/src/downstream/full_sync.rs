@@ -7,16 +7,18 @@ use log::info;
 use super::{Downstream, Replica, State};
 use crate::action::Actions;
 use crate::history::History;
+use crate::quorum::Offer;
 use crate::{Action, Config, ConnectionId, Content, Offset, ReplId, SnapshotPlan, Target};
 
 /// The snapshot that is being made for replicas.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug)]
 pub(super) struct Snapshot {
     plan: SnapshotPlan,
     id: ReplId,
     offset: Offset,
     /// Ends a snapshot that goes straight to sockets. Random, so that no data can imitate it.
     mark: ReplId,
+    offer: Option<Offer>,
 }
 
 impl Downstream {
@@ -50,10 +52,15 @@ impl Downstream {
         let target = if plan.target == Target::Disk { "disk" } else { "replicas sockets" };
         info!("Starting BGSAVE for SYNC with target: {target}");
         history.forget_selection();
-        let snapshot =
-            Snapshot { plan, id: history.id(), offset: history.offset(), mark: history.draw_id() };
+        let snapshot = Snapshot {
+            plan,
+            id: history.id(),
+            offset: history.offset(),
+            mark: history.draw_id(),
+            offer: self.offer.clone(),
+        };
         for replica in self.replicas.iter_mut().filter(|replica| replica.awaits(plan.content)) {
-            replica.join(now, snapshot, actions);
+            replica.join(now, &snapshot, actions);
         }
         self.snapshot = Some(snapshot);
     }
@@ -104,7 +111,7 @@ impl Downstream {
         newcomer: &mut Replica,
         actions: &mut Actions,
     ) {
-        let Some(snapshot) = self.snapshot else { return };
+        let Some(snapshot) = &self.snapshot else { return };
         let keeps_stream = |replica: &Replica| {
             replica.state == State::InSnapshot(Target::Disk) && replica.sent.is_some()
         };
@@ -144,8 +151,9 @@ impl Replica {
         matches!(self.state, State::Queued { .. }) && self.introduction.content == content
     }
 
-    fn join(&mut self, now: Instant, snapshot: Snapshot, actions: &mut Actions) {
-        let Snapshot { plan, id, offset, mark } = snapshot;
+    fn join(&mut self, now: Instant, snapshot: &Snapshot, actions: &mut Actions) {
+        let Snapshot { plan, id, offset, mark, .. } = *snapshot;
+        let postscript = self.introduction.postscript(snapshot.offer.as_ref());
         self.state = State::InSnapshot(plan.target);
         self.sent = (!self.introduction.wants_snapshot_only).then_some(offset);
         self.is_catching_up = true;
@@ -154,7 +162,7 @@ impl Replica {
             actions.push_back(Action::SendToReplica(self.connection, line.into_bytes()));
         };
         if self.speaks_psync {
-            send(format!("+FULLRESYNC {id} {offset}\r\n"));
+            send(format!("+FULLRESYNC {id} {offset}{postscript}\r\n"));
         }
         if plan.target == Target::Sockets {
             send(format!("$EOF:{mark}\r\n"));

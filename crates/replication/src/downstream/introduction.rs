@@ -1,8 +1,9 @@
 //! What a replica says about itself, with `REPLCONF`, before it asks to sync.
 
 use crate::ids::{MAX_HOST_LEN, parse_host};
+use crate::quorum::{Applicant, Offer};
 use crate::refusal::{integer, printable};
-use crate::{Content, Offset, Refusal, ReplId};
+use crate::{Address, Content, Offset, Refusal, ReplId};
 
 // Regent's own facts travel as capabilities, since the peers skip those that they do not know.
 
@@ -10,6 +11,15 @@ use crate::{Content, Offset, Refusal, ReplId};
 pub(crate) const CAPA_NODE: &str = "regent-node:";
 /// Followed by the offset since which the replica's data has been the same.
 pub(crate) const CAPA_IDLE_SINCE: &str = "regent-idle-since:";
+
+/// The replica would refuse a stale primary's data.
+pub(crate) const CAPA_GUARD: &str = "regent-guard";
+/// A primary's answer to that, if it knows that it is not stale.
+pub(crate) const VETTED: &str = "vetted";
+/// Followed by an [`Applicant`].
+pub(crate) const CAPA_QUORUM: &str = "regent-quorum:";
+/// Followed by the process that is handed the epoch.
+pub(crate) const CAPA_HEIR: &str = "regent-heir:";
 
 #[derive(Debug, Default)]
 pub(crate) struct Introduction {
@@ -19,7 +29,11 @@ pub(crate) struct Introduction {
     pub(super) reads_marked_snapshots: bool,
     /// It can take a new ID in `+CONTINUE`.
     pub(super) follows_renames: bool,
-    pub(super) idle_since: Option<Offset>,
+    pub(crate) idle_since: Option<Offset>,
+    pub(crate) is_guarded: bool,
+    pub(crate) applicant: Option<Applicant>,
+    pub(crate) heir: Option<ReplId>,
+    pub(super) node: Option<ReplId>,
     pub(super) wants_snapshot_only: bool,
     pub(super) content: Content,
 }
@@ -53,6 +67,19 @@ impl Introduction {
         Ok(())
     }
 
+    pub(crate) fn address(&self, remote_host: &str) -> Address {
+        Address { host: self.host.as_deref().unwrap_or(remote_host).to_owned(), port: self.port }
+    }
+
+    /// What to add to the reply to its `PSYNC`. A replica gets only what it has asked for.
+    pub(super) fn postscript(&self, offer: Option<&Offer>) -> String {
+        match offer {
+            Some(offer) if self.applicant.is_some() => format!(" {offer}"),
+            _ if self.is_guarded => format!(" {VETTED}"),
+            _ => String::new(),
+        }
+    }
+
     fn add_capability(&mut self, capability: &[u8], own_node: ReplId) -> Result<(), Refusal> {
         if capability.strip_prefix(CAPA_NODE.as_bytes()) == Some(own_node.as_bytes()) {
             return Err(Refusal::FollowingItself);
@@ -60,6 +87,13 @@ impl Introduction {
         if let Some(offset) = capability.strip_prefix(CAPA_IDLE_SINCE.as_bytes()) {
             self.idle_since = Offset::parse(offset);
         }
+        let value = |name: &str| capability.strip_prefix(name.as_bytes());
+        self.node = value(CAPA_NODE).and_then(ReplId::parse).or(self.node);
+        self.heir = value(CAPA_HEIR).and_then(ReplId::parse).or(self.heir);
+        if let Some(text) = value(CAPA_QUORUM) {
+            self.applicant = Applicant::parse(&String::from_utf8_lossy(text));
+        }
+        self.is_guarded |= capability == CAPA_GUARD.as_bytes();
         self.reads_marked_snapshots |= capability == b"eof";
         self.follows_renames |= capability == b"psync2";
         Ok(())

@@ -10,12 +10,16 @@ use std::time::{Duration, Instant};
 
 use log::{info, warn};
 
+use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
 use crate::history::{Claim, History};
-use crate::{Action, Address, Config, ConnectionId, Content, Offset, Refusal, ReplId};
+use crate::quorum::Offer;
+use crate::{Action, Config, ConnectionId, Content, Offset, Refusal, ReplId};
 use full_sync::Snapshot;
 use introduction::Introduction;
-pub(crate) use introduction::{CAPA_IDLE_SINCE, CAPA_NODE};
+pub(crate) use introduction::{
+    CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_NODE, CAPA_QUORUM, VETTED,
+};
 pub use replica::Replica;
 use replica::State;
 use retention::Overflow;
@@ -54,6 +58,8 @@ pub(crate) struct Downstream {
     overflow: Option<Overflow>,
     keepalive_at: Option<Instant>,
     pub(crate) counts: SyncCounts,
+    /// It must be current when a replica attaches, and when a snapshot starts.
+    pub(crate) offer: Option<Offer>,
 }
 
 impl Downstream {
@@ -83,10 +89,12 @@ impl Downstream {
         if introduction.content != Content::Everything && !introduction.reads_marked_snapshots {
             return Err(Refusal::FilterNeedsEof);
         }
-        let host = introduction.host.as_deref().unwrap_or(remote_host).to_owned();
+
         let mut replica = Replica {
             connection,
-            address: Address { host, port: introduction.port },
+            address: introduction.address(remote_host),
+            held: None,
+            priority: None,
             state: State::Queued { since: now },
             sent: None,
             acknowledged: None,
@@ -99,7 +107,7 @@ impl Downstream {
         };
         info!("Replica {} asks for synchronization", replica.address);
         if let SyncRequest::Resume(id, offset) = request
-            && replica.try_resume(id, offset, config, history, actions)
+            && replica.try_resume((id, offset), self.offer.as_ref(), config, history, actions)
         {
             self.counts.partial += 1;
         } else {
@@ -119,8 +127,7 @@ impl Downstream {
         &mut self,
         now: Instant,
         connection: ConnectionId,
-        applied: Offset,
-        fsynced: Option<Offset>,
+        Acknowledgement { applied, fsynced, held, priority }: Acknowledgement,
     ) {
         let Some(replica) = self.get_mut(connection).filter(|r| r.is_online()) else { return };
         replica.state = State::Streaming;
@@ -128,6 +135,8 @@ impl Downstream {
         // It cannot hold what it was never sent.
         replica.acknowledged = replica.acknowledged.max(Some(applied).min(replica.sent));
         replica.fsynced = replica.fsynced.max(fsynced.min(replica.sent));
+        replica.held = replica.held.max(held.min(replica.sent));
+        replica.priority = priority;
     }
 
     pub(crate) fn handle_sent(&mut self, connection: ConnectionId, len: u64) {
@@ -218,8 +227,8 @@ impl Downstream {
 impl Replica {
     fn try_resume(
         &mut self,
-        id: ReplId,
-        offset: Offset,
+        (id, offset): (ReplId, Offset),
+        offer: Option<&Offer>,
         config: &Config,
         history: &History,
         actions: &mut Actions,
@@ -243,11 +252,13 @@ impl Replica {
             self.address,
             from + 1
         );
-        let reply = match (from == offset, self.introduction.follows_renames) {
-            (true, false) => "+CONTINUE\r\n".to_owned(),
-            (true, true) => format!("+CONTINUE {}\r\n", history.id()),
-            (false, _) => format!("+CONTINUE {} {from}\r\n", history.id()),
-        };
+        let postscript = self.introduction.postscript(offer);
+        let reply =
+            match (from == offset && postscript.is_empty(), self.introduction.follows_renames) {
+                (true, false) => "+CONTINUE\r\n".to_owned(),
+                (true, true) => format!("+CONTINUE {}\r\n", history.id()),
+                (false, _) => format!("+CONTINUE {} {from}{postscript}\r\n", history.id()),
+            };
         actions.push_back(Action::SendToReplica(self.connection, reply.into_bytes()));
         self.state = State::Streaming;
         self.sent = Some(from);

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Introduction;
-use crate::{Address, Config, ConnectionId, Content, Offset, SnapshotPlan, Target};
+use crate::{Address, Config, ConnectionId, Content, Offset, ReplId, SnapshotPlan, Target};
 
 #[derive(Debug)]
 pub struct Replica {
@@ -15,6 +15,9 @@ pub struct Replica {
     pub(super) sent: Option<Offset>,
     pub(super) acknowledged: Option<Offset>,
     pub(super) fsynced: Option<Offset>,
+    pub(super) held: Option<Offset>,
+    /// Only Regent tells its primary this.
+    pub(super) priority: Option<u32>,
     /// When it last acknowledged, or took some of its snapshot, or began to wait for one.
     pub(super) alive_at: Instant,
     /// It has not yet worked off the writes that piled up during its full sync.
@@ -70,6 +73,24 @@ impl Replica {
     /// Whether it follows the stream and acknowledges it, unlike a tool that only listens in.
     pub fn is_real(&self) -> bool {
         self.is_online() && self.speaks_psync && self.introduction.content == Content::Everything
+    }
+
+    /// Its ID, if it runs with `durability quorum`.
+    pub(crate) fn voter(&self) -> Option<ReplId> {
+        Some(self.introduction.applicant.as_ref()?.id)
+    }
+
+    /// How far it counts towards a commit.
+    pub(crate) fn held(&self) -> Option<Offset> {
+        self.held
+    }
+
+    pub(crate) fn node(&self) -> Option<ReplId> {
+        self.introduction.node
+    }
+
+    pub(crate) fn priority(&self) -> Option<u32> {
+        self.priority
     }
 
     /// Time since it last acknowledged, in the whole seconds that `INFO` shows.

@@ -3,8 +3,10 @@
 use log::{info, warn};
 use resp_codec::encode_request;
 
-use crate::downstream::{CAPA_IDLE_SINCE, CAPA_NODE};
+use crate::downstream::{CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_NODE, CAPA_QUORUM, VETTED};
+use crate::guard::Caution;
 use crate::history::Claim;
+use crate::quorum::{Applicant, Offer, Quorum};
 use crate::refusal::printable;
 use crate::{Config, Offset, Refusal, ReplId};
 
@@ -16,6 +18,9 @@ pub(crate) struct Caller<'a> {
     pub(crate) claim: Option<Claim>,
     /// Asks the other server, a replica of this one so far, to take over as the primary.
     pub(crate) hands_over: bool,
+    pub(crate) heir: Option<ReplId>,
+    pub(crate) caution: Caution,
+    pub(crate) quorum: Option<(&'a Quorum, Applicant)>,
 }
 
 /// Three round trips: `PING`; then `AUTH` and each `REPLCONF` together; then `PSYNC`, which the
@@ -24,6 +29,8 @@ pub(crate) struct Caller<'a> {
 pub(super) struct Handshake {
     /// The requests that await replies, oldest last.
     awaited: Vec<Request>,
+    /// As it was when this server introduced itself.
+    caution: Caution,
 }
 
 pub(super) enum Step {
@@ -37,11 +44,15 @@ pub(super) enum Verdict {
     Continue {
         id: ReplId,
         offset: Offset,
+        offer: Option<Offer>,
     },
     FullSync {
         id: ReplId,
         offset: Offset,
+        offer: Option<Offer>,
     },
+    /// A peer offers the history of this ID, which lacks this server's data.
+    Stale(ReplId),
     Refused(String),
     ReachedItself,
 }
@@ -59,7 +70,7 @@ impl Handshake {
     pub(super) fn start() -> (Handshake, Vec<u8>) {
         let mut ping = Vec::new();
         encode_request(&mut ping, &["PING"]);
-        (Handshake { awaited: vec![Request::Ping] }, ping)
+        (Handshake { awaited: vec![Request::Ping], caution: Caution::None }, ping)
     }
 
     /// Takes one reply, without its line end.
@@ -85,13 +96,44 @@ impl Handshake {
             Some(Request::Auth | Request::Replconf(_)) => {}
             Some(Request::Psync) | None => {
                 return match read_verdict(reply, caller.claim) {
-                    Some(verdict) => Step::Done(verdict),
+                    Some((verdict, is_vetted)) => {
+                        Step::Done(self.review(verdict, is_vetted, caller))
+                    }
+                    None if is_refusal(reply, &Refusal::StalePrimary) => refused(
+                        "Keeping this replica's data. If no Sentinel promotes it, run REPLICAOF NO ONE on the server whose data you want",
+                    ),
                     None if is_error => refused("The primary refused PSYNC"),
                     None => refused("Unexpected reply to PSYNC from master"),
                 };
             }
         }
         if self.awaited.is_empty() { Step::Send(self.ask_for_sync(caller)) } else { Step::Wait }
+    }
+
+    /// Turns down a stream that would cost this server data that it must keep.
+    fn review(&self, verdict: Verdict, is_vetted: bool, caller: &Caller) -> Verdict {
+        let (Verdict::Continue { id, offset, offer } | Verdict::FullSync { id, offset, offer }) =
+            &verdict
+        else {
+            return verdict;
+        };
+        let is_full_sync = matches!(verdict, Verdict::FullSync { .. });
+        if let Some(objection) = caller
+            .quorum
+            .as_ref()
+            .and_then(|(quorum, _)| quorum.objection(offer.as_ref(), is_full_sync))
+        {
+            return Verdict::Refused(format!("Not following that server: {objection}"));
+        }
+        let lacks_data = caller.claim.is_some_and(|own| own.id != *id && own.idle_since > *offset);
+        match self.caution {
+            _ if is_vetted || !is_full_sync || !lacks_data => verdict,
+            Caution::None => verdict,
+            Caution::Delay => Verdict::Refused(
+                "The primary lacks this replica's data; waiting a moment for a Sentinel".into(),
+            ),
+            Caution::Refuse => Verdict::Stale(*id),
+        }
     }
 
     fn introduce(&mut self, caller: &Caller) -> Vec<u8> {
@@ -115,7 +157,13 @@ impl Handshake {
         let mut capabilities =
             vec!["eof".to_owned(), "psync2".to_owned(), format!("{CAPA_NODE}{}", caller.node)];
         capabilities.extend(caller.claim.map(|own| format!("{CAPA_IDLE_SINCE}{}", own.idle_since)));
+        capabilities.extend(caller.heir.map(|heir| format!("{CAPA_HEIR}{heir}")));
+        capabilities.extend(
+            caller.quorum.as_ref().map(|(_, applicant)| format!("{CAPA_QUORUM}{applicant}")),
+        );
+        capabilities.extend((caller.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
         replconf("capa", &capabilities);
+        self.caution = caller.caution;
         self.awaited.reverse();
         wire
     }
@@ -148,15 +196,17 @@ fn is_refusal(reply: &[u8], refusal: &Refusal) -> bool {
     reply.strip_prefix(b"-") == Some(refusal.to_string().as_bytes())
 }
 
-/// Accepts `+CONTINUE` only where it fits what was asked.
-fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<Verdict> {
-    let words: Vec<&[u8]> = reply.split(|&byte| byte == b' ').collect();
+/// Accepts `+CONTINUE` only where it fits what was asked. Also returns whether the primary has
+/// checked that it is not stale.
+fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<(Verdict, bool)> {
+    let mut words: Vec<&[u8]> = reply.splitn(4, |&byte| byte == b' ').collect();
+    let postscript = words.drain(words.len().min(3)..).next().unwrap_or_default();
+    let (offer, is_vetted) =
+        (Offer::parse(&String::from_utf8_lossy(postscript)), postscript == VETTED.as_bytes());
     let (id, offset) = match words[..] {
         [b"+FULLRESYNC", id, offset] => {
-            return Some(Verdict::FullSync {
-                id: ReplId::parse(id)?,
-                offset: Offset::parse(offset)?,
-            });
+            let (id, offset) = (ReplId::parse(id)?, Offset::parse(offset)?);
+            return Some((Verdict::FullSync { id, offset, offer }, is_vetted));
         }
         [b"+CONTINUE"] => (claim?.id, claim?.offset),
         [b"+CONTINUE", id] => (ReplId::parse(id)?, claim?.offset),
@@ -165,5 +215,6 @@ fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<Verdict> {
     };
     let claim = claim?;
     let is_rewind = id != claim.id && (claim.idle_since..claim.offset).contains(&offset);
-    (offset == claim.offset || is_rewind).then_some(Verdict::Continue { id, offset })
+    (offset == claim.offset || is_rewind)
+        .then_some((Verdict::Continue { id, offset, offer }, is_vetted))
 }

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use log::{info, warn};
-use resp_codec::encode_request;
 
+use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
+use crate::quorum::Offer;
 use crate::refusal::printable;
 use crate::{Action, Address, Config, Offset, ReplId};
 pub(crate) use handshake::Caller;
@@ -56,6 +57,11 @@ pub(crate) struct Link {
     /// When the stream last stopped. `None` if it has not flowed since this became a replica.
     pub(crate) down_since: Option<Instant>,
     pub(crate) heard_at: Instant,
+    /// A command named this primary, and its stream has not flowed since. Its data is wanted,
+    /// whatever it is.
+    pub(crate) is_ordered: bool,
+    /// The history of a stale peer, whose snapshot was turned down.
+    pub(crate) refused: Option<ReplId>,
     state: State,
     input: BytesMut,
     retry_delay: Duration,
@@ -70,8 +76,11 @@ pub(crate) enum Outcome {
     Continue {
         id: ReplId,
         offset: Offset,
+        offer: Option<Offer>,
     },
-    FullSync,
+    FullSync(Option<Offer>),
+    /// The primary has just turned out to be stale.
+    Stale,
     Refused,
     ReachedItself,
 }
@@ -117,6 +126,8 @@ impl Link {
         let mut link = Link {
             primary,
             down_since: None,
+            is_ordered: false,
+            refused: None,
             heard_at: now,
             state: State::Waiting { until: now },
             input: BytesMut::new(),
@@ -202,6 +213,7 @@ impl Link {
     }
 
     pub(crate) fn start_stream(&mut self, now: Instant, db: usize, actions: &mut Actions) {
+        (self.is_ordered, self.refused) = (false, None);
         let state = mem::replace(&mut self.state, State::Streaming { since: now });
         if let State::Syncing(FullSync { stage: Stage::Loading { is_connected: false }, .. }) =
             state
@@ -234,12 +246,11 @@ impl Link {
         self.is_ack_due = true;
     }
 
-    /// `applied` and `fsynced` are what an acknowledgement would report.
     pub(crate) fn handle_timeout(
         &mut self,
         now: Instant,
         config: &Config,
-        (applied, fsynced): (Offset, Option<Offset>),
+        acknowledgement: Acknowledgement,
         actions: &mut Actions,
     ) {
         if self.silence_deadline(config).is_some_and(|deadline| now >= deadline) {
@@ -255,7 +266,7 @@ impl Link {
         let is_beat_due = now >= self.beat_at;
         let beat = match self.state {
             State::Waiting { until } if now >= until => return self.connect(now, actions),
-            State::Streaming { .. } if is_beat_due || self.is_ack_due => ack(applied, fsynced),
+            State::Streaming { .. } if is_beat_due || self.is_ack_due => acknowledgement.encode(),
             // An empty line keeps the primary from giving up on a long load.
             State::Syncing(_) if is_beat_due => b"\n".to_vec(),
             _ => return,
@@ -350,8 +361,11 @@ impl Link {
         actions: &mut Actions,
     ) -> Outcome {
         let failure = match verdict {
-            Verdict::Continue { id, offset } => return Outcome::Continue { id, offset },
-            Verdict::FullSync { id, offset } => {
+            Verdict::Continue { id, offset, offer } => {
+                return Outcome::Continue { id, offset, offer };
+            }
+            Verdict::FullSync { id, offset, offer } => {
+                self.refused = None;
                 info!("Full resync from master: {id}:{offset}");
                 self.state = State::Syncing(FullSync {
                     id,
@@ -361,7 +375,16 @@ impl Link {
                     stage: Stage::AwaitingHeader,
                 });
                 self.beat_at = now + HEARTBEAT;
-                return Outcome::FullSync;
+                return Outcome::FullSync(offer);
+            }
+            Verdict::Stale(id) => {
+                warn!(
+                    "Refusing a full sync: the primary has restarted without this replica's data. If no Sentinel promotes a replica, run REPLICAOF NO ONE here to keep the data, or REPLICAOF {} {} to drop it",
+                    self.primary.host, self.primary.port
+                );
+                // Each attempt costs the primary a snapshot.
+                self.retry_delay = LONGEST_RETRY;
+                if self.refused.replace(id) == Some(id) { Outcome::Refused } else { Outcome::Stale }
             }
             Verdict::Refused(reason) => {
                 warn!("{reason}");
@@ -405,14 +428,4 @@ impl Link {
             actions.push_back(Action::EndLoad);
         }
     }
-}
-
-fn ack(applied: Offset, fsynced: Option<Offset>) -> Vec<u8> {
-    let mut words = vec!["REPLCONF".to_owned(), "ACK".to_owned(), applied.to_string()];
-    if let Some(fsynced) = fsynced {
-        words.extend(["FACK".to_owned(), fsynced.to_string()]);
-    }
-    let mut wire = Vec::new();
-    encode_request(&mut wire, &words);
-    wire
 }

@@ -5,6 +5,7 @@ use std::time::Instant;
 use log::info;
 
 use super::{Replication, Role};
+use crate::acknowledgement::Acknowledgement;
 use crate::downstream::SyncRequest;
 use crate::failover::{Failover, Order};
 use crate::ids::parse_host;
@@ -17,6 +18,13 @@ pub enum Answer {
     Status(&'static str),
     /// No reply is sent.
     Silence,
+}
+
+/// Who has asked for a `FAILOVER`. The Sentinels must be alerted to one that is not their own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Asker {
+    Sentinel,
+    Operator,
 }
 
 const OK: Answer = Answer::Status("OK");
@@ -35,6 +43,10 @@ impl Replication {
             return Err(Refusal::ReplicaOfDuringFailover);
         }
         if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
+            if self.membership().is_some_and(|quorum| quorum.mandate.is_none()) {
+                return Err(Refusal::PromotionWithoutElection);
+            }
+            self.trust_data();
             if !self.is_primary() {
                 self.promote(now);
                 info!("MASTER MODE enabled (user request from 'id={}')", connection.0);
@@ -49,7 +61,8 @@ impl Replication {
             port: port.ok_or(Refusal::InvalidPort)?,
             host: parse_host(host).ok_or(Refusal::InvalidHost)?,
         };
-        if self.primary().is_some_and(|current| current.is_same(&primary)) {
+        if let Some(link) = self.link.as_mut().filter(|link| link.primary.is_same(&primary)) {
+            link.is_ordered |= !link.is_up();
             return Ok(Answer::Status("OK Already connected to specified master"));
         }
         if is_own(&primary) {
@@ -59,6 +72,7 @@ impl Replication {
         let role = self.primary().cloned().map_or(Role::Primary, Role::ReplicaOf);
         self.follow(now, primary);
         self.fallback = Some(role);
+        self.link.iter_mut().for_each(|link| link.is_ordered = true);
         Ok(OK)
     }
 
@@ -72,10 +86,8 @@ impl Replication {
         let (pairs, []) = args.as_chunks() else { return Err(Refusal::Syntax) };
         for (index, [option, value]) in pairs.iter().enumerate() {
             if option.eq_ignore_ascii_case(b"ack") {
-                let fack = pairs.get(index + 1).filter(|[o, _]| o.eq_ignore_ascii_case(b"fack"));
-                let fsynced = fack.and_then(|[_, offset]| Offset::parse(offset));
-                if let Some(applied) = Offset::parse(value) {
-                    self.downstream.handle_ack(now, connection, applied, fsynced);
+                if let Some(acknowledgement) = Acknowledgement::parse(&pairs[index..]) {
+                    self.downstream.handle_ack(now, connection, acknowledgement);
                 }
                 return Ok(Answer::Silence);
             }
@@ -104,7 +116,7 @@ impl Replication {
             info!("Replica {remote_host} asks for synchronization but with a wrong offset");
         })?;
         if args.get(2).is_some_and(|word| word.eq_ignore_ascii_case(b"failover")) {
-            self.take_over(now, request)?;
+            self.take_over(now, connection, request)?;
         }
         if self.is_failing_over() {
             return Err(Refusal::SyncDuringFailover);
@@ -112,12 +124,20 @@ impl Replication {
         if self.link.as_ref().is_some_and(|link| !link.is_up()) {
             return Err(Refusal::SyncWhileLinkDown);
         }
+        self.vet_own_data(connection, request)?;
+        self.admit_applicant(now, connection, remote_host)?;
+        self.downstream.offer = self.offer();
         let Replication { downstream, config, history, actions, .. } = self;
         downstream.attach(now, (connection, remote_host), request, config, history, actions)
     }
 
     /// `FAILOVER [TO host port] [TIMEOUT milliseconds] [FORCE]` or `FAILOVER ABORT`.
-    pub fn handle_failover(&mut self, now: Instant, args: &[&[u8]]) -> Result<Answer, Refusal> {
+    pub fn handle_failover(
+        &mut self,
+        now: Instant,
+        asker: Asker,
+        args: &[&[u8]],
+    ) -> Result<Answer, Refusal> {
         if matches!(args, [word] if word.eq_ignore_ascii_case(b"abort")) {
             if !self.is_failing_over() {
                 return Err(Refusal::NoFailover);
@@ -125,21 +145,42 @@ impl Replication {
             self.abort_failover(now, "Failover manually aborted");
             return Ok(OK);
         }
-        let order = Order::parse(now, args)?;
+        self.begin_failover(Order::parse(now, args)?, asker).and(Ok(OK))
+    }
+
+    /// Starts a `FAILOVER` to the best replica, before a shutdown.
+    pub fn hand_over(&mut self, deadline: Instant) -> Result<(), Refusal> {
+        let order = Order::to_best(
+            self.replicas().iter().filter(|replica| self.may_inherit(replica)),
+            deadline,
+        );
+        self.begin_failover(order.ok_or(Refusal::FailoverWithoutReplicas)?, Asker::Operator)
+    }
+
+    fn begin_failover(&mut self, order: Order, asker: Asker) -> Result<(), Refusal> {
         if self.is_failing_over() {
             return Err(Refusal::FailoverInProgress);
         }
         if !self.is_primary() {
             return Err(Refusal::FailoverOnReplica);
         }
+        if order.is_forced && self.membership().is_some() {
+            return Err(Refusal::FailoverForceWithQuorum);
+        }
         order.accept(self.replicas())?;
+        self.failover_asker = asker;
         // Writes stay paused until an acknowledgement comes, so do not wait for a routine one.
         self.wants_acks = true;
         self.failover = Some(Failover::WaitingForSync(order));
-        Ok(OK)
+        Ok(())
     }
 
-    fn take_over(&mut self, now: Instant, request: SyncRequest) -> Result<(), Refusal> {
+    fn take_over(
+        &mut self,
+        now: Instant,
+        connection: ConnectionId,
+        request: SyncRequest,
+    ) -> Result<(), Refusal> {
         let asks_for = |own: ReplId| matches!(request, SyncRequest::Resume(id, _) if id == own);
         if self.is_primary() {
             // The old primary asks again if it missed the answer. A refusal would have it take its
@@ -153,7 +194,13 @@ impl Replication {
         if !asks_for(self.id()) {
             return Err(Refusal::TakeoverOfOtherHistory);
         }
-        self.promote(now);
+        match request {
+            SyncRequest::Resume(_, offset) if self.membership().is_some() => {
+                let heir = self.downstream.introduction(connection).heir;
+                self.inherit(now, heir, offset)?;
+            }
+            _ => self.promote(now),
+        }
         info!("MASTER MODE enabled (failover request from its primary)");
         Ok(())
     }

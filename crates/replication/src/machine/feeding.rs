@@ -14,7 +14,7 @@ impl Replication {
     /// Whether [`Self::handle_write`] has any use for a command's bytes.
     #[inline]
     pub fn is_recording(&self) -> bool {
-        self.is_primary() && self.history.backlog().is_some()
+        self.is_primary() && self.history.backlog().is_some() && !self.is_fenced()
     }
 
     /// Reports whole commands, in wire form, that this server ran for its own clients. `db` is
@@ -29,7 +29,7 @@ impl Replication {
     /// Moves a primary's offset for a write that is not being recorded, so that a client can wait
     /// for that write to reach the AOF.
     pub fn handle_unrecorded_write(&mut self) {
-        if self.is_primary() && !self.is_recording() {
+        if self.is_primary() && self.history.backlog().is_none() {
             self.history.skip_write();
         }
     }
@@ -97,6 +97,7 @@ impl Replication {
     /// write, and later call [`Self::handle_snapshot_finished`] or [`Self::handle_snapshot_failed`].
     pub fn poll_snapshot(&mut self, now: Instant) -> Option<SnapshotPlan> {
         let (_, plan) = self.downstream.next_snapshot(&self.config).filter(|&(at, _)| now >= at)?;
+        self.downstream.offer = self.offer();
         self.downstream.start_snapshot(now, plan, &mut self.history, &mut self.actions);
         Some(plan)
     }

@@ -4,10 +4,11 @@ use std::time::Instant;
 
 use log::{info, warn};
 
-use super::{Replication, Role};
+use super::{Asker, Replication, Role};
 use crate::failover::Failover;
+use crate::guard::Caution;
 use crate::link::{Caller, Link, Outcome};
-use crate::{Address, LinkState, Offset, Position, ReplId};
+use crate::{Action, Address, LinkState, Offset, Position, ReplId};
 
 impl Replication {
     /// `None` on a primary.
@@ -75,6 +76,9 @@ impl Replication {
     /// costs nothing: the server can still resume its old stream, and its replicas stay attached.
     pub fn handle_data_discarded(&mut self) {
         self.history.erase();
+        if let Some(quorum) = &mut self.quorum {
+            quorum.forget(&mut self.actions);
+        }
         self.downstream.drop_all(&mut self.actions);
     }
 
@@ -86,6 +90,10 @@ impl Replication {
         info!("MASTER <-> REPLICA sync: Finished with success");
         self.downstream.drop_all(&mut self.actions);
         self.history.adopt(Position { id, offset, db });
+        if let Some(quorum) = &mut self.quorum {
+            quorum.forget(&mut self.actions);
+            quorum.incoming.take().into_iter().for_each(|offer| quorum.relearn(offer));
+        }
         link.start_stream(now, db, &mut self.actions);
     }
 
@@ -97,11 +105,25 @@ impl Replication {
     }
 
     fn process_link(&mut self, now: Instant) -> Option<Outcome> {
+        let heir = match self.failover {
+            Some(Failover::InProgress { heir }) => heir,
+            _ => None,
+        };
+        // A quorum has rules of its own, which are stricter.
+        let is_unguarded =
+            self.link.as_ref()?.is_ordered || self.is_failing_over() || self.membership().is_some();
         let caller = Caller {
+            heir,
+            caution: if is_unguarded {
+                Caution::None
+            } else {
+                self.guard.caution(now, self.config.guard)
+            },
+            quorum: self.quorum.as_deref().zip(self.application()),
             config: &self.config,
             node: self.node,
             claim: self.history.claim(),
-            hands_over: matches!(self.failover, Some(Failover::InProgress)),
+            hands_over: matches!(self.failover, Some(Failover::InProgress { .. })),
         };
         self.link.as_mut()?.process(now, &caller, &mut self.actions)
     }
@@ -113,10 +135,27 @@ impl Replication {
             }
             Outcome::Refused => return,
             Outcome::ReachedItself => return self.fall_back(now),
-            Outcome::FullSync => {}
-            Outcome::Continue { id, offset } => self.resume(now, id, offset),
+            Outcome::Stale => return self.actions.push_back(Action::AlertSentinels),
+            Outcome::FullSync(offer) => {
+                if let Some(quorum) = &mut self.quorum {
+                    offer.iter().for_each(|offer| quorum.accept(offer));
+                    quorum.incoming = offer;
+                }
+            }
+            Outcome::Continue { id, offset, offer } => {
+                if let Some((quorum, offer)) = self.quorum.as_mut().zip(offer) {
+                    quorum.accept(&offer);
+                    quorum.committed = quorum.committed.min(offset);
+                    if !quorum.vouches() {
+                        quorum.relearn(offer);
+                    }
+                }
+                self.resume(now, id, offset);
+            }
         }
-        self.failover = None;
+        if self.failover.take().is_some() && self.failover_asker == Asker::Operator {
+            self.actions.push_back(Action::AlertSentinels);
+        }
         self.fallback = None;
     }
 

@@ -1,20 +1,28 @@
 //! The state machine as its caller sees it.
 
 mod commands;
+mod committing;
+mod electing;
 mod feeding;
 mod following;
+mod guarding;
 
 use std::time::Instant;
 
 use log::{info, warn};
 
+use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
 use crate::downstream::Downstream;
 use crate::failover::{Decision, Failover};
+use crate::guard::{Guard, Restart};
 use crate::history::History;
 use crate::link::Link;
-use crate::{Action, Address, Config, Offset, Position, ReplId, SyncCounts};
-pub use commands::Answer;
+use crate::quorum::Quorum;
+use crate::watchers::Watchers;
+use crate::{Action, Address, Config, Offset, Position, ReplId, Replica, SyncCounts};
+pub use commands::{Answer, Asker};
+pub use guarding::Unavailable;
 
 const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
@@ -39,6 +47,11 @@ pub struct Replication {
     /// `None` on a primary.
     pub(crate) link: Option<Link>,
     pub(crate) failover: Option<Failover>,
+    failover_asker: Asker,
+    /// `None` unless the server runs with `durability quorum`.
+    pub(crate) quorum: Option<Box<Quorum>>,
+    pub(crate) guard: Guard,
+    pub(crate) watchers: Watchers,
     /// The role to go back to, should the new primary turn out to be this very server.
     fallback: Option<Role>,
     node: ReplId,
@@ -70,6 +83,10 @@ impl Replication {
             downstream: Downstream::default(),
             link: None,
             failover: None,
+            failover_asker: Asker::Operator,
+            quorum: None,
+            guard: Guard::new(now),
+            watchers: Watchers::default(),
             fallback: None,
             actions: Actions::new(),
             fsynced_progress: None,
@@ -87,11 +104,18 @@ impl Replication {
         if let Some(position) = saved {
             self.history.adopt(position);
         }
-        match primary {
-            Some(primary) => self.follow(now, primary),
-            // The last run may have written more than it saved.
-            None if saved.is_some() => self.history.branch(),
-            None => {}
+        self.guard.started_at = now;
+        if let Some(primary) = primary {
+            return self.follow(now, primary);
+        }
+        if let Some(quorum) = self.quorum.as_mut().filter(|quorum| quorum.is_member()) {
+            quorum.waiting_since = Some(now);
+            return;
+        }
+        self.guard.restart = Some(Restart { offset: self.offset(), is_stale: false });
+        // The last run may have written more than it saved.
+        if saved.is_some() {
+            self.history.branch();
         }
     }
 
@@ -157,11 +181,17 @@ impl Replication {
     /// Does whatever is due. It is cheap, and may be called early.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.checked_at = now;
+        self.tend_quorum(now);
         self.advance_failover(now);
-        let offsets = (self.offset(), self.fsynced_offset());
+        let acknowledgement = Acknowledgement {
+            applied: self.offset(),
+            fsynced: self.fsynced_offset(),
+            held: self.held_offset(),
+            priority: Some(self.config.priority),
+        };
         match &mut self.link {
             Some(link) => {
-                link.handle_timeout(now, &self.config, offsets, &mut self.actions);
+                link.handle_timeout(now, &self.config, acknowledgement, &mut self.actions);
                 self.accompanied_at = now;
             }
             None => self.tend_stream(now),
@@ -181,7 +211,7 @@ impl Replication {
             _ => None,
         };
         let downstream = self.downstream.poll_timeout(self.checked_at, &self.config);
-        [own, failover, downstream].into_iter().flatten().min()
+        [own, failover, downstream, self.quorum_deadline()].into_iter().flatten().min()
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
@@ -214,40 +244,56 @@ impl Replication {
     }
 
     fn backlog_deadline(&self) -> Option<Instant> {
-        self.history.backlog()?;
+        self.history.backlog().filter(|_| self.membership().is_none())?;
         self.accompanied_at.checked_add(self.config.backlog_ttl?)
     }
 
     fn advance_failover(&mut self, now: Instant) {
         let Some(Failover::WaitingForSync(order)) = &self.failover else { return };
-        match order.decide(now, self.replicas(), self.offset()) {
+        let is_ready = |replica: &Replica| {
+            replica.holds(self.offset())
+                && self.may_inherit(replica)
+                && self.membership().is_none_or(|quorum| quorum.committed == self.offset())
+        };
+        match order.decide(now, self.replicas(), is_ready) {
             Decision::Wait => {}
             Decision::GiveUp => self.abort_failover(now, "Replica never caught up before timeout"),
-            Decision::HandOverTo(successor) => {
-                self.failover = Some(Failover::InProgress);
+            Decision::HandOverTo(successor, heir) => {
+                self.failover = Some(Failover::InProgress { heir });
                 self.follow(now, successor);
             }
         }
     }
 
+    fn may_inherit(&self, replica: &Replica) -> bool {
+        self.membership()
+            .is_none_or(|quorum| replica.voter().is_some_and(|id| quorum.voters.has(id)))
+    }
+
     fn abort_failover(&mut self, now: Instant, reason: &str) {
         warn!("FAILOVER aborted: {reason}");
-        if matches!(self.failover.take(), Some(Failover::InProgress)) {
+        if matches!(self.failover.take(), Some(Failover::InProgress { .. })) {
             self.promote(now);
         }
     }
 
     /// This server's own replicas stay attached, for the new primary may share its history.
     fn follow(&mut self, now: Instant, primary: Address) {
+        self.resign(now);
+        self.guard.restart = None;
         let down_since = self.close_link(now);
         self.actions.push_back(Action::RoleChanged);
         let link = self.link.insert(Link::open(now, primary, &mut self.actions));
         link.down_since = down_since;
     }
 
+    /// A member of a quorum gets the role from this, but neither a mandate nor a stream of its own.
     fn promote(&mut self, now: Instant) {
         self.close_link(now);
-        self.history.branch();
+        self.guard.restart = None;
+        if self.membership().is_none() {
+            self.history.branch();
+        }
         self.downstream.drop_all(&mut self.actions);
         self.accompanied_at = now;
         self.pinged_at = now;

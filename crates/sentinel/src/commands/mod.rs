@@ -122,9 +122,9 @@ pub const SUBCOMMANDS: [Subcommand; 21] = [
     row("sentinel|flushconfig", 2, "", "Saves the state now.", settings::flush),
     row(
         "sentinel|failover",
-        3,
-        "group",
-        "Promotes a replica without an election.",
+        -3,
+        "group [COORDINATED]",
+        "Has a replica take over, with no election.",
         settings::failover,
     ),
     row(

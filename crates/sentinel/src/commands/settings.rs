@@ -191,8 +191,13 @@ pub(super) fn flush(sentinel: &mut Sentinel, _: Args<'_>, _: &mut ReplyBuf) -> H
 }
 
 pub(super) fn failover(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut ReplyBuf) -> Handled {
+    let is_coordinated = match args[1..] {
+        [] => false,
+        [word] if word.eq_ignore_ascii_case(b"coordinated") => true,
+        _ => return Err("ERR syntax error".into()),
+    };
     let (group, cx) = sentinel.group(args[0])?;
-    group.force_failover(cx)?;
+    group.force_failover(is_coordinated, cx)?;
     reply.ok();
     Ok(Outcome::Done)
 }

@@ -193,7 +193,7 @@ impl Group {
             ("reconf_sent", has(Progress::Sent)),
             ("reconf_inprog", has(Progress::Syncing)),
             ("reconf_done", has(Progress::Done)),
-            ("force_failover", failover.is_some_and(|failover| failover.is_manual)),
+            ("force_failover", failover.is_some_and(|failover| failover.is_manual())),
         ];
         let member = Member {
             name: if is_primary {
@@ -225,8 +225,11 @@ impl Group {
         let stage =
             self.failover.as_ref().filter(|_| is_primary).map(|failover| match failover.stage {
                 Stage::Campaigning => "wait_start",
-                Stage::Selecting => "select_slave",
-                Stage::Promoting { .. } => "wait_promotion",
+                Stage::Selecting { .. } => "select_slave",
+                Stage::HandingOver { .. }
+                | Stage::CatchingUp { .. }
+                | Stage::Balloting { .. }
+                | Stage::Promoting { .. } => "wait_promotion",
                 Stage::Repointing { .. } => "reconf_slaves",
             });
         let mut fields = Fields::default();

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 
 use resp_codec::Frame;
 
+use super::failover::Kind;
 use super::members::{NodeId, Opinion, Peer};
 use super::{Group, Query};
 use crate::context::Context;
@@ -109,7 +110,7 @@ impl Group {
         let delay_ms = STAGGER_MS * self.peers.iter().filter(is_ahead).count() as u64;
         let free_at = down_since.max(self.bound_until(cx)).max(self.rest_until);
         if cx.reached(free_at + delay_ms) && self.has_successor(cx) {
-            self.begin_failover(false, cx);
+            self.begin_failover(Kind::Automatic, cx);
         }
     }
 

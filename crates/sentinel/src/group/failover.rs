@@ -10,16 +10,47 @@ use crate::{Epoch, Level, Time};
 #[derive(Debug)]
 pub(super) struct Failover {
     epoch: Epoch,
-    /// An operator asked for it, so it needs neither a quorum nor votes.
-    pub is_manual: bool,
+    pub kind: Kind,
+    /// The old primary has been told to pause its writes.
+    has_paused: bool,
     started_at: Time,
     pub stage: Stage,
+}
+
+/// All but the first are an operator's, and need neither a quorum nor votes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Automatic,
+    /// The primary is asked to hand over. If it does not, this becomes `Forced`.
+    Planned,
+    /// The same, but it then gives up.
+    Coordinated,
+    Forced,
 }
 
 #[derive(Debug)]
 pub(super) enum Stage {
     Campaigning,
-    Selecting,
+    /// From what the servers have said since then.
+    Selecting {
+        since: Time,
+    },
+    HandingOver {
+        node: NodeId,
+        since: Time,
+        is_refused: bool,
+    },
+    CatchingUp {
+        node: NodeId,
+        donor: NodeId,
+        offset: u64,
+        since: Time,
+    },
+    Balloting {
+        node: NodeId,
+        ballot: u64,
+        since: Time,
+    },
     Promoting {
         node: NodeId,
         since: Time,
@@ -41,56 +72,104 @@ pub(super) enum Progress {
 /// Under the time for which the voters wait for a leader, so that none acts after they gave up.
 const MAX_TERM_MS: u64 = 5_000;
 
+impl Failover {
+    pub fn is_manual(&self) -> bool {
+        self.kind != Kind::Automatic
+    }
+
+    /// Since when it has waited for servers to do as they were told, if it does.
+    pub fn awaits_servers_since(&self) -> Option<Time> {
+        match self.stage {
+            Stage::HandingOver { since, .. }
+            | Stage::CatchingUp { since, .. }
+            | Stage::Balloting { since, .. } => Some(since),
+            _ => None,
+        }
+    }
+}
+
 impl Group {
     /// `SENTINEL FAILOVER`.
-    pub fn force_failover(&mut self, cx: &mut Context) -> Result<(), &'static str> {
+    pub fn force_failover(
+        &mut self,
+        is_coordinated: bool,
+        cx: &mut Context,
+    ) -> Result<(), &'static str> {
         if self.failover.is_some() {
             return Err("INPROG Failover already in progress");
         }
-        if self.select(Time(0), true, cx).is_none() {
+        if self.select(Time(0), Kind::Planned, cx).is_none() {
             self.nodes.iter_mut().for_each(|node| node.info.hurry());
             self.wake(cx);
             return Err("NOGOODSLAVE No suitable replica to promote");
         }
+        if is_coordinated && !self.can_hand_over(cx) {
+            return Err("NOGOODPRIMARY The primary is not fit to hand over");
+        }
         cx.env.log(Level::Warning, format!("Executing user requested FAILOVER of '{}'", self.name));
-        self.begin_failover(true, cx);
+        self.begin_failover(if is_coordinated { Kind::Coordinated } else { Kind::Planned }, cx);
         self.wake(cx);
         Ok(())
     }
 
     pub(super) fn is_campaigning(&self) -> bool {
-        matches!(self.failover, Some(Failover { stage: Stage::Campaigning, is_manual: false, .. }))
-    }
-
-    pub(super) fn is_elected(&self) -> bool {
         matches!(
             self.failover,
-            Some(Failover { stage: Stage::Selecting | Stage::Promoting { .. }, .. })
+            Some(Failover { stage: Stage::Campaigning, kind: Kind::Automatic, .. })
         )
     }
 
-    pub(super) fn begin_failover(&mut self, is_manual: bool, cx: &mut Context) {
+    pub(super) fn is_elected(&self) -> bool {
+        self.failover
+            .as_ref()
+            .is_some_and(|it| !matches!(it.stage, Stage::Campaigning | Stage::Repointing { .. }))
+    }
+
+    pub(super) fn has_paused_primary(&self) -> bool {
+        self.failover.as_ref().is_some_and(|it| it.has_paused) && self.is_elected()
+    }
+
+    pub(super) fn begin_failover(&mut self, kind: Kind, cx: &mut Context) {
         let epoch = cx.current_epoch.next();
         self.raise_epoch(epoch, cx);
         self.announce(Level::Warning, "+try-failover", 0, cx);
         self.cast_vote(cx.id.clone(), epoch, cx);
-        self.failover =
-            Some(Failover { epoch, is_manual, started_at: cx.now(), stage: Stage::Campaigning });
+        self.failover = Some(Failover {
+            epoch,
+            kind,
+            has_paused: false,
+            started_at: cx.now(),
+            stage: Stage::Campaigning,
+        });
     }
 
     /// Another leader has made, or is about to make, a configuration in `epoch`. Only a promotion
     /// that is already under way, in a later epoch, goes on.
     pub(super) fn yield_failover(&mut self, epoch: Epoch) {
-        self.failover
-            .take_if(|own| own.epoch <= epoch || !matches!(own.stage, Stage::Promoting { .. }));
+        self.failover.take_if(|own| {
+            own.epoch <= epoch
+                || !matches!(own.stage, Stage::Promoting { .. } | Stage::HandingOver { .. })
+        });
     }
 
     pub(super) fn advance_failover(&mut self, cx: &mut Context) {
         let Some(mut failover) = self.failover.take() else { return };
         let step = match &mut failover.stage {
             Stage::Campaigning => self.campaign(&failover, cx),
-            Stage::Selecting => self.choose(&failover, cx),
-            &mut Stage::Promoting { node, since } => self.confirm(node, since, failover.epoch, cx),
+            &mut Stage::Selecting { since } => self.choose(since, &mut failover, cx),
+            Stage::HandingOver { .. } => self.await_handover(&mut failover, cx),
+            Stage::CatchingUp { .. } | Stage::Balloting { .. }
+                if cx.env.clock.awake_since > failover.started_at =>
+            {
+                self.lapse(cx)
+            }
+            &mut Stage::CatchingUp { node, donor, offset, since } => {
+                self.await_catch_up([node, donor], offset, since, cx)
+            }
+            &mut Stage::Balloting { node, ballot, since } => {
+                self.await_ballot(node, ballot, since, cx)
+            }
+            &mut Stage::Promoting { node, since } => self.confirm(node, since, &failover, cx),
             Stage::Repointing { since, told } => self.repoint(*since, told, cx),
         };
         match step {
@@ -103,7 +182,7 @@ impl Group {
 
     fn campaign(&mut self, failover: &Failover, cx: &mut Context) -> Step {
         self.has_heard_all(failover.started_at, cx);
-        let outcome = match failover.is_manual {
+        let outcome = match failover.is_manual() {
             true => cx.storage.was_attempted(self.cast.1).then(|| cx.storage.is_saved(self.cast.1)),
             false => self.outcome(cx),
         };
@@ -125,34 +204,66 @@ impl Group {
             return Step::End { rest_ms: u64::MAX };
         }
         self.announce(Level::Warning, "+failover-state-select-slave", 0, cx);
-        Step::Enter(Stage::Selecting)
+        Step::Enter(Stage::Selecting { since: failover.started_at })
     }
 
-    fn choose(&mut self, failover: &Failover, cx: &mut Context) -> Step {
+    fn lapse(&self, cx: &mut Context) -> Step {
+        self.announce(Level::Warning, "-failover-abort-lapsed", 0, cx);
+        Step::End { rest_ms: 0 }
+    }
+
+    fn can_hand_over(&self, cx: &Context) -> bool {
+        self.nodes[0].is_reachable(cx) && self.nodes[0].is_live_primary()
+    }
+
+    fn choose(&mut self, since: Time, failover: &mut Failover, cx: &mut Context) -> Step {
         if self.has_lapsed(failover, cx) {
-            self.announce(Level::Warning, "-failover-abort-lapsed", 0, cx);
-            return Step::End { rest_ms: 0 };
+            return self.lapse(cx);
         }
-        let since = cx.fresh_since(failover.started_at);
+        let since = cx.fresh_since(since);
         if !self.has_heard_all(since, cx) {
             return Step::Wait;
         }
-        let Some(index) = self.select(since, failover.is_manual, cx) else {
-            self.explain_no_successor(since, failover.is_manual, cx);
+        let Some(index) = self.select(since, failover.kind, cx) else {
+            self.explain_no_successor(since, failover.kind, cx);
             return Step::End { rest_ms: SETTLE_MS };
         };
         self.announce(Level::Warning, "+selected-slave", index, cx);
-        self.announce(Level::Notice, "+failover-state-send-slaveof-noone", index, cx);
-        if !self.nodes[index].info().is_some_and(Info::is_primary) {
-            self.order(index, None, cx);
+        if matches!(failover.kind, Kind::Planned | Kind::Coordinated) && self.can_hand_over(cx) {
+            failover.has_paused = true;
+            return self.begin_handover(index, cx);
         }
+        if failover.kind == Kind::Coordinated {
+            self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
+            return Step::End { rest_ms: 0 };
+        }
+        if self.has_quorum() && !self.is_leading(&self.nodes[index]) {
+            return self.begin_ballot(index, cx);
+        }
+        match self.fresher_than(index, since, cx) {
+            Some(donor) => self.begin_catch_up(index, donor, cx),
+            None => self.promote(index, cx),
+        }
+    }
+
+    /// One that is a primary already must still save that, and drop the clients that it had as a replica.
+    pub(super) fn promote(&mut self, index: usize, cx: &mut Context) -> Step {
+        self.announce(Level::Notice, "+failover-state-send-slaveof-noone", index, cx);
+        self.order(index, None, cx);
         self.announce(Level::Notice, "+failover-state-wait-promotion", index, cx);
         Step::Enter(Stage::Promoting { node: self.nodes[index].id, since: cx.now() })
     }
 
-    fn confirm(&mut self, node: NodeId, since: Time, epoch: Epoch, cx: &mut Context) -> Step {
+    fn confirm(
+        &mut self,
+        node: NodeId,
+        since: Time,
+        failover: &Failover,
+        cx: &mut Context,
+    ) -> Step {
         let Some(index) = self.index_of(node) else { return Step::End { rest_ms: 0 } };
-        if !self.nodes[index].info().is_some_and(Info::is_primary) {
+        let is_current = !self.has_quorum() || self.is_leading(&self.nodes[index]);
+        if !(self.nodes[index].has_role() && is_current) {
             let has_failed = index != 0 && self.nodes[index].down_since.is_some();
             if has_failed || cx.reached(since + self.failover_timeout_ms.min(MAX_TERM_MS)) {
                 self.announce(Level::Warning, "-failover-abort-slave-timeout", 0, cx);
@@ -162,7 +273,10 @@ impl Group {
         }
         self.announce(Level::Warning, "+promoted-slave", index, cx);
         self.announce(Level::Warning, "+failover-state-reconf-slaves", 0, cx);
-        self.configure(index, epoch, "leader", cx);
+        self.configure(index, failover.epoch, "leader", cx);
+        if failover.has_paused && index != 0 {
+            self.release_old_primary(index, cx);
+        }
         if cx.crash_points.after_promotion {
             cx.crash_points.reached = Some(cx.save());
         }
@@ -186,7 +300,8 @@ impl Group {
         for index in 1..self.nodes.len() {
             let node = &self.nodes[index];
             let is_untold = node.down_since.is_none() && told.iter().all(|(id, _)| *id != node.id);
-            if !is_untold || node.info().is_none_or(Info::is_primary) {
+            if !is_untold || node.info().is_none() || node.has_role() || !self.is_vetted(index, cx)
+            {
                 continue;
             }
             // An older report may be from before a later leader promoted it.
@@ -236,7 +351,7 @@ impl Group {
 
     /// Whether the grounds for a failover that has not promoted anyone yet are gone or too old.
     fn has_lapsed(&self, failover: &Failover, cx: &mut Context) -> bool {
-        let has_recovered = !failover.is_manual && self.objectively_down_since.is_none();
+        let has_recovered = !failover.is_manual() && self.objectively_down_since.is_none();
         let term_ms = MAX_TERM_MS.min(cx.env.timing.election_timeout_ms / 2);
         has_recovered
             || cx.env.clock.awake_since > failover.started_at
@@ -244,7 +359,7 @@ impl Group {
     }
 }
 
-enum Step {
+pub(super) enum Step {
     Wait,
     Enter(Stage),
     /// No election is called for this long.

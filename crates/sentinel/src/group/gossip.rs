@@ -45,7 +45,13 @@ impl Group {
             }
         };
         self.peers.iter_mut().for_each(|peer| collect(&mut peer.hello, peer.link, cx));
-        self.nodes.iter_mut().for_each(|node| collect(&mut node.hello, node.commands, cx));
+        for index in 0..self.nodes.len() {
+            // A paused primary would hold the hello, and with it the requests behind.
+            if self.is_vetted(index, cx) && !(index == 0 && self.has_paused_primary()) {
+                let node = &mut self.nodes[index];
+                collect(&mut node.hello, node.commands, cx);
+            }
+        }
         for link in due {
             let Some(local_ip) = cx.links[link].local_ip() else { continue };
             let hello = Hello {

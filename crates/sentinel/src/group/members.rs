@@ -27,6 +27,7 @@ pub(super) struct Node {
     pub role_since: Time,
     /// It is a primary because it restarted or was deposed, not because it was just promoted.
     pub is_left_over: bool,
+    pub is_stranger: bool,
     /// The last that it gave. A primary gives none.
     pub priority: u64,
     pub was_linked: bool,
@@ -201,6 +202,7 @@ impl Group {
             report: None,
             role_since: cx.now(),
             is_left_over: false,
+            is_stranger: false,
             priority: DEFAULT_PRIORITY,
             was_linked: false,
             down_since: None,

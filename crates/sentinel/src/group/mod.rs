@@ -7,15 +7,20 @@
 //! | `election` | Agreeing that the primary is down, and on who replaces it |
 //! | `selection` | Which replica should take over |
 //! | `failover` | The leader's steps |
+//! | `handover`, `ballot` | Those of them that lose no write |
+//! | `strangers` | Telling other groups' servers from this one's |
 //! | `repair` | Bringing servers in line with the configuration |
 
+mod ballot;
 mod describe;
 mod election;
 mod failover;
 mod gossip;
+mod handover;
 mod members;
 mod repair;
 mod selection;
+mod strangers;
 mod watch;
 
 use std::sync::Arc;
@@ -42,6 +47,8 @@ pub(crate) enum Query {
     Order(NodeId),
     Opinion(NodeId),
     View(NodeId),
+    Handover,
+    Ballot(NodeId),
 }
 
 #[derive(Debug)]
@@ -149,6 +156,8 @@ impl Group {
             Query::Order(id) => self.handle_order_reply(id, reply, cx),
             Query::Opinion(id) => self.handle_opinion(id, asked_at, reply, cx),
             Query::View(id) => self.handle_view(id, asked_at, reply),
+            Query::Handover => self.handle_handover_reply(reply, cx),
+            Query::Ballot(id) => self.handle_ballot_reply(id, reply, cx),
         }
         self.wake(cx);
     }

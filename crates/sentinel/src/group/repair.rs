@@ -30,7 +30,9 @@ impl Group {
         }
         for index in 1..self.nodes.len() {
             let node = &self.nodes[index];
-            let Some(info) = node.info().filter(|info| node.is_reachable(cx) && !info.loading)
+            let Some(info) = node
+                .info()
+                .filter(|info| node.is_reachable(cx) && !info.loading && !node.is_stranger)
             else {
                 continue;
             };
@@ -51,6 +53,9 @@ impl Group {
     pub(super) fn order(&mut self, index: usize, primary: Option<Address>, cx: &mut Context) {
         let node = &mut self.nodes[index];
         node.order = Some((cx.now(), primary));
+        if node.info().is_some_and(|info| info.is_failing_over) {
+            cx.send(node.commands, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
+        }
         cx.send(node.commands, Request::Ignored, &[b"MULTI"]);
         send_steps(node, cx);
         cx.send(node.commands, Request::Group(self.id, Query::Order(node.id)), &[b"EXEC"]);
@@ -118,7 +123,11 @@ impl Group {
             .order
             .as_ref()
             .is_some_and(|(at, _)| *at >= node.role_since && !cx.reached(*at + SETTLE_MS));
-        if was_just_told || !(has_waited || node.is_left_over) {
+        if was_just_told
+            || !(has_waited
+                || node.is_left_over
+                || (node.info().is_some_and(Info::is_primary) && !node.has_role()))
+        {
             return false;
         }
         let since = cx.fresh_since(seen_at).max(cx.now().minus_ms(SETTLE_MS));

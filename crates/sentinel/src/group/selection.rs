@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use super::Group;
+use super::failover::Kind;
 use super::members::Node;
 use crate::context::Context;
 use crate::info::{Info, UpstreamLink};
@@ -33,12 +34,12 @@ impl Group {
     pub(super) fn has_successor(&mut self, cx: &mut Context) -> bool {
         let since = cx.fresh_since(self.nodes[0].down_since.unwrap_or(cx.now()));
         let has_heard_all = self.has_heard_all(since, cx);
-        if self.select(since, false, cx).is_some() {
+        if self.select(since, Kind::Automatic, cx).is_some() {
             return true;
         }
         if has_heard_all && cx.reached(self.next_complaint_at) {
             self.next_complaint_at = cx.now() + COMPLAINT_INTERVAL_MS;
-            self.explain_no_successor(since, false, cx);
+            self.explain_no_successor(since, Kind::Automatic, cx);
         }
         false
     }
@@ -53,9 +54,9 @@ impl Group {
     }
 
     /// The best server among those that have answered since `since`.
-    pub(super) fn select(&self, since: Time, is_manual: bool, cx: &Context) -> Option<usize> {
+    pub(super) fn select(&self, since: Time, kind: Kind, cx: &Context) -> Option<usize> {
         let claim = |index: usize| {
-            let standing = self.assess(index, since, is_manual, cx).ok()?;
+            let standing = self.assess(index, since, kind, cx).ok()?;
             let (node, info) = (&self.nodes[index], self.nodes[index].info()?);
             let priority = if standing == Standing::Promoted { 0 } else { node.priority };
             Some((standing, priority, Reverse(info.offset), info.run_id.clone(), index))
@@ -63,13 +64,37 @@ impl Group {
         (0..self.nodes.len()).filter_map(claim).min().map(|(.., index)| index)
     }
 
-    pub(super) fn explain_no_successor(&self, since: Time, is_manual: bool, cx: &mut Context) {
+    /// A replica with more of the dead primary's stream than the chosen one, which has won by priority.
+    pub(super) fn fresher_than(&self, chosen: usize, since: Time, cx: &Context) -> Option<usize> {
+        let own = self.nodes[chosen]
+            .info()
+            .filter(|info| !info.is_primary() && self.nodes[0].down_since.is_some())?;
+        let offset = |index: usize| {
+            let node = &self.nodes[index];
+            let info = node
+                .info_since(since)
+                .filter(|info| node.is_reachable(cx) && !info.loading && !info.is_primary())?;
+            (info.history == own.history && info.offset > own.offset)
+                .then_some((info.offset, index))
+        };
+        (1..self.nodes.len()).filter_map(offset).max().map(|(_, index)| index)
+    }
+
+    pub(super) fn explain_no_successor(&self, since: Time, kind: Kind, cx: &mut Context) {
         self.announce(Level::Warning, "-failover-abort-no-good-slave", 0, cx);
         if self.nodes.len() == 1 {
             cx.env.log(Level::Warning, format!("No replica of {} is known", self.name));
         }
+        if self.is_primary_stale() {
+            let text = format!(
+                "The primary of {} has restarted without its data, and no replica can replace it. Mend a replica, or run REPLICAOF NO ONE on {} to keep what it has",
+                self.name,
+                self.primary()
+            );
+            cx.env.log(Level::Warning, text);
+        }
         for index in 1..self.nodes.len() {
-            if let Err(reason) = self.assess(index, since, is_manual, cx) {
+            if let Err(reason) = self.assess(index, since, kind, cx) {
                 let address = &self.nodes[index].address;
                 cx.env.log(
                     Level::Warning,
@@ -83,15 +108,18 @@ impl Group {
         &self,
         index: usize,
         since: Time,
-        is_manual: bool,
+        kind: Kind,
         cx: &Context,
     ) -> Result<Standing, &'static str> {
         let node = &self.nodes[index];
         let answers =
             cx.links[node.commands].is_open() && (index == 0 || node.down_since.is_none());
         let info = node.info_since(since).filter(|_| answers).ok_or("it does not answer")?;
-        if index == 0 && info.is_primary() {
+        if index == 0 && info.is_primary() && !(self.has_quorum() && node.down_since.is_some()) {
             return Err("it is the primary");
+        }
+        if node.is_stranger {
+            return Err("it is in another group now");
         }
         if info.loading {
             return Err("it is loading its data");
@@ -100,6 +128,30 @@ impl Group {
             return Err("its replica-priority is 0");
         }
         let is_primary_down = self.nodes[0].down_since.is_some();
+        if self.has_quorum() {
+            return match index {
+                _ if is_primary_down && index != 0 && self.is_leading(node) => {
+                    Ok(Standing::Promoted)
+                }
+                // A primary that has lost its majority may be the one that is cut off.
+                0 => self.check_electable(node, since).and(Ok(Standing::Behind)),
+                // A handover lets it catch up first.
+                _ if !is_primary_down
+                    && info.is_linked()
+                    && info.quorum.as_ref().is_some_and(|it| it.vouches)
+                    && self.nodes[0].has_role()
+                    && kind != Kind::Forced =>
+                {
+                    Ok(Standing::Current)
+                }
+                _ => self.check_electable(node, since).and(Ok(Standing::Current)),
+            };
+        }
+        if self.is_primary_stale()
+            && self.nodes[0].info().is_some_and(|primary| primary.history == info.history)
+        {
+            return Err("it has copied the stale primary");
+        }
         let standing = match info.upstream.as_ref().map(|upstream| upstream.link) {
             _ if self.lacks_data(info) => return Err("it has no data: it has not finished a sync"),
             None if is_primary_down && self.is_promoted(node, info, cx) => Standing::Promoted,
@@ -115,7 +167,7 @@ impl Group {
             }
             Some(_) => Standing::Current,
         };
-        if standing == Standing::Outdated && !(is_manual && is_primary_down) {
+        if standing == Standing::Outdated && (kind == Kind::Automatic || !is_primary_down) {
             return Err(
                 "its link was down long before the primary; SENTINEL FAILOVER promotes it anyway",
             );
@@ -124,7 +176,7 @@ impl Group {
     }
 
     /// A sync that failed halfway leaves a replica with neither keys nor a history.
-    fn lacks_data(&self, info: &Info) -> bool {
+    pub(super) fn lacks_data(&self, info: &Info) -> bool {
         !info.has_keys
             && info.offset <= 1
             && !info.is_linked()
@@ -178,7 +230,9 @@ impl Group {
             _ => None,
         };
         match cx.links[primary.commands].health.last_ready_at {
-            Some(_) if primary.info().is_some_and(Info::is_primary) => seen_ms,
+            Some(_) if primary.info().is_some_and(Info::is_primary) && !self.is_primary_stale() => {
+                seen_ms
+            }
             _ => self.nodes.iter().filter_map(link_down_ms).min().unwrap_or(0).max(seen_ms),
         }
     }

@@ -3,10 +3,11 @@
 use bytes::Bytes;
 use resp_codec::Frame;
 
-use super::members::{NodeId, Report};
+use super::failover::Failover;
+use super::members::{Node, NodeId, Report};
 use super::{Group, Query};
 use crate::context::Context;
-use crate::info::Info;
+use crate::info::{Info, UpstreamLink};
 use crate::link::Request;
 use crate::{Level, Time};
 
@@ -14,6 +15,10 @@ use crate::{Level, Time};
 const ATTENTIVE_MS: u64 = 1_000;
 /// The same for a server that has just been given a new role. A resync often takes less.
 const EAGER_MS: u64 = 50;
+/// A failover that waits on servers asks them again this soon, at first.
+const MIN_POLL_MS: u64 = 2;
+/// A primary that has been relieved of its role may be another Sentinel's work, whose hello is on its way.
+const RELIEF_GRACE_MS: u64 = 250;
 /// Enough for several failovers in a row, each of which starts a history.
 const MAX_HISTORIES: usize = 16;
 
@@ -71,7 +76,60 @@ impl Group {
         }
         node.was_linked |= info.is_linked() || index == 0;
         node.report = Some(Report { info, text: Bytes::copy_from_slice(text), asked_at });
+        self.judge_strangeness(index, cx);
         self.merge_twins(index, cx);
+    }
+
+    /// Whether the primary has restarted without data that a replica holds.
+    pub(super) fn is_primary_stale(&self) -> bool {
+        let Some(primary) = self.nodes[0].info().filter(|info| info.is_primary()) else {
+            return false;
+        };
+        let refuses = |replica: &Info| {
+            // Both figures are in whole seconds.
+            let has_restarted_since = match replica.upstream.as_ref().map(|upstream| upstream.link)
+            {
+                Some(UpstreamLink::Down { for_ms }) => {
+                    primary.uptime_ms <= for_ms.saturating_add(2000)
+                }
+                _ => true,
+            };
+            replica.refused_history.is_some()
+                && replica.refused_history == primary.history
+                && has_restarted_since
+        };
+        primary.is_stale || self.nodes[1..].iter().filter_map(Node::info).any(refuses)
+    }
+
+    /// When a primary that answers counts as down all the same, because it cannot take writes.
+    fn unfit_at(&self, cx: &Context) -> Option<Time> {
+        let (node, grace_ms) = (&self.nodes[0], RELIEF_GRACE_MS.min(self.down_after_ms));
+        let Report { info, asked_at, .. } =
+            node.report.as_ref().filter(|report| !report.info.loading)?;
+        if !info.is_primary() {
+            let has_successor = info.is_linked()
+                && self.nodes[1..]
+                    .iter()
+                    .any(|other| node.follows(other, cx) && other.is_live_primary());
+            // Otherwise, two hellos leave time to hear of the failover that made it a replica.
+            let wait_ms = if has_successor {
+                grace_ms
+            } else {
+                self.down_after_ms + cx.env.timing.hellos_ms(2)
+            };
+            return Some(node.role_since.max(self.configured_at) + wait_ms);
+        }
+        // A report from before it was promoted says nothing of it now.
+        let is_current = *asked_at >= self.configured_at;
+        match &info.quorum {
+            Some(member) if member.has_mandate => {
+                (member.wait_ms >= self.down_after_ms).then_some(Time(0))
+            }
+            Some(member) => is_current.then(|| *asked_at + grace_ms.saturating_sub(member.wait_ms)),
+            None => {
+                (is_current && (self.is_primary_stale() || self.has_quorum())).then_some(Time(0))
+            }
+        }
     }
 
     /// When the node counts as down, unless something is heard before.
@@ -93,15 +151,19 @@ impl Group {
             .and_then(|info| info.write_stall_ms)
             .filter(|&ms| ms >= after_ms)
             .map(|_| Time(0));
-        // Two hellos leave time to hear of the failover that made it a replica.
-        let demoted_since = node.role_since.max(self.configured_at);
-        let is_demoted = node.info().is_some_and(|info| !info.is_primary());
-        let demoted = is_demoted.then(|| demoted_since + after_ms + cx.env.timing.hellos_ms(2));
-        [silent, unready, stalled, demoted].into_iter().flatten().min().unwrap_or(Time::NEVER)
+
+        [silent, unready, stalled, self.unfit_at(cx)]
+            .into_iter()
+            .flatten()
+            .min()
+            .unwrap_or(Time::NEVER)
     }
 
     fn info_period_ms(&self, index: usize, cx: &Context) -> u64 {
         let node = &self.nodes[index];
+        if let Some(since) = self.failover.as_ref().and_then(Failover::awaits_servers_since) {
+            return (cx.now().ms_since(since) / 8).max(MIN_POLL_MS);
+        }
         let is_settled = match node.info() {
             Some(info) if index == 0 => info.is_primary() && !info.loading,
             Some(info) => info.is_linked() && node.follows(&self.nodes[0], cx),
@@ -115,7 +177,10 @@ impl Group {
             true => u64::MAX,
             false => ATTENTIVE_MS,
         };
-        let can_stall = index == 0 && node.info().is_some_and(|info| info.write_stall_ms.is_some());
+        let can_stall = index == 0
+            && node
+                .info()
+                .is_some_and(|info| info.write_stall_ms.is_some() || info.quorum.is_some());
         if can_stall { usual_ms.min((self.down_after_ms / 2).max(EAGER_MS)) } else { usual_ms }
     }
 
@@ -140,6 +205,14 @@ impl Group {
                 format!("{} new reported role is {role}", self.label(index, cx)),
                 cx,
             );
+        }
+        let is_alarming = (index == 0 && has_new_role)
+            || self.nodes[index]
+                .info()
+                .is_none_or(|old| old.refused_history != info.refused_history)
+                && info.refused_history.is_some();
+        if is_alarming {
+            self.nodes.iter_mut().for_each(|node| node.info.hurry());
         }
         let node = &mut self.nodes[index];
         if has_moved || has_restarted {

@@ -15,7 +15,7 @@ use resp_codec::{Frame, encode_request};
 use crate::config::{Renames, Word};
 use crate::context::{Env, Task};
 use crate::group::{GroupId, Query};
-use crate::{Address, ConnectionId, Effect, HELLO_CHANNEL, Level, RunId, Time};
+use crate::{Address, CALLING_CARD, ConnectionId, Effect, HELLO_CHANNEL, Level, RunId, Time};
 
 /// Short enough to demote a returning primary well within a second.
 const REDIAL_MS: u64 = 250;
@@ -68,7 +68,7 @@ pub(crate) enum Delivery {
         query: Query,
         asked_at: Time,
     },
-    Message,
+    Message(LinkId),
     /// A live node answered a ping that was sent at this time.
     Pong {
         asked_at: Time,
@@ -140,6 +140,10 @@ impl Link {
 
     pub fn is_working(&self) -> bool {
         self.connection.as_ref().is_some_and(|connection| connection.has_worked)
+    }
+
+    pub fn dialled_at(&self) -> Option<Time> {
+        self.connection.as_ref().map(|connection| connection.dialled_at)
     }
 
     pub fn local_ip(&self) -> Option<IpAddr> {
@@ -228,6 +232,9 @@ impl Link {
         }
         let kind = if self.purpose == Purpose::Hellos { "pubsub" } else { "cmd" };
         let name = format!("sentinel-{:.8}-{kind}", access.sentinel_id.as_str());
+        if self.purpose == Purpose::Commands {
+            self.send(Request::Ignored, &[b"CLIENT", b"SETNAME", CALLING_CARD.as_bytes()], env);
+        }
         self.send(Request::Ignored, &[b"CLIENT", b"SETNAME", name.as_bytes()], env);
         match self.purpose {
             Purpose::Hellos => {
@@ -273,7 +280,7 @@ impl Link {
         connection.heard_at = env.clock.now;
         let Some((request, asked_at)) = connection.pending.pop_front() else {
             if self.purpose == Purpose::Hellos {
-                return Some(Delivery::Message);
+                return Some(Delivery::Message(self.id));
             }
             self.close(env);
             return None;

@@ -1,6 +1,7 @@
 //! A client, and the set of them.
 
 mod budget;
+mod gate;
 mod input;
 mod lifecycle;
 mod output;
@@ -17,7 +18,7 @@ pub(crate) use self::budget::{
 };
 pub(crate) use self::input::Input;
 pub(crate) use self::lifecycle::{reap, reset, tick, write, write_replies};
-pub(crate) use self::output::{Output, Spares};
+pub(crate) use self::output::{Barrier, Output, Spares};
 pub(crate) use self::registry::{ClientId, Clients};
 use crate::access::Session;
 use crate::table::Row;

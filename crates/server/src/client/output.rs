@@ -14,8 +14,9 @@ use resp_codec::ReplyBuf;
 pub(crate) struct Output {
     reply: ReplyBuf,
     sent: usize,
-    /// Each ticket with the offset from which it holds the output back, in rising order of both.
-    holds: VecDeque<(u64, usize)>,
+    /// For each [`Barrier`], its tickets with the offsets from which they hold the output back, in
+    /// rising order of both.
+    holds: [VecDeque<(u64, usize)>; 2],
     gaps: VecDeque<usize>,
     /// Pushed messages that wait for the end of the running request's reply.
     pushes: Vec<u8>,
@@ -23,6 +24,13 @@ pub(crate) struct Output {
     seen_capacity: usize,
     /// The buffer goes back to the [`Spares`] when it is empty.
     is_borrowed: bool,
+}
+
+/// What a hold waits for. Each has tickets of its own.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Barrier {
+    Aof,
+    Quorum,
 }
 
 /// Reply buffers between uses. A client has one only while it has replies, so an idle one costs
@@ -94,24 +102,31 @@ impl Output {
     /// Takes back the replies from offset `end` on.
     pub fn truncate(&mut self, end: usize) {
         self.reply.truncate(end);
-        self.holds.iter_mut().for_each(|(_, from)| *from = end.min(*from));
+        self.holds.iter_mut().flatten().for_each(|(_, from)| *from = end.min(*from));
     }
 
     /// Keeps everything from offset `from` back until [`Output::release`] reaches `ticket`. Returns
     /// whether nothing was held before.
     #[inline]
-    pub fn hold(&mut self, ticket: u64, from: usize) -> bool {
-        let last = self.holds.back().map(|&(ticket, _)| ticket);
+    pub fn hold(&mut self, barrier: Barrier, ticket: u64, from: usize) -> bool {
+        let holds = &mut self.holds[barrier as usize];
+        let last = holds.back().map(|&(ticket, _)| ticket);
         if last.is_none_or(|last| last < ticket) {
-            self.holds.push_back((ticket, from));
+            holds.push_back((ticket, from));
         }
         last.is_none()
     }
 
     /// Lifts the holds up to and including `ticket`. Returns whether nothing is held now.
-    pub fn release(&mut self, ticket: u64) -> bool {
-        while self.holds.pop_front_if(|(held, _)| *held <= ticket).is_some() {}
-        self.holds.is_empty()
+    pub fn release(&mut self, barrier: Barrier, ticket: u64) -> bool {
+        let holds = &mut self.holds[barrier as usize];
+        while holds.pop_front_if(|(held, _)| *held <= ticket).is_some() {}
+        holds.is_empty()
+    }
+
+    /// Whether it is held by `ticket`, or by an earlier one.
+    pub fn awaits(&self, barrier: Barrier, ticket: u64) -> bool {
+        self.holds[barrier as usize].front().is_some_and(|&(held, _)| held <= ticket)
     }
 
     /// Leaves a place for one reply. No further request runs until it is filled.
@@ -123,7 +138,8 @@ impl Output {
     pub fn fill_gap(&mut self, reply: &[u8]) {
         let at = self.gaps.pop_front().expect("a gap is filled once");
         self.reply.storage().splice(at..at, reply.iter().copied());
-        let later_holds = self.holds.iter_mut().map(|(_, from)| from).filter(|from| **from > at);
+        let later_holds =
+            self.holds.iter_mut().flatten().map(|(_, from)| from).filter(|from| **from > at);
         self.gaps.iter_mut().chain(later_holds).for_each(|offset| *offset += reply.len());
     }
 
@@ -146,8 +162,8 @@ impl Output {
 
     /// Sends what may be sent and what the socket takes. Returns how much that was.
     pub fn write_to(&mut self, connection: &mut Connection) -> io::Result<usize> {
-        let first_hold = self.holds.front().map(|&(_, from)| from);
-        let end = first_hold.into_iter().chain(self.gaps.front().copied()).min();
+        let first_holds = self.holds.iter().filter_map(VecDeque::front).map(|&(_, from)| from);
+        let end = first_holds.chain(self.gaps.front().copied()).min();
         let ready = &self.reply.as_bytes()[self.sent..end.unwrap_or(self.end())];
         let written = connection.write(ready)?;
         self.sent += written;
@@ -186,7 +202,7 @@ impl Output {
     fn drop_sent(&mut self) {
         let sent = std::mem::take(&mut self.sent);
         self.reply.storage().drain(..sent);
-        let holds = self.holds.iter_mut().map(|(_, from)| from);
+        let holds = self.holds.iter_mut().flatten().map(|(_, from)| from);
         holds.chain(&mut self.gaps).for_each(|offset| *offset = offset.saturating_sub(sent));
         if self.reply.capacity() > MAX_KEPT_BYTES {
             self.release_memory();

@@ -23,6 +23,7 @@ pub(crate) struct ClientId {
 /// be indexed. One that was kept from an earlier turn needs [`Clients::get`].
 #[derive(Default)]
 pub(crate) struct Clients {
+    pub gate: super::gate::Gate,
     slots: Vec<Slot>,
     free: Vec<u32>,
     connected: usize,

@@ -63,6 +63,9 @@ fn get_name(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
 
 fn set_name(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     server.clients[id].labels.name = parse_label("Client names", args[2])?;
+    if args[2] == sentinel::CALLING_CARD.as_bytes() {
+        server.replication.handle_sentinel();
+    }
     server.ok(id)
 }
 

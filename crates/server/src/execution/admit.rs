@@ -93,6 +93,7 @@ fn check_context(server: &Server, id: ClientId, row: &Row, intent: Intent) -> Re
         replication::admit_read(server)?;
     }
     persistence::admit_while_loading(server, intent.any, intent.all)?;
+    replication::admit_data(server, intent.any)?;
     let uses_data = Flags::READONLY | Flags::WRITE | Flags::MAY_REPLICATE;
     if client.kind == Kind::Replica && intent.any.intersects(uses_data) {
         return Err(Error::new("ERR Replica can't interact with the keyspace"));

@@ -30,6 +30,7 @@ pub(crate) fn call(
     let client = &server.clients[id];
     let (db, reply_start, is_retry) = (client.db, client.output.end(), client.wait.is_some());
     effects::find_audience(server);
+    server.clients.gate.has_seen_data |= row.has(replication::USES_DATA);
     let result = match row.handler {
         Some(Handler::Data(handler)) => call_data(server, id, handler, request),
         Some(Handler::Server(handler)) => handler(server, id, request.args).map(|()| None),

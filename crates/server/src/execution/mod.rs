@@ -92,6 +92,9 @@ pub(crate) fn run_unit(
     let reply_start = client.output.end();
     client.is_executing = true;
     let outcome = call(server, id, row, request);
+    if std::mem::take(&mut server.clients.gate.has_seen_data) {
+        server.clients.hold_for_quorum(id, reply_start);
+    }
     server.clients[id].is_executing = false;
 
     if server.outbox.take_unit() {

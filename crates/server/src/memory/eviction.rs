@@ -10,6 +10,10 @@ use crate::execution;
 use crate::latency::Event;
 use crate::server::Server;
 
+/// While every sample has been used again since it was stored, this many times as many are drawn.
+/// A full cache is mostly such keys, and the few others are much better victims.
+const MAX_SEARCH_FACTOR: usize = 6;
+
 /// Evicts for one slice of time. Returns false if memory is over the limit and will stay so.
 pub(super) fn make_room(server: &mut Server) -> bool {
     server.memory.is_evicting = false;
@@ -77,7 +81,15 @@ fn choose(server: &Server) -> Option<(usize, Vec<u8>)> {
     let mut rng = fastrand::Rng::new();
     let mut best: Option<(u64, usize, &Entry)> = None;
     for (db, database) in keyspace.databases().iter().enumerate() {
-        for _ in 0..server.config.maxmemory_samples {
+        let samples = server.config.maxmemory_samples;
+        for drawn in 0..samples.saturating_mul(MAX_SEARCH_FACTOR) {
+            if drawn >= samples
+                && best.is_none_or(|(.., entry)| {
+                    !has_proved_useful(entry, keyspace.usage_policy(), now)
+                })
+            {
+                break;
+            }
             let sample = match policy {
                 NoEviction => return None,
                 AllKeysLru | AllKeysLfu | AllKeysRandom => database.table().random(&mut rng),
@@ -96,6 +108,11 @@ fn choose(server: &Server) -> Option<(usize, Vec<u8>)> {
         }
     }
     best.map(|(_, db, entry)| (db, entry.key().to_vec()))
+}
+
+fn has_proved_useful(entry: &Entry, policy: UsagePolicy, now: UnixMs) -> bool {
+    let UsagePolicy::Frequency { decay_minutes, .. } = policy else { return false };
+    entry.usage().frequency(decay_minutes, now) > policy.initial(now).frequency(decay_minutes, now)
 }
 
 fn disuse(entry: &Entry, policy: UsagePolicy, now: UnixMs) -> u64 {

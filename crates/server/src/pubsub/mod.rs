@@ -138,10 +138,17 @@ fn confirm(pubsub: &PubSub, client: &mut Client, topic: Topic, verb: &str, name:
 }
 
 fn publish(server: &mut Server, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
+    // The Sentinels' own traffic never waits for the quorum.
+    let round = server.clients.gate.round;
+    if args[1] == sentinel::HELLO_CHANNEL.as_bytes() {
+        server.replication.handle_hello(server.clock.now(), args[2]);
+        server.clients.gate.round = None;
+    }
     let receivers = match topic {
         Topic::ShardChannel => server.pubsub.publish_shard(&mut server.clients, args[1], args[2]),
         _ => server.pubsub.publish(&mut server.clients, args[1], args[2]),
     };
+    server.clients.gate.round = round;
     if server.replication.takes_writes() {
         server.outbox.add(Destination::Replicas, server.clients[id].db, &Request::new(args));
     }

@@ -140,7 +140,7 @@ fn deliver(
     for &id in subscribers {
         // The two protocols differ only in the marker of the header.
         encoded[0] = if clients[id].output.is_resp3() { b'>' } else { b'*' };
-        clients.push(id, encoded);
+        clients.notify(id, encoded);
     }
     encoded.clear();
     encoded.shrink_to(MAX_KEPT_BYTES);

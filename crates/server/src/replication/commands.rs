@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
-use replication::{Address, Answer, LinkState, Refusal};
+use replication::{Address, Answer, Asker, LinkState, Refusal};
 
 use super::{carry_out, connection_of, replicas, waiting};
 use crate::client::{ClientId, Kind};
@@ -40,6 +40,14 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         Spec::new("failover", -1, failover_syntax, "Swaps roles with a replica, losing nothing.")
             .flags(admin | Flags::STALE)
             .serve(failover),
+        Spec::new(
+            "quorum",
+            -2,
+            "FORCE | REMOVE voter | GRANT epoch candidate | LEAD epoch [voter epoch offset ...]",
+            "Steers a group that has `durability quorum`.",
+        )
+        .flags(admin | Flags::STALE | Flags::NO_MULTI)
+        .serve(quorum),
         Spec::new("role", 1, "", "Reports this node's place in replication.")
             .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::FAST)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
@@ -70,6 +78,7 @@ fn replicaof(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
             .parse::<IpAddr>()
             .is_ok_and(|ip| server.listeners.includes(SocketAddr::new(ip, address.port)))
     };
+    server.replication.has_been_told = true;
     let (now, connection) = (server.clock.now(), connection_of(id));
     let outcome =
         server.replication.machine.handle_replicaof(now, connection, [args[1], args[2]], is_own);
@@ -98,6 +107,12 @@ fn sync(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 }
 
 fn replconf(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    if server.clients[id].kind == Kind::Primary
+        && args.get(1).is_some_and(|word| word.eq_ignore_ascii_case(b"getack"))
+    {
+        server.replication.machine.handle_stream_note(&args[1..]);
+        return Ok(());
+    }
     let outcome = server.replication.machine.handle_replconf(
         server.clock.now(),
         connection_of(id),
@@ -107,8 +122,15 @@ fn replconf(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 }
 
 fn failover(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    let outcome = server.replication.machine.handle_failover(server.clock.now(), &args[1..]);
+    let asker =
+        if super::is_sentinel(&server.clients[id]) { Asker::Sentinel } else { Asker::Operator };
+    let outcome = server.replication.machine.handle_failover(server.clock.now(), asker, &args[1..]);
     conclude(server, id, outcome)
+}
+
+fn quorum(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let outcome = server.replication.machine.handle_quorum(server.clock.now(), &args[1..]);
+    conclude(server, id, outcome.map(|()| Answer::Status("OK")))
 }
 
 /// The actions follow at once: no later request may find the server between two roles.

@@ -236,6 +236,7 @@ fn exchange(server: &mut Server) -> io::Result<()> {
         Received::Closed => return Err(io::Error::other("the primary closed the connection")),
         Received::Bytes(len) => {
             server.stats.count_read(len, true);
+            machine.set_has_keys(!server.store.keyspace.is_empty());
             machine.handle_link_data(now, &buffer[..len]);
         }
     }

@@ -3,6 +3,7 @@
 mod commands;
 mod link;
 mod overflow;
+mod quorum;
 mod replicas;
 mod waiting;
 
@@ -11,7 +12,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use ::commands::{Error, Result};
-use config::{Config, HostPort, PropagationErrorBehavior};
+use config::{AppendFsync, Config, Durability, HostPort, PropagationErrorBehavior, SyncGuard};
 use event_loop::{Readiness, Waker};
 use log::warn;
 use persistence::ReplPosition;
@@ -23,13 +24,14 @@ pub(crate) use self::commands::commands;
 use self::link::Link;
 pub(crate) use self::link::{handle_applied, handle_load_outcome};
 use self::overflow::Overflow;
+pub(crate) use self::quorum::{USES_DATA, admit_data, seal};
 use self::replicas::{Feed, Transfer};
 pub(crate) use self::replicas::{handle_snapshot_outcome, send_streams};
 use self::waiting::Waiter;
-use crate::client::{ClientId, Clients, Kind};
+use crate::client::{Client, ClientId, Clients, Kind};
 use crate::info::Report;
 use crate::logging::{self, Role};
-use crate::pause::{self, Purpose};
+use crate::pause::{self, Purpose, Scope};
 use crate::server::{Server, random_seed};
 use crate::table::Row;
 use crate::{shutdown, waits};
@@ -44,6 +46,18 @@ pub(crate) struct Replication {
     waiters: Vec<Waiter>,
     /// Until the saved data is loaded, the role is only what the settings say.
     has_started: bool,
+    keeper: quorum::Keeper,
+    /// A `REPLICAOF` has come since the handover for a shutdown began.
+    has_been_told: bool,
+}
+
+/// What the files say of the data that was loaded from them.
+#[derive(Default)]
+pub(crate) struct Origin {
+    pub position: Option<ReplPosition>,
+    pub quorum_mark: Option<String>,
+    /// It is from an AOF, which has every write that was acknowledged before a crash.
+    pub is_logged: bool,
 }
 
 impl Replication {
@@ -60,6 +74,8 @@ impl Replication {
             overflow: Overflow::new(waker),
             waiters: Vec::new(),
             has_started: false,
+            keeper: quorum::Keeper::default(),
+            has_been_told: false,
         })
     }
 
@@ -99,6 +115,31 @@ impl Replication {
 
     pub fn handle_fsynced(&mut self, progress: Option<u64>) {
         self.machine.handle_fsynced(progress);
+    }
+
+    pub fn noted_progress(&self) -> Option<Position> {
+        self.machine.noted_progress()
+    }
+
+    pub fn mark_to_note(&self) -> Option<String> {
+        self.machine.mark_to_note().map(|mark| mark.to_string())
+    }
+
+    pub fn handle_sentinel(&mut self) {
+        self.machine.handle_sentinel();
+    }
+
+    pub fn handle_hello(&mut self, now: Instant, message: &[u8]) {
+        self.machine.handle_hello(now, message);
+    }
+
+    pub fn is_failing_over(&self) -> bool {
+        self.machine.is_failing_over()
+    }
+
+    /// Whether Sentinels have yet to show that they know of a handover.
+    pub fn awaits_sentinels(&self, now: Instant) -> bool {
+        self.is_replica() && !self.has_been_told && self.machine.is_watched(now)
     }
 
     pub fn handle_data_discarded(&mut self) {
@@ -162,8 +203,8 @@ impl Replication {
 }
 
 /// Takes up the configured role, once the saved data is loaded.
-pub(crate) fn start(server: &mut Server, saved: Option<ReplPosition>) {
-    let saved = saved.and_then(|saved| {
+pub(crate) fn start(server: &mut Server, origin: Origin) {
+    let saved = origin.position.and_then(|saved| {
         Some(Position {
             id: ReplId::parse(saved.id.as_bytes())?,
             offset: Offset(saved.offset),
@@ -172,9 +213,24 @@ pub(crate) fn start(server: &mut Server, saved: Option<ReplPosition>) {
     });
     let primary =
         server.config.replicaof.clone().map(|HostPort { host, port }| Address { host, port });
+    quorum::start(server, saved, origin.quorum_mark.as_deref());
     server.replication.machine.start(server.clock.now(), saved, primary);
+    if origin.is_logged && saved.is_none() {
+        server.replication.machine.trust_data();
+    }
     server.replication.has_started = true;
     carry_out(server);
+}
+
+/// Starts to give the primary's role to a replica, before a shutdown. Returns whether it has.
+pub(crate) fn hand_over(server: &mut Server, deadline: Instant) -> bool {
+    if server.replication.is_replica() {
+        return false;
+    }
+    server.replication.has_been_told = false;
+    let outcome = server.replication.machine.hand_over(deadline);
+    carry_out(server);
+    outcome.inspect_err(|refusal| warn!("Shutting down without a failover: {refusal}")).is_ok()
 }
 
 pub(crate) fn apply_settings(server: &mut Server) {
@@ -193,7 +249,9 @@ pub(crate) fn admit_write(server: &Server) -> Result {
         return Err(Error::new("NOREPLICAS Not enough good replicas to write."));
     }
     // While the roles are being swapped, a write waits to see how that ends.
-    if !machine.is_primary() && server.config.replica_read_only && !machine.is_failing_over() {
+    let is_read_only =
+        || server.config.replica_read_only || server.config.durability == Durability::Quorum;
+    if !machine.is_primary() && is_read_only() && !machine.is_failing_over() {
         return Err(Error::new("READONLY You can't write against a read only replica."));
     }
     Ok(())
@@ -250,7 +308,9 @@ pub(crate) fn handle_replay_error(
 pub(crate) fn poll(server: &mut Server) {
     link::poll(server);
     overflow::poll(server);
+    quorum::poll(server);
     replicas::note_signs_of_life(server);
+    report_use_of_gate(server);
     server.replication.machine.handle_timeout(server.clock.now());
     carry_out(server);
     replicas::begin_snapshot(server);
@@ -262,7 +322,10 @@ pub(crate) fn poll(server: &mut Server) {
 }
 
 pub(crate) fn next_deadline(server: &Server) -> Option<Instant> {
-    if server.replication.link.has_work(&server.replication.machine) || replicas::has_work(server) {
+    if server.replication.link.has_work(&server.replication.machine)
+        || replicas::has_work(server)
+        || server.clients.gate.is_used
+    {
         return Some(server.clock.now());
     }
     server.replication.machine.poll_timeout()
@@ -308,10 +371,38 @@ fn carry_out(server: &mut Server) {
                 overflow::write(server, file_position, data)
             }
             Action::DeleteOverflow => server.replication.overflow.delete(),
+            Action::AlertSentinels => alert_sentinels(server),
+            Action::SaveMemory(memory) => quorum::save(server, *memory),
+            Action::ReleaseRounds(through) => server.clients.release_rounds(through),
+            Action::AbandonRounds(through) => server.clients.abandon_rounds(through),
         }
     }
-    let is_failing_over = server.replication.machine.is_failing_over();
-    pause::hold_writes_while(server, Purpose::Failover, is_failing_over);
+    let machine = &server.replication.machine;
+    server.clients.gate.round = machine.round();
+    let (is_failing_over, is_fenced) = (machine.is_failing_over(), machine.is_fenced());
+    let scope = if machine.round().is_some() { Scope::Data } else { Scope::Writes };
+    pause::hold_while(server, Purpose::Failover, scope, is_failing_over);
+    pause::hold_while(server, Purpose::Fenced, Scope::Upkeep, is_fenced);
+}
+
+fn report_use_of_gate(server: &mut Server) {
+    if std::mem::take(&mut server.clients.gate.is_used) {
+        server.replication.machine.handle_round_used();
+    }
+}
+
+fn is_sentinel(client: &Client) -> bool {
+    client.labels.name.starts_with("sentinel-") && client.labels.name.ends_with("-cmd")
+}
+
+fn alert_sentinels(server: &mut Server) {
+    let sentinels: Vec<_> = server
+        .clients
+        .iter()
+        .filter(|client| is_sentinel(client))
+        .map(|client| client.id)
+        .collect();
+    sentinels.into_iter().for_each(|id| server.clients.close_after_reply(id));
 }
 
 fn handle_role_change(server: &mut Server) {
@@ -348,6 +439,14 @@ fn machine_config(config: &Config) -> replication::Config {
         },
         overflow_bytes: config.repl_overflow_limit,
         min_replicas: config.min_replicas_to_write,
+        priority: config.replica_priority,
+        guard: match config.replica_sync_guard {
+            SyncGuard::Auto => replication::SyncGuard::Auto,
+            SyncGuard::Yes => replication::SyncGuard::Always,
+            SyncGuard::No => replication::SyncGuard::Never,
+        },
+        quorum_timeout: Duration::from_millis(config.quorum_timeout),
+        syncs_every_write: config.appendonly && config.appendfsync == AppendFsync::Always,
         min_replicas_max_lag: seconds(config.min_replicas_max_lag),
         credentials: config.primaryauth.clone().map(credentials),
         announced_host: config.replica_announce_ip.clone(),

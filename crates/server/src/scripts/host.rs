@@ -120,6 +120,9 @@ impl Runner<'_> {
         if !row.has(Flags::STALE) && replication::admit_read(self.server).is_err() {
             return Err(Error::new("ERR Can not execute the command on a stale replica"));
         }
+        if !self.server.clients[self.id].is_replayed() && !self.running().has_written {
+            replication::admit_data(self.server, row.spec.flags)?;
+        }
         access::admit_scripted(self.server, self.call.caller, row, args)?;
         let declared = self.call.script.flags();
         let is_read_only =

@@ -189,13 +189,13 @@ impl Tracker {
             Some(keys) => message.bulks(keys),
             None => message.null(),
         }
-        clients.push(target, message.as_bytes());
+        clients.notify(target, message.as_bytes());
     }
 
     fn report_broken(&mut self, clients: &mut Clients, id: ClientId, target: ClientId) {
         self.is_redirect_broken = true;
         if clients.get(id).is_some_and(|client| client.output.is_resp3()) {
-            clients.push(
+            clients.notify(
                 id,
                 format!(">2\r\n$21\r\ntracking-redir-broken\r\n:{target}\r\n").as_bytes(),
             );

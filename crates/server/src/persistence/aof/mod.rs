@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
-use config::{AppendFsync, Config};
+use config::{AppendFsync, Config, Durability};
 use crossbeam_channel::Sender;
 use log::info;
 use persistence::aof::{Annotation, Folder, Location};
@@ -20,7 +20,7 @@ use self::rewrite::Rewrites;
 pub(super) use self::rewrite::{handle_rewritten, rewrite, rewrite_if_due};
 use self::syncer::{Mark, Shared, Status};
 use super::job::{self, Purpose};
-use crate::client::{Client, ClientId};
+use crate::client::{Barrier, Client, ClientId};
 use crate::info::Report;
 use crate::pause;
 use crate::server::Server;
@@ -38,6 +38,8 @@ pub(super) struct Aof {
     sent_bytes: u64,
     selected_db: Option<usize>,
     stamped_second: i64,
+    /// What the last note for the quorum stood for.
+    noted: Option<replication::Position>,
     held: Vec<ClientId>,
     /// The last sync that was asked for: when, and up to where.
     last_sync: Option<(Instant, u64)>,
@@ -89,7 +91,7 @@ impl Aof {
 
     #[inline]
     pub fn hold(&mut self, client: &mut Client, reply_start: usize) {
-        if client.output.hold(self.appended_bytes(), reply_start) {
+        if client.output.hold(Barrier::Aof, self.appended_bytes(), reply_start) {
             self.held.push(client.id);
         }
     }
@@ -208,7 +210,7 @@ pub(super) fn stop(server: &mut Server) {
     let aof = &mut server.persistence.aof;
     aof.send_buffer(server.replication.progress());
     aof.send(Job::Close);
-    (aof.state, aof.selected_db, aof.stalled_since) = (State::Off, None, None);
+    (aof.state, aof.selected_db, aof.stalled_since, aof.noted) = (State::Off, None, None, None);
     aof.rewrites.is_scheduled = false;
     release_replies(server, u64::MAX);
 }
@@ -244,6 +246,7 @@ pub(super) fn poll(server: &mut Server) {
     if server.persistence.aof.rewrites.is_scheduled && server.persistence.load.is_none() {
         rewrite_if_due(server);
     }
+    note_quorum_mark(server);
     let (aof, progress) = (&mut server.persistence.aof, server.replication.progress());
     if !aof.is_on() {
         return server.replication.handle_fsynced(None);
@@ -262,10 +265,24 @@ pub(super) fn poll(server: &mut Server) {
     server.replication.handle_fsynced((aof.state == State::On).then_some(synced));
 }
 
+/// Ends the turn's writes with what they stand for, so that a member can vouch for them after a crash.
+fn note_quorum_mark(server: &mut Server) {
+    let progress =
+        server.replication.noted_progress().filter(|_| server.persistence.takes_writes());
+    let aof = &mut server.persistence.aof;
+    if mem::replace(&mut aof.noted, progress) != progress && progress.is_some() {
+        let mark = server.replication.mark_to_note().map(Annotation::Quorum);
+        let position = server.replication.position().map(Annotation::Position);
+        mark.into_iter().chain(position).for_each(|note| note.write(&mut aof.buffer));
+    }
+}
+
 /// Returns how much of what was appended is as safe as the policy promises.
 fn sync_as_due(server: &mut Server) -> u64 {
     let (persistence, now) = (&mut server.persistence, server.clock.now());
-    let is_suspended = server.config.no_appendfsync_on_rewrite && persistence.job.is_some();
+    let is_suspended = server.config.no_appendfsync_on_rewrite
+        && persistence.job.is_some()
+        && server.config.durability == Durability::Async;
     let policy = if is_suspended { AppendFsync::No } else { server.config.appendfsync };
     let aof = &mut persistence.aof;
     let (asked_at, asked_bytes) = aof.last_sync.unzip();
@@ -285,7 +302,7 @@ fn release_replies(server: &mut Server, safe_bytes: u64) {
     let clients = &mut server.clients;
     server.persistence.aof.held.retain(|&id| {
         let Some(client) = clients.get_mut(id) else { return false };
-        let is_free = client.output.release(safe_bytes);
+        let is_free = client.output.release(Barrier::Aof, safe_bytes);
         clients.schedule_write(id);
         !is_free
     });

@@ -78,9 +78,12 @@ pub(in crate::persistence) fn rewrite(server: &mut Server) -> io::Result<()> {
     let rewrite = aof.rewrites.last_id;
     aof.send_buffer(server.replication.progress());
     aof.send(Job::BeginRewrite(rewrite, location.clone(), appending));
-    (aof.selected_db, aof.stamped_second) = (None, 0);
+    (aof.selected_db, aof.stamped_second, aof.noted) = (None, 0, None);
 
     let jobs = aof.threads.as_ref().expect("the threads have been started").0.clone();
+    // The old files take their last note with them.
+    super::note_quorum_mark(server);
+    server.persistence.aof.send_buffer(server.replication.progress());
     let work = move |feed: &Feed| {
         let mut base =
             encoding.write(feed, location.create_temp_base()?.sync_as_written(syncs_as_written))?;

@@ -12,7 +12,7 @@ use crossbeam_channel::{Receiver, Sender};
 use event_loop::Waker;
 use keyspace::Keyspace;
 use log::{info, warn};
-use persistence::ReplPosition;
+
 use persistence::aof::{Annotation, Batch, Folder, Location, ScanError, Scanner, Tail};
 use persistence::file::{self, TempFile, context};
 use persistence::rdb::{self, Header, LoadOptions, Loaded};
@@ -20,6 +20,7 @@ use persistence::rdb::{self, Header, LoadOptions, Loaded};
 use crate::persistence::aof::location;
 use crate::persistence::lane::{Control, cancelled};
 use crate::persistence::snapshot::{Encoding, Layout};
+use crate::replication::Origin;
 
 pub(super) enum Step {
     /// A primary's snapshot is all in a file, and is about to be read.
@@ -32,7 +33,7 @@ pub(super) enum Step {
 
 #[derive(Default)]
 pub(super) struct Ending {
-    pub position: Option<ReplPosition>,
+    pub origin: Origin,
     /// The AOF that holds the data, with the file to append to.
     pub aof: Option<(Folder, File)>,
 }
@@ -87,7 +88,7 @@ impl Sources {
         let mut folder = Folder::open(location.clone())?;
         self.write_base(&mut folder, encoding.clone(), &Keyspace::new(0))?;
         let increment = folder.resume_increment()?;
-        Ok(Ending { position: None, aof: Some((folder, increment)) })
+        Ok(Ending { origin: Origin::default(), aof: Some((folder, increment)) })
     }
 
     fn write_base(
@@ -130,7 +131,7 @@ impl Reader {
             let loaded = self.read_rdb_file(&sources.rdb)?;
             let position = loaded.position();
             self.send(Step::Snapshot(Box::new(loaded)))?;
-            return Ok(Ending { position, aof: None });
+            return Ok(Ending { origin: Origin { position, ..Origin::default() }, aof: None });
         };
         let mut folder = Folder::open(location.clone())?;
         if folder.adopt_single_file()? {
@@ -143,7 +144,7 @@ impl Reader {
             )));
         }
         folder.remove_leftovers()?;
-        let position = if folder.has_data() {
+        let origin = if folder.has_data() {
             self.read_aof(&folder, sources.accepts_torn_aof)?
         } else {
             // The AOF has just been turned on, so the data is in the RDB file.
@@ -155,10 +156,10 @@ impl Reader {
             sources.write_base(&mut folder, encoding, &loaded.keyspace)?;
             let position = loaded.position();
             self.send(Step::Snapshot(Box::new(loaded)))?;
-            position
+            Origin { position, ..Origin::default() }
         };
         let increment = folder.resume_increment()?;
-        Ok(Ending { position, aof: Some((folder, increment)) })
+        Ok(Ending { origin, aof: Some((folder, increment)) })
     }
 
     pub fn load_stream(&self, mut source: impl Read) -> io::Result<Ending> {
@@ -213,12 +214,12 @@ impl Reader {
         rdb::load(Counted(source, &self.control), options, after_key)
     }
 
-    fn read_aof(&self, folder: &Folder, accepts_torn: bool) -> io::Result<Option<ReplPosition>> {
+    fn read_aof(&self, folder: &Folder, accepts_torn: bool) -> io::Result<Origin> {
         self.control.total_bytes.store(folder.sizes()?.1, Relaxed);
         // Later commands may build on a key that has expired by now.
         let options = LoadOptions { drop_expired: false, ..self.options.clone() };
         let parts: Vec<_> = folder.manifest().live_parts().collect();
-        let mut position = None;
+        let mut origin = Origin::default();
         for (index, part) in parts.iter().enumerate() {
             let path = folder.location().path_of(&part.name);
             let mut file = File::open(&path).map_err(|error| context("open", &path, error))?;
@@ -235,6 +236,7 @@ impl Reader {
                 if start == 0 {
                     base.version = declared_version(&mut file)?.unwrap_or(base.version);
                 }
+                origin.is_logged = !base.keyspace.is_empty();
                 self.send(Step::Snapshot(Box::new(base)))?;
             }
             let may_be_torn = accepts_torn && index + 1 == parts.len();
@@ -242,19 +244,19 @@ impl Reader {
                 &path,
                 Scanner::new(Counted(file, &self.control), start),
                 may_be_torn,
-                &mut position,
+                &mut origin,
             )?;
         }
-        Ok(position)
+        Ok(origin)
     }
 
-    /// `position` is set if nothing follows the note that gives it.
+    /// The position is set if nothing follows the note that gives it.
     fn read_commands(
         &self,
         path: &Path,
         mut scanner: Scanner<impl Read>,
         may_be_torn: bool,
-        position: &mut Option<ReplPosition>,
+        origin: &mut Origin,
     ) -> io::Result<()> {
         let name = path.file_name().unwrap_or_default().display().to_string();
         let fault = loop {
@@ -265,10 +267,16 @@ impl Reader {
             };
             let last_note =
                 batch.notes.last().filter(|note| note.end_offset == scanner.sound_len());
-            *position = match last_note.and_then(|note| Annotation::parse(&note.text)) {
+            origin.position = match last_note.and_then(|note| Annotation::parse(&note.text)) {
                 Some(Annotation::Position(position)) => Some(position),
                 _ => None,
             };
+            for note in &batch.notes {
+                if let Some(Annotation::Quorum(mark)) = Annotation::parse(&note.text) {
+                    origin.quorum_mark = Some(mark);
+                }
+            }
+            origin.is_logged = true;
             self.control.count_commands(&batch)?;
             self.send(Step::Commands(name.clone(), batch))?;
         };
@@ -278,7 +286,7 @@ impl Reader {
             ScanError::Torn { .. } if may_be_torn => {
                 warn!("{name} was cut short: {fault}. Truncating it at offset {sound_len}.");
                 warn!("AOF {name} loaded anyway because aof-load-truncated is enabled");
-                *position = None;
+                origin.position = None;
                 return file::truncate(path, sound_len);
             }
             ScanError::Torn { .. } => io::Error::other(format!(

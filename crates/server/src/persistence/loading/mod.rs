@@ -11,11 +11,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use commands::{Effect, Error};
-use config::DisklessLoad;
+use config::{DisklessLoad, Durability};
 use crossbeam_channel::Receiver;
 use keyspace::{Keyspace, UnixMs};
 use log::info;
-use persistence::ReplPosition;
+
 use persistence::aof::Batch;
 use persistence::rdb::{LoadOptions, Loaded, Version};
 
@@ -27,6 +27,7 @@ use crate::access::Session;
 use crate::client::{ClientId, Kind};
 use crate::execution::{self, Request};
 use crate::info::Report;
+use crate::replication::Origin;
 use crate::server::Server;
 use crate::waits::{self, Reason, Wait};
 use crate::{replication, service, shutdown};
@@ -106,7 +107,9 @@ pub(crate) fn start(server: &mut Server) -> std::io::Result<()> {
         finish_start(server, sources.create(&encoding)?, Vec::new());
         return Ok(());
     }
-    let drop_expired = server.config.replicaof.is_none();
+    // A member of a quorum may change nothing until it has been elected.
+    let drop_expired =
+        server.config.replicaof.is_none() && server.config.durability == Durability::Async;
     begin(server, Cause::Start, OldData::Hidden, drop_expired, move |reader| {
         reader.load(&sources, encoding)
     })
@@ -365,8 +368,8 @@ fn finish(server: &mut Server, outcome: Result<Ending, String>) {
 
 fn finish_start(server: &mut Server, ending: Ending, expired_keys: Vec<(usize, Vec<u8>)>) {
     server.persistence.saves.saved_changes = server.store.changes();
-    let position = resume_aof(server, ending);
-    replication::start(server, position);
+    let origin = resume_aof(server, ending);
+    replication::start(server, origin);
     for (db, key) in expired_keys {
         server.outbox.add(execution::Destination::Replicas, db, &Request::new(&[b"DEL", &key]));
     }
@@ -387,7 +390,7 @@ fn finish_reload(server: &mut Server, id: ClientId, outcome: Result<Ending, Stri
 }
 
 /// Returns where the loaded data stands in replication.
-fn resume_aof(server: &mut Server, ending: Ending) -> Option<ReplPosition> {
+fn resume_aof(server: &mut Server, ending: Ending) -> Origin {
     if let Some((folder, increment)) = ending.aof.filter(|_| server.config.appendonly)
         && let Err(error) =
             aof::resume(server, folder, increment, server.config.aof_disable_auto_gc)
@@ -395,7 +398,7 @@ fn resume_aof(server: &mut Server, ending: Ending) -> Option<ReplPosition> {
         shutdown::fail(server, &format!("Can't start the AOF: {error}"));
     }
     restart_aof(server);
-    ending.position
+    ending.origin
 }
 
 /// If the AOF should be on and is not, has it written anew from the data.

@@ -1,0 +1,149 @@
+//! A blocking connection to one node.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::{Duration, Instant};
+
+use event_loop::tls::Context;
+use resp_codec::{Frame, encode_request};
+
+pub struct Dialler {
+    /// Tried in turn, since an address does not say whether it is a server or a Sentinel.
+    pub logins: Vec<Login>,
+    pub tls: Option<Context>,
+    pub timeout: Duration,
+}
+
+pub struct Login {
+    pub user: Option<String>,
+    pub password: String,
+}
+
+pub struct Session {
+    stream: Box<dyn Stream>,
+    input: Vec<u8>,
+    timeout: Duration,
+}
+
+/// The fields of `INFO`, or of a Sentinel's description of a node.
+#[derive(Debug, Default)]
+pub struct Fields(pub BTreeMap<String, String>);
+
+trait Stream: Read + Write {}
+impl<T: Read + Write> Stream for T {}
+
+/// Far above the description of thousands of groups.
+const MAX_REPLY_BYTES: usize = 64 << 20;
+
+impl Dialler {
+    pub fn dial(&self, address: &str) -> io::Result<Session> {
+        let mut outcome = Err(io::Error::other("the name has no address"));
+        for candidate in address.to_socket_addrs()? {
+            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&candidate, self.timeout));
+        }
+        let socket = outcome?;
+        socket.set_read_timeout(Some(self.timeout))?;
+        socket.set_write_timeout(Some(self.timeout))?;
+        let stream: Box<dyn Stream> = match &self.tls {
+            Some(context) => Box::new(context.wrap(socket)?),
+            None => Box::new(socket),
+        };
+        let mut session = Session { stream, input: Vec::new(), timeout: self.timeout };
+        // If none is accepted, the next command shows whether one was needed.
+        for Login { user, password } in &self.logins {
+            let words: Vec<_> =
+                ["AUTH"].into_iter().chain(user.as_deref()).chain([password.as_str()]).collect();
+            if session.ask(&words)?.as_error().is_none() {
+                break;
+            }
+        }
+        Ok(session)
+    }
+}
+
+impl Session {
+    /// An error reply is an error.
+    pub fn call(&mut self, words: &[&str]) -> io::Result<Frame> {
+        let reply = self.ask(words)?;
+        match reply.as_error() {
+            Some(error) => Err(io::Error::other(printable(error))),
+            None => Ok(reply),
+        }
+    }
+
+    pub fn info(&mut self) -> io::Result<Fields> {
+        let reply = self.call(&["INFO"])?;
+        let lines = reply
+            .as_bytes()
+            .unwrap_or_default()
+            .split(|&byte| byte == b'\n')
+            .map(|line| printable(line.trim_ascii_end()));
+        Ok(Fields(
+            lines
+                .filter_map(|line| {
+                    line.split_once(':').map(|(name, value)| (name.into(), value.into()))
+                })
+                .collect(),
+        ))
+    }
+
+    pub fn read(&mut self, deadline: Instant) -> io::Result<Frame> {
+        let mut chunk = [0; 16 * 1024];
+        loop {
+            if let Some((frame, len)) = Frame::parse(&self.input).map_err(io::Error::other)? {
+                self.input.drain(..len);
+                return Ok(frame);
+            }
+            if Instant::now() >= deadline || self.input.len() > MAX_REPLY_BYTES {
+                return Err(io::Error::new(ErrorKind::TimedOut, "no answer in time"));
+            }
+            match self.stream.read(&mut chunk) {
+                Ok(0) => return Err(io::Error::other("it closed the connection")),
+                Ok(len) => self.input.extend_from_slice(&chunk[..len]),
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn ask(&mut self, words: &[&str]) -> io::Result<Frame> {
+        let mut request = Vec::new();
+        encode_request(&mut request, words);
+        self.stream.write_all(&request)?;
+        self.stream.flush()?;
+        self.read(Instant::now() + self.timeout)
+    }
+}
+
+impl Fields {
+    /// Reads a flat array of names and values.
+    pub fn of(frame: &Frame) -> Self {
+        let text = |frame: &Frame| printable(frame.as_bytes().unwrap_or_default());
+        let (pairs, _) = frame.as_array().unwrap_or_default().as_chunks();
+        Self(pairs.iter().map(|[name, value]| (text(name), text(value))).collect())
+    }
+
+    /// Empty if it is missing.
+    pub fn text(&self, name: &str) -> &str {
+        self.0.get(name).map_or("", String::as_str)
+    }
+
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.text(name).parse().ok()
+    }
+
+    pub fn address(&self, host: &str, port: &str) -> String {
+        join(self.text(host), self.text(port))
+    }
+}
+
+pub fn join(host: &str, port: &str) -> String {
+    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+/// Text from a node must not steer the terminal.
+pub fn printable(text: &[u8]) -> String {
+    String::from_utf8_lossy(text).replace(char::is_control, "?")
+}

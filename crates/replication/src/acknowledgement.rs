@@ -1,0 +1,48 @@
+//! `REPLCONF ACK`. The peers read `FACK` only in second place, and ignore whatever follows.
+
+use resp_codec::{encode_request, parse_u64};
+
+use crate::Offset;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Acknowledgement {
+    pub(crate) applied: Offset,
+    pub(crate) fsynced: Option<Offset>,
+    /// How far the replica counts towards a commit.
+    pub(crate) held: Option<Offset>,
+    pub(crate) priority: Option<u32>,
+}
+
+impl Acknowledgement {
+    /// Takes the options from `ACK` on.
+    pub(crate) fn parse(pairs: &[[&[u8]; 2]]) -> Option<Self> {
+        let value = |name: &str| {
+            pairs
+                .iter()
+                .find(|[option, _]| option.eq_ignore_ascii_case(name.as_bytes()))
+                .map(|[_, value]| *value)
+        };
+        Some(Self {
+            applied: value("ack").and_then(Offset::parse)?,
+            fsynced: value("fack").and_then(Offset::parse),
+            held: value("held").and_then(Offset::parse),
+            priority: value("priority").and_then(|text| parse_u64(text)?.try_into().ok()),
+        })
+    }
+
+    pub(crate) fn encode(self) -> Vec<u8> {
+        let offsets = [("ACK", Some(self.applied)), ("FACK", self.fsynced), ("HELD", self.held)];
+        let numbers = offsets.map(|(name, offset)| (name, offset.map(|offset| offset.0)));
+        let mut words = vec!["REPLCONF".to_owned()];
+        for (name, number) in
+            numbers.into_iter().chain([("PRIORITY", self.priority.map(u64::from))])
+        {
+            words.extend(
+                number.into_iter().flat_map(|number| [name.to_owned(), number.to_string()]),
+            );
+        }
+        let mut wire = Vec::new();
+        encode_request(&mut wire, &words);
+        wire
+    }
+}

@@ -1,0 +1,63 @@
+//! Replies wait in rounds: all those of one turn, for the same offset to be committed.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use crate::action::Actions;
+use crate::{Action, Offset};
+
+#[derive(Debug, Default)]
+pub(crate) struct Rounds {
+    /// The one that replies are joining now.
+    pub(crate) current: u64,
+    pub(crate) is_used: bool,
+    waiting: VecDeque<Round>,
+}
+
+#[derive(Debug)]
+struct Round {
+    number: u64,
+    needs: Offset,
+    closed_at: Instant,
+}
+
+impl Rounds {
+    pub(crate) fn close(&mut self, now: Instant, needs: Offset) {
+        if std::mem::take(&mut self.is_used) {
+            self.waiting.push_back(Round { number: self.current, needs, closed_at: now });
+            self.current += 1;
+        }
+    }
+
+    pub(crate) fn settle(
+        &mut self,
+        now: Instant,
+        committed: Offset,
+        timeout: Duration,
+        actions: &mut Actions,
+    ) {
+        if let Some(number) = self.take_while(|round| round.needs <= committed) {
+            actions.push_back(Action::ReleaseRounds(number));
+        }
+        if let Some(number) = self.take_while(|round| now >= round.closed_at + timeout) {
+            actions.push_back(Action::AbandonRounds(number));
+        }
+    }
+
+    /// Gives up on all of them, since their offsets may come to mean other writes.
+    pub(crate) fn abandon(&mut self, actions: &mut Actions) {
+        actions.push_back(Action::AbandonRounds(self.current));
+        *self = Self { current: self.current + 1, ..Self::default() };
+    }
+
+    pub(crate) fn deadline(&self, timeout: Duration) -> Option<Instant> {
+        self.waiting.front().map(|round| round.closed_at + timeout)
+    }
+
+    /// Returns the number of the last one taken.
+    fn take_while(&mut self, is_over: impl Fn(&Round) -> bool) -> Option<u64> {
+        std::iter::from_fn(|| self.waiting.pop_front_if(|round| is_over(round)))
+            .last()
+            .map(|round| round.number)
+    }
+}

@@ -1,0 +1,148 @@
+//! Changes of primary that lose nothing: a live primary hands over, or the chosen replica first
+//! copies a fresher one.
+
+use resp_codec::Frame;
+
+use super::failover::{Failover, Kind, Stage, Step};
+use super::members::NodeId;
+use super::{Group, Query};
+use crate::context::Context;
+use crate::info::Info;
+use crate::link::Request;
+use crate::{Level, Time};
+
+/// How long a replica gets to catch up. One that is in step needs a round trip.
+const CATCH_UP_MS: u64 = 1_500;
+/// Beyond that, how long the swap itself may take.
+const SWAP_MS: u64 = 500;
+/// The pause outlasts both, and the forced failover that may follow.
+const PAUSE_MS: u64 = CATCH_UP_MS + SWAP_MS + 1_000;
+
+impl Group {
+    /// Has the primary run `FAILOVER`. It would release its clients as soon as it is a replica, so
+    /// a pause of ours keeps them until they can be sent to the right place.
+    pub(super) fn begin_handover(&mut self, index: usize, cx: &mut Context) -> Step {
+        let (primary, target) = (&self.nodes[0], &self.nodes[index]);
+        // The primary wants the address as it spells it.
+        let mut known = primary.info().into_iter().flat_map(|info| &info.replicas);
+        let address = known.find(|it| target.is_at(it, cx)).unwrap_or(&target.address);
+        let words = [
+            address.host.to_string(),
+            address.port.to_string(),
+            CATCH_UP_MS.to_string(),
+            PAUSE_MS.to_string(),
+        ];
+        let [host, port, timeout, pause] = words.each_ref().map(String::as_bytes);
+        cx.send(
+            primary.commands,
+            Request::Group(self.id, Query::Handover),
+            &[b"FAILOVER", b"TO", host, port, b"TIMEOUT", timeout],
+        );
+        cx.send(primary.commands, Request::Ignored, &[b"CLIENT", b"PAUSE", pause, b"WRITE"]);
+        self.announce(Level::Notice, "+failover-state-handover", index, cx);
+        Step::Enter(Stage::HandingOver { node: target.id, since: cx.now(), is_refused: false })
+    }
+
+    pub(super) fn handle_handover_reply(&mut self, reply: &Frame, cx: &mut Context) {
+        if let (Some(error), Some(Failover { stage: Stage::HandingOver { is_refused, .. }, .. })) =
+            (reply.as_error(), &mut self.failover)
+        {
+            *is_refused = true;
+            cx.env.log(
+                Level::Warning,
+                format!("{} refused FAILOVER: {}", self.nodes[0].address, error.escape_ascii()),
+            );
+        }
+    }
+
+    pub(super) fn await_handover(&mut self, failover: &mut Failover, cx: &mut Context) -> Step {
+        let Stage::HandingOver { node, since, is_refused } = failover.stage else {
+            return Step::Wait;
+        };
+        let (old, index) = (self.nodes[0].info_since(since + 1), self.index_of(node));
+        let (is_demoted, has_given_up) = match old.filter(|info| !info.is_failing_over) {
+            Some(info) => (!info.is_primary(), info.is_primary()),
+            None => (false, false),
+        };
+        let is_late = cx.reached(since + CATCH_UP_MS + SWAP_MS);
+        if let Some(index) =
+            index.filter(|&index| self.nodes[index].info_since(since).is_some_and(Info::is_primary))
+            && (is_demoted || is_late)
+        {
+            self.order(index, None, cx);
+            return Step::Enter(Stage::Promoting { node, since: cx.now() });
+        }
+        if !(is_refused || has_given_up || is_late) {
+            return Step::Wait;
+        }
+
+        let primary = self.nodes[0].commands;
+        if !is_refused {
+            cx.send(primary, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
+        }
+        if failover.kind == Kind::Coordinated {
+            cx.send(primary, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
+            return Step::End { rest_ms: 0 };
+        }
+        cx.env.log(
+            Level::Warning,
+            format!("The primary of {} did not hand over, so the failover is forced", self.name),
+        );
+        failover.kind = Kind::Forced;
+        Step::Enter(Stage::Selecting { since: cx.now() })
+    }
+
+    /// Ends the pause of the old primary, once it has dropped the clients that were waiting.
+    pub(super) fn release_old_primary(&mut self, index: usize, cx: &mut Context) {
+        self.order(index, Some(cx.announced(self.primary())), cx);
+        cx.send(self.nodes[index].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+    }
+
+    /// A replica that has lost its link serves no stream, so the donor is made a primary for a
+    /// moment. No client is told of that.
+    pub(super) fn begin_catch_up(&mut self, index: usize, donor: usize, cx: &mut Context) -> Step {
+        let offset = self.nodes[donor].info().map_or(0, |info| info.offset);
+        self.announce(Level::Notice, "+failover-state-catch-up", donor, cx);
+        self.order(donor, None, cx);
+        self.order(index, Some(cx.announced(&self.nodes[donor].address)), cx);
+        Step::Enter(Stage::CatchingUp {
+            node: self.nodes[index].id,
+            donor: self.nodes[donor].id,
+            offset,
+            since: cx.now(),
+        })
+    }
+
+    pub(super) fn await_catch_up(
+        &mut self,
+        [node, donor]: [NodeId; 2],
+        offset: u64,
+        since: Time,
+        cx: &mut Context,
+    ) -> Step {
+        let (Some(index), Some(donor)) = (self.index_of(node), self.index_of(donor)) else {
+            return Step::End { rest_ms: 0 };
+        };
+        let (node, info) = (&self.nodes[index], self.nodes[index].info_since(since));
+        if node.follows(&self.nodes[donor], cx)
+            && info.is_some_and(|info| info.is_linked() && info.offset >= offset)
+        {
+            self.nodes[donor].is_left_over = true;
+            return self.promote(index, cx);
+        }
+        if !cx.reached(since + CATCH_UP_MS) {
+            return Step::Wait;
+        }
+        cx.env.log(
+            Level::Warning,
+            format!("{} did not catch up with {} in time", node.address, self.nodes[donor].address),
+        );
+        let is_donor_fit = self.nodes[donor].priority != 0 && self.nodes[donor].is_reachable(cx);
+        match (is_donor_fit, info.is_some_and(|info| !info.loading && !self.lacks_data(info))) {
+            (true, _) => self.promote(donor, cx),
+            (false, true) => self.promote(index, cx),
+            (false, false) => Step::End { rest_ms: 0 },
+        }
+    }
+}

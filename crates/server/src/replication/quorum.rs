@@ -1,0 +1,105 @@
+//! What `durability quorum` needs of the server: its file, and the replies that wait for a commit.
+
+use std::path::PathBuf;
+use std::{fs, io};
+
+use commands::{Error, Flags, Result};
+use config::{Config, Durability};
+use event_loop::{Waker, Worker};
+use log::warn;
+use replication::{Mark, Memory, Position};
+
+use crate::server::Server;
+use crate::shutdown;
+
+/// Writes the file, on a thread that starts at first use.
+#[derive(Default)]
+pub(super) struct Keeper {
+    worker: Option<Worker<Memory, std::result::Result<(), String>>>,
+}
+
+/// Commands with either of these show or change the data.
+pub(crate) const USES_DATA: Flags = Flags::READONLY.union(Flags::WRITE);
+
+#[inline]
+pub(crate) fn admit_data(server: &Server, flags: Flags) -> Result {
+    match server.replication.machine.unavailability() {
+        Some(cause) if flags.intersects(USES_DATA) => {
+            let code = if flags.contains(Flags::WRITE) { "NOREPLICAS" } else { "MASTERDOWN" };
+            Err(Error::from(format!("{code} {cause}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Has the next run know that the data, if it was saved, is all that this one acknowledged.
+pub(crate) fn seal(server: &mut Server) {
+    if let Some(worker) = &mut server.replication.keeper.worker {
+        server
+            .replication
+            .machine
+            .sealed_memory()
+            .into_iter()
+            .for_each(|memory| worker.send(memory));
+        while let Some(outcome) = worker.wait() {
+            outcome.unwrap_or_else(|cause| warn!("{cause}"));
+        }
+    }
+}
+
+pub(super) fn start(server: &mut Server, saved: Option<Position>, noted: Option<&str>) {
+    let path = path(&server.config);
+    if server.config.durability == Durability::Async {
+        // Without the mode, the data moves on and the file would vouch for what it does not know.
+        if path.exists()
+            && let Err(error) = persistence::file::remove_if_present(&path)
+        {
+            shutdown::fail(server, &format!("Can't leave the quorum: {error}"));
+        }
+        return;
+    }
+    match read(&path)
+        .and_then(|memory| Ok((memory, spawn(path.clone(), server.event_loop.handle().waker())?)))
+    {
+        Ok((memory, worker)) => {
+            server.replication.keeper.worker = Some(worker);
+            server.replication.machine.require_quorum(memory, saved, noted.and_then(Mark::parse));
+        }
+        Err(error) => shutdown::fail(
+            server,
+            &format!("Can't read {path:?}: {error}. Delete it to join the group as a new server."),
+        ),
+    }
+}
+
+pub(super) fn save(server: &mut Server, memory: Memory) {
+    server.replication.keeper.worker.as_mut().expect("the quorum has started").send(memory);
+}
+
+pub(super) fn poll(server: &mut Server) {
+    let replication = &mut server.replication;
+    if let Some(outcome) = replication.keeper.worker.as_mut().and_then(Worker::poll) {
+        replication.machine.handle_memory_saved(server.clock.now(), outcome);
+    }
+}
+
+fn path(config: &Config) -> PathBuf {
+    config.dir.join(format!("{}.quorum", config.dbfilename))
+}
+
+fn read(path: &PathBuf) -> io::Result<Option<Memory>> {
+    match fs::read_to_string(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        text => Memory::parse(&text?).map(Some).ok_or_else(|| io::Error::other("it is damaged")),
+    }
+}
+
+fn spawn(
+    path: PathBuf,
+    waker: Waker,
+) -> io::Result<Worker<Memory, std::result::Result<(), String>>> {
+    Worker::spawn("quorum", waker, move |memory: Memory| {
+        config::write_atomically(&path, memory.to_string().as_bytes())
+            .map_err(|error| format!("Can't write {path:?}: {error}"))
+    })
+}

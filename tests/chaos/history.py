@@ -1,0 +1,61 @@
+"""Clients that append to one list on whichever server lets them, and what they were told."""
+
+import itertools
+import threading
+import time
+
+import redis
+from lab import SERVER_PORT, connect
+
+
+class History:
+    def __init__(self, addresses: list[str]) -> None:
+        self.acknowledged: list[str] = []
+        self.read: set[str] = set()
+        self.reads = 0
+        self.stale_reads = 0
+        # The list's length after the latest write that was acknowledged.
+        self._length = 0
+        self._values = itertools.count()
+        self._lock = threading.Lock()
+        self._is_stopped = threading.Event()
+        self._threads = [
+            threading.Thread(target=self._run, args=[address], daemon=True) for address in addresses
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        self._is_stopped.set()
+        for thread in self._threads:
+            thread.join()
+
+    def _run(self, address: str) -> None:
+        """It stays with its server, as a client that is cut off from the Sentinels would."""
+        client = connect(address, SERVER_PORT)
+        while not self._is_stopped.is_set():
+            for request in (self._write, self._read):
+                try:
+                    request(client)
+                except redis.RedisError:
+                    time.sleep(0.01)
+            time.sleep(0.004)
+
+    def _write(self, client: redis.Redis) -> None:
+        value = str(next(self._values))
+        length = client.execute_command("RPUSH", "log", value)
+        with self._lock:
+            self.acknowledged.append(value)
+            self._length = length
+
+    def _read(self, client: redis.Redis) -> None:
+        known_length = self._length
+        transaction = client.pipeline()
+        for command in ("ROLE", "LLEN log", "LINDEX log -1"):
+            transaction.execute_command(*command.split())
+        role, length, last = transaction.execute()
+        with self._lock:
+            self.reads += 1
+            self.stale_reads += role[0] == "master" and length < known_length
+            if last is not None:
+                self.read.add(last)

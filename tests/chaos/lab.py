@@ -1,0 +1,100 @@
+"""Three hosts, each a network namespace with a server and a Sentinel. The clients are outside."""
+
+import signal
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+SERVER_PORT, SENTINEL_PORT = 6379, 26379
+PATIENCE_SECS = 120
+
+
+def ip(arguments: str) -> None:
+    subprocess.run(["ip", *arguments.split()], check=True)
+
+
+def connect(address: str, port: int) -> redis.Redis:
+    """It never sends a request twice, so each reply belongs to one attempt."""
+    return redis.Redis(
+        address, port, socket_timeout=3, decode_responses=True, retry=Retry(NoBackoff(), 0)
+    )
+
+
+def wait_until(what: str, holds: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + PATIENCE_SECS
+    while time.monotonic() < deadline:
+        try:
+            if holds():
+                return
+        except redis.RedisError:
+            pass
+        time.sleep(0.02)
+    raise TimeoutError(f"gave up waiting until {what}")
+
+
+class Host:
+    def __init__(self, number: int, program: str, folder: Path, settings: str) -> None:
+        self.name, self.address = f"host{number}", f"10.0.0.{number}"
+        self.program, self.folder = program, folder / self.name
+        self.processes: list[subprocess.Popen[bytes]] = []
+        self.server = connect(self.address, SERVER_PORT)
+        self.sentinel = connect(self.address, SENTINEL_PORT)
+
+        ip(f"netns add {self.name}")
+        ip(f"link add {self.name} type veth peer name eth0 netns {self.name}")
+        ip(f"link set {self.name} master lab up")
+        ip(f"-n {self.name} address add {self.address}/24 dev eth0")
+        for device in ("lo", "eth0"):
+            ip(f"-n {self.name} link set {device} up")
+
+        self.folder.mkdir()
+        following = "" if number == 1 else f"replicaof 10.0.0.1 {SERVER_PORT}"
+        (self.folder / "server.conf").write_text(
+            f'protected-mode no\nsave ""\nrepl-diskless-sync-delay 0\n{following}\n{settings}\n'
+        )
+        (self.folder / "sentinel.conf").write_text(
+            f"protected-mode no\nsentinel monitor lab 10.0.0.1 {SERVER_PORT} 2\n"
+            "sentinel down-after-milliseconds lab 1000\nsentinel failover-timeout lab 4000\n"
+        )
+
+    def start(self) -> None:
+        for arguments in (["server.conf"], ["sentinel.conf", "--sentinel"]):
+            command = ["ip", "netns", "exec", self.name, self.program, *arguments]
+            with (self.folder / arguments[0]).with_suffix(".log").open("ab") as log:
+                self.processes.append(
+                    subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log)
+                )
+
+    def signal(self, number: signal.Signals) -> None:
+        for process in self.processes:
+            process.send_signal(number)
+
+    def kill(self) -> None:
+        self.signal(signal.SIGKILL)
+        while self.processes:
+            self.processes.pop().wait()
+
+    def set_link(self, other: "Host", is_up: bool) -> None:
+        """Packets vanish, as on a real network: each side sends them to a card that is not there."""
+        for near, far in ((self, other), (other, self)):
+            if is_up:
+                ip(f"-n {near.name} neighbour del {far.address} dev eth0")
+            else:
+                ip(
+                    f"-n {near.name} neighbour replace {far.address} dev eth0 lladdr 02:00:00:00:00:01"
+                )
+
+    def named_primary(self) -> str:
+        return str(self.sentinel.execute_command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "lab")[0])
+
+
+def build(program: str, folder: Path, settings: str) -> list[Host]:
+    ip("link add lab type bridge")
+    ip("address add 10.0.0.100/24 dev lab")
+    ip("link set lab up")
+    return [Host(number, program, folder, settings) for number in (1, 2, 3)]

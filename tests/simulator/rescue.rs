@@ -1,0 +1,80 @@
+//! What the manual tells an operator to do when the data is gone. A group that has its data must
+//! settle with no such help.
+
+use replication::Unavailable;
+
+use crate::network::Host;
+use crate::referee::Verdict;
+use crate::world::World;
+
+impl World {
+    pub fn rescue(&mut self) -> Verdict {
+        let remedy = if self.has_quorum {
+            self.forced_leader().map(|host| (host, "QUORUM FORCE"))
+        } else {
+            self.kept_primary().map(|host| (host, "SLAVEOF NO ONE"))
+        };
+        let Some((host, command)) = remedy else { return Ok(()) };
+        self.ledger.write_off();
+        self.command_server(host, command);
+        self.advance(host)
+    }
+
+    pub fn command_server(&mut self, host: Host, command: &str) {
+        if let (Some(server), disk) = &mut self.servers[host] {
+            let reply = server.command(command, disk, &mut self.net);
+            self.note(host, &format!("is told {command}: {reply}"));
+        }
+    }
+
+    pub fn field(&self, host: Host, name: &str) -> String {
+        let (server, disk) = &self.servers[host];
+        server.as_ref().map(|server| server.field(name, disk, &self.net)).unwrap_or_default()
+    }
+
+    /// A stale primary, if the replica that showed it up has since lost that data too.
+    fn kept_primary(&self) -> Option<Host> {
+        let servers = || self.servers.iter().flat_map(|(server, _)| server);
+        let host = servers()
+            .position(|server| server.machine.unavailability() == Some(Unavailable::Stale))?;
+        let stale = servers().nth(host)?;
+        servers()
+            .all(|other| {
+                other.machine.id() == stale.machine.id()
+                    || other.machine.offset() <= stale.machine.offset()
+            })
+            .then_some(host)
+    }
+
+    /// The member with the best data, if a majority has forgotten and so nobody can be elected.
+    fn forced_leader(&self) -> Option<Host> {
+        let rank = |host: &Host| {
+            let epoch: Vec<_> = self
+                .field(*host, "quorum_epoch")
+                .split('.')
+                .map(|part| part.parse::<u64>().ok())
+                .collect();
+            (epoch, self.field(*host, "master_repl_offset").parse::<u64>().ok())
+        };
+        let members =
+            || (0..self.servers.len()).filter(|&host| !self.field(host, "quorum_group").is_empty());
+        let vouching: Vec<_> =
+            members().filter(|&host| self.field(host, "quorum_vouches") == "1").collect();
+        let is_electable = |host: &Host| {
+            let voters = self.field(*host, "quorum_voters");
+            let supports = |other: &&Host| {
+                voters.contains(&self.field(**other, "quorum_id")) && rank(other) <= rank(host)
+            };
+            let is_leading = matches!(&*self.field(*host, "quorum_status"), "leading" | "stalled");
+            let may_catch_up =
+                |other: &Host| is_leading && voters.contains(&self.field(*other, "quorum_id"));
+            let count = vouching
+                .iter()
+                .filter(supports)
+                .count()
+                .max(members().filter(may_catch_up).count());
+            supports(&host) && 2 * count > voters.split(',').count()
+        };
+        members().max_by_key(rank).filter(|_| !vouching.iter().any(is_electable))
+    }
+}
