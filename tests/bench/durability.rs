@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use regent_tests::{Group, Launch, Node, Program, SteadyWriter, wait_until};
 
+use crate::load;
 use crate::process::{self, LOAD_CORE, SERVER_CORE};
 use crate::report::{self, Better};
 use crate::throughput::{CONNECTIONS, GET, KEYS, ROUND, ROUNDS, SET};
-use crate::load;
 
 pub fn costs() {
     planned_failover();
@@ -18,9 +18,15 @@ pub fn costs() {
 
 fn planned_failover() {
     const RUNS: usize = 5;
-    let results = [Program::Regent, Program::Redict].map(|program| (0..RUNS).map(|_| fail_over(program)).unzip::<_, _, Vec<_>, Vec<_>>());
+    let results = [Program::Regent, Program::Redict]
+        .map(|program| (0..RUNS).map(|_| fail_over(program)).unzip::<_, _, Vec<_>, Vec<_>>());
     report::header(&["SENTINEL FAILOVER under a writer", "Regent", "Redict", "Ratio"]);
-    report::row("Longest pause, ms", &results.clone().map(|(pauses, _)| pauses), Better::Lower, &[]);
+    report::row(
+        "Longest pause, ms",
+        &results.clone().map(|(pauses, _)| pauses),
+        Better::Lower,
+        &[],
+    );
     report::row("Acknowledged writes lost", &results.map(|(_, losses)| losses), Better::Lower, &[]);
 }
 
@@ -32,19 +38,26 @@ fn fail_over(program: Program) -> (f64, f64) {
     let primary = group.fail_over();
     group.wait_in_sync_with(primary);
     let acknowledged = writer.stop();
-    (acknowledged.longest_pause.as_secs_f64() * 1000.0, acknowledged.missing_from(&group.servers[primary]) as f64)
+    (
+        acknowledged.longest_pause.as_secs_f64() * 1000.0,
+        acknowledged.missing_from(&group.servers[primary]) as f64,
+    )
 }
 
 fn quorum_throughput() {
     process::pin_self(LOAD_CORE);
     let groups = ["quorum", "async"].map(start);
     report::header(&["Thousands a second, with two replicas", "`quorum`", "`async`", "Ratio"]);
-    for (case, request, depth) in [("SET, pipeline 32", SET, 32), ("GET, pipeline 32", GET, 32), ("SET, no pipeline", SET, 1)] {
+    for (case, request, depth) in
+        [("SET, pipeline 32", SET, 32), ("GET, pipeline 32", GET, 32), ("SET, no pipeline", SET, 1)]
+    {
         let mut rates = [Vec::new(), Vec::new()];
         for _ in 0..ROUNDS {
             for (rates, [primary, replicas @ ..]) in rates.iter_mut().zip(&groups) {
                 let started = Instant::now();
-                let outcome = load::run(primary, request, KEYS, (CONNECTIONS, depth), || started.elapsed() < ROUND);
+                let outcome = load::run(primary, request, KEYS, (CONNECTIONS, depth), || {
+                    started.elapsed() < ROUND
+                });
                 rates.push(outcome.per_second / 1000.0);
                 replicas.iter().for_each(|replica| replica.wait_in_sync_with(primary));
             }

@@ -26,7 +26,7 @@ const SUITES: [(&str, fn()); 8] = [
     ("eviction", eviction::hit_rate),
     ("failover", failover::overhead),
     ("durability", durability::costs),
-("groups", failover::many_groups),
+    ("groups", failover::many_groups),
 ];
 
 fn main() -> ExitCode {

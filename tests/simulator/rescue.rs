@@ -48,13 +48,14 @@ impl World {
 
     /// The member with the best data, if a majority has forgotten and so nobody can be elected.
     fn forced_leader(&self) -> Option<Host> {
+        let epoch = |host, name| -> Vec<_> {
+            self.field(host, name).split('.').map(|part| part.parse::<u64>().ok()).collect()
+        };
         let rank = |host: &Host| {
-            let epoch: Vec<_> = self
-                .field(*host, "quorum_epoch")
-                .split('.')
-                .map(|part| part.parse::<u64>().ok())
-                .collect();
-            (epoch, self.field(*host, "master_repl_offset").parse::<u64>().ok())
+            (
+                epoch(*host, "quorum_epoch"),
+                self.field(*host, "master_repl_offset").parse::<u64>().ok(),
+            )
         };
         let members =
             || (0..self.servers.len()).filter(|&host| !self.field(host, "quorum_group").is_empty());
@@ -66,8 +67,11 @@ impl World {
                 voters.contains(&self.field(**other, "quorum_id")) && rank(other) <= rank(host)
             };
             let is_leading = matches!(&*self.field(*host, "quorum_status"), "leading" | "stalled");
-            let may_catch_up =
-                |other: &Host| is_leading && voters.contains(&self.field(*other, "quorum_id"));
+            let may_catch_up = |other: &Host| {
+                is_leading
+                    && voters.contains(&self.field(*other, "quorum_id"))
+                    && epoch(*other, "quorum_promised") <= epoch(*host, "quorum_epoch")
+            };
             let count = vouching
                 .iter()
                 .filter(supports)

@@ -103,6 +103,7 @@ impl World {
                     calm_inspections = match self.check_settled() {
                         Ok(()) => calm_inspections + 1,
                         Err(cause) if self.net.now_ms > CALM_MS + FAULTY_MS + RECOVERY_MS => {
+                            self.note_servers();
                             return Err(cause);
                         }
                         Err(_) => 0,
@@ -120,6 +121,25 @@ impl World {
     pub fn note(&mut self, host: Host, text: &str) {
         let kind = if host < self.servers.len() { "server" } else { "Sentinel" };
         self.timeline.push(format!("{:>6} {kind} {host}: {text}", self.net.now_ms));
+    }
+
+    fn note_servers(&mut self) {
+        let names = [
+            "master_host",
+            "master_link_status",
+            "master_repl_offset",
+            "repl_data_stale",
+            "quorum_status",
+            "quorum_id",
+            "quorum_vouches",
+            "quorum_epoch",
+            "quorum_promised",
+            "quorum_voters",
+        ];
+        for host in 0..self.servers.len() {
+            let fields = names.map(|name| self.field(host, name));
+            self.note(host, &format!("ends with {}", fields.join(" ")));
+        }
     }
 
     pub fn watcher(&mut self, host: Host) -> Option<&mut (Option<Watcher>, watcher::Disk)> {

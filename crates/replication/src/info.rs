@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use crate::failover::Failover;
 use crate::link::{Link, SyncProgress};
-use crate::{ReplId, Replication, Unavailable};
+use crate::{Address, ReplId, Replication, Unavailable};
 
 /// Facts that a replica reports but that replication itself has no use for.
 #[derive(Debug, Clone, Copy)]
@@ -96,6 +96,9 @@ impl Replication {
         lines.add("repl_data_stale", u8::from(self.guard.is_stale()));
         if let Some(history) = self.link.as_ref().and_then(|link| link.refused) {
             lines.add("repl_refused_replid", history);
+        }
+        for (index, Address { host, port }) in self.turned_away.current(now).enumerate() {
+            lines.add(format_args!("turned_away{index}"), format_args!("ip={host},port={port}"));
         }
         for (index, watcher) in self.watchers.current(now).enumerate() {
             lines.add(

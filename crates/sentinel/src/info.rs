@@ -39,6 +39,7 @@ pub(crate) struct Membership {
     pub promised: (u64, u64),
     pub grantee: Option<String>,
     pub voters: Vec<String>,
+    pub addresses: Vec<Address>,
     /// How long a primary has waited for a commit, or for a mandate.
     pub wait_ms: u64,
 }
@@ -131,7 +132,9 @@ impl Fields {
             "repl_refused_replid" => self.info.refused_history = id(),
             _ if name.starts_with("quorum_") => self.quorum.read(name, value),
             _ if is_numbered(name, "watcher") => self.info.watchers.extend(watcher(value)),
-            _ if is_numbered(name, "slave") => self.info.replicas.extend(replica_address(value)),
+            _ if is_numbered(name, "slave") || is_numbered(name, "turned_away") => {
+                self.info.replicas.extend(replica_address(value))
+            }
             _ if is_numbered(name, "db") => self.info.has_keys |= !value.starts_with("keys=0,"),
             _ => {}
         }
@@ -178,11 +181,11 @@ impl Membership {
             "quorum_promised" => self.promised = epoch().unwrap_or_default(),
             "quorum_grantee" => self.grantee = Some(value.into()),
             "quorum_voters" => {
-                self.voters = value
-                    .split(',')
-                    .filter_map(|voter| voter.split('@').next())
-                    .map(Into::into)
-                    .collect()
+                for voter in value.split_terminator(',') {
+                    let (id, address) = voter.split_once('@').unwrap_or((voter, ""));
+                    self.voters.push(id.into());
+                    self.addresses.extend(Address::parse_joined(address.as_bytes()));
+                }
             }
             "quorum_wait_ms" => self.wait_ms = value.parse().unwrap_or(0),
             _ => {}

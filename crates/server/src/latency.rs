@@ -44,8 +44,10 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         ])
     };
     vec![
-        Spec::new("latency", -2, "", "Reports on delays.").container(),
+        Spec::new("latency", -2, "", "Reports on delays.").flags(Flags::SENTINEL).container(),
+        // The Prometheus exporter asks Sentinels too.
         row("latency|latest", 2, "", "Gives the last and the worst delay of each kind.")
+            .flags(Flags::ADMINISTRATION | Flags::SENTINEL)
             .serve(latest),
         row("latency|history", 3, "event", "Lists the delays of one kind.").serve(history),
         row("latency|graph", 3, "event", "Draws the delays of one kind.").serve(graph),

@@ -83,7 +83,7 @@ fn twemproxy_shards_over_two_groups_and_a_script_keeps_it_current() {
     let start = || {
         spawn(
             Command::new(on_path("nutcracker"))
-                .args(["-a", "127.0.0.1", "-s", &stats.to_string(), "-c"])
+                .args(["-o", "/dev/null", "-a", "127.0.0.1", "-s", &stats.to_string(), "-c"])
                 .arg(&path),
         )
     };

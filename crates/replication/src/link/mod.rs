@@ -287,6 +287,13 @@ impl Link {
         next.into_iter().chain(self.silence_deadline(config)).min()
     }
 
+    /// Like [`Link::retry`], for when earlier failures say nothing about the next attempt.
+    pub(crate) fn start_over(&mut self, now: Instant, actions: &mut Actions) {
+        self.close(now, actions);
+        self.retry_delay = FIRST_RETRY;
+        self.retry(now, actions);
+    }
+
     /// Closes the link, and sets the time of the next attempt.
     pub(crate) fn retry(&mut self, now: Instant, actions: &mut Actions) {
         let delay = match self.state {

@@ -124,8 +124,14 @@ impl Replication {
         if self.link.as_ref().is_some_and(|link| !link.is_up()) {
             return Err(Refusal::SyncWhileLinkDown);
         }
-        self.vet_own_data(connection, request)?;
-        self.admit_applicant(now, connection, remote_host)?;
+        let admitted = self
+            .vet_own_data(connection, request)
+            .and_then(|()| self.admit_applicant(now, connection, remote_host));
+        if admitted.is_err() && self.is_primary() && self.unavailability().is_some() {
+            self.turned_away
+                .add(now, self.downstream.introduction(connection).address(remote_host));
+        }
+        admitted?;
         self.downstream.offer = self.offer();
         let Replication { downstream, config, history, actions, .. } = self;
         downstream.attach(now, (connection, remote_host), request, config, history, actions)

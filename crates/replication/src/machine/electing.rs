@@ -155,7 +155,7 @@ impl Replication {
         }
         self.resign(now);
         if let Some(link) = &mut self.link {
-            link.retry(now, &mut self.actions);
+            link.start_over(now, &mut self.actions);
         }
     }
 

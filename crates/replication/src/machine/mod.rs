@@ -19,7 +19,7 @@ use crate::guard::{Guard, Restart};
 use crate::history::History;
 use crate::link::Link;
 use crate::quorum::Quorum;
-use crate::watchers::Watchers;
+use crate::watchers::{TurnedAway, Watchers};
 use crate::{Action, Address, Config, Offset, Position, ReplId, Replica, SyncCounts};
 pub use commands::{Answer, Asker};
 pub use guarding::Unavailable;
@@ -52,6 +52,7 @@ pub struct Replication {
     pub(crate) quorum: Option<Box<Quorum>>,
     pub(crate) guard: Guard,
     pub(crate) watchers: Watchers,
+    pub(crate) turned_away: TurnedAway,
     /// The role to go back to, should the new primary turn out to be this very server.
     fallback: Option<Role>,
     node: ReplId,
@@ -87,6 +88,7 @@ impl Replication {
             quorum: None,
             guard: Guard::new(now),
             watchers: Watchers::default(),
+            turned_away: TurnedAway::default(),
             fallback: None,
             actions: Actions::new(),
             fsynced_progress: None,

@@ -53,7 +53,7 @@ const fn row(
     Subcommand { name, arity, syntax, summary, run }
 }
 
-pub const SUBCOMMANDS: [Subcommand; 21] = [
+pub const SUBCOMMANDS: [Subcommand; 25] = [
     row("sentinel|masters", 2, "", "Describes every group's primary.", queries::primaries),
     row("sentinel|master", 3, "group", "Describes a group's primary.", queries::primary),
     row("sentinel|replicas", 3, "group", "Describes a group's replicas.", queries::replicas),
@@ -86,6 +86,22 @@ pub const SUBCOMMANDS: [Subcommand; 21] = [
         "group [group ...]",
         "Returns each server's last INFO.",
         queries::reports,
+    ),
+    row("sentinel|primaries", 2, "", "Valkey's name for MASTERS.", queries::primaries),
+    row("sentinel|primary", 3, "group", "Valkey's name for MASTER.", queries::primary),
+    row(
+        "sentinel|get-primary-addr-by-name",
+        3,
+        "group",
+        "Valkey's name for GET-MASTER-ADDR-BY-NAME.",
+        queries::primary_address,
+    ),
+    row(
+        "sentinel|is-primary-down-by-addr",
+        -4,
+        "ip port [epoch id]",
+        "Valkey's name for IS-MASTER-DOWN-BY-ADDR.",
+        queries::opinion,
     ),
     row("sentinel|myid", 2, "", "Returns this Sentinel's ID.", queries::own_id),
     row("sentinel|pending-scripts", 2, "", "Lists the scripts that run or wait.", queries::scripts),

@@ -39,12 +39,26 @@ impl Group {
     }
 
     /// Whether it leads already, and nobody is known to have promised a later epoch.
+    pub(super) fn holds_mandate(&self, node: &Node) -> bool {
+        node.membership()
+            .is_some_and(|own| own.has_mandate && own.epoch >= self.highest_promise(own))
+    }
+
+    /// Whether it also has its majority.
     pub(super) fn is_leading(&self, node: &Node) -> bool {
-        node.membership().is_some_and(|own| {
-            own.has_mandate
-                && own.wait_ms < self.down_after_ms
-                && own.epoch >= self.highest_promise(own)
-        })
+        self.holds_mandate(node)
+            && node.membership().is_some_and(|own| own.wait_ms < self.down_after_ms)
+    }
+
+    /// Whether replicas should be pointed at the primary. One that is down for want of them should get them.
+    pub(super) fn is_worth_following(&self, cx: &Context) -> bool {
+        let primary = &self.nodes[0];
+        primary.down_since.is_none()
+            || (self.holds_mandate(primary)
+                && cx.links[primary.commands]
+                    .health
+                    .silent_since
+                    .is_none_or(|since| cx.now() < since + self.down_after_ms))
     }
 
     pub(super) fn begin_ballot(&mut self, index: usize, cx: &mut Context) -> Step {

@@ -237,7 +237,7 @@ impl Group {
             self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
             return Step::End { rest_ms: 0 };
         }
-        if self.has_quorum() && !self.is_leading(&self.nodes[index]) {
+        if self.has_quorum() && !self.holds_mandate(&self.nodes[index]) {
             return self.begin_ballot(index, cx);
         }
         match self.fresher_than(index, since, cx) {
@@ -262,7 +262,9 @@ impl Group {
         cx: &mut Context,
     ) -> Step {
         let Some(index) = self.index_of(node) else { return Step::End { rest_ms: 0 } };
-        let is_current = !self.has_quorum() || self.is_leading(&self.nodes[index]);
+        let is_current = !self.has_quorum()
+            || self.holds_mandate(&self.nodes[index])
+                && self.nodes[index].info_since(since).is_some();
         if !(self.nodes[index].has_role() && is_current) {
             let has_failed = index != 0 && self.nodes[index].down_since.is_some();
             if has_failed || cx.reached(since + self.failover_timeout_ms.min(MAX_TERM_MS)) {

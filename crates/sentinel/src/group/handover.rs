@@ -11,8 +11,9 @@ use crate::info::Info;
 use crate::link::Request;
 use crate::{Level, Time};
 
-/// How long a replica gets to catch up. One that is in step needs a round trip.
-const CATCH_UP_MS: u64 = 1_500;
+/// How long a replica gets to catch up. Regent needs a round trip. A peer waits for an
+/// acknowledgement that comes once a second, and for two of them after a full sync.
+const CATCH_UP_MS: u64 = 2_500;
 /// Beyond that, how long the swap itself may take.
 const SWAP_MS: u64 = 500;
 /// The pause outlasts both, and the forced failover that may follow.

@@ -25,7 +25,7 @@ impl Group {
             .failover
             .as_ref()
             .map(|failover| matches!(failover.stage, Stage::Repointing { .. }));
-        if is_repointing == Some(false) || self.nodes[0].down_since.is_some() {
+        if is_repointing == Some(false) || !self.is_worth_following(cx) {
             return;
         }
         for index in 1..self.nodes.len() {
@@ -133,7 +133,7 @@ impl Group {
         let since = cx.fresh_since(seen_at).max(cx.now().minus_ms(SETTLE_MS));
         self.gather_evidence(index, since, cx);
         let is_confirmed = |node: &Node| node.info_since(since).is_some();
-        if !self.nodes[0].is_live_primary()
+        if !(self.nodes[0].is_live_primary() || self.holds_mandate(&self.nodes[0]))
             || !is_confirmed(&self.nodes[0])
             || !is_confirmed(&self.nodes[index])
         {

@@ -50,7 +50,13 @@ impl Group {
         // One that has only just dropped its clients, as a promoted one does, will be back at once.
         let is_awaited =
             |node: &Node| node.down_since.is_none() && node.info_since(since).is_none();
-        !self.nodes[1..].iter().any(is_awaited) || cx.reached(since + PATIENCE_MS)
+        // In a quorum, a primary that is unfit to lead still has a vote.
+        let primary = &self.nodes[0];
+        let awaits_primary = self.has_quorum()
+            && cx.links[primary.commands].health.silent_since.is_none()
+            && primary.info_since(since).is_none();
+        !(awaits_primary || self.nodes[1..].iter().any(is_awaited))
+            || cx.reached(since + PATIENCE_MS)
     }
 
     /// The best server among those that have answered since `since`.
@@ -133,6 +139,7 @@ impl Group {
                 _ if is_primary_down && index != 0 && self.is_leading(node) => {
                     Ok(Standing::Promoted)
                 }
+                0 if self.holds_mandate(node) => Err("it is the primary"),
                 // A primary that has lost its majority may be the one that is cut off.
                 0 => self.check_electable(node, since).and(Ok(Standing::Behind)),
                 // A handover lets it catch up first.
@@ -144,6 +151,8 @@ impl Group {
                 {
                     Ok(Standing::Current)
                 }
+                // It was elected, and the others were never told to follow it.
+                _ if is_primary_down && self.holds_mandate(node) => Ok(Standing::Behind),
                 _ => self.check_electable(node, since).and(Ok(Standing::Current)),
             };
         }
@@ -157,6 +166,11 @@ impl Group {
             None if is_primary_down && self.is_promoted(node, info, cx) => Standing::Promoted,
             None | Some(UpstreamLink::NeverUp)
                 if is_primary_down && self.has_group_data(node, info) =>
+            {
+                Standing::Behind
+            }
+            Some(UpstreamLink::NeverUp)
+                if self.is_primary_stale() && info.has_keys && node.follows(&self.nodes[0], cx) =>
             {
                 Standing::Behind
             }

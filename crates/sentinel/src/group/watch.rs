@@ -9,7 +9,7 @@ use super::{Group, Query};
 use crate::context::Context;
 use crate::info::{Info, UpstreamLink};
 use crate::link::Request;
-use crate::{Level, Time};
+use crate::{Address, Level, Time};
 
 /// The period of `INFO` while something is amiss, or may be about to change.
 const ATTENTIVE_MS: u64 = 1_000;
@@ -68,6 +68,14 @@ impl Group {
         self.note_changes(index, &info, cx);
         if index == 0 && info.is_primary() {
             self.learn_from_primary(&info, cx);
+        }
+        // An election needs the voters, and a primary without a mandate has no replicas to list.
+        if let Some(member) = info
+            .quorum
+            .as_ref()
+            .filter(|_| self.nodes[0].down_since.is_some() && !self.nodes[index].is_stranger)
+        {
+            self.learn_of(&member.addresses, cx);
         }
         let node = &mut self.nodes[index];
         if let Some(upstream) = &info.upstream {
@@ -228,7 +236,11 @@ impl Group {
                 self.histories.truncate(MAX_HISTORIES);
             }
         }
-        for address in &info.replicas {
+        self.learn_of(&info.replicas, cx);
+    }
+
+    fn learn_of(&mut self, servers: &[Address], cx: &mut Context) {
+        for address in servers {
             if cx.options.accepts(&address.host) && self.node_at(address, cx).is_none() {
                 let index = self.add_node(address.clone(), cx);
                 self.announce(Level::Notice, "+slave", index, cx);
