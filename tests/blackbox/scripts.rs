@@ -55,3 +55,13 @@ fn a_script_has_only_its_callers_permissions() {
            EVAL "return redis.acl_check_cmd('GET', 'open')" 0 => 1"#,
     );
 }
+
+#[test]
+fn a_script_that_a_demotion_forbids_spoils_its_whole_transaction() {
+    let node = Node::primary().start();
+    let mut client = node.client();
+    client.check("MULTI\nEVAL \"#!lua\\nreturn 1\" 0");
+    node.check("REPLICAOF 127.0.0.1 0");
+    client.check("EXEC => -EXECABORT Transaction discarded because of: READONLY...");
+    node.check("CONFIG SET replica-serve-stale-data no\nEVAL 'return 1' 0 => -MASTERDOWN ...");
+}

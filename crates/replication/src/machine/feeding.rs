@@ -69,8 +69,9 @@ impl Replication {
     /// The memory that the stream takes: in all, and beyond the backlog's size for lagging replicas.
     pub fn memory_bytes(&self) -> (u64, u64) {
         let backlog = self.history.backlog();
-        let excess = backlog.map_or(0, Backlog::len).saturating_sub(self.config.backlog_bytes);
-        (backlog.map_or(0, Backlog::memory_bytes), excess)
+        let total = backlog.map_or(0, Backlog::memory_bytes);
+        let is_stretched = backlog.is_some_and(|backlog| backlog.len() > self.config.backlog_bytes);
+        (total, if is_stretched { total - self.config.backlog_bytes } else { 0 })
     }
 
     pub fn unsent(&self, replica: ConnectionId) -> Unsent<'_> {

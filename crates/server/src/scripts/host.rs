@@ -76,8 +76,10 @@ pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Resu
 
 /// A script that declares its flags is refused before it starts, and never halfway.
 fn admit_script(server: &Server, call: Call<'_>) -> Result {
-    let flags = call.script.flags().filter(|_| !server.clients[call.caller].is_replayed());
-    let Some(flags) = flags else { return Ok(()) };
+    if server.clients[call.caller].is_replayed() {
+        return Ok(());
+    }
+    let Some(flags) = call.script.flags() else { return replication::admit_read(server) };
     if !flags.contains(Declared::ALLOW_STALE) {
         replication::admit_read(server)?;
     }

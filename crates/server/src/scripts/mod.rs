@@ -163,10 +163,12 @@ pub(crate) fn flags_of(server: &mut Server, row: &Row, args: Args<'_>) -> Flags 
         "fcall" => scripts.libraries.function(args[1]).and_then(|script| script.flags()),
         _ => None,
     };
-    match flags.is_some_and(|flags| flags.contains(scripting::Flags::NO_WRITES)) {
-        true => row.spec.flags - Flags::MAY_REPLICATE,
-        false => row.spec.flags,
-    }
+    let Some(declared) = flags else { return row.spec.flags };
+    let (mut flags, writes) = (row.spec.flags, !declared.contains(scripting::Flags::NO_WRITES));
+    flags.set(Flags::WRITE | Flags::MAY_REPLICATE, writes);
+    flags.set(Flags::DENYOOM, writes && !declared.contains(scripting::Flags::ALLOW_OOM));
+    flags.set(Flags::STALE, declared.contains(scripting::Flags::ALLOW_STALE));
+    flags
 }
 
 fn kill(server: &mut Server, id: ClientId, language: Language) -> Result {
