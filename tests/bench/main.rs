@@ -1,7 +1,9 @@
 //! Measures Regent beside Redict and Valkey, in one run. `docs/performance.md` gives the method.
 //!
-//! The arguments choose among the suites. Without any, all of them run.
+//! The arguments choose among the suites. Without any, all of them run. One that ends in `.svg`
+//! names a chart to draw.
 
+mod chart;
 mod durability;
 mod eviction;
 mod failover;
@@ -9,6 +11,7 @@ mod load;
 mod memory;
 mod process;
 mod report;
+mod stalls;
 mod throughput;
 
 use std::process::ExitCode;
@@ -18,11 +21,12 @@ use regent_tests::Program;
 /// Regent comes first in every row.
 const PROGRAMS: [Program; 3] = [Program::Regent, Program::Redict, Program::Valkey];
 
-const SUITES: [(&str, fn()); 8] = [
+const SUITES: [(&str, fn()); 9] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
     ("memory", memory::per_element),
     ("snapshot", memory::snapshot),
+    ("stalls", stalls::longest_waits),
     ("eviction", eviction::hit_rate),
     ("failover", failover::overhead),
     ("durability", durability::costs),
@@ -30,7 +34,8 @@ const SUITES: [(&str, fn()); 8] = [
 ];
 
 fn main() -> ExitCode {
-    let chosen: Vec<String> = std::env::args().skip(1).collect();
+    let (charts, chosen): (Vec<_>, Vec<_>) =
+        std::env::args().skip(1).partition(|word| word.ends_with(".svg"));
     if let Some(unknown) = chosen.iter().find(|name| SUITES.iter().all(|(known, _)| known != name))
     {
         eprintln!(
@@ -44,6 +49,9 @@ fn main() -> ExitCode {
             println!("\n## {name}\n");
             run();
         }
+    }
+    for path in charts {
+        std::fs::write(&path, chart::draw(&report::ADVANTAGES.lock())).expect("writing the chart");
     }
     ExitCode::SUCCESS
 }

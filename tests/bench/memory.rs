@@ -8,7 +8,7 @@ use regent_tests::Node;
 
 use crate::process::resident_bytes;
 use crate::report::{self, Better};
-use crate::{PROGRAMS, load};
+use crate::{PROGRAMS, load, throughput};
 
 pub fn per_element() {
     const COUNT: u64 = 3_000_000;
@@ -28,6 +28,13 @@ pub fn per_element() {
         });
         report::row(case, &samples, Better::Lower, &[]);
     }
+    let samples = PROGRAMS.map(|program| {
+        let server = Node::primary().program(program).start();
+        let before = resident_bytes(&server);
+        let _idlers = throughput::idle_connections(&server);
+        vec![(resident_bytes(&server) - before) / throughput::IDLERS as f64]
+    });
+    report::row("Idle connection", &samples, Better::Lower, &[]);
 }
 
 pub fn snapshot() {
@@ -53,10 +60,14 @@ pub fn snapshot() {
         server.kill();
         let started = Instant::now();
         server.restart();
+        let (load_secs, started) = (started.elapsed().as_secs_f64(), Instant::now());
+        let replica = Node::replica(&server).program(program).start();
+        replica.wait_in_sync_with(&server);
         [
             idle_secs,
             stall.as_secs_f64() * 1000.0,
             (peak - before) / 1e6,
+            load_secs,
             started.elapsed().as_secs_f64(),
         ]
     });
@@ -66,6 +77,7 @@ pub fn snapshot() {
         "Longest stall under writes, ms",
         "Extra memory under writes, MB",
         "Loading, s",
+        "Full sync of a replica, s",
     ];
     for (index, case) in cases.iter().enumerate() {
         report::row(case, &results.map(|figures| vec![figures[index]]), Better::Lower, &[]);

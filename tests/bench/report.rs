@@ -1,5 +1,10 @@
 //! Rows of results, as Markdown.
 
+use parking_lot::Mutex;
+
+/// Every row so far that compares Regent with both peers, and how many times better it did.
+pub static ADVANTAGES: Mutex<Vec<(String, f64)>> = Mutex::new(Vec::new());
+
 #[derive(Clone, Copy)]
 pub enum Better {
     Higher,
@@ -18,6 +23,13 @@ pub fn row(case: &str, samples: &[Vec<f64>], better: Better, extra: &[String]) {
         Better::Higher => peers.fold(f64::MIN, f64::max),
         Better::Lower => peers.fold(f64::MAX, f64::min),
     };
+    if samples.len() == crate::PROGRAMS.len() {
+        let advantage = match better {
+            Better::Higher => medians[0] / best,
+            Better::Lower => best / medians[0],
+        };
+        ADVANTAGES.lock().push((case.to_owned(), advantage));
+    }
     let mut cells: Vec<_> = samples.iter().map(|samples| spread(samples)).collect();
     cells.push(format!("{:.2}×", medians[0] / best));
     println!("| {case} | {} |", [&cells, extra].concat().join(" | "));

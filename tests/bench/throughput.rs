@@ -1,8 +1,9 @@
 //! Requests per second, with the server on one core and the load on another.
 
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use regent_tests::Node;
+use regent_tests::{Node, Process, Program, Request, wait_until};
 
 use crate::process::{self, LOAD_CORE, SERVER_CORE};
 use crate::report::{self, Better};
@@ -12,6 +13,7 @@ pub const KEYS: u64 = 3_000_000;
 pub const CONNECTIONS: usize = 50;
 pub const ROUNDS: usize = 5;
 pub const ROUND: Duration = Duration::from_millis(1500);
+pub const IDLERS: i64 = 10_000;
 pub const GET: &str = "GET key:############";
 pub const SET: &str = "SET key:############ <64>";
 
@@ -20,6 +22,9 @@ pub fn strings() {
     servers.iter().for_each(|server| load::preload(server, SET, KEYS));
     measure(&servers, "GET, pipeline 32", GET, KEYS, 32);
     measure(&servers, "SET, pipeline 32", SET, KEYS, 32);
+    let idlers = servers.each_ref().map(idle_connections);
+    measure(&servers, "GET, pipeline 32, with 10,000 idle clients", GET, KEYS, 32);
+    drop(idlers);
     measure(&servers, "GET, no pipeline", GET, KEYS, 1);
     measure(&servers, "SET, no pipeline", SET, KEYS, 1);
     measure(
@@ -95,10 +100,51 @@ pub fn types() {
         }
         measure(&servers, name, request, range, 32);
     }
+    let script = "return redis.call('incr', KEYS[1])";
+    let [sha, ..] =
+        servers.each_ref().map(|server| server.client().text(["SCRIPT", "LOAD", script]));
+    measure(&servers, "EVALSHA of an INCR", &format!("EVALSHA {sha} 1 n:############"), KEYS, 32);
+    publish(&servers);
     servers.iter().for_each(|server| load::preload(server, "SET big:### <100000>", 1000));
     measure(&servers, "GET of 100 kB", "GET big:###", 1000, 2);
     measure(&servers, "SET of 100 kB", "SET big:### <100000>", 1000, 2);
     process::pin_self(process::BOTH_CORES);
+}
+
+/// They are held by a process of their own, since one process may not have enough descriptors.
+pub fn idle_connections(server: &Node) -> Process {
+    server.check("CONFIG SET maxclients 11000");
+    let mut holder = Command::new(Program::Redict.tool("benchmark"));
+    holder.args(["-I", "-c", &IDLERS.to_string(), "-p", &server.port().to_string()]);
+    let holder = Process::spawn(holder.stdout(Stdio::null())).expect("starting the idle clients");
+    wait_until("they have connected", || server.info().int("connected_clients") > IDLERS);
+    holder
+}
+
+/// Each batch is published, and then read by every subscriber.
+fn publish(servers: &[Node; 3]) {
+    const BATCH: usize = 200;
+    let batch = ["PUBLISH", "c", "0123456789abcdef"].encode().repeat(BATCH);
+    let delivered_len = ["message", "c", "0123456789abcdef"].encode().len() * BATCH;
+    let mut rates = vec![Vec::new(); 3];
+    for _ in 0..ROUNDS {
+        for (server, rates) in servers.iter().zip(&mut rates) {
+            let (mut publisher, mut subscribers) =
+                (server.client(), [(); 100].map(|()| server.client()));
+            subscribers.iter_mut().for_each(|subscriber| subscriber.check("SUBSCRIBE c"));
+            let (started, mut count) = (Instant::now(), 0);
+            while started.elapsed() < ROUND {
+                publisher.send_raw(&batch);
+                (0..BATCH).for_each(|_| _ = publisher.read());
+                subscribers
+                    .iter_mut()
+                    .for_each(|subscriber| _ = subscriber.read_bytes(delivered_len));
+                count += BATCH;
+            }
+            rates.push(count as f64 / started.elapsed().as_secs_f64() / 1000.0);
+        }
+    }
+    report::row("PUBLISH to 100", &rates, Better::Higher, &[String::new(), String::new()]);
 }
 
 fn start() -> [Node; 3] {

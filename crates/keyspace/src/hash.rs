@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use crate::form::{ContentError, Form, check_distinct, estimate_total};
-use crate::{Blob, Element, Item, Key, Limits, Listpack, Table};
+use crate::{Blob, Element, Item, Key, Limits, Listpack, Prefetch, Table};
 
 /// A map from fields to values. Once large, it stays large.
 #[derive(Debug)]
@@ -130,6 +130,13 @@ impl Hash {
                 true
             }
             Form::Large(table) => table.remove(Key::new(field)).is_some(),
+        }
+    }
+
+    pub(crate) fn table(&self) -> Option<&dyn Prefetch> {
+        match &self.0 {
+            Form::Compact(_) => None,
+            Form::Large(table) => Some(&**table),
         }
     }
 

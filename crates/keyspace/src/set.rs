@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use crate::form::{ContentError, Form, check_distinct, estimate_total};
-use crate::{Blob, Intset, Item, Key, Limits, Listpack, Table};
+use crate::{Blob, Intset, Item, Key, Limits, Listpack, Prefetch, Table};
 
 /// Distinct strings. A set moves only towards its larger forms.
 #[derive(Debug)]
@@ -176,6 +176,13 @@ impl Set {
                 pack.iter().seek(member, 1).map(|span| pack.remove(span)).is_some()
             }
             Members::Large(table) => table.remove(Key::new(&member.text())).is_some(),
+        }
+    }
+
+    pub(crate) fn table(&self) -> Option<&dyn Prefetch> {
+        match &self.0 {
+            Members::Large(table) => Some(&**table),
+            _ => None,
         }
     }
 

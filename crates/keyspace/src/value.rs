@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{Hash, List, Set, SortedSet, Stream};
+use crate::{Hash, List, Prefetch, Set, SortedSet, Stream};
 
 /// A value that does not sit in its entry as plain bytes. It is itself stored in the entry, so
 /// every byte of it counts against every key.
@@ -73,6 +73,16 @@ impl Value {
             Self::Set(set) => Self::Set(set.share()),
             Self::SortedSet(set) => Self::SortedSet(set.share()),
             Self::Stream(stream) => stream.share().into_value(),
+        }
+    }
+
+    /// The table in which a large collection finds a member or a field.
+    pub fn member_table(&self) -> Option<&dyn Prefetch> {
+        match self {
+            Self::Hash(hash) => hash.table(),
+            Self::Set(set) => set.table(),
+            Self::SortedSet(set) => set.table(),
+            Self::String(_) | Self::List(_) | Self::Stream(_) => None,
         }
     }
 

@@ -32,6 +32,8 @@ pub(crate) struct Row {
     pub subcommands: Vec<Row>,
     /// The index of the argument to prefetch, or 0.
     pub first_key: usize,
+    /// That of the member or field to prefetch within it, if no option is given, or 0.
+    pub first_member: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -47,6 +49,21 @@ pub(crate) trait Serve {
 
 /// Four times the number of commands, so that few share a chain.
 const CHAINS: usize = 1024;
+
+fn first_member(syntax: &str) -> usize {
+    let mut depth = 0;
+    let is_required = |word: &&str| {
+        depth += word.matches('[').count();
+        let is_outside = depth == 0;
+        depth -= word.matches(']').count();
+        is_outside
+    };
+    syntax
+        .split(' ')
+        .filter(is_required)
+        .position(|word| matches!(word, "member" | "field"))
+        .map_or(0, |at| at + 1)
+}
 
 fn server_commands() -> Vec<ServerCommand> {
     let mut rows = Vec::new();
@@ -180,8 +197,9 @@ impl CommandTable {
     fn add(&mut self, spec: Spec, handler: Option<Handler>) {
         let name = spec.name;
         assert!(self.find_by_full_name(name.as_bytes()).is_none(), "{name} is declared twice");
-        let first_key = spec.fixed_keys().first;
-        let row = Row { id: self.len, spec, handler, subcommands: Vec::new(), first_key };
+        let (first_key, first_member) = (spec.fixed_keys().first, first_member(spec.syntax));
+        let row =
+            Row { id: self.len, spec, handler, subcommands: Vec::new(), first_key, first_member };
         self.len += 1;
         if let Some((parent, _)) = name.split_once('|') {
             let parent = self.rows.iter_mut().find(|row| row.spec.name == parent);

@@ -99,6 +99,8 @@ fn debians_stock_files_start_regent_and_the_peer_starts_from_its_rewrite() {
                 "pid",
                 "--daemonize",
                 "no",
+                "--shutdown-on-sigterm",
+                "nosave",
             ];
             let mut node = launch.config(&stock(file)).flags(options).start();
             node.check(if file == "sentinel" {

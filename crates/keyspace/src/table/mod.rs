@@ -31,6 +31,12 @@ pub trait Element {
     }
 }
 
+/// A table of any elements, for [`Table::prefetch_bucket`] and [`Table::prefetch_element`].
+pub trait Prefetch {
+    fn bucket(&self, key: Key<'_>);
+    fn element(&self, key: Key<'_>);
+}
+
 pub struct Table<T> {
     /// For each prefix of `depth` bits, the index of its segment. Empty while the table is.
     directory: Vec<u32>,
@@ -176,6 +182,16 @@ impl<T: Element> Table<T> {
     #[inline]
     fn prefix(&self, hash: u64) -> usize {
         hash.unbounded_shr(u64::BITS - self.depth) as usize
+    }
+}
+
+impl<T: Element> Prefetch for Table<T> {
+    fn bucket(&self, key: Key<'_>) {
+        self.prefetch_bucket(key);
+    }
+
+    fn element(&self, key: Key<'_>) {
+        self.prefetch_element(key);
     }
 }
 

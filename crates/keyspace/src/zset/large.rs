@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::tree::Tree;
 use crate::form::estimate_total;
-use crate::{Blob, Element, Item, Key, Table};
+use crate::{Blob, Element, Item, Key, Prefetch, Table};
 
 #[derive(Debug)]
 pub(super) struct Large {
@@ -45,6 +45,10 @@ impl Large {
     #[inline]
     pub(super) fn score(&self, name: &[u8]) -> Option<f64> {
         self.table.get(Key::new(name)).map(Member::score)
+    }
+
+    pub(super) fn table(&self) -> &dyn Prefetch {
+        &self.table
     }
 
     /// The rank that a member with this name and score has, or would have.

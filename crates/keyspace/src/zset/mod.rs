@@ -228,6 +228,13 @@ impl SortedSet {
         }
     }
 
+    pub(crate) fn table(&self) -> Option<&dyn crate::Prefetch> {
+        match &self.0 {
+            Form::Compact(_) => None,
+            Form::Large(large) => Some(large.table()),
+        }
+    }
+
     /// The name that `OBJECT ENCODING` reports. Tools know the large form by the peers' name.
     pub fn encoding(&self) -> &'static str {
         match self.0 {

@@ -9,7 +9,7 @@ use std::{io, mem};
 
 use commands::Error;
 use event_loop::Received;
-use keyspace::Key;
+use keyspace::{Entry, Key, Table};
 use log::{Level, debug, log, warn};
 use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
 
@@ -346,6 +346,23 @@ impl<'a> Batch<'a> {
         for key in self.requests.iter().filter_map(|request| request.hashed) {
             table.prefetch_element(key);
         }
+        if self.requests.iter().any(|request| request.row.is_some_and(|row| row.first_member != 0))
+        {
+            self.prefetch_members(table);
+        }
+    }
+
+    /// In a large collection, finding the member misses the cache as finding the key does.
+    fn prefetch_members(&self, keys: &Table<Entry>) {
+        let locate = |request: &Prepared<'a>| {
+            let index = Some(request.row?.first_member).filter(|&index| index != 0)?;
+            let table = keys.get(request.hashed?)?.stored_value()?.member_table()?;
+            Some((table, Key::new(self.args[request.args.clone()].get(index)?)))
+        };
+        let members: [_; BATCH_LEN] =
+            std::array::from_fn(|at| self.requests.get(at).and_then(locate));
+        members.iter().flatten().for_each(|&(table, member)| table.bucket(member));
+        members.iter().flatten().for_each(|&(table, member)| table.element(member));
     }
 
     /// Advances `rest` past each request that runs. Returns whether they all did.

@@ -1,0 +1,38 @@
+//! The rows of a run as a bar chart, in SVG.
+
+use std::fmt::Write;
+
+const ROW_HEIGHT: usize = 20;
+const LABEL_WIDTH: f64 = 430.0;
+/// The scale is logarithmic, from a half to this. A longer bar is cut short.
+const LONGEST: f64 = 8.0;
+const DOUBLING_WIDTH: f64 = 90.0;
+
+/// Each bar is how many times better Regent is than the better peer.
+pub fn draw(bars: &[(String, f64)]) -> String {
+    let x = |advantage: f64| {
+        LABEL_WIDTH + DOUBLING_WIDTH * (advantage.clamp(0.5, LONGEST).log2() + 1.0)
+    };
+    let (width, height, parity) = (x(LONGEST) + 60.0, (bars.len() + 2) * ROW_HEIGHT, x(1.0));
+    let mut svg = format!(
+        "<svg xmlns='http://www.w3.org/2000/svg' width='{width}' height='{height}' font-family='sans-serif' font-size='12'>\n\
+         <rect width='100%' height='100%' fill='white'/>\n\
+         <text x='{parity}' y='16' font-weight='bold'>Times better than the better peer</text>\n"
+    );
+    for (index, (label, advantage)) in bars.iter().enumerate() {
+        let (top, end) = ((index + 1) * ROW_HEIGHT + 6, x(*advantage));
+        let (left, length, base) = (end.min(parity), (end - parity).abs().max(1.0), top + 12);
+        let colour = if *advantage >= 1.0 { "#2b7bba" } else { "#d1495b" };
+        let label = label.replace('`', "");
+        writeln!(
+            svg,
+            "<text x='{:.0}' y='{base}' text-anchor='end'>{label}</text>\
+             <rect x='{left:.0}' y='{top}' width='{length:.0}' height='15' fill='{colour}'/>\
+             <text x='{:.0}' y='{base}'>{advantage:.2}×</text>",
+            LABEL_WIDTH + 50.0,
+            left + length + 5.0,
+        )
+        .expect("a String takes any write");
+    }
+    svg + "</svg>\n"
+}

@@ -1,0 +1,79 @@
+//! The longest that a client waits while the server does something large.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
+
+use regent_tests::{Node, wait_until};
+
+use crate::report::{self, Better};
+use crate::{PROGRAMS, load};
+
+const SET: &str = "SET key:############ <16>";
+const HSET: &str = "HSET large f:############ <16>";
+const MEMBERS: u64 = 5_000_000;
+
+pub fn longest_waits() {
+    let results = PROGRAMS.map(|program| {
+        let server = Node::primary().program(program).start();
+        let idle = longest_wait_ms(&server, || thread::sleep(Duration::from_secs(3)));
+        let growth = longest_wait_ms(&server, || load::preload(&server, SET, MEMBERS));
+        server.check("FLUSHALL");
+        let expiry = expire_together(&server);
+        load::preload(&server, HSET, MEMBERS);
+        let snapshot = longest_wait_ms(&server, || write_during_snapshot(&server));
+        let unlink = longest_wait_ms(&server, || {
+            server.check("UNLINK large");
+            server.wait_for_info("lazyfree_pending_objects", 0);
+        });
+        [idle, growth, expiry, snapshot, unlink]
+    });
+    report::header(&["Longest wait for a PING, ms", "Regent", "Redict", "Valkey", "Ratio"]);
+    let cases = [
+        "Nothing happens",
+        "The table grows to 5 million keys",
+        "A million keys expire together",
+        "A hash of 5 million is written during a snapshot",
+        "It is unlinked",
+    ];
+    for (index, case) in cases.iter().enumerate() {
+        report::row(case, &results.map(|figures| vec![figures[index]]), Better::Lower, &[]);
+    }
+}
+
+fn expire_together(server: &Node) -> f64 {
+    let at = SystemTime::UNIX_EPOCH.elapsed().expect("the clock is set") + Duration::from_secs(4);
+    load::preload(server, &format!("{SET} PXAT {}", at.as_millis()), 1_000_000);
+    let mut client = server.client();
+    longest_wait_ms(server, || wait_until("they are gone", || client.int("DBSIZE") == 0))
+}
+
+fn write_during_snapshot(server: &Node) {
+    let mut client = server.client();
+    client.check("BGSAVE");
+    wait_until("the snapshot is done", || {
+        client.pipeline(
+            (0..200).map(|_| format!("HSET large f:{:012} new", fastrand::u64(..MEMBERS))),
+        );
+        client.info("persistence").int("rdb_bgsave_in_progress") == 0
+    });
+}
+
+fn longest_wait_ms(server: &Node, event: impl FnOnce()) -> f64 {
+    let (mut client, is_over) = (server.client(), AtomicBool::new(false));
+    thread::scope(|scope| {
+        let prober = scope.spawn(|| {
+            let mut longest = Duration::ZERO;
+            while !is_over.load(Relaxed) {
+                let sent_at = Instant::now();
+                client.call("PING");
+                longest = longest.max(sent_at.elapsed());
+                thread::sleep(Duration::from_micros(500));
+            }
+            longest.as_secs_f64() * 1000.0
+        });
+        event();
+        is_over.store(true, Relaxed);
+        prober.join().expect("the prober ran")
+    })
+}
