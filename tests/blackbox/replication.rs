@@ -247,3 +247,12 @@ fn a_server_refuses_to_follow_itself() {
     node.wait_for_log("is undone");
     node.check("SET k v => OK");
 }
+
+#[test]
+fn a_replica_that_expects_a_reply_is_dropped() {
+    let primary = Node::primary().start();
+    let mut replica = primary.client();
+    replica.send_raw("SYNC\r\nGET k\r\n");
+    replica.wait_for_close();
+    primary.wait_for_log("Replica generated a reply to command 'get', disconnecting it");
+}

@@ -12,6 +12,7 @@ mod outbox;
 
 use commands::{Args, Flags};
 use keyspace::Key;
+use log::warn;
 
 use self::admit::Admission;
 pub(crate) use self::admit::Intent;
@@ -19,7 +20,7 @@ pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
 pub(crate) use self::effects::{handle_expired, with_db};
 pub(crate) use self::intake::{Intake, has_input, serve_ready_clients};
 pub(crate) use self::outbox::{Destination, Outbox};
-use crate::client::{ClientId, Replies};
+use crate::client::{ClientId, Kind, Replies};
 use crate::server::Server;
 use crate::table::Row;
 use crate::{blocking, persistence, scripts, tracking};
@@ -125,6 +126,9 @@ pub(crate) fn finish_own_writes(server: &mut Server) {
 #[cold]
 fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
     let client = &mut server.clients[id];
+if client.kind == Kind::Replica && client.output.end() > reply_start && !row.is_some_and(starts_stream) {
+    return drop_confused_replica(server, id, row, reply_start);
+}
     // A subscription is confirmed by a pushed message.
     let is_push = row.is_some_and(|row| row.spec.flags.contains(SUBSCRIPTION));
     if !is_push && !client.output.has_gaps() {
@@ -135,6 +139,21 @@ fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: us
         Replies::Skipping(count) => Replies::Skipping(count - 1),
         other => other,
     };
+}
+
+fn starts_stream(row: &Row) -> bool {
+    matches!(row.spec.name, "sync" | "psync")
+}
+
+/// It would wait for ever for a reply that has no place in the stream.
+fn drop_confused_replica(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
+    let (client, name) = (&mut server.clients[id], row.map_or("(unknown)", |row| row.spec.name));
+    if let Some(error) = client.reply().as_bytes()[reply_start..].strip_prefix(b"-") {
+        let error = String::from_utf8_lossy(error.trim_ascii_end());
+warn!("The request of a replica failed: {error}");
+    }
+    warn!("Replica generated a reply to command '{name}', disconnecting it: {}", client.describe());
+    server.clients.close(id);
 }
 
 const SUBSCRIPTION: Flags = Flags::PUBSUB.union(Flags::WHILE_SUBSCRIBED);
