@@ -65,3 +65,12 @@ fn a_script_that_a_demotion_forbids_spoils_its_whole_transaction() {
     client.check("EXEC => -EXECABORT Transaction discarded because of: READONLY...");
     node.check("CONFIG SET replica-serve-stale-data no\nEVAL 'return 1' 0 => -MASTERDOWN ...");
 }
+
+#[test]
+fn an_error_that_a_script_passes_on_is_counted_once() {
+    let node = Node::primary().start();
+    node.check(
+        "EVAL \"redis.call('select', 99)\" 0 => -ERR ...\nEVAL \"error('x')\" 0 => -ERR ...",
+    );
+    assert_eq!(node.info().text("errorstat_ERR"), "count=2");
+}

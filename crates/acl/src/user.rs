@@ -46,7 +46,7 @@ impl User {
 
     /// A copy with all of these rules applied. A selector may be spread over several words.
     pub fn with(&self, words: &[impl AsRef<[u8]>], catalog: &Catalog) -> Result<Self, BadRule> {
-        let mut user = self.clone();
+        let mut rules = Vec::new();
         let mut words = words.iter().map(AsRef::as_ref);
         while let Some(word) = words.next() {
             let mut rule = word.to_vec();
@@ -57,6 +57,10 @@ impl User {
                 rule.push(b' ');
                 rule.extend(next);
             }
+            rules.push(rule);
+        }
+        let mut user = self.clone();
+        for rule in rules {
             user.apply(&rule, catalog).map_err(|error| BadRule::new(&rule, error))?;
         }
         Ok(user)

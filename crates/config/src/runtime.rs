@@ -141,7 +141,9 @@ fn settable(name: &[u8], rules: SetRules) -> Result<&'static Setting, SetError> 
     if setting.is_protected && !rules.allows_protected {
         return Err(SetError::rejected(&typed, "can't set protected config"));
     }
-    if rules.is_loading && matches!(setting.change, Change::Runs(Apply::Directory | Apply::AppendOnly)) {
+    if rules.is_loading
+        && matches!(setting.change, Change::Runs(Apply::Directory | Apply::AppendOnly))
+    {
         return Err(SetError::Loading);
     }
     Ok(setting)

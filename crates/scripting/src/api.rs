@@ -95,7 +95,7 @@ fn command_args<'call>(lua: &mut Stack<'call>) -> Result<Vec<&'call [u8]>, &'sta
     let read = |position| {
         // Lua's own spelling of a number keeps only 14 digits.
         if let Value::Number(number) = lua.arg(position) {
-            lua.push_bytes(Float::new(number).as_bytes());
+            lua.push_bytes(Float::new(if number == 0.0 { 0.0 } else { number }).as_bytes());
             lua.replace(position);
         }
         match lua.arg(position) {

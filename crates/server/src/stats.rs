@@ -13,6 +13,7 @@ pub(crate) struct Stats {
     /// Indexed by [`Row::id`].
     commands: Vec<CommandStats>,
     pub tracks_latency: bool,
+    pub is_next_error_counted: bool,
     pub totals: Totals,
     samples: VecDeque<(Instant, Totals)>,
     errors: BTreeMap<Vec<u8>, u64>,
@@ -145,6 +146,9 @@ impl Stats {
     }
 
     pub fn count_error(&mut self, code: &[u8]) {
+        if std::mem::take(&mut self.is_next_error_counted) {
+            return;
+        }
         self.error_replies += 1;
         if let Some(count) = self.errors.get_mut(code) {
             *count += 1;

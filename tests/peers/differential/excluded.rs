@@ -8,12 +8,23 @@ pub fn is_excluded(command: &Command) -> bool {
     if may_store_negative_zero(command) {
         return true;
     }
+    // Redict reads past the end of a HyperLogLog that stops in the middle of an opcode.
+    let appends = command
+        .iter()
+        .any(|word| word.to_ascii_uppercase().windows(6).any(|part| part == b"APPEND"));
+    if appends && command.iter().any(|word| word.starts_with(b"hll")) {
+        return true;
+    }
     // For a negative offset, Redict's answer depends on the sorted set's form. Regent's is empty.
     let is_negative = |at| command.integer(at).is_some_and(i64::is_negative);
     if command.name().contains("RANGE") && command.after("LIMIT").any(is_negative) {
         return true;
     }
     match command.name() {
+        // Regent refuses a user with no name, whom an ACL file could not hold.
+        "ACL" if command.has("SETUSER") => command.arg(2).is_empty(),
+        // Redict finds keys by a count that the command itself would refuse.
+        "ACL" => command.has("DRYRUN") && command.iter().any(|word| is_loose_count(word)),
         // An expired key is removed when next touched, and only the usual keys are swept.
         "SET" if !is_usual_key(command.arg(1)) => {
             ["EX", "PX", "EXAT", "PXAT"].iter().any(|option| command.has(option))
@@ -106,4 +117,10 @@ fn may_store_negative_zero(command: &Command) -> bool {
         }),
         _ => false,
     }
+}
+
+fn is_loose_count(word: &[u8]) -> bool {
+    let starts_as_number =
+        matches!(word.trim_ascii_start(), [b'0'..=b'9', ..] | [b'+', b'0'..=b'9', ..]);
+    starts_as_number && resp_codec::parse_i64(word).is_none()
 }

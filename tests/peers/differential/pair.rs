@@ -123,6 +123,16 @@ impl Session {
             self.flush()?;
             (1..WAITERS).try_for_each(|waiter| self.release(waiter))?;
         }
+        // Redict overlooks a waiter whose key is overwritten from another type. Regent serves it.
+        for waiter in 0..WAITERS {
+            let waiting_in = self.waiters[waiter].waiting_in.as_ref();
+            if waiting_in.is_some_and(|waiting| {
+                step.commands().iter().any(|command| may_overwrite(command, waiting))
+            }) {
+                self.flush()?;
+                self.release(waiter)?;
+            }
+        }
         if let Step::Pipelined(commands) = step {
             self.batch.extend_from_slice(commands);
             return Ok(());
@@ -283,6 +293,13 @@ impl Session {
         send(&mut self.main, &command.encode())?;
         read(&mut self.main, command)
     }
+}
+
+fn may_overwrite(command: &Command, waiting: &Command) -> bool {
+    let replaces =
+        command.name().ends_with("STORE") || command.has("STORE") || command.has("STOREDIST");
+    replaces
+        && command.iter().any(|word| is_usual_key(word) && waiting.iter().any(|key| key == word))
 }
 
 fn send(both: &mut Both, wire: &[u8]) -> Outcome {

@@ -218,9 +218,13 @@ impl<'a> Words<'a> {
     /// Longitude and latitude: mostly in one region, so that searches find something.
     fn place(&mut self) -> [String; 2] {
         let (centre, spread) = match self.rng.u8(..100) {
+            // Only one of the two is a limit: members at one spot would tie, and come in no set order.
+            0 if self.rng.bool() => {
+                return [self.one_of("180 -180 0 181"), format!("{:.6}", 80.0 * self.rng.f64())];
+            }
             0 => {
                 return [
-                    self.one_of("180 -180 0 181"),
+                    format!("{:.6}", 170.0 * self.rng.f64()),
                     self.one_of("85.05112878 -85.05112878 0 86"),
                 ];
             }

@@ -60,7 +60,12 @@ fn evict(server: &mut Server, limit: usize) {
             return;
         };
         info!("Evicting client: {}", connection::describe(server, largest));
-        server.clients.close(largest.id);
+        let id = largest.id;
+        server.clients.close(id);
+        // Left until the end of the turn, its replies could still have keys evicted.
+        if !server.clients[id].is_executing {
+            server.clients[id].output = Default::default();
+        }
         server.stats.evicted_clients += 1;
     }
 }

@@ -61,6 +61,10 @@ impl Spares {
         }
     }
 
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(Vec::capacity).sum()
+    }
+
     /// Done at each tick, so that a burst leaves nothing behind.
     pub fn clear(&mut self) {
         self.0 = Vec::new();

@@ -126,9 +126,12 @@ pub(crate) fn finish_own_writes(server: &mut Server) {
 #[cold]
 fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
     let client = &mut server.clients[id];
-if client.kind == Kind::Replica && client.output.end() > reply_start && !row.is_some_and(starts_stream) {
-    return drop_confused_replica(server, id, row, reply_start);
-}
+    if client.kind == Kind::Replica
+        && client.output.end() > reply_start
+        && !row.is_some_and(starts_stream)
+    {
+        return drop_confused_replica(server, id, row, reply_start);
+    }
     // A subscription is confirmed by a pushed message.
     let is_push = row.is_some_and(|row| row.spec.flags.contains(SUBSCRIPTION));
     if !is_push && !client.output.has_gaps() {
@@ -150,7 +153,7 @@ fn drop_confused_replica(server: &mut Server, id: ClientId, row: Option<&Row>, r
     let (client, name) = (&mut server.clients[id], row.map_or("(unknown)", |row| row.spec.name));
     if let Some(error) = client.reply().as_bytes()[reply_start..].strip_prefix(b"-") {
         let error = String::from_utf8_lossy(error.trim_ascii_end());
-warn!("The request of a replica failed: {error}");
+        warn!("The request of a replica failed: {error}");
     }
     warn!("Replica generated a reply to command '{name}', disconnecting it: {}", client.describe());
     server.clients.close(id);

@@ -95,7 +95,10 @@ pub(crate) fn admit(server: &mut Server, id: ClientId, row: &Row, flags: Flags) 
     if is_queued || flags.contains(Flags::DENYOOM) { server.memory.admit_growth() } else { Ok(()) }
 }
 
-/// Buffers that evicting would only grow, since each eviction is a write.
+/// Buffers that evicting would only grow, since each eviction is a write, and those that the next
+/// tick frees.
 fn exempt_bytes(server: &Server) -> usize {
-    server.replication.memory_bytes(&server.clients).1 + server.persistence.buffered_bytes()
+    server.replication.memory_bytes(&server.clients).1
+        + server.persistence.buffered_bytes()
+        + server.spare_replies.bytes()
 }

@@ -40,6 +40,8 @@ struct Runner<'a> {
     id: ClientId,
     /// When other clients are next served.
     next_turn: Instant,
+    /// That of the last command that failed.
+    last_error: Vec<u8>,
 }
 
 const BUSY_TURN_PERIOD: Duration = Duration::from_millis(1);
@@ -62,8 +64,12 @@ pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Resu
 
     let limits = limits(&server.config);
     let next_turn = server.clock.after(Duration::from_millis(server.config.busy_reply_threshold));
-    let outcome =
-        call.script.run(input, &mut Runner { server, call, id, next_turn }, limits, &mut reply);
+    let mut runner = Runner { server, call, id, next_turn, last_error: Vec::new() };
+    let outcome = call.script.run(input, &mut runner, limits, &mut reply);
+    let last_error = runner.last_error;
+    // An error that the script only passes on has been counted already.
+    server.stats.is_next_error_counted =
+        !last_error.is_empty() && outcome.as_ref().is_err_and(|text| text.starts_with(&last_error));
 
     server.scripts.running = None;
     server.clients[call.caller].reply().raw(reply.as_bytes());
@@ -181,6 +187,9 @@ impl Host for Runner<'_> {
         }
         let client = &mut self.server.clients[id];
         reply.raw(client.reply().as_bytes());
+        if let Some(error) = client.reply().as_bytes().strip_prefix(b"-") {
+            self.last_error = error.trim_ascii_end().to_vec();
+        }
         client.output.discard();
     }
 

@@ -130,8 +130,8 @@ impl Parser<'_> {
         };
         let number = match text {
             _ if !is_strict && !self.settings.decodes_invalid_numbers => return None,
-            [b'0', b'x' | b'X', digits @ ..] => {
-                u64::from_str_radix(&lossy(digits), 16).ok()? as f64
+            [b'0', b'x' | b'X', ..] | [b'-', b'0', b'x' | b'X', ..] => {
+                resp_codec::float::parse_f64(text)?
             }
             _ => lossy(text).parse().ok()?,
         };
