@@ -19,6 +19,9 @@ use std::{env, thread};
 
 use world::World;
 
+#[global_allocator]
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
 const MAX_FAILURES_PER_THREAD: usize = 10;
 
 #[test]

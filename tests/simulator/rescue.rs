@@ -48,6 +48,11 @@ impl World {
 
     /// The member with the best data, if a majority has forgotten and so nobody can be elected.
     fn forced_leader(&self) -> Option<Host> {
+        let mut machines =
+            self.servers.iter().flat_map(|(server, _)| server).map(|server| &server.machine);
+        if machines.any(|machine| machine.is_primary() && machine.unavailability().is_none()) {
+            return None;
+        }
         let epoch = |host, name| -> Vec<_> {
             self.field(host, name).split('.').map(|part| part.parse::<u64>().ok()).collect()
         };

@@ -39,8 +39,10 @@ const RECOVERY_MS: u64 = 45_000;
 impl World {
     pub fn new(seed: u64, has_quorum: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let (server_count, sentinel_count) =
-            (rng.usize(if has_quorum { 3..=5 } else { 2..=4 }), [3, 3, 3, 4, 5][rng.usize(..5)]);
+        let (server_count, sentinel_count) = (
+            if has_quorum { [3, 3, 3, 4, 5][rng.usize(..5)] } else { rng.usize(2..=4) },
+            [3, 3, 3, 4, 5][rng.usize(..5)],
+        );
         let original_lines = vec![
             format!(
                 "sentinel monitor g {} {PORT} {}",
