@@ -140,6 +140,7 @@ fn another_groups_server_at_a_known_address_is_left_alone() {
         Node::sentinel(&format!("sentinel monitor mymaster 127.0.0.1 {} 1\n{more}", primary.port()))
             .start()
     };
+    theirs.check("SET k v");
     let their_sentinel = watch(&theirs, "");
     wait_until("its Sentinel has said hello", || theirs.info().get("watcher0").is_some());
 

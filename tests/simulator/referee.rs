@@ -57,7 +57,9 @@ impl Referee {
         };
         let (id, offset) = (position.id, position.offset);
         let parent = self.last_ids.insert(host, id);
-        if server.machine.is_primary() && !self.histories.contains_key(&id) {
+        if (server.machine.is_primary() || server.own_histories.contains(&id))
+            && !self.histories.contains_key(&id)
+        {
             let inherited = parent
                 .and_then(|parent| self.histories.get(&parent))
                 .into_iter()

@@ -1,9 +1,11 @@
 //! What the manual tells an operator to do when the data is gone. A group that has its data must
 //! settle with no such help.
 
+use std::collections::BTreeSet;
+
 use replication::Unavailable;
 
-use crate::network::Host;
+use crate::network::{Host, host_at};
 use crate::referee::Verdict;
 use crate::world::World;
 
@@ -62,8 +64,17 @@ impl World {
                 self.field(*host, "master_repl_offset").parse::<u64>().ok(),
             )
         };
+        // A server that every Sentinel was made to forget is no longer in the group.
+        let groups = self
+            .watchers
+            .iter()
+            .flat_map(|(watcher, _)| watcher)
+            .map(|watcher| watcher.machine.config().groups.remove(0));
+        let addresses = groups.flat_map(|group| group.replicas.into_iter().chain([group.primary]));
+        let known: BTreeSet<_> =
+            addresses.map(|address| host_at(&address.host.to_string())).collect();
         let members =
-            || (0..self.servers.len()).filter(|&host| !self.field(host, "quorum_group").is_empty());
+            || known.iter().copied().filter(|&host| !self.field(host, "quorum_group").is_empty());
         let vouching: Vec<_> =
             members().filter(|&host| self.field(host, "quorum_vouches") == "1").collect();
         let is_electable = |host: &Host| {

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use replication::{
-    Action, Advertised, Answer, Asker, Config, ConnectionId, Refusal, Replication, Unsent,
+    Action, Advertised, Answer, Asker, Config, ConnectionId, Refusal, ReplId, Replication, Unsent,
 };
 use resp_codec::{ReplyBuf, encode_request};
 
@@ -19,6 +19,8 @@ pub type Data = u64;
 pub struct Server {
     pub machine: Replication,
     pub data: Data,
+    /// Those that it began as a primary, which it may have been only between two requests.
+    pub own_histories: Vec<ReplId>,
     /// Replies that have been let go, for the ledger.
     pub sent: Vec<Reply>,
     /// Those that wait, each with its round.
@@ -75,6 +77,7 @@ impl Server {
             host,
             run_id,
             started_ms: net.now_ms,
+            own_histories: Vec::new(),
             sent: Vec::new(),
             held: Vec::new(),
             writes: Writes::default(),
@@ -216,6 +219,9 @@ impl Server {
                         .map(|(socket, _)| *socket)
                         .collect();
                     sentinels.into_iter().for_each(|socket| self.drop_client(socket, net));
+                }
+                Action::RoleChanged if self.machine.is_primary() => {
+                    self.own_histories.push(self.machine.id())
                 }
                 Action::RoleChanged | Action::CancelSnapshot => {}
                 other => unreachable!("these settings never call for {other:?}"),

@@ -29,6 +29,12 @@ impl<'a> Key<'a> {
         std::ptr::eq(self.bytes, bytes).then_some(Key { bytes, hash: self.hash })
     }
 
+    /// `hash` must be from an earlier key with the same bytes.
+    #[inline]
+    pub(crate) fn with_hash(bytes: &'a [u8], hash: u64) -> Self {
+        Self { bytes, hash }
+    }
+
     #[inline]
     pub(crate) fn hash(self) -> u64 {
         self.hash

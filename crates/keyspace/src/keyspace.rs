@@ -107,6 +107,31 @@ impl Keyspace {
         Location { db, slot: database.table.insert_new(key, entry) }
     }
 
+    /// Takes and adds entries, so that their cache misses overlap. It stops at one whose key is
+    /// present already, and returns that with its index.
+    pub fn insert_batch(
+        &mut self,
+        db: usize,
+        entries: &mut Vec<Entry>,
+    ) -> Result<(), (usize, Entry)> {
+        let database = &mut self.databases[db];
+        let prefetch = |entry: &Entry| {
+            let key = Key::new(entry.key());
+            database.table.prefetch_bucket(key);
+            key.hash()
+        };
+        let hashes: Vec<_> = entries.iter().map(prefetch).collect();
+        for (index, (mut entry, hash)) in entries.drain(..).zip(hashes).enumerate() {
+            if database.table.find(Key::with_hash(entry.key(), hash)).is_some() {
+                return Err((index, entry));
+            }
+            database.walk.exempt(&mut entry);
+            database.recount_expiry(None, entry.expiry());
+            database.table.insert_hashed(hash, entry);
+        }
+        Ok(())
+    }
+
     /// Puts an entry in the place of another with the same key, whose usage it takes over.
     pub fn replace(&mut self, at: Location, mut entry: Entry) {
         let database = self.before_change(at);

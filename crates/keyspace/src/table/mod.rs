@@ -84,7 +84,12 @@ impl<T: Element> Table<T> {
     #[inline]
     pub fn insert_new(&mut self, key: Key<'_>, element: T) -> Slot {
         debug_assert!(element.key() == key.bytes() && self.find(key).is_none());
-        let hash = key.hash();
+        self.insert_hashed(key.hash(), element)
+    }
+
+    /// Like [`Table::insert_new`], for a key that is borrowed from the element itself.
+    #[inline]
+    pub(crate) fn insert_hashed(&mut self, hash: u64, element: T) -> Slot {
         let segment = loop {
             match self.segment_of(hash) {
                 Some(segment) if !self.segments[segment].is_full() => break segment,

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io::Read;
 use std::ops::ControlFlow;
 
-use keyspace::{Key, Keyspace, Limits, UnixMs, UsagePolicy};
+use keyspace::{Entry, Keyspace, Limits, UnixMs, UsagePolicy};
 
 use super::{Cause, Error, Reader, Record, StoredKey};
 use crate::ReplPosition;
@@ -42,6 +42,17 @@ pub struct Expired {
     pub keys: Vec<(usize, Vec<u8>)>,
 }
 
+/// Keys of one database that have been read, each with its offset, and are added together.
+#[derive(Default)]
+struct Batch {
+    db: usize,
+    entries: Vec<Entry>,
+    offsets: Vec<u64>,
+}
+
+/// About as many cache misses as a core keeps in flight.
+const BATCH_LEN: usize = 32;
+
 /// Reads a whole RDB. `after_key` is called after each key, and may stop the load.
 pub fn load(
     source: impl Read,
@@ -51,6 +62,7 @@ pub fn load(
     let mut reader = Reader::new(source, options.limits)?;
     let mut loaded = Loaded::empty(options);
     loaded.version = reader.version();
+    let mut batch = Batch::default();
     loop {
         let offset = reader.offset();
         match reader.next_record()? {
@@ -59,7 +71,14 @@ pub fn load(
             Record::Key(stored) => {
                 let key = stored.key;
                 let error = |cause| Error { offset, key: Some(key.to_vec()), cause };
-                loaded.add(stored, options).map_err(error)?;
+                if let Some((db, entry)) = loaded.admit(stored, options).map_err(error)? {
+                    if db != batch.db || batch.entries.len() == BATCH_LEN {
+                        batch.add_to(&mut loaded.keyspace)?;
+                        batch.db = db;
+                    }
+                    batch.entries.push(entry);
+                    batch.offsets.push(offset);
+                }
                 if after_key().is_break() {
                     return Err(error(Cause::Cancelled));
                 }
@@ -67,8 +86,21 @@ pub fn load(
             Record::End { .. } => break,
         }
     }
+    batch.add_to(&mut loaded.keyspace)?;
     loaded.len = reader.offset();
     Ok(loaded)
+}
+
+impl Batch {
+    fn add_to(&mut self, keyspace: &mut Keyspace) -> Result<(), Error> {
+        keyspace.insert_batch(self.db, &mut self.entries).map_err(|(index, entry)| Error {
+            offset: self.offsets[index],
+            key: Some(entry.key().to_vec()),
+            cause: Cause::DuplicateKey,
+        })?;
+        self.offsets.clear();
+        Ok(())
+    }
 }
 
 impl Loaded {
@@ -97,7 +129,12 @@ impl Loaded {
         (position.stream_db < self.keyspace.databases().len()).then_some(position)
     }
 
-    fn add(&mut self, stored: StoredKey<'_>, options: &LoadOptions) -> Result<(), Cause> {
+    /// The key's database and entry, unless it is to be left out.
+    fn admit(
+        &mut self,
+        stored: StoredKey<'_>,
+        options: &LoadOptions,
+    ) -> Result<Option<(usize, Entry)>, Cause> {
         let (index, count) = (stored.db, options.databases);
         let db = usize::try_from(index).ok().filter(|&db| db < count);
         let db = db.ok_or(Cause::NoSuchDatabase { index, count })?;
@@ -106,18 +143,13 @@ impl Loaded {
             if self.aux("repl-id").is_some() {
                 self.expired.keys.push((db, stored.key.to_vec()));
             }
-            return Ok(());
+            return Ok(None);
         }
-        let key = Key::new(stored.key);
         // Old peers could write an empty collection, which stands for no key.
         let Some(mut entry) = stored.value.into_entry(stored.key, stored.expiry) else {
-            return Ok(());
+            return Ok(None);
         };
-        if self.keyspace.find(db, key).is_some() {
-            return Err(Cause::DuplicateKey);
-        }
         entry.set_usage(stored.usage.resolve(options.usage_policy, options.now));
-        self.keyspace.insert_new(db, key, entry);
-        Ok(())
+        Ok(Some((db, entry)))
     }
 }

@@ -19,6 +19,10 @@ impl Group {
         self.raise_epoch(hello.current_epoch.max(hello.config_epoch), cx);
         cx.env.look_up(&hello.primary.host);
         let is_elsewhere = !self.is_primary_at(&hello.primary, cx);
+        // A rival in the same epoch must be watched before the two can be compared.
+        if hello.config_epoch == self.config_epoch && self.nodes[0].down_since.is_some() {
+            self.learn_of(std::slice::from_ref(&hello.primary), cx);
+        }
         if hello.config_epoch < self.config_epoch {
             self.peers[sender].hello.need_since(cx.now().minus_ms(MIN_CORRECTION_INTERVAL_MS));
             self.wake(cx);
@@ -163,7 +167,7 @@ impl Group {
     fn loses_tie(&self, rival: &Address, cx: &Context) -> bool {
         let own = &self.nodes[0];
         let Some(rival) = self.node_at(rival, cx).map(|index| &self.nodes[index]) else {
-            return own.down_since.is_some() && cx.announced(rival) < cx.announced(&own.address);
+            return false;
         };
         let rank =
             |node: &super::Node| (node.is_live_primary(), Reverse(cx.announced(&node.address)));

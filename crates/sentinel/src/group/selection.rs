@@ -169,8 +169,9 @@ impl Group {
             {
                 Standing::Behind
             }
-            Some(UpstreamLink::NeverUp)
-                if self.is_primary_stale() && info.has_keys && node.follows(&self.nodes[0], cx) =>
+            // The stale primary can't say which histories were the group's.
+            None | Some(UpstreamLink::NeverUp)
+                if self.is_primary_stale() && info.has_keys && !info.is_stale =>
             {
                 Standing::Behind
             }

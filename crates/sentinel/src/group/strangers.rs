@@ -33,7 +33,12 @@ impl Group {
         let Some(info) = node.info() else { return };
         let is_known =
             |id: &RunId| *id == cx.id || self.peers.iter().any(|peer| peer.run_id == *id);
-        let rival = info.watchers.iter().find(|(id, name)| *name != own_name || !is_known(id));
+        // A blank server under the same name may be this group's, with a Sentinel that has lost its state.
+        let is_blank = !info.has_keys && info.offset <= 1;
+        let rival = info
+            .watchers
+            .iter()
+            .find(|(id, name)| *name != own_name || !(is_known(id) || is_blank));
         let rival = rival.filter(|_| index != 0 && !self.is_related(node, info, cx));
         if let Some((id, name)) = rival.filter(|_| !node.is_stranger) {
             let text = format!(
@@ -51,7 +56,14 @@ impl Group {
             info.history.iter().chain(info.previous_history.as_ref().map(|(id, _)| id));
         let mut others =
             self.nodes.iter().filter(|other| other.id != node.id && !other.is_stranger);
+        let is_fellow = |other: &Node| {
+            info.quorum
+                .as_ref()
+                .zip(other.membership())
+                .is_some_and(|(one, other)| one.group == other.group)
+        };
         histories.any(|id| self.histories.contains(id))
-            || others.any(|other| node.follows(other, cx) || other.follows(node, cx))
+            || others
+                .any(|other| node.follows(other, cx) || other.follows(node, cx) || is_fellow(other))
     }
 }

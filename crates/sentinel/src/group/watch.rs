@@ -239,7 +239,7 @@ impl Group {
         self.learn_of(&info.replicas, cx);
     }
 
-    fn learn_of(&mut self, servers: &[Address], cx: &mut Context) {
+    pub(super) fn learn_of(&mut self, servers: &[Address], cx: &mut Context) {
         for address in servers {
             if cx.options.accepts(&address.host) && self.node_at(address, cx).is_none() {
                 let index = self.add_node(address.clone(), cx);
