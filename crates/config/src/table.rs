@@ -323,6 +323,8 @@ settings! {
     replica_lazy_flush as "replica-lazy-flush" | "slave-lazy-flush": bool = "no", YesNo, NoEffect;
     /// Let the allocator return memory to the system from its own thread.
     jemalloc_bg_thread: bool = "yes", YesNo, AtUse;
+    /// Use transparent huge pages for a heap that is large and has few holes.
+    huge_pages: bool = "yes", YesNo, AtUse, extension;
 
     ["Encodings"]
     /// The most fields in a compact hash.
@@ -371,7 +373,7 @@ settings! {
     activerehashing: bool = "yes", YesNo, NoEffect;
     /// Periodic work runs at `hz` however many clients there are.
     dynamic_hz: bool = "yes", YesNo, NoEffect;
-    /// Huge pages cost nothing without a fork.
+    /// Huge pages cost no copying without a fork. See `huge-pages`.
     disable_thp: bool = "yes", YesNo, ImmutableNoEffect;
     /// There is no logo.
     always_show_logo: bool = "no", YesNo, ImmutableNoEffect;

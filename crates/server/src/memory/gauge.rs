@@ -10,6 +10,12 @@ use tikv_jemalloc_ctl::{Result, epoch, stats, stats_print};
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
+/// The allocator asks for huge pages everywhere. Whether it gets them is up to `huge_pages`.
+#[allow(unsafe_code)]
+// SAFETY: jemalloc declares this symbol, weakly, as a pointer to a string that ends in NUL.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static ALLOCATOR_OPTIONS: &[u8; 11] = b"thp:always\0";
+
 /// The total over all threads is slow to get, so it is read rarely. In between, the loop thread's
 /// own counters, which cost nothing, say how it has moved.
 #[derive(Clone, Copy)]

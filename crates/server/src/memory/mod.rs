@@ -2,6 +2,7 @@
 
 mod eviction;
 mod gauge;
+mod huge_pages;
 mod report;
 
 use std::time::{Duration, Instant};
@@ -11,6 +12,7 @@ use config::Config;
 use log::warn;
 
 use self::gauge::Gauge;
+use self::huge_pages::HugePages;
 pub(crate) use self::report::{commands, report};
 use crate::client::ClientId;
 use crate::server::Server;
@@ -18,6 +20,7 @@ use crate::table::Row;
 
 pub(crate) struct Memory {
     gauge: Gauge,
+    huge_pages: HugePages,
     startup_bytes: usize,
     peak_bytes: usize,
     /// Eviction ran out of time, and goes on between requests.
@@ -34,6 +37,7 @@ impl Memory {
         Ok(Self {
             startup_bytes: gauge.used(),
             peak_bytes: 0,
+            huge_pages: HugePages::new(),
             is_evicting: false,
             is_full: false,
             over_limit_since: None,
@@ -70,6 +74,8 @@ pub(crate) fn apply_settings(config: &Config) {
 
 pub(crate) fn tick(server: &mut Server) {
     server.memory.refresh();
+    let used_bytes = server.memory.used();
+    server.memory.huge_pages.adjust(server.config.huge_pages, used_bytes, gauge::resident_bytes);
     server.memory.is_evicting =
         server.config.maxmemory != 0 || server.memory.over_limit_since.is_some();
 }
