@@ -47,4 +47,4 @@ pub use request::Request;
 pub use resp_codec::Frame;
 pub use rustix::process::Signal;
 pub use wait::{PATIENCE, wait_for, wait_until};
-pub use workload::{Writer, write_all_types};
+pub use workload::{Writer, random_writes, write_all_types};

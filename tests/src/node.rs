@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::{io, thread};
 
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
 use crate::process::Process;
 use crate::{Client, Frame, Info, Launch, Program, Reply, Request, Signal, wait_for, wait_until};
 
@@ -65,6 +67,12 @@ impl Node {
         self.process.as_ref().expect("the node is not running").id()
     }
 
+    /// Lowers one of the running process's resource limits.
+    pub fn cap(&self, resource: Resource, limit: u64) {
+        let (pid, limit) = (Pid::from_raw(self.pid().cast_signed()), Some(limit));
+        prlimit(pid, resource, Rlimit { current: limit, maximum: limit }).expect("setting a limit");
+    }
+
     /// A new connection, logged in if the node was given a [`Launch::password`].
     #[track_caller]
     pub fn client(&self) -> Client {
@@ -106,6 +114,10 @@ impl Node {
     #[track_caller]
     pub fn digest(&self) -> String {
         self.client().text("DEBUG DIGEST")
+    }
+
+    pub fn open_descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.pid())).expect("listing descriptors").count()
     }
 
     /// Waits until no snapshot is running or due.

@@ -46,6 +46,13 @@ const KEYS: u32 = 40;
 pub fn write_all_types(client: &mut Client, count: usize) {
     let groups = (0..KEYS).map(|key| format!("XGROUP CREATE stream:{key} readers 0 MKSTREAM"));
     client.pipeline(groups);
+    for reply in client.pipeline(random_writes(count)) {
+        assert!(reply.as_error().is_none(), "{}", show(&reply));
+    }
+}
+
+/// Those that read a stream fail, unless [`write_all_types`] has made its group.
+pub fn random_writes(count: usize) -> impl Iterator<Item = String> {
     let write = |_| {
         let key = if fastrand::bool() { 0 } else { fastrand::u32(..KEYS) };
         let (name, rest) = fastrand::choice(WRITES)
@@ -61,9 +68,7 @@ pub fn write_all_types(client: &mut Client, count: usize) {
         };
         format!("{name} {}", rest.split(' ').map(word).collect::<Vec<_>>().join(" "))
     };
-    for reply in client.pipeline((0..count).map(write)) {
-        assert!(reply.as_error().is_none(), "{}", show(&reply));
-    }
+    (0..count).map(write)
 }
 
 impl Writer {

@@ -29,6 +29,10 @@ struct Elements {
     rows: Vec<Row>,
 }
 
+/// Many elements may name the same long value, so what patterns copy is not bounded by the data.
+const MAX_COPIED_BYTES: usize = 512 << 20;
+const TOO_MUCH: Error = Error::new("ERR The BY or GET patterns of SORT name over 512 MB of values");
+
 struct Row {
     element: Range<usize>,
     score: f64,
@@ -85,11 +89,12 @@ fn sort(ctx: &mut Ctx<'_>, args: Args<'_>, may_store: bool) -> Result {
     }
     let mut elements = Elements::copy(value, &options)?;
     if !options.keeps_order {
-        elements.weigh(&mut ctx.db, &options)?;
+        let max_bytes = if ctx.caller.is_replayed { usize::MAX } else { MAX_COPIED_BYTES };
+        elements.weigh(&mut ctx.db, &options, max_bytes)?;
         elements.sort(&options);
     }
     let gets = if options.gets.is_empty() { &[&b"#"[..]] } else { options.gets.as_slice() };
-    let (mut stored, mut key) = (List::new(), Vec::new());
+    let (mut stored, mut key, mut copied_bytes) = (List::new(), Vec::new(), 0);
     if options.destination.is_none() {
         ctx.reply.array(elements.rows.len() * gets.len());
     }
@@ -99,7 +104,13 @@ fn sort(ctx: &mut Ctx<'_>, args: Args<'_>, may_store: bool) -> Result {
                 look_up(&mut ctx.db, pattern, &elements.bytes[row.element.clone()], &mut key);
             match options.destination {
                 Some(_) => {
-                    stored.push(End::Back, found.unwrap_or(Item::Bytes(b"")), &ctx.settings.limits)
+                    let item = found.unwrap_or(Item::Bytes(b""));
+                    copied_bytes += item.text().len() + 1;
+                    let has_patterns = !options.gets.is_empty();
+                    if copied_bytes > MAX_COPIED_BYTES && has_patterns && !ctx.caller.is_replayed {
+                        return Err(TOO_MUCH);
+                    }
+                    stored.push(End::Back, item, &ctx.settings.limits)
                 }
                 None => reply_item(ctx.reply, found),
             }
@@ -202,13 +213,17 @@ impl Elements {
         Ok(elements)
     }
 
-    fn weigh(&mut self, db: &mut Db<'_>, options: &Options<'_>) -> Result {
+    fn weigh(&mut self, db: &mut Db<'_>, options: &Options<'_>, max_bytes: usize) -> Result {
+        let max_len = self.bytes.len().saturating_add(max_bytes);
         let (mut key, mut element, mut are_numbers) = (Vec::new(), Vec::new(), true);
         for row in &mut self.rows {
             if let Some(pattern) = options.by {
                 self.bytes[row.element.clone()].clone_into(&mut element);
                 row.text = look_up(db, pattern, &element, &mut key)
                     .map(|weight| append(&mut self.bytes, weight));
+                if self.bytes.len() > max_len {
+                    return Err(TOO_MUCH);
+                }
             }
             if let Some(text) = row.text.clone().filter(|_| !options.is_alphabetic) {
                 let score = parse_weight(&self.bytes[text]);

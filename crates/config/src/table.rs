@@ -139,7 +139,7 @@ settings! {
     /// The working directory, where snapshots and the AOF live.
     dir: PathBuf = ".", WorkingDirectory, Runs(Directory), protected;
     /// The number of databases.
-    databases: usize = "16", 1..=INT as usize, Immutable;
+    databases: usize = "16", 1..=1 << 20, Immutable;
     /// How many times a second the periodic work runs. Values outside 1 to 500 are brought within
     /// it.
     hz: u32 = "10", 0..=INT, AtUse;

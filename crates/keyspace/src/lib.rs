@@ -45,3 +45,6 @@ pub use time::UnixMs;
 pub use usage::{Usage, UsagePolicy};
 pub use value::{Collection, Value, ValueRef};
 pub use zset::SortedSet;
+
+/// The longest key, field or member. Lengths are stored in 32 bits, and a field's with its value's.
+pub const MAX_ELEMENT_LEN: usize = (2 << 30) - 16;

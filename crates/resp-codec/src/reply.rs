@@ -11,10 +11,16 @@ pub enum Protocol {
 }
 
 /// A run of encoded replies. Each RESP3 type falls back to its RESP2 form by itself.
-#[derive(Debug, Default)]
+///
+/// A short request can ask for a reply of any size, so a buffer that is given a limit may
+/// *overflow*: at the limit, or when memory is refused, it drops what it cannot hold. Its owner
+/// must then discard it.
+#[derive(Debug)]
 pub struct ReplyBuf {
     bytes: Vec<u8>,
     protocol: Protocol,
+    max_len: usize,
+    has_overflowed: bool,
 }
 
 /// The place of a header whose length is not known yet: see [`ReplyBuf::defer`].
@@ -22,9 +28,36 @@ pub struct ReplyBuf {
 #[must_use = "the header must be filled in"]
 pub struct Deferred(usize);
 
+/// The most that a header and the CRLF after a string take.
+const MAX_FRAMING_LEN: usize = 25;
+
+impl Default for ReplyBuf {
+    fn default() -> Self {
+        Self::new(Protocol::default())
+    }
+}
+
 impl ReplyBuf {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { bytes: Vec::new(), protocol, max_len: usize::MAX, has_overflowed: false }
+    }
+
+    /// The buffer grows no further once it would hold more than this.
+    #[inline]
+    pub fn set_max_len(&mut self, max_len: usize) {
+        self.max_len = max_len;
+    }
+
+    #[inline]
+    pub fn has_overflowed(&self) -> bool {
+        self.has_overflowed
+    }
+
+    /// Takes back everything from `len` on, which must include whatever overflowed.
+    pub fn recover(&mut self, len: usize) {
+        self.bytes.truncate(len);
+        self.bytes.shrink_to_fit();
+        self.has_overflowed = false;
     }
 
     pub fn protocol(&self) -> Protocol {
@@ -71,7 +104,9 @@ impl ReplyBuf {
     /// Appends bytes that are already encoded.
     #[inline]
     pub fn raw(&mut self, encoded: &[u8]) {
-        self.bytes.extend_from_slice(encoded);
+        if self.reserve(encoded.len()) {
+            self.bytes.extend_from_slice(encoded);
+        }
     }
 
     #[inline]
@@ -105,7 +140,9 @@ impl ReplyBuf {
 
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
-        put_bulk(&mut self.bytes, value.as_ref());
+        if self.reserve(value.as_ref().len() + MAX_FRAMING_LEN) {
+            put_bulk(&mut self.bytes, value.as_ref());
+        }
     }
 
     /// An integer, as a bulk string.
@@ -227,6 +264,27 @@ impl ReplyBuf {
         self.fill(place, len, Self::set);
     }
 
+    /// Returns whether there is room.
+    #[inline]
+    fn reserve(&mut self, len: usize) -> bool {
+        self.bytes.capacity() - self.bytes.len() >= len || self.grow(len)
+    }
+
+    #[cold]
+    fn grow(&mut self, len: usize) -> bool {
+        if self.max_len == usize::MAX {
+            self.bytes.reserve(len);
+            return true;
+        }
+        let needed = self.bytes.len() + len;
+        // The spare room takes the short writes, which do not ask.
+        let capacity = (2 * self.bytes.capacity()).min(self.max_len).max(needed + MAX_FRAMING_LEN);
+        self.has_overflowed = self.has_overflowed
+            || needed > self.max_len
+            || self.bytes.try_reserve_exact(capacity - self.bytes.len()).is_err();
+        !self.has_overflowed
+    }
+
     fn fill(&mut self, place: Deferred, len: usize, write_header: fn(&mut Self, usize)) {
         let end = self.bytes.len();
         write_header(self, len);
@@ -272,7 +330,6 @@ pub(crate) fn put_header(out: &mut Vec<u8>, marker: u8, len: usize) {
 #[inline]
 pub(crate) fn put_bulk(out: &mut Vec<u8>, value: &[u8]) {
     // With room for the framing too, the last CRLF cannot double the buffer of a huge value.
-    const MAX_FRAMING_LEN: usize = 25;
     out.reserve(value.len() + MAX_FRAMING_LEN);
     put_header(out, b'$', value.len());
     out.extend_from_slice(value);

@@ -45,7 +45,7 @@ pub(crate) fn decode_value<'a>(
 ) -> Result<Decoded<'a>, Cause> {
     Ok(match layout {
         kind::STRING => {
-            input.string_into(string)?;
+            input.value_into(string)?;
             Decoded::String(string)
         }
         kind::LIST | kind::LIST_ZIPLIST | kind::LIST_OF_ZIPLISTS | kind::LIST_OF_LISTPACKS => {

@@ -90,8 +90,18 @@ impl<R: Read> Input<R> {
         Ok(usize::try_from(self.length()?).unwrap_or(usize::MAX))
     }
 
-    /// Replaces the content of `out` with a string, whichever form it is stored in.
+    /// Replaces the content of `out` with a string that may become a key or an element.
+    #[inline]
     pub fn string_into(&mut self, out: &mut Vec<u8>) -> Result<(), Cause> {
+        self.value_into(out)?;
+        if out.len() > keyspace::MAX_ELEMENT_LEN {
+            return Err(Cause::Unsupported("a key or an element of over 2 GB"));
+        }
+        Ok(())
+    }
+
+    /// Replaces the content of `out` with a string of any length, whichever form it is stored in.
+    pub fn value_into(&mut self, out: &mut Vec<u8>) -> Result<(), Cause> {
         let integer = match self.byte()? {
             prefix::INT_8 => i32::from(i8::from_le_bytes(self.array()?)),
             prefix::INT_16 => i32::from(i16::from_le_bytes(self.array()?)),

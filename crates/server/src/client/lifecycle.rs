@@ -134,10 +134,16 @@ fn enforce_output_limit(server: &mut Server, id: ClientId) {
     if client.kind != Kind::Normal || client.closing == Closing::Now {
         return;
     }
+    client.bound_replies(&server.config);
     let (limit, unsent_len) = (client.output_limit(&server.config), client.output.unsent_len());
     if client.output.exceeds(limit, unsent_len, server.clock.now()) {
-        warn!("Client {} closed for overcoming of output buffer limits.", client.describe());
-        server.stats.output_limit_disconnections += 1;
-        server.clients.close(id);
+        close_for_output(server, id);
     }
+}
+
+pub(crate) fn close_for_output(server: &mut Server, id: ClientId) {
+    let client = server.clients[id].describe();
+    warn!("Client {client} closed for overcoming of output buffer limits.");
+    server.stats.output_limit_disconnections += 1;
+    server.clients.close(id);
 }

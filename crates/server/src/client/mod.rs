@@ -17,7 +17,7 @@ pub(crate) use self::budget::{
     apply_settings, enforce as enforce_budget, indexed_bytes, memory_usage,
 };
 pub(crate) use self::input::Input;
-pub(crate) use self::lifecycle::{reap, reset, tick, write, write_replies};
+pub(crate) use self::lifecycle::{close_for_output, reap, reset, tick, write, write_replies};
 pub(crate) use self::output::{Barrier, Output, Spares};
 pub(crate) use self::registry::{ClientId, Clients};
 use crate::access::Session;
@@ -100,6 +100,9 @@ pub(crate) enum Closing {
     Now,
 }
 
+/// Stands in for a hard limit where none is set: four strings of the greatest default length.
+const MAX_UNSENT_BYTES: usize = 2 << 30;
+
 impl Client {
     #[inline]
     pub fn reply(&mut self) -> &mut ReplyBuf {
@@ -142,6 +145,18 @@ impl Client {
             Kind::Normal if self.is_subscriber => limits.pubsub,
             _ => limits.normal,
         }
+    }
+
+    /// Has its replies overflow at its hard limit, so that one request cannot go far past that.
+    #[inline]
+    pub fn bound_replies(&mut self, config: &Config) {
+        let max_unsent = match self.output_limit(config).hard_bytes {
+            // Replication bounds what a replica is sent.
+            _ if self.kind != Kind::Normal => usize::MAX,
+            0 => MAX_UNSENT_BYTES.max(config.proto_max_bulk_len.saturating_mul(2)),
+            hard_bytes => hard_bytes,
+        };
+        self.output.set_max_unsent(max_unsent);
     }
 
     /// Its ID and address, for the log.

@@ -93,6 +93,11 @@ impl Output {
         self.reply.len() - self.sent + self.pushes.len()
     }
 
+    #[inline]
+    pub fn set_max_unsent(&mut self, len: usize) {
+        self.reply.set_max_len(self.sent.saturating_add(len));
+    }
+
     pub fn capacity(&self) -> usize {
         self.reply.capacity() + self.pushes.capacity()
     }
@@ -193,7 +198,7 @@ impl Output {
         {
             return true;
         }
-        limit.hard_bytes != 0 && unsent_len >= limit.hard_bytes
+        self.reply.has_overflowed() || (limit.hard_bytes != 0 && unsent_len >= limit.hard_bytes)
     }
 
     /// Gives back the buffer, if it is empty.

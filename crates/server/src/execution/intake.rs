@@ -107,6 +107,7 @@ fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
     if server.access.is_authenticated(&client.session) {
         server.spare_replies.lend(&mut client.output);
     }
+    client.bound_replies(&server.config);
     let mut input = mem::take(&mut client.input);
     let stop = if input.pending().is_empty() {
         let (consumed, stop) = run_requests(server, id, received, &mut input.decoder);
@@ -311,7 +312,10 @@ impl<'a> Batch<'a> {
         let authenticated = server.access.is_authenticated(&client.session);
         let limits = match client.kind {
             Kind::Primary => RequestLimits::TRUSTED,
-            _ => RequestLimits { max_bulk_len: server.config.proto_max_bulk_len, authenticated },
+            _ => {
+                let max_bulk_len = server.config.proto_max_bulk_len.min(keyspace::MAX_ELEMENT_LEN);
+                RequestLimits { max_bulk_len, authenticated }
+            }
         };
         self.args.clear();
         self.requests.clear();

@@ -20,7 +20,7 @@ pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
 pub(crate) use self::effects::{handle_expired, with_db};
 pub(crate) use self::intake::{Intake, has_input, serve_ready_clients};
 pub(crate) use self::outbox::{Destination, Outbox};
-use crate::client::{ClientId, Kind, Replies};
+use crate::client::{self, ClientId, Kind, Replies};
 use crate::server::Server;
 use crate::table::Row;
 use crate::{blocking, persistence, scripts, tracking};
@@ -93,6 +93,9 @@ pub(crate) fn run_unit(
     let reply_start = client.output.end();
     client.is_executing = true;
     let outcome = call(server, id, row, request);
+    if server.clients[id].reply().has_overflowed() {
+        handle_overflow(server, id, row, reply_start);
+    }
     if std::mem::take(&mut server.clients.gate.has_seen_data) {
         server.clients.hold_for_quorum(id, reply_start);
     }
@@ -122,6 +125,22 @@ pub(crate) fn finish_own_writes(server: &mut Server) {
         blocking::serve_ready_keys(server);
     }
 }
+
+/// An error would tell a client that its write failed, so only a plain read gets one.
+#[cold]
+fn handle_overflow(server: &mut Server, id: ClientId, row: &Row, reply_start: usize) {
+    let client = &mut server.clients[id];
+    let has_hard_limit = client.output_limit(&server.config).hard_bytes != 0;
+    if row.has(Flags::READONLY) && !has_hard_limit {
+        client.reply().recover(reply_start);
+        client.reply().error(REPLY_TOO_LARGE);
+        server.stats.count_error(b"ERR");
+    } else {
+        client::close_for_output(server, id);
+    }
+}
+
+pub(crate) const REPLY_TOO_LARGE: &str = "ERR The reply is too large. Ask for less at a time";
 
 #[cold]
 fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {

@@ -42,6 +42,7 @@ const TURN_BYTES: usize = 1 << 20;
 pub(super) fn attach(server: &mut Server, id: ClientId) {
     let client = &mut server.clients[id];
     client.kind = Kind::Replica;
+    client.bound_replies(&server.config);
     if let Some(socket) = client.socket.as_ref().filter(|_| server.config.repl_disable_tcp_nodelay)
         && let Err(error) = socket.connection.set_nodelay(false)
     {

@@ -45,6 +45,8 @@ struct Runner<'a> {
 }
 
 const BUSY_TURN_PERIOD: Duration = Duration::from_millis(1);
+/// The reply of a script's command is copied twice on its way into Lua.
+const MAX_REPLY_BYTES: usize = 1 << 30;
 
 pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Result {
     admit_script(server, call)?;
@@ -110,6 +112,7 @@ fn prepare_client(server: &mut Server, caller: ClientId) -> ClientId {
     let inherited = (kind, caller.db, caller.session.clone(), caller.no_touch);
     let client = &mut server.clients[id];
     (client.kind, client.db, client.session, client.no_touch) = inherited;
+    client.output.set_max_unsent(limits(&server.config).memory_bytes.min(MAX_REPLY_BYTES));
     id
 }
 
@@ -186,6 +189,10 @@ impl Host for Runner<'_> {
             Err(error) => execution::refuse(self.server, id, row, error),
         }
         let client = &mut self.server.clients[id];
+        if client.reply().has_overflowed() {
+            client.reply().recover(0);
+            reply.error(execution::REPLY_TOO_LARGE);
+        }
         reply.raw(client.reply().as_bytes());
         if let Some(error) = client.reply().as_bytes().strip_prefix(b"-") {
             self.last_error = error.trim_ascii_end().to_vec();

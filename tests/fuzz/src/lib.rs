@@ -1,0 +1,53 @@
+//! Fuzz targets. Each takes any bytes, and panics if the code under test breaks a promise.
+//!
+//! `seeds/NAME` holds the inputs that a target starts from, and those that once failed.
+
+mod data;
+mod files;
+mod lua;
+mod protocol;
+mod replica;
+mod settings;
+mod watcher;
+
+pub type Target = fn(&[u8]);
+
+pub const TARGETS: [(&str, Target); 12] = [
+    ("acl", settings::acl_rules),
+    ("aof", files::aof),
+    ("commands", data::commands),
+    ("config", settings::config_file),
+    ("glob", protocol::glob_pattern),
+    ("lua", lua::libraries),
+    ("rdb", files::rdb),
+    ("replication", replica::session),
+    ("reply", protocol::replies),
+    ("request", protocol::requests),
+    ("restore", data::restore),
+    ("sentinel", watcher::session),
+];
+
+fn split(input: &[u8], separator: u8) -> Vec<&[u8]> {
+    input.split(|&byte| byte == separator).collect()
+}
+
+/// Text that is to be one reply must parse as exactly one.
+fn assert_one_reply(encoded: &[u8]) {
+    match resp_codec::Frame::parse(encoded) {
+        Ok(Some((_, len))) => assert_eq!(len, encoded.len(), "{}", encoded.escape_ascii()),
+        Err(resp_codec::FrameError::TooDeep) => {}
+        other => panic!("{other:?} from {}", encoded.escape_ascii()),
+    }
+}
+
+#[test]
+fn every_target_takes_its_seeds() {
+    for (name, target) in TARGETS {
+        let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("seeds").join(name);
+        for seed in std::fs::read_dir(folder).unwrap() {
+            let path = seed.unwrap().path();
+            println!("{}", path.display());
+            target(&std::fs::read(path).unwrap());
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! The Lua libraries, and the conversions between Lua's values and replies.
+
+use std::cell::RefCell;
+use std::time::Duration;
+
+use resp_codec::{Frame, Protocol, ReplyBuf};
+use scripting::{
+    Host, Input, Interrupt, Limits, LogLevel, Product, Retention, ScriptCache, Targets,
+};
+
+/// Each gets the lines of the input after the first, which chooses among them.
+const SCRIPTS: [&str; 12] = [
+    "return cjson.encode(cjson.decode(ARGV[1]))",
+    "return cjson.decode(ARGV[1])",
+    "return cmsgpack.pack(cmsgpack.unpack(ARGV[1]))",
+    "return {cmsgpack.unpack_limit(ARGV[1], ARGV[2], ARGV[3])}",
+    "return cjson.encode({cmsgpack.unpack_one(ARGV[1], ARGV[2])})",
+    "return {struct.unpack(ARGV[1], ARGV[2], ARGV[3])}",
+    "return {struct.pack(unpack(ARGV)), struct.size(ARGV[1])}",
+    "return bit[ARGV[1]](unpack(ARGV, 2))",
+    "return {string[ARGV[1]](unpack(cjson.decode(ARGV[2])))}",
+    "return {table[ARGV[1]](unpack(cjson.decode(ARGV[2])))}",
+    "return redis[ARGV[1]](unpack(cjson.decode(ARGV[2])))",
+    "cjson[ARGV[1]](unpack(cjson.decode(ARGV[2]))) return cjson.encode(cjson.decode(ARGV[3]))",
+];
+
+const LIMITS: Limits = Limits { memory_bytes: 4 << 20, cached_scripts: SCRIPTS.len() };
+
+thread_local! {
+    static CACHE: RefCell<ScriptCache> =
+        RefCell::new(ScriptCache::new(Product { redis_version: "7.2.4" }));
+}
+
+/// Answers a command with its last argument, if that is a reply.
+struct Echo {
+    ticks_left: u32,
+}
+
+pub fn libraries(input: &[u8]) {
+    let [[choice, ..], ref args @ ..] = crate::split(input, b'\n')[..] else { return };
+    scripting::shebang_flags(input).ok();
+    let source = SCRIPTS[usize::from(choice.wrapping_sub(b'a')) % SCRIPTS.len()];
+    let script =
+        CACHE.with_borrow_mut(|cache| cache.add(source.as_bytes(), Retention::Kept, LIMITS));
+    let mut reply = ReplyBuf::new(if input.len().is_multiple_of(2) {
+        Protocol::Resp2
+    } else {
+        Protocol::Resp3
+    });
+    let (input, mut host) = (Input { keys: &[], args }, Echo { ticks_left: 100 });
+    if script.expect("our own script").run(input, &mut host, LIMITS, &mut reply).is_ok() {
+        crate::assert_one_reply(reply.as_bytes());
+    }
+}
+
+impl Host for Echo {
+    fn call(&mut self, args: &[&[u8]], _: Targets, reply: &mut ReplyBuf) {
+        let last = args[args.len() - 1];
+        match Frame::parse(last) {
+            Ok(Some((_, len))) => reply.raw(&last[..len]),
+            _ => reply.error(last),
+        }
+    }
+
+    fn permits(&mut self, _: &[&[u8]]) -> Option<bool> {
+        Some(true)
+    }
+
+    fn log(&mut self, _: LogLevel, _: &[u8]) {}
+
+    fn cpu_time(&mut self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn tick(&mut self) -> Result<(), Interrupt> {
+        self.ticks_left = self.ticks_left.checked_sub(1).ok_or(Interrupt("ERR killed"))?;
+        Ok(())
+    }
+}
