@@ -70,7 +70,9 @@ fn every_command_answers_whatever_numbers_it_is_given() {
                 });
             }
             // In a transaction, nothing blocks.
-            [vec!["MULTI".to_owned()], words, vec!["EXEC".to_owned()]]
+            let relay = ["EVAL", "return redis.pcall(unpack(ARGV))", "0"].map(str::to_owned);
+            let scripted = [&relay[..], &words].concat();
+            [vec!["MULTI".to_owned()], words, vec!["EXEC".to_owned()], scripted]
         };
         client.pipeline(std::iter::repeat_with(&mut request).take(200).flatten());
         client.check("RESET\nPING => PONG");

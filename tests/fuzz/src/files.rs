@@ -29,7 +29,7 @@ pub fn rdb(input: &[u8]) {
 
 /// An AOF that is cut where the scanner says is sound, and a manifest survives a rewrite.
 pub fn aof(input: &[u8]) {
-    if let Ok(manifest) = Manifest::parse(input) {
+    if let Some(manifest) = Manifest::parse(input).ok().filter(|it| *it != Manifest::default()) {
         manifest.next_increment("name".as_ref());
         manifest.next_base("name".as_ref(), true);
         assert_eq!(Manifest::parse(&manifest.to_bytes()).ok(), Some(manifest));

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use resp_codec::{Frame, Protocol, ReplyBuf};
+use resp_codec::{Protocol, ReplyBuf};
 use scripting::{
     Host, Input, Interrupt, Limits, LogLevel, Product, Retention, ScriptCache, Targets,
 };
@@ -20,7 +20,7 @@ const SCRIPTS: [&str; 12] = [
     "return bit[ARGV[1]](unpack(ARGV, 2))",
     "return {string[ARGV[1]](unpack(cjson.decode(ARGV[2])))}",
     "return {table[ARGV[1]](unpack(cjson.decode(ARGV[2])))}",
-    "return redis[ARGV[1]](unpack(cjson.decode(ARGV[2])))",
+    "redis.setresp(2 + #ARGV[2] % 2) return redis[ARGV[1]](unpack(cjson.decode(ARGV[2])))",
     "cjson[ARGV[1]](unpack(cjson.decode(ARGV[2]))) return cjson.encode(cjson.decode(ARGV[3]))",
 ];
 
@@ -31,7 +31,7 @@ thread_local! {
         RefCell::new(ScriptCache::new(Product { redis_version: "7.2.4" }));
 }
 
-/// Answers a command with its last argument, if that is a reply.
+/// Answers a command with the reply that its last argument spells: see [`write_reply`].
 struct Echo {
     ticks_left: u32,
 }
@@ -53,13 +53,33 @@ pub fn libraries(input: &[u8]) {
     }
 }
 
+/// Each byte is the marker of a type. A collection takes what follows it as its elements.
+fn write_reply(reply: &mut ReplyBuf, markers: &mut std::slice::Iter<'_, u8>) {
+    let (marker, text) = (markers.next(), markers.as_slice());
+    match marker {
+        Some(b'+') => reply.simple(text),
+        Some(b'-') => reply.error(text),
+        Some(b':') => reply.integer(i64::MIN),
+        Some(b'$') => reply.bulk(text),
+        Some(b'=') => reply.text(text),
+        Some(b',') => reply.double_text(text),
+        Some(b'(') => reply.big_number(text),
+        Some(b'#') => reply.boolean(true),
+        Some(kind @ (b'*' | b'~' | b'%')) if text.len() < 100 => {
+            match kind {
+                b'*' => reply.array(2),
+                b'~' => reply.set(2),
+                _ => reply.map(1),
+            }
+            (0..2).for_each(|_| write_reply(reply, markers));
+        }
+        _ => reply.null(),
+    }
+}
+
 impl Host for Echo {
     fn call(&mut self, args: &[&[u8]], _: Targets, reply: &mut ReplyBuf) {
-        let last = args[args.len() - 1];
-        match Frame::parse(last) {
-            Ok(Some((_, len))) => reply.raw(&last[..len]),
-            _ => reply.error(last),
-        }
+        write_reply(reply, &mut args[args.len() - 1].iter());
     }
 
     fn permits(&mut self, _: &[&[u8]]) -> Option<bool> {
