@@ -169,8 +169,9 @@ impl<'a> Db<'a> {
             let mut keys = [None; AHEAD];
             let table = self.database().table();
             for (key, group) in keys.iter_mut().zip(batch.chunks(step)) {
-                table.prefetch_bucket(*key.insert(self.key(group[0])));
+                *key = Some(self.key(group[0]));
             }
+            keys.iter().flatten().for_each(|&key| table.prefetch_bucket(key));
             keys.iter().flatten().for_each(|&key| table.prefetch_element(key));
             for (&key, group) in keys.iter().flatten().zip(batch.chunks(step)) {
                 visit(self, key, group);
@@ -178,27 +179,34 @@ impl<'a> Db<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate_for_read(&mut self, key: Key<'_>) -> Option<Location> {
         let found = self.locate(key, false);
         self.effects.count_read(key.bytes(), found.is_some());
         found
     }
 
-    #[inline]
+    /// Always inlined, as the other steps of a lookup are: a location that is returned through
+    /// memory stalls the processor when it is read back.
+    #[inline(always)]
     fn locate(&mut self, key: Key<'_>, for_write: bool) -> Option<Location> {
         let at = self.keyspace.find(self.index, key)?;
         if self.is_live(self.keyspace.entry(at)) {
             return Some(at);
         }
         if for_write || self.view.expired_keys == ExpiredKeys::Remove {
-            self.remove_at(at);
-            self.effects.record(Effect::Expired, key.bytes());
+            self.expire(at, key.bytes());
         }
         None
     }
 
-    #[inline]
+    #[cold]
+    fn expire(&mut self, at: Location, key: &[u8]) {
+        self.remove_at(at);
+        self.effects.record(Effect::Expired, key);
+    }
+
+    #[inline(always)]
     fn touch(&mut self, at: Location) {
         if self.view.touches {
             self.keyspace.touch(at, self.view.now);
@@ -236,7 +244,7 @@ impl Db<'_> {
 
     /// The string, in a buffer of its own that can grow.
     pub fn string_mut(&mut self, at: Location) -> Result<&mut Vec<u8>> {
-        self.keyspace.value_mut(at).as_string_mut().ok_or(Error::WRONG_TYPE)
+        self.keyspace.value_mut(at).into_string().ok_or(Error::WRONG_TYPE)
     }
 
     #[inline]

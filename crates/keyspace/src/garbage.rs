@@ -1,6 +1,6 @@
 //! What has left the keyspace but is too large to free while clients wait.
 
-use crate::{Database, Entry, Value};
+use crate::{Database, Entry};
 
 /// Dropping it frees it, on whichever thread has the time.
 #[derive(Debug, Default)]
@@ -24,7 +24,7 @@ impl Garbage {
 
     #[inline]
     pub(crate) fn add_entry(&mut self, entry: Entry) {
-        if entry.stored_value().map_or(0, Value::free_effort) > MAX_INLINE_EFFORT {
+        if entry.value().free_effort() > MAX_INLINE_EFFORT {
             self.entries.push(entry);
         }
     }

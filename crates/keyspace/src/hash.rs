@@ -3,11 +3,12 @@
 use fastrand::Rng;
 
 use crate::form::{ContentError, Form, check_distinct, estimate_total};
+use crate::thin::ThinForm;
 use crate::{Blob, Element, Item, Key, Limits, Listpack, Prefetch, Table};
 
 /// A map from fields to values. Once large, it stays large.
 #[derive(Debug)]
-pub struct Hash(Form<Listpack, Box<Table<Pair>>>);
+pub struct Hash(ThinForm<Table<Pair>>);
 
 /// A field and its value in one allocation, after the field's length: one byte, or
 /// [`LONG_FIELD`] and four more.
@@ -18,7 +19,7 @@ const LONG_FIELD: u8 = u8::MAX;
 
 impl Hash {
     pub fn new() -> Self {
-        Self(Form::Compact(Listpack::new()))
+        Self(ThinForm::compact(Listpack::new()))
     }
 
     /// Takes over a listpack of fields, each followed by its value.
@@ -28,13 +29,13 @@ impl Hash {
         }
         let len = pack.len() / 2;
         check_distinct(pack.iter().pairs().map(|(field, _)| field), len)?;
-        let mut hash = Self(Form::Compact(pack));
+        let mut hash = Self(ThinForm::compact(pack));
         hash.prepare_for(len, limits);
         Ok(hash)
     }
 
     pub fn as_listpack(&self) -> Option<&Listpack> {
-        match &self.0 {
+        match self.0.get() {
             Form::Compact(pack) => Some(pack),
             Form::Large(_) => None,
         }
@@ -42,7 +43,7 @@ impl Hash {
 
     #[inline]
     pub fn len(&self) -> usize {
-        match &self.0 {
+        match self.0.get() {
             Form::Compact(pack) => pack.len() / 2,
             Form::Large(table) => table.len(),
         }
@@ -54,7 +55,7 @@ impl Hash {
 
     #[inline]
     pub fn get(&self, field: &[u8]) -> Option<Item<'_>> {
-        match &self.0 {
+        match self.0.get() {
             Form::Compact(pack) => {
                 let mut items = pack.iter();
                 items.seek(Item::Bytes(field), 2)?;
@@ -66,7 +67,7 @@ impl Hash {
 
     /// The fields with their values: in order of insertion if the hash is compact.
     pub fn iter(&self) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
-        match &self.0 {
+        match self.0.get() {
             Form::Compact(pack) => Form::Compact(pack.iter().pairs()),
             Form::Large(table) => Form::Large(table.iter().map(Pair::items)),
         }
@@ -74,7 +75,7 @@ impl Hash {
 
     /// See [`Table::scan`]. A compact hash is visited whole.
     pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut((Item<'a>, Item<'a>))) -> u64 {
-        let Form::Large(table) = &self.0 else {
+        let Form::Large(table) = self.0.get() else {
             self.iter().for_each(visit);
             return 0;
         };
@@ -83,7 +84,7 @@ impl Hash {
 
     /// A field chosen uniformly, with its value.
     pub fn random(&self, rng: &mut Rng) -> Option<(Item<'_>, Item<'_>)> {
-        match &self.0 {
+        match self.0.get() {
             Form::Compact(_) => self.iter().nth(rng.usize(..self.len().max(1))),
             Form::Large(table) => table.random(rng).map(Pair::items),
         }
@@ -100,7 +101,7 @@ impl Hash {
     /// Sets a field, and returns whether it is new.
     #[inline]
     pub fn insert(&mut self, field: &[u8], value: &[u8], limits: &Limits) -> bool {
-        if let Form::Compact(pack) = &mut self.0
+        if let Form::Compact(pack) = self.0.get_mut()
             && field.len().max(value.len()) <= limits.hash_max_listpack_value
             && pack.has_room_for(field.len() + value.len())
         {
@@ -121,7 +122,7 @@ impl Hash {
 
     /// Returns whether the field was there.
     pub fn remove(&mut self, field: &[u8]) -> bool {
-        match &mut self.0 {
+        match self.0.get_mut() {
             Form::Compact(pack) => {
                 let mut items = pack.iter();
                 let Some(field) = items.seek(Item::Bytes(field), 2) else { return false };
@@ -134,31 +135,31 @@ impl Hash {
     }
 
     pub(crate) fn table(&self) -> Option<&dyn Prefetch> {
-        match &self.0 {
+        match self.0.get() {
             Form::Compact(_) => None,
-            Form::Large(table) => Some(&**table),
+            Form::Large(table) => Some(table),
         }
     }
 
     /// The name that `OBJECT ENCODING` reports.
     pub fn encoding(&self) -> &'static str {
-        match self.0 {
+        match self.0.get() {
             Form::Compact(_) => "listpack",
             Form::Large(_) => "hashtable",
         }
     }
 
-    /// See [`crate::Value::share`].
+    /// See [`crate::ValueMut::share`].
     pub fn share(&mut self) -> Self {
-        Self(match &mut self.0 {
-            Form::Compact(pack) => Form::Compact(pack.clone()),
-            Form::Large(table) => Form::Large(Box::new(table.share())),
+        Self(match self.0.get_mut() {
+            Form::Compact(pack) => ThinForm::compact(pack.clone()),
+            Form::Large(table) => ThinForm::large(table.share()),
         })
     }
 
     /// Bytes on the heap, judged from `samples` fields, or from all if that is 0.
     pub fn memory_usage(&self, samples: usize) -> usize {
-        match &self.0 {
+        match self.0.get() {
             Form::Compact(pack) => pack.as_bytes().len(),
             Form::Large(table) => {
                 let sizes = table.iter().map(|pair| pair.0.memory_usage());
@@ -169,9 +170,9 @@ impl Hash {
         }
     }
 
-    /// See [`crate::Value::free_effort`].
+    /// See [`crate::ValueRef::free_effort`].
     pub fn free_effort(&self) -> usize {
-        match &self.0 {
+        match self.0.get() {
             Form::Compact(_) => 1,
             Form::Large(table) => table.len(),
         }
@@ -179,15 +180,15 @@ impl Hash {
 
     #[inline]
     fn enlarge(&mut self) -> &mut Table<Pair> {
-        if let Form::Compact(pack) = &self.0 {
+        if let Form::Compact(pack) = self.0.get() {
             let mut table = Table::new();
             for (field, value) in pack.iter().pairs() {
                 let field = field.text();
                 table.insert_new(Key::new(&field), Pair::new(&field, &value.text()));
             }
-            self.0 = Form::Large(Box::new(table));
+            self.0 = ThinForm::large(table);
         }
-        let Form::Large(table) = &mut self.0 else { unreachable!("it was just converted") };
+        let Form::Large(table) = self.0.get_mut() else { unreachable!("it was just converted") };
         table
     }
 }

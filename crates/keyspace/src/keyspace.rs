@@ -5,7 +5,7 @@ use std::mem;
 use fastrand::Rng;
 
 use crate::snapshot::Snapshot;
-use crate::{Database, Entry, Garbage, Key, Slot, UnixMs, Usage, UsagePolicy, Value};
+use crate::{Database, Entry, Garbage, Key, Slot, UnixMs, Usage, UsagePolicy, ValueMut};
 
 /// The whole data set.
 ///
@@ -71,18 +71,18 @@ impl Keyspace {
         self.usage_policy = policy;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, db: usize, key: Key<'_>) -> Option<Location> {
         self.databases[db].table.find(key).map(|slot| Location { db, slot })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self, at: Location) -> &Entry {
         &self.databases[at.db].table[at.slot]
     }
 
     /// Records a use of the key, for eviction.
-    #[inline]
+    #[inline(always)]
     pub fn touch(&mut self, at: Location, now: UnixMs) {
         let old = self.entry(at).usage();
         let new = self.usage_policy.after_use(old, now, &mut self.rng);
@@ -107,6 +107,11 @@ impl Keyspace {
         Location { db, slot: database.table.insert_new(key, entry) }
     }
 
+    /// For a database that is being loaded: see [`crate::Table::resize_for`].
+    pub fn resize_for(&mut self, db: usize, len: usize) {
+        self.databases[db].table.resize_for(len);
+    }
+
     /// Takes and adds entries, so that their cache misses overlap. It stops at one whose key is
     /// present already, and returns that with its index.
     pub fn insert_batch(
@@ -115,12 +120,9 @@ impl Keyspace {
         entries: &mut Vec<Entry>,
     ) -> Result<(), (usize, Entry)> {
         let database = &mut self.databases[db];
-        let prefetch = |entry: &Entry| {
-            let key = Key::new(entry.key());
-            database.table.prefetch_bucket(key);
-            key.hash()
-        };
-        let hashes: Vec<_> = entries.iter().map(prefetch).collect();
+        let keys: Vec<_> = entries.iter().map(|entry| Key::new(entry.key())).collect();
+        keys.iter().for_each(|&key| database.table.prefetch_bucket(key));
+        let hashes: Vec<_> = keys.into_iter().map(Key::hash).collect();
         for (index, (mut entry, hash)) in entries.drain(..).zip(hashes).enumerate() {
             if database.table.find(Key::with_hash(entry.key(), hash)).is_some() {
                 return Err((index, entry));
@@ -147,7 +149,7 @@ impl Keyspace {
     }
 
     /// Makes the key hold a string, whatever it held. It allocates only if the size changes.
-    #[inline]
+    #[inline(always)]
     pub fn overwrite(&mut self, at: Location, string: &[u8], expiry: Option<UnixMs>) {
         let database = self.before_change(at);
         let entry = &mut database.table[at.slot];
@@ -163,7 +165,7 @@ impl Keyspace {
     }
 
     #[inline]
-    pub fn value_mut(&mut self, at: Location) -> &mut Value {
+    pub fn value_mut(&mut self, at: Location) -> ValueMut<'_> {
         self.before_change(at).table[at.slot].value_mut()
     }
 
@@ -250,7 +252,7 @@ impl Keyspace {
     }
 
     /// The choke point: no entry changes or leaves before the snapshot has had it.
-    #[inline]
+    #[inline(always)]
     fn before_change(&mut self, at: Location) -> &mut Database {
         let database = &mut self.databases[at.db];
         if database.walk.is_unfinished() {
@@ -261,7 +263,7 @@ impl Keyspace {
 }
 
 fn is_quick_to_free(database: &Database) -> bool {
-    let effort = |entry: &Entry| entry.stored_value().map_or(1, Value::free_effort);
+    let effort = |entry: &Entry| entry.value().free_effort();
     database.len() <= MAX_PROMPT_EFFORT
         && database.table.iter().map(effort).sum::<usize>() <= MAX_PROMPT_EFFORT
 }

@@ -1,7 +1,7 @@
 //! Tables, value types, expiry, eviction and point-in-time snapshots.
 //!
 //! A [`Keyspace`] holds [`Database`]s, each a [`Table`] of [`Entry`]s. Nothing here reads a clock
-//! or does I/O. `unsafe` is confined to `entry`, `blob` and `prefetch`.
+//! or does I/O. `unsafe` is confined to `entry`, `blob`, `thin` and `prefetch`.
 
 mod blob;
 mod database;
@@ -20,6 +20,7 @@ mod set;
 mod snapshot;
 pub mod stream;
 mod table;
+mod thin;
 mod time;
 mod usage;
 mod value;
@@ -43,7 +44,7 @@ pub use stream::{Stream, StreamId};
 pub use table::{Element, Prefetch, Slot, Table};
 pub use time::UnixMs;
 pub use usage::{Usage, UsagePolicy};
-pub use value::{Collection, Value, ValueRef};
+pub use value::{Collection, Value, ValueMut, ValueRef};
 pub use zset::SortedSet;
 
 /// The longest key, field or member. Lengths are stored in 32 bits, and a field's with its value's.

@@ -195,7 +195,7 @@ impl Set {
         }
     }
 
-    /// See [`crate::Value::share`].
+    /// See [`crate::ValueMut::share`].
     pub fn share(&mut self) -> Self {
         Self(match &mut self.0 {
             Members::Integers(integers) => Members::Integers(integers.clone()),
@@ -218,7 +218,7 @@ impl Set {
         }
     }
 
-    /// See [`crate::Value::free_effort`].
+    /// See [`crate::ValueRef::free_effort`].
     pub fn free_effort(&self) -> usize {
         match &self.0 {
             Members::Large(table) => table.len(),

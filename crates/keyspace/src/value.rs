@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::{Hash, List, Prefetch, Set, SortedSet, Stream};
 
-/// A value that does not sit in its entry as plain bytes. It is itself stored in the entry, so
-/// every byte of it counts against every key.
+/// A value that does not sit in its entry as plain bytes. What a variant holds is stored in the
+/// entry, so every byte of that counts against every key of its type.
 #[derive(Debug)]
 pub enum Value {
     /// A long string, or one that has been changed in place.
@@ -17,7 +17,16 @@ pub enum Value {
     Stream(Box<Stream>),
 }
 
-const _: () = assert!(size_of::<Value>() <= 24);
+/// A [`Value`] in its entry, for a change in place.
+#[derive(Debug)]
+pub enum ValueMut<'a> {
+    String(&'a mut Arc<Vec<u8>>),
+    List(&'a mut List),
+    Hash(&'a mut Hash),
+    Set(&'a mut Set),
+    SortedSet(&'a mut SortedSet),
+    Stream(&'a mut Box<Stream>),
+}
 
 /// A value of any type, wherever it is stored.
 #[derive(Debug, Clone, Copy)]
@@ -34,7 +43,7 @@ pub enum ValueRef<'a> {
 /// for the rest.
 pub trait Collection: Sized {
     fn from_ref(value: ValueRef<'_>) -> Option<&Self>;
-    fn from_mut(value: &mut Value) -> Option<&mut Self>;
+    fn from_mut(value: ValueMut<'_>) -> Option<&mut Self>;
     fn into_value(self) -> Value;
 }
 
@@ -54,9 +63,11 @@ impl Value {
             Self::Stream(stream) => ValueRef::Stream(stream),
         }
     }
+}
 
+impl<'a> ValueMut<'a> {
     /// A string's bytes, for a change in place. They are copied first if a snapshot holds them.
-    pub fn as_string_mut(&mut self) -> Option<&mut Vec<u8>> {
+    pub fn into_string(self) -> Option<&'a mut Vec<u8>> {
         match self {
             Self::String(bytes) => Some(Arc::make_mut(bytes)),
             _ => None,
@@ -65,19 +76,21 @@ impl Value {
 
     /// An equal value that costs little to make, however large this one is. The two share their
     /// chunks, and a write to either copies only the chunk that it changes.
-    pub fn share(&mut self) -> Self {
+    pub fn share(self) -> Value {
         match self {
-            Self::String(bytes) => Self::String(Arc::clone(bytes)),
-            Self::List(list) => Self::List(list.share()),
-            Self::Hash(hash) => Self::Hash(hash.share()),
-            Self::Set(set) => Self::Set(set.share()),
-            Self::SortedSet(set) => Self::SortedSet(set.share()),
+            Self::String(bytes) => Value::String(Arc::clone(bytes)),
+            Self::List(list) => Value::List(list.share()),
+            Self::Hash(hash) => Value::Hash(hash.share()),
+            Self::Set(set) => Value::Set(set.share()),
+            Self::SortedSet(set) => Value::SortedSet(set.share()),
             Self::Stream(stream) => stream.share().into_value(),
         }
     }
+}
 
+impl<'a> ValueRef<'a> {
     /// The table in which a large collection finds a member or a field.
-    pub fn member_table(&self) -> Option<&dyn Prefetch> {
+    pub fn member_table(self) -> Option<&'a dyn Prefetch> {
         match self {
             Self::Hash(hash) => hash.table(),
             Self::Set(set) => set.table(),
@@ -87,7 +100,7 @@ impl Value {
     }
 
     /// Roughly how many allocations dropping the value would free.
-    pub fn free_effort(&self) -> usize {
+    pub fn free_effort(self) -> usize {
         match self {
             // Returning pages to the system costs about one free for each 64 KiB.
             Self::String(bytes) => 1 + bytes.len() / (64 * 1024),
@@ -100,9 +113,9 @@ impl Value {
     }
 
     /// Bytes on the heap, judged from `samples` elements, or from all if that is 0.
-    pub fn memory_usage(&self, samples: usize) -> usize {
+    pub fn memory_usage(self, samples: usize) -> usize {
         match self {
-            Self::String(bytes) => size_of::<Vec<u8>>() + 2 * size_of::<usize>() + bytes.capacity(),
+            Self::String(bytes) => bytes.len(),
             Self::List(list) => list.memory_usage(samples),
             Self::Hash(hash) => hash.memory_usage(samples),
             Self::Set(set) => set.memory_usage(samples),
@@ -111,13 +124,6 @@ impl Value {
         }
     }
 
-    /// Moves the value out, and leaves an empty one.
-    pub(crate) fn take(&mut self) -> Self {
-        std::mem::replace(self, Self::string(Vec::new()))
-    }
-}
-
-impl<'a> ValueRef<'a> {
     #[inline]
     pub fn as_string(self) -> Option<&'a [u8]> {
         match self {
@@ -164,9 +170,9 @@ macro_rules! impl_collection {
             }
 
             #[inline]
-            fn from_mut(value: &mut Value) -> Option<&mut Self> {
+            fn from_mut(value: ValueMut<'_>) -> Option<&mut Self> {
                 match value {
-                    Value::$name(collection) => Some(collection),
+                    ValueMut::$name(collection) => Some(collection),
                     _ => None,
                 }
             }

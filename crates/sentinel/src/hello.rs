@@ -31,7 +31,8 @@ impl<'a> Hello<'a> {
             primary: Address::parse(fields.next()?, fields.next()?)?,
             config_epoch: Epoch::parse(fields.next()?)?,
         };
-        fields.next().is_none().then_some(hello)
+        let is_dialable = hello.sender.port != 0 && hello.primary.port != 0;
+        (is_dialable && fields.next().is_none()).then_some(hello)
     }
 }
 

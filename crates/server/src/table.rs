@@ -30,6 +30,8 @@ pub(crate) struct Row {
     /// `None` if there are only subcommands.
     pub handler: Option<Handler>,
     pub subcommands: Vec<Row>,
+    /// It is a subcommand or has some, so a request's first word does not name it alone.
+    pub is_in_family: bool,
     /// The index of the argument to prefetch, or 0.
     pub first_key: usize,
     /// That of the member or field to prefetch within it, if no option is given, or 0.
@@ -198,12 +200,21 @@ impl CommandTable {
         let name = spec.name;
         assert!(self.find_by_full_name(name.as_bytes()).is_none(), "{name} is declared twice");
         let (first_key, first_member) = (spec.fixed_keys().first, first_member(spec.syntax));
-        let row =
-            Row { id: self.len, spec, handler, subcommands: Vec::new(), first_key, first_member };
+        let row = Row {
+            id: self.len,
+            spec,
+            handler,
+            subcommands: Vec::new(),
+            is_in_family: name.contains('|'),
+            first_key,
+            first_member,
+        };
         self.len += 1;
         if let Some((parent, _)) = name.split_once('|') {
             let parent = self.rows.iter_mut().find(|row| row.spec.name == parent);
-            parent.expect("a subcommand's parent is declared").subcommands.push(row);
+            let parent = parent.expect("a subcommand's parent is declared");
+            parent.is_in_family = true;
+            parent.subcommands.push(row);
         } else {
             self.names[chain_of(name.as_bytes())].push((name.as_bytes().into(), self.rows.len()));
             self.rows.push(row);

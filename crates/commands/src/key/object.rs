@@ -16,7 +16,7 @@ const SWITCH_NOTE: &[u8] = b" Please note that when switching between policies a
 /// The name that `OBJECT ENCODING` gives to the form of a value.
 pub fn encoding_of(entry: &Entry) -> &'static str {
     match entry.value() {
-        ValueRef::String(_) if entry.stored_value().is_some() => "raw",
+        ValueRef::String(_) if !entry.is_inline() => "raw",
         ValueRef::String(string) if parse_i64(string).is_some() => "int",
         ValueRef::String(string) if string.len() <= MAX_EMBEDDED_LEN => "embstr",
         value => value.encoding(),

@@ -193,7 +193,7 @@ impl List {
         }
     }
 
-    /// See [`crate::Value::share`].
+    /// See [`crate::ValueMut::share`].
     pub fn share(&mut self) -> Self {
         Self(match &self.0 {
             Form::Compact(pack) => Form::Compact(pack.clone()),
@@ -215,7 +215,7 @@ impl List {
         }
     }
 
-    /// See [`crate::Value::free_effort`].
+    /// See [`crate::ValueRef::free_effort`].
     pub fn free_effort(&self) -> usize {
         self.listpack_count()
     }

@@ -15,12 +15,15 @@ use entry::Encoded;
 pub use item::{Item, Text};
 pub use iter::{Iter, Pairs};
 
+use crate::thin::{Measured, PREFIX_LEN};
+
 /// A valid listpack, in an allocation of exactly its size.
 ///
 /// Every string that spells an integer is stored as that integer, so a search compares only
 /// like with like.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Listpack(Box<[u8]>);
+#[repr(transparent)]
+pub struct Listpack(Measured);
 
 /// Builds a [`Listpack`] from many items without reallocating for each.
 #[derive(Debug, Clone)]
@@ -61,15 +64,16 @@ impl Listpack {
 
     /// Checks every entry of untrusted bytes, and keeps the allocation.
     pub fn from_bytes(bytes: impl Into<Box<[u8]>>) -> Result<Self, ListpackError> {
-        let pack = Self(bytes.into());
-        let size = pack.0.len();
-        let claimed_size = pack.0.first_chunk().map(|size| u32::from_le_bytes(*size) as usize);
+        let bytes = bytes.into();
+        let size = bytes.len();
+        let claimed_size = bytes.first_chunk().map(|size| u32::from_le_bytes(*size) as usize);
         if size < Self::EMPTY_BYTES || claimed_size != Some(size) {
             return Err(ListpackError::Size(size));
         }
-        if pack.0.last() != Some(&END_MARKER) {
+        if bytes.last() != Some(&END_MARKER) {
             return Err(ListpackError::EndMarker);
         }
+        let pack = Self(Measured::new(bytes));
 
         let mut rest = pack.entries();
         let mut found = 0;
@@ -91,7 +95,7 @@ impl Listpack {
     /// The whole encoding, header included.
     #[inline]
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        self.0.as_bytes()
     }
 
     /// The number of items. From 65,535 items up, this walks them.
@@ -102,19 +106,19 @@ impl Listpack {
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.0.len() == Self::EMPTY_BYTES
+        self.as_bytes().len() == Self::EMPTY_BYTES
     }
 
     /// The offset just past the last entry.
     #[inline]
     pub fn end_offset(&self) -> usize {
-        self.0.len() - Self::EMPTY_BYTES
+        self.as_bytes().len() - Self::EMPTY_BYTES
     }
 
     /// Whether `bytes` more of data would leave this within [`Self::MAX_SAFE_BYTES`].
     #[inline]
     pub fn has_room_for(&self, bytes: usize) -> bool {
-        self.0.len() + bytes <= Self::MAX_SAFE_BYTES
+        self.as_bytes().len() + bytes <= Self::MAX_SAFE_BYTES
     }
 
     #[inline]
@@ -156,43 +160,49 @@ impl Listpack {
         let added_bytes = items.iter().map(|&item| Encoded::new(item).size()).sum();
 
         let mut at = HEADER_BYTES + span.start;
+        let mut bytes = self.0.take().into_vec();
         if added_bytes != span.len() {
-            let mut bytes = std::mem::take(&mut self.0).into_vec();
             bytes.reserve_exact(usize::saturating_sub(added_bytes, span.len()));
             resize_span(&mut bytes, at..at + span.len(), added_bytes);
-            self.0 = bytes.into_boxed_slice();
         }
         for &item in items {
             let encoded = Encoded::new(item);
             let end = at + encoded.size();
-            encoded.write(&mut self.0[at..end]);
+            encoded.write(&mut bytes[at..end]);
             at = end;
         }
-        write_header(&mut self.0, len);
+        *self = Self::sealed(bytes, len);
     }
 
     /// `entries` must be `len` valid, canonical entries.
     pub(crate) fn from_entries(entries: &[u8], len: usize) -> Self {
-        let mut bytes = [&[0; HEADER_BYTES], entries, &[END_MARKER]].concat();
-        write_header(&mut bytes, len);
-        Self(bytes.into_boxed_slice())
+        Self::sealed([&[0; HEADER_BYTES], entries, &[END_MARKER]].concat(), len)
+    }
+
+    /// Fills in the header.
+    #[inline]
+    fn sealed(mut bytes: Vec<u8>, len: usize) -> Self {
+        let count = u16::try_from(len).unwrap_or(UNKNOWN_COUNT);
+        bytes[PREFIX_LEN..HEADER_BYTES].copy_from_slice(&count.to_le_bytes());
+        Self(Measured::new(bytes.into_boxed_slice()))
     }
 
     /// The same allocation, ending with the last entry, and where the first entry starts in it.
-    pub(crate) fn into_entries(self) -> (Vec<u8>, usize) {
-        let mut bytes = self.0.into_vec();
+    pub(crate) fn into_entries(mut self) -> (Vec<u8>, usize) {
+        let mut bytes = self.0.take().into_vec();
         bytes.pop();
         (bytes, HEADER_BYTES)
     }
 
     #[inline]
     pub(crate) fn entries(&self) -> &[u8] {
-        &self.0[HEADER_BYTES..self.0.len() - 1]
+        let bytes = self.as_bytes();
+        &bytes[HEADER_BYTES..bytes.len() - 1]
     }
 
     #[inline]
     fn header_count(&self) -> Option<usize> {
-        let count = u16::from_le_bytes([self.0[4], self.0[5]]);
+        let count = u16::from_le_bytes([self.as_bytes()[4], self.as_bytes()[5]]);
         (count != UNKNOWN_COUNT).then_some(count.into())
     }
 }
@@ -249,8 +259,7 @@ impl Builder {
     /// If the listpack does not fit in 4 GiB.
     pub fn finish(mut self) -> Listpack {
         self.bytes.push(END_MARKER);
-        write_header(&mut self.bytes, self.len);
-        Listpack(self.bytes.into_boxed_slice())
+        Listpack::sealed(self.bytes, self.len)
     }
 }
 
@@ -268,14 +277,6 @@ pub(crate) fn resize_span(bytes: &mut Vec<u8>, span: Range<usize>, new_len: usiz
     bytes.resize(old_size.max(new_size), 0);
     bytes.copy_within(span.end..old_size, span.start + new_len);
     bytes.truncate(new_size);
-}
-
-#[inline]
-fn write_header(bytes: &mut [u8], len: usize) {
-    let size = u32::try_from(bytes.len()).expect("callers keep a listpack within its safe size");
-    let count = u16::try_from(len).unwrap_or(UNKNOWN_COUNT);
-    bytes[..4].copy_from_slice(&size.to_le_bytes());
-    bytes[4..HEADER_BYTES].copy_from_slice(&count.to_le_bytes());
 }
 
 #[cfg(test)]

@@ -22,11 +22,11 @@ pub struct SnapshotSlice {
     pub is_last: bool,
 }
 
-/// The six bits of an entry that say which snapshot last had it.
+/// The four bits of an entry that say which snapshot last had it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Mark(pub(crate) u8);
 
-const MARKS: u8 = 64;
+const MARKS: u8 = 16;
 
 /// A database's part in the snapshot. It moves with the data when that is swapped or flushed.
 #[derive(Debug, Clone, Copy, Default)]

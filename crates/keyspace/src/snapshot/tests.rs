@@ -37,7 +37,7 @@ fn change_a_key(keyspace: &mut Keyspace, rng: &mut Rng, removal_percent: u32) {
         _ if rng.u32(..100) < removal_percent => drop(keyspace.remove(at)),
         0 => keyspace.overwrite(at, &string, expiry),
         1 => keyspace.set_expiry(at, expiry),
-        2 => keyspace.value_mut(at).as_string_mut().unwrap().push(b'+'),
+        2 => keyspace.value_mut(at).into_string().unwrap().push(b'+'),
         _ => {
             let (entry, to) = (keyspace.remove(at), rng.usize(..DATABASES));
             match keyspace.find(to, key) {
@@ -84,7 +84,7 @@ fn check_snapshot(keyspace: &mut Keyspace, mut between: impl FnMut(&mut Keyspace
 fn any_number_of_abandoned_snapshots_hides_no_key_from_the_next() {
     let mut rng = Rng::with_seed(1);
     let mut keyspace = filled(&mut rng);
-    for abandoned in [1, 62, 63, 64, 127] {
+    for abandoned in [1, 14, 15, 16, 31] {
         for _ in 0..abandoned {
             keyspace.begin_snapshot();
             change_a_key(&mut keyspace, &mut rng, 0);

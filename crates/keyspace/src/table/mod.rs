@@ -68,7 +68,7 @@ impl<T: Element> Table<T> {
         self.len == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, key: Key<'_>) -> Option<Slot> {
         let segment = self.segment_of(key.hash())?;
         let place = self.segments[segment].find(key)?;
@@ -209,7 +209,7 @@ impl<T: Element> Default for Table<T> {
 impl<T: Element> Index<Slot> for Table<T> {
     type Output = T;
 
-    #[inline]
+    #[inline(always)]
     fn index(&self, slot: Slot) -> &T {
         let bucket = &self.segments[slot.segment].buckets()[slot.place.bucket];
         bucket.lanes[slot.place.lane].as_ref().expect("a slot is used before the table changes")
@@ -218,7 +218,7 @@ impl<T: Element> Index<Slot> for Table<T> {
 
 /// The element's key must stay the same.
 impl<T: Element> IndexMut<Slot> for Table<T> {
-    #[inline]
+    #[inline(always)]
     fn index_mut(&mut self, slot: Slot) -> &mut T {
         let bucket = &mut self.segments[slot.segment].buckets_mut()[slot.place.bucket];
         bucket.lanes[slot.place.lane].as_mut().expect("a slot is used before the table changes")

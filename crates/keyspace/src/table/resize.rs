@@ -9,6 +9,28 @@ use super::{Element, Table};
 const MAX_DEPTH: u32 = 32;
 
 impl<T: Element> Table<T> {
+    /// Rebuilds the whole table at the size that suits `len` elements, which then go in with
+    /// hardly any more rebuilding. It takes as long as adding the present ones did.
+    pub fn resize_for(&mut self, len: usize) {
+        let depth = len.div_ceil(MAX_LEN).next_power_of_two().ilog2().min(MAX_DEPTH - 1);
+        let count = 1u32 << depth;
+        let start = |index| u64::from(index).unbounded_shl(u64::BITS - depth);
+        let resized = Self {
+            directory: (0..count).collect(),
+            segments: (0..count)
+                .map(|index| Segment::new(start(index), depth, len >> depth))
+                .collect(),
+            depth,
+            deepest_segments: count,
+            len: 0,
+        };
+        for segment in mem::replace(self, resized).segments {
+            segment.drain(|hash, element| _ = self.insert_hashed(hash, element));
+        }
+        if self.is_empty() {
+            *self = Self::new();
+        }
+    }
     /// Makes room in a full segment, or makes the first one.
     #[cold]
     pub(super) fn grow(&mut self, full: Option<usize>) {

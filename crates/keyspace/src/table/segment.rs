@@ -116,7 +116,7 @@ impl<T: Element> Segment<T> {
         Some(self.start | (fraction << (u64::BITS - BUCKET_BITS - self.depth)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, key: Key<'_>) -> Option<Place> {
         let buckets = self.buckets();
         let mut index = self.home(key.hash());

@@ -36,6 +36,18 @@ fn assert_holds(table: &Table<Blob>, model: &BTreeSet<u32>) {
 }
 
 #[test]
+fn a_table_that_was_resized_for_any_length_works_on() {
+    for (held, planned) in [(0, 5000), (3, 0), (5000, 10), (5000, 40_000)] {
+        let mut table = table_of(0..held);
+        table.resize_for(planned);
+        (held..8000).for_each(|number| assert!(add(&mut table, number)));
+        assert_holds(&table, &(0..8000).collect());
+        (10..8000).for_each(|number| assert!(remove(&mut table, number)));
+        assert_holds(&table, &(0..10).collect());
+    }
+}
+
+#[test]
 fn a_bucket_of_thin_pointers_is_one_cache_line() {
     assert_eq!(size_of::<Bucket<Blob>>(), 64);
     assert_eq!(size_of::<Bucket<crate::Entry>>(), 64);

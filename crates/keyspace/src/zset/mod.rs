@@ -243,7 +243,7 @@ impl SortedSet {
         }
     }
 
-    /// See [`crate::Value::share`].
+    /// See [`crate::ValueMut::share`].
     pub fn share(&mut self) -> Self {
         Self(match &mut self.0 {
             Form::Compact(compact) => Form::Compact(compact.clone()),
@@ -259,7 +259,7 @@ impl SortedSet {
         }
     }
 
-    /// See [`crate::Value::free_effort`].
+    /// See [`crate::ValueRef::free_effort`].
     pub fn free_effort(&self) -> usize {
         match &self.0 {
             Form::Compact(_) => 1,

@@ -88,10 +88,15 @@ impl Manifest {
         if line.starts_with(b"#") {
             return Ok(());
         }
-        if line.len() > MAX_LINE_LEN {
+        let parsed = parse_line(line);
+        // Quoting can take the line of a valid name past the limit.
+        if parsed
+            .as_ref()
+            .map_or(line.len() > MAX_LINE_LEN, |(part, _)| part.name.len() > MAX_NAME_LEN)
+        {
             return Err("The AOF manifest file contains too long line");
         }
-        let (part, kind) = parse_line(line).ok_or("Invalid AOF manifest file format")?;
+        let (part, kind) = parsed.ok_or("Invalid AOF manifest file format")?;
         if part.name.as_bytes().contains(&b'/') {
             return Err("File can't be a path, just a filename");
         }
@@ -120,6 +125,8 @@ impl Part {
 
 /// The peers' limit.
 const MAX_LINE_LEN: usize = 1024;
+/// That of the file systems.
+const MAX_NAME_LEN: usize = 255;
 
 /// A line is pairs of words. Unknown pairs are allowed, since newer peers add their own.
 fn parse_line(line: &[u8]) -> Option<(Part, Vec<u8>)> {

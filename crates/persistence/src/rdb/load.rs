@@ -50,6 +50,18 @@ struct Batch {
     offsets: Vec<u64>,
 }
 
+/// Sizes each table ahead of its keys, since growing it step by step takes half the time of a load.
+/// The file's word is trusted only for a multiple of the keys that have really arrived.
+#[derive(Clone, Copy, Default)]
+struct Forecast {
+    claimed_len: usize,
+    sized_for: usize,
+}
+
+/// Each resizing moves every key, so with this step they add up to a fifteenth of the keys.
+const FORECAST_STEP: usize = 16;
+/// A smaller table is in the processor's cache, where growing is cheap.
+const MIN_FORECAST_LEN: usize = 10_000;
 /// About as many cache misses as a core keeps in flight.
 const BATCH_LEN: usize = 32;
 
@@ -63,8 +75,9 @@ pub fn load(
     let mut loaded = Loaded::empty(options);
     loaded.version = reader.version();
     let mut batch = Batch::default();
+    let mut forecasts = vec![Forecast::default(); options.databases];
     loop {
-        let offset = reader.offset();
+        let (offset, claimed_len) = (reader.offset(), reader.claimed_db_len());
         match reader.next_record()? {
             Record::Aux { name, value } => drop(loaded.aux.insert(name, value)),
             Record::Function(source) => loaded.functions.push(source),
@@ -74,6 +87,7 @@ pub fn load(
                 if let Some((db, entry)) = loaded.admit(stored, options).map_err(error)? {
                     if db != batch.db || batch.entries.len() == BATCH_LEN {
                         batch.add_to(&mut loaded.keyspace)?;
+                        forecasts[batch.db].update(&mut loaded.keyspace, batch.db, claimed_len);
                         batch.db = db;
                     }
                     batch.entries.push(entry);
@@ -87,8 +101,32 @@ pub fn load(
         }
     }
     batch.add_to(&mut loaded.keyspace)?;
+    for (db, forecast) in forecasts.iter().enumerate() {
+        let len = loaded.keyspace.databases()[db].len();
+        if len < forecast.sized_for / 2 {
+            loaded.keyspace.resize_for(db, len);
+        }
+    }
     loaded.len = reader.offset();
     Ok(loaded)
+}
+
+impl Forecast {
+    fn update(&mut self, keyspace: &mut Keyspace, db: usize, claimed_len: usize) {
+        // The first batch of a database is the one that surely follows its own claim.
+        if self.claimed_len == 0 {
+            self.claimed_len = claimed_len;
+        }
+        let len = keyspace.databases()[db].len();
+        if len < self.sized_for.max(MIN_FORECAST_LEN) || self.sized_for >= self.claimed_len {
+            return;
+        }
+        self.sized_for = self.claimed_len;
+        while self.sized_for / FORECAST_STEP > len {
+            self.sized_for /= FORECAST_STEP;
+        }
+        keyspace.resize_for(db, self.sized_for.max(len));
+    }
 }
 
 impl Batch {

@@ -15,6 +15,7 @@ pub struct Reader<R> {
     version: u16,
     limits: Limits,
     db: u64,
+    claimed_db_len: usize,
     key: Vec<u8>,
     string: Vec<u8>,
 }
@@ -75,7 +76,15 @@ impl<R: Read> Reader<R> {
         let mut input = Input::new(source, BUFFER_LEN);
         let version = input.array().and_then(|header| parse_header(&header));
         let version = version.map_err(|cause| Error { offset: 0, key: None, cause })?;
-        Ok(Self { input, version, limits, db: 0, key: Vec::new(), string: Vec::new() })
+        Ok(Self {
+            input,
+            version,
+            limits,
+            db: 0,
+            claimed_db_len: 0,
+            key: Vec::new(),
+            string: Vec::new(),
+        })
     }
 
     pub fn version(&self) -> u16 {
@@ -85,6 +94,11 @@ impl<R: Read> Reader<R> {
     /// How many bytes have been read.
     pub fn offset(&self) -> u64 {
         self.input.offset()
+    }
+
+    /// How many keys the file last said that a database has. It may be wrong.
+    pub fn claimed_db_len(&self) -> usize {
+        self.claimed_db_len
     }
 
     /// Not to be called after [`Record::End`] or an error.
@@ -119,8 +133,10 @@ impl<R: Read> Reader<R> {
                 opcode::IDLE => hints.usage.idle_secs = Some(input.length()?),
                 opcode::FREQUENCY => hints.usage.frequency = Some(input.byte()?),
                 opcode::SELECT_DB => self.db = input.length()?,
-                // Tables grow a segment at a time, so hints of their size are of no use.
-                opcode::RESIZE_DB => skip_lengths(input, 2)?,
+                opcode::RESIZE_DB => {
+                    self.claimed_db_len = input.count()?;
+                    skip_lengths(input, 1)?;
+                }
                 opcode::SLOT_INFO => skip_lengths(input, 3)?,
                 opcode::AUX => break Record::Aux { name: input.string()?, value: input.string()? },
                 opcode::FUNCTION => break Record::Function(input.string()?),

@@ -172,3 +172,19 @@ fn a_file_that_is_cut_or_changed_anywhere_is_refused() {
         assert!(read(&changed).is_err(), "changed at {index}");
     }
 }
+
+#[test]
+fn a_wrong_size_in_the_file_costs_no_lasting_memory() {
+    let mut keyspace = Keyspace::new(1);
+    for number in 0..30_000u32 {
+        let key = number.to_be_bytes();
+        keyspace.insert_new(0, Key::new(&key), Entry::with_string(&key, b"", None));
+    }
+    for claimed in [0, 12_000, 30_000, 1 << 40, usize::MAX] {
+        let header = Header { sizes: vec![(claimed, 0)], ..Header::default() };
+        let loaded = read(&write(&keyspace, Version::V11, &header)).unwrap();
+        let table = loaded.keyspace.databases()[0].table();
+        assert_eq!(table.len(), 30_000);
+        assert!(table.memory_usage() < 30_000 * 40, "{claimed}: {}", table.memory_usage());
+    }
+}

@@ -43,7 +43,7 @@ pub(crate) fn call(
     if server.replication.is_replica() && row.has(Flags::WRITE) {
         expiry::track_own_keys(server, id, row, request.args);
     }
-    server.clock.advance();
+    server.clock.advance_roughly();
     if server.observation.has_monitors() && !is_retry {
         observation::show_call(server, id, row, request.args);
     }

@@ -15,7 +15,7 @@ use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
 
 use super::{Request, refuse, submit};
 use crate::access::Access;
-use crate::client::{self, Client, ClientId, Closing, Kind};
+use crate::client::{self, Client, ClientId, Closing, Input, Kind};
 use crate::replication;
 use crate::server::Server;
 use crate::table::Row;
@@ -30,6 +30,8 @@ pub(crate) struct Intake {
 
 /// One read a turn bounds how long a client keeps the others waiting, to about a millisecond.
 const READ_BYTES: usize = 128 * 1024;
+/// A request that a read has cut, and that lacks no more than this, is completed by a second one.
+const MAX_COMPLETION_BYTES: usize = 1024 * 1024;
 /// About as many cache misses as a core keeps in flight; more would evict each other's lines.
 const BATCH_LEN: usize = 32;
 /// With this much unsent, a client's requests wait until it has read some. Its input is still
@@ -72,7 +74,9 @@ impl Intake {
 pub(crate) fn serve_ready_clients(server: &mut Server) {
     // A long script comes here again from further down the stack, and carries on with the round.
     let mut received = mem::take(&mut server.intake.received);
-    received.resize(READ_BYTES, 0);
+    if received.is_empty() {
+        received = vec![0; READ_BYTES + MAX_COMPLETION_BYTES];
+    }
     server.clients.take_to_serve(&mut server.intake.round);
     while let Some(id) = server.intake.round.pop_front() {
         match server.clients.get(id) {
@@ -102,7 +106,8 @@ pub(crate) fn has_input(access: &Access, client: &Client) -> bool {
 }
 
 fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
-    let received = receive(server, id, buffer);
+    let received_len = receive(server, id, &mut buffer[..READ_BYTES]);
+    let received = &buffer[..received_len];
     let client = &mut server.clients[id];
     if server.access.is_authenticated(&client.session) {
         server.spare_replies.lend(&mut client.output);
@@ -110,9 +115,7 @@ fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
     client.bound_replies(&server.config);
     let mut input = mem::take(&mut client.input);
     let stop = if input.pending().is_empty() {
-        let (consumed, stop) = run_requests(server, id, received, &mut input.decoder);
-        input.append(&received[consumed..]);
-        stop
+        run_in_place(server, id, buffer, received_len, &mut input)
     } else {
         input.append(received);
         let (pending, decoder) = input.parts();
@@ -121,6 +124,7 @@ fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
         stop
     };
     let client = &mut server.clients[id];
+    input.is_ended |= client.input.is_ended;
     client.input = input;
     if !server.access.is_authenticated(&client.session) {
         client.input.release();
@@ -134,18 +138,41 @@ fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
     client::enforce_budget(server, id);
 }
 
-fn receive<'a>(server: &mut Server, id: ClientId, buffer: &'a mut [u8]) -> &'a [u8] {
-    let room = input_room(server, &server.clients[id]);
+/// Runs the `len` bytes at the start of the shared buffer, and leaves the rest of them in `input`.
+/// Completing a long request here spares it a copy into a buffer of the client's own.
+#[inline]
+fn run_in_place(
+    server: &mut Server,
+    id: ClientId,
+    buffer: &mut [u8],
+    mut len: usize,
+    input: &mut Input,
+) -> Stop {
+    let (mut start, mut stop) = run_requests(server, id, &buffer[..len], &mut input.decoder);
+    let end = start.saturating_add(input.decoder.needed_len());
+    if len == READ_BYTES && stop == Stop::OutOfInput && (len + 1..=buffer.len()).contains(&end) {
+        len += receive(server, id, &mut buffer[len..end]);
+        let consumed;
+        (consumed, stop) = run_requests(server, id, &buffer[start..len], &mut input.decoder);
+        start += consumed;
+    }
+    input.append(&buffer[start..len]);
+    stop
+}
+
+/// Returns how many bytes of the buffer are to be run.
+fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
+    let room = input_room(server, &server.clients[id]).min(buffer.len());
     let client = &mut server.clients[id];
     let Some(socket) = client.socket.as_mut().filter(|_| room > 0 && !client.input.is_ended) else {
-        return &[];
+        return 0;
     };
     match socket.connection.read(&mut buffer[..room]) {
         Ok(Received::Bytes(len)) => {
             client.last_active = server.clock.now();
             server.stats.count_read(len, client.kind == Kind::Primary);
             // What follows `QUIT` or a protocol error is read, so that closing sends no reset.
-            return if client.closing == Closing::No { &buffer[..len] } else { &[] };
+            return if client.closing == Closing::No { len } else { 0 };
         }
         Ok(Received::Nothing) => {}
         Ok(Received::Closed) => client.input.is_ended = true,
@@ -156,13 +183,13 @@ fn receive<'a>(server: &mut Server, id: ClientId, buffer: &'a mut [u8]) -> &'a [
             client.input.is_ended = true;
         }
     }
-    &[]
+    0
 }
 
 #[inline]
 fn input_room(server: &Server, client: &Client) -> usize {
     match server.access.is_authenticated(&client.session) {
-        true => READ_BYTES,
+        true => usize::MAX,
         false => STRANGER_INPUT_BYTES.saturating_sub(client.input.pending().len()),
     }
 }
@@ -328,12 +355,25 @@ impl<'a> Batch<'a> {
                 Err(error) => return Next::Malformed(error),
             };
             let (encoded, rest) = input.split_at(len);
-            let row = server.commands.find(&self.args[first_arg..]);
+            let row = self.find_row(server, first_arg);
             let args = first_arg..self.args.len();
             self.requests.push(Prepared { args, encoded, row, hashed: None });
             input = rest;
         }
         Next::MoreArrays
+    }
+
+    /// A pipeline tends to repeat one command.
+    #[inline]
+    fn find_row(&self, server: &Server, first_arg: usize) -> Option<&'static Row> {
+        let args = &self.args[first_arg..];
+        if let Some(Prepared { args: last_args, row: Some(row), .. }) = self.requests.last()
+            && !row.is_in_family
+            && args.first() == self.args.get(last_args.start)
+        {
+            return Some(row);
+        }
+        server.commands.find(args)
     }
 
     fn prefetch(&mut self, server: &Server, id: ClientId) {
@@ -345,11 +385,11 @@ impl<'a> Batch<'a> {
         for request in &mut self.requests {
             let Some(index @ 1..) = request.row.map(|row| row.first_key) else { continue };
             request.hashed = self.args[request.args.clone()].get(index).map(|key| Key::new(key));
-            request.hashed.inspect(|&key| table.prefetch_bucket(key));
         }
-        for key in self.requests.iter().filter_map(|request| request.hashed) {
-            table.prefetch_element(key);
-        }
+        // Each pass is kept short, so that the processor has many of its misses in flight.
+        let keys = || self.requests.iter().filter_map(|request| request.hashed);
+        keys().for_each(|key| table.prefetch_bucket(key));
+        keys().for_each(|key| table.prefetch_element(key));
         if self.requests.iter().any(|request| request.row.is_some_and(|row| row.first_member != 0))
         {
             self.prefetch_members(table);
@@ -360,7 +400,7 @@ impl<'a> Batch<'a> {
     fn prefetch_members(&self, keys: &Table<Entry>) {
         let locate = |request: &Prepared<'a>| {
             let index = Some(request.row?.first_member).filter(|&index| index != 0)?;
-            let table = keys.get(request.hashed?)?.stored_value()?.member_table()?;
+            let table = keys.get(request.hashed?)?.value().member_table()?;
             Some((table, Key::new(self.args[request.args.clone()].get(index)?)))
         };
         let members: [_; BATCH_LEN] =

@@ -5,7 +5,7 @@ use std::fs;
 use std::ptr::null_mut;
 
 use tikv_jemalloc_ctl::thread::{ThreadLocal, allocatedp, deallocatedp};
-use tikv_jemalloc_ctl::{Result, epoch, stats, stats_print};
+use tikv_jemalloc_ctl::{Result, arenas, epoch, raw, stats, stats_print};
 
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
@@ -74,6 +74,21 @@ pub(super) fn allocator_report() -> Vec<u8> {
 pub(super) fn purge() -> bool {
     // This index stands for all arenas.
     control(c"arena.4096.purge")
+}
+
+/// Whether unused pages stay with the allocator, or go back to the system over some seconds.
+#[allow(unsafe_code)]
+pub(super) fn keep_unused_pages(keeps: bool) {
+    /// The allocator's own default.
+    const DELAY_MS: isize = 10_000;
+    let delay_ms = if keeps { -1 } else { DELAY_MS };
+    let arenas = (0..arenas::narenas::read().unwrap_or(0)).map(|index| format!("arena.{index}"));
+    for owner in arenas.chain(["arenas".into()]) {
+        // An arena that no thread has used yet refuses, and starts from the setting of `arenas`.
+        let name = format!("{owner}.dirty_decay_ms\0");
+        // SAFETY: the name ends in NUL, and names a setting whose type is `ssize_t`.
+        let _ = unsafe { raw::write(name.as_bytes(), delay_ms) };
+    }
 }
 
 #[allow(unsafe_code)]

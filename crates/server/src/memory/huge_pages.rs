@@ -17,7 +17,7 @@ impl HugePages {
         Self { are_allowed: false }
     }
 
-    /// Those in use stay, until the allocator gives a part of one back.
+    /// Once they are off, those in use stay until the allocator gives a part of one back.
     pub fn adjust(
         &mut self,
         is_wanted: bool,
@@ -33,6 +33,8 @@ impl HugePages {
 }
 
 fn allow(are_allowed: bool) {
+    // Giving back a few small pages would split the huge one around them.
+    super::gauge::keep_unused_pages(are_allowed);
     if let Err(error) = disable_transparent_huge_pages(!are_allowed) {
         debug!("Can't switch huge pages: {error}");
     }

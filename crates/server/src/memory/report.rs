@@ -211,7 +211,7 @@ fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         client.reply().null();
         return Ok(());
     };
-    let value_bytes = entry.stored_value().map_or(0, |value| value.memory_usage(samples));
+    let value_bytes = entry.value_memory_usage(samples);
     client.reply().count(size_of::<Entry>() + entry.allocation_size() + value_bytes);
     Ok(())
 }

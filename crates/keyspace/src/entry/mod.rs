@@ -2,45 +2,36 @@
 
 #![allow(unsafe_code)]
 
-use std::alloc::{self, Layout};
-use std::mem::ManuallyDrop;
-use std::ptr::NonNull;
-use std::{fmt, slice};
+mod header;
+#[cfg(test)]
+mod tests;
 
+use std::alloc;
+use std::mem::ManuallyDrop;
+use std::ptr::{self, NonNull};
+use std::{fmt, mem, slice};
+
+use self::header::{HAS_EXPIRY, Header, KIND_MASK, Kind, LongString, MARK_SHIFT};
 use crate::prefetch::prefetch;
 use crate::snapshot::Mark;
-use crate::{Element, UnixMs, Usage, Value, ValueRef};
+use crate::{
+    Element, Hash, List, Set, SortedSet, Stream, UnixMs, Usage, Value, ValueMut, ValueRef,
+};
 
 /// A key, its expiry and its value, behind a thin pointer.
 ///
 /// ```text
 /// short string:  header (8) | expiry (8, if any) | key | string
-/// other value:   header (8) | expiry (8, if any) | Value | key
+/// other value:   header (8) | expiry (8, if any) | what its `Value` held | key
 /// ```
 ///
 /// Every part that the header announces is initialised, and the allocation has the layout that
 /// the header implies. All the `unsafe` blocks below rest on those two facts.
 pub struct Entry(NonNull<Header>);
 
-#[derive(Clone, Copy)]
-#[repr(C, align(8))]
-struct Header {
-    /// `HAS_EXPIRY`, `HAS_VALUE`, and the snapshot mark above them.
-    flags: u8,
-    usage: [u8; 3],
-    /// With `HAS_VALUE`, the key's length. Without, that in the low half and the string's above.
-    lengths: u32,
-}
-
-const HAS_EXPIRY: u8 = 1;
-const HAS_VALUE: u8 = 2;
-const MARK_SHIFT: u32 = 2;
-
 /// A snapshot copies a string that sits in its entry, and shares a longer one. At this length the
 /// copy still costs less than the cache misses of a separate allocation.
 const MAX_INLINE_STRING_LEN: usize = 4096;
-/// The allocator's step between small sizes. A string can change length within it in place.
-const SIZE_STEP: usize = 16;
 
 const _: () = assert!(align_of::<Value>() <= align_of::<Header>());
 
@@ -57,7 +48,7 @@ impl Entry {
         };
         // SAFETY: the string is written at once, into the room that `lengths` reserves.
         unsafe {
-            let entry = Self::allocate(0, lengths, key, expiry);
+            let entry = Self::allocate(Kind::Inline, lengths, key, expiry);
             entry.at::<u8>(entry.header().string_offset()).copy_from(string.as_ptr(), string.len());
             entry
         }
@@ -66,12 +57,22 @@ impl Entry {
     /// # Panics
     /// If the key is 4 GiB or longer.
     pub fn with_value(key: &[u8], value: Value, expiry: Option<UnixMs>) -> Self {
-        let lengths = u32::try_from(key.len()).expect("a key is shorter than 4 GiB");
-        // SAFETY: the value is written at once, into the room that `HAS_VALUE` reserves.
+        // SAFETY: each type goes with its own kind.
         unsafe {
-            let entry = Self::allocate(HAS_VALUE, lengths, key, expiry);
-            entry.at::<Value>(entry.header().value_offset()).write(value);
-            entry
+            match value {
+                Value::String(string) => {
+                    Self::holding::<LongString>(Kind::String, string, key, expiry)
+                }
+                Value::List(list) => Self::holding::<List>(Kind::List, list, key, expiry),
+                Value::Hash(hash) => Self::holding::<Hash>(Kind::Hash, hash, key, expiry),
+                Value::Set(set) => Self::holding::<Set>(Kind::Set, set, key, expiry),
+                Value::SortedSet(set) => {
+                    Self::holding::<SortedSet>(Kind::SortedSet, set, key, expiry)
+                }
+                Value::Stream(stream) => {
+                    Self::holding::<Box<Stream>>(Kind::Stream, stream, key, expiry)
+                }
+            }
         }
     }
 
@@ -96,47 +97,54 @@ impl Entry {
 
     #[inline]
     pub fn value(&self) -> ValueRef<'_> {
-        match self.stored_value() {
-            Some(value) => value.as_ref(),
-            None => ValueRef::String(self.inline_string()),
+        // SAFETY: the kind announces the type.
+        unsafe {
+            match self.header().kind() {
+                Kind::Inline => ValueRef::String(self.inline_string()),
+                Kind::String => ValueRef::String(&*self.content::<LongString>()),
+                Kind::List => ValueRef::List(&*self.content()),
+                Kind::Hash => ValueRef::Hash(&*self.content()),
+                Kind::Set => ValueRef::Set(&*self.content()),
+                Kind::SortedSet => ValueRef::SortedSet(&*self.content()),
+                Kind::Stream => ValueRef::Stream(&*self.content::<Box<Stream>>()),
+            }
         }
     }
 
-    /// The value, unless it is a string that sits in the entry itself.
+    /// Whether the value is a string that sits in the entry itself.
     #[inline]
-    pub fn stored_value(&self) -> Option<&Value> {
-        let header = self.header();
-        // SAFETY: the flag announces the value.
-        header.has(HAS_VALUE).then(|| unsafe { &*self.at(header.value_offset()) })
+    pub fn is_inline(&self) -> bool {
+        self.header().is_inline()
     }
 
     /// The value, for a change in place. A short string first moves out to a buffer that can grow.
     #[inline]
-    pub fn value_mut(&mut self) -> &mut Value {
-        if !self.header().has(HAS_VALUE) {
+    pub fn value_mut(&mut self) -> ValueMut<'_> {
+        if self.is_inline() {
             let value = Value::string(self.inline_string().to_vec());
             self.become_(Self::with_value(self.key(), value, self.expiry()));
         }
         self.stored_value_mut().expect("the entry was just given a value")
     }
 
+    /// The bytes on the heap that the value points to: see [`ValueRef::memory_usage`].
+    pub fn value_memory_usage(&self, samples: usize) -> usize {
+        const COUNTS_BYTES: usize = 2 * size_of::<usize>();
+        match self.header().kind() {
+            Kind::Inline => 0,
+            Kind::String => {
+                // SAFETY: the kind announces the type.
+                let string = unsafe { &*self.content::<LongString>() };
+                COUNTS_BYTES + size_of::<Vec<u8>>() + string.capacity()
+            }
+            _ => self.value().memory_usage(samples),
+        }
+    }
+
     /// The same value under another key and expiry.
-    pub fn relabel(self, key: &[u8], expiry: Option<UnixMs>) -> Self {
-        let header = self.header();
-        let mut relabelled = if header.has(HAS_VALUE) {
-            let old = ManuallyDrop::new(self);
-            // SAFETY: the value moves out, and the old entry is freed without dropping it.
-            let value = unsafe {
-                let value = old.at::<Value>(header.value_offset()).read();
-                alloc::dealloc(old.at(0), header.layout());
-                value
-            };
-            Self::with_value(key, value, expiry)
-        } else {
-            Self::with_string(key, self.inline_string(), expiry)
-        };
-        relabelled.inherit(header);
-        relabelled
+    pub fn relabel(mut self, key: &[u8], expiry: Option<UnixMs>) -> Self {
+        self.reshape(Some(key), expiry);
+        self
     }
 
     /// A copy under another key. A large value is shared until either copy is written.
@@ -167,7 +175,7 @@ impl Entry {
     #[inline]
     pub(crate) fn try_overwrite(&mut self, string: &[u8], expiry: Option<UnixMs>) -> bool {
         let old = self.header();
-        if old.has(HAS_VALUE) || old.has(HAS_EXPIRY) != expiry.is_some() {
+        if !old.is_inline() || old.has(HAS_EXPIRY) != expiry.is_some() {
             return false;
         }
         let Some(lengths) = inline_lengths(old.key_len(), string.len()) else { return false };
@@ -187,15 +195,24 @@ impl Entry {
             // SAFETY: the flag announces room for the expiry.
             (Some(expiry), true) => unsafe { *self.at(size_of::<Header>()) = expiry },
             (None, false) => {}
-            _ => self.reshape(expiry),
+            _ => self.reshape(None, expiry),
         }
     }
 
     #[inline]
-    pub(crate) fn stored_value_mut(&mut self) -> Option<&mut Value> {
-        let header = self.header();
-        // SAFETY: the flag announces the value, and the entry is borrowed mutably.
-        header.has(HAS_VALUE).then(|| unsafe { &mut *self.at(header.value_offset()) })
+    pub(crate) fn stored_value_mut(&mut self) -> Option<ValueMut<'_>> {
+        // SAFETY: the kind announces the type, and the entry is borrowed mutably.
+        Some(unsafe {
+            match self.header().kind() {
+                Kind::Inline => return None,
+                Kind::String => ValueMut::String(&mut *self.content()),
+                Kind::List => ValueMut::List(&mut *self.content()),
+                Kind::Hash => ValueMut::Hash(&mut *self.content()),
+                Kind::Set => ValueMut::Set(&mut *self.content()),
+                Kind::SortedSet => ValueMut::SortedSet(&mut *self.content()),
+                Kind::Stream => ValueMut::Stream(&mut *self.content()),
+            }
+        })
     }
 
     #[inline]
@@ -206,29 +223,33 @@ impl Entry {
     #[inline]
     pub(crate) fn set_mark(&mut self, mark: Mark) {
         let flags = &mut self.header_mut().flags;
-        *flags = (*flags & (HAS_EXPIRY | HAS_VALUE)) | (mark.0 << MARK_SHIFT);
+        *flags = (*flags & (HAS_EXPIRY | KIND_MASK)) | (mark.0 << MARK_SHIFT);
     }
 
-    /// Moves to an allocation that has room for an expiry, or has none.
-    fn reshape(&mut self, expiry: Option<UnixMs>) {
-        let reshaped = match self.stored_value_mut().map(Value::take) {
-            Some(value) => Self::with_value(self.key(), value, expiry),
-            None => Self::with_string(self.key(), self.inline_string(), expiry),
-        };
-        self.become_(reshaped);
+    /// Moves to an allocation with this expiry, and with another key if one is given.
+    fn reshape(&mut self, key: Option<&[u8]>, expiry: Option<UnixMs>) {
+        let (header, key) = (self.header(), key.unwrap_or(self.key()));
+        if header.is_inline() {
+            return drop(self.become_(Self::with_string(key, self.inline_string(), expiry)));
+        }
+        // SAFETY: the content moves to room of the same kind, and the old entry is freed without
+        // dropping it.
+        unsafe {
+            let moved = Self::allocate(header.kind(), long_key_len(key), key, expiry);
+            moved.content::<u8>().copy_from(self.content(), header.kind().size());
+            let old = ManuallyDrop::new(self.become_(moved));
+            alloc::dealloc(old.at(0), header.layout());
+        }
     }
 
-    fn become_(&mut self, mut successor: Self) {
-        successor.inherit(self.header());
-        *self = successor;
+    /// Returns what it was.
+    fn become_(&mut self, mut successor: Self) -> Self {
+        successor.set_usage(self.usage());
+        successor.set_mark(self.mark());
+        mem::replace(self, successor)
     }
 
-    fn inherit(&mut self, from: Header) {
-        self.header_mut().usage = from.usage;
-        self.set_mark(Mark(from.flags >> MARK_SHIFT));
-    }
-
-    /// Empty if the entry has a `Value`.
+    /// Empty unless the entry is inline.
     #[inline]
     pub(crate) fn inline_string(&self) -> &[u8] {
         let header = self.header();
@@ -237,11 +258,22 @@ impl Entry {
     }
 
     /// # Safety
+    /// `T` must be the type of `kind`.
+    unsafe fn holding<T>(kind: Kind, content: T, key: &[u8], expiry: Option<UnixMs>) -> Self {
+        // SAFETY: the content is written at once, into the room that its kind reserves.
+        unsafe {
+            let entry = Self::allocate(kind, long_key_len(key), key, expiry);
+            entry.content::<T>().write(content);
+            entry
+        }
+    }
+
+    /// # Safety
     /// `lengths` must give the key's length, and the caller must write the value or the string
     /// before the entry is used or dropped.
     #[inline]
-    unsafe fn allocate(flags: u8, lengths: u32, key: &[u8], expiry: Option<UnixMs>) -> Self {
-        let flags = flags | if expiry.is_some() { HAS_EXPIRY } else { 0 };
+    unsafe fn allocate(kind: Kind, lengths: u32, key: &[u8], expiry: Option<UnixMs>) -> Self {
+        let flags = kind as u8 | if expiry.is_some() { HAS_EXPIRY } else { 0 };
         let header = Header { flags, usage: [0; 3], lengths };
         // SAFETY: the layout is never empty, and has room for each part at its offset.
         unsafe {
@@ -270,51 +302,18 @@ impl Entry {
     }
 
     #[inline]
+    fn content<T>(&self) -> *mut T {
+        self.at(self.header().value_offset())
+    }
+
+    #[inline]
     fn at<T>(&self, offset: usize) -> *mut T {
         self.0.as_ptr().wrapping_byte_add(offset).cast()
     }
 }
 
-impl Header {
-    #[inline]
-    fn has(self, flag: u8) -> bool {
-        self.flags & flag != 0
-    }
-
-    #[inline]
-    fn value_offset(self) -> usize {
-        size_of::<Self>() + if self.has(HAS_EXPIRY) { size_of::<UnixMs>() } else { 0 }
-    }
-
-    #[inline]
-    fn key_offset(self) -> usize {
-        self.value_offset() + if self.has(HAS_VALUE) { size_of::<Value>() } else { 0 }
-    }
-
-    #[inline]
-    fn key_len(self) -> usize {
-        (if self.has(HAS_VALUE) { self.lengths } else { self.lengths & 0xffff }) as usize
-    }
-
-    #[inline]
-    fn string_offset(self) -> usize {
-        self.key_offset() + self.key_len()
-    }
-
-    #[inline]
-    fn string_len(self) -> usize {
-        if self.has(HAS_VALUE) { 0 } else { (self.lengths >> 16) as usize }
-    }
-
-    #[inline]
-    fn size(self) -> usize {
-        (self.string_offset() + self.string_len()).next_multiple_of(SIZE_STEP)
-    }
-
-    #[inline]
-    fn layout(self) -> Layout {
-        Layout::from_size_align(self.size(), align_of::<Self>()).expect("a key fits in memory")
-    }
+fn long_key_len(key: &[u8]) -> u32 {
+    u32::try_from(key.len()).expect("a key is shorter than 4 GiB")
 }
 
 #[inline]
@@ -329,8 +328,14 @@ impl Drop for Entry {
         let layout = self.header().layout();
         // SAFETY: the value is dropped once, and the layout is the one that was allocated.
         unsafe {
-            if let Some(value) = self.stored_value_mut() {
-                std::ptr::drop_in_place(value);
+            match self.stored_value_mut() {
+                None => {}
+                Some(ValueMut::String(string)) => ptr::drop_in_place(string),
+                Some(ValueMut::List(list)) => ptr::drop_in_place(list),
+                Some(ValueMut::Hash(hash)) => ptr::drop_in_place(hash),
+                Some(ValueMut::Set(set)) => ptr::drop_in_place(set),
+                Some(ValueMut::SortedSet(set)) => ptr::drop_in_place(set),
+                Some(ValueMut::Stream(stream)) => ptr::drop_in_place(stream),
             }
             alloc::dealloc(self.at(0), layout);
         }
@@ -360,77 +365,5 @@ impl Element for Entry {
 impl fmt::Debug for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Entry({}, {:?})", self.key().escape_ascii(), self.expiry())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    #[derive(Debug, Clone)]
-    enum Change {
-        Overwrite(Vec<u8>, Option<i64>),
-        Expire(Option<i64>),
-        Rename(Vec<u8>),
-        MoveOut,
-    }
-
-    /// Mostly short, and sometimes just either side of a limit of the header.
-    fn bytes() -> impl Strategy<Value = Vec<u8>> {
-        let len = prop_oneof![8 => 0..40usize, 1 => 4095..4099usize, 1 => 65534..65538usize];
-        (len, any::<u8>()).prop_map(|(len, byte)| vec![byte; len])
-    }
-
-    fn change() -> impl Strategy<Value = Change> {
-        prop_oneof![
-            (bytes(), any::<Option<i64>>()).prop_map(|(to, at)| Change::Overwrite(to, at)),
-            any::<Option<i64>>().prop_map(Change::Expire),
-            bytes().prop_map(Change::Rename),
-            Just(Change::MoveOut),
-        ]
-    }
-
-    #[test]
-    fn a_short_key_and_value_take_three_allocator_steps() {
-        assert_eq!(Entry::with_string(&[0; 16], &[0; 16], Some(UnixMs(1))).allocation_size(), 48);
-    }
-
-    proptest! {
-        #[test]
-        fn keeps_every_part_through_any_change(
-            mut key in bytes(),
-            mut string in bytes(),
-            changes in prop::collection::vec(change(), 1..12),
-        ) {
-            let (mut expiry, usage, mark) = (None, Usage::from_bytes([1, 2, 3]), Mark(63));
-            let mut entry = Entry::with_string(&key, &string, expiry);
-            entry.set_usage(usage);
-            entry.set_mark(mark);
-            for change in changes {
-                match change {
-                    Change::Overwrite(to, at) => {
-                        if entry.try_overwrite(&to, at.map(UnixMs)) {
-                            (string, expiry) = (to, at.map(UnixMs));
-                        }
-                    }
-                    Change::Expire(at) => {
-                        expiry = at.map(UnixMs);
-                        entry.set_expiry(expiry);
-                    }
-                    Change::Rename(to) => {
-                        key = to;
-                        entry = entry.relabel(&key, expiry);
-                    }
-                    Change::MoveOut => _ = entry.value_mut(),
-                }
-                prop_assert_eq!((entry.usage(), entry.mark()), (usage, mark));
-                for entry in [&entry.duplicate(&key), &entry] {
-                    prop_assert_eq!((entry.key(), entry.expiry()), (key.as_slice(), expiry));
-                    prop_assert_eq!(entry.value().as_string(), Some(string.as_slice()));
-                }
-            }
-        }
     }
 }
