@@ -8,6 +8,7 @@ use regent_tests::Node;
 
 use crate::process::resident_bytes;
 use crate::report::{self, Better};
+use crate::throughput::SET;
 use crate::{PROGRAMS, load, throughput};
 
 pub fn per_element() {
@@ -37,25 +38,23 @@ pub fn per_element() {
     report::row("Idle connection", &samples, Better::Lower, &[]);
 }
 
+/// From one size to the other, every figure but the stall should grow in proportion.
 pub fn snapshot() {
-    const KEYS: u64 = 10_000_000;
-    const SET: &str = "SET key:############ <64>";
+    snapshot_of(1);
+    println!();
+    snapshot_of(10);
+}
+
+fn snapshot_of(millions: u64) {
+    let keys = millions * 1_000_000;
     let results = PROGRAMS.map(|program| {
         let mut server = Node::primary().program(program).start();
-        load::preload(&server, SET, KEYS);
+        let empty_bytes = resident_bytes(&server);
+        load::preload(&server, SET, keys);
+        let data_mb = (resident_bytes(&server) - empty_bytes) / 1e6;
         let idle_secs = save(&server, || {});
 
-        let (before, is_saving) = (resident_bytes(&server), AtomicBool::new(true));
-        let mut peak = before;
-        let outcome = thread::scope(|scope| {
-            let writer =
-                scope.spawn(|| load::run(&server, SET, KEYS, (4, 16), || is_saving.load(Relaxed)));
-            thread::sleep(Duration::from_millis(200));
-            save(&server, || peak = peak.max(resident_bytes(&server)));
-            is_saving.store(false, Relaxed);
-            writer.join().expect("the writer ran")
-        });
-        let stall = outcome.latencies.last().expect("something was written");
+        let (stalls_ms, extra_mb) = (0..3).map(|_| save_under_writes(&server, keys)).unzip();
 
         server.kill();
         let started = Instant::now();
@@ -64,15 +63,17 @@ pub fn snapshot() {
         let replica = Node::replica(&server).program(program).start();
         replica.wait_in_sync_with(&server);
         [
-            idle_secs,
-            stall.as_secs_f64() * 1000.0,
-            (peak - before) / 1e6,
-            load_secs,
-            started.elapsed().as_secs_f64(),
+            vec![data_mb],
+            vec![idle_secs],
+            stalls_ms,
+            extra_mb,
+            vec![load_secs],
+            vec![started.elapsed().as_secs_f64()],
         ]
     });
-    report::header(&["10 million keys", "Regent", "Redict", "Valkey", "Ratio"]);
+    report::header(&["Snapshots", "Regent", "Redict", "Valkey", "Ratio"]);
     let cases = [
+        "Memory, MB",
         "BGSAVE when idle, s",
         "Longest stall under writes, ms",
         "Extra memory under writes, MB",
@@ -80,8 +81,29 @@ pub fn snapshot() {
         "Full sync of a replica, s",
     ];
     for (index, case) in cases.iter().enumerate() {
-        report::row(case, &results.map(|figures| vec![figures[index]]), Better::Lower, &[]);
+        report::row(
+            &format!("{millions} M keys: {case}"),
+            &results.each_ref().map(|figures| figures[index].clone()),
+            Better::Lower,
+            &[],
+        );
     }
+}
+
+/// Returns the longest wait of a writer in milliseconds, and the most extra memory in megabytes.
+fn save_under_writes(server: &Node, keys: u64) -> (f64, f64) {
+    let (before, is_saving) = (resident_bytes(server), AtomicBool::new(true));
+    let mut peak = before;
+    let outcome = thread::scope(|scope| {
+        let writer =
+            scope.spawn(|| load::run(server, SET, keys, (4, 16), || is_saving.load(Relaxed)));
+        thread::sleep(Duration::from_millis(200));
+        save(server, || peak = peak.max(resident_bytes(server)));
+        is_saving.store(false, Relaxed);
+        writer.join().expect("the writer ran")
+    });
+    let stall = outcome.latencies.last().expect("something was written");
+    (stall.as_secs_f64() * 1000.0, (peak - before) / 1e6)
 }
 
 /// Returns how many seconds it took. Reading a process's memory map can hold that process up, so
@@ -93,7 +115,7 @@ fn save(server: &Node, mut meanwhile: impl FnMut()) -> f64 {
         if client.info("persistence").int("rdb_bgsave_in_progress") == 0 {
             break;
         }
-        if poll % 10 == 9 {
+        if poll % 10 == 4 {
             meanwhile();
         }
         thread::sleep(Duration::from_millis(50));

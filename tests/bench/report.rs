@@ -42,7 +42,8 @@ pub fn median(samples: &[f64]) -> f64 {
 }
 
 fn spread(samples: &[f64]) -> String {
-    let show = |value: f64| format!("{value:.*}", usize::from(value < 100.0));
+    let show =
+        |value: f64| format!("{value:.*}", usize::from(value < 100.0) + usize::from(value < 1.0));
     let extreme = |pick: fn(f64, f64) -> f64| show(samples.iter().copied().fold(samples[0], pick));
     match samples {
         [only] => show(*only),

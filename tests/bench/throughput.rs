@@ -11,8 +11,9 @@ use crate::{PROGRAMS, load};
 
 pub const KEYS: u64 = 3_000_000;
 pub const CONNECTIONS: usize = 50;
-pub const ROUNDS: usize = 5;
-pub const ROUND: Duration = Duration::from_millis(1500);
+/// Many short rounds, since a shared machine changes pace every few seconds.
+pub const ROUNDS: usize = 15;
+pub const ROUND: Duration = Duration::from_millis(300);
 pub const IDLERS: i64 = 10_000;
 pub const GET: &str = "GET key:############";
 pub const SET: &str = "SET key:############ <64>";

@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{Advice, fadvise};
+
 /// A file under a temporary name. It is deleted when dropped, unless it was installed.
 #[derive(Debug)]
 pub struct TempFile {
@@ -11,6 +13,7 @@ pub struct TempFile {
     /// Absent once installed.
     path: Option<PathBuf>,
     sync_as_written: bool,
+    drops_cache: bool,
     unsynced_len: usize,
 }
 
@@ -20,12 +23,25 @@ impl TempFile {
         remove_if_present(&path)?;
         let file = File::options().read(true).write(true).create_new(true).open(&path);
         let file = file.map_err(|error| context("create", &path, error))?;
-        Ok(Self { file, path: Some(path), sync_as_written: false, unsynced_len: 0 })
+        Ok(Self {
+            file,
+            path: Some(path),
+            sync_as_written: false,
+            drops_cache: false,
+            unsynced_len: 0,
+        })
     }
 
     /// Syncs every few megabytes, so that other writers never wait behind one huge flush.
     pub fn sync_as_written(mut self, enabled: bool) -> Self {
         self.sync_as_written = enabled;
+        self
+    }
+
+    /// For a file that will not be read soon. Each sync then frees the kernel's copy of it, which
+    /// would otherwise take memory until it is all freed at once, when the file is replaced.
+    pub fn dropping_cache(mut self, enabled: bool) -> Self {
+        self.drops_cache = enabled;
         self
     }
 
@@ -36,7 +52,11 @@ impl TempFile {
 
     pub fn sync(&mut self) -> io::Result<()> {
         self.unsynced_len = 0;
-        self.file.sync_data().map_err(|error| self.describe("sync", error))
+        self.file.sync_data().map_err(|error| self.describe("sync", error))?;
+        if self.drops_cache {
+            let _only_advice = fadvise(&self.file, 0, None, Advice::DontNeed);
+        }
+        Ok(())
     }
 
     /// Syncs the content, renames the file, and syncs the new name.

@@ -32,6 +32,8 @@ struct Target {
     temp: PathBuf,
     path: PathBuf,
     syncs_as_written: bool,
+    /// Replicas are about to be sent the file.
+    is_read_next: bool,
     /// The file is only for replicas, which read it through its descriptor.
     is_transient: bool,
 }
@@ -85,8 +87,10 @@ pub(crate) fn save_for_replicas(server: &mut Server) -> io::Result<()> {
 
 pub(super) fn save_in_background(server: &mut Server, for_replicas: bool) -> io::Result<()> {
     let is_transient = for_replicas && drops_sync_files(&server.config);
-    let (target, encoding) =
-        (Target { is_transient, ..Target::new(&server.config, "temp") }, job::encoding(server));
+    let (target, encoding) = (
+        Target { is_transient, is_read_next: for_replicas, ..Target::new(&server.config, "temp") },
+        job::encoding(server),
+    );
     let saves = &mut server.persistence.saves;
     (saves.attempted_at, saves.is_scheduled) = (server.clock.now(), false);
     saves.count += 1;
@@ -168,13 +172,14 @@ impl Target {
             temp: config.dir.join(format!("{prefix}-{}-{}", config.port, config.dbfilename)),
             path: config.dir.join(&config.dbfilename),
             syncs_as_written: config.rdb_save_incremental_fsync,
+            is_read_next: false,
             is_transient: false,
         }
     }
 
     fn write(self, encoding: &Encoding, records: &impl Records) -> Outcome {
         let file = TempFile::create(self.temp)?.sync_as_written(self.syncs_as_written);
-        let mut file = encoding.write(records, file)?;
+        let mut file = encoding.write(records, file.dropping_cache(!self.is_read_next))?;
         let handle = file.handle()?;
         if !self.is_transient {
             file.sync()?;
