@@ -35,6 +35,15 @@ fn a_request_may_arrive_a_byte_at_a_time() {
 }
 
 #[test]
+fn long_and_short_requests_keep_their_bounds_in_one_pipeline() {
+    let node = Node::primary().start();
+    let lens = [100_000, 100_000, 1, 131_072, 0, 900_000, 3_000_000, 70_000].repeat(3);
+    let text = |len: usize| len.to_string().repeat(len)[..len].to_owned();
+    let replies = node.client().pipeline(lens.iter().map(|&len| ["ECHO".to_owned(), text(len)]));
+    assert!(replies.iter().zip(lens).all(|(reply, len)| reply.text() == text(len)));
+}
+
+#[test]
 fn a_protocol_error_is_answered_and_closes_the_connection() {
     let node = Node::primary().start();
     for (bytes, cause) in [

@@ -5,6 +5,7 @@
 //! script. A unit sees one instant of the clock, and replicates as one transaction.
 
 mod admit;
+mod batch;
 mod call;
 mod effects;
 mod intake;

@@ -5,14 +5,15 @@ mod link;
 mod overflow;
 mod quorum;
 mod replicas;
+mod settings;
 mod waiting;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use ::commands::{Error, Result};
-use config::{AppendFsync, Config, Durability, HostPort, PropagationErrorBehavior, SyncGuard};
+use config::{Durability, HostPort, PropagationErrorBehavior};
 use event_loop::{Readiness, Waker};
 use log::warn;
 use persistence::ReplPosition;
@@ -27,6 +28,7 @@ use self::overflow::Overflow;
 pub(crate) use self::quorum::{USES_DATA, admit_data, seal};
 use self::replicas::{Feed, Transfer};
 pub(crate) use self::replicas::{handle_snapshot_outcome, send_streams};
+use self::settings::machine_config;
 use self::waiting::Waiter;
 use crate::client::{Client, ClientId, Clients, Kind};
 use crate::info::Report;
@@ -418,42 +420,4 @@ fn handle_role_change(server: &mut Server) {
 
 fn connection_of(id: ClientId) -> ConnectionId {
     ConnectionId(id.number())
-}
-
-fn machine_config(config: &Config) -> replication::Config {
-    let (seconds, limit) = (Duration::from_secs, config.client_output_buffer_limit.replica);
-    let credentials =
-        |password| replication::Credentials { user: config.primaryuser.clone(), password };
-    replication::Config {
-        backlog_bytes: config.repl_backlog_size as u64,
-        backlog_ttl: (config.repl_backlog_ttl != 0).then(|| seconds(config.repl_backlog_ttl)),
-        timeout: seconds(config.repl_timeout),
-        ping_period: seconds(config.repl_ping_replica_period),
-        diskless_sync: config.repl_diskless_sync,
-        sync_delay: seconds(config.repl_diskless_sync_delay),
-        sync_max_replicas: config.repl_diskless_sync_max_replicas,
-        output_limit: replication::OutputLimit {
-            hard_bytes: limit.hard_bytes as u64,
-            soft_bytes: limit.soft_bytes as u64,
-            soft_duration: seconds(limit.soft_seconds),
-        },
-        overflow_bytes: config.repl_overflow_limit,
-        min_replicas: config.min_replicas_to_write,
-        priority: config.replica_priority,
-        guard: match config.replica_sync_guard {
-            SyncGuard::Auto => replication::SyncGuard::Auto,
-            SyncGuard::Yes => replication::SyncGuard::Always,
-            SyncGuard::No => replication::SyncGuard::Never,
-        },
-        quorum_timeout: Duration::from_millis(config.quorum_timeout),
-        syncs_every_write: config.appendonly && config.appendfsync == AppendFsync::Always,
-        min_replicas_max_lag: seconds(config.min_replicas_max_lag),
-        credentials: config.primaryauth.clone().map(credentials),
-        announced_host: config.replica_announce_ip.clone(),
-        announced_port: if config.replica_announce_port == 0 {
-            crate::network::group_port(config)
-        } else {
-            config.replica_announce_port
-        },
-    }
 }
