@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use regent_tests::{
-    Client, Group, Launch, Node, Program, Request, Signal, random_writes, wait_until,
+    Client, Group, Launch, Node, Program, Reply, Request, Signal, random_writes, wait_until,
     write_all_types,
 };
 
@@ -86,11 +86,11 @@ fn run_round(group: &mut Group, old: usize, round: usize) -> usize {
         is_over.store(true, Relaxed);
         new
     });
-    group.servers[old].check("CONFIG SET maxmemory 0");
+    assert_eq!(group.servers[old].insist("CONFIG SET maxmemory 0").text(), "OK");
     group.wait_in_sync_with(new);
     let digests: Vec<_> = group.servers.iter().map(Node::digest).collect();
     assert!(digests.iter().all(|digest| *digest == digests[new]), "{digests:?}");
-    group.servers[new].check("FLUSHALL SYNC\nSCRIPT FLUSH");
+    assert_eq!(group.servers[new].insist("FLUSHALL SYNC").text(), "OK");
     group.wait_in_sync_with(new);
     group.wait_until_acquainted();
     new

@@ -105,15 +105,20 @@ impl Node {
     /// Every section of `INFO`.
     #[track_caller]
     pub fn info(&self) -> Info {
-        // A Sentinel closes a server's clients when it gives it a role.
-        let reply = wait_for("INFO is answered", || self.client().try_call("INFO everything").ok());
-        Info::new(reply.text())
+        Info::new(self.insist("INFO everything").text())
+    }
+
+    /// Repeats a request until it is answered: a Sentinel closes a server's clients when it gives
+    /// it a role.
+    #[track_caller]
+    pub fn insist(&self, request: &str) -> Frame {
+        wait_for(&format!("{request} is answered"), || self.client().try_call(request).ok())
     }
 
     /// The checksum of all the data.
     #[track_caller]
     pub fn digest(&self) -> String {
-        self.client().text("DEBUG DIGEST")
+        self.insist("DEBUG DIGEST").text()
     }
 
     pub fn open_descriptors(&self) -> usize {

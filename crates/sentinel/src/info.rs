@@ -26,6 +26,8 @@ pub(crate) struct Info {
     /// The Sentinels whose hellos it has seen lately, each with its name for the group.
     pub watchers: Vec<(RunId, String)>,
     pub quorum: Option<Membership>,
+    /// It has `durability quorum` and no group yet, so as a primary it serves nobody.
+    pub is_unjoined: bool,
 }
 
 /// A server's part in a group with `durability quorum`. Epochs here are the servers' own.
@@ -142,6 +144,7 @@ impl Fields {
 
     fn finish(self) -> Option<Info> {
         let mut info = self.info;
+        info.is_unjoined = !self.quorum.id.is_empty() && self.quorum.group.is_empty();
         info.quorum = Some(self.quorum).filter(|quorum| !quorum.group.is_empty());
         info.write_stall_ms = info.write_stall_ms.filter(|_| self.aof_enabled);
         // The field names the first offset of the new history.

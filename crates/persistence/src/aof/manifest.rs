@@ -88,11 +88,11 @@ impl Manifest {
         if line.starts_with(b"#") {
             return Ok(());
         }
+        // An escape counts as the one byte that it stands for, so every valid name fits.
+        let escapes = line.windows(2).filter(|pair| pair == b"\\x").count();
         let parsed = parse_line(line);
-        // Quoting can take the line of a valid name past the limit.
-        if parsed
-            .as_ref()
-            .map_or(line.len() > MAX_LINE_LEN, |(part, _)| part.name.len() > MAX_NAME_LEN)
+        if line.len() > MAX_LINE_LEN + 3 * escapes
+            || parsed.as_ref().is_some_and(|(part, _)| part.name.len() > MAX_NAME_LEN)
         {
             return Err("The AOF manifest file contains too long line");
         }

@@ -135,7 +135,11 @@ impl Group {
             }
             Some(member) => is_current.then(|| *asked_at + grace_ms.saturating_sub(member.wait_ms)),
             None => {
-                (is_current && (self.is_primary_stale() || self.has_quorum())).then_some(Time(0))
+                // Its group may live on, known only to another Sentinel, who needs this one's word.
+                let is_deserted = info.is_unjoined
+                    && *asked_at >= node.role_since.max(self.configured_at) + self.down_after_ms;
+                let is_stale = is_current && (self.is_primary_stale() || self.has_quorum());
+                (is_deserted || is_stale).then_some(Time(0))
             }
         }
     }
@@ -186,9 +190,9 @@ impl Group {
             false => ATTENTIVE_MS,
         };
         let can_stall = index == 0
-            && node
-                .info()
-                .is_some_and(|info| info.write_stall_ms.is_some() || info.quorum.is_some());
+            && node.info().is_some_and(|info| {
+                info.write_stall_ms.is_some() || info.quorum.is_some() || info.is_unjoined
+            });
         if can_stall { usual_ms.min((self.down_after_ms / 2).max(EAGER_MS)) } else { usual_ms }
     }
 
