@@ -53,7 +53,7 @@ impl World {
         self.hosts().try_for_each(|host| self.advance(host))
     }
 
-    fn crash(&mut self, host: Host) {
+    pub fn crash(&mut self, host: Host) {
         self.note(host, "crashes");
         self.net.open_sockets(host).into_iter().for_each(|socket| self.net.close(socket));
         self.net.paused.remove(&host);

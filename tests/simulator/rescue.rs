@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use replication::Unavailable;
 
-use crate::network::{Host, host_at};
+use crate::network::{Host, host_at, ip_of};
 use crate::referee::Verdict;
 use crate::world::World;
 
@@ -22,6 +22,25 @@ impl World {
         self.advance(host)
     }
 
+    /// If every Sentinel has forgotten the group, and they know only blank servers, nothing leads
+    /// them to the data. They are given a member to monitor.
+    pub fn reintroduce_group(&mut self) -> Verdict {
+        let member = (0..self.servers.len()).find(|&host| self.is_member(host));
+        let is_forgotten = self.referee.are_sentinels_lawless
+            && !self.known_servers().into_iter().any(|host| self.is_member(host));
+        let Some(member) = member.filter(|_| is_forgotten) else { return Ok(()) };
+        let (old, new) = (ip_of(0).to_string(), ip_of(member).to_string());
+        let lines: Vec<_> =
+            self.original_lines.iter().map(|line| line.replace(&old, &new)).collect();
+        let sentinels = self.servers.len()..self.hosts().end;
+        for host in sentinels.clone() {
+            self.crash(host);
+            self.note(host, &format!("is set to monitor server {member}"));
+            self.watchers[host - self.servers.len()].1.lines = lines.clone();
+        }
+        sentinels.into_iter().try_for_each(|host| self.boot(host))
+    }
+
     pub fn command_server(&mut self, host: Host, command: &str) {
         if let (Some(server), disk) = &mut self.servers[host] {
             let reply = server.command(command, disk, &mut self.net);
@@ -32,6 +51,18 @@ impl World {
     pub fn field(&self, host: Host, name: &str) -> String {
         let (server, disk) = &self.servers[host];
         server.as_ref().map(|server| server.field(name, disk, &self.net)).unwrap_or_default()
+    }
+
+    fn is_member(&self, host: Host) -> bool {
+        !self.field(host, "quorum_group").is_empty()
+    }
+
+    /// A server that every Sentinel was made to forget is no longer in the group.
+    fn known_servers(&self) -> BTreeSet<Host> {
+        let watchers = self.watchers.iter().flat_map(|(watcher, _)| watcher);
+        let groups = watchers.map(|watcher| watcher.machine.config().groups.remove(0));
+        let addresses = groups.flat_map(|group| group.replicas.into_iter().chain([group.primary]));
+        addresses.map(|address| host_at(&address.host.to_string())).collect()
     }
 
     /// A stale primary, if the replica that showed it up has since lost that data too.
@@ -64,17 +95,8 @@ impl World {
                 self.field(*host, "master_repl_offset").parse::<u64>().ok(),
             )
         };
-        // A server that every Sentinel was made to forget is no longer in the group.
-        let groups = self
-            .watchers
-            .iter()
-            .flat_map(|(watcher, _)| watcher)
-            .map(|watcher| watcher.machine.config().groups.remove(0));
-        let addresses = groups.flat_map(|group| group.replicas.into_iter().chain([group.primary]));
-        let known: BTreeSet<_> =
-            addresses.map(|address| host_at(&address.host.to_string())).collect();
-        let members =
-            || known.iter().copied().filter(|&host| !self.field(host, "quorum_group").is_empty());
+        let known = self.known_servers();
+        let members = || known.iter().copied().filter(|&host| self.is_member(host));
         let vouching: Vec<_> =
             members().filter(|&host| self.field(host, "quorum_vouches") == "1").collect();
         let is_electable = |host: &Host| {

@@ -101,6 +101,9 @@ impl World {
                 Event::Heal => self.heal()?,
                 Event::Inspect => {
                     self.rescue()?;
+                    if self.net.now_ms == CALM_MS + FAULTY_MS + RECOVERY_MS / 3 {
+                        self.reintroduce_group()?;
+                    }
                     self.net.schedule(self.net.now_ms + 1000, Event::Inspect);
                     calm_inspections = match self.check_settled() {
                         Ok(()) => calm_inspections + 1,
