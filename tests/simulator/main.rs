@@ -54,12 +54,16 @@ fn run_seeds(has_quorum: bool) {
             (0..threads as u64).map(|share| scope.spawn(move || run_share(share))).collect();
         workers.into_iter().flat_map(|worker| worker.join().expect("a failure is caught")).collect()
     });
-    let (mut promotions, mut replies) = (0, 0);
+    let (mut promotions, mut replies, mut splits) = (0, 0, 0);
     for outcome in outcomes {
-        let counts = outcome.unwrap_or_else(|failure| panic!("{failure}"));
-        (promotions, replies) = (promotions + counts.0, replies + counts.1);
+        let tally = outcome.unwrap_or_else(|failure| panic!("{failure}"));
+        promotions += tally.promotions;
+        replies += tally.replies;
+        splits += u64::from(tally.has_split);
     }
-    println!("{count} seeds passed, with {promotions} promotions and {replies} checked replies");
+    println!(
+        "{count} seeds passed, with {promotions} promotions and {replies} checked replies; {splits} ended as separate groups"
+    );
     assert!(!has_quorum || replies > count, "clients were hardly answered");
     assert!(count < 100 || promotions > count / 2, "the faults are too mild to test anything");
 }
@@ -74,13 +78,31 @@ fn a_seed_replays_exactly() {
     assert_eq!(timeline(), timeline());
 }
 
-/// Returns how many promotions there were, and how many replies were checked.
-fn run(seed: u64, has_quorum: bool) -> Result<(u64, u64), String> {
+/// Each once ended with Sentinels that named different primaries: in a tie of epochs, or taking
+/// their own servers for strangers.
+#[test]
+fn sentinels_come_together_after_a_reset_during_faults() {
+    for seed in [18300, 81448] {
+        assert!(!run(seed, false).unwrap().has_split, "seed {seed}");
+    }
+}
+
+struct Tally {
+    promotions: u64,
+    replies: u64,
+    has_split: bool,
+}
+
+fn run(seed: u64, has_quorum: bool) -> Result<Tally, String> {
     let mut world = World::new(seed, has_quorum);
     let outcome = panic::catch_unwind(AssertUnwindSafe(|| world.run()))
         .unwrap_or(Err("a machine panicked".into()));
     outcome
-        .map(|()| (world.referee.promotions, world.ledger.replies))
+        .map(|()| Tally {
+            promotions: world.referee.promotions,
+            replies: world.ledger.replies,
+            has_split: world.has_split(),
+        })
         .inspect_err(|cause| println!("Seed {seed} failed: {cause}"))
         .map_err(|cause| format!("{}\nSeed {seed} failed: {cause}", world.timeline.join("\n")))
 }

@@ -1,6 +1,6 @@
 //! A Sentinel: the production machine, with a disk that is slow and may fail.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use resp_codec::{Frame, ReplyBuf, split_words};
 use sentinel::{Config, ConnectionId, Effect, Outcome, Process, Sentinel, Ticket, Time};
@@ -25,6 +25,8 @@ pub enum News {
 pub struct Watcher {
     pub machine: Sentinel,
     pub news: Vec<News>,
+    /// The servers that it has told the operator are another group's.
+    pub strangers: BTreeSet<Host>,
     /// How far its clock has jumped ahead.
     pub skew_ms: u64,
     host: Host,
@@ -49,6 +51,7 @@ impl Watcher {
         Self {
             machine,
             news: Vec::new(),
+            strangers: BTreeSet::new(),
             skew_ms: 0,
             host,
             links: BTreeMap::new(),
@@ -144,7 +147,12 @@ impl Watcher {
                 self.reply(socket, &reply, net);
                 self.serve(socket, net);
             }
-            Effect::Event { channel, message, .. } => self.news.push(News::Event(channel, message)),
+            Effect::Event { channel, message, .. } => {
+                if channel == "+stranger" {
+                    self.strangers.extend(message.split(' ').nth(2).map(host_at));
+                }
+                self.news.push(News::Event(channel, message));
+            }
             Effect::Log { text, .. } => self.news.push(News::Log(text)),
             other => unreachable!("nothing here calls for {other:?}"),
         }

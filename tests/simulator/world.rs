@@ -266,6 +266,31 @@ impl World {
         self.hosts().try_for_each(|host| self.boot(host).and_then(|()| self.advance(host)))
     }
 
+    /// Whether lost state and `RESET` have left what cannot be told from several groups: Sentinels
+    /// that name different primaries have forgotten each other, and have no server to meet on but
+    /// one that they warned of as a stranger.
+    pub fn has_split(&self) -> bool {
+        let host_of = |address: &sentinel::Address| host_at(&address.host.to_string());
+        let watchers = self.watchers.iter().flat_map(|(watcher, _)| watcher);
+        let views: Vec<_> = watchers
+            .zip(self.servers.len()..)
+            .map(|(watcher, host)| {
+                let group = watcher.machine.config().groups.remove(0);
+                let replicas = group.replicas.iter().map(host_of);
+                let mut known: BTreeSet<_> =
+                    replicas.filter(|it| !watcher.strangers.contains(it)).collect();
+                known.extend(group.sentinels.iter().map(|(address, _)| host_of(address)));
+                known.extend([host, host_of(&group.primary)]);
+                (group.primary, known)
+            })
+            .collect();
+        let pairs = views.iter().flat_map(|one| views.iter().map(move |other| (one, other)));
+        let mut rivals = pairs.filter(|(one, other)| one.0 != other.0).peekable();
+        self.referee.are_sentinels_lawless
+            && rivals.peek().is_some()
+            && rivals.all(|(one, other)| one.1.is_disjoint(&other.1))
+    }
+
     /// One primary, which everyone names and follows. A server that every Sentinel was made to
     /// forget while it was away is no longer in the group.
     fn check_settled(&self) -> Verdict {
@@ -277,15 +302,7 @@ impl World {
             .collect();
         let host_of = |address: &sentinel::Address| host_at(&address.host.to_string());
         let named: BTreeSet<_> = groups.iter().map(|group| host_of(&group.primary)).collect();
-        let servers_of = |group: &sentinel::GroupConfig| -> BTreeSet<_> {
-            group.replicas.iter().chain([&group.primary]).map(host_of).collect()
-        };
-        // Lost state and `RESET` can leave two halves with no server in common to meet on.
-        let is_apart = |one: &sentinel::GroupConfig| {
-            let mut others = groups.iter().filter(|other| other.primary != one.primary);
-            others.all(|other| servers_of(one).is_disjoint(&servers_of(other)))
-        };
-        if self.referee.are_sentinels_lawless && named.len() > 1 && groups.iter().all(is_apart) {
+        if self.has_split() {
             return Ok(());
         }
         let (Some(&host), 1) = (named.first(), named.len()) else {

@@ -174,7 +174,9 @@ impl Group {
         let is_known = |node: &super::Node| {
             node.down_since.is_some() || node.info_since(self.configured_at).is_some()
         };
-        self.failover.is_none() && is_known(own) && is_known(rival) && rank(rival) > rank(own)
+        // Those who name the rival give this Sentinel no vote, so it could campaign for ever.
+        let is_free = self.failover.is_none() || self.is_campaigning();
+        is_free && is_known(own) && is_known(rival) && rank(rival) > rank(own)
     }
 }
 
