@@ -1,7 +1,8 @@
 //! What an operator's tools see of the process.
 
 use std::fs;
-use std::os::unix::net::UnixDatagram;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::Command;
 
 use regent_tests::{Node, PATIENCE, Reply, is_in_namespace, wait_until};
@@ -32,6 +33,17 @@ fn systemd_hears_of_loading_readiness_and_the_stop() {
         node.stop();
         wait_for_datagram(&socket, "STOPPING=1");
     }
+}
+
+#[test]
+fn systemd_may_listen_on_an_abstract_socket() {
+    let name = format!("regent-test-{}", std::process::id());
+    let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    let _node = Node::primary()
+        .env("NOTIFY_SOCKET", format!("@{name}"))
+        .set("supervised", "systemd")
+        .start();
+    wait_for_datagram(&socket, "READY=1");
 }
 
 #[test]

@@ -1,15 +1,16 @@
 //! What a service manager sees of the process: its PID file, its title and its state.
 
 mod oom_score;
+mod systemd;
 mod title;
 
 use std::{fs, process};
 
-use config::{Config, Supervised};
+use config::Config;
 use log::warn;
-use sd_notify::NotifyState;
 
 pub(crate) use self::oom_score::OomScore;
+use self::systemd::notify;
 pub(crate) use self::title::Title;
 use crate::network;
 use crate::server::Server;
@@ -30,31 +31,20 @@ pub(crate) fn apply_settings(server: &Server) {
 pub(crate) fn announce_progress(config: &Config, status: &str) {
     /// Several times the interval at which progress is reported.
     const MORE_TIME_US: u32 = 30_000_000;
-    notify(config, &[NotifyState::Status(status), NotifyState::ExtendTimeoutUsec(MORE_TIME_US)]);
+    notify(config, &format!("STATUS={status}\nEXTEND_TIMEOUT_USEC={MORE_TIME_US}\n"));
 }
 
 /// The saved data is loaded, and commands are served.
 pub(crate) fn announce_ready(server: &Server) {
     network::log_readiness(server);
-    notify(
-        &server.config,
-        &[NotifyState::Status("Ready to accept connections"), NotifyState::Ready],
-    );
+    notify(&server.config, "STATUS=Ready to accept connections\nREADY=1\n");
 }
 
 pub(crate) fn announce_exit(config: &Config) {
-    notify(config, &[NotifyState::Stopping]);
+    notify(config, "STOPPING=1\n");
     if let Some(path) = &config.pidfile
         && let Err(error) = persistence::file::remove_if_present(path)
     {
         warn!("{error}");
-    }
-}
-
-fn notify(config: &Config, states: &[NotifyState<'_>]) {
-    if matches!(config.supervised, Supervised::Systemd | Supervised::Auto)
-        && let Err(error) = sd_notify::notify(states)
-    {
-        warn!("Can't notify systemd: {error}");
     }
 }
