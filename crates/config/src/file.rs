@@ -29,7 +29,11 @@ pub fn write_atomically(path: &Path, contents: &[u8]) -> io::Result<()> {
     temporary.write_all(contents)?;
     temporary.as_file().sync_all()?;
     temporary.persist(&path)?;
-    File::open(directory)?.sync_all()
+    match File::open(directory)?.sync_all() {
+        // This file system cannot sync a folder.
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
+        outcome => outcome,
+    }
 }
 
 /// Turns sources into one list of directives, with each `include` replaced by what it names.

@@ -53,6 +53,7 @@ pub(super) fn start(server: &mut Server, saved: Option<Position>, noted: Option<
         // Without the mode, the data moves on and the file would vouch for what it does not know.
         if path.exists()
             && let Err(error) = persistence::file::remove_if_present(&path)
+                .and_then(|()| persistence::file::sync_folder_of(&path))
         {
             shutdown::fail(server, &format!("Can't leave the quorum: {error}"));
         }

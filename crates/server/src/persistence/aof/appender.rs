@@ -256,8 +256,7 @@ impl Appender {
 
     fn sync_now(&self) -> io::Result<()> {
         let Some(increment) = &self.increment else { return Ok(()) };
-        let synced = increment.file.sync_data();
-        synced.inspect_err(|error| self.shared.report_sync_failure(self.generation, error))
+        self.shared.sync(&increment.file, self.generation)
     }
 
     fn close(&mut self) {

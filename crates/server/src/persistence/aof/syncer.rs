@@ -32,6 +32,7 @@ pub struct Status {
 
 pub struct Shared {
     status: Mutex<Status>,
+    sync_turn: Mutex<()>,
     waker: Waker,
 }
 
@@ -53,7 +54,14 @@ pub fn spawn(shared: Arc<Shared>) -> io::Result<Sender<Request>> {
 
 impl Shared {
     pub fn new(waker: Waker) -> Self {
-        Self { status: Mutex::default(), waker }
+        Self { status: Mutex::default(), sync_turn: Mutex::default(), waker }
+    }
+
+    /// The kernel reports a lost write to only one of the calls on an open file. So they take turns,
+    /// and no success can be believed before an earlier failure is on record.
+    pub fn sync(&self, file: &File, generation: u64) -> io::Result<()> {
+        let _turn = self.sync_turn.lock();
+        file.sync_data().inspect_err(|error| self.report_sync_failure(generation, error))
     }
 
     pub fn status(&self) -> Status {
@@ -118,13 +126,12 @@ fn run(requests: &Receiver<Request>, shared: &Shared) {
             }
         }
         let Some((file, generation, mark)) = last_sync else { continue };
-        match file.sync_data() {
-            Ok(()) => shared.update(|status| {
+        if shared.sync(&file, generation).is_ok() {
+            shared.update(|status| {
                 if status.sync_failure.is_none() {
                     status.synced = mark;
                 }
-            }),
-            Err(error) => shared.report_sync_failure(generation, &error),
+            });
         }
     }
 }
