@@ -1,5 +1,7 @@
 //! Carries out what the replication state machine decides, on sockets and files.
 
+mod actions;
+mod admission;
 mod commands;
 mod link;
 mod overflow;
@@ -12,15 +14,14 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Instant;
 
-use ::commands::{Error, Result};
-use config::{Durability, HostPort, PropagationErrorBehavior};
+use config::HostPort;
 use event_loop::{Readiness, Waker};
 use log::warn;
 use persistence::ReplPosition;
-use replication::{
-    Action, Address, Advertised, ConnectionId, LinkState, Offset, Position, ReplId, SyncCounts,
-};
+use replication::{Address, Advertised, ConnectionId, Offset, Position, ReplId, SyncCounts};
 
+use self::actions::{carry_out, is_sentinel};
+pub(crate) use self::admission::{admit_read, admit_write, handle_replay_error};
 pub(crate) use self::commands::commands;
 use self::link::Link;
 pub(crate) use self::link::{handle_applied, handle_load_outcome};
@@ -30,13 +31,10 @@ use self::replicas::{Feed, Transfer};
 pub(crate) use self::replicas::{handle_snapshot_outcome, send_streams};
 use self::settings::machine_config;
 use self::waiting::Waiter;
-use crate::client::{Client, ClientId, Clients, Kind};
+use crate::client::{ClientId, Clients};
 use crate::info::Report;
-use crate::logging::{self, Role};
-use crate::pause::{self, Purpose, Scope};
+use crate::pause::{self, Purpose};
 use crate::server::{Server, random_seed};
-use crate::table::Row;
-use crate::{shutdown, waits};
 
 pub(crate) struct Replication {
     machine: replication::Replication,
@@ -244,34 +242,6 @@ pub(crate) fn hold_stream(server: &mut Server, is_held: bool) {
     pause::hold_writes_while(server, Purpose::Reload, is_held);
 }
 
-#[inline]
-pub(crate) fn admit_write(server: &Server) -> Result {
-    let machine = &server.replication.machine;
-    if machine.lacks_replicas(server.clock.now()) {
-        return Err(Error::new("NOREPLICAS Not enough good replicas to write."));
-    }
-    // While the roles are being swapped, a write waits to see how that ends.
-    let is_read_only =
-        || server.config.replica_read_only || server.config.durability == Durability::Quorum;
-    if !machine.is_primary() && is_read_only() && !machine.is_failing_over() {
-        return Err(Error::new("READONLY You can't write against a read only replica."));
-    }
-    Ok(())
-}
-
-#[inline]
-pub(crate) fn admit_read(server: &Server) -> Result {
-    let is_cut_off = || {
-        server.replication.machine.link_state().is_some_and(|state| state != LinkState::Connected)
-    };
-    if !server.config.replica_serve_stale_data && is_cut_off() {
-        return Err(Error::new(
-            "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
-        ));
-    }
-    Ok(())
-}
-
 pub(crate) fn handle_closed(server: &mut Server, id: ClientId) {
     let replication = &mut server.replication;
     replication.feeds.remove(&connection_of(id));
@@ -280,31 +250,6 @@ pub(crate) fn handle_closed(server: &mut Server, id: ClientId) {
         replication.machine.handle_link_closed(server.clock.now(), "the connection was closed");
     }
     carry_out(server);
-}
-
-/// A command that the primary or an earlier run accepted has failed here, so the data differs.
-pub(crate) fn handle_replay_error(
-    server: &mut Server,
-    id: ClientId,
-    row: Option<&Row>,
-    error: &Error,
-) {
-    let from_primary = server.clients[id].kind == Kind::Primary;
-    let source = if from_primary { "its master" } else { "its AOF" };
-    let name = row.map_or("(unknown)", |row| row.spec.name);
-    let report = format!("== CRITICAL == The command '{name}' from {source} failed: '{error}'");
-    server.stats.unexpected_errors += 1;
-    let must_stop = match server.config.propagation_error_behavior {
-        PropagationErrorBehavior::Ignore => false,
-        // A writable replica's own writes can make its primary's fail.
-        _ if from_primary && !server.config.replica_read_only => false,
-        PropagationErrorBehavior::Panic => true,
-        PropagationErrorBehavior::PanicOnReplicas => from_primary,
-    };
-    if must_stop {
-        shutdown::fail(server, &format!("{report}. Exiting, as propagation-error-behavior asks."));
-    }
-    warn!("{report}");
 }
 
 pub(crate) fn poll(server: &mut Server) {
@@ -352,69 +297,9 @@ pub(crate) fn report(server: &mut Server, report: &mut Report) {
     }
 }
 
-fn carry_out(server: &mut Server) {
-    while let Some(action) = server.replication.machine.poll_action() {
-        match action {
-            Action::RoleChanged => handle_role_change(server),
-            Action::Connect(address) => server.replication.link.connect(&address),
-            Action::SendToPrimary(bytes) => link::send(server, &bytes),
-            Action::CloseLink => link::close(server),
-            Action::BeginLoad { is_same_history } => link::begin_load(server, is_same_history),
-            Action::LoadData(chunk) => server.replication.link.load(chunk),
-            Action::EndLoad => server.replication.link.end_load(),
-            Action::CancelLoad => link::cancel_load(server),
-            Action::ApplyStream { db, received } => link::apply_stream(server, db, &received),
-            Action::SendToReplica(replica, bytes) => replicas::send(server, replica, &bytes),
-            Action::SendFile(replica) => replicas::send_file(server, replica),
-            Action::ReleaseReplica(replica) => replicas::close(server, replica, true),
-            Action::DropReplica(replica) => replicas::close(server, replica, false),
-            Action::CancelSnapshot => replicas::cancel_snapshot(server),
-            Action::WriteOverflow { file_position, data } => {
-                overflow::write(server, file_position, data)
-            }
-            Action::DeleteOverflow => server.replication.overflow.delete(),
-            Action::AlertSentinels => alert_sentinels(server),
-            Action::SaveMemory(memory) => quorum::save(server, *memory),
-            Action::ReleaseRounds(through) => server.clients.release_rounds(through),
-            Action::AbandonRounds(through) => server.clients.abandon_rounds(through),
-        }
-    }
-    let machine = &server.replication.machine;
-    server.clients.gate.round = machine.round();
-    let (is_failing_over, is_fenced) = (machine.is_failing_over(), machine.is_fenced());
-    let scope = if machine.round().is_some() { Scope::Data } else { Scope::Writes };
-    pause::hold_while(server, Purpose::Failover, scope, is_failing_over);
-    pause::hold_while(server, Purpose::Fenced, Scope::Upkeep, is_fenced);
-}
-
 fn report_use_of_gate(server: &mut Server) {
     if std::mem::take(&mut server.clients.gate.is_used) {
         server.replication.machine.handle_round_used();
-    }
-}
-
-fn is_sentinel(client: &Client) -> bool {
-    client.labels.name.starts_with("sentinel-") && client.labels.name.ends_with("-cmd")
-}
-
-fn alert_sentinels(server: &mut Server) {
-    let sentinels: Vec<_> = server
-        .clients
-        .iter()
-        .filter(|client| is_sentinel(client))
-        .map(|client| client.id)
-        .collect();
-    sentinels.into_iter().for_each(|id| server.clients.close_after_reply(id));
-}
-
-fn handle_role_change(server: &mut Server) {
-    let primary = server.replication.machine.primary().cloned();
-    logging::set_role(if primary.is_some() { Role::Replica } else { Role::Primary });
-    let was_primary = server.config.replicaof.is_none();
-    server.config.replicaof = primary.map(|Address { host, port }| HostPort { host, port });
-    server.oom_score.apply(&server.config).unwrap_or_else(|cause| warn!("{cause}"));
-    if was_primary && server.replication.is_replica() {
-        waits::handle_demotion(server);
     }
 }
 

@@ -4,10 +4,11 @@
 //! that over whole, and replays an AOF's commands itself, a batch each turn.
 
 mod files;
+mod progress;
+mod replay;
 mod transfer;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use commands::{Effect, Error};
@@ -15,18 +16,16 @@ use config::{DisklessLoad, Durability};
 use crossbeam_channel::Receiver;
 use keyspace::{Keyspace, UnixMs};
 use log::info;
-
-use persistence::aof::Batch;
 use persistence::rdb::{LoadOptions, Loaded, Version};
 
 use self::files::{Ending, Reader, Sources, Step};
+pub(super) use self::progress::{report, tick};
+use self::replay::replay;
 pub(crate) use self::transfer::Intake;
 use super::lane::Control;
 use super::{aof, job, saving};
-use crate::access::Session;
-use crate::client::{ClientId, Kind};
+use crate::client::ClientId;
 use crate::execution::{self, Request};
-use crate::info::Report;
 use crate::replication::Origin;
 use crate::server::Server;
 use crate::waits::{self, Reason, Wait};
@@ -69,8 +68,6 @@ pub(super) struct Summary {
     expired_keys: u64,
 }
 
-const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
-
 impl Load {
     #[inline]
     pub fn hides_data(&self) -> bool {
@@ -87,15 +84,6 @@ impl Load {
 
     pub fn set_key_delay(&self, delay_us: i32) {
         self.control.set_key_delay(delay_us.into());
-    }
-
-    /// The bytes read, the bytes in all if that is known, and the seconds left.
-    fn progress(&self, now: Instant) -> (u64, u64, u64) {
-        let (read, total) =
-            (self.control.read_bytes.load(Relaxed), self.control.total_bytes.load(Relaxed));
-        let left_secs = (now - self.started.0).as_secs_f64() * total.saturating_sub(read) as f64
-            / read.max(1) as f64;
-        (read, total, if read == 0 { 1 } else { left_secs as u64 })
     }
 }
 
@@ -194,44 +182,6 @@ pub(super) fn poll(server: &mut Server) {
     }
 }
 
-pub(super) fn tick(server: &mut Server) {
-    let now = server.clock.now();
-    let is_due =
-        |load: &&mut Load| load.hides_data() && now >= load.reported_at + PROGRESS_INTERVAL;
-    if let Some(load) = server.persistence.load.as_mut().filter(is_due) {
-        load.reported_at = now;
-        let status = match load.progress(now) {
-            (read, 0, _) => format!("Loading: {read} bytes so far"),
-            (read, total, left_secs) => {
-                format!("Loading: {read} of {total} bytes, about {left_secs} s left")
-            }
-        };
-        info!("{status}");
-        if load.cause == Cause::Start {
-            service::announce_progress(&server.config, &status);
-        }
-    }
-}
-
-pub(super) fn report(server: &Server, report: &mut Report) {
-    let load = server.persistence.load.as_ref().filter(|load| load.old_data != OldData::Untouched);
-    report.flag("loading", load.is_some_and(Load::hides_data));
-    report.flag("async_loading", load.is_some_and(Load::is_beside_data));
-    if let Some(load) = load {
-        let (read, total, left_secs) = load.progress(server.clock.now());
-        report.add("loading_start_time", load.started.1.as_secs());
-        report.add("loading_total_bytes", total);
-        report.add("loading_loaded_bytes", read);
-        report.decimal(
-            "loading_loaded_perc",
-            if total == 0 { 0.0 } else { 100.0 * read as f64 / total as f64 },
-        );
-        report.add("loading_eta_seconds", left_secs);
-    }
-    report.add("rdb_last_load_keys_expired", server.persistence.last_load.expired_keys);
-    report.add("rdb_last_load_keys_loaded", server.persistence.last_load.loaded_keys);
-}
-
 fn begin(
     server: &mut Server,
     cause: Cause,
@@ -310,37 +260,6 @@ fn replace_keyspace(server: &mut Server, keyspace: Keyspace) {
     execution::with_db(server, 0, |_, effects| {
         databases.for_each(|db| effects.in_db(db).record(Effect::Swapped, &[]))
     });
-}
-
-fn replay(server: &mut Server, file: &str, batch: &Batch) -> Result<(), String> {
-    let known = current(server).replayer;
-    let id = known.unwrap_or_else(|| {
-        server.clients.add_internal(Kind::Aof, Session::INTERNAL, server.clock.now())
-    });
-    current(server).replayer = Some(id);
-    if batch.offset == 0 {
-        server.clients[id].db = 0;
-    }
-    let (mut position, mut args) = (0, Vec::new());
-    while let Some(offset) = batch.next_command(&mut position, &mut args) {
-        let Some(row) =
-            server.commands.find(&args).filter(|row| row.spec.accepts_arg_count(args.len()))
-        else {
-            let name = commands::excerpt(args[0]).escape_ascii();
-            return Err(format!(
-                "Unknown command '{name}' reading the append only file {file}, at offset {offset}"
-            ));
-        };
-        execution::submit(server, id, Some(row), &Request::new(&args));
-        // What follows would land in the wrong database.
-        if row.spec.name == "select" && server.clients[id].reply().as_bytes().starts_with(b"-") {
-            return Err(format!(
-                "{file} selects a database beyond 'databases', at offset {offset}"
-            ));
-        }
-        server.clients[id].output.discard();
-    }
-    Ok(())
 }
 
 fn finish(server: &mut Server, outcome: Result<Ending, String>) {
