@@ -9,6 +9,7 @@ mod tests;
 use std::alloc;
 use std::mem::ManuallyDrop;
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 use std::{fmt, mem, slice};
 
 use self::header::{HAS_EXPIRY, Header, KIND_MASK, Kind, LongString, MARK_SHIFT};
@@ -175,8 +176,11 @@ impl Entry {
     #[inline]
     pub(crate) fn try_overwrite(&mut self, string: &[u8], expiry: Option<UnixMs>) -> bool {
         let old = self.header();
-        if !old.is_inline() || old.has(HAS_EXPIRY) != expiry.is_some() {
+        if old.has(HAS_EXPIRY) != expiry.is_some() {
             return false;
+        }
+        if !old.is_inline() {
+            return self.try_overwrite_long(string, expiry);
         }
         let Some(lengths) = inline_lengths(old.key_len(), string.len()) else { return false };
         if (Header { lengths, ..old }).size() != old.size() {
@@ -224,6 +228,19 @@ impl Entry {
     pub(crate) fn set_mark(&mut self, mark: Mark) {
         let flags = &mut self.header_mut().flags;
         *flags = (*flags & (HAS_EXPIRY | KIND_MASK)) | (mark.0 << MARK_SHIFT);
+    }
+
+    /// The buffer is used again if no snapshot shares it, and the string all but fills it.
+    fn try_overwrite_long(&mut self, string: &[u8], expiry: Option<UnixMs>) -> bool {
+        let Some(ValueMut::String(shared)) = self.stored_value_mut() else { return false };
+        let Some(buffer) = Arc::get_mut(shared) else { return false };
+        let fits = (string.len()..=string.len() + string.len() / 16).contains(&buffer.capacity());
+        if !fits || string.len() <= MAX_INLINE_STRING_LEN {
+            return false;
+        }
+        string.clone_into(buffer);
+        self.set_expiry(expiry);
+        true
     }
 
     /// Moves to an allocation with this expiry, and with another key if one is given.

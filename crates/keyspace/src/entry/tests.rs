@@ -52,6 +52,15 @@ fn each_type_of_collection_moves_with_its_entry() {
 }
 
 #[test]
+fn a_long_string_is_overwritten_in_place_unless_it_is_shared() {
+    let mut entry = Entry::with_string(b"key", &[1; 10_000], None);
+    assert!(entry.try_overwrite(&[2; 9_900], None) && !entry.try_overwrite(&[3; 5_000], None));
+    let copy = entry.duplicate(b"copy");
+    assert!(!entry.try_overwrite(&[4; 9_900], None));
+    assert_eq!(copy.value().as_string(), Some(&[2; 9_900][..]));
+}
+
+#[test]
 fn a_hash_under_a_short_key_takes_two_allocator_steps() {
     let entry = Entry::with_value(&[0; 16], Value::Hash(Hash::new()), None);
     assert_eq!(entry.allocation_size(), 32);
