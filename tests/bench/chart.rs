@@ -24,11 +24,16 @@ pub fn draw(bars: &[(String, f64)]) -> String {
         let (left, length, base) = (end.min(parity), (end - parity).abs().max(1.0), top + 12);
         let colour = if *advantage >= 1.0 { "#2b7bba" } else { "#d1495b" };
         let label = label.replace('`', "");
+        let figure = if *advantage > LONGEST {
+            format!("over {LONGEST}")
+        } else {
+            format!("{advantage:.2}")
+        };
         writeln!(
             svg,
             "<text x='{:.0}' y='{base}' text-anchor='end'>{label}</text>\
              <rect x='{left:.0}' y='{top}' width='{length:.0}' height='15' fill='{colour}'/>\
-             <text x='{:.0}' y='{base}'>{advantage:.2}×</text>",
+             <text x='{:.0}' y='{base}'>{figure}×</text>",
             LABEL_WIDTH + 50.0,
             left + length + 5.0,
         )

@@ -7,6 +7,7 @@ mod chart;
 mod durability;
 mod eviction;
 mod failover;
+mod growth;
 mod load;
 mod memory;
 mod process;
@@ -21,9 +22,11 @@ use regent_tests::Program;
 /// Regent comes first in every row.
 const PROGRAMS: [Program; 3] = [Program::Regent, Program::Redict, Program::Valkey];
 
-const SUITES: [(&str, fn()); 9] = [
+const SUITES: [(&str, fn()); 11] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
+    ("idle", throughput::idle_clients),
+    ("growth", growth::tenfold),
     ("memory", memory::per_element),
     ("snapshot", memory::snapshot),
     ("stalls", stalls::longest_waits),

@@ -23,9 +23,7 @@ pub fn strings() {
     servers.iter().for_each(|server| load::preload(server, SET, KEYS));
     measure(&servers, "GET, pipeline 32", GET, KEYS, 32);
     measure(&servers, "SET, pipeline 32", SET, KEYS, 32);
-    let idlers = servers.each_ref().map(idle_connections);
-    measure(&servers, "GET, pipeline 32, with 10,000 idle clients", GET, KEYS, 32);
-    drop(idlers);
+
     measure(&servers, "GET, no pipeline", GET, KEYS, 1);
     measure(&servers, "SET, no pipeline", SET, KEYS, 1);
     measure(
@@ -109,6 +107,31 @@ pub fn types() {
     servers.iter().for_each(|server| load::preload(server, "SET big:### <100000>", 1000));
     measure(&servers, "GET of 100 kB", "GET big:###", 1000, 2);
     measure(&servers, "SET of 100 kB", "SET big:### <100000>", 1000, 2);
+    process::pin_self(process::BOTH_CORES);
+}
+
+/// One server, in rounds with and without them.
+pub fn idle_clients() {
+    process::pin_self(LOAD_CORE);
+    let server = Node::primary().start();
+    process::pin(&server, SERVER_CORE);
+    load::preload(&server, SET, KEYS);
+    let rate = || {
+        let started = Instant::now();
+        load::run(&server, GET, KEYS, (CONNECTIONS, 32), || started.elapsed() < ROUND).per_second
+            / 1000.0
+    };
+    let (mut with, mut without) = (Vec::new(), Vec::new());
+    for _ in 0..ROUNDS {
+        without.push(rate());
+        let idlers = idle_connections(&server);
+        with.extend([rate(), rate()]);
+        drop(idlers);
+        server.wait_for_info("connected_clients", 1);
+        without.push(rate());
+    }
+    report::header(&["Thousands a second", "10,000 idle clients", "None", "Ratio"]);
+    report::row("GET, pipeline 32", &[with, without], Better::Higher, &[]);
     process::pin_self(process::BOTH_CORES);
 }
 
