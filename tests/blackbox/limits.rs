@@ -103,6 +103,18 @@ fn a_length_that_is_only_claimed_takes_no_memory() {
 }
 
 #[test]
+fn an_offset_in_a_file_takes_no_memory() {
+    let mut node = Node::primary().set("appendonly", "yes").start();
+    node.stop();
+    let requests = ["SETRANGE a 4611686018427387904 x", "SETBIT b 4611686018427387904 1"];
+    let increment = node.dir().join("appendonlydir/appendonly.aof.1.incr.aof");
+    std::fs::write(increment, requests.map(|request| request.encode()).concat()).unwrap();
+    node.restart();
+    node.wait_for_log("'setrange' from its AOF failed: 'ERR string exceeds");
+    node.wait_for_log("'setbit' from its AOF failed: 'ERR bit offset");
+}
+
+#[test]
 fn a_short_request_for_a_vast_reply_is_refused() {
     let node = capped();
     let mut client = node.client();
@@ -116,6 +128,8 @@ fn a_short_request_for_a_vast_reply_is_refused() {
         SORT list ALPHA BY * => -ERR The BY or GET patterns...
         EXISTS copy => 0"#
     ));
+    client.check(&format!("RPUSH list{}", " a".repeat(200_000)));
+    client.check(&format!("SORT list BY nosort{gets} => -ERR The GET patterns..."));
 
     // It may have written, so it is not told that it failed.
     client.pipeline(["MULTI", "INCR count"].into_iter().chain(["GET big"; 1000]));
@@ -150,6 +164,29 @@ fn deep_nesting_is_refused_and_overflows_no_stack() {
     }
     let (key, pattern) = ("a".repeat(2000), "*a".repeat(1000) + "b");
     node.check(&format!("SET {key} 1\nKEYS {pattern} => []"));
+}
+
+#[test]
+fn a_count_alone_keeps_no_lua_function_busy() {
+    let node = capped();
+    // With room made for its keys first, this table's length is 2^29.
+    let keys: String = (0..=29).map(|power| format!("[{}]=1,", 1 << power)).collect();
+    for call in [
+        "insert({}, -2e9, 1)",
+        "insert({}, 12147483647, 1)",
+        "insert(sparse, 1, 1)",
+        "remove(sparse, 1)",
+        "sort(sparse, rawequal)",
+        "foreachi(sparse, math.randomseed)",
+    ] {
+        let reply = node.call(["EVAL", &format!("local sparse = {{{keys}}} table.{call}"), "0"]);
+        let error = String::from_utf8_lossy(reply.as_error().expect(call));
+        assert!(error.contains("missing elements") || error.contains("out of bounds"), "{error}");
+    }
+    node.check(
+        r#"EVAL "for i = 1, 100 do string.rep('', 2^31 - 1) end return string.rep('', 3)" 0 => ""
+        EVAL "local t = {} for i = 1, 5e5 do t[i] = i end table.insert(t, 1, 0) return table.remove(t, 2)" 0 => 1"#,
+    );
 }
 
 #[test]

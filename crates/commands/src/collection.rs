@@ -177,7 +177,7 @@ impl Draw {
         }
     }
 
-    pub fn reply<'a, V>(
+    pub fn reply<'a, V: Copy>(
         &self,
         (reply, rng): (&mut ReplyBuf, &mut Rng),
         (len, all): (usize, impl Iterator<Item = (Item<'a>, V)>),
@@ -197,7 +197,13 @@ impl Draw {
             return Err(too_large);
         }
         reply_pairs(reply, count, std::iter::empty(), write_value);
-        for pick in std::iter::from_fn(|| random(rng)).take(count) {
+        // A compact collection is walked for each draw, so many draws come from a list of it.
+        let listed: Option<Vec<_>> = (count > len).then(|| all.collect());
+        let draw = || match &listed {
+            Some(elements) => rng.choice(elements).copied(),
+            None => random(rng),
+        };
+        for pick in std::iter::from_fn(draw).take(count) {
             reply_pair(reply, pick, write_value);
             if reply.len() > limit {
                 return Err(too_large);

@@ -50,9 +50,11 @@ pub struct Settings {
 }
 
 impl Ctx<'_> {
-    /// How long a command may make a string. What a primary has accepted is never refused.
+    /// How long a command may make a string. A primary or an earlier run may have had a higher
+    /// setting, but an offset that it merely names must not take all the memory.
     pub fn max_string_len(&self) -> usize {
-        if self.caller.is_replayed { usize::MAX } else { self.settings.max_string_len }
+        let floor = if self.caller.is_replayed { keyspace::MAX_ELEMENT_LEN } else { 0 };
+        self.settings.max_string_len.max(floor)
     }
 }
 

@@ -5,23 +5,23 @@ use persistence::dump;
 use persistence::rdb::UsageHint;
 
 use crate::{
-    Arg, Args, Categories, Class, Command, Ctx, Cursor, Error, Flags, KeyFlags, Result, Spec,
+    Arg, Args, Categories, Class, Command, Ctx, Cursor, Error, Flags, KeyFlags, Result, Spec, tips,
 };
 
 pub(crate) fn commands() -> Vec<Command> {
     let restoring = |name, summary| {
         let syntax = "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]";
         Spec::new(name, -4, syntax, summary)
-            .flags(Flags::WRITE | Flags::DENYOOM)
+            .flags(Flags::STORE)
             .acl(Categories::KEYSPACE | Categories::DANGEROUS)
-            .key(1, KeyFlags::OW | KeyFlags::UPDATE)
+            .key(1, KeyFlags::REPLACE)
     };
     vec![
         Spec::new("dump", 2, "key", "Returns a key's value as a payload for RESTORE.")
             .flags(Flags::READONLY)
             .acl(Categories::KEYSPACE)
-            .key(1, KeyFlags::RO | KeyFlags::ACCESS)
-            .tips(&["nondeterministic_output"])
+            .key(1, KeyFlags::READ)
+            .tips(&[tips::NONDETERMINISTIC])
             .run(dump),
         restoring("restore", "Makes a key from a DUMP payload.").run(restore),
         restoring("restore-asking", "RESTORE, as a cluster node's MIGRATE sends it.")

@@ -2,9 +2,8 @@
 
 use keyspace::{Location, UnixMs};
 
-use crate::spec::tips;
 use crate::{
-    Arg, Args, Categories, Class, Command, Ctx, Cursor, Error, Flags, KeyFlags, Result, Spec,
+    Arg, Args, Categories, Class, Command, Ctx, Cursor, Error, Flags, KeyFlags, Result, Spec, tips,
 };
 
 /// The ways in which a request or a reply gives a time.
@@ -31,12 +30,10 @@ pub(crate) fn commands() -> Vec<Command> {
     };
     let writer = |name, arity, syntax, summary| {
         let spec = row(name, arity, syntax, summary);
-        spec.flags(Flags::WRITE).key(1, KeyFlags::RW | KeyFlags::UPDATE)
+        spec.flags(Flags::WRITE).key(1, KeyFlags::CHANGE)
     };
     let setter = |name, syntax, summary| writer(name, -3, syntax, summary);
-    let reader = |name, summary| {
-        row(name, 2, "key", summary).flags(Flags::READONLY).key(1, KeyFlags::RO | KeyFlags::ACCESS)
-    };
+    let reader = |name, summary| row(name, 2, "key", summary).reads(KeyFlags::READ);
     vec![
         setter("expire", "key seconds [NX | XX | GT | LT]", "Gives a key some seconds to live.")
             .run(|ctx, args| expire(ctx, args, TimeFormat::Secs, "expire")),

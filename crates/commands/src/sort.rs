@@ -31,6 +31,8 @@ struct Elements {
 
 /// Many elements may name the same long value, so what patterns copy is not bounded by the data.
 const MAX_COPIED_BYTES: usize = 512 << 20;
+/// Patterns that name nothing copy nothing, and still take time.
+const MAX_LOOKUPS: usize = 100_000_000;
 const TOO_MUCH: Error = Error::new("ERR The BY or GET patterns of SORT name over 512 MB of values");
 
 struct Row {
@@ -94,9 +96,13 @@ fn sort(ctx: &mut Ctx<'_>, args: Args<'_>, may_store: bool) -> Result {
         elements.sort(&options);
     }
     let gets = if options.gets.is_empty() { &[&b"#"[..]] } else { options.gets.as_slice() };
+    let lookups = elements.rows.len().saturating_mul(gets.len());
+    if gets.len() > 1 && lookups > MAX_LOOKUPS && !ctx.caller.is_replayed {
+        return Err(Error::new("ERR The GET patterns of SORT name over 100 million values"));
+    }
     let (mut stored, mut key, mut copied_bytes) = (List::new(), Vec::new(), 0);
     if options.destination.is_none() {
-        ctx.reply.array(elements.rows.len() * gets.len());
+        ctx.reply.array(lookups);
     }
     for row in &elements.rows {
         for pattern in gets {

@@ -42,7 +42,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
             .key(3, TAKEN)
             .keys(KeySpec::after_keyword("KEYS", -2, TAKEN | KeyFlags::INCOMPLETE).to_end())
             .find_keys_with(find_keys)
-            .tips(&["nondeterministic_output"])
+            .tips(&[commands::tips::NONDETERMINISTIC])
             .serve(migrate),
     ]
 }

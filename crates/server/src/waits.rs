@@ -24,7 +24,7 @@ pub(crate) enum Reason {
     Acknowledgements,
     /// Its request has not run yet.
     Pause,
-    /// A long job that the client has started: a shutdown, a reload or a migration.
+    /// A long job that the client has started: a shutdown or a reload.
     Server,
 }
 

@@ -9,8 +9,7 @@ mod tests;
 
 pub use object::encoding_of;
 
-use crate::spec::tips;
-use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec};
+use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec, tips};
 
 const KEYS_SYNTAX: &str = "key [key ...]";
 const COPY_SYNTAX: &str = "source destination [DB index] [REPLACE]";
@@ -67,19 +66,19 @@ fn named_keys() -> Vec<Command> {
             .flags(Flags::READONLY | Flags::FAST)
             .run(basic::touch),
         row("type", 2, "key", "Names the type of a key's value.")
-            .flags(Flags::READONLY | Flags::FAST)
-            .key(1, KeyFlags::RO)
+            .reads(KeyFlags::RO)
+            .fast()
             .run(basic::type_of),
     ]
 }
 
 fn relocations() -> Vec<Command> {
-    let taken = KeyFlags::RW | KeyFlags::ACCESS | KeyFlags::DELETE;
+    let taken = KeyFlags::TAKE;
     vec![
         row("rename", 3, "key new-key", "Gives a key a new name, replacing any key of that name.")
             .flags(Flags::WRITE)
             .key(1, taken)
-            .key(2, KeyFlags::OW | KeyFlags::UPDATE)
+            .key(2, KeyFlags::REPLACE)
             .run(relocate::rename),
         row("renamenx", 3, "key new-key", "Gives a key a new name, unless that is taken.")
             .flags(Flags::WRITE | Flags::FAST)
@@ -87,13 +86,12 @@ fn relocations() -> Vec<Command> {
             .key(2, KeyFlags::OW | KeyFlags::INSERT)
             .run(relocate::renamenx),
         row("copy", -3, COPY_SYNTAX, "Stores a key's value and expiry under a second key.")
-            .flags(Flags::WRITE | Flags::DENYOOM)
-            .key(1, KeyFlags::RO | KeyFlags::ACCESS)
-            .key(2, KeyFlags::OW | KeyFlags::UPDATE)
+            .stores(KeyFlags::READ)
+            .key(2, KeyFlags::REPLACE)
             .run(relocate::copy),
         row("move", 3, "key index", "Takes a key to another database, unless it exists there.")
             .flags(Flags::WRITE | Flags::FAST)
-            .key(1, KeyFlags::RW | KeyFlags::ACCESS | KeyFlags::UPDATE)
+            .key(1, KeyFlags::REVISE)
             .run(relocate::move_to_db),
     ]
 }

@@ -53,7 +53,8 @@ fn compute(sets: Vec<Option<&Set>>, operation: Operation, limits: &Limits) -> Se
         Operation::Union => sets.into_iter().flatten().flat_map(Set::iter).for_each(add),
         Operation::Difference => {
             let Some(first) = sets[0] else { return result };
-            let others = || sets[1..].iter().flatten();
+            let others: Vec<_> = sets[1..].iter().flatten().collect();
+            let others = || others.iter();
             // Probing each other set costs a lookup for each member; removing, one for each of theirs.
             let removals: usize = others().map(|set| set.len()).sum();
             if first.len().saturating_mul(1 + others().count()) / 2 <= first.len() + removals {

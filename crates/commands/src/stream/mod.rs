@@ -16,13 +16,7 @@ mod write;
 use keyspace::Stream;
 use keyspace::stream::{Group, StreamLog};
 
-use crate::{Categories, Command, Db, Error, Flags, KeyFlags, KeySpec, Result, Spec};
-
-const NONDETERMINISTIC: &[&str] = &["nondeterministic_output"];
-const READS: KeyFlags = KeyFlags::RO.union(KeyFlags::ACCESS);
-const INSERTS: KeyFlags = KeyFlags::RW.union(KeyFlags::INSERT);
-const UPDATES: KeyFlags = KeyFlags::RW.union(KeyFlags::UPDATE);
-const DELETES: KeyFlags = KeyFlags::RW.union(KeyFlags::DELETE);
+use crate::{Categories, Command, Db, Error, Flags, KeyFlags, KeySpec, Result, Spec, tips};
 
 pub(crate) fn commands() -> Vec<Command> {
     [entry_commands(), consumer_commands(), xgroup_commands(), xinfo_commands()]
@@ -37,7 +31,7 @@ fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static s
 
 /// The first half of what follows `STREAMS`.
 fn keys_after_streams(from: isize) -> KeySpec {
-    KeySpec::after_keyword("STREAMS", from, READS).through(-1, 1, 2)
+    KeySpec::after_keyword("STREAMS", from, KeyFlags::READ).through(-1, 1, 2)
 }
 
 fn entry_commands() -> Vec<Command> {
@@ -49,9 +43,9 @@ fn entry_commands() -> Vec<Command> {
              field value [field value ...]",
             "Puts an entry at the end of a stream.",
         )
-        .flags(Flags::WRITE | Flags::DENYOOM | Flags::FAST)
-        .key(1, UPDATES)
-        .tips(NONDETERMINISTIC)
+        .stores(KeyFlags::CHANGE)
+        .fast()
+        .tips(&[tips::NONDETERMINISTIC])
         .run(write::xadd),
         row(
             "xtrim",
@@ -60,12 +54,12 @@ fn entry_commands() -> Vec<Command> {
             "Drops the oldest entries of a stream.",
         )
         .flags(Flags::WRITE)
-        .key(1, DELETES)
-        .tips(NONDETERMINISTIC)
+        .key(1, KeyFlags::SHRINK)
+        .tips(&[tips::NONDETERMINISTIC])
         .run(write::xtrim),
         row("xdel", -3, "key id [id ...]", "Removes entries from a stream.")
             .flags(Flags::WRITE | Flags::FAST)
-            .key(1, DELETES)
+            .key(1, KeyFlags::SHRINK)
             .run(write::xdel),
         row(
             "xsetid",
@@ -73,20 +67,18 @@ fn entry_commands() -> Vec<Command> {
             "key last-id [ENTRIESADDED count] [MAXDELETEDID id]",
             "Sets a stream's last ID and its counters.",
         )
-        .flags(Flags::WRITE | Flags::DENYOOM | Flags::FAST)
-        .key(1, UPDATES)
+        .stores(KeyFlags::CHANGE)
+        .fast()
         .run(write::xsetid),
         row("xlen", 2, "key", "Counts the entries of a stream.")
-            .flags(Flags::READONLY | Flags::FAST)
-            .key(1, KeyFlags::RO)
+            .reads(KeyFlags::RO)
+            .fast()
             .run(range::xlen),
         row("xrange", -4, "key start end [COUNT count]", "Returns the entries between two IDs.")
-            .flags(Flags::READONLY)
-            .key(1, READS)
+            .reads(KeyFlags::READ)
             .run(range::xrange),
         row("xrevrange", -4, "key end start [COUNT count]", "Like XRANGE, newest first.")
-            .flags(Flags::READONLY)
-            .key(1, READS)
+            .reads(KeyFlags::READ)
             .run(range::xrevrange),
         row(
             "xread",
@@ -114,7 +106,7 @@ fn consumer_commands() -> Vec<Command> {
         .run(read::xreadgroup),
         row("xack", -4, "key group id [id ...]", "Marks entries as handled by a group.")
             .flags(Flags::WRITE | Flags::FAST)
-            .key(1, UPDATES)
+            .key(1, KeyFlags::CHANGE)
             .run(pending::xack),
         row(
             "xpending",
@@ -122,9 +114,8 @@ fn consumer_commands() -> Vec<Command> {
             "key group [[IDLE min-idle-time] start end count [consumer]]",
             "Shows the entries that were delivered and not acknowledged.",
         )
-        .flags(Flags::READONLY)
-        .key(1, READS)
-        .tips(NONDETERMINISTIC)
+        .reads(KeyFlags::READ)
+        .tips(&[tips::NONDETERMINISTIC])
         .run(pending::xpending),
         row(
             "xclaim",
@@ -134,8 +125,8 @@ fn consumer_commands() -> Vec<Command> {
             "Takes over the named pending entries.",
         )
         .flags(Flags::WRITE | Flags::FAST)
-        .key(1, UPDATES)
-        .tips(NONDETERMINISTIC)
+        .key(1, KeyFlags::CHANGE)
+        .tips(&[tips::NONDETERMINISTIC])
         .run(claim::xclaim),
         row(
             "xautoclaim",
@@ -144,8 +135,8 @@ fn consumer_commands() -> Vec<Command> {
             "Takes over the next pending entries that have waited long enough.",
         )
         .flags(Flags::WRITE | Flags::FAST)
-        .key(1, DELETES)
-        .tips(NONDETERMINISTIC)
+        .key(1, KeyFlags::SHRINK)
+        .tips(&[tips::NONDETERMINISTIC])
         .run(claim::xautoclaim),
     ]
 }
@@ -159,8 +150,8 @@ fn xgroup_commands() -> Vec<Command> {
             "key group <id | $> [MKSTREAM] [ENTRIESREAD count]",
             "Starts a consumer group after an ID.",
         )
-        .flags(Flags::WRITE | Flags::DENYOOM)
-        .key(2, INSERTS)
+        .flags(Flags::STORE)
+        .key(2, KeyFlags::ADD)
         .run(group::create),
         row(
             "xgroup|setid",
@@ -169,15 +160,15 @@ fn xgroup_commands() -> Vec<Command> {
             "Moves a group's place in its stream.",
         )
         .flags(Flags::WRITE)
-        .key(2, UPDATES)
+        .key(2, KeyFlags::CHANGE)
         .run(group::set_id),
         row("xgroup|destroy", 4, "key group", "Removes a consumer group.")
             .flags(Flags::WRITE)
-            .key(2, DELETES)
+            .key(2, KeyFlags::SHRINK)
             .run(group::destroy),
         row("xgroup|createconsumer", 5, "key group consumer", "Adds a consumer to a group.")
-            .flags(Flags::WRITE | Flags::DENYOOM)
-            .key(2, INSERTS)
+            .flags(Flags::STORE)
+            .key(2, KeyFlags::ADD)
             .run(group::create_consumer),
         row(
             "xgroup|delconsumer",
@@ -186,7 +177,7 @@ fn xgroup_commands() -> Vec<Command> {
             "Removes a consumer and its pending entries.",
         )
         .flags(Flags::WRITE)
-        .key(2, DELETES)
+        .key(2, KeyFlags::SHRINK)
         .run(group::delete_consumer),
         row("xgroup|help", 2, "", "Lists the subcommands.")
             .flags(Flags::LOADING | Flags::STALE)
@@ -199,16 +190,16 @@ fn xinfo_commands() -> Vec<Command> {
         Spec::new("xinfo", -2, "", "Inspects streams.").container(),
         row("xinfo|stream", -3, "key [FULL [COUNT count]]", "Describes a stream.")
             .flags(Flags::READONLY)
-            .key(2, READS)
+            .key(2, KeyFlags::READ)
             .run(info::stream),
         row("xinfo|groups", 3, "key", "Describes each group of a stream.")
             .flags(Flags::READONLY)
-            .key(2, READS)
+            .key(2, KeyFlags::READ)
             .run(info::groups),
         row("xinfo|consumers", 4, "key group", "Describes each consumer of a group.")
             .flags(Flags::READONLY)
-            .key(2, READS)
-            .tips(NONDETERMINISTIC)
+            .key(2, KeyFlags::READ)
+            .tips(&[tips::NONDETERMINISTIC])
             .run(info::consumers),
         row("xinfo|help", 2, "", "Lists the subcommands.")
             .flags(Flags::LOADING | Flags::STALE)

@@ -10,8 +10,7 @@ mod tests;
 
 pub(crate) use range::grow;
 
-use crate::spec::tips;
-use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec};
+use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec, tips};
 
 const SET_SYNTAX: &str = "key value [NX | XX] [GET] [EX seconds | PX milliseconds | \
     EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]";
@@ -31,8 +30,8 @@ fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static s
 fn reads() -> Vec<Command> {
     vec![
         row("get", 2, "key", "Returns the string at a key.")
-            .flags(Flags::READONLY | Flags::FAST)
-            .key(1, KeyFlags::READ)
+            .reads(KeyFlags::READ)
+            .fast()
             .run(get::get),
         row("mget", -2, "key [key ...]", "Returns the strings at several keys.")
             .flags(Flags::READONLY | Flags::FAST)
@@ -41,23 +40,21 @@ fn reads() -> Vec<Command> {
             .run(get::mget),
         row("getdel", 2, "key", "Returns a string and removes its key.")
             .flags(Flags::WRITE | Flags::FAST)
-            .key(1, KeyFlags::RW | KeyFlags::ACCESS | KeyFlags::DELETE)
+            .key(1, KeyFlags::TAKE)
             .run(get::getdel),
         row("getex", -2, GETEX_SYNTAX, "Returns a string and changes its expiry.")
             .flags(Flags::WRITE | Flags::FAST)
             .key(1, KeyFlags::REVISE)
             .run(get::getex),
         row("strlen", 2, "key", "Counts the bytes of a string.")
-            .flags(Flags::READONLY | Flags::FAST)
-            .key(1, KeyFlags::RO)
+            .reads(KeyFlags::RO)
+            .fast()
             .run(range::strlen),
         row("getrange", 4, "key start end", "Returns the bytes between two offsets, inclusive.")
-            .flags(Flags::READONLY)
-            .key(1, KeyFlags::READ)
+            .reads(KeyFlags::READ)
             .run(range::getrange),
         row("substr", 4, "key start end", "An old name for GETRANGE.")
-            .flags(Flags::READONLY)
-            .key(1, KeyFlags::READ)
+            .reads(KeyFlags::READ)
             .run(range::getrange),
         row("lcs", -3, LCS_SYNTAX, "Finds the longest subsequence that two strings share.")
             .flags(Flags::READONLY)
@@ -69,25 +66,22 @@ fn reads() -> Vec<Command> {
 fn writes() -> Vec<Command> {
     vec![
         row("set", -3, SET_SYNTAX, "Stores a string, whatever the key held.")
-            .flags(Flags::STORE)
-            .key(1, KeyFlags::REVISE | KeyFlags::VARIABLE_FLAGS)
+            .stores(KeyFlags::REVISE | KeyFlags::VARIABLE_FLAGS)
             .find_keys_with(set::find_keys)
             .run(set::set),
         row("setnx", 3, "key value", "Stores a string, unless the key exists.")
-            .flags(Flags::STORE | Flags::FAST)
-            .key(1, KeyFlags::OW | KeyFlags::INSERT)
+            .stores(KeyFlags::OW | KeyFlags::INSERT)
+            .fast()
             .run(set::setnx),
         row("setex", 4, "key seconds value", "Stores a string that lasts some seconds.")
-            .flags(Flags::STORE)
-            .key(1, KeyFlags::REPLACE)
+            .stores(KeyFlags::REPLACE)
             .run(set::setex),
         row("psetex", 4, "key milliseconds value", "Stores a string that lasts some milliseconds.")
-            .flags(Flags::STORE)
-            .key(1, KeyFlags::REPLACE)
+            .stores(KeyFlags::REPLACE)
             .run(set::psetex),
         row("getset", 3, "key value", "Stores a string and returns the one that it replaces.")
-            .flags(Flags::STORE | Flags::FAST)
-            .key(1, KeyFlags::REVISE)
+            .stores(KeyFlags::REVISE)
+            .fast()
             .run(set::getset),
         row("mset", -3, PAIRS_SYNTAX, "Stores several strings at once.")
             .flags(Flags::STORE)
@@ -99,19 +93,18 @@ fn writes() -> Vec<Command> {
             .keys(KeySpec::at(1, KeyFlags::OW | KeyFlags::INSERT).through(-1, 2, 0))
             .run(set::msetnx),
         row("append", 3, "key value", "Adds bytes to the end of a string.")
-            .flags(Flags::STORE | Flags::FAST)
-            .key(1, KeyFlags::RW | KeyFlags::INSERT)
+            .stores(KeyFlags::ADD)
+            .fast()
             .run(range::append),
         row("setrange", 4, "key offset value", "Writes bytes at an offset, padding with zeros.")
-            .flags(Flags::STORE)
-            .key(1, KeyFlags::RW | KeyFlags::UPDATE)
+            .stores(KeyFlags::CHANGE)
             .run(range::setrange),
     ]
 }
 
 fn counters() -> Vec<Command> {
     let counter = |name, arity, syntax, summary| {
-        row(name, arity, syntax, summary).flags(Flags::STORE | Flags::FAST).key(1, KeyFlags::REVISE)
+        row(name, arity, syntax, summary).stores(KeyFlags::REVISE).fast()
     };
     vec![
         counter("incr", 2, "key", "Adds one to an integer.").run(counter::incr),

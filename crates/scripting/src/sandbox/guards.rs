@@ -1,5 +1,6 @@
 //! Stock functions that are unsafe or unbounded in Lua 5.1.5, replaced or checked first.
 
+use super::views;
 use crate::run::Run;
 use crate::vm::{Raise, Return, Stack, Value};
 
@@ -20,6 +21,38 @@ pub(super) fn unpack(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> 
         lua.push_element(1, index);
     }
     Ok(Return::Values(lua.pushed()))
+}
+
+/// The stock `table.insert` moves every index between its position and the table's end.
+pub(super) fn insert(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    if let Some(position) = lua.optional_number(2).filter(|_| lua.arg_count() == 3) {
+        // C turns a number that fits no `int` into any other.
+        if position.is_nan() || position.abs() > f64::from(i32::MAX) {
+            return Err(Raise::argument(2, "position out of bounds"));
+        }
+        check_span(lua, position as i64)?;
+    }
+    views::refuse_view(lua, run)
+}
+
+/// For a function that visits every index up to the table's length.
+pub(super) fn walk(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
+    check_span(lua, 1).map(|()| Return::Stock)
+}
+
+/// Removing the last element moves nothing.
+pub(super) fn remove(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    if lua.arg(2).is_nil() { Ok(Return::Stock) } else { walk(lua, run) }
+}
+
+/// The stock `string.rep` would append nothing, as often as it is told.
+pub(super) fn repeat(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
+    if lua.arg(1) != Value::String(b"") {
+        return Ok(Return::Stock);
+    }
+    lua.number_arg(2)?;
+    lua.push_bytes("");
+    Ok(Return::Values(1))
 }
 
 pub(super) fn loadstring(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
@@ -87,6 +120,20 @@ pub(super) fn pattern(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise>
         return Err(Raise::message("pattern too complex"));
     }
     Ok(Return::Stock)
+}
+
+/// A few keys at powers of two give a table a length of a billion, and nothing interrupts a stock
+/// function that walks it. Real elements take memory, so that bounds an honest walk.
+fn check_span(lua: &Stack<'_>, first: i64) -> Result<(), Raise> {
+    const ELEMENT_BYTES: usize = 16;
+    /// Takes a few milliseconds.
+    const ANY_TABLE: usize = 1 << 18;
+
+    let len = if lua.arg(1) == Value::Table { lua.table_len(1) } else { 0 };
+    if len as i64 - first > ANY_TABLE.max(lua.used_bytes() / ELEMENT_BYTES) as i64 {
+        return Err(Raise::message("too many missing elements in the table"));
+    }
+    Ok(())
 }
 
 fn compile(lua: &mut Stack<'_>, source: &[u8], name: &[u8]) -> Return {

@@ -123,9 +123,19 @@ const STOCK_LIBRARIES: [(&str, Natives); 4] = [
             ("gmatch", guards::pattern),
             ("gsub", guards::pattern),
             ("match", guards::pattern),
+            ("rep", guards::repeat),
         ],
     ),
-    ("table", &[("foreach", views::read_through), ("insert", views::refuse_view)]),
+    (
+        "table",
+        &[
+            ("foreach", views::read_through),
+            ("foreachi", guards::walk),
+            ("insert", guards::insert),
+            ("remove", guards::remove),
+            ("sort", guards::walk),
+        ],
+    ),
 ];
 
 type PushLibrary = fn(&mut Stack<'_>);

@@ -1,5 +1,7 @@
 //! The subcommands of `CLIENT` that list connections and close them.
 
+use std::collections::HashSet;
+
 use commands::{Arg, Args, Cursor, Error, Flags, Result};
 
 use super::client_row as row;
@@ -122,7 +124,7 @@ fn list(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         [option, numbers @ ..] if option.is("ID") && !numbers.is_empty() => {
             let parse =
                 |number: &&[u8]| number.integer_or(i64::MIN..=i64::MAX, "ERR Invalid client ID");
-            let numbers = numbers.iter().map(parse).collect::<Result<Vec<_>>>()?;
+            let numbers = numbers.iter().map(parse).collect::<Result<HashSet<_>>>()?;
             clients.retain(|client| numbers.contains(&client.id.number().cast_signed()));
         }
         _ => return Err(Error::SYNTAX),
