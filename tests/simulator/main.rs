@@ -78,8 +78,7 @@ fn a_seed_replays_exactly() {
     assert_eq!(timeline(), timeline());
 }
 
-/// Each once ended with Sentinels that named different primaries: in a tie of epochs, or taking
-/// their own servers for strangers.
+/// In these runs, Sentinels come to name different primaries with the same config epoch.
 #[test]
 fn sentinels_come_together_after_a_reset_during_faults() {
     for seed in [18300, 81448] {

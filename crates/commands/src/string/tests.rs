@@ -89,3 +89,8 @@ fn lcs_lists_its_matches_from_the_end() {
          LCS a b IDX MINMATCHLEN 2 WITHMATCHLEN => [matches, [[[0, 1], [7, 8], 2]], len, 3]",
     );
 }
+
+#[test]
+fn strlen_counts_bytes() {
+    check("SET k héllo\n STRLEN k => 6\n STRLEN missing => 0");
+}
