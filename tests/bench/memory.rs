@@ -1,8 +1,8 @@
 //! Resident memory for each element, and what a snapshot costs.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use regent_tests::Node;
 
@@ -54,7 +54,13 @@ fn snapshot_of(millions: u64) {
         let data_mb = (resident_bytes(&server) - empty_bytes) / 1e6;
         let idle_secs = save(&server, || {});
 
-        let (stalls_ms, extra_mb) = (0..3).map(|_| save_under_writes(&server, keys)).unzip();
+        // Freeing the old file's blocks can stall a whole virtual machine, whoever deletes it.
+        let (replacing_stall_ms, _) = save_under_writes(&server, keys);
+        let save_anew = |_| {
+            fs::remove_file(server.dir().join("dump.rdb")).expect("removing the last save");
+            save_under_writes(&server, keys)
+        };
+        let (stalls_ms, extra_mb) = (0..3).map(save_anew).unzip();
 
         server.kill();
         let started = Instant::now();
@@ -66,6 +72,7 @@ fn snapshot_of(millions: u64) {
             vec![data_mb],
             vec![idle_secs],
             stalls_ms,
+            vec![replacing_stall_ms],
             extra_mb,
             vec![load_secs],
             vec![started.elapsed().as_secs_f64()],
@@ -76,6 +83,7 @@ fn snapshot_of(millions: u64) {
         "Memory, MB",
         "BGSAVE when idle, s",
         "Longest stall under writes, ms",
+        "The same, when the save replaces a file",
         "Extra memory under writes, MB",
         "Loading, s",
         "Full sync of a replica, s",
