@@ -35,6 +35,12 @@ pub fn cpu_secs(node: &Node) -> f64 {
         .sum()
 }
 
+/// How long the main thread has been on a core. The kernel counts it up to a timer tick late.
+pub fn loop_ms(node: &Node) -> f64 {
+    let stat = fs::read_to_string(format!("/proc/{}/schedstat", node.pid())).expect("it runs");
+    stat.split(' ').next().and_then(|ns| ns.parse::<f64>().ok()).expect("nanoseconds") / 1e6
+}
+
 /// Resident memory, with that of forked children. A page that they share counts once.
 pub fn resident_bytes(node: &Node) -> f64 {
     let children =

@@ -7,28 +7,42 @@ use std::time::{Duration, Instant, SystemTime};
 use regent_tests::{Node, wait_until};
 
 use crate::report::{self, Better};
-use crate::{PROGRAMS, load};
+use crate::{PROGRAMS, load, process};
 
 const SET: &str = "SET key:############ <16>";
 const HSET: &str = "HSET large f:############ <16>";
 const MEMBERS: u64 = 5_000_000;
 
+#[derive(Default, Clone, Copy)]
+struct Longest {
+    wait_ms: f64,
+    /// The most that the server's loop ran during one wait, which leaves out waiting for a core.
+    loop_ms: f64,
+}
+
 pub fn longest_waits() {
     let results = PROGRAMS.map(|program| {
         let server = Node::primary().program(program).start();
-        let idle = longest_wait_ms(&server, || thread::sleep(Duration::from_secs(3)));
-        let growth = longest_wait_ms(&server, || load::preload(&server, SET, MEMBERS));
+        let idle = longest_wait(&server, || thread::sleep(Duration::from_secs(3)));
+        let growth = longest_wait(&server, || load::preload(&server, SET, MEMBERS));
         server.check("FLUSHALL");
         let expiry = expire_together(&server);
         load::preload(&server, HSET, MEMBERS);
-        let snapshot = longest_wait_ms(&server, || write_during_snapshot(&server));
-        let unlink = longest_wait_ms(&server, || {
+        let snapshot = longest_wait(&server, || write_during_snapshot(&server));
+        let unlink = longest_wait(&server, || {
             server.check("UNLINK large");
             server.wait_for_info("lazyfree_pending_objects", 0);
         });
         [idle, growth, expiry, snapshot, unlink]
     });
-    report::header(&["Longest wait for a PING, ms", "Regent", "Redict", "Valkey", "Ratio"]);
+    report::header(&[
+        "Longest wait for a PING, ms",
+        "Regent",
+        "Redict",
+        "Valkey",
+        "Ratio",
+        "Regent's loop",
+    ]);
     let cases = [
         "Nothing happens",
         "The table grows to 5 million keys",
@@ -37,15 +51,16 @@ pub fn longest_waits() {
         "It is unlinked",
     ];
     for (index, case) in cases.iter().enumerate() {
-        report::row(case, &results.map(|figures| vec![figures[index]]), Better::Lower, &[]);
+        let waits = results.map(|figures| vec![figures[index].wait_ms]);
+        report::row(case, &waits, Better::Lower, &[format!("{:.1}", results[0][index].loop_ms)]);
     }
 }
 
-fn expire_together(server: &Node) -> f64 {
+fn expire_together(server: &Node) -> Longest {
     let at = SystemTime::UNIX_EPOCH.elapsed().expect("the clock is set") + Duration::from_secs(4);
     load::preload(server, &format!("{SET} PXAT {}", at.as_millis()), 1_000_000);
     let mut client = server.client();
-    longest_wait_ms(server, || wait_until("they are gone", || client.int("DBSIZE") == 0))
+    longest_wait(server, || wait_until("they are gone", || client.int("DBSIZE") == 0))
 }
 
 fn write_during_snapshot(server: &Node) {
@@ -59,18 +74,19 @@ fn write_during_snapshot(server: &Node) {
     });
 }
 
-fn longest_wait_ms(server: &Node, event: impl FnOnce()) -> f64 {
+fn longest_wait(server: &Node, event: impl FnOnce()) -> Longest {
     let (mut client, is_over) = (server.client(), AtomicBool::new(false));
     thread::scope(|scope| {
         let prober = scope.spawn(|| {
-            let mut longest = Duration::ZERO;
+            let mut longest = Longest::default();
             while !is_over.load(Relaxed) {
-                let sent_at = Instant::now();
+                let (ran_ms, sent_at) = (process::loop_ms(server), Instant::now());
                 client.call("PING");
-                longest = longest.max(sent_at.elapsed());
+                longest.wait_ms = longest.wait_ms.max(sent_at.elapsed().as_secs_f64() * 1000.0);
+                longest.loop_ms = longest.loop_ms.max(process::loop_ms(server) - ran_ms);
                 thread::sleep(Duration::from_micros(500));
             }
-            longest.as_secs_f64() * 1000.0
+            longest
         });
         event();
         is_over.store(true, Relaxed);

@@ -96,12 +96,14 @@ fn run(seed: u64, has_quorum: bool) -> Result<Tally, String> {
     let mut world = World::new(seed, has_quorum);
     let outcome = panic::catch_unwind(AssertUnwindSafe(|| world.run()))
         .unwrap_or(Err("a machine panicked".into()));
-    outcome
-        .map(|()| Tally {
-            promotions: world.referee.promotions,
-            replies: world.ledger.replies,
-            has_split: world.has_split(),
-        })
-        .inspect_err(|cause| println!("Seed {seed} failed: {cause}"))
-        .map_err(|cause| format!("{}\nSeed {seed} failed: {cause}", world.timeline.join("\n")))
+    if let Err(cause) = outcome {
+        println!("Seed {seed} failed: {cause}");
+        return Err(format!("{}\nSeed {seed} failed: {cause}", world.timeline.join("\n")));
+    }
+    let has_split = world.has_split();
+    if has_split {
+        eprintln!("{}", world.timeline.join("\n"));
+        println!("Seed {seed} ended as separate groups");
+    }
+    Ok(Tally { promotions: world.referee.promotions, replies: world.ledger.replies, has_split })
 }
