@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
-use regent_tests::{Node, Program, wait_until, write_all_types};
+use regent_tests::{Node, Program, Reply, wait_until, write_all_types};
 
 #[test]
 fn a_background_save_holds_the_data_as_it_was_when_it_began() {
@@ -100,6 +101,32 @@ fn while_loading_it_says_so_and_a_shutdown_saves_nothing() {
     node.add_flags(["--key-load-delay", "0"]);
     node.restart();
     node.check("DBSIZE => 1000");
+}
+
+#[test]
+fn requests_wait_out_a_short_load() {
+    let (primary, replica) =
+        (Node::primary().set("repl-diskless-sync-delay", "0").start(), Node::primary().start());
+    primary.check("SET key value");
+    let mut client = replica.client();
+    for mode in ["disabled", "swapdb"] {
+        client.check(&format!("REPLICAOF NO ONE\nSET key old\nCONFIG SET repl-diskless-load {mode} key-load-delay 10000"));
+        let started = Instant::now();
+        client.ok(format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+        loop {
+            let reply = client.call("GET key");
+            if reply.as_str() == Some("value") {
+                break;
+            }
+            // On a busy machine the load may not be short.
+            let may_refuse = started.elapsed() >= Duration::from_millis(100);
+            assert!(
+                reply.as_str() == Some("old") || may_refuse && reply.is_error_with("LOADING"),
+                "{mode}: {reply:?}"
+            );
+            assert!(started.elapsed() < Duration::from_secs(60), "it never synced");
+        }
+    }
 }
 
 /// The files were written by the first release, and every later one must open them.

@@ -28,6 +28,8 @@ pub(crate) enum Purpose {
     Failover,
     /// The data is being loaded again, under a replica's stream.
     Reload,
+    /// A load has just begun. Requests that would be refused wait, in case it is a short one.
+    YoungLoad,
     /// Too many writes are waiting for the AOF.
     SlowDisk,
     /// A member of a quorum is a primary without a mandate.

@@ -4,6 +4,7 @@ use commands::{Args, Error, Flags, Result};
 use log::warn;
 
 use crate::client::{ClientId, Kind};
+use crate::pause::Purpose;
 use crate::server::Server;
 use crate::table::Row;
 use crate::{access, debug, memory, pause, persistence, replication, scripts};
@@ -51,7 +52,10 @@ pub(super) fn admit(
         if !server.scripts.is_running() {
             check_writes(server, id, row, intent)?;
         }
-        check_context(server, id, row, intent)?;
+        if let Err(error) = check_context(server, id, row, intent) {
+            let waits = server.pauses.has(Purpose::YoungLoad) && pause::postpone(server, id);
+            return if waits { Ok(Admission::Postpone) } else { Err(error) };
+        }
         server.scripts.admit(row, args)?;
     }
     if server.pauses.holds(intent.any)

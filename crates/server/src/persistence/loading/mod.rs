@@ -26,10 +26,14 @@ use super::lane::Control;
 use super::{aof, job, saving};
 use crate::client::ClientId;
 use crate::execution::{self, Request};
+use crate::pause::{self, Purpose, Scope};
 use crate::replication::Origin;
 use crate::server::Server;
 use crate::waits::{self, Reason, Wait};
 use crate::{replication, service, shutdown};
+
+/// The peers read a small file without turning to their clients, who so never see `-LOADING`.
+const SHORT_LOAD: Duration = Duration::from_millis(100);
 
 pub(super) struct Load {
     cause: Cause,
@@ -155,6 +159,7 @@ pub(crate) fn begin_sync(server: &mut Server, is_same_history: bool) -> std::io:
 pub(crate) fn cancel_sync(server: &mut Server) {
     if let Some(load) = server.persistence.load.take_if(|load| load.cause == Cause::Sync) {
         load.control.cancel();
+        pause::end(server, Purpose::YoungLoad);
         restart_aof(server);
     }
 }
@@ -210,11 +215,24 @@ fn begin(
         expired_keys: Vec::new(),
         stream_db: 0,
     });
+    if old_data == OldData::Hidden {
+        hold_requests_briefly(server);
+    }
     Ok(())
 }
 
 fn current(server: &mut Server) -> &mut Load {
     server.persistence.load.as_mut().expect("a step belongs to a load")
+}
+
+fn hide_data(server: &mut Server) {
+    if std::mem::replace(&mut current(server).old_data, OldData::Hidden) != OldData::Hidden {
+        hold_requests_briefly(server);
+    }
+}
+
+fn hold_requests_briefly(server: &mut Server) {
+    server.pauses.begin(Purpose::YoungLoad, Scope::Upkeep, Some(server.clock.after(SHORT_LOAD)));
 }
 
 /// Makes room in memory, once the whole snapshot is in a file.
@@ -223,7 +241,7 @@ fn discard_data(server: &mut Server) {
     // A save of the old data must not outlast the load, and replace the new file.
     job::cancel_if(server, |_| true);
     aof::stop(server);
-    current(server).old_data = OldData::Hidden;
+    hide_data(server);
     replace_keyspace(server, Keyspace::new(server.config.databases));
     server.replication.handle_data_discarded();
     info!("MASTER <-> REPLICA sync: Loading DB in memory");
@@ -236,9 +254,9 @@ fn take_over(server: &mut Server, loaded: Loaded) {
     info!("Done loading RDB, keys loaded: {}, keys expired: {}.", keyspace.len(), expired.count);
     server.persistence.last_load =
         Summary { loaded_keys: keyspace.len(), expired_keys: expired.count };
+    hide_data(server);
     let load = current(server);
-    (load.old_data, load.stream_db, load.expired_keys) =
-        (OldData::Hidden, stream_db.unwrap_or(0), expired.keys);
+    (load.stream_db, load.expired_keys) = (stream_db.unwrap_or(0), expired.keys);
     if load.cause == Cause::Sync {
         job::cancel_if(server, |_| true);
         aof::stop(server);
@@ -265,6 +283,7 @@ fn replace_keyspace(server: &mut Server, keyspace: Keyspace) {
 fn finish(server: &mut Server, outcome: Result<Ending, String>) {
     let load = server.persistence.load.take().expect("a step belongs to a load");
     load.control.cancel();
+    pause::end(server, Purpose::YoungLoad);
     if let Some(id) = load.replayer {
         server.clients.close(id);
     }
