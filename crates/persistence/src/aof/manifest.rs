@@ -117,7 +117,8 @@ impl Manifest {
 impl Part {
     fn line(&self, kind: char) -> String {
         let name = self.name.as_bytes();
-        let is_plain = name.iter().all(|byte| byte.is_ascii_graphic() && !b"\"'\\".contains(byte));
+        let is_plain = !name.is_empty()
+            && name.iter().all(|byte| byte.is_ascii_graphic() && !b"\"'\\".contains(byte));
         let name = if is_plain { self.name.display().to_string() } else { quote(name) };
         format!("file {name} seq {} type {kind}\n", self.sequence)
     }
@@ -184,6 +185,7 @@ mod tests {
     fn awkward_names_survive() {
         let mut manifest = Manifest::default();
         rewrite(&mut manifest, " type \"b\"\n'é\\", true);
+        manifest.history.push(Part { name: "".into(), sequence: 1 });
         assert_eq!(Manifest::parse(&manifest.to_bytes()), Ok(manifest));
     }
 
