@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use regent_tests::{Node, Program, Reply, wait_until, write_all_types};
+use regent_tests::{Node, Program, Reply, Request, wait_until, write_all_types};
 
 #[test]
 fn a_background_save_holds_the_data_as_it_was_when_it_began() {
@@ -101,6 +101,19 @@ fn while_loading_it_says_so_and_a_shutdown_saves_nothing() {
     node.add_flags(["--key-load-delay", "0"]);
     node.restart();
     node.check("DBSIZE => 1000");
+}
+
+#[test]
+fn a_long_script_in_an_old_aof_does_not_keep_requests_waiting() {
+    let launch = Node::primary().set("appendonly", "yes").set("busy-reply-threshold", "1");
+    let mut node = launch.start();
+    node.kill();
+    let script = ["EVAL", "while true do end", "0"].encode();
+    fs::write(node.dir().join("appendonlydir/appendonly.aof.1.incr.aof"), script).unwrap();
+    node.respawn();
+    wait_until("it listens", || std::net::TcpStream::connect(("127.0.0.1", node.port())).is_ok());
+    node.check("PING => -LOADING ...");
+    node.kill();
 }
 
 #[test]

@@ -126,6 +126,13 @@ pub(crate) fn poll(server: &mut Server) {
     }
 }
 
+/// A load that replays a long script is not a short one.
+pub(crate) fn poll_while_busy(server: &mut Server) {
+    if server.pauses.has(Purpose::YoungLoad) {
+        end(server, Purpose::YoungLoad);
+    }
+}
+
 /// Makes the client wait for the end of the pause, unless it is exempt: a pause is usually waiting
 /// for the replicas' acknowledgements.
 #[cold]

@@ -39,6 +39,7 @@ pub(crate) fn serve_while_busy(server: &mut Server) {
     let (outbox, unit_time) = (std::mem::take(&mut server.outbox), server.store.now());
     let has_seen_data = std::mem::take(&mut server.clients.gate.has_seen_data);
     receive_events(server, Duration::ZERO, &mut Vec::new());
+    pause::poll_while_busy(server);
     execution::serve_ready_clients(server);
     shutdown::poll_while_busy(server);
     finish(server);
