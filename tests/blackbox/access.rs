@@ -50,6 +50,7 @@ fn users_survive_a_restart_in_either_file() {
     ];
     for (launch, save) in launches {
         let mut node = launch.start();
+        node.check("ACL SETUSER odd '(~a) &b) +get|c) +get|d))' '(+set)'");
         node.check(&format!("ACL SETUSER app on >pw '~a\"b' +get '(+set ~x)'\n{save} => OK"));
         let before = node.call("ACL LIST");
         node.restart();

@@ -140,14 +140,20 @@ impl User {
         &self.selectors
     }
 
-    /// The words that make a new user into this one. None holds a space.
+    /// The words that make a new user into this one. Only a selector that a `)` of its own would
+    /// end early is a single word, with spaces.
     pub fn rules(&self) -> Vec<Vec<u8>> {
         let mut rules: Vec<_> = self.flags().into_iter().map(Vec::from).collect();
         rules.extend(self.hashes.iter().map(|hash| format!("#{hash}").into_bytes()));
         rules.extend(self.selectors[0].rules());
         for selector in &self.selectors[1..] {
-            let enclosed = [b"(", &selector.rules().join(&b' ')[..], b")"].concat();
-            rules.extend(enclosed.split(|&byte| byte == b' ').map(Vec::from));
+            let inner = selector.rules();
+            let enclosed = [b"(", &inner.join(&b' ')[..], b")"].concat();
+            if inner.iter().rev().skip(1).any(|rule| rule.ends_with(b")")) {
+                rules.push(enclosed);
+            } else {
+                rules.extend(enclosed.split(|&byte| byte == b' ').map(Vec::from));
+            }
         }
         rules
     }

@@ -177,7 +177,7 @@ fn load(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
 
 fn save(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     let path = file_path(server)?;
-    let lines = server.access.users.iter().map(|account| account.declaration().join(&b' '));
+    let lines = server.access.users.iter().map(|account| account.file_line());
     let text: Vec<_> = lines.flat_map(|line| line.into_iter().chain([b'\n'])).collect();
     offload::reply_after(server, id, move || {
         let failure =

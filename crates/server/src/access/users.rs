@@ -9,6 +9,7 @@ use std::rc::Rc;
 use acl::{Catalog, User};
 use config::text::TextFile;
 use config::{Config, Loaded};
+use resp_codec::{quote, split_words};
 
 use super::{Access, Account, DEFAULT_USER};
 use crate::start::StartError;
@@ -62,6 +63,15 @@ impl Account {
             .into_iter()
             .chain(self.user.borrow().rules())
             .collect()
+    }
+
+    /// Its line in the ACL file, which has no spaces within words.
+    pub fn file_line(&self) -> Vec<u8> {
+        let spell = |word: Vec<u8>| match word.contains(&b' ') {
+            true => quote(&word).replace(' ', "\\x20").into_bytes(),
+            false => word,
+        };
+        self.declaration().into_iter().map(spell).collect::<Vec<_>>().join(&b' ')
     }
 }
 
@@ -120,10 +130,10 @@ impl Access {
             let words: Vec<_> =
                 line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
             let outcome = match &words[..] {
-                [keyword, rest @ ..]
-                    if keyword.eq_ignore_ascii_case(b"user") && !rest.is_empty() =>
-                {
-                    self.declare(rest, &mut declared)
+                [keyword, name, rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => {
+                    let rules = rules.iter().map(|rule| unquote(rule));
+                    let words: Vec<_> = [name.to_vec()].into_iter().chain(rules).collect();
+                    self.declare(&words, &mut declared)
                 }
                 _ => Err("the line should start with user keyword followed by the username".into()),
             };
@@ -143,6 +153,12 @@ impl Access {
             None => Ok(()),
         }
     }
+}
+
+/// No rule starts with a quote, so the peers' files read as they do there.
+fn unquote(rule: &[u8]) -> Vec<u8> {
+    let words = rule.starts_with(b"\"(").then(|| split_words(rule).ok()).flatten();
+    words.and_then(|words| words.into_iter().next()).unwrap_or_else(|| rule.to_vec())
 }
 
 pub(super) fn check_name(name: &[u8]) -> Result<(), &'static str> {
