@@ -1,48 +1,33 @@
 //! Clients, the execution path, and the drivers for replication, persistence and Sentinel.
 //!
-//! `server` lists the parts and `turn` drives them. A request passes through `execution`. Every
-//! other module is one part: its own state, the rows of its commands, and the few functions that
-//! the turn or the execution path calls.
+//! It is in layers, and none is lent anything from a later one:
+//!
+//! 1. `process`: the settings, the clock and the event loop, which any part may read.
+//! 2. `front`: the clients, and what is kept about them. `store`, `scripts` and `memory`.
+//! 3. `replication`, `persistence` and `sentinel`. Each lists what it borrows in its `Ctx`, and
+//!    returns what it needs done beyond that.
+//! 4. `server`: the turn and the execution path, which alone can reach every part.
 
-mod access;
-mod blocking;
-mod client;
 mod clock;
-mod connection;
-mod debug;
-mod execution;
-mod expiry;
-mod info;
+mod front;
 mod introspection;
-mod latency;
 mod logging;
 mod memory;
-mod migration;
 mod network;
-mod observation;
-mod offload;
-mod pause;
 mod persistence;
-mod pubsub;
+mod process;
 mod replication;
+mod report;
 mod scripts;
 mod sentinel;
 mod server;
 mod service;
-mod settings;
-mod shutdown;
 mod standalone;
-mod start;
-mod stats;
 mod store;
 mod table;
-mod tracking;
-mod transaction;
-mod turn;
-mod waits;
 
-pub use introspection::manual;
-pub use start::{StartError, check, run};
+pub use process::StartError;
+pub use server::{check, manual, run};
 
 /// Regent's own version.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -1,19 +1,15 @@
 //! The command table: the data commands and the server's own, found by name.
 
-use commands::{Args, Command, Error, Flags, Result, Spec, excerpt, in_group};
+use commands::{Args, Command, Error, Flags, Result, Spec, excerpt};
 use config::{ConfigError, Directive, Mode};
 
-use crate::client::ClientId;
+use crate::front::Front;
+use crate::front::client::{Client, ClientId};
+use crate::process::Process;
 use crate::server::Server;
-use crate::{
-    access, connection, debug, info, introspection, latency, memory, migration, observation,
-    persistence, pubsub, replication, scripts, sentinel, settings, shutdown, standalone, tracking,
-    transaction,
-};
+use crate::{persistence, replication, scripts, sentinel};
 
-/// Runs a command that needs more than the data. The rules are those of [`commands::Handler`].
-pub(crate) type ServerHandler = fn(&mut Server, ClientId, Args<'_>) -> Result;
-pub(crate) type ServerCommand = Command<ServerHandler>;
+pub(crate) type ServerCommand = Command<Handler>;
 
 pub(crate) struct CommandTable {
     /// The commands that are not subcommands.
@@ -38,15 +34,58 @@ pub(crate) struct Row {
     pub first_member: usize,
 }
 
+/// The code that runs a command, by what it borrows. The rules are those of [`commands::Handler`].
 #[derive(Clone, Copy)]
 pub(crate) enum Handler {
     Data(commands::Handler),
+    Client(ClientHandler),
+    Front(FrontHandler),
+    Scripts(ScriptsHandler),
+    Persistence(PersistenceHandler),
+    Replication(ReplicationHandler),
+    Sentinel(SentinelHandler),
     Server(ServerHandler),
 }
 
-/// Completes the row of one of the server's own commands.
-pub(crate) trait Serve {
-    fn serve(self, handler: ServerHandler) -> ServerCommand;
+type ClientHandler = fn(&mut Client, &Process, Args<'_>) -> Result;
+type FrontHandler = fn(&mut Front, &Process, ClientId, Args<'_>) -> Result;
+type ScriptsHandler = fn(&mut scripts::Ctx<'_>, Args<'_>) -> Result;
+type PersistenceHandler = fn(&mut persistence::Ctx<'_>, ClientId, Args<'_>) -> Result;
+type ReplicationHandler = fn(&mut replication::Ctx<'_>, ClientId, Args<'_>) -> Result;
+type SentinelHandler = fn(&mut sentinel::Ctx<'_>, ClientId, Args<'_>) -> Result;
+type ServerHandler = fn(&mut Server, ClientId, Args<'_>) -> Result;
+
+/// Completes the row of one of the server's own commands. Choose the least that it needs.
+pub(crate) trait Serve: Sized {
+    fn with(self, handler: Handler) -> ServerCommand;
+
+    fn with_client(self, handler: ClientHandler) -> ServerCommand {
+        self.with(Handler::Client(handler))
+    }
+
+    fn with_front(self, handler: FrontHandler) -> ServerCommand {
+        self.with(Handler::Front(handler))
+    }
+
+    fn with_scripts(self, handler: ScriptsHandler) -> ServerCommand {
+        self.with(Handler::Scripts(handler))
+    }
+
+    fn with_persistence(self, handler: PersistenceHandler) -> ServerCommand {
+        self.with(Handler::Persistence(handler))
+    }
+
+    fn with_replication(self, handler: ReplicationHandler) -> ServerCommand {
+        self.with(Handler::Replication(handler))
+    }
+
+    fn with_sentinel(self, handler: SentinelHandler) -> ServerCommand {
+        self.with(Handler::Sentinel(handler))
+    }
+
+    fn with_server(self, handler: ServerHandler) -> ServerCommand {
+        self.with(Handler::Server(handler))
+    }
 }
 
 /// Four times the number of commands, so that few share a chain.
@@ -67,33 +106,11 @@ fn first_member(syntax: &str) -> usize {
         .map_or(0, |at| at + 1)
 }
 
-fn server_commands() -> Vec<ServerCommand> {
-    let mut rows = Vec::new();
-    rows.extend(in_group("connection", connection::commands()));
-    rows.extend(in_group("transactions", transaction::commands()));
-    rows.extend(in_group("pubsub", pubsub::commands()));
-    rows.extend(access::commands());
-    rows.extend(in_group("connection", tracking::commands()));
-    rows.extend(in_group("server", latency::commands()));
-    rows.extend(in_group("server", debug::commands()));
-    rows.extend(in_group("server", info::commands()));
-    rows.extend(in_group("server", introspection::commands()));
-    rows.extend(in_group("generic", migration::commands()));
-    rows.extend(in_group("server", memory::commands()));
-    rows.extend(in_group("server", observation::commands()));
-    rows.extend(persistence::commands());
-    rows.extend(replication::commands());
-    rows.extend(scripts::commands());
-    rows.extend(in_group("server", settings::commands()));
-    rows.extend(in_group("server", shutdown::commands()));
-    rows.extend(standalone::commands());
-    rows
-}
-
 impl CommandTable {
-    pub fn new(mode: Mode) -> Self {
+    /// `own` is the commands that need more than the data.
+    pub fn new(mode: Mode, mut own: Vec<ServerCommand>) -> Self {
         let mut table = Self { rows: Vec::new(), names: vec![Vec::new(); CHAINS], len: 0 };
-        let mut own = server_commands();
+
         if mode == Mode::Sentinel {
             let special = sentinel::commands();
             own.retain(|row| {
@@ -109,7 +126,7 @@ impl CommandTable {
         // Any module may add subcommands to any command, so the parents go in first.
         own.sort_by_key(|row| row.spec.name.contains('|'));
         for Command { spec, handler } in own {
-            table.add(spec, handler.map(Handler::Server));
+            table.add(spec, handler);
         }
         table
     }
@@ -235,7 +252,7 @@ impl Row {
 }
 
 impl Serve for Spec {
-    fn serve(self, handler: ServerHandler) -> ServerCommand {
+    fn with(self, handler: Handler) -> ServerCommand {
         Command { spec: self, handler: Some(handler) }
     }
 }

@@ -3,13 +3,11 @@
 use std::collections::BTreeMap;
 
 use commands::Spec;
-use config::Mode;
 
 use crate::table::CommandTable;
 
 /// One Markdown table for each family of commands.
-pub fn manual() -> String {
-    let tables = [Mode::Server, Mode::Sentinel].map(CommandTable::new);
+pub(crate) fn manual(tables: &[CommandTable]) -> String {
     let mut groups: BTreeMap<_, BTreeMap<_, _>> = BTreeMap::new();
     for row in tables.iter().flat_map(CommandTable::iter).filter(|row| row.handler.is_some()) {
         groups.entry(row.spec.group).or_default().entry(row.spec.name).or_insert(line(&row.spec));

@@ -7,10 +7,10 @@ mod syntax;
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, reply_help};
 use resp_codec::glob;
 
-pub use self::manual::manual;
-use crate::client::ClientId;
-use crate::server::Server;
-use crate::table::{Row, Serve, ServerCommand};
+pub(crate) use self::manual::manual;
+use crate::front::client::Client;
+use crate::process::Process;
+use crate::table::{CommandTable, Row, Serve, ServerCommand};
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
     let row = |name, arity, syntax, summary| {
@@ -21,16 +21,20 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let (names, request) = ("[name ...]", "command [argument ...]");
     let filters = "[FILTERBY MODULE name | ACLCAT category | PATTERN pattern]";
     vec![
-        row("command", -1, "", "Describes every command.").serve(info),
-        row("command|count", 2, "", "Counts the commands.").serve(count),
-        row("command|info", -2, names, "Gives commands' arity, flags and keys.").serve(info),
-        row("command|docs", -2, names, "Gives commands' summaries and arguments.").serve(docs),
-        row("command|list", -2, filters, "Lists the names of commands.").serve(list),
-        row("command|getkeys", -3, request, "Finds the keys in a request.")
-            .serve(|server, id, args| get_keys(server, id, &args[2..], false)),
+        row("command", -1, "", "Describes every command.").with_client(info),
+        row("command|count", 2, "", "Counts the commands.").with_client(count),
+        row("command|info", -2, names, "Gives commands' arity, flags and keys.").with_client(info),
+        row("command|docs", -2, names, "Gives commands' summaries and arguments.")
+            .with_client(docs),
+        row("command|list", -2, filters, "Lists the names of commands.").with_client(list),
+        row("command|getkeys", -3, request, "Finds the keys in a request.").with_client(
+            |client, process, args| get_keys(client, process.commands, &args[2..], false),
+        ),
         row("command|getkeysandflags", -3, request, "Finds the keys, and how each is used.")
-            .serve(|server, id, args| get_keys(server, id, &args[2..], true)),
-        row("command|help", 2, "", "Lists the subcommands.").serve(help),
+            .with_client(|client, process, args| {
+                get_keys(client, process.commands, &args[2..], true)
+            }),
+        row("command|help", 2, "", "Lists the subcommands.").with_client(help),
     ]
 }
 
@@ -43,33 +47,32 @@ pub(crate) fn help_row(name: &'static str) -> ServerCommand {
         "script|help" | "function|help" => Categories::SCRIPTING,
         _ => Categories::empty(),
     };
-    Spec::new(name, 2, "", "Lists the subcommands.").flags(flags).acl(category).serve(help)
+    Spec::new(name, 2, "", "Lists the subcommands.").flags(flags).acl(category).with_client(help)
 }
 
-fn help(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    let parent = server.commands.find(&args[..1]).expect("the request found this subcommand");
+fn help(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    let parent = process.commands.find(&args[..1]).expect("the request found this subcommand");
     let specs = [parent].into_iter().chain(&parent.subcommands).map(|row| &row.spec);
-    reply_help(server.clients[id].reply(), specs);
+    reply_help(client.reply(), specs);
     Ok(())
 }
 
-fn count(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    server.clients[id].reply().count(server.commands.top_level().len());
+fn count(client: &mut Client, process: &Process, _: Args<'_>) -> Result {
+    client.reply().count(process.commands.top_level().len());
     Ok(())
 }
 
 /// The rows that a request names, or all of them.
-fn named(server: &Server, args: Args<'_>) -> Vec<Option<&'static Row>> {
-    let table = server.commands;
+fn named(table: &'static CommandTable, args: Args<'_>) -> Vec<Option<&'static Row>> {
     match args.get(2..).unwrap_or_default() {
         [] => table.top_level().iter().map(Some).collect(),
         names => names.iter().map(|name| table.find_by_full_name(name)).collect(),
     }
 }
 
-fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    let rows = named(server, args);
-    let reply = server.clients[id].reply();
+fn info(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    let rows = named(process.commands, args);
+    let reply = client.reply();
     reply.array(rows.len());
     for row in rows {
         match row {
@@ -80,14 +83,14 @@ fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     Ok(())
 }
 
-fn docs(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    let rows: Vec<_> = named(server, args).into_iter().flatten().collect();
-    describe::docs(server.clients[id].reply(), &rows);
+fn docs(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    let rows: Vec<_> = named(process.commands, args).into_iter().flatten().collect();
+    describe::docs(client.reply(), &rows);
     Ok(())
 }
 
-fn list(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    let mut specs: Vec<_> = server.commands.iter().map(|row| &row.spec).collect();
+fn list(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    let mut specs: Vec<_> = process.commands.iter().map(|row| &row.spec).collect();
     match args[2..] {
         [] => {}
         [word, filter, value] if word.is("FILTERBY") => {
@@ -105,13 +108,17 @@ fn list(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         }
         _ => return Err(Error::SYNTAX),
     }
-    server.clients[id].reply().bulks(specs.iter().map(|spec| spec.name));
+    client.reply().bulks(specs.iter().map(|spec| spec.name));
     Ok(())
 }
 
-fn get_keys(server: &mut Server, id: ClientId, request: Args<'_>, with_flags: bool) -> Result {
-    let spec =
-        &server.commands.find(request).ok_or(Error::new("ERR Invalid command specified"))?.spec;
+fn get_keys(
+    client: &mut Client,
+    table: &CommandTable,
+    request: Args<'_>,
+    with_flags: bool,
+) -> Result {
+    let spec = &table.find(request).ok_or(Error::new("ERR Invalid command specified"))?.spec;
     if spec.key_specs.iter().all(|keys| keys.flags.contains(commands::KeyFlags::NOT_KEY)) {
         return Err(Error::new("ERR The command has no key arguments"));
     }
@@ -122,7 +129,7 @@ fn get_keys(server: &mut Server, id: ClientId, request: Args<'_>, with_flags: bo
     if keys.is_empty() && !spec.flags.contains(Flags::NO_MANDATORY_KEYS) {
         return Err(Error::new("ERR Invalid arguments specified for command"));
     }
-    let reply = server.clients[id].reply();
+    let reply = client.reply();
     reply.array(keys.len());
     for (index, flags) in keys {
         if with_flags {

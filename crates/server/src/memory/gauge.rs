@@ -19,7 +19,7 @@ static ALLOCATOR_OPTIONS: &[u8; 11] = b"thp:always\0";
 /// The total over all threads is slow to get, so it is read rarely. In between, the loop thread's
 /// own counters, which cost nothing, say how it has moved.
 #[derive(Clone, Copy)]
-pub(super) struct Gauge {
+pub(crate) struct Gauge {
     allocated: ThreadLocal<u64>,
     freed: ThreadLocal<u64>,
     /// The total, less the loop thread's balance at the same moment.
@@ -58,12 +58,12 @@ impl Gauge {
 
 /// The bytes that the allocator has handed out, those in pages that are partly in use, and those
 /// that it has not given back. They are as of the last [`Gauge::refresh`].
-pub(super) fn allocator_bytes() -> [usize; 3] {
+pub(crate) fn allocator_bytes() -> [usize; 3] {
     [stats::allocated::read(), stats::active::read(), stats::resident::read()]
         .map(Result::unwrap_or_default)
 }
 
-pub(super) fn allocator_report() -> Vec<u8> {
+pub(crate) fn allocator_report() -> Vec<u8> {
     let mut text = Vec::new();
     stats_print::stats_print(&mut text, stats_print::Options::default())
         .expect("a Vec takes any write");
@@ -71,7 +71,7 @@ pub(super) fn allocator_report() -> Vec<u8> {
 }
 
 /// Gives unused pages back now. Returns whether that worked.
-pub(super) fn purge() -> bool {
+pub(crate) fn purge() -> bool {
     // This index stands for all arenas.
     control(c"arena.4096.purge")
 }
@@ -97,7 +97,7 @@ fn control(name: &CStr) -> bool {
     unsafe { tikv_jemalloc_sys::mallctl(name.as_ptr(), null_mut(), null_mut(), null_mut(), 0) == 0 }
 }
 
-pub(super) fn resident_bytes() -> usize {
+pub(crate) fn resident_bytes() -> usize {
     let counts = fs::read_to_string("/proc/self/statm").unwrap_or_default();
     let pages = counts.split(' ').nth(1).and_then(|pages| pages.parse().ok());
     pages.unwrap_or(0) * rustix::param::page_size()

@@ -1,6 +1,5 @@
-//! Where connections come from: the listeners, dialling out, and the TLS of both.
+//! Dialling other nodes, and the TLS of all connections.
 
-mod listeners;
 mod tls;
 
 use std::io;
@@ -10,7 +9,6 @@ use std::time::Duration;
 use config::Config;
 use event_loop::{Connection, Handle, Token};
 
-pub(crate) use self::listeners::{Listeners, accept, log_readiness, open, rebind};
 pub(crate) use self::tls::Tls;
 
 /// Starts to connect to another node of the group.

@@ -3,9 +3,8 @@
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, in_group};
 
 use super::job::Purpose;
-use super::{aof, saving};
-use crate::client::ClientId;
-use crate::server::Server;
+use super::{Ctx, Persistence, aof, saving};
+use crate::front::client::ClientId;
 use crate::table::{Serve, ServerCommand};
 
 const ALREADY_SAVING: Error = Error::new("ERR Background save already in progress");
@@ -15,42 +14,42 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let rows = vec![
         Spec::new("save", 1, "", "Saves the RDB file while all clients wait.")
             .flags(saving | Flags::NO_MULTI)
-            .serve(save),
+            .with_persistence(save),
         Spec::new("bgsave", -1, "[SCHEDULE]", "Saves the RDB file in the background.")
             .flags(saving)
-            .serve(bgsave),
+            .with_persistence(bgsave),
         Spec::new("bgrewriteaof", 1, "", "Rewrites the AOF in the background.")
             .flags(saving)
-            .serve(bgrewriteaof),
+            .with_persistence(bgrewriteaof),
         Spec::new("lastsave", 1, "", "Returns the Unix time of the last save.")
             .flags(Flags::ANY_TIME | Flags::FAST)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
-            .serve(lastsave),
+            .with_persistence(lastsave),
     ];
     in_group("server", rows)
 }
 
-fn running(server: &Server) -> Option<Purpose> {
-    server.persistence.job.as_ref().map(|job| job.purpose)
+fn running(persistence: &Persistence) -> Option<Purpose> {
+    persistence.job.as_ref().map(|job| job.purpose)
 }
 
-fn save(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    if matches!(running(server), Some(Purpose::Save { .. })) {
+fn save(ctx: &mut Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
+    if matches!(running(ctx.persistence), Some(Purpose::Save { .. })) {
         return Err(ALREADY_SAVING);
     }
-    saving::save_now(server).map_err(|error| format!("ERR {error}"))?;
-    server.ok(id)
+    saving::save_now(ctx).map_err(|error| format!("ERR {error}"))?;
+    ctx.clients[id].ok()
 }
 
-fn bgsave(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+fn bgsave(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let may_wait = match args[1..] {
         [] => false,
         [word] if word.is("SCHEDULE") => true,
         _ => return Err(Error::SYNTAX),
     };
     // In the middle of a transaction, the data is in a state that nobody may see.
-    let in_transaction = !server.clients[id].may_block();
-    let status = match running(server) {
+    let in_transaction = !ctx.clients[id].may_block();
+    let status = match running(ctx.persistence) {
         Some(Purpose::Save { .. } | Purpose::Sockets) => return Err(ALREADY_SAVING),
         Some(Purpose::Rewrite) if !may_wait && !in_transaction => {
             return Err(Error::new(
@@ -59,40 +58,40 @@ fn bgsave(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
             ));
         }
         None if !in_transaction => {
-            saving::save_in_background(server, false).map_err(|error| format!("ERR {error}"))?;
+            saving::save_in_background(ctx, false).map_err(|error| format!("ERR {error}"))?;
             "Background saving started"
         }
         _ => {
-            server.persistence.saves.is_scheduled = true;
+            ctx.persistence.saves.is_scheduled = true;
             "Background saving scheduled"
         }
     };
-    server.clients[id].reply().simple(status);
+    ctx.clients[id].reply().simple(status);
     Ok(())
 }
 
-fn bgrewriteaof(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    let status = match running(server) {
+fn bgrewriteaof(ctx: &mut Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
+    let status = match running(ctx.persistence) {
         Some(Purpose::Rewrite) => {
             return Err(Error::new(
                 "ERR Background append only file rewriting already in progress",
             ));
         }
-        None if server.clients[id].may_block() => {
+        None if ctx.clients[id].may_block() => {
             let failure = |error| format!("ERR Can't execute an AOF background rewriting: {error}");
-            aof::rewrite(server).map_err(failure)?;
+            aof::rewrite(ctx).map_err(failure)?;
             "Background append only file rewriting started"
         }
         _ => {
-            server.persistence.aof.rewrites.schedule();
+            ctx.persistence.aof.rewrites.schedule();
             "Background append only file rewriting scheduled"
         }
     };
-    server.clients[id].reply().simple(status);
+    ctx.clients[id].reply().simple(status);
     Ok(())
 }
 
-fn lastsave(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    server.clients[id].reply().integer(server.persistence.saves.saved_at_unix.as_secs());
+fn lastsave(ctx: &mut Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
+    ctx.clients[id].reply().integer(ctx.persistence.saves.saved_at_unix.as_secs());
     Ok(())
 }

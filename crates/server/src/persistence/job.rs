@@ -11,9 +11,7 @@ use persistence::rdb::{Header, WriteOptions};
 
 use super::lane::Control;
 use super::snapshot::{ChunkSink, Encoding, Feed, Layout, Outcome, Snapshot};
-use super::{aof, saving};
-use crate::replication;
-use crate::server::Server;
+use super::{Ctx, aof, saving};
 
 pub(super) struct Job {
     pub purpose: Purpose,
@@ -60,25 +58,23 @@ impl Purpose {
 }
 
 /// An RDB of the data as it is now.
-pub(super) fn encoding(server: &Server) -> Encoding {
-    let (format, keyspace) = (server.store.settings.dump_format, &server.store.keyspace);
-    let needs_usage = matches!(
-        server.config.maxmemory_policy,
-        AllKeysLru | VolatileLru | AllKeysLfu | VolatileLfu
-    );
+pub(super) fn encoding(ctx: &Ctx<'_>) -> Encoding {
+    let (format, keyspace) = (ctx.store.settings.dump_format, &ctx.store.keyspace);
+    let needs_usage =
+        matches!(ctx.config.maxmemory_policy, AllKeysLru | VolatileLru | AllKeysLfu | VolatileLfu);
     Encoding {
         options: WriteOptions {
             version: format.version,
             compress: format.compress,
-            checksum: server.config.rdbchecksum,
+            checksum: ctx.config.rdbchecksum,
             usage: needs_usage.then(|| keyspace.usage_policy()),
         },
         header: Header {
-            time: server.clock.unix_ms(),
-            used_memory: server.memory.used(),
-            position: server.replication.position(),
+            time: ctx.clock.unix_ms(),
+            used_memory: ctx.memory.used(),
+            position: ctx.replication.position(),
             is_aof_base: false,
-            functions: server.scripts.library_sources(),
+            functions: ctx.scripts.library_sources(),
             sizes: Header::sizes_of(keyspace),
         },
         layout: Layout::Rdb,
@@ -87,87 +83,80 @@ pub(super) fn encoding(server: &Server) -> Encoding {
 
 /// Fixes the point in time. No job may be running, and no unit may be half done.
 pub(super) fn begin(
-    server: &mut Server,
+    ctx: &mut Ctx<'_>,
     purpose: Purpose,
     has_keys: bool,
     work: impl FnOnce(&Feed) -> Outcome + Send + 'static,
 ) -> io::Result<()> {
-    assert!(server.persistence.job.is_none(), "snapshots run one at a time");
-    let control = Control::new(server.config.rdb_key_save_delay.into());
+    assert!(ctx.persistence.job.is_none(), "snapshots run one at a time");
+    let control = Control::new(ctx.config.rdb_key_save_delay.into());
     let (keyspace, waker) =
-        (has_keys.then_some(&mut server.store.keyspace), server.event_loop.handle().waker());
-    let snapshot = Snapshot::begin(keyspace, &mut server.persistence.lane, control, waker, work)?;
-    server.persistence.job =
-        Some(Job { purpose, started: server.clock.now(), peak_bytes: 0, snapshot });
+        (has_keys.then_some(&mut ctx.store.keyspace), ctx.event_loop.handle().waker());
+    let snapshot = Snapshot::begin(keyspace, &mut ctx.persistence.lane, control, waker, work)?;
+    ctx.persistence.job = Some(Job { purpose, started: ctx.clock.now(), peak_bytes: 0, snapshot });
     Ok(())
 }
 
 /// Starts a snapshot whose bytes come back to the loop.
 pub(crate) fn stream_to_replicas(
-    server: &mut Server,
+    ctx: &mut Ctx<'_>,
     content: ::replication::Content,
 ) -> io::Result<Receiver<Bytes>> {
-    let mut encoding = encoding(server);
+    let mut encoding = encoding(ctx);
     if content == ::replication::Content::Nothing {
         encoding.header.functions.clear();
     }
-    let (sink, chunks) = ChunkSink::new(server.event_loop.handle().waker());
+    let (sink, chunks) = ChunkSink::new(ctx.event_loop.handle().waker());
     let has_keys = content == ::replication::Content::Everything;
-    begin(server, Purpose::Sockets, has_keys, move |feed| {
-        encoding.write(feed, sink).map(|_| None)
-    })?;
+    begin(ctx, Purpose::Sockets, has_keys, move |feed| encoding.write(feed, sink).map(|_| None))?;
     info!("Background RDB transfer started");
     Ok(chunks)
 }
 
-pub(super) fn poll(server: &mut Server) {
-    let Some(job) = &mut server.persistence.job else { return };
-    let outcome = job.snapshot.advance(&mut server.store.keyspace);
+pub(super) fn poll(ctx: &mut Ctx<'_>) {
+    let Some(job) = &mut ctx.persistence.job else { return };
+    let outcome = job.snapshot.advance(&mut ctx.store.keyspace);
     job.peak_bytes = job.peak_bytes.max(job.queued_bytes());
     let Some(outcome) = outcome else { return };
-    server.persistence.last_peak_bytes[usize::from(job.purpose == Purpose::Rewrite)] =
-        job.peak_bytes;
-    let (purpose, took) = (job.purpose, server.clock.now() - job.started);
-    server.persistence.job = None;
+    ctx.persistence.last_peak_bytes[usize::from(job.purpose == Purpose::Rewrite)] = job.peak_bytes;
+    let (purpose, took) = (job.purpose, ctx.clock.now() - job.started);
+    ctx.persistence.job = None;
     match (purpose, &outcome) {
-        (Purpose::Save { changes, .. }, _) => {
-            saving::handle_finished(server, changes, took, &outcome)
-        }
-        (Purpose::Rewrite, _) => aof::handle_rewritten(server, took, &outcome),
+        (Purpose::Save { changes, .. }, _) => saving::handle_finished(ctx, changes, took, &outcome),
+        (Purpose::Rewrite, _) => aof::handle_rewritten(ctx, took, &outcome),
         (Purpose::Sockets, Ok(_)) => info!("Background RDB transfer terminated with success"),
         (Purpose::Sockets, Err(error)) => warn!("Background transfer error: {error}"),
     }
     if purpose.serves_replicas() {
-        replication::handle_snapshot_outcome(server, outcome);
+        ctx.replication.handle_snapshot_outcome(ctx.clock.now(), outcome);
     }
 }
 
 /// Stops the running job if it has such a purpose. Returns whether it did.
-pub(super) fn cancel_if(server: &mut Server, is_doomed: impl FnOnce(Purpose) -> bool) -> bool {
-    let Some(job) = server.persistence.job.take_if(|job| is_doomed(job.purpose)) else {
+pub(super) fn cancel_if(ctx: &mut Ctx<'_>, is_doomed: impl FnOnce(Purpose) -> bool) -> bool {
+    let Some(job) = ctx.persistence.job.take_if(|job| is_doomed(job.purpose)) else {
         return false;
     };
-    job.snapshot.cancel(&mut server.store.keyspace);
+    job.snapshot.cancel(&mut ctx.store.keyspace);
     if job.purpose.serves_replicas() {
-        replication::handle_snapshot_outcome(server, Err(super::lane::cancelled()));
+        ctx.replication.handle_snapshot_outcome(ctx.clock.now(), Err(super::lane::cancelled()));
     }
     true
 }
 
 /// Stops any job, and makes sure that it will not replace a file later.
-pub(super) fn cancel_and_wait(server: &mut Server) {
-    cancel_if(server, |_| true);
-    server.persistence.lane.wait_until_idle(Duration::from_secs(30));
+pub(super) fn cancel_and_wait(ctx: &mut Ctx<'_>) {
+    cancel_if(ctx, |_| true);
+    ctx.persistence.lane.wait_until_idle(Duration::from_secs(30));
 }
 
 /// No replica wants the snapshot any more. A file that is worth having anyway is still finished.
-pub(crate) fn cancel_for_replicas(server: &mut Server) {
-    if let Some(Job { purpose: Purpose::Save { for_replicas, .. }, .. }) =
-        &mut server.persistence.job
+pub(crate) fn cancel_for_replicas(ctx: &mut Ctx<'_>) {
+    if let Some(Job { purpose: Purpose::Save { for_replicas, .. }, .. }) = &mut ctx.persistence.job
     {
-        *for_replicas &= server.config.save.is_empty();
+        *for_replicas &= ctx.config.save.is_empty();
     }
-    if cancel_if(server, Purpose::serves_replicas) {
+    if cancel_if(ctx, Purpose::serves_replicas) {
         info!("Stopped the snapshot, since no replica is waiting for it any more");
     }
 }

@@ -1,10 +1,10 @@
 //! Long jobs on files, run one after another off the loop.
 
-use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
-use std::thread;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 use std::time::Duration;
+use std::{io, thread};
 
 use crossbeam_channel::Receiver;
 

@@ -21,20 +21,28 @@ use persistence::dump::Format;
 use persistence::rdb::Version;
 
 use self::aof::Aof;
-pub(crate) use self::aof::{feed, switch as switch_aof};
+pub(crate) use self::aof::switch as switch_aof;
 pub(crate) use self::commands::commands;
 use self::job::Job;
 pub(crate) use self::job::{cancel_for_replicas, stream_to_replicas};
 use self::lane::Lane;
 use self::loading::Load;
-pub(crate) use self::loading::{Intake as SyncIntake, begin_sync, cancel_sync, reload, start};
-pub(crate) use self::report::report;
+pub(crate) use self::loading::{
+    Intake as SyncIntake, Milestone, begin_sync, cancel_sync, fail as fail_load, poll as poll_load,
+    reload, start,
+};
 use self::saving::Saves;
 pub(crate) use self::saving::{save_for_replicas, save_now};
 pub(crate) use self::snapshot::ChunkSink;
-use crate::client::{ClientId, Kind};
 use crate::clock::Clock;
-use crate::server::Server;
+use crate::front::client::{ClientId, Clients, Kind};
+use crate::front::pause::Pauses;
+use crate::memory::Memory;
+use crate::replication::Replication;
+use crate::scripts::Scripts;
+use crate::store::Store;
+use config::Config;
+use event_loop::EventLoop;
 
 pub(crate) struct Persistence {
     lane: Lane,
@@ -48,6 +56,22 @@ pub(crate) struct Persistence {
     last_load: loading::Summary,
     /// The extra memory of the last save, and of the last AOF rewrite.
     last_peak_bytes: [usize; 2],
+}
+
+/// What saving and loading borrow. A snapshot reads the data, and loading replaces it.
+pub(crate) struct Ctx<'a> {
+    pub persistence: &'a mut Persistence,
+    pub store: &'a mut Store,
+    pub scripts: &'a mut Scripts,
+    /// Files note their place in the stream, and replicas wait for snapshots and syncs.
+    pub replication: &'a mut Replication,
+    /// Their replies wait for the AOF, and their requests for a slow disk or a load.
+    pub clients: &'a mut Clients,
+    pub pauses: &'a mut Pauses,
+    pub memory: &'a Memory,
+    pub config: &'a Config,
+    pub clock: &'a mut Clock,
+    pub event_loop: &'a EventLoop,
 }
 
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
@@ -104,112 +128,108 @@ impl Persistence {
     pub fn set_aof_write_delay(&self, delay: Duration) {
         self.aof.set_write_delay(delay);
     }
-}
 
-pub(crate) fn apply_settings(server: &mut Server) {
-    let version = match server.config.rdb_version {
-        RdbVersion::Auto => server.persistence.inherited_version,
-        RdbVersion::V10 => Version::V10,
-        RdbVersion::V11 => Version::V11,
-    };
-    server.store.settings.dump_format = Format { version, compress: server.config.rdbcompression };
-    if let Some(job) = &server.persistence.job {
-        job.set_key_delay(server.config.rdb_key_save_delay);
+    pub fn apply_settings(&self, store: &mut Store, config: &Config) {
+        let version = match config.rdb_version {
+            RdbVersion::Auto => self.inherited_version,
+            RdbVersion::V10 => Version::V10,
+            RdbVersion::V11 => Version::V11,
+        };
+        store.settings.dump_format = Format { version, compress: config.rdbcompression };
+        if let Some(job) = &self.job {
+            job.set_key_delay(config.rdb_key_save_delay);
+        }
+        if let Some(load) = &self.load {
+            load.set_key_delay(config.key_load_delay);
+        }
     }
-    if let Some(load) = &server.persistence.load {
-        load.set_key_delay(server.config.key_load_delay);
+
+    pub fn reset_statistics(&mut self) {
+        self.saves.count = 0;
+        self.aof.rewrites.count = 0;
     }
-}
 
-pub(crate) fn reset_statistics(server: &mut Server) {
-    server.persistence.saves.count = 0;
-    server.persistence.aof.rewrites.count = 0;
-}
-
-#[inline]
-pub(crate) fn admit_write(server: &Server) -> Result {
-    let Persistence { saves, aof, .. } = &server.persistence;
-    if saves.has_failed
-        && server.config.stop_writes_on_bgsave_error
-        && !server.config.save.is_empty()
-    {
-        return Err(Error::new(
-            "MISCONF Regent is configured to save RDB snapshots, but it's currently unable to \
+    #[inline]
+    pub fn admit_write(&self, config: &Config) -> Result {
+        let Self { saves, aof, .. } = self;
+        if saves.has_failed && config.stop_writes_on_bgsave_error && !config.save.is_empty() {
+            return Err(Error::new(
+                "MISCONF Regent is configured to save RDB snapshots, but it's currently unable to \
              persist to disk. Writes are refused until a save succeeds, or until \
              stop-writes-on-bgsave-error is set to no. The log has the cause.",
-        ));
-    }
-    match aof.failure() {
-        Some(cause) => Err(format!("MISCONF Errors writing to the AOF file: {cause}").into()),
-        None => Ok(()),
-    }
-}
-
-#[inline]
-pub(crate) fn admit_while_loading(server: &Server, any: Flags, all: Flags) -> Result {
-    match &server.persistence.load {
-        Some(load) if load.hides_data() && !all.contains(Flags::LOADING) => Err(LOADING),
-        Some(load) if load.is_beside_data() && any.contains(Flags::NO_ASYNC_LOADING) => {
-            Err(LOADING)
+            ));
         }
-        _ => Ok(()),
+        match aof.failure() {
+            Some(cause) => Err(format!("MISCONF Errors writing to the AOF file: {cause}").into()),
+            None => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub fn admit_while_loading(&self, any: Flags, all: Flags) -> Result {
+        match &self.load {
+            Some(load) if load.hides_data() && !all.contains(Flags::LOADING) => Err(LOADING),
+            Some(load) if load.is_beside_data() && any.contains(Flags::NO_ASYNC_LOADING) => {
+                Err(LOADING)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A unit has written. Its reply, from `reply_start` on, must wait until the AOF has that.
+    #[inline]
+    pub fn handle_write(&mut self, clients: &mut Clients, id: ClientId, reply_start: usize) {
+        if self.takes_writes() && clients[id].kind == Kind::Normal {
+            self.aof.hold(&mut clients[id], reply_start);
+        }
+    }
+
+    pub fn next_deadline(&self, clock: &Clock) -> Option<Instant> {
+        let Self { job, load, aof, .. } = self;
+        let has_work = job.as_ref().is_some_and(Job::has_work)
+            || load.as_ref().is_some_and(Load::has_work)
+            || aof.has_work();
+        has_work.then(|| clock.now())
     }
 }
 
-/// A unit has written. Its reply, from `reply_start` on, must wait until the AOF has that.
-#[inline]
-pub(crate) fn handle_write(server: &mut Server, id: ClientId, reply_start: usize) {
-    if server.persistence.takes_writes() && server.clients[id].kind == Kind::Normal {
-        server.persistence.aof.hold(&mut server.clients[id], reply_start);
+pub(crate) fn poll(ctx: &mut Ctx<'_>) {
+    job::poll(ctx);
+    saving::poll(ctx);
+    aof::poll(ctx);
+}
+
+pub(crate) fn tick(ctx: &mut Ctx<'_>) {
+    loading::tick(ctx);
+    if ctx.persistence.load.is_none() {
+        aof::rewrite_if_due(ctx);
+        saving::save_if_due(ctx);
     }
-}
-
-pub(crate) fn poll(server: &mut Server) {
-    loading::poll(server);
-    job::poll(server);
-    saving::poll(server);
-    aof::poll(server);
-}
-
-pub(crate) fn tick(server: &mut Server) {
-    loading::tick(server);
-    if server.persistence.load.is_none() {
-        aof::rewrite_if_due(server);
-        saving::save_if_due(server);
-    }
-}
-
-pub(crate) fn next_deadline(server: &Server) -> Option<Instant> {
-    let Persistence { job, load, aof, .. } = &server.persistence;
-    let has_work = job.as_ref().is_some_and(Job::has_work)
-        || load.as_ref().is_some_and(Load::has_work)
-        || aof.has_work();
-    has_work.then(|| server.clock.now())
 }
 
 /// Makes the files complete. Returns whether the process may exit.
-pub(crate) fn prepare_exit(server: &mut Server, flags: ShutdownFlags) -> bool {
+pub(crate) fn prepare_exit(ctx: &mut Ctx<'_>, flags: ShutdownFlags) -> bool {
     let is_forced = flags.contains(ShutdownFlags::FORCE);
     // What is in memory is incomplete, and must replace no file.
-    if server.persistence.is_loading() {
-        loading::abandon(server);
+    if ctx.persistence.is_loading() {
+        loading::abandon(ctx.persistence);
         return true;
     }
-    if let Err(cause) = aof::finish(server) {
+    if let Err(cause) = aof::finish(ctx) {
         warn!("{cause}");
         if !is_forced {
             return false;
         }
     }
-    job::cancel_and_wait(server);
-    let has_save_points = !server.config.save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
+    job::cancel_and_wait(ctx);
+    let has_save_points = !ctx.config.save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
     if has_save_points || flags.contains(ShutdownFlags::SAVE) {
         log::info!("Saving the final RDB snapshot before exiting.");
-        if save_now(server).is_err() && !is_forced {
+        if save_now(ctx).is_err() && !is_forced {
             warn!("Error trying to save the DB, can't exit.");
             return false;
         }
     }
-    loading::abandon(server);
+    loading::abandon(ctx.persistence);
     true
 }

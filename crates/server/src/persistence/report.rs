@@ -4,51 +4,54 @@ use std::time::Duration;
 
 use super::job::{Job, Purpose};
 use super::{Persistence, loading};
-use crate::info::Report;
-use crate::server::Server;
+use crate::clock::Clock;
+use crate::report::Report;
+use crate::store::Store;
 
-pub(crate) fn report(server: &mut Server, report: &mut Report) {
-    let (Persistence { job, saves, aof, .. }, now) = (&server.persistence, server.clock.now());
-    loading::report(server, report);
-    let (keys_done, keys_total) = job.as_ref().map_or((0, 0), Job::progress);
-    report.add("current_cow_size", job.as_ref().map_or(0, Job::queued_bytes));
-    report.add("current_cow_peak", job.as_ref().map_or(0, |job| job.peak_bytes));
-    report.add("rdb_last_cow_size", server.persistence.last_peak_bytes[0]);
-    report.add("aof_last_cow_size", server.persistence.last_peak_bytes[1]);
-    report.absent(&[
-        "current_cow_size_age",
-        "module_fork_in_progress",
-        "module_fork_last_cow_size",
-    ]);
-    report.decimal("current_fork_perc", 100.0 * keys_done as f64 / keys_total.max(1) as f64);
-    report.add("current_save_keys_processed", keys_done);
-    report.add("current_save_keys_total", keys_total);
+impl Persistence {
+    pub fn report(&self, store: &Store, clock: &Clock, report: &mut Report) {
+        let (Self { job, saves, aof, .. }, now) = (self, clock.now());
+        loading::report(self, clock, report);
+        let (keys_done, keys_total) = job.as_ref().map_or((0, 0), Job::progress);
+        report.add("current_cow_size", job.as_ref().map_or(0, Job::queued_bytes));
+        report.add("current_cow_peak", job.as_ref().map_or(0, |job| job.peak_bytes));
+        report.add("rdb_last_cow_size", self.last_peak_bytes[0]);
+        report.add("aof_last_cow_size", self.last_peak_bytes[1]);
+        report.absent(&[
+            "current_cow_size_age",
+            "module_fork_in_progress",
+            "module_fork_last_cow_size",
+        ]);
+        report.decimal("current_fork_perc", 100.0 * keys_done as f64 / keys_total.max(1) as f64);
+        report.add("current_save_keys_processed", keys_done);
+        report.add("current_save_keys_total", keys_total);
 
-    let running_for = |is_rewrite| {
-        job.as_ref()
-            .filter(|job| (job.purpose == Purpose::Rewrite) == is_rewrite)
-            .map(|job| now - job.started)
-    };
-    report.add("rdb_changes_since_last_save", server.store.changes() - saves.saved_changes);
-    report.flag("rdb_bgsave_in_progress", running_for(false).is_some());
-    report.add("rdb_last_save_time", saves.saved_at_unix.as_secs());
-    report.add("rdb_last_bgsave_status", status(saves.has_failed));
-    report.add("rdb_last_bgsave_time_sec", seconds(saves.last_took));
-    report.add("rdb_current_bgsave_time_sec", seconds(running_for(false)));
-    report.add("rdb_saves", saves.count);
-    report.add("rdb_version", server.store.settings.dump_format.version as u16);
+        let running_for = |is_rewrite| {
+            job.as_ref()
+                .filter(|job| (job.purpose == Purpose::Rewrite) == is_rewrite)
+                .map(|job| now - job.started)
+        };
+        report.add("rdb_changes_since_last_save", store.changes() - saves.saved_changes);
+        report.flag("rdb_bgsave_in_progress", running_for(false).is_some());
+        report.add("rdb_last_save_time", saves.saved_at_unix.as_secs());
+        report.add("rdb_last_bgsave_status", status(saves.has_failed));
+        report.add("rdb_last_bgsave_time_sec", seconds(saves.last_took));
+        report.add("rdb_current_bgsave_time_sec", seconds(running_for(false)));
+        report.add("rdb_saves", saves.count);
+        report.add("rdb_version", store.settings.dump_format.version as u16);
 
-    let rewrites = &aof.rewrites;
-    report.flag("aof_enabled", aof.is_on());
-    report.flag("aof_rewrite_in_progress", running_for(true).is_some());
-    report.flag("aof_rewrite_scheduled", aof.awaits_rewrite() && running_for(true).is_none());
-    report.add("aof_last_rewrite_time_sec", seconds(rewrites.last_took));
-    report.add("aof_current_rewrite_time_sec", seconds(running_for(true)));
-    report.add("aof_last_bgrewrite_status", status(rewrites.failures > 0));
-    report.add("aof_rewrites", rewrites.count);
-    report.add("aof_rewrites_consecutive_failures", rewrites.failures);
-    report.add("aof_last_write_status", status(aof.failure().is_some()));
-    aof.report(now, report);
+        let rewrites = &aof.rewrites;
+        report.flag("aof_enabled", aof.is_on());
+        report.flag("aof_rewrite_in_progress", running_for(true).is_some());
+        report.flag("aof_rewrite_scheduled", aof.awaits_rewrite() && running_for(true).is_none());
+        report.add("aof_last_rewrite_time_sec", seconds(rewrites.last_took));
+        report.add("aof_current_rewrite_time_sec", seconds(running_for(true)));
+        report.add("aof_last_bgrewrite_status", status(rewrites.failures > 0));
+        report.add("aof_rewrites", rewrites.count);
+        report.add("aof_rewrites_consecutive_failures", rewrites.failures);
+        report.add("aof_last_write_status", status(aof.failure().is_some()));
+        aof.report(now, report);
+    }
 }
 
 fn status(has_failed: bool) -> &'static str {

@@ -9,10 +9,10 @@ use keyspace::UnixMs;
 use log::{info, warn};
 use persistence::file::TempFile;
 
+use super::Ctx;
 use super::job::{self, Purpose};
 use super::snapshot::{Encoding, Outcome, Records};
 use crate::clock::Clock;
-use crate::server::Server;
 
 pub(super) struct Saves {
     /// The store's count of changes that the file includes.
@@ -68,56 +68,51 @@ pub(super) fn drops_sync_files(config: &Config) -> bool {
 }
 
 /// Saves while clients wait. The failure is logged.
-pub(crate) fn save_now(server: &mut Server) -> io::Result<()> {
-    if job::cancel_if(server, |purpose| matches!(purpose, Purpose::Save { .. })) {
-        job::cancel_and_wait(server);
+pub(crate) fn save_now(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    if job::cancel_if(ctx, |purpose| matches!(purpose, Purpose::Save { .. })) {
+        job::cancel_and_wait(ctx);
     }
-    let target = Target::new(&server.config, "temp-now");
-    server.persistence.saves.count += 1;
-    let saved = target.write(&job::encoding(server), &server.store.keyspace);
+    let target = Target::new(ctx.config, "temp-now");
+    ctx.persistence.saves.count += 1;
+    let saved = target.write(&job::encoding(ctx), &ctx.store.keyspace);
     saved.inspect_err(|error| warn!("Failed saving the DB: {error}"))?;
-    server.clock.advance();
-    server.persistence.saves.record_success(server.store.changes(), &server.clock);
+    ctx.clock.advance();
+    ctx.persistence.saves.record_success(ctx.store.changes(), ctx.clock);
     Ok(())
 }
 
-pub(crate) fn save_for_replicas(server: &mut Server) -> io::Result<()> {
-    save_in_background(server, true)
+pub(crate) fn save_for_replicas(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    save_in_background(ctx, true)
 }
 
-pub(super) fn save_in_background(server: &mut Server, for_replicas: bool) -> io::Result<()> {
-    let is_transient = for_replicas && drops_sync_files(&server.config);
+pub(super) fn save_in_background(ctx: &mut Ctx<'_>, for_replicas: bool) -> io::Result<()> {
+    let is_transient = for_replicas && drops_sync_files(ctx.config);
     let (target, encoding) = (
-        Target { is_transient, is_read_next: for_replicas, ..Target::new(&server.config, "temp") },
-        job::encoding(server),
+        Target { is_transient, is_read_next: for_replicas, ..Target::new(ctx.config, "temp") },
+        job::encoding(ctx),
     );
-    let saves = &mut server.persistence.saves;
-    (saves.attempted_at, saves.is_scheduled) = (server.clock.now(), false);
+    let saves = &mut ctx.persistence.saves;
+    (saves.attempted_at, saves.is_scheduled) = (ctx.clock.now(), false);
     saves.count += 1;
-    let purpose = Purpose::Save { changes: server.store.changes(), for_replicas };
-    let begun = job::begin(server, purpose, true, move |feed| target.write(&encoding, feed));
+    let purpose = Purpose::Save { changes: ctx.store.changes(), for_replicas };
+    let begun = job::begin(ctx, purpose, true, move |feed| target.write(&encoding, feed));
     match &begun {
         Ok(()) => info!("Background saving started"),
         Err(error) => {
             warn!("Can't save in background: {error}");
-            server.persistence.saves.has_failed = true;
+            ctx.persistence.saves.has_failed = true;
         }
     }
     begun
 }
 
-pub(super) fn handle_finished(
-    server: &mut Server,
-    changes: u64,
-    took: Duration,
-    outcome: &Outcome,
-) {
-    let saves = &mut server.persistence.saves;
+pub(super) fn handle_finished(ctx: &mut Ctx<'_>, changes: u64, took: Duration, outcome: &Outcome) {
+    let saves = &mut ctx.persistence.saves;
     saves.last_took = Some(took);
     match outcome {
         Ok(_) => {
             info!("Background saving terminated with success");
-            saves.record_success(changes, &server.clock);
+            saves.record_success(changes, ctx.clock);
         }
         Err(error) => {
             warn!("Background saving error: {error}");
@@ -128,40 +123,34 @@ pub(super) fn handle_finished(
 
 /// Runs before replies are written, so the client of `FLUSHALL` hears only once the keys are gone
 /// from the file too. There is next to nothing to write.
-pub(super) fn poll(server: &mut Server) {
-    if !std::mem::take(&mut server.persistence.saves.follows_flush) {
+pub(super) fn poll(ctx: &mut Ctx<'_>) {
+    if !std::mem::take(&mut ctx.persistence.saves.follows_flush) {
         return;
     }
-    if server.config.save.is_empty() {
-        job::cancel_if(server, |purpose| {
-            matches!(purpose, Purpose::Save { for_replicas: false, .. })
-        });
+    if ctx.config.save.is_empty() {
+        job::cancel_if(ctx, |purpose| matches!(purpose, Purpose::Save { for_replicas: false, .. }));
     } else {
-        server.persistence.saves.has_failed = save_now(server).is_err();
+        ctx.persistence.saves.has_failed = save_now(ctx).is_err();
     }
 }
 
-pub(super) fn save_if_due(server: &mut Server) {
-    let (saves, now) = (&server.persistence.saves, server.clock.now());
-    if server.persistence.job.is_some()
-        || (saves.has_failed && now < saves.attempted_at + RETRY_DELAY)
+pub(super) fn save_if_due(ctx: &mut Ctx<'_>) {
+    let (saves, now) = (&ctx.persistence.saves, ctx.clock.now());
+    if ctx.persistence.job.is_some() || (saves.has_failed && now < saves.attempted_at + RETRY_DELAY)
     {
         return;
     }
     let (changes, age_secs) =
-        (server.store.changes() - saves.saved_changes, (now - saves.saved_at).as_secs());
-    let point = server
-        .config
-        .save
-        .iter()
-        .find(|point| changes >= point.changes && age_secs >= point.seconds);
+        (ctx.store.changes() - saves.saved_changes, (now - saves.saved_at).as_secs());
+    let point =
+        ctx.config.save.iter().find(|point| changes >= point.changes && age_secs >= point.seconds);
     if let Some(point) = point {
         info!("{} changes in {} seconds. Saving...", point.changes, point.seconds);
     }
     // Refused writes add no changes, so a failed save is retried without waiting for any.
-    let must_retry = saves.has_failed && !server.config.save.is_empty();
+    let must_retry = saves.has_failed && !ctx.config.save.is_empty();
     if point.is_some() || saves.is_scheduled || must_retry {
-        let _logged = save_in_background(server, false);
+        let _logged = save_in_background(ctx, false);
     }
 }
 

@@ -8,12 +8,12 @@ use bytes::Bytes;
 use event_loop::{Connection, Readiness, Received, Resolver, Waker};
 use replication::Address;
 
-use super::carry_out;
-use crate::access::Session;
-use crate::client::{ClientId, Kind, Socket};
+use super::{Ctx, Replication};
+use crate::front::access::Session;
+use crate::front::client::{Client, ClientId, Clients, Kind, Socket};
 use crate::network;
-use crate::persistence::{self, SyncIntake};
-use crate::server::{Owner, Server};
+use crate::persistence::SyncIntake;
+use crate::process::Owner;
 
 pub(super) struct Link {
     state: State,
@@ -81,6 +81,10 @@ impl Link {
         }
     }
 
+    pub fn cancel_load(&mut self) {
+        self.intake = None;
+    }
+
     /// Returns whether this client was the link.
     pub fn forget_client(&mut self, closed: ClientId) -> bool {
         let was_link = matches!(self.state, State::Streaming { id, .. } if id == closed);
@@ -95,112 +99,101 @@ impl Link {
     }
 }
 
-/// Counts a request from the primary that has been dealt with.
-#[inline]
-pub(crate) fn handle_applied(server: &mut Server, id: ClientId, received: &[u8]) {
-    let (client, replication) = (&server.clients[id], &mut server.replication);
-    let unfinished = &mut replication.link.unfinished;
-    if client.transaction.is_open() {
-        unfinished.extend_from_slice(received);
-    } else if unfinished.is_empty() {
-        replication.machine.handle_applied(client.db, received);
-    } else {
-        unfinished.extend_from_slice(received);
-        replication.machine.handle_applied(client.db, &mem::take(unfinished));
+impl Replication {
+    /// Counts a request from the primary that has been dealt with.
+    #[inline]
+    pub fn handle_applied(&mut self, client: &Client, received: &[u8]) {
+        let unfinished = &mut self.link.unfinished;
+        if client.transaction.is_open() {
+            unfinished.extend_from_slice(received);
+        } else if unfinished.is_empty() {
+            self.machine.handle_applied(client.db, received);
+        } else {
+            unfinished.extend_from_slice(received);
+            self.machine.handle_applied(client.db, &mem::take(unfinished));
+        }
+    }
+
+    pub fn handle_load_begun(&mut self, now: Instant, outcome: io::Result<SyncIntake>) {
+        match outcome {
+            Ok(intake) => self.link.intake = Some(intake),
+            Err(error) => self.machine.handle_load_failed(now, &error.to_string()),
+        }
+    }
+
+    /// `Ok` holds the database that the stream has selected.
+    pub fn handle_load_outcome(&mut self, now: Instant, outcome: Result<usize, String>) {
+        match outcome {
+            Ok(db) => self.machine.handle_loaded(now, db),
+            Err(cause) => self.machine.handle_load_failed(now, &cause),
+        }
     }
 }
 
-/// `Ok` holds the database that the stream has selected.
-pub(crate) fn handle_load_outcome(server: &mut Server, outcome: Result<usize, String>) {
-    let (machine, now) = (&mut server.replication.machine, server.clock.now());
-    match outcome {
-        Ok(db) => machine.handle_loaded(now, db),
-        Err(cause) => machine.handle_load_failed(now, &cause),
+pub(crate) fn poll(ctx: &mut Ctx<'_>) {
+    if let Err(error) = resolve(ctx).and_then(|()| exchange(ctx)) {
+        ctx.replication.link.state = State::Closed;
+        ctx.replication.machine.handle_link_closed(ctx.process.clock.now(), &error.to_string());
     }
-    carry_out(server);
-}
-
-pub(super) fn poll(server: &mut Server) {
-    if let Err(error) = resolve(server).and_then(|()| exchange(server)) {
-        server.replication.link.state = State::Closed;
-        server.replication.machine.handle_link_closed(server.clock.now(), &error.to_string());
-    }
-    let (link, machine) = (&mut server.replication.link, &mut server.replication.machine);
+    let (link, machine) = (&mut ctx.replication.link, &mut ctx.replication.machine);
     let is_alive = match &mut link.state {
         State::Streaming { id, heard_at } => {
-            let client = &server.clients[*id];
+            let client = &ctx.front.clients[*id];
             mem::replace(heard_at, client.last_active) != client.last_active
                 || client.wait.is_some()
         }
         _ => link.intake.as_ref().is_some_and(|intake| !intake.has_room()),
     };
     if is_alive {
-        machine.handle_link_alive(server.clock.now());
+        machine.handle_link_alive(ctx.process.clock.now());
     }
-    carry_out(server);
 }
 
-pub(super) fn send(server: &mut Server, bytes: &[u8]) {
-    match &mut server.replication.link.state {
+pub(super) fn send(replication: &mut Replication, clients: &mut Clients, bytes: &[u8]) {
+    match &mut replication.link.state {
         State::Opening { unsent, .. } => unsent.extend_from_slice(bytes),
-        State::Streaming { id, .. } => server.clients.push(*id, bytes),
+        State::Streaming { id, .. } => clients.push(*id, bytes),
         State::Closed | State::Resolving { .. } => {}
     }
 }
 
-pub(super) fn close(server: &mut Server) {
-    if let State::Streaming { id, .. } =
-        mem::replace(&mut server.replication.link.state, State::Closed)
-    {
-        server.clients.close(id);
+pub(super) fn close(replication: &mut Replication, clients: &mut Clients) {
+    if let State::Streaming { id, .. } = mem::replace(&mut replication.link.state, State::Closed) {
+        clients.close(id);
     }
 }
 
-pub(super) fn begin_load(server: &mut Server, is_same_history: bool) {
-    match persistence::begin_sync(server, is_same_history) {
-        Ok(intake) => server.replication.link.intake = Some(intake),
-        Err(error) => {
-            server.replication.machine.handle_load_failed(server.clock.now(), &error.to_string())
-        }
-    }
-}
-
-pub(super) fn cancel_load(server: &mut Server) {
-    server.replication.link.intake = None;
-    persistence::cancel_sync(server);
-}
-
-pub(super) fn apply_stream(server: &mut Server, db: usize, received: &[u8]) {
-    let now = server.clock.now();
+pub(super) fn apply_stream(ctx: &mut Ctx<'_>, db: usize, received: &[u8]) {
+    let now = ctx.process.clock.now();
     let State::Opening { connection, unsent, .. } =
-        mem::replace(&mut server.replication.link.state, State::Closed)
+        mem::replace(&mut ctx.replication.link.state, State::Closed)
     else {
-        return server.replication.machine.handle_link_closed(now, "the connection was closed");
+        return ctx.replication.machine.handle_link_closed(now, "the connection was closed");
     };
-    let handle = server.event_loop.handle();
+    let handle = ctx.process.event_loop.handle();
     let added = Socket::new(connection).and_then(|socket| {
-        server.clients.add(Kind::Primary, socket, Session::INTERNAL, handle, now)
+        ctx.front.clients.add(Kind::Primary, socket, Session::INTERNAL, handle, now)
     });
     match added {
         Ok(id) => {
-            server.clients[id].db = db;
-            server.clients[id].input.append(received);
-            server.clients.push(id, &unsent);
-            server.replication.link.unfinished.clear();
-            server.replication.link.state = State::Streaming { id, heard_at: now };
+            ctx.front.clients[id].db = db;
+            ctx.front.clients[id].input.append(received);
+            ctx.front.clients.push(id, &unsent);
+            ctx.replication.link.unfinished.clear();
+            ctx.replication.link.state = State::Streaming { id, heard_at: now };
         }
-        Err(error) => server.replication.machine.handle_link_closed(now, &error.to_string()),
+        Err(error) => ctx.replication.machine.handle_link_closed(now, &error.to_string()),
     }
 }
 
-pub(super) fn unapplied_bytes(server: &Server) -> u64 {
-    let link = &server.replication.link;
+pub(super) fn unapplied_bytes(replication: &Replication, clients: &Clients) -> u64 {
+    let link = &replication.link;
     let State::Streaming { id, .. } = link.state else { return 0 };
-    (server.clients[id].input.pending().len() + link.unfinished.len()) as u64
+    (clients[id].input.pending().len() + link.unfinished.len()) as u64
 }
 
-fn resolve(server: &mut Server) -> io::Result<()> {
-    let (link, config) = (&mut server.replication.link, &server.config);
+fn resolve(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    let (link, config) = (&mut ctx.replication.link, &ctx.process.config);
     while let Some((attempt, resolution)) = link.resolver.poll() {
         let State::Resolving { port } = link.state else { continue };
         if attempt != link.attempts {
@@ -209,16 +202,16 @@ fn resolve(server: &mut Server) -> io::Result<()> {
         // Each attempt takes the name's next address, since the primary may listen on only one.
         let ips = resolution.map_err(io::Error::other)?;
         let address = SocketAddr::new(ips[(attempt - 1) % ips.len()], port);
-        let (token, handle) = (Owner::Replication.token(0), server.event_loop.handle());
-        let connection = network::dial(address, token, config, &server.tls, handle)?;
+        let (token, handle) = (Owner::Replication.token(0), ctx.process.event_loop.handle());
+        let connection = network::dial(address, token, config, &ctx.process.tls, handle)?;
         link.state = State::Opening { connection, is_established: false, unsent: Vec::new() };
     }
     Ok(())
 }
 
-fn exchange(server: &mut Server) -> io::Result<()> {
-    let (link, machine) = (&mut server.replication.link, &mut server.replication.machine);
-    let (wants_input, now) = (link.wants_input(machine), server.clock.now());
+fn exchange(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    let (link, machine) = (&mut ctx.replication.link, &mut ctx.replication.machine);
+    let (wants_input, now) = (link.wants_input(machine), ctx.process.clock.now());
     let State::Opening { connection, is_established, unsent } = &mut link.state else {
         return Ok(());
     };
@@ -235,8 +228,8 @@ fn exchange(server: &mut Server) -> io::Result<()> {
         Received::Nothing => {}
         Received::Closed => return Err(io::Error::other("the primary closed the connection")),
         Received::Bytes(len) => {
-            server.stats.count_read(len, true);
-            machine.set_has_keys(!server.store.keyspace.is_empty());
+            ctx.front.stats.count_read(len, true);
+            machine.set_has_keys(!ctx.keyspace.is_empty());
             machine.handle_link_data(now, &buffer[..len]);
         }
     }

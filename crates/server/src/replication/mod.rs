@@ -14,27 +14,31 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Instant;
 
-use config::HostPort;
+use config::{Config, HostPort};
 use event_loop::{Readiness, Waker};
+use keyspace::Keyspace;
 use log::warn;
 use persistence::ReplPosition;
 use replication::{Address, Advertised, ConnectionId, Offset, Position, ReplId, SyncCounts};
 
-use self::actions::{carry_out, is_sentinel};
-pub(crate) use self::admission::{admit_read, admit_write, handle_replay_error};
-pub(crate) use self::commands::commands;
+use self::actions::is_sentinel;
+pub(crate) use self::actions::{Need, carry_out};
+pub(crate) use self::admission::handle_replay_error;
+pub(crate) use self::commands::{commands, replicaof};
 use self::link::Link;
-pub(crate) use self::link::{handle_applied, handle_load_outcome};
+pub(crate) use self::link::poll as poll_link;
 use self::overflow::Overflow;
-pub(crate) use self::quorum::{USES_DATA, admit_data, seal};
+pub(crate) use self::quorum::USES_DATA;
 use self::replicas::{Feed, Transfer};
-pub(crate) use self::replicas::{handle_snapshot_outcome, send_streams};
+pub(crate) use self::replicas::{send_snapshots, send_streams};
 use self::settings::machine_config;
 use self::waiting::Waiter;
-use crate::client::{ClientId, Clients};
-use crate::info::Report;
-use crate::pause::{self, Purpose};
-use crate::server::{Server, random_seed};
+pub(crate) use self::waiting::poll as poll_waiters;
+use crate::clock::Clock;
+use crate::front::Front;
+use crate::front::client::{ClientId, Clients};
+use crate::process::{Process, random_seed};
+use crate::report::Report;
 
 pub(crate) struct Replication {
     machine: replication::Replication,
@@ -49,6 +53,15 @@ pub(crate) struct Replication {
     keeper: quorum::Keeper,
     /// A `REPLICAOF` has come since the handover for a shutdown began.
     has_been_told: bool,
+}
+
+/// What replication borrows: replicas and the primary are clients. For the rest it returns a [`Need`].
+pub(crate) struct Ctx<'a> {
+    pub replication: &'a mut Replication,
+    pub front: &'a mut Front,
+    pub process: &'a Process,
+    pub keyspace: &'a Keyspace,
+    pub has_aof: bool,
 }
 
 /// What the files say of the data that was loaded from them.
@@ -150,6 +163,28 @@ impl Replication {
         self.link.handle_readiness(readiness);
     }
 
+    pub fn handle_closed(&mut self, now: Instant, id: ClientId) {
+        self.feeds.remove(&connection_of(id));
+        self.machine.handle_connection_closed(connection_of(id));
+        if self.link.forget_client(id) {
+            self.machine.handle_link_closed(now, "the connection was closed");
+        }
+    }
+
+    /// Starts to give the primary's role to a replica, before a shutdown. Returns whether it has.
+    pub fn hand_over(&mut self, deadline: Instant) -> bool {
+        if self.is_replica() {
+            return false;
+        }
+        self.has_been_told = false;
+        let outcome = self.machine.hand_over(deadline);
+        outcome.inspect_err(|refusal| warn!("Shutting down without a failover: {refusal}")).is_ok()
+    }
+
+    pub fn apply_settings(&mut self, config: &Config) {
+        self.machine.set_config(machine_config(config));
+    }
+
     pub fn disown_history(&mut self) {
         self.machine.disown_history();
     }
@@ -196,6 +231,16 @@ impl Replication {
         }
     }
 
+    pub fn next_deadline(&self, clients: &Clients, clock: &Clock) -> Option<Instant> {
+        if self.link.has_work(&self.machine)
+            || replicas::has_work(self, clients)
+            || clients.gate.is_used
+        {
+            return Some(clock.now());
+        }
+        self.machine.poll_timeout()
+    }
+
     fn lagging_replicas(&self) -> impl Iterator<Item = &replication::Replica> {
         let replicas = self.machine.replicas().iter();
         replicas.filter(|replica| replica.is_real() && !replica.holds(self.machine.offset()))
@@ -203,7 +248,7 @@ impl Replication {
 }
 
 /// Takes up the configured role, once the saved data is loaded.
-pub(crate) fn start(server: &mut Server, origin: Origin) {
+pub(crate) fn start(ctx: &mut Ctx<'_>, origin: Origin) {
     let saved = origin.position.and_then(|saved| {
         Some(Position {
             id: ReplId::parse(saved.id.as_bytes())?,
@@ -212,94 +257,42 @@ pub(crate) fn start(server: &mut Server, origin: Origin) {
         })
     });
     let primary =
-        server.config.replicaof.clone().map(|HostPort { host, port }| Address { host, port });
-    quorum::start(server, saved, origin.quorum_mark.as_deref());
-    server.replication.machine.start(server.clock.now(), saved, primary);
+        ctx.process.config.replicaof.clone().map(|HostPort { host, port }| Address { host, port });
+    quorum::start(ctx, saved, origin.quorum_mark.as_deref());
+    ctx.replication.machine.start(ctx.process.clock.now(), saved, primary);
     if origin.is_logged && saved.is_none() {
-        server.replication.machine.trust_data();
+        ctx.replication.machine.trust_data();
     }
-    server.replication.has_started = true;
-    carry_out(server);
+    ctx.replication.has_started = true;
 }
 
-/// Starts to give the primary's role to a replica, before a shutdown. Returns whether it has.
-pub(crate) fn hand_over(server: &mut Server, deadline: Instant) -> bool {
-    if server.replication.is_replica() {
-        return false;
+/// Tells the machine of the time, and of what its files and replicas have done.
+pub(crate) fn poll(ctx: &mut Ctx<'_>) {
+    overflow::poll(ctx.replication, &mut ctx.front.clients);
+    quorum::poll(ctx.replication, &ctx.process.clock);
+    replicas::note_signs_of_life(ctx);
+    if std::mem::take(&mut ctx.front.clients.gate.is_used) {
+        ctx.replication.machine.handle_round_used();
     }
-    server.replication.has_been_told = false;
-    let outcome = server.replication.machine.hand_over(deadline);
-    carry_out(server);
-    outcome.inspect_err(|refusal| warn!("Shutting down without a failover: {refusal}")).is_ok()
+    ctx.replication.machine.handle_timeout(ctx.process.clock.now());
 }
 
-pub(crate) fn apply_settings(server: &mut Server) {
-    server.replication.machine.set_config(machine_config(&server.config));
-}
-
-/// Keeps a primary's stream from being applied for a while.
-pub(crate) fn hold_stream(server: &mut Server, is_held: bool) {
-    pause::hold_writes_while(server, Purpose::Reload, is_held);
-}
-
-pub(crate) fn handle_closed(server: &mut Server, id: ClientId) {
-    let replication = &mut server.replication;
-    replication.feeds.remove(&connection_of(id));
-    replication.machine.handle_connection_closed(connection_of(id));
-    if replication.link.forget_client(id) {
-        replication.machine.handle_link_closed(server.clock.now(), "the connection was closed");
-    }
-    carry_out(server);
-}
-
-pub(crate) fn poll(server: &mut Server) {
-    link::poll(server);
-    overflow::poll(server);
-    quorum::poll(server);
-    replicas::note_signs_of_life(server);
-    report_use_of_gate(server);
-    server.replication.machine.handle_timeout(server.clock.now());
-    carry_out(server);
-    replicas::begin_snapshot(server);
-    carry_out(server);
-    replicas::send_snapshots(server);
-    carry_out(server);
-    send_streams(server);
-    waiting::poll(server);
-}
-
-pub(crate) fn next_deadline(server: &Server) -> Option<Instant> {
-    if server.replication.link.has_work(&server.replication.machine)
-        || replicas::has_work(server)
-        || server.clients.gate.is_used
-    {
-        return Some(server.clock.now());
-    }
-    server.replication.machine.poll_timeout()
-}
-
-pub(crate) fn report(server: &mut Server, report: &mut Report) {
-    let (config, now) = (&server.config, server.clock.now());
+pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
+    let (config, now) = (&ctx.process.config, ctx.process.clock.now());
     let advertised = Advertised {
         priority: config.replica_priority,
         is_read_only: config.replica_read_only,
         is_announced: config.replica_announced,
-        unapplied_bytes: link::unapplied_bytes(server),
+        unapplied_bytes: link::unapplied_bytes(ctx.replication, &ctx.front.clients),
     };
     match &config.replicaof {
-        Some(HostPort { host, port }) if !server.replication.has_started => {
+        Some(HostPort { host, port }) if !ctx.replication.has_started => {
             // A machine that has only just been told to follow says the same as this one will.
             let mut preview = replication::Replication::new(now, machine_config(config), 0);
             preview.start(now, None, Some(Address { host: host.clone(), port: *port }));
             report.lines(&preview.info(now, advertised));
         }
-        _ => report.lines(&server.replication.machine.info(now, advertised)),
-    }
-}
-
-fn report_use_of_gate(server: &mut Server) {
-    if std::mem::take(&mut server.clients.gate.is_used) {
-        server.replication.machine.handle_round_used();
+        _ => report.lines(&ctx.replication.machine.info(now, advertised)),
     }
 }
 

@@ -8,8 +8,9 @@ use std::path::Path;
 use event_loop::{Waker, Worker};
 use replication::ConnectionId;
 
-use super::replicas;
-use crate::server::Server;
+use super::{Replication, replicas};
+use crate::front::client::Clients;
+use config::Config;
 
 pub(super) struct Overflow {
     /// It owns the file, which has no name, and so goes when the worker does.
@@ -37,25 +38,24 @@ impl Overflow {
     }
 }
 
-pub(super) fn write(server: &mut Server, position: u64, data: Vec<u8>) {
-    let overflow = &mut server.replication.overflow;
+pub(super) fn write(replication: &mut Replication, config: &Config, position: u64, data: Vec<u8>) {
+    let overflow = &mut replication.overflow;
     if overflow.worker.is_none() {
-        let path = server.config.dir.join(format!("temp-overflow-{}", crate::server::random_id()));
+        let path = config.dir.join(format!("temp-overflow-{}", crate::process::random_id()));
         let mut file = None;
         match Worker::spawn("overflow", overflow.waker.clone(), move |job| {
             run(&mut file, &path, job)
         }) {
             Ok(worker) => overflow.worker = Some(worker),
             Err(error) => {
-                return server.replication.machine.handle_overflow_failed(&error.to_string());
+                return replication.machine.handle_overflow_failed(&error.to_string());
             }
         }
     }
     overflow.worker.as_mut().expect("it has just been started").send(Job::Write { position, data });
 }
 
-pub(super) fn read(server: &mut Server, replica: ConnectionId, position: u64, len: u64) {
-    let replication = &mut server.replication;
+pub(super) fn read(replication: &mut Replication, replica: ConnectionId, position: u64, len: u64) {
     if let (Some(worker), Some(feed)) =
         (&mut replication.overflow.worker, replication.feeds.get_mut(&replica))
     {
@@ -64,17 +64,17 @@ pub(super) fn read(server: &mut Server, replica: ConnectionId, position: u64, le
     }
 }
 
-pub(super) fn poll(server: &mut Server) {
-    while let Some(done) = server.replication.overflow.worker.as_mut().and_then(Worker::poll) {
-        let machine = &mut server.replication.machine;
+pub(super) fn poll(replication: &mut Replication, clients: &mut Clients) {
+    while let Some(done) = replication.overflow.worker.as_mut().and_then(Worker::poll) {
+        let machine = &mut replication.machine;
         match done {
             Err(error) => machine.handle_overflow_failed(&error.to_string()),
             Ok(Done::Written(len)) => machine.handle_overflow_written(len),
             Ok(Done::Read(replica, data)) => {
-                let Some(feed) = server.replication.feeds.get_mut(&replica) else { continue };
+                let Some(feed) = replication.feeds.get_mut(&replica) else { continue };
                 feed.awaits_overflow = false;
                 machine.handle_sent(replica, data.len() as u64);
-                replicas::send(server, replica, &data);
+                replicas::send(replication, clients, replica, &data);
             }
         }
     }

@@ -9,8 +9,9 @@ use event_loop::{Waker, Worker};
 use log::warn;
 use replication::{Mark, Memory, Position};
 
-use crate::server::Server;
-use crate::shutdown;
+use super::{Ctx, Replication};
+use crate::clock::Clock;
+use crate::service;
 
 /// Writes the file, on a thread that starts at first use.
 #[derive(Default)]
@@ -21,66 +22,62 @@ pub(super) struct Keeper {
 /// Commands with either of these show or change the data.
 pub(crate) const USES_DATA: Flags = Flags::READONLY.union(Flags::WRITE);
 
-#[inline]
-pub(crate) fn admit_data(server: &Server, flags: Flags) -> Result {
-    match server.replication.machine.unavailability() {
-        Some(cause) if flags.intersects(USES_DATA) => {
-            let code = if flags.contains(Flags::WRITE) { "NOREPLICAS" } else { "MASTERDOWN" };
-            Err(Error::from(format!("{code} {cause}")))
+impl Replication {
+    #[inline]
+    pub fn admit_data(&self, flags: Flags) -> Result {
+        match self.machine.unavailability() {
+            Some(cause) if flags.intersects(USES_DATA) => {
+                let code = if flags.contains(Flags::WRITE) { "NOREPLICAS" } else { "MASTERDOWN" };
+                Err(Error::from(format!("{code} {cause}")))
+            }
+            _ => Ok(()),
         }
-        _ => Ok(()),
     }
-}
 
-/// Has the next run know that the data, if it was saved, is all that this one acknowledged.
-pub(crate) fn seal(server: &mut Server) {
-    if let Some(worker) = &mut server.replication.keeper.worker {
-        server
-            .replication
-            .machine
-            .sealed_memory()
-            .into_iter()
-            .for_each(|memory| worker.send(memory));
-        while let Some(outcome) = worker.wait() {
-            outcome.unwrap_or_else(|cause| warn!("{cause}"));
+    /// Has the next run know that the data, if it was saved, is all that this one acknowledged.
+    pub fn seal(&mut self) {
+        if let Some(worker) = &mut self.keeper.worker {
+            self.machine.sealed_memory().into_iter().for_each(|memory| worker.send(memory));
+            while let Some(outcome) = worker.wait() {
+                outcome.unwrap_or_else(|cause| warn!("{cause}"));
+            }
         }
     }
 }
 
-pub(super) fn start(server: &mut Server, saved: Option<Position>, noted: Option<&str>) {
-    let path = path(&server.config);
-    if server.config.durability == Durability::Async {
+pub(super) fn start(ctx: &mut Ctx<'_>, saved: Option<Position>, noted: Option<&str>) {
+    let path = path(&ctx.process.config);
+    if ctx.process.config.durability == Durability::Async {
         // Without the mode, the data moves on and the file would vouch for what it does not know.
         if path.exists()
             && let Err(error) = persistence::file::remove_if_present(&path)
                 .and_then(|()| persistence::file::sync_folder_of(&path))
         {
-            shutdown::fail(server, &format!("Can't leave the quorum: {error}"));
+            service::fail(&ctx.process.config, &format!("Can't leave the quorum: {error}"));
         }
         return;
     }
-    match read(&path)
-        .and_then(|memory| Ok((memory, spawn(path.clone(), server.event_loop.handle().waker())?)))
-    {
+    match read(&path).and_then(|memory| {
+        Ok((memory, spawn(path.clone(), ctx.process.event_loop.handle().waker())?))
+    }) {
         Ok((memory, worker)) => {
-            server.replication.keeper.worker = Some(worker);
-            server.replication.machine.require_quorum(memory, saved, noted.and_then(Mark::parse));
+            ctx.replication.keeper.worker = Some(worker);
+            ctx.replication.machine.require_quorum(memory, saved, noted.and_then(Mark::parse));
         }
-        Err(error) => shutdown::fail(
-            server,
+        Err(error) => service::fail(
+            &ctx.process.config,
             &format!("Can't read {path:?}: {error}. Delete it to join the group as a new server."),
         ),
     }
 }
 
-pub(super) fn save(server: &mut Server, memory: Memory) {
-    server.replication.keeper.worker.as_mut().expect("the quorum has started").send(memory);
+pub(super) fn save(replication: &mut Replication, memory: Memory) {
+    replication.keeper.worker.as_mut().expect("the quorum has started").send(memory);
 }
 
-pub(super) fn poll(server: &mut Server) {
-    let replication = &mut server.replication;
+pub(super) fn poll(replication: &mut Replication, clock: &Clock) {
     if let Some(outcome) = replication.keeper.worker.as_mut().and_then(Worker::poll) {
-        replication.machine.handle_memory_saved(server.clock.now(), outcome);
+        replication.machine.handle_memory_saved(clock.now(), outcome);
     }
 }
 

@@ -10,12 +10,11 @@ use std::{mem, thread};
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, TryRecvError};
 use log::warn;
-use replication::{ConnectionId, Target, Unsent};
+use replication::{ConnectionId, SnapshotPlan, Unsent};
 
-use super::{Replication, connection_of, overflow};
-use crate::client::{self, ClientId, Kind};
-use crate::persistence::{self, ChunkSink};
-use crate::server::Server;
+use super::{Ctx, Replication, connection_of, overflow};
+use crate::front::client::{self, ClientId, Clients, Kind};
+use crate::persistence::ChunkSink;
 
 /// What is kept for one replica.
 pub(super) struct Feed {
@@ -38,96 +37,106 @@ const WINDOW_BYTES: usize = 256 * 1024;
 /// The most that one replica is sent in a turn, so that clients do not wait behind it.
 const TURN_BYTES: usize = 1 << 20;
 
+impl Replication {
+    /// The snapshot that replicas are waiting for. Call it only when one can begin.
+    pub fn poll_snapshot(&mut self, now: Instant) -> Option<SnapshotPlan> {
+        if self.feeds.is_empty() { None } else { self.machine.poll_snapshot(now) }
+    }
+
+    /// `Ok` holds the snapshot's bytes, unless they go to a file.
+    pub fn handle_snapshot_begun(&mut self, outcome: io::Result<Option<Receiver<Bytes>>>) {
+        match outcome {
+            Ok(Some(chunks)) => {
+                self.transfer = Some(Transfer::Streamed { chunks, is_complete: false })
+            }
+            Ok(None) => {}
+            Err(error) => {
+                warn!("BGSAVE for replication failed: {error}");
+                self.machine.handle_snapshot_failed();
+            }
+        }
+    }
+
+    pub fn handle_snapshot_outcome(&mut self, now: Instant, outcome: io::Result<Option<File>>) {
+        match (outcome, &mut self.transfer) {
+            (Ok(None), Some(Transfer::Streamed { is_complete, .. })) => *is_complete = true,
+            (Ok(Some(file)), _) => {
+                self.transfer = Some(Transfer::Saved(Arc::new(file)));
+                self.machine.handle_snapshot_finished(now);
+            }
+            _ => {
+                self.transfer = None;
+                self.machine.handle_snapshot_failed();
+            }
+        }
+    }
+}
+
 /// Makes a client a replica.
-pub(super) fn attach(server: &mut Server, id: ClientId) {
-    let client = &mut server.clients[id];
+pub(super) fn attach(ctx: &mut Ctx<'_>, id: ClientId) {
+    let client = &mut ctx.front.clients[id];
     client.kind = Kind::Replica;
-    client.bound_replies(&server.config);
-    if let Some(socket) = client.socket.as_ref().filter(|_| server.config.repl_disable_tcp_nodelay)
+    client.bound_replies(&ctx.process.config);
+    if let Some(socket) =
+        client.socket.as_ref().filter(|_| ctx.process.config.repl_disable_tcp_nodelay)
         && let Err(error) = socket.connection.set_nodelay(false)
     {
         warn!("Can't apply repl-disable-tcp-nodelay: {error}");
     }
     let feed = Feed { id, heard_at: client.last_active, file: None, awaits_overflow: false };
-    server.replication.feeds.entry(connection_of(id)).or_insert(feed);
+    ctx.replication.feeds.entry(connection_of(id)).or_insert(feed);
 }
 
-pub(super) fn send(server: &mut Server, replica: ConnectionId, bytes: &[u8]) {
-    if let Some(feed) = server.replication.feeds.get(&replica) {
-        server.clients.push(feed.id, bytes);
+pub(super) fn send(
+    replication: &Replication,
+    clients: &mut Clients,
+    replica: ConnectionId,
+    bytes: &[u8],
+) {
+    if let Some(feed) = replication.feeds.get(&replica) {
+        clients.push(feed.id, bytes);
     }
 }
 
-pub(super) fn close(server: &mut Server, replica: ConnectionId, after_output: bool) {
-    match server.replication.feeds.remove(&replica) {
-        Some(feed) if after_output => server.clients.close_after_reply(feed.id),
-        Some(feed) => server.clients.close(feed.id),
+pub(super) fn close(
+    replication: &mut Replication,
+    clients: &mut Clients,
+    replica: ConnectionId,
+    after_output: bool,
+) {
+    match replication.feeds.remove(&replica) {
+        Some(feed) if after_output => clients.close_after_reply(feed.id),
+        Some(feed) => clients.close(feed.id),
         None => {}
     }
 }
 
-pub(super) fn note_signs_of_life(server: &mut Server) {
-    let Replication { machine, feeds, .. } = &mut server.replication;
+pub(super) fn note_signs_of_life(ctx: &mut Ctx<'_>) {
+    let Replication { machine, feeds, .. } = &mut *ctx.replication;
     for (&connection, feed) in feeds {
         let is_online = machine
             .replicas()
             .iter()
             .any(|replica| replica.connection() == connection && replica.is_online());
-        let client = &server.clients[feed.id];
+        let client = &ctx.front.clients[feed.id];
         let has_spoken = mem::replace(&mut feed.heard_at, client.last_active) != client.last_active;
         // While it is sent a snapshot, only taking some of it shows progress.
         let is_alive =
             if is_online { has_spoken } else { client.output.unsent_len() < WINDOW_BYTES };
         if is_alive {
-            machine.handle_replica_alive(server.clock.now(), connection);
+            machine.handle_replica_alive(ctx.process.clock.now(), connection);
         }
     }
 }
 
-pub(super) fn begin_snapshot(server: &mut Server) {
-    if server.replication.feeds.is_empty() || !server.persistence.can_begin_snapshot() {
-        return;
-    }
-    let Some(plan) = server.replication.machine.poll_snapshot(server.clock.now()) else { return };
-    let begun = match plan.target {
-        Target::Disk => persistence::save_for_replicas(server),
-        Target::Sockets => persistence::stream_to_replicas(server, plan.content).map(|chunks| {
-            server.replication.transfer = Some(Transfer::Streamed { chunks, is_complete: false });
-        }),
-    };
-    if let Err(error) = begun {
-        warn!("BGSAVE for replication failed: {error}");
-        server.replication.machine.handle_snapshot_failed();
-    }
-}
-
-pub(crate) fn handle_snapshot_outcome(server: &mut Server, outcome: io::Result<Option<File>>) {
-    let Replication { machine, transfer, .. } = &mut server.replication;
-    match (outcome, &mut *transfer) {
-        (Ok(None), Some(Transfer::Streamed { is_complete, .. })) => *is_complete = true,
-        (Ok(Some(file)), _) => {
-            *transfer = Some(Transfer::Saved(Arc::new(file)));
-            machine.handle_snapshot_finished(server.clock.now());
-        }
-        _ => {
-            *transfer = None;
-            machine.handle_snapshot_failed();
-        }
-    }
-}
-
-pub(super) fn cancel_snapshot(server: &mut Server) {
-    server.replication.transfer = None;
-    persistence::cancel_for_replicas(server);
-}
-
-pub(super) fn send_file(server: &mut Server, replica: ConnectionId) {
-    let Replication { transfer: Some(Transfer::Saved(file)), feeds, .. } = &mut server.replication
+pub(super) fn send_file(ctx: &mut Ctx<'_>, replica: ConnectionId) {
+    let Replication { transfer: Some(Transfer::Saved(file)), feeds, .. } = &mut *ctx.replication
     else {
         return;
     };
     let Some(feed) = feeds.get_mut(&replica) else { return };
-    let (file, (sink, chunks)) = (file.clone(), ChunkSink::new(server.event_loop.handle().waker()));
+    let (file, (sink, chunks)) =
+        (file.clone(), ChunkSink::new(ctx.process.event_loop.handle().waker()));
     let started = file.metadata().and_then(|metadata| {
         let len = metadata.len();
         thread::Builder::new().name("rdb-send".into()).spawn(move || copy(&file, len, sink))?;
@@ -136,56 +145,56 @@ pub(super) fn send_file(server: &mut Server, replica: ConnectionId) {
     match started {
         Ok(len) => {
             feed.file = Some((chunks, len));
-            server.clients.push(feed.id, format!("${len}\r\n").as_bytes());
+            ctx.front.clients.push(feed.id, format!("${len}\r\n").as_bytes());
         }
         Err(error) => {
             warn!("Can't send the snapshot to a replica: {error}");
-            server.clients.close(feed.id);
+            ctx.front.clients.close(feed.id);
         }
     }
 }
 
-pub(super) fn send_snapshots(server: &mut Server) {
+pub(crate) fn send_snapshots(ctx: &mut Ctx<'_>) {
     // Each reader has its own handle by now, and a file that has been replaced must not linger.
-    server.replication.transfer.take_if(|transfer| matches!(transfer, Transfer::Saved(_)));
-    relay_streamed_snapshot(server);
-    let Replication { machine, feeds, .. } = &mut server.replication;
+    ctx.replication.transfer.take_if(|transfer| matches!(transfer, Transfer::Saved(_)));
+    relay_streamed_snapshot(ctx);
+    let Replication { machine, feeds, .. } = &mut *ctx.replication;
     for (&replica, feed) in feeds {
         let Some((chunks, left)) = &mut feed.file else { continue };
-        while *left > 0 && server.clients[feed.id].output.unsent_len() < TURN_BYTES {
+        while *left > 0 && ctx.front.clients[feed.id].output.unsent_len() < TURN_BYTES {
             match chunks.try_recv() {
                 Ok(chunk) => {
                     *left -= chunk.len() as u64;
-                    server.clients.push(feed.id, &chunk);
-                    machine.handle_replica_alive(server.clock.now(), replica);
+                    ctx.front.clients.push(feed.id, &chunk);
+                    machine.handle_replica_alive(ctx.process.clock.now(), replica);
                 }
                 Err(TryRecvError::Empty) => break,
                 Err(TryRecvError::Disconnected) => {
-                    server.clients.close(feed.id);
+                    ctx.front.clients.close(feed.id);
                     break;
                 }
             }
         }
         if *left == 0 {
             feed.file = None;
-            machine.handle_file_sent(server.clock.now(), replica);
+            machine.handle_file_sent(ctx.process.clock.now(), replica);
         }
     }
 }
 
 /// Writes the stream to the sockets now, ahead of the replies to the clients that made it.
-pub(crate) fn send_streams(server: &mut Server) {
+pub(crate) fn send_streams(ctx: &mut Ctx<'_>) {
     let mut after = ConnectionId(0);
-    while let Some((&replica, feed)) = server.replication.feeds.range(after..).next() {
+    while let Some((&replica, feed)) = ctx.replication.feeds.range(after..).next() {
         after = ConnectionId(replica.0 + 1);
-        let (id, output) = (feed.id, &mut server.clients[feed.id].output);
+        let (id, output) = (feed.id, &mut ctx.front.clients[feed.id].output);
         if output.unsent_len() >= WINDOW_BYTES || feed.awaits_overflow {
             continue;
         }
-        match server.replication.machine.unsent(replica) {
+        match ctx.replication.machine.unsent(replica) {
             Unsent::Nothing => {}
             Unsent::Overflow { file_position, len } => {
-                overflow::read(server, replica, file_position, len.min(TURN_BYTES as u64));
+                overflow::read(ctx.replication, replica, file_position, len.min(TURN_BYTES as u64));
             }
             Unsent::Memory(mut slices) => {
                 let start = output.end();
@@ -194,24 +203,24 @@ pub(crate) fn send_streams(server: &mut Server) {
                     output.reply().raw(slice);
                 }
                 let len = output.end() - start;
-                server.replication.machine.handle_sent(replica, len as u64);
-                client::write(server, id);
+                ctx.replication.machine.handle_sent(replica, len as u64);
+                client::write(ctx.front, ctx.process, id);
             }
         }
     }
 }
 
 /// Whether some replica could be sent more at once.
-pub(super) fn has_work(server: &Server) -> bool {
-    let Replication { machine, feeds, transfer, .. } = &server.replication;
-    let has_room = |feed: &Feed| server.clients[feed.id].output.unsent_len() < WINDOW_BYTES;
+pub(super) fn has_work(replication: &Replication, clients: &Clients) -> bool {
+    let Replication { machine, feeds, transfer, .. } = replication;
+    let has_room = |feed: &Feed| clients[feed.id].output.unsent_len() < WINDOW_BYTES;
     let has_more = |replica, feed: &Feed| match &feed.file {
         Some((chunks, _)) => !chunks.is_empty(),
         None => !feed.awaits_overflow && !matches!(machine.unsent(replica), Unsent::Nothing),
     };
     let can_relay = match transfer {
         Some(Transfer::Streamed { chunks, .. }) => {
-            !chunks.is_empty() && receivers_have_room(server, WINDOW_BYTES)
+            !chunks.is_empty() && receivers_have_room(replication, clients, WINDOW_BYTES)
         }
         _ => false,
     };
@@ -219,31 +228,31 @@ pub(super) fn has_work(server: &Server) -> bool {
 }
 
 /// The slowest receiver sets the pace. One that stalls is dropped at `repl-timeout`.
-fn relay_streamed_snapshot(server: &mut Server) {
-    while let Some(Transfer::Streamed { chunks, is_complete }) = &server.replication.transfer {
+fn relay_streamed_snapshot(ctx: &mut Ctx<'_>) {
+    while let Some(Transfer::Streamed { chunks, is_complete }) = &ctx.replication.transfer {
         if *is_complete && chunks.is_empty() {
-            server.replication.transfer = None;
-            return server.replication.machine.handle_snapshot_finished(server.clock.now());
+            ctx.replication.transfer = None;
+            return ctx.replication.machine.handle_snapshot_finished(ctx.process.clock.now());
         }
-        if !receivers_have_room(server, TURN_BYTES) {
+        if !receivers_have_room(ctx.replication, &ctx.front.clients, TURN_BYTES) {
             return;
         }
         let Ok(chunk) = chunks.try_recv() else { return };
-        for replica in server.replication.machine.snapshot_receivers().collect::<Vec<_>>() {
-            if server.clients[server.replication.feeds[&replica].id].output.unsent_len()
+        for replica in ctx.replication.machine.snapshot_receivers().collect::<Vec<_>>() {
+            if ctx.front.clients[ctx.replication.feeds[&replica].id].output.unsent_len()
                 < TURN_BYTES / 2
             {
-                server.replication.machine.handle_replica_alive(server.clock.now(), replica);
+                ctx.replication.machine.handle_replica_alive(ctx.process.clock.now(), replica);
             }
-            send(server, replica, &chunk);
+            send(ctx.replication, &mut ctx.front.clients, replica, &chunk);
         }
     }
 }
 
-fn receivers_have_room(server: &Server, limit_bytes: usize) -> bool {
-    let Replication { machine, feeds, .. } = &server.replication;
+fn receivers_have_room(replication: &Replication, clients: &Clients, limit_bytes: usize) -> bool {
+    let Replication { machine, feeds, .. } = replication;
     let mut receivers = machine.snapshot_receivers().filter_map(|replica| feeds.get(&replica));
-    receivers.all(|feed| server.clients[feed.id].output.unsent_len() < limit_bytes)
+    receivers.all(|feed| clients[feed.id].output.unsent_len() < limit_bytes)
 }
 
 fn copy(file: &File, len: u64, mut sink: ChunkSink) {

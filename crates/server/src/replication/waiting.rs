@@ -4,9 +4,9 @@ use commands::{Arg, Args, Error, Result, parse_timeout_ms};
 use replication::{Offset, Replication};
 use resp_codec::ReplyBuf;
 
-use crate::client::{ClientId, Replies};
-use crate::server::Server;
-use crate::waits::{self, Reason, Wait};
+use super::Ctx;
+use crate::front::client::{ClientId, Reason, Replies};
+use crate::front::waits;
 
 #[derive(Clone, Copy)]
 pub(super) struct Waiter {
@@ -17,8 +17,8 @@ pub(super) struct Waiter {
     needs_local_sync: Option<bool>,
 }
 
-pub(super) fn wait(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    if server.replication.is_replica() {
+pub(super) fn wait(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
+    if ctx.replication.is_replica() {
         return Err(Error::new(
             "ERR WAIT cannot be used with replica instances. Please also note that writes to \
              replicas are just local and are not propagated.",
@@ -26,54 +26,53 @@ pub(super) fn wait(server: &mut Server, id: ClientId, args: Args<'_>) -> Result 
     }
     let waiter = Waiter {
         id,
-        offset: server.clients[id].written_offset,
+        offset: ctx.front.clients[id].written_offset,
         replicas: args[1].integer()?,
         needs_local_sync: None,
     };
-    begin(server, waiter, args[2])
+    begin(ctx, waiter, args[2])
 }
 
-pub(super) fn waitaof(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+pub(super) fn waitaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let needs_local_sync = args[1].integer_in(0..=1)? == 1;
     let replicas =
         args[2].integer_or(0..=i64::MAX, "ERR value is out of range, must be positive")?;
-    if server.replication.is_replica() {
+    if ctx.replication.is_replica() {
         return Err(Error::new(
             "ERR WAITAOF cannot be used with replica instances. Please also note that writes to \
              replicas are just local and are not propagated.",
         ));
     }
-    if needs_local_sync && !server.persistence.is_appending() {
+    if needs_local_sync && !ctx.has_aof {
         return Err(NO_AOF);
     }
-    let offset = server.clients[id].written_offset;
-    begin(
-        server,
-        Waiter { id, offset, replicas, needs_local_sync: Some(needs_local_sync) },
-        args[3],
-    )
+    let offset = ctx.front.clients[id].written_offset;
+    begin(ctx, Waiter { id, offset, replicas, needs_local_sync: Some(needs_local_sync) }, args[3])
 }
 
-pub(super) fn poll(server: &mut Server) {
-    let (machine, has_aof) = (&server.replication.machine, server.persistence.is_appending());
+pub(crate) fn poll(ctx: &mut Ctx<'_>) {
+    let (machine, has_aof) = (&ctx.replication.machine, ctx.has_aof);
     let is_hopeless = |waiter: &Waiter| waiter.needs_local_sync == Some(true) && !has_aof;
-    let ready = server
+    let ready = ctx
         .replication
         .waiters
         .iter()
         .filter(|waiter| waiter.is_satisfied(machine) || is_hopeless(waiter));
     for waiter in ready.copied().collect::<Vec<_>>() {
-        waits::cut_short(server, waiter.id, is_hopeless(&waiter).then_some(NO_AOF));
+        let error = is_hopeless(&waiter).then_some(NO_AOF);
+        waits::cut_short(ctx.front, &ctx.process.clock, waiter.id, error, |reply| {
+            ctx.replication.end_wait(waiter.id, reply)
+        });
     }
 }
 
 const NO_AOF: Error =
     Error::new("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
 
-fn begin(server: &mut Server, waiter: Waiter, timeout: &[u8]) -> Result {
-    let deadline =
-        parse_timeout_ms(timeout, server.store.now())?.map(|timeout| server.clock.after(timeout));
-    let (client, machine) = (&mut server.clients[waiter.id], &mut server.replication.machine);
+fn begin(ctx: &mut Ctx<'_>, waiter: Waiter, timeout: &[u8]) -> Result {
+    let deadline = parse_timeout_ms(timeout, ctx.process.clock.unix_ms())?
+        .map(|timeout| ctx.process.clock.after(timeout));
+    let (client, machine) = (&mut ctx.front.clients[waiter.id], &mut ctx.replication.machine);
     if waiter.is_satisfied(machine)
         || !client.may_block()
         || matches!(client.replies, Replies::Skipping(_))
@@ -82,20 +81,17 @@ fn begin(server: &mut Server, waiter: Waiter, timeout: &[u8]) -> Result {
         return Ok(());
     }
     machine.request_acks();
-    server.replication.waiters.push(waiter);
-    waits::begin(
-        server,
-        waiter.id,
-        Wait { reason: Reason::Acknowledgements, deadline, give_up: end },
-    );
+    ctx.replication.waiters.push(waiter);
+    ctx.front.clients.begin_wait(waiter.id, Reason::Acknowledgements, deadline);
     Ok(())
 }
 
-/// The reply is the same whether the wait has succeeded or timed out.
-fn end(server: &mut Server, id: ClientId) {
-    let replication = &mut server.replication;
-    for waiter in replication.waiters.extract_if(.., |waiter| waiter.id == id) {
-        waiter.answer(&replication.machine, server.clients.reply(id));
+impl super::Replication {
+    /// The reply is the same whether the wait has succeeded or timed out.
+    pub fn end_wait(&mut self, id: ClientId, reply: &mut ReplyBuf) {
+        for waiter in self.waiters.extract_if(.., |waiter| waiter.id == id) {
+            waiter.answer(&self.machine, reply);
+        }
     }
 }
 

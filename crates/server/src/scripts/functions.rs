@@ -7,11 +7,9 @@ use persistence::dump;
 use resp_codec::{ReplyBuf, glob};
 use scripting::{Libraries, Library, Limits, OnConflict};
 
-use super::host::Loader;
-use super::{Language, kill, limits, refusal, row};
-use crate::client::ClientId;
+use super::loader::Loader;
+use super::{Ctx, Language, kill, limits, refusal, row};
 use crate::introspection::help_row;
-use crate::server::Server;
 use crate::table::{Serve, ServerCommand};
 
 /// No other client is served while a library loads.
@@ -25,20 +23,20 @@ pub(super) fn commands() -> Vec<ServerCommand> {
     };
     vec![
         Spec::new("function", -2, "", "Manages libraries of functions.").container(),
-        write("function|delete", 3, "library", "Removes a library.").serve(delete),
+        write("function|delete", 3, "library", "Removes a library.").with_scripts(delete),
         row("function|dump", 2, "", "Returns all libraries as a payload for FUNCTION RESTORE.")
-            .serve(dump_all),
-        write("function|flush", -2, "[ASYNC | SYNC]", "Removes all libraries.").serve(flush),
+            .with_scripts(dump_all),
+        write("function|flush", -2, "[ASYNC | SYNC]", "Removes all libraries.").with_scripts(flush),
         row("function|kill", 2, "", "Ends a long function that has not written.")
             .flags(Flags::ALLOW_BUSY)
             .tips(&[tips::ALL_SHARDS, tips::ONE_SUCCEEDED])
-            .serve(|server, id, _| kill(server, id, Language::Function)),
+            .with_scripts(|ctx, _| kill(ctx, Language::Function)),
         row("function|list", -2, "[LIBRARYNAME pattern] [WITHCODE]", "Describes libraries.")
             .tips(&[tips::NONDETERMINISTIC_ORDER])
-            .serve(list),
+            .with_scripts(list),
         write("function|load", -3, "[REPLACE] code", "Adds a library.")
             .flags(Flags::DENYOOM)
-            .serve(load),
+            .with_scripts(load),
         write(
             "function|restore",
             -3,
@@ -46,30 +44,30 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             "Adds the libraries of a payload.",
         )
         .flags(Flags::DENYOOM)
-        .serve(restore),
+        .with_scripts(restore),
         row("function|stats", 2, "", "Describes the running function, and counts the rest.")
             .flags(Flags::ALLOW_BUSY)
             .tips(&[tips::NONDETERMINISTIC, tips::ALL_SHARDS, tips::SPECIAL_RESPONSE])
-            .serve(stats),
+            .with_scripts(stats),
         help_row("function|help"),
     ]
 }
 
-fn load(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+fn load(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let (source, options) = args[2..].split_last().expect("the arity is checked");
     if let Some(option) = options.iter().find(|option| !option.is("REPLACE")) {
         return Err(Error::concat(&[b"ERR Unknown option given: ", excerpt(option)]));
     }
     let on_conflict = if options.is_empty() { OnConflict::Refuse } else { OnConflict::Replace };
-    let (mut loader, limits) = loader(server, id);
-    let library = server.scripts.libraries.load(source, on_conflict, &mut loader, limits);
-    server.clients[id].reply().bulk(&library.map_err(refusal)?.name);
-    count_change(server, id);
+    let (mut loader, limits) = loader(ctx);
+    let library = ctx.scripts.libraries.load(source, on_conflict, &mut loader, limits);
+    ctx.client.reply().bulk(&library.map_err(refusal)?.name);
+    count_change(ctx);
     Ok(())
 }
 
-fn restore(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    let mut libraries: Libraries = server.scripts.libraries.clone();
+fn restore(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let mut libraries: Libraries = ctx.scripts.libraries.clone();
     let (on_conflict, flushes) = match args[3..] {
         [] => (OnConflict::Refuse, false),
         [policy] if policy.is("APPEND") || policy.is("FLUSH") => {
@@ -87,7 +85,7 @@ fn restore(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         libraries.clear();
     }
     for source in dump::restore_functions(args[2]).map_err(|error| format!("ERR {error}"))? {
-        let (mut loader, limits) = loader(server, id);
+        let (mut loader, limits) = loader(ctx);
         let loaded = libraries.load(&source, on_conflict, &mut loader, limits);
         // Here the peers do not quote the name of a library that exists already.
         loaded.map_err(|error| match error.to_string() {
@@ -96,41 +94,41 @@ fn restore(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         })?;
     }
     if flushes {
-        server.scripts.clear_libraries();
+        ctx.scripts.clear_libraries();
     }
-    server.scripts.libraries = libraries;
-    count_change(server, id);
-    server.ok(id)
+    ctx.scripts.libraries = libraries;
+    count_change(ctx);
+    ctx.client.ok()
 }
 
-fn delete(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    if !server.scripts.libraries.remove(args[2]) {
+fn delete(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    if !ctx.scripts.libraries.remove(args[2]) {
         return Err(Error::new("ERR Library not found"));
     }
-    count_change(server, id);
-    server.ok(id)
+    count_change(ctx);
+    ctx.client.ok()
 }
 
-fn flush(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+fn flush(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     match args[2..] {
         [] => {}
         [mode] if mode.is("SYNC") || mode.is("ASYNC") => {}
         [_] => return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option")),
         _ => return Err(Error::subcommand_syntax(args)),
     }
-    server.scripts.clear_libraries();
-    count_change(server, id);
-    server.ok(id)
+    ctx.scripts.clear_libraries();
+    count_change(ctx);
+    ctx.client.ok()
 }
 
-fn dump_all(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+fn dump_all(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
     let payload =
-        dump::dump_functions(server.scripts.library_sources(), server.store.settings.dump_format);
-    server.clients[id].reply().bulk(payload);
+        dump::dump_functions(ctx.scripts.library_sources(), ctx.store.settings.dump_format);
+    ctx.client.reply().bulk(payload);
     Ok(())
 }
 
-fn list(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+fn list(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let (mut options, mut pattern, mut with_code) = (Cursor::new(&args[2..]), None, false);
     while let Some(option) = options.rest().first() {
         if !with_code && options.take_flag("WITHCODE") {
@@ -145,8 +143,8 @@ fn list(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     }
     let is_wanted =
         |library: &&Library| glob::matches_ignoring_case(pattern.unwrap_or(b"*"), &library.name);
-    let libraries: Vec<_> = server.scripts.libraries.iter().filter(is_wanted).collect();
-    let reply = server.clients[id].reply();
+    let libraries: Vec<_> = ctx.scripts.libraries.iter().filter(is_wanted).collect();
+    let reply = ctx.client.reply();
     reply.array(libraries.len());
     libraries.into_iter().for_each(|library| describe(library, with_code, reply));
     Ok(())
@@ -173,8 +171,8 @@ fn describe(library: &Library, with_code: bool, reply: &mut ReplyBuf) {
     }
 }
 
-fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    let (scripts, reply) = (&server.scripts, server.clients[id].reply());
+fn stats(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
+    let (scripts, reply) = (&ctx.scripts, ctx.client.reply());
     reply.map(2);
     reply.bulk("running_script");
     match scripts.running.as_ref().and_then(|running| Some((running, running.busy_with.as_ref()?)))
@@ -203,12 +201,12 @@ fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
 }
 
 /// What a primary or an earlier run has accepted gets all the time that it needs.
-fn loader(server: &Server, id: ClientId) -> (Loader, Limits) {
-    let deadline = (!server.clients[id].is_replayed()).then(|| Instant::now() + LOAD_TIMEOUT);
-    (Loader { deadline }, limits(&server.config))
+fn loader(ctx: &Ctx<'_>) -> (Loader, Limits) {
+    let deadline = (!ctx.client.is_replayed()).then(|| Instant::now() + LOAD_TIMEOUT);
+    (Loader { deadline }, limits(ctx.config))
 }
 
 /// This is also what has the request replicated.
-fn count_change(server: &Server, id: ClientId) {
-    server.store.effects.in_db(server.clients[id].db).add_changes(1);
+fn count_change(ctx: &Ctx<'_>) {
+    ctx.store.effects.in_db(ctx.client.db).add_changes(1);
 }

@@ -1,8 +1,8 @@
 //! Scripts and functions: what is loaded, and what is running.
 
-mod eval;
+mod cache;
 mod functions;
-mod host;
+mod loader;
 
 use std::time::Instant;
 
@@ -10,11 +10,12 @@ use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
 use config::Config;
 use log::warn;
 use resp_codec::{Protocol, ReplyBuf};
-use scripting::{Libraries, Limits, OnConflict, Product, ScriptCache, Sha};
+use scripting::{Libraries, Limits, OnConflict, Product, Retention, Script, ScriptCache, Sha};
 
-use crate::client::ClientId;
-use crate::info::Report;
-use crate::server::Server;
+pub(crate) use self::loader::{cpu_time, write_log};
+use crate::front::client::{Client, ClientId};
+use crate::report::Report;
+use crate::store::Store;
 use crate::table::{Row, ServerCommand};
 
 pub(crate) struct Scripts {
@@ -22,33 +23,51 @@ pub(crate) struct Scripts {
     libraries: Libraries,
     /// Libraries that came with the data and did not load. They are saved with it all the same.
     unusable: Vec<Vec<u8>>,
-    running: Option<Running>,
+    pub running: Option<Running>,
     /// Runs the commands of every script, once there has been one.
-    client: Option<ClientId>,
-    reply: ReplyBuf,
+    pub client: Option<ClientId>,
+    pub reply: ReplyBuf,
 }
 
-struct Running {
-    caller: ClientId,
-    language: Language,
-    started: Instant,
+/// What `SCRIPT` and `FUNCTION` borrow.
+pub(crate) struct Ctx<'a> {
+    pub scripts: &'a mut Scripts,
+    pub client: &'a mut Client,
+    pub config: &'a Config,
+    pub store: &'a Store,
+}
+
+pub(crate) struct Running {
+    pub caller: ClientId,
+    pub language: Language,
+    pub started: Instant,
     /// A script sees one instant of the clock.
-    started_unix_us: i64,
-    has_written: bool,
-    is_killed: bool,
+    pub started_unix_us: i64,
+    pub has_written: bool,
+    pub is_killed: bool,
     /// The script's name and its request, for `FUNCTION STATS`, once other clients are served.
-    busy_with: Option<(Vec<u8>, Vec<Vec<u8>>)>,
+    pub busy_with: Option<(Vec<u8>, Vec<Vec<u8>>)>,
 }
 
 /// The two families of commands, each with its own way to kill a script.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Language {
+pub(crate) enum Language {
     Eval,
     Function,
 }
 
+/// How a request names what it runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    Text,
+    Sha,
+    Function,
+}
+
+pub(crate) const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
+
 pub(crate) fn commands() -> Vec<ServerCommand> {
-    in_group("scripting", eval::commands().into_iter().chain(functions::commands()).collect())
+    in_group("scripting", cache::commands().into_iter().chain(functions::commands()).collect())
 }
 
 impl Scripts {
@@ -67,6 +86,25 @@ impl Scripts {
     #[inline]
     pub fn is_running(&self) -> bool {
         self.running.is_some()
+    }
+
+    /// Text is compiled and cached, if it has not been yet.
+    pub fn find(
+        &mut self,
+        source: Source,
+        name: &[u8],
+        config: &Config,
+    ) -> Result<(Script, Language)> {
+        let script = match source {
+            Source::Text => {
+                self.cache.add(name, Retention::Evictable, limits(config)).map_err(refusal)
+            }
+            Source::Sha => Sha::parse(name).and_then(|sha| self.cache.get(sha)).ok_or(NO_SCRIPT),
+            Source::Function => {
+                self.libraries.function(name).ok_or(Error::new("ERR Function not found"))
+            }
+        };
+        Ok((script?, if source == Source::Function { Language::Function } else { Language::Eval }))
     }
 
     /// The client whose script is running.
@@ -129,6 +167,33 @@ impl Scripts {
             Err(running.language.busy())
         }
     }
+
+    /// Loads the libraries that came with the data.
+    pub fn add_libraries(&mut self, config: &Config, sources: Vec<Vec<u8>>) {
+        for source in sources {
+            let (host, limits) = (&mut loader::Loader { deadline: None }, limits(config));
+            if let Err(error) = self.libraries.load(&source, OnConflict::Replace, host, limits) {
+                warn!("A stored function library can't be run, and is only kept: {error}");
+                self.unusable.push(source);
+            }
+        }
+    }
+
+    /// A request's flags. A script that has promised not to write is held by no write pause.
+    pub fn flags_of(&mut self, row: &Row, args: Args<'_>) -> Flags {
+        let flags = match row.spec.name {
+            "eval" => scripting::shebang_flags(args[1]).ok().flatten(),
+            "evalsha" => Sha::parse(args[1]).and_then(|sha| self.cache.get(sha)?.flags()),
+            "fcall" => self.libraries.function(args[1]).and_then(|script| script.flags()),
+            _ => None,
+        };
+        let Some(declared) = flags else { return row.spec.flags };
+        let (mut flags, writes) = (row.spec.flags, !declared.contains(scripting::Flags::NO_WRITES));
+        flags.set(Flags::WRITE | Flags::MAY_REPLICATE, writes);
+        flags.set(Flags::DENYOOM, writes && !declared.contains(scripting::Flags::ALLOW_OOM));
+        flags.set(Flags::STALE, declared.contains(scripting::Flags::ALLOW_STALE));
+        flags
+    }
 }
 
 impl Language {
@@ -141,38 +206,8 @@ impl Language {
     }
 }
 
-/// Loads the libraries that came with the data.
-pub(crate) fn add_libraries(server: &mut Server, sources: Vec<Vec<u8>>) {
-    for source in sources {
-        let (host, limits) = (&mut host::Loader { deadline: None }, limits(&server.config));
-        if let Err(error) =
-            server.scripts.libraries.load(&source, OnConflict::Replace, host, limits)
-        {
-            warn!("A stored function library can't be run, and is only kept: {error}");
-            server.scripts.unusable.push(source);
-        }
-    }
-}
-
-/// A request's flags. A script that has promised not to write is held by no write pause.
-pub(crate) fn flags_of(server: &mut Server, row: &Row, args: Args<'_>) -> Flags {
-    let scripts = &mut server.scripts;
-    let flags = match row.spec.name {
-        "eval" => scripting::shebang_flags(args[1]).ok().flatten(),
-        "evalsha" => Sha::parse(args[1]).and_then(|sha| scripts.cache.get(sha)?.flags()),
-        "fcall" => scripts.libraries.function(args[1]).and_then(|script| script.flags()),
-        _ => None,
-    };
-    let Some(declared) = flags else { return row.spec.flags };
-    let (mut flags, writes) = (row.spec.flags, !declared.contains(scripting::Flags::NO_WRITES));
-    flags.set(Flags::WRITE | Flags::MAY_REPLICATE, writes);
-    flags.set(Flags::DENYOOM, writes && !declared.contains(scripting::Flags::ALLOW_OOM));
-    flags.set(Flags::STALE, declared.contains(scripting::Flags::ALLOW_STALE));
-    flags
-}
-
-fn kill(server: &mut Server, id: ClientId, language: Language) -> Result {
-    let running = server.scripts.running.as_mut();
+fn kill(ctx: &mut Ctx<'_>, language: Language) -> Result {
+    let running = ctx.scripts.running.as_mut();
     let running = running.ok_or(Error::new("NOTBUSY No scripts in execution right now."))?;
     if running.has_written {
         return Err(Error::new(
@@ -184,14 +219,19 @@ fn kill(server: &mut Server, id: ClientId, language: Language) -> Result {
         return Err(running.language.busy());
     }
     running.is_killed = true;
-    server.ok(id)
+    ctx.client.ok()
 }
 
-fn limits(config: &Config) -> Limits {
+pub(crate) fn limits(config: &Config) -> Limits {
     Limits { memory_bytes: config.script_memory_limit, cached_scripts: config.script_cache_limit }
 }
 
-fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
+pub(crate) fn row(
+    name: &'static str,
+    arity: i32,
+    syntax: &'static str,
+    summary: &'static str,
+) -> Spec {
     Spec::new(name, arity, syntax, summary).flags(Flags::NOSCRIPT).acl(Categories::SCRIPTING)
 }
 

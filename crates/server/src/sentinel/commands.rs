@@ -3,10 +3,9 @@
 use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
 use sentinel::{HELLO_CHANNEL, Outcome, SUBCOMMANDS};
 
-use super::{driver, now};
-use crate::client::ClientId;
+use super::Ctx;
+use crate::front::client::ClientId;
 use crate::introspection::help_row;
-use crate::server::Server;
 use crate::table::{Serve, ServerCommand};
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
@@ -18,25 +17,24 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         Spec::new("role", 1, "", "Names the groups that this Sentinel watches.")
             .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::FAST)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
-            .serve(role),
+            .with_sentinel(role),
         Spec::new("publish", 3, "channel message", "Takes another Sentinel's hello.")
             .flags(Flags::PUBSUB | Flags::ANY_TIME | Flags::FAST)
-            .serve(publish),
+            .with_sentinel(publish),
     ];
     for row in &SUBCOMMANDS {
         rows.push(
             Spec::new(row.name, row.arity, row.syntax, row.summary)
                 .flags(Flags::ADMIN)
-                .serve(subcommand),
+                .with_sentinel(subcommand),
         );
     }
     in_group("sentinel", rows)
 }
 
-fn subcommand(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    let now = now(server);
-    let (driver, client) =
-        (server.sentinel.as_mut().expect("this is a Sentinel"), &mut server.clients[id]);
+fn subcommand(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
+    let now = ctx.driver.time(&ctx.process.clock);
+    let (driver, client) = (&mut *ctx.driver, &mut ctx.clients[id]);
     if let Outcome::Deferred(ticket) = driver.machine.handle_command(now, args, client.reply())?
         && !client.is_silenced()
     {
@@ -46,21 +44,21 @@ fn subcommand(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     Ok(())
 }
 
-fn role(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    let names: Vec<_> = driver(server).machine.group_names().map(str::to_owned).collect();
-    let reply = server.clients[id].reply();
+fn role(ctx: &mut Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
+    let names: Vec<_> = ctx.driver.machine.group_names().map(str::to_owned).collect();
+    let reply = ctx.clients[id].reply();
     reply.array(2);
     reply.bulk("sentinel");
     reply.bulks(names);
     Ok(())
 }
 
-fn publish(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+fn publish(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     if args[1] != HELLO_CHANNEL.as_bytes() {
         return Err(Error::new("ERR Only HELLO messages are accepted by Sentinel instances."));
     }
-    let now = now(server);
-    driver(server).machine.handle_hello(now, args[2]);
-    server.clients[id].reply().count(1);
+    let now = ctx.driver.time(&ctx.process.clock);
+    ctx.driver.machine.handle_hello(now, args[2]);
+    ctx.clients[id].reply().count(1);
     Ok(())
 }

@@ -9,7 +9,7 @@ use log::{debug, warn};
 use resp_codec::Frame;
 use sentinel::{ConnectionId, Sentinel, Time};
 
-use crate::server::Owner;
+use crate::process::Owner;
 
 #[derive(Default)]
 pub(super) struct Links {

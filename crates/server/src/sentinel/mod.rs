@@ -8,22 +8,26 @@ mod state;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use config::{Directive, SetRules};
+use config::{Directive, Mode, SetRules};
 use event_loop::{Readiness, Resolver};
 use log::{log, warn};
 use resp_codec::ReplyBuf;
-use sentinel::{Effect, Level, Process, Sentinel, Ticket, Time};
+use sentinel::{Effect, Level};
+
+use sentinel::{Sentinel, Ticket, Time};
 
 pub(crate) use self::commands::commands;
 use self::links::Links;
 use self::scripts::Scripts;
 use self::state::Saver;
 pub(crate) use self::state::read_config;
-use crate::client::ClientId;
-use crate::info::Report;
-use crate::server::{Server, random_seed};
-use crate::start::StartError;
-use crate::{logging, network, service, settings, shutdown};
+use crate::clock::Clock;
+use crate::front::access::Access;
+use crate::front::client::{ClientId, Clients};
+use crate::front::pubsub::PubSub;
+use crate::process::{Process, StartError, random_seed};
+use crate::report::Report;
+use crate::{logging, network, service};
 
 pub(crate) struct Driver {
     machine: Sentinel,
@@ -33,43 +37,74 @@ pub(crate) struct Driver {
     scripts: Scripts,
     /// The clients whose replies wait for a save.
     askers: BTreeMap<Ticket, ClientId>,
+    /// The machine's time counts from here.
+    started: Instant,
 }
 
-pub(crate) fn start(server: &mut Server, directives: &[Directive]) -> Result<(), StartError> {
+/// What a Sentinel borrows to carry its decisions out.
+pub(crate) struct Ctx<'a> {
+    pub driver: &'a mut Driver,
+    pub process: &'a mut Process,
+    pub clients: &'a mut Clients,
+    pub pubsub: &'a mut PubSub,
+    pub access: &'a Access,
+}
+
+impl Driver {
+    pub fn handle_readiness(&mut self, index: usize, readiness: Readiness) {
+        self.links.handle_readiness(index, readiness);
+    }
+
+    pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
+        if self.links.has_work() {
+            return Some(now);
+        }
+        self.started.checked_add(Duration::from_millis(self.machine.poll_timeout()?.0))
+    }
+
+    pub fn report(&self, report: &mut Report) {
+        report.lines(&self.machine.info());
+    }
+
+    fn time(&self, clock: &Clock) -> Time {
+        Time((clock.now() - self.started).as_millis() as u64)
+    }
+}
+
+pub(crate) fn start(
+    process: &Process,
+    access: &Access,
+    directives: &[Directive],
+) -> Result<Driver, StartError> {
     let (written, config) = read_config(directives)?;
-    let waker = server.event_loop.handle().waker();
-    let process = Process {
-        port: network::group_port(&server.config),
-        password: server.config.requirepass.clone(),
-        log_level: server.config.loglevel.as_str(),
+    let waker = process.event_loop.handle().waker();
+    let own = sentinel::Process {
+        port: network::group_port(&process.config),
+        password: process.config.requirepass.clone(),
+        log_level: process.config.loglevel.as_str(),
         is_executable: scripts::is_executable,
     };
-    let mut saver = Saver::new(server.identity.config_file.clone(), written, waker.clone())?;
-    let machine = Sentinel::new(now(server), config, process, random_seed());
-    saver.save(settings::rewrite(server), &machine.config());
+    let mut saver = Saver::new(process.identity.config_file.clone(), written, waker.clone())?;
+    let machine = Sentinel::new(Time(0), config, own, random_seed());
+    saver.save(access.rewrite(Mode::Sentinel, &process.config), &machine.config());
     saver.wait().map_err(|cause| {
         format!("Sentinel can't save its state: {cause}. If the config file must stay read-only, set 'sentinel state-config-file PATH'")
     })?;
     let (resolver, scripts) = (Resolver::new(waker), Scripts::default());
-    server.sentinel = Some(Box::new(Driver {
+    Ok(Driver {
         machine,
         links: Links::default(),
         resolver,
         saver,
         scripts,
         askers: BTreeMap::new(),
-    }));
-    service::announce_ready(server);
-    Ok(())
+        started: process.clock.now(),
+    })
 }
 
-pub(crate) fn handle_readiness(server: &mut Server, index: usize, readiness: Readiness) {
-    driver(server).links.handle_readiness(index, readiness);
-}
-
-pub(crate) fn poll(server: &mut Server) {
-    let now = now(server);
-    let Driver { machine, links, resolver, saver, scripts, .. } = driver(server);
+pub(crate) fn poll(ctx: &mut Ctx<'_>) {
+    let now = ctx.driver.time(&ctx.process.clock);
+    let Driver { machine, links, resolver, saver, scripts, .. } = ctx.driver;
     links.receive(now, machine);
     scripts.poll(now, machine);
     while let Some((name, outcome)) = resolver.poll() {
@@ -79,29 +114,17 @@ pub(crate) fn poll(server: &mut Server) {
         machine.handle_saved(now, outcome);
     }
     machine.advance(now);
-    while let Some(effect) = driver(server).machine.poll_effect() {
-        carry_out(server, now, effect);
+    while let Some(effect) = ctx.driver.machine.poll_effect() {
+        carry_out(ctx, now, effect);
     }
-    let Driver { machine, links, .. } = driver(server);
+    let Driver { machine, links, .. } = ctx.driver;
     links.flush(now, machine);
 }
 
-pub(crate) fn next_deadline(server: &Server) -> Option<Instant> {
-    let driver = server.sentinel.as_ref()?;
-    if driver.links.has_work() {
-        return Some(server.clock.now());
-    }
-    server.identity.started.checked_add(Duration::from_millis(driver.machine.poll_timeout()?.0))
-}
-
-pub(crate) fn report(server: &mut Server, report: &mut Report) {
-    report.lines(&driver(server).machine.info());
-}
-
 /// For a process that is about to exit.
-pub(crate) fn finish_saving(server: &mut Server) {
-    let rewrite = settings::rewrite(server);
-    let Driver { machine, saver, .. } = driver(server);
+pub(crate) fn finish_saving(ctx: &mut Ctx<'_>) {
+    let rewrite = ctx.access.rewrite(Mode::Sentinel, &ctx.process.config);
+    let Driver { machine, saver, .. } = ctx.driver;
     if machine.has_unsaved_changes() {
         saver.save(rewrite, &machine.config());
     }
@@ -110,10 +133,10 @@ pub(crate) fn finish_saving(server: &mut Server) {
     }
 }
 
-fn carry_out(server: &mut Server, now: Time, effect: Effect) {
-    let Server { sentinel, config, event_loop, clients, pubsub, tls, .. } = server;
-    let Driver { machine, links, resolver, scripts, askers, .. } =
-        &mut **sentinel.as_mut().expect("this is a Sentinel");
+fn carry_out(ctx: &mut Ctx<'_>, now: Time, effect: Effect) {
+    let Ctx { driver, process, clients, pubsub, access } = ctx;
+    let Process { config, event_loop, tls, .. } = process;
+    let Driver { machine, links, resolver, saver, scripts, askers, .. } = driver;
     match effect {
         Effect::Connect { connection, to } => {
             let dial = |token| network::dial(to, token, config, tls, event_loop.handle());
@@ -125,10 +148,7 @@ fn carry_out(server: &mut Server, now: Time, effect: Effect) {
         Effect::Send { connection, bytes } => links.send(connection, &bytes),
         Effect::Close { connection } => links.close(connection),
         Effect::Resolve { name } => resolver.resolve(&name, name.clone()),
-        Effect::Save(state) => {
-            let rewrite = settings::rewrite(server);
-            driver(server).saver.save(rewrite, &state);
-        }
+        Effect::Save(state) => saver.save(access.rewrite(Mode::Sentinel, config), &state),
         Effect::Reply { ticket, answer } => {
             let Some(id) = askers.remove(&ticket).filter(|&id| clients.get(id).is_some()) else {
                 return;
@@ -151,17 +171,9 @@ fn carry_out(server: &mut Server, now: Time, effect: Effect) {
             logging::set_level(config.loglevel);
         }
         Effect::Crash => {
-            shutdown::fail(server, "Sentinel CRASH because of SENTINEL simulate-failure")
+            service::fail(config, "Sentinel CRASH because of SENTINEL simulate-failure")
         }
     }
-}
-
-fn driver(server: &mut Server) -> &mut Driver {
-    server.sentinel.as_mut().expect("this is a Sentinel")
-}
-
-fn now(server: &Server) -> Time {
-    Time((server.clock.now() - server.identity.started).as_millis() as u64)
 }
 
 fn log_level(level: Level) -> log::Level {

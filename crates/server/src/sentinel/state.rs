@@ -9,7 +9,7 @@ use event_loop::{Waker, Worker};
 use sentinel::{Config, Word};
 
 use super::scripts::is_executable;
-use crate::start::StartError;
+use crate::process::StartError;
 
 pub(super) struct Saver {
     worker: Worker<(Rewrite, Config), Result<(), String>>,

@@ -12,8 +12,9 @@ use log::warn;
 pub(crate) use self::oom_score::OomScore;
 use self::systemd::notify;
 pub(crate) use self::title::Title;
-use crate::network;
-use crate::server::Server;
+use crate::front::listeners::Listeners;
+use crate::logging;
+use crate::process::Process;
 
 pub(crate) fn write_pid_file(config: &Config) {
     if let Some(path) = &config.pidfile
@@ -23,8 +24,8 @@ pub(crate) fn write_pid_file(config: &Config) {
     }
 }
 
-pub(crate) fn apply_settings(server: &Server) {
-    title::update(server);
+pub(crate) fn apply_settings(process: &Process) {
+    title::update(process);
 }
 
 /// Tells systemd how a long start is going, and keeps it from giving up.
@@ -35,9 +36,9 @@ pub(crate) fn announce_progress(config: &Config, status: &str) {
 }
 
 /// The saved data is loaded, and commands are served.
-pub(crate) fn announce_ready(server: &Server) {
-    network::log_readiness(server);
-    notify(&server.config, "STATUS=Ready to accept connections\nREADY=1\n");
+pub(crate) fn announce_ready(listeners: &Listeners, config: &Config) {
+    listeners.log_readiness(config);
+    notify(config, "STATUS=Ready to accept connections\nREADY=1\n");
 }
 
 pub(crate) fn announce_exit(config: &Config) {
@@ -47,4 +48,19 @@ pub(crate) fn announce_exit(config: &Config) {
     {
         warn!("{error}");
     }
+}
+
+/// Ends a process that must not go on, without touching its data files.
+pub(crate) fn fail(config: &Config, cause: &str) -> ! {
+    warn!("{cause}");
+    if let Some(Err(error)) = config.unixsocket.as_deref().map(persistence::file::remove_if_present)
+    {
+        warn!("{error}");
+    }
+    announce_exit(config);
+    logging::flush();
+    if config.logfile.is_some() {
+        eprintln!("{cause}");
+    }
+    process::exit(1)
 }

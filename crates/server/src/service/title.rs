@@ -5,9 +5,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::{env, io};
 
+use crate::process::Process;
 use config::Mode;
-
-use crate::server::Server;
 
 pub(crate) struct Title {
     /// The addresses of the original arguments and environment, from which the kernel reads it.
@@ -48,8 +47,8 @@ impl Title {
     }
 }
 
-pub(super) fn update(server: &Server) {
-    let (Some(title), config) = (&server.identity.title, &server.config) else { return };
+pub(super) fn update(process: &Process) {
+    let (Some(title), config) = (&process.identity.title, &process.config) else { return };
     let socket = config.unixsocket.clone().unwrap_or_default().display().to_string();
     let text = config.proc_title_template.expand(|variable| match variable {
         "title" => title.program.clone(),
@@ -57,11 +56,11 @@ pub(super) fn update(server: &Server) {
             0 => format!("unixsocket:{socket}"),
             port => format!("{}:{port}", config.bind.first().map_or("*", String::as_str)),
         },
-        "server-mode" if server.identity.mode == Mode::Sentinel => "[sentinel]".into(),
+        "server-mode" if process.identity.mode == Mode::Sentinel => "[sentinel]".into(),
         "port" => config.port.to_string(),
         "tls-port" => config.tls_port.to_string(),
         "unixsocket" => socket.clone(),
-        "config-file" => server
+        "config-file" => process
             .identity
             .config_file
             .as_ref()

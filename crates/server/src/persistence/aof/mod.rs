@@ -20,10 +20,11 @@ use self::rewrite::Rewrites;
 pub(super) use self::rewrite::{handle_rewritten, rewrite, rewrite_if_due};
 use self::syncer::{Mark, Shared, Status};
 use super::job::{self, Purpose};
-use crate::client::{Barrier, Client, ClientId};
-use crate::info::Report;
-use crate::pause;
-use crate::server::Server;
+use crate::clock::Clock;
+use crate::front::client::{Barrier, Client, ClientId};
+use crate::front::pause;
+use crate::persistence::{Ctx, Persistence};
+use crate::report::Report;
 
 #[derive(Default)]
 pub(super) struct Aof {
@@ -154,44 +155,46 @@ pub(super) fn location(config: &Config) -> Location {
     }
 }
 
-#[inline]
-pub(crate) fn feed(server: &mut Server, db: Option<usize>, encoded: &[u8]) {
-    let aof = &mut server.persistence.aof;
-    if server.config.aof_timestamp_enabled {
-        let second = server.clock.unix_ms().as_secs();
-        if mem::replace(&mut aof.stamped_second, second) != second {
-            Annotation::Timestamp(second as u64).write(&mut aof.buffer);
+impl Persistence {
+    #[inline]
+    pub fn feed(&mut self, config: &Config, clock: &Clock, db: Option<usize>, encoded: &[u8]) {
+        let aof = &mut self.aof;
+        if config.aof_timestamp_enabled {
+            let second = clock.unix_ms().as_secs();
+            if mem::replace(&mut aof.stamped_second, second) != second {
+                Annotation::Timestamp(second as u64).write(&mut aof.buffer);
+            }
         }
+        if let Some(db) = db.filter(|_| db != aof.selected_db) {
+            encode_request(&mut aof.buffer, &["SELECT", &db.to_string()]);
+            aof.selected_db = Some(db);
+        }
+        aof.buffer.extend_from_slice(encoded);
     }
-    if let Some(db) = db.filter(|_| db != aof.selected_db) {
-        encode_request(&mut aof.buffer, &["SELECT", &db.to_string()]);
-        aof.selected_db = Some(db);
-    }
-    aof.buffer.extend_from_slice(encoded);
 }
 
 /// Follows the `appendonly` setting.
-pub(crate) fn switch(server: &mut Server) -> Result<(), String> {
-    if !server.config.appendonly {
-        stop(server);
-    } else if !server.persistence.aof.is_on() && !server.persistence.is_loading() {
-        start_threads(server).map_err(|error| error.to_string())?;
-        job::cancel_if(server, |purpose| purpose == Purpose::Rewrite);
-        server.persistence.aof.state = State::AwaitingBase;
-        server.persistence.aof.rewrites.schedule();
+pub(crate) fn switch(ctx: &mut Ctx<'_>) -> Result<(), String> {
+    if !ctx.config.appendonly {
+        stop(ctx);
+    } else if !ctx.persistence.aof.is_on() && !ctx.persistence.is_loading() {
+        start_threads(ctx).map_err(|error| error.to_string())?;
+        job::cancel_if(ctx, |purpose| purpose == Purpose::Rewrite);
+        ctx.persistence.aof.state = State::AwaitingBase;
+        ctx.persistence.aof.rewrites.schedule();
     }
     Ok(())
 }
 
 /// Goes on appending to files that have just been loaded.
 pub(super) fn resume(
-    server: &mut Server,
+    ctx: &mut Ctx<'_>,
     folder: Folder,
     increment: File,
     keeps_history: bool,
 ) -> io::Result<()> {
-    start_threads(server)?;
-    let aof = &mut server.persistence.aof;
+    start_threads(ctx)?;
+    let aof = &mut ctx.persistence.aof;
     aof.send(Job::Resume(folder, increment));
     if !keeps_history {
         aof.send(Job::DeleteHistory);
@@ -200,90 +203,90 @@ pub(super) fn resume(
     Ok(())
 }
 
-pub(super) fn stop(server: &mut Server) {
-    if !server.persistence.aof.is_on() {
+pub(super) fn stop(ctx: &mut Ctx<'_>) {
+    if !ctx.persistence.aof.is_on() {
         return;
     }
-    if job::cancel_if(server, |purpose| purpose == Purpose::Rewrite) {
+    if job::cancel_if(ctx, |purpose| purpose == Purpose::Rewrite) {
         info!("Stopping the running AOF rewrite, since the AOF is being turned off");
     }
-    let aof = &mut server.persistence.aof;
-    aof.send_buffer(server.replication.progress());
+    let aof = &mut ctx.persistence.aof;
+    aof.send_buffer(ctx.replication.progress());
     aof.send(Job::Close);
     (aof.state, aof.selected_db, aof.stalled_since, aof.noted) = (State::Off, None, None, None);
     aof.rewrites.is_scheduled = false;
-    release_replies(server, u64::MAX);
+    release_replies(ctx, u64::MAX);
 }
 
 /// Has the files hold every write so far, for a reader in this process.
-pub(super) fn flush(server: &mut Server) -> io::Result<()> {
-    server.persistence.aof.flush(server.replication.progress())
+pub(super) fn flush(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    ctx.persistence.aof.flush(ctx.replication.progress())
 }
 
 /// Completes the files for a shutdown, with the place in replication that they stand for.
-pub(super) fn finish(server: &mut Server) -> Result<(), String> {
-    match server.persistence.aof.state {
+pub(super) fn finish(ctx: &mut Ctx<'_>) -> Result<(), String> {
+    match ctx.persistence.aof.state {
         State::Off => return Ok(()),
         State::AwaitingBase => return Err("Writing initial AOF, can't exit.".into()),
         State::On => {}
     }
-    if let Some(position) = server.replication.position() {
-        Annotation::Position(position).write(&mut server.persistence.aof.buffer);
+    if let Some(position) = ctx.replication.position() {
+        Annotation::Position(position).write(&mut ctx.persistence.aof.buffer);
     }
     info!("Calling fsync() on the AOF file.");
-    flush(server).map_err(|error| format!("Error writing to the AOF file, can't exit: {error}"))?;
-    release_replies(server, u64::MAX);
+    flush(ctx).map_err(|error| format!("Error writing to the AOF file, can't exit: {error}"))?;
+    release_replies(ctx, u64::MAX);
     Ok(())
 }
 
-pub(super) fn poll(server: &mut Server) {
-    let aof = &mut server.persistence.aof;
+pub(super) fn poll(ctx: &mut Ctx<'_>) {
+    let aof = &mut ctx.persistence.aof;
     if let Some((_, shared)) = &aof.threads {
         aof.status = shared.status();
     }
     let is_swamped = aof.unwritten_bytes() > MAX_UNWRITTEN_BYTES;
-    pause::hold_writes_while(server, pause::Purpose::SlowDisk, is_swamped);
-    if server.persistence.aof.rewrites.is_scheduled && server.persistence.load.is_none() {
-        rewrite_if_due(server);
+    let (purpose, now) = (pause::Purpose::SlowDisk, ctx.clock.now());
+    ctx.pauses.hold_while(is_swamped, purpose, pause::Scope::Writes, ctx.clients, now);
+    if ctx.persistence.aof.rewrites.is_scheduled && ctx.persistence.load.is_none() {
+        rewrite_if_due(ctx);
     }
-    note_quorum_mark(server);
-    let (aof, progress) = (&mut server.persistence.aof, server.replication.progress());
+    note_quorum_mark(ctx);
+    let (aof, progress) = (&mut ctx.persistence.aof, ctx.replication.progress());
     if !aof.is_on() {
-        return server.replication.handle_fsynced(None);
+        return ctx.replication.handle_fsynced(None);
     }
     aof.send_buffer(progress);
-    let safe_bytes = sync_as_due(server);
-    release_replies(server, safe_bytes);
+    let safe_bytes = sync_as_due(ctx);
+    release_replies(ctx, safe_bytes);
 
-    let (aof, now) = (&mut server.persistence.aof, server.clock.now());
+    let (aof, now) = (&mut ctx.persistence.aof, ctx.clock.now());
     let is_stuck = safe_bytes < aof.sent_bytes || aof.failure().is_some();
     let unchanged = aof.stalled_since.filter(|&(_, bytes)| bytes == safe_bytes);
     aof.stalled_since = is_stuck.then(|| unchanged.unwrap_or((now, safe_bytes)));
     // The stream also moves for pings and messages, which need no place in the file.
     let synced = aof.status.synced;
     let synced = if synced.bytes == aof.sent_bytes { progress } else { synced.repl_offset };
-    server.replication.handle_fsynced((aof.state == State::On).then_some(synced));
+    ctx.replication.handle_fsynced((aof.state == State::On).then_some(synced));
 }
 
 /// Ends the turn's writes with what they stand for, so that a member can vouch for them after a crash.
-fn note_quorum_mark(server: &mut Server) {
-    let progress =
-        server.replication.noted_progress().filter(|_| server.persistence.takes_writes());
-    let aof = &mut server.persistence.aof;
+fn note_quorum_mark(ctx: &mut Ctx<'_>) {
+    let progress = ctx.replication.noted_progress().filter(|_| ctx.persistence.takes_writes());
+    let aof = &mut ctx.persistence.aof;
     if mem::replace(&mut aof.noted, progress) != progress && progress.is_some() {
-        let mark = server.replication.mark_to_note().map(Annotation::Quorum);
-        let position = server.replication.position().map(Annotation::Position);
+        let mark = ctx.replication.mark_to_note().map(Annotation::Quorum);
+        let position = ctx.replication.position().map(Annotation::Position);
         mark.into_iter().chain(position).for_each(|note| note.write(&mut aof.buffer));
     }
 }
 
 /// Returns how much of what was appended is as safe as the policy promises.
-fn sync_as_due(server: &mut Server) -> u64 {
-    let (persistence, now) = (&mut server.persistence, server.clock.now());
-    let is_suspended = server.config.no_appendfsync_on_rewrite
+fn sync_as_due(ctx: &mut Ctx<'_>) -> u64 {
+    let (persistence, now) = (&mut *ctx.persistence, ctx.clock.now());
+    let is_suspended = ctx.config.no_appendfsync_on_rewrite
         && persistence.job.is_some()
-        && server.config.durability == Durability::Async;
-    let policy = if is_suspended { AppendFsync::No } else { server.config.appendfsync };
+        && ctx.config.durability == Durability::Async;
+    let policy = if is_suspended { AppendFsync::No } else { ctx.config.appendfsync };
     let aof = &mut persistence.aof;
     let (asked_at, asked_bytes) = aof.last_sync.unzip();
     let is_due = match policy {
@@ -298,9 +301,9 @@ fn sync_as_due(server: &mut Server) -> u64 {
     if policy == AppendFsync::Always { aof.status.synced.bytes } else { aof.status.written.bytes }
 }
 
-fn release_replies(server: &mut Server, safe_bytes: u64) {
-    let clients = &mut server.clients;
-    server.persistence.aof.held.retain(|&id| {
+fn release_replies(ctx: &mut Ctx<'_>, safe_bytes: u64) {
+    let clients = &mut *ctx.clients;
+    ctx.persistence.aof.held.retain(|&id| {
         let Some(client) = clients.get_mut(id) else { return false };
         let is_free = client.output.release(Barrier::Aof, safe_bytes);
         clients.schedule_write(id);
@@ -308,10 +311,10 @@ fn release_replies(server: &mut Server, safe_bytes: u64) {
     });
 }
 
-fn start_threads(server: &mut Server) -> io::Result<()> {
-    let aof = &mut server.persistence.aof;
+fn start_threads(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    let aof = &mut ctx.persistence.aof;
     if aof.threads.is_none() {
-        aof.threads = Some(appender::spawn(server.event_loop.handle().waker())?);
+        aof.threads = Some(appender::spawn(ctx.event_loop.handle().waker())?);
     }
     Ok(())
 }

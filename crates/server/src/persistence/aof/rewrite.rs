@@ -7,10 +7,10 @@ use log::{info, warn};
 
 use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
 use super::{State, location, start_threads};
+use crate::persistence::Ctx;
 use crate::persistence::job::{self, Purpose};
 use crate::persistence::lane::cancelled;
 use crate::persistence::snapshot::{Feed, Layout, Outcome, Records};
-use crate::server::Server;
 
 #[derive(Default)]
 pub(in crate::persistence) struct Rewrites {
@@ -33,10 +33,9 @@ impl Rewrites {
     }
 }
 
-pub(in crate::persistence) fn rewrite_if_due(server: &mut Server) {
-    let (aof, config) = (&server.persistence.aof, &server.config);
-    if server.persistence.job.is_some()
-        || aof.rewrites.retry_at.is_some_and(|at| server.clock.now() < at)
+pub(in crate::persistence) fn rewrite_if_due(ctx: &mut Ctx<'_>) {
+    let (aof, config) = (&ctx.persistence.aof, ctx.config);
+    if ctx.persistence.job.is_some() || aof.rewrites.retry_at.is_some_and(|at| ctx.clock.now() < at)
     {
         return;
     }
@@ -50,18 +49,18 @@ pub(in crate::persistence) fn rewrite_if_due(server: &mut Server) {
     }
     let must_replace_file = aof.is_on() && aof.status.sync_failure.is_some();
     if (has_grown || must_replace_file || aof.awaits_rewrite())
-        && let Err(error) = rewrite(server)
+        && let Err(error) = rewrite(ctx)
     {
-        handle_rewritten(server, Duration::ZERO, &Err(error));
+        handle_rewritten(ctx, Duration::ZERO, &Err(error));
     }
 }
 
 /// Starts a rewrite. No other snapshot may be running.
-pub(in crate::persistence) fn rewrite(server: &mut Server) -> io::Result<()> {
-    start_threads(server)?;
-    let mut encoding = job::encoding(server);
+pub(in crate::persistence) fn rewrite(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    start_threads(ctx)?;
+    let mut encoding = job::encoding(ctx);
     (encoding.header.is_aof_base, encoding.header.position) = (true, None);
-    let (config, aof) = (&server.config, &mut server.persistence.aof);
+    let (config, aof) = (ctx.config, &mut ctx.persistence.aof);
     let (is_rdb, keep_history) = (config.aof_use_rdb_preamble, config.aof_disable_auto_gc);
     if !is_rdb {
         encoding.layout = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
@@ -76,14 +75,14 @@ pub(in crate::persistence) fn rewrite(server: &mut Server) -> io::Result<()> {
     aof.rewrites.count += 1;
     aof.rewrites.last_id.0 += 1;
     let rewrite = aof.rewrites.last_id;
-    aof.send_buffer(server.replication.progress());
+    aof.send_buffer(ctx.replication.progress());
     aof.send(Job::BeginRewrite(rewrite, location.clone(), appending));
     (aof.selected_db, aof.stamped_second, aof.noted) = (None, 0, None);
 
     let jobs = aof.threads.as_ref().expect("the threads have been started").0.clone();
     // The old files take their last note with them.
-    super::note_quorum_mark(server);
-    server.persistence.aof.send_buffer(server.replication.progress());
+    super::note_quorum_mark(ctx);
+    ctx.persistence.aof.send_buffer(ctx.replication.progress());
     let work = move |feed: &Feed| {
         let mut base =
             encoding.write(feed, location.create_temp_base()?.sync_as_written(syncs_as_written))?;
@@ -95,22 +94,22 @@ pub(in crate::persistence) fn rewrite(server: &mut Server) -> io::Result<()> {
         delete_history(&installed.recv().map_err(|_| cancelled())??);
         Ok(None)
     };
-    job::begin(server, Purpose::Rewrite, true, work)?;
+    job::begin(ctx, Purpose::Rewrite, true, work)?;
     info!("Background append only file rewriting started");
     Ok(())
 }
 
 pub(in crate::persistence) fn handle_rewritten(
-    server: &mut Server,
+    ctx: &mut Ctx<'_>,
     took: Duration,
     outcome: &Outcome,
 ) {
-    let aof = &mut server.persistence.aof;
+    let aof = &mut ctx.persistence.aof;
     aof.rewrites.last_took = Some(took);
     if let Err(error) = outcome {
         warn!("Background AOF rewrite terminated with error: {error}");
         let delay = Duration::from_secs(1 << aof.rewrites.failures.min(16)).min(LONGEST_RETRY);
-        aof.rewrites.retry_at = Some(server.clock.now() + delay);
+        aof.rewrites.retry_at = Some(ctx.clock.now() + delay);
         aof.rewrites.failures += 1;
         return;
     }

@@ -1,36 +1,38 @@
 //! Replacing the data: at start, on request, or with a primary's snapshot.
 //!
 //! Another thread reads and checks the source, and builds a keyspace on the side. The loop takes
-//! that over whole, and replays an AOF's commands itself, a batch each turn.
+//! that over whole. An AOF's commands come back to be replayed, a batch each turn.
 
 mod files;
 mod progress;
-mod replay;
+
 mod transfer;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use commands::{Effect, Error};
+use commands::Error;
 use config::{DisklessLoad, Durability};
 use crossbeam_channel::Receiver;
 use keyspace::{Keyspace, UnixMs};
 use log::info;
+use persistence::aof::Batch;
 use persistence::rdb::{LoadOptions, Loaded, Version};
 
 use self::files::{Ending, Reader, Sources, Step};
 pub(super) use self::progress::{report, tick};
-use self::replay::replay;
 pub(crate) use self::transfer::Intake;
 use super::lane::Control;
 use super::{aof, job, saving};
-use crate::client::ClientId;
-use crate::execution::{self, Request};
-use crate::pause::{self, Purpose, Scope};
+use crate::clock::Clock;
+use crate::front::access::Session;
+use crate::front::client::{ClientId, Kind, Reason};
+use crate::front::pause::{Pauses, Purpose, Scope};
+use crate::persistence::{Ctx, Persistence};
 use crate::replication::Origin;
-use crate::server::Server;
-use crate::waits::{self, Reason, Wait};
-use crate::{replication, service, shutdown};
+use crate::scripts::Scripts;
+use crate::service;
+use crate::store::Store;
 
 /// The peers read a small file without turning to their clients, who so never see `-LOADING`.
 const SHORT_LOAD: Duration = Duration::from_millis(100);
@@ -66,6 +68,29 @@ enum OldData {
     Hidden,
 }
 
+/// What a load needs of the server, to go on or to end.
+pub(crate) enum Milestone {
+    /// Every database has other contents now.
+    Replaced,
+    /// Commands to run, as this client. If that fails, call [`fail`].
+    Commands {
+        replayer: ClientId,
+        file: String,
+        batch: Batch,
+    },
+    /// The first load is done. Replicas may still have the keys that it left out as expired.
+    Started {
+        origin: Origin,
+        expired_keys: Vec<(usize, Vec<u8>)>,
+    },
+    Reloaded {
+        asker: ClientId,
+        outcome: Result<(), String>,
+    },
+    /// `Ok` holds the database that the primary's stream has selected.
+    Synced(Result<usize, String>),
+}
+
 #[derive(Default)]
 pub(super) struct Summary {
     loaded_keys: usize,
@@ -91,257 +116,251 @@ impl Load {
     }
 }
 
-/// Loads what the settings name. Without any file the server is ready at once.
-pub(crate) fn start(server: &mut Server) -> std::io::Result<()> {
-    let sources = Sources::new(&server.config, server.config.appendonly);
-    let encoding = job::encoding(server);
+/// Without any file, the load is over at once.
+pub(crate) fn start(ctx: &mut Ctx<'_>) -> std::io::Result<Option<Milestone>> {
+    let sources = Sources::new(ctx.config, ctx.config.appendonly);
+    let encoding = job::encoding(ctx);
     if !sources.exist() {
-        finish_start(server, sources.create(&encoding)?, Vec::new());
-        return Ok(());
+        return Ok(Some(finish_start(ctx, sources.create(&encoding)?, Vec::new())));
     }
     // A member of a quorum may change nothing until it has been elected.
-    let drop_expired =
-        server.config.replicaof.is_none() && server.config.durability == Durability::Async;
-    begin(server, Cause::Start, OldData::Hidden, drop_expired, move |reader| {
+    let drop_expired = ctx.config.replicaof.is_none() && ctx.config.durability == Durability::Async;
+    begin(ctx, Cause::Start, OldData::Hidden, drop_expired, move |reader| {
         reader.load(&sources, encoding)
-    })
+    })?;
+    Ok(None)
 }
 
 /// Replaces the data with what is on disk. The client hears when that is done.
-pub(crate) fn reload(server: &mut Server, id: ClientId, from_aof: bool) -> commands::Result {
-    if !server.clients[id].may_block() || server.persistence.load.is_some() {
+pub(crate) fn reload(ctx: &mut Ctx<'_>, id: ClientId, from_aof: bool) -> commands::Result {
+    if !ctx.clients[id].may_block() || ctx.persistence.load.is_some() {
         return Err(Error::new(
             "ERR The data can't be reloaded during a transaction or another load",
         ));
     }
     let failure = |error| Error::from(format!("ERR Error trying to load the data: {error}"));
     if from_aof {
-        aof::flush(server).map_err(failure)?;
-        aof::stop(server);
+        aof::flush(ctx).map_err(failure)?;
+        aof::stop(ctx);
     }
     let (sources, drop_expired) =
-        (Sources::new(&server.config, from_aof), !server.replication.is_replica());
-    let encoding = job::encoding(server);
+        (Sources::new(ctx.config, from_aof), !ctx.replication.is_replica());
+    let encoding = job::encoding(ctx);
     let work = move |reader: &Reader| reader.load(&sources, encoding);
-    begin(server, Cause::Reload(id), OldData::Hidden, drop_expired, work).map_err(failure)?;
+    begin(ctx, Cause::Reload(id), OldData::Hidden, drop_expired, work).map_err(failure)?;
     // A primary's writes must wait too, or they would be applied to the data that is going.
-    replication::hold_stream(server, true);
-    waits::begin(server, id, Wait { reason: Reason::Server, deadline: None, give_up: |_, _| {} });
+    ctx.pauses.begin(Purpose::Reload, Scope::Writes, None);
+    ctx.clients.begin_wait(id, Reason::Server, None);
     Ok(())
 }
 
 /// Prepares for a primary's snapshot, whose bytes go into the intake.
-pub(crate) fn begin_sync(server: &mut Server, is_same_history: bool) -> std::io::Result<Intake> {
-    if server.persistence.load.is_some() {
+pub(crate) fn begin_sync(ctx: &mut Ctx<'_>, is_same_history: bool) -> std::io::Result<Intake> {
+    if ctx.persistence.load.is_some() {
         return Err(std::io::Error::other("the data is being loaded already"));
     }
-    let is_direct = match server.config.repl_diskless_load {
+    let is_direct = match ctx.config.repl_diskless_load {
         DisklessLoad::Disabled => false,
-        DisklessLoad::OnEmptyDb => server.store.keyspace.is_empty(),
+        DisklessLoad::OnEmptyDb => ctx.store.keyspace.is_empty(),
         DisklessLoad::SwapDb => true,
     };
-    let (intake, source) = transfer::channel(server.event_loop.handle().waker());
+    let (intake, source) = transfer::channel(ctx.event_loop.handle().waker());
     if is_direct {
         info!("MASTER <-> REPLICA sync: Loading DB in memory");
-        let serves = is_same_history && server.config.repl_diskless_load == DisklessLoad::SwapDb;
+        let serves = is_same_history && ctx.config.repl_diskless_load == DisklessLoad::SwapDb;
         let old_data = if serves { OldData::Served } else { OldData::Hidden };
-        begin(server, Cause::Sync, old_data, false, |reader| reader.load_stream(source))?;
+        begin(ctx, Cause::Sync, old_data, false, |reader| reader.load_stream(source))?;
     } else {
-        let sources = Sources::new(&server.config, false);
-        let keeps_file = !saving::drops_sync_files(&server.config);
+        let sources = Sources::new(ctx.config, false);
+        let keeps_file = !saving::drops_sync_files(ctx.config);
 
         let work = move |reader: &Reader| reader.load_through_file(source, &sources, keeps_file);
-        begin(server, Cause::Sync, OldData::Untouched, false, work)?;
+        begin(ctx, Cause::Sync, OldData::Untouched, false, work)?;
     }
     Ok(intake)
 }
 
-pub(crate) fn cancel_sync(server: &mut Server) {
-    if let Some(load) = server.persistence.load.take_if(|load| load.cause == Cause::Sync) {
+pub(crate) fn cancel_sync(ctx: &mut Ctx<'_>) {
+    if let Some(load) = ctx.persistence.load.take_if(|load| load.cause == Cause::Sync) {
         load.control.cancel();
-        pause::end(server, Purpose::YoungLoad);
-        restart_aof(server);
+        ctx.pauses.end(Purpose::YoungLoad, ctx.clients, ctx.clock.now());
+        restart_aof(ctx);
     }
 }
 
 /// For a process that is about to exit.
-pub(super) fn abandon(server: &mut Server) {
-    if let Some(load) = &server.persistence.load {
+pub(super) fn abandon(persistence: &Persistence) {
+    if let Some(load) = &persistence.load {
         load.control.cancel();
-        server.persistence.load_lane.wait_until_idle(Duration::from_millis(200));
+        persistence.load_lane.wait_until_idle(Duration::from_millis(200));
     }
 }
 
-pub(super) fn poll(server: &mut Server) {
-    let Some(load) = &server.persistence.load else { return };
-    match load.steps.try_recv() {
-        Ok(Step::Received) => discard_data(server),
-        Ok(Step::Snapshot(loaded)) => take_over(server, *loaded),
-        Ok(Step::Commands(file, batch)) => {
-            if let Err(cause) = replay(server, &file, &batch) {
-                finish(server, Err(cause));
-            }
+pub(crate) fn poll(ctx: &mut Ctx<'_>) -> Option<Milestone> {
+    match ctx.persistence.load.as_ref()?.steps.try_recv().ok()? {
+        Step::Received => discard_data(ctx),
+        Step::Snapshot(loaded) => take_over(ctx, *loaded),
+        Step::Commands(file, batch) => {
+            return Some(Milestone::Commands { replayer: replayer(ctx), file, batch });
         }
-        Ok(Step::Done(outcome)) => finish(server, outcome),
-        Err(_) => {}
+        Step::Done(outcome) => return Some(finish(ctx, outcome)),
     }
+    Some(Milestone::Replaced)
+}
+
+/// Ends a load whose commands could not be replayed.
+pub(crate) fn fail(ctx: &mut Ctx<'_>, cause: String) -> Milestone {
+    finish(ctx, Err(cause))
 }
 
 fn begin(
-    server: &mut Server,
+    ctx: &mut Ctx<'_>,
     cause: Cause,
     old_data: OldData,
     drop_expired: bool,
     work: impl FnOnce(&Reader) -> std::io::Result<Ending> + Send + 'static,
 ) -> std::io::Result<()> {
-    let (control, now) = (Control::new(server.config.key_load_delay.into()), server.clock.now());
+    let (control, now) = (Control::new(ctx.config.key_load_delay.into()), ctx.clock.now());
     let options = LoadOptions {
-        databases: server.config.databases,
-        limits: server.store.settings.limits,
-        usage_policy: server.store.keyspace.usage_policy(),
-        now: server.clock.unix_ms(),
+        databases: ctx.config.databases,
+        limits: ctx.store.settings.limits,
+        usage_policy: ctx.store.keyspace.usage_policy(),
+        now: ctx.clock.unix_ms(),
         drop_expired,
     };
-    let (reader, steps) = Reader::new(options, control.clone(), server.event_loop.handle().waker());
-    server.persistence.load_lane.run("loader", move || reader.finish(work(&reader)))?;
-    server.persistence.load = Some(Load {
+    let (reader, steps) = Reader::new(options, control.clone(), ctx.event_loop.handle().waker());
+    ctx.persistence.load_lane.run("loader", move || reader.finish(work(&reader)))?;
+    ctx.persistence.load = Some(Load {
         cause,
         old_data,
         steps,
         control,
-        started: (now, server.clock.unix_ms()),
+        started: (now, ctx.clock.unix_ms()),
         reported_at: now,
         replayer: None,
         expired_keys: Vec::new(),
         stream_db: 0,
     });
     if old_data == OldData::Hidden {
-        hold_requests_briefly(server);
+        hold_requests_briefly(ctx.pauses, ctx.clock);
     }
     Ok(())
 }
 
-fn current(server: &mut Server) -> &mut Load {
-    server.persistence.load.as_mut().expect("a step belongs to a load")
+fn current(persistence: &mut Persistence) -> &mut Load {
+    persistence.load.as_mut().expect("a step belongs to a load")
 }
 
-fn hide_data(server: &mut Server) {
-    if std::mem::replace(&mut current(server).old_data, OldData::Hidden) != OldData::Hidden {
-        hold_requests_briefly(server);
+fn replayer(ctx: &mut Ctx<'_>) -> ClientId {
+    let add = || ctx.clients.add_internal(Kind::Aof, Session::INTERNAL, ctx.clock.now());
+    let load = ctx.persistence.load.as_mut().expect("a step belongs to a load");
+    *load.replayer.get_or_insert_with(add)
+}
+
+fn hide_data(ctx: &mut Ctx<'_>) {
+    if std::mem::replace(&mut current(ctx.persistence).old_data, OldData::Hidden) != OldData::Hidden
+    {
+        hold_requests_briefly(ctx.pauses, ctx.clock);
     }
 }
 
-fn hold_requests_briefly(server: &mut Server) {
-    server.pauses.begin(Purpose::YoungLoad, Scope::Upkeep, Some(server.clock.after(SHORT_LOAD)));
+fn hold_requests_briefly(pauses: &mut Pauses, clock: &Clock) {
+    pauses.begin(Purpose::YoungLoad, Scope::Upkeep, Some(clock.after(SHORT_LOAD)));
 }
 
 /// Makes room in memory, once the whole snapshot is in a file.
-fn discard_data(server: &mut Server) {
+fn discard_data(ctx: &mut Ctx<'_>) {
     info!("MASTER <-> REPLICA sync: Flushing old data");
     // A save of the old data must not outlast the load, and replace the new file.
-    job::cancel_if(server, |_| true);
-    aof::stop(server);
-    hide_data(server);
-    replace_keyspace(server, Keyspace::new(server.config.databases));
-    server.replication.handle_data_discarded();
+    job::cancel_if(ctx, |_| true);
+    aof::stop(ctx);
+    hide_data(ctx);
+    replace_keyspace(ctx.scripts, ctx.store, Keyspace::new(ctx.config.databases));
+    ctx.replication.handle_data_discarded();
     info!("MASTER <-> REPLICA sync: Loading DB in memory");
 }
 
-fn take_over(server: &mut Server, loaded: Loaded) {
+fn take_over(ctx: &mut Ctx<'_>, loaded: Loaded) {
     let stream_db = loaded.aux("repl-stream-db").and_then(resp_codec::parse_u64);
-    let stream_db = stream_db.map(|db| db as usize).filter(|&db| db < server.config.databases);
+    let stream_db = stream_db.map(|db| db as usize).filter(|&db| db < ctx.config.databases);
     let Loaded { keyspace, functions, version, expired, .. } = loaded;
     info!("Done loading RDB, keys loaded: {}, keys expired: {}.", keyspace.len(), expired.count);
-    server.persistence.last_load =
+    ctx.persistence.last_load =
         Summary { loaded_keys: keyspace.len(), expired_keys: expired.count };
-    hide_data(server);
-    let load = current(server);
+    hide_data(ctx);
+    let load = current(ctx.persistence);
     (load.stream_db, load.expired_keys) = (stream_db.unwrap_or(0), expired.keys);
     if load.cause == Cause::Sync {
-        job::cancel_if(server, |_| true);
-        aof::stop(server);
+        job::cancel_if(ctx, |_| true);
+        aof::stop(ctx);
         // Should the load be cancelled before its last step, the old history must not name this data.
-        server.replication.handle_data_discarded();
+        ctx.replication.handle_data_discarded();
     }
-    replace_keyspace(server, keyspace);
-    crate::scripts::add_libraries(server, functions);
+    replace_keyspace(ctx.scripts, ctx.store, keyspace);
+    ctx.scripts.add_libraries(ctx.config, functions);
     if version <= Version::V10 as u16 {
-        server.persistence.inherited_version = Version::V10;
-        super::apply_settings(server);
+        ctx.persistence.inherited_version = Version::V10;
+        ctx.persistence.apply_settings(ctx.store, ctx.config);
     }
 }
 
-fn replace_keyspace(server: &mut Server, keyspace: Keyspace) {
-    server.store.keyspace.replace_data(keyspace);
-    server.scripts.clear_libraries();
-    let databases = 0..server.config.databases;
-    execution::with_db(server, 0, |_, effects| {
-        databases.for_each(|db| effects.in_db(db).record(Effect::Swapped, &[]))
-    });
+fn replace_keyspace(scripts: &mut Scripts, store: &mut Store, keyspace: Keyspace) {
+    store.keyspace.replace_data(keyspace);
+    scripts.clear_libraries();
 }
 
-fn finish(server: &mut Server, outcome: Result<Ending, String>) {
-    let load = server.persistence.load.take().expect("a step belongs to a load");
+fn finish(ctx: &mut Ctx<'_>, outcome: Result<Ending, String>) -> Milestone {
+    let load = ctx.persistence.load.take().expect("a step belongs to a load");
     load.control.cancel();
-    pause::end(server, Purpose::YoungLoad);
+    ctx.pauses.end(Purpose::YoungLoad, ctx.clients, ctx.clock.now());
     if let Some(id) = load.replayer {
-        server.clients.close(id);
+        ctx.clients.close(id);
     }
-    let took = (server.clock.now() - load.started.0).as_secs_f64();
+    let took = (ctx.clock.now() - load.started.0).as_secs_f64();
     match (load.cause, outcome) {
-        (Cause::Start, Err(cause)) => shutdown::fail(server, &format!("{cause}. Exiting.")),
+        (Cause::Start, Err(cause)) => service::fail(ctx.config, &format!("{cause}. Exiting.")),
         (Cause::Start, Ok(ending)) => {
             let source = if ending.aof.is_some() { "append only file" } else { "disk" };
             info!("DB loaded from {source}: {took:.3} seconds");
-            finish_start(server, ending, load.expired_keys);
+            finish_start(ctx, ending, load.expired_keys)
         }
-        (Cause::Reload(id), outcome) => finish_reload(server, id, outcome),
+        (Cause::Reload(asker), outcome) => {
+            ctx.pauses.end(Purpose::Reload, ctx.clients, ctx.clock.now());
+            Milestone::Reloaded {
+                asker,
+                outcome: outcome.map(|ending| _ = resume_aof(ctx, ending)),
+            }
+        }
         (Cause::Sync, outcome) => {
-            restart_aof(server);
-            replication::handle_load_outcome(server, outcome.map(|_| load.stream_db));
+            restart_aof(ctx);
+            Milestone::Synced(outcome.map(|_| load.stream_db))
         }
     }
-    execution::finish_own_writes(server);
 }
 
-fn finish_start(server: &mut Server, ending: Ending, expired_keys: Vec<(usize, Vec<u8>)>) {
-    server.persistence.saves.saved_changes = server.store.changes();
-    let origin = resume_aof(server, ending);
-    replication::start(server, origin);
-    for (db, key) in expired_keys {
-        server.outbox.add(execution::Destination::Replicas, db, &Request::new(&[b"DEL", &key]));
-    }
-    service::announce_ready(server);
-}
-
-fn finish_reload(server: &mut Server, id: ClientId, outcome: Result<Ending, String>) {
-    replication::hold_stream(server, false);
-    let error = outcome.map(|ending| resume_aof(server, ending)).err();
-    let error =
-        error.map(|cause| Error::from(format!("ERR Error trying to load the data: {cause}")));
-    if server.clients.get(id).is_some() {
-        if error.is_none() {
-            server.clients.reply(id).ok();
-        }
-        waits::cut_short(server, id, error);
-    }
+fn finish_start(
+    ctx: &mut Ctx<'_>,
+    ending: Ending,
+    expired_keys: Vec<(usize, Vec<u8>)>,
+) -> Milestone {
+    ctx.persistence.saves.saved_changes = ctx.store.changes();
+    Milestone::Started { origin: resume_aof(ctx, ending), expired_keys }
 }
 
 /// Returns where the loaded data stands in replication.
-fn resume_aof(server: &mut Server, ending: Ending) -> Origin {
-    if let Some((folder, increment)) = ending.aof.filter(|_| server.config.appendonly)
-        && let Err(error) =
-            aof::resume(server, folder, increment, server.config.aof_disable_auto_gc)
+fn resume_aof(ctx: &mut Ctx<'_>, ending: Ending) -> Origin {
+    if let Some((folder, increment)) = ending.aof.filter(|_| ctx.config.appendonly)
+        && let Err(error) = aof::resume(ctx, folder, increment, ctx.config.aof_disable_auto_gc)
     {
-        shutdown::fail(server, &format!("Can't start the AOF: {error}"));
+        service::fail(ctx.config, &format!("Can't start the AOF: {error}"));
     }
-    restart_aof(server);
+    restart_aof(ctx);
     ending.origin
 }
 
 /// If the AOF should be on and is not, has it written anew from the data.
-fn restart_aof(server: &mut Server) {
-    if let Err(error) = aof::switch(server) {
-        shutdown::fail(server, &format!("Can't start the AOF: {error}"));
+fn restart_aof(ctx: &mut Ctx<'_>) {
+    if let Err(error) = aof::switch(ctx) {
+        service::fail(ctx.config, &format!("Can't start the AOF: {error}"));
     }
 }

@@ -6,18 +6,19 @@ use std::time::{Duration, Instant};
 use log::info;
 
 use super::{Cause, Load, OldData};
-use crate::info::Report;
-use crate::server::Server;
+use crate::clock::Clock;
+use crate::persistence::{Ctx, Persistence};
+use crate::report::Report;
 use crate::service;
 
 /// Often enough to reassure an operator, without filling the log.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
-pub(in crate::persistence) fn tick(server: &mut Server) {
-    let now = server.clock.now();
+pub(in crate::persistence) fn tick(ctx: &mut Ctx<'_>) {
+    let now = ctx.clock.now();
     let is_due =
         |load: &&mut Load| load.hides_data() && now >= load.reported_at + PROGRESS_INTERVAL;
-    if let Some(load) = server.persistence.load.as_mut().filter(is_due) {
+    if let Some(load) = ctx.persistence.load.as_mut().filter(is_due) {
         load.reported_at = now;
         let status = match load.progress(now) {
             (read, 0, _) => format!("Loading: {read} bytes so far"),
@@ -27,17 +28,21 @@ pub(in crate::persistence) fn tick(server: &mut Server) {
         };
         info!("{status}");
         if load.cause == Cause::Start {
-            service::announce_progress(&server.config, &status);
+            service::announce_progress(ctx.config, &status);
         }
     }
 }
 
-pub(in crate::persistence) fn report(server: &Server, report: &mut Report) {
-    let load = server.persistence.load.as_ref().filter(|load| load.old_data != OldData::Untouched);
+pub(in crate::persistence) fn report(
+    persistence: &Persistence,
+    clock: &Clock,
+    report: &mut Report,
+) {
+    let load = persistence.load.as_ref().filter(|load| load.old_data != OldData::Untouched);
     report.flag("loading", load.is_some_and(Load::hides_data));
     report.flag("async_loading", load.is_some_and(Load::is_beside_data));
     if let Some(load) = load {
-        let (read, total, left_secs) = load.progress(server.clock.now());
+        let (read, total, left_secs) = load.progress(clock.now());
         report.add("loading_start_time", load.started.1.as_secs());
         report.add("loading_total_bytes", total);
         report.add("loading_loaded_bytes", read);
@@ -47,8 +52,8 @@ pub(in crate::persistence) fn report(server: &Server, report: &mut Report) {
         );
         report.add("loading_eta_seconds", left_secs);
     }
-    report.add("rdb_last_load_keys_expired", server.persistence.last_load.expired_keys);
-    report.add("rdb_last_load_keys_loaded", server.persistence.last_load.loaded_keys);
+    report.add("rdb_last_load_keys_expired", persistence.last_load.expired_keys);
+    report.add("rdb_last_load_keys_loaded", persistence.last_load.loaded_keys);
 }
 
 impl Load {

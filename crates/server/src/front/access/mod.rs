@@ -1,0 +1,265 @@
+//! Who a client is, and whether it may run a request.
+
+mod commands;
+mod denials;
+mod users;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use ::commands::{Args, Error, Flags, KeyFlags, Result};
+use acl::{Catalog, Channel, Denial, KeyUse, Request, User};
+use config::{ChannelDefault, Config, Loaded, Mode, Rewrite};
+
+pub(crate) use self::commands::commands;
+use self::denials::{Denials, Reason};
+use self::users::Users;
+use crate::clock::Clock;
+use crate::front::Front;
+use crate::front::client::ClientId;
+use crate::process::StartError;
+use crate::report::Report;
+use crate::table::{CommandTable, Row};
+
+pub(crate) struct Access {
+    catalog: Catalog,
+    users: Users,
+    /// Anyone who connects is the default user, with no password.
+    is_open: bool,
+    new_users_get_all_channels: bool,
+    denials: Denials,
+}
+
+/// A client's identity.
+#[derive(Clone)]
+pub(crate) struct Session {
+    /// `None` for the server's own clients, which may do anything.
+    account: Option<Rc<Account>>,
+    has_authenticated: bool,
+}
+
+/// A user, shared with the sessions so that a change applies to them at once.
+struct Account {
+    name: Vec<u8>,
+    user: RefCell<User>,
+    /// Saves the usual request from looking at the user at all.
+    is_unrestricted: std::cell::Cell<bool>,
+}
+
+const DEFAULT_USER: &[u8] = b"default";
+
+impl Session {
+    pub const INTERNAL: Self = Self { account: None, has_authenticated: true };
+}
+
+impl Access {
+    pub fn new(loaded: &Loaded, table: &CommandTable) -> std::result::Result<Self, StartError> {
+        let mut rows: Vec<_> = table.iter().collect();
+        rows.sort_by_key(|row| row.id);
+        let catalog =
+            Catalog::new(rows.iter().map(|row| (row.spec.name, row.spec.categories)).collect());
+        let mut access = Self {
+            users: Users::new(&catalog),
+            catalog,
+            is_open: true,
+            new_users_get_all_channels: false,
+            denials: Denials::default(),
+        };
+        access.apply_settings(&loaded.config);
+        access.set_default_password(loaded.config.requirepass.as_deref());
+        access.load_at_start(loaded)?;
+        Ok(access)
+    }
+
+    pub fn apply_settings(&mut self, config: &Config) {
+        self.new_users_get_all_channels = config.acl_pubsub_default == ChannelDefault::AllChannels;
+        self.denials.max_len = config.acllog_max_len;
+    }
+
+    pub fn set_default_password(&mut self, password: Option<&[u8]>) {
+        let mut user = self.users.default_account().user.borrow().clone();
+        user.set_password(password);
+        self.put(DEFAULT_USER, user);
+    }
+
+    pub fn new_session(&self) -> Session {
+        Session {
+            account: Some(self.users.default_account().clone()),
+            has_authenticated: self.is_open,
+        }
+    }
+
+    /// Whether protected mode has something to protect against.
+    pub fn is_open_to_all(&self) -> bool {
+        self.is_open
+    }
+
+    #[inline]
+    pub fn is_authenticated(&self, session: &Session) -> bool {
+        session.has_authenticated || self.is_open
+    }
+
+    #[inline]
+    pub fn reads_all_keys(&self, session: &Session) -> bool {
+        session.restrictions().is_none_or(|account| account.user.borrow().reads_all_keys())
+    }
+
+    pub fn has_user(&self, name: &[u8]) -> bool {
+        self.users.get(name).is_some()
+    }
+
+    pub fn user_name<'a>(&self, session: &'a Session) -> &'a [u8] {
+        session.account.as_ref().map_or(b"(superuser)", |account| &account.name)
+    }
+
+    /// What the config file should say now.
+    pub fn rewrite(&self, mode: Mode, config: &Config) -> Rewrite {
+        Rewrite::new(mode, config).replacing("user", self.config_lines(config))
+    }
+
+    pub fn report(&self, report: &mut Report) {
+        self.denials.report(report);
+    }
+
+    fn put(&mut self, name: &[u8], user: User) {
+        if name == DEFAULT_USER {
+            self.is_open = user.is_open();
+        }
+        self.users.put(name, user);
+    }
+
+    fn new_user(&self) -> User {
+        User::new(&self.catalog, self.new_users_get_all_channels)
+    }
+}
+
+impl Session {
+    pub fn may_read(&self, key: &[u8]) -> bool {
+        self.restrictions().is_none_or(|account| account.user.borrow().may_read(key))
+    }
+
+    pub fn permits(&self, row: &Row, args: Args<'_>) -> bool {
+        self.restrictions()
+            .is_none_or(|account| find_denial(&account.user.borrow(), row, args).is_none())
+    }
+
+    #[inline]
+    fn restrictions(&self) -> Option<&Account> {
+        self.account.as_deref().filter(|account| !account.is_unrestricted.get())
+    }
+}
+
+#[inline]
+pub(crate) fn admit(
+    front: &mut Front,
+    clock: &Clock,
+    id: ClientId,
+    row: &Row,
+    args: Args<'_>,
+) -> Result {
+    let session = &front.clients[id].session;
+    if !front.access.is_authenticated(session) && !row.has(Flags::NO_AUTH) {
+        return Err(Error::new("NOAUTH Authentication required."));
+    }
+    if session.restrictions().is_none() {
+        return Ok(());
+    }
+    enforce(front, clock, id, false, row, args).map_err(|text| Error::concat(&[b"NOPERM ", &text]))
+}
+
+/// Checks a queued command again, since the rules may have changed before `EXEC`.
+pub(crate) fn admit_queued(
+    front: &mut Front,
+    clock: &Clock,
+    id: ClientId,
+    row: &Row,
+    args: Args<'_>,
+) -> Result {
+    let preface = b"NOPERM ACLs rules changed between the moment the transaction was accumulated \
+        and the EXEC call. This command is no longer allowed for the following reason: ";
+    enforce(front, clock, id, false, row, args).map_err(|text| Error::concat(&[preface, &text]))
+}
+
+/// Checks a command of a script that `caller` is running.
+pub(crate) fn admit_scripted(
+    front: &mut Front,
+    clock: &Clock,
+    caller: ClientId,
+    row: &Row,
+    args: Args<'_>,
+) -> Result {
+    enforce(front, clock, caller, true, row, args)
+        .map_err(|text| Error::concat(&[b"ERR ACL failure in script: ", &text]))
+}
+
+pub(crate) fn authenticate(
+    front: &mut Front,
+    clock: &Clock,
+    id: ClientId,
+    name: &[u8],
+    password: &[u8],
+) -> Result {
+    let account = front.access.users.get(name).filter(|it| it.user.borrow().accepts(password));
+    let Some(account) = account.cloned() else {
+        denials::record(front, clock, id, false, Reason::Auth, b"AUTH", name);
+        return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
+    };
+    front.clients[id].session = Session { account: Some(account), has_authenticated: true };
+    Ok(())
+}
+
+#[cold]
+fn enforce(
+    front: &mut Front,
+    clock: &Clock,
+    id: ClientId,
+    is_scripted: bool,
+    row: &Row,
+    args: Args<'_>,
+) -> std::result::Result<(), Vec<u8>> {
+    let Some(account) = front.clients[id].session.restrictions() else { return Ok(()) };
+    let Some((reason, object)) = find_denial(&account.user.borrow(), row, args) else {
+        return Ok(());
+    };
+    let name = account.name.clone();
+    denials::record(front, clock, id, is_scripted, reason, object, &name);
+    Err(match reason {
+        Reason::Key => b"No permissions to access a key".to_vec(),
+        Reason::Channel => b"No permissions to access a channel".to_vec(),
+        _ => reason.explain(&name, object),
+    })
+}
+
+/// What the user lacks for this request, if anything.
+fn find_denial<'a>(user: &User, row: &Row, args: Args<'a>) -> Option<(Reason, &'a [u8])> {
+    if row.has(Flags::NO_AUTH) {
+        return None;
+    }
+    let key = |(index, flags): (usize, KeyFlags)| {
+        let mut uses = KeyUse::empty();
+        uses.set(KeyUse::READ, flags.contains(KeyFlags::ACCESS));
+        uses.set(
+            KeyUse::WRITE,
+            flags.intersects(KeyFlags::INSERT | KeyFlags::DELETE | KeyFlags::UPDATE),
+        );
+        (args[index], uses)
+    };
+    let request = Request {
+        command: row.id,
+        first_arg: args.get(1).copied(),
+        keys: row.spec.find_keys(args).unwrap_or_default().into_iter().map(key).collect(),
+        channels: match row.spec.name {
+            "publish" | "spublish" => vec![Channel::Name(args[1])],
+            "subscribe" | "ssubscribe" => {
+                args[1..].iter().map(|name| Channel::Name(name)).collect()
+            }
+            "psubscribe" => args[1..].iter().map(|pattern| Channel::Pattern(pattern)).collect(),
+            _ => Vec::new(),
+        },
+    };
+    Some(match user.check(&request).err()? {
+        Denial::Command => (Reason::Command, row.spec.name.as_bytes()),
+        Denial::Key(index) => (Reason::Key, request.keys[index].0),
+        Denial::Channel(index) => (Reason::Channel, args[1 + index]),
+    })
+}

@@ -1,0 +1,51 @@
+//! How much a client may have unread, before its requests wait.
+
+use config::Config;
+
+use super::{Client, Closing};
+use crate::front::access::Access;
+
+/// With this much unsent, a client's requests wait until it has read some. Its input is still
+/// taken, since many clients write a whole pipeline before they read anything.
+const BACK_PRESSURE_BYTES: usize = 16 * 1024 * 1024;
+
+/// The same for a client that has not logged in.
+const STRANGER_OUTPUT_BYTES: usize = 1024;
+
+impl Client {
+    /// Whether its next request may run now.
+    #[inline]
+    pub fn may_run(&self, access: &Access, config: &Config) -> bool {
+        let unsent_len = self.output.unsent_len();
+        self.is_runnable()
+            && (unsent_len < STRANGER_OUTPUT_BYTES
+                || access.is_authenticated(&self.session)
+                    && (unsent_len < BACK_PRESSURE_BYTES || self.is_within_limit(config)))
+    }
+
+    /// Whether serving it would get anywhere.
+    pub fn has_input_to_run(&self, access: &Access) -> bool {
+        let (input, pending_len) = (&self.input, self.input.pending().len());
+        let may_hold_request = pending_len > 0 && pending_len >= input.decoder.needed_len();
+        let max_unsent = if access.is_authenticated(&self.session) {
+            BACK_PRESSURE_BYTES
+        } else {
+            STRANGER_OUTPUT_BYTES
+        };
+        self.is_runnable()
+            && (input.is_ended || may_hold_request)
+            && self.output.unsent_len() < max_unsent
+    }
+
+    #[inline]
+    fn is_runnable(&self) -> bool {
+        self.closing == Closing::No && self.wait.is_none() && !self.output.has_gaps()
+    }
+
+    /// An output limit that the operator has set takes the place of back-pressure, until it is passed.
+    #[cold]
+    fn is_within_limit(&self, config: &Config) -> bool {
+        let for_all = config.maxmemory_clients.bytes(config.maxmemory);
+        self.output.unsent_len() < self.output_limit(config).hard_bytes.max(for_all)
+    }
+}

@@ -1,0 +1,160 @@
+//! The commands that set a connection up.
+
+mod listing;
+mod options;
+
+use commands::{Arg, Args, Categories, Cursor, Error, Flags, Result, Spec};
+use config::Mode;
+use resp_codec::Protocol;
+
+pub(crate) use self::listing::describe;
+pub(crate) use self::options::parse_label;
+use crate::REDIS_VERSION;
+use crate::front::client::{self, Client, ClientId, Kind};
+use crate::front::{Front, access};
+use crate::process::Process;
+use crate::table::{Serve, ServerCommand};
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let quick = Flags::FAST | Flags::ANY_TIME;
+    let opening = quick | Flags::NOSCRIPT | Flags::NO_AUTH | Flags::ALLOW_BUSY;
+    let closing = opening | Flags::NOT_QUEUED | Flags::WHILE_SUBSCRIBED;
+    let hello_syntax = "[protocol [AUTH user password] [SETNAME name]]";
+    let mut rows = vec![
+        row("ping", -1, "[message]", "Answers PONG, or with the message.")
+            .flags(Flags::FAST | Flags::SENTINEL | Flags::WHILE_SUBSCRIBED)
+            .with_client(ping),
+        row("echo", 2, "message", "Answers with the message.").flags(quick).with_client(echo),
+        row("select", 2, "index", "Switches to another database.").flags(quick).with_client(select),
+        row("hello", -1, hello_syntax, "Chooses the protocol, and describes the server.")
+            .flags(opening | Flags::SENTINEL)
+            .with_front(hello),
+        row("quit", -1, "", "Closes the connection.")
+            .flags(closing | Flags::SENTINEL)
+            .with_front(quit),
+        row("reset", 1, "", "Makes the connection as good as new.")
+            .flags(closing)
+            .with_front(reset),
+        Spec::new("client", -2, "", "Inspects and controls connections.")
+            .flags(Flags::SENTINEL)
+            .container(),
+    ];
+    rows.extend(options::commands());
+    rows.extend(listing::commands());
+    rows
+}
+
+fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
+    Spec::new(name, arity, syntax, summary).acl(Categories::CONNECTION)
+}
+
+/// The row of a subcommand of `CLIENT`.
+pub(crate) fn client_row(
+    name: &'static str,
+    arity: i32,
+    syntax: &'static str,
+    summary: &'static str,
+) -> Spec {
+    row(name, arity, syntax, summary).flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL)
+}
+
+fn ping(client: &mut Client, _: &Process, args: Args<'_>) -> Result {
+    let is_listening = client.is_subscriber && !client.output.is_resp3();
+    match args[1..] {
+        [_, _, ..] => return Err(Error::wrong_arity("ping")),
+        _ if is_listening => {
+            client.reply().bulks([b"pong", args.get(1).copied().unwrap_or_default()])
+        }
+        [message] => client.reply().bulk(message),
+        [] => client.reply().raw(b"+PONG\r\n"),
+    }
+    Ok(())
+}
+
+fn echo(client: &mut Client, _: &Process, args: Args<'_>) -> Result {
+    client.reply().bulk(args[1]);
+    Ok(())
+}
+
+fn select(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    let index = args[1].integer_in(i32::MIN.into()..=i32::MAX.into())?;
+    let index = usize::try_from(index).ok().filter(|&index| index < process.config.databases);
+
+    client.db = index.ok_or(Error::DB_OUT_OF_RANGE)?;
+    client.reply().ok();
+    Ok(())
+}
+
+fn hello(front: &mut Front, process: &Process, id: ClientId, args: Args<'_>) -> Result {
+    let mut args = Cursor::new(&args[1..]);
+    let not_a_number = "ERR Protocol version is not an integer or out of range";
+    let version = args.next().map(|arg| arg.integer_or(i64::MIN..=i64::MAX, not_a_number));
+    let protocol = match version.transpose()? {
+        None => front.clients[id].reply().protocol(),
+        Some(2) => Protocol::Resp2,
+        Some(3) => Protocol::Resp3,
+        Some(_) => return Err(Error::new("NOPROTO unsupported protocol version")),
+    };
+    let (mut credentials, mut name) = (None, None);
+    while let Some(option) = args.next() {
+        if option.is("AUTH") && args.rest().len() >= 2 {
+            credentials = Some((args.value()?, args.value()?));
+        } else if option.is("SETNAME") && !args.is_empty() {
+            name = Some(options::parse_label("Client names", args.value()?)?);
+        } else {
+            return Err(Error::concat(&[b"ERR Syntax error in HELLO option '", option, b"'"]));
+        }
+    }
+    if let Some((user, password)) = credentials {
+        access::authenticate(front, &process.clock, id, user, password)?;
+    }
+    let client = &mut front.clients[id];
+    if !front.access.is_authenticated(&client.session) {
+        return Err(Error::new(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
+             HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and \
+             select the RESP protocol version at the same time",
+        ));
+    }
+    if let Some(name) = name {
+        client.labels.name = name;
+    }
+    client.reply().set_protocol(protocol);
+    describe_server(process, &mut front.clients[id]);
+    Ok(())
+}
+
+fn describe_server(process: &Process, client: &mut Client) {
+    let has_role = process.identity.mode == Mode::Server;
+    let (id, reply) = (client.id, client.reply());
+    reply.map(6 + usize::from(has_role));
+    for word in ["server", "redis", "version", REDIS_VERSION, "proto"] {
+        reply.bulk(word);
+    }
+    reply.integer(if reply.is_resp3() { 3 } else { 2 });
+    reply.bulk("id");
+    reply.count(id.number() as usize);
+    reply.bulk("mode");
+    reply.bulk(process.identity.mode_name());
+    if has_role {
+        reply.bulk("role");
+        reply.bulk(if process.config.replicaof.is_some() { "replica" } else { "master" });
+    }
+    reply.bulk("modules");
+    reply.array(0);
+}
+
+fn quit(front: &mut Front, _: &Process, id: ClientId, _: Args<'_>) -> Result {
+    front.clients[id].reply().ok();
+    front.clients.close_after_reply(id);
+    Ok(())
+}
+
+fn reset(front: &mut Front, _: &Process, id: ClientId, _: Args<'_>) -> Result {
+    if front.clients[id].kind != Kind::Normal {
+        return Err(Error::new("ERR can only reset normal client connections"));
+    }
+    client::reset(front, id);
+    front.clients[id].reply().simple("RESET");
+    Ok(())
+}

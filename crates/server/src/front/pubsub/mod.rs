@@ -1,0 +1,156 @@
+//! Subscriptions, and the commands that make and list them.
+
+mod notify;
+mod registry;
+
+use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result, Spec};
+use resp_codec::glob;
+
+pub(crate) use self::registry::{PubSub, Topic};
+use crate::front::Front;
+use crate::front::client::{Client, ClientId};
+use crate::introspection::help_row;
+use crate::process::Process;
+use crate::table::{Serve, ServerCommand};
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    use Topic::{Channel, Pattern, ShardChannel};
+    let query = Flags::PUBSUB | Flags::LOADING | Flags::STALE;
+    let shard_subscription = query | Flags::NOSCRIPT | Flags::WHILE_SUBSCRIBED;
+    let subscription = shard_subscription | Flags::SENTINEL;
+
+    let shard_channels = KeySpec::at(1, KeyFlags::NOT_KEY).to_end();
+    vec![
+        Spec::new("subscribe", -2, "channel [channel ...]", "Listens to channels.")
+            .flags(subscription)
+            .with_front(|front, _, id, args| subscribe(front, id, Channel, args)),
+        Spec::new("psubscribe", -2, "pattern [pattern ...]", "Listens to channels by pattern.")
+            .flags(subscription)
+            .with_front(|front, _, id, args| subscribe(front, id, Pattern, args)),
+        Spec::new(
+            "ssubscribe",
+            -2,
+            "shardchannel [shardchannel ...]",
+            "Listens to shard channels.",
+        )
+        .flags(shard_subscription)
+        .keys(shard_channels)
+        .with_front(|front, _, id, args| subscribe(front, id, ShardChannel, args)),
+        Spec::new("unsubscribe", -1, "[channel [channel ...]]", "Stops listening to channels.")
+            .flags(subscription)
+            .with_front(|front, _, id, args| unsubscribe(front, id, Channel, args)),
+        Spec::new("punsubscribe", -1, "[pattern [pattern ...]]", "Stops listening to patterns.")
+            .flags(subscription)
+            .with_front(|front, _, id, args| unsubscribe(front, id, Pattern, args)),
+        Spec::new(
+            "sunsubscribe",
+            -1,
+            "[shardchannel [shardchannel ...]]",
+            "Stops listening to shard channels.",
+        )
+        .flags(shard_subscription)
+        .keys(shard_channels)
+        .with_front(|front, _, id, args| unsubscribe(front, id, ShardChannel, args)),
+        Spec::new("pubsub", -2, "", "Reports on subscriptions.").container(),
+        Spec::new("pubsub|channels", -2, "[pattern]", "Lists the channels that have listeners.")
+            .flags(query)
+            .with_front(|front, _, id, args| list_names(front, id, Channel, args)),
+        Spec::new("pubsub|shardchannels", -2, "[pattern]", "Lists the shard channels in use.")
+            .flags(query)
+            .with_front(|front, _, id, args| list_names(front, id, ShardChannel, args)),
+        Spec::new("pubsub|numsub", -2, "[channel [channel ...]]", "Counts channels' listeners.")
+            .flags(query)
+            .with_front(|front, _, id, args| count_subscribers(front, id, Channel, args)),
+        Spec::new(
+            "pubsub|shardnumsub",
+            -2,
+            "[shardchannel [shardchannel ...]]",
+            "Counts shard channels' listeners.",
+        )
+        .flags(query)
+        .with_front(|front, _, id, args| count_subscribers(front, id, ShardChannel, args)),
+        Spec::new("pubsub|numpat", 2, "", "Counts the patterns that have listeners.")
+            .flags(query)
+            .with_front(count_patterns),
+        help_row("pubsub|help"),
+    ]
+}
+
+/// Ends all of a client's subscriptions, without telling it.
+pub(crate) fn forget(front: &mut Front, id: ClientId) {
+    for topic in [Topic::Channel, Topic::Pattern, Topic::ShardChannel] {
+        let names: Vec<_> = front.pubsub.names_of(id, topic).map(<[u8]>::to_vec).collect();
+        names.iter().for_each(|name| front.pubsub.unsubscribe(id, topic, name));
+    }
+    front.clients[id].is_subscriber = false;
+}
+
+fn subscribe(front: &mut Front, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
+    let (pubsub, client) = (&mut front.pubsub, &mut front.clients[id]);
+    if topic == Topic::ShardChannel && !client.may_block() {
+        return Err(Error::new("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
+    }
+    for name in &args[1..] {
+        pubsub.subscribe(id, topic, name);
+        confirm(pubsub, client, topic, "subscribe", Some(name));
+    }
+    Ok(())
+}
+
+fn unsubscribe(front: &mut Front, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
+    let (pubsub, client) = (&mut front.pubsub, &mut front.clients[id]);
+    let names: Vec<_> = match &args[1..] {
+        [] => pubsub.names_of(id, topic).map(<[u8]>::to_vec).collect(),
+        named => named.iter().map(|name| name.to_vec()).collect(),
+    };
+    for name in &names {
+        pubsub.unsubscribe(id, topic, name);
+        confirm(pubsub, client, topic, "unsubscribe", Some(name));
+    }
+    if names.is_empty() {
+        confirm(pubsub, client, topic, "unsubscribe", None);
+    }
+    Ok(())
+}
+
+fn confirm(pubsub: &PubSub, client: &mut Client, topic: Topic, verb: &str, name: Option<&[u8]>) {
+    let id = client.id;
+    let count = |topic| pubsub.count_of(id, topic);
+    let (prefix, remaining) = match topic {
+        Topic::Channel => ("", count(Topic::Channel) + count(Topic::Pattern)),
+        Topic::Pattern => ("p", count(Topic::Channel) + count(Topic::Pattern)),
+        Topic::ShardChannel => ("s", count(Topic::ShardChannel)),
+    };
+    client.is_subscriber = pubsub.has_any(id);
+    let reply = client.reply();
+    reply.push(3);
+    reply.bulk([prefix, verb].concat());
+    reply.bulk_or_null(name);
+    reply.count(remaining);
+}
+
+fn list_names(front: &mut Front, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
+    let pattern = match args[2..] {
+        [] => b"*",
+        [pattern] => pattern,
+        _ => return Err(Error::subcommand_syntax(args)),
+    };
+    let names = front.pubsub.names(topic).filter(|name| glob::matches(pattern, name));
+    front.clients[id].reply().bulks(names.collect::<Vec<_>>());
+    Ok(())
+}
+
+fn count_subscribers(front: &mut Front, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
+    let reply = front.clients[id].reply();
+    reply.array(args[2..].len() * 2);
+    for name in &args[2..] {
+        reply.bulk(name);
+        reply.count(front.pubsub.subscriber_count(topic, name));
+    }
+    Ok(())
+}
+
+fn count_patterns(front: &mut Front, _: &Process, id: ClientId, _: Args<'_>) -> Result {
+    front.clients[id].reply().count(front.pubsub.names(Topic::Pattern).len());
+    Ok(())
+}

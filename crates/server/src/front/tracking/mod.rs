@@ -1,0 +1,257 @@
+//! Client-side caching: telling a client when a key that it may hold has changed.
+//!
+//! As in the peers, keys are tracked by name alone, whatever their database.
+
+mod commands;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::mem;
+use std::ops::Bound;
+
+use ::commands::{Args, Flags};
+use resp_codec::{Protocol, ReplyBuf};
+
+pub(crate) use self::commands::commands;
+use crate::front::client::{ClientId, Clients};
+use crate::report::Report;
+use crate::table::Row;
+use config::Config;
+
+#[derive(Default)]
+pub(crate) struct Tracking {
+    trackers: HashMap<ClientId, Tracker>,
+    /// Who has read each key since it last changed. Clients that have gone stay until then.
+    readers: BTreeMap<Vec<u8>, BTreeSet<ClientId>>,
+    reader_count: usize,
+    /// The last key that was dropped for room, so that each gets its turn.
+    last_dropped: Vec<u8>,
+    broadcasts: BTreeMap<Vec<u8>, Broadcast>,
+}
+
+#[derive(Default)]
+struct Tracker {
+    mode: Mode,
+    /// It is not told of its own writes.
+    skips_own: bool,
+    redirect: Option<ClientId>,
+    is_redirect_broken: bool,
+    /// `CLIENT CACHING` has made an exception for the next request.
+    has_exception: bool,
+    prefixes: BTreeSet<Vec<u8>>,
+    prefix_bytes: usize,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+enum Mode {
+    #[default]
+    Reads,
+    OptIn,
+    OptOut,
+    Broadcast,
+}
+
+#[derive(Default)]
+struct Broadcast {
+    listeners: BTreeSet<ClientId>,
+    /// This turn's keys, each with the listener that alone has written it, if there is one.
+    changed: BTreeMap<Vec<u8>, Option<ClientId>>,
+}
+
+impl Tracking {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.trackers.is_empty()
+    }
+
+    pub fn client_count(&self) -> usize {
+        self.trackers.len()
+    }
+
+    pub fn bytes_of(&self, id: ClientId) -> usize {
+        self.trackers.get(&id).map_or(0, |tracker| tracker.prefix_bytes)
+    }
+
+    /// As `CLIENT GETREDIR` gives it.
+    pub fn redirect_of(&self, id: ClientId) -> i64 {
+        let number = |tracker: &Tracker| tracker.redirect.map_or(0, |to| to.number().cast_signed());
+        self.trackers.get(&id).map_or(-1, number)
+    }
+
+    /// Its flags in `CLIENT LIST`.
+    pub fn letters_of(&self, id: ClientId) -> [(char, bool); 3] {
+        let tracker = self.trackers.get(&id);
+        [
+            ('t', tracker.is_some()),
+            ('R', tracker.is_some_and(|tracker| tracker.is_redirect_broken)),
+            ('B', tracker.is_some_and(|tracker| tracker.mode == Mode::Broadcast)),
+        ]
+    }
+
+    pub fn report(&self, report: &mut Report) {
+        report.add("tracking_total_keys", self.readers.len());
+        report.add("tracking_total_items", self.reader_count);
+        report.add("tracking_total_prefixes", self.broadcasts.len());
+    }
+
+    pub fn forget(&mut self, id: ClientId) {
+        for prefix in self.trackers.remove(&id).unwrap_or_default().prefixes {
+            let broadcast =
+                self.broadcasts.get_mut(&prefix).expect("a prefix is indexed both ways");
+            broadcast.listeners.remove(&id);
+            if broadcast.listeners.is_empty() {
+                self.broadcasts.remove(&prefix);
+            }
+        }
+        // No change is looked at while nobody tracks, so these would never go.
+        if self.trackers.is_empty() {
+            (self.readers, self.reader_count) = (BTreeMap::new(), 0);
+        }
+    }
+
+    /// `is_write` is false for an expiry, of which even the running client must hear.
+    pub fn handle_changed(&mut self, clients: &mut Clients, key: &[u8], is_write: bool) {
+        let is_writer = |clients: &Clients, id| {
+            is_write && clients.get(id).is_some_and(|client| client.is_executing)
+        };
+        for (_, broadcast) in
+            self.broadcasts.iter_mut().filter(|(prefix, _)| key.starts_with(prefix))
+        {
+            let writer = broadcast.listeners.iter().copied().find(|&id| is_writer(clients, id));
+            let sole_writer = broadcast.changed.entry(key.to_vec()).or_insert(writer);
+            *sole_writer = sole_writer.filter(|_| *sole_writer == writer);
+        }
+        self.invalidate(clients, key, is_writer);
+    }
+
+    pub fn handle_flushed(&mut self, clients: &mut Clients) {
+        (self.readers, self.reader_count) = (BTreeMap::new(), 0);
+        self.trackers.iter_mut().for_each(|(&id, tracker)| tracker.send(clients, id, None));
+    }
+
+    /// An exception lasts for one request, or for one transaction.
+    #[cold]
+    pub fn end_request(&mut self, clients: &Clients, id: ClientId, row: Option<&Row>) {
+        let is_client_command = row.is_some_and(|row| row.spec.name.starts_with("client|"));
+        if let Some(tracker) = self.trackers.get_mut(&id) {
+            tracker.has_exception &= is_client_command || clients[id].transaction.is_open();
+        }
+    }
+
+    /// Remembers what a command has read.
+    #[cold]
+    pub fn handle_call(&mut self, id: ClientId, row: &Row, args: Args<'_>) {
+        let Tracking { trackers, readers, reader_count, .. } = self;
+        let reads = row.has(Flags::READONLY) && !row.has(Flags::NO_MANDATORY_KEYS);
+        if reads && trackers.get(&id).is_some_and(Tracker::tracks_next_read) {
+            for (index, _) in row.spec.find_keys(args).unwrap_or_default() {
+                *reader_count +=
+                    usize::from(readers.entry(args[index].to_vec()).or_default().insert(id));
+            }
+        }
+    }
+
+    /// Brings the table back within its limit. Call it only between units.
+    pub fn limit_table(&mut self, clients: &mut Clients, config: &Config) {
+        /// About a millisecond's worth. More is left only after the limit has been lowered.
+        const MAX_DROPPED: usize = 2000;
+        let limit = config.tracking_table_max_keys;
+        let excess = if limit == 0 { 0 } else { self.readers.len().saturating_sub(limit) };
+        for _ in 0..excess.min(MAX_DROPPED) {
+            let later = self
+                .readers
+                .range::<[u8], _>((Bound::Excluded(&*self.last_dropped), Bound::Unbounded));
+            let (key, _) = later.chain(&self.readers).next().expect("the table is over its limit");
+            let key = key.clone();
+            self.invalidate(clients, &key, |_, _| false);
+            self.last_dropped = key;
+        }
+    }
+
+    /// Sends each prefix's changes of this turn as one message.
+    pub fn poll(&mut self, clients: &mut Clients, config: &Config) {
+        self.limit_table(clients, config);
+        let Tracking { trackers, broadcasts, .. } = self;
+        for broadcast in broadcasts.values_mut().filter(|broadcast| !broadcast.changed.is_empty()) {
+            let changed = mem::take(&mut broadcast.changed);
+            for &id in &broadcast.listeners {
+                let tracker = trackers.get_mut(&id).expect("a listener is a tracker");
+                let news =
+                    changed.iter().filter(|(_, writer)| !tracker.skips_own || **writer != Some(id));
+                // A user learns no names beyond the keys that it may read.
+                let session = &clients[id].session;
+                let keys: Vec<_> = news
+                    .map(|(key, _)| key.as_slice())
+                    .filter(|key| session.may_read(key))
+                    .collect();
+                if !keys.is_empty() {
+                    tracker.send(clients, id, Some(&keys));
+                }
+            }
+        }
+    }
+
+    fn invalidate(
+        &mut self,
+        clients: &mut Clients,
+        key: &[u8],
+        is_writer: impl Fn(&Clients, ClientId) -> bool,
+    ) {
+        let readers = self.readers.remove(key).unwrap_or_default();
+        self.reader_count -= readers.len();
+        for id in readers {
+            let Some(tracker) = self.trackers.get_mut(&id) else { continue };
+            if tracker.mode != Mode::Broadcast && !(tracker.skips_own && is_writer(clients, id)) {
+                tracker.send(clients, id, Some(&[key]));
+            }
+        }
+    }
+}
+
+impl Tracker {
+    fn tracks_next_read(&self) -> bool {
+        match self.mode {
+            Mode::Reads => true,
+            Mode::OptIn => self.has_exception,
+            Mode::OptOut => !self.has_exception,
+            Mode::Broadcast => false,
+        }
+    }
+
+    /// `None` stands for every key.
+    fn send(&mut self, clients: &mut Clients, id: ClientId, keys: Option<&[&[u8]]>) {
+        let target = self.redirect.unwrap_or(id);
+        let Some(receiver) = clients.get(target) else {
+            return self.report_broken(clients, id, target);
+        };
+        let mut message = ReplyBuf::new(if receiver.output.is_resp3() {
+            Protocol::Resp3
+        } else {
+            Protocol::Resp2
+        });
+        if message.is_resp3() {
+            message.push(2);
+            message.bulk("invalidate");
+        } else if receiver.is_subscriber && self.redirect.is_some() {
+            message.push(3);
+            message.bulk("message");
+            message.bulk("__redis__:invalidate");
+        } else {
+            return;
+        }
+        match keys {
+            Some(keys) => message.bulks(keys),
+            None => message.null(),
+        }
+        clients.notify(target, message.as_bytes());
+    }
+
+    fn report_broken(&mut self, clients: &mut Clients, id: ClientId, target: ClientId) {
+        self.is_redirect_broken = true;
+        if clients.get(id).is_some_and(|client| client.output.is_resp3()) {
+            clients.notify(
+                id,
+                format!(">2\r\n$21\r\ntracking-redir-broken\r\n:{target}\r\n").as_bytes(),
+            );
+        }
+    }
+}

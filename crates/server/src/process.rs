@@ -1,0 +1,99 @@
+//! What every part may read: the settings, the time, and what is fixed for the life of the process.
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use commands::{Arg, Args};
+use config::{Config, Mode};
+use event_loop::{EventLoop, Token};
+
+use crate::clock::Clock;
+use crate::network::Tls;
+use crate::service::Title;
+use crate::table::{CommandTable, Row};
+
+pub(crate) struct Process {
+    pub identity: Identity,
+    pub config: Config,
+    pub commands: &'static CommandTable,
+    pub clock: Clock,
+    pub event_loop: EventLoop,
+    pub tls: Tls,
+    pub debug: Switches,
+}
+
+/// What is fixed for the life of the process.
+pub(crate) struct Identity {
+    pub mode: Mode,
+    /// 40 hexadecimal digits, new at each start.
+    pub run_id: String,
+    pub config_file: Option<PathBuf>,
+    pub executable: PathBuf,
+    pub started: Instant,
+    /// `None` leaves the command line as the title.
+    pub title: Option<Title>,
+}
+
+/// What `DEBUG` has switched on.
+#[derive(Default)]
+pub(crate) struct Switches {
+    pub skips_ticks: bool,
+    pub keeps_idle_buffers: bool,
+    pub frees_scripts: bool,
+}
+
+/// The parts that own sockets, to which the turn routes their events.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Owner {
+    Client,
+    Listeners,
+    Replication,
+    Sentinel,
+}
+
+/// Why the process could not start. The text names the cause.
+pub type StartError = Box<dyn Error>;
+
+impl Identity {
+    /// As `INFO` and `HELLO` name it.
+    pub fn mode_name(&self) -> &'static str {
+        match self.mode {
+            Mode::Server => "standalone",
+            Mode::Sentinel => "sentinel",
+        }
+    }
+}
+
+impl Switches {
+    /// These few do nothing that is unsound in the middle of a script.
+    pub fn lets_script_run(&self, row: &Row, args: Args<'_>) -> bool {
+        let is_harmless_debug =
+            || row.spec.name == "debug" && (args[1].is("PROTOCOL") || args[1].is("SLEEP"));
+        self.frees_scripts && (row.spec.name == "client|list" || is_harmless_debug())
+    }
+}
+
+impl Owner {
+    const ALL: [Self; 4] = [Self::Client, Self::Listeners, Self::Replication, Self::Sentinel];
+
+    pub fn token(self, index: usize) -> Token {
+        Token { owner: self as u8, index }
+    }
+
+    pub fn of(token: Token) -> Self {
+        Self::ALL[usize::from(token.owner)]
+    }
+}
+
+/// A seed that differs between processes.
+pub(crate) fn random_seed() -> u64 {
+    getrandom::u64().expect("the system provides random bytes")
+}
+
+/// 40 random hexadecimal digits.
+pub(crate) fn random_id() -> String {
+    let mut bytes = [0u8; 20];
+    getrandom::fill(&mut bytes).expect("the system provides random bytes");
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

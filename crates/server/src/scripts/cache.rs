@@ -1,0 +1,64 @@
+//! `SCRIPT`.
+
+use commands::{Arg, Args, Error, Flags, Result, Spec, tips};
+use scripting::{Retention, Sha};
+
+use super::{Ctx, Language, kill, limits, refusal, row};
+use crate::introspection::help_row;
+use crate::table::{Serve, ServerCommand};
+
+pub(super) fn commands() -> Vec<ServerCommand> {
+    let everywhere = &[tips::ALL_NODES, tips::ALL_SUCCEEDED];
+    vec![
+        Spec::new("script", -2, "", "Manages scripts.").container(),
+        row("script|debug", 3, "YES | SYNC | NO", "Accepts only NO, since there is no debugger.")
+            .with_scripts(debug),
+        row("script|exists", -3, "sha1 [sha1 ...]", "Tells which scripts are cached.")
+            .tips(&[tips::ALL_SHARDS, tips::ALL_TRUE])
+            .with_scripts(exists),
+        row("script|flush", -2, "[ASYNC | SYNC]", "Empties the script cache.")
+            .tips(everywhere)
+            .with_scripts(flush),
+        row("script|kill", 2, "", "Ends a long script that has not written.")
+            .flags(Flags::ALLOW_BUSY)
+            .tips(&[tips::ALL_SHARDS, tips::ONE_SUCCEEDED])
+            .with_scripts(|ctx, _| kill(ctx, Language::Eval)),
+        row("script|load", 3, "script", "Caches a script for good, and returns its SHA-1.")
+            .flags(Flags::STALE)
+            .tips(everywhere)
+            .with_scripts(load),
+        help_row("script|help"),
+    ]
+}
+
+fn debug(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    if !args[2].is("NO") {
+        return Err(Error::new(
+            "ERR Regent has no Lua debugger, so only SCRIPT DEBUG NO is accepted",
+        ));
+    }
+    ctx.client.ok()
+}
+
+fn exists(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let reply = ctx.client.reply();
+    reply.array(args.len() - 2);
+    for sha in &args[2..] {
+        reply.integer(Sha::parse(sha).and_then(|sha| ctx.scripts.cache.get(sha)).is_some().into());
+    }
+    Ok(())
+}
+
+fn flush(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    if args.len() > 3 || args.get(2).is_some_and(|mode| !mode.is("SYNC") && !mode.is("ASYNC")) {
+        return Err(Error::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
+    }
+    ctx.scripts.cache.clear();
+    ctx.client.ok()
+}
+
+fn load(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let script = ctx.scripts.cache.add(args[2], Retention::Kept, limits(ctx.config));
+    ctx.client.reply().bulk(script.map_err(refusal)?.name());
+    Ok(())
+}

@@ -1,0 +1,66 @@
+//! What happens to a connection, where replication or a shutdown must hear of it too.
+
+use commands::{Arg, Args, Error, Flags, Result};
+
+use crate::front::client::ClientId;
+use crate::front::connection::{client_row as row, parse_label};
+use crate::front::{client, waits};
+use crate::server::{Server, steering};
+use crate::table::{Serve, ServerCommand};
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    vec![
+        row("client|setname", 3, "name", "Names this connection.").with_server(set_name),
+        row("client|unblock", -3, "id [TIMEOUT | ERROR]", "Ends another client's wait.")
+            .flags(Flags::ADMIN)
+            .with_server(unblock),
+    ]
+}
+
+/// Ends a wait of any kind with the reply for a time-out, or with an error in its place.
+pub(crate) fn cut_short(server: &mut Server, id: ClientId, error: Option<Error>) {
+    waits::cut_short(&mut server.front, &server.process.clock, id, error, |reply| {
+        server.replication.end_wait(id, reply);
+        server.shutdown.forget(id);
+    });
+}
+
+/// Removes the clients that have closed.
+pub(crate) fn reap(server: &mut Server) {
+    for id in server.front.clients.take_to_reap() {
+        cut_short(server, id, None);
+        client::forget(&mut server.front, id);
+        server.replication.handle_closed(server.process.clock.now(), id);
+        steering::carry_out(server);
+        server.front.clients.remove(id);
+    }
+}
+
+fn set_name(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    server.front.clients[id].labels.name = parse_label("Client names", args[2])?;
+    if args[2] == sentinel::CALLING_CARD.as_bytes() {
+        server.replication.handle_sentinel();
+    }
+    server.front.clients[id].ok()
+}
+
+fn unblock(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let error = match args[3..] {
+        [] => None,
+        [reason] if reason.is("TIMEOUT") => None,
+        [reason] if reason.is("ERROR") => {
+            Some(Error::new("UNBLOCKED client unblocked via CLIENT UNBLOCK"))
+        }
+        [_] => return Err(Error::new("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+        _ => return Err(Error::subcommand_syntax(args)),
+    };
+    let is_waiting = |&other: &ClientId| {
+        server.front.clients[other].wait.is_some_and(|wait| wait.reason.can_be_cut_short())
+    };
+    let target = server.front.clients.find(args[2].integer()?.cast_unsigned()).filter(is_waiting);
+    if let Some(target) = target {
+        cut_short(server, target, error);
+    }
+    server.front.clients[id].reply().integer(target.is_some().into());
+    Ok(())
+}

@@ -1,0 +1,213 @@
+//! Removing keys to get back under `maxmemory`.
+
+use std::time::{Duration, Instant};
+
+use commands::{Class, Error, Flags, Result};
+use config::Config;
+use config::MaxmemoryPolicy::*;
+use keyspace::{Entry, UnixMs, UsagePolicy};
+
+use crate::front::client::ClientId;
+use crate::front::latency::Event;
+use crate::server::{Server, execution};
+use crate::table::Row;
+
+#[derive(Default)]
+pub(crate) struct Eviction {
+    /// It ran out of time, and goes on between requests.
+    is_evicting: bool,
+    /// When the current unit began, memory was over its limit and nothing could be evicted.
+    is_full: bool,
+    over_limit_since: Option<Instant>,
+}
+
+/// While every sample has been used again since it was stored, this many times as many are drawn.
+/// A full cache is mostly such keys, and the few others are much better victims.
+const MAX_SEARCH_FACTOR: usize = 6;
+
+impl Eviction {
+    pub fn admit_growth(&self) -> Result {
+        if self.is_full {
+            return Err(Error::new("OOM command not allowed when used memory > 'maxmemory'."));
+        }
+        Ok(())
+    }
+
+    pub fn over_limit_for(&self, now: Instant) -> Duration {
+        self.over_limit_since.map_or(Duration::ZERO, |since| now - since)
+    }
+
+    pub fn tick(&mut self, config: &Config) {
+        self.is_evicting = config.maxmemory != 0 || self.over_limit_since.is_some();
+    }
+
+    pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
+        self.is_evicting.then_some(now)
+    }
+}
+
+pub(crate) fn poll(server: &mut Server) {
+    if server.eviction.is_evicting {
+        make_room(server);
+    }
+}
+
+/// Evicts what it must, and refuses a request that could grow the data if that was not enough.
+#[inline]
+pub(crate) fn admit(server: &mut Server, id: ClientId, row: &Row, flags: Flags) -> Result {
+    server.eviction.is_full = server.process.config.maxmemory != 0 && !make_room(server);
+    if !server.eviction.is_full {
+        return Ok(());
+    }
+    let is_queued = server.front.clients[id].transaction.is_open() && !row.has(Flags::NOT_QUEUED);
+    if is_queued || flags.contains(Flags::DENYOOM) {
+        server.eviction.admit_growth()
+    } else {
+        Ok(())
+    }
+}
+
+/// Buffers that evicting would only grow, since each eviction is a write, and those that the next
+/// tick frees.
+pub(crate) fn exempt_bytes(server: &Server) -> usize {
+    server.replication.memory_bytes(&server.front.clients).1
+        + server.persistence.buffered_bytes()
+        + server.front.spare_replies.bytes()
+}
+
+/// Evicts for one slice of time. Returns false if memory is over the limit and will stay so.
+fn make_room(server: &mut Server) -> bool {
+    server.eviction.is_evicting = false;
+    let leaves_it_to_primary =
+        server.replication.is_replica() && server.process.config.replica_ignore_maxmemory;
+    if excess_bytes(server) == 0 || leaves_it_to_primary || server.persistence.is_loading() {
+        note_relief(server);
+        return true;
+    }
+    server.eviction.over_limit_since.get_or_insert(server.process.clock.now());
+    if server.front.pauses.is_paused() {
+        return true;
+    }
+    server.store.freeze_time(server.process.clock.unix_ms());
+    let deadline =
+        server.process.clock.after(slice(server.process.config.maxmemory_eviction_tenacity));
+    let started_ns = server.process.clock.elapsed_ns();
+    // Only what the keys give back counts. The messages about them take memory too, but not for long.
+    let mut excess = excess_bytes(server);
+    while excess > 0 {
+        let Some((db, key)) = choose(server) else { return false };
+        excess = excess.saturating_sub(evict(server, db, &key));
+        server.process.clock.advance();
+        if server.process.clock.now() >= deadline {
+            server.eviction.is_evicting = true;
+            break;
+        }
+    }
+    server.front.latency.observe(
+        Event::Eviction,
+        server.process.clock.elapsed_ns() - started_ns,
+        &server.process.clock,
+    );
+    if !server.eviction.is_evicting {
+        note_relief(server);
+    }
+    true
+}
+
+#[inline]
+fn note_relief(server: &mut Server) {
+    if let Some(since) = server.eviction.over_limit_since.take() {
+        server.front.stats.time_over_limit += server.process.clock.now() - since;
+    }
+}
+
+#[inline]
+fn excess_bytes(server: &Server) -> usize {
+    let (used, limit) = (server.memory.used(), server.process.config.maxmemory);
+    if limit == 0 || used <= limit {
+        0
+    } else {
+        (used - limit).saturating_sub(exempt_bytes(server))
+    }
+}
+
+/// Half a millisecond at the default of 10, doubling with every five steps above it.
+fn slice(tenacity: u32) -> Duration {
+    match tenacity {
+        ..=10 => Duration::from_micros(50) * tenacity,
+        11..100 => Duration::from_micros(500).mul_f64(2f64.powf(f64::from(tenacity - 10) / 5.0)),
+        _ => Duration::MAX,
+    }
+}
+
+/// The best victim among a few samples from each database.
+fn choose(server: &Server) -> Option<(usize, Vec<u8>)> {
+    let (policy, keyspace, now) =
+        (server.process.config.maxmemory_policy, &server.store.keyspace, server.store.now());
+    let mut rng = fastrand::Rng::new();
+    let mut best: Option<(u64, usize, &Entry)> = None;
+    for (db, database) in keyspace.databases().iter().enumerate() {
+        let samples = server.process.config.maxmemory_samples;
+        for drawn in 0..samples.saturating_mul(MAX_SEARCH_FACTOR) {
+            if drawn >= samples
+                && best.is_none_or(|(.., entry)| {
+                    !has_proved_useful(entry, keyspace.usage_policy(), now)
+                })
+            {
+                break;
+            }
+            let sample = match policy {
+                NoEviction => return None,
+                AllKeysLru | AllKeysLfu | AllKeysRandom => database.table().random(&mut rng),
+                _ if database.expiring_len() == 0 => None,
+                _ => database.table().random_expiring(&mut rng),
+            };
+            let Some(entry) = sample else { break };
+            let score = match policy {
+                AllKeysRandom | VolatileRandom => rng.u64(..),
+                VolatileTtl => entry.expiry().map_or(0, |expiry| expiry.0.abs_diff(i64::MAX)),
+                _ => disuse(entry, keyspace.usage_policy(), now),
+            };
+            if best.is_none_or(|(highest, ..)| score > highest) {
+                best = Some((score, db, entry));
+            }
+        }
+    }
+    best.map(|(_, db, entry)| (db, entry.key().to_vec()))
+}
+
+fn has_proved_useful(entry: &Entry, policy: UsagePolicy, now: UnixMs) -> bool {
+    let UsagePolicy::Frequency { decay_minutes, .. } = policy else { return false };
+    entry.usage().frequency(decay_minutes, now) > policy.initial(now).frequency(decay_minutes, now)
+}
+
+fn disuse(entry: &Entry, policy: UsagePolicy, now: UnixMs) -> u64 {
+    match policy {
+        UsagePolicy::Recency => entry.usage().idle_secs(now),
+        UsagePolicy::Frequency { decay_minutes, .. } => {
+            (u8::MAX - entry.usage().frequency(decay_minutes, now)).into()
+        }
+    }
+}
+
+/// The value is freed here and now: a gauge that lagged would have more keys evicted than needed.
+/// Returns how many bytes that was.
+fn evict(server: &mut Server, db: usize, key: &[u8]) -> usize {
+    let (gauge, mut freed) = (server.memory.gauge, 0);
+    let verb: &[u8] = if server.process.config.lazyfree_lazy_eviction { b"UNLINK" } else { b"DEL" };
+    let was_live = execution::with_db(server, db, |db, effects| {
+        let before = gauge.used();
+        let was_live = db.find(key).map(|at| db.take(at)).is_some();
+        freed = before.saturating_sub(gauge.used());
+        if !was_live {
+            return false;
+        }
+        effects.wrote(key, Class::EVICTED, "evicted");
+        effects.replicate(&[verb, key]);
+        true
+    });
+    server.front.stats.evicted_keys += u64::from(was_live);
+    execution::finish_own_writes(server);
+    // A snapshot may hold on to the value, and then each key must still count for something.
+    freed.max(key.len() + 1)
+}

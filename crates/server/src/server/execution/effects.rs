@@ -1,0 +1,101 @@
+//! Telling everyone who must know what a command did.
+
+use commands::{Audience, Class, Db, Effect, Recorded, View};
+
+use super::{Destination, Request, expired_keys};
+use crate::server::Server;
+
+/// Lets the server itself work on a database, with the same rules and effects as a command. Outside
+/// a unit, follow it with [`super::finish_own_writes`].
+pub(crate) fn with_db<T>(
+    server: &mut Server,
+    db: usize,
+    work: impl FnOnce(&mut Db<'_>, commands::Effects<'_>) -> T,
+) -> T {
+    find_audience(server);
+    let view = View { now: server.store.now(), expired_keys: expired_keys(server), touches: true };
+    let (mut db, effects) = server.store.db(db, view);
+    let result = work(&mut db, effects);
+    apply(server, None);
+    result
+}
+
+/// A key has been removed because it expired.
+pub(crate) fn handle_expired(server: &mut Server, db: usize, key: &[u8]) {
+    server.front.stats.expired_keys += 1;
+    server.front.pubsub.notify(&mut server.front.clients, db, key, Class::EXPIRED, "expired");
+    server.front.watches.handle_expired(db, key);
+    server.front.tracking.handle_changed(&mut server.front.clients, key, false);
+    server.front.blocked.handle_changed(db, key);
+    if has_stream(server) {
+        let command: &[u8] =
+            if server.process.config.lazyfree_lazy_expire { b"UNLINK" } else { b"DEL" };
+        server.outbox.add(Destination::All, db, &Request::new(&[command, key]));
+    }
+}
+
+/// Tells the log of effects what is worth recording.
+#[inline]
+pub(super) fn find_audience(server: &mut Server) {
+    server.store.effects.audience = Audience {
+        key_changes: !server.front.watches.is_empty()
+            || !server.front.blocked.is_empty()
+            || !server.front.tracking.is_empty(),
+        classes: server.front.pubsub.notified_classes(),
+        stream: has_stream(server),
+    };
+}
+
+/// Acts on what has been recorded. `ran` is the request that did it, with its database.
+#[inline]
+pub(super) fn apply(server: &mut Server, ran: Option<(usize, &Request<'_>)>) {
+    let tally = server.store.take_tally();
+    if let Some(recorded) = server.store.effects.take_recorded() {
+        apply_recorded(server, &recorded);
+        server.store.effects.recycle(recorded);
+        if ran.is_some_and(|(_, request)| request.args[0].eq_ignore_ascii_case(b"flushall")) {
+            server.persistence.handle_flush_all();
+        }
+    }
+    if let Some((db, request)) = ran
+        && tally.replicate_request
+        && server.store.effects.audience.stream
+    {
+        server.outbox.add(Destination::All, db, request);
+    }
+}
+
+fn apply_recorded(server: &mut Server, recorded: &Recorded) {
+    for (effect, db, bytes) in recorded.iter() {
+        match effect {
+            Effect::Changed => {
+                server.front.watches.handle_changed(db, bytes);
+                server.front.tracking.handle_changed(&mut server.front.clients, bytes, true);
+                server.front.blocked.handle_changed(db, bytes);
+            }
+            Effect::Signalled => server.front.blocked.handle_changed(db, bytes),
+            Effect::Expired => handle_expired(server, db, bytes),
+            Effect::Notify { event } => server.front.pubsub.publish_notification(
+                &mut server.front.clients,
+                db,
+                bytes,
+                event,
+            ),
+            Effect::Replicate => server.outbox.add_encoded(Destination::All, db, bytes),
+            Effect::Flushed | Effect::Swapped => {
+                let (database, now) = (&server.store.keyspace.databases()[db], server.store.now());
+                server.front.watches.handle_replaced(db, database, now);
+                server.front.blocked.handle_replaced(db);
+            }
+        }
+    }
+    if recorded.iter().any(|(effect, ..)| matches!(effect, Effect::Flushed | Effect::Swapped)) {
+        server.front.tracking.handle_flushed(&mut server.front.clients);
+    }
+}
+
+#[inline]
+fn has_stream(server: &Server) -> bool {
+    (server.replication.takes_writes() || server.persistence.is_appending())
+        && !server.persistence.is_loading()
+}

@@ -1,0 +1,69 @@
+//! `EXEC` and `WATCH`.
+
+use std::mem;
+
+use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result};
+
+use super::{Request, call, refuse};
+use crate::front::access;
+use crate::front::client::ClientId;
+use crate::front::transaction::{Transaction, row};
+use crate::server::Server;
+use crate::table::{Serve, ServerCommand};
+
+pub(super) fn commands() -> Vec<ServerCommand> {
+    vec![
+        row("exec", 1, "", "Runs the queued commands, with no other client's in between.")
+            .flags(Flags::SKIP_SLOWLOG | Flags::NOT_QUEUED)
+            .with_server(exec),
+        row(
+            "watch",
+            -2,
+            "key [key ...]",
+            "Makes the next transaction fail if a key changes first.",
+        )
+        .flags(Flags::FAST | Flags::ALLOW_BUSY | Flags::NOT_QUEUED)
+        .keys(KeySpec::at(1, KeyFlags::RO).to_end())
+        .with_server(watch),
+    ]
+}
+
+fn exec(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    let Transaction::Open(queue) = mem::take(&mut server.front.clients[id].transaction) else {
+        return Err(Error::new("ERR EXEC without MULTI"));
+    };
+    let is_broken = server.front.watches.is_broken(id, &server.store.keyspace, server.store.now());
+    server.front.watches.remove(id);
+    if queue.is_spoilt {
+        return Err(Error::new("EXECABORT Transaction discarded because of previous errors."));
+    }
+    let client = &mut server.front.clients[id];
+    if is_broken {
+        client.reply().null_array();
+        return Ok(());
+    }
+
+    client.transaction = Transaction::Running;
+    client.reply().array(queue.commands.len());
+    for (row, args) in &queue.commands {
+        let args: Vec<_> = args.iter().map(Vec::as_slice).collect();
+        match access::admit_queued(&mut server.front, &server.process.clock, id, row, &args) {
+            Ok(()) => _ = call(server, id, row, &Request::new(&args)),
+            Err(error) => refuse(server, id, Some(row), error),
+        }
+    }
+    server.front.clients[id].transaction = Transaction::None;
+    Ok(())
+}
+
+fn watch(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let client = &mut server.front.clients[id];
+    if client.transaction.is_open() {
+        return Err(Error::new("ERR WATCH inside MULTI is not allowed"));
+    }
+    for key in &args[1..] {
+        server.front.watches.add(id, client.db, key, &server.store.keyspace, server.store.now());
+    }
+    client.reply().ok();
+    Ok(())
+}

@@ -1,0 +1,196 @@
+//! The one way that a request goes: decode, admit, execute, effects, reply.
+//!
+//! Clients, `EXEC`, scripts, a primary's stream and the AOF all use it. A *unit* is what runs with
+//! nothing in between: one request, with everything that it runs in turn if it is `EXEC` or a
+//! script. A unit sees one instant of the clock, and replicates as one transaction.
+
+mod admit;
+mod batch;
+mod blocking;
+mod call;
+mod effects;
+mod eval;
+mod exec;
+mod host;
+mod intake;
+mod outbox;
+mod publish;
+
+use commands::{Args, Flags, in_group};
+use keyspace::Key;
+use log::warn;
+
+use self::admit::Admission;
+pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
+pub(crate) use self::effects::{handle_expired, with_db};
+pub(crate) use self::intake::{Intake, serve_ready_clients};
+pub(crate) use self::outbox::{Destination, Outbox};
+use crate::front::client::{self, ClientId, Kind, Replies};
+use crate::server::Server;
+use crate::table::{Row, ServerCommand};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    /// Never empty.
+    pub args: Args<'a>,
+    /// The bytes that it came in, if it came as an array.
+    pub encoded: Option<&'a [u8]>,
+    /// Its first key, if that was hashed ahead.
+    pub hashed: Option<Key<'a>>,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(args: Args<'a>) -> Self {
+        Self { args, encoded: None, hashed: None }
+    }
+}
+
+/// The commands that run other commands, or that go down the stream without changing the data.
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let groups = [
+        ("transactions", exec::commands()),
+        ("scripting", eval::commands()),
+        ("pubsub", publish::commands()),
+    ];
+    groups.into_iter().flat_map(|(group, rows)| in_group(group, rows)).collect()
+}
+
+/// Admits and runs one of a client's own requests. `row` is what the command table found for it.
+///
+/// Returns `false` if the request is postponed, and must be offered again when the client resumes.
+#[inline]
+pub(crate) fn submit(
+    server: &mut Server,
+    id: ClientId,
+    row: Option<&'static Row>,
+    request: &Request<'_>,
+) -> bool {
+    server.front.clients[id].last_command = row;
+    let admission = admit::admit(server, id, row, request.args);
+    // Eviction may have pushed messages, which are no part of the reply.
+    let reply_start = server.front.clients[id].output.end();
+    match admission {
+        Ok(Admission::Run(row)) => _ = run_unit(server, id, row, request),
+        Ok(Admission::Queue(row)) => {
+            let flags = server.scripts.flags_of(row, request.args);
+            let client = &mut server.front.clients[id];
+            client.transaction.queue(row, flags, request.args);
+            client.reply().simple("QUEUED");
+        }
+        Ok(Admission::Postpone) => return false,
+        Err(error) => refuse(server, id, row, error),
+    }
+    if server.front.clients[id].is_silenced() {
+        silence(server, id, row, reply_start);
+    }
+    server.front.clients[id].output.append_deferred_pushes();
+    if !server.front.tracking.is_empty() {
+        server.front.tracking.end_request(&server.front.clients, id, row);
+        server.front.tracking.limit_table(&mut server.front.clients, &server.process.config);
+    }
+    if server.front.blocked.has_ready_keys() && !server.scripts.is_running() {
+        blocking::serve_ready_keys(server);
+    }
+    true
+}
+
+/// Runs a request that has been admitted, as a unit of its own.
+#[inline]
+pub(crate) fn run_unit(
+    server: &mut Server,
+    id: ClientId,
+    row: &'static Row,
+    request: &Request<'_>,
+) -> Outcome {
+    server.store.freeze_time(server.process.clock.unix_ms());
+    let client = &mut server.front.clients[id];
+    let reply_start = client.output.end();
+    client.is_executing = true;
+    let outcome = call(server, id, row, request);
+    if server.front.clients[id].reply().has_overflowed() {
+        handle_overflow(server, id, row, reply_start);
+    }
+    if std::mem::take(&mut server.front.clients.gate.has_seen_data) {
+        server.front.clients.hold_for_quorum(id, reply_start);
+    }
+    server.front.clients[id].is_executing = false;
+
+    if server.outbox.take_unit() {
+        outbox::send(server, !row.has(Flags::ARBITRARY_KEYS));
+        server.front.clients[id].written_offset = server.replication.offset();
+        server.persistence.handle_write(&mut server.front.clients, id, reply_start);
+    }
+    outcome
+}
+
+/// Sends what the running unit has written so far, because the stream is about to change hands.
+pub(crate) fn send_writes_early(server: &mut Server) {
+    let has_written = server.outbox.take_unit();
+    outbox::send(server, true);
+    server.outbox.has_sent_early = has_written;
+}
+
+/// Sends on what the server itself has written outside any request, such as expiries.
+pub(crate) fn finish_own_writes(server: &mut Server) {
+    if !server.outbox.is_empty() {
+        outbox::send(server, false);
+    }
+    if server.front.blocked.has_ready_keys() {
+        blocking::serve_ready_keys(server);
+    }
+}
+
+/// An error would tell a client that its write failed, so only a plain read gets one.
+#[cold]
+fn handle_overflow(server: &mut Server, id: ClientId, row: &Row, reply_start: usize) {
+    let client = &mut server.front.clients[id];
+    let has_hard_limit = client.output_limit(&server.process.config).hard_bytes != 0;
+    if row.has(Flags::READONLY) && !has_hard_limit {
+        client.reply().recover(reply_start);
+        client.reply().error(REPLY_TOO_LARGE);
+        server.front.stats.count_error(b"ERR");
+    } else {
+        client::close_for_output(&mut server.front.clients, &mut server.front.stats, id);
+    }
+}
+
+pub(crate) const REPLY_TOO_LARGE: &str = "ERR The reply is too large. Ask for less at a time";
+
+#[cold]
+fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
+    let client = &mut server.front.clients[id];
+    if client.kind == Kind::Replica
+        && client.output.end() > reply_start
+        && !row.is_some_and(starts_stream)
+    {
+        return drop_confused_replica(server, id, row, reply_start);
+    }
+    // A subscription is confirmed by a pushed message.
+    let is_push = row.is_some_and(|row| row.spec.flags.contains(SUBSCRIPTION));
+    if !is_push && !client.output.has_gaps() {
+        client.output.truncate(reply_start);
+    }
+    client.replies = match client.replies {
+        Replies::Skipping(1) => Replies::On,
+        Replies::Skipping(count) => Replies::Skipping(count - 1),
+        other => other,
+    };
+}
+
+fn starts_stream(row: &Row) -> bool {
+    matches!(row.spec.name, "sync" | "psync")
+}
+
+/// It would wait for ever for a reply that has no place in the stream.
+fn drop_confused_replica(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
+    let (client, name) =
+        (&mut server.front.clients[id], row.map_or("(unknown)", |row| row.spec.name));
+    if let Some(error) = client.reply().as_bytes()[reply_start..].strip_prefix(b"-") {
+        let error = String::from_utf8_lossy(error.trim_ascii_end());
+        warn!("The request of a replica failed: {error}");
+    }
+    warn!("Replica generated a reply to command '{name}', disconnecting it: {}", client.describe());
+    server.front.clients.close(id);
+}
+
+const SUBSCRIPTION: Flags = Flags::PUBSUB.union(Flags::WHILE_SUBSCRIBED);

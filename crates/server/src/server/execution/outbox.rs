@@ -1,0 +1,127 @@
+//! A unit's writes, on their way to the replicas and the AOF.
+
+use std::mem;
+
+use resp_codec::encode_request;
+use scripting::Targets;
+
+use super::Request;
+use crate::server::Server;
+
+/// They are held until the unit ends, when it is known whether they need a transaction.
+#[derive(Debug, Default)]
+pub(crate) struct Outbox {
+    bytes: Vec<u8>,
+    writes: Vec<Write>,
+    pub(super) has_sent_early: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Destination {
+    All,
+    /// For what changes no data, such as `PUBLISH`.
+    Replicas,
+    /// These two are what a script can ask for with `redis.set_repl`.
+    Aof,
+    Nowhere,
+}
+
+#[derive(Debug)]
+struct Write {
+    destination: Destination,
+    db: usize,
+    end: usize,
+}
+
+/// One huge unit should not leave a huge buffer behind.
+const MAX_KEPT_BYTES: usize = 256 * 1024;
+
+impl Destination {
+    fn has_aof(self) -> bool {
+        matches!(self, Self::All | Self::Aof)
+    }
+}
+
+impl Outbox {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.writes.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.writes.len()
+    }
+
+    /// Keeps all but the first `kept` writes from going anywhere except to `targets`.
+    pub fn restrict(&mut self, kept: usize, targets: Targets) {
+        for Write { destination, .. } in self.writes.iter_mut().skip(kept) {
+            *destination = match (targets.aof && destination.has_aof(), targets.replicas) {
+                (true, true) => Destination::All,
+                (true, false) => Destination::Aof,
+                (false, true) => Destination::Replicas,
+                (false, false) => Destination::Nowhere,
+            };
+        }
+    }
+
+    /// Ends a unit, and returns whether it has written.
+    #[inline]
+    pub(super) fn take_unit(&mut self) -> bool {
+        mem::take(&mut self.has_sent_early) || !self.is_empty()
+    }
+
+    #[inline]
+    pub fn add(&mut self, destination: Destination, db: usize, request: &Request<'_>) {
+        match request.encoded {
+            Some(encoded) => self.bytes.extend_from_slice(encoded),
+            None => encode_request(&mut self.bytes, request.args),
+        }
+        self.writes.push(Write { destination, db, end: self.bytes.len() });
+    }
+
+    pub fn add_encoded(&mut self, destination: Destination, db: usize, encoded: &[u8]) {
+        self.bytes.extend_from_slice(encoded);
+        self.writes.push(Write { destination, db, end: self.bytes.len() });
+    }
+}
+
+/// Empties the outbox. If `is_atomic`, no reader of the stream can apply only some of the writes.
+#[inline]
+pub(super) fn send(server: &mut Server, is_atomic: bool) {
+    let mut outbox = mem::take(&mut server.outbox);
+    let changes_data = || outbox.writes.iter().any(|write| write.destination.has_aof());
+    let transaction = (is_atomic && outbox.writes.len() > 1)
+        .then(|| if changes_data() { Destination::All } else { Destination::Replicas });
+
+    if let Some(destination) = transaction {
+        feed(server, destination, None, b"*1\r\n$5\r\nMULTI\r\n");
+    }
+    let mut start = 0;
+    for &Write { destination, db, end } in &outbox.writes {
+        feed(server, destination, Some(db), &outbox.bytes[start..end]);
+        start = end;
+    }
+    if let Some(destination) = transaction {
+        feed(server, destination, None, b"*1\r\n$4\r\nEXEC\r\n");
+    }
+
+    if outbox.bytes.capacity() <= MAX_KEPT_BYTES {
+        outbox.bytes.clear();
+        outbox.writes.clear();
+        server.outbox = outbox;
+    }
+}
+
+/// `db` is the database that must be selected first, if it matters.
+#[inline]
+fn feed(server: &mut Server, destination: Destination, db: Option<usize>, encoded: &[u8]) {
+    if server.replication.takes_writes()
+        && matches!(destination, Destination::All | Destination::Replicas)
+    {
+        server.replication.feed(db, encoded);
+    }
+    if destination.has_aof() && server.persistence.takes_writes() {
+        server.persistence.feed(&server.process.config, &server.process.clock, db, encoded);
+        server.replication.handle_unrecorded_write();
+    }
+}

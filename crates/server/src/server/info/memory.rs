@@ -1,0 +1,265 @@
+//! Where the memory goes, for `INFO` and `MEMORY`.
+
+use commands::{Arg, Args, Error, Flags, KeyFlags, Result, Spec, tips};
+use keyspace::{Entry, Key};
+
+use crate::front::client::{self, ClientId, Kind};
+use crate::introspection::help_row;
+use crate::memory::gauge;
+use crate::report::Report;
+use crate::server::Server;
+use crate::server::eviction::exempt_bytes;
+use crate::table::{Serve, ServerCommand};
+
+/// In bytes.
+struct Figures {
+    used: usize,
+    peak: usize,
+    startup: usize,
+    resident: usize,
+    clients: usize,
+    backlog: usize,
+    /// The part of the stream that only lagging replicas need.
+    replicas: usize,
+    file_buffers: usize,
+    overhead: usize,
+    /// Handed out, in pages that are in use, and not given back.
+    allocator: [usize; 3],
+}
+
+pub(super) fn commands() -> Vec<ServerCommand> {
+    let row = |name, summary| {
+        Spec::new(name, 2, "", summary).tips(&[
+            tips::NONDETERMINISTIC,
+            tips::ALL_SHARDS,
+            tips::SPECIAL_RESPONSE,
+        ])
+    };
+    vec![
+        Spec::new("memory", -2, "", "Reports on memory.").container(),
+        Spec::new(
+            "memory|usage",
+            -3,
+            "key [SAMPLES count]",
+            "Estimates the bytes that a key takes.",
+        )
+        .flags(Flags::READONLY)
+        .key(2, KeyFlags::RO)
+        .with_server(usage),
+        row("memory|stats", "Breaks the memory down.").with_server(stats),
+        row("memory|doctor", "Points out unusual uses of memory.").with_server(doctor),
+        row("memory|malloc-stats", "Returns the allocator's own report.").with_server(
+            |server, id, _| {
+                server.front.clients[id].reply().text(gauge::allocator_report());
+                Ok(())
+            },
+        ),
+        row("memory|purge", "Gives unused pages back to the system now.")
+            .tips(&[tips::ALL_SHARDS, tips::ALL_SUCCEEDED])
+            .with_server(|server, id, _| {
+                if gauge::purge() {
+                    server.front.clients[id].ok()
+                } else {
+                    Err(Error::new("ERR Error purging dirty pages"))
+                }
+            }),
+        help_row("memory|help"),
+    ]
+}
+
+pub(super) fn report(server: &mut Server, report: &mut Report) {
+    let figures = Figures::of(server);
+    let [allocated, active, kept] = figures.allocator;
+    report.size("used_memory", figures.used);
+    report.size("used_memory_rss", figures.resident);
+    report.size("used_memory_peak", figures.peak);
+    report.add("used_memory_peak_perc", format_args!("{:.2}%", figures.peak_percent()));
+    report.add("used_memory_overhead", figures.overhead);
+    report.add("used_memory_startup", figures.startup);
+    report.add("used_memory_dataset", figures.dataset());
+    report.add("used_memory_dataset_perc", format_args!("{:.2}%", figures.dataset_percent()));
+    report.add("allocator_allocated", allocated);
+    report.add("allocator_active", active);
+    report.add("allocator_resident", kept);
+    let system = rustix::system::sysinfo();
+    report.size("total_system_memory", system.totalram as usize * system.mem_unit as usize);
+    server.scripts.report(report);
+    report.size("maxmemory", server.process.config.maxmemory);
+    report.add("maxmemory_policy", server.process.config.maxmemory_policy.as_str());
+    for (name, (ratio, bytes)) in
+        ["allocator_frag", "allocator_rss", "rss_overhead", "mem_fragmentation"]
+            .iter()
+            .zip(figures.excesses())
+    {
+        report.decimal(&format!("{name}_ratio"), ratio);
+        report.add(format_args!("{name}_bytes"), bytes);
+    }
+    report.add("mem_not_counted_for_evict", exempt_bytes(server));
+    report.add("mem_replication_backlog", figures.backlog);
+    report.add("mem_total_replication_buffers", figures.backlog + figures.replicas);
+    report.add("mem_clients_slaves", figures.replicas);
+    report.add("mem_clients_normal", figures.clients);
+    report.add("mem_aof_buffer", figures.file_buffers);
+    report.add("mem_allocator", "jemalloc");
+    report.absent(&[
+        "allocator_muzzy",
+        "mem_cluster_links",
+        "mem_overhead_db_hashtable_rehashing",
+        "active_defrag_running",
+    ]);
+    let (pending, freed) = server.store.freeing();
+    report.add("lazyfree_pending_objects", pending);
+    report.add("lazyfreed_objects", freed);
+}
+
+fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    let (figures, keys) = (Figures::of(server), server.store.keyspace.len());
+    let (scripts, functions) = server.scripts.overhead_bytes();
+    let counts = [
+        ("peak.allocated", figures.peak),
+        ("total.allocated", figures.used),
+        ("startup.allocated", figures.startup),
+        ("replication.backlog", figures.backlog),
+        ("clients.slaves", figures.replicas),
+        ("clients.normal", figures.clients),
+        ("aof.buffer", figures.file_buffers),
+        ("lua.caches", scripts),
+        ("functions.caches", functions),
+        ("overhead.total", figures.overhead),
+        ("keys.count", keys),
+        (
+            "keys.bytes-per-key",
+            figures.used.saturating_sub(figures.startup).checked_div(keys).unwrap_or(0),
+        ),
+        ("dataset.bytes", figures.dataset()),
+        ("allocator.allocated", figures.allocator[0]),
+        ("allocator.active", figures.allocator[1]),
+        ("allocator.resident", figures.allocator[2]),
+    ];
+    let shares = [
+        ("dataset.percentage", figures.dataset_percent()),
+        ("peak.percentage", figures.peak_percent()),
+    ];
+    let excesses = [
+        ("allocator-fragmentation", ".ratio"),
+        ("allocator-rss", ".ratio"),
+        ("rss-overhead", ".ratio"),
+        ("fragmentation", ""),
+    ];
+    let reply = server.front.clients[id].reply();
+    reply.map(counts.len() + shares.len() + 2 * excesses.len());
+    for (name, count) in counts {
+        reply.bulk(name);
+        reply.count(count);
+    }
+    for (name, share) in shares {
+        reply.bulk(name);
+        reply.double(share);
+    }
+    for ((name, suffix), (ratio, bytes)) in excesses.iter().zip(figures.excesses()) {
+        reply.bulk(format!("{name}{suffix}"));
+        reply.double(ratio);
+        reply.bulk(format!("{name}.bytes"));
+        reply.integer(bytes);
+    }
+    Ok(())
+}
+
+fn doctor(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    /// Less than this is not worth an operator's time, whatever its share.
+    const NOTABLE_BYTES: usize = 16 << 20;
+    let figures = Figures::of(server);
+    let [allocated, active, kept] = figures.allocator;
+    let findings = [
+        (
+            figures.peak - figures.used,
+            "were in use at the peak and are not now. Size the host for the peak",
+        ),
+        (
+            active.saturating_sub(allocated),
+            "lie unused in partly filled pages. New keys of like size, or a restart, reclaim them",
+        ),
+        (
+            kept.saturating_sub(active),
+            "have been freed and not given back yet. MEMORY PURGE does that now",
+        ),
+        (
+            figures.clients,
+            "are held for clients. CLIENT LIST shows which, and maxmemory-clients bounds them",
+        ),
+        (figures.replicas, "wait for replicas that lag. INFO replication shows which"),
+    ];
+    let notable = findings.iter().filter(|(bytes, _)| *bytes > NOTABLE_BYTES.max(figures.used / 4));
+    let text: String =
+        notable.map(|(bytes, finding)| format!("{} MB {finding}.\n", bytes >> 20)).collect();
+    server.front.clients[id].reply().text(if text.is_empty() {
+        "Nothing stands out in the use of memory.\n"
+    } else {
+        &text
+    });
+    Ok(())
+}
+
+fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let samples = match args[3..] {
+        [] => 5,
+        [option, count] if option.is("SAMPLES") => {
+            usize::try_from(count.integer()?).or(Err(Error::SYNTAX))?
+        }
+        _ => return Err(Error::SYNTAX),
+    };
+    let client = &mut server.front.clients[id];
+    let Some(entry) = server.store.keyspace.databases()[client.db].table().get(Key::new(args[2]))
+    else {
+        client.reply().null();
+        return Ok(());
+    };
+    let value_bytes = entry.value_memory_usage(samples);
+    client.reply().count(size_of::<Entry>() + entry.allocation_size() + value_bytes);
+    Ok(())
+}
+
+impl Figures {
+    fn of(server: &mut Server) -> Self {
+        server.front.spare_replies.clear();
+        server.memory.refresh();
+        let clients = server.front.clients.iter().filter(|client| client.kind != Kind::Replica);
+        let clients: usize =
+            clients.map(|client| client::memory_usage(&server.front, client)).sum();
+        let (stream, replicas) = server.replication.memory_bytes(&server.front.clients);
+        let (startup, file_buffers) =
+            (server.memory.startup_bytes, server.persistence.buffered_bytes());
+        let used = server.memory.used();
+        Self {
+            used,
+            peak: server.memory.peak_bytes.max(used),
+            startup,
+            resident: gauge::resident_bytes(),
+            clients,
+            backlog: stream - replicas,
+            replicas,
+            file_buffers,
+            overhead: startup + clients + stream + file_buffers,
+            allocator: gauge::allocator_bytes(),
+        }
+    }
+
+    fn dataset(&self) -> usize {
+        self.used.saturating_sub(self.overhead)
+    }
+
+    fn dataset_percent(&self) -> f64 {
+        100.0 * self.dataset() as f64 / self.used.saturating_sub(self.startup).max(1) as f64
+    }
+
+    fn peak_percent(&self) -> f64 {
+        100.0 * self.used as f64 / self.peak as f64
+    }
+
+    /// What each layer takes beyond the one above it, and then all of them together.
+    fn excesses(&self) -> [(f64, i64); 4] {
+        let [allocated, active, kept] = self.allocator;
+        [(active, allocated), (kept, active), (self.resident, kept), (self.resident, self.used)]
+            .map(|(outer, inner)| (outer as f64 / inner.max(1) as f64, outer as i64 - inner as i64))
+    }
+}

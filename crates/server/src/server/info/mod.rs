@@ -1,0 +1,111 @@
+//! `INFO`, `MEMORY` and `TIME`, which report on every part.
+
+mod activity;
+mod memory;
+mod process;
+
+use commands::{Arg, Args, Categories, Flags, Result, Spec};
+use config::Mode;
+
+use crate::front::client::ClientId;
+use crate::replication;
+use crate::report::Report;
+use crate::server::Server;
+use crate::table::{Serve, ServerCommand};
+
+struct Section {
+    title: &'static str,
+    /// The one mode that has it, if not both.
+    only_in: Option<Mode>,
+    is_default: bool,
+    write: fn(&mut Server, &mut Report),
+}
+
+const SECTIONS: [Section; 14] = [
+    Section::common("Server", process::server),
+    Section::common("Clients", activity::clients),
+    Section::of(Mode::Server, "Memory", memory::report),
+    Section::of(Mode::Server, "Persistence", |server, report| {
+        server.persistence.report(&server.store, &server.process.clock, report)
+    }),
+    Section::common("Stats", activity::stats),
+    Section::of(Mode::Server, "Replication", |server, report| {
+        replication::report(&server.replication(), report)
+    }),
+    Section::common("CPU", |_, report| process::cpu(report)),
+    Section::of(Mode::Server, "Modules", |_, _| {}),
+    Section { is_default: false, ..Section::of(Mode::Server, "Commandstats", activity::commands) },
+    Section::of(Mode::Server, "Errorstats", activity::errors),
+    Section { is_default: false, ..Section::of(Mode::Server, "Latencystats", activity::latencies) },
+    Section::of(Mode::Server, "Cluster", |_, report| report.flag("cluster_enabled", false)),
+    Section::of(Mode::Server, "Keyspace", activity::keyspace),
+    Section::of(Mode::Sentinel, "Sentinel", |server, report| {
+        server.sentinel.iter().for_each(|it| it.report(report))
+    }),
+];
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let mut rows = vec![
+        Spec::new("info", -1, "[section ...]", "Reports the server's state and counters.")
+            .flags(Flags::ANY_TIME | Flags::SENTINEL)
+            .acl(Categories::DANGEROUS)
+            .with_server(info),
+        Spec::new("time", 1, "", "Returns the Unix time, in seconds and microseconds.")
+            .flags(Flags::ANY_TIME | Flags::FAST)
+            .with_server(time),
+        Spec::new("lolwut", -1, "[VERSION version]", "Returns the version, with a crown.")
+            .flags(Flags::READONLY | Flags::FAST)
+            .with_server(lolwut),
+    ];
+    rows.extend(memory::commands());
+    rows
+}
+
+impl Section {
+    const fn common(title: &'static str, write: fn(&mut Server, &mut Report)) -> Self {
+        Self { title, only_in: None, is_default: true, write }
+    }
+
+    const fn of(mode: Mode, title: &'static str, write: fn(&mut Server, &mut Report)) -> Self {
+        Self { only_in: Some(mode), ..Self::common(title, write) }
+    }
+
+    fn is_named_by(&self, name: &[u8]) -> bool {
+        name.is(self.title)
+            || name.is("all")
+            || name.is("everything")
+            || (self.is_default && name.is("default"))
+    }
+}
+
+fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let names: Args<'_> = if args.len() > 1 { &args[1..] } else { &[b"default"] };
+    let mut report = Report::default();
+    for section in &SECTIONS {
+        let exists = section.only_in.is_none_or(|mode| mode == server.process.identity.mode);
+        if exists && names.iter().any(|name| section.is_named_by(name)) {
+            report.begin_section(section.title);
+            (section.write)(server, &mut report);
+        }
+    }
+    server.front.clients[id].reply().text(report.as_str());
+    Ok(())
+}
+
+fn lolwut(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    if let [word, version, ..] = args[1..]
+        && word.is("VERSION")
+    {
+        version.integer()?;
+    }
+    let text = format!("|\\/\\/|\n|____|\nRegent ver. {}\n", crate::VERSION);
+    server.front.clients[id].reply().text(text);
+    Ok(())
+}
+
+fn time(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    let now_us = server.scripts.frozen_unix_us().unwrap_or(server.process.clock.unix_us());
+    let parts = [now_us / 1_000_000, now_us % 1_000_000];
+    server.front.clients[id].reply().bulks(parts.map(|part| part.to_string()));
+    Ok(())
+}

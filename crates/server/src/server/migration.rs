@@ -1,0 +1,178 @@
+//! `MIGRATE`. Its promise is that nobody sees the keys on their way, so all clients wait for it.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::Duration;
+
+use commands::{
+    Arg, Args, Categories, Class, Cursor, Error, Flags, KeyFlags, KeySpec, Result, Spec,
+};
+use event_loop::tls::Context;
+use resp_codec::encode_request;
+
+use crate::front::client::ClientId;
+use crate::server::{Server, execution};
+use crate::table::{Serve, ServerCommand};
+
+#[derive(Default)]
+struct Options<'a> {
+    keeps_keys: bool,
+    replaces: bool,
+    /// The arguments of `AUTH`.
+    credentials: Args<'a>,
+    keys: Args<'a>,
+}
+
+type Target = BufReader<Box<dyn Stream>>;
+
+trait Stream: Read + Write {}
+impl<T: Read + Write> Stream for T {}
+
+const SYNTAX: &str = "host port key | \"\" db milliseconds [COPY] [REPLACE] \
+    [AUTH password | AUTH2 user password] [KEYS key ...]";
+const TAKEN: KeyFlags = KeyFlags::RW.union(KeyFlags::ACCESS).union(KeyFlags::DELETE);
+const MAX_REPLY_BYTES: u64 = 4096;
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    vec![
+        Spec::new("migrate", -6, SYNTAX, "Moves keys to another server, while all clients wait.")
+            .flags(Flags::WRITE)
+            .acl(Categories::KEYSPACE | Categories::DANGEROUS)
+            .key(3, TAKEN)
+            .keys(KeySpec::after_keyword("KEYS", -2, TAKEN | KeyFlags::INCOMPLETE).to_end())
+            .find_keys_with(find_keys)
+            .tips(&[commands::tips::NONDETERMINISTIC])
+            .with_server(migrate),
+    ]
+}
+
+fn find_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
+    match Options::parse(args) {
+        Ok(options) if !std::ptr::eq(options.keys, &args[3..4]) => {
+            (args.len() - options.keys.len()..args.len()).map(|index| (index, TAKEN)).collect()
+        }
+        _ => vec![(3, TAKEN)],
+    }
+}
+
+fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let options = Options::parse(args)?;
+    let timeout_ms = Some(args[5].integer()?).filter(|&ms| ms > 0).unwrap_or(1000);
+    args[4].integer()?;
+    let (db, format) = (server.front.clients[id].db, server.store.settings.dump_format);
+    let (mut requests, mut keys) = (Vec::new(), Vec::new());
+    execution::with_db(server, db, |db, _| {
+        for &key in options.keys {
+            let now = db.now();
+            let Some(entry) = db.read(key) else { continue };
+            let ttl_ms = entry.expiry().map_or(0, |expiry| (expiry.0 - now.0).max(1)).to_string();
+            let payload = persistence::dump::dump(entry.value(), format);
+            let request = [b"RESTORE", key, ttl_ms.as_bytes(), &payload, b"REPLACE"];
+            encode_request(&mut requests, &request[..4 + usize::from(options.replaces)]);
+            keys.push(key);
+        }
+    });
+    if keys.is_empty() {
+        server.front.clients[id].reply().simple("NOKEY");
+        return Ok(());
+    }
+    let mut target = connect(
+        args,
+        Duration::from_millis(timeout_ms as u64),
+        server.process.tls.context_if(server.process.config.tls_cluster),
+    )
+    .or(Err(Error::new("IOERR error or timeout connecting to the client")))?;
+    if !options.credentials.is_empty() {
+        call(&mut target, &[&[&b"AUTH"[..]], options.credentials].concat())?;
+    }
+    call(&mut target, &[b"SELECT", args[4]])?;
+    send(&mut target, &requests)?;
+
+    // A key goes only once the target has said that it has it.
+    let (mut moved, mut outcome) = (Vec::new(), Ok(()));
+    for key in keys {
+        match receive(&mut target) {
+            Ok(()) => moved.push(key),
+            Err(error) if error.code() == b"IOERR" => {
+                outcome = outcome.and(Err(error));
+                break;
+            }
+            Err(error) => outcome = outcome.and(Err(error)),
+        }
+    }
+    if !options.keeps_keys && !moved.is_empty() {
+        execution::with_db(server, db, |db, effects| {
+            moved
+                .iter()
+                .filter(|&&key| db.remove(key))
+                .for_each(|key| effects.wrote(key, Class::GENERIC, "del"));
+            effects.replicate(&[&[&b"DEL"[..]], &moved[..]].concat());
+        });
+    }
+    outcome.and_then(|()| server.front.clients[id].ok())
+}
+
+impl<'a> Options<'a> {
+    fn parse(args: Args<'a>) -> Result<Self> {
+        let (mut options, mut rest) =
+            (Self { keys: &args[3..4], ..Self::default() }, Cursor::new(&args[6..]));
+        while let Some(option) = rest.next() {
+            match option.to_ascii_lowercase().as_slice() {
+                b"copy" => options.keeps_keys = true,
+                b"replace" => options.replaces = true,
+                word @ (b"auth" | b"auth2") => {
+                    let (credentials, after) =
+                        rest.rest().split_at_checked(word.len() - 3).ok_or(Error::SYNTAX)?;
+                    (options.credentials, rest) = (credentials, Cursor::new(after));
+                }
+                b"keys" if args[3].is_empty() => return Ok(Self { keys: rest.rest(), ..options }),
+                b"keys" => {
+                    return Err(Error::new(
+                        "ERR When using MIGRATE KEYS option, the key argument must be set to the empty string",
+                    ));
+                }
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn connect(args: Args<'_>, timeout: Duration, tls: Option<&Context>) -> io::Result<Target> {
+    let port = String::from_utf8_lossy(args[2]).parse().map_err(io::Error::other)?;
+    let address = (&*String::from_utf8_lossy(args[1]), port).to_socket_addrs()?.min();
+    let stream = TcpStream::connect_timeout(&address.ok_or(io::ErrorKind::NotFound)?, timeout)?;
+    stream.set_nodelay(true)?;
+    stream.set_read_timeout(Some(timeout))?;
+    stream.set_write_timeout(Some(timeout))?;
+    Ok(BufReader::new(match tls {
+        Some(context) => Box::new(context.wrap(stream)?),
+        None => Box::new(stream),
+    }))
+}
+
+fn call(target: &mut Target, request: Args<'_>) -> Result {
+    let mut encoded = Vec::new();
+    encode_request(&mut encoded, request);
+    send(target, &encoded).and_then(|()| receive(target))
+}
+
+fn send(target: &mut Target, bytes: &[u8]) -> Result {
+    target
+        .get_mut()
+        .write_all(bytes)
+        .or(Err(Error::new("IOERR error or timeout writing to target instance")))
+}
+
+fn receive(target: &mut Target) -> Result {
+    let mut line = Vec::new();
+    let is_whole =
+        target.take(MAX_REPLY_BYTES).read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n");
+    match line.trim_ascii_end() {
+        b"+OK" if is_whole => Ok(()),
+        [b'-', error @ ..] if is_whole => {
+            Err(Error::concat(&[b"ERR Target instance replied with error: ", error]))
+        }
+        _ => Err(Error::new("IOERR error or timeout reading to target instance")),
+    }
+}

@@ -1,0 +1,123 @@
+//! Bringing the parts in line with the settings.
+
+use std::env;
+
+use config::{Apply, Config, MaxmemoryPolicy};
+use keyspace::{Limits, UsagePolicy};
+use log::warn;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::front::client;
+use crate::server::Server;
+use crate::{logging, memory, network, persistence, service};
+
+/// For listeners, logs, data files and links to other nodes.
+const RESERVED_DESCRIPTORS: u64 = 32;
+
+/// Refuses settings that would guard something, and that this version cannot honour.
+pub(crate) fn check_support(config: &Config) -> Result<(), String> {
+    if config.socket_mark_id != 0 {
+        return Err("'socket-mark-id' is set, but Regent does not mark its sockets".into());
+    }
+    Ok(())
+}
+
+pub(crate) fn enter_directory(config: &Config) -> Result<(), String> {
+    let dir = &config.dir;
+    env::set_current_dir(dir).map_err(|error| format!("Can't chdir to {dir:?}: {error}"))
+}
+
+/// At start, serves fewer clients rather than none.
+pub(crate) fn fit_max_clients(config: &mut Config) -> Result<(), String> {
+    let (wanted, possible) = (config.maxclients, raise_descriptor_limit(config.maxclients));
+    if possible == 0 {
+        return Err("The limit on open files leaves none for clients; raise 'ulimit -n'".into());
+    }
+    if possible < wanted {
+        warn!("maxclients has been reduced from {wanted} to {possible}; raise 'ulimit -n'");
+        config.maxclients = possible;
+    }
+    Ok(())
+}
+
+/// Refreshes the parts' own copies of settings.
+pub(crate) fn derive(server: &mut Server) {
+    let config = &server.process.config;
+    let settings = &mut server.store.settings;
+    settings.limits = Limits {
+        hash_max_listpack_entries: config.hash_max_listpack_entries,
+        hash_max_listpack_value: config.hash_max_listpack_value,
+        list_max_listpack_size: config.list_max_listpack_size.into(),
+        list_packed_threshold: settings.limits.list_packed_threshold,
+        set_max_intset_entries: config.set_max_intset_entries,
+        set_max_listpack_entries: config.set_max_listpack_entries,
+        set_max_listpack_value: config.set_max_listpack_value,
+        zset_max_listpack_entries: config.zset_max_listpack_entries,
+        zset_max_listpack_value: config.zset_max_listpack_value,
+        stream_node_max_bytes: config.stream_node_max_bytes,
+        stream_node_max_entries: config.stream_node_max_entries,
+    };
+    settings.max_string_len = config.proto_max_bulk_len;
+    settings.hll_sparse_max_bytes = config.hll_sparse_max_bytes;
+    settings.flush_in_background = config.lazyfree_lazy_user_flush;
+    settings.unlink_expired = config.lazyfree_lazy_expire;
+    settings.unlink_replaced = config.lazyfree_lazy_server_del;
+    server.store.keyspace.set_usage_policy(match config.maxmemory_policy {
+        MaxmemoryPolicy::AllKeysLfu | MaxmemoryPolicy::VolatileLfu => UsagePolicy::Frequency {
+            log_factor: config.lfu_log_factor,
+            decay_minutes: config.lfu_decay_time,
+        },
+        _ => UsagePolicy::Recency,
+    });
+    server.front.pubsub.set_notified_events(config.notify_keyspace_events);
+    server.front.stats.tracks_latency = config.latency_tracking;
+    server.front.access.apply_settings(config);
+    memory::apply_settings(config);
+    server.front.latency.set_threshold_ms(config.latency_monitor_threshold);
+    service::apply_settings(&server.process);
+    client::apply_settings(&mut server.front, config);
+    server.persistence.apply_settings(&mut server.store, config);
+    server.replication.apply_settings(config);
+}
+
+pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
+    match apply {
+        Apply::Tls => server.process.tls = network::Tls::load(&server.process.config)?,
+        Apply::Listeners => {
+            server.process.tls = network::Tls::load(&server.process.config)?;
+            server.front.listeners.rebind(&server.process).map_err(|cause| {
+                warn!("{cause}");
+                "Unable to listen on this port. Failed to bind to specified addresses. Check server logs."
+            })?;
+        }
+        Apply::OomScore => server.oom_score.apply(&server.process.config)?,
+        Apply::Directory => enter_directory(&server.process.config)?,
+        Apply::AppendOnly => persistence::switch_aof(&mut server.persistence())?,
+        Apply::Log => logging::set_level(server.process.config.loglevel),
+        Apply::Password => {
+            server.front.access.set_default_password(server.process.config.requirepass.as_deref())
+        }
+        Apply::MaxClients => {
+            let possible = raise_descriptor_limit(server.process.config.maxclients);
+            if possible < server.process.config.maxclients {
+                return Err(format!(
+                    "The operating system is not able to handle the specified number of clients, \
+                     try with {possible}"
+                ));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Returns how many clients fit.
+fn raise_descriptor_limit(clients: usize) -> usize {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let mut granted = current.unwrap_or(u64::MAX);
+    let wanted = (clients as u64 + RESERVED_DESCRIPTORS).min(maximum.unwrap_or(u64::MAX));
+    let raised = Rlimit { current: Some(wanted), maximum };
+    if wanted > granted && setrlimit(Resource::Nofile, raised).is_ok() {
+        granted = wanted;
+    }
+    granted.saturating_sub(RESERVED_DESCRIPTORS) as usize
+}

@@ -1,0 +1,113 @@
+//! `CONFIG`.
+
+mod apply;
+
+use std::{io, mem};
+
+use commands::{Args, Error, Flags, Result, Spec};
+use config::{Enable, Mode, Rewrite, SetRules};
+use log::{info, warn};
+
+pub(crate) use self::apply::{check_support, derive, enter_directory, fit_max_clients};
+use crate::front::client::{Client, ClientId};
+use crate::introspection::help_row;
+use crate::process::Process;
+use crate::server::Server;
+use crate::table::{Serve, ServerCommand};
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let row = |name, arity, syntax, summary| {
+        Spec::new(name, arity, syntax, summary).flags(Flags::ADMINISTRATION)
+    };
+    vec![
+        Spec::new("config", -2, "", "Reads and changes settings.").container(),
+        row("config|get", -3, "pattern [pattern ...]", "Returns the settings that match.")
+            .with_client(get),
+        row("config|set", -4, "name value [name value ...]", "Changes settings: all, or none.")
+            .with_server(set),
+        row("config|rewrite", 2, "", "Saves the settings to the config file.")
+            .with_server(|server, id, _| save(server, id, rewrite(server))),
+        row("config|resetstat", 2, "", "Sets the counters of INFO to zero.")
+            .with_server(reset_statistics),
+        help_row("config|help"),
+    ]
+}
+
+/// Whether an `enable-*` setting lets this client through.
+pub(crate) fn is_enabled_for(setting: Enable, client: &Client) -> bool {
+    match setting {
+        Enable::No => false,
+        Enable::Yes => true,
+        Enable::Local => client.socket.as_ref().is_some_and(|socket| socket.peer.is_local()),
+    }
+}
+
+/// What the config file should say now.
+pub(crate) fn rewrite(server: &Server) -> Rewrite {
+    server.front.access.rewrite(server.process.identity.mode, &server.process.config)
+}
+
+/// Answers the running command once the config file is rewritten.
+pub(crate) fn save(server: &mut Server, id: ClientId, rewrite: Rewrite) -> Result {
+    let identity = &server.process.identity;
+    let path = identity.config_file.clone().filter(|_| identity.mode == Mode::Server);
+    let path = path.ok_or(Error::new("ERR The server is running without a config file"))?;
+    let report = |error: io::Error| {
+        warn!("CONFIG REWRITE failed: {error}");
+        Error::from(format!("ERR Rewriting config file: {error}"))
+    };
+    server.front.offload.reply_after(&mut server.front.clients, id, move || {
+        rewrite.save(&path).map_err(report)?;
+        info!("CONFIG REWRITE executed with success.");
+        Ok(())
+    });
+    Ok(())
+}
+
+fn get(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    let found = process.config.get(&args[2..]);
+    let reply = client.reply();
+    reply.map(found.len());
+    for (name, value) in found {
+        reply.bulk(name.as_bytes());
+        reply.bulk(value);
+    }
+    Ok(())
+}
+
+fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    let (pairs, []) = args[2..].as_chunks() else { return Err(Error::SYNTAX) };
+    let pairs: Vec<_> = pairs.iter().map(|&[name, value]| (name, value)).collect();
+    let rules = SetRules {
+        allows_protected: is_enabled_for(
+            server.process.config.enable_protected_configs,
+            &server.front.clients[id],
+        ),
+        is_loading: server.persistence.is_loading_in_any_way(),
+    };
+    let update = server.process.config.with(&pairs, rules).map_err(|error| error.to_string())?;
+    check_support(&update.config).map_err(|cause| format!("ERR CONFIG SET failed - {cause}"))?;
+    let old = mem::replace(&mut server.process.config, update.config);
+    for (index, hook) in update.hooks.iter().enumerate() {
+        let Err(cause) = apply::run(server, hook.apply) else { continue };
+        server.process.config = old;
+        for hook in &update.hooks[..=index] {
+            if let Err(cause) = apply::run(server, hook.apply) {
+                warn!("Could not restore '{}' after a failed CONFIG SET: {cause}", hook.setting);
+            }
+        }
+        return Err(hook.failed(cause).to_string().into());
+    }
+    derive(server);
+    server.front.clients[id].reply().ok();
+    Ok(())
+}
+
+fn reset_statistics(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    server.front.stats.reset();
+    server.store.reset_statistics();
+    server.replication.reset_statistics();
+    server.persistence.reset_statistics();
+    server.front.clients[id].reply().ok();
+    Ok(())
+}

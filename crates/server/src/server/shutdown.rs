@@ -1,0 +1,192 @@
+//! Ending the process: let the replicas catch up, save, and exit.
+
+use std::time::{Duration, Instant};
+use std::{mem, process};
+
+use commands::{Arg, Args, Error, Flags, Result, Spec};
+use config::{Mode, ShutdownFlags};
+use event_loop::Signal;
+use log::{info, warn};
+
+use crate::front::client::{self, ClientId, Reason};
+use crate::front::pause::{Purpose, Scope};
+use crate::server::{Server, connections, steering};
+use crate::table::{Serve, ServerCommand};
+use crate::{logging, persistence, replication, sentinel, service};
+
+#[derive(Default)]
+pub(crate) struct Shutdown {
+    signal: Option<Signal>,
+    pending: Option<Pending>,
+    /// They get a reply only if the shutdown fails.
+    askers: Vec<ClientId>,
+}
+
+struct Pending {
+    flags: ShutdownFlags,
+    /// When to stop waiting for replicas.
+    deadline: Instant,
+    /// While it hands its role to a replica, when to stop waiting for that.
+    handover_deadline: Option<Instant>,
+}
+
+/// A replica in step takes over in milliseconds, and Sentinels need a second at most to hear of it.
+const MAX_HANDOVER: Duration = Duration::from_secs(3);
+
+const FAILED: Error = Error::new("ERR Errors trying to SHUTDOWN. Check logs.");
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [FAILOVER] [ABORT]";
+    vec![
+        Spec::new("shutdown", -1, syntax, "Lets replicas catch up, saves, and exits.")
+            .flags(Flags::ADMINISTRATION | Flags::NO_MULTI | Flags::ALLOW_BUSY | Flags::SENTINEL)
+            .with_server(shutdown),
+    ]
+}
+
+impl Shutdown {
+    pub fn handle_signal(&mut self, signal: Signal) {
+        self.signal = Some(signal);
+    }
+
+    pub fn forget(&mut self, id: ClientId) {
+        self.askers.retain(|&other| other != id);
+    }
+
+    /// While it waits for replicas, how much longer it will.
+    pub fn time_left(&self, now: Instant) -> Option<Duration> {
+        self.pending.as_ref().map(|pending| pending.deadline - now)
+    }
+}
+
+pub(crate) fn poll(server: &mut Server) {
+    if let Some(signal) = server.shutdown.signal.take() {
+        obey(server, signal);
+    }
+    let Some(Pending { flags, deadline, handover_deadline }) = server.shutdown.pending else {
+        return;
+    };
+    if let Some(handover_deadline) = handover_deadline {
+        let (replication, now) = (&server.replication, server.process.clock.now());
+        if now < handover_deadline.min(deadline)
+            && (replication.is_failing_over() || replication.awaits_sentinels(now))
+        {
+            return;
+        }
+        server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline: None });
+        server.front.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
+    }
+    if server.process.clock.now() < deadline && server.replication.has_lagging_replicas() {
+        return;
+    }
+    server.replication.log_lagging_replicas();
+    if server.process.identity.mode == Mode::Server
+        && !persistence::prepare_exit(&mut server.persistence(), flags)
+    {
+        warn!("Errors trying to shut down the server. Check the logs for more information.");
+        return abort(server);
+    }
+    exit(server)
+}
+
+/// Only a shutdown that saves nothing may cut a script short. Any other waits for its end.
+pub(crate) fn poll_while_busy(server: &mut Server) {
+    if let Some(Pending { flags, .. }) = server.shutdown.pending
+        && flags.contains(ShutdownFlags::NOSAVE)
+        && persistence::prepare_exit(&mut server.persistence(), flags)
+    {
+        exit(server)
+    }
+}
+
+fn shutdown(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    if matches!(args[1..], [word] if word.is("ABORT")) {
+        if server.shutdown.pending.is_none() {
+            return Err(Error::new("ERR No shutdown in progress."));
+        }
+        info!("Shutdown manually aborted.");
+        abort(server);
+        return server.front.clients[id].ok();
+    }
+    let parse = |word: &&[u8]| {
+        ShutdownFlags::from_name(&String::from_utf8_lossy(word).to_ascii_uppercase())
+    };
+    let flags: ShutdownFlags =
+        args[1..].iter().map(parse).collect::<Option<_>>().ok_or(Error::SYNTAX)?;
+    if flags.contains(ShutdownFlags::SAVE | ShutdownFlags::NOSAVE) {
+        return Err(Error::SYNTAX);
+    }
+    begin(server, flags);
+    server.shutdown.askers.push(id);
+    server.front.clients.begin_wait(id, Reason::Server, None);
+    Ok(())
+}
+
+fn obey(server: &mut Server, signal: Signal) {
+    let (name, mut flags) = match signal {
+        Signal::Terminate => ("SIGTERM", server.process.config.shutdown_on_sigterm),
+        Signal::Interrupt => ("SIGINT", server.process.config.shutdown_on_sigint),
+    };
+    warn!("Received {name} scheduling shutdown...");
+    if signal == Signal::Interrupt && server.shutdown.pending.is_some() {
+        flags |= ShutdownFlags::NOW;
+    }
+    begin(server, flags);
+}
+
+fn begin(server: &mut Server, flags: ShutdownFlags) {
+    info!("User requested shutdown...");
+    let patience = match flags.contains(ShutdownFlags::NOW) {
+        true => Duration::ZERO,
+        false => Duration::from_secs(server.process.config.shutdown_timeout),
+    };
+    let earlier = server.shutdown.pending.take().map(|pending| pending.deadline);
+    let deadline = earlier.into_iter().fold(server.process.clock.after(patience), Instant::min);
+    let handover_deadline =
+        Some(server.process.clock.after(patience.min(MAX_HANDOVER))).filter(|&at| {
+            flags.contains(ShutdownFlags::FAILOVER)
+                && !patience.is_zero()
+                && server.process.identity.mode == Mode::Server
+                && !server.scripts.is_running()
+                && steering::hand_over(server, at)
+        });
+    server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline });
+    if handover_deadline.is_some() {
+        return;
+    }
+    server.front.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
+    if !patience.is_zero() && server.replication.has_lagging_replicas() {
+        info!("Waiting for replicas before shutting down.");
+        server.replication.request_acks();
+    }
+}
+
+fn abort(server: &mut Server) {
+    server.shutdown.pending = None;
+    server.front.pauses.end(
+        Purpose::Shutdown,
+        &mut server.front.clients,
+        server.process.clock.now(),
+    );
+    for id in mem::take(&mut server.shutdown.askers) {
+        connections::cut_short(server, id, Some(FAILED));
+    }
+}
+
+fn exit(server: &mut Server) -> ! {
+    match server.process.identity.mode {
+        Mode::Server => {
+            replication::send_streams(&mut server.replication());
+            server.replication.seal();
+        }
+        Mode::Sentinel => sentinel::finish_saving(&mut server.sentinel()),
+    }
+    server.front.offload.finish();
+    client::write_replies(&mut server.front, &server.process);
+    server.front.listeners.close();
+    service::announce_exit(&server.process.config);
+    let name = if server.process.identity.mode == Mode::Sentinel { "Sentinel" } else { "Regent" };
+    warn!("{name} is now ready to exit, bye bye...");
+    logging::flush();
+    process::exit(0)
+}

@@ -1,0 +1,114 @@
+//! From a loaded configuration to a process that serves.
+
+use std::convert::Infallible;
+use std::{env, process};
+
+use config::{Loaded, Mode};
+use event_loop::EventLoop;
+use log::{info, warn};
+
+use super::commands;
+use crate::clock::Clock;
+use crate::front::Front;
+use crate::front::access::Access;
+use crate::memory::Memory;
+use crate::process::{Identity, Process, StartError, random_id};
+use crate::scripts::Scripts;
+use crate::server::execution::Intake;
+use crate::server::expiry::Expiry;
+use crate::server::{Server, loading, settings, turn};
+use crate::service::Title;
+use crate::store::Store;
+use crate::{VERSION, logging, network, persistence, replication, sentinel, service};
+
+/// Serves until a shutdown, which ends the process.
+pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
+    settings::check_support(&loaded.config)?;
+    settings::enter_directory(&loaded.config)?;
+    let title = loaded.config.set_proc_title.then(Title::make_room).flatten();
+    logging::start(mode, &loaded.config)?;
+    info!("Regent {VERSION} is starting, PID: {}", process::id());
+    loaded.warnings.iter().for_each(|warning| warn!("{warning}"));
+
+    match start(mode, loaded, title) {
+        Ok(mut server) => turn::run(&mut server),
+        Err(error) => {
+            warn!("{error}");
+            logging::flush();
+            Err(error)
+        }
+    }
+}
+
+/// Finds what [`run`] would refuse in the configuration itself, and changes nothing.
+pub fn check(mode: Mode, loaded: &Loaded) -> Result<(), StartError> {
+    settings::check_support(&loaded.config)?;
+    settings::enter_directory(&loaded.config)?;
+    Access::new(loaded, &commands::table(mode).renamed(&loaded.renames)?)?;
+    network::Tls::load(&loaded.config)?;
+    if mode == Mode::Sentinel {
+        sentinel::read_config(&loaded.sentinel)?;
+    }
+    Ok(())
+}
+
+fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, StartError> {
+    let mut server = assemble(mode, &loaded, title)?;
+    info!(
+        "Running mode={}, port={}.",
+        server.process.identity.mode_name(),
+        network::main_port(&server.process.config)
+    );
+    settings::fit_max_clients(&mut server.process.config)?;
+    settings::derive(&mut server);
+    server.oom_score.apply(&server.process.config).unwrap_or_else(|cause| warn!("{cause}"));
+    server.front.listeners.open(&server.process)?;
+    service::write_pid_file(&server.process.config);
+    info!("Server initialized");
+    match mode {
+        Mode::Server => loading::start(&mut server)?,
+        Mode::Sentinel => {
+            let driver = sentinel::start(&server.process, &server.front.access, &loaded.sentinel)?;
+            server.sentinel = Some(Box::new(driver));
+            service::announce_ready(&server.front.listeners, &server.process.config);
+        }
+    }
+    Ok(server)
+}
+
+fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server, StartError> {
+    let clock = Clock::new();
+    let process = Process {
+        identity: Identity {
+            mode,
+            run_id: random_id(),
+            config_file: loaded.file.clone(),
+            executable: env::current_exe().unwrap_or_default(),
+            started: clock.now(),
+            title,
+        },
+        config: loaded.config.clone(),
+        commands: Box::leak(Box::new(commands::table(mode).renamed(&loaded.renames)?)),
+        clock,
+        event_loop: EventLoop::new()?,
+        tls: network::Tls::load(&loaded.config)?,
+        debug: Default::default(),
+    };
+    let (now, waker) = (process.clock.now(), process.event_loop.handle().waker());
+    Ok(Server {
+        scripts: Scripts::new(),
+        store: Store::new(process.config.databases, waker.clone())?,
+        memory: Memory::new()?,
+        front: Front::new(loaded, &process)?,
+        persistence: persistence::Persistence::new(&process.clock),
+        replication: replication::Replication::new(now, waker)?,
+        sentinel: None,
+        intake: Intake::new(),
+        outbox: Default::default(),
+        expiry: Expiry::new(now),
+        eviction: Default::default(),
+        shutdown: Default::default(),
+        oom_score: Default::default(),
+        process,
+    })
+}

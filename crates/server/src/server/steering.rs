@@ -1,0 +1,108 @@
+//! Where replication meets the rest: changes of role, and snapshots sent and received.
+
+use std::time::Instant;
+
+use ::replication::{Address, Target};
+use commands::{Args, Error, Flags, Result, Spec};
+use config::HostPort;
+use log::warn;
+
+use crate::front::client::{Client, ClientId};
+use crate::logging::Role;
+use crate::replication::Need;
+use crate::server::{Server, connections, execution};
+use crate::table::{Serve, ServerCommand};
+use crate::{logging, persistence, replication};
+
+pub(crate) fn commands() -> Vec<ServerCommand> {
+    let row = |name, summary| {
+        Spec::new(name, 3, "host port | NO ONE", summary)
+            .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::STALE | Flags::NO_ASYNC_LOADING)
+            .with_server(replicaof)
+    };
+    vec![
+        row("replicaof", "Follows a primary, or becomes one."),
+        row("slaveof", "An old name for REPLICAOF."),
+    ]
+}
+
+pub(crate) fn poll(server: &mut Server) {
+    replication::poll_link(&mut server.replication());
+    carry_out(server);
+    replication::poll(&mut server.replication());
+    carry_out(server);
+    begin_snapshot(server);
+    carry_out(server);
+    replication::send_snapshots(&mut server.replication());
+    carry_out(server);
+    replication::send_streams(&mut server.replication());
+    replication::poll_waiters(&mut server.replication());
+}
+
+/// Does all that replication has decided. It follows each of replication's commands at once, so
+/// that no later request finds the server between two roles.
+pub(crate) fn carry_out(server: &mut Server) {
+    while let Some(need) = replication::carry_out(&mut server.replication()) {
+        match need {
+            Need::Follow(primary) => handle_role_change(server, primary),
+            Need::BeginLoad { is_same_history } => {
+                let intake = persistence::begin_sync(&mut server.persistence(), is_same_history);
+                server.replication.handle_load_begun(server.process.clock.now(), intake);
+            }
+            Need::CancelLoad => persistence::cancel_sync(&mut server.persistence()),
+            Need::CancelSnapshot => persistence::cancel_for_replicas(&mut server.persistence()),
+        }
+    }
+}
+
+/// Returns whether a replica has begun to take the primary's role over.
+pub(crate) fn hand_over(server: &mut Server, deadline: Instant) -> bool {
+    let has_begun = server.replication.hand_over(deadline);
+    carry_out(server);
+    has_begun
+}
+
+fn replicaof(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+    execution::send_writes_early(server);
+    let outcome = replication::replicaof(&mut server.replication(), id, args);
+    carry_out(server);
+    outcome
+}
+
+fn begin_snapshot(server: &mut Server) {
+    if !server.persistence.can_begin_snapshot() {
+        return;
+    }
+    let Some(plan) = server.replication.poll_snapshot(server.process.clock.now()) else { return };
+    let begun = match plan.target {
+        Target::Disk => persistence::save_for_replicas(&mut server.persistence()).map(|()| None),
+        Target::Sockets => {
+            persistence::stream_to_replicas(&mut server.persistence(), plan.content).map(Some)
+        }
+    };
+    server.replication.handle_snapshot_begun(begun);
+}
+
+fn handle_role_change(server: &mut Server, primary: Option<Address>) {
+    logging::set_role(if primary.is_some() { Role::Replica } else { Role::Primary });
+    let was_primary = server.process.config.replicaof.is_none();
+    server.process.config.replicaof = primary.map(|Address { host, port }| HostPort { host, port });
+    server.oom_score.apply(&server.process.config).unwrap_or_else(|cause| warn!("{cause}"));
+    if was_primary && server.replication.is_replica() {
+        release_stranded_clients(server);
+    }
+}
+
+/// They wait for what only a primary can give.
+fn release_stranded_clients(server: &mut Server) {
+    let is_stranded =
+        |client: &&Client| client.wait.is_some_and(|wait| wait.reason.can_be_cut_short());
+    let stranded: Vec<_> =
+        server.front.clients.iter().filter(is_stranded).map(|client| client.id).collect();
+    for id in stranded {
+        let text = "UNBLOCKED force unblock from blocking operation, instance state changed \
+                    (master -> replica?)";
+        connections::cut_short(server, id, Some(Error::new(text)));
+        server.front.clients.close_after_reply(id);
+    }
+}

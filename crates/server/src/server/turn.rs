@@ -1,0 +1,139 @@
+//! The loop: wait, serve clients, let each part do its work, write replies.
+
+use std::time::{Duration, Instant};
+
+use config::Mode;
+use event_loop::Event;
+
+use crate::front::pause::Purpose;
+use crate::front::{Front, client, listeners, offload};
+use crate::process::Owner;
+use crate::server::connections::{cut_short, reap};
+use crate::server::{Server, eviction, execution, expiry, loading, shutdown, steering};
+use crate::{logging, persistence, sentinel};
+
+pub(crate) fn run(server: &mut Server) -> ! {
+    let mut events = Vec::new();
+    let mut next_tick = server.process.clock.now();
+    loop {
+        let timeout = next_deadline(server, next_tick).saturating_duration_since(Instant::now());
+        receive_events(server, timeout, &mut events);
+        let started_ns = server.process.clock.elapsed_ns();
+
+        while let Some(id) = server.front.clients.waits.poll_due(server.process.clock.now()) {
+            cut_short(server, id, None);
+        }
+        server.front.pauses.poll(&mut server.front.clients, server.process.clock.now());
+        execution::serve_ready_clients(server);
+        if server.process.clock.now() >= next_tick {
+            next_tick =
+                server.process.clock.now() + Duration::from_secs(1) / server.process.config.hz;
+            tick(server);
+        }
+        poll_parts(server);
+        finish(server);
+
+        server.process.clock.advance();
+        server.front.stats.count_turn(server.process.clock.elapsed_ns() - started_ns);
+    }
+}
+
+/// A turn from within a long script. It only answers clients, and leaves the script's unit whole.
+pub(crate) fn serve_while_busy(server: &mut Server) {
+    let (outbox, unit_time) = (std::mem::take(&mut server.outbox), server.store.now());
+    let has_seen_data = std::mem::take(&mut server.front.clients.gate.has_seen_data);
+    receive_events(server, Duration::ZERO, &mut Vec::new());
+    // A load that replays a long script is not a short one.
+    let Front { pauses, clients, .. } = &mut server.front;
+    if pauses.has(Purpose::YoungLoad) {
+        pauses.end(Purpose::YoungLoad, clients, server.process.clock.now());
+    }
+    execution::serve_ready_clients(server);
+    shutdown::poll_while_busy(server);
+    finish(server);
+    server.outbox = outbox;
+    server.front.clients.gate.has_seen_data = has_seen_data;
+    server.store.freeze_time(unit_time);
+}
+
+fn receive_events(server: &mut Server, timeout: Duration, events: &mut Vec<Event>) {
+    let Server { front, process, replication, sentinel, shutdown, .. } = server;
+    process.event_loop.wait(timeout, events).expect("the loop's own epoll descriptor is valid");
+    process.clock.refresh();
+    for event in events.drain(..) {
+        match event {
+            Event::Signal(signal) => shutdown.handle_signal(signal),
+            Event::Ready(token, readiness) => match Owner::of(token) {
+                Owner::Client => front.clients.handle_readiness(token.index, readiness),
+                Owner::Listeners => front.listeners.handle_readiness(token.index),
+                Owner::Replication => replication.handle_readiness(readiness),
+
+                Owner::Sentinel => {
+                    sentinel.iter_mut().for_each(|it| it.handle_readiness(token.index, readiness))
+                }
+            },
+        }
+    }
+    listeners::accept(front, process);
+}
+
+/// Housekeeping, `hz` times a second.
+fn tick(server: &mut Server) {
+    if server.process.debug.skips_ticks {
+        return;
+    }
+    client::tick(&mut server.front, &server.process);
+    server.front.stats.sample_rates(server.process.clock.now());
+    server.memory.tick(&server.process.config);
+    server.eviction.tick(&server.process.config);
+    if server.process.identity.mode == Mode::Server {
+        persistence::tick(&mut server.persistence());
+    }
+}
+
+/// Comes before the replies, so that a write is on its way to the replicas before its client hears.
+fn poll_parts(server: &mut Server) {
+    offload::poll(&mut server.front);
+    match server.process.identity.mode {
+        Mode::Server => {
+            expiry::poll(server);
+            eviction::poll(server);
+            loading::poll(server);
+            persistence::poll(&mut server.persistence());
+            steering::poll(server);
+            server.front.tracking.poll(&mut server.front.clients, &server.process.config);
+            server.store.free_garbage();
+        }
+        Mode::Sentinel => sentinel::poll(&mut server.sentinel()),
+    }
+    shutdown::poll(server);
+}
+
+fn finish(server: &mut Server) {
+    logging::settle();
+    client::write_replies(&mut server.front, &server.process);
+    reap(server);
+}
+
+fn next_deadline(server: &Server, next_tick: Instant) -> Instant {
+    let Server { front, process, .. } = server;
+    if front.clients.has_work() {
+        return process.clock.now();
+    }
+    let (clock, now) = (&process.clock, process.clock.now());
+    let of_mode = match &server.sentinel {
+        Some(sentinel) => [sentinel.next_deadline(now), None, None, None],
+        None => [
+            server.expiry.next_deadline(),
+            server.persistence.next_deadline(clock),
+            server.replication.next_deadline(&front.clients, clock),
+            server.eviction.next_deadline(now),
+        ],
+    };
+    let common = [
+        front.listeners.next_deadline(now),
+        front.clients.waits.next_deadline(),
+        front.pauses.next_deadline(),
+    ];
+    of_mode.into_iter().chain(common).flatten().fold(next_tick, Instant::min)
+}
