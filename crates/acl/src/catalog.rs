@@ -33,6 +33,6 @@ impl Catalog {
     }
 }
 
-pub(crate) fn is_in_family(name: &str, parent: &str) -> bool {
+fn is_in_family(name: &str, parent: &str) -> bool {
     name.strip_prefix(parent).is_some_and(|rest| rest.is_empty() || rest.starts_with('|'))
 }

@@ -7,6 +7,7 @@
 
 mod catalog;
 mod category;
+mod rule_set;
 mod selector;
 mod user;
 

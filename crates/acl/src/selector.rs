@@ -1,21 +1,23 @@
 //! One set of permitted commands, keys and channels. A request must fit one selector whole.
 
+use std::collections::BTreeMap;
+
 use resp_codec::glob;
 
-use crate::catalog::is_in_family;
+use crate::rule_set::RuleSet;
 use crate::{Catalog, Categories};
 
 #[derive(Debug, Clone)]
 pub struct Selector {
     /// By command ID.
     commands: Vec<bool>,
-    /// Commands that are allowed only with this first argument, as in `+select|0`.
-    first_args: Vec<(usize, String)>,
+    /// Commands that are allowed only with certain first arguments, as in `+select|0`.
+    first_args: BTreeMap<usize, RuleSet>,
     starts_with_all: bool,
-    /// The rules since the last `+@all` or `-@all`.
-    command_rules: Vec<String>,
-    keys: Vec<(Vec<u8>, KeyUse)>,
-    channels: Vec<Vec<u8>>,
+    /// The rules since the last `+@all` or `-@all`, with whether each allows.
+    command_rules: RuleSet<bool>,
+    keys: RuleSet<KeyUse>,
+    channels: RuleSet,
 }
 
 bitflags::bitflags! {
@@ -83,30 +85,34 @@ impl Selector {
     pub(crate) fn new(catalog: &Catalog, has_all_channels: bool) -> Self {
         Self {
             commands: vec![false; catalog.len()],
-            first_args: Vec::new(),
+            first_args: BTreeMap::new(),
             starts_with_all: false,
-            command_rules: Vec::new(),
-            keys: Vec::new(),
-            channels: if has_all_channels { vec![b"*".to_vec()] } else { Vec::new() },
+            command_rules: RuleSet::new(),
+            keys: RuleSet::new(),
+            channels: if has_all_channels { RuleSet::only(b"*", ()) } else { RuleSet::new() },
         }
     }
 
     pub fn describe_commands(&self) -> String {
-        let start = if self.starts_with_all { "+@all" } else { "-@all" };
-        self.command_rules.iter().fold(start.to_owned(), |text, rule| text + " " + rule)
+        let mut text = String::from(if self.starts_with_all { "+@all" } else { "-@all" });
+        for (name, is_allowed) in self.command_rules.by_arrival() {
+            text += if is_allowed { " +" } else { " -" };
+            text += &String::from_utf8_lossy(name);
+        }
+        text
     }
 
     pub fn key_rules(&self) -> Vec<Vec<u8>> {
-        let rule = |(pattern, uses): &(Vec<u8>, KeyUse)| match *uses {
-            KeyUse::READ => [b"%R~", &pattern[..]].concat(),
-            KeyUse::WRITE => [b"%W~", &pattern[..]].concat(),
-            _ => [b"~", &pattern[..]].concat(),
+        let rule = |(pattern, uses): (&[u8], KeyUse)| match uses {
+            KeyUse::READ => [b"%R~", pattern].concat(),
+            KeyUse::WRITE => [b"%W~", pattern].concat(),
+            _ => [b"~", pattern].concat(),
         };
-        self.keys.iter().map(rule).collect()
+        self.keys.by_arrival().map(rule).collect()
     }
 
     pub fn channel_rules(&self) -> Vec<Vec<u8>> {
-        self.channels.iter().map(|pattern| [b"&", &pattern[..]].concat()).collect()
+        self.channels.by_arrival().map(|(pattern, ())| [b"&", pattern].concat()).collect()
     }
 
     pub(crate) fn rules(&self) -> Vec<Vec<u8>> {
@@ -127,15 +133,11 @@ impl Selector {
     }
 
     pub(crate) fn covers_all_keys(&self, wanted: KeyUse) -> bool {
-        self.keys.iter().any(|(pattern, uses)| pattern == b"*" && uses.contains(wanted))
+        self.keys.get(b"*").is_some_and(|uses| uses.contains(wanted))
     }
 
     pub(crate) fn check(&self, request: &Request<'_>) -> Result<(), Denial> {
-        let is_first_arg = |(command, word): &(usize, String)| {
-            *command == request.command
-                && request.first_arg.is_some_and(|arg| arg.eq_ignore_ascii_case(word.as_bytes()))
-        };
-        if !self.commands[request.command] && !self.first_args.iter().any(is_first_arg) {
+        if !self.commands[request.command] && !self.allows_first_arg(request) {
             return Err(Denial::Command);
         }
         if let Some(index) =
@@ -149,10 +151,12 @@ impl Selector {
 
     pub(crate) fn allows_channel(&self, channel: Channel<'_>) -> bool {
         self.has_all_channels()
-            || self.channels.iter().any(|pattern| match channel {
-                Channel::Name(name) => glob::matches(pattern, name),
-                Channel::Pattern(asked) => pattern == asked,
-            })
+            || match channel {
+                Channel::Name(name) => {
+                    self.channels.iter().any(|(pattern, ())| glob::matches(pattern, name))
+                }
+                Channel::Pattern(asked) => self.channels.contains(asked),
+            }
     }
 
     pub(crate) fn apply(&mut self, rule: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
@@ -161,16 +165,16 @@ impl Selector {
             return Err(RuleError::Syntax);
         }
         match rule.to_ascii_lowercase().as_slice() {
-            b"allkeys" | b"~*" => self.keys = vec![(b"*".to_vec(), KeyUse::all())],
-            b"resetkeys" => self.keys.clear(),
-            b"allchannels" | b"&*" => self.channels = vec![b"*".to_vec()],
-            b"resetchannels" => self.channels.clear(),
+            b"allkeys" | b"~*" => self.keys = RuleSet::only(b"*", KeyUse::all()),
+            b"resetkeys" => self.keys = RuleSet::new(),
+            b"allchannels" | b"&*" => self.channels = RuleSet::only(b"*", ()),
+            b"resetchannels" => self.channels = RuleSet::new(),
             b"allcommands" | b"+@all" => self.reset_commands(true),
             b"nocommands" | b"-@all" => self.reset_commands(false),
             [b'~' | b'%', ..] => self.add_key_pattern(rule)?,
             [b'&', ..] if self.has_all_channels() => return Err(RuleError::AfterAllChannels),
-            [b'&', ..] if self.channels.iter().any(|known| known == &rule[1..]) => {}
-            [b'&', ..] => self.channels.push(rule[1..].to_vec()),
+
+            [b'&', ..] => self.channels.insert(&rule[1..], ()),
             lowered @ [b'+' | b'-', ..] => {
                 self.set_commands(
                     str::from_utf8(lowered).or(Err(RuleError::UnknownName))?,
@@ -183,7 +187,12 @@ impl Selector {
     }
 
     fn has_all_channels(&self) -> bool {
-        self.channels.first().is_some_and(|pattern| pattern == b"*")
+        self.channels.contains(b"*")
+    }
+
+    fn allows_first_arg(&self, request: &Request<'_>) -> bool {
+        let found = self.first_args.get(&request.command).zip(request.first_arg);
+        found.is_some_and(|(allowed, arg)| allowed.contains(&arg.to_ascii_lowercase()))
     }
 
     pub(crate) fn allows_key(&self, key: &[u8], wanted: KeyUse) -> bool {
@@ -195,7 +204,7 @@ impl Selector {
         self.commands.fill(is_allowed);
         self.starts_with_all = is_allowed;
         self.first_args.clear();
-        self.command_rules.clear();
+        self.command_rules = RuleSet::new();
     }
 
     fn add_key_pattern(&mut self, rule: &[u8]) -> Result<(), RuleError> {
@@ -210,13 +219,10 @@ impl Selector {
             _ => return Err(RuleError::Syntax),
         };
         let pattern = &rule[tilde + 1..];
-        match self.keys.iter_mut().find(|(known, _)| known == pattern) {
-            Some((_, known_uses)) => *known_uses |= uses,
-            None => self.keys.push((pattern.to_vec(), uses)),
-        }
+        self.keys.insert(pattern, uses | self.keys.get(pattern).unwrap_or(uses));
         // Anything else would print as rules that cannot be read back.
         if self.covers_all_keys(KeyUse::all()) {
-            self.keys.retain(|(pattern, _)| pattern == b"*");
+            self.keys = RuleSet::only(b"*", KeyUse::all());
         }
         Ok(())
     }
@@ -230,10 +236,12 @@ impl Selector {
             None if is_allowed => self.allow_first_arg(name, catalog).map(|()| Vec::new())?,
             None => return Err(RuleError::UnknownName),
         };
-        ids.iter().for_each(|&id| self.commands[id] = is_allowed);
-        self.first_args.retain(|(id, _)| !ids.contains(id));
-        self.command_rules.retain(|earlier| !is_in_family(&earlier[1..], name));
-        self.command_rules.push(rule.to_owned());
+        for id in ids {
+            self.commands[id] = is_allowed;
+            self.first_args.remove(&id);
+        }
+        self.command_rules.remove_family(name.as_bytes());
+        self.command_rules.insert(name.as_bytes(), is_allowed);
         Ok(())
     }
 
@@ -249,7 +257,7 @@ impl Selector {
         if catalog.family(command).len() > 1 {
             return Err(RuleError::UnknownName);
         }
-        self.first_args.push((id, arg.to_owned()));
+        self.first_args.entry(id).or_insert_with(RuleSet::new).insert(arg.as_bytes(), ());
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
+use crate::rule_set::RuleSet;
 use crate::{Catalog, Channel, Denial, KeyUse, Request, RuleError, Selector};
 
 #[derive(Debug, Clone)]
@@ -12,7 +13,7 @@ pub struct User {
     /// Kept only to be reported: payloads are always checked.
     skips_sanitizing: bool,
     /// SHA-256, in hexadecimal.
-    hashes: Vec<String>,
+    hashes: RuleSet,
     /// Never empty. Rules outside parentheses apply to the first.
     selectors: Vec<Selector>,
     starts_with_all_channels: bool,
@@ -32,7 +33,7 @@ impl User {
             is_enabled: false,
             needs_no_password: false,
             skips_sanitizing: false,
-            hashes: Vec::new(),
+            hashes: RuleSet::new(),
             selectors: vec![Selector::new(catalog, starts_with_all_channels)],
             starts_with_all_channels,
         }
@@ -74,7 +75,8 @@ impl User {
     /// Makes this the only password, or lets anyone in.
     pub fn set_password(&mut self, password: Option<&[u8]>) {
         self.needs_no_password = password.is_none();
-        self.hashes = password.map(hash).into_iter().collect();
+        self.hashes =
+            password.map_or_else(RuleSet::new, |password| RuleSet::only(&hash(password), ()));
     }
 
     /// Whether a connection can be this user without authenticating.
@@ -89,8 +91,7 @@ impl User {
     /// Takes the same time whichever password matches, or none.
     pub fn accepts(&self, password: &[u8]) -> bool {
         let given = hash(password);
-        let compare =
-            |found: Choice, known: &String| found | known.as_bytes().ct_eq(given.as_bytes());
+        let compare = |found: Choice, (known, ()): (&[u8], ())| found | known.ct_eq(&given);
         let is_known = self.hashes.iter().fold(Choice::from(0), compare);
         self.is_enabled && (self.needs_no_password || is_known.into())
     }
@@ -132,8 +133,8 @@ impl User {
         flags
     }
 
-    pub fn hashes(&self) -> &[String] {
-        &self.hashes
+    pub fn hashes(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.hashes.by_arrival().map(|(hash, ())| hash)
     }
 
     pub fn selectors(&self) -> &[Selector] {
@@ -144,7 +145,7 @@ impl User {
     /// end early is a single word, with spaces.
     pub fn rules(&self) -> Vec<Vec<u8>> {
         let mut rules: Vec<_> = self.flags().into_iter().map(Vec::from).collect();
-        rules.extend(self.hashes.iter().map(|hash| format!("#{hash}").into_bytes()));
+        rules.extend(self.hashes().map(|hash| [b"#", hash].concat()));
         rules.extend(self.selectors[0].rules());
         for selector in &self.selectors[1..] {
             let inner = selector.rules();
@@ -166,13 +167,13 @@ impl User {
             b"sanitize-payload" => self.skips_sanitizing = false,
             b"skip-sanitize-payload" => self.skips_sanitizing = true,
             b"nopass" => self.set_password(None),
-            b"resetpass" => (self.needs_no_password, self.hashes) = (false, Vec::new()),
+            b"resetpass" => (self.needs_no_password, self.hashes) = (false, RuleSet::new()),
             b"clearselectors" => self.selectors.truncate(1),
             b"reset" => *self = Self::new(catalog, self.starts_with_all_channels),
-            [b'>', ..] => self.add_hash(hash(&rule[1..])),
+            [b'>', ..] => self.add_hash(&hash(&rule[1..])),
             [b'#', ..] => self.add_hash(parse_hash(&rule[1..])?),
             [b'<', ..] => self.remove_hash(&hash(&rule[1..]))?,
-            [b'!', ..] => self.remove_hash(&parse_hash(&rule[1..])?)?,
+            [b'!', ..] => self.remove_hash(parse_hash(&rule[1..])?)?,
             [b'(', .., b')'] => {
                 let mut selector = Selector::new(catalog, self.starts_with_all_channels);
                 let rules = rule[1..rule.len() - 1].split(|&byte| byte == b' ');
@@ -186,17 +187,13 @@ impl User {
         Ok(())
     }
 
-    fn add_hash(&mut self, hash: String) {
+    fn add_hash(&mut self, hash: &[u8]) {
         self.needs_no_password = false;
-        if !self.hashes.contains(&hash) {
-            self.hashes.push(hash);
-        }
+        self.hashes.insert(hash, ());
     }
 
-    fn remove_hash(&mut self, hash: &str) -> Result<(), RuleError> {
-        let index = self.hashes.iter().position(|known| known == hash);
-        self.hashes.remove(index.ok_or(RuleError::NoSuchPassword)?);
-        Ok(())
+    fn remove_hash(&mut self, hash: &[u8]) -> Result<(), RuleError> {
+        if self.hashes.remove(hash) { Ok(()) } else { Err(RuleError::NoSuchPassword) }
     }
 }
 
@@ -210,14 +207,14 @@ impl BadRule {
     }
 }
 
-fn hash(password: &[u8]) -> String {
-    format!("{:x}", Sha256::digest(password))
+fn hash(password: &[u8]) -> Vec<u8> {
+    format!("{:x}", Sha256::digest(password)).into_bytes()
 }
 
-fn parse_hash(text: &[u8]) -> Result<String, RuleError> {
+fn parse_hash(text: &[u8]) -> Result<&[u8], RuleError> {
     let is_valid =
         text.len() == 64 && text.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
-    is_valid.then(|| String::from_utf8_lossy(text).into_owned()).ok_or(RuleError::BadHash)
+    is_valid.then_some(text).ok_or(RuleError::BadHash)
 }
 
 #[cfg(test)]
@@ -289,6 +286,17 @@ mod tests {
                 printed
             );
         }
+    }
+
+    #[test]
+    fn rules_print_in_the_order_in_which_they_last_changed_anything() {
+        let printed =
+            |rules| String::from_utf8(user(rules).selectors()[0].rules().join(&b' ')).unwrap();
+        assert_eq!(
+            printed("%R~z ~a %W~z &y &b &y +set +get|b +get|a +config|get +get|b -config"),
+            "~z ~a resetchannels &y &b -@all +set +get|a +get|b -config"
+        );
+        assert_eq!(printed("+get|a +set +get"), "resetchannels -@all +set +get");
     }
 
     #[test]
