@@ -9,7 +9,7 @@
 //! - Nothing that a script does changes what another sees, apart from the data and the local
 //!   variables that the functions of one library share.
 //! - Memory, nesting and reply size are bounded, and a script can always be interrupted between
-//!   two instructions.
+//!   two instructions, or within a pattern match.
 //! - `unsafe` is confined to the `vm` module.
 
 mod api;

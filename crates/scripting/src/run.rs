@@ -28,6 +28,8 @@ pub(crate) struct Run<'a> {
     pub(crate) touched_gc: Cell<bool>,
     /// The source and line at which the script failed.
     pub(crate) failed_at: Cell<Option<(String, u32)>>,
+    /// The unfinished output of the natives that are waiting for a function that they have called.
+    pub(crate) held_bytes: Cell<usize>,
     /// What a library has registered so far. `None` unless one is loading.
     pub(crate) registered: RefCell<Option<Vec<Registration>>>,
 }
@@ -58,6 +60,7 @@ impl<'a> Run<'a> {
             json: Cell::default(),
             touched_gc: Cell::new(false),
             failed_at: Cell::new(None),
+            held_bytes: Cell::new(0),
             registered: RefCell::new(None),
         }
     }
@@ -93,7 +96,7 @@ impl<'a> Run<'a> {
     #[inline]
     pub(crate) fn step(&self, output_len: usize) -> Result<(), Raise> {
         const STEPS_PER_TICK: u32 = 1024;
-        if output_len > self.memory_limit_bytes {
+        if output_len + self.held_bytes.get() > self.memory_limit_bytes {
             return Err(Raise::OutOfMemory);
         }
         self.steps.set(self.steps.get().wrapping_add(1));

@@ -9,7 +9,7 @@ use scripting::{
 };
 
 /// Each gets the lines of the input after the first, which chooses among them.
-const SCRIPTS: [&str; 12] = [
+const SCRIPTS: [&str; 13] = [
     "return cjson.encode(cjson.decode(ARGV[1]))",
     "return cjson.decode(ARGV[1])",
     "return cmsgpack.pack(cmsgpack.unpack(ARGV[1]))",
@@ -22,6 +22,8 @@ const SCRIPTS: [&str; 12] = [
     "return {table[ARGV[1]](unpack(cjson.decode(ARGV[2])))}",
     "redis.setresp(2 + #ARGV[2] % 2) return redis[ARGV[1]](unpack(cjson.decode(ARGV[2])))",
     "cjson[ARGV[1]](unpack(cjson.decode(ARGV[2]))) return cjson.encode(cjson.decode(ARGV[3]))",
+    "local s, p = ARGV[1], ARGV[2] for _ in s:gmatch(p) do end
+     return {s:gsub(p, ARGV[3] or string.upper), s:match(p), s:find(p, ARGV[4])}",
 ];
 
 const LIMITS: Limits = Limits { memory_bytes: 4 << 20, cached_scripts: SCRIPTS.len() };

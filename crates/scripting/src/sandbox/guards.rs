@@ -102,26 +102,6 @@ pub(super) fn collectgarbage(_: &mut Stack<'_>, run: &Run<'_>) -> Result<Return,
     Ok(Return::Stock)
 }
 
-pub(super) fn find(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
-    match lua.arg(4) {
-        Value::Absent | Value::Nil | Value::Boolean(false) => pattern(lua, run),
-        _plain_text => Ok(Return::Stock),
-    }
-}
-
-/// The matcher recurses once for each repetition and each parenthesis, with no bound of its own.
-pub(super) fn pattern(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
-    // Later versions of Lua stop at 200. This many take about 200 kB of the thread's stack.
-    const MAX_RECURSIONS: usize = 2000;
-    if let Value::String(pattern) = lua.arg(2)
-        && pattern.len() > MAX_RECURSIONS
-        && pattern.iter().filter(|byte| b"?*+-()".contains(byte)).count() > MAX_RECURSIONS
-    {
-        return Err(Raise::message("pattern too complex"));
-    }
-    Ok(Return::Stock)
-}
-
 /// A few keys at powers of two give a table a length of a billion, and nothing interrupts a stock
 /// function that walks it. Real elements take memory, so that bounds an honest walk.
 fn check_span(lua: &Stack<'_>, first: i64) -> Result<(), Raise> {
@@ -194,17 +174,5 @@ mod tests {
              return load(function() collectgarbage() i = i + 1 return pieces[i] end)()",
             "5",
         )]);
-    }
-
-    #[test]
-    fn a_pattern_cannot_exhaust_the_stack() {
-        check(&[
-            ("return #string.match(('a'):rep(2000), ('a?'):rep(2000))", "2000"),
-            ("return (string.find(('?'):rep(9999), ('?'):rep(9999), 1, true))", "1"),
-        ]);
-        for function in ["find", "match", "gmatch", "gfind", "gsub"] {
-            let script = format!("return ('a'):rep(1e6):{function}(('a?'):rep(1e6))");
-            check_errors(&[(&script, "pattern too complex")]);
-        }
     }
 }

@@ -4,7 +4,7 @@ mod guards;
 mod protected;
 mod views;
 
-use crate::libs::{bit, cjson, cmsgpack, random, structs};
+use crate::libs::{bit, cjson, cmsgpack, patterns, random, structs};
 use crate::run::Run;
 use crate::vm::{Known, Native, Raise, Return, Slot, Stack, Value};
 use crate::{Product, api, lossy, register};
@@ -118,11 +118,11 @@ const STOCK_LIBRARIES: [(&str, Natives); 4] = [
     (
         "string",
         &[
-            ("find", guards::find),
-            ("gfind", guards::pattern),
-            ("gmatch", guards::pattern),
-            ("gsub", guards::pattern),
-            ("match", guards::pattern),
+            ("find", patterns::find),
+            ("gfind", patterns::gmatch),
+            ("gmatch", patterns::gmatch),
+            ("gsub", patterns::gsub),
+            ("match", patterns::match_once),
             ("rep", guards::repeat),
         ],
     ),

@@ -142,6 +142,11 @@ impl Stack<'_> {
         unsafe { ffi::lua_insert(self.state, slot) }
     }
 
+    /// Makes all that has been pushed count as arguments, so that its strings can be borrowed.
+    pub(crate) fn keep_as_args(&mut self) {
+        self.arg_count = self.top;
+    }
+
     /// Only between two natives, when no argument can be borrowed.
     pub(in crate::vm) fn release_args(&mut self) {
         self.arg_count = 0;
