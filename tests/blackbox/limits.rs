@@ -202,3 +202,28 @@ fn input_that_piles_up_closes_its_connection() {
         node.info().int("client_query_buffer_limit_disconnections") == 2
     });
 }
+
+#[test]
+fn a_pattern_that_could_take_minutes_is_refused() {
+    let node = capped();
+    let (mut client, long) = (node.client(), "a".repeat(1 << 20));
+    client.check(DATA);
+    client.ok(["SET", &long.repeat(2), "value"]);
+    for start in [
+        "KEYS",
+        "SCAN 0 MATCH",
+        "HSCAN hash 0 MATCH",
+        "SSCAN set 0 MATCH",
+        "ZSCAN zset 0 MATCH",
+        "PSUBSCRIBE fine*",
+        "PUBSUB CHANNELS",
+        "PUBSUB SHARDCHANNELS",
+        "FUNCTION LIST LIBRARYNAME",
+    ] {
+        let reply = client.call(format!("{start} *{long}b"));
+        let error = reply.as_error().unwrap_or_default();
+        assert!(error.starts_with(b"ERR The pattern has over 1024 bytes"), "{start}");
+    }
+    assert_eq!(client.int("PUBSUB NUMPAT"), 0);
+    assert_eq!(client.call(format!("KEYS {long}*")).texts().len(), 1);
+}

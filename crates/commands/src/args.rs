@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use resp_codec::float::parse_f64;
-use resp_codec::parse_i64;
+use resp_codec::{glob, parse_i64};
 
 use crate::{Error, Result};
 
@@ -20,6 +20,8 @@ pub trait Arg {
     /// An integer within `range`, with the same error for anything else.
     fn integer_or(&self, range: RangeInclusive<i64>, error: &'static str) -> Result<i64>;
     fn float(&self) -> Result<f64>;
+    /// A glob pattern that is safe to match against text of any length.
+    fn pattern(&self) -> Result<&[u8]>;
 }
 
 /// Steps through optional arguments. One that is missing is a syntax error.
@@ -54,6 +56,14 @@ impl Arg for [u8] {
     #[inline]
     fn float(&self) -> Result<f64> {
         parse_f64(self).ok_or(Error::NOT_A_FLOAT)
+    }
+
+    fn pattern(&self) -> Result<&[u8]> {
+        if !glob::is_affordable(self) {
+            let most = glob::MAX_STRETCH_LEN;
+            return Err(format!("ERR The pattern has over {most} bytes from a wildcard to the next '*', or to its end").into());
+        }
+        Ok(self)
     }
 }
 

@@ -84,7 +84,7 @@ impl<'a> ScanOptions<'a> {
                 let count = usize::try_from(value.integer()?).ok().filter(|&count| count > 0);
                 options.count = count.ok_or(Error::SYNTAX)?;
             } else if option.is("MATCH") {
-                options.pattern = value;
+                options.pattern = value.pattern()?;
             } else if option.is("TYPE") && scanned.is_none() {
                 options.type_name = Some(value);
             } else {

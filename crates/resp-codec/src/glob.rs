@@ -3,6 +3,35 @@
 //! `*` is any run of bytes, `?` any byte, `[a-z]` and `[^a-z]` a set, and `\` takes the next byte
 //! literally. Matching does not recurse, and takes at most pattern length × text length steps.
 
+/// A set of every byte, each escaped, takes half of this.
+pub const MAX_STRETCH_LEN: usize = 1024;
+
+/// Whether matching takes at most [`MAX_STRETCH_LEN`] steps for each byte of any text.
+///
+/// A *stretch* begins at a wildcard and ends before the next run of stars. Each may be tried at
+/// every place in the text.
+pub fn is_affordable(pattern: &[u8]) -> bool {
+    let mut rest = pattern;
+    while let [b'\\', _, tail @ ..] | [_, tail @ ..] = rest
+        && !b"*?[".contains(&rest[0])
+    {
+        rest = tail;
+    }
+    while rest.len() > MAX_STRETCH_LEN {
+        let len = rest.len();
+        while let [b'*', tail @ ..] = rest {
+            rest = tail;
+        }
+        while let Some((_, tail)) = match_token(rest, 0, |byte| byte).filter(|_| rest[0] != b'*') {
+            rest = tail;
+        }
+        if len - rest.len() > MAX_STRETCH_LEN {
+            return false;
+        }
+    }
+    true
+}
+
 /// Whether `pattern` matches all of `text`.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     matches_folded(pattern, text, |byte| byte)
@@ -23,7 +52,7 @@ fn matches_folded(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 +
             }
             pattern = after_star;
             retry = Some((after_star, text_tail));
-        } else if let Some(pattern_tail) = match_byte(pattern, fold(*byte), fold) {
+        } else if let Some((true, pattern_tail)) = match_token(pattern, fold(*byte), fold) {
             pattern = pattern_tail;
             text = text_tail;
         } else if let Some((after_star, resume)) = retry {
@@ -37,9 +66,9 @@ fn matches_folded(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 +
     pattern.iter().all(|&byte| byte == b'*')
 }
 
-/// The rest of `pattern`, if its first token matches `byte`.
-fn match_byte(pattern: &[u8], byte: u8, fold: impl Fn(u8) -> u8) -> Option<&[u8]> {
-    let (matched, rest) = match pattern {
+/// Whether the first token of `pattern` matches `byte`, and the rest of the pattern.
+fn match_token(pattern: &[u8], byte: u8, fold: impl Fn(u8) -> u8) -> Option<(bool, &[u8])> {
+    Some(match pattern {
         [] => return None,
         [b'?', rest @ ..] => (true, rest),
         [b'[', b'^', set @ ..] => {
@@ -48,8 +77,7 @@ fn match_byte(pattern: &[u8], byte: u8, fold: impl Fn(u8) -> u8) -> Option<&[u8]
         }
         [b'[', set @ ..] => search_set(set, byte, fold),
         [b'\\', literal, rest @ ..] | [literal, rest @ ..] => (fold(*literal) == byte, rest),
-    };
-    matched.then_some(rest)
+    })
 }
 
 /// Whether the set holds `byte`, and the pattern after it. A set left open ends with the pattern.
@@ -106,6 +134,25 @@ mod tests {
     #[test]
     fn many_stars_do_not_explode() {
         check(&("a*".repeat(200) + "b"), &[], &[&"a".repeat(400)]);
+    }
+
+    #[test]
+    fn only_a_long_stretch_after_a_wildcard_is_unaffordable() {
+        let (a, most) = (|len| "a".repeat(len), MAX_STRETCH_LEN);
+        for pattern in
+            [a(9999) + "*", "*?".repeat(9999), "\\*".repeat(9999), format!("*{0}*{0}", a(most - 1))]
+        {
+            assert!(is_affordable(pattern.as_bytes()), "{pattern}");
+        }
+        for pattern in [
+            format!("*{}", a(most)),
+            "*".repeat(most + 1),
+            "?".repeat(most + 1),
+            format!("[{}]", "a*".repeat(most)),
+            format!("*{}", "\\*".repeat(most)),
+        ] {
+            assert!(!is_affordable(pattern.as_bytes()), "{pattern}");
+        }
     }
 
     #[test]

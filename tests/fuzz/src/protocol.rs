@@ -35,12 +35,13 @@ pub fn replies(input: &[u8]) {
 pub fn glob_pattern(input: &[u8]) {
     let [pattern, text, ..] = crate::split(input, b'\n')[..] else { return };
     glob::matches_ignoring_case(pattern, text);
+    assert!(glob::is_affordable(pattern) || pattern.len() > glob::MAX_STRETCH_LEN);
     if glob::matches(pattern, text) {
         assert!(glob::matches(&[b"*", pattern].concat(), &[b"any", text].concat()));
         assert!(glob::matches(&[b"?", pattern].concat(), &[b"a", text].concat()));
     }
     let escaped: Vec<_> = text.iter().flat_map(|&byte| [b'\\', byte]).collect();
-    assert!(glob::matches(&escaped, text));
+    assert!(glob::is_affordable(&escaped) && glob::matches(&escaped, text));
     assert_eq!(glob::matches(&escaped, pattern), pattern == text);
 }
 

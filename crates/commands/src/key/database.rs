@@ -15,7 +15,8 @@ pub(super) fn dbsize(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
 }
 
 pub(super) fn keys(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let is_wanted = |entry: &&Entry| scan::matches(args[1], entry.key()) && ctx.db.is_live(entry);
+    let pattern = args[1].pattern()?;
+    let is_wanted = |entry: &&Entry| scan::matches(pattern, entry.key()) && ctx.db.is_live(entry);
     let found: Vec<_> = ctx.db.database().table().iter().filter(is_wanted).collect();
     ctx.reply.bulks(found.into_iter().map(Entry::key));
     Ok(())

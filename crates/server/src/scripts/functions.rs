@@ -141,8 +141,8 @@ fn list(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             return Err(Error::concat(&[b"ERR Unknown argument ", excerpt(option)]));
         }
     }
-    let is_wanted =
-        |library: &&Library| glob::matches_ignoring_case(pattern.unwrap_or(b"*"), &library.name);
+    let pattern = pattern.unwrap_or(b"*").pattern()?;
+    let is_wanted = |library: &&Library| glob::matches_ignoring_case(pattern, &library.name);
     let libraries: Vec<_> = ctx.scripts.libraries.iter().filter(is_wanted).collect();
     let reply = ctx.client.reply();
     reply.array(libraries.len());

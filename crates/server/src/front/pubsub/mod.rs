@@ -3,7 +3,7 @@
 mod notify;
 mod registry;
 
-use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result, Spec};
+use commands::{Arg, Args, Error, Flags, KeyFlags, KeySpec, Result, Spec};
 use resp_codec::glob;
 
 pub(crate) use self::registry::{PubSub, Topic};
@@ -90,6 +90,9 @@ fn subscribe(front: &mut Front, id: ClientId, topic: Topic, args: Args<'_>) -> R
     if topic == Topic::ShardChannel && !client.may_block() {
         return Err(Error::new("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
+    if topic == Topic::Pattern {
+        args[1..].iter().try_for_each(|name| name.pattern().map(drop))?;
+    }
     for name in &args[1..] {
         pubsub.subscribe(id, topic, name);
         confirm(pubsub, client, topic, "subscribe", Some(name));
@@ -132,7 +135,7 @@ fn confirm(pubsub: &PubSub, client: &mut Client, topic: Topic, verb: &str, name:
 fn list_names(front: &mut Front, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
     let pattern = match args[2..] {
         [] => b"*",
-        [pattern] => pattern,
+        [pattern] => pattern.pattern()?,
         _ => return Err(Error::subcommand_syntax(args)),
     };
     let names = front.pubsub.names(topic).filter(|name| glob::matches(pattern, name));
