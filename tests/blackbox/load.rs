@@ -68,6 +68,21 @@ fn a_deep_pipeline_takes_turns_with_other_clients() {
 }
 
 #[test]
+fn a_short_pipeline_of_slow_requests_takes_turns_too() {
+    let node = Node::primary().start();
+    let (mut slow, mut other) = (node.client(), node.client());
+    node.check("CLIENT PAUSE 100000 WRITE");
+    slow.send_raw(["INCR n".encode(), "DEBUG SLEEP 0.001".encode()].concat().repeat(100));
+    node.wait_for_info("blocked_clients", 1);
+    other.send("INCR n");
+    node.wait_for_info("blocked_clients", 2);
+    node.check("CLIENT UNPAUSE");
+    assert_eq!(other.read().int(), 17);
+    let counts = (0..100).map(|_| (slow.read().int(), slow.read()).0);
+    assert_eq!(counts.last(), Some(101));
+}
+
+#[test]
 fn text_from_clients_forges_no_field_reply_or_directive() {
     const FORGERY: &str = "a\r\nforged:1\r\n";
     let mut node = Node::primary().config("").start();

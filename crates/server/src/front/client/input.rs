@@ -10,6 +10,8 @@ pub(crate) struct Input {
     start: usize,
     /// Knows how much of the first pending request has been checked.
     pub decoder: Decoder,
+    /// Its last share of a turn ended before these bytes did.
+    pub has_yielded: bool,
     /// The other end has stopped sending.
     pub is_ended: bool,
 }

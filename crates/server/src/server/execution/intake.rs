@@ -24,6 +24,8 @@ pub(crate) struct Intake {
 
 /// One read a turn bounds how long a client keeps the others waiting, to about a millisecond.
 const READ_BYTES: usize = 128 * 1024;
+/// The same for requests that take long, as writes do that must copy data for a snapshot.
+const SHARE_NS: u64 = 1_000_000;
 /// A request that a read has cut, and that lacks no more than this, is completed by a second one.
 const MAX_COMPLETION_BYTES: usize = 1024 * 1024;
 
@@ -61,7 +63,14 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
 }
 
 fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
-    let received_len = receive(server, id, &mut buffer[..READ_BYTES]);
+    let client = &mut server.front.clients[id];
+    let received_len = if client.input.has_yielded {
+        // Reading faster than its requests run would only pile them up.
+        client.last_active = server.process.clock.now();
+        0
+    } else {
+        receive(server, id, &mut buffer[..READ_BYTES])
+    };
     let received = &buffer[..received_len];
     let client = &mut server.front.clients[id];
     if server.front.access.is_authenticated(&client.session) {
@@ -80,6 +89,7 @@ fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
     };
     let client = &mut server.front.clients[id];
     input.is_ended |= client.input.is_ended;
+    input.has_yielded = stop == Stop::Yielded;
     client.input = input;
     if !server.front.access.is_authenticated(&client.session) {
         client.input.release();
@@ -197,7 +207,7 @@ fn run_requests(
     decoder: &mut Decoder,
 ) -> (usize, Stop) {
     let mut batch = mem::take(&mut server.intake.spare).recycle();
-    let mut rest = input;
+    let (mut rest, mut share_end_ns) = (input, None);
     let stop = loop {
         if !server.front.clients[id].may_run(&server.front.access, &server.process.config) {
             break Stop::Held;
@@ -208,6 +218,7 @@ fn run_requests(
         let next = batch.decode(server, id, rest, decoder);
         batch.prefetch(server, id);
         server.process.clock.advance();
+        let end_ns = *share_end_ns.get_or_insert(server.process.clock.elapsed_ns() + SHARE_NS);
         if !run_batch(server, id, &batch, &mut rest) {
             // What the decoder has checked belongs to a request further on.
             *decoder = Decoder::default();
@@ -215,18 +226,17 @@ fn run_requests(
         }
         match next {
             Next::Incomplete => break Stop::OutOfInput,
+
+            Next::MoreArrays if server.process.clock.elapsed_ns() > end_ns && !rest.is_empty() => {
+                break Stop::Yielded;
+            }
             Next::MoreArrays => {}
             // These depend on the client's state, which the batch may have changed.
             _ if !batch.is_empty() => {}
             Next::Inline { len, words } => {
                 let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
-                if run_one(
-                    server,
-                    id,
-                    server.process.commands.find(&args),
-                    Request::new(&args),
-                    &rest[..len],
-                ) {
+                let row = server.process.commands.find(&args);
+                if run_one(server, id, row, Request::new(&args), &rest[..len]) {
                     rest = &rest[len..];
                 }
             }
