@@ -171,8 +171,7 @@ impl<'a> Db<'a> {
             for (key, group) in keys.iter_mut().zip(batch.chunks(step)) {
                 *key = Some(self.key(group[0]));
             }
-            keys.iter().flatten().for_each(|&key| table.prefetch_bucket(key));
-            keys.iter().flatten().for_each(|&key| table.prefetch_element(key));
+            table.prefetch(keys.iter().flatten().copied());
             for (&key, group) in keys.iter().flatten().zip(batch.chunks(step)) {
                 visit(self, key, group);
             }

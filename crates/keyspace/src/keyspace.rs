@@ -92,7 +92,7 @@ impl Keyspace {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_usage(&mut self, at: Location, usage: Usage) {
         self.databases[at.db].table[at.slot].set_usage(usage);
     }

@@ -41,7 +41,7 @@ pub use listpack::{Item, Listpack};
 pub use set::Set;
 pub use snapshot::{Batch, Record, SnapshotSlice};
 pub use stream::{Stream, StreamId};
-pub use table::{Element, Prefetch, Slot, Table};
+pub use table::{Element, PREFETCH_LEN, Prefetch, Slot, Table};
 pub use time::UnixMs;
 pub use usage::{Usage, UsagePolicy};
 pub use value::{Collection, Value, ValueMut, ValueRef};

@@ -90,8 +90,31 @@ impl RequestLimits {
 impl Decoder {
     /// Decodes the request at the start of `input`. An array's arguments are appended to `args`,
     /// which every other outcome leaves as it was.
-    #[inline]
+    #[inline(always)]
     pub fn decode<'a>(
+        &mut self,
+        input: &'a [u8],
+        limits: RequestLimits,
+        args: &mut Vec<&'a [u8]>,
+    ) -> Result<Decoded, ProtocolError> {
+        let first_arg = args.len();
+        if self.progress.is_none()
+            && let Some(len) = decode_short(input, limits, args)
+        {
+            self.needed_len = 0;
+            return Ok(Decoded::Array { len });
+        }
+        args.truncate(first_arg);
+        self.decode_any(input, limits, args)
+    }
+
+    /// The least length at which the unfinished request can be complete, or 0 if there is none.
+    /// The sender merely claims it.
+    pub fn needed_len(&self) -> usize {
+        self.needed_len
+    }
+
+    fn decode_any<'a>(
         &mut self,
         input: &'a [u8],
         limits: RequestLimits,
@@ -117,12 +140,6 @@ impl Decoder {
             args.truncate(first_arg);
         }
         decoded
-    }
-
-    /// The least length at which the unfinished request can be complete, or 0 if there is none.
-    /// The sender merely claims it.
-    pub fn needed_len(&self) -> usize {
-        self.needed_len
     }
 
     #[inline]
@@ -170,6 +187,26 @@ impl Decoder {
         let words = split_words(&input[..len]).map_err(|_| ProtocolError::UnbalancedQuotes)?;
         Ok(Decoded::Inline { len, words })
     }
+}
+
+/// The usual request: whole, with up to nine arguments of up to 99 bytes. Skipping what the others
+/// need takes a third of the instructions. If it gives up, it may have added to `args`.
+#[inline(always)]
+fn decode_short<'a>(
+    input: &'a [u8],
+    limits: RequestLimits,
+    args: &mut Vec<&'a [u8]>,
+) -> Option<usize> {
+    const _: () = assert!(9 <= MAX_UNAUTHENTICATED_ARGS && 99 <= MAX_UNAUTHENTICATED_BULK_LEN);
+    let &[b'*', count @ b'1'..=b'9', b'\r', b'\n', ref rest @ ..] = input else { return None };
+    let mut rest = rest;
+    for _ in b'0'..count {
+        let (len, header_len) = read_short_header(rest).filter(|_| rest[0] == b'$')?;
+        let (arg, after) = rest[header_len..].split_at_checked(len)?;
+        rest = after.strip_prefix(b"\r\n").filter(|_| len <= limits.max_bulk_len)?;
+        args.push(arg);
+    }
+    Some(input.len() - rest.len())
 }
 
 #[inline]
@@ -222,13 +259,21 @@ fn read_header(
     invalid: ProtocolError,
     too_long: ProtocolError,
 ) -> Result<Option<(i64, usize)>, ProtocolError> {
-    let value = |digit: &u8| i64::from(digit - b'0');
+    match read_short_header(input) {
+        Some((number, len)) => Ok(Some((number as i64, len))),
+        None => read_long_header(input, invalid, too_long),
+    }
+}
+
+#[inline(always)]
+fn read_short_header(input: &[u8]) -> Option<(usize, usize)> {
+    let value = |digit: &u8| usize::from(digit - b'0');
     match input {
-        [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((value(ones), 4))),
+        [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => Some((value(ones), 4)),
         [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            Ok(Some((value(tens) * 10 + value(ones), 5)))
+            Some((value(tens) * 10 + value(ones), 5))
         }
-        _ => read_long_header(input, invalid, too_long),
+        _ => None,
     }
 }
 

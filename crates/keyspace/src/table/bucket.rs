@@ -1,22 +1,22 @@
 //! Seven elements in one cache line.
 
 pub(super) const LANES: usize = 7;
+const OVERFLOW: usize = LANES;
 
 /// With a thin pointer as `T`, a bucket is exactly one cache line.
 #[derive(Clone)]
 #[repr(C, align(64))]
 pub(super) struct Bucket<T> {
-    /// A byte of each element's hash, so that few lookups follow a wrong pointer. 0 is a free lane.
-    tags: [u8; LANES],
-    /// How many elements passed this bucket because it was full. A search ends where it is 0.
-    /// Once it saturates it stays so until the segment is rebuilt.
-    overflow: u8,
+    /// First a byte of each element's hash, so that few lookups follow a wrong pointer. 0 is a free
+    /// lane. Then, at [`OVERFLOW`], how many elements passed this bucket because it was full. A search
+    /// ends where that is 0. Once it saturates it stays so until the segment is rebuilt.
+    control: [u8; LANES + 1],
     pub(super) lanes: [Option<T>; LANES],
 }
 
 impl<T> Bucket<T> {
     pub(super) fn new() -> Self {
-        Self { tags: [0; LANES], overflow: 0, lanes: [const { None }; LANES] }
+        Self { control: [0; LANES + 1], lanes: [const { None }; LANES] }
     }
 
     /// The lanes that may hold an element with this hash.
@@ -32,28 +32,28 @@ impl<T> Bucket<T> {
 
     #[inline]
     pub(super) fn put(&mut self, lane: usize, hash: u64, element: T) {
-        self.tags[lane] = tag(hash);
+        self.control[lane] = tag(hash);
         self.lanes[lane] = Some(element);
     }
 
     #[inline]
     pub(super) fn take(&mut self, lane: usize) -> Option<T> {
-        self.tags[lane] = 0;
+        self.control[lane] = 0;
         self.lanes[lane].take()
     }
 
     #[inline]
     pub(super) fn has_overflowed(&self) -> bool {
-        self.overflow != 0
+        self.control[OVERFLOW] != 0
     }
 
     pub(super) fn add_overflow(&mut self) {
-        self.overflow = self.overflow.saturating_add(1);
+        self.control[OVERFLOW] = self.control[OVERFLOW].saturating_add(1);
     }
 
     pub(super) fn remove_overflow(&mut self) {
-        if self.overflow != u8::MAX {
-            self.overflow -= 1;
+        if self.control[OVERFLOW] != u8::MAX {
+            self.control[OVERFLOW] -= 1;
         }
     }
 
@@ -66,9 +66,8 @@ impl<T> Bucket<T> {
     fn lanes_tagged(&self, tag: u8) -> Lanes {
         const LOW_BITS: u64 = u64::from_le_bytes([0x7f; 8]);
         const LANE_FLAGS: u64 = 0x0080_8080_8080_8080;
-        let mut control = [self.overflow; 8];
-        control[..LANES].copy_from_slice(&self.tags);
-        let difference = u64::from_le_bytes(control) ^ u64::from_le_bytes([tag; 8]);
+
+        let difference = u64::from_le_bytes(self.control) ^ u64::from_le_bytes([tag; 8]);
         let differs = ((difference & LOW_BITS) + LOW_BITS) | difference;
         Lanes(!differs & LANE_FLAGS)
     }

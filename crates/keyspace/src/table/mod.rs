@@ -31,11 +31,14 @@ pub trait Element {
     }
 }
 
-/// A table of any elements, for [`Table::prefetch_bucket`] and [`Table::prefetch_element`].
+/// The two steps of [`Table::prefetch`], for keys that are in different tables.
 pub trait Prefetch {
     fn bucket(&self, key: Key<'_>);
     fn element(&self, key: Key<'_>);
 }
+
+/// About as many cache misses as a core keeps in flight; more would evict each other's lines.
+pub const PREFETCH_LEN: usize = 32;
 
 pub struct Table<T> {
     /// For each prefix of `depth` bits, the index of its segment. Empty while the table is.
@@ -148,23 +151,24 @@ impl<T: Element> Table<T> {
         }
     }
 
+    /// Starts loading the elements of the first [`PREFETCH_LEN`] keys. Each pass is kept short, so
+    /// that the processor has many of its misses in flight.
+    #[inline]
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = Key<'k>> + Clone) {
+        keys.clone().take(PREFETCH_LEN).for_each(|key| self.prefetch_bucket(key));
+        let mut elements = [None; PREFETCH_LEN];
+        elements
+            .iter_mut()
+            .zip(keys)
+            .for_each(|(element, key)| *element = self.likely_element(key));
+        elements.into_iter().flatten().for_each(T::prefetch);
+    }
+
     /// The first step of a prefetch: starts loading the key's bucket.
     #[inline]
     pub fn prefetch_bucket(&self, key: Key<'_>) {
         if let Some(segment) = self.segment_of(key.hash()) {
             self.segments[segment].prefetch_home(key.hash());
-        }
-    }
-
-    /// The second step, once the bucket has had time to arrive: starts loading the element.
-    #[inline]
-    pub fn prefetch_element(&self, key: Key<'_>) {
-        let Some(segment) = self.segment_of(key.hash()) else { return };
-        let segment = &self.segments[segment];
-        for bucket in segment.chain(segment.home(key.hash())) {
-            if let Some(lane) = bucket.candidates(key.hash()).next() {
-                return bucket.lanes[lane].iter().for_each(T::prefetch);
-            }
         }
     }
 
@@ -177,6 +181,19 @@ impl<T: Element> Table<T> {
         self.directory.capacity() * size_of::<u32>()
             + self.segments.capacity() * size_of::<Segment<T>>()
             + self.bucket_count() * size_of::<Bucket<T>>()
+    }
+
+    /// The first element with the key's tag, found without reading any element.
+    #[inline]
+    fn likely_element(&self, key: Key<'_>) -> Option<&T> {
+        let segment = &self.segments[self.segment_of(key.hash())?];
+        // A loop, since `find_map` is not inlined here.
+        for bucket in segment.chain(segment.home(key.hash())) {
+            if let Some(lane) = bucket.candidates(key.hash()).next() {
+                return bucket.lanes[lane].as_ref();
+            }
+        }
+        None
     }
 
     #[inline]
@@ -196,7 +213,7 @@ impl<T: Element> Prefetch for Table<T> {
     }
 
     fn element(&self, key: Key<'_>) {
-        self.prefetch_element(key);
+        self.likely_element(key).into_iter().for_each(T::prefetch);
     }
 }
 

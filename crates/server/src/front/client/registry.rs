@@ -272,7 +272,9 @@ impl Index<ClientId> for Clients {
     #[inline]
     fn index(&self, id: ClientId) -> &Client {
         let client = self.slots[id.slot as usize].client.as_deref();
-        client.filter(|client| client.id == id).expect("a client is in use until it is reaped")
+        client
+            .filter(|client| client.id.number == id.number)
+            .expect("a client is in use until it is reaped")
     }
 }
 
@@ -280,7 +282,9 @@ impl IndexMut<ClientId> for Clients {
     #[inline]
     fn index_mut(&mut self, id: ClientId) -> &mut Client {
         let client = self.slots[id.slot as usize].client.as_deref_mut();
-        client.filter(|client| client.id == id).expect("a client is in use until it is reaped")
+        client
+            .filter(|client| client.id.number == id.number)
+            .expect("a client is in use until it is reaped")
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use keyspace::{Entry, Key, Table};
+use keyspace::{Entry, Key, PREFETCH_LEN, Table};
 use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
 
 use super::Request;
@@ -34,9 +34,6 @@ pub(super) enum Next {
     Malformed(ProtocolError),
 }
 
-/// About as many cache misses as a core keeps in flight; more would evict each other's lines.
-const BATCH_LEN: usize = 32;
-
 impl<'a> Batch<'a> {
     pub fn decode(
         &mut self,
@@ -57,7 +54,7 @@ impl<'a> Batch<'a> {
         };
         self.args.clear();
         self.requests.clear();
-        while self.requests.len() < BATCH_LEN {
+        while self.requests.len() < PREFETCH_LEN {
             let first_arg = self.args.len();
             let len = match decoder.decode(input, limits, &mut self.args) {
                 Ok(Decoded::Array { len }) => len,
@@ -97,10 +94,7 @@ impl<'a> Batch<'a> {
             let Some(index @ 1..) = request.row.map(|row| row.first_key) else { continue };
             request.hashed = self.args[request.args.clone()].get(index).map(|key| Key::new(key));
         }
-        // Each pass is kept short, so that the processor has many of its misses in flight.
-        let keys = || self.requests.iter().filter_map(|request| request.hashed);
-        keys().for_each(|key| table.prefetch_bucket(key));
-        keys().for_each(|key| table.prefetch_element(key));
+        table.prefetch(self.requests.iter().filter_map(|request| request.hashed));
         if self.requests.iter().any(|request| request.row.is_some_and(|row| row.first_member != 0))
         {
             self.prefetch_members(table);
@@ -114,7 +108,7 @@ impl<'a> Batch<'a> {
             let table = keys.get(request.hashed?)?.value().member_table()?;
             Some((table, Key::new(self.args[request.args.clone()].get(index)?)))
         };
-        let members: [_; BATCH_LEN] =
+        let members: [_; PREFETCH_LEN] =
             std::array::from_fn(|at| self.requests.get(at).and_then(locate));
         members.iter().flatten().for_each(|&(table, member)| table.bucket(member));
         members.iter().flatten().for_each(|&(table, member)| table.element(member));

@@ -110,7 +110,8 @@ pub(crate) fn run_unit(
     if server.front.clients[id].reply().has_overflowed() {
         handle_overflow(server, id, row, reply_start);
     }
-    if std::mem::take(&mut server.front.clients.gate.has_seen_data) {
+    let gate = &mut server.front.clients.gate;
+    if std::mem::take(&mut gate.has_seen_data) && gate.round.is_some() {
         server.front.clients.hold_for_quorum(id, reply_start);
     }
     server.front.clients[id].is_executing = false;
