@@ -62,7 +62,7 @@ fn quorum_throughput() {
                 replicas.iter().for_each(|replica| replica.wait_in_sync_with(primary));
             }
         }
-        report::row(case, &rates, Better::Higher, &[]);
+        report::paired_row(case, &rates, &[]);
     }
     process::pin_self(process::BOTH_CORES);
 }

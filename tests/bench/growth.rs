@@ -37,10 +37,11 @@ const CONSTANT: [&str; 11] = [
     "XPENDING stream group",
     "XAUTOCLAIM stream group consumer 0 0 COUNT 100",
 ];
-const PROPORTIONAL: [&str; 22] = [
+const PROPORTIONAL: [&str; 23] = [
     "KEYS *1*2",
     "MGET key:*",
     "WATCH key:*",
+    "ACL SETUSER user reset >password* ~key* &channel* +get|key*",
     "BITCOUNT string",
     "BITOP XOR copy string string",
     "LINDEX list HALF",
@@ -81,8 +82,9 @@ pub fn tenfold() {
                     .map(|(server, size)| cost_us(server, request, size));
                 format!("{:.1}×", large / small)
             };
-            // The peers take the square of the size to watch that many keys, which is minutes.
-            let measured = if request.starts_with("WATCH") { 1 } else { servers.len() };
+            // For these the peers take the square of the size, which is minutes.
+            let is_slow = request.starts_with("WATCH") || request.starts_with("ACL");
+            let measured = if is_slow { 1 } else { servers.len() };
             let mut cells: Vec<_> = servers[..measured].iter().map(growth).collect();
             cells.resize(servers.len(), "not run".into());
             println!("| `{request}` | {} |", cells.join(" | "));
@@ -94,7 +96,8 @@ pub fn tenfold() {
 /// The time that the server itself counts for one request, at the median.
 fn cost_us(server: &Node, request: &str, size: u64) -> f64 {
     let (mut client, words) = (server.client(), expand(request, size));
-    let (encoded, field) = (words.clone().encode(), format!("cmdstat_{}", words[0].to_lowercase()));
+    let name = words[..if words[0] == "ACL" { 2 } else { 1 }].join("|").to_lowercase();
+    let (encoded, field) = (words.clone().encode(), format!("cmdstat_{name}"));
     let sample = |client: &mut Client| {
         client.ok("CONFIG RESETSTAT");
         let (started, mut calls) = (Instant::now(), 0.0);

@@ -17,28 +17,44 @@ pub fn header(columns: &[&str]) {
 
 /// `samples` has Regent's first. The ratio is of its median to that of the better peer.
 pub fn row(case: &str, samples: &[Vec<f64>], better: Better, extra: &[String]) {
-    let medians: Vec<_> = samples.iter().map(|samples| median(samples)).collect();
-    let peers = medians[1..].iter().copied();
-    let best = match better {
-        Better::Higher => peers.fold(f64::MIN, f64::max),
-        Better::Lower => peers.fold(f64::MAX, f64::min),
-    };
-    if samples.len() == crate::PROGRAMS.len() {
-        let advantage = match better {
-            Better::Higher => medians[0] / best,
-            Better::Lower => best / medians[0],
-        };
-        ADVANTAGES.lock().push((case.to_owned(), advantage));
-    }
-    let mut cells: Vec<_> = samples.iter().map(|samples| spread(samples)).collect();
-    cells.push(format!("{:.2}×", medians[0] / best));
-    println!("| {case} | {} |", [&cells, extra].concat().join(" | "));
+    let ratio = median(&samples[0]) / median(better_peer(samples, better));
+    print_row(case, samples, better, ratio, extra);
+}
+
+/// For rates that were taken in turns. The ratio is the median of each round's own, so that a
+/// change in the machine's pace between rounds cancels out.
+pub fn paired_row(case: &str, rates: &[Vec<f64>], extra: &[String]) {
+    let pairs = rates[0].iter().zip(better_peer(rates, Better::Higher));
+    let ratios: Vec<_> = pairs.map(|(own, other)| own / other).collect();
+    print_row(case, rates, Better::Higher, median(&ratios), extra);
 }
 
 pub fn median(samples: &[f64]) -> f64 {
     let mut sorted = samples.to_vec();
     sorted.sort_by(f64::total_cmp);
     (sorted[(sorted.len() - 1) / 2] + sorted[sorted.len() / 2]) / 2.0
+}
+
+fn better_peer(samples: &[Vec<f64>], better: Better) -> &[f64] {
+    let by_median = |one: &&Vec<f64>, other: &&Vec<f64>| median(one).total_cmp(&median(other));
+    let best = match better {
+        Better::Higher => samples[1..].iter().max_by(by_median),
+        Better::Lower => samples[1..].iter().min_by(by_median),
+    };
+    best.expect("there is a peer")
+}
+
+fn print_row(case: &str, samples: &[Vec<f64>], better: Better, ratio: f64, extra: &[String]) {
+    if samples.len() == crate::PROGRAMS.len() {
+        let advantage = match better {
+            Better::Higher => ratio,
+            Better::Lower => 1.0 / ratio,
+        };
+        ADVANTAGES.lock().push((case.to_owned(), advantage));
+    }
+    let mut cells: Vec<_> = samples.iter().map(|samples| spread(samples)).collect();
+    cells.push(format!("{ratio:.2}×"));
+    println!("| {case} | {} |", [&cells, extra].concat().join(" | "));
 }
 
 fn spread(samples: &[f64]) -> String {

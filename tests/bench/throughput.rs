@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use regent_tests::{Node, Process, Program, Request, wait_until};
 
 use crate::process::{self, LOAD_CORE, SERVER_CORE};
-use crate::report::{self, Better};
+use crate::report;
 use crate::{PROGRAMS, load};
 
 pub const KEYS: u64 = 3_000_000;
 pub const CONNECTIONS: usize = 50;
-/// Many short rounds, since a shared machine changes pace every few seconds.
-pub const ROUNDS: usize = 15;
-pub const ROUND: Duration = Duration::from_millis(300);
+/// Many short rounds, since a shared machine changes pace from one second to the next.
+pub const ROUNDS: usize = 45;
+pub const ROUND: Duration = Duration::from_millis(100);
 pub const IDLERS: i64 = 10_000;
 pub const GET: &str = "GET key:############";
 pub const SET: &str = "SET key:############ <64>";
@@ -110,28 +110,31 @@ pub fn types() {
     process::pin_self(process::BOTH_CORES);
 }
 
-/// One server, in rounds with and without them.
+/// Two servers take turns, and each has the idle clients for half of the rounds.
 pub fn idle_clients() {
     process::pin_self(LOAD_CORE);
-    let server = Node::primary().start();
-    process::pin(&server, SERVER_CORE);
-    load::preload(&server, SET, KEYS);
-    let rate = || {
+    let [one, other] = [(); 2].map(|()| {
+        let server = Node::primary().start();
+        process::pin(&server, SERVER_CORE);
+        load::preload(&server, SET, KEYS);
+        server
+    });
+    let rate = |server| {
         let started = Instant::now();
-        load::run(&server, GET, KEYS, (CONNECTIONS, 32), || started.elapsed() < ROUND).per_second
-            / 1000.0
+        let outcome = load::run(server, GET, KEYS, (CONNECTIONS, 32), || started.elapsed() < ROUND);
+        outcome.per_second / 1000.0
     };
     let (mut with, mut without) = (Vec::new(), Vec::new());
-    for _ in 0..ROUNDS {
-        without.push(rate());
-        let idlers = idle_connections(&server);
-        with.extend([rate(), rate()]);
-        drop(idlers);
-        server.wait_for_info("connected_clients", 1);
-        without.push(rate());
+    for (crowded, empty) in [(&one, &other), (&other, &one)] {
+        let _idlers = idle_connections(crowded);
+        empty.wait_for_info("connected_clients", 1);
+        for _ in 0..2 * ROUNDS {
+            with.push(rate(crowded));
+            without.push(rate(empty));
+        }
     }
     report::header(&["Thousands a second", "10,000 idle clients", "None", "Ratio"]);
-    report::row("GET, pipeline 32", &[with, without], Better::Higher, &[]);
+    report::paired_row("GET, pipeline 32", &[with, without], &[]);
     process::pin_self(process::BOTH_CORES);
 }
 
@@ -168,7 +171,7 @@ fn publish(servers: &[Node; 3]) {
             rates.push(count as f64 / started.elapsed().as_secs_f64() / 1000.0);
         }
     }
-    report::row("PUBLISH to 100", &rates, Better::Higher, &[String::new(), String::new()]);
+    report::paired_row("PUBLISH to 100", &rates, &[String::new(), String::new()]);
 }
 
 fn start() -> [Node; 3] {
@@ -208,10 +211,9 @@ fn measure(servers: &[Node; 3], case: &str, request: &str, range: u64, depth: us
     }
     let tails: Vec<_> =
         tails.iter().map(|samples| format!("{:.1}", report::median(samples))).collect();
-    report::row(
+    report::paired_row(
         case,
         &rates,
-        Better::Higher,
         &[format!("{:.0}%", 100.0 * report::median(&usage)), tails.join(" / ")],
     );
 }
