@@ -1,5 +1,7 @@
 //! Requests per second, with the server on one core and the load on another.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -152,23 +154,32 @@ pub fn idle_connections(server: &Node) -> Process {
 fn publish(servers: &[Node; 3]) {
     const BATCH: usize = 200;
     let batch = ["PUBLISH", "c", "0123456789abcdef"].encode().repeat(BATCH);
-    let delivered_len = ["message", "c", "0123456789abcdef"].encode().len() * BATCH;
+    let messages = ["message", "c", "0123456789abcdef"].encode().repeat(BATCH);
+    let (counts, mut buffer) = (b":100\r\n".repeat(BATCH), vec![0; messages.len()]);
+    let mut expect = |stream: &mut TcpStream, bytes: &[u8]| {
+        stream.read_exact(&mut buffer[..bytes.len()]).expect("receiving");
+        assert!(buffer.starts_with(bytes), "{}", buffer.escape_ascii());
+    };
     let mut rates = vec![Vec::new(); 3];
     for _ in 0..ROUNDS {
         for (server, rates) in servers.iter().zip(&mut rates) {
+            let connect = |_| TcpStream::connect(server.address()).expect("connecting");
             let (mut publisher, mut subscribers) =
-                (server.client(), [(); 100].map(|()| server.client()));
-            subscribers.iter_mut().for_each(|subscriber| subscriber.check("SUBSCRIBE c"));
+                (connect(0), (0..100).map(connect).collect::<Vec<_>>());
+            for subscriber in &mut subscribers {
+                subscriber.write_all(&"SUBSCRIBE c".encode()).expect("subscribing");
+                expect(subscriber, b"*3\r\n$9\r\nsubscribe\r\n$1\r\nc\r\n:1\r\n");
+            }
             let (started, mut count) = (Instant::now(), 0);
             while started.elapsed() < ROUND {
-                publisher.send_raw(&batch);
-                (0..BATCH).for_each(|_| _ = publisher.read());
-                subscribers
-                    .iter_mut()
-                    .for_each(|subscriber| _ = subscriber.read_bytes(delivered_len));
+                publisher.write_all(&batch).expect("publishing");
+                expect(&mut publisher, &counts);
+                subscribers.iter_mut().for_each(|subscriber| expect(subscriber, &messages));
                 count += BATCH;
             }
             rates.push(count as f64 / started.elapsed().as_secs_f64() / 1000.0);
+            drop(subscribers);
+            server.wait_for_info("pubsub_channels", 0);
         }
     }
     report::paired_row("PUBLISH to 100", &rates, &[String::new(), String::new()]);

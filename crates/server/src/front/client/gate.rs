@@ -30,8 +30,11 @@ impl Clients {
     }
 
     /// Like [`Clients::push`], for a message that may tell of a write.
+    #[inline(always)]
     pub fn notify(&mut self, id: ClientId, encoded: &[u8]) {
-        self.hold_for_quorum(id, self[id].output.end());
+        if self.gate.round.is_some() {
+            self.hold_for_quorum(id, self[id].output.end());
+        }
         self.push(id, encoded);
     }
 

@@ -22,6 +22,7 @@ pub(crate) struct Output {
     pushes: Vec<u8>,
     over_soft_limit_since: Option<Instant>,
     seen_capacity: usize,
+    last_written_len: u16,
     /// The buffer goes back to the [`Spares`] when it is empty.
     is_borrowed: bool,
 }
@@ -161,6 +162,15 @@ impl Output {
         self.pushes.extend_from_slice(encoded);
     }
 
+    /// A listener tends to get as much in one turn as in the last, so its buffer starts at that size.
+    #[inline]
+    pub(super) fn push(&mut self, encoded: &[u8]) {
+        if self.reply.capacity() == 0 {
+            self.reply.storage().reserve(self.last_written_len.into());
+        }
+        self.reply.raw(encoded);
+    }
+
     /// Ends a request.
     #[inline]
     pub fn append_deferred_pushes(&mut self) {
@@ -176,6 +186,7 @@ impl Output {
         let ready = &self.reply.as_bytes()[self.sent..end.unwrap_or(self.end())];
         let written = connection.write(ready)?;
         self.sent += written;
+        self.last_written_len = written.try_into().unwrap_or(u16::MAX);
         // Moving the unsent bytes costs no more than sending the others did.
         if self.sent >= self.reply.len() - self.sent {
             self.drop_sent();

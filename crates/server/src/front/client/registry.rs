@@ -147,11 +147,14 @@ impl Clients {
     }
 
     /// Sends an encoded message that answers no request. It never lands inside another reply.
+    #[inline(always)]
     pub fn push(&mut self, id: ClientId, encoded: &[u8]) {
-        if self[id].is_executing {
-            self[id].output.defer_push(encoded);
+        let client = &mut self[id];
+        if client.is_executing {
+            client.output.defer_push(encoded);
         } else {
-            self.reply(id).raw(encoded);
+            client.output.push(encoded);
+            self.schedule_write(id);
         }
     }
 
