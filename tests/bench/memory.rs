@@ -55,7 +55,7 @@ fn snapshot_of(millions: u64) {
         let idle_secs = save(&server, || {});
 
         // Freeing the old file's blocks can stall a whole virtual machine, whoever deletes it.
-        let (replacing_stall_ms, _) = save_under_writes(&server, keys);
+        let replacing_stalls_ms = (0..3).map(|_| save_under_writes(&server, keys).0).collect();
         let save_anew = |_| {
             fs::remove_file(server.dir().join("dump.rdb")).expect("removing the last save");
             save_under_writes(&server, keys)
@@ -72,7 +72,7 @@ fn snapshot_of(millions: u64) {
             vec![data_mb],
             vec![idle_secs],
             stalls_ms,
-            vec![replacing_stall_ms],
+            replacing_stalls_ms,
             extra_mb,
             vec![load_secs],
             vec![started.elapsed().as_secs_f64()],
@@ -107,6 +107,8 @@ fn save_under_writes(server: &Node, keys: u64) -> (f64, f64) {
             scope.spawn(|| load::run(server, SET, keys, (4, 16), || is_saving.load(Relaxed)));
         thread::sleep(Duration::from_millis(200));
         save(server, || peak = peak.max(resident_bytes(server)));
+        // Regent frees a replaced file in the seconds after the save, which must count too.
+        thread::sleep(Duration::from_millis(1200 + keys / 4000));
         is_saving.store(false, Relaxed);
         writer.join().expect("the writer ran")
     });

@@ -9,6 +9,7 @@ mod job;
 mod lane;
 mod loading;
 mod report;
+mod retired;
 mod saving;
 mod snapshot;
 

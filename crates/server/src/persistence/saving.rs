@@ -11,6 +11,7 @@ use persistence::file::TempFile;
 
 use super::Ctx;
 use super::job::{self, Purpose};
+use super::retired::retire;
 use super::snapshot::{Encoding, Outcome, Records};
 use crate::clock::Clock;
 
@@ -173,7 +174,7 @@ impl Target {
         if !self.is_transient {
             file.sync()?;
             records.check_wanted()?;
-            file.install(&self.path)?;
+            retire(&self.path, || file.install(&self.path))?;
             info!("DB saved on disk");
         }
         Ok(Some(handle))

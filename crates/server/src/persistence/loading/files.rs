@@ -19,6 +19,7 @@ use persistence::rdb::{self, Header, LoadOptions, Loaded};
 
 use crate::persistence::aof::location;
 use crate::persistence::lane::{Control, cancelled};
+use crate::persistence::retired::retire;
 use crate::persistence::snapshot::{Encoding, Layout};
 use crate::replication::Origin;
 
@@ -183,7 +184,7 @@ impl Reader {
         file.rewind()?;
         let loaded = self.read_rdb(file, &self.options).map_err(io::Error::other)?;
         if keeps_file {
-            temp.install(&sources.rdb)?;
+            retire(&sources.rdb, || temp.install(&sources.rdb))?;
         }
         self.send(Step::Snapshot(Box::new(loaded)))?;
         Ok(Ending::default())
