@@ -217,6 +217,11 @@ impl Clients {
         !(self.to_serve.is_empty() && self.to_write.is_empty() && self.to_reap.is_empty())
     }
 
+    /// How many clients will be written to at the end of the turn.
+    pub fn receiver_count(&self) -> usize {
+        self.to_write.len()
+    }
+
     /// Moves the clients that are to be served into `round`, which must be empty.
     pub fn take_to_serve(&mut self, round: &mut VecDeque<ClientId>) {
         self.to_serve.iter().for_each(|id| self.slots[id.slot as usize].in_to_serve = false);

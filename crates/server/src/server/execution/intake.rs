@@ -26,6 +26,9 @@ pub(crate) struct Intake {
 const READ_BYTES: usize = 128 * 1024;
 /// The same for requests that take long, as writes do that must copy data for a snapshot.
 const SHARE_NS: u64 = 1_000_000;
+/// Ending a share early costs one more write to each client that it has sent a message. This is
+/// about twice what such a write takes.
+const SHARE_PER_RECEIVER_NS: u64 = 20_000;
 /// A request that a read has cut, and that lacks no more than this, is completed by a second one.
 const MAX_COMPLETION_BYTES: usize = 1024 * 1024;
 
@@ -207,7 +210,8 @@ fn run_requests(
     decoder: &mut Decoder,
 ) -> (usize, Stop) {
     let mut batch = mem::take(&mut server.intake.spare).recycle();
-    let (mut rest, mut share_end_ns) = (input, None);
+    let (mut rest, mut started_ns) = (input, None);
+    let earlier_receivers = server.front.clients.receiver_count();
     let stop = loop {
         if !server.front.clients[id].may_run(&server.front.access, &server.process.config) {
             break Stop::Held;
@@ -218,7 +222,7 @@ fn run_requests(
         let next = batch.decode(server, id, rest, decoder);
         batch.prefetch(server, id);
         server.process.clock.advance();
-        let end_ns = *share_end_ns.get_or_insert(server.process.clock.elapsed_ns() + SHARE_NS);
+        let started_ns = *started_ns.get_or_insert(server.process.clock.elapsed_ns());
         if !run_batch(server, id, &batch, &mut rest) {
             // What the decoder has checked belongs to a request further on.
             *decoder = Decoder::default();
@@ -227,10 +231,14 @@ fn run_requests(
         match next {
             Next::Incomplete => break Stop::OutOfInput,
 
-            Next::MoreArrays if server.process.clock.elapsed_ns() > end_ns && !rest.is_empty() => {
-                break Stop::Yielded;
+            Next::MoreArrays => {
+                let receivers =
+                    server.front.clients.receiver_count().saturating_sub(earlier_receivers);
+                let share_ns = SHARE_NS + SHARE_PER_RECEIVER_NS * receivers as u64;
+                if server.process.clock.elapsed_ns() - started_ns > share_ns && !rest.is_empty() {
+                    break Stop::Yielded;
+                }
             }
-            Next::MoreArrays => {}
             // These depend on the client's state, which the batch may have changed.
             _ if !batch.is_empty() => {}
             Next::Inline { len, words } => {
