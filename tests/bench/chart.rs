@@ -1,4 +1,4 @@
-//! The rows of a run as a bar chart, in SVG.
+//! The tables of the manual as a bar chart, in SVG.
 
 use std::fmt::Write;
 
@@ -9,7 +9,8 @@ const LONGEST: f64 = 8.0;
 const DOUBLING_WIDTH: f64 = 90.0;
 
 /// Each bar is how many times better Regent is than the better peer.
-pub fn draw(bars: &[(String, f64)]) -> String {
+pub fn draw(markdown: &str) -> String {
+    let bars = advantages(markdown);
     let x = |advantage: f64| {
         LABEL_WIDTH + DOUBLING_WIDTH * (advantage.clamp(0.5, LONGEST).log2() + 1.0)
     };
@@ -40,4 +41,23 @@ pub fn draw(bars: &[(String, f64)]) -> String {
         .expect("a String takes any write");
     }
     svg + "</svg>\n"
+}
+
+/// From the tables that have a ratio to both peers.
+fn advantages(markdown: &str) -> Vec<(&str, f64)> {
+    let (mut bars, mut measure) = (Vec::new(), None);
+    for line in markdown.lines() {
+        match line.split('|').map(str::trim).collect::<Vec<_>>()[..] {
+            [_, title, "Regent", "Redict", "Valkey", "Ratio", ..] => measure = Some(title),
+            [_, case, _, _, _, ratio, ..] => {
+                let ratio = ratio.strip_suffix('×').and_then(|ratio| ratio.parse::<f64>().ok());
+                let Some((measure, ratio)) = measure.zip(ratio) else { continue };
+                let is_more_better =
+                    measure.starts_with("Thousands") || measure.starts_with("Percent");
+                bars.push((case, if is_more_better { ratio } else { 1.0 / ratio }));
+            }
+            _ => measure = None,
+        }
+    }
+    bars
 }

@@ -1,7 +1,7 @@
 //! Measures Regent beside Redict and Valkey, in one run. `docs/performance.md` gives the method.
 //!
-//! The arguments choose among the suites. Without any, all of them run. One that ends in `.svg`
-//! names a chart to draw.
+//! The arguments choose among the suites. Without any, all of them run. `chart` instead
+//! redraws the chart of that page from its tables.
 
 mod chart;
 mod durability;
@@ -15,6 +15,7 @@ mod report;
 mod stalls;
 mod throughput;
 
+use std::fs;
 use std::process::ExitCode;
 
 use regent_tests::Program;
@@ -22,9 +23,10 @@ use regent_tests::Program;
 /// Regent comes first in every row.
 const PROGRAMS: [Program; 3] = [Program::Regent, Program::Redict, Program::Valkey];
 
-const SUITES: [(&str, fn()); 11] = [
+const SUITES: [(&str, fn()); 12] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
+    ("delivery", throughput::delivery),
     ("idle", throughput::idle_clients),
     ("growth", growth::tenfold),
     ("memory", memory::per_element),
@@ -37,8 +39,12 @@ const SUITES: [(&str, fn()); 11] = [
 ];
 
 fn main() -> ExitCode {
-    let (charts, chosen): (Vec<_>, Vec<_>) =
-        std::env::args().skip(1).partition(|word| word.ends_with(".svg"));
+    let chosen: Vec<_> = std::env::args().skip(1).collect();
+    if chosen == ["chart"] {
+        let page = fs::read_to_string("docs/performance.md").expect("reading the page");
+        fs::write("docs/performance.svg", chart::draw(&page)).expect("writing the chart");
+        return ExitCode::SUCCESS;
+    }
     if let Some(unknown) = chosen.iter().find(|name| SUITES.iter().all(|(known, _)| known != name))
     {
         eprintln!(
@@ -53,8 +59,6 @@ fn main() -> ExitCode {
             run();
         }
     }
-    for path in charts {
-        std::fs::write(&path, chart::draw(&report::ADVANTAGES.lock())).expect("writing the chart");
-    }
+
     ExitCode::SUCCESS
 }

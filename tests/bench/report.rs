@@ -1,10 +1,5 @@
 //! Rows of results, as Markdown.
 
-use parking_lot::Mutex;
-
-/// Every row so far that compares Regent with both peers, and how many times better it did.
-pub static ADVANTAGES: Mutex<Vec<(String, f64)>> = Mutex::new(Vec::new());
-
 #[derive(Clone, Copy)]
 pub enum Better {
     Higher,
@@ -18,15 +13,18 @@ pub fn header(columns: &[&str]) {
 /// `samples` has Regent's first. The ratio is of its median to that of the better peer.
 pub fn row(case: &str, samples: &[Vec<f64>], better: Better, extra: &[String]) {
     let ratio = median(&samples[0]) / median(better_peer(samples, better));
-    print_row(case, samples, better, ratio, extra);
+    print_row(case, samples, ratio, extra);
 }
 
-/// For rates that were taken in turns. The ratio is the median of each round's own, so that a
-/// change in the machine's pace between rounds cancels out.
+/// For rates that were taken in turns.
 pub fn paired_row(case: &str, rates: &[Vec<f64>], extra: &[String]) {
-    let pairs = rates[0].iter().zip(better_peer(rates, Better::Higher));
-    let ratios: Vec<_> = pairs.map(|(own, other)| own / other).collect();
-    print_row(case, rates, Better::Higher, median(&ratios), extra);
+    print_row(case, rates, paired_ratio(rates, Better::Higher), extra);
+}
+
+/// The median of each round's own ratio, in which a change of pace between rounds cancels out.
+pub fn paired_ratio(samples: &[Vec<f64>], better: Better) -> f64 {
+    let pairs = samples[0].iter().zip(better_peer(samples, better));
+    median(&pairs.map(|(own, other)| own / other).collect::<Vec<_>>())
 }
 
 pub fn median(samples: &[f64]) -> f64 {
@@ -44,14 +42,7 @@ fn better_peer(samples: &[Vec<f64>], better: Better) -> &[f64] {
     best.expect("there is a peer")
 }
 
-fn print_row(case: &str, samples: &[Vec<f64>], better: Better, ratio: f64, extra: &[String]) {
-    if samples.len() == crate::PROGRAMS.len() {
-        let advantage = match better {
-            Better::Higher => ratio,
-            Better::Lower => 1.0 / ratio,
-        };
-        ADVANTAGES.lock().push((case.to_owned(), advantage));
-    }
+fn print_row(case: &str, samples: &[Vec<f64>], ratio: f64, extra: &[String]) {
     let mut cells: Vec<_> = samples.iter().map(|samples| spread(samples)).collect();
     cells.push(format!("{ratio:.2}×"));
     println!("| {case} | {} |", [&cells, extra].concat().join(" | "));

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use regent_tests::{Node, Process, Program, Request, wait_until};
 
 use crate::process::{self, LOAD_CORE, SERVER_CORE};
-use crate::report;
+use crate::report::{self, Better};
 use crate::{PROGRAMS, load};
 
 pub const KEYS: u64 = 3_000_000;
@@ -105,6 +105,12 @@ pub fn types() {
     let [sha, ..] =
         servers.each_ref().map(|server| server.client().text(["SCRIPT", "LOAD", script]));
     measure(&servers, "EVALSHA of an INCR", &format!("EVALSHA {sha} 1 n:############"), KEYS, 32);
+    process::pin_self(process::BOTH_CORES);
+}
+
+/// Where copying bytes to and from sockets is most of the work.
+pub fn delivery() {
+    let servers = start();
     publish(&servers);
     servers.iter().for_each(|server| load::preload(server, "SET big:### <100000>", 1000));
     measure(&servers, "GET of 100 kB", "GET big:###", 1000, 2);
@@ -220,11 +226,15 @@ fn measure(servers: &[Node; 3], case: &str, request: &str, range: u64, depth: us
                 .push(outcome.latencies[outcome.latencies.len() * 99 / 100].as_secs_f64() * 1000.0);
         }
     }
+    let tail_ratio = report::paired_ratio(&tails, Better::Lower);
     let tails: Vec<_> =
         tails.iter().map(|samples| format!("{:.1}", report::median(samples))).collect();
     report::paired_row(
         case,
         &rates,
-        &[format!("{:.0}%", 100.0 * report::median(&usage)), tails.join(" / ")],
+        &[
+            format!("{:.0}%", 100.0 * report::median(&usage)),
+            format!("{} ({tail_ratio:.2}×)", tails.join(" / ")),
+        ],
     );
 }
