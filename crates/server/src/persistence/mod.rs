@@ -9,7 +9,6 @@ mod job;
 mod lane;
 mod loading;
 mod report;
-mod retired;
 mod saving;
 mod snapshot;
 

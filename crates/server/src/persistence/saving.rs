@@ -11,7 +11,6 @@ use persistence::file::TempFile;
 
 use super::Ctx;
 use super::job::{self, Purpose};
-use super::retired::retire;
 use super::snapshot::{Encoding, Outcome, Records};
 use crate::clock::Clock;
 
@@ -174,7 +173,7 @@ impl Target {
         if !self.is_transient {
             file.sync()?;
             records.check_wanted()?;
-            retire(&self.path, || file.install(&self.path))?;
+            file.install(&self.path)?;
             info!("DB saved on disk");
         }
         Ok(Some(handle))

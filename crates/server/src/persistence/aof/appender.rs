@@ -15,7 +15,6 @@ use persistence::aof::{Folder, Location, Tail};
 use persistence::file::{TempFile, remove_if_present};
 
 use super::syncer::{self, Mark, Shared};
-use crate::persistence::retired::retire;
 
 /// Jobs are done in order.
 pub enum Job {
@@ -80,7 +79,7 @@ pub fn spawn(waker: Waker) -> io::Result<(Sender<Job>, Arc<Shared>)> {
 pub fn delete_history(paths: &[PathBuf]) {
     for path in paths {
         info!("Removing the history file {:?}", path.file_name().unwrap_or_default());
-        if let Err(error) = retire(path, || remove_if_present(path)) {
+        if let Err(error) = remove_if_present(path) {
             warn!("{error}");
         }
     }

@@ -19,7 +19,6 @@ use persistence::rdb::{self, Header, LoadOptions, Loaded};
 
 use crate::persistence::aof::location;
 use crate::persistence::lane::{Control, cancelled};
-use crate::persistence::retired::retire;
 use crate::persistence::snapshot::{Encoding, Layout};
 use crate::replication::Origin;
 
@@ -184,7 +183,7 @@ impl Reader {
         file.rewind()?;
         let loaded = self.read_rdb(file, &self.options).map_err(io::Error::other)?;
         if keeps_file {
-            retire(&sources.rdb, || temp.install(&sources.rdb))?;
+            temp.install(&sources.rdb)?;
         }
         self.send(Step::Snapshot(Box::new(loaded)))?;
         Ok(Ending::default())
