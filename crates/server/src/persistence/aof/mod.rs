@@ -1,6 +1,7 @@
 //! The append-only file, as the loop sees it: a buffer of writes, and the replies that wait on it.
 
 mod appender;
+mod notes;
 mod rewrite;
 mod syncer;
 
@@ -16,6 +17,7 @@ use persistence::aof::{Annotation, Folder, Location};
 use resp_codec::encode_request;
 
 use self::appender::Job;
+use self::notes::Notes;
 use self::rewrite::Rewrites;
 pub(super) use self::rewrite::{handle_rewritten, rewrite, rewrite_if_due};
 use self::syncer::{Mark, Shared, Status};
@@ -39,8 +41,7 @@ pub(super) struct Aof {
     sent_bytes: u64,
     selected_db: Option<usize>,
     stamped_second: i64,
-    /// What the last note for the quorum stood for.
-    noted: Option<replication::Position>,
+    notes: Notes,
     held: Vec<ClientId>,
     /// The last sync that was asked for: when, and up to where.
     last_sync: Option<(Instant, u64)>,
@@ -213,7 +214,8 @@ pub(super) fn stop(ctx: &mut Ctx<'_>) {
     let aof = &mut ctx.persistence.aof;
     aof.send_buffer(ctx.replication.progress());
     aof.send(Job::Close);
-    (aof.state, aof.selected_db, aof.stalled_since, aof.noted) = (State::Off, None, None, None);
+    (aof.state, aof.selected_db, aof.stalled_since) = (State::Off, None, None);
+    aof.notes = Notes::default();
     aof.rewrites.is_scheduled = false;
     release_replies(ctx, u64::MAX);
 }
@@ -230,9 +232,7 @@ pub(super) fn finish(ctx: &mut Ctx<'_>) -> Result<(), String> {
         State::AwaitingBase => return Err("Writing initial AOF, can't exit.".into()),
         State::On => {}
     }
-    if let Some(position) = ctx.replication.position() {
-        Annotation::Position(position).write(&mut ctx.persistence.aof.buffer);
-    }
+    notes::write_last(ctx);
     info!("Calling fsync() on the AOF file.");
     flush(ctx).map_err(|error| format!("Error writing to the AOF file, can't exit: {error}"))?;
     release_replies(ctx, u64::MAX);
@@ -250,7 +250,7 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
     if ctx.persistence.aof.rewrites.is_scheduled && ctx.persistence.load.is_none() {
         rewrite_if_due(ctx);
     }
-    note_quorum_mark(ctx);
+    notes::write_if_due(ctx);
     let (aof, progress) = (&mut ctx.persistence.aof, ctx.replication.progress());
     if !aof.is_on() {
         return ctx.replication.handle_fsynced(None);
@@ -267,17 +267,6 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
     let synced = aof.status.synced;
     let synced = if synced.bytes == aof.sent_bytes { progress } else { synced.repl_offset };
     ctx.replication.handle_fsynced((aof.state == State::On).then_some(synced));
-}
-
-/// Ends the turn's writes with what they stand for, so that a member can vouch for them after a crash.
-fn note_quorum_mark(ctx: &mut Ctx<'_>) {
-    let progress = ctx.replication.noted_progress().filter(|_| ctx.persistence.takes_writes());
-    let aof = &mut ctx.persistence.aof;
-    if mem::replace(&mut aof.noted, progress) != progress && progress.is_some() {
-        let mark = ctx.replication.mark_to_note().map(Annotation::Quorum);
-        let position = ctx.replication.position().map(Annotation::Position);
-        mark.into_iter().chain(position).for_each(|note| note.write(&mut aof.buffer));
-    }
 }
 
 /// Returns how much of what was appended is as safe as the policy promises.

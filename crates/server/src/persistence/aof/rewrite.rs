@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use log::{info, warn};
 
 use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
+use super::notes::{self, Notes};
 use super::{State, location, start_threads};
 use crate::persistence::Ctx;
 use crate::persistence::job::{self, Purpose};
@@ -77,11 +78,12 @@ pub(in crate::persistence) fn rewrite(ctx: &mut Ctx<'_>) -> io::Result<()> {
     let rewrite = aof.rewrites.last_id;
     aof.send_buffer(ctx.replication.progress());
     aof.send(Job::BeginRewrite(rewrite, location.clone(), appending));
-    (aof.selected_db, aof.stamped_second, aof.noted) = (None, 0, None);
+    (aof.selected_db, aof.stamped_second) = (None, 0);
+    aof.notes = Notes::default();
 
     let jobs = aof.threads.as_ref().expect("the threads have been started").0.clone();
     // The old files take their last note with them.
-    super::note_quorum_mark(ctx);
+    notes::write_if_due(ctx);
     ctx.persistence.aof.send_buffer(ctx.replication.progress());
     let work = move |feed: &Feed| {
         let mut base =
