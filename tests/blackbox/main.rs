@@ -2,16 +2,24 @@
 
 mod access;
 mod aof;
+mod cache;
 mod caching;
 mod clients;
 mod crashes;
 mod data;
+mod drift;
+mod feeding;
+mod files;
+mod full_disk;
+mod guard;
+mod identity;
 mod limits;
 mod load;
 mod lossless;
 mod memory;
 mod products;
 mod quorum;
+mod release;
 mod replication;
 mod scripts;
 mod sentinel;

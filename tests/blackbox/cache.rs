@@ -1,0 +1,1 @@
+//! A cache at its limit, through snapshots, syncs and the AOF.

@@ -1,0 +1,1 @@
+//! A replica that cannot load a snapshot or apply a write.

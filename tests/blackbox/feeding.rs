@@ -1,0 +1,1 @@
+//! Replicas that are fed under heavy load, or are slow.

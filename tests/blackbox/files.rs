@@ -1,0 +1,1 @@
+//! The operator's files, and the budget for what is optional on disk.

@@ -1,0 +1,1 @@
+//! The AOF on a disk that is full or cannot be written.

@@ -1,0 +1,1 @@
+//! Addresses that do not name the process, or the group, that they seem to.

@@ -1,0 +1,1 @@
+//! Replies that must wait for the disk or the quorum.
