@@ -140,3 +140,20 @@ fn info_reports_each_groups_lag() {
          XINFO CONSUMERS s h => -NOGROUP No such consumer group 'h' for key name 's'",
     );
 }
+
+#[test]
+fn an_exact_trim_leaves_nothing_behind_after_xsetid_went_below_a_deleted_entry() {
+    let mut session = Session::new();
+    session.settings.limits.stream_node_max_entries = 2;
+    session.check(
+        "XADD s 1 a b
+         XADD s 9 a b
+         XDEL s 9
+         XSETID s 9 MAXDELETEDID 0-1
+         XSETID s 1
+         XADD s 2 a b
+         XADD s 3 a b
+         XTRIM s MINID 3 => 2
+         XRANGE s - + => [[3-0, [a, b]]]",
+    );
+}

@@ -160,7 +160,12 @@ impl StreamLog {
             let drop_whole = match trim.to {
                 TrimTo::MaxLen(max_len) if self.len <= max_len => break,
                 TrimTo::MaxLen(max_len) => self.len - live >= max_len,
-                TrimTo::MinId(min_id) => node.last_recorded_id() < min_id,
+                // The last record may be a deleted entry that later nodes lie below, if the last ID
+                // was moved back. The next node's base then tells.
+                TrimTo::MinId(min_id) => {
+                    self.nodes.at_or_before(min_id).is_some_and(|(later, _)| later > base)
+                        || node.last_recorded_id() < min_id
+                }
             };
             if !drop_whole {
                 if !trim.approximate {

@@ -7,9 +7,19 @@ type Model = BTreeMap<StreamId, Vec<Vec<u8>>>;
 
 #[derive(Debug, Clone)]
 enum Step {
-    Append { ms_gap: u64, seq: u64, fields: Vec<Vec<u8>> },
+    Append {
+        ms_gap: u64,
+        seq: u64,
+        fields: Vec<Vec<u8>>,
+    },
     Delete(prop::sample::Index),
-    Trim { by_id: bool, at: u64, approximate: bool },
+    Trim {
+        by_id: bool,
+        at: u64,
+        approximate: bool,
+    },
+    /// Moves the last ID below deleted entries. `XSETID` does so once `max_deleted_id` is lowered,
+    /// or was lost in a file of the oldest layout.
     Rewind,
     Reload,
 }
@@ -157,6 +167,23 @@ fn sample() -> Stream {
 fn nodes_have_the_peers_layout() {
     let expected = [(StreamId::new(5, 1), Listpack::from_iter(SAMPLE_NODE))];
     assert_eq!(Vec::from_iter(sample().log.nodes()), expected);
+}
+
+#[test]
+fn trimming_passes_a_loaded_node_whose_deleted_entry_is_above_the_last_id() {
+    let saved = SavedStream { len: 2, last_id: id(6), counters: None };
+    let limits = Limits { stream_node_max_entries: 3, ..Limits::default() };
+    let mut stream = Stream::default();
+    for ms in [5, 6, 90] {
+        stream.log.append(id(ms), &[b"a", b"b"], &limits);
+    }
+    stream.log.delete(id(90));
+    let mut log = load(stream.log.nodes()).unwrap().finish(saved).unwrap().log;
+    for ms in [7, 8, 9] {
+        log.append(id(ms), &[b"a", b"b"], &limits);
+    }
+    assert_eq!(log.trim(Trim { to: TrimTo::MinId(id(9)), approximate: false, limit: None }), 4);
+    assert_eq!((log.len(), log.first_id()), (1, id(9)));
 }
 
 #[test]
