@@ -1,9 +1,12 @@
 //! Writes of every type, for tests that compare copies of the data.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
+
+use fastrand::Rng;
 
 use crate::{Client, Node, show};
 
@@ -41,6 +44,11 @@ const WRITES: [&str; 22] = [
 ];
 const KEYS: u32 = 40;
 
+thread_local! {
+    /// Each test has a thread of its own, and so sends the same writes on every run.
+    static RNG: RefCell<Rng> = RefCell::new(Rng::with_seed(1));
+}
+
 /// Sends `count` random writes.
 #[track_caller]
 pub fn write_all_types(client: &mut Client, count: usize) {
@@ -53,18 +61,18 @@ pub fn write_all_types(client: &mut Client, count: usize) {
 
 /// Those that read a stream fail, unless [`write_all_types`] has made its group.
 pub fn random_writes(count: usize) -> impl Iterator<Item = String> {
-    let write = |_| {
-        let key = if fastrand::bool() { 0 } else { fastrand::u32(..KEYS) };
-        let (name, rest) = fastrand::choice(WRITES)
+    let mut rng = RNG.with_borrow_mut(Rng::fork);
+    let write = move |_| {
+        let key = if rng.bool() { 0 } else { rng.u32(..KEYS) };
+        let (name, rest) = rng
+            .choice(WRITES)
             .and_then(|write| write.split_once(' '))
             .expect("a write has arguments");
         let word = |word: &str| match word.chars().all(|letter| letter.is_ascii_uppercase())
             && word != "N"
         {
             true => word.to_owned(),
-            false => {
-                word.replace('K', &key.to_string()).replace('N', &fastrand::u32(..5000).to_string())
-            }
+            false => word.replace('K', &key.to_string()).replace('N', &rng.u32(..5000).to_string()),
         };
         format!("{name} {}", rest.split(' ').map(word).collect::<Vec<_>>().join(" "))
     };

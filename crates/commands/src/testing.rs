@@ -18,6 +18,7 @@ pub(crate) struct Session {
     /// The last command's notifications, each as `event key`.
     pub(crate) events: Vec<String>,
     commands: Vec<Command>,
+    rng: Rng,
 }
 
 /// Runs `request => reply` lines in a fresh session: see [`Session::check`].
@@ -34,6 +35,7 @@ impl Session {
             replicated: Vec::new(),
             events: Vec::new(),
             commands: crate::all(),
+            rng: Rng::with_seed(1),
         }
     }
 
@@ -66,7 +68,7 @@ impl Session {
             reply: &mut reply,
             effects: log.in_db(0),
             settings: &self.settings,
-            rng: &mut Rng::new(),
+            rng: &mut self.rng,
             caller: Caller {
                 may_block: true,
                 is_replayed: false,

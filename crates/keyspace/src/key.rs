@@ -42,8 +42,18 @@ impl<'a> Key<'a> {
 }
 
 /// Clients choose the keys, so the hash has a secret that stops them from choosing collisions.
-static HASHER: LazyLock<SipHasher13> = LazyLock::new(|| {
+static HASHER: LazyLock<SipHasher13> = LazyLock::new(|| SipHasher13::new_with_key(&secret()));
+
+#[cfg(not(test))]
+fn secret() -> [u8; 16] {
     let mut secret = [0; 16];
     getrandom::fill(&mut secret).expect("the system provides random bytes");
-    SipHasher13::new_with_key(&secret)
-});
+    secret
+}
+
+/// The secret decides where each key lies in a table, so a test replays only if its seed picks it.
+#[cfg(test)]
+fn secret() -> [u8; 16] {
+    let seed = std::env::var("PROPTEST_RNG_SEED").ok().and_then(|seed| seed.parse().ok());
+    u128::to_le_bytes(seed.unwrap_or(1))
+}
