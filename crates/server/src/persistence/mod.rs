@@ -117,7 +117,7 @@ impl Persistence {
 
     /// Memory that holds writes on their way to the disk.
     pub fn buffered_bytes(&self) -> usize {
-        self.aof.unwritten_bytes() + self.job.as_ref().map_or(0, Job::queued_bytes)
+        self.aof.memory_bytes() + self.job.as_ref().map_or(0, Job::queued_bytes)
     }
 
     /// `FLUSHALL` has run, and the file must not bring the keys back.
@@ -201,6 +201,7 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
 
 pub(crate) fn tick(ctx: &mut Ctx<'_>) {
     loading::tick(ctx);
+    ctx.persistence.aof.free_idle_buffers();
     if ctx.persistence.load.is_none() {
         aof::rewrite_if_due(ctx);
         saving::save_if_due(ctx);

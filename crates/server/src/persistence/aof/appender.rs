@@ -59,12 +59,16 @@ pub struct Commit {
     pub done: Sender<io::Result<Vec<PathBuf>>>,
 }
 
-pub fn spawn(waker: Waker) -> io::Result<(Sender<Job>, Arc<Shared>)> {
+pub fn spawn(
+    waker: Waker,
+    used_buffers: Sender<Vec<u8>>,
+) -> io::Result<(Sender<Job>, Arc<Shared>)> {
     let (sender, jobs) = crossbeam_channel::unbounded();
     let shared = Arc::new(Shared::new(waker));
     let appender = Appender {
         syncs: syncer::spawn(shared.clone())?,
         shared: shared.clone(),
+        used_buffers,
         folder: None,
         increment: None,
         rewrite: None,
@@ -91,6 +95,8 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 struct Appender {
     shared: Arc<Shared>,
     syncs: Sender<syncer::Request>,
+    /// The loop frees them.
+    used_buffers: Sender<Vec<u8>>,
     folder: Option<Folder>,
     increment: Option<Increment>,
     /// The rewrite under way, with where its later appends are, or why they have no place.
@@ -117,12 +123,12 @@ impl Appender {
             };
             while let Err(error) = self.append(&bytes) {
                 self.shared.report_write_failure(&error);
-                if !self.wait_for_retry(jobs, &mut queue, &error) {
-                    break;
-                }
+                self.wait_for_retry(jobs, &mut queue, &error);
             }
+            let len = bytes.len();
+            let _ = self.used_buffers.send(bytes);
             self.written = mark;
-            self.shared.report_written(mark, bytes.len());
+            self.shared.report_written(mark, len);
         }
     }
 
@@ -141,17 +147,17 @@ impl Appender {
     }
 
     /// Queues jobs behind a failed append, but for those that could free space or must not wait.
-    /// Returns false if the AOF has been turned off meanwhile.
+    /// If the file is to be closed, the append is given up.
     fn wait_for_retry(
         &mut self,
         jobs: &Receiver<Job>,
         queue: &mut VecDeque<Job>,
         error: &io::Error,
-    ) -> bool {
+    ) {
         match jobs.recv_timeout(RETRY_INTERVAL) {
             Ok(job) => queue.push_back(job),
             Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => return false,
+            Err(RecvTimeoutError::Disconnected) => return self.close(),
         }
         queue.extend(jobs.try_iter());
         for job in std::mem::take(queue) {
@@ -161,12 +167,14 @@ impl Appender {
                 job => queue.push_back(job),
             }
         }
-        let Some(close) = queue.iter().position(|job| matches!(job, Job::Close)) else {
-            return true;
-        };
-        // What follows the append that is given up must not reach the file without it.
-        queue.drain(..close);
-        false
+        let Some(close) = queue.iter().position(|job| matches!(job, Job::Close)) else { return };
+        // What follows the append that is given up must not reach any file without it. With no
+        // file open, appends only return their buffers and move the mark.
+        let later = queue.split_off(close);
+        queue.retain(|job| !matches!(job, Job::BeginRewrite(..)));
+        queue.extend(later);
+        self.close();
+        self.shared.report_given_up();
     }
 
     fn handle(&mut self, job: Job) {

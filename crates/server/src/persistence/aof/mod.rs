@@ -1,6 +1,7 @@
 //! The append-only file, as the loop sees it: a buffer of writes, and the replies that wait on it.
 
 mod appender;
+mod buffers;
 mod notes;
 mod rewrite;
 mod syncer;
@@ -17,6 +18,7 @@ use persistence::aof::{Annotation, Folder, Location};
 use resp_codec::encode_request;
 
 use self::appender::Job;
+use self::buffers::Buffers;
 use self::notes::Notes;
 use self::rewrite::Rewrites;
 pub(super) use self::rewrite::{handle_rewritten, rewrite, rewrite_if_due};
@@ -37,6 +39,7 @@ pub(super) struct Aof {
     status: Status,
     /// This turn's writes.
     buffer: Vec<u8>,
+    buffers: Buffers,
     /// How many bytes have gone to the threads. It is also the ticket that replies wait on.
     sent_bytes: u64,
     selected_db: Option<usize>,
@@ -87,7 +90,20 @@ impl Aof {
             .map(|cause| &**cause)
     }
 
-    pub fn unwritten_bytes(&self) -> usize {
+    /// The capacity of every buffer, wherever it is.
+    pub fn memory_bytes(&self) -> usize {
+        self.buffer.capacity() + self.buffers.bytes()
+    }
+
+    /// Done at each tick, so that a burst leaves nothing behind.
+    pub fn free_idle_buffers(&mut self) {
+        self.buffers.free_spare();
+        if self.buffer.is_empty() {
+            self.buffer = Vec::new();
+        }
+    }
+
+    fn unwritten_bytes(&self) -> usize {
         if self.is_on() { (self.appended_bytes() - self.status.written.bytes) as usize } else { 0 }
     }
 
@@ -132,8 +148,7 @@ impl Aof {
     /// `progress` is where replication stands once these writes are in.
     fn send_buffer(&mut self, progress: u64) {
         if !self.buffer.is_empty() {
-            let next = Vec::with_capacity(self.buffer.len().min(1 << 20));
-            let bytes = mem::replace(&mut self.buffer, next);
+            let bytes = self.buffers.lend(&mut self.buffer);
             self.sent_bytes += bytes.len() as u64;
             self.send(Job::Append(bytes, Mark { bytes: self.sent_bytes, repl_offset: progress }));
         }
@@ -243,6 +258,7 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
     let aof = &mut ctx.persistence.aof;
     if let Some((_, shared)) = &aof.threads {
         aof.status = shared.status();
+        aof.buffers.collect();
     }
     let is_swamped = aof.unwritten_bytes() > MAX_UNWRITTEN_BYTES;
     let (purpose, now) = (pause::Purpose::SlowDisk, ctx.clock.now());
@@ -303,7 +319,8 @@ fn release_replies(ctx: &mut Ctx<'_>, safe_bytes: u64) {
 fn start_threads(ctx: &mut Ctx<'_>) -> io::Result<()> {
     let aof = &mut ctx.persistence.aof;
     if aof.threads.is_none() {
-        aof.threads = Some(appender::spawn(ctx.event_loop.handle().waker())?);
+        aof.threads =
+            Some(appender::spawn(ctx.event_loop.handle().waker(), aof.buffers.way_back())?);
     }
     Ok(())
 }

@@ -78,6 +78,10 @@ impl Shared {
         });
     }
 
+    pub fn report_given_up(&self) {
+        self.update(|status| status.write_failure = None);
+    }
+
     pub fn report_write_failure(&self, error: &io::Error) {
         self.update(|status| {
             if status.write_failure.replace(error.to_string().into()).is_none() {

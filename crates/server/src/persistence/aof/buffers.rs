@@ -1,0 +1,74 @@
+//! The buffers that carry writes to the AOF's thread and back.
+//!
+//! Only the loop allocates and frees them, so that its count of memory is right at every moment.
+
+use std::mem;
+
+use crossbeam_channel::{Receiver, Sender};
+
+pub(super) struct Buffers {
+    returns: (Sender<Vec<u8>>, Receiver<Vec<u8>>),
+    /// The capacity of those that have not come back.
+    lent_bytes: usize,
+    spare: Vec<u8>,
+}
+
+/// Covers a busy turn. A larger buffer is freed when it comes back.
+const MAX_KEPT_BYTES: usize = 1 << 20;
+
+impl Default for Buffers {
+    fn default() -> Self {
+        Self { returns: crossbeam_channel::unbounded(), lent_bytes: 0, spare: Vec::new() }
+    }
+}
+
+impl Buffers {
+    /// Where the thread sends each buffer that it is done with.
+    pub fn way_back(&self) -> Sender<Vec<u8>> {
+        self.returns.0.clone()
+    }
+
+    /// Takes a filled buffer for the thread, and leaves an empty one in its place.
+    pub fn lend(&mut self, filled: &mut Vec<u8>) -> Vec<u8> {
+        self.lent_bytes += filled.capacity();
+        mem::replace(filled, mem::take(&mut self.spare))
+    }
+
+    /// Frees or keeps those that have come back.
+    pub fn collect(&mut self) {
+        for mut buffer in self.returns.1.try_iter() {
+            self.lent_bytes -= buffer.capacity();
+            if (self.spare.capacity()..=MAX_KEPT_BYTES).contains(&buffer.capacity()) {
+                buffer.clear();
+                self.spare = buffer;
+            }
+        }
+    }
+
+    pub fn free_spare(&mut self) {
+        self.spare = Vec::new();
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.lent_bytes + self.spare.capacity()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_buffer_counts_by_its_capacity_until_the_loop_has_freed_it() {
+        for (capacity, kept) in [(100, 100), (2 * MAX_KEPT_BYTES, 0)] {
+            let mut buffers = Buffers::default();
+            let lent = buffers.lend(&mut Vec::with_capacity(capacity));
+            buffers.way_back().send(lent).unwrap();
+            assert_eq!(buffers.bytes(), capacity);
+            buffers.collect();
+            assert_eq!(buffers.bytes(), kept);
+            buffers.free_spare();
+            assert_eq!(buffers.bytes(), 0);
+        }
+    }
+}
