@@ -64,6 +64,8 @@ pub enum Effect {
     /// The bytes are an encoded request for the stream of writes.
     Replicate,
     Flushed,
+    /// Every database was emptied. Each has an [`Effect::Flushed`] of its own too.
+    FlushedAll,
     /// The database has traded its contents with another.
     Swapped,
 }

@@ -16,6 +16,8 @@ pub(crate) struct CommandTable {
     rows: Vec<Row>,
     /// Names with their index in `rows`, chained by hash.
     names: Vec<Vec<(Box<[u8]>, usize)>>,
+    /// The names that `rename-command` took away, with their index in `rows`.
+    former_names: Vec<(Box<[u8]>, usize)>,
     len: usize,
 }
 
@@ -109,7 +111,12 @@ fn first_member(syntax: &str) -> usize {
 impl CommandTable {
     /// `own` is the commands that need more than the data.
     pub fn new(mode: Mode, mut own: Vec<ServerCommand>) -> Self {
-        let mut table = Self { rows: Vec::new(), names: vec![Vec::new(); CHAINS], len: 0 };
+        let mut table = Self {
+            rows: Vec::new(),
+            names: vec![Vec::new(); CHAINS],
+            former_names: Vec::new(),
+            len: 0,
+        };
 
         if mode == Mode::Sentinel {
             let special = sentinel::commands();
@@ -139,7 +146,8 @@ impl CommandTable {
             let found = chain.iter().position(|(name, _)| name.eq_ignore_ascii_case(old));
             let found =
                 found.ok_or_else(|| directive.error("No such command in rename-command"))?;
-            let (_, index) = chain.remove(found);
+            let (name, index) = chain.remove(found);
+            self.former_names.push((name, index));
             if self.find_top_level(new).is_some() {
                 return Err(directive.error("Target command name already exists"));
             }
@@ -167,11 +175,19 @@ impl CommandTable {
     /// The row that a request names, whatever its number of arguments.
     #[inline]
     pub fn find(&self, args: Args<'_>) -> Option<&Row> {
-        let row = self.find_top_level(args.first()?)?;
-        match args.get(1) {
-            Some(name) if !row.subcommands.is_empty() => row.subcommand(name),
-            _ => Some(row),
-        }
+        self.find_top_level(args.first()?)?.narrow(args)
+    }
+
+    /// Like [`CommandTable::find`], for the AOF and a primary's stream. Those also hold what a
+    /// server wrote by itself, such as the `DEL` of an expiry, under the command's original name.
+    #[inline]
+    pub fn find_replayed(&self, args: Args<'_>) -> Option<&Row> {
+        self.find(args).or_else(|| {
+            let name = args.first()?;
+            let (_, index) =
+                self.former_names.iter().find(|(former, _)| former.eq_ignore_ascii_case(name))?;
+            self.rows[*index].narrow(args)
+        })
     }
 
     /// Finds a name such as `get` or `config|get`.
@@ -243,6 +259,15 @@ impl Row {
     #[inline]
     pub fn has(&self, flags: Flags) -> bool {
         self.spec.flags.intersects(flags)
+    }
+
+    /// The subcommand that a request names, or the row itself if it has none.
+    #[inline]
+    fn narrow(&self, args: Args<'_>) -> Option<&Row> {
+        match args.get(1) {
+            Some(name) if !self.subcommands.is_empty() => self.subcommand(name),
+            _ => Some(self),
+        }
     }
 
     fn subcommand(&self, name: &[u8]) -> Option<&Row> {

@@ -3,7 +3,7 @@
 use keyspace::{Entry, Freeing};
 
 use crate::scan::{self, ScanOptions};
-use crate::{Arg, Args, Ctx, Error, Result};
+use crate::{Arg, Args, Ctx, Effect, Error, Result};
 
 /// Where expired keys are hidden and not removed, every key may be one, so the search for a live
 /// key must give up. The peers stop at the same number.
@@ -79,6 +79,7 @@ pub(super) fn flushall(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             ctx.db.other(index).flush(freeing);
         }
     }
+    ctx.effects.record(Effect::FlushedAll, &[]);
     ctx.reply.ok();
     Ok(())
 }

@@ -9,7 +9,7 @@ use keyspace::{Entry, Key, PREFETCH_LEN, Table};
 use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
 
 use super::Request;
-use crate::front::client::{ClientId, Kind};
+use crate::front::client::{Client, ClientId, Kind};
 use crate::server::Server;
 use crate::table::Row;
 
@@ -63,7 +63,7 @@ impl<'a> Batch<'a> {
                 Err(error) => return Next::Malformed(error),
             };
             let (encoded, rest) = input.split_at(len);
-            let row = self.find_row(server, first_arg);
+            let row = self.find_row(server, client, first_arg);
             let args = first_arg..self.args.len();
             self.requests.push(Prepared { args, encoded, row, hashed: None });
             input = rest;
@@ -73,13 +73,16 @@ impl<'a> Batch<'a> {
 
     /// A pipeline tends to repeat one command.
     #[inline]
-    fn find_row(&self, server: &Server, first_arg: usize) -> Option<&'static Row> {
+    fn find_row(&self, server: &Server, client: &Client, first_arg: usize) -> Option<&'static Row> {
         let args = &self.args[first_arg..];
         if let Some(Prepared { args: last_args, row: Some(row), .. }) = self.requests.last()
             && !row.is_in_family
             && args.first() == self.args.get(last_args.start)
         {
             return Some(row);
+        }
+        if client.is_replayed() {
+            return server.process.commands.find_replayed(args);
         }
         server.process.commands.find(args)
     }

@@ -53,9 +53,6 @@ pub(super) fn apply(server: &mut Server, ran: Option<(usize, &Request<'_>)>) {
     if let Some(recorded) = server.store.effects.take_recorded() {
         apply_recorded(server, &recorded);
         server.store.effects.recycle(recorded);
-        if ran.is_some_and(|(_, request)| request.args[0].eq_ignore_ascii_case(b"flushall")) {
-            server.persistence.handle_flush_all();
-        }
     }
     if let Some((db, request)) = ran
         && tally.replicate_request
@@ -82,6 +79,7 @@ fn apply_recorded(server: &mut Server, recorded: &Recorded) {
                 event,
             ),
             Effect::Replicate => server.outbox.add_encoded(Destination::All, db, bytes),
+            Effect::FlushedAll => server.persistence.handle_flush_all(),
             Effect::Flushed | Effect::Swapped => {
                 let (database, now) = (&server.store.keyspace.databases()[db], server.store.now());
                 server.front.watches.handle_replaced(db, database, now);
