@@ -35,6 +35,8 @@ pub struct Spec {
     pub key_specs: Vec<KeySpec>,
     /// Finds the keys where the key specs cannot describe them exactly.
     pub key_finder: Option<KeyFinder>,
+    /// Picks the requests that count as [`Flags::NO_DATA`], where only some do.
+    pub no_data_test: Option<fn(Args<'_>) -> bool>,
     /// Hints for cluster clients and proxies.
     pub tips: &'static [&'static str],
 }
@@ -84,6 +86,11 @@ bitflags::bitflags! {
         const NOT_QUEUED = 1 << 23;
         /// Allowed on a RESP2 connection that has subscriptions.
         const WHILE_SUBSCRIBED = 1 << 24;
+        /// Neither shows nor changes keys or functions. Only such a command is answered without
+        /// waiting for the AOF and the quorum, and runs on a server that has no majority.
+        const NO_DATA = 1 << 25;
+        /// Hands data to another server, so it runs only once that data is safe.
+        const EXPORTS = 1 << 26;
     }
 }
 
@@ -119,6 +126,7 @@ impl Spec {
             categories: Categories::SLOW,
             key_specs: Vec::new(),
             key_finder: None,
+            no_data_test: None,
             tips: &[],
         }
     }
@@ -186,6 +194,11 @@ impl Spec {
         self
     }
 
+    pub fn no_data_if(mut self, test: fn(Args<'_>) -> bool) -> Self {
+        self.no_data_test = Some(test);
+        self
+    }
+
     pub fn tips(mut self, tips: &'static [&'static str]) -> Self {
         self.tips = tips;
         self
@@ -201,6 +214,12 @@ impl Spec {
         Command { spec: self, handler: None }
     }
 
+    /// Whether a request may show or change the data. Its number of arguments must be right.
+    #[inline]
+    pub fn shows_data(&self, args: Args<'_>) -> bool {
+        !self.flags.contains(Flags::NO_DATA) && !self.no_data_test.is_some_and(|test| test(args))
+    }
+
     #[inline]
     pub fn accepts_arg_count(&self, count: usize) -> bool {
         let wanted = self.arity.unsigned_abs() as usize;
@@ -210,7 +229,8 @@ impl Spec {
 
 impl Flags {
     /// What a command has that an operator can always run, and a script never.
-    pub const ADMINISTRATION: Self = Self::ADMIN.union(Self::NOSCRIPT).union(Self::ANY_TIME);
+    pub const ADMINISTRATION: Self =
+        Self::ADMIN.union(Self::NOSCRIPT).union(Self::ANY_TIME).union(Self::NO_DATA);
     /// A write that may need more memory.
     pub const STORE: Self = Self::WRITE.union(Self::DENYOOM);
     /// Allowed whatever the state of the data.

@@ -9,10 +9,15 @@ use crate::table::{Serve, ServerCommand};
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
     let summary = "Fails, since there is no cluster mode.";
-    let routing =
-        |name| Spec::new(name, 1, "", summary).flags(Flags::FAST).acl(Categories::CONNECTION);
+    let routing = |name| {
+        Spec::new(name, 1, "", summary)
+            .flags(Flags::FAST | Flags::NO_DATA)
+            .acl(Categories::CONNECTION)
+    };
     let cluster = vec![
-        Spec::new("cluster", -2, "subcommand [argument ...]", summary).with_client(refuse),
+        Spec::new("cluster", -2, "subcommand [argument ...]", summary)
+            .flags(Flags::NO_DATA)
+            .with_client(refuse),
         routing("asking").with_client(refuse),
         routing("readonly").flags(Flags::ANY_TIME).with_client(refuse),
         routing("readwrite").flags(Flags::ANY_TIME).with_client(refuse),
@@ -20,7 +25,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let modules = vec![
         Spec::new("module", -2, "", "Reports on modules.").container(),
         Spec::new("module|list", 2, "", "Returns an empty list, since modules cannot be loaded.")
-            .flags(Flags::ADMIN | Flags::NOSCRIPT)
+            .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_DATA)
             .with_client(list_modules),
         help_row("module|help"),
     ];

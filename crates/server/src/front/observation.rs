@@ -39,19 +39,23 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     };
     vec![
         row("monitor", 1, "", "Shows each request as it runs.")
-            .flags(Flags::NOSCRIPT)
+            .flags(Flags::NOSCRIPT | Flags::NO_DATA)
             .with_front(monitor),
         Spec::new("slowlog", -2, "", "Reports on slow requests.").container(),
         row("slowlog|get", -2, "[count]", "Lists the latest slow requests.")
             .with_front(list_slow_calls),
-        row("slowlog|len", 2, "", "Counts the entries.").with_front(|front, _, id, _| {
-            front.clients[id].reply().count(front.observation.slow_calls.len());
-            Ok(())
-        }),
-        row("slowlog|reset", 2, "", "Empties the slow log.").with_front(|front, _, id, _| {
-            front.observation.slow_calls.clear();
-            front.clients[id].ok()
-        }),
+        row("slowlog|len", 2, "", "Counts the entries.").flags(Flags::NO_DATA).with_front(
+            |front, _, id, _| {
+                front.clients[id].reply().count(front.observation.slow_calls.len());
+                Ok(())
+            },
+        ),
+        row("slowlog|reset", 2, "", "Empties the slow log.").flags(Flags::NO_DATA).with_front(
+            |front, _, id, _| {
+                front.observation.slow_calls.clear();
+                front.clients[id].ok()
+            },
+        ),
         help_row("slowlog|help"),
     ]
 }

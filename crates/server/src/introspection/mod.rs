@@ -15,7 +15,7 @@ use crate::table::{CommandTable, Row, Serve, ServerCommand};
 pub(crate) fn commands() -> Vec<ServerCommand> {
     let row = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary)
-            .flags(Flags::ANY_TIME | Flags::SENTINEL)
+            .flags(Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
             .acl(Categories::CONNECTION)
     };
     let (names, request) = ("[name ...]", "command [argument ...]");
@@ -47,7 +47,10 @@ pub(crate) fn help_row(name: &'static str) -> ServerCommand {
         "script|help" | "function|help" => Categories::SCRIPTING,
         _ => Categories::empty(),
     };
-    Spec::new(name, 2, "", "Lists the subcommands.").flags(flags).acl(category).with_client(help)
+    Spec::new(name, 2, "", "Lists the subcommands.")
+        .flags(flags | Flags::NO_DATA)
+        .acl(category)
+        .with_client(help)
 }
 
 fn help(client: &mut Client, process: &Process, args: Args<'_>) -> Result {

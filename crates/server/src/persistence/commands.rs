@@ -10,7 +10,7 @@ use crate::table::{Serve, ServerCommand};
 const ALREADY_SAVING: Error = Error::new("ERR Background save already in progress");
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
-    let saving = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_ASYNC_LOADING;
+    let saving = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_ASYNC_LOADING | Flags::NO_DATA;
     let rows = vec![
         Spec::new("save", 1, "", "Saves the RDB file while all clients wait.")
             .flags(saving | Flags::NO_MULTI)
@@ -22,7 +22,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
             .flags(saving)
             .with_persistence(bgrewriteaof),
         Spec::new("lastsave", 1, "", "Returns the Unix time of the last save.")
-            .flags(Flags::ANY_TIME | Flags::FAST)
+            .flags(Flags::ANY_TIME | Flags::FAST | Flags::NO_DATA)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
             .with_persistence(lastsave),
     ];
@@ -50,7 +50,7 @@ fn bgsave(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     // In the middle of a transaction, the data is in a state that nobody may see.
     let in_transaction = !ctx.clients[id].may_block();
     let status = match running(ctx.persistence) {
-        Some(Purpose::Save { .. } | Purpose::Sockets) => return Err(ALREADY_SAVING),
+        Some(purpose) if purpose != Purpose::Rewrite => return Err(ALREADY_SAVING),
         Some(Purpose::Rewrite) if !may_wait && !in_transaction => {
             return Err(Error::new(
                 "ERR Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE \

@@ -10,7 +10,7 @@ use crate::front::client::{ClientId, Clients, Kind};
 use crate::table::{Serve, ServerCommand};
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
-    let admin = Flags::ADMIN | Flags::NOSCRIPT;
+    let admin = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_DATA;
 
     let syncing = admin | Flags::NO_ASYNC_LOADING | Flags::NO_MULTI;
     let failover_syntax = "[TO host port [FORCE]] [TIMEOUT milliseconds] | ABORT";
@@ -41,12 +41,14 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         .flags(admin | Flags::STALE | Flags::NO_MULTI)
         .with_replication(quorum),
         Spec::new("role", 1, "", "Reports this node's place in replication.")
-            .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::FAST)
+            .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::FAST | Flags::NO_DATA)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
             .with_replication(role),
     ];
     let waiting = |name, arity, syntax, summary| {
-        Spec::new(name, arity, syntax, summary).flags(Flags::BLOCKING).acl(Categories::CONNECTION)
+        Spec::new(name, arity, syntax, summary)
+            .flags(Flags::BLOCKING | Flags::NO_DATA)
+            .acl(Categories::CONNECTION)
     };
     let waits = vec![
         waiting(

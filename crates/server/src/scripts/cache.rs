@@ -9,6 +9,9 @@ use crate::table::{Serve, ServerCommand};
 
 pub(super) fn commands() -> Vec<ServerCommand> {
     let everywhere = &[tips::ALL_NODES, tips::ALL_SUCCEEDED];
+    // The cache is neither saved nor replicated.
+    let row =
+        |name, arity, syntax, summary| row(name, arity, syntax, summary).flags(Flags::NO_DATA);
     vec![
         Spec::new("script", -2, "", "Manages scripts.").container(),
         row("script|debug", 3, "YES | SYNC | NO", "Accepts only NO, since there is no debugger.")

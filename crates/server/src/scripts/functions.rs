@@ -28,7 +28,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             .with_scripts(dump_all),
         write("function|flush", -2, "[ASYNC | SYNC]", "Removes all libraries.").with_scripts(flush),
         row("function|kill", 2, "", "Ends a long function that has not written.")
-            .flags(Flags::ALLOW_BUSY)
+            .flags(Flags::ALLOW_BUSY | Flags::NO_DATA)
             .tips(&[tips::ALL_SHARDS, tips::ONE_SUCCEEDED])
             .with_scripts(|ctx, _| kill(ctx, Language::Function)),
         row("function|list", -2, "[LIBRARYNAME pattern] [WITHCODE]", "Describes libraries.")
@@ -46,7 +46,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         .flags(Flags::DENYOOM)
         .with_scripts(restore),
         row("function|stats", 2, "", "Describes the running function, and counts the rest.")
-            .flags(Flags::ALLOW_BUSY)
+            .flags(Flags::ALLOW_BUSY | Flags::NO_DATA)
             .tips(&[tips::NONDETERMINISTIC, tips::ALL_SHARDS, tips::SPECIAL_RESPONSE])
             .with_scripts(stats),
         help_row("function|help"),

@@ -45,7 +45,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 }
 
 fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
-    Spec::new(name, arity, syntax, summary).acl(Categories::CONNECTION)
+    Spec::new(name, arity, syntax, summary).flags(Flags::NO_DATA).acl(Categories::CONNECTION)
 }
 
 /// The row of a subcommand of `CLIENT`.

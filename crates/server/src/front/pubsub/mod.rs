@@ -15,7 +15,7 @@ use crate::table::{Serve, ServerCommand};
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
     use Topic::{Channel, Pattern, ShardChannel};
-    let query = Flags::PUBSUB | Flags::LOADING | Flags::STALE;
+    let query = Flags::PUBSUB | Flags::ANY_TIME | Flags::NO_DATA;
     let shard_subscription = query | Flags::NOSCRIPT | Flags::WHILE_SUBSCRIBED;
     let subscription = shard_subscription | Flags::SENTINEL;
 

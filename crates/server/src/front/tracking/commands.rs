@@ -24,7 +24,7 @@ const SYNTAX: &str = "ON | OFF [REDIRECT id] [PREFIX prefix] ... [BCAST] [OPTIN]
 pub(crate) fn commands() -> Vec<ServerCommand> {
     let row = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary)
-            .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL)
+            .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
             .acl(Categories::CONNECTION)
     };
     vec![

@@ -56,7 +56,7 @@ pub(crate) fn row(
     summary: &'static str,
 ) -> Spec {
     Spec::new(name, arity, syntax, summary)
-        .flags(Flags::NOSCRIPT | Flags::LOADING | Flags::STALE)
+        .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::NO_DATA)
         .acl(Categories::TRANSACTION)
 }
 

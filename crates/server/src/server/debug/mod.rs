@@ -36,10 +36,27 @@ const HELP: [&str; 18] = [
     "SLEEP <seconds>: serve nobody for a while.",
 ];
 
+/// The subcommands that neither show nor change the data.
+const WITHOUT_DATA: [&str; 12] = [
+    "AOF-FLUSH-SLEEP",
+    "CHANGE-REPL-ID",
+    "CONFIG-REWRITE-FORCE-ALL",
+    "HELP",
+    "LOG",
+    "PAUSE-CRON",
+    "PROTOCOL",
+    "QUICKLIST-PACKED-THRESHOLD",
+    "REPLYBUFFER",
+    "SET-ACTIVE-EXPIRE",
+    "SET-DISABLE-DENY-SCRIPTS",
+    "SLEEP",
+];
+
 pub(crate) fn commands() -> Vec<ServerCommand> {
     vec![
         Spec::new("debug", -2, "subcommand [argument ...]", "Helps with tests: see DEBUG HELP.")
-            .flags(Flags::ADMINISTRATION | Flags::PROTECTED)
+            .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::ANY_TIME | Flags::PROTECTED)
+            .no_data_if(|args| WITHOUT_DATA.iter().any(|name| args[1].is(name)))
             .with_server(debug),
     ]
 }

@@ -6,7 +6,7 @@ use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result};
 
 use super::{Request, call, refuse};
 use crate::front::access;
-use crate::front::client::ClientId;
+use crate::front::client::{ClientId, Closing};
 use crate::front::transaction::{Transaction, row};
 use crate::server::Server;
 use crate::table::{Serve, ServerCommand};
@@ -50,6 +50,11 @@ fn exec(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
         match access::admit_queued(&mut server.front, &server.process.clock, id, row, &args) {
             Ok(()) => _ = call(server, id, row, &Request::new(&args)),
             Err(error) => refuse(server, id, Some(row), error),
+        }
+        // A failure has closed the link. After a failed `SELECT`, the rest would land elsewhere.
+        let client = &server.front.clients[id];
+        if client.is_replayed() && client.closing == Closing::Now {
+            break;
         }
     }
     server.front.clients[id].transaction = Transaction::None;

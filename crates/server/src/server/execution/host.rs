@@ -170,7 +170,9 @@ impl Runner<'_> {
             running.busy_with =
                 Some((script.name().to_vec(), request.iter().map(|arg| arg.to_vec()).collect()));
         }
+        let has_seen_data = mem::take(&mut self.server.front.clients.gate.has_seen_data);
         turn::serve_while_busy(self.server);
+        self.server.front.clients.gate.has_seen_data = has_seen_data;
         self.next_turn = Instant::now() + BUSY_TURN_PERIOD;
     }
 }
