@@ -1,5 +1,6 @@
 //! Passwords and users.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::Write;
 use std::net::TcpStream;
@@ -207,4 +208,83 @@ fn a_stranger_makes_the_server_hold_only_a_few_kilobytes() {
     let mut eager = Client::connect(node.address());
     eager.send_raw(["AUTH secret\r\n", &requests].concat());
     eager.check(&format!("=> OK\n{}", "=> PONG\n".repeat(10_000)));
+}
+
+#[test]
+fn a_group_or_consumer_called_streams_changes_nothing_about_which_key_is_checked() {
+    let node = Node::primary().config("user app on nopass ~s* +@all\n").start();
+    for key in ["sales", "payroll"] {
+        node.check(&format!("XADD {key} 1 f v\nXGROUP CREATE {key} streams 0"));
+    }
+    let read = "XREADGROUP COUNT 1 GROUP streams streams STREAMS";
+    let script = r#"EVAL "return redis.call(unpack(ARGV))" 0"#;
+    let mut client = node.client();
+    client.check(&format!(
+        r#"AUTH app any
+        {read} payroll > => -NOPERM No permissions to access a key
+        {script} {read} payroll > => -ERR ACL failure in script: ...
+        MULTI
+        {read} payroll > => -NOPERM No permissions to access a key
+        DISCARD
+        {read} sales > => [["sales", [["1-0", ...]]]]
+        {script} {read} sales 0 => [["sales", [["1-0", ...]]]]
+        COMMAND GETKEYS {read} sales > => ["sales"]
+        MULTI
+        {read} sales 0"#
+    ));
+    // The rules still cover the word `streams`, and no longer the key.
+    node.check("ACL SETUSER app resetkeys ~streams ~STREAMS");
+    client.check("EXEC => [-NOPERM ACLs rules changed ...]");
+
+    node.check("ACL SETUSER app ~sales");
+    client.send("XREADGROUP BLOCK 0 GROUP streams streams STREAMS sales >");
+    node.wait_for_info("blocked_clients", 1);
+    node.check("ACL SETUSER app resetkeys ~streams ~STREAMS\nXADD sales 2 f v");
+    client.check("=> -NOPERM No permissions to access a key");
+}
+
+/// Keys, users and passwords are all named like options.
+#[test]
+fn migrate_is_checked_for_exactly_the_keys_that_it_moves() {
+    const NAMES: [&str; 5] = ["keys", "auth", "auth2", "copy", "replace"];
+    let source = Node::primary().start();
+    let target = Node::primary().start();
+    let mut administrator = target.client();
+    for user in NAMES.iter().chain(&["default"]) {
+        administrator.ok(format!("ACL SETUSER {user} on +@all ~* >{}", NAMES.join(" >")));
+    }
+    source.check("ACL SETUSER app on nopass +migrate");
+    let mut client = source.client();
+    client.ok("AUTH app any");
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut name = || NAMES[rng.usize(..NAMES.len())];
+    let mut served = 0;
+    for round in 0..200 {
+        let owned = [name(), name(), name()];
+        source.check(&format!(
+            "MSET {} v\nACL SETUSER app resetkeys %R~* ~{}",
+            NAMES.join(" v "),
+            owned.join(" ~")
+        ));
+        let login = match round % 2 {
+            0 => format!("AUTH {}", name()),
+            _ => format!("AUTH2 {} {}", name(), name()),
+        };
+        let keys: BTreeSet<_> = (0..=round % 3).map(|_| name()).collect();
+        let listed = Vec::from_iter(keys.iter().copied()).join(" ");
+        let rest = match round % 3 {
+            0 => format!("{listed} 0 5000 {login}"),
+            _ => format!("'' 0 5000 {login} REPLACE KEYS {listed}"),
+        };
+        let reply = show(&client.call(format!("MIGRATE 127.0.0.1 {} {rest}", target.port())));
+        let moved = BTreeSet::from_iter(administrator.call("KEYS *").texts());
+        if keys.iter().all(|key| owned.contains(key)) {
+            assert!(reply == "OK" && moved.iter().eq(&keys), "{rest}: {reply}, {moved:?}");
+            served += 1;
+        } else {
+            assert!(reply.starts_with("-NOPERM") && moved.is_empty(), "{rest}: {reply}, {moved:?}");
+        }
+        administrator.ok("FLUSHALL");
+    }
+    assert!((20..180).contains(&served), "{served} were served");
 }

@@ -104,6 +104,14 @@ impl User {
         self.selectors.iter().any(|selector| selector.covers_all_keys(KeyUse::READ))
     }
 
+    /// Whether one selector both allows the request and reads every key. A request that meets keys
+    /// which it does not name needs that: what another selector reads is for other commands.
+    pub fn reads_all_keys_in(&self, request: &Request<'_>) -> bool {
+        self.selectors.iter().any(|selector| {
+            selector.covers_all_keys(KeyUse::READ) && selector.check(request).is_ok()
+        })
+    }
+
     pub fn may_read(&self, key: &[u8]) -> bool {
         self.selectors.iter().any(|selector| selector.allows_key(key, KeyUse::READ))
     }

@@ -109,7 +109,10 @@ impl<'a> Db<'a> {
 
     #[inline]
     pub fn key<'k>(&self, key: impl AsKey<'k>) -> Key<'k> {
-        key.into_key(self.hashed)
+        let key = key.into_key(self.hashed);
+        #[cfg(test)]
+        crate::key_checks::record_lookup(key.bytes());
+        key
     }
 
     /// Looks a key up for a read, which counts as a use and as a hit or a miss.

@@ -161,6 +161,13 @@ impl Spec {
         Some(keys)
     }
 
+    /// Whether the command may read keys that [`Spec::find_keys`] cannot list.
+    pub fn reads_unnamed_keys(&self) -> bool {
+        self.key_specs
+            .iter()
+            .any(|spec| spec.begin == KeysBegin::Unknown && spec.flags.contains(KeyFlags::ACCESS))
+    }
+
     /// The leading key specs that form one run at fixed positions.
     pub fn fixed_keys(&self) -> FixedKeys {
         let mut fixed = FixedKeys { is_complete: true, ..FixedKeys::default() };

@@ -21,6 +21,8 @@ mod geo;
 mod hash;
 mod hyperloglog;
 mod key;
+#[cfg(test)]
+mod key_checks;
 mod key_spec;
 mod list;
 mod scan;

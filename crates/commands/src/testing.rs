@@ -5,8 +5,8 @@ use keyspace::{Keyspace, UnixMs};
 use resp_codec::{Frame, ReplyBuf, split_words};
 
 use crate::{
-    Audience, Caller, Class, Command, Ctx, Db, Effect, EffectLog, Error, ExpiredKeys, Settings,
-    View,
+    Audience, Block, Caller, Class, Command, Ctx, Db, Effect, EffectLog, Error, ExpiredKeys,
+    Settings, View,
 };
 
 pub(crate) struct Session {
@@ -17,6 +17,9 @@ pub(crate) struct Session {
     pub(crate) replicated: Vec<String>,
     /// The last command's notifications, each as `event key`.
     pub(crate) events: Vec<String>,
+    pub(crate) reads_all_keys: bool,
+    /// What the last command waits for, if it blocked.
+    pub(crate) block: Option<Box<Block>>,
     commands: Vec<Command>,
     rng: Rng,
 }
@@ -34,6 +37,8 @@ impl Session {
             view: View { now: UnixMs(1_000_000), expired_keys: ExpiredKeys::Remove, touches: true },
             replicated: Vec::new(),
             events: Vec::new(),
+            reads_all_keys: true,
+            block: None,
             commands: crate::all(),
             rng: Rng::with_seed(1),
         }
@@ -73,7 +78,7 @@ impl Session {
                 may_block: true,
                 is_replayed: false,
                 is_script: false,
-                reads_all_keys: true,
+                reads_all_keys: self.reads_all_keys,
             },
             block: None,
         };
@@ -82,11 +87,11 @@ impl Session {
         } else {
             Err(Error::wrong_arity(command.spec.name))
         };
-        let blocked = ctx.block.is_some();
+        self.block = ctx.block;
         self.collect_effects(log, request);
         match result {
             Err(error) => format!("-{error}"),
-            Ok(()) if blocked => "blocked".into(),
+            Ok(()) if self.block.is_some() => "blocked".into(),
             Ok(()) => show(&parse(reply.as_bytes())),
         }
     }

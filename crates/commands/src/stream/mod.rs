@@ -103,6 +103,7 @@ fn consumer_commands() -> Vec<Command> {
         )
         .flags(Flags::WRITE | Flags::BLOCKING)
         .keys(keys_after_streams(4))
+        .find_keys_with(read::find_group_keys)
         .run(read::xreadgroup),
         row("xack", -4, "key group id [id ...]", "Marks entries as handled by a group.")
             .flags(Flags::WRITE | Flags::FAST)

@@ -10,7 +10,7 @@ use super::range::{reply_each, reply_entries, reply_entry};
 use super::replicate::{Claims, Turn};
 use super::{count_or_all, group_for_update, id, no_key_or_group};
 
-use crate::{Arg, Args, Block, Ctx, Cursor, Error, Result, mentions, parse_timeout_ms};
+use crate::{Arg, Args, Block, Ctx, Cursor, Error, KeyFlags, Result, mentions, parse_timeout_ms};
 
 /// What `>` stands for. The peers read the largest ID, spelt out, in the same way.
 const UNDELIVERED: StreamId = StreamId::MAX;
@@ -45,6 +45,22 @@ pub(super) fn xread(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         block.retry_as = Some(retry);
     }
     Ok(())
+}
+
+/// A group or a consumer may be called `STREAMS`, so a search for that word is not enough.
+pub(super) fn find_group_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
+    let mut rest = &args[1..];
+    let streams = loop {
+        rest = match rest {
+            [] => return Vec::new(),
+            [word, streams @ ..] if word.is("STREAMS") => break streams,
+            [word, _, _, rest @ ..] if word.is("GROUP") => rest,
+            [word, _, rest @ ..] if word.is("COUNT") || word.is("BLOCK") => rest,
+            [_, rest @ ..] => rest,
+        };
+    };
+    let first = args.len() - streams.len();
+    (first..first + streams.len() / 2).map(|index| (index, KeyFlags::READ)).collect()
 }
 
 pub(super) fn xreadgroup(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {

@@ -138,6 +138,15 @@ impl Session {
         self.restrictions().is_none_or(|account| account.user.borrow().may_read(key))
     }
 
+    /// Whether this request may follow patterns to keys that it does not name, as `SORT` does.
+    #[inline]
+    pub fn reads_all_keys_in(&self, row: &Row, args: Args<'_>) -> bool {
+        self.restrictions().is_none_or(|account| {
+            row.spec.reads_unnamed_keys()
+                && account.user.borrow().reads_all_keys_in(&request_for(row, args))
+        })
+    }
+
     pub fn permits(&self, row: &Row, args: Args<'_>) -> bool {
         self.restrictions()
             .is_none_or(|account| find_denial(&account.user.borrow(), row, args).is_none())
@@ -235,6 +244,15 @@ fn find_denial<'a>(user: &User, row: &Row, args: Args<'a>) -> Option<(Reason, &'
     if row.has(Flags::NO_AUTH) {
         return None;
     }
+    let request = request_for(row, args);
+    Some(match user.check(&request).err()? {
+        Denial::Command => (Reason::Command, row.spec.name.as_bytes()),
+        Denial::Key(index) => (Reason::Key, request.keys[index].0),
+        Denial::Channel(index) => (Reason::Channel, args[1 + index]),
+    })
+}
+
+fn request_for<'a>(row: &Row, args: Args<'a>) -> Request<'a> {
     let key = |(index, flags): (usize, KeyFlags)| {
         let mut uses = KeyUse::empty();
         uses.set(KeyUse::READ, flags.contains(KeyFlags::ACCESS));
@@ -244,7 +262,7 @@ fn find_denial<'a>(user: &User, row: &Row, args: Args<'a>) -> Option<(Reason, &'
         );
         (args[index], uses)
     };
-    let request = Request {
+    Request {
         command: row.id,
         first_arg: args.get(1).copied(),
         keys: row.spec.find_keys(args).unwrap_or_default().into_iter().map(key).collect(),
@@ -256,10 +274,5 @@ fn find_denial<'a>(user: &User, row: &Row, args: Args<'a>) -> Option<(Reason, &'
             "psubscribe" => args[1..].iter().map(|pattern| Channel::Pattern(pattern)).collect(),
             _ => Vec::new(),
         },
-    };
-    Some(match user.check(&request).err()? {
-        Denial::Command => (Reason::Command, row.spec.name.as_bytes()),
-        Denial::Key(index) => (Reason::Key, request.keys[index].0),
-        Denial::Channel(index) => (Reason::Channel, args[1 + index]),
-    })
+    }
 }
