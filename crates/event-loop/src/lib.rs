@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod connection;
+mod ledger;
 mod listener;
 mod poll;
 mod resolver;
@@ -15,6 +16,7 @@ pub mod tls;
 mod worker;
 
 pub use connection::{Connection, Endpoint, Received};
+pub use ledger::{Ledger, Parcel, spawn, spawn_transient};
 pub use listener::Listener;
 pub use poll::{Event, EventLoop, Handle, Readiness, Signal, Token, Waker};
 pub use resolver::Resolver;

@@ -9,6 +9,8 @@ use mio::{Events, Interest, Poll, Registry};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook_mio::v1_0::Signals;
 
+use crate::Ledger;
+
 pub struct EventLoop {
     poll: Poll,
     events: Events,
@@ -108,7 +110,9 @@ impl Handle {
 }
 
 impl Waker {
+    /// The loop then also knows what the calling thread has allocated and freed.
     pub fn wake(&self) {
+        Ledger::settle();
         self.0.wake().expect("the loop's own eventfd takes a write");
     }
 }

@@ -1,8 +1,8 @@
 //! Host names, resolved off the loop.
 
 use std::collections::{HashMap, VecDeque};
+use std::io;
 use std::net::{IpAddr, ToSocketAddrs};
-use std::{io, thread};
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
@@ -62,7 +62,7 @@ impl<Tag> Resolver<Tag> {
                 waker.wake();
             }
         };
-        thread::Builder::new().name("resolver".into()).spawn(lookup).map(drop)
+        crate::spawn("resolver", lookup)
     }
 }
 

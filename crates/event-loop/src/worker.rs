@@ -1,10 +1,10 @@
 //! Threads that do what the loop must not wait for.
 
-use std::{io, thread};
+use std::io;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
-use crate::Waker;
+use crate::{Ledger, Waker, spawn};
 
 /// A thread that does jobs in order, and wakes the loop with each outcome.
 ///
@@ -25,9 +25,11 @@ impl<Job: Send + 'static, Outcome: Send + 'static> Worker<Job, Outcome> {
     ) -> io::Result<Self> {
         let (jobs, queue) = unbounded();
         let (finished, outcomes) = unbounded();
-        thread::Builder::new().name(name.into()).spawn(move || {
+        spawn(name, move || {
             for job in queue {
-                if finished.send(work(job)).is_ok() {
+                let outcome = work(job);
+                Ledger::settle();
+                if finished.send(outcome).is_ok() {
                     waker.wake();
                 }
             }

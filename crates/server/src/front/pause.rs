@@ -1,19 +1,22 @@
 //! Holding clients' requests back for a while.
 //!
-//! During any pause the data stands still: nothing expires and nothing is evicted.
+//! During a pause the data stands still: nothing expires and nothing is evicted. The exception is
+//! back-pressure, which only keeps writers from outrunning another thread.
 
 use std::mem;
 use std::time::Instant;
 
 use commands::Flags;
 
-use crate::front::client::{ClientId, Clients, Kind, Reason};
+use crate::front::client::{Client, ClientId, Clients, Kind, Reason};
 
 #[derive(Default)]
 pub(crate) struct Pauses {
     active: Vec<Pause>,
     /// The widest scope of the active pauses.
     scope: Option<Scope>,
+    /// Some active pause is not back-pressure.
+    stills_data: bool,
     postponed: Vec<ClientId>,
 }
 
@@ -30,6 +33,9 @@ pub(crate) enum Purpose {
     YoungLoad,
     /// Too many writes are waiting for the AOF.
     SlowDisk,
+    /// Too many old values are waiting for a snapshot's encoder.
+    #[allow(dead_code)]
+    SlowSnapshot,
     /// A member of a quorum is a primary without a mandate.
     Fenced,
 }
@@ -51,10 +57,26 @@ struct Pause {
     until: Option<Instant>,
 }
 
+impl Purpose {
+    fn is_back_pressure(self) -> bool {
+        matches!(self, Self::SlowDisk | Self::SlowSnapshot)
+    }
+}
+
 impl Pauses {
+    /// Whether the data must stand still.
     #[inline]
     pub fn is_paused(&self) -> bool {
-        self.scope.is_some()
+        self.stills_data
+    }
+
+    /// Whether what the client sends next must stay in its socket. Back-pressure that read on would
+    /// only move the pile to the client's input, which counts towards `maxmemory`.
+    #[inline]
+    #[allow(dead_code)]
+    pub fn holds_input(&self, client: &Client) -> bool {
+        client.wait.is_some_and(|wait| wait.reason == Reason::Pause)
+            && self.active.iter().any(|pause| pause.purpose.is_back_pressure())
     }
 
     /// Whether a request with these flags must wait.
@@ -80,6 +102,7 @@ impl Pauses {
             None => self.active.push(Pause { purpose, scope, until }),
         }
         self.scope = self.scope.max(Some(scope));
+        self.stills_data |= !purpose.is_back_pressure();
     }
 
     /// Pauses for as long as a condition holds.
@@ -101,6 +124,7 @@ impl Pauses {
     pub fn end(&mut self, purpose: Purpose, clients: &mut Clients, now: Instant) {
         self.active.retain(|pause| pause.purpose != purpose);
         self.scope = self.active.iter().map(|pause| pause.scope).max();
+        self.stills_data = self.active.iter().any(|pause| !pause.purpose.is_back_pressure());
         // Each offers its request again, and is postponed again if another pause holds it.
         for id in mem::take(&mut self.postponed) {
             if clients.get(id).is_some() {
