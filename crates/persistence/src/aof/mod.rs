@@ -5,6 +5,7 @@ mod folder;
 mod manifest;
 mod rewrite;
 mod scanner;
+mod zeros;
 
 pub use annotation::Annotation;
 pub use folder::{Folder, Location, Tail};

@@ -4,9 +4,11 @@ use std::io::{self, Read};
 
 use resp_codec::{Decoded, Decoder, RequestLimits};
 
+use super::zeros::WithoutFinalZeros;
+
 /// Cuts a file into batches that hold only whole commands and whole transactions.
 pub struct Scanner<R> {
-    source: R,
+    source: WithoutFinalZeros<R>,
     /// Read but not yet handed out. It starts at `offset`, outside any transaction.
     pending: Vec<u8>,
     offset: u64,
@@ -40,9 +42,9 @@ pub struct Note {
 pub enum ScanError {
     #[error("{0}")]
     Io(#[from] io::Error),
-    /// What a crash in the middle of a write leaves.
-    #[error("the file ends inside a {}", if *.in_transaction { "MULTI transaction" } else { "command" })]
-    Torn { in_transaction: bool },
+    /// What a crash in the middle of a write leaves. After a power cut, zeros may follow it.
+    #[error("the file ends {}", describe_end(*.in_transaction, *.zeros))]
+    Torn { in_transaction: bool, zeros: u64 },
     #[error("at offset {offset}: {problem}")]
     Malformed { offset: u64, problem: String },
 }
@@ -51,7 +53,7 @@ impl<R: Read> Scanner<R> {
     /// `offset` is where `source` stands in its file.
     pub fn new(source: R, offset: u64) -> Self {
         Self {
-            source,
+            source: WithoutFinalZeros::new(source, READ_LEN as usize),
             pending: Vec::new(),
             offset,
             checked: 0,
@@ -78,10 +80,11 @@ impl<R: Read> Scanner<R> {
             if self.source.by_ref().take(READ_LEN).read_to_end(&mut self.pending)? > 0 {
                 continue;
             }
-            if self.pending.is_empty() {
+            let zeros = self.source.zeros();
+            if self.pending.is_empty() && zeros == 0 {
                 return Ok(None);
             }
-            return Err(ScanError::Torn { in_transaction: self.in_transaction });
+            return Err(ScanError::Torn { in_transaction: self.in_transaction, zeros });
         }
     }
 
@@ -150,6 +153,18 @@ impl Batch {
 /// Large enough to make system calls rare, small enough to replay without a noticeable pause.
 const READ_LEN: u64 = 64 * 1024;
 
+/// A block that never reached the disk, although a later one did.
+const HOLE: &str = "zeros are in the place of a line's end, and more follows them";
+
+fn describe_end(in_transaction: bool, zeros: u64) -> String {
+    match (in_transaction, zeros) {
+        (false, 0) => "inside a command".to_owned(),
+        (true, 0) => "inside a MULTI transaction".to_owned(),
+        (false, _) => format!("in {zeros} zero bytes"),
+        (true, _) => format!("in {zeros} zero bytes, inside a MULTI transaction"),
+    }
+}
+
 /// The length of the command or note that starts `input`. A note leaves `args` empty.
 fn next_item<'a>(
     decoder: &mut Decoder,
@@ -159,9 +174,13 @@ fn next_item<'a>(
     args.clear();
     match input.first() {
         None => Ok(None),
-        Some(b'#') => Ok(input.iter().position(|&byte| byte == b'\n').map(|end| end + 1)),
+        Some(b'#') => match input.iter().position(|&byte| byte == b'\n' || byte == 0) {
+            Some(end) if input[end] == 0 => Err(HOLE.to_owned()),
+            end => Ok(end.map(|end| end + 1)),
+        },
         Some(b'*') => match decoder.decode(input, RequestLimits::TRUSTED, args) {
             Ok(Decoded::Incomplete) => Ok(None),
+            Ok(Decoded::Array { len }) if input[len - 1] == 0 => Err(HOLE.to_owned()),
             Ok(Decoded::Array { len }) if !args.is_empty() => Ok(Some(len)),
             Ok(_) => Err("a command without a name".to_owned()),
             Err(error) => Err(error.to_string().escape_debug().to_string()),
@@ -224,6 +243,40 @@ mod tests {
             assert_eq!((sound_len, names.len()), (boundaries[index], [0, 1, 1, 4, 5][index]));
             assert_eq!(matches!(end, Err(ScanError::Torn { .. })), sound_len < len);
         }
+    }
+
+    #[test]
+    fn zeros_at_the_end_complete_nothing_wherever_they_begin() {
+        let whole =
+            file(&["set a 1", "#TS:5", "MULTI", "set b 12\0\0", "EXEC", "set c 0123456789"]);
+        for len in 0..=whole.len() {
+            let (names, sound_len, _) = scan(&whole[..len]);
+            for zeros in (1..16).chain([2 * READ_LEN as usize]) {
+                let found = scan(&[&whole[..len], &vec![0; zeros]].concat());
+                assert_eq!((&found.0, found.1), (&names, sound_len));
+                assert!(matches!(found.2, Err(ScanError::Torn { .. })), "{len} {zeros}");
+            }
+        }
+    }
+
+    #[test]
+    fn zeros_that_commands_follow_are_damage_wherever_they_begin() {
+        let whole = file(&["set a 1", "#TS:5", "MULTI", "incr a", "EXEC", "set c 0123456789"]);
+        for len in 0..=whole.len() {
+            let (names, sound_len, _) = scan(&whole[..len]);
+            for zeros in [512, 2 * READ_LEN as usize] {
+                let found = scan(&[&whole[..len], &vec![0; zeros], &file(&["set d 4"])].concat());
+                assert_eq!((&found.0, found.1), (&names, sound_len));
+                assert!(matches!(found.2, Err(ScanError::Malformed { .. })), "{len} {zeros}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_value_of_zeros_is_read_whole() {
+        let bytes = file(&[&format!("set a {}", "\0".repeat(3 * READ_LEN as usize + 1))]);
+        let batch = Scanner::new(&bytes[..], 0).next_batch().unwrap().unwrap();
+        assert!(batch.bytes == bytes);
     }
 
     #[test]
