@@ -36,6 +36,9 @@ pub(crate) enum Purpose {
     /// Too many old values are waiting for a snapshot's encoder.
     #[allow(dead_code)]
     SlowSnapshot,
+    /// `MIGRATE` waits until the writes before it are safe.
+    #[allow(dead_code)]
+    Export,
     /// A member of a quorum is a primary without a mandate.
     Fenced,
 }

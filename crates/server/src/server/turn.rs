@@ -41,7 +41,6 @@ pub(crate) fn run(server: &mut Server) -> ! {
 /// A turn from within a long script. It only answers clients, and leaves the script's unit whole.
 pub(crate) fn serve_while_busy(server: &mut Server) {
     let (outbox, unit_time) = (std::mem::take(&mut server.outbox), server.store.now());
-    let has_seen_data = std::mem::take(&mut server.front.clients.gate.has_seen_data);
     receive_events(server, Duration::ZERO, &mut Vec::new());
     // A load that replays a long script is not a short one.
     let Front { pauses, clients, .. } = &mut server.front;
@@ -52,7 +51,6 @@ pub(crate) fn serve_while_busy(server: &mut Server) {
     shutdown::poll_while_busy(server);
     finish(server);
     server.outbox = outbox;
-    server.front.clients.gate.has_seen_data = has_seen_data;
     server.store.freeze_time(unit_time);
 }
 

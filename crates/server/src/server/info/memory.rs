@@ -29,7 +29,7 @@ struct Figures {
 
 pub(super) fn commands() -> Vec<ServerCommand> {
     let row = |name, summary| {
-        Spec::new(name, 2, "", summary).tips(&[
+        Spec::new(name, 2, "", summary).flags(Flags::NO_DATA).tips(&[
             tips::NONDETERMINISTIC,
             tips::ALL_SHARDS,
             tips::SPECIAL_RESPONSE,
