@@ -21,18 +21,32 @@ pub struct Rewrite {
     mode: Mode,
     config: Config,
     replacements: Vec<(&'static str, Vec<String>)>,
+    comments: Vec<(String, Vec<String>)>,
     writes_defaults: bool,
 }
 
 impl Rewrite {
     pub fn new(mode: Mode, config: &Config) -> Self {
-        Self { mode, config: config.clone(), replacements: Vec::new(), writes_defaults: false }
+        Self {
+            mode,
+            config: config.clone(),
+            replacements: Vec::new(),
+            comments: Vec::new(),
+            writes_defaults: false,
+        }
     }
 
     /// Makes these the file's only lines for a directive such as `sentinel` or `user`. They are
     /// whole lines, name included, with anything from outside passed through `resp_codec::quote`.
     pub fn replacing(mut self, directive: &'static str, lines: Vec<String>) -> Self {
         self.replacements.push((directive, lines));
+        self
+    }
+
+    /// Makes these the file's only lines that start with `prefix`, which starts with `#`. They are
+    /// for state that the peers must not see as a directive.
+    pub fn replacing_comments(mut self, prefix: &str, lines: Vec<String>) -> Self {
+        self.comments.push((prefix.to_owned(), lines));
         self
     }
 
@@ -74,6 +88,9 @@ impl Rewrite {
         }
         for (directive, lines) in &self.replacements {
             draft.write_directive(directive, lines)?;
+        }
+        for (prefix, lines) in &self.comments {
+            draft.write_comments(prefix, lines)?;
         }
         Ok(draft.finish())
     }
@@ -173,6 +190,21 @@ impl Draft {
             }
         }
         self.edits.extend(old.left.into_values().flatten().map(|index| (index, None)));
+        Ok(())
+    }
+
+    fn write_comments(&mut self, prefix: &str, lines: &[String]) -> io::Result<()> {
+        if lines.iter().any(|line| !line.starts_with(prefix) || line.contains(['\n', '\r'])) {
+            let cause = format!("a '{prefix}' line would not read back as it was written");
+            return Err(io::Error::other(cause));
+        }
+        let mut lines = lines.iter().cloned();
+        for (index, old) in self.text.lines.iter().enumerate() {
+            if old.trim_ascii_start().starts_with(prefix.as_bytes()) {
+                self.edits.insert(index, lines.next());
+            }
+        }
+        self.appended.extend(lines);
         Ok(())
     }
 

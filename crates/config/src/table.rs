@@ -201,6 +201,9 @@ settings! {
     rdb_del_sync_files: bool = "no", YesNo, AtUse;
     /// Sync a snapshot to disk as it is written, rather than all at the end.
     rdb_save_incremental_fsync: bool = "yes", YesNo, AtUse;
+    /// Disk for data that was replaced by another history, in the folder `set-aside`. With 0,
+    /// nothing is set aside. See [Persistence](persistence.md#files-set-aside).
+    set_aside_limit: u64 = "4gb", Size(0..=LONG), AtUse, extension;
     /// Snapshots and `RESTORE` payloads are always checked in full.
     sanitize_dump_payload: SanitizePayload = "no", OneOf, NoEffect;
 
@@ -253,8 +256,8 @@ settings! {
     /// Leave eviction to the primary.
     replica_ignore_maxmemory as "replica-ignore-maxmemory" | "slave-ignore-maxmemory": bool = "yes",
         YesNo, AtUse;
-    /// A replica always goes on applying its primary's writes.
-    replica_ignore_disk_write_errors: bool = "no", YesNo, NoEffect;
+    /// Whether a replica goes on following its primary while it cannot write its AOF.
+    replica_ignore_disk_write_errors: bool = "no", YesNo, AtUse;
     /// Whether to stop when a command from the primary or the AOF fails.
     propagation_error_behavior: PropagationErrorBehavior = "ignore", OneOf, AtUse;
     /// Refuse writes unless this many replicas are keeping up.

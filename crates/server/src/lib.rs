@@ -2,13 +2,14 @@
 //!
 //! It is in layers, and none is lent anything from a later one:
 //!
-//! 1. `process`: the settings, the clock and the event loop, which any part may read.
+//! 1. `process`: the settings, the clock, the event loop and `disk`, which any part may read.
 //! 2. `front`: the clients, and what is kept about them. `store`, `scripts` and `memory`.
 //! 3. `replication`, `persistence` and `sentinel`. Each lists what it borrows in its `Ctx`, and
 //!    returns what it needs done beyond that.
 //! 4. `server`: the turn and the execution path, which alone can reach every part.
 
 mod clock;
+mod disk;
 mod front;
 mod introspection;
 mod logging;

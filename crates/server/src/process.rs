@@ -9,6 +9,7 @@ use config::{Config, Mode};
 use event_loop::{EventLoop, Token};
 
 use crate::clock::Clock;
+use crate::disk::Disk;
 use crate::network::Tls;
 use crate::service::Title;
 use crate::table::{CommandTable, Row};
@@ -19,6 +20,7 @@ pub(crate) struct Process {
     pub commands: &'static CommandTable,
     pub clock: Clock,
     pub event_loop: EventLoop,
+    pub disk: Disk,
     pub tls: Tls,
     pub debug: Switches,
 }
@@ -54,6 +56,13 @@ pub(crate) enum Owner {
 
 /// Why the process could not start. The text names the cause.
 pub type StartError = Box<dyn Error>;
+
+impl Process {
+    /// `data_bytes` is the memory that the data takes.
+    pub fn tick_disk(&mut self, data_bytes: usize) {
+        self.disk.tick(&self.config, &self.event_loop, self.clock.now(), data_bytes);
+    }
+}
 
 impl Identity {
     /// As `INFO` and `HELLO` name it.

@@ -35,6 +35,7 @@ use self::saving::Saves;
 pub(crate) use self::saving::{save_for_replicas, save_now};
 pub(crate) use self::snapshot::ChunkSink;
 use crate::clock::Clock;
+use crate::disk::Disk;
 use crate::front::client::{ClientId, Clients, Kind};
 use crate::front::pause::Pauses;
 use crate::memory::Memory;
@@ -69,6 +70,7 @@ pub(crate) struct Ctx<'a> {
     pub clients: &'a mut Clients,
     pub pauses: &'a mut Pauses,
     pub memory: &'a Memory,
+    pub disk: &'a Disk,
     pub config: &'a Config,
     pub clock: &'a mut Clock,
     pub event_loop: &'a EventLoop,

@@ -55,7 +55,7 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
                 return Some(Need::CancelSnapshot);
             }
             Action::WriteOverflow { file_position, data } => {
-                overflow::write(ctx.replication, &ctx.process.config, file_position, data)
+                overflow::write(ctx.replication, ctx.process, file_position, data)
             }
             Action::DeleteOverflow => ctx.replication.overflow.delete(),
             Action::AlertSentinels => alert_sentinels(&mut ctx.front.clients),

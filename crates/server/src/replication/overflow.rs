@@ -1,20 +1,20 @@
 //! The file in which writes wait for replicas that are in a long full sync.
 
-use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
-use std::path::Path;
 
 use event_loop::{Waker, Worker};
 use replication::ConnectionId;
 
 use super::{Replication, replicas};
+use crate::disk::{Budget, ScratchFile};
 use crate::front::client::Clients;
-use config::Config;
+use crate::process::Process;
 
 pub(super) struct Overflow {
     /// It owns the file, which has no name, and so goes when the worker does.
     worker: Option<Worker<Job, io::Result<Done>>>,
+    /// Present while there is a file.
+    budget: Option<Budget>,
     waker: Waker,
 }
 
@@ -30,21 +30,28 @@ enum Done {
 
 impl Overflow {
     pub fn new(waker: Waker) -> Self {
-        Self { worker: None, waker }
+        Self { worker: None, budget: None, waker }
     }
 
     pub fn delete(&mut self) {
         self.worker = None;
+        self.budget = None;
     }
 }
 
-pub(super) fn write(replication: &mut Replication, config: &Config, position: u64, data: Vec<u8>) {
+pub(super) fn write(
+    replication: &mut Replication,
+    process: &Process,
+    position: u64,
+    data: Vec<u8>,
+) {
     let overflow = &mut replication.overflow;
     if overflow.worker.is_none() {
-        let path = config.dir.join(format!("temp-overflow-{}", crate::process::random_id()));
+        let budget = process.disk.budget();
+        overflow.budget = Some(budget.clone());
         let mut file = None;
         match Worker::spawn("overflow", overflow.waker.clone(), move |job| {
-            run(&mut file, &path, job)
+            run(&mut file, &budget, job)
         }) {
             Ok(worker) => overflow.worker = Some(worker),
             Err(error) => {
@@ -78,16 +85,15 @@ pub(super) fn poll(replication: &mut Replication, clients: &mut Clients) {
             }
         }
     }
+    if replication.overflow.budget.as_ref().is_some_and(Budget::is_short) {
+        replication.machine.handle_overflow_failed("the AOF and the next snapshot need the room");
+    }
 }
 
-fn run(file: &mut Option<File>, path: &Path, job: Job) -> io::Result<Done> {
+fn run(file: &mut Option<ScratchFile>, budget: &Budget, job: Job) -> io::Result<Done> {
     let file = match file {
         Some(file) => file,
-        None => {
-            let created = File::options().read(true).write(true).create_new(true).open(path)?;
-            fs::remove_file(path)?;
-            file.insert(created)
-        }
+        None => file.insert(budget.create_scratch("overflow")?),
     };
     match job {
         Job::Write { position, data } => {

@@ -76,6 +76,7 @@ impl Server {
             clients: &mut self.front.clients,
             pauses: &mut self.front.pauses,
             memory: &self.memory,
+            disk: &self.process.disk,
             config: &self.process.config,
             clock: &mut self.process.clock,
             event_loop: &self.process.event_loop,

@@ -9,6 +9,7 @@ use log::{info, warn};
 
 use super::commands;
 use crate::clock::Clock;
+use crate::disk::Disk;
 use crate::front::Front;
 use crate::front::access::Access;
 use crate::memory::Memory;
@@ -91,6 +92,7 @@ fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server,
         commands: Box::leak(Box::new(commands::table(mode).renamed(&loaded.renames)?)),
         clock,
         event_loop: EventLoop::new()?,
+        disk: Disk::new(&loaded.config),
         tls: network::Tls::load(&loaded.config)?,
         debug: Default::default(),
     };

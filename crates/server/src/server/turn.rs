@@ -85,6 +85,7 @@ fn tick(server: &mut Server) {
     server.memory.tick(&server.process.config);
     server.eviction.tick(&server.process.config);
     if server.process.identity.mode == Mode::Server {
+        server.process.tick_disk(server.memory.used());
         persistence::tick(&mut server.persistence());
     }
 }

@@ -26,7 +26,8 @@ const SECTIONS: [Section; 14] = [
     Section::common("Clients", activity::clients),
     Section::of(Mode::Server, "Memory", memory::report),
     Section::of(Mode::Server, "Persistence", |server, report| {
-        server.persistence.report(&server.store, &server.process.clock, report)
+        server.persistence.report(&server.store, &server.process.clock, report);
+        server.process.disk.report(report);
     }),
     Section::common("Stats", activity::stats),
     Section::of(Mode::Server, "Replication", |server, report| {
@@ -47,11 +48,11 @@ const SECTIONS: [Section; 14] = [
 pub(crate) fn commands() -> Vec<ServerCommand> {
     let mut rows = vec![
         Spec::new("info", -1, "[section ...]", "Reports the server's state and counters.")
-            .flags(Flags::ANY_TIME | Flags::SENTINEL)
+            .flags(Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
             .acl(Categories::DANGEROUS)
             .with_server(info),
         Spec::new("time", 1, "", "Returns the Unix time, in seconds and microseconds.")
-            .flags(Flags::ANY_TIME | Flags::FAST)
+            .flags(Flags::ANY_TIME | Flags::FAST | Flags::NO_DATA)
             .with_server(time),
         Spec::new("lolwut", -1, "[VERSION version]", "Returns the version, with a crown.")
             .flags(Flags::READONLY | Flags::FAST)

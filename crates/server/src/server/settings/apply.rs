@@ -76,6 +76,7 @@ pub(crate) fn derive(server: &mut Server) {
     server.front.latency.set_threshold_ms(config.latency_monitor_threshold);
     service::apply_settings(&server.process);
     client::apply_settings(&mut server.front, config);
+    server.process.disk.apply_settings(config);
     server.persistence.apply_settings(&mut server.store, config);
     server.replication.apply_settings(config);
 }

@@ -1,0 +1,166 @@
+//! How much of the disk must stay free for the files that are not optional.
+
+use std::path::{Path, PathBuf};
+use std::{fmt, fs, io};
+
+use config::{Config, DisklessLoad};
+
+/// What the settings and the size of the data ask of the disk.
+#[derive(Debug, Clone)]
+pub(super) struct Needs {
+    pub dir: PathBuf,
+    pub set_aside_limit_bytes: u64,
+    pub data_bytes: u64,
+    rdb: PathBuf,
+    /// The names under which a snapshot is written before it replaces the RDB file.
+    temp_rdbs: [PathBuf; 3],
+    /// Snapshots are written without an operator asking for one.
+    writes_snapshots: bool,
+    aof: Option<AofNeeds>,
+}
+
+#[derive(Debug, Clone)]
+struct AofNeeds {
+    folder: PathBuf,
+    rewrite_min_bytes: u64,
+    rewrite_percentage: u32,
+}
+
+/// The disk as it is now.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Room {
+    pub free_bytes: u64,
+    /// How much of that is not for optional files.
+    pub reserved_bytes: u64,
+    /// The part of the reserve that covers what is written before anyone looks again.
+    pub margin_bytes: u64,
+}
+
+/// What a fast disk takes between two surveys. A small disk keeps a tenth of its size.
+const MAX_MARGIN_BYTES: u64 = 256 << 20;
+
+impl Needs {
+    pub fn new(config: &Config, data_bytes: u64) -> Self {
+        let temp_rdb =
+            |prefix| config.dir.join(format!("{prefix}-{}-{}", config.port, config.dbfilename));
+        let receives_files =
+            config.replicaof.is_some() && config.repl_diskless_load != DisklessLoad::SwapDb;
+        Self {
+            dir: config.dir.clone(),
+            set_aside_limit_bytes: config.set_aside_limit,
+            data_bytes,
+            rdb: config.dir.join(&config.dbfilename),
+            temp_rdbs: ["temp", "temp-now", "temp-sync"].map(temp_rdb),
+            writes_snapshots: !config.save.is_empty()
+                || config.appendonly
+                || !config.repl_diskless_sync
+                || receives_files,
+            aof: config.appendonly.then(|| AofNeeds {
+                folder: config.dir.join(&config.appenddirname),
+                rewrite_min_bytes: config.auto_aof_rewrite_min_size,
+                rewrite_percentage: config.auto_aof_rewrite_percentage,
+            }),
+        }
+    }
+
+    pub fn measure(&self) -> io::Result<Room> {
+        let disk = rustix::fs::statvfs(&self.dir)?;
+        let size_bytes = disk.f_blocks.saturating_mul(disk.f_frsize);
+        if size_bytes == 0 {
+            // This file system does not tell its size, so only the limits in the settings apply.
+            return Ok(Room { free_bytes: u64::MAX, ..Room::default() });
+        }
+        let margin_bytes = (size_bytes / 10).min(MAX_MARGIN_BYTES);
+        let aof = self.aof.as_ref().map(|aof| AofSizes::of(&aof.folder)).unwrap_or_default();
+        // The settings may allow an AOF that would never fit, and that is in fact small.
+        let growth_bytes =
+            self.aof.as_ref().map_or(0, |needs| needs.growth_bytes(&aof)).min(size_bytes / 4);
+        Ok(Room {
+            free_bytes: disk.f_bavail.saturating_mul(disk.f_frsize),
+            reserved_bytes: margin_bytes + growth_bytes + self.snapshot_bytes(&aof),
+            margin_bytes,
+        })
+    }
+
+    /// What the next snapshot, or the running one, has yet to write. It is made beside the file
+    /// that it replaces, and only one is made at a time.
+    fn snapshot_bytes(&self, aof: &AofSizes) -> u64 {
+        let last_bytes = len_of(&self.rdb).max(aof.base_bytes);
+        let expected_bytes = if self.writes_snapshots { self.data_bytes } else { 0 };
+        let written_bytes =
+            self.temp_rdbs.iter().map(|path| written_len_of(path)).sum::<u64>() + aof.temp_bytes;
+        last_bytes.max(expected_bytes).saturating_sub(written_bytes)
+    }
+}
+
+impl Room {
+    /// Whether so many optional bytes more would leave the reserve whole.
+    pub fn fits(&self, bytes: u64) -> bool {
+        self.free_bytes >= self.reserved_bytes.saturating_add(bytes)
+    }
+}
+
+/// As the reason for a refusal or a deletion.
+impl fmt::Display for Room {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { free_bytes, reserved_bytes, .. } = self;
+        write!(
+            f,
+            "the disk has {free_bytes} bytes free, and the AOF and the next snapshot may need \
+             {reserved_bytes}"
+        )
+    }
+}
+
+impl AofNeeds {
+    /// How much the AOF grows before it is next rewritten.
+    fn growth_bytes(&self, sizes: &AofSizes) -> u64 {
+        if self.rewrite_percentage == 0 {
+            return self.rewrite_min_bytes;
+        }
+        let grown_bytes =
+            sizes.base_bytes.saturating_mul(100 + u64::from(self.rewrite_percentage)) / 100;
+        let live_bytes = sizes.base_bytes + sizes.increment_bytes;
+        grown_bytes.max(self.rewrite_min_bytes).saturating_sub(live_bytes)
+    }
+}
+
+#[derive(Default)]
+struct AofSizes {
+    base_bytes: u64,
+    increment_bytes: u64,
+    /// The base that a rewrite is making.
+    temp_bytes: u64,
+}
+
+impl AofSizes {
+    fn of(folder: &Path) -> Self {
+        let mut sizes = Self::default();
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+            let path = entry.path();
+            let name = entry.file_name();
+            let name = name.to_string_lossy();
+            if name.ends_with(".base") {
+                sizes.temp_bytes += written_len_of(&path);
+            } else if name.contains(".incr") {
+                sizes.increment_bytes += len_of(&path);
+            } else {
+                sizes.base_bytes = sizes.base_bytes.max(len_of(&path));
+            }
+        }
+        sizes
+    }
+}
+
+fn len_of(path: &Path) -> u64 {
+    path.metadata().map_or(0, |found| found.len())
+}
+
+/// Zero for a file that a crash left behind, which no snapshot is about to finish.
+fn written_len_of(path: &Path) -> u64 {
+    const STALE_AFTER_SECS: u64 = 60;
+
+    let Ok(found) = path.metadata() else { return 0 };
+    let age = found.modified().ok().and_then(|time| time.elapsed().ok()).unwrap_or_default();
+    if age.as_secs() < STALE_AFTER_SECS { found.len() } else { 0 }
+}
