@@ -1,5 +1,6 @@
 //! One numbered database.
 
+use crate::form::estimate_total;
 use crate::snapshot::Walk;
 use crate::{Entry, Table, UnixMs};
 
@@ -38,6 +39,14 @@ impl Database {
     pub fn average_ttl_ms(&self, now: UnixMs) -> i64 {
         let mean = self.expiry_sum_ms.checked_div(self.expiring as i128).unwrap_or(0) as i64;
         mean.saturating_sub(now.0).max(0)
+    }
+
+    /// What freeing it would give back. The first entries in hash order are a fair sample.
+    pub(crate) fn estimated_bytes(&self) -> usize {
+        /// A fifth of a millisecond's worth.
+        const SAMPLES: usize = 1024;
+        let sizes = self.table.iter().map(Entry::estimated_bytes);
+        self.table.memory_usage() + estimate_total(sizes, self.len(), SAMPLES)
     }
 
     /// Keeps the totals in step with a key whose expiry changes, or that comes or goes.

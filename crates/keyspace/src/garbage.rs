@@ -7,6 +7,7 @@ use crate::{Database, Entry};
 pub struct Garbage {
     entries: Vec<Entry>,
     databases: Vec<Database>,
+    bytes: usize,
 }
 
 /// Up to here, freeing costs less than waking another thread.
@@ -22,16 +23,28 @@ impl Garbage {
         self.entries.len() + self.databases.iter().map(Database::len).sum::<usize>()
     }
 
+    /// An estimate of what dropping it gives back.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     #[inline]
     pub(crate) fn add_entry(&mut self, entry: Entry) {
         if entry.value().free_effort() > MAX_INLINE_EFFORT {
-            self.entries.push(entry);
+            self.keep_entry(entry);
         }
     }
 
     pub(crate) fn add_database(&mut self, database: Database) {
         if !database.is_empty() {
+            self.bytes += database.estimated_bytes();
             self.databases.push(database);
         }
+    }
+
+    #[cold]
+    fn keep_entry(&mut self, entry: Entry) {
+        self.bytes += entry.estimated_bytes();
+        self.entries.push(entry);
     }
 }

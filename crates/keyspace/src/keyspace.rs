@@ -222,6 +222,12 @@ impl Keyspace {
         self.databases = loaded.databases;
     }
 
+    /// The memory that it holds and that is not data: garbage, and what waits for the snapshot.
+    #[inline]
+    pub fn transit_bytes(&self) -> usize {
+        self.garbage.bytes() + self.snapshot.held_bytes()
+    }
+
     /// What is waiting to be freed, for another thread to drop.
     pub fn take_garbage(&mut self) -> Option<Garbage> {
         (!self.garbage.is_empty()).then(|| mem::take(&mut self.garbage))

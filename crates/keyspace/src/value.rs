@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{Hash, List, Prefetch, Set, SortedSet, Stream};
+use crate::{Hash, List, Prefetch, Set, SortedSet, Stream, allocated_bytes};
 
 /// A value that does not sit in its entry as plain bytes. What a variant holds is stored in the
 /// entry, so every byte of that counts against every key of its type.
@@ -50,6 +50,14 @@ pub trait Collection: Sized {
 impl Value {
     pub fn string(bytes: Vec<u8>) -> Self {
         Self::String(Arc::new(bytes))
+    }
+
+    /// See [`ValueRef::estimated_bytes`].
+    pub(crate) fn estimated_bytes(&self) -> usize {
+        match self {
+            Self::String(bytes) => string_bytes(bytes.capacity()),
+            _ => self.as_ref().estimated_bytes(),
+        }
     }
 
     #[inline]
@@ -124,6 +132,18 @@ impl<'a> ValueRef<'a> {
         }
     }
 
+    /// What freeing it would give back, if it is stored apart from its entry. The figure errs high:
+    /// that delays an eviction for a moment, where a low one would cause a needless eviction.
+    pub(crate) fn estimated_bytes(self) -> usize {
+        const SAMPLES: usize = 8;
+        if let Self::String(bytes) = self {
+            return string_bytes(bytes.len());
+        }
+        // The allocator rounds a short member up by as much as half.
+        let bytes = self.memory_usage(SAMPLES);
+        allocated_bytes(bytes + bytes / 2)
+    }
+
     #[inline]
     pub fn as_string(self) -> Option<&'a [u8]> {
         match self {
@@ -155,6 +175,11 @@ impl<'a> ValueRef<'a> {
             Self::Stream(_) => "stream",
         }
     }
+}
+
+pub(crate) fn string_bytes(capacity: usize) -> usize {
+    const SHARED_VEC_BYTES: usize = 2 * size_of::<usize>() + size_of::<Vec<u8>>();
+    allocated_bytes(SHARED_VEC_BYTES) + allocated_bytes(capacity)
 }
 
 /// Each type is held by the variants of its own name.

@@ -11,6 +11,7 @@ use std::{mem, panic, process, thread};
 
 use config::{Config, LogLevel, Mode, SyslogFacility};
 use env_logger::fmt::Formatter;
+use event_loop::Ledger;
 use log::{Level, LevelFilter, Record, warn};
 use parking_lot::{Condvar, Mutex};
 
@@ -130,7 +131,8 @@ impl Write for QueueWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let mut queue = QUEUE.lock();
         if queue.text.len() < MAX_QUEUED_BYTES {
-            queue.text.extend_from_slice(line);
+            // The log's thread frees it, and belongs to no server.
+            Ledger::write_off(|| queue.text.extend_from_slice(line));
         } else {
             queue.dropped_lines += 1;
         }

@@ -3,7 +3,7 @@
 use std::io;
 
 use commands::{Caller, Ctx, Db, EffectLog, Effects, Settings, Tally, View};
-use event_loop::{Waker, Worker};
+use event_loop::{Parcel, Waker, Worker};
 use fastrand::Rng;
 use keyspace::{Garbage, Key, Keyspace, UnixMs};
 use resp_codec::ReplyBuf;
@@ -16,10 +16,15 @@ pub(crate) struct Store {
     rng: Rng,
     now: UnixMs,
     changes: u64,
-    freer: Worker<Garbage, usize>,
+    freer: Worker<Parcel<Garbage>, usize>,
     keys_to_free: usize,
     keys_freed: usize,
 }
+
+/// With this many jobs waiting, the freeing thread is not keeping up.
+const MAX_FREEING_JOBS: usize = 8;
+/// The loop then frees what takes it a few milliseconds at most. Writers needed longer to make it.
+const MAX_INLINE_GARBAGE_BYTES: usize = 4 << 20;
 
 impl Store {
     pub fn new(databases: usize, waker: Waker) -> io::Result<Self> {
@@ -31,7 +36,7 @@ impl Store {
             rng: Rng::new(),
             now: UnixMs::default(),
             changes: 0,
-            freer: Worker::spawn("freer", waker, |garbage: Garbage| garbage.len())?,
+            freer: Worker::spawn("freer", waker, |garbage: Parcel<Garbage>| garbage.len())?,
             keys_to_free: 0,
             keys_freed: 0,
         })
@@ -90,14 +95,18 @@ impl Store {
 
     /// Hands what is too large to free here to another thread.
     pub fn free_garbage(&mut self) {
-        if let Some(garbage) = self.keyspace.take_garbage() {
-            self.keys_to_free += garbage.len();
-            self.freer.send(garbage);
-        }
         while let Some(freed) = self.freer.poll() {
             self.keys_to_free -= freed;
             self.keys_freed += freed;
         }
+        let Some(garbage) = self.keyspace.take_garbage() else { return };
+        let bytes = garbage.bytes();
+        if self.freer.in_flight() >= MAX_FREEING_JOBS && bytes <= MAX_INLINE_GARBAGE_BYTES {
+            self.keys_freed += garbage.len();
+            return;
+        }
+        self.keys_to_free += garbage.len();
+        self.freer.send(Parcel::new(garbage, bytes));
     }
 
     /// How many keys the other thread has yet to free, and how many it has freed.

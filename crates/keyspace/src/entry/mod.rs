@@ -15,8 +15,9 @@ use std::{fmt, mem, slice};
 use self::header::{HAS_EXPIRY, Header, KIND_MASK, Kind, LongString, MARK_SHIFT};
 use crate::prefetch::prefetch;
 use crate::snapshot::Mark;
+use crate::value::string_bytes;
 use crate::{
-    Element, Hash, List, Set, SortedSet, Stream, UnixMs, Usage, Value, ValueMut, ValueRef,
+    Element, Hash, List, Set, SortedSet, Stream, UnixMs, Usage, Value, ValueMut, ValueRef, allocated_bytes,
 };
 
 /// A key, its expiry and its value, behind a thin pointer.
@@ -170,6 +171,17 @@ impl Entry {
     /// The size in bytes of the entry's own allocation, without what its value points to.
     pub fn allocation_size(&self) -> usize {
         self.header().layout().size()
+    }
+
+    /// What freeing the entry would give back: see [`ValueRef::estimated_bytes`].
+    pub(crate) fn estimated_bytes(&self) -> usize {
+        let value_bytes = match self.header().kind() {
+            Kind::Inline => 0,
+            // SAFETY: the kind announces the type.
+            Kind::String => string_bytes(unsafe { &*self.content::<LongString>() }.capacity()),
+            _ => self.value().estimated_bytes(),
+        };
+        allocated_bytes(self.allocation_size()) + value_bytes
     }
 
     /// Replaces the string and the expiry in place, if the result has the same size and shape.

@@ -1,6 +1,6 @@
 //! Entries on their way from the keyspace to the thread that writes them.
 
-use crate::{Entry, UnixMs, Usage, Value, ValueRef};
+use crate::{Entry, UnixMs, Usage, Value, ValueRef, allocated_bytes};
 
 /// Keys and short strings are copied end to end into one buffer; larger values are shared.
 #[derive(Debug, Default)]
@@ -8,6 +8,9 @@ pub struct Batch {
     bytes: Vec<u8>,
     items: Vec<Item>,
     values: Vec<Value>,
+    /// What the values point to.
+    value_bytes: usize,
+    large_collection_bytes: usize,
 }
 
 /// One key as it was when the snapshot began.
@@ -33,8 +36,8 @@ struct Item {
 impl Batch {
     /// What a record costs besides its bytes.
     pub(super) const RECORD_BYTES: usize = size_of::<Item>();
-    /// What a value is taken to cost. A compact one is copied, and is usually smaller than this.
-    const VALUE_BYTES: usize = 256;
+    /// From this size on, a collection takes milliseconds to encode.
+    const LARGE_COLLECTION_BYTES: usize = 4 << 20;
 
     pub fn len(&self) -> usize {
         self.items.len()
@@ -44,11 +47,25 @@ impl Batch {
         self.items.is_empty()
     }
 
-    /// Roughly the memory that the batch adds to the process.
+    /// The most that dropping the batch gives back. That is so once the keyspace has let go of
+    /// every value that it shares.
     pub fn size_bytes(&self) -> usize {
-        self.bytes.len()
-            + self.items.len() * Self::RECORD_BYTES
-            + self.values.len() * Self::VALUE_BYTES
+        allocated_bytes(self.bytes.capacity())
+            + allocated_bytes(self.items.capacity() * Self::RECORD_BYTES)
+            + allocated_bytes(self.values.capacity() * size_of::<Value>())
+            + self.value_bytes
+    }
+
+    /// The part of [`Batch::size_bytes`] that is in large collections. A write copies only the
+    /// chunk of one that it changes, so most of this tends to be shared with the keyspace.
+    pub fn large_collection_bytes(&self) -> usize {
+        self.large_collection_bytes
+    }
+
+    /// The size without the room that its buffers have to spare.
+    #[inline]
+    pub(super) fn filled_bytes(&self) -> usize {
+        self.bytes.len() + self.items.len() * Self::RECORD_BYTES + self.value_bytes
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
@@ -70,7 +87,7 @@ impl Batch {
     pub(super) fn push(&mut self, db: usize, entry: &mut Entry) {
         self.bytes.extend_from_slice(entry.key());
         let string_len = if let Some(value) = entry.stored_value_mut() {
-            self.values.push(value.share());
+            self.push_value(value.share());
             None
         } else {
             let string = entry.inline_string();
@@ -84,6 +101,15 @@ impl Batch {
             usage: entry.usage(),
             expiry: entry.expiry(),
         });
+    }
+
+    fn push_value(&mut self, value: Value) {
+        let bytes = value.estimated_bytes();
+        self.value_bytes += bytes;
+        if bytes >= Self::LARGE_COLLECTION_BYTES && !matches!(value, Value::String(_)) {
+            self.large_collection_bytes += bytes;
+        }
+        self.values.push(value);
     }
 }
 

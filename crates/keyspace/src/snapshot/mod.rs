@@ -9,6 +9,7 @@ mod batch;
 #[cfg(test)]
 mod tests;
 
+use std::collections::VecDeque;
 use std::mem;
 
 pub use self::batch::{Batch, Record};
@@ -43,11 +44,20 @@ pub(crate) struct Walk {
 #[derive(Debug, Default)]
 pub(crate) struct Snapshot {
     running: bool,
-    /// What has been handed over since the last slice.
+    /// What changes have handed over, in batches that are full.
+    full: VecDeque<Batch>,
+    full_bytes: usize,
+    /// What they have handed over since.
     pending: Batch,
     /// Databases that were flushed before the walk had finished with them.
     flushed: Vec<Database>,
+    flushed_bytes: usize,
 }
+
+/// A batch is freed whole, so small ones give memory back steadily as they are written.
+const FULL_BATCH_BYTES: usize = 256 * 1024;
+/// Stopping within a segment means visiting its entries again, which is not worth it for less.
+const MIN_CUT_BYTES: usize = 64 * 1024;
 
 impl Keyspace {
     pub fn is_snapshot_running(&self) -> bool {
@@ -69,22 +79,30 @@ impl Keyspace {
         }
     }
 
-    /// Walks on, a few hundred keys at a time, until the slice holds `max_bytes` or that many
-    /// bytes' worth of keys have been passed. With 0 it only collects what changes handed over.
+    /// Walks on until the slice holds about `max_bytes`, or that many bytes' worth of keys have
+    /// been passed. What changes have handed over comes first, and with 0 nothing else does.
     pub fn advance_snapshot(&mut self, max_bytes: usize) -> SnapshotSlice {
         assert!(self.snapshot.running, "a snapshot advances only once it has begun");
-        let Snapshot { pending, flushed, .. } = &mut self.snapshot;
+        let Snapshot { full, full_bytes, pending, flushed, flushed_bytes, .. } = &mut self.snapshot;
+        if let Some(batch) = full.pop_front() {
+            *full_bytes -= batch.size_bytes();
+            return SnapshotSlice { batch, is_last: false };
+        }
         let mut visited = 0;
         // Flushed data goes first, since only the snapshot keeps it in memory.
         for database in flushed.iter_mut().chain(&mut self.databases) {
             while database.walk.is_unfinished()
-                && pending.size_bytes().max(visited * Batch::RECORD_BYTES) < max_bytes
+                && pending.filled_bytes().max(visited * Batch::RECORD_BYTES) < max_bytes
             {
-                visited += walk_segment(database, pending);
+                visited += walk_segment(database, pending, max_bytes.max(MIN_CUT_BYTES));
             }
         }
+        let flushed_len = flushed.len();
         for finished in flushed.extract_if(.., |database| !database.walk.is_unfinished()) {
             self.garbage.add_database(finished);
+        }
+        if flushed.len() < flushed_len {
+            *flushed_bytes = flushed.iter().map(Database::estimated_bytes).sum();
         }
         let is_last = !flushed.iter().chain(&self.databases).any(|db| db.walk.is_unfinished());
         let batch = mem::take(pending);
@@ -92,9 +110,14 @@ impl Keyspace {
         SnapshotSlice { batch, is_last }
     }
 
-    /// The size of what changes have handed over since the last slice.
+    /// The size of what changes have handed over, and no slice has taken.
     pub fn pending_snapshot_bytes(&self) -> usize {
-        self.snapshot.pending.size_bytes()
+        self.snapshot.full_bytes + self.snapshot.pending.size_bytes()
+    }
+
+    /// Whether flushed data stays in memory until the walk has been through it.
+    pub fn keeps_flushed_data(&self) -> bool {
+        !self.snapshot.flushed.is_empty()
     }
 
     /// Stops the running snapshot, if there is one. Another may begin at once.
@@ -111,11 +134,31 @@ impl Keyspace {
 impl Snapshot {
     #[inline]
     pub(crate) fn offer(&mut self, walk: &Walk, entry: &mut Entry) {
-        walk.hand_over(entry, &mut self.pending);
+        if walk.needs(entry) {
+            self.accept(walk, entry);
+        }
     }
 
     pub(crate) fn keep_flushed(&mut self, database: Database) {
+        self.flushed_bytes += database.estimated_bytes();
         self.flushed.push(database);
+    }
+
+    #[inline]
+    pub(crate) fn held_bytes(&self) -> usize {
+        if !self.running {
+            return 0;
+        }
+        self.full_bytes + self.pending.size_bytes() + self.flushed_bytes
+    }
+
+    #[inline(never)]
+    fn accept(&mut self, walk: &Walk, entry: &mut Entry) {
+        walk.hand_over(entry, &mut self.pending);
+        if self.pending.filled_bytes() >= FULL_BATCH_BYTES {
+            self.full_bytes += self.pending.size_bytes();
+            self.full.push_back(mem::take(&mut self.pending));
+        }
     }
 }
 
@@ -132,11 +175,14 @@ impl Walk {
     }
 
     #[inline]
+    fn needs(&self, entry: &Entry) -> bool {
+        entry.mark() != self.mark
+    }
+
+    #[inline]
     fn hand_over(&self, entry: &mut Entry, batch: &mut Batch) {
-        if entry.mark() != self.mark {
-            entry.set_mark(self.mark);
-            batch.push(self.db, entry);
-        }
+        entry.set_mark(self.mark);
+        batch.push(self.db, entry);
     }
 }
 
@@ -154,14 +200,25 @@ fn begin_walk(database: &mut Database, db: usize) {
     *walk = Walk { mark, cursor: Some(0), db, abandoned: walk.abandoned + 1 };
 }
 
-/// Returns how many entries it visited.
-fn walk_segment(database: &mut Database, batch: &mut Batch) -> usize {
+/// Returns how many entries it visited. A segment of large values may hold hundreds of megabytes,
+/// so at `max_bytes` it leaves the rest of the segment for the next call.
+fn walk_segment(database: &mut Database, batch: &mut Batch, max_bytes: usize) -> usize {
     let Database { table, walk, .. } = database;
     let mut visited = 0;
+    let mut is_cut = false;
     let cursor = table.scan_segment_mut(walk.cursor.unwrap_or(0), |entry| {
         visited += 1;
-        walk.hand_over(entry, batch);
+        if !walk.needs(entry) {
+            return;
+        }
+        is_cut = batch.filled_bytes() >= max_bytes;
+        if !is_cut {
+            walk.hand_over(entry, batch);
+        }
     });
+    if is_cut {
+        return visited;
+    }
     walk.cursor = (cursor != 0).then_some(cursor);
     if cursor == 0 {
         walk.abandoned = 0;

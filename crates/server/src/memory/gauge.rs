@@ -1,9 +1,11 @@
-//! The allocator's count of bytes in use, cheap enough to read for every request.
+//! One server's bytes in use, cheap enough to read for every request, and the allocator's controls.
 
 use std::ffi::CStr;
 use std::fs;
 use std::ptr::null_mut;
+use std::sync::Arc;
 
+use event_loop::Ledger;
 use tikv_jemalloc_ctl::thread::{ThreadLocal, allocatedp, deallocatedp};
 use tikv_jemalloc_ctl::{Result, arenas, epoch, raw, stats, stats_print};
 
@@ -16,49 +18,68 @@ static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 #[unsafe(export_name = "_rjem_malloc_conf")]
 static ALLOCATOR_OPTIONS: &[u8; 11] = b"thp:always\0";
 
-/// The total over all threads is slow to get, so it is read rarely. In between, the loop thread's
-/// own counters, which cost nothing, say how it has moved.
-#[derive(Clone, Copy)]
+/// The balance of the loop's thread, which costs nothing to read, and the ledger in which the
+/// server's other threads enter theirs. The rest of the process plays no part.
 pub(crate) struct Gauge {
+    pub counters: Counters,
+    ledger: Arc<Ledger>,
+}
+
+/// What one thread has ever allocated and freed.
+#[derive(Clone, Copy)]
+pub(crate) struct Counters {
     allocated: ThreadLocal<u64>,
     freed: ThreadLocal<u64>,
-    /// The total, less the loop thread's balance at the same moment.
-    base: u64,
 }
 
 impl Gauge {
+    /// Makes the calling thread a server's loop. It comes before any of its threads is started.
     pub fn new() -> Result<Self> {
-        let mut gauge =
-            Self { allocated: allocatedp::read()?, freed: deallocatedp::read()?, base: 0 };
-        gauge.refresh();
-        Ok(gauge)
+        let counters = Counters::of_this_thread()?;
+        let balance = || Counters::of_this_thread().expect("the loop has read its own").balance();
+        Ok(Self { counters, ledger: Ledger::open(balance) })
+    }
+
+    pub fn used(&self) -> usize {
+        (self.signed_kept() + self.transit().cast_signed()).max(0).cast_unsigned()
+    }
+
+    pub fn transit(&self) -> usize {
+        self.ledger.transit_bytes()
+    }
+
+    /// The bytes in use, less those that the ledger knows to be in transit.
+    #[inline]
+    pub fn kept(&self) -> usize {
+        self.signed_kept().max(0).cast_unsigned()
     }
 
     #[inline]
-    pub fn used(&self) -> usize {
-        self.base.wrapping_add(self.balance()).cast_signed().max(0) as usize
+    fn signed_kept(&self) -> isize {
+        self.counters.balance() + self.ledger.kept_bytes()
     }
+}
 
-    pub fn refresh(&mut self) {
-        // The total would count what this thread has freed and the allocator keeps at hand for it.
-        control(c"thread.tcache.flush");
-        if let Ok(total) = epoch::advance().and_then(|_| stats::allocated::read()) {
-            self.base = (total as u64).wrapping_sub(self.balance());
-        }
+impl Counters {
+    fn of_this_thread() -> Result<Self> {
+        Ok(Self { allocated: allocatedp::read()?, freed: deallocatedp::read()? })
     }
 
     #[inline]
     #[allow(unsafe_code)]
-    fn balance(&self) -> u64 {
-        // SAFETY: the counters live as long as the thread that fetched them. A gauge cannot leave
-        // that thread, and is kept in no thread-local, so no destructor reads it.
-        unsafe { self.allocated.get().wrapping_sub(self.freed.get()) }
+    pub fn balance(&self) -> isize {
+        // SAFETY: the counters live as long as the thread that fetched them. These pointers cannot
+        // leave that thread, and are kept in no thread-local, so they do not outlast it.
+        unsafe { self.allocated.get().wrapping_sub(self.freed.get()) as isize }
     }
 }
 
-/// The bytes that the allocator has handed out, those in pages that are partly in use, and those
-/// that it has not given back. They are as of the last [`Gauge::refresh`].
+/// For the whole process: the bytes that the allocator has handed out, those in pages that are
+/// partly in use, and those that it has not given back.
 pub(crate) fn allocator_bytes() -> [usize; 3] {
+    // They would count what this thread has freed and the allocator keeps at hand for it.
+    control(c"thread.tcache.flush");
+    let _or_the_last_figures = epoch::advance();
     [stats::allocated::read(), stats::active::read(), stats::resident::read()]
         .map(Result::unwrap_or_default)
 }
@@ -101,4 +122,121 @@ pub(crate) fn resident_bytes() -> usize {
     let counts = fs::read_to_string("/proc/self/statm").unwrap_or_default();
     let pages = counts.split(' ').nth(1).and_then(|pages| pages.parse().ok());
     pages.unwrap_or(0) * rustix::param::page_size()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::hint::black_box;
+    use std::thread;
+
+    use crossbeam_channel::{Receiver, bounded};
+    use event_loop::{Parcel, spawn, spawn_transient};
+
+    use super::*;
+
+    const MB: usize = 1 << 20;
+    /// Channels, and the records of threads.
+    const SLACK_BYTES: usize = 16 * 1024;
+
+    fn buffer(len: usize) -> Vec<u8> {
+        black_box(Vec::with_capacity(len))
+    }
+
+    /// Waits until the gauge shows so many bytes kept, and so many more in transit.
+    #[track_caller]
+    fn await_figures(gauge: &Gauge, kept: usize, transit: usize) {
+        let is_near = |figure: usize, expected| figure.abs_diff(expected) < SLACK_BYTES;
+        for _ in 0..30_000 {
+            if is_near(gauge.kept(), kept) && is_near(gauge.used(), kept + transit) {
+                return;
+            }
+            thread::sleep(std::time::Duration::from_millis(1));
+        }
+        panic!("{} kept of {}, not {kept} with {transit} in transit", gauge.kept(), gauge.used());
+    }
+
+    fn drop_later<T: Send + 'static>(value: T, when: Receiver<()>) {
+        let work = move || {
+            let _disconnected = when.recv();
+            drop(value);
+        };
+        spawn("test", work).unwrap();
+    }
+
+    #[test]
+    fn another_server_in_the_process_is_not_counted() {
+        let gauge = Gauge::new().unwrap();
+        let before = gauge.used();
+        let other = thread::spawn(|| {
+            let gauge = Gauge::new().unwrap();
+            (buffer(8 * MB), gauge.used())
+        });
+        let (_held, used_by_other) = other.join().unwrap();
+        assert!(used_by_other >= 8 * MB);
+        await_figures(&gauge, before, 0);
+    }
+
+    #[test]
+    fn a_parcel_is_in_transit_until_it_is_dropped_and_a_wrong_estimate_leaves_no_trace() {
+        let gauge = Gauge::new().unwrap();
+        let before = gauge.kept();
+        for estimate in [MB, 2 * MB] {
+            let (release, when) = bounded(0);
+            drop_later(Parcel::new(buffer(2 * MB), estimate), when);
+            await_figures(&gauge, before + 2 * MB - estimate, estimate);
+            drop(release);
+            await_figures(&gauge, before, 0);
+        }
+    }
+
+    #[test]
+    fn what_a_transient_thread_holds_is_in_transit_and_what_it_leaves_is_kept() {
+        let gauge = Gauge::new().unwrap();
+        let before = gauge.kept();
+        let (sender, made) = bounded(1);
+        let (release, when) = bounded::<()>(0);
+        let work = move || {
+            let _scratch = buffer(4 * MB);
+            sender.send((buffer(2 * MB), Parcel::make(|| buffer(MB)))).unwrap();
+            Ledger::settle();
+            let _disconnected = when.recv();
+        };
+        spawn_transient("test", work).unwrap();
+        let (_left, parcel) = made.recv().unwrap();
+        await_figures(&gauge, before, 7 * MB);
+        drop(release);
+        await_figures(&gauge, before + 2 * MB, MB);
+        drop(parcel);
+        await_figures(&gauge, before + 2 * MB, 0);
+    }
+
+    #[test]
+    fn threads_that_come_and_go_leave_the_count_as_it_was() {
+        let gauge = Gauge::new().unwrap();
+        let before = gauge.kept();
+        for _ in 0..2000 {
+            let (release, when) = bounded(0);
+            drop_later(buffer(1000), when);
+            release.send(()).unwrap();
+        }
+        // Starting a thread frees the records of those that have ended.
+        for _ in 0..30_000 {
+            if gauge.kept().abs_diff(before) < SLACK_BYTES {
+                break;
+            }
+            thread::sleep(std::time::Duration::from_millis(1));
+            spawn("test", || {}).unwrap();
+        }
+        await_figures(&gauge, before, 0);
+    }
+
+    #[test]
+    fn the_keyspace_knows_the_sizes_that_the_allocator_rounds_to() {
+        let gauge = Gauge::new().unwrap();
+        for len in [0, 16, 17, 129, 4096, 4097, 10_000, 100_000, MB, MB + 1, 37 * MB] {
+            let before = gauge.kept();
+            let _held = buffer(len);
+            assert_eq!(gauge.kept() - before, keyspace::allocated_bytes(len), "{len}");
+        }
+    }
 }

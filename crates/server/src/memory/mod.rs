@@ -17,6 +17,7 @@ pub(crate) struct Memory {
 }
 
 impl Memory {
+    /// It must be made on the loop's thread, before any other thread of the server is started.
     pub fn new() -> std::result::Result<Self, String> {
         let gauge = Gauge::new()
             .map_err(|error| format!("Can't read the allocator's counters: {error}"))?;
@@ -28,12 +29,11 @@ impl Memory {
     }
 
     pub fn tick(&mut self, config: &Config) {
-        self.refresh();
+        self.note_peak();
         self.huge_pages.adjust(config.huge_pages, self.used(), gauge::resident_bytes);
     }
 
-    pub fn refresh(&mut self) {
-        self.gauge.refresh();
+    pub fn note_peak(&mut self) {
         self.peak_bytes = self.peak_bytes.max(self.used());
     }
 }

@@ -1,4 +1,7 @@
 //! Removing keys to get back under `maxmemory`.
+//!
+//! The limit applies to the data and the clients. Memory in transit is left out: evicting would not
+//! free it, and would only add to it.
 
 use std::time::{Duration, Instant};
 
@@ -67,12 +70,14 @@ pub(crate) fn admit(server: &mut Server, id: ClientId, row: &Row, flags: Flags) 
     }
 }
 
-/// Buffers that evicting would only grow, since each eviction is a write, and those that the next
-/// tick frees.
-pub(crate) fn exempt_bytes(server: &Server) -> usize {
-    server.replication.memory_bytes(&server.front.clients).1
+/// The memory that `maxmemory` applies to.
+pub(crate) fn counted_bytes(server: &Server) -> usize {
+    // The gauge leaves out what other threads have. This is what the loop still holds.
+    let exempt_bytes = server.store.keyspace.transit_bytes()
+        + server.replication.memory_bytes(&server.front.clients).1
         + server.persistence.buffered_bytes()
-        + server.front.spare_replies.bytes()
+        + server.front.spare_replies.bytes();
+    server.memory.gauge.kept().saturating_sub(exempt_bytes)
 }
 
 /// Evicts for one slice of time. Returns false if memory is over the limit and will stay so.
@@ -123,11 +128,11 @@ fn note_relief(server: &mut Server) {
 
 #[inline]
 fn excess_bytes(server: &Server) -> usize {
-    let (used, limit) = (server.memory.used(), server.process.config.maxmemory);
-    if limit == 0 || used <= limit {
+    let limit = server.process.config.maxmemory;
+    if limit == 0 || server.memory.gauge.kept() <= limit {
         0
     } else {
-        (used - limit).saturating_sub(exempt_bytes(server))
+        counted_bytes(server).saturating_sub(limit)
     }
 }
 
@@ -190,15 +195,17 @@ fn disuse(entry: &Entry, policy: UsagePolicy, now: UnixMs) -> u64 {
     }
 }
 
-/// The value is freed here and now: a gauge that lagged would have more keys evicted than needed.
-/// Returns how many bytes that was.
+/// The value is freed here and now, unless a snapshot takes it over. Returns by how many bytes
+/// that has made the data smaller.
 fn evict(server: &mut Server, db: usize, key: &[u8]) -> usize {
-    let (gauge, mut freed) = (server.memory.gauge, 0);
     let verb: &[u8] = if server.process.config.lazyfree_lazy_eviction { b"UNLINK" } else { b"DEL" };
+    let transit_bytes = server.store.keyspace.transit_bytes();
+    let counters = server.memory.gauge.counters;
+    let mut freed = 0;
     let was_live = execution::with_db(server, db, |db, effects| {
-        let before = gauge.used();
+        let before = counters.balance();
         let was_live = db.find(key).map(|at| db.take(at)).is_some();
-        freed = before.saturating_sub(gauge.used());
+        freed = before - counters.balance();
         if !was_live {
             return false;
         }
@@ -207,7 +214,8 @@ fn evict(server: &mut Server, db: usize, key: &[u8]) -> usize {
         true
     });
     server.front.stats.evicted_keys += u64::from(was_live);
+    let handed_over = server.store.keyspace.transit_bytes().saturating_sub(transit_bytes);
     execution::finish_own_writes(server);
-    // A snapshot may hold on to the value, and then each key must still count for something.
-    freed.max(key.len() + 1)
+    // The value may live on in a copy of the key, and then the key must still count for something.
+    handed_over.saturating_add_signed(freed).max(key.len() + 1)
 }

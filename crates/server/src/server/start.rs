@@ -78,6 +78,7 @@ fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, Sta
 }
 
 fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server, StartError> {
+    let memory = Memory::new()?;
     let clock = Clock::new();
     let process = Process {
         identity: Identity {
@@ -100,7 +101,7 @@ fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server,
     Ok(Server {
         scripts: Scripts::new(),
         store: Store::new(process.config.databases, waker.clone())?,
-        memory: Memory::new()?,
+        memory,
         front: Front::new(loaded, &process)?,
         persistence: persistence::Persistence::new(&process.clock),
         replication: replication::Replication::new(now, waker)?,

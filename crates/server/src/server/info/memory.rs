@@ -8,7 +8,7 @@ use crate::introspection::help_row;
 use crate::memory::gauge;
 use crate::report::Report;
 use crate::server::Server;
-use crate::server::eviction::exempt_bytes;
+use crate::server::eviction::counted_bytes;
 use crate::table::{Serve, ServerCommand};
 
 /// In bytes.
@@ -22,6 +22,10 @@ struct Figures {
     /// The part of the stream that only lagging replicas need.
     replicas: usize,
     file_buffers: usize,
+    /// What `maxmemory` does not apply to.
+    exempt: usize,
+    /// The part of that which waits to be freed, or belongs to a snapshot or a load.
+    transit: usize,
     overhead: usize,
     /// Handed out, in pages that are in use, and not given back.
     allocator: [usize; 3],
@@ -94,7 +98,8 @@ pub(super) fn report(server: &mut Server, report: &mut Report) {
         report.decimal(&format!("{name}_ratio"), ratio);
         report.add(format_args!("{name}_bytes"), bytes);
     }
-    report.add("mem_not_counted_for_evict", exempt_bytes(server));
+    report.add("mem_not_counted_for_evict", figures.exempt);
+    report.add("mem_in_transit", figures.transit);
     report.add("mem_replication_backlog", figures.backlog);
     report.add("mem_total_replication_buffers", figures.backlog + figures.replicas);
     report.add("mem_clients_slaves", figures.replicas);
@@ -187,6 +192,7 @@ fn doctor(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
             figures.clients,
             "are held for clients. CLIENT LIST shows which, and maxmemory-clients bounds them",
         ),
+        (figures.transit, "wait to be freed, or are held by a snapshot or a load until it ends"),
         (figures.replicas, "wait for replicas that lag. INFO replication shows which"),
     ];
     let notable = findings.iter().filter(|(bytes, _)| *bytes > NOTABLE_BYTES.max(figures.used / 4));
@@ -222,7 +228,7 @@ fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 impl Figures {
     fn of(server: &mut Server) -> Self {
         server.front.spare_replies.clear();
-        server.memory.refresh();
+        server.memory.note_peak();
         let clients = server.front.clients.iter().filter(|client| client.kind != Kind::Replica);
         let clients: usize =
             clients.map(|client| client::memory_usage(&server.front, client)).sum();
@@ -230,6 +236,7 @@ impl Figures {
         let (startup, file_buffers) =
             (server.memory.startup_bytes, server.persistence.buffered_bytes());
         let used = server.memory.used();
+        let transit = (server.memory.gauge.transit() + server.store.keyspace.transit_bytes()).min(used);
         Self {
             used,
             peak: server.memory.peak_bytes.max(used),
@@ -239,7 +246,9 @@ impl Figures {
             backlog: stream - replicas,
             replicas,
             file_buffers,
-            overhead: startup + clients + stream + file_buffers,
+            exempt: used.saturating_sub(counted_bytes(server)),
+            transit,
+            overhead: startup + clients + stream + file_buffers + transit,
             allocator: gauge::allocator_bytes(),
         }
     }
