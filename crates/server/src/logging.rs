@@ -49,7 +49,7 @@ static QUEUE_CHANGED: Condvar = Condvar::new();
 static HAS_NEW_LINES: AtomicBool = AtomicBool::new(false);
 
 pub(crate) fn start(mode: Mode, config: &Config) -> io::Result<()> {
-    let path = config.logfile.as_ref().map(std::path::absolute).transpose()?;
+    let path = config.logfile.clone();
     if let Some(path) = &path {
         let refusal = |error| format!("Can't open the log file {path:?}: {error}");
         open(path).map_err(|error| io::Error::other(refusal(error)))?;

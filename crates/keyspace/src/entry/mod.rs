@@ -17,7 +17,8 @@ use crate::prefetch::prefetch;
 use crate::snapshot::Mark;
 use crate::value::string_bytes;
 use crate::{
-    Element, Hash, List, Set, SortedSet, Stream, UnixMs, Usage, Value, ValueMut, ValueRef, allocated_bytes,
+    Element, Hash, List, Set, SortedSet, Stream, UnixMs, Usage, Value, ValueMut, ValueRef,
+    allocated_bytes,
 };
 
 /// A key, its expiry and its value, behind a thin pointer.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use crossbeam_channel::Receiver;
+use event_loop::{Ledger, spawn_transient};
 
 /// Each job starts once the one before it has ended. So a cancelled job, which may take a moment to
 /// notice, can never delete or replace a file of the job that follows it.
@@ -28,11 +29,15 @@ pub struct Control {
     pub total_bytes: AtomicU64,
 }
 
+/// Often enough for `INFO` to follow a load, and too rarely to slow it.
+const KEYS_PER_SETTLEMENT: u64 = 256;
+
 impl Lane {
+    /// The memory that a job works with is in transit until it ends.
     pub fn run(&mut self, name: &str, job: impl FnOnce() + Send + 'static) -> io::Result<()> {
         let (end_sender, end) = crossbeam_channel::bounded(0);
         let previous_end = self.last_end.clone();
-        thread::Builder::new().name(name.to_owned()).spawn(move || {
+        spawn_transient(name, move || {
             if let Some(previous_end) = previous_end {
                 let _disconnected = previous_end.recv();
             }
@@ -77,6 +82,9 @@ impl Control {
     pub fn count_key(&self) -> io::Result<()> {
         let keys = self.keys() + 1;
         self.keys.store(keys, Relaxed);
+        if keys.is_multiple_of(KEYS_PER_SETTLEMENT) {
+            Ledger::settle();
+        }
         if self.key_delay_us.load(Relaxed) != 0 {
             self.delay(keys);
         }

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
-use event_loop::Waker;
+use event_loop::{Parcel, Waker};
 use keyspace::{Keyspace, Record, SnapshotSlice};
 use persistence::aof::CommandWriter;
 use persistence::dump::Format;
@@ -25,7 +25,7 @@ pub struct Snapshot {
     pub control: Arc<Control>,
     pub total_keys: usize,
     /// Absent once the last slice has gone.
-    slices: Option<Sender<SnapshotSlice>>,
+    slices: Option<Sender<Parcel<SnapshotSlice>>>,
     queued_bytes: Arc<AtomicUsize>,
     outcome: Receiver<Outcome>,
 }
@@ -36,7 +36,7 @@ pub type Outcome = io::Result<Option<File>>;
 /// The worker's end.
 pub struct Feed {
     pub control: Arc<Control>,
-    slices: Receiver<SnapshotSlice>,
+    slices: Receiver<Parcel<SnapshotSlice>>,
     queued_bytes: Arc<AtomicUsize>,
     waker: Waker,
 }
@@ -96,7 +96,7 @@ impl Snapshot {
             snapshot.slices = Some(slice_sender);
         } else {
             let nothing = SnapshotSlice { batch: keyspace::Batch::default(), is_last: true };
-            let _unless_failed = slice_sender.send(nothing);
+            let _unless_failed = slice_sender.send(Parcel::new(nothing, 0));
         }
         Ok(snapshot)
     }
@@ -132,9 +132,10 @@ impl Snapshot {
         }
         let slice = keyspace.advance_snapshot(max_bytes);
         let is_last = slice.is_last;
-        self.queued_bytes.fetch_add(slice.batch.size_bytes(), Relaxed);
+        let bytes = slice.batch.size_bytes();
+        self.queued_bytes.fetch_add(bytes, Relaxed);
         // A worker that has stopped listening has sent its reason as the outcome.
-        let _ = slices.send(slice);
+        let _ = slices.send(Parcel::new(slice, bytes));
         if is_last {
             self.slices = None;
         }
@@ -152,12 +153,13 @@ impl Records for Feed {
         self.control.check()
     }
     fn for_each(&self, mut visit: impl FnMut(Record<'_>) -> io::Result<()>) -> io::Result<()> {
-        for SnapshotSlice { batch, is_last } in &self.slices {
+        for slice in &self.slices {
+            let SnapshotSlice { batch, is_last } = &*slice;
             for record in batch.records() {
                 visit(record)?;
                 self.control.count_key()?;
             }
-            if is_last {
+            if *is_last {
                 return Ok(());
             }
             if self.queued_bytes.fetch_sub(batch.size_bytes(), Relaxed) >= MAX_QUEUED_BYTES {
@@ -208,7 +210,8 @@ impl ChunkSink {
 
 impl Write for ChunkSink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.chunks.send(Bytes::copy_from_slice(bytes)).map_err(|_| cancelled())?;
+        let chunk = Bytes::from_owner(Parcel::make(|| bytes.to_vec()));
+        self.chunks.send(chunk).map_err(|_| cancelled())?;
         self.waker.wake();
         Ok(bytes.len())
     }

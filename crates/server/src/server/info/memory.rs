@@ -236,7 +236,8 @@ impl Figures {
         let (startup, file_buffers) =
             (server.memory.startup_bytes, server.persistence.buffered_bytes());
         let used = server.memory.used();
-        let transit = (server.memory.gauge.transit() + server.store.keyspace.transit_bytes()).min(used);
+        let transit =
+            (server.memory.gauge.transit() + server.store.keyspace.transit_bytes()).min(used);
         Self {
             used,
             peak: server.memory.peak_bytes.max(used),
