@@ -76,7 +76,7 @@ fn replay(server: &mut Server, id: ClientId, file: &str, batch: &Batch) -> Resul
     }
     let (mut position, mut args) = (0, Vec::new());
     while let Some(offset) = batch.next_command(&mut position, &mut args) {
-        let row = server.process.commands.find(&args);
+        let row = server.process.commands.find_replayed(&args);
         let Some(row) = row.filter(|row| row.spec.accepts_arg_count(args.len())) else {
             let name = commands::excerpt(args[0]).escape_ascii();
             return Err(format!(

@@ -18,6 +18,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let row = |name, summary| {
         Spec::new(name, 3, "host port | NO ONE", summary)
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::STALE | Flags::NO_ASYNC_LOADING)
+            .flags(Flags::NO_DATA)
             .with_server(replicaof)
     };
     vec![
