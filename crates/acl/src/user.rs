@@ -100,10 +100,6 @@ impl User {
         self.selectors[0].is_unrestricted()
     }
 
-    pub fn reads_all_keys(&self) -> bool {
-        self.selectors.iter().any(|selector| selector.covers_all_keys(KeyUse::READ))
-    }
-
     /// Whether one selector both allows the request and reads every key. A request that meets keys
     /// which it does not name needs that: what another selector reads is for other commands.
     pub fn reads_all_keys_in(&self, request: &Request<'_>) -> bool {

@@ -36,7 +36,7 @@ impl<'a> Key<'a> {
     }
 
     #[inline]
-    pub(crate) fn hash(self) -> u64 {
+    pub fn hash(self) -> u64 {
         self.hash
     }
 }

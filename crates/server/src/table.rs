@@ -1,6 +1,6 @@
 //! The command table: the data commands and the server's own, found by name.
 
-use commands::{Args, Command, Error, Flags, Result, Spec, excerpt};
+use commands::{Args, Command, Error, FixedKeys, Flags, Result, Spec, excerpt};
 use config::{ConfigError, Directive, Mode};
 
 use crate::front::Front;
@@ -30,6 +30,7 @@ pub(crate) struct Row {
     pub subcommands: Vec<Row>,
     /// It is a subcommand or has some, so a request's first word does not name it alone.
     pub is_in_family: bool,
+    pub fixed_keys: FixedKeys,
     /// The index of the argument to prefetch, or 0.
     pub first_key: usize,
     /// That of the member or field to prefetch within it, if no option is given, or 0.
@@ -232,14 +233,16 @@ impl CommandTable {
     fn add(&mut self, spec: Spec, handler: Option<Handler>) {
         let name = spec.name;
         assert!(self.find_by_full_name(name.as_bytes()).is_none(), "{name} is declared twice");
-        let (first_key, first_member) = (spec.fixed_keys().first, first_member(spec.syntax));
+        let fixed_keys = spec.fixed_keys();
+        let first_member = first_member(spec.syntax);
         let row = Row {
             id: self.len,
             spec,
             handler,
             subcommands: Vec::new(),
             is_in_family: name.contains('|'),
-            first_key,
+            fixed_keys,
+            first_key: fixed_keys.first,
             first_member,
         };
         self.len += 1;

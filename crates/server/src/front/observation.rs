@@ -100,14 +100,15 @@ impl Observation {
         args: Args<'_>,
     ) {
         if !row.has(Flags::ADMIN | Flags::SKIP_MONITOR) {
-            self.show_to_monitors(clients, clock, id, without_secrets(row, args));
+            let shows_data = row.spec.shows_data(args);
+            self.show_to_monitors(clients, clock, id, without_secrets(row, args), shows_data);
         }
     }
 
     /// A script is shown before it runs, and so before its commands.
     pub fn show_script(&self, clients: &mut Clients, clock: &Clock, id: ClientId, args: Args<'_>) {
         if !self.monitors.is_empty() {
-            self.show_to_monitors(clients, clock, id, args.iter().copied());
+            self.show_to_monitors(clients, clock, id, args.iter().copied(), true);
         }
     }
 
@@ -157,6 +158,7 @@ impl Observation {
         clock: &Clock,
         id: ClientId,
         args: impl Iterator<Item = &'a [u8]>,
+        shows_data: bool,
     ) {
         let client = &clients[id];
         let is_shown = client.kind != Kind::Replica;
@@ -174,7 +176,8 @@ impl Observation {
             client.db,
             words.join(" ")
         );
-        self.monitors.iter().for_each(|&monitor| clients.notify(monitor, line.as_bytes()));
+        let send = if shows_data { Clients::notify } else { Clients::push };
+        self.monitors.iter().for_each(|&monitor| send(clients, monitor, line.as_bytes()));
     }
 }
 

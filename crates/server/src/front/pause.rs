@@ -37,7 +37,6 @@ pub(crate) enum Purpose {
     #[allow(dead_code)]
     SlowSnapshot,
     /// `MIGRATE` waits until the writes before it are safe.
-    #[allow(dead_code)]
     Export,
     /// A member of a quorum is a primary without a mandate.
     Fenced,
@@ -76,7 +75,6 @@ impl Pauses {
     /// Whether what the client sends next must stay in its socket. Back-pressure that read on would
     /// only move the pile to the client's input, which counts towards `maxmemory`.
     #[inline]
-    #[allow(dead_code)]
     pub fn holds_input(&self, client: &Client) -> bool {
         client.wait.is_some_and(|wait| wait.reason == Reason::Pause)
             && self.active.iter().any(|pause| pause.purpose.is_back_pressure())

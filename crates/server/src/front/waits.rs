@@ -17,8 +17,13 @@ pub(crate) fn cut_short(
     end_elsewhere: impl FnOnce(&mut ReplyBuf),
 ) {
     let Some(reason) = front.clients.resume(id, clock.now()) else { return };
+    let reply_start = front.clients[id].output.end();
+    // A time-out says that nothing was written, which a deposed primary cannot know. What the
+    // command saw of unlogged writes has held its client since it began to wait.
+    if reason == Reason::Keys && error.is_none() && front.clients.get(id).is_some() {
+        front.clients.hold_for_quorum(id, reply_start);
+    }
     let client = &mut front.clients[id];
-    let reply_start = client.output.end();
     match reason {
         Reason::Keys => {
             if let Some(waiter) = front.blocked.remove(id) {

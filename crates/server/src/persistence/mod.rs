@@ -21,7 +21,7 @@ use persistence::dump::Format;
 use persistence::rdb::Version;
 
 use self::aof::Aof;
-pub(crate) use self::aof::switch as switch_aof;
+pub(crate) use self::aof::apply_setting as switch_aof;
 pub(crate) use self::commands::commands;
 use self::job::Job;
 pub(crate) use self::job::{cancel_for_replicas, stream_to_replicas};
@@ -36,7 +36,7 @@ pub(crate) use self::saving::{save_for_replicas, save_now};
 pub(crate) use self::snapshot::ChunkSink;
 use crate::clock::Clock;
 use crate::disk::Disk;
-use crate::front::client::{ClientId, Clients, Kind};
+use crate::front::client::Clients;
 use crate::front::pause::Pauses;
 use crate::memory::Memory;
 use crate::replication::Replication;
@@ -117,9 +117,9 @@ impl Persistence {
         self.job.is_none() && !self.is_loading()
     }
 
-    /// Memory that holds writes on their way to the disk.
+    /// Memory that holds writes on their way to the AOF.
     pub fn buffered_bytes(&self) -> usize {
-        self.aof.memory_bytes() + self.job.as_ref().map_or(0, Job::queued_bytes)
+        self.aof.memory_bytes()
     }
 
     /// `FLUSHALL` has run, and the file must not bring the keys back.
@@ -178,14 +178,6 @@ impl Persistence {
         }
     }
 
-    /// A unit has written. Its reply, from `reply_start` on, must wait until the AOF has that.
-    #[inline]
-    pub fn handle_write(&mut self, clients: &mut Clients, id: ClientId, reply_start: usize) {
-        if self.takes_writes() && clients[id].kind == Kind::Normal {
-            self.aof.hold(&mut clients[id], reply_start);
-        }
-    }
-
     pub fn next_deadline(&self, clock: &Clock) -> Option<Instant> {
         let Self { job, load, aof, .. } = self;
         let has_work = job.as_ref().is_some_and(Job::has_work)
@@ -218,7 +210,7 @@ pub(crate) fn prepare_exit(ctx: &mut Ctx<'_>, flags: ShutdownFlags) -> bool {
         loading::abandon(ctx.persistence);
         return true;
     }
-    if let Err(cause) = aof::finish(ctx) {
+    if let Err(cause) = aof::finish(ctx, !flags.contains(ShutdownFlags::NOSAVE)) {
         warn!("{cause}");
         if !is_forced {
             return false;

@@ -28,7 +28,6 @@ pub(crate) use self::commands::{commands, replicaof};
 use self::link::Link;
 pub(crate) use self::link::poll as poll_link;
 use self::overflow::Overflow;
-pub(crate) use self::quorum::USES_DATA;
 use self::replicas::{Feed, Transfer};
 pub(crate) use self::replicas::{send_snapshots, send_streams};
 use self::settings::machine_config;

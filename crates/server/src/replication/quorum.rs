@@ -19,15 +19,15 @@ pub(super) struct Keeper {
     worker: Option<Worker<Memory, std::result::Result<(), String>>>,
 }
 
-/// Commands with either of these show or change the data.
-pub(crate) const USES_DATA: Flags = Flags::READONLY.union(Flags::WRITE);
-
 impl Replication {
+    /// Refuses a request that shows or changes the data, while nothing could confirm its reply.
     #[inline]
-    pub fn admit_data(&self, flags: Flags) -> Result {
+    pub fn admit_data(&self, flags: Flags, shows_data: impl FnOnce() -> bool) -> Result {
         match self.machine.unavailability() {
-            Some(cause) if flags.intersects(USES_DATA) => {
-                let code = if flags.contains(Flags::WRITE) { "NOREPLICAS" } else { "MASTERDOWN" };
+            Some(cause) if shows_data() => {
+                let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+                let code =
+                    if may_write && !self.is_replica() { "NOREPLICAS" } else { "MASTERDOWN" };
                 Err(Error::from(format!("{code} {cause}")))
             }
             _ => Ok(()),

@@ -38,3 +38,37 @@ pub(super) fn table(mode: Mode) -> CommandTable {
     ];
     CommandTable::new(mode, rows.into_iter().flatten().collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use commands::Flags;
+
+    use super::*;
+
+    /// Think before adding to this: such a command can show a write that a failover or a crash loses.
+    const WITHOUT_DATA: &str = "
+        acl|* asking auth bgrewriteaof bgsave client|* cluster command command|* config|* discard
+        echo exec failover function|help function|kill function|stats hello info lastsave latency|*
+        memory|doctor memory|help memory|malloc-stats memory|purge memory|stats module|* monitor
+        multi ping psubscribe psync pubsub|* punsubscribe quit quorum readonly readwrite replconf
+        replicaof reset role save script|* select shutdown slaveof slowlog|help slowlog|len
+        slowlog|reset ssubscribe subscribe sunsubscribe sync time unsubscribe unwatch wait waitaof
+        watch";
+
+    #[test]
+    fn only_the_listed_commands_skip_the_wait() {
+        for row in table(Mode::Server).iter().filter(|row| row.handler.is_some()) {
+            let name = row.spec.name;
+            let is_listed = WITHOUT_DATA
+                .split_whitespace()
+                .any(|pattern| resp_codec::glob::matches(pattern.as_bytes(), name.as_bytes()));
+            assert_eq!(row.has(Flags::NO_DATA), is_listed, "{name}");
+            assert_eq!(
+                row.spec.no_data_test.is_some(),
+                ["debug", "publish"].contains(&name),
+                "{name}"
+            );
+            assert!(!(is_listed && row.has(Flags::READONLY | Flags::WRITE)), "{name}");
+        }
+    }
+}

@@ -36,7 +36,7 @@ const MAX_REPLY_BYTES: u64 = 4096;
 pub(crate) fn commands() -> Vec<ServerCommand> {
     vec![
         Spec::new("migrate", -6, SYNTAX, "Moves keys to another server, while all clients wait.")
-            .flags(Flags::WRITE)
+            .flags(Flags::WRITE | Flags::EXPORTS)
             .acl(Categories::KEYSPACE | Categories::DANGEROUS)
             .key(3, TAKEN)
             .keys(KeySpec::after_keyword("KEYS", -2, TAKEN | KeyFlags::INCOMPLETE).to_end())

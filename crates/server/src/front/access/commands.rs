@@ -20,7 +20,7 @@ use config::Config;
 pub(crate) fn commands() -> Vec<ServerCommand> {
     let public = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary)
-            .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL)
+            .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
     };
     let admin =
         |name, arity, syntax, summary| public(name, arity, syntax, summary).flags(Flags::ADMIN);

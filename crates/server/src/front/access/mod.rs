@@ -99,11 +99,6 @@ impl Access {
         session.has_authenticated || self.is_open
     }
 
-    #[inline]
-    pub fn reads_all_keys(&self, session: &Session) -> bool {
-        session.restrictions().is_none_or(|account| account.user.borrow().reads_all_keys())
-    }
-
     pub fn has_user(&self, name: &[u8]) -> bool {
         self.users.get(name).is_some()
     }

@@ -14,12 +14,14 @@ use resp_codec::ReplyBuf;
 pub(crate) struct Output {
     reply: ReplyBuf,
     sent: usize,
-    /// For each [`Barrier`], its tickets with the offsets from which they hold the output back, in
+    /// For each [`Barrier`], its rounds with the offsets from which they hold the output back, in
     /// rising order of both.
-    holds: [VecDeque<(u64, usize)>; 2],
+    holds: [VecDeque<(u64, usize)>; Barrier::COUNT],
     gaps: VecDeque<usize>,
     /// Pushed messages that wait for the end of the running request's reply.
     pushes: ReplyBuf,
+    /// One of those may show the data.
+    pub(super) has_deferred_data: bool,
     over_soft_limit_since: Option<Instant>,
     seen_capacity: usize,
     last_written_len: u16,
@@ -27,11 +29,18 @@ pub(crate) struct Output {
     is_borrowed: bool,
 }
 
-/// What a hold waits for. Each has tickets of its own.
+/// What a hold waits for.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Barrier {
-    Aof,
+    /// The AOF, for output that acknowledges a write.
+    Logged,
+    /// The AOF, for output that only shows a write. It may give way when the disk is full.
+    Shown,
     Quorum,
+}
+
+impl Barrier {
+    pub(super) const COUNT: usize = 3;
 }
 
 /// Reply buffers between uses. A client has one only while it has replies, so an idle one costs
@@ -116,28 +125,36 @@ impl Output {
         self.holds.iter_mut().flatten().for_each(|(_, from)| *from = end.min(*from));
     }
 
-    /// Keeps everything from offset `from` back until [`Output::release`] reaches `ticket`. Returns
-    /// whether nothing was held before.
+    /// Keeps everything from offset `from` back until [`Output::release`] reaches `round`. Returns
+    /// whether this barrier held nothing before. No earlier hold may start after `from`.
     #[inline]
-    pub fn hold(&mut self, barrier: Barrier, ticket: u64, from: usize) -> bool {
+    pub(super) fn hold(&mut self, barrier: Barrier, round: u64, from: usize) -> bool {
         let holds = &mut self.holds[barrier as usize];
-        let last = holds.back().map(|&(ticket, _)| ticket);
-        if last.is_none_or(|last| last < ticket) {
-            holds.push_back((ticket, from));
+        let Some(&(last_round, last_from)) = holds.back() else {
+            holds.push_back((round, from));
+            return true;
+        };
+        debug_assert!(last_from <= from, "output is held in the order in which it is written");
+        if last_round < round {
+            holds.push_back((round, from));
         }
-        last.is_none()
+        false
     }
 
-    /// Lifts the holds up to and including `ticket`. Returns whether nothing is held now.
-    pub fn release(&mut self, barrier: Barrier, ticket: u64) -> bool {
+    /// Lifts the holds up to and including `round`. Returns whether this barrier has none left.
+    pub(super) fn release(&mut self, barrier: Barrier, round: u64) -> bool {
         let holds = &mut self.holds[barrier as usize];
-        while holds.pop_front_if(|(held, _)| *held <= ticket).is_some() {}
+        while holds.pop_front_if(|(held, _)| *held <= round).is_some() {}
         holds.is_empty()
     }
 
-    /// Whether it is held by `ticket`, or by an earlier one.
-    pub fn awaits(&self, barrier: Barrier, ticket: u64) -> bool {
-        self.holds[barrier as usize].front().is_some_and(|&(held, _)| held <= ticket)
+    /// Whether it is held by `round`, or by an earlier one.
+    pub(super) fn awaits(&self, barrier: Barrier, round: u64) -> bool {
+        self.holds[barrier as usize].front().is_some_and(|&(held, _)| held <= round)
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.holds.iter().any(|holds| !holds.is_empty())
     }
 
     /// Leaves a place for one reply. No further request runs until it is filled.
@@ -172,12 +189,13 @@ impl Output {
         self.reply.raw(encoded);
     }
 
-    /// Ends a request.
     #[inline]
-    pub fn append_deferred_pushes(&mut self) {
-        if !self.pushes.is_empty() {
-            self.reply.raw(&std::mem::take(self.pushes.storage()));
-        }
+    pub(super) fn has_deferred_pushes(&self) -> bool {
+        !self.pushes.is_empty()
+    }
+
+    pub(super) fn append_deferred_pushes(&mut self) {
+        self.reply.raw(&std::mem::take(self.pushes.storage()));
     }
 
     /// Sends what may be sent and what the socket takes. Returns how much that was.

@@ -29,6 +29,8 @@ pub(crate) struct Clients {
     free: Vec<u32>,
     connected: usize,
     last_number: u64,
+    /// The latest link to a primary, which may have closed.
+    primary: Option<ClientId>,
     counted_bytes: usize,
     to_serve: Vec<ClientId>,
     to_write: Vec<ClientId>,
@@ -65,6 +67,9 @@ impl Clients {
         let id = self.add_internal(kind, session, now);
         self[id].socket = Some(socket);
         self.connected += 1;
+        if kind == Kind::Primary {
+            self.primary = Some(id);
+        }
         self.schedule(id);
         Ok(id)
     }
@@ -124,6 +129,11 @@ impl Clients {
         self.iter().map(|client| client.id).find(|id| id.number == number)
     }
 
+    /// The link on which this replica gets its primary's stream.
+    pub fn primary(&self) -> Option<ClientId> {
+        self.primary.filter(|&id| self.get(id).is_some())
+    }
+
     /// How many connections are open.
     pub fn connected(&self) -> usize {
         self.connected
@@ -146,7 +156,8 @@ impl Clients {
         self[id].reply()
     }
 
-    /// Sends an encoded message that answers no request. It never lands inside another reply.
+    /// Sends encoded bytes that answer no request, and never inside a reply. They do not wait for
+    /// the AOF or the quorum, so what may show a client the data needs [`Clients::notify`].
     #[inline(always)]
     pub fn push(&mut self, id: ClientId, encoded: &[u8]) {
         let client = &mut self[id];
@@ -215,6 +226,8 @@ impl Clients {
     /// Whether the next turn has something to do without waiting.
     pub fn has_work(&self) -> bool {
         !(self.to_serve.is_empty() && self.to_write.is_empty() && self.to_reap.is_empty())
+            || self.gate.is_disk_round_used
+            || self.is_export_due()
     }
 
     /// How many clients will be written to at the end of the turn.

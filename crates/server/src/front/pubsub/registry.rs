@@ -135,12 +135,19 @@ fn deliver(
 ) -> usize {
     /// One huge message should not leave a huge buffer behind.
     const MAX_KEPT_BYTES: usize = 64 * 1024;
+    // The Sentinels must hear each other whatever the state of the disk and the quorum.
+    let is_hello =
+        matches!(parts, [.., channel, _] if *channel == sentinel::HELLO_CHANNEL.as_bytes());
     message.bulks(parts);
     let encoded = message.storage();
     for &id in subscribers {
         // The two protocols differ only in the marker of the header.
         encoded[0] = if clients[id].output.is_resp3() { b'>' } else { b'*' };
-        clients.notify(id, encoded);
+        if is_hello {
+            clients.push(id, encoded);
+        } else {
+            clients.notify(id, encoded);
+        }
     }
     encoded.clear();
     encoded.shrink_to(MAX_KEPT_BYTES);

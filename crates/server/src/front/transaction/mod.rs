@@ -6,7 +6,7 @@ use commands::{Args, Categories, Error, Flags, Result, Spec};
 
 pub(crate) use self::watches::Watches;
 use crate::front::Front;
-use crate::front::client::{Client, ClientId, Clients};
+use crate::front::client::{ClientId, Clients};
 use crate::process::Process;
 use crate::table::{Row, Serve, ServerCommand};
 
@@ -21,7 +21,7 @@ pub(crate) enum Transaction {
 
 pub(crate) struct Queue {
     pub commands: Vec<(&'static Row, Vec<Vec<u8>>)>,
-    intent: Intent,
+    pub intent: Intent,
     bytes: usize,
     /// A command was refused, so `EXEC` will be.
     pub is_spoilt: bool,
@@ -41,7 +41,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     vec![
         row("multi", 1, "", "Starts to queue commands for a transaction.")
             .flags(quick | Flags::NOT_QUEUED)
-            .with_client(multi),
+            .with_front(multi),
         row("discard", 1, "", "Drops the queued commands.")
             .flags(quick | Flags::NOT_QUEUED)
             .with_front(discard_command),
@@ -120,11 +120,14 @@ impl Transaction {
     }
 }
 
-fn multi(client: &mut Client, _: &Process, _: Args<'_>) -> Result {
+fn multi(front: &mut Front, _: &Process, id: ClientId, _: Args<'_>) -> Result {
+    let client = &mut front.clients[id];
     if client.transaction.is_open() {
         return Err(Error::new("ERR MULTI calls can not be nested"));
     }
-    let intent = Intent { any: Flags::empty(), all: Flags::all() };
+    let mut intent = Intent { any: Flags::empty(), all: Flags::all() };
+    // Whether `EXEC` runs at all shows whether the watched keys have changed.
+    intent.all.set(Flags::NO_DATA, front.watches.is_empty() || front.watches.count_for(id) == 0);
     let queue = Queue { commands: Vec::new(), intent, bytes: 0, is_spoilt: false };
     client.transaction = Transaction::Open(Box::new(queue));
     client.reply().ok();

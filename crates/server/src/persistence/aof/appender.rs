@@ -76,7 +76,7 @@ pub fn spawn(
         written: Mark::default(),
         write_delay: Duration::ZERO,
     };
-    thread::Builder::new().name("aof-write".to_owned()).spawn(move || appender.run(&jobs))?;
+    event_loop::spawn("aof-write", move || appender.run(&jobs))?;
     Ok((sender, shared))
 }
 
@@ -256,10 +256,10 @@ impl Appender {
     }
 
     fn request_sync(&self) {
-        if let Some(increment) = &self.increment {
-            let (file, generation, mark) = (increment.file.clone(), self.generation, self.written);
-            let _ = self.syncs.send(syncer::Request::Sync { file, generation, mark });
-        }
+        let file = self.increment.as_ref().map(|increment| increment.file.clone());
+        let request =
+            syncer::Request::Sync { file, generation: self.generation, mark: self.written };
+        let _ = self.syncs.send(request);
     }
 
     fn sync_now(&self) -> io::Result<()> {

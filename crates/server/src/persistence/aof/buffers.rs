@@ -5,10 +5,11 @@
 use std::mem;
 
 use crossbeam_channel::{Receiver, Sender};
+use keyspace::allocated_bytes;
 
 pub(super) struct Buffers {
     returns: (Sender<Vec<u8>>, Receiver<Vec<u8>>),
-    /// The capacity of those that have not come back.
+    /// The memory of those that have not come back.
     lent_bytes: usize,
     spare: Vec<u8>,
 }
@@ -30,14 +31,14 @@ impl Buffers {
 
     /// Takes a filled buffer for the thread, and leaves an empty one in its place.
     pub fn lend(&mut self, filled: &mut Vec<u8>) -> Vec<u8> {
-        self.lent_bytes += filled.capacity();
+        self.lent_bytes += cost_of(filled.capacity());
         mem::replace(filled, mem::take(&mut self.spare))
     }
 
     /// Frees or keeps those that have come back.
     pub fn collect(&mut self) {
         for mut buffer in self.returns.1.try_iter() {
-            self.lent_bytes -= buffer.capacity();
+            self.lent_bytes -= cost_of(buffer.capacity());
             if (self.spare.capacity()..=MAX_KEPT_BYTES).contains(&buffer.capacity()) {
                 buffer.clear();
                 self.spare = buffer;
@@ -50,8 +51,13 @@ impl Buffers {
     }
 
     pub fn bytes(&self) -> usize {
-        self.lent_bytes + self.spare.capacity()
+        self.lent_bytes + allocated_bytes(self.spare.capacity())
     }
+}
+
+/// With its place in the thread's queue.
+fn cost_of(capacity: usize) -> usize {
+    allocated_bytes(capacity) + size_of::<super::appender::Job>()
 }
 
 #[cfg(test)]
@@ -60,11 +66,11 @@ mod tests {
 
     #[test]
     fn a_buffer_counts_by_its_capacity_until_the_loop_has_freed_it() {
-        for (capacity, kept) in [(100, 100), (2 * MAX_KEPT_BYTES, 0)] {
+        for (capacity, kept) in [(128, 128), (2 * MAX_KEPT_BYTES, 0)] {
             let mut buffers = Buffers::default();
             let lent = buffers.lend(&mut Vec::with_capacity(capacity));
             buffers.way_back().send(lent).unwrap();
-            assert_eq!(buffers.bytes(), capacity);
+            assert!(buffers.bytes() >= capacity);
             buffers.collect();
             assert_eq!(buffers.bytes(), kept);
             buffers.free_spare();

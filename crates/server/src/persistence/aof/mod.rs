@@ -2,19 +2,23 @@
 
 mod appender;
 mod buffers;
+mod following;
 mod notes;
 mod rewrite;
+mod rounds;
 mod syncer;
+mod unlogged;
 
 use std::fs::File;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{io, mem};
+use std::{fs, io, mem};
 
 use config::{AppendFsync, Config, Durability};
 use crossbeam_channel::Sender;
-use log::info;
+use log::{info, warn};
 use persistence::aof::{Annotation, Folder, Location};
+use persistence::file::{TempFile, context, sync_folder_of};
 use resp_codec::encode_request;
 
 use self::appender::Job;
@@ -22,10 +26,11 @@ use self::buffers::Buffers;
 use self::notes::Notes;
 use self::rewrite::Rewrites;
 pub(super) use self::rewrite::{handle_rewritten, rewrite, rewrite_if_due};
+use self::rounds::Rounds;
 use self::syncer::{Mark, Shared, Status};
+use self::unlogged::Unlogged;
 use super::job::{self, Purpose};
 use crate::clock::Clock;
-use crate::front::client::{Barrier, Client, ClientId};
 use crate::front::pause;
 use crate::persistence::{Ctx, Persistence};
 use crate::report::Report;
@@ -40,12 +45,16 @@ pub(super) struct Aof {
     /// This turn's writes.
     buffer: Vec<u8>,
     buffers: Buffers,
-    /// How many bytes have gone to the threads. It is also the ticket that replies wait on.
+    /// How many bytes have gone to the threads.
     sent_bytes: u64,
     selected_db: Option<usize>,
     stamped_second: i64,
     notes: Notes,
-    held: Vec<ClientId>,
+    rounds: Rounds,
+    /// Why appends were given up. It lasts until a rewrite has made the files whole again.
+    given_up: Option<Arc<str>>,
+    /// This is a replica that does not follow its primary, for want of an AOF.
+    stops_stream: bool,
     /// The last sync that was asked for: when, and up to where.
     last_sync: Option<(Instant, u64)>,
     /// When the oldest waiting reply last saw the disk make progress, and how far that was.
@@ -86,18 +95,22 @@ impl Aof {
             .write_failure
             .as_ref()
             .or(sync_failure)
+            .or(self.given_up.as_ref())
             .filter(|_| self.is_on())
             .map(|cause| &**cause)
     }
 
     /// The capacity of every buffer, wherever it is.
     pub fn memory_bytes(&self) -> usize {
-        self.buffer.capacity() + self.buffers.bytes()
+        keyspace::allocated_bytes(self.buffer.capacity())
+            + self.buffers.bytes()
+            + self.rounds.unlogged.bytes()
     }
 
     /// Done at each tick, so that a burst leaves nothing behind.
     pub fn free_idle_buffers(&mut self) {
         self.buffers.free_spare();
+        self.rounds.unlogged.free_if_empty();
         if self.buffer.is_empty() {
             self.buffer = Vec::new();
         }
@@ -105,13 +118,6 @@ impl Aof {
 
     fn unwritten_bytes(&self) -> usize {
         if self.is_on() { (self.appended_bytes() - self.status.written.bytes) as usize } else { 0 }
-    }
-
-    #[inline]
-    pub fn hold(&mut self, client: &mut Client, reply_start: usize) {
-        if client.output.hold(Barrier::Aof, self.appended_bytes(), reply_start) {
-            self.held.push(client.id);
-        }
     }
 
     pub fn set_write_delay(&self, delay: Duration) {
@@ -132,6 +138,14 @@ impl Aof {
             "aof_write_stall_ms",
             self.stalled_since.map_or(0, |(since, _)| (now - since).as_millis()),
         );
+    }
+
+    /// Leaves the open file. If an append to it is failing, that and all later ones are dropped.
+    fn close(&mut self, progress: u64) {
+        self.send_buffer(progress);
+        self.send(Job::Close);
+        self.selected_db = None;
+        self.notes = Notes::default();
     }
 
     #[inline]
@@ -186,11 +200,45 @@ impl Persistence {
             aof.selected_db = Some(db);
         }
         aof.buffer.extend_from_slice(encoded);
+        aof.rounds.write_end = aof.appended_bytes();
+    }
+
+    #[inline]
+    pub fn unlogged(&mut self) -> &mut Unlogged {
+        &mut self.aof.rounds.unlogged
+    }
+
+    /// Whether the AOF's files, once they have caught up, hold all the data.
+    pub fn has_whole_aof(&self) -> bool {
+        self.aof.state == State::On
     }
 }
 
-/// Follows the `appendonly` setting.
-pub(crate) fn switch(ctx: &mut Ctx<'_>) -> Result<(), String> {
+/// Follows a change of `appendonly`, and refuses one that cannot work.
+pub(crate) fn apply_setting(ctx: &mut Ctx<'_>) -> Result<(), String> {
+    if ctx.config.appendonly && !ctx.persistence.aof.is_on() {
+        check_location(location(ctx.config)).map_err(|error| {
+            warn!("Can't turn the AOF on: {error}");
+            format!("Unable to turn on AOF: {error}")
+        })?;
+    }
+    switch(ctx)
+}
+
+/// It touches the disk from the loop, since `CONFIG SET` must know at once whether to undo the rest.
+fn check_location(location: Location) -> io::Result<()> {
+    let probe = location.path_of("temp-probe".as_ref());
+    let folder = probe.parent().expect("a file has a folder");
+    if !folder.is_dir() {
+        fs::create_dir(folder).map_err(|error| context("create", folder, error))?;
+        sync_folder_of(folder)?;
+    }
+    TempFile::create(probe)?;
+    Folder::open(location).map(drop)
+}
+
+/// Follows the `appendonly` setting. If the files can't be written, that is retried.
+pub(super) fn switch(ctx: &mut Ctx<'_>) -> Result<(), String> {
     if !ctx.config.appendonly {
         stop(ctx);
     } else if !ctx.persistence.aof.is_on() && !ctx.persistence.is_loading() {
@@ -216,6 +264,7 @@ pub(super) fn resume(
         aof.send(Job::DeleteHistory);
     }
     (aof.state, aof.selected_db) = (State::On, None);
+    aof.rounds.begin(ctx.clients);
     Ok(())
 }
 
@@ -227,30 +276,61 @@ pub(super) fn stop(ctx: &mut Ctx<'_>) {
         info!("Stopping the running AOF rewrite, since the AOF is being turned off");
     }
     let aof = &mut ctx.persistence.aof;
-    aof.send_buffer(ctx.replication.progress());
-    aof.send(Job::Close);
-    (aof.state, aof.selected_db, aof.stalled_since) = (State::Off, None, None);
-    aof.notes = Notes::default();
+    aof.close(ctx.replication.progress());
+    aof.state = State::Off;
+    aof.stalled_since = None;
+    aof.given_up = None;
     aof.rewrites.is_scheduled = false;
-    release_replies(ctx, u64::MAX);
+    // While the setting stands, it is other data that takes the place of these writes.
+    if ctx.config.appendonly {
+        aof.rounds.abandon(ctx.clients);
+    } else {
+        aof.rounds.end(ctx.clients);
+    }
 }
 
 /// Has the files hold every write so far, for a reader in this process.
 pub(super) fn flush(ctx: &mut Ctx<'_>) -> io::Result<()> {
-    ctx.persistence.aof.flush(ctx.replication.progress())
+    let aof = &mut ctx.persistence.aof;
+    aof.flush(ctx.replication.progress())?;
+    if ctx.clients.gate.disk_round.is_some() {
+        aof.rounds.advance(ctx.clients, aof.sent_bytes);
+    }
+    Ok(())
 }
 
 /// Completes the files for a shutdown, with the place in replication that they stand for.
-pub(super) fn finish(ctx: &mut Ctx<'_>) -> Result<(), String> {
+///
+/// A disk that fails does not keep the process from exiting: the writes that it has not taken
+/// were never acknowledged.
+pub(super) fn finish(ctx: &mut Ctx<'_>, may_save: bool) -> Result<(), String> {
     match ctx.persistence.aof.state {
         State::Off => return Ok(()),
-        State::AwaitingBase => return Err("Writing initial AOF, can't exit.".into()),
         State::On => {}
+        State::AwaitingBase => {
+            let aof = &ctx.persistence.aof;
+            if is_rewriting(ctx.persistence)
+                && aof.rewrites.failures == 0
+                && aof.failure().is_none()
+            {
+                return Err("Writing initial AOF, can't exit.".into());
+            }
+            let written = if may_save {
+                rewrite::write_base_now(ctx)
+            } else {
+                Err(io::Error::other("NOSAVE"))
+            };
+            if let Err(error) = written {
+                warn!("The AOF was not completed ({error}), so it lacks the latest data.");
+                return Ok(());
+            }
+        }
     }
     notes::write_last(ctx);
     info!("Calling fsync() on the AOF file.");
-    flush(ctx).map_err(|error| format!("Error writing to the AOF file, can't exit: {error}"))?;
-    release_replies(ctx, u64::MAX);
+    if let Err(error) = flush(ctx) {
+        warn!("Error writing to the AOF file, so it lacks the latest writes: {error}");
+    }
     Ok(())
 }
 
@@ -260,9 +340,8 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
         aof.status = shared.status();
         aof.buffers.collect();
     }
-    let is_swamped = aof.unwritten_bytes() > MAX_UNWRITTEN_BYTES;
-    let (purpose, now) = (pause::Purpose::SlowDisk, ctx.clock.now());
-    ctx.pauses.hold_while(is_swamped, purpose, pause::Scope::Writes, ctx.clients, now);
+    bound_unwritten(ctx);
+    following::poll(ctx);
     if ctx.persistence.aof.rewrites.is_scheduled && ctx.persistence.load.is_none() {
         rewrite_if_due(ctx);
     }
@@ -307,13 +386,48 @@ fn sync_as_due(ctx: &mut Ctx<'_>) -> u64 {
 }
 
 fn release_replies(ctx: &mut Ctx<'_>, safe_bytes: u64) {
-    let clients = &mut *ctx.clients;
-    ctx.persistence.aof.held.retain(|&id| {
-        let Some(client) = clients.get_mut(id) else { return false };
-        let is_free = client.output.release(Barrier::Aof, safe_bytes);
-        clients.schedule_write(id);
-        !is_free
-    });
+    let is_rewriting = is_rewriting(ctx.persistence);
+    let aof = &mut ctx.persistence.aof;
+    let has_failed = aof.failure().is_some();
+    // Until the first base is under way, a write has no file to wait for.
+    if aof.state == State::AwaitingBase && (!is_rewriting || has_failed) {
+        return aof.rounds.end(ctx.clients);
+    }
+    aof.rounds.advance(ctx.clients, safe_bytes);
+    // A full disk can last for hours, and reads go on through it. With `always` the peers exit
+    // instead, so there a primary's unlogged writes can stay hidden at no loss.
+    let hides = ctx.config.appendfsync == AppendFsync::Always && !ctx.replication.is_replica();
+    if has_failed && !hides {
+        aof.rounds.show_all(ctx.clients);
+    }
+}
+
+/// A slow disk pauses the writers. A failing one refuses them, but for a primary's stream.
+fn bound_unwritten(ctx: &mut Ctx<'_>) {
+    let aof = &ctx.persistence.aof;
+    let is_swamped = aof.unwritten_bytes() > MAX_UNWRITTEN_BYTES;
+    let is_slow = is_swamped && aof.failure().is_none();
+    let (purpose, now) = (pause::Purpose::SlowDisk, ctx.clock.now());
+    ctx.pauses.hold_while(is_slow, purpose, pause::Scope::Writes, ctx.clients, now);
+
+    let has_file = aof.state == State::On || is_rewriting(ctx.persistence);
+    let follows = ctx.replication.is_replica() && ctx.config.replica_ignore_disk_write_errors;
+    if let Some(cause) =
+        aof.status.write_failure.clone().filter(|_| is_swamped && follows && has_file)
+    {
+        warn!("Too much waits for the AOF. It stays as it is, until a rewrite succeeds.");
+        job::cancel_if(ctx, |purpose| purpose == Purpose::Rewrite);
+        let aof = &mut ctx.persistence.aof;
+        aof.close(ctx.replication.progress());
+        aof.state = State::AwaitingBase;
+        aof.given_up = Some(cause);
+        aof.rounds.show_all(ctx.clients);
+        aof.rounds.abandon(ctx.clients);
+    }
+}
+
+fn is_rewriting(persistence: &Persistence) -> bool {
+    persistence.job.as_ref().is_some_and(|job| job.purpose == Purpose::Rewrite)
 }
 
 fn start_threads(ctx: &mut Ctx<'_>) -> io::Result<()> {

@@ -3,7 +3,9 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::Sender;
 use log::{info, warn};
+use persistence::aof::Location;
 
 use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
 use super::notes::{self, Notes};
@@ -11,7 +13,7 @@ use super::{State, location, start_threads};
 use crate::persistence::Ctx;
 use crate::persistence::job::{self, Purpose};
 use crate::persistence::lane::cancelled;
-use crate::persistence::snapshot::{Feed, Layout, Outcome, Records};
+use crate::persistence::snapshot::{Encoding, Feed, Layout, Outcome, Records};
 
 #[derive(Default)]
 pub(in crate::persistence) struct Rewrites {
@@ -24,8 +26,23 @@ pub(in crate::persistence) struct Rewrites {
     retry_at: Option<Instant>,
 }
 
+/// A base that is yet to be written.
+struct Base {
+    rewrite: RewriteId,
+    encoding: Encoding,
+    location: Location,
+    syncs_as_written: bool,
+    is_rdb: bool,
+    keep_history: bool,
+    jobs: Sender<Job>,
+}
+
 /// Each attempt adds an increment file, so retries slow down, doubling up to this.
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
+/// Writes are refused until a rewrite succeeds.
+const LONGEST_RETRY_WITHOUT_WRITES: Duration = Duration::from_secs(30);
+/// Nothing is logged until a rewrite succeeds, and a failed attempt leaves no file.
+const LONGEST_RETRY_WITHOUT_BASE: Duration = Duration::from_secs(4);
 
 impl Rewrites {
     /// Has one start as soon as no other snapshot runs.
@@ -58,6 +75,23 @@ pub(in crate::persistence) fn rewrite_if_due(ctx: &mut Ctx<'_>) {
 
 /// Starts a rewrite. No other snapshot may be running.
 pub(in crate::persistence) fn rewrite(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    let base = begin(ctx)?;
+    job::begin(ctx, Purpose::Rewrite, true, move |feed: &Feed| base.write(feed))?;
+    info!("Background append only file rewriting started");
+    Ok(())
+}
+
+/// Gives an AOF its first base while clients wait, for a process that is about to exit.
+pub(super) fn write_base_now(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    job::cancel_and_wait(ctx);
+    ctx.persistence.aof.close(ctx.replication.progress());
+    let outcome = begin(ctx).and_then(|base| base.write(&ctx.store.keyspace));
+    handle_rewritten(ctx, Duration::ZERO, &outcome);
+    outcome.map(drop)
+}
+
+/// Fixes the point in time of a new base. Later writes go to a file that follows it.
+fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
     start_threads(ctx)?;
     let mut encoding = job::encoding(ctx);
     (encoding.header.is_aof_base, encoding.header.position) = (true, None);
@@ -85,20 +119,22 @@ pub(in crate::persistence) fn rewrite(ctx: &mut Ctx<'_>) -> io::Result<()> {
     // The old files take their last note with them.
     notes::write_if_due(ctx);
     ctx.persistence.aof.send_buffer(ctx.replication.progress());
-    let work = move |feed: &Feed| {
-        let mut base =
-            encoding.write(feed, location.create_temp_base()?.sync_as_written(syncs_as_written))?;
+    Ok(Base { rewrite, encoding, location, syncs_as_written, is_rdb, keep_history, jobs })
+}
+
+impl Base {
+    fn write(self, records: &impl Records) -> Outcome {
+        let Self { rewrite, is_rdb, keep_history, .. } = self;
+        let file = self.location.create_temp_base()?.sync_as_written(self.syncs_as_written);
+        let mut base = self.encoding.write(records, file)?;
         base.sync()?;
-        feed.check_wanted()?;
+        records.check_wanted()?;
         let (done, installed) = crossbeam_channel::bounded(1);
-        jobs.send(Job::Commit(Commit { rewrite, base, is_rdb, keep_history, done }))
-            .map_err(|_| cancelled())?;
+        let commit = Commit { rewrite, base, is_rdb, keep_history, done };
+        self.jobs.send(Job::Commit(commit)).map_err(|_| cancelled())?;
         delete_history(&installed.recv().map_err(|_| cancelled())??);
         Ok(None)
-    };
-    job::begin(ctx, Purpose::Rewrite, true, work)?;
-    info!("Background append only file rewriting started");
-    Ok(())
+    }
 }
 
 pub(in crate::persistence) fn handle_rewritten(
@@ -110,14 +146,24 @@ pub(in crate::persistence) fn handle_rewritten(
     aof.rewrites.last_took = Some(took);
     if let Err(error) = outcome {
         warn!("Background AOF rewrite terminated with error: {error}");
-        let delay = Duration::from_secs(1 << aof.rewrites.failures.min(16)).min(LONGEST_RETRY);
+        let longest = match aof.state {
+            State::AwaitingBase => LONGEST_RETRY_WITHOUT_BASE,
+            _ if aof.status.sync_failure.is_some() => LONGEST_RETRY_WITHOUT_WRITES,
+            _ => LONGEST_RETRY,
+        };
+        let delay = Duration::from_secs(1 << aof.rewrites.failures.min(16)).min(longest);
         aof.rewrites.retry_at = Some(ctx.clock.now() + delay);
         aof.rewrites.failures += 1;
+        if aof.state == State::AwaitingBase {
+            // The writes since the failed base are of no use, and would only fill the disk.
+            aof.close(ctx.replication.progress());
+        }
         return;
     }
     info!("Background AOF rewrite finished successfully");
     (aof.rewrites.failures, aof.rewrites.retry_at) = (0, None);
     if aof.state == State::AwaitingBase {
         aof.state = State::On;
+        aof.given_up = None;
     }
 }

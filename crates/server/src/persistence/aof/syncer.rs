@@ -1,8 +1,8 @@
 //! The thread that syncs the AOF while appends go on, and what both threads report to the loop.
 
 use std::fs::File;
+use std::io;
 use std::sync::Arc;
-use std::{io, thread};
 
 use crossbeam_channel::{Receiver, Sender};
 use event_loop::Waker;
@@ -38,7 +38,8 @@ pub struct Shared {
 
 pub enum Request {
     Sync {
-        file: Arc<File>,
+        /// With none open, the mark only moves on.
+        file: Option<Arc<File>>,
         generation: u64,
         mark: Mark,
     },
@@ -48,7 +49,7 @@ pub enum Request {
 
 pub fn spawn(shared: Arc<Shared>) -> io::Result<Sender<Request>> {
     let (sender, requests) = crossbeam_channel::unbounded();
-    thread::Builder::new().name("aof-sync".to_owned()).spawn(move || run(&requests, &shared))?;
+    event_loop::spawn("aof-sync", move || run(&requests, &shared))?;
     Ok(sender)
 }
 
@@ -130,7 +131,7 @@ fn run(requests: &Receiver<Request>, shared: &Shared) {
             }
         }
         let Some((file, generation, mark)) = last_sync else { continue };
-        if shared.sync(&file, generation).is_ok() {
+        if file.is_none_or(|file| shared.sync(&file, generation).is_ok()) {
             shared.update(|status| {
                 if status.sync_failure.is_none() {
                     status.synced = mark;

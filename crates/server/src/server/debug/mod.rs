@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use commands::{Arg, Args, Error, Flags, Result, Spec, encoding_of};
+use config::Durability;
 use keyspace::Key;
 use log::warn;
 
@@ -25,7 +26,7 @@ const HELP: [&str; 18] = [
     "LOG <message>: write to the log.",
     "OBJECT <key>: how a value is stored.",
     "PAUSE-CRON <0 | 1>: whether periodic housekeeping is skipped.",
-    "POPULATE <count> [<prefix> [<size>]]: add string keys. They are not replicated.",
+    "POPULATE <count> [<prefix> [<size>]]: add string keys. Only a quorum replicates them.",
     "PROTOCOL <type>: send a reply of that RESP3 type.",
     "QUICKLIST-PACKED-THRESHOLD <size>: list items this long get a chunk of their own.",
     "RELOAD [NOSAVE]: save, then replace the data with that of the RDB file.",
@@ -90,6 +91,11 @@ fn debug(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         (b"object", [key]) => describe_object(server, id, key)?,
         (b"protocol", [kind]) => send_sample(server, id, kind)?,
         (b"reload", options) => reload(server, id, options)?,
+        (b"loadaof", []) if has_quorum(server) && !server.persistence.has_whole_aof() => {
+            return Err(Error::new(
+                "ERR With durability quorum, DEBUG LOADAOF needs an AOF that has every write.",
+            ));
+        }
         (b"loadaof", []) => persistence::reload(&mut server.persistence(), id, true)?,
         (b"config-rewrite-force-all", []) => {
             settings::save(server, id, settings::rewrite(server).with_defaults())?
@@ -142,11 +148,20 @@ fn change(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     Ok(())
 }
 
+fn has_quorum(server: &Server) -> bool {
+    server.process.config.durability == Durability::Quorum
+}
+
 fn reload(server: &mut Server, id: ClientId, options: Args<'_>) -> Result {
     match options {
         [] if server.persistence.is_loading() => {}
         [] => persistence::save_now(&mut server.persistence())
             .map_err(|error| format!("ERR {error}"))?,
+        [option] if option.is("NOSAVE") && has_quorum(server) => {
+            return Err(Error::new(
+                "ERR With durability quorum, DEBUG RELOAD NOSAVE would drop acknowledged writes.",
+            ));
+        }
         [option] if option.is("NOSAVE") => {}
         _ => return Err(Error::new("ERR DEBUG RELOAD only supports the NOSAVE option.")),
     }
@@ -162,6 +177,14 @@ fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) 
         .map(|size| size.integer_in(0..=max_len))
         .transpose()?
         .filter(|&size| size > 0);
+    let is_replicated = has_quorum(server);
+    if is_replicated {
+        server.persistence.admit_write(&server.process.config)?;
+        server.replication.admit_write(&server.process.config, &server.process.clock)?;
+        if server.front.pauses.holds(Flags::WRITE) {
+            return Err(Error::new("ERR Writes are paused. Try again."));
+        }
+    }
     execution::with_db(server, server.front.clients[id].db, |db, effects| {
         for index in 0..count {
             let key = [prefix, format!(":{index}").as_bytes()].concat();
@@ -170,6 +193,9 @@ fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) 
             if db.find(key.as_slice()).is_none() {
                 db.set_string(key.as_slice(), None, &value, None);
                 effects.changed(&key);
+                if is_replicated {
+                    effects.replicate(&[&b"SET"[..], &key, &value]);
+                }
             }
         }
     });

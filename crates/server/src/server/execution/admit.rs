@@ -3,6 +3,7 @@
 use commands::{Args, Error, Flags, Result};
 use log::warn;
 
+use super::release;
 use crate::front::access;
 use crate::front::client::{ClientId, Kind};
 use crate::front::pause::Purpose;
@@ -44,21 +45,24 @@ pub(super) fn admit(
         if !server.scripts.is_running() {
             check_writes(server, id, row, intent)?;
         }
-        if let Err(error) = check_context(server, id, row, intent) {
+        if let Err(error) = check_context(server, id, row, args, intent) {
             let waits = server.front.pauses.has(Purpose::YoungLoad)
                 && server.front.pauses.postpone(&mut server.front.clients, id);
             return if waits { Ok(Admission::Postpone) } else { Err(error) };
         }
         server.scripts.admit(row, args)?;
     }
-    if server.front.pauses.holds(intent.any)
-        && !is_let_through(server, row, args, intent)
+    if server.front.pauses.holds(intent.any | Flags::READONLY)
+        && is_paused(server, row, args, intent)
         && server.front.pauses.postpone(&mut server.front.clients, id)
     {
         return Ok(Admission::Postpone);
     }
     if in_multi && !row.has(Flags::NOT_QUEUED) {
         return Ok(Admission::Queue(row));
+    }
+    if intent.any.contains(Flags::EXPORTS) && !release::admit_export(server, id) {
+        return Ok(Admission::Postpone);
     }
     Ok(Admission::Run(row))
 }
@@ -77,7 +81,13 @@ fn check_writes(server: &mut Server, id: ClientId, row: &Row, intent: Intent) ->
 }
 
 #[inline]
-fn check_context(server: &Server, id: ClientId, row: &Row, intent: Intent) -> Result {
+fn check_context(
+    server: &Server,
+    id: ClientId,
+    row: &Row,
+    args: Args<'_>,
+    intent: Intent,
+) -> Result {
     let client = &server.front.clients[id];
     if client.is_subscriber && !client.output.is_resp3() && !row.has(Flags::WHILE_SUBSCRIBED) {
         let name = row.spec.name;
@@ -90,7 +100,7 @@ fn check_context(server: &Server, id: ClientId, row: &Row, intent: Intent) -> Re
         server.replication.admit_read(&server.process.config)?;
     }
     server.persistence.admit_while_loading(intent.any, intent.all)?;
-    server.replication.admit_data(intent.any)?;
+    server.replication.admit_data(intent.any, || shows_data(row, args, intent))?;
     let uses_data = Flags::READONLY | Flags::WRITE | Flags::MAY_REPLICATE;
     if client.kind == Kind::Replica && intent.any.intersects(uses_data) {
         return Err(Error::new("ERR Replica can't interact with the keyspace"));
@@ -98,11 +108,27 @@ fn check_context(server: &Server, id: ClientId, row: &Row, intent: Intent) -> Re
     Ok(())
 }
 
+fn shows_data(row: &Row, args: Args<'_>, intent: Intent) -> bool {
+    !intent.all.contains(Flags::NO_DATA) && row.spec.no_data_test.is_none_or(|test| !test(args))
+}
+
 #[cold]
-fn is_let_through(server: &mut Server, row: &Row, args: Args<'_>, intent: Intent) -> bool {
+fn is_paused(server: &mut Server, row: &Row, args: Args<'_>, intent: Intent) -> bool {
+    let pauses = &server.front.pauses;
+    // Whatever waits for the quorum adds a probe to the stream, as a read does.
+    let shows_data = shows_data(row, args, intent);
+    let as_read = if shows_data { Flags::READONLY } else { Flags::empty() };
+    if server.scripts.is_running() || !pauses.holds(intent.any | as_read) {
+        return false;
+    }
+    // The other pauses wait for the disk or the quorum, which a Sentinel's hello must never do.
+    let stops_stream = [Purpose::Operator, Purpose::Shutdown, Purpose::Failover, Purpose::Reload];
+    if !shows_data && !stops_stream.into_iter().any(|purpose| pauses.has(purpose)) {
+        return false;
+    }
     let flags =
         if row.spec.name == "exec" { intent.any } else { server.scripts.flags_of(row, args) };
-    server.scripts.is_running() || !server.front.pauses.holds(flags)
+    pauses.holds(flags | as_read)
 }
 
 #[cold]

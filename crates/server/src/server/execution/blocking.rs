@@ -66,13 +66,13 @@ fn retry(server: &mut Server, id: ClientId, waiter: &Waiter) {
     if let Err(error) = admitted {
         refuse(server, id, Some(waiter.row), error);
     } else if run_unit(server, id, waiter.row, &Request::new(&args)) == Outcome::Blocked {
-        return server.front.clients[id].output.append_deferred_pushes();
+        return server.front.clients.append_deferred_pushes(id);
     }
     let client = &mut server.front.clients[id];
     if client.replies == Replies::Off {
         client.output.truncate(reply_start);
     }
-    client.output.append_deferred_pushes();
+    server.front.clients.append_deferred_pushes(id);
     server.front.blocked.remove(id);
     server.front.clients.resume(id, server.process.clock.now());
 }

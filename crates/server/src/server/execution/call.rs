@@ -2,7 +2,7 @@
 
 use commands::{Block, Caller, Error, ExpiredKeys, Flags, Result, View};
 
-use super::{Request, blocking, effects};
+use super::{Request, blocking, effects, release};
 use crate::front::client::{ClientId, Kind};
 use crate::front::latency::Event;
 use crate::front::transaction;
@@ -32,9 +32,11 @@ pub(crate) fn call(
     let client = &server.front.clients[id];
     let (db, reply_start, is_retry) = (client.db, client.output.end(), client.wait.is_some());
     effects::find_audience(server);
-    server.front.clients.gate.has_seen_data |= row.has(replication::USES_DATA);
+    if server.front.clients.gate.is_active() {
+        release::note_dependence(server, row, request);
+    }
     let result = match row.handler {
-        Some(Handler::Data(handler)) => call_data(server, id, handler, request),
+        Some(Handler::Data(handler)) => call_data(server, id, row, handler, request),
         _ => call_own(server, id, row, args).map(|()| None),
     };
     effects::apply(server, Some((db, request)));
@@ -102,6 +104,7 @@ pub(crate) fn expired_keys(server: &Server) -> ExpiredKeys {
 fn call_data(
     server: &mut Server,
     id: ClientId,
+    row: &Row,
     handler: commands::Handler,
     request: &Request<'_>,
 ) -> Result<Option<Box<Block>>> {
@@ -111,8 +114,7 @@ fn call_data(
         may_block: client.may_block(),
         is_replayed: client.is_replayed(),
         is_script: client.kind == Kind::Script,
-
-        reads_all_keys: server.front.access.reads_all_keys(&client.session),
+        reads_all_keys: client.session.reads_all_keys_in(row, request.args),
     };
     let view = View {
         now: server.store.now(),

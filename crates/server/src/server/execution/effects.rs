@@ -2,7 +2,7 @@
 
 use commands::{Audience, Class, Db, Effect, Recorded, View};
 
-use super::{Destination, Request, expired_keys};
+use super::{Destination, Request, expired_keys, release};
 use crate::server::Server;
 
 /// Lets the server itself work on a database, with the same rules and effects as a command. Outside
@@ -13,6 +13,9 @@ pub(crate) fn with_db<T>(
     work: impl FnOnce(&mut Db<'_>, commands::Effects<'_>) -> T,
 ) -> T {
     find_audience(server);
+    // No request names the keys that this changes, and reads of them must wait for the AOF.
+    let is_logged = server.front.clients.gate.disk_round.is_some();
+    server.store.effects.audience.key_changes |= is_logged;
     let view = View { now: server.store.now(), expired_keys: expired_keys(server), touches: true };
     let (mut db, effects) = server.store.db(db, view);
     let result = work(&mut db, effects);
@@ -51,6 +54,9 @@ pub(super) fn find_audience(server: &mut Server) {
 pub(super) fn apply(server: &mut Server, ran: Option<(usize, &Request<'_>)>) {
     let tally = server.store.take_tally();
     if let Some(recorded) = server.store.effects.take_recorded() {
+        if ran.is_none() {
+            release::note_own_writes(server, &recorded);
+        }
         apply_recorded(server, &recorded);
         server.store.effects.recycle(recorded);
     }

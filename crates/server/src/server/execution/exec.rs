@@ -4,7 +4,7 @@ use std::mem;
 
 use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result};
 
-use super::{Request, call, refuse};
+use super::{Request, call, refuse, release};
 use crate::front::access;
 use crate::front::client::{ClientId, Closing};
 use crate::front::transaction::{Transaction, row};
@@ -37,17 +37,23 @@ fn exec(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     if queue.is_spoilt {
         return Err(Error::new("EXECABORT Transaction discarded because of previous errors."));
     }
-    let client = &mut server.front.clients[id];
     if is_broken {
-        client.reply().null_array();
+        server.front.clients.gate.depend_on_everything();
+        server.front.clients[id].reply().null_array();
         return Ok(());
     }
+    if !queue.intent.all.contains(Flags::NO_DATA) {
+        server.front.clients.gate.depend();
+    }
 
+    let client = &mut server.front.clients[id];
     client.transaction = Transaction::Running;
     client.reply().array(queue.commands.len());
     for (row, args) in &queue.commands {
         let args: Vec<_> = args.iter().map(Vec::as_slice).collect();
-        match access::admit_queued(&mut server.front, &server.process.clock, id, row, &args) {
+        let admitted =
+            access::admit_queued(&mut server.front, &server.process.clock, id, row, &args);
+        match admitted.and_then(|()| release::admit_within_unit(server, id, row)) {
             Ok(()) => _ = call(server, id, row, &Request::new(&args)),
             Err(error) => refuse(server, id, Some(row), error),
         }

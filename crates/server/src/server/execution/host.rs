@@ -4,6 +4,7 @@ use std::mem;
 use std::time::{Duration, Instant};
 
 use commands::{Args, Error, Flags, Result};
+use config::Durability;
 use log::warn;
 use resp_codec::{Protocol, ReplyBuf};
 use scripting::{Flags as Declared, Host, Input, Interrupt, LogLevel, Script, Targets};
@@ -11,7 +12,7 @@ use scripting::{Flags as Declared, Host, Input, Interrupt, LogLevel, Script, Tar
 use crate::front::access::{self, Session};
 use crate::front::client::{ClientId, Kind};
 use crate::scripts::{Language, Running, cpu_time, limits, write_log};
-use crate::server::execution::{self, Request};
+use crate::server::execution::{self, Request, release};
 use crate::server::{Server, turn};
 use crate::table::Row;
 
@@ -132,8 +133,8 @@ impl Runner<'_> {
         if !row.has(Flags::STALE) && replication.admit_read(&process.config).is_err() {
             return Err(Error::new("ERR Can not execute the command on a stale replica"));
         }
-        if !front.clients[self.id].is_replayed() && !has_written {
-            replication.admit_data(row.spec.flags)?;
+        if row.has(Flags::EXPORTS) && front.clients.gate.round.is_some() {
+            return Err(release::UNCONFIRMED_EXPORT);
         }
         access::admit_scripted(front, &process.clock, self.call.caller, row, args)?;
         let declared = self.call.script.flags();
@@ -170,9 +171,9 @@ impl Runner<'_> {
             running.busy_with =
                 Some((script.name().to_vec(), request.iter().map(|arg| arg.to_vec()).collect()));
         }
-        let has_seen_data = mem::take(&mut self.server.front.clients.gate.has_seen_data);
+        let dependence = self.server.front.clients.gate.unit.take();
         turn::serve_while_busy(self.server);
-        self.server.front.clients.gate.has_seen_data = has_seen_data;
+        self.server.front.clients.gate.unit = dependence;
         self.next_turn = Instant::now() + BUSY_TURN_PERIOD;
     }
 }
@@ -187,7 +188,10 @@ impl Host for Runner<'_> {
                 self.running().has_written |= row.has(Flags::WRITE);
                 let earlier_writes = self.server.outbox.len();
                 execution::call(self.server, id, row, &Request::new(args));
-                self.server.outbox.restrict(earlier_writes, targets);
+                // A quorum acknowledges no write that a failover or a restart would lose.
+                if self.server.process.config.durability == Durability::Async {
+                    self.server.outbox.restrict(earlier_writes, targets);
+                }
             }
             Err(error) => execution::refuse(self.server, id, row, error),
         }

@@ -9,6 +9,7 @@ use log::{Level, debug, log, warn};
 use resp_codec::{Decoder, ProtocolError};
 
 use super::batch::{Batch, Next};
+use super::release::{self, Export};
 use super::{Request, refuse, submit};
 use crate::front::client::{self, Client, ClientId, Closing, Input, Kind};
 use crate::server::Server;
@@ -20,6 +21,7 @@ pub(crate) struct Intake {
     /// The clients that are yet to get their share of this turn.
     round: VecDeque<ClientId>,
     spare: Batch<'static>,
+    pub(super) export: Export,
 }
 
 /// One read a turn bounds how long a client keeps the others waiting, to about a millisecond.
@@ -36,9 +38,17 @@ const MAX_COMPLETION_BYTES: usize = 1024 * 1024;
 /// as a password.
 const STRANGER_INPUT_BYTES: usize = 8 * 1024;
 
+/// What a replica reads ahead while it cannot apply its stream. The rest stays with the primary.
+const STOPPED_STREAM_BYTES: usize = 4 * 1024 * 1024;
+
 impl Intake {
     pub fn new() -> Self {
-        Self { received: Vec::new(), round: VecDeque::new(), spare: Batch::default() }
+        Self {
+            received: Vec::new(),
+            round: VecDeque::new(),
+            spare: Batch::default(),
+            export: Export::None,
+        }
     }
 }
 
@@ -48,6 +58,12 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
     let mut received = mem::take(&mut server.intake.received);
     if received.is_empty() {
         received = vec![0; READ_BYTES + MAX_COMPLETION_BYTES];
+    }
+    if !server.scripts.is_running()
+        && let Some(id) = release::poll_export(server)
+    {
+        serve(server, id, &mut received);
+        server.intake.export = Export::Done;
     }
     server.front.clients.take_to_serve(&mut server.intake.round);
     while let Some(id) = server.intake.round.pop_front() {
@@ -157,6 +173,12 @@ fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
 
 #[inline]
 fn input_room(server: &Server, client: &Client) -> usize {
+    if server.front.pauses.holds_input(client) {
+        return 0;
+    }
+    if client.wait.is_some() && client.kind == Kind::Primary {
+        return STOPPED_STREAM_BYTES.saturating_sub(client.input.pending().len());
+    }
     match server.front.access.is_authenticated(&client.session) {
         true => usize::MAX,
         false => STRANGER_INPUT_BYTES.saturating_sub(client.input.pending().len()),

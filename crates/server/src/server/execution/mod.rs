@@ -15,6 +15,7 @@ mod host;
 mod intake;
 mod outbox;
 mod publish;
+mod release;
 
 use commands::{Args, Flags, in_group};
 use keyspace::Key;
@@ -72,7 +73,8 @@ pub(crate) fn submit(
     match admission {
         Ok(Admission::Run(row)) => _ = run_unit(server, id, row, request),
         Ok(Admission::Queue(row)) => {
-            let flags = server.scripts.flags_of(row, request.args);
+            let mut flags = server.scripts.flags_of(row, request.args);
+            flags.set(Flags::NO_DATA, !row.spec.shows_data(request.args));
             let client = &mut server.front.clients[id];
             client.transaction.queue(row, flags, request.args);
             client.reply().simple("QUEUED");
@@ -83,7 +85,7 @@ pub(crate) fn submit(
     if server.front.clients[id].is_silenced() {
         silence(server, id, row, reply_start);
     }
-    server.front.clients[id].output.append_deferred_pushes();
+    server.front.clients.append_deferred_pushes(id);
     if !server.front.tracking.is_empty() {
         server.front.tracking.end_request(&server.front.clients, id, row);
         server.front.tracking.limit_table(&mut server.front.clients, &server.process.config);
@@ -110,16 +112,12 @@ pub(crate) fn run_unit(
     if server.front.clients[id].reply().has_overflowed() {
         handle_overflow(server, id, row, reply_start);
     }
-    let gate = &mut server.front.clients.gate;
-    if std::mem::take(&mut gate.has_seen_data) && gate.round.is_some() {
-        server.front.clients.hold_for_quorum(id, reply_start);
-    }
+    server.front.clients.hold_reply(id, reply_start);
     server.front.clients[id].is_executing = false;
 
     if server.outbox.take_unit() {
         outbox::send(server, !row.has(Flags::ARBITRARY_KEYS));
         server.front.clients[id].written_offset = server.replication.offset();
-        server.persistence.handle_write(&mut server.front.clients, id, reply_start);
     }
     outcome
 }

@@ -13,6 +13,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
     vec![
         Spec::new("publish", 3, "channel message", "Sends a message to a channel's listeners.")
             .flags(flags | Flags::SENTINEL)
+            .no_data_if(is_hello)
             .with_server(|server, id, args| publish(server, id, Topic::Channel, args)),
         Spec::new("spublish", 3, "shardchannel message", "Sends a message to a shard channel.")
             .flags(flags)
@@ -21,19 +22,19 @@ pub(super) fn commands() -> Vec<ServerCommand> {
     ]
 }
 
+fn is_hello(args: Args<'_>) -> bool {
+    args[1] == sentinel::HELLO_CHANNEL.as_bytes()
+}
+
 fn publish(server: &mut Server, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
     let Server { front, process, replication, outbox, .. } = server;
-    // The Sentinels' own traffic never waits for the quorum.
-    let round = front.clients.gate.round;
-    if args[1] == sentinel::HELLO_CHANNEL.as_bytes() {
+    if is_hello(args) {
         replication.handle_hello(process.clock.now(), args[2]);
-        front.clients.gate.round = None;
     }
     let receivers = match topic {
         Topic::ShardChannel => front.pubsub.publish_shard(&mut front.clients, args[1], args[2]),
         _ => front.pubsub.publish(&mut front.clients, args[1], args[2]),
     };
-    front.clients.gate.round = round;
     if replication.takes_writes() {
         outbox.add(Destination::Replicas, front.clients[id].db, &Request::new(args));
     }

@@ -1,0 +1,39 @@
+//! What a replica does about its primary's stream, while its own AOF cannot take that.
+
+use std::time::Duration;
+
+use log::{info, warn};
+
+use crate::front::client::{Barrier, Reason};
+use crate::persistence::Ctx;
+
+/// A replica acknowledges once a second, so a shorter stall would show no lag anyway.
+const NOTICED_STALL: Duration = Duration::from_secs(1);
+
+/// Stops the stream while the AOF fails, and lets it go on afterwards.
+pub(super) fn poll(ctx: &mut Ctx<'_>) {
+    let aof = &mut ctx.persistence.aof;
+    let is_strict = ctx.replication.is_replica() && !ctx.config.replica_ignore_disk_write_errors;
+    let must_stop = is_strict && aof.failure().is_some();
+    match (std::mem::replace(&mut aof.stops_stream, must_stop), must_stop) {
+        (false, true) => warn!(
+            "This replica can't write its AOF, so it stops following its primary until it can. \
+             Free the disk, or run CONFIG SET replica-ignore-disk-write-errors yes."
+        ),
+        (true, false) => info!("The AOF no longer keeps this server from following a primary"),
+        _ => {}
+    }
+    let Some(link) = ctx.clients.primary() else { return };
+    match ctx.clients[link].wait.map(|wait| wait.reason) {
+        None if must_stop => ctx.clients.begin_wait(link, Reason::Server, None),
+        Some(Reason::Server) if !must_stop => _ = ctx.clients.resume(link, ctx.clock.now()),
+        _ => {}
+    }
+    // Without acknowledgements the primary shows the lag, and stops counting on this replica.
+    let is_stalled =
+        aof.stalled_since.is_some_and(|(since, _)| ctx.clock.now() - since >= NOTICED_STALL);
+    let output = &ctx.clients[link].output;
+    if (must_stop || is_strict && is_stalled) && !output.is_held() {
+        ctx.clients.hold_for_disk(link, Barrier::Logged, output.end());
+    }
+}
