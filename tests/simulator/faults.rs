@@ -61,11 +61,11 @@ impl World {
         let loses_disk = self.net.rng.u8(..4) == 0;
         if let Some((server, disk)) = self.servers.get_mut(host) {
             if let Some(server) = server.take().filter(|_| self.has_quorum && self.net.rng.bool()) {
-                disk.snapshot = Some((server.data, server.machine.position()));
+                server.save(disk);
                 disk.memory = server.machine.sealed_memory().or(disk.memory.take());
             }
             if loses_disk {
-                (disk.snapshot, disk.mark) = (None, None);
+                (disk.snapshot, disk.provenance, disk.mark) = (None, None, None);
                 let is_replaced =
                     self.has_quorum && !std::mem::replace(&mut self.has_replaced_server, true);
                 disk.memory.take_if(|_| is_replaced);

@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use replication::{
-    Action, Advertised, Answer, Asker, Config, ConnectionId, Refusal, ReplId, Replication, Unsent,
+    Action, Advertised, Answer, Asker, Config, ConnectionId, Lineage, Refusal, ReplId, Replication,
+    Saved, Unsent,
 };
 use resp_codec::{ReplyBuf, encode_request};
 
@@ -26,6 +27,7 @@ pub struct Server {
     /// Those that wait, each with its round.
     held: Vec<(u64, Reply)>,
     writes: Writes,
+    changes: u64,
     host: Host,
     run_id: String,
     started_ms: u64,
@@ -69,7 +71,8 @@ impl Server {
         if disk.has_quorum {
             machine.require_quorum(disk.memory.clone(), position, disk.mark.clone());
         }
-        machine.start(now(net), position, disk.primary.clone());
+        let saved = Saved { position, provenance: disk.provenance.clone(), has_more: false };
+        machine.start(now(net), &saved, disk.primary.clone());
         let run_id = format!("{:040x}", net.rng.u128(..));
         Self {
             machine,
@@ -81,6 +84,7 @@ impl Server {
             sent: Vec::new(),
             held: Vec::new(),
             writes: Writes::default(),
+            changes: 0,
             link: None,
             stream: None,
             incoming_snapshot: Vec::new(),
@@ -104,6 +108,11 @@ impl Server {
             None => self.sent.extend(is_primary.then_some(reply)),
         }
         self.machine.handle_round_used();
+    }
+
+    pub fn save(&self, disk: &mut Disk) {
+        disk.snapshot = Some((self.data, self.machine.position()));
+        disk.provenance = Some(self.machine.provenance(self.changes));
     }
 
     /// An operator's command. Returns the reply.
@@ -145,15 +154,17 @@ impl Server {
     /// Returns when to call it again.
     pub fn advance(&mut self, disk: &mut Disk, net: &mut Network) -> Option<u64> {
         self.carry_out(net);
-        if self.writes.advance(&mut self.machine, self.data, disk, net) {
+        if self.writes.advance(&mut self.machine, (self.data, self.changes), disk, net) {
             self.machine.handle_memory_saved(now(net), Ok(()));
         }
         self.machine.handle_timeout(now(net));
         self.carry_out(net);
         if self.machine.poll_snapshot(now(net)).is_some() {
             self.carry_out(net);
+            let mut snapshot = self.data.to_le_bytes().to_vec();
+            snapshot.extend(self.machine.provenance(self.changes).lineage.to_string().bytes());
             for replica in self.machine.snapshot_receivers() {
-                net.send(Socket(replica.0 as usize), Packet::Data(self.data.to_le_bytes().into()));
+                net.send(Socket(replica.0 as usize), Packet::Data(snapshot.clone()));
             }
             self.machine.handle_snapshot_finished(now(net));
         }
@@ -180,6 +191,7 @@ impl Server {
     }
 
     fn carry_out(&mut self, net: &mut Network) {
+        self.machine.handle_changes(self.changes);
         while let Some(action) = self.machine.poll_action() {
             match action {
                 Action::Connect(address) => {
@@ -194,10 +206,12 @@ impl Server {
                 Action::BeginLoad { .. } | Action::CancelLoad => self.incoming_snapshot.clear(),
                 Action::LoadData(bytes) => self.incoming_snapshot.extend(bytes),
                 Action::EndLoad => {
-                    self.data = Data::from_le_bytes(
-                        self.incoming_snapshot[..].try_into().expect("a whole snapshot"),
-                    );
+                    let (data, lineage) =
+                        self.incoming_snapshot.split_first_chunk().expect("a whole snapshot");
+                    self.data = Data::from_le_bytes(*data);
+                    let lineage = Lineage::parse(&String::from_utf8_lossy(lineage));
                     self.machine.handle_loaded(now(net), 0);
+                    self.machine.handle_stated_lineage(lineage.expect("a lineage"));
                 }
                 Action::ApplyStream { received, .. } => self.follow_stream(&received, net),
                 Action::SendToReplica(replica, bytes) => {
@@ -379,6 +393,8 @@ impl Server {
     }
 
     fn apply(&mut self, value: u64) {
+        self.changes += 1;
+        self.machine.handle_changes(self.changes);
         self.data = (self.data.rotate_left(17) ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     }
 

@@ -1,6 +1,6 @@
 //! A server's files, and the writes that are on their way to them.
 
-use replication::{Address, Mark, Memory, Position, Replication};
+use replication::{Address, Mark, Memory, Position, Provenance, Replication};
 
 use crate::network::Network;
 use crate::server::Data;
@@ -12,6 +12,7 @@ pub struct Disk {
     pub has_quorum: bool,
     pub syncs_every_write: bool,
     pub snapshot: Option<(Data, Option<Position>)>,
+    pub provenance: Option<Provenance>,
     pub mark: Option<Mark>,
     pub memory: Option<Memory>,
 }
@@ -26,6 +27,7 @@ pub struct Writes {
 struct Batch {
     data: Data,
     position: Option<Position>,
+    provenance: Provenance,
     mark: Option<Mark>,
     progress: u64,
 }
@@ -39,12 +41,13 @@ impl Writes {
     pub fn advance(
         &mut self,
         machine: &mut Replication,
-        data: Data,
+        (data, changes): (Data, u64),
         disk: &mut Disk,
         net: &mut Network,
     ) -> bool {
         if let Some((_, batch)) = self.log.take_if(|(at_ms, _)| *at_ms <= net.now_ms) {
             disk.snapshot = Some((batch.data, batch.position));
+            disk.provenance = Some(batch.provenance);
             disk.mark = batch.mark.or(disk.mark.take());
             machine.handle_fsynced(Some(batch.progress));
         }
@@ -53,8 +56,13 @@ impl Writes {
             && machine.fsynced_offset() != Some(machine.offset())
         {
             let mark = machine.noted_progress().and(machine.mark_to_note());
-            let batch =
-                Batch { data, position: machine.position(), mark, progress: machine.progress() };
+            let batch = Batch {
+                data,
+                position: machine.position(),
+                provenance: machine.provenance(changes),
+                mark,
+                progress: machine.progress(),
+            };
             self.log = Some((done_at_ms(net), batch));
         }
         let saved = self.memory.take_if(|(at_ms, _)| *at_ms <= net.now_ms);

@@ -247,7 +247,7 @@ impl World {
                 self.ledger.handle_write(before, server.data);
             }
             if self.net.rng.u8(..10) == 0 && !disk.syncs_every_write {
-                disk.snapshot = Some((server.data, server.machine.position()));
+                server.save(disk);
             }
             self.advance(host)?;
         }

@@ -24,6 +24,7 @@ pub(crate) struct Backlog {
 pub struct Slices<'a> {
     backlog: &'a Backlog,
     next: Offset,
+    end: Offset,
 }
 
 impl Backlog {
@@ -67,7 +68,7 @@ impl Backlog {
     /// Everything after `offset`, which must be covered.
     pub(crate) fn read_from(&self, offset: Offset) -> Slices<'_> {
         assert!(self.covers(offset), "offset {offset} has left the backlog");
-        Slices { backlog: self, next: offset }
+        Slices { backlog: self, next: offset, end: self.end }
     }
 
     /// A copy of `len` bytes after `offset`, or of as many as there are.
@@ -111,15 +112,23 @@ impl Backlog {
     }
 }
 
+impl Slices<'_> {
+    /// The part before `end`, if there is any.
+    pub(crate) fn until(self, end: Offset) -> Option<Self> {
+        (self.next < end).then_some(Self { end: end.min(self.end), ..self })
+    }
+}
+
 impl<'a> Iterator for Slices<'a> {
     type Item = &'a [u8];
 
     fn next(&mut self) -> Option<&'a [u8]> {
-        if self.next == self.backlog.end {
+        if self.next == self.end {
             return None;
         }
         let (index, within) = self.backlog.locate(self.next);
         let slice = &self.backlog.chunks[index][within..];
+        let slice = &slice[..slice.len().min(self.end.since(self.next) as usize)];
         self.next += slice.len() as u64;
         Some(slice)
     }

@@ -18,7 +18,7 @@ pub(crate) enum Failover {
     /// This server is a replica now, and awaits the answer to its `PSYNC`. There is no deadline,
     /// since the other server may have taken over without being heard.
     InProgress {
-        /// The successor's process.
+        /// The successor's process, or zeros if it gave no ID. `None` if the failover is forced.
         heir: Option<ReplId>,
     },
 }
@@ -114,7 +114,8 @@ impl Order {
     ) -> Decision {
         if let Some(successor) = self.candidates(replicas).find(|replica| is_ready(replica)) {
             info!("Failover target {} is synced, failing over.", successor.address());
-            return Decision::HandOverTo(successor.address().clone(), successor.node());
+            let heir = successor.node().unwrap_or(ReplId::NONE);
+            return Decision::HandOverTo(successor.address().clone(), Some(heir));
         }
         match &self.target {
             _ if self.deadline.is_none_or(|deadline| now < deadline) => Decision::Wait,

@@ -1,12 +1,14 @@
-//! Keeps a primary that comes back empty, or from an old file, from wiping its replicas.
+//! Keeps a primary that comes back empty, or from old files, from wiping its replicas.
 //!
-//! Offsets keep rising through promotions and clean restarts. So a primary that started from a lower
-//! offset than that of a replica's last write has lost that write.
+//! A guarded replica names its lineage when it asks for a sync. Only a primary that has just
+//! started can be at fault, and it can tell only if it loaded an earlier part of that same lineage.
+//! A blank one may be new, so it goes on serving, and the Sentinels decide by the histories that
+//! they remember. Every wait is bounded. After it the primary wins, as in the peers, and the
+//! replica sets its data aside.
 
 use std::time::{Duration, Instant};
 
-use crate::Offset;
-use crate::history::Claim;
+use crate::{Lineage, Version};
 
 /// `replica-sync-guard`
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -14,6 +16,7 @@ pub enum SyncGuard {
     /// On once a Regent Sentinel, which can resolve a refusal, has called.
     #[default]
     Auto,
+    /// On, and it waits for an operator for as long as that takes.
     Always,
     Never,
 }
@@ -23,15 +26,34 @@ pub(crate) struct Guard {
     pub(crate) has_keys: bool,
     pub(crate) has_sentinel: bool,
     pub(crate) started_at: Instant,
-    /// Set while the server is a primary only because it was started as one.
+    /// Set while the server is a primary only because it was started as one, and may yet be
+    /// found stale.
     pub(crate) restart: Option<Restart>,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug)]
 pub(crate) struct Restart {
-    pub(crate) offset: Offset,
-    /// A replica has shown that it has later data.
-    pub(crate) is_stale: bool,
+    /// What the files were known to hold: up to their last write, and up to their position. A
+    /// replica that has it from a peer may know its own data only by the latter. Empty if blank.
+    loaded: Vec<Lineage>,
+    /// The head of the lineage at the start, by which the first write shows.
+    started_with: Option<Version>,
+    first_write_at: Option<Instant>,
+    /// When a replica last held on to its data.
+    disputed_at: Option<Instant>,
+    /// When a replica first showed that it has more of the same lineage.
+    stale_since: Option<Instant>,
+}
+
+/// What a primary makes of a replica's lineage.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Finding {
+    /// The replica must take this primary's data, whatever it has.
+    Sound,
+    /// This primary has lost writes that the replica has.
+    Stale,
+    /// This primary started with no data, and cannot tell whether it ever led the replica's.
+    Blank,
 }
 
 /// How a replica takes a full sync that nobody ordered.
@@ -45,31 +67,156 @@ pub(crate) enum Caution {
 
 /// Several times as long as Sentinels take to redial.
 const SENTINEL_GRACE: Duration = Duration::from_secs(1);
+/// Replicas that are up redial within seconds. Once a primary has taken writes for this long, those
+/// count for more than what a latecomer has.
+const TRIAL: Duration = Duration::from_secs(60);
+/// How long a replica waits to be promoted. In a cold start, the Sentinels' hosts may be slow to boot.
+const MAX_HOLDOUT: Duration = Duration::from_secs(60);
+/// How long a stale primary turns its clients away: enough for a few elections.
+const MAX_REFUSAL: Duration = Duration::from_secs(5);
+/// A replica that holds out asks again each second. After this long it has gone, or given in.
+const DISPUTE_LIFETIME: Duration = Duration::from_secs(4);
 
 impl Guard {
     pub(crate) fn new(now: Instant) -> Self {
         Self { has_keys: false, has_sentinel: false, started_at: now, restart: None }
     }
 
-    pub(crate) fn caution(&self, now: Instant, setting: SyncGuard) -> Caution {
+    /// `held_since` is when this replica first kept its data from its present primary.
+    pub(crate) fn caution(
+        &self,
+        now: Instant,
+        setting: SyncGuard,
+        held_since: Option<Instant>,
+    ) -> Caution {
         match setting {
             _ if !self.has_keys => Caution::None,
             SyncGuard::Always => Caution::Refuse,
+            SyncGuard::Auto if held_since.is_some_and(|at| now >= at + MAX_HOLDOUT) => {
+                Caution::None
+            }
             SyncGuard::Auto if self.has_sentinel => Caution::Refuse,
             SyncGuard::Auto if now < self.started_at + SENTINEL_GRACE => Caution::Delay,
             SyncGuard::Auto | SyncGuard::Never => Caution::None,
         }
     }
 
-    #[inline]
+    /// Whether a replica with more of this primary's lineage waits to replace it.
     pub(crate) fn is_stale(&self) -> bool {
-        self.restart.is_some_and(|restart| restart.is_stale)
+        self.restart.as_ref().is_some_and(|it| it.stale_since.is_some() && it.disputed_at.is_some())
     }
 
-    /// Takes the claim of a guarded replica from another history. Returns whether it is the first
-    /// proof that this primary is stale.
-    pub(crate) fn weigh(&mut self, claim: Claim) -> bool {
-        let restart = self.restart.as_mut().filter(|restart| claim.idle_since > restart.offset);
-        restart.is_some_and(|restart| !std::mem::replace(&mut restart.is_stale, true))
+    /// Whether this primary turns clients and syncs away for that.
+    #[inline]
+    pub(crate) fn refuses_service(&self, now: Instant, setting: SyncGuard) -> bool {
+        let Some(Restart { stale_since: Some(since), .. }) = self.restart else { return false };
+        setting == SyncGuard::Always || now < since + MAX_REFUSAL
+    }
+
+    /// `latest` is the head of this server's lineage.
+    pub(crate) fn handle_timeout(
+        &mut self,
+        now: Instant,
+        setting: SyncGuard,
+        latest: Option<Version>,
+    ) {
+        let is_refusing = self.refuses_service(now, setting);
+        let Some(restart) = &mut self.restart else { return };
+        if latest != restart.started_with {
+            restart.first_write_at.get_or_insert(now);
+        }
+        restart.disputed_at.take_if(|at| now >= *at + DISPUTE_LIFETIME && !is_refusing);
+        let is_proven = restart.first_write_at.is_some_and(|at| now >= at + TRIAL);
+        if setting == SyncGuard::Never || (is_proven && restart.disputed_at.is_none()) {
+            self.restart = None;
+        }
+    }
+}
+
+impl Restart {
+    pub(crate) fn new(loaded: Vec<Lineage>, started_with: Option<Version>) -> Self {
+        Self { loaded, started_with, first_write_at: None, disputed_at: None, stale_since: None }
+    }
+
+    /// `own` is this primary's lineage now.
+    pub(crate) fn examine(&self, own: &Lineage, replica: &Lineage) -> Finding {
+        if own.includes(replica) || self.loaded.iter().any(|loaded| loaded.includes(replica)) {
+            return Finding::Sound;
+        }
+        if self.loaded.iter().any(|loaded| replica.extends(loaded)) {
+            return Finding::Stale;
+        }
+        if self.started_with.is_none() { Finding::Blank } else { Finding::Sound }
+    }
+
+    /// A replica holds on to its data. Returns whether that is the first proof of staleness.
+    pub(crate) fn dispute(&mut self, now: Instant, finding: Finding) -> bool {
+        self.disputed_at = Some(now);
+        let is_news = finding == Finding::Stale && self.stale_since.is_none();
+        if is_news {
+            self.stale_since = Some(now);
+        }
+        is_news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lineage::abbreviated;
+
+    fn restarted_on(loaded: &str) -> Restart {
+        let loaded = abbreviated(loaded);
+        Restart::new(Vec::from_iter(loaded.latest().map(Lineage::of)), loaded.latest())
+    }
+
+    #[test]
+    fn a_primary_is_stale_only_beside_more_of_what_it_loaded() {
+        for (loaded, own, replica, finding) in [
+            ("a@500", "a@500", "a@900", Finding::Stale),
+            ("a@500", "c@510,a@500", "b@950,a@900", Finding::Stale),
+            ("a@500", "a@500", "a@500", Finding::Sound),
+            ("a@500", "a@500", "a@100", Finding::Sound),
+            ("a@500", "a@500", "f@99999", Finding::Sound),
+            ("c@510,a@500", "c@510,a@500", "a@900", Finding::Sound),
+            ("", "c@10", "a@900", Finding::Blank),
+            ("", "d@20,c@10", "c@10", Finding::Sound),
+            ("", "c@10", "", Finding::Sound),
+        ] {
+            let found = restarted_on(loaded).examine(&abbreviated(own), &abbreviated(replica));
+            assert_eq!(found, finding, "loaded {loaded}, now {own}, beside {replica}");
+        }
+    }
+
+    #[test]
+    fn the_trial_ends_a_while_after_the_first_write_and_not_without_one() {
+        let start = Instant::now();
+        let mut guard = Guard { restart: Some(restarted_on("a@500")), ..Guard::new(start) };
+        let mut is_on_trial = |at: Instant, own: &str| {
+            guard.handle_timeout(at, SyncGuard::Auto, abbreviated(own).latest());
+            guard.restart.is_some()
+        };
+        assert!(is_on_trial(start + 10 * TRIAL, "a@500"));
+        assert!(is_on_trial(start + 20 * TRIAL, "c@510,a@500"));
+        assert!(!is_on_trial(start + 21 * TRIAL, "c@510,a@500"));
+    }
+
+    #[test]
+    fn only_an_operators_setting_makes_a_refusal_last() {
+        for (setting, lasts) in [(SyncGuard::Auto, false), (SyncGuard::Always, true)] {
+            let start = Instant::now();
+            let mut restart = restarted_on("a@500");
+            assert!(restart.dispute(start, Finding::Stale));
+            let mut guard = Guard { restart: Some(restart), has_keys: true, ..Guard::new(start) };
+            guard.has_sentinel = true;
+            assert!(guard.refuses_service(start, setting) && guard.is_stale());
+            assert_eq!(guard.caution(start, setting, Some(start)), Caution::Refuse);
+
+            let later = start + MAX_HOLDOUT;
+            guard.handle_timeout(later, setting, None);
+            assert_eq!(guard.refuses_service(later, setting), lasts);
+            assert_eq!(guard.is_stale(), lasts);
+            assert_eq!(guard.caution(later, setting, Some(start)) == Caution::Refuse, lasts);
+        }
     }
 }

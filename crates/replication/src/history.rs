@@ -4,7 +4,7 @@ use log::info;
 use resp_codec::{Decoded, Decoder, RequestLimits, encode_request};
 
 use crate::backlog::Backlog;
-use crate::{Offset, Position, ReplId};
+use crate::{Offset, Position, Provenance, ReplId, Version};
 
 /// The stream that produced this server's data.
 ///
@@ -23,6 +23,16 @@ pub(crate) struct History {
     idle_since: Offset,
     /// The offset's last jump, in terms of [`History::progress`] and as an offset.
     last_jump: (u64, Offset),
+    /// Where the data came from, but for the writes under the present ID, which cost nothing to
+    /// track: they are there if `idle_since` has passed `settled_at`.
+    settled: Provenance,
+    settled_at: Offset,
+    /// This server drew the present ID.
+    is_own: bool,
+    /// The last count of changes to the data that the caller reported.
+    changes: u64,
+    /// The ID under which writes have gone unrecorded since that report, if any could.
+    unrecorded: Option<ReplId>,
     rng: fastrand::Rng,
 }
 
@@ -55,8 +65,9 @@ pub(crate) enum Gap {
 
 impl History {
     pub(crate) fn new(mut rng: fastrand::Rng) -> History {
+        let id = ReplId::random(&mut rng);
         History {
-            id: ReplId::random(&mut rng),
+            id,
             offset: Offset(0),
             fork: None,
             backlog: None,
@@ -64,6 +75,11 @@ impl History {
             must_select: true,
             idle_since: Offset(0),
             last_jump: (0, Offset(0)),
+            settled: Provenance::default(),
+            settled_at: Offset(0),
+            is_own: true,
+            changes: 0,
+            unrecorded: Some(id),
             rng,
         }
     }
@@ -99,6 +115,45 @@ impl History {
     pub(crate) fn claim(&self) -> Option<Claim> {
         let Position { id, offset, .. } = self.position()?;
         Some(Claim { id, offset, idle_since: self.idle_since })
+    }
+
+    /// Where the data came from, given the caller's count of changes to it.
+    pub(crate) fn provenance_at(&self, changes: u64) -> Provenance {
+        let mut provenance = self.settled.clone();
+        if let Some(version) = self.unsettled_write(changes) {
+            provenance.lineage.record(version);
+            provenance.is_own = self.is_own;
+        }
+        provenance
+    }
+
+    pub(crate) fn provenance(&self) -> Provenance {
+        self.provenance_at(self.changes)
+    }
+
+    /// The head of [`History::provenance_at`], which is cheaper to get.
+    pub(crate) fn latest_write_at(&self, changes: u64) -> Option<Version> {
+        self.unsettled_write(changes).or(self.settled.lineage.latest())
+    }
+
+    pub(crate) fn latest_write(&self) -> Option<Version> {
+        self.latest_write_at(self.changes)
+    }
+
+    /// Writes that go unrecorded have no offset, so the count of changes stands in for one. No
+    /// stream is ever sent under their ID, so the two are never mixed.
+    pub(crate) fn count_changes(&mut self, changes: u64) {
+        if self.unrecorded.is_some() && changes != self.changes {
+            self.settle_at(changes);
+        }
+        self.changes = changes;
+        self.unrecorded = self.backlog.is_none().then_some(self.id);
+    }
+
+    /// Takes the word of a file or a snapshot for where the data came from.
+    pub(crate) fn set_provenance(&mut self, provenance: Provenance) {
+        self.settled = provenance;
+        self.settled_at = self.idle_since;
     }
 
     /// A count that rises with the offset, and keeps rising when the offset jumps.
@@ -173,6 +228,7 @@ impl History {
             self.disown();
             self.backlog = Some(Backlog::starting_at(self.offset));
             self.idle_since = self.offset;
+            self.settled_at = self.offset;
             info!("Replication backlog created, my new replication ID is '{}'", self.id);
         }
     }
@@ -184,6 +240,8 @@ impl History {
 
     /// Takes a new ID and forgets the old ones, so that no replica can resume.
     pub(crate) fn disown(&mut self) {
+        self.settle_at(self.changes);
+        self.is_own = true;
         self.id = self.draw_id();
         self.fork = None;
     }
@@ -193,12 +251,15 @@ impl History {
     pub(crate) fn branch(&mut self) {
         let id = self.draw_id();
         self.rename(id);
+        self.is_own = true;
         self.must_select = true;
         info!("New replication ID is {id}, from offset {}", self.offset);
     }
 
     /// Continues the stream under another ID.
     pub(crate) fn rename(&mut self, id: ReplId) {
+        self.settle_at(self.changes);
+        self.is_own = false;
         self.fork = self.position().map(|old| Fork { id: old.id, offset: old.offset });
         self.id = id;
     }
@@ -221,16 +282,36 @@ impl History {
         self.backlog = Some(Backlog::starting_at(position.offset));
         self.db = position.db;
         self.idle_since = position.offset;
+        self.settled_at = position.offset;
+        self.is_own = false;
+        self.unrecorded = None;
     }
 
     /// Forgets the history of data that has been thrown away.
     pub(crate) fn erase(&mut self) {
         self.stop_recording();
         self.jump_to(Offset(0));
+        self.settled = Provenance::default();
     }
 
     pub(crate) fn draw_id(&mut self) -> ReplId {
         ReplId::random(&mut self.rng)
+    }
+
+    fn unsettled_write(&self, changes: u64) -> Option<Version> {
+        if self.idle_since > self.settled_at {
+            return Some(Version { history: self.id, offset: self.idle_since });
+        }
+        let history = self.unrecorded.filter(|_| changes != self.changes)?;
+        Some(Version { history, offset: Offset(changes) })
+    }
+
+    fn settle_at(&mut self, changes: u64) {
+        if let Some(version) = self.unsettled_write(changes) {
+            self.settled.lineage.record(version);
+            self.settled.is_own = self.is_own;
+        }
+        self.settled_at = self.idle_since;
     }
 
     fn jump_to(&mut self, offset: Offset) {
@@ -320,6 +401,28 @@ mod tests {
         assert_eq!(history.resume_point(at_fork), Err(Gap::NoBacklog(fork)));
         history.branch();
         assert_eq!(history.resume_point(at_fork), Err(Gap::OtherHistory(at_fork.id)));
+    }
+
+    #[test]
+    fn the_lineage_outlasts_the_backlog_and_names_only_histories_that_wrote() {
+        let mut history = History::new(fastrand::Rng::with_seed(1));
+        let mut stages = vec![history.provenance().lineage];
+        history.count_changes(3);
+        stages.push(history.provenance().lineage);
+        history.start_recording();
+        history.count_changes(3);
+        history.write(None, DEL);
+        history.count_changes(4);
+        stages.push(history.provenance().lineage);
+
+        history.branch();
+        history.write(None, PING);
+        history.stop_recording();
+        history.count_changes(4);
+        assert_eq!(history.provenance().lineage, stages[2]);
+        stages.push(history.provenance_at(5).lineage);
+        assert!(stages.windows(2).all(|pair| pair[1].extends(&pair[0])), "{stages:?}");
+        assert_eq!(stages[3].histories().count(), 3);
     }
 
     #[test]

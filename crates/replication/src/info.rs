@@ -60,7 +60,8 @@ impl Replication {
         if !link.is_up() {
             lines.add("master_link_down_since_seconds", seconds_since(link.down_since));
         }
-        lines.add("slave_priority", advertised.priority);
+        // This is how every kind of Sentinel is kept from promoting it.
+        lines.add("slave_priority", if self.unapplied.is_some() { 0 } else { advertised.priority });
         lines.add("slave_read_only", u8::from(advertised.is_read_only));
         lines.add("replica_announced", u8::from(advertised.is_announced));
     }
@@ -94,8 +95,12 @@ impl Replication {
 
     fn describe_safeguards(&self, now: Instant, lines: &mut Lines) {
         lines.add("repl_data_stale", u8::from(self.guard.is_stale()));
-        if let Some(history) = self.link.as_ref().and_then(|link| link.refused) {
-            lines.add("repl_refused_replid", history);
+        lines.add("repl_lineage", self.history.provenance().lineage);
+        if let Some(cause) = &self.unapplied {
+            lines.add("repl_unapplied_write", cause);
+        }
+        if let Some(link) = &self.link {
+            Self::describe_setbacks(link, lines);
         }
         for (index, Address { host, port }) in self.turned_away.current(now).enumerate() {
             lines.add(format_args!("turned_away{index}"), format_args!("ip={host},port={port}"));
@@ -105,6 +110,19 @@ impl Replication {
                 format_args!("watcher{index}"),
                 format_args!("id={},group={}", watcher.id, watcher.group),
             );
+        }
+    }
+
+    fn describe_setbacks(link: &Link, lines: &mut Lines) {
+        if let Some(cause) = &link.load_failure {
+            lines.add("repl_load_failure", cause);
+        }
+        let Some(history) = link.holdout.and_then(|holdout| holdout.doubted) else { return };
+        lines.add("repl_doubted_replid", history);
+        // Sentinels of release 0.1 fail over on this line alone, so the data must be known to have
+        // come from that address, and not from a file.
+        if link.down_since.is_some() {
+            lines.add("repl_refused_replid", history);
         }
     }
 

@@ -1,5 +1,10 @@
 //! Why a replication command is refused.
 
+use crate::ReplId;
+
+/// How [`Refusal::BlankPrimary`] begins. The primary's history follows.
+pub(crate) const BLANK: &str = "BLANK ";
+
 /// Displays as the text of the error reply, code included.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
@@ -62,6 +67,10 @@ pub enum Refusal {
 
     #[error("STALE This primary restarted without the data that a replica has")]
     StalePrimary,
+    #[error("{BLANK}{0} is the history of a primary that started without data")]
+    BlankPrimary(ReplId),
+    #[error("ERR PSYNC FAILOVER has reached a server that lacks some of the writes.")]
+    TakeoverWithoutData,
     #[error("ERR This server does not run with durability quorum")]
     QuorumOff,
     #[error(

@@ -19,7 +19,7 @@ pub fn session(input: &[u8]) {
     if input.starts_with(b"q") {
         machine.require_quorum(None, None, None);
     }
-    machine.start(now, None, None);
+    machine.start(now, &replication::Saved::default(), None);
     let mut server = Server { machine, now, is_linked: false, is_streaming: false };
     for step in crate::split(input, b'|') {
         if let [kind, rest @ ..] = step {

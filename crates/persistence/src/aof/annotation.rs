@@ -8,12 +8,17 @@ use crate::ReplPosition;
 pub enum Annotation {
     /// The Unix time, in seconds, of the commands that follow.
     Timestamp(u64),
-    /// Where the data stood in replication. It holds only if nothing follows it.
+    /// Where the data stood in replication. It holds only if no command follows it.
     Position(ReplPosition),
     /// The RDB version in use, in a base that has no RDB header to say so.
     RdbVersion(u16),
     /// With `durability quorum`, what the commands so far stand for, in replication's own words.
     Quorum(String),
+    /// Where the data so far came from, in replication's own words.
+    Lineage(String),
+    /// The newest history of the last such note has come to this offset. One ends each batch of
+    /// writes, so it is short.
+    Offset(u64),
 }
 
 impl Annotation {
@@ -21,6 +26,12 @@ impl Annotation {
     pub fn parse(text: &[u8]) -> Option<Self> {
         if let Some(mark) = text.strip_prefix(b"QUORUM:") {
             return String::from_utf8(mark.to_vec()).ok().map(Self::Quorum);
+        }
+        if let Some(offset) = text.strip_prefix(b"@") {
+            return parse_u64(offset).map(Self::Offset);
+        }
+        if let Some(lineage) = text.strip_prefix(b"LINEAGE:") {
+            return String::from_utf8(lineage.to_vec()).ok().map(Self::Lineage);
         }
         match text.split(|&byte| byte == b':').collect::<Vec<_>>()[..] {
             [b"TS", seconds] => parse_u64(seconds).map(Self::Timestamp),
@@ -35,6 +46,8 @@ impl Annotation {
             Self::Timestamp(seconds) => format!("#TS:{seconds}\r\n"),
             Self::Position(at) => format!("#REPL:{}:{}:{}\r\n", at.id, at.offset, at.stream_db),
             Self::Quorum(mark) => format!("#QUORUM:{mark}\r\n"),
+            Self::Lineage(lineage) => format!("#LINEAGE:{lineage}\r\n"),
+            Self::Offset(offset) => format!("#@{offset}\r\n"),
             Self::RdbVersion(version) => format!("#RDB:{version}\r\n"),
         };
         out.extend_from_slice(line.as_bytes());
@@ -48,9 +61,13 @@ mod tests {
     #[test]
     fn annotations_read_back() {
         let position = ReplPosition { id: "f".repeat(40), offset: 77, stream_db: 9 };
-        for annotation in
-            [Annotation::Timestamp(5), Annotation::Position(position), Annotation::RdbVersion(10)]
-        {
+        for annotation in [
+            Annotation::Timestamp(5),
+            Annotation::Position(position),
+            Annotation::RdbVersion(10),
+            Annotation::Lineage("own=".into()),
+            Annotation::Offset(7),
+        ] {
             let mut line = Vec::new();
             annotation.write(&mut line);
             assert_eq!(Annotation::parse(line[1..].trim_ascii_end()), Some(annotation));

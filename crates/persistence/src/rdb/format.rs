@@ -11,6 +11,8 @@ pub enum Version {
 
 /// The newest version that a `REDIS` header or a `DUMP` payload may carry.
 pub const NEWEST_READABLE: u16 = 12;
+/// The auxiliary field that holds [`Header::lineage`](super::Header::lineage).
+pub(crate) const LINEAGE_FIELD: &str = "regent-lineage";
 
 /// Valkey 9 left the shared numbering: its header is `VALKEY080`.
 pub const VALKEY_9: u16 = 80;

@@ -6,6 +6,7 @@ use std::ops::ControlFlow;
 
 use keyspace::{Entry, Keyspace, Limits, UnixMs, UsagePolicy};
 
+use super::format::LINEAGE_FIELD;
 use super::{Cause, Error, Reader, Record, StoredKey};
 use crate::ReplPosition;
 
@@ -111,6 +112,14 @@ pub fn load(
     Ok(loaded)
 }
 
+impl LoadOptions {
+    pub(super) fn database(&self, index: u64) -> Result<usize, Cause> {
+        let count = self.databases;
+        let db = usize::try_from(index).ok().filter(|&db| db < count);
+        db.ok_or(Cause::NoSuchDatabase { index, count })
+    }
+}
+
 impl Forecast {
     fn update(&mut self, keyspace: &mut Keyspace, db: usize, claimed_len: usize) {
         // The first batch of a database is the one that surely follows its own claim.
@@ -161,6 +170,10 @@ impl Loaded {
         self.aux.get(name.as_bytes()).map(Vec::as_slice)
     }
 
+    pub fn lineage(&self) -> Option<&str> {
+        str::from_utf8(self.aux(LINEAGE_FIELD)?).ok()
+    }
+
     pub fn position(&self) -> Option<ReplPosition> {
         let (id, offset) = (self.aux("repl-id")?, self.aux("repl-offset")?);
         let position = ReplPosition::parse(id, offset, self.aux("repl-stream-db")?)?;
@@ -173,9 +186,7 @@ impl Loaded {
         stored: StoredKey<'_>,
         options: &LoadOptions,
     ) -> Result<Option<(usize, Entry)>, Cause> {
-        let (index, count) = (stored.db, options.databases);
-        let db = usize::try_from(index).ok().filter(|&db| db < count);
-        let db = db.ok_or(Cause::NoSuchDatabase { index, count })?;
+        let db = options.database(stored.db)?;
         if options.drop_expired && stored.expiry.is_some_and(|expiry| expiry < options.now) {
             self.expired.count += 1;
             if self.aux("repl-id").is_some() {

@@ -12,6 +12,7 @@ mod reader;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod verify;
 mod writer;
 
 pub use decode::Decoded;
@@ -19,4 +20,5 @@ pub use error::{Cause, Error};
 pub use format::Version;
 pub use load::{Expired, LoadOptions, Loaded, load};
 pub use reader::{Reader, Record, StoredKey, UsageHint, has_signature};
+pub use verify::verify;
 pub use writer::{Header, WriteOptions, Writer};

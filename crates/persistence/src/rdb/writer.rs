@@ -6,7 +6,7 @@ use keyspace::{Keyspace, Record, UnixMs, UsagePolicy};
 
 use super::Version;
 use super::encode::{encode_value, kind_of};
-use super::format::opcode;
+use super::format::{LINEAGE_FIELD, opcode};
 use super::output::Output;
 use crate::ReplPosition;
 
@@ -25,6 +25,8 @@ pub struct Header {
     pub time: UnixMs,
     pub used_memory: usize,
     pub position: Option<ReplPosition>,
+    /// Where the data came from, in replication's own words.
+    pub lineage: Option<String>,
     pub is_aof_base: bool,
     /// The source text of each function library.
     pub functions: Vec<Vec<u8>>,
@@ -114,6 +116,9 @@ impl<W: Write> Writer<W> {
             self.aux("repl-stream-db", position.stream_db);
             self.aux("repl-id", &position.id);
             self.aux("repl-offset", position.offset);
+        }
+        if let Some(lineage) = &header.lineage {
+            self.aux(LINEAGE_FIELD, lineage);
         }
         self.aux("aof-base", u8::from(header.is_aof_base));
         for source in &header.functions {

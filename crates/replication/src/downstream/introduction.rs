@@ -3,7 +3,7 @@
 use crate::ids::{MAX_HOST_LEN, parse_host};
 use crate::quorum::{Applicant, Offer};
 use crate::refusal::{integer, printable};
-use crate::{Address, Content, Offset, Refusal, ReplId};
+use crate::{Address, Content, Lineage, Offset, Refusal, ReplId};
 
 // Regent's own facts travel as capabilities, since the peers skip those that they do not know.
 
@@ -14,11 +14,13 @@ pub(crate) const CAPA_IDLE_SINCE: &str = "regent-idle-since:";
 
 /// The replica would refuse a stale primary's data.
 pub(crate) const CAPA_GUARD: &str = "regent-guard";
-/// A primary's answer to that, if it knows that it is not stale.
+/// Followed by the replica's lineage, if it is guarded or may be in a moment.
+pub(crate) const CAPA_LINEAGE: &str = "regent-lineage:";
+/// A primary's answer to either, if it is sure that the replica must take its data.
 pub(crate) const VETTED: &str = "vetted";
 /// Followed by an [`Applicant`].
 pub(crate) const CAPA_QUORUM: &str = "regent-quorum:";
-/// Followed by the process that is handed the epoch.
+/// Followed by the process that a `FAILOVER` has waited for, or by zeros if that gave no ID.
 pub(crate) const CAPA_HEIR: &str = "regent-heir:";
 
 #[derive(Debug, Default)]
@@ -31,6 +33,9 @@ pub(crate) struct Introduction {
     pub(super) follows_renames: bool,
     pub(crate) idle_since: Option<Offset>,
     pub(crate) is_guarded: bool,
+    pub(crate) lineage: Option<Lineage>,
+    /// It is to be told that this server is not stale.
+    pub(crate) is_vetted: bool,
     pub(crate) applicant: Option<Applicant>,
     pub(crate) heir: Option<ReplId>,
     pub(super) node: Option<ReplId>,
@@ -75,7 +80,7 @@ impl Introduction {
     pub(super) fn postscript(&self, offer: Option<&Offer>) -> String {
         match offer {
             Some(offer) if self.applicant.is_some() => format!(" {offer}"),
-            _ if self.is_guarded => format!(" {VETTED}"),
+            _ if self.is_vetted => format!(" {VETTED}"),
             _ => String::new(),
         }
     }
@@ -92,6 +97,9 @@ impl Introduction {
         self.heir = value(CAPA_HEIR).and_then(ReplId::parse).or(self.heir);
         if let Some(text) = value(CAPA_QUORUM) {
             self.applicant = Applicant::parse(&String::from_utf8_lossy(text));
+        }
+        if let Some(text) = value(CAPA_LINEAGE) {
+            self.lineage = Lineage::parse(&String::from_utf8_lossy(text));
         }
         self.is_guarded |= capability == CAPA_GUARD.as_bytes();
         self.reads_marked_snapshots |= capability == b"eof";

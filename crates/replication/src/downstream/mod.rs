@@ -18,7 +18,7 @@ use crate::{Action, Config, ConnectionId, Content, Offset, Refusal, ReplId};
 use full_sync::Snapshot;
 use introduction::Introduction;
 pub(crate) use introduction::{
-    CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_NODE, CAPA_QUORUM, VETTED,
+    CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE, CAPA_QUORUM, VETTED,
 };
 pub use replica::Replica;
 use replica::State;
@@ -89,6 +89,12 @@ impl Downstream {
         if introduction.content != Content::Everything && !introduction.reads_marked_snapshots {
             return Err(Refusal::FilterNeedsEof);
         }
+
+        // One process must never count as two replicas.
+        self.drop_where(actions, |earlier| {
+            let is_same = introduction.node.is_some() && earlier.node() == introduction.node;
+            is_same.then(|| "it has connected again".to_owned())
+        });
 
         let mut replica = Replica {
             connection,

@@ -3,12 +3,14 @@
 use log::{info, warn};
 use resp_codec::encode_request;
 
-use crate::downstream::{CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_NODE, CAPA_QUORUM, VETTED};
+use crate::downstream::{
+    CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE, CAPA_QUORUM, VETTED,
+};
 use crate::guard::Caution;
 use crate::history::Claim;
 use crate::quorum::{Applicant, Offer, Quorum};
-use crate::refusal::printable;
-use crate::{Config, Offset, Refusal, ReplId};
+use crate::refusal::{BLANK, printable};
+use crate::{Config, Lineage, Offset, Refusal, ReplId};
 
 /// What the handshake says about this server.
 pub(crate) struct Caller<'a> {
@@ -16,6 +18,7 @@ pub(crate) struct Caller<'a> {
     /// Drawn once per process, so that a server can tell when it has reached itself.
     pub(crate) node: ReplId,
     pub(crate) claim: Option<Claim>,
+    pub(crate) lineage: Lineage,
     /// Asks the other server, a replica of this one so far, to take over as the primary.
     pub(crate) hands_over: bool,
     pub(crate) heir: Option<ReplId>,
@@ -29,8 +32,8 @@ pub(crate) struct Caller<'a> {
 pub(super) struct Handshake {
     /// The requests that await replies, oldest last.
     awaited: Vec<Request>,
-    /// As it was when this server introduced itself.
-    caution: Caution,
+    /// This server has named its lineage, so a Regent primary says what it makes of that.
+    has_named_lineage: bool,
 }
 
 pub(super) enum Step {
@@ -51,8 +54,10 @@ pub(super) enum Verdict {
         offset: Offset,
         offer: Option<Offer>,
     },
-    /// A peer offers the history of this ID, which lacks this server's data.
-    Stale(ReplId),
+    /// The primary has restarted without some of this server's data, and says so.
+    Stale,
+    /// The primary of this history may have done that, and does not know.
+    Doubtful(ReplId),
     Refused(String),
     ReachedItself,
 }
@@ -70,7 +75,7 @@ impl Handshake {
     pub(super) fn start() -> (Handshake, Vec<u8>) {
         let mut ping = Vec::new();
         encode_request(&mut ping, &["PING"]);
-        (Handshake { awaited: vec![Request::Ping], caution: Caution::None }, ping)
+        (Handshake { awaited: vec![Request::Ping], has_named_lineage: false }, ping)
     }
 
     /// Takes one reply, without its line end.
@@ -99,9 +104,10 @@ impl Handshake {
                     Some((verdict, is_vetted)) => {
                         Step::Done(self.review(verdict, is_vetted, caller))
                     }
-                    None if is_refusal(reply, &Refusal::StalePrimary) => refused(
-                        "Keeping this replica's data. If no Sentinel promotes it, run REPLICAOF NO ONE on the server whose data you want",
-                    ),
+                    None if is_refusal(reply, &Refusal::StalePrimary) => Step::Done(Verdict::Stale),
+                    None if let Some(history) = blank_history(reply) => {
+                        Step::Done(doubt(history, caller.caution))
+                    }
                     None if is_error => refused("The primary refused PSYNC"),
                     None => refused("Unexpected reply to PSYNC from master"),
                 };
@@ -125,15 +131,17 @@ impl Handshake {
         {
             return Verdict::Refused(format!("Not following that server: {objection}"));
         }
-        let lacks_data = caller.claim.is_some_and(|own| own.id != *id && own.idle_since > *offset);
-        match self.caution {
-            _ if is_vetted || !is_full_sync || !lacks_data => verdict,
-            Caution::None => verdict,
-            Caution::Delay => Verdict::Refused(
-                "The primary lacks this replica's data; waiting a moment for a Sentinel".into(),
-            ),
-            Caution::Refuse => Verdict::Stale(*id),
+        // This only spares a wait, and condemns nobody: a peer's offset falls only at a restart.
+        let may_have_restarted =
+            caller.lineage.latest().is_some_and(|own| own.history != *id && own.offset > *offset);
+        let is_unsure = self.has_named_lineage && !is_vetted && caller.caution != Caution::None;
+        if is_full_sync && is_unsure && may_have_restarted {
+            return doubt(*id, caller.caution);
         }
+        if is_full_sync && caller.heir.is_some() && !is_vetted && offer.is_none() {
+            return Verdict::Refused("The failover target lacks some of the writes".into());
+        }
+        verdict
     }
 
     fn introduce(&mut self, caller: &Caller) -> Vec<u8> {
@@ -162,8 +170,11 @@ impl Handshake {
             caller.quorum.as_ref().map(|(_, applicant)| format!("{CAPA_QUORUM}{applicant}")),
         );
         capabilities.extend((caller.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
+        self.has_named_lineage = caller.caution != Caution::None;
+        if self.has_named_lineage {
+            capabilities.push(format!("{CAPA_LINEAGE}{}", caller.lineage));
+        }
         replconf("capa", &capabilities);
-        self.caution = caller.caution;
         self.awaited.reverse();
         wire
     }
@@ -185,6 +196,20 @@ impl Handshake {
         encode_request(&mut wire, &psync);
         wire
     }
+}
+
+fn doubt(history: ReplId, caution: Caution) -> Verdict {
+    match caution {
+        Caution::Refuse => Verdict::Doubtful(history),
+        Caution::Delay | Caution::None => Verdict::Refused(
+            "The primary may lack this replica's data; waiting a moment for a Sentinel".into(),
+        ),
+    }
+}
+
+fn blank_history(reply: &[u8]) -> Option<ReplId> {
+    let text = reply.strip_prefix(b"-")?.strip_prefix(BLANK.as_bytes())?;
+    ReplId::parse(text.get(..ReplId::LEN)?)
 }
 
 /// Whether an error to `PING` still leaves the later requests worth sending.

@@ -26,6 +26,10 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
 
+/// A snapshot that cannot be loaded, or a write that cannot be applied, will most likely come
+/// again, and each attempt costs the primary a snapshot. So the wait doubles up to this.
+const LONGEST_SETBACK: Duration = Duration::from_secs(30);
+
 /// No reply in the handshake comes near this.
 const MAX_LINE_BYTES: usize = 16 * 1024;
 
@@ -60,13 +64,24 @@ pub(crate) struct Link {
     /// A command named this primary, and its stream has not flowed since. Its data is wanted,
     /// whatever it is.
     pub(crate) is_ordered: bool,
-    /// The history of a stale peer, whose snapshot was turned down.
-    pub(crate) refused: Option<ReplId>,
+    /// Set while this replica keeps its data from the primary.
+    pub(crate) holdout: Option<Holdout>,
+    /// Why the last snapshot could not be loaded, until one is.
+    pub(crate) load_failure: Option<String>,
+    /// The wait after the next such failure.
+    setback: Duration,
     state: State,
     input: BytesMut,
     retry_delay: Duration,
     beat_at: Instant,
     is_ack_due: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Holdout {
+    pub(crate) since: Instant,
+    /// The history of a primary that may be stale. `None` if it knows that it is.
+    pub(crate) doubted: Option<ReplId>,
 }
 
 /// How a handshake ended.
@@ -79,8 +94,8 @@ pub(crate) enum Outcome {
         offer: Option<Offer>,
     },
     FullSync(Option<Offer>),
-    /// The primary has just turned out to be stale.
-    Stale,
+    /// This replica has just begun to keep its data from the primary.
+    HoldingOut,
     Refused,
     ReachedItself,
 }
@@ -127,7 +142,9 @@ impl Link {
             primary,
             down_since: None,
             is_ordered: false,
-            refused: None,
+            holdout: None,
+            load_failure: None,
+            setback: LONGEST_RETRY,
             heard_at: now,
             state: State::Waiting { until: now },
             input: BytesMut::new(),
@@ -202,18 +219,18 @@ impl Link {
         None
     }
 
-    /// The ID and offset of the snapshot that is being loaded.
-    pub(crate) fn loading(&self) -> Option<(ReplId, Offset)> {
+    /// The ID and offset of the snapshot that is on its way, or being loaded.
+    pub(crate) fn incoming(&self) -> Option<(ReplId, Offset)> {
         match &self.state {
-            State::Syncing(FullSync { id, offset, stage: Stage::Loading { .. }, .. }) => {
-                Some((*id, *offset))
-            }
+            State::Syncing(FullSync { id, offset, .. }) => Some((*id, *offset)),
             _ => None,
         }
     }
 
     pub(crate) fn start_stream(&mut self, now: Instant, db: usize, actions: &mut Actions) {
-        (self.is_ordered, self.refused) = (false, None);
+        self.is_ordered = false;
+        self.holdout = None;
+        self.load_failure = None;
         let state = mem::replace(&mut self.state, State::Streaming { since: now });
         if let State::Syncing(FullSync { stage: Stage::Loading { is_connected: false }, .. }) =
             state
@@ -294,6 +311,18 @@ impl Link {
         self.retry(now, actions);
     }
 
+    /// Like [`Link::retry`], for a failure that is likely to recur. Returns the wait.
+    pub(crate) fn back_off(&mut self, now: Instant, actions: &mut Actions) -> Duration {
+        if matches!(self.state, State::Streaming { since } if now >= since + 2 * LONGEST_SETBACK) {
+            self.setback = LONGEST_RETRY;
+        }
+        let delay = self.setback;
+        self.setback = LONGEST_SETBACK.min(delay * 2);
+        self.close(now, actions);
+        self.state = State::Waiting { until: now + delay };
+        delay
+    }
+
     /// Closes the link, and sets the time of the next attempt.
     pub(crate) fn retry(&mut self, now: Instant, actions: &mut Actions) {
         let delay = match self.state {
@@ -372,7 +401,7 @@ impl Link {
                 return Outcome::Continue { id, offset, offer };
             }
             Verdict::FullSync { id, offset, offer } => {
-                self.refused = None;
+                self.holdout = None;
                 info!("Full resync from master: {id}:{offset}");
                 self.state = State::Syncing(FullSync {
                     id,
@@ -384,15 +413,8 @@ impl Link {
                 self.beat_at = now + HEARTBEAT;
                 return Outcome::FullSync(offer);
             }
-            Verdict::Stale(id) => {
-                warn!(
-                    "Refusing a full sync: the primary has restarted without this replica's data. If no Sentinel promotes a replica, run REPLICAOF NO ONE here to keep the data, or REPLICAOF {} {} to drop it",
-                    self.primary.host, self.primary.port
-                );
-                // Each attempt costs the primary a snapshot.
-                self.retry_delay = LONGEST_RETRY;
-                if self.refused.replace(id) == Some(id) { Outcome::Refused } else { Outcome::Stale }
-            }
+            Verdict::Stale => self.hold_out(now, None),
+            Verdict::Doubtful(history) => self.hold_out(now, Some(history)),
             Verdict::Refused(reason) => {
                 warn!("{reason}");
                 Outcome::Refused
@@ -404,6 +426,31 @@ impl Link {
         };
         self.retry(now, actions);
         failure
+    }
+
+    fn hold_out(&mut self, now: Instant, doubted: Option<ReplId>) -> Outcome {
+        // With a peer, each attempt costs the primary a snapshot.
+        if doubted.is_some() {
+            self.retry_delay = LONGEST_RETRY;
+        }
+        let since = self.holdout.map_or(now, |holdout| holdout.since);
+        let earlier = self.holdout.replace(Holdout { since, doubted });
+        if earlier.is_some_and(|earlier| earlier.doubted == doubted) {
+            return Outcome::Refused;
+        }
+        let Address { host, port } = &self.primary;
+        match doubted {
+            None => warn!(
+                "No full sync: the primary has restarted without some of the group's data. If no \
+                 Sentinel promotes a replica, run REPLICAOF NO ONE on the server whose data you want"
+            ),
+            Some(_) => warn!(
+                "No full sync: the primary may have restarted without this replica's data. If no \
+                 Sentinel settles that, run REPLICAOF NO ONE here to keep the data, or REPLICAOF \
+                 {host} {port} to copy the primary's"
+            ),
+        }
+        Outcome::HoldingOut
     }
 
     fn begin_transfer(&mut self, now: Instant, header: &[u8], actions: &mut Actions) {

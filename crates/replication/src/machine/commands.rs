@@ -46,7 +46,7 @@ impl Replication {
             if self.membership().is_some_and(|quorum| quorum.mandate.is_none()) {
                 return Err(Refusal::PromotionWithoutElection);
             }
-            self.trust_data();
+            self.guard.restart = None;
             if !self.is_primary() {
                 self.promote(now);
                 info!("MASTER MODE enabled (user request from 'id={}')", connection.0);
@@ -125,9 +125,11 @@ impl Replication {
             return Err(Refusal::SyncWhileLinkDown);
         }
         let admitted = self
-            .vet_own_data(connection, request)
+            .vet_own_data(now, connection, request)
             .and_then(|()| self.admit_applicant(now, connection, remote_host));
-        if admitted.is_err() && self.is_primary() && self.unavailability().is_some() {
+        let is_unfit = self.unavailability().is_some()
+            || matches!(admitted, Err(Refusal::StalePrimary | Refusal::BlankPrimary(_)));
+        if admitted.is_err() && self.is_primary() && is_unfit {
             self.turned_away
                 .add(now, self.downstream.introduction(connection).address(remote_host));
         }
@@ -188,10 +190,16 @@ impl Replication {
         request: SyncRequest,
     ) -> Result<(), Refusal> {
         let asks_for = |own: ReplId| matches!(request, SyncRequest::Resume(id, _) if id == own);
+        // A primary that names an heir has waited for some replica at this address. That need not
+        // have been this one.
+        let introduction = self.downstream.introduction(connection);
+        let heir = introduction.heir;
+        let needed = heir.and(introduction.idle_since).unwrap_or_default();
         if self.is_primary() {
             // The old primary asks again if it missed the answer. A refusal would have it take its
             // role back, and make two primaries.
-            let has_taken_over = self.history.fork().is_some_and(|fork| asks_for(fork.id));
+            let has_taken_over =
+                self.history.fork().is_some_and(|fork| asks_for(fork.id) && fork.offset >= needed);
             return if has_taken_over { Ok(()) } else { Err(Refusal::TakeoverByPrimary) };
         }
         if self.is_failing_over() {
@@ -200,9 +208,11 @@ impl Replication {
         if !asks_for(self.id()) {
             return Err(Refusal::TakeoverOfOtherHistory);
         }
+        if self.offset() < needed {
+            return Err(Refusal::TakeoverWithoutData);
+        }
         match request {
             SyncRequest::Resume(_, offset) if self.membership().is_some() => {
-                let heir = self.downstream.introduction(connection).heir;
                 self.inherit(now, heir, offset)?;
             }
             _ => self.promote(now),

@@ -14,7 +14,7 @@ use crate::{Address, Mark, Memory, Offset, Position, Refusal, Replica};
 const PROBE_PERIOD: Duration = Duration::from_millis(250);
 
 impl Replication {
-    /// Turns `durability quorum` on. Call it just before [`Self::start`], with the same `saved`, the
+    /// Turns `durability quorum` on. Call it just before [`Self::start`], with the same position, the
     /// last [`crate::Action::SaveMemory`], and the AOF's last [`Self::mark_to_note`].
     pub fn require_quorum(
         &mut self,
@@ -112,11 +112,8 @@ impl Replication {
         quorum.update_recall(self.config.syncs_every_write, self.history.idle_since());
         quorum.save_if_due(now, &mut self.actions);
 
-        let needs = if quorum.mandate.is_some() {
-            self.lead_stream(now)
-        } else {
-            self.history.idle_since()
-        };
+        let needs =
+            if quorum.mandate.is_some() { self.lead_stream(now) } else { self.offset_to_confirm() };
         let held = self.held_offset();
         let Some(quorum) = &mut self.quorum else { return };
         quorum.rounds.close(now, needs);

@@ -75,7 +75,21 @@ impl Replication {
     }
 
     pub fn unsent(&self, replica: ConnectionId) -> Unsent<'_> {
-        self.downstream.unsent(replica, &self.history)
+        let unsent = self.downstream.unsent(replica, &self.history);
+        let logged = self.logged_progress.and_then(|progress| self.history.offset_at(progress));
+        match (unsent, logged) {
+            (Unsent::Memory(slices), Some(logged)) if logged < self.history.idle_since() => {
+                slices.until(logged).map_or(Unsent::Nothing, Unsent::Memory)
+            }
+            (unsent, _) => unsent,
+        }
+    }
+
+    /// Reports that the AOF has been written up to an earlier [`Self::progress`], and keeps later
+    /// writes from the replicas, unless it is `None`. A primary that is killed then finds all
+    /// that its replicas have in its AOF, and is not taken for stale.
+    pub fn handle_logged(&mut self, progress: Option<u64>) {
+        self.logged_progress = progress.filter(|_| self.is_primary() && self.quorum.is_none());
     }
 
     /// Reports that the first `len` bytes of what was [`Self::unsent`] are on their way.

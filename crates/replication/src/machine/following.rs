@@ -8,7 +8,8 @@ use super::{Asker, Replication, Role};
 use crate::failover::Failover;
 use crate::guard::Caution;
 use crate::link::{Caller, Link, Outcome};
-use crate::{Action, Address, LinkState, Offset, Position, ReplId};
+use crate::refusal::printable;
+use crate::{Action, Address, Lineage, LinkState, Offset, Position, Provenance, ReplId, Version};
 
 impl Replication {
     /// `None` on a primary.
@@ -65,6 +66,16 @@ impl Replication {
         }
     }
 
+    /// While it cannot log what it applies, a replica stays away from its primary.
+    pub fn set_can_log(&mut self, can_log: bool) {
+        self.cannot_log = !can_log;
+    }
+
+    /// A handover must still be completed.
+    pub(super) fn is_link_suspended(&self) -> bool {
+        self.cannot_log && !self.is_failing_over()
+    }
+
     /// Reports `REPLCONF GETACK` in the stream. One acknowledgement will cover the whole batch.
     pub fn handle_getack(&mut self) {
         if let Some(link) = &mut self.link {
@@ -82,14 +93,28 @@ impl Replication {
         self.downstream.drop_all(&mut self.actions);
     }
 
+    /// The lineage of the snapshot that is being loaded, given the one that it states.
+    pub fn incoming_lineage(&self, stated: Option<Lineage>) -> Option<Lineage> {
+        let (history, offset) = self.link.as_ref()?.incoming()?;
+        Some(stated.unwrap_or(Lineage::of(Version { history, offset })))
+    }
+
+    /// Reports, just after [`Self::handle_loaded`], the lineage that the snapshot states.
+    pub fn handle_stated_lineage(&mut self, lineage: Lineage) {
+        self.history.set_provenance(Provenance { lineage, is_own: false });
+    }
+
     /// Reports that the primary's snapshot has replaced the data. `db` is the stream's database,
     /// as the snapshot gives it.
     pub fn handle_loaded(&mut self, now: Instant, db: usize) {
-        let Some(link) = &mut self.link else { return };
-        let Some((id, offset)) = link.loading() else { return };
+        let Some(link) = self.link.as_mut().filter(|link| link.is_loading()) else { return };
+        let Some((id, offset)) = link.incoming() else { return };
         info!("MASTER <-> REPLICA sync: Finished with success");
         self.downstream.drop_all(&mut self.actions);
         self.history.adopt(Position { id, offset, db });
+        let lineage = Lineage::of(Version { history: id, offset });
+        self.history.set_provenance(Provenance { lineage, is_own: false });
+        self.unapplied = None;
         if let Some(quorum) = &mut self.quorum {
             quorum.forget(&mut self.actions);
             quorum.incoming.take().into_iter().for_each(|offer| quorum.relearn(offer));
@@ -99,9 +124,33 @@ impl Replication {
 
     pub fn handle_load_failed(&mut self, now: Instant, cause: &str) {
         if let Some(link) = self.link.as_mut().filter(|link| link.state() == LinkState::Sync) {
-            warn!("Failed trying to load the MASTER synchronization DB: {cause}");
-            link.retry(now, &mut self.actions);
+            let wait = link.back_off(now, &mut self.actions);
+            warn!(
+                "Failed trying to load the MASTER synchronization DB: {cause}. Asking again in {} s",
+                wait.as_secs()
+            );
+            link.load_failure = Some(printable(cause.as_bytes()));
         }
+    }
+
+    /// Reports that a command from the primary has failed, in place of [`Self::handle_applied`].
+    /// The data is no longer any state of the stream, so only a full sync can follow.
+    pub fn handle_unapplied(&mut self, now: Instant, cause: &str) {
+        let Some(link) = self.link.as_mut().filter(|link| link.is_up()) else { return };
+        let wait = link.back_off(now, &mut self.actions);
+        warn!(
+            "This replica could not apply a write, so it acknowledges no more and will not be \
+             promoted. It asks for a full sync in {} s. If this recurs, give it the primary's \
+             version and settings",
+            wait.as_secs()
+        );
+        self.unapplied = Some(printable(cause.as_bytes()));
+        self.history.stop_recording();
+        if let Some(quorum) = &mut self.quorum {
+            quorum.forget(&mut self.actions);
+        }
+        self.downstream.drop_all(&mut self.actions);
+        self.actions.push_back(Action::AlertSentinels);
     }
 
     fn process_link(&mut self, now: Instant) -> Option<Outcome> {
@@ -109,16 +158,18 @@ impl Replication {
             Some(Failover::InProgress { heir }) => heir,
             _ => None,
         };
+        let link = self.link.as_ref()?;
         // A quorum has rules of its own, which are stricter.
-        let is_unguarded =
-            self.link.as_ref()?.is_ordered || self.is_failing_over() || self.membership().is_some();
+        let is_unguarded = link.is_ordered || self.is_failing_over() || self.membership().is_some();
+        let held_since = link.holdout.map(|holdout| holdout.since);
         let caller = Caller {
             heir,
             caution: if is_unguarded {
                 Caution::None
             } else {
-                self.guard.caution(now, self.config.guard)
+                self.guard.caution(now, self.config.guard, held_since)
             },
+            lineage: self.history.provenance().lineage,
             quorum: self.quorum.as_deref().zip(self.application()),
             config: &self.config,
             node: self.node,
@@ -130,12 +181,14 @@ impl Replication {
 
     fn conclude_handshake(&mut self, now: Instant, outcome: Outcome) {
         match outcome {
-            Outcome::Refused | Outcome::ReachedItself if self.is_failing_over() => {
+            Outcome::Refused | Outcome::ReachedItself | Outcome::HoldingOut
+                if self.is_failing_over() =>
+            {
                 return self.abort_failover(now, "Failover target rejected psync request");
             }
             Outcome::Refused => return,
             Outcome::ReachedItself => return self.fall_back(now),
-            Outcome::Stale => return self.actions.push_back(Action::AlertSentinels),
+            Outcome::HoldingOut => return self.actions.push_back(Action::AlertSentinels),
             Outcome::FullSync(offer) => {
                 if let Some(quorum) = &mut self.quorum {
                     offer.iter().for_each(|offer| quorum.accept(offer));

@@ -6,8 +6,19 @@ use log::warn;
 
 use super::Replication;
 use crate::downstream::SyncRequest;
-use crate::history::Claim;
-use crate::{Action, ConnectionId, Refusal, SyncGuard};
+use crate::guard::{Finding, Restart};
+use crate::{Action, ConnectionId, Lineage, Offset, Position, Provenance, Refusal, Version};
+
+/// What the files say of the data that a server starts with.
+#[derive(Debug, Clone, Default)]
+pub struct Saved {
+    /// The [`Replication::position`] that was stored with exactly this data.
+    pub position: Option<Position>,
+    /// The last [`Replication::provenance`] that was stored.
+    pub provenance: Option<Provenance>,
+    /// The data has writes that neither accounts for.
+    pub has_more: bool,
+}
 
 /// Why commands must not touch the data now. It displays as the text of an error, without a code.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -46,20 +57,30 @@ impl Replication {
         self.guard.has_keys = has_keys;
     }
 
-    /// Reports, after [`Self::start`], that the data came from a log of every write, so that it is
-    /// not stale even though its offset is unknown.
-    pub fn trust_data(&mut self) {
-        self.guard.restart = None;
+    /// Reports a count that rises with each change to the data. Call it each turn, and after each
+    /// of replication's commands.
+    pub fn handle_changes(&mut self, changes: u64) {
+        self.history.count_changes(changes);
+    }
+
+    /// What to store with the data as it is now. `changes` is as for [`Self::handle_changes`].
+    pub fn provenance(&self, changes: u64) -> Provenance {
+        self.history.provenance_at(changes)
+    }
+
+    /// The head of that lineage, which is cheap enough to ask for each turn.
+    pub fn latest_write(&self, changes: u64) -> Option<Version> {
+        self.history.latest_write_at(changes)
     }
 
     #[inline]
     pub fn unavailability(&self) -> Option<Unavailable> {
-        if self.guard.is_stale() {
+        if self.guard.refuses_service(self.checked_at, self.config.guard) {
             return Some(Unavailable::Stale);
         }
         let quorum = self.quorum.as_ref()?;
         if let Some(link) = &self.link {
-            let is_unconfirmed = quorum.is_member() && quorum.committed < self.history.idle_since();
+            let is_unconfirmed = quorum.is_member() && quorum.committed < self.offset_to_confirm();
             return (is_unconfirmed && !link.is_up()).then_some(Unavailable::Unconfirmed);
         }
         let is_overdue = |since| self.checked_at >= since + self.config.quorum_timeout;
@@ -70,26 +91,75 @@ impl Replication {
         }
     }
 
-    /// A primary that knows that it is stale gives its data to nobody.
+    /// What must be committed before a replica's data may be shown. Data that has no position may
+    /// hold any write, so nothing confirms it.
+    pub(super) fn offset_to_confirm(&self) -> Offset {
+        match (self.history.backlog(), self.history.latest_write()) {
+            (Some(_), _) => self.history.idle_since(),
+            (None, Some(_)) => Offset(u64::MAX),
+            (None, None) => Offset(0),
+        }
+    }
+
+    /// Takes the files' word for the data's lineage. Returns what a primary would be judged by.
+    pub(super) fn recall_lineage(&mut self, saved: &Saved, is_primary: bool) -> Restart {
+        let position = saved.position.map(|at| Version { history: at.id, offset: at.offset });
+        let position = position.map(Lineage::of);
+        let mut provenance = saved.provenance.clone().unwrap_or_else(|| Provenance {
+            lineage: position.clone().unwrap_or_default(),
+            is_own: is_primary,
+        });
+        let noted = provenance.lineage.latest().map(Lineage::of);
+        if saved.has_more {
+            // No other server can be known to have these, so they get a history of their own.
+            provenance
+                .lineage
+                .record(Version { history: self.history.draw_id(), offset: Offset(0) });
+            provenance.is_own |= is_primary;
+        }
+        let latest = provenance.lineage.latest();
+        let loaded = noted.or(latest.map(Lineage::of)).into_iter().chain(position).collect();
+        self.history.set_provenance(provenance);
+        Restart::new(loaded, latest)
+    }
+
+    /// Decides whether a replica may be given this server's data, in place of its own.
     pub(super) fn vet_own_data(
         &mut self,
+        now: Instant,
         connection: ConnectionId,
         request: SyncRequest,
     ) -> Result<(), Refusal> {
         let introduction = self.downstream.introduction(connection);
-        if let SyncRequest::Resume(id, offset) = request
-            && introduction.is_guarded
-            && id != self.history.id()
-            && self.config.guard != SyncGuard::Never
-            && self.guard.weigh(Claim {
-                id,
-                offset,
-                idle_since: introduction.idle_since.unwrap_or(offset),
-            })
+        // Release 0.1 names no lineage, only its position.
+        let position = match request {
+            SyncRequest::Resume(history, offset) if introduction.is_guarded => {
+                Some(Version { history, offset: introduction.idle_since.unwrap_or(offset) })
+            }
+            _ => None,
+        };
+        let lineage = introduction.lineage.clone().or(position.map(Lineage::of));
+        let mut finding = Finding::Sound;
+        if let Some((restart, lineage)) = self.guard.restart.as_mut().zip(lineage.as_ref())
+            && lineage.latest().is_some_and(|latest| latest.history != self.history.id())
         {
-            warn!("{}", Unavailable::Stale);
-            self.actions.push_back(Action::AlertSentinels);
+            finding = restart.examine(&self.history.provenance().lineage, lineage);
+            if finding != Finding::Sound && introduction.is_guarded && restart.dispute(now, finding)
+            {
+                warn!("{}", Unavailable::Stale);
+                self.actions.push_back(Action::AlertSentinels);
+            }
         }
-        if self.guard.is_stale() { Err(Refusal::StalePrimary) } else { Ok(()) }
+        // A successor has checked that it has all of the old primary's writes.
+        let is_asked = lineage.is_some() || introduction.heir.is_some();
+        introduction.is_vetted = is_asked && finding == Finding::Sound;
+        match finding {
+            _ if self.guard.refuses_service(now, self.config.guard) => Err(Refusal::StalePrimary),
+            Finding::Stale => Err(Refusal::StalePrimary),
+            Finding::Blank if introduction.lineage.is_some() => {
+                Err(Refusal::BlankPrimary(self.history.id()))
+            }
+            Finding::Blank | Finding::Sound => Ok(()),
+        }
     }
 }

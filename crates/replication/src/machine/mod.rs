@@ -15,14 +15,14 @@ use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
 use crate::downstream::Downstream;
 use crate::failover::{Decision, Failover};
-use crate::guard::{Guard, Restart};
+use crate::guard::Guard;
 use crate::history::History;
 use crate::link::Link;
 use crate::quorum::Quorum;
 use crate::watchers::{TurnedAway, Watchers};
 use crate::{Action, Address, Config, Offset, Position, ReplId, Replica, SyncCounts};
 pub use commands::{Answer, Asker};
-pub use guarding::Unavailable;
+pub use guarding::{Saved, Unavailable};
 
 const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
@@ -53,12 +53,18 @@ pub struct Replication {
     pub(crate) guard: Guard,
     pub(crate) watchers: Watchers,
     pub(crate) turned_away: TurnedAway,
+    /// Why the data has left the primary's stream, until a full sync mends it.
+    pub(crate) unapplied: Option<String>,
     /// The role to go back to, should the new primary turn out to be this very server.
     fallback: Option<Role>,
     node: ReplId,
     actions: Actions,
     /// The [`Self::progress`] up to which the AOF is safely on disk.
     fsynced_progress: Option<u64>,
+    /// The same for what the AOF has been handed, while the stream is to wait for that.
+    logged_progress: Option<u64>,
+    /// The AOF is failing, so a replica must take nothing from its primary.
+    cannot_log: bool,
     wants_acks: bool,
     pinged_at: Instant,
     /// When this server last had a primary or a replica.
@@ -89,9 +95,12 @@ impl Replication {
             guard: Guard::new(now),
             watchers: Watchers::default(),
             turned_away: TurnedAway::default(),
+            unapplied: None,
             fallback: None,
             actions: Actions::new(),
             fsynced_progress: None,
+            logged_progress: None,
+            cannot_log: false,
             wants_acks: false,
             pinged_at: now,
             accompanied_at: now,
@@ -100,12 +109,13 @@ impl Replication {
     }
 
     /// Takes up the role that the server is configured with, once its saved data is loaded.
-    /// `saved` is the [`Self::position`] that was stored with that data.
-    pub fn start(&mut self, now: Instant, saved: Option<Position>, primary: Option<Address>) {
+    /// Writes that were counted before this belong to that data.
+    pub fn start(&mut self, now: Instant, saved: &Saved, primary: Option<Address>) {
         self.accompanied_at = now;
-        if let Some(position) = saved {
+        if let Some(position) = saved.position {
             self.history.adopt(position);
         }
+        let restart = self.recall_lineage(saved, primary.is_none());
         self.guard.started_at = now;
         if let Some(primary) = primary {
             return self.follow(now, primary);
@@ -114,9 +124,9 @@ impl Replication {
             quorum.waiting_since = Some(now);
             return;
         }
-        self.guard.restart = Some(Restart { offset: self.offset(), is_stale: false });
+        self.guard.restart = Some(restart);
         // The last run may have written more than it saved.
-        if saved.is_some() {
+        if saved.position.is_some() {
             self.history.branch();
         }
     }
@@ -183,6 +193,7 @@ impl Replication {
     /// Does whatever is due. It is cheap, and may be called early.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.checked_at = now;
+        self.guard.handle_timeout(now, self.config.guard, self.history.latest_write());
         self.tend_quorum(now);
         self.advance_failover(now);
         let acknowledgement = Acknowledgement {
@@ -191,7 +202,9 @@ impl Replication {
             held: self.held_offset(),
             priority: Some(self.config.priority),
         };
+        let is_suspended = self.is_link_suspended();
         match &mut self.link {
+            Some(link) if is_suspended => link.close(now, &mut self.actions),
             Some(link) => {
                 link.handle_timeout(now, &self.config, acknowledgement, &mut self.actions);
                 self.accompanied_at = now;
@@ -204,6 +217,7 @@ impl Replication {
 
     pub fn poll_timeout(&self) -> Option<Instant> {
         let own = match &self.link {
+            Some(_) if self.is_link_suspended() => None,
             Some(link) => link.poll_timeout(&self.config),
             None if self.replicas().is_empty() => self.backlog_deadline(),
             None => self.ping_deadline(),
@@ -252,8 +266,14 @@ impl Replication {
 
     fn advance_failover(&mut self, now: Instant) {
         let Some(Failover::WaitingForSync(order)) = &self.failover else { return };
+        // The address that is dialled may be that of any replica which announces it.
+        let all_at_its_address_hold = |replica: &Replica| {
+            let mut all =
+                self.replicas().iter().filter(|it| it.address().is_same(replica.address()));
+            all.all(|it| it.holds(self.offset()))
+        };
         let is_ready = |replica: &Replica| {
-            replica.holds(self.offset())
+            all_at_its_address_hold(replica)
                 && self.may_inherit(replica)
                 && self.membership().is_none_or(|quorum| quorum.committed == self.offset())
         };
@@ -293,6 +313,7 @@ impl Replication {
     fn promote(&mut self, now: Instant) {
         self.close_link(now);
         self.guard.restart = None;
+        self.unapplied = None;
         if self.membership().is_none() {
             self.history.branch();
         }

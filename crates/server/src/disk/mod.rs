@@ -25,7 +25,6 @@ use parking_lot::Mutex;
 
 use self::room::{Needs, Room};
 pub(crate) use self::scratch::ScratchFile;
-#[allow(unused_imports)]
 pub(crate) use self::set_aside::{Role, SetAside};
 use crate::report::Report;
 

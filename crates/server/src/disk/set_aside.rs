@@ -60,7 +60,6 @@ const TIME_FORMAT: &str = "%Y%m%dT%H%M%SZ";
 /// Every survey examines them all, and a replica with little data may sync without end.
 const MAX_REPLICA_FOLDERS: usize = 100;
 
-#[allow(dead_code)]
 impl Budget {
     /// Whether the settings allow it. This does not block.
     pub fn sets_aside(&self) -> bool {
@@ -154,7 +153,6 @@ impl Budget {
     }
 }
 
-#[allow(dead_code)]
 impl SetAside {
     /// Where to write. It stays right if the data folder is renamed.
     pub fn path(&self) -> &Path {

@@ -30,6 +30,8 @@ pub(super) enum Purpose {
     },
     Rewrite,
     Sockets,
+    /// A copy of data that a sync is about to replace.
+    SetAside,
 }
 
 impl Job {
@@ -73,6 +75,7 @@ pub(super) fn encoding(ctx: &Ctx<'_>) -> Encoding {
             time: ctx.clock.unix_ms(),
             used_memory: ctx.memory.used(),
             position: ctx.replication.position(),
+            lineage: Some(ctx.replication.provenance(ctx.store.changes()).to_string()),
             is_aof_base: false,
             functions: ctx.scripts.library_sources(),
             sizes: Header::sizes_of(keyspace),
@@ -124,6 +127,7 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
     match (purpose, &outcome) {
         (Purpose::Save { changes, .. }, _) => saving::handle_finished(ctx, changes, took, &outcome),
         (Purpose::Rewrite, _) => aof::handle_rewritten(ctx, took, &outcome),
+        (Purpose::SetAside, _) => {}
         (Purpose::Sockets, Ok(_)) => info!("Background RDB transfer terminated with success"),
         (Purpose::Sockets, Err(error)) => warn!("Background transfer error: {error}"),
     }

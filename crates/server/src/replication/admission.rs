@@ -64,4 +64,13 @@ pub(crate) fn handle_replay_error(
         service::fail(config, &format!("{report}. Exiting, as propagation-error-behavior asks."));
     }
     warn!("{report}");
+    // Its own writes and evictions make a replica differ, and a full sync would not end that.
+    let may_differ =
+        !config.replica_read_only || (!config.replica_ignore_maxmemory && config.maxmemory != 0);
+    if from_primary && (!may_differ || config.durability == Durability::Quorum) {
+        let cause = format!("'{name}' failed: {error}");
+        ctx.replication.machine.handle_unapplied(ctx.process.clock.now(), &cause);
+        // Nothing more of the stream may run.
+        ctx.front.clients.close(id);
+    }
 }

@@ -19,7 +19,10 @@ use event_loop::{Readiness, Waker};
 use keyspace::Keyspace;
 use log::warn;
 use persistence::ReplPosition;
-use replication::{Address, Advertised, ConnectionId, Offset, Position, ReplId, SyncCounts};
+use replication::{
+    Address, Advertised, ConnectionId, Lineage, Offset, Position, Provenance, ReplId, Saved,
+    SyncCounts, Version,
+};
 
 use self::actions::is_sentinel;
 pub(crate) use self::actions::{Need, carry_out};
@@ -52,6 +55,8 @@ pub(crate) struct Replication {
     keeper: quorum::Keeper,
     /// A `REPLICAOF` has come since the handover for a shutdown began.
     has_been_told: bool,
+    /// Another server has had the same data, in this run or an earlier one.
+    has_shared_data: bool,
 }
 
 /// What replication borrows: replicas and the primary are clients. For the rest it returns a [`Need`].
@@ -68,8 +73,18 @@ pub(crate) struct Ctx<'a> {
 pub(crate) struct Origin {
     pub position: Option<ReplPosition>,
     pub quorum_mark: Option<String>,
-    /// It is from an AOF, which has every write that was acknowledged before a crash.
-    pub is_logged: bool,
+    pub provenance: Option<Provenance>,
+    /// The data has writes that neither the position nor the provenance accounts for.
+    pub has_more: bool,
+    /// It is from an AOF that notes its lineage.
+    pub is_noted: bool,
+}
+
+/// What a primary's snapshot says of the data in it.
+#[derive(Default)]
+pub(crate) struct Synced {
+    pub stream_db: usize,
+    pub lineage: Option<String>,
 }
 
 impl Replication {
@@ -88,6 +103,7 @@ impl Replication {
             has_started: false,
             keeper: quorum::Keeper::default(),
             has_been_told: false,
+            has_shared_data: false,
         })
     }
 
@@ -123,6 +139,46 @@ impl Replication {
     pub fn position(&self) -> Option<ReplPosition> {
         let Position { id, offset, db } = self.machine.position()?;
         Some(ReplPosition { id: id.to_string(), offset: offset.0, stream_db: db })
+    }
+
+    /// `changes` is the store's count, here and below.
+    pub fn handle_changes(&mut self, changes: u64) {
+        self.machine.handle_changes(changes);
+        self.has_shared_data |= self.machine.position().is_some();
+    }
+
+    pub fn provenance(&self, changes: u64) -> Provenance {
+        self.machine.provenance(changes)
+    }
+
+    pub fn latest_write(&self, changes: u64) -> Option<Version> {
+        self.machine.latest_write(changes)
+    }
+
+    pub fn has_shared_data(&self) -> bool {
+        self.has_shared_data
+    }
+
+    /// That of the snapshot that is on its way, given what it states.
+    pub fn incoming_lineage(&self, stated: Option<&str>) -> Lineage {
+        self.machine.incoming_lineage(stated_lineage(stated)).unwrap_or_default()
+    }
+
+    pub fn handle_synced(&mut self, now: Instant, outcome: Result<Synced, String>) {
+        let lineage = outcome.as_ref().ok().and_then(|it| stated_lineage(it.lineage.as_deref()));
+        self.handle_load_outcome(now, outcome.map(|synced| synced.stream_db));
+        if let Some(lineage) = lineage {
+            self.machine.handle_stated_lineage(lineage);
+        }
+    }
+
+    #[allow(dead_code)]
+    pub fn set_can_log(&mut self, can_log: bool) {
+        self.machine.set_can_log(can_log);
+    }
+
+    pub fn handle_logged(&mut self, progress: Option<u64>) {
+        self.machine.handle_logged(progress);
     }
 
     pub fn handle_fsynced(&mut self, progress: Option<u64>) {
@@ -258,10 +314,9 @@ pub(crate) fn start(ctx: &mut Ctx<'_>, origin: Origin) {
     let primary =
         ctx.process.config.replicaof.clone().map(|HostPort { host, port }| Address { host, port });
     quorum::start(ctx, saved, origin.quorum_mark.as_deref());
-    ctx.replication.machine.start(ctx.process.clock.now(), saved, primary);
-    if origin.is_logged && saved.is_none() {
-        ctx.replication.machine.trust_data();
-    }
+    let saved = Saved { position: saved, provenance: origin.provenance, has_more: origin.has_more };
+    ctx.replication.machine.start(ctx.process.clock.now(), &saved, primary);
+    ctx.replication.has_shared_data = origin.is_noted;
     ctx.replication.has_started = true;
 }
 
@@ -288,11 +343,19 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
         Some(HostPort { host, port }) if !ctx.replication.has_started => {
             // A machine that has only just been told to follow says the same as this one will.
             let mut preview = replication::Replication::new(now, machine_config(config), 0);
-            preview.start(now, None, Some(Address { host: host.clone(), port: *port }));
+            preview.start(
+                now,
+                &Saved::default(),
+                Some(Address { host: host.clone(), port: *port }),
+            );
             report.lines(&preview.info(now, advertised));
         }
         _ => report.lines(&ctx.replication.machine.info(now, advertised)),
     }
+}
+
+fn stated_lineage(text: Option<&str>) -> Option<Lineage> {
+    Some(Provenance::parse(text?)?.lineage)
 }
 
 fn connection_of(id: ClientId) -> ConnectionId {

@@ -38,10 +38,17 @@ pub(crate) fn reap(server: &mut Server) {
 
 fn set_name(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     server.front.clients[id].labels.name = parse_label("Client names", args[2])?;
-    if args[2] == sentinel::CALLING_CARD.as_bytes() {
+    if args[2] == sentinel::CALLING_CARD.as_bytes() && may_promote(server, id) {
         server.replication.handle_sentinel();
     }
     server.front.clients[id].ok()
+}
+
+/// Whoever arms the guard must be able to settle what it holds up.
+fn may_promote(server: &Server, id: ClientId) -> bool {
+    const REQUEST: Args<'static> = &[b"SLAVEOF", b"NO", b"ONE"];
+    let row = server.process.commands.find_replayed(REQUEST);
+    row.is_some_and(|row| server.front.clients[id].session.permits(row, REQUEST))
 }
 
 fn unblock(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {

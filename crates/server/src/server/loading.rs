@@ -41,6 +41,7 @@ fn pass(server: &mut Server, milestone: Milestone) {
             return;
         }
         Milestone::Started { origin, expired_keys } => {
+            server.replication.handle_changes(server.store.changes());
             replication::start(&mut server.replication(), origin);
             steering::carry_out(server);
             for (db, key) in expired_keys {
@@ -50,7 +51,7 @@ fn pass(server: &mut Server, milestone: Milestone) {
         }
         Milestone::Reloaded { asker, outcome } => answer_reload(server, asker, outcome),
         Milestone::Synced(outcome) => {
-            server.replication.handle_load_outcome(server.process.clock.now(), outcome);
+            server.replication.handle_synced(server.process.clock.now(), outcome);
             steering::carry_out(server);
         }
     }

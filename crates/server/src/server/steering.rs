@@ -43,6 +43,7 @@ pub(crate) fn poll(server: &mut Server) {
 /// Does all that replication has decided. It follows each of replication's commands at once, so
 /// that no later request finds the server between two roles.
 pub(crate) fn carry_out(server: &mut Server) {
+    server.replication.handle_changes(server.store.changes());
     while let Some(need) = replication::carry_out(&mut server.replication()) {
         match need {
             Need::Follow(primary) => handle_role_change(server, primary),
@@ -65,6 +66,7 @@ pub(crate) fn hand_over(server: &mut Server, deadline: Instant) -> bool {
 
 fn replicaof(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     execution::send_writes_early(server);
+    server.replication.handle_changes(server.store.changes());
     let outcome = replication::replicaof(&mut server.replication(), id, args);
     carry_out(server);
     outcome

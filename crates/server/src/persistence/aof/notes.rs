@@ -1,9 +1,12 @@
 //! The notes that say where the AOF's commands stand in replication.
 
 use std::mem;
+use std::time::Duration;
 
 use persistence::aof::Annotation;
+use replication::Version;
 
+use super::{Aof, State};
 use crate::persistence::Ctx;
 
 /// What the file that is being appended to says already. A new file starts from the default.
@@ -11,10 +14,58 @@ use crate::persistence::Ctx;
 pub(super) struct Notes {
     /// What the last note for the quorum stood for.
     quorum: Option<replication::Position>,
+    has_lineage: bool,
+    latest_write: Option<Version>,
+    /// Replication's progress, as of the last moment whose writes are all in the file.
+    logged_progress: u64,
 }
 
-/// Ends the turn's writes with what they stand for, so that a member can vouch for them after a crash.
+/// A disk that is merely slow takes a batch well within this. Replicas do not wait for a stalled one.
+const MAX_STREAM_DELAY: Duration = Duration::from_millis(500);
+
+impl Aof {
+    /// Whether the files hold the data, but for what is on its way to them.
+    pub fn is_complete(&self) -> bool {
+        self.state == State::On && self.failure().is_none()
+    }
+}
+
+/// Ends the turn's writes with what they stand for, so that the next run knows that after a crash.
 pub(super) fn write_if_due(ctx: &mut Ctx<'_>) {
+    write_lineage(ctx);
+    write_quorum_mark(ctx);
+    report_logged(ctx);
+}
+
+/// Ends the file, so that the next run can resume from it.
+pub(super) fn write_last(ctx: &mut Ctx<'_>) {
+    write_lineage(ctx);
+    if let Some(position) = ctx.replication.position() {
+        Annotation::Position(position).write(&mut ctx.persistence.aof.buffer);
+    }
+    ctx.replication.handle_logged(None);
+}
+
+/// A server that has never had a replica or a primary notes nothing, so its AOF is as a peer's.
+fn write_lineage(ctx: &mut Ctx<'_>) {
+    if !ctx.persistence.takes_writes() || !ctx.replication.has_shared_data() {
+        return;
+    }
+    let changes = ctx.store.changes();
+    let latest = ctx.replication.latest_write(changes);
+    let Aof { notes, buffer, .. } = &mut ctx.persistence.aof;
+    let had_lineage = mem::replace(&mut notes.has_lineage, true);
+    let note = match (mem::replace(&mut notes.latest_write, latest), latest) {
+        (noted, _) if had_lineage && noted == latest => return,
+        (Some(noted), Some(latest)) if noted.history == latest.history => {
+            Annotation::Offset(latest.offset.0)
+        }
+        _ => Annotation::Lineage(ctx.replication.provenance(changes).to_string()),
+    };
+    note.write(buffer);
+}
+
+fn write_quorum_mark(ctx: &mut Ctx<'_>) {
     let progress = ctx.replication.noted_progress().filter(|_| ctx.persistence.takes_writes());
     let aof = &mut ctx.persistence.aof;
     if mem::replace(&mut aof.notes.quorum, progress) != progress && progress.is_some() {
@@ -24,9 +75,16 @@ pub(super) fn write_if_due(ctx: &mut Ctx<'_>) {
     }
 }
 
-/// Ends the file, so that the next run can resume from it.
-pub(super) fn write_last(ctx: &mut Ctx<'_>) {
-    if let Some(position) = ctx.replication.position() {
-        Annotation::Position(position).write(&mut ctx.persistence.aof.buffer);
-    }
+/// Keeps the replicas from getting ahead of the last note.
+fn report_logged(ctx: &mut Ctx<'_>) {
+    let aof = &mut ctx.persistence.aof;
+    let written = aof.status.written;
+    aof.notes.logged_progress = match written.bytes == aof.appended_bytes() {
+        true => ctx.replication.progress(),
+        false => aof.notes.logged_progress.max(written.repl_offset),
+    };
+    let is_stalled =
+        aof.stalled_since.is_some_and(|(since, _)| ctx.clock.now() >= since + MAX_STREAM_DELAY);
+    let is_awaited = aof.is_complete() && !is_stalled;
+    ctx.replication.handle_logged(is_awaited.then_some(aof.notes.logged_progress));
 }

@@ -1,7 +1,7 @@
 //! The loader's thread: from files and streams to steps for the loop.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,12 +17,20 @@ use persistence::aof::{Annotation, Batch, Folder, Location, ScanError, Scanner, 
 use persistence::file::{self, TempFile, context};
 use persistence::rdb::{self, Header, LoadOptions, Loaded};
 
+use super::origin::OriginReader;
 use crate::persistence::aof::location;
 use crate::persistence::lane::{Control, cancelled};
+use crate::persistence::saving::drops_sync_files;
 use crate::persistence::snapshot::{Encoding, Layout};
 use crate::replication::Origin;
 
 pub(super) enum Step {
+    /// A primary's snapshot is known to load, and states this lineage. Nothing is replaced until the
+    /// loop has kept what must be kept, and says so.
+    Verified {
+        lineage: Option<String>,
+        proceed: Sender<()>,
+    },
     /// A primary's snapshot is all in a file, and is about to be read.
     Received,
     Snapshot(Box<Loaded>),
@@ -42,6 +50,7 @@ pub(super) struct Ending {
 pub(super) struct Sources {
     rdb: PathBuf,
     incoming: PathBuf,
+    keeps_sync_file: bool,
     /// `None` if the AOF is not to be read.
     aof: Option<Location>,
     accepts_torn_aof: bool,
@@ -58,12 +67,16 @@ pub(super) struct Reader {
 /// Counts what is read, for the report of progress.
 struct Counted<'a, R>(R, &'a Control);
 
+/// Copies what is read to a file.
+struct Copied<'a, R>(R, &'a mut TempFile);
+
 impl Sources {
     pub fn new(config: &Config, reads_aof: bool) -> Self {
         let commands = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
         Self {
             rdb: config.dir.join(&config.dbfilename),
             incoming: config.dir.join(format!("temp-sync-{}-{}", config.port, config.dbfilename)),
+            keeps_sync_file: !drops_sync_files(config),
             aof: reads_aof.then(|| location(config)),
             accepts_torn_aof: config.aof_load_truncated,
             base_layout: if config.aof_use_rdb_preamble { Layout::Rdb } else { commands },
@@ -129,9 +142,9 @@ impl Reader {
     pub fn load(&self, sources: &Sources, mut encoding: Encoding) -> io::Result<Ending> {
         let Some(location) = &sources.aof else {
             let loaded = self.read_rdb_file(&sources.rdb)?;
-            let position = loaded.position();
+            let origin = OriginReader::starting_with(&loaded).finish();
             self.send(Step::Snapshot(Box::new(loaded)))?;
-            return Ok(Ending { origin: Origin { position, ..Origin::default() }, aof: None });
+            return Ok(Ending { origin, aof: None });
         };
         let mut folder = Folder::open(location.clone())?;
         if folder.adopt_single_file()? {
@@ -150,13 +163,14 @@ impl Reader {
             // The AOF has just been turned on, so the data is in the RDB file.
             let loaded = self.read_rdb_file(&sources.rdb)?;
             encoding.header.functions = loaded.functions.clone();
+            encoding.header.lineage = loaded.lineage().map(str::to_owned);
             if loaded.version <= rdb::Version::V10 as u16 {
                 encoding.options.version = rdb::Version::V10;
             }
             sources.write_base(&mut folder, encoding, &loaded.keyspace)?;
-            let position = loaded.position();
+            let origin = OriginReader::starting_with(&loaded).finish();
             self.send(Step::Snapshot(Box::new(loaded)))?;
-            Origin { position, ..Origin::default() }
+            origin
         };
         let increment = folder.resume_increment()?;
         Ok(Ending { origin, aof: Some((folder, increment)) })
@@ -165,28 +179,53 @@ impl Reader {
     pub fn load_stream(&self, mut source: impl Read) -> io::Result<Ending> {
         let loaded = self.read_rdb(&mut source, &self.options).map_err(io::Error::other)?;
         io::copy(&mut source, &mut io::sink())?;
+        self.await_consent(loaded.lineage().map(str::to_owned))?;
         self.send(Step::Snapshot(Box::new(loaded)))?;
         Ok(Ending::default())
     }
 
-    /// The old file is replaced only by one that has loaded.
+    /// The old data goes before the new is loaded, to make room. So if there is any, the snapshot is
+    /// checked as it arrives. Either way, the old file is replaced only by one that is known to load.
     pub fn load_through_file(
         &self,
         mut source: impl Read,
         sources: &Sources,
-        keeps_file: bool,
+        has_old_data: bool,
     ) -> io::Result<Ending> {
         let mut temp = TempFile::create(sources.incoming.clone())?.sync_as_written(true);
-        self.control.total_bytes.store(io::copy(&mut source, &mut temp)?, Relaxed);
-        self.send(Step::Received)?;
         let mut file = temp.handle()?;
-        file.rewind()?;
-        let loaded = self.read_rdb(file, &self.options).map_err(io::Error::other)?;
-        if keeps_file {
-            temp.install(&sources.rdb)?;
+        let mut lineage = None;
+        if has_old_data {
+            let after_key =
+                || self.control.check().map_or(ControlFlow::Break(()), ControlFlow::Continue);
+            lineage = rdb::verify(Copied(&mut source, &mut temp), &self.options, after_key)
+                .map_err(io::Error::other)?;
         }
+        io::copy(&mut source, &mut temp)?;
+        self.control.total_bytes.store(file.stream_position()?, Relaxed);
+        file.rewind()?;
+
+        let mut uninstalled = Some(temp);
+        let mut install = || match uninstalled.take().filter(|_| sources.keeps_sync_file) {
+            Some(temp) => temp.install(&sources.rdb),
+            None => Ok(()),
+        };
+        if has_old_data {
+            self.await_consent(lineage)?;
+            install()?;
+        }
+        self.send(Step::Received)?;
+        let loaded = self.read_rdb(file, &self.options).map_err(io::Error::other)?;
+        install()?;
         self.send(Step::Snapshot(Box::new(loaded)))?;
         Ok(Ending::default())
+    }
+
+    fn await_consent(&self, lineage: Option<String>) -> io::Result<()> {
+        let (proceed, consent) = crossbeam_channel::bounded(1);
+        self.send(Step::Verified { lineage, proceed })?;
+        consent.recv().map_err(|_| cancelled())?;
+        self.control.check()
     }
 
     fn send(&self, step: Step) -> io::Result<()> {
@@ -219,7 +258,7 @@ impl Reader {
         // Later commands may build on a key that has expired by now.
         let options = LoadOptions { drop_expired: false, ..self.options.clone() };
         let parts: Vec<_> = folder.manifest().live_parts().collect();
-        let mut origin = Origin::default();
+        let mut origin = OriginReader::default();
         for (index, part) in parts.iter().enumerate() {
             let path = folder.location().path_of(&part.name);
             let mut file = File::open(&path).map_err(|error| context("open", &path, error))?;
@@ -236,7 +275,7 @@ impl Reader {
                 if start == 0 {
                     base.version = declared_version(&mut file)?.unwrap_or(base.version);
                 }
-                origin.is_logged = !base.keyspace.is_empty();
+                origin = OriginReader::starting_with(&base);
                 self.send(Step::Snapshot(Box::new(base)))?;
             }
             let may_be_torn = accepts_torn && index + 1 == parts.len();
@@ -247,16 +286,15 @@ impl Reader {
                 &mut origin,
             )?;
         }
-        Ok(origin)
+        Ok(origin.finish())
     }
 
-    /// The position is set if nothing follows the note that gives it.
     fn read_commands(
         &self,
         path: &Path,
         mut scanner: Scanner<impl Read>,
         may_be_torn: bool,
-        origin: &mut Origin,
+        origin: &mut OriginReader,
     ) -> io::Result<()> {
         let name = path.file_name().unwrap_or_default().display().to_string();
         let fault = loop {
@@ -265,18 +303,7 @@ impl Reader {
                 Ok(None) => return Ok(()),
                 Err(fault) => break fault,
             };
-            let last_note =
-                batch.notes.last().filter(|note| note.end_offset == scanner.sound_len());
-            origin.position = match last_note.and_then(|note| Annotation::parse(&note.text)) {
-                Some(Annotation::Position(position)) => Some(position),
-                _ => None,
-            };
-            for note in &batch.notes {
-                if let Some(Annotation::Quorum(mark)) = Annotation::parse(&note.text) {
-                    origin.quorum_mark = Some(mark);
-                }
-            }
-            origin.is_logged = true;
+            origin.read(&batch);
             self.control.count_commands(&batch)?;
             self.send(Step::Commands(name.clone(), batch))?;
         };
@@ -286,7 +313,7 @@ impl Reader {
             ScanError::Torn { .. } if may_be_torn => {
                 warn!("{name} was cut short: {fault}. Truncating it at offset {sound_len}.");
                 warn!("AOF {name} loaded anyway because aof-load-truncated is enabled");
-                origin.position = None;
+                origin.handle_torn_end();
                 return file::truncate(path, sound_len);
             }
             ScanError::Torn { .. } => io::Error::other(format!(
@@ -302,7 +329,7 @@ impl Reader {
 
 /// The RDB version that a base made of commands says is in use. The file is left at its start.
 fn declared_version(file: &mut File) -> io::Result<Option<u16>> {
-    let notes = Scanner::new(file.by_ref().take(64), 0)
+    let notes = Scanner::new(Read::by_ref(file).take(64), 0)
         .next_batch()
         .ok()
         .flatten()
@@ -319,6 +346,14 @@ impl<R: Read> Read for Counted<'_, R> {
         self.1.check()?;
         let len = self.0.read(buffer)?;
         self.1.read_bytes.fetch_add(len as u64, Relaxed);
+        Ok(len)
+    }
+}
+
+impl<R: Read> Read for Copied<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.0.read(buffer)?;
+        self.1.write_all(&buffer[..len])?;
         Ok(len)
     }
 }

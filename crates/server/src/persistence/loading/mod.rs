@@ -3,9 +3,10 @@
 //! Another thread reads and checks the source, and builds a keyspace on the side. The loop takes
 //! that over whole. An AOF's commands come back to be replayed, a batch each turn.
 
+mod aside;
 mod files;
+mod origin;
 mod progress;
-
 mod transfer;
 
 use std::sync::Arc;
@@ -23,13 +24,13 @@ use self::files::{Ending, Reader, Sources, Step};
 pub(super) use self::progress::{report, tick};
 pub(crate) use self::transfer::Intake;
 use super::lane::Control;
-use super::{aof, job, saving};
+use super::{aof, job};
 use crate::clock::Clock;
 use crate::front::access::Session;
 use crate::front::client::{ClientId, Kind, Reason};
 use crate::front::pause::{Pauses, Purpose, Scope};
 use crate::persistence::{Ctx, Persistence};
-use crate::replication::Origin;
+use crate::replication::{Origin, Synced};
 use crate::scripts::Scripts;
 use crate::service;
 use crate::store::Store;
@@ -48,7 +49,7 @@ pub(super) struct Load {
     replayer: Option<ClientId>,
     /// Keys that were left out, and that replicas may still have.
     expired_keys: Vec<(usize, Vec<u8>)>,
-    stream_db: usize,
+    synced: Synced,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -87,8 +88,7 @@ pub(crate) enum Milestone {
         asker: ClientId,
         outcome: Result<(), String>,
     },
-    /// `Ok` holds the database that the primary's stream has selected.
-    Synced(Result<usize, String>),
+    Synced(Result<Synced, String>),
 }
 
 #[derive(Default)]
@@ -172,9 +172,8 @@ pub(crate) fn begin_sync(ctx: &mut Ctx<'_>, is_same_history: bool) -> std::io::R
         begin(ctx, Cause::Sync, old_data, false, |reader| reader.load_stream(source))?;
     } else {
         let sources = Sources::new(ctx.config, false);
-        let keeps_file = !saving::drops_sync_files(ctx.config);
-
-        let work = move |reader: &Reader| reader.load_through_file(source, &sources, keeps_file);
+        let has_old_data = has_data(ctx);
+        let work = move |reader: &Reader| reader.load_through_file(source, &sources, has_old_data);
         begin(ctx, Cause::Sync, OldData::Untouched, false, work)?;
     }
     Ok(intake)
@@ -198,6 +197,10 @@ pub(super) fn abandon(persistence: &Persistence) {
 
 pub(crate) fn poll(ctx: &mut Ctx<'_>) -> Option<Milestone> {
     match ctx.persistence.load.as_ref()?.steps.try_recv().ok()? {
+        Step::Verified { lineage, proceed } => {
+            aside::keep_what_is_lacking(ctx, lineage.as_deref(), proceed);
+            return None;
+        }
         Step::Received => discard_data(ctx),
         Step::Snapshot(loaded) => take_over(ctx, *loaded),
         Step::Commands(file, batch) => {
@@ -239,12 +242,16 @@ fn begin(
         reported_at: now,
         replayer: None,
         expired_keys: Vec::new(),
-        stream_db: 0,
+        synced: Synced::default(),
     });
     if old_data == OldData::Hidden {
         hold_requests_briefly(ctx.pauses, ctx.clock);
     }
     Ok(())
+}
+
+fn has_data(ctx: &Ctx<'_>) -> bool {
+    !ctx.store.keyspace.is_empty() || !ctx.scripts.library_sources().is_empty()
 }
 
 fn current(persistence: &mut Persistence) -> &mut Load {
@@ -283,13 +290,15 @@ fn discard_data(ctx: &mut Ctx<'_>) {
 fn take_over(ctx: &mut Ctx<'_>, loaded: Loaded) {
     let stream_db = loaded.aux("repl-stream-db").and_then(resp_codec::parse_u64);
     let stream_db = stream_db.map(|db| db as usize).filter(|&db| db < ctx.config.databases);
+    let lineage = loaded.lineage().map(str::to_owned);
     let Loaded { keyspace, functions, version, expired, .. } = loaded;
     info!("Done loading RDB, keys loaded: {}, keys expired: {}.", keyspace.len(), expired.count);
     ctx.persistence.last_load =
         Summary { loaded_keys: keyspace.len(), expired_keys: expired.count };
     hide_data(ctx);
     let load = current(ctx.persistence);
-    (load.stream_db, load.expired_keys) = (stream_db.unwrap_or(0), expired.keys);
+    load.synced = Synced { stream_db: stream_db.unwrap_or(0), lineage };
+    load.expired_keys = expired.keys;
     if load.cause == Cause::Sync {
         job::cancel_if(ctx, |_| true);
         aof::stop(ctx);
@@ -333,7 +342,7 @@ fn finish(ctx: &mut Ctx<'_>, outcome: Result<Ending, String>) -> Milestone {
         }
         (Cause::Sync, outcome) => {
             restart_aof(ctx);
-            Milestone::Synced(outcome.map(|_| load.stream_db))
+            Milestone::Synced(outcome.map(|_| load.synced))
         }
     }
 }

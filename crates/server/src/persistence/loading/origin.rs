@@ -1,0 +1,131 @@
+//! What a snapshot's fields and an AOF's notes say of the data in them.
+
+use persistence::aof::{Annotation, Batch};
+use persistence::rdb::Loaded;
+use replication::{Offset, Provenance, Version};
+
+use crate::replication::Origin;
+
+/// Follows the files of one load, in order.
+#[derive(Default)]
+pub(super) struct OriginReader {
+    origin: Origin,
+    /// The commands that follow the last note of the lineage are another program's.
+    is_foreign: bool,
+}
+
+impl OriginReader {
+    pub fn starting_with(snapshot: &Loaded) -> Self {
+        let provenance = snapshot.lineage().and_then(Provenance::parse);
+        let has_data = !snapshot.keyspace.is_empty() || !snapshot.functions.is_empty();
+        let origin = Origin {
+            position: snapshot.position(),
+            has_more: has_data && provenance.is_none(),
+            provenance,
+            ..Origin::default()
+        };
+        Self { origin, is_foreign: false }
+    }
+
+    pub fn read(&mut self, batch: &Batch) {
+        let within = |offset: u64| (offset - batch.offset) as usize;
+        let mut start = 0;
+        for note in &batch.notes {
+            self.read_commands(&batch.bytes[start..within(note.cut_offset).max(start)]);
+            start = within(note.end_offset);
+            if let Some(annotation) = Annotation::parse(&note.text) {
+                self.read_note(annotation);
+            }
+        }
+        self.read_commands(&batch.bytes[start..]);
+    }
+
+    /// The file went on, but that part was cut off.
+    pub fn handle_torn_end(&mut self) {
+        self.origin.position = None;
+    }
+
+    pub fn finish(mut self) -> Origin {
+        // A position accounts for all the data, where the lineage may be from long before.
+        let is_outdated = self.origin.has_more && self.origin.position.is_some();
+        if self.is_foreign || is_outdated {
+            self.origin.provenance = None;
+        }
+        self.origin.has_more &= !is_outdated;
+        self.origin
+    }
+
+    fn read_commands(&mut self, commands: &[u8]) {
+        if commands.is_empty() {
+            return;
+        }
+        if self.origin.is_noted && !self.origin.has_more {
+            self.is_foreign = begins_a_run(commands);
+        }
+        self.origin.has_more = true;
+        self.origin.position = None;
+    }
+
+    fn read_note(&mut self, note: Annotation) {
+        let origin = &mut self.origin;
+        match note {
+            Annotation::Position(position) => return origin.position = Some(position),
+            Annotation::Quorum(mark) => return origin.quorum_mark = Some(mark),
+            Annotation::Timestamp(_) | Annotation::RdbVersion(_) => return,
+            Annotation::Lineage(text) => origin.provenance = Provenance::parse(&text),
+            Annotation::Offset(offset) => {
+                let Some(Provenance { lineage, .. }) = &mut origin.provenance else { return };
+                let Some(latest) = lineage.latest() else { return };
+                lineage.record(Version { offset: Offset(offset), ..latest });
+            }
+        }
+        origin.is_noted = true;
+        origin.has_more = origin.provenance.is_none();
+        self.is_foreign = false;
+    }
+}
+
+/// Commands after the last note are either a batch that lost its note to a power cut, or the work of
+/// a program that writes no notes. Any such program begins by selecting a database.
+fn begins_a_run(commands: &[u8]) -> bool {
+    const SELECT: &[u8] = b"*2\r\n$6\r\nSELECT\r\n";
+    let commands = commands.strip_prefix(b"*1\r\n$5\r\nMULTI\r\n").unwrap_or(commands);
+    commands.get(..SELECT.len()).is_some_and(|start| start.eq_ignore_ascii_case(SELECT))
+}
+
+#[cfg(test)]
+mod tests {
+    use persistence::aof::Scanner;
+
+    use super::*;
+
+    /// Each word is a note or a command. Returns the lineage, and whether there is more.
+    fn read(file: &str) -> (Option<String>, bool) {
+        let id = "a".repeat(40);
+        let mut bytes = Vec::new();
+        for word in file.split(' ') {
+            match word.starts_with('#') {
+                true => bytes.extend(format!("{}\r\n", word.replace("ID", &id)).bytes()),
+                false => resp_codec::encode_request(&mut bytes, &[word, "0"]),
+            }
+        }
+        let mut reader = OriginReader::default();
+        reader.read(&Scanner::new(&bytes[..], 0).next_batch().unwrap().unwrap());
+        let origin = reader.finish();
+        (origin.provenance.map(|it| it.lineage.to_string().replace(&id, "ID")), origin.has_more)
+    }
+
+    #[test]
+    fn the_last_note_counts_unless_another_program_wrote_after_it() {
+        for (rest, lineage, has_more) in [
+            ("SELECT DEL #@9", Some("ID@9"), false),
+            ("SELECT DEL #@9 #REPL:ID:20:0", Some("ID@9"), false),
+            ("SELECT DEL #@9 DEL", Some("ID@9"), true),
+            ("SELECT DEL #@9 #TS:1 SELECT DEL", None, true),
+            ("SELECT DEL #@9 SELECT DEL #REPL:ID:20:0", None, false),
+        ] {
+            let found = read(&format!("#LINEAGE:own=ID@5 {rest}"));
+            assert_eq!(found, (lineage.map(String::from), has_more), "{rest}");
+        }
+    }
+}
