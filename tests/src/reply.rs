@@ -124,7 +124,7 @@ impl Info {
         self.get(field)?.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('='))
     }
 
-    pub(crate) fn new(text: String) -> Info {
+    pub fn new(text: String) -> Info {
         Info(text)
     }
 }
