@@ -176,7 +176,9 @@ impl Replica {
         let lag = end.since(sent);
         let safe_lag = config.safe_lag_bytes().unwrap_or(u64::MAX);
         let needs_file = allowance.written.is_some_and(|written| sent < written);
-        if self.state == State::Streaming && lag <= safe_lag && !needs_file {
+        // One that has been sent all of a file may be far from having loaded it.
+        let has_loaded = self.acknowledged.is_some() || !self.speaks_psync;
+        if self.state == State::Streaming && has_loaded && lag <= safe_lag && !needs_file {
             self.is_catching_up = false;
         }
         if !self.is_catching_up || allowance.disk_bytes == 0 {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use event_loop::{Connection, Readiness, Received, Resolver, Waker};
 use replication::Address;
 
-use super::{Ctx, Replication};
+use super::{Ctx, Replication, pace};
 use crate::front::access::Session;
 use crate::front::client::{Client, ClientId, Clients, Kind, Socket};
 use crate::network;
@@ -32,7 +32,7 @@ enum State {
     Streaming { id: ClientId, heard_at: Instant },
 }
 
-/// One read a turn, as for clients.
+/// One read at a time, as for clients.
 const READ_BYTES: usize = 256 * 1024;
 
 impl Link {
@@ -83,6 +83,14 @@ impl Link {
 
     pub fn cancel_load(&mut self) {
         self.intake = None;
+    }
+
+    /// The link, once it carries commands.
+    pub fn client(&self) -> Option<ClientId> {
+        match self.state {
+            State::Streaming { id, .. } => Some(id),
+            _ => None,
+        }
     }
 
     /// Returns whether this client was the link.
@@ -146,6 +154,16 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     };
     if is_alive {
         machine.handle_link_alive(ctx.process.clock.now());
+    }
+}
+
+/// Reads on in the middle of a turn, if a snapshot is on its way.
+pub(crate) fn receive_snapshot(ctx: &mut Ctx<'_>) {
+    if let Link { state: State::Opening { connection, .. }, intake: Some(_), .. } =
+        &mut ctx.replication.link
+    {
+        connection.handle_readiness(pace::MAYBE_READABLE);
+        poll(ctx);
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::io;
 
-use event_loop::{Waker, Worker};
+use event_loop::{Parcel, Waker, Worker};
 use replication::ConnectionId;
 
-use super::{Replication, replicas};
+use super::Replication;
+use super::replicas::{self, STEP_BYTES};
 use crate::disk::{Budget, ScratchFile};
 use crate::front::client::Clients;
 use crate::process::Process;
@@ -19,14 +20,17 @@ pub(super) struct Overflow {
 }
 
 enum Job {
-    Write { position: u64, data: Vec<u8> },
+    Write { position: u64, data: Parcel<Vec<u8>> },
     Read { replica: ConnectionId, position: u64, len: u64 },
 }
 
 enum Done {
     Written(u64),
-    Read(ConnectionId, Vec<u8>),
+    Read(ConnectionId, Parcel<Vec<u8>>),
 }
+
+/// Bounds the memory of a read. Even a slow one ends before the fastest writers have made as much.
+const MAX_READ_BYTES: u64 = 16 << 20;
 
 impl Overflow {
     pub fn new(waker: Waker) -> Self {
@@ -59,13 +63,20 @@ pub(super) fn write(
             }
         }
     }
+    let capacity = data.capacity();
+    let data = Parcel::new(data, capacity);
     overflow.worker.as_mut().expect("it has just been started").send(Job::Write { position, data });
 }
 
+/// Asks for the next of the `len` bytes at `position`.
 pub(super) fn read(replication: &mut Replication, replica: ConnectionId, position: u64, len: u64) {
     if let (Some(worker), Some(feed)) =
         (&mut replication.overflow.worker, replication.feeds.get_mut(&replica))
     {
+        // One read is under way at a time, so each must outdo the writes since the last.
+        let offset = replication.machine.offset();
+        let new_bytes = feed.overflow_read_at.replace(offset).map_or(0, |at| offset.since(at));
+        let len = len.min(new_bytes.saturating_mul(2).clamp(STEP_BYTES as u64, MAX_READ_BYTES));
         worker.send(Job::Read { replica, position, len });
         feed.awaits_overflow = true;
     }
@@ -100,7 +111,7 @@ fn run(file: &mut Option<ScratchFile>, budget: &Budget, job: Job) -> io::Result<
             file.write_all_at(&data, position).map(|()| Done::Written(data.len() as u64))
         }
         Job::Read { replica, position, len } => {
-            let mut data = vec![0; len as usize];
+            let mut data = Parcel::make(|| vec![0; len as usize]);
             file.read_exact_at(&mut data, position).map(|()| Done::Read(replica, data))
         }
     }

@@ -2,15 +2,15 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::mem;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Instant;
-use std::{mem, thread};
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, TryRecvError};
 use log::warn;
-use replication::{ConnectionId, SnapshotPlan, Unsent};
+use replication::{ConnectionId, Offset, SnapshotPlan, Unsent};
 
 use super::{Ctx, Replication, connection_of, overflow};
 use crate::front::client::{self, ClientId, Clients, Kind};
@@ -24,6 +24,8 @@ pub(super) struct Feed {
     file: Option<(Receiver<Bytes>, u64)>,
     /// Its next bytes are being read from the overflow file.
     pub awaits_overflow: bool,
+    /// Where the stream ended when they were last asked for.
+    pub overflow_read_at: Option<Offset>,
 }
 
 /// The snapshot that is being made for replicas.
@@ -34,8 +36,9 @@ pub(super) enum Transfer {
 
 /// A replica with less than this unsent is given more. It fills a socket's buffer in one write.
 const WINDOW_BYTES: usize = 256 * 1024;
-/// The most that one replica is sent in a turn, so that clients do not wait behind it.
-const TURN_BYTES: usize = 1 << 20;
+/// The most that one replica is sent at a time, so that clients do not wait behind it. A turn in
+/// which they do more has more steps.
+pub(crate) const STEP_BYTES: usize = 1 << 20;
 
 impl Replication {
     /// The snapshot that replicas are waiting for. Call it only when one can begin.
@@ -83,7 +86,13 @@ pub(super) fn attach(ctx: &mut Ctx<'_>, id: ClientId) {
     {
         warn!("Can't apply repl-disable-tcp-nodelay: {error}");
     }
-    let feed = Feed { id, heard_at: client.last_active, file: None, awaits_overflow: false };
+    let feed = Feed {
+        id,
+        heard_at: client.last_active,
+        file: None,
+        awaits_overflow: false,
+        overflow_read_at: None,
+    };
     ctx.replication.feeds.entry(connection_of(id)).or_insert(feed);
 }
 
@@ -139,7 +148,7 @@ pub(super) fn send_file(ctx: &mut Ctx<'_>, replica: ConnectionId) {
         (file.clone(), ChunkSink::new(ctx.process.event_loop.handle().waker()));
     let started = file.metadata().and_then(|metadata| {
         let len = metadata.len();
-        thread::Builder::new().name("rdb-send".into()).spawn(move || copy(&file, len, sink))?;
+        event_loop::spawn("rdb-send", move || copy(&file, len, sink))?;
         Ok(len)
     });
     match started {
@@ -161,7 +170,7 @@ pub(crate) fn send_snapshots(ctx: &mut Ctx<'_>) {
     let Replication { machine, feeds, .. } = &mut *ctx.replication;
     for (&replica, feed) in feeds {
         let Some((chunks, left)) = &mut feed.file else { continue };
-        while *left > 0 && ctx.front.clients[feed.id].output.unsent_len() < TURN_BYTES {
+        while *left > 0 && ctx.front.clients[feed.id].output.unsent_len() < STEP_BYTES {
             match chunks.try_recv() {
                 Ok(chunk) => {
                     *left -= chunk.len() as u64;
@@ -182,30 +191,45 @@ pub(crate) fn send_snapshots(ctx: &mut Ctx<'_>) {
     }
 }
 
-/// Writes the stream to the sockets now, ahead of the replies to the clients that made it.
+/// Writes to the sockets now, ahead of the replies to the clients that made the stream.
 pub(crate) fn send_streams(ctx: &mut Ctx<'_>) {
     let mut after = ConnectionId(0);
     while let Some((&replica, feed)) = ctx.replication.feeds.range(after..).next() {
         after = ConnectionId(replica.0 + 1);
-        let (id, output) = (feed.id, &mut ctx.front.clients[feed.id].output);
-        if output.unsent_len() >= WINDOW_BYTES || feed.awaits_overflow {
-            continue;
-        }
-        match ctx.replication.machine.unsent(replica) {
-            Unsent::Nothing => {}
-            Unsent::Overflow { file_position, len } => {
-                overflow::read(ctx.replication, replica, file_position, len.min(TURN_BYTES as u64));
-            }
-            Unsent::Memory(mut slices) => {
-                let start = output.end();
-                while let Some(slice) = slices.next().filter(|_| output.end() - start < TURN_BYTES)
-                {
-                    output.reply().raw(slice);
-                }
-                let len = output.end() - start;
-                ctx.replication.machine.handle_sent(replica, len as u64);
+        let id = feed.id;
+        for _ in 0..STEP_BYTES / WINDOW_BYTES {
+            let has_more = fill_window(ctx, replica);
+            if ctx.front.clients[id].output.unsent_len() > 0 {
                 client::write(ctx.front, ctx.process, id);
             }
+            if !has_more {
+                break;
+            }
+        }
+    }
+}
+
+/// Moves the next of the stream to a replica's output. Returns whether it filled the window.
+fn fill_window(ctx: &mut Ctx<'_>, replica: ConnectionId) -> bool {
+    let feed = &ctx.replication.feeds[&replica];
+    let output = &mut ctx.front.clients[feed.id].output;
+    if output.unsent_len() >= WINDOW_BYTES || feed.awaits_overflow {
+        return false;
+    }
+    match ctx.replication.machine.unsent(replica) {
+        Unsent::Nothing => false,
+        Unsent::Overflow { file_position, len } => {
+            overflow::read(ctx.replication, replica, file_position, len);
+            false
+        }
+        Unsent::Memory(mut slices) => {
+            let start = output.end();
+            while let Some(slice) = slices.next().filter(|_| output.end() - start < WINDOW_BYTES) {
+                output.reply().raw(slice);
+            }
+            let len = output.end() - start;
+            ctx.replication.machine.handle_sent(replica, len as u64);
+            len >= WINDOW_BYTES
         }
     }
 }
@@ -234,13 +258,13 @@ fn relay_streamed_snapshot(ctx: &mut Ctx<'_>) {
             ctx.replication.transfer = None;
             return ctx.replication.machine.handle_snapshot_finished(ctx.process.clock.now());
         }
-        if !receivers_have_room(ctx.replication, &ctx.front.clients, TURN_BYTES) {
+        if !receivers_have_room(ctx.replication, &ctx.front.clients, STEP_BYTES) {
             return;
         }
         let Ok(chunk) = chunks.try_recv() else { return };
         for replica in ctx.replication.machine.snapshot_receivers().collect::<Vec<_>>() {
             if ctx.front.clients[ctx.replication.feeds[&replica].id].output.unsent_len()
-                < TURN_BYTES / 2
+                < STEP_BYTES / 2
             {
                 ctx.replication.machine.handle_replica_alive(ctx.process.clock.now(), replica);
             }

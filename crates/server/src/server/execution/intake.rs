@@ -9,6 +9,7 @@ use log::{Level, debug, log, warn};
 use resp_codec::{Decoder, ProtocolError};
 
 use super::batch::{Batch, Next};
+use super::pacing::{self, Pace};
 use super::release::{self, Export};
 use super::{Request, refuse, submit};
 use crate::front::client::{self, Client, ClientId, Closing, Input, Kind};
@@ -22,6 +23,7 @@ pub(crate) struct Intake {
     round: VecDeque<ClientId>,
     spare: Batch<'static>,
     pub(super) export: Export,
+    pub(super) pace: Pace,
 }
 
 /// One read a turn bounds how long a client keeps the others waiting, to about a millisecond.
@@ -48,6 +50,7 @@ impl Intake {
             round: VecDeque::new(),
             spare: Batch::default(),
             export: Export::None,
+            pace: Pace::default(),
         }
     }
 }
@@ -65,6 +68,7 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
         serve(server, id, &mut received);
         server.intake.export = Export::Done;
     }
+    pacing::begin_round(server);
     server.front.clients.take_to_serve(&mut server.intake.round);
     while let Some(id) = server.intake.round.pop_front() {
         match server.front.clients.get(id) {
@@ -76,6 +80,7 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
             Some(_) => serve(server, id, &mut received),
             None => {}
         }
+        pacing::keep_up(server, |server, link| serve(server, link, &mut received));
     }
 
     server.intake.received = received;

@@ -14,6 +14,7 @@ mod exec;
 mod host;
 mod intake;
 mod outbox;
+mod pacing;
 mod publish;
 mod release;
 

@@ -1,0 +1,48 @@
+//! Moving the stream and snapshots in the middle of a turn.
+//!
+//! The loop hears of sockets only between turns, so here they are tried without an event.
+
+use event_loop::Readiness;
+
+use super::{Ctx, Replication, overflow};
+use crate::front::client::{self, Client, ClientId};
+
+pub(super) const MAYBE_READABLE: Readiness =
+    Readiness { readable: true, writable: false, closed: false };
+const MAYBE_WRITABLE: Readiness = Readiness { readable: false, writable: true, closed: false };
+
+impl Replication {
+    /// Whether there is anyone to keep up with.
+    #[inline]
+    pub fn has_links(&self) -> bool {
+        !self.feeds.is_empty() || self.is_replica()
+    }
+}
+
+/// Writes what waits for each replica, as far as its socket takes it by now.
+pub(crate) fn flush_feeds(ctx: &mut Ctx<'_>) {
+    overflow::poll(ctx.replication, &mut ctx.front.clients);
+    for feed in ctx.replication.feeds.values() {
+        let client = &mut ctx.front.clients[feed.id];
+        if client.output.unsent_len() > 0 {
+            presume(client, MAYBE_WRITABLE);
+            client::write(ctx.front, ctx.process, feed.id);
+        }
+    }
+}
+
+/// The client that carries the primary's stream, if what it reads could run now.
+pub(crate) fn ready_stream(ctx: &mut Ctx<'_>) -> Option<ClientId> {
+    let client = ctx.front.clients.get_mut(ctx.replication.link.client()?)?;
+    if client.is_executing || !client.may_run(&ctx.front.access, &ctx.process.config) {
+        return None;
+    }
+    presume(client, MAYBE_READABLE);
+    Some(client.id)
+}
+
+fn presume(client: &mut Client, readiness: Readiness) {
+    if let Some(socket) = &mut client.socket {
+        socket.connection.handle_readiness(readiness);
+    }
+}
