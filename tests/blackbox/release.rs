@@ -360,7 +360,7 @@ fn a_renamed_command_does_what_it_did() {
     let replica = Node::replica(&primary).config(renames).start();
     replica.wait_in_sync_with(&primary);
     primary.check("SET gone 1\nwipe\nuse 2\nbegin\nMSET a 1 b 2\nGETDEL a\nEXPIRE b 1000\nEXEC");
-    primary.check("DEL b => -ERR unknown command...");
+    primary.check("DEL b => -ERR unknown command...\nCOMMAND LIST FILTERBY PATTERN del => []");
     replica.wait_in_sync_with(&primary);
     let digest = primary.digest();
     assert_eq!(replica.digest(), digest);

@@ -164,13 +164,16 @@ impl CommandTable {
         self.len
     }
 
-    pub fn top_level(&self) -> &[Row] {
-        &self.rows
+    /// The commands that are not subcommands, without those that `rename-command` has removed.
+    pub fn available(&self) -> impl Iterator<Item = &Row> {
+        let mut indexes: Vec<_> = self.names.iter().flatten().map(|&(_, index)| index).collect();
+        indexes.sort_unstable();
+        indexes.into_iter().map(|index| &self.rows[index])
     }
 
     /// Every row, each command followed by its subcommands.
     pub fn iter(&self) -> impl Iterator<Item = &Row> {
-        self.rows.iter().flat_map(|row| std::iter::once(row).chain(&row.subcommands))
+        self.rows.iter().flat_map(Row::family)
     }
 
     /// The row that a request names, whatever its number of arguments.
@@ -262,6 +265,11 @@ impl Row {
     #[inline]
     pub fn has(&self, flags: Flags) -> bool {
         self.spec.flags.intersects(flags)
+    }
+
+    /// This row, and then its subcommands.
+    pub fn family(&self) -> impl Iterator<Item = &Row> {
+        std::iter::once(self).chain(&self.subcommands)
     }
 
     /// The subcommand that a request names, or the row itself if it has none.

@@ -55,20 +55,20 @@ pub(crate) fn help_row(name: &'static str) -> ServerCommand {
 
 fn help(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
     let parent = process.commands.find(&args[..1]).expect("the request found this subcommand");
-    let specs = [parent].into_iter().chain(&parent.subcommands).map(|row| &row.spec);
+    let specs = parent.family().map(|row| &row.spec);
     reply_help(client.reply(), specs);
     Ok(())
 }
 
 fn count(client: &mut Client, process: &Process, _: Args<'_>) -> Result {
-    client.reply().count(process.commands.top_level().len());
+    client.reply().count(process.commands.available().count());
     Ok(())
 }
 
 /// The rows that a request names, or all of them.
 fn named(table: &'static CommandTable, args: Args<'_>) -> Vec<Option<&'static Row>> {
     match args.get(2..).unwrap_or_default() {
-        [] => table.top_level().iter().map(Some).collect(),
+        [] => table.available().map(Some).collect(),
         names => names.iter().map(|name| table.find_by_full_name(name)).collect(),
     }
 }
@@ -93,7 +93,8 @@ fn docs(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
 }
 
 fn list(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
-    let mut specs: Vec<_> = process.commands.iter().map(|row| &row.spec).collect();
+    let mut specs: Vec<_> =
+        process.commands.available().flat_map(Row::family).map(|row| &row.spec).collect();
     match args[2..] {
         [] => {}
         [word, filter, value] if word.is("FILTERBY") => {
