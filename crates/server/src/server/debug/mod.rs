@@ -184,6 +184,7 @@ fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) 
         if server.front.pauses.holds(Flags::WRITE) {
             return Err(Error::new("ERR Writes are paused. Try again."));
         }
+        server.front.clients.gate.depend().has_written = true;
     }
     execution::with_db(server, server.front.clients[id].db, |db, effects| {
         for index in 0..count {
