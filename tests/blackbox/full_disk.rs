@@ -213,12 +213,32 @@ fn a_replica_that_cannot_log_stops_following_until_it_can() {
     primary.check("SET later 1\nWAIT 1 50 => 0\nCONFIG SET min-replicas-to-write 1");
     primary.wait_for_info("min_slaves_good_slaves", 0);
     primary.check("CONFIG SET min-replicas-to-write 0");
+    replica.wait_for_info("master_link_status", "down");
     replica.check("EXISTS later => 0\nEVAL \"return 1\" 0 => 1\nPING => -MISCONF...");
     assert!(replica.info().int("used_memory") < 30 << 20);
 
     disk.mount(&["-o", "remount,size=128m"]);
     replica.wait_in_sync_with(&primary);
     replica.wait_until_saved();
+    assert_logged(&mut replica, &primary);
+}
+
+#[test]
+fn a_full_sync_does_not_hide_a_replicas_failure() {
+    if !is_in_namespace("--mount") {
+        return;
+    }
+    let disk = Disk::new();
+    let primary = Node::primary().start();
+    let mut replica = disk.replica(&primary, "yes");
+    replica.check("CONFIG SET repl-diskless-load swapdb");
+    disk.fill();
+    fail_write(&primary, &replica);
+    primary.check("DEBUG CHANGE-REPL-ID\nCLIENT KILL TYPE replica");
+    replica.wait_for_info("aof_last_bgrewrite_status", "err");
+    replica.check("PING => -MISCONF...\nCONFIG SET replica-ignore-disk-write-errors no");
+    primary.check("SET later 1\nWAIT 1 50 => 0");
+    disk.free();
     assert_logged(&mut replica, &primary);
 }
 
@@ -261,6 +281,19 @@ fn a_replica_whose_disk_stalls_shows_its_lag() {
     primary.wait_for_info("min_slaves_good_slaves", 0);
     replica.check("CONFIG SET appendonly no");
     primary.wait_for_info("min_slaves_good_slaves", 1);
+}
+
+#[test]
+fn a_paused_replica_leaves_the_stream_with_its_primary() {
+    let primary = Node::primary().start();
+    let replica = Node::replica(&primary).start();
+    replica.wait_in_sync_with(&primary);
+    replica.check("CLIENT PAUSE 600000 WRITE");
+    overwrite(&primary, 60);
+    assert!(replica.info().int("used_memory") < 30 << 20);
+    replica.check("CLIENT UNPAUSE");
+    replica.wait_in_sync_with(&primary);
+    assert_eq!(replica.digest(), primary.digest());
 }
 
 #[test]

@@ -174,7 +174,6 @@ impl Replication {
         }
     }
 
-    #[allow(dead_code)]
     pub fn set_can_log(&mut self, can_log: bool) {
         self.machine.set_can_log(can_log);
     }

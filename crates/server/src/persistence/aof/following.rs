@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
+use config::Durability;
 use log::{info, warn};
 
-use crate::front::client::{Barrier, Reason};
+use crate::front::client::Barrier;
 use crate::persistence::Ctx;
 
 /// A replica acknowledges once a second, so a shorter stall would show no lag anyway.
 const NOTICED_STALL: Duration = Duration::from_secs(1);
 
-/// Stops the stream while the AOF fails, and lets it go on afterwards.
+/// Leaves the primary while the AOF fails, and stops acknowledging while it stalls.
 pub(super) fn poll(ctx: &mut Ctx<'_>) {
     let aof = &mut ctx.persistence.aof;
     let is_strict = ctx.replication.is_replica() && !ctx.config.replica_ignore_disk_write_errors;
@@ -23,17 +24,15 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
         (true, false) => info!("The AOF no longer keeps this server from following a primary"),
         _ => {}
     }
+    ctx.replication.set_can_log(!must_stop);
+
     let Some(link) = ctx.clients.primary() else { return };
-    match ctx.clients[link].wait.map(|wait| wait.reason) {
-        None if must_stop => ctx.clients.begin_wait(link, Reason::Server, None),
-        Some(Reason::Server) if !must_stop => _ = ctx.clients.resume(link, ctx.clock.now()),
-        _ => {}
-    }
     // Without acknowledgements the primary shows the lag, and stops counting on this replica.
-    let is_stalled =
-        aof.stalled_since.is_some_and(|(since, _)| ctx.clock.now() - since >= NOTICED_STALL);
+    // A quorum has its own measure of what a replica holds, and needs each answer in time.
+    let is_stalled = ctx.config.durability == Durability::Async
+        && aof.stalled_since.is_some_and(|(since, _)| ctx.clock.now() - since >= NOTICED_STALL);
     let output = &ctx.clients[link].output;
-    if (must_stop || is_strict && is_stalled) && !output.is_held() {
+    if is_strict && is_stalled && !output.is_held() {
         ctx.clients.hold_for_disk(link, Barrier::Logged, output.end());
     }
 }

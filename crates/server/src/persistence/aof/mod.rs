@@ -264,11 +264,16 @@ pub(super) fn resume(
         aof.send(Job::DeleteHistory);
     }
     (aof.state, aof.selected_db) = (State::On, None);
+    aof.given_up = None;
     aof.rounds.begin(ctx.clients);
     Ok(())
 }
 
 pub(super) fn stop(ctx: &mut Ctx<'_>) {
+    // A full sync does not mend the disk, so a failure lasts until the new data has its base.
+    let aof = &mut ctx.persistence.aof;
+    let failure = aof.failure().map(Arc::from).or(aof.given_up.take());
+    aof.given_up = failure.filter(|_| ctx.config.appendonly);
     if !ctx.persistence.aof.is_on() {
         return;
     }
@@ -279,7 +284,6 @@ pub(super) fn stop(ctx: &mut Ctx<'_>) {
     aof.close(ctx.replication.progress());
     aof.state = State::Off;
     aof.stalled_since = None;
-    aof.given_up = None;
     aof.rewrites.is_scheduled = false;
     // While the setting stands, it is other data that takes the place of these writes.
     if ctx.config.appendonly {
