@@ -288,3 +288,39 @@ fn migrate_is_checked_for_exactly_the_keys_that_it_moves() {
     }
     assert!((20..180).contains(&served), "{served} were served");
 }
+
+#[test]
+fn sort_follows_patterns_only_if_the_selector_that_allows_it_reads_every_key() {
+    let node = Node::primary().start();
+    node.check("RPUSH app:list a b\nRPUSH other:list a b\nMSET secret:a 2 secret:b 1");
+    let mut client = node.client();
+    for (rules, is_allowed) in [
+        ("(~app:* +sort +sort_ro) (%R~* +type)", false),
+        ("(~app:* +sort +sort_ro) (%W~* +sort +sort_ro)", false),
+        ("(~app:* +sort +sort_ro) (%R~* +sort|other:list +sort_ro|other:list)", false),
+        ("(~app:* +sort +sort_ro) (%R~* +sort +sort_ro)", true),
+        ("%R~* +sort +sort_ro", true),
+    ] {
+        node.check(&format!("ACL SETUSER app reset on nopass +multi +exec +eval {rules}"));
+        client.ok("AUTH app any");
+        for (request, served) in [
+            ("SORT app:list ALPHA GET secret:*", r#"["2", "1"]"#),
+            ("SORT_RO app:list BY secret:*", r#"["b", "a"]"#),
+        ] {
+            let reply = if is_allowed { served } else { "-ERR ... option of SORT denied ..." };
+            client.check(&format!(
+                r#"{request} => {reply}
+                EVAL "return redis.call(unpack(ARGV))" 0 {request} => {reply}
+                MULTI
+                {request}
+                EXEC => [{reply}]
+                SORT app:list ALPHA => ["a", "b"]"#
+            ));
+        }
+    }
+    // One selector may read every key, and the other may store the result.
+    node.check("ACL SETUSER app reset on nopass (~app:* +sort) (%R~* +sort)");
+    client.check("SORT app:list BY secret:* STORE app:out => -ERR BY option of SORT denied ...");
+    node.check("ACL SETUSER app (%R~* ~app:* +sort)");
+    client.check("SORT app:list BY secret:* STORE app:out => 2");
+}
