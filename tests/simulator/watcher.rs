@@ -41,10 +41,12 @@ impl Watcher {
         let words: Vec<_> = disk
             .lines
             .iter()
+            .filter(|line| !line.starts_with('#'))
             .map(|line| split_words(line.as_bytes()).expect("a saved line"))
             .collect();
-        let config = Config::parse(&words.iter().map(|words| &words[1..]).collect::<Vec<_>>())
+        let mut config = Config::parse(&words.iter().map(|words| &words[1..]).collect::<Vec<_>>())
             .expect("a saved config");
+        config.read_notes(disk.lines.iter().map(String::as_str));
         let process =
             Process { port: PORT, password: None, log_level: "notice", is_executable: |_| false };
         let machine = Sentinel::new(Time(net.now_ms), config, process, net.rng.u64(..));
@@ -94,7 +96,7 @@ impl Watcher {
         if let Some((_, config)) = self.saving.take_if(|(done_at_ms, _)| *done_at_ms <= net.now_ms)
         {
             if !disk.is_failing {
-                disk.lines = config.render();
+                disk.lines = [config.render(), config.render_notes()].concat();
                 self.news.push(News::Saved(config));
             }
             self.machine.handle_saved(

@@ -41,6 +41,20 @@ pub fn durability(group: &Group) -> Option<String> {
     }
 }
 
+/// Why a replica does not follow its primary, if it says.
+pub fn trouble(info: &Fields) -> Option<String> {
+    let unapplied = info.0.get("repl_unapplied_write");
+    let unapplied = unapplied.map(|cause| format!("it could not apply a write ({cause})"));
+    let unloaded = info.0.get("repl_load_failure");
+    let unloaded = unloaded.map(|cause| format!("it can't load the primary's snapshot ({cause})"));
+    let doubt = info.0.get("repl_doubted_replid").map(|_| {
+        "it keeps its data from a primary that may have lost it; its log says what to run"
+            .to_owned()
+    });
+    let troubles: Vec<_> = [unapplied, unloaded, doubt].into_iter().flatten().collect();
+    (!troubles.is_empty()).then(|| troubles.join(", and "))
+}
+
 fn primary_obstacle(primary: &Server) -> Option<String> {
     let cause = match &primary.info {
         Err(cause) => format!("is down already: {cause}"),
@@ -79,6 +93,7 @@ fn check_replica(replica: &Server, views: &[&View]) -> Result<(), String> {
         |view: &&View| view.replicas.iter().any(|it| it.text("runid") == info.text("run_id"));
     let cause = match () {
         _ if info.text("role") != "slave" => "it is a primary",
+        _ if let Some(trouble) = trouble(info) => return Err(trouble),
         _ if info.number("slave_priority") == Some(0) => "its replica-priority is 0",
         _ if info.text("loading") == "1" || info.text("master_sync_in_progress") == "1" => {
             "it is in a full sync"

@@ -92,6 +92,9 @@ fn describe(info: &Fields, upstream: Option<&Fields>) -> Vec<String> {
         info.number("slave_priority").filter(|&it| it != 100).map(|it| format!("priority {it}")),
     );
     parts.extend(info.0.get("quorum_status").cloned());
+    parts.extend(verdict::trouble(info));
+    let set_aside = info.number("set_aside_count").filter(|&count| count > 0);
+    parts.extend(set_aside.map(|count| format!("{count} set aside")));
     parts
 }
 
@@ -128,6 +131,8 @@ fn server_json(server: &Server, upstream: Option<&Fields>) -> Value {
             "sync_read_bytes": info.number("master_sync_read_bytes"),
             "sync_total_bytes": info.number("master_sync_total_bytes"),
             "quorum_status": info.0.get("quorum_status"),
+            "trouble": verdict::trouble(info),
+            "set_aside": info.number("set_aside_count"),
             "replicas": replicas,
         }),
     }

@@ -1,5 +1,7 @@
 //! The facts that a Sentinel takes from a server's `INFO`.
 
+use replication::{Lineage, Offset, ReplId, Version};
+
 use crate::{Address, RunId};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -8,6 +10,7 @@ pub(crate) struct Info {
     pub uptime_ms: u64,
     pub loading: bool,
     pub has_keys: bool,
+    pub has_aof: bool,
     /// How long writes have been waiting for the disk. Only Regent with AOF on reports it.
     pub write_stall_ms: Option<u64>,
     pub history: Option<RunId>,
@@ -16,13 +19,18 @@ pub(crate) struct Info {
     pub offset: u64,
     /// `None` on a primary.
     pub upstream: Option<Upstream>,
-    pub replicas: Vec<Address>,
+    /// The address that each announces, and the offset that it has acknowledged.
+    pub replicas: Vec<(Address, u64)>,
     /// Its own `FAILOVER` is under way, and until that ends it refuses `SLAVEOF`.
     pub is_failing_over: bool,
     /// The rest is reported only by Regent. This primary knows that it restarted without its data.
     pub is_stale: bool,
-    /// This replica will not copy that history, which lacks its data.
-    pub refused_history: Option<RunId>,
+    /// This replica will not copy that history, which may lack its data.
+    pub doubted_history: Option<RunId>,
+    /// Which writes it holds. Release 0.1 does not say.
+    pub lineage: Option<Lineage>,
+    /// This replica has failed to apply a write.
+    pub has_drifted: bool,
     /// The Sentinels whose hellos it has seen lately, each with its name for the group.
     pub watchers: Vec<(RunId, String)>,
     pub quorum: Option<Membership>,
@@ -83,6 +91,38 @@ impl Info {
         self.upstream.is_none()
     }
 
+    /// Every history that its data is known to have come through.
+    pub fn histories(&self) -> impl Iterator<Item = RunId> {
+        let previous = self.previous_history.as_ref().map(|(id, _)| id);
+        let ancestors = self.lineage.iter().flat_map(Lineage::histories);
+        let ancestors = ancestors.filter_map(|id| RunId::parse(id.to_string().as_bytes()));
+        self.history.iter().chain(previous).cloned().chain(ancestors)
+    }
+
+    /// Whether it is known to have all the writes of the other server, and more.
+    pub fn has_more_than(&self, other: &Self) -> bool {
+        match (&self.lineage, &other.lineage) {
+            (Some(own), Some(other)) => own.extends(other),
+            _ => self.history == other.history && self.offset > other.offset,
+        }
+    }
+
+    /// The same, beside what a peer says that it started from.
+    pub fn has_more_than_version(&self, (history, offset): &(RunId, u64)) -> bool {
+        let Some(lineage) = &self.lineage else {
+            return self.history.as_ref() == Some(history) && self.offset > *offset;
+        };
+        ReplId::parse(history.as_str().as_bytes()).is_some_and(|history| {
+            lineage.extends(&Lineage::of(Version { history, offset: Offset(*offset) }))
+        })
+    }
+
+    /// Whether it has keys from files that did not say where they came from, such as a peer's AOF.
+    pub fn has_unplaced_keys(&self) -> bool {
+        let latest = self.lineage.as_ref().and_then(Lineage::latest);
+        self.has_keys && self.offset <= 1 && latest.is_none_or(|it| it.offset == Offset(0))
+    }
+
     pub fn is_linked(&self) -> bool {
         self.upstream.as_ref().is_some_and(|upstream| upstream.link == UpstreamLink::Up)
     }
@@ -102,7 +142,6 @@ struct Fields {
     replica_offset: Option<u64>,
     second_history: Option<RunId>,
     second_offset: Option<u64>,
-    aof_enabled: bool,
     quorum: Membership,
 }
 
@@ -114,7 +153,7 @@ impl Fields {
             "run_id" => self.info.run_id = id(),
             "uptime_in_seconds" => self.info.uptime_ms = number().unwrap_or(0).saturating_mul(1000),
             "loading" => self.info.loading = value == "1",
-            "aof_enabled" => self.aof_enabled = value == "1",
+            "aof_enabled" => self.info.has_aof = value == "1",
             "aof_write_stall_ms" => self.info.write_stall_ms = number(),
             "role" if value == "master" => self.is_primary = Some(true),
             "role" if value == "slave" => self.is_primary = Some(false),
@@ -131,11 +170,13 @@ impl Fields {
             "second_repl_offset" => self.second_offset = number(),
             "master_failover_state" => self.info.is_failing_over = value != "no-failover",
             "repl_data_stale" => self.info.is_stale = value == "1",
-            "repl_refused_replid" => self.info.refused_history = id(),
+            "repl_doubted_replid" | "repl_refused_replid" => self.info.doubted_history = id(),
+            "repl_lineage" => self.info.lineage = Lineage::parse(value),
+            "repl_unapplied_write" => self.info.has_drifted = true,
             _ if name.starts_with("quorum_") => self.quorum.read(name, value),
             _ if is_numbered(name, "watcher") => self.info.watchers.extend(watcher(value)),
             _ if is_numbered(name, "slave") || is_numbered(name, "turned_away") => {
-                self.info.replicas.extend(replica_address(value))
+                self.info.replicas.extend(listed_replica(value))
             }
             _ if is_numbered(name, "db") => self.info.has_keys |= !value.starts_with("keys=0,"),
             _ => {}
@@ -146,7 +187,7 @@ impl Fields {
         let mut info = self.info;
         info.is_unjoined = !self.quorum.id.is_empty() && self.quorum.group.is_empty();
         info.quorum = Some(self.quorum).filter(|quorum| !quorum.group.is_empty());
-        info.write_stall_ms = info.write_stall_ms.filter(|_| self.aof_enabled);
+        info.write_stall_ms = info.write_stall_ms.filter(|_| info.has_aof);
         // The field names the first offset of the new history.
         let last_shared_offset = self.second_offset.map(|offset| offset.saturating_sub(1));
         info.previous_history = self.second_history.zip(last_shared_offset);
@@ -207,12 +248,14 @@ fn is_numbered(name: &str, prefix: &str) -> bool {
 
 /// Reads `ip=…,port=…,…`, or the positional form of Redis 2.6. Port 0 marks a tool that takes the
 /// stream without being a server.
-fn replica_address(value: &str) -> Option<Address> {
+fn listed_replica(value: &str) -> Option<(Address, u64)> {
     let mut parts = value.split(',');
     let (host, port) = (parts.next()?, parts.next()?);
     let host = host.strip_prefix("ip=").unwrap_or(host);
     let port = port.strip_prefix("port=").unwrap_or(port);
-    Address::parse(host.as_bytes(), port.as_bytes()).filter(|address| address.port != 0)
+    let address = Address::parse(host.as_bytes(), port.as_bytes()).filter(|it| it.port != 0)?;
+    let offset = parts.find_map(|part| part.strip_prefix("offset=")?.parse().ok());
+    Some((address, offset.unwrap_or(0)))
 }
 
 #[cfg(test)]
@@ -230,7 +273,8 @@ mod tests {
              slave2:ip=10.0.0.3,port=0,state=online slave_read_only:1 db3:keys=2,expires=0",
         )
         .unwrap();
-        let replicas: Vec<_> = info.replicas.iter().map(Address::to_string).collect();
+        let replicas: Vec<_> =
+            info.replicas.iter().map(|(address, _)| address.to_string()).collect();
         assert_eq!(replicas, ["10.0.0.2:7", "db2:8"]);
         assert!(info.is_primary() && info.has_keys);
     }

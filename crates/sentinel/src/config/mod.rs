@@ -12,6 +12,10 @@ pub(crate) use parse::{is_valid_group_name, parse_quorum};
 
 use crate::{Address, Epoch, RunId};
 
+/// How the lines of [`Config::render_notes`] begin. They are comments, since the peers refuse a
+/// directive that they do not know.
+pub const NOTE_PREFIX: &str = "#sentinel known-histories ";
+
 /// One argument of a directive.
 pub type Word = Vec<u8>;
 
@@ -33,6 +37,8 @@ pub struct GroupConfig {
     pub vote_epoch: Epoch,
     pub replicas: BTreeSet<Address>,
     pub sentinels: Vec<(Address, RunId)>,
+    /// The replication IDs that its primaries were seen with, newest first.
+    pub(crate) histories: Vec<RunId>,
     pub(crate) options: GroupOptions,
 }
 
@@ -59,6 +65,7 @@ impl GroupConfig {
             vote_epoch: Epoch(0),
             replicas: BTreeSet::new(),
             sentinels: Vec::new(),
+            histories: Vec::new(),
             options: GroupOptions { quorum, ..GroupOptions::default() },
         }
     }

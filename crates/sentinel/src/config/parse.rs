@@ -1,7 +1,7 @@
 //! Reads directives, in whatever order a person or a peer wrote them.
 
 use super::options::positive;
-use super::{Config, GroupConfig, OptionError, Word};
+use super::{Config, GroupConfig, NOTE_PREFIX, OptionError, Word};
 use crate::{Address, Epoch, RunId};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -41,6 +41,17 @@ impl Config {
             outcome.map_err(|cause| ConfigError { index, cause })?;
         }
         Ok(self)
+    }
+
+    /// Takes what [`Config::render_notes`] wrote, among any other lines. A peer or a person may have
+    /// removed a group since, so a note that does not fit is only a comment.
+    pub fn read_notes<'a>(&mut self, lines: impl Iterator<Item = &'a str>) {
+        for note in lines.filter_map(|line| line.strip_prefix(NOTE_PREFIX)) {
+            let mut words = note.split_ascii_whitespace().map(str::as_bytes);
+            if let Some(group) = words.next().and_then(|name| self.group(name).ok()) {
+                group.histories = words.filter_map(RunId::parse).collect();
+            }
+        }
     }
 
     fn monitor(

@@ -1,8 +1,8 @@
 //! Writes directives, in a form that the peers read too.
 
 use super::options::{Setting, number};
-use super::{Config, GroupConfig, GroupOptions};
-use crate::Address;
+use super::{Config, GroupConfig, GroupOptions, NOTE_PREFIX};
+use crate::{Address, RunId};
 
 impl Config {
     /// The lines that replace every `sentinel` line of the configuration file.
@@ -29,6 +29,15 @@ impl Config {
         }
         lines.push("current-epoch", &[&number(self.current_epoch)]);
         lines.0
+    }
+
+    /// The lines that replace those which begin with [`NOTE_PREFIX`], in either file.
+    pub fn render_notes(&self) -> Vec<String> {
+        let note = |group: &GroupConfig| {
+            let histories: Vec<_> = group.histories.iter().map(RunId::as_str).collect();
+            format!("{NOTE_PREFIX}{} {}", group.name, histories.join(" "))
+        };
+        self.groups.iter().filter(|group| !group.histories.is_empty()).map(note).collect()
     }
 
     fn uses_names(&self) -> bool {

@@ -95,3 +95,12 @@ fn a_state_file_holds_changes_and_lets_other_edits_through() {
     assert_eq!(edited.groups[0].options.down_after_ms, Some(700));
     assert_eq!(edited.groups[0].primary.to_string(), "10.0.0.2:1");
 }
+
+#[test]
+fn histories_are_kept_in_comments_which_never_stop_a_start() {
+    let mut config = parse("sentinel monitor m 10.0.0.1 1 1").unwrap();
+    let note = format!("#sentinel known-histories m {ID} abc");
+    let others = ["#sentinel known-histories gone abc", "#sentinel known-histories ", "# other"];
+    config.read_notes(others.into_iter().chain([note.as_str()]));
+    assert_eq!(config.render_notes(), [note]);
+}

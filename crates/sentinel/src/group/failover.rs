@@ -12,7 +12,9 @@ pub(super) struct Failover {
     epoch: Epoch,
     pub kind: Kind,
     /// The old primary has been told to pause its writes.
-    has_paused: bool,
+    pub has_paused: bool,
+    /// The offset that the old primary, which did not hand over, credits to a replica's address.
+    pub credited: Option<(NodeId, u64)>,
     started_at: Time,
     pub stage: Stage,
 }
@@ -138,6 +140,7 @@ impl Group {
             epoch,
             kind,
             has_paused: false,
+            credited: None,
             started_at: cx.now(),
             stage: Stage::Campaigning,
         });
@@ -212,7 +215,7 @@ impl Group {
         Step::End { rest_ms: 0 }
     }
 
-    fn can_hand_over(&self, cx: &Context) -> bool {
+    pub(super) fn can_hand_over(&self, cx: &Context) -> bool {
         self.nodes[0].is_reachable(cx) && self.nodes[0].is_live_primary()
     }
 
@@ -228,7 +231,13 @@ impl Group {
             self.explain_no_successor(since, failover.kind, cx);
             return Step::End { rest_ms: SETTLE_MS };
         };
+        if self.nodes[index].info_on_connection(cx).is_none() {
+            return Step::Wait;
+        }
         self.announce(Level::Warning, "+selected-slave", index, cx);
+        if self.is_address_shared(index, failover, cx) {
+            return self.refuse_shared_address(index, failover, cx);
+        }
         if matches!(failover.kind, Kind::Planned | Kind::Coordinated) && self.can_hand_over(cx) {
             failover.has_paused = true;
             return self.begin_handover(index, cx);

@@ -14,6 +14,15 @@ impl Group {
         if !cx.options.accepts(&hello.sender.host) || !cx.options.accepts(&hello.primary.host) {
             return;
         }
+        if self.recognizes(hello, cx) {
+            self.believe_hello(hello, cx);
+        } else {
+            cx.env.look_up(&hello.primary.host);
+            self.note_caller(hello, cx);
+        }
+    }
+
+    pub(super) fn believe_hello(&mut self, hello: &Hello<'_>, cx: &mut Context) {
         let sender = self.meet(hello, cx);
         self.peers[sender].heard_at = cx.now();
         self.raise_epoch(hello.current_epoch.max(hello.config_epoch), cx);

@@ -9,7 +9,7 @@ use super::{Group, Query};
 use crate::context::Context;
 use crate::info::Info;
 use crate::link::Request;
-use crate::{Level, Time};
+use crate::{Address, Level, Time};
 
 /// How long a replica gets to catch up. Regent needs a round trip. A peer waits for an
 /// acknowledgement that comes once a second, and for two of them after a full sync.
@@ -25,8 +25,8 @@ impl Group {
     pub(super) fn begin_handover(&mut self, index: usize, cx: &mut Context) -> Step {
         let (primary, target) = (&self.nodes[0], &self.nodes[index]);
         // The primary wants the address as it spells it.
-        let mut known = primary.info().into_iter().flat_map(|info| &info.replicas);
-        let address = known.find(|it| target.is_at(it, cx)).unwrap_or(&target.address);
+        let address =
+            self.listings(index, cx).next().map_or(&target.address, |(address, _)| address);
         let words = [
             address.host.to_string(),
             address.port.to_string(),
@@ -90,8 +90,53 @@ impl Group {
             Level::Warning,
             format!("The primary of {} did not hand over, so the failover is forced", self.name),
         );
+        let credited = index.and_then(|it| self.listings(it, cx).map(|(_, offset)| *offset).max());
+        failover.credited = credited.map(|offset| (node, offset));
         failover.kind = Kind::Forced;
         Step::Enter(Stage::Selecting { since: cx.now() })
+    }
+
+    /// Whether a live primary may be taking another replica's word for the chosen one.
+    pub(super) fn is_address_shared(
+        &self,
+        index: usize,
+        failover: &Failover,
+        cx: &Context,
+    ) -> bool {
+        let node = &self.nodes[index];
+        // The replica has answered since, so it would have at least what it had acknowledged.
+        let is_overrated = failover.credited.is_some_and(|(id, offset)| {
+            id == node.id && node.info().is_some_and(|info| info.offset < offset)
+        });
+        // Regent waits for every replica at the address. A peer is content with the first.
+        let is_peer = self.nodes[0].info().is_some_and(|info| info.lineage.is_none());
+        let is_ambiguous = is_peer && self.listings(index, cx).count() > 1;
+        self.can_hand_over(cx) && !self.has_quorum() && (is_overrated || is_ambiguous)
+    }
+
+    pub(super) fn refuse_shared_address(
+        &self,
+        index: usize,
+        failover: &Failover,
+        cx: &mut Context,
+    ) -> Step {
+        let text = format!(
+            "Another replica of {} announces the address {}, so promoting the server there could lose writes. Correct its replica-announce-ip and replica-announce-port",
+            self.name, self.nodes[index].address
+        );
+        cx.env.log(Level::Warning, text);
+        if failover.has_paused {
+            cx.send(self.nodes[0].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+        }
+        self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
+        Step::End { rest_ms: 0 }
+    }
+
+    /// The primary's entries for a replica's address.
+    fn listings(&self, index: usize, cx: &Context) -> impl Iterator<Item = &(Address, u64)> {
+        let listed = self.nodes[0].info().into_iter().flat_map(|info| &info.replicas);
+        let is_there = |(address, _): &&(Address, u64)| self.nodes[index].is_at(address, cx);
+        listed.filter(is_there).collect::<Vec<_>>().into_iter()
     }
 
     /// Ends the pause of the old primary, once it has dropped the clients that were waiting.

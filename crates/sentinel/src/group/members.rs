@@ -11,7 +11,7 @@ use crate::{Address, ConnectionId, Epoch, Level, RunId, Time};
 
 /// Names a server or a Sentinel for as long as it is in its group.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct NodeId(u64);
+pub(crate) struct NodeId(pub(super) u64);
 
 /// A server.
 #[derive(Debug)]
@@ -127,6 +127,12 @@ impl Node {
         self.report.as_ref().filter(|report| report.asked_at >= moment).map(|report| &report.info)
     }
 
+    /// What the process that an order would reach has said of itself. Another may have had the
+    /// address at an earlier connection.
+    pub fn info_on_connection(&self, cx: &Context) -> Option<&Info> {
+        self.info_since(cx.links[self.commands].dialled_at()?)
+    }
+
     pub fn is_at(&self, address: &Address, cx: &Context) -> bool {
         [&self.address].into_iter().chain(&self.aliases).any(|own| cx.env.names.same(own, address))
     }
@@ -240,7 +246,16 @@ impl Group {
     }
 
     pub(super) fn remove_peer(&mut self, index: usize, cx: &mut Context) {
-        cx.links.release(self.peers.remove(index).link, self.id, &mut cx.env);
+        let link = self.peers.remove(index).link;
+        self.release_sentinel_link(link, cx);
+    }
+
+    /// A Sentinel and a caller at the same address share one.
+    pub(super) fn release_sentinel_link(&self, link: LinkId, cx: &mut Context) {
+        let callers = self.callers.iter().map(|caller| caller.link);
+        if !callers.chain(self.peers.iter().map(|peer| peer.link)).any(|used| used == link) {
+            cx.links.release(link, self.id, &mut cx.env);
+        }
     }
 
     pub(super) fn release_members(&mut self, kept_nodes: usize, cx: &mut Context) {
@@ -249,6 +264,9 @@ impl Group {
         }
         while !self.peers.is_empty() {
             self.remove_peer(0, cx);
+        }
+        while !self.callers.is_empty() {
+            self.remove_caller(0, cx);
         }
     }
 }

@@ -8,10 +8,12 @@
 //! | `selection` | Which replica should take over |
 //! | `failover` | The leader's steps |
 //! | `handover`, `ballot` | Those of them that lose no write |
-//! | `strangers` | Telling other groups' servers from this one's |
+//! | `staleness` | Whether the primary has restarted without the group's data |
+//! | `strangers`, `callers` | Telling other groups' servers and Sentinels from this one's |
 //! | `repair` | Bringing servers in line with the configuration |
 
 mod ballot;
+mod callers;
 mod describe;
 mod election;
 mod failover;
@@ -20,6 +22,7 @@ mod handover;
 mod members;
 mod repair;
 mod selection;
+mod staleness;
 mod strangers;
 mod watch;
 
@@ -27,6 +30,7 @@ use std::sync::Arc;
 
 use resp_codec::Frame;
 
+use self::callers::Caller;
 use self::failover::Failover;
 use self::members::{Node, NodeId, Peer};
 use crate::config::GroupOptions;
@@ -47,6 +51,8 @@ pub(crate) enum Query {
     Order(NodeId),
     Opinion(NodeId),
     View(NodeId),
+    /// Which servers a caller watches.
+    Servers(NodeId),
     Handover,
     Ballot(NodeId),
 }
@@ -62,10 +68,11 @@ pub(crate) struct Group {
     /// The primary comes first.
     nodes: Vec<Node>,
     peers: Vec<Peer>,
+    callers: Vec<Caller>,
     config_epoch: Epoch,
     /// When this Sentinel took up the present primary.
     configured_at: Time,
-    /// The replication IDs that the group's primaries were last seen with.
+    /// The replication IDs that the group's primaries were last seen with, newest first.
     histories: Vec<RunId>,
     objectively_down_since: Option<Time>,
     vote: Vote,
@@ -88,9 +95,10 @@ impl Group {
             failover_timeout_ms: cx.env.timing.default_failover_timeout_ms,
             nodes: Vec::new(),
             peers: Vec::new(),
+            callers: Vec::new(),
             config_epoch: config.config_epoch,
             configured_at: cx.now(),
-            histories: Vec::new(),
+            histories: config.histories,
             objectively_down_since: None,
             vote: Vote { epoch: config.vote_epoch, leader: None },
             cast: (cx.now(), Revision::default()),
@@ -134,6 +142,7 @@ impl Group {
                 .iter()
                 .map(|peer| (peer.address.clone(), peer.run_id.clone()))
                 .collect(),
+            histories: self.histories.clone(),
             options: self.options.clone(),
         }
     }
@@ -147,6 +156,7 @@ impl Group {
         self.repair(cx);
         self.send_hellos(cx);
         self.ask_peers(cx);
+        self.ask_callers(cx);
         self.ask_nodes(cx);
     }
 
@@ -156,6 +166,7 @@ impl Group {
             Query::Order(id) => self.handle_order_reply(id, reply, cx),
             Query::Opinion(id) => self.handle_opinion(id, asked_at, reply, cx),
             Query::View(id) => self.handle_view(id, asked_at, reply),
+            Query::Servers(id) => self.handle_servers(id, reply, cx),
             Query::Handover => self.handle_handover_reply(reply, cx),
             Query::Ballot(id) => self.handle_ballot_reply(id, reply, cx),
         }
@@ -220,6 +231,13 @@ impl Group {
     fn announce(&self, level: Level, channel: &'static str, node: usize, cx: &mut Context) {
         self.event(level, channel, self.label(node, cx), cx);
     }
+}
+
+/// A value in another Sentinel's description of a server.
+fn field<'a>(description: &'a Frame, name: &str) -> Option<&'a str> {
+    let (pairs, _) = description.as_array()?.as_chunks();
+    let [_, value] = pairs.iter().find(|[key, _]| key.as_str() == Some(name))?;
+    value.as_str()
 }
 
 fn access(options: &GroupOptions, cx: &Context) -> Arc<Access> {

@@ -8,7 +8,7 @@ use resp_codec::Frame;
 use super::election::SETTLE_MS;
 use super::failover::Stage;
 use super::members::{Node, NodeId, Peer, View};
-use super::{Group, Query};
+use super::{Group, Query, field};
 use crate::context::Context;
 use crate::info::Info;
 use crate::link::Request;
@@ -39,8 +39,9 @@ impl Group {
             let is_primary = info.is_primary();
             let is_stray =
                 !is_primary && is_repointing.is_none() && !node.follows(&self.nodes[0], cx);
-            if (is_primary || (is_stray && self.has_room_to_sync(cx))) && self.may_repair(index, cx)
-            {
+            let is_wrong =
+                is_primary || self.doubts_in_vain(info) || (is_stray && self.has_room_to_sync(cx));
+            if is_wrong && self.may_repair(index, cx) {
                 let channel = if is_primary { "+convert-to-slave" } else { "+fix-slave-config" };
                 self.announce(Level::Notice, channel, index, cx);
                 self.order(index, Some(cx.announced(self.primary())), cx);
@@ -83,18 +84,11 @@ impl Group {
     pub(super) fn handle_view(&mut self, id: NodeId, asked_at: Time, reply: &Frame) {
         let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
         peer.ask_view.finish();
-        let (pairs, _) = reply.as_array().unwrap_or_default().as_chunks();
-        let field = |name: &str| {
-            pairs
-                .iter()
-                .find(|[key, _]| key.as_str() == Some(name))
-                .and_then(|[_, value]| value.as_str())
-        };
         if let Some(config_epoch) =
-            field("config-epoch").and_then(|text| Epoch::parse(text.as_bytes()))
+            field(reply, "config-epoch").and_then(|text| Epoch::parse(text.as_bytes()))
         {
             let is_failing_over =
-                field("failover-state").is_some_and(|state| state != "reconf_slaves");
+                field(reply, "failover-state").is_some_and(|state| state != "reconf_slaves");
             peer.view = Some(View { asked_at, config_epoch, is_failing_over });
         }
     }
@@ -132,7 +126,8 @@ impl Group {
         }
         let since = cx.fresh_since(seen_at).max(cx.now().minus_ms(SETTLE_MS));
         self.gather_evidence(index, since, cx);
-        let is_confirmed = |node: &Node| node.info_since(since).is_some();
+        let is_confirmed =
+            |node: &Node| node.info_since(since).and(node.info_on_connection(cx)).is_some();
         if !(self.nodes[0].is_live_primary() || self.holds_mandate(&self.nodes[0]))
             || !is_confirmed(&self.nodes[0])
             || !is_confirmed(&self.nodes[index])
@@ -141,12 +136,15 @@ impl Group {
         }
         // A vote in a later epoch may have made a leader whose hello is still on its way.
         let is_resolved = |epoch: Epoch| has_waited || epoch <= self.config_epoch;
+        // Another Sentinel may remember the history that the replica is holding on to.
+        let holds_out = self.nodes[index].info().is_some_and(|it| it.doubted_history.is_some());
         let answer = |peer: &Peer| {
             let view = peer.view.filter(|view| view.asked_at >= since)?;
             let opinion = peer.opinion.as_ref().filter(|opinion| opinion.asked_at >= since)?;
             Some(
                 view.config_epoch <= self.config_epoch
                     && !view.is_failing_over
+                    && !(holds_out && opinion.is_down)
                     && is_resolved(opinion.vote.epoch),
             )
         };

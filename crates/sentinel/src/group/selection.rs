@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::info::{Info, UpstreamLink};
 use crate::{Level, Time};
 
-/// How strong a server's claim is, from the strongest down. Priority and offset break ties.
+/// How strong a server's claim is, from the strongest down. Priority and data break ties.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Standing {
     /// An earlier leader promoted it, so it may already have taken writes.
@@ -18,6 +18,9 @@ enum Standing {
     Current,
     /// It has the group's data, but restarted or was never told to follow.
     Behind,
+    /// It has the group's data, and has come back as a primary that nobody chose. It has missed
+    /// whatever was written since it was replaced.
+    Deposed,
     /// It lost its link long before the primary went. Only an operator may choose it.
     Outdated,
 }
@@ -65,25 +68,40 @@ impl Group {
             let standing = self.assess(index, since, kind, cx).ok()?;
             let (node, info) = (&self.nodes[index], self.nodes[index].info()?);
             let priority = if standing == Standing::Promoted { 0 } else { node.priority };
-            Some((standing, priority, Reverse(info.offset), info.run_id.clone(), index))
+            let others = self.nodes[1..].iter().filter_map(Node::info);
+            let surpassed_by = others.filter(|other| other.has_more_than(info)).count();
+            Some((
+                standing,
+                priority,
+                surpassed_by,
+                Reverse(info.offset),
+                info.run_id.clone(),
+                index,
+            ))
         };
         (0..self.nodes.len()).filter_map(claim).min().map(|(.., index)| index)
     }
 
-    /// A replica with more of the dead primary's stream than the chosen one, which has won by priority.
+    /// The server with the most data, if it has all that the chosen one has and more.
     pub(super) fn fresher_than(&self, chosen: usize, since: Time, cx: &Context) -> Option<usize> {
-        let own = self.nodes[chosen]
-            .info()
-            .filter(|info| !info.is_primary() && self.nodes[0].down_since.is_some())?;
-        let offset = |index: usize| {
-            let node = &self.nodes[index];
-            let info = node
-                .info_since(since)
-                .filter(|info| node.is_reachable(cx) && !info.loading && !info.is_primary())?;
-            (info.history == own.history && info.offset > own.offset)
-                .then_some((info.offset, index))
-        };
-        (1..self.nodes.len()).filter_map(offset).max().map(|(_, index)| index)
+        let standing = self.assess(chosen, since, Kind::Forced, cx).ok()?;
+        if standing == Standing::Promoted || self.nodes[0].down_since.is_none() || self.has_quorum()
+        {
+            return None;
+        }
+        let mut best = (chosen, self.nodes[chosen].info()?);
+        for (index, node) in self.nodes.iter().enumerate().skip(1) {
+            let Some(info) = node.info_since(since).filter(|_| node.is_reachable(cx)) else {
+                continue;
+            };
+            let is_spoilt =
+                info.has_drifted || (self.is_primary_stale() && self.has_copied_primary(info));
+            let is_fit = !info.loading && !node.is_stranger && !is_spoilt;
+            if is_fit && self.has_group_data(node, info) && info.has_more_than(best.1) {
+                best = (index, info);
+            }
+        }
+        Some(best.0).filter(|&index| index != chosen)
     }
 
     pub(super) fn explain_no_successor(&self, since: Time, kind: Kind, cx: &mut Context) {
@@ -130,6 +148,9 @@ impl Group {
         if info.loading {
             return Err("it is loading its data");
         }
+        if info.has_drifted {
+            return Err("it has failed to apply a write, and waits for a full sync");
+        }
         if node.priority == 0 {
             return Err("its replica-priority is 0");
         }
@@ -156,27 +177,30 @@ impl Group {
                 _ => self.check_electable(node, since).and(Ok(Standing::Current)),
             };
         }
-        if self.is_primary_stale()
-            && self.nodes[0].info().is_some_and(|primary| primary.history == info.history)
-        {
+        if self.is_primary_stale() && self.has_copied_primary(info) {
             return Err("it has copied the stale primary");
         }
         let standing = match info.upstream.as_ref().map(|upstream| upstream.link) {
             _ if self.lacks_data(info) => return Err("it has no data: it has not finished a sync"),
             None if is_primary_down && self.is_promoted(node, info, cx) => Standing::Promoted,
-            None | Some(UpstreamLink::NeverUp)
-                if is_primary_down && self.has_group_data(node, info) =>
-            {
-                Standing::Behind
+            None if is_primary_down && self.has_group_data(node, info) => {
+                if self.is_any_replica_loading(cx) {
+                    return Err(
+                        "it was a primary, and a replica that may have more is still loading",
+                    );
+                }
+                Standing::Deposed
             }
-            // The stale primary can't say which histories were the group's.
-            None | Some(UpstreamLink::NeverUp)
-                if self.is_primary_stale() && info.has_keys && !info.is_stale =>
-            {
+            Some(UpstreamLink::NeverUp) if is_primary_down && self.has_group_data(node, info) => {
                 Standing::Behind
             }
             None => return Err("it reports being a primary, and has none of this group's data"),
             Some(UpstreamLink::NeverUp) => return Err("it has not finished a sync"),
+            Some(_)
+                if index != 0 && !self.histories.is_empty() && !self.is_related(node, info, cx) =>
+            {
+                return Err("it follows a primary of another group");
+            }
             Some(UpstreamLink::Down { for_ms }) if for_ms > self.max_link_down_ms(cx) => {
                 Standing::Outdated
             }
@@ -217,17 +241,28 @@ impl Group {
             others().filter_map(Node::info).filter(|other| other.history.as_ref() == Some(history))
         };
         let has_run_throughout = !node.is_left_over && info.uptime_ms >= self.outage_ms(cx);
-        let has_everything =
-            in_history().all(|other| other.is_primary() || other.offset <= *fork_offset);
+        let has_everything = in_history()
+            .all(|other| other.is_primary() || other.offset <= *fork_offset)
+            && !others().filter_map(Node::info).any(|other| other.has_more_than(info));
         in_history().next().is_some() && (has_run_throughout || has_everything)
     }
 
-    fn has_group_data(&self, node: &Node, info: &Info) -> bool {
-        let mut histories =
-            info.history.iter().chain(info.previous_history.as_ref().map(|(id, _)| id));
-        let shares_history =
-            self.histories.is_empty() || histories.any(|id| self.histories.contains(id));
-        (info.offset > 1 && shares_history) || (info.has_keys && node.was_linked)
+    pub(super) fn has_group_data(&self, node: &Node, info: &Info) -> bool {
+        if info.has_unplaced_keys() {
+            return node.was_linked || (info.has_aof && !info.is_primary());
+        }
+        if let Some(lineage) = &info.lineage {
+            let has_history = info.offset > 1 || lineage.latest().is_some();
+            return has_history && (self.histories.is_empty() || self.shares_history(info));
+        }
+        // Such a server names only two histories, and both may be later than this Sentinel's memory.
+        let may_share = self.nodes[0].report.is_none() || self.shares_history(info);
+        (info.offset > 1 && may_share) || (info.has_keys && node.was_linked)
+    }
+
+    fn is_any_replica_loading(&self, cx: &Context) -> bool {
+        let is_loading = |info: &Info| info.loading && !info.is_primary();
+        self.nodes.iter().any(|node| node.is_reachable(cx) && node.info().is_some_and(is_loading))
     }
 
     fn max_link_down_ms(&self, cx: &Context) -> u64 {

@@ -21,7 +21,7 @@ impl Group {
     /// unknown primary may be, and its Sentinels not have spoken yet.
     pub(super) fn is_vetted(&self, index: usize, cx: &Context) -> bool {
         let node = &self.nodes[index];
-        let info = cx.links[node.commands].dialled_at().and_then(|at| node.info_since(at));
+        let info = node.info_on_connection(cx);
         index == 0
             || info.is_some_and(|info| {
                 !node.is_stranger && (info.is_primary() || self.is_related(node, info, cx))
@@ -51,9 +51,7 @@ impl Group {
         self.nodes[index].is_stranger = rival.is_some();
     }
 
-    fn is_related(&self, node: &Node, info: &Info, cx: &Context) -> bool {
-        let mut histories =
-            info.history.iter().chain(info.previous_history.as_ref().map(|(id, _)| id));
+    pub(super) fn is_related(&self, node: &Node, info: &Info, cx: &Context) -> bool {
         let mut others =
             self.nodes.iter().filter(|other| other.id != node.id && !other.is_stranger);
         let is_fellow = |other: &Node| {
@@ -62,7 +60,7 @@ impl Group {
                 .zip(other.membership())
                 .is_some_and(|(one, other)| one.group == other.group)
         };
-        histories.any(|id| self.histories.contains(id))
+        self.shares_history(info)
             || others
                 .any(|other| node.follows(other, cx) || other.follows(node, cx) || is_fellow(other))
     }

@@ -4,10 +4,10 @@ use bytes::Bytes;
 use resp_codec::Frame;
 
 use super::failover::Failover;
-use super::members::{Node, NodeId, Report};
+use super::members::{NodeId, Report};
 use super::{Group, Query};
 use crate::context::Context;
-use crate::info::{Info, UpstreamLink};
+use crate::info::Info;
 use crate::link::Request;
 use crate::{Address, Level, Time};
 
@@ -19,8 +19,6 @@ const EAGER_MS: u64 = 50;
 const MIN_POLL_MS: u64 = 2;
 /// A primary that has been relieved of its role may be another Sentinel's work, whose hello is on its way.
 const RELIEF_GRACE_MS: u64 = 250;
-/// Enough for several failovers in a row, each of which starts a history.
-const MAX_HISTORIES: usize = 16;
 
 impl Group {
     pub(super) fn judge_health(&mut self, cx: &mut Context) {
@@ -88,27 +86,6 @@ impl Group {
         self.merge_twins(index, cx);
     }
 
-    /// Whether the primary has restarted without data that a replica holds.
-    pub(super) fn is_primary_stale(&self) -> bool {
-        let Some(primary) = self.nodes[0].info().filter(|info| info.is_primary()) else {
-            return false;
-        };
-        let refuses = |replica: &Info| {
-            // Both figures are in whole seconds.
-            let has_restarted_since = match replica.upstream.as_ref().map(|upstream| upstream.link)
-            {
-                Some(UpstreamLink::Down { for_ms }) => {
-                    primary.uptime_ms <= for_ms.saturating_add(2000)
-                }
-                _ => true,
-            };
-            replica.refused_history.is_some()
-                && replica.refused_history == primary.history
-                && has_restarted_since
-        };
-        primary.is_stale || self.nodes[1..].iter().filter_map(Node::info).any(refuses)
-    }
-
     /// When a primary that answers counts as down all the same, because it cannot take writes.
     fn unfit_at(&self, cx: &Context) -> Option<Time> {
         let (node, grace_ms) = (&self.nodes[0], RELIEF_GRACE_MS.min(self.down_after_ms));
@@ -138,7 +115,8 @@ impl Group {
                 // Its group may live on, known only to another Sentinel, who needs this one's word.
                 let is_deserted = info.is_unjoined
                     && *asked_at >= node.role_since.max(self.configured_at) + self.down_after_ms;
-                let is_stale = is_current && (self.is_primary_stale() || self.has_quorum());
+                let is_stale =
+                    is_current && (self.is_primary_to_be_replaced() || self.has_quorum());
                 (is_deserted || is_stale).then_some(Time(0))
             }
         }
@@ -203,6 +181,7 @@ impl Group {
         let has_restarted = old.is_some_and(|old| old.run_id != info.run_id);
         let has_moved = old.is_none_or(|old| upstream(old) != upstream(info));
         let has_new_role = old.is_some_and(|old| old.is_primary() != info.is_primary());
+        let was_stale = old.is_some_and(|old| old.is_stale);
         if has_restarted {
             self.announce(Level::Notice, "+reboot", index, cx);
             self.nodes[index].aliases.clear();
@@ -218,11 +197,12 @@ impl Group {
                 cx,
             );
         }
-        let is_alarming = (index == 0 && has_new_role)
+        let is_alarming = (index == 0
+            && (has_new_role || has_restarted || info.is_stale && !was_stale))
             || self.nodes[index]
                 .info()
-                .is_none_or(|old| old.refused_history != info.refused_history)
-                && info.refused_history.is_some();
+                .is_none_or(|old| old.doubted_history != info.doubted_history)
+                && info.doubted_history.is_some();
         if is_alarming {
             self.nodes.iter_mut().for_each(|node| node.info.hurry());
         }
@@ -234,13 +214,9 @@ impl Group {
     }
 
     fn learn_from_primary(&mut self, info: &Info, cx: &mut Context) {
-        for history in info.history.iter().chain(info.previous_history.as_ref().map(|(id, _)| id)) {
-            if !self.histories.contains(history) {
-                self.histories.insert(0, history.clone());
-                self.histories.truncate(MAX_HISTORIES);
-            }
-        }
-        self.learn_of(&info.replicas, cx);
+        self.remember_histories(info, cx);
+        let replicas: Vec<_> = info.replicas.iter().map(|(address, _)| address.clone()).collect();
+        self.learn_of(&replicas, cx);
     }
 
     pub(super) fn learn_of(&mut self, servers: &[Address], cx: &mut Context) {

@@ -76,7 +76,9 @@ pub(crate) fn start(
     access: &Access,
     directives: &[Directive],
 ) -> Result<Driver, StartError> {
-    let (written, config) = read_config(directives)?;
+    let (written, mut config) = read_config(directives)?;
+    let path = state::path(&written, process.identity.config_file.clone())?;
+    state::read_notes(&mut config, &path);
     let waker = process.event_loop.handle().waker();
     let own = sentinel::Process {
         port: network::group_port(&process.config),
@@ -84,7 +86,7 @@ pub(crate) fn start(
         log_level: process.config.loglevel.as_str(),
         is_executable: scripts::is_executable,
     };
-    let mut saver = Saver::new(process.identity.config_file.clone(), written, waker.clone())?;
+    let mut saver = Saver::new(path, written, waker.clone())?;
     let machine = Sentinel::new(Time(0), config, own, random_seed());
     saver.save(access.rewrite(Mode::Sentinel, &process.config), &machine.config());
     saver.wait().map_err(|cause| {

@@ -6,7 +6,7 @@ use std::{fs, io};
 use config::text::TextFile;
 use config::{Directive, Origin, Rewrite};
 use event_loop::{Waker, Worker};
-use sentinel::{Config, Word};
+use sentinel::{Config, NOTE_PREFIX, Word};
 
 use super::scripts::is_executable;
 use crate::process::StartError;
@@ -28,21 +28,31 @@ pub(crate) fn read_config(directives: &[Directive]) -> Result<(Config, Config), 
     Ok((written, config))
 }
 
+/// The file that the state is saved in.
+pub(super) fn path(config: &Config, config_file: Option<PathBuf>) -> Result<PathBuf, StartError> {
+    let path = config.state_file().map(PathBuf::from).or(config_file);
+    Ok(path.ok_or("Sentinel needs a config file on disk to save state")?)
+}
+
+/// Adds the part of the state that is kept in comments. A file that cannot be read has been
+/// reported by now, unless it is yet to be made.
+pub(super) fn read_notes(config: &mut Config, path: &Path) {
+    let bytes = fs::read(path).unwrap_or_default();
+    config.read_notes(String::from_utf8_lossy(&bytes).lines());
+}
+
 impl Saver {
-    pub fn new(
-        config_file: Option<PathBuf>,
-        written: Config,
-        waker: Waker,
-    ) -> Result<Self, StartError> {
-        let path = written.state_file().map(PathBuf::from).or(config_file);
-        let path = path.ok_or("Sentinel needs a config file on disk to save state")?;
+    pub fn new(path: PathBuf, written: Config, waker: Waker) -> Result<Self, StartError> {
         let save = move |(rewrite, state): (Rewrite, Config)| {
             let saved = match written.state_file() {
-                Some(_) => config::write_atomically(
-                    &path,
-                    (state.render_over(&written).join("\n") + "\n").as_bytes(),
-                ),
-                None => rewrite.replacing("sentinel", state.render()).save(&path),
+                Some(_) => {
+                    let lines = [state.render_over(&written), state.render_notes()].concat();
+                    config::write_atomically(&path, (lines.join("\n") + "\n").as_bytes())
+                }
+                None => rewrite
+                    .replacing("sentinel", state.render())
+                    .replacing_comments(NOTE_PREFIX, state.render_notes())
+                    .save(&path),
             };
             saved.map_err(|error| format!("{}: {error}", path.display()))
         };

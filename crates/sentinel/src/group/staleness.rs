@@ -1,0 +1,93 @@
+//! A primary that has restarted without the group's data, and the replicas that hold on to theirs.
+//!
+//! A Regent primary that loaded a part of the data can tell by itself. A blank one cannot, and a
+//! peer does not try, so their replicas wait for the Sentinels, who remember the group's histories.
+
+use super::Group;
+use super::members::Node;
+use crate::context::Context;
+use crate::info::{Info, UpstreamLink};
+
+/// Each restart and each failover starts a history. A replica's lineage reaches back a dozen.
+const MAX_HISTORIES: usize = 16;
+/// Once a peer has taken writes for this long, those count for more than what a latecomer has.
+/// Regent's servers draw the line at the same place.
+const TRIAL_MS: u64 = 60_000;
+
+impl Group {
+    /// Whether the primary has restarted without data that a replica holds.
+    pub(super) fn is_primary_stale(&self) -> bool {
+        let Some(primary) = self.nodes[0].info().filter(|info| info.is_primary()) else {
+            return false;
+        };
+        let mut replicas = self.nodes[1..].iter().filter_map(Node::info);
+        primary.is_stale || replicas.any(|replica| self.shows_loss(primary, replica))
+    }
+
+    /// Whether it is stale, and some replica might do better. If none can, it is left to serve.
+    pub(super) fn is_primary_to_be_replaced(&self) -> bool {
+        let might_succeed = |node: &Node| {
+            let has_data = |info| self.has_group_data(node, info) && !self.has_copied_primary(info);
+            node.down_since.is_none() && node.priority != 0 && node.info().is_some_and(has_data)
+        };
+        self.is_primary_stale() && self.nodes[1..].iter().any(might_succeed)
+    }
+
+    pub(super) fn has_copied_primary(&self, replica: &Info) -> bool {
+        self.nodes[0].info().is_some_and(|primary| primary.history == replica.history)
+    }
+
+    /// Whether a replica holds out against a primary that has done no wrong, until it is told to follow.
+    pub(super) fn doubts_in_vain(&self, replica: &Info) -> bool {
+        self.nodes[0].info().is_some_and(|primary| doubts(replica, primary))
+            && !self.is_primary_stale()
+    }
+
+    pub(super) fn shares_history(&self, info: &Info) -> bool {
+        info.histories().any(|id| self.histories.contains(&id))
+    }
+
+    pub(super) fn remember_histories(&mut self, primary: &Info, cx: &mut Context) {
+        let oldest_first: Vec<_> = primary.histories().collect();
+        for history in oldest_first.into_iter().rev() {
+            let is_real = history.as_str().bytes().any(|digit| digit != b'0');
+            if is_real && !self.histories.contains(&history) {
+                self.histories.insert(0, history);
+                cx.save();
+            }
+        }
+        // Those of the primary's own lineage stay, or they would be learnt again and again.
+        let mut room = MAX_HISTORIES;
+        self.histories.retain(|id| {
+            let has_room = room > 0;
+            room = room.saturating_sub(1);
+            has_room || primary.histories().any(|own| own == *id)
+        });
+    }
+
+    fn shows_loss(&self, primary: &Info, replica: &Info) -> bool {
+        if !doubts(replica, primary) || !self.shares_history(replica) {
+            return false;
+        }
+        // It lets itself be doubted only if it has started blank, and not long ago.
+        if primary.lineage.is_some() {
+            return true;
+        }
+        // Both figures are in whole seconds.
+        let has_restarted_since = match replica.upstream.as_ref().map(|upstream| upstream.link) {
+            Some(UpstreamLink::Down { for_ms }) => primary.uptime_ms <= for_ms.saturating_add(2000),
+            _ => true,
+        };
+        let is_on_trial = primary.uptime_ms < TRIAL_MS || !primary.has_keys;
+        let lacks_writes = match &primary.previous_history {
+            Some(loaded) => replica.has_more_than_version(loaded),
+            // A peer's AOF has no position, and usually has every write.
+            None => !(primary.has_aof && primary.has_keys),
+        };
+        has_restarted_since && is_on_trial && lacks_writes
+    }
+}
+
+fn doubts(replica: &Info, primary: &Info) -> bool {
+    replica.doubted_history.is_some() && replica.doubted_history == primary.history
+}
