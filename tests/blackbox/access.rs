@@ -324,3 +324,13 @@ fn sort_follows_patterns_only_if_the_selector_that_allows_it_reads_every_key() {
     node.check("ACL SETUSER app (%R~* ~app:* +sort)");
     client.check("SORT app:list BY secret:* STORE app:out => 2");
 }
+
+#[test]
+fn an_error_calls_a_renamed_command_by_its_own_name() {
+    let node = Node::primary().config("rename-command zunionstore merge\n").start();
+    node.check(
+        "MERGE out 0 a => -ERR at least 1 input key is needed for 'zunionstore' command
+         ZINTERCARD 0 a => -ERR at least 1 input key is needed for 'zintercard' command
+         ZDIFF 0 a => -ERR at least 1 input key is needed for 'zdiff' command",
+    );
+}

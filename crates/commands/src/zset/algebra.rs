@@ -67,6 +67,21 @@ pub(super) fn zintercard(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     Ok(())
 }
 
+/// The request's first word will not do, since `rename-command` changes it.
+fn command_name(operation: Operation, purpose: Use) -> String {
+    let stem = match operation {
+        Operation::Intersection => "zinter",
+        Operation::Union => "zunion",
+        Operation::Difference => "zdiff",
+    };
+    let ending = match purpose {
+        Use::Reply => "",
+        Use::Store => "store",
+        Use::Count => "card",
+    };
+    [stem, ending].concat()
+}
+
 impl<'a> Request<'a> {
     fn parse(
         db: &'a mut Db<'_>,
@@ -78,12 +93,8 @@ impl<'a> Request<'a> {
         let rest = &args[if purpose == Use::Store { 2 } else { 1 }..];
         let key_count = rest[0].integer()?;
         if key_count < 1 {
-            let name = args[0].to_ascii_lowercase();
-            return Err(Error::concat(&[
-                b"ERR at least 1 input key is needed for '",
-                &name,
-                b"' command",
-            ]));
+            let name = command_name(operation, purpose);
+            return Err(format!("ERR at least 1 input key is needed for '{name}' command").into());
         }
         let (keys, options) =
             rest[1..].split_at_checked(key_count as usize).ok_or(Error::SYNTAX)?;
