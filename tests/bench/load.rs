@@ -15,6 +15,8 @@ pub struct Template {
 
 pub struct Outcome {
     pub per_second: f64,
+    /// How many requests got `-OOM`. Any other error ends the benchmark.
+    pub refused: usize,
     /// The time from sending each batch to having all its replies, in order of length.
     pub latencies: Vec<Duration>,
 }
@@ -57,11 +59,12 @@ impl Template {
 
 /// Sends the request once for each number below `count`.
 pub fn preload(node: &Node, words: &str, count: u64) {
-    const DEPTH: u64 = 500;
+    const MAX_BATCH_BYTES: usize = 64 << 20;
     let template = Template::new(words);
+    let depth = (MAX_BATCH_BYTES / template.bytes.len()).clamp(1, 500);
     let (mut connection, mut buffer) = (Connection::new(node, Vec::new()), Vec::new());
-    for start in (0..count).step_by(DEPTH as usize) {
-        let numbers = start..count.min(start + DEPTH);
+    for start in (0..count).step_by(depth) {
+        let numbers = start..count.min(start + depth as u64);
         connection.batch = template.bytes.repeat(numbers.clone().count());
         for (request, number) in
             connection.batch.chunks_mut(template.bytes.len()).zip(numbers.clone())
@@ -69,7 +72,7 @@ pub fn preload(node: &Node, words: &str, count: u64) {
             template.fill(request, || number);
         }
         connection.send();
-        connection.receive(numbers.count(), &mut buffer);
+        assert_eq!(connection.receive(numbers.count(), &mut buffer), 0, "writes were refused");
     }
 }
 
@@ -92,11 +95,12 @@ pub fn run(
         connection.send();
     };
     let (started, mut latencies) = (Instant::now(), Vec::new());
+    let mut refused = 0;
     connections.iter_mut().for_each(&mut send);
     loop {
         let is_last_round = !goes_on();
         for connection in &mut connections {
-            connection.receive(depth, &mut buffer);
+            refused += connection.receive(depth, &mut buffer);
             latencies.push(connection.sent_at.elapsed());
             if !is_last_round {
                 send(connection);
@@ -105,7 +109,7 @@ pub fn run(
         if is_last_round {
             let per_second = (latencies.len() * depth) as f64 / started.elapsed().as_secs_f64();
             latencies.sort();
-            return Outcome { per_second, latencies };
+            return Outcome { per_second, refused, latencies };
         }
     }
 }
@@ -122,8 +126,9 @@ impl Connection {
         self.stream.write_all(&self.batch).expect("sending");
     }
 
-    /// Steps over `replies` replies, none of which may be an error.
-    fn receive(&mut self, mut replies: usize, buffer: &mut Vec<u8>) {
+    /// Steps over `replies` replies, and returns how many were `-OOM`. None may be another error.
+    fn receive(&mut self, mut replies: usize, buffer: &mut Vec<u8>) -> usize {
+        let mut refused = 0;
         let (mut filled, mut at) = (0, 0);
         while replies > 0 || at > filled {
             let line = buffer
@@ -136,12 +141,16 @@ impl Connection {
                 filled += len;
                 continue;
             };
-            assert!(line[0] != b'-', "{}", line.escape_ascii());
+            if line[0] == b'-' {
+                assert!(line.starts_with(b"-OOM"), "{}", line.escape_ascii());
+                refused += 1;
+            }
             let length =
                 resp_codec::parse_u64(&line[1..line.len() - 1]).map(|length| length as usize);
             at +=
                 line.len() + 1 + length.filter(|_| line[0] == b'$').map_or(0, |length| length + 2);
             replies = replies - 1 + length.filter(|_| line[0] == b'*').unwrap_or(0);
         }
+        refused
     }
 }

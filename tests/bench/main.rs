@@ -3,6 +3,7 @@
 //! The arguments choose among the suites. Without any, all of them run. `chart` instead
 //! redraws the chart of that page from its tables.
 
+mod cache;
 mod chart;
 mod durability;
 mod eviction;
@@ -23,7 +24,7 @@ use regent_tests::Program;
 /// Regent comes first in every row.
 const PROGRAMS: [Program; 3] = [Program::Regent, Program::Redict, Program::Valkey];
 
-const SUITES: [(&str, fn()); 12] = [
+const SUITES: [(&str, fn()); 13] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
     ("delivery", throughput::delivery),
@@ -33,6 +34,7 @@ const SUITES: [(&str, fn()); 12] = [
     ("snapshot", memory::snapshot),
     ("stalls", stalls::longest_waits),
     ("eviction", eviction::hit_rate),
+    ("cache", cache::through_a_snapshot),
     ("failover", failover::overhead),
     ("durability", durability::costs),
     ("groups", failover::many_groups),

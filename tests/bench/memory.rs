@@ -107,7 +107,7 @@ fn save_under_writes(server: &Node, keys: u64) -> (f64, f64) {
             scope.spawn(|| load::run(server, SET, keys, (4, 16), || is_saving.load(Relaxed)));
         thread::sleep(Duration::from_millis(200));
         save(server, || peak = peak.max(resident_bytes(server)));
-        // Regent frees a replaced file in the seconds after the save, which must count too.
+        // The file system may free a replaced file after the save, which must count too.
         thread::sleep(Duration::from_millis(1200 + keys / 4000));
         is_saving.store(false, Relaxed);
         writer.join().expect("the writer ran")

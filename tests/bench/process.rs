@@ -45,13 +45,23 @@ pub fn loop_ms(node: &Node) -> f64 {
 pub fn resident_bytes(node: &Node) -> f64 {
     let children =
         fs::read_to_string(format!("/proc/{0}/task/{0}/children", node.pid())).unwrap_or_default();
-    let own = field_bytes(&node.pid().to_string(), "Rss:");
-    own + children.split_whitespace().map(|child| field_bytes(child, "Private_Dirty:")).sum::<f64>()
+    let private_bytes = |child| field_bytes(child, "smaps_rollup", "Private_Dirty:");
+    field_bytes(&node.pid().to_string(), "smaps_rollup", "Rss:")
+        + children.split_whitespace().map(private_bytes).sum::<f64>()
 }
 
-fn field_bytes(pid: &str, name: &str) -> f64 {
-    let rollup = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).unwrap_or_default();
-    let kib = rollup
+/// The most that the process itself has had resident since [`forget_peak`].
+pub fn peak_bytes(node: &Node) -> f64 {
+    field_bytes(&node.pid().to_string(), "status", "VmHWM:")
+}
+
+pub fn forget_peak(node: &Node) {
+    fs::write(format!("/proc/{}/clear_refs", node.pid()), "5").expect("resetting the peak");
+}
+
+fn field_bytes(pid: &str, file: &str, name: &str) -> f64 {
+    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
+    let kib = text
         .lines()
         .find_map(|line| line.strip_prefix(name)?.trim().strip_suffix(" kB")?.parse::<f64>().ok());
     kib.unwrap_or(0.0) * 1024.0

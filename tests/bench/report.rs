@@ -44,7 +44,8 @@ fn better_peer(samples: &[Vec<f64>], better: Better) -> &[f64] {
 
 fn print_row(case: &str, samples: &[Vec<f64>], ratio: f64, extra: &[String]) {
     let mut cells: Vec<_> = samples.iter().map(|samples| spread(samples)).collect();
-    cells.push(format!("{ratio:.2}×"));
+    // There is no ratio to a peer whose figure is zero.
+    cells.push(if ratio.is_finite() { format!("{ratio:.2}×") } else { String::new() });
     println!("| {case} | {} |", [&cells, extra].concat().join(" | "));
 }
 

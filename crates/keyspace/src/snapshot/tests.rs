@@ -106,6 +106,50 @@ fn a_snapshot_outlives_the_data_being_replaced() {
     check_snapshot(&mut keyspace, |_| {});
 }
 
+fn with_strings(count: u16, len: usize) -> Keyspace {
+    let mut keyspace = Keyspace::new(1);
+    for name in (0..count).map(u16::to_be_bytes) {
+        keyspace.insert_new(0, Key::new(&name), Entry::with_string(&name, &vec![1; len], None));
+    }
+    keyspace
+}
+
+#[test]
+fn a_slice_of_large_values_stops_within_a_segment() {
+    let mut keyspace = with_strings(100, 100_000);
+    keyspace.begin_snapshot();
+    let mut keys = 0;
+    while keyspace.is_snapshot_running() {
+        let batch = keyspace.advance_snapshot(200_000).batch;
+        assert!((batch.len() * 100_000..300_000).contains(&batch.size_bytes()));
+        keys += batch.len();
+    }
+    assert_eq!(keys, 100);
+}
+
+#[test]
+fn old_values_are_in_transit_from_their_removal_until_a_slice_takes_them() {
+    for len in [1000, 10_000] {
+        let mut keyspace = with_strings(1000, len);
+        keyspace.begin_snapshot();
+        assert_eq!(keyspace.transit_bytes(), 0);
+        for name in (0..500).map(u16::to_be_bytes) {
+            keyspace.remove(keyspace.find(0, Key::new(&name)).unwrap());
+        }
+        let removed_bytes = keyspace.transit_bytes();
+        assert!((500 * len..1100 * len).contains(&removed_bytes), "{removed_bytes}");
+
+        keyspace.flush(0, Freeing::Promptly);
+        let flushed_bytes = keyspace.transit_bytes() - removed_bytes;
+        assert!((500 * len..600 * len).contains(&flushed_bytes), "{flushed_bytes}");
+
+        while !keyspace.advance_snapshot(100_000).is_last {}
+        assert_eq!(keyspace.transit_bytes(), flushed_bytes);
+        assert_eq!(keyspace.take_garbage().unwrap().bytes(), flushed_bytes);
+        assert_eq!(keyspace.transit_bytes(), 0);
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(8))]
 

@@ -34,7 +34,6 @@ pub(crate) enum Purpose {
     /// Too many writes are waiting for the AOF.
     SlowDisk,
     /// Too many old values are waiting for a snapshot's encoder.
-    #[allow(dead_code)]
     SlowSnapshot,
     /// `MIGRATE` waits until the writes before it are safe.
     Export,

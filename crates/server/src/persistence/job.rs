@@ -10,14 +10,17 @@ use log::{info, warn};
 use persistence::rdb::{Header, WriteOptions};
 
 use super::lane::Control;
-use super::snapshot::{ChunkSink, Encoding, Feed, Layout, Outcome, Snapshot};
-use super::{Ctx, aof, saving};
+use super::snapshot::{ChunkSink, Encoding, Feed, Layout, Outcome, Snapshot, Start};
+use super::{Ctx, Persistence, aof, saving};
+use crate::front::pause::{self, Scope};
 
 pub(super) struct Job {
     pub purpose: Purpose,
     pub started: Instant,
-    /// The most that has waited for the encoder at once.
+    /// The most memory that its unwritten records have held at once.
     pub peak_bytes: usize,
+    /// How often writes have had to wait for the encoder.
+    pub write_holds: u64,
     snapshot: Snapshot,
 }
 
@@ -43,6 +46,10 @@ impl Job {
         self.snapshot.queued_bytes()
     }
 
+    pub fn spilled_bytes(&self) -> usize {
+        self.snapshot.spilled_bytes()
+    }
+
     /// How many keys are written, and how many there are.
     pub fn progress(&self) -> (u64, usize) {
         (self.snapshot.control.keys(), self.snapshot.total_keys)
@@ -50,6 +57,15 @@ impl Job {
 
     pub fn set_key_delay(&self, delay_us: i32) {
         self.snapshot.control.set_key_delay(delay_us.into());
+    }
+}
+
+impl Persistence {
+    /// Says how long the loop may walk the keyspace in this turn.
+    pub fn set_snapshot_share(&mut self, share: Duration) {
+        if let Some(job) = &mut self.job {
+            job.snapshot.set_share(share);
+        }
     }
 }
 
@@ -92,11 +108,17 @@ pub(super) fn begin(
     work: impl FnOnce(&Feed) -> Outcome + Send + 'static,
 ) -> io::Result<()> {
     assert!(ctx.persistence.job.is_none(), "snapshots run one at a time");
-    let control = Control::new(ctx.config.rdb_key_save_delay.into());
-    let (keyspace, waker) =
-        (has_keys.then_some(&mut ctx.store.keyspace), ctx.event_loop.handle().waker());
-    let snapshot = Snapshot::begin(keyspace, &mut ctx.persistence.lane, control, waker, work)?;
-    ctx.persistence.job = Some(Job { purpose, started: ctx.clock.now(), peak_bytes: 0, snapshot });
+    let started = ctx.clock.now();
+    let start = Start {
+        control: Control::new(ctx.config.rdb_key_save_delay.into()),
+        waker: ctx.event_loop.handle().waker(),
+        budget: ctx.disk.budget(),
+        used_bytes: ctx.memory.used(),
+        now: started,
+    };
+    let keyspace = has_keys.then_some(&mut ctx.store.keyspace);
+    let snapshot = Snapshot::begin(keyspace, &mut ctx.persistence.lane, start, work)?;
+    ctx.persistence.job = Some(Job { purpose, started, peak_bytes: 0, write_holds: 0, snapshot });
     Ok(())
 }
 
@@ -117,8 +139,16 @@ pub(crate) fn stream_to_replicas(
 }
 
 pub(super) fn poll(ctx: &mut Ctx<'_>) {
+    if ctx.persistence.job.is_some() {
+        advance(ctx);
+        give_up_if_due(ctx);
+        regulate_writes(ctx);
+    }
+}
+
+fn advance(ctx: &mut Ctx<'_>) {
     let Some(job) = &mut ctx.persistence.job else { return };
-    let outcome = job.snapshot.advance(&mut ctx.store.keyspace);
+    let outcome = job.snapshot.advance(&mut ctx.store.keyspace, ctx.clock);
     job.peak_bytes = job.peak_bytes.max(job.queued_bytes());
     let Some(outcome) = outcome else { return };
     ctx.persistence.last_peak_bytes[usize::from(job.purpose == Purpose::Rewrite)] = job.peak_bytes;
@@ -136,12 +166,38 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
     }
 }
 
+fn give_up_if_due(ctx: &mut Ctx<'_>) {
+    let transfer = ctx.persistence.job.as_ref().filter(|job| job.purpose == Purpose::Sockets);
+    if let Some(reason) = transfer.and_then(|job| job.snapshot.reason_to_give_up(ctx.clock.now())) {
+        warn!("Stopping the snapshot for replicas, since {reason}. Make room in 'dir'.");
+        cancel_if(ctx, |_| true);
+    }
+}
+
+/// Holds writes back while they displace old values faster than those can be encoded.
+fn regulate_writes(ctx: &mut Ctx<'_>) {
+    let Some(job) = &mut ctx.persistence.job else { return release_writes(ctx) };
+    let held_until = job.snapshot.regulate(&ctx.store.keyspace, ctx.memory.used(), ctx.clock.now());
+    if held_until.is_none() {
+        return release_writes(ctx);
+    }
+    job.write_holds += u64::from(!ctx.pauses.has(pause::Purpose::SlowSnapshot));
+    ctx.pauses.begin(pause::Purpose::SlowSnapshot, Scope::Writes, held_until);
+}
+
+fn release_writes(ctx: &mut Ctx<'_>) {
+    if ctx.pauses.has(pause::Purpose::SlowSnapshot) {
+        ctx.pauses.end(pause::Purpose::SlowSnapshot, ctx.clients, ctx.clock.now());
+    }
+}
+
 /// Stops the running job if it has such a purpose. Returns whether it did.
 pub(super) fn cancel_if(ctx: &mut Ctx<'_>, is_doomed: impl FnOnce(Purpose) -> bool) -> bool {
     let Some(job) = ctx.persistence.job.take_if(|job| is_doomed(job.purpose)) else {
         return false;
     };
     job.snapshot.cancel(&mut ctx.store.keyspace);
+    release_writes(ctx);
     if job.purpose.serves_replicas() {
         ctx.replication.handle_snapshot_outcome(ctx.clock.now(), Err(super::lane::cancelled()));
     }

@@ -15,6 +15,8 @@ impl Persistence {
         let (keys_done, keys_total) = job.as_ref().map_or((0, 0), Job::progress);
         report.add("current_cow_size", job.as_ref().map_or(0, Job::queued_bytes));
         report.add("current_cow_peak", job.as_ref().map_or(0, |job| job.peak_bytes));
+        report.add("current_snapshot_spilled_bytes", job.as_ref().map_or(0, Job::spilled_bytes));
+        report.add("current_snapshot_write_holds", job.as_ref().map_or(0, |job| job.write_holds));
         report.add("rdb_last_cow_size", self.last_peak_bytes[0]);
         report.add("aof_last_cow_size", self.last_peak_bytes[1]);
         report.absent(&[

@@ -26,7 +26,7 @@ pub(crate) struct Expiry {
     own_deadlines: BTreeSet<(UnixMs, (usize, Vec<u8>))>,
 }
 
-/// The longest that clients wait for a slice.
+/// The longest that clients wait for a slice, unless their own requests take far longer.
 const SLICE: Duration = Duration::from_millis(1);
 /// Below one expired key in this many, hurrying would cost more time than it frees memory.
 const WORTHWHILE_YIELD: usize = 50;
@@ -54,12 +54,13 @@ impl Expiry {
     }
 }
 
-pub(crate) fn poll(server: &mut Server) {
+pub(crate) fn poll(server: &mut Server, share: Duration) {
     if server.process.clock.now() < server.expiry.next_slice {
         return;
     }
     server.expiry.is_behind = false;
-    expire_own_keys(server);
+    let slice = SLICE.max(share);
+    expire_own_keys(server, slice);
     let may_remove = execution::expired_keys(server) == ExpiredKeys::Remove;
     if !server.expiry.is_enabled || !may_remove || server.persistence.is_loading() {
         return;
@@ -67,7 +68,7 @@ pub(crate) fn poll(server: &mut Server) {
 
     server.process.clock.advance();
     let started = server.process.clock.now();
-    let (examined, removed) = run_slice(server, started + SLICE);
+    let (examined, removed) = run_slice(server, started + slice);
     let took = server.process.clock.now() - started;
     server.front.stats.expiry_time += took;
     server.front.latency.observe(Event::Expiry, took.as_nanos() as u64, &server.process.clock);
@@ -77,7 +78,7 @@ pub(crate) fn poll(server: &mut Server) {
     // At the default effort, expiry takes at most a quarter of the time, or 3% if it finds little.
     let slices_of_rest = if removed * WORTHWHILE_YIELD >= examined { 3 } else { 30 };
     let rest = match server.expiry.is_behind {
-        true => SLICE * slices_of_rest / server.process.config.active_expire_effort,
+        true => slice * slices_of_rest / server.process.config.active_expire_effort,
         false => Duration::from_secs(1) / server.process.config.hz / 2,
     };
     server.expiry.next_slice = server.process.clock.now() + rest;
@@ -103,16 +104,16 @@ pub(crate) fn track_own_keys(server: &mut Server, id: ClientId, row: &Row, args:
     }
 }
 
-fn expire_own_keys(server: &mut Server) {
-    /// About a slice's worth.
-    const MAX_KEYS: usize = 1000;
+fn expire_own_keys(server: &mut Server, slice: Duration) {
+    // A key takes about a microsecond.
+    let max_keys = slice.as_micros() as usize;
     if !server.expiry.is_enabled || server.front.pauses.is_paused() {
         return;
     }
     server.store.freeze_time(server.process.clock.unix_ms());
     let due =
         server.expiry.own_deadlines.iter().take_while(|(expiry, _)| *expiry < server.store.now());
-    for deadline in due.take(MAX_KEYS).cloned().collect::<Vec<_>>() {
+    for deadline in due.take(max_keys).cloned().collect::<Vec<_>>() {
         server.expiry.own_deadlines.remove(&deadline);
         let (expiry, name) = deadline;
         server.expiry.own_keys.remove(&name);

@@ -12,6 +12,11 @@ use crate::server::connections::{cut_short, reap};
 use crate::server::{Server, eviction, execution, expiry, loading, shutdown, steering};
 use crate::{logging, persistence, sentinel};
 
+/// A snapshot, a load and expiry may each take this fraction of the time that the clients have just
+/// had. So they keep pace under any load, and lengthen a turn by no more than that. Each still
+/// takes one step after a short turn.
+const SHARE_DIVISOR: u32 = 4;
+
 pub(crate) fn run(server: &mut Server) -> ! {
     let mut events = Vec::new();
     let mut next_tick = server.process.clock.now();
@@ -25,12 +30,13 @@ pub(crate) fn run(server: &mut Server) -> ! {
         }
         server.front.pauses.poll(&mut server.front.clients, server.process.clock.now());
         execution::serve_ready_clients(server);
+        let served_ns = server.process.clock.elapsed_ns() - started_ns;
         if server.process.clock.now() >= next_tick {
             next_tick =
                 server.process.clock.now() + Duration::from_secs(1) / server.process.config.hz;
             tick(server);
         }
-        poll_parts(server);
+        poll_parts(server, Duration::from_nanos(served_ns) / SHARE_DIVISOR);
         finish(server);
 
         server.process.clock.advance();
@@ -85,19 +91,21 @@ fn tick(server: &mut Server) {
     server.memory.tick(&server.process.config);
     server.eviction.tick(&server.process.config);
     if server.process.identity.mode == Mode::Server {
-        server.process.tick_disk(server.memory.used());
+        let data_bytes = eviction::counted_bytes(server);
+        server.process.tick_disk(data_bytes);
         persistence::tick(&mut server.persistence());
     }
 }
 
 /// Comes before the replies, so that a write is on its way to the replicas before its client hears.
-fn poll_parts(server: &mut Server) {
+fn poll_parts(server: &mut Server, share: Duration) {
     offload::poll(&mut server.front);
     match server.process.identity.mode {
         Mode::Server => {
-            expiry::poll(server);
+            expiry::poll(server, share);
             eviction::poll(server);
-            loading::poll(server);
+            load_for(server, share);
+            server.persistence.set_snapshot_share(share);
             persistence::poll(&mut server.persistence());
             steering::poll(server);
             server.front.tracking.poll(&mut server.front.clients, &server.process.config);
@@ -106,6 +114,20 @@ fn poll_parts(server: &mut Server) {
         Mode::Sentinel => sentinel::poll(&mut server.sentinel()),
     }
     shutdown::poll(server);
+}
+
+fn load_for(server: &mut Server, share: Duration) {
+    let deadline = server.process.clock.now() + share;
+    loading::poll(server);
+    while server.persistence.is_loading()
+        && server.persistence.next_deadline(&server.process.clock).is_some()
+    {
+        server.process.clock.advance();
+        if server.process.clock.now() >= deadline {
+            return;
+        }
+        loading::poll(server);
+    }
 }
 
 fn finish(server: &mut Server) {

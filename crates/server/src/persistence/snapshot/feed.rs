@@ -1,0 +1,186 @@
+//! The two threads of a snapshot: one encodes its slices, and the other writes the bytes.
+
+use std::cell::Cell;
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use crossbeam_channel::{Receiver, Sender};
+use event_loop::{Parcel, Waker, spawn_transient};
+use keyspace::{Batch, SnapshotSlice};
+
+use super::encoding::{Encoding, Records, Writer};
+use super::pace::Sample;
+use super::spool::{Spill, Spool};
+use crate::persistence::lane::{Control, cancelled};
+
+/// The writer's end of a snapshot. It can be written once.
+pub struct Feed {
+    pub control: Arc<Control>,
+    encoder: Cell<Option<Encoder>>,
+    spool: Arc<Spool>,
+    waker: Waker,
+}
+
+/// A sink that hands its bytes to the loop, and waits while the loop does not take them.
+pub struct ChunkSink {
+    chunks: Sender<Bytes>,
+    waker: Waker,
+}
+
+/// The slices that the encoder has not finished with.
+#[derive(Default)]
+pub(super) struct Backlog {
+    bytes: AtomicUsize,
+    large_collection_bytes: AtomicUsize,
+    finished_slices: AtomicUsize,
+}
+
+struct Encoder {
+    control: Arc<Control>,
+    slices: Receiver<Parcel<SnapshotSlice>>,
+    backlog: Arc<Backlog>,
+    spool: Arc<Spool>,
+    waker: Waker,
+}
+
+struct SpoolSink<'a> {
+    spool: &'a Spool,
+    spill: Spill,
+    /// The keys that have been encoded since the last piece.
+    keys: &'a Cell<u64>,
+}
+
+/// About two megabytes, which keep the writer busy through a turn of several milliseconds.
+const MAX_QUEUED_CHUNKS: usize = 16;
+/// The RDB writer's own pieces are smaller. A command that holds a large value is cut up.
+const MAX_PIECE_BYTES: usize = 256 * 1024;
+
+impl Feed {
+    pub(super) fn new(
+        control: Arc<Control>,
+        slices: Receiver<Parcel<SnapshotSlice>>,
+        backlog: Arc<Backlog>,
+        spool: Arc<Spool>,
+        waker: &Waker,
+    ) -> Self {
+        let encoder = Encoder {
+            control: control.clone(),
+            slices,
+            backlog,
+            spool: spool.clone(),
+            waker: waker.clone(),
+        };
+        Self { control, encoder: Cell::new(Some(encoder)), spool, waker: waker.clone() }
+    }
+
+    fn copy_to(&self, sink: &mut impl Write) -> io::Result<()> {
+        while let Some(piece) = self.spool.pop()? {
+            for _ in 0..piece.keys {
+                self.control.count_key()?;
+            }
+            sink.write_all(&piece.bytes)?;
+            self.waker.wake();
+        }
+        Ok(())
+    }
+}
+
+impl Records for Feed {
+    fn write_as<W: Write>(&self, encoding: &Encoding, mut sink: W) -> io::Result<W> {
+        let encoder = self.encoder.take().expect("a snapshot is written once");
+        let encoding = encoding.clone();
+        spawn_transient("encoder", move || encoder.spool.finish(encoder.run(&encoding)))?;
+        let copied = self.copy_to(&mut sink);
+        self.spool.close();
+        self.spool.discard_if_closed();
+        copied.map(|()| sink)
+    }
+
+    fn check_wanted(&self) -> io::Result<()> {
+        self.control.check()
+    }
+}
+
+impl ChunkSink {
+    pub fn new(waker: Waker) -> (Self, Receiver<Bytes>) {
+        let (chunks, receiver) = crossbeam_channel::bounded(MAX_QUEUED_CHUNKS);
+        (Self { chunks, waker }, receiver)
+    }
+}
+
+impl Write for ChunkSink {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let chunk = Bytes::from_owner(Parcel::make(|| bytes.to_vec()));
+        self.chunks.send(chunk).map_err(|_| cancelled())?;
+        self.waker.wake();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Backlog {
+    pub fn add(&self, batch: &Batch) {
+        self.bytes.fetch_add(batch.size_bytes(), Relaxed);
+        self.large_collection_bytes.fetch_add(batch.large_collection_bytes(), Relaxed);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    pub fn sample(&self) -> Sample {
+        Sample {
+            bytes: self.bytes(),
+            large_collection_bytes: self.large_collection_bytes.load(Relaxed),
+            finished_slices: self.finished_slices.load(Relaxed),
+        }
+    }
+
+    fn remove(&self, batch: &Batch) {
+        self.bytes.fetch_sub(batch.size_bytes(), Relaxed);
+        self.large_collection_bytes.fetch_sub(batch.large_collection_bytes(), Relaxed);
+        self.finished_slices.fetch_add(1, Relaxed);
+    }
+}
+
+impl Encoder {
+    fn run(&self, encoding: &Encoding) -> io::Result<()> {
+        let keys = Cell::new(0);
+        let sink = SpoolSink { spool: &self.spool, spill: Spill::default(), keys: &keys };
+        let mut writer = Writer::new(encoding, sink)?;
+        for slice in &self.slices {
+            for record in slice.batch.records() {
+                self.control.check()?;
+                writer.record(record)?;
+                keys.set(keys.get() + 1);
+            }
+            let is_last = slice.is_last;
+            self.backlog.remove(&slice.batch);
+            drop(slice);
+            self.waker.wake();
+            if is_last {
+                // An empty piece carries the count of the last keys.
+                return writer.finish()?.write(&[]).map(drop);
+            }
+        }
+        Err(cancelled())
+    }
+}
+
+impl Write for SpoolSink<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let piece = &bytes[..bytes.len().min(MAX_PIECE_BYTES)];
+        self.spool.push(&mut self.spill, self.keys.take(), piece)?;
+        Ok(piece.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
