@@ -276,6 +276,7 @@ fn writes_that_wait_for_a_stalled_aof_cost_no_keys() {
     let node = launch.set("auto-aof-rewrite-percentage", 0).start();
     let mut client = node.client();
     put(&mut client, 0..3400, 10_000);
+    let counted_before = counted_bytes(&node);
     node.check("DEBUG AOF-FLUSH-SLEEP 60000000");
     // More than the AOF may buffer, so the rest must wait in the socket.
     let writer = std::thread::spawn(move || {
@@ -284,8 +285,8 @@ fn writes_that_wait_for_a_stalled_aof_cost_no_keys() {
         (0..3000).try_for_each(|_| client.try_send_raw(&request))
     });
     wait_until("the writer is held", || node.info().int("blocked_clients") == 1);
-    node.wait_for_info("aof_pending_bio_fsync", 1);
     assert_eq!(node.info().int("evicted_keys"), 0);
+    assert!((counted_bytes(&node) - counted_before).abs() < MB);
 
     node.check(&format!("CONFIG SET maxmemory {}", LIMIT / 2));
     wait_until("eviction works meanwhile", || counted_bytes(&node) <= LIMIT / 2 + MB);

@@ -1,7 +1,10 @@
-//! How much memory a thing takes, judged without visiting all of it.
+//! The sizes in which the allocator hands memory out.
 
-/// What the allocator sets aside for a request of `len` bytes: it has four sizes to each doubling.
+const PAGE_BYTES: usize = 4096;
+
+/// What the allocator sets aside for a request of `len` bytes. It has four sizes to each doubling,
+/// until those are more than a page apart.
 pub fn allocated_bytes(len: usize) -> usize {
-    let step = (len.next_power_of_two() / 8).max(16);
+    let step = (len.next_power_of_two() / 8).clamp(16, PAGE_BYTES);
     len.next_multiple_of(step)
 }

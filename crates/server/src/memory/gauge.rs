@@ -172,7 +172,7 @@ mod tests {
             (buffer(8 * MB), gauge.used())
         });
         let (_held, used_by_other) = other.join().unwrap();
-        assert!(used_by_other >= 8 * MB);
+        assert!(used_by_other.abs_diff(8 * MB) < SLACK_BYTES);
         await_figures(&gauge, before, 0);
     }
 
@@ -233,7 +233,9 @@ mod tests {
     #[test]
     fn the_keyspace_knows_the_sizes_that_the_allocator_rounds_to() {
         let gauge = Gauge::new().unwrap();
-        for len in [0, 16, 17, 129, 4096, 4097, 10_000, 100_000, MB, MB + 1, 37 * MB] {
+        for len in
+            [0, 16, 17, 129, 4096, 4097, 10_000, 20_000, 33_000, 100_000, MB, MB + 1, 37 * MB]
+        {
             let before = gauge.kept();
             let _held = buffer(len);
             assert_eq!(gauge.kept() - before, keyspace::allocated_bytes(len), "{len}");

@@ -4,17 +4,17 @@ use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
 use crossbeam_channel::{Receiver, Sender};
-use event_loop::Waker;
+use event_loop::{Parcel, Waker};
 
 use crate::persistence::lane::cancelled;
 
 /// The loop's end. Dropping it before [`Intake::finish`] fails the load.
-pub(crate) struct Intake(Sender<Option<Bytes>>);
+pub(crate) struct Intake(Sender<Option<Parcel<Bytes>>>);
 
 pub(super) struct Source {
-    chunks: Receiver<Option<Bytes>>,
+    chunks: Receiver<Option<Parcel<Bytes>>>,
     /// `None` at the end.
-    current: Option<Bytes>,
+    current: Option<Parcel<Bytes>>,
     waker: Waker,
 }
 
@@ -23,7 +23,7 @@ const MAX_QUEUED_CHUNKS: usize = 32;
 
 pub(super) fn channel(waker: Waker) -> (Intake, Source) {
     let (sender, chunks) = crossbeam_channel::unbounded();
-    (Intake(sender), Source { chunks, current: Some(Bytes::new()), waker })
+    (Intake(sender), Source { chunks, current: Some(Parcel::new(Bytes::new(), 0)), waker })
 }
 
 impl Intake {
@@ -33,7 +33,8 @@ impl Intake {
     }
 
     pub fn push(&self, chunk: Bytes) {
-        let _unless_failed = self.0.send(Some(chunk));
+        let bytes = keyspace::allocated_bytes(chunk.len());
+        let _unless_failed = self.0.send(Some(Parcel::new(chunk, bytes)));
     }
 
     pub fn finish(self) {
@@ -43,7 +44,7 @@ impl Intake {
 
 impl Read for Source {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.current.as_ref().is_some_and(Bytes::is_empty) {
+        while self.current.as_ref().is_some_and(|chunk| chunk.is_empty()) {
             self.current = self.chunks.recv().map_err(|_| cancelled())?;
             if self.chunks.len() == MAX_QUEUED_CHUNKS / 2 {
                 self.waker.wake();
