@@ -1,1 +1,280 @@
 //! The guard against a stale primary: when it acts, and when it must not.
+
+use std::fs;
+use std::path::Path;
+
+use regent_tests::Program::Regent;
+use regent_tests::{Group, Launch, Node, Reply, Signal, Writer, wait_for, wait_until};
+
+use crate::lossless::patient_group;
+
+pub fn fill(server: &Node, prefix: &str) {
+    server.client().pipeline((0..1000).map(|key| format!("SET {prefix}:{key} v")));
+}
+
+#[track_caller]
+pub fn count(server: &Node, prefix: &str) -> usize {
+    wait_for("the keys can be read", || {
+        let keys = server.client().try_call(format!("KEYS {prefix}:*")).ok()?;
+        keys.as_error().is_none().then(|| keys.items().len())
+    })
+}
+
+pub fn copy_folder(from: &Path, to: &Path) {
+    let _absent = fs::remove_dir_all(to);
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        match entry.file_type().unwrap().is_dir() {
+            true => copy_folder(&entry.path(), &to.join(entry.file_name())),
+            false => _ = fs::copy(entry.path(), to.join(entry.file_name())).unwrap(),
+        }
+    }
+}
+
+fn fill_group(group: &Group, prefix: &str) {
+    fill(&group.servers[0], prefix);
+    group.wait_in_sync_with(0);
+}
+
+fn with_aof(_: usize, launch: Launch) -> Launch {
+    launch.set("appendonly", "yes")
+}
+
+#[track_caller]
+fn expect_replacement(group: &Group, prefix: &str) {
+    group.wait_in_sync_with(group.wait_for_primary_other_than(0));
+    group.servers.iter().for_each(|server| assert_eq!(count(server, prefix), 1000));
+}
+
+#[track_caller]
+fn expect_no_failover(group: &Group, prefix: &str) {
+    group.wait_in_sync_with(0);
+    group.servers.iter().for_each(|server| assert_eq!(count(server, prefix), 1000));
+    assert!(!group.servers[0].log().contains("waits to be replaced"));
+    group.sentinels.iter().for_each(|sentinel| assert!(!sentinel.log().contains("+odown")));
+}
+
+#[test]
+fn a_primary_that_restarts_empty_or_from_an_old_snapshot_is_replaced() {
+    for has_old_file in [false, true] {
+        let mut group = patient_group(|_, launch| launch);
+        fill_group(&group, "old");
+        if has_old_file {
+            group.servers[0].check("SAVE");
+        }
+        fill_group(&group, "new");
+        group.servers[0].restart();
+        expect_replacement(&group, "new");
+    }
+}
+
+#[test]
+fn a_primary_that_restarts_on_an_old_aof_is_replaced_under_every_policy() {
+    for policy in ["always", "everysec", "no"] {
+        let mut group = patient_group(|at, launch| with_aof(at, launch).set("appendfsync", policy));
+        let live = group.servers[0].dir().join("appendonlydir");
+        let copy = group.servers[0].dir().join("copy");
+        fill_group(&group, "old");
+        if policy == "no" {
+            group.servers[0].check("BGREWRITEAOF");
+            group.servers[0].wait_until_saved();
+        }
+        copy_folder(&live, &copy);
+        fill_group(&group, "new");
+        group.servers[0].kill();
+        copy_folder(&copy, &live);
+        group.servers[0].restart();
+        expect_replacement(&group, "new");
+    }
+}
+
+#[test]
+fn the_guard_holds_after_the_replicas_and_the_sentinels_have_crashed_too() {
+    let mut group = patient_group(|at, launch| if at == 0 { launch } else { with_aof(at, launch) });
+    group.servers.iter().for_each(Node::wait_until_saved);
+    fill_group(&group, "key");
+    group.servers[0].check("SET last 1\nWAITAOF 0 2 0");
+    let history = group.servers[0].info().text("master_replid").to_owned();
+    for sentinel in &mut group.sentinels {
+        wait_until("the history is saved", || {
+            fs::read_to_string(sentinel.config_path()).unwrap().contains(&history)
+        });
+        sentinel.kill();
+    }
+    group.servers.iter_mut().for_each(Node::kill);
+    group.sentinels.iter_mut().for_each(Node::restart);
+    group.servers[1..].iter_mut().for_each(Node::restart);
+    for replica in &group.servers[1..] {
+        wait_until("a Sentinel has called", || replica.call("CLIENT LIST").text().contains("-cmd"));
+    }
+    group.servers[0].restart();
+    expect_replacement(&group, "key");
+}
+
+#[test]
+fn a_primary_that_is_killed_under_load_has_all_in_its_aof_and_stays() {
+    let mut group = patient_group(with_aof);
+    fill_group(&group, "key");
+    for _ in 0..3 {
+        // Each write then reaches the file long after it could have reached the replicas.
+        group.servers[0].check("DEBUG AOF-FLUSH-SLEEP 20000");
+        let start = group.servers[1].info().int("master_repl_offset");
+        let mut writer = group.servers[0].client();
+        wait_until("the replica has had some of the writes", || {
+            writer.send("INCR counter");
+            group.servers[1].info().int("master_repl_offset") > start + 500
+        });
+        writer.send("INCR counter");
+        group.servers[0].restart();
+        expect_no_failover(&group, "key");
+    }
+}
+
+#[test]
+fn replicas_that_return_after_the_backlog_has_gone_copy_the_primary() {
+    for restarts in [false, true] {
+        let mut group = patient_group(|_, launch| launch.set("repl-backlog-ttl", 1));
+        fill_group(&group, "early");
+        group.servers[1..].iter_mut().for_each(|replica| replica.signal(Signal::STOP));
+        group.servers[0].check("CLIENT KILL TYPE replica");
+        group.servers[0].wait_for_info("repl_backlog_active", 0);
+        fill(&group.servers[0], "later");
+        if restarts {
+            group.servers[0].check("SAVE");
+            group.servers[0].restart();
+        }
+        group.servers[1..].iter_mut().for_each(|replica| replica.signal(Signal::CONT));
+        expect_no_failover(&group, "later");
+        assert!(!group.servers[1].log().contains("Set aside"));
+    }
+}
+
+#[test]
+fn a_replica_on_an_unrelated_snapshot_is_told_to_follow_and_sets_it_aside() {
+    let other = Node::primary().start();
+    let other_replica = Node::replica(&other).start();
+    other_replica.wait_in_sync_with(&other);
+    (0..5).for_each(|_| fill(&other, "foreign"));
+    other.check("SAVE");
+
+    let mut group = patient_group(|_, launch| launch);
+    group.sentinels.iter().for_each(|it| it.check("SENTINEL DEBUG publish-period 200"));
+    fill_group(&group, "key");
+    group.servers[1].kill();
+    fs::copy(other.dir().join("dump.rdb"), group.servers[1].dir().join("dump.rdb")).unwrap();
+    group.servers[1].restart();
+    let writer = Writer::start(&group.servers[0]);
+    group.servers[1].wait_for_log("Set aside");
+    writer.stop();
+    expect_no_failover(&group, "key");
+    assert_eq!(count(&group.servers[1], "foreign"), 0);
+}
+
+#[test]
+fn a_replicas_word_does_not_stop_a_primary_that_has_lost_nothing() {
+    let mut primary = Node::primary().set("replica-sync-guard", "yes").start();
+    let claim = |primary: &Node, history: &str| {
+        for lineage in [format!("capa regent-lineage:{history}@999999"), String::new()] {
+            let mut caller = primary.client();
+            caller.ok(format!("REPLCONF capa regent-guard {lineage}"));
+            caller.send(format!("PSYNC {history} 999999"));
+            caller.read_until("\r\n");
+            primary.check("SET k v => OK\nGET k => \"v\"");
+        }
+    };
+    claim(&primary, &"a".repeat(40));
+    claim(&primary, primary.info().text("master_replid"));
+    primary.check("SAVE");
+    primary.restart();
+    claim(&primary, &"a".repeat(40));
+}
+
+#[test]
+fn the_sentinels_name_arms_the_guard_only_for_a_user_who_may_promote() {
+    for (rights, arms) in [("+client|setname", false), ("+client|setname +slaveof", true)] {
+        let mut primary = Node::primary().start();
+        let replica = Node::replica(&primary).start();
+        replica.wait_in_sync_with(&primary);
+        primary.check("SET k v\nWAIT 1 0");
+        replica.check(&format!(
+            "ACL SETUSER u on >p {rights}\nAUTH u p\nCLIENT SETNAME regent-sentinel => OK"
+        ));
+        primary.restart();
+        match arms {
+            true => replica.wait_for_log("No full sync"),
+            false => replica.wait_in_sync_with(&primary),
+        }
+        assert_eq!(replica.client().int("DBSIZE"), i64::from(arms));
+    }
+}
+
+#[test]
+fn a_stale_primary_that_nobody_can_replace_serves_again() {
+    let mut group = patient_group(|_, launch| launch.set("replica-priority", 0));
+    fill_group(&group, "old");
+    group.servers[0].check("SAVE");
+    fill_group(&group, "new");
+    group.servers[0].restart();
+    group.servers[0].wait_for_log("waits to be replaced");
+    wait_until("it takes writes", || group.servers[0].call("SET k v").as_error().is_none());
+    assert!(!group.sentinels[0].log().contains("+sdown master"));
+    assert_eq!(count(&group.servers[1], "new"), 1000);
+}
+
+#[test]
+fn without_sentinels_the_guard_holds_until_an_operator_decides() {
+    for (has_old_file, keeps_replicas_data) in [(true, true), (true, false), (false, true)] {
+        let mut primary = Node::primary().set("replica-sync-guard", "yes").start();
+        let replica = Node::replica(&primary).set("replica-sync-guard", "yes").start();
+        replica.wait_in_sync_with(&primary);
+        if has_old_file {
+            primary.check("SAVE");
+        }
+        primary.check("SET k v\nWAIT 1 0");
+        primary.restart();
+        replica.wait_for_log("run REPLICAOF NO ONE");
+        match has_old_file {
+            true => primary.check("GET k => -MASTERDOWN ...\nSET k w => -NOREPLICAS ..."),
+            false => primary.check("GET k => nil"),
+        }
+        replica.check(r#"GET k => "v""#);
+
+        let (kept, dropped) =
+            if keeps_replicas_data { (&replica, &primary) } else { (&primary, &replica) };
+        kept.check("REPLICAOF NO ONE");
+        dropped.check(&format!("REPLICAOF 127.0.0.1 {}", kept.port()));
+        dropped.wait_in_sync_with(kept);
+        assert_eq!(dropped.client().int("DBSIZE"), i64::from(keeps_replicas_data));
+    }
+}
+
+#[test]
+fn in_a_cold_start_a_former_primary_does_not_undo_later_writes() {
+    let settings = "sentinel down-after-milliseconds mymaster 1000";
+    // The former primary has the best priority, so only its data speaks against it.
+    let mut group = Group::start([Regent; 3], settings, |at, launch| {
+        with_aof(at, launch).set("replica-priority", [1, 50, 100][at])
+    });
+    group.servers.iter().for_each(Node::wait_until_saved);
+    fill_group(&group, "early");
+    group.sentinels[0].kill();
+    group.servers[0].kill();
+    let primary = group.wait_for_primary_other_than(0);
+    let replica = 3 - primary;
+    group.servers[replica].wait_in_sync_with(&group.servers[primary]);
+    group.servers[replica].wait_until_saved();
+    fill(&group.servers[primary], "later");
+    group.servers[primary].check("SET last 1\nWAITAOF 1 1 0");
+    group.sentinels[replica].check("SENTINEL FLUSHCONFIG");
+    group.sentinels.iter_mut().chain(&mut group.servers).for_each(Node::kill);
+
+    for host in [replica, 0] {
+        group.servers[host].restart();
+        group.sentinels[host].restart();
+    }
+    group.sentinels[0].wait_for_log("+switch-master");
+    let successor = group.wait_for_primary_other_than(primary);
+    group.servers[primary].restart();
+    group.wait_in_sync_with(successor);
+    group.servers.iter().for_each(|server| assert_eq!(count(server, "later"), 1000));
+}

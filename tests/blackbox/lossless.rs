@@ -6,13 +6,8 @@ use regent_tests::{Group, Launch, Node, Reply, SteadyWriter, wait_until};
 /// Nothing here may rely on a primary being found down.
 const PATIENT: &str = "sentinel down-after-milliseconds mymaster 600000";
 
-fn patient_group(adjust: impl Fn(usize, Launch) -> Launch) -> Group {
+pub fn patient_group(adjust: impl Fn(usize, Launch) -> Launch) -> Group {
     Group::start([Regent; 3], PATIENT, adjust)
-}
-
-fn fill(group: &Group, prefix: &str) {
-    group.servers[0].client().pipeline((0..1000).map(|key| format!("SET {prefix}:{key} v")));
-    group.wait_in_sync_with(0);
 }
 
 #[test]
@@ -61,59 +56,6 @@ fn a_shutdown_hands_over_to_a_replica_that_may_lead() {
     group.servers[0].stop();
     assert_eq!(group.wait_for_primary_other_than(0), 2);
     assert_eq!(writer.stop().missing_from(&group.servers[2]), 0);
-}
-
-#[test]
-fn a_primary_that_restarts_empty_or_from_an_old_file_is_replaced() {
-    for has_old_file in [false, true] {
-        let mut group = patient_group(|_, launch| launch);
-        fill(&group, "old");
-        if has_old_file {
-            group.servers[0].check("SAVE");
-        }
-        fill(&group, "new");
-        group.servers[0].restart();
-        group.wait_in_sync_with(group.wait_for_primary_other_than(0));
-        group
-            .servers
-            .iter()
-            .for_each(|server| assert_eq!(server.info().part("db0", "keys"), Some("2000")));
-    }
-}
-
-#[test]
-fn a_primary_with_an_aof_is_not_stale_and_a_backup_can_be_restored_on_purpose() {
-    let mut group = patient_group(|_, launch| launch.set("appendonly", "yes"));
-    group.servers[0].check("SET backed up\nSAVE");
-    fill(&group, "key");
-    group.servers[0].restart();
-    group.wait_in_sync_with(0);
-
-    group.servers[0].add_flags(["--appendonly", "no", "--replica-sync-guard", "no"]);
-    group.servers[0].restart();
-    group.wait_in_sync_with(0);
-    group.servers[1].check(r#"KEYS * => ["backed"]"#);
-}
-
-#[test]
-fn without_sentinels_the_guard_holds_until_an_operator_decides() {
-    for keeps_replicas_data in [true, false] {
-        let mut primary = Node::primary().start();
-        let replica = Node::replica(&primary).set("replica-sync-guard", "yes").start();
-        replica.wait_in_sync_with(&primary);
-        primary.check("SET k v\nWAIT 1 0");
-        primary.restart();
-        replica.wait_for_log("run REPLICAOF NO ONE");
-        primary.check("GET k => -MASTERDOWN ...\nSET k w => -NOREPLICAS ...\nPING => PONG");
-        replica.check(r#"GET k => "v""#);
-
-        let (kept, dropped) =
-            if keeps_replicas_data { (&replica, &primary) } else { (&primary, &replica) };
-        kept.check("REPLICAOF NO ONE");
-        dropped.check(&format!("REPLICAOF 127.0.0.1 {}", kept.port()));
-        dropped.wait_in_sync_with(kept);
-        assert_eq!(dropped.client().int("DBSIZE"), i64::from(keeps_replicas_data));
-    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod access;
 mod aof;
+mod aside;
 mod cache;
 mod caching;
 mod clients;

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use regent_tests::{Authority, Group, Launch, Node, Port, Program, wait_until};
 
-fn status(address: SocketAddr, options: &[&str]) -> (i32, String) {
+pub fn status(address: SocketAddr, options: &[&str]) -> (i32, String) {
     let output = Command::new(Program::Regent.server())
         .arg("--status")
         .arg(address.to_string())

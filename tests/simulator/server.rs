@@ -210,8 +210,7 @@ impl Server {
                         self.incoming_snapshot.split_first_chunk().expect("a whole snapshot");
                     self.data = Data::from_le_bytes(*data);
                     let lineage = Lineage::parse(&String::from_utf8_lossy(lineage));
-                    self.machine.handle_loaded(now(net), 0);
-                    self.machine.handle_stated_lineage(lineage.expect("a lineage"));
+                    self.machine.handle_loaded(now(net), 0, lineage);
                 }
                 Action::ApplyStream { received, .. } => self.follow_stream(&received, net),
                 Action::SendToReplica(replica, bytes) => {
@@ -237,7 +236,7 @@ impl Server {
                 Action::RoleChanged if self.machine.is_primary() => {
                     self.own_histories.push(self.machine.id())
                 }
-                Action::RoleChanged | Action::CancelSnapshot => {}
+                Action::RoleChanged | Action::CancelSnapshot | Action::SetFilesAside => {}
                 other => unreachable!("these settings never call for {other:?}"),
             }
         }

@@ -55,6 +55,8 @@ pub enum Action {
     /// Delete the overflow file, and report nothing more about it.
     DeleteOverflow,
 
+    /// The files that this primary started from are stale, or are a backup. Keep a copy of them.
+    SetFilesAside,
     /// Close the Sentinels' command connections, so that they look at this server again at once.
     AlertSentinels,
     /// Replace the quorum's file, durably. Answer with `handle_memory_saved`.

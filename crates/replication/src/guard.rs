@@ -29,6 +29,8 @@ pub(crate) struct Guard {
     /// Set while the server is a primary only because it was started as one, and may yet be
     /// found stale.
     pub(crate) restart: Option<Restart>,
+    /// The data is what a primary started with, and no other server or folder is known to have it.
+    pub(crate) may_hold_backup: bool,
 }
 
 #[derive(Debug)]
@@ -79,7 +81,13 @@ const DISPUTE_LIFETIME: Duration = Duration::from_secs(4);
 
 impl Guard {
     pub(crate) fn new(now: Instant) -> Self {
-        Self { has_keys: false, has_sentinel: false, started_at: now, restart: None }
+        Self {
+            has_keys: false,
+            has_sentinel: false,
+            started_at: now,
+            restart: None,
+            may_hold_backup: false,
+        }
     }
 
     /// `held_since` is when this replica first kept its data from its present primary.
@@ -129,6 +137,7 @@ impl Guard {
         let is_proven = restart.first_write_at.is_some_and(|at| now >= at + TRIAL);
         if setting == SyncGuard::Never || (is_proven && restart.disputed_at.is_none()) {
             self.restart = None;
+            self.may_hold_backup = false;
         }
     }
 }

@@ -134,6 +134,7 @@ impl Replication {
                 .add(now, self.downstream.introduction(connection).address(remote_host));
         }
         admitted?;
+        self.guard.may_hold_backup = false;
         self.downstream.offer = self.offer();
         let Replication { downstream, config, history, actions, .. } = self;
         downstream.attach(now, (connection, remote_host), request, config, history, actions)

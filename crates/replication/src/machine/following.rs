@@ -87,6 +87,7 @@ impl Replication {
     /// costs nothing: the server can still resume its old stream, and its replicas stay attached.
     pub fn handle_data_discarded(&mut self) {
         self.history.erase();
+        self.guard.may_hold_backup = false;
         if let Some(quorum) = &mut self.quorum {
             quorum.forget(&mut self.actions);
         }
@@ -99,20 +100,15 @@ impl Replication {
         Some(stated.unwrap_or(Lineage::of(Version { history, offset })))
     }
 
-    /// Reports, just after [`Self::handle_loaded`], the lineage that the snapshot states.
-    pub fn handle_stated_lineage(&mut self, lineage: Lineage) {
-        self.history.set_provenance(Provenance { lineage, is_own: false });
-    }
-
-    /// Reports that the primary's snapshot has replaced the data. `db` is the stream's database,
-    /// as the snapshot gives it.
-    pub fn handle_loaded(&mut self, now: Instant, db: usize) {
+    /// Reports that the primary's snapshot has replaced the data. The stream's database and the
+    /// lineage are as the snapshot states them.
+    pub fn handle_loaded(&mut self, now: Instant, db: usize, stated: Option<Lineage>) {
+        let Some(lineage) = self.incoming_lineage(stated) else { return };
         let Some(link) = self.link.as_mut().filter(|link| link.is_loading()) else { return };
         let Some((id, offset)) = link.incoming() else { return };
         info!("MASTER <-> REPLICA sync: Finished with success");
         self.downstream.drop_all(&mut self.actions);
         self.history.adopt(Position { id, offset, db });
-        let lineage = Lineage::of(Version { history: id, offset });
         self.history.set_provenance(Provenance { lineage, is_own: false });
         self.unapplied = None;
         if let Some(quorum) = &mut self.quorum {

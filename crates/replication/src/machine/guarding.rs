@@ -73,6 +73,12 @@ impl Replication {
         self.history.latest_write_at(changes)
     }
 
+    /// Whether the data may be a backup that was put here on purpose, and has not been kept: this
+    /// server was started on it as a primary, and made a replica before any other had copied it.
+    pub fn may_hold_backup(&self) -> bool {
+        self.guard.may_hold_backup
+    }
+
     #[inline]
     pub fn unavailability(&self) -> Option<Unavailable> {
         if self.guard.refuses_service(self.checked_at, self.config.guard) {
@@ -147,7 +153,8 @@ impl Replication {
             if finding != Finding::Sound && introduction.is_guarded && restart.dispute(now, finding)
             {
                 warn!("{}", Unavailable::Stale);
-                self.actions.push_back(Action::AlertSentinels);
+                self.guard.may_hold_backup = false;
+                self.actions.extend([Action::SetFilesAside, Action::AlertSentinels]);
             }
         }
         // A successor has checked that it has all of the old primary's writes.

@@ -125,6 +125,7 @@ impl Replication {
             return;
         }
         self.guard.restart = Some(restart);
+        self.guard.may_hold_backup = self.history.latest_write().is_some();
         // The last run may have written more than it saved.
         if saved.position.is_some() {
             self.history.branch();

@@ -13,7 +13,7 @@ pub(super) struct Failover {
     pub kind: Kind,
     /// The old primary has been told to pause its writes.
     pub has_paused: bool,
-    /// The offset that the old primary, which did not hand over, credits to a replica's address.
+    /// The most that the old primary has credited to the address of the replica that it was to hand over to.
     pub credited: Option<(NodeId, u64)>,
     started_at: Time,
     pub stage: Stage,

@@ -65,6 +65,10 @@ impl Group {
             Some(info) => (!info.is_primary(), info.is_primary()),
             None => (false, false),
         };
+        // A primary that takes its role back drops its replicas, and forgets what they had.
+        let listed = index.and_then(|it| self.listings(it, cx).map(|(_, offset)| *offset).max());
+        let credited = listed.max(failover.credited.map(|(_, offset)| offset));
+        failover.credited = credited.map(|offset| (node, offset));
         let is_late = cx.reached(since + CATCH_UP_MS + SWAP_MS);
         if let Some(index) =
             index.filter(|&index| self.nodes[index].info_since(since).is_some_and(Info::is_primary))
@@ -90,8 +94,6 @@ impl Group {
             Level::Warning,
             format!("The primary of {} did not hand over, so the failover is forced", self.name),
         );
-        let credited = index.and_then(|it| self.listings(it, cx).map(|(_, offset)| *offset).max());
-        failover.credited = credited.map(|offset| (node, offset));
         failover.kind = Kind::Forced;
         Step::Enter(Stage::Selecting { since: cx.now() })
     }
@@ -108,10 +110,15 @@ impl Group {
         let is_overrated = failover.credited.is_some_and(|(id, offset)| {
             id == node.id && node.info().is_some_and(|info| info.offset < offset)
         });
+        let is_stood_in_for = !node.info().is_some_and(Info::is_linked)
+            && !failover.has_paused
+            && self.listings(index, cx).any(|(_, offset)| *offset > 0);
         // Regent waits for every replica at the address. A peer is content with the first.
         let is_peer = self.nodes[0].info().is_some_and(|info| info.lineage.is_none());
         let is_ambiguous = is_peer && self.listings(index, cx).count() > 1;
-        self.can_hand_over(cx) && !self.has_quorum() && (is_overrated || is_ambiguous)
+        self.can_hand_over(cx)
+            && !self.has_quorum()
+            && (is_overrated || is_stood_in_for || is_ambiguous)
     }
 
     pub(super) fn refuse_shared_address(

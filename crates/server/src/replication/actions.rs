@@ -16,6 +16,7 @@ pub(crate) enum Need {
     },
     CancelLoad,
     CancelSnapshot,
+    SetFilesAside,
 }
 
 /// Stops at a need, which the caller must meet before it calls again.
@@ -58,6 +59,7 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
                 overflow::write(ctx.replication, ctx.process, file_position, data)
             }
             Action::DeleteOverflow => ctx.replication.overflow.delete(),
+            Action::SetFilesAside => return Some(Need::SetFilesAside),
             Action::AlertSentinels => alert_sentinels(&mut ctx.front.clients),
             Action::SaveMemory(memory) => quorum::save(ctx.replication, *memory),
             Action::ReleaseRounds(through) => ctx.front.clients.release_rounds(through),

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use event_loop::{Connection, Readiness, Received, Resolver, Waker};
 use replication::Address;
 
-use super::{Ctx, Replication, pace};
+use super::{Ctx, Replication, Synced, pace, stated_lineage};
 use crate::front::access::Session;
 use crate::front::client::{Client, ClientId, Clients, Kind, Socket};
 use crate::network;
@@ -129,10 +129,11 @@ impl Replication {
         }
     }
 
-    /// `Ok` holds the database that the stream has selected.
-    pub fn handle_load_outcome(&mut self, now: Instant, outcome: Result<usize, String>) {
+    pub fn handle_load_outcome(&mut self, now: Instant, outcome: Result<Synced, String>) {
         match outcome {
-            Ok(db) => self.machine.handle_loaded(now, db),
+            Ok(Synced { stream_db, lineage }) => {
+                self.machine.handle_loaded(now, stream_db, stated_lineage(lineage.as_deref()))
+            }
             Err(cause) => self.machine.handle_load_failed(now, &cause),
         }
     }

@@ -157,6 +157,10 @@ impl Replication {
         self.machine.latest_write(changes)
     }
 
+    pub fn may_hold_backup(&self) -> bool {
+        self.machine.may_hold_backup()
+    }
+
     pub fn has_shared_data(&self) -> bool {
         self.has_shared_data
     }
@@ -164,14 +168,6 @@ impl Replication {
     /// That of the snapshot that is on its way, given what it states.
     pub fn incoming_lineage(&self, stated: Option<&str>) -> Lineage {
         self.machine.incoming_lineage(stated_lineage(stated)).unwrap_or_default()
-    }
-
-    pub fn handle_synced(&mut self, now: Instant, outcome: Result<Synced, String>) {
-        let lineage = outcome.as_ref().ok().and_then(|it| stated_lineage(it.lineage.as_deref()));
-        self.handle_load_outcome(now, outcome.map(|synced| synced.stream_db));
-        if let Some(lineage) = lineage {
-            self.machine.handle_stated_lineage(lineage);
-        }
     }
 
     pub fn set_can_log(&mut self, can_log: bool) {

@@ -51,7 +51,7 @@ fn pass(server: &mut Server, milestone: Milestone) {
         }
         Milestone::Reloaded { asker, outcome } => answer_reload(server, asker, outcome),
         Milestone::Synced(outcome) => {
-            server.replication.handle_synced(server.process.clock.now(), outcome);
+            server.replication.handle_load_outcome(server.process.clock.now(), outcome);
             steering::carry_out(server);
         }
     }

@@ -51,6 +51,7 @@ pub(crate) fn carry_out(server: &mut Server) {
                 let intake = persistence::begin_sync(&mut server.persistence(), is_same_history);
                 server.replication.handle_load_begun(server.process.clock.now(), intake);
             }
+            Need::SetFilesAside => server.persistence().set_files_aside(),
             Need::CancelLoad => persistence::cancel_sync(&mut server.persistence()),
             Need::CancelSnapshot => persistence::cancel_for_replicas(&mut server.persistence()),
         }

@@ -1,7 +1,7 @@
-//! Keeping the data that a full sync is about to replace, if the new data may lack any of its writes.
+//! Keeping data that may be about to be lost to another history.
 //!
-//! The files are linked, which takes neither time nor space. Unless the AOF has all the data, that
-//! is also saved from memory. A server can be started on the folder as it is.
+//! The files are linked, which takes neither time nor space. Before a full sync, the data is also
+//! saved from memory, unless the AOF has it all. A server can be started on the folder as it is.
 
 use std::fs::{self, File};
 use std::io;
@@ -22,11 +22,22 @@ use crate::persistence::{Ctx, aof};
 struct Plan {
     budget: Budget,
     role: Role,
+    reason: &'static str,
     rdb: PathBuf,
     rdb_name: PathBuf,
-    /// `None` if the data is to be saved from memory.
+    /// `None` unless it has all the data.
     aof: Option<Location>,
-    encoding: Encoding,
+}
+
+impl Ctx<'_> {
+    /// For a primary that has been found stale, since a backup that was restored on purpose looks
+    /// the same.
+    pub fn set_files_aside(&mut self) {
+        let reason = "they lack writes that a replica has, but may be a backup";
+        let Some(plan) = Plan::new(self, Role::Primary, reason) else { return };
+        let work = move || plan.carry_out(|_, _| Ok(())).unwrap_or_else(report_failure);
+        self.persistence.load_lane.run("set-aside", work).unwrap_or_else(report_failure);
+    }
 }
 
 /// `lineage` is what the new data states. The loader goes on once `proceed` is told. As in the peers,
@@ -34,73 +45,78 @@ struct Plan {
 pub(super) fn keep_what_is_lacking(ctx: &mut Ctx<'_>, lineage: Option<&str>, proceed: Sender<()>) {
     // A save of the old data must not outlast the load, and replace the new file.
     job::cancel_if(ctx, |_| true);
-    let own = ctx.replication.provenance(ctx.store.changes());
-    let is_kept = ctx.replication.incoming_lineage(lineage).includes(&own.lineage);
-    if is_kept || !super::has_data(ctx) || !is_wanted(ctx) {
+    let Some(plan) = plan_for_sync(ctx, lineage) else {
         let _unless_cancelled = proceed.send(());
         return;
-    }
-    // What a quorum has acknowledged is on a majority, so no server's copy is the only one.
-    let is_only_copy = own.is_own && ctx.config.durability == Durability::Async;
-    let plan = Plan {
-        budget: ctx.disk.budget(),
-        role: if is_only_copy { Role::Primary } else { Role::Replica },
-        rdb: ctx.config.dir.join(&ctx.config.dbfilename),
-        rdb_name: ctx.config.dbfilename.clone().into(),
-        aof: ctx.persistence.aof.is_complete().then(|| aof::location(ctx.config)),
-        encoding: job::encoding(ctx),
     };
-    let saves_memory = plan.aof.is_none();
+    let encoding = plan.aof.is_none().then(|| job::encoding(ctx));
+    let has_keys = encoding.is_some();
     let work = move |feed: &Feed| {
-        if let Err(error) = plan.carry_out(feed) {
-            feed.control.check()?;
-            warn!("Can't set aside all the data that the full sync replaces: {error}");
-        }
+        let kept = plan.carry_out(|folder, rdb| match &encoding {
+            Some(encoding) => save_memory(folder, rdb, encoding, feed),
+            None => Ok(()),
+        });
+        feed.control.check()?;
+        kept.unwrap_or_else(report_failure);
         let _unless_cancelled = proceed.send(());
         Ok(None)
     };
-    if let Err(error) = job::begin(ctx, Purpose::SetAside, saves_memory, work) {
-        warn!("Can't set aside the data that the full sync would replace: {error}");
-    }
+    job::begin(ctx, Purpose::SetAside, has_keys, work).unwrap_or_else(report_failure);
 }
 
-fn is_wanted(ctx: &Ctx<'_>) -> bool {
-    let is_wanted = ctx.disk.budget().sets_aside() && !drops_sync_files(ctx.config);
-    if !is_wanted {
-        warn!(
-            "The full sync replaces data of another history, and the settings keep no copy of it"
+fn plan_for_sync(ctx: &Ctx<'_>, lineage: Option<&str>) -> Option<Plan> {
+    if !super::has_data(ctx) {
+        return None;
+    }
+    let own = ctx.replication.provenance(ctx.store.changes());
+    if !ctx.replication.incoming_lineage(lineage).includes(&own.lineage) {
+        // What a quorum has acknowledged is on a majority, so no server's copy is the only one.
+        let is_only_copy = own.is_own && ctx.config.durability == Durability::Async;
+        let role = if is_only_copy { Role::Primary } else { Role::Replica };
+        return Plan::new(
+            ctx,
+            role,
+            "a full sync replaces them, and may lack some of their writes",
         );
     }
-    is_wanted
+    // Every primary that returns after a failover comes here, so these must not pile up.
+    let reason = "a full sync replaces them with later data, but they may be a backup";
+    ctx.replication.may_hold_backup().then(|| Plan::new(ctx, Role::Replica, reason))?
+}
+
+fn report_failure(error: io::Error) {
+    warn!("Can't set aside all of this server's data: {error}");
 }
 
 impl Plan {
-    fn carry_out(&self, feed: &Feed) -> io::Result<()> {
+    fn new(ctx: &Ctx<'_>, role: Role, reason: &'static str) -> Option<Self> {
+        let budget = ctx.disk.budget();
+        if !budget.sets_aside() || drops_sync_files(ctx.config) {
+            warn!("The settings keep no copy of this server's keys, although {reason}");
+            return None;
+        }
+        Some(Self {
+            budget,
+            role,
+            reason,
+            rdb: ctx.config.dir.join(&ctx.config.dbfilename),
+            rdb_name: ctx.config.dbfilename.clone().into(),
+            aof: ctx.persistence.aof.is_complete().then(|| aof::location(ctx.config)),
+        })
+    }
+
+    /// `save` is given the folder, and the place of the snapshot in it.
+    fn carry_out(&self, save: impl FnOnce(&SetAside, &Path) -> io::Result<()>) -> io::Result<()> {
         let folder = self.budget.set_aside(self.role)?;
         let rdb = folder.path().join(&self.rdb_name);
         let kept_rdb = keep_file(&folder, &self.rdb, &rdb);
-        let kept_rest = match &self.aof {
-            Some(location) => keep_aof(&folder, location),
-            None => self.save_memory(&folder, &rdb, feed),
-        };
+        let kept_aof = self.aof.as_ref().map_or(Ok(()), |location| keep_aof(&folder, location));
+        let saved = save(&folder, &rdb);
         if fs::read_dir(folder.path())?.next().is_some() {
-            self.announce(&folder);
             sync_folder_of(&rdb)?;
+            self.announce(&folder);
         }
-        kept_rdb.and(kept_rest)
-    }
-
-    /// The file that was there may be an operator's backup, so it stays too.
-    fn save_memory(&self, folder: &SetAside, rdb: &Path, feed: &Feed) -> io::Result<()> {
-        if !folder.has_room(self.encoding.header.used_memory as u64) {
-            return Err(io::Error::other("there is no room to save it from memory"));
-        }
-        let temp = TempFile::create(rdb.with_added_extension("temp"))?.sync_as_written(true);
-        let temp = self.encoding.write(feed, temp)?;
-        if rdb.exists() {
-            fs::rename(rdb, rdb.with_added_extension("last-saved"))?;
-        }
-        temp.install(rdb)
+        kept_rdb.and(kept_aof).and(saved)
     }
 
     fn announce(&self, folder: &SetAside) {
@@ -113,15 +129,26 @@ impl Plan {
             None => format!("--appendonly no --dbfilename {:?}", self.rdb_name),
         };
         let shown = folder.shown();
+        warn!("Set aside this server's keys in {shown:?}: {}", self.reason);
+        warn!("To read them, run: regent-server --port 7777 --dir {shown:?} {flags}");
         warn!(
-            "Set aside this server's data in {shown:?}, since the full sync may lack some of its writes"
-        );
-        warn!("To read it, run: regent-server --port 7777 --dir {shown:?} {flags}");
-        warn!(
-            "To make it the group's data, stop the primary, put those files in place of its own, \
+            "To make them the group's data, stop the primary, put those files in place of its own, \
              and at once run there: regent-server CONFIG-FILE --replica-sync-guard no {flags}"
         );
     }
+}
+
+/// The file that was there may be an operator's backup, so it stays too.
+fn save_memory(folder: &SetAside, rdb: &Path, encoding: &Encoding, feed: &Feed) -> io::Result<()> {
+    if !folder.has_room(encoding.header.used_memory as u64) {
+        return Err(io::Error::other("there is no room to save it from memory"));
+    }
+    let temp = TempFile::create(rdb.with_added_extension("temp"))?.sync_as_written(true);
+    let temp = encoding.write(feed, temp)?;
+    if rdb.exists() {
+        fs::rename(rdb, rdb.with_added_extension("last-saved"))?;
+    }
+    temp.install(rdb)
 }
 
 fn keep_aof(folder: &SetAside, location: &Location) -> io::Result<()> {
