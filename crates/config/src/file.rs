@@ -15,6 +15,15 @@ use crate::text::TextFile;
 /// are on disk. A symbolic link is followed. The file keeps its permissions, and a new one is
 /// private to its owner. This blocks, so the server calls it on a worker.
 pub fn write_atomically(path: &Path, contents: &[u8]) -> io::Result<()> {
+    write_atomically_if(path, contents, || true).map(drop)
+}
+
+/// Asks `is_wanted` at the last moment, after the slow steps, and returns its answer.
+pub(crate) fn write_atomically_if(
+    path: &Path,
+    contents: &[u8],
+    is_wanted: impl FnOnce() -> bool,
+) -> io::Result<bool> {
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
     let directory = path.parent().ok_or(io::ErrorKind::IsADirectory)?;
     // The name starts with a dot, which `include` patterns do not match.
@@ -28,11 +37,14 @@ pub fn write_atomically(path: &Path, contents: &[u8]) -> io::Result<()> {
     }
     temporary.write_all(contents)?;
     temporary.as_file().sync_all()?;
+    if !is_wanted() {
+        return Ok(false);
+    }
     temporary.persist(&path)?;
     match File::open(directory)?.sync_all() {
         // This file system cannot sync a folder.
-        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
-        outcome => outcome,
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(true),
+        outcome => outcome.map(|()| true),
     }
 }
 

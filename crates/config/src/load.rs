@@ -6,6 +6,7 @@ use std::path::{self, PathBuf};
 use crate::arguments::Sources;
 use crate::directive::{ConfigError, Directive, Origin};
 use crate::file::Reader;
+use crate::history::{Baseline, History, Subject, facts};
 use crate::setting::Setting;
 use crate::syntax::WRONG_ARITY;
 use crate::table::Config;
@@ -44,7 +45,12 @@ pub fn load(mode: Mode, sources: &Sources) -> Result<Loaded, ConfigError> {
     };
     let mut seen = HashSet::new();
     let mut last_dir = None;
-    for directive in read(sources)? {
+    let (directives, file_len) = read(sources)?;
+    let (in_file, flags) = directives.split_at(file_len);
+    let file_facts = facts(in_file);
+    // A rewrite has always made `dir` a full path, in the peers too.
+    let flags = flags.iter().map(Subject::of).chain([Subject::named(&["dir"])]).collect();
+    for directive in directives {
         let Some(setting) = Setting::find(&directive.words[0]) else {
             loaded.accept_other(mode, directive)?;
             continue;
@@ -62,6 +68,11 @@ pub fn load(mode: Mode, sources: &Sources) -> Result<Loaded, ConfigError> {
         Some(directive) => directive.error(cause),
         None => ConfigError { origin: Origin::File(".".into()), message: cause },
     })?;
+    if loaded.file.is_some() {
+        let first_dir = loaded.config.dir.clone();
+        let baseline = Baseline { file: file_facts, running: Default::default(), flags, first_dir };
+        loaded.config.history = History::new(baseline);
+    }
     Ok(loaded)
 }
 
@@ -124,11 +135,13 @@ impl Loaded {
     }
 }
 
-fn read(sources: &Sources) -> Result<Vec<Directive>, ConfigError> {
+/// Also returns how many of the directives are from the file.
+fn read(sources: &Sources) -> Result<(Vec<Directive>, usize), ConfigError> {
     let mut reader = Reader::new(".".into());
     if let Some(file) = &sources.file {
         reader.read_matching(file)?;
     }
+    let file_len = reader.directives.len();
     if let Some(bytes) = &sources.stdin {
         let text = TextFile::decode(bytes).map_err(|error| ConfigError {
             origin: Origin::Stdin(1),
@@ -139,7 +152,7 @@ fn read(sources: &Sources) -> Result<Vec<Directive>, ConfigError> {
     for option in sources.options() {
         reader.push(option.clone())?;
     }
-    Ok(reader.directives)
+    Ok((reader.directives, file_len))
 }
 
 /// The known name that is fewest edits away, if it is near enough to be what was meant.

@@ -1,13 +1,15 @@
-//! `CONFIG REWRITE`: the smallest edit that makes the config file say what is true now.
+//! `CONFIG REWRITE`: the smallest edit that makes the config file say what has changed.
 
 use std::collections::{HashMap, HashSet, VecDeque};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use crate::directive::{Directive, Origin};
-use crate::file::{Reader, write_atomically};
+use crate::file::{Reader, write_atomically_if};
+use crate::history::{Baseline, Comparison, Facts, Subject, facts};
 use crate::load::Mode;
 use crate::setting::Setting;
+use crate::syntax::{full_path, spell_word};
 use crate::table::Config;
 use crate::text::TextFile;
 
@@ -15,7 +17,8 @@ use crate::text::TextFile;
 ///
 /// Comments, order and every line that is still right stay as they were typed. A changed value
 /// takes the place of its old line, and a new one goes at the end. Included files are never
-/// edited: a value that overrides one of theirs goes at the end too.
+/// edited: a value that overrides one of theirs goes at the end too. So that an operator's edits
+/// stay as well, only what has changed in the process is written: see `history`.
 #[derive(Debug, Clone)]
 pub struct Rewrite {
     mode: Mode,
@@ -23,16 +26,18 @@ pub struct Rewrite {
     replacements: Vec<(&'static str, Vec<String>)>,
     comments: Vec<(String, Vec<String>)>,
     writes_defaults: bool,
+    is_for_role: bool,
 }
 
 impl Rewrite {
     pub fn new(mode: Mode, config: &Config) -> Self {
         Self {
             mode,
-            config: config.clone(),
+            config: Config { dir: full_path(&config.dir), ..config.clone() },
             replacements: Vec::new(),
             comments: Vec::new(),
             writes_defaults: false,
+            is_for_role: false,
         }
     }
 
@@ -55,44 +60,128 @@ impl Rewrite {
         Self { writes_defaults: true, ..self }
     }
 
-    /// Rewrites the file, or creates it if it has gone. This blocks.
-    pub fn save(&self, path: &Path) -> io::Result<()> {
-        let original = match fs::read(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            outcome => outcome?,
-        };
-        let mut reader = Reader::new(self.config.dir.clone());
-        let rewritten = self.render(&original, |include| {
-            // An include that has become unreadable sets nothing, so its values get written here.
-            let _ = reader.push(include.clone());
-            std::mem::take(&mut reader.directives)
-        })?;
-        write_atomically(path, &rewritten)
+    /// For a rewrite that a Sentinel asks for. It saves the role, and never overwrites an edit.
+    pub fn for_role(self) -> Self {
+        Self { is_for_role: true, ..self }
     }
 
-    /// The file's new contents. `expand` gives the directives that an `include` line stands for.
+    /// Takes this as the state of a process that no command has changed yet. It writes nothing.
+    pub fn begin(&self, config: &mut Config) {
+        config.history.has_begun = true;
+        if let Some(mut baseline) = config.history.baseline() {
+            baseline.running = self.running_facts();
+        }
+    }
+
+    /// Rewrites the file, or creates it if it has gone. This blocks.
+    pub fn save(&self, path: &Path) -> io::Result<()> {
+        /// A file that never rests must not keep a role or a vote from being saved.
+        const MAX_ATTEMPTS: usize = 4;
+
+        let mut baseline = self.config.history.baseline();
+        let path = baseline.as_ref().map_or(path.into(), |baseline| self.locate(path, baseline));
+        for attempt in 1.. {
+            let original = read_if_present(&path)?;
+            let (rewritten, settled) = self.merge(&original, baseline.as_deref())?;
+            // An editor may have saved while the new file was being synced.
+            let is_current = || {
+                attempt == MAX_ATTEMPTS || read_if_present(&path).is_ok_and(|now| now == original)
+            };
+            if write_atomically_if(&path, &rewritten, is_current)? {
+                if let (Some(baseline), Some(settled)) = (&mut baseline, settled) {
+                    **baseline = settled;
+                }
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The contents of a file that says all that the process does, whatever has been edited.
+    /// `expand` gives the directives that an `include` line stands for.
     pub fn render(
         &self,
         original: &[u8],
         expand: impl FnMut(&Directive) -> Vec<Directive>,
     ) -> io::Result<Vec<u8>> {
         let text = TextFile::decode(original).map_err(io::Error::other)?;
-        let mut draft = Draft::new(text, expand);
+        self.edit(Draft::new(text, expand), None)
+    }
+
+    /// The new contents, and the baseline once they are on disk.
+    fn merge(
+        &self,
+        original: &[u8],
+        baseline: Option<&Baseline>,
+    ) -> io::Result<(Vec<u8>, Option<Baseline>)> {
+        let draft = self.read(original)?;
+        let Some(baseline) = baseline else { return Ok((self.edit(draft, None)?, None)) };
+        let comparison = Comparison {
+            baseline,
+            file: &draft.facts(),
+            running: &self.running_facts(),
+            is_for_role: self.is_for_role,
+        };
+        let rewritten = self.edit(draft, Some(&comparison).filter(|_| !self.writes_defaults))?;
+        let settled = comparison.settled(&self.read(&rewritten)?.facts());
+        Ok((rewritten, Some(settled)))
+    }
+
+    /// A config file in the data folder goes with it when that is renamed.
+    fn locate(&self, path: &Path, baseline: &Baseline) -> PathBuf {
+        let moved = path.strip_prefix(&baseline.first_dir).map(|rest| self.config.dir.join(rest));
+        moved.ok().filter(|moved| !path.exists() && moved.exists()).unwrap_or(path.into())
+    }
+
+    fn read(&self, bytes: &[u8]) -> io::Result<Draft> {
+        let text = TextFile::decode(bytes).map_err(io::Error::other)?;
+        let mut reader = Reader::new(self.config.dir.clone());
+        Ok(Draft::new(text, |include| {
+            // An include that has become unreadable sets nothing.
+            let _ = reader.push(include.clone());
+            std::mem::take(&mut reader.directives)
+        }))
+    }
+
+    fn running_facts(&self) -> Facts {
+        let lines = self.replacements.iter().flat_map(|(_, lines)| lines);
+        let parse = |line: &String| Directive::parse(line.as_bytes(), Origin::CommandLine).ok();
+        let mut running = facts(&lines.filter_map(parse).collect::<Vec<_>>());
+        for setting in Setting::all() {
+            let set_count = self.config.history.set_counts.get(setting.name()).unwrap_or(&0);
+            let fact = vec![setting.show(&self.config), set_count.to_string().into()];
+            running.insert(Subject::named(&[setting.name()]), vec![fact]);
+        }
+        running
+    }
+
+    /// Without a comparison, every subject is written.
+    fn edit(&self, mut draft: Draft, comparison: Option<&Comparison<'_>>) -> io::Result<Vec<u8>> {
+        let writes = |subject: &Subject| comparison.is_none_or(|it| it.writes(subject));
         let (saved, unreadable) = draft.saved_config(self.mode);
         for setting in Setting::all() {
             let is_right =
                 setting.is_same_in(&saved, &self.config) && !unreadable.contains(setting.name());
-            if !is_right || self.writes_defaults {
+            let is_lost = setting.name() == "dir" && self.config.dir.is_relative();
+            let is_due = !is_right && writes(&Subject::named(&[setting.name()]));
+            if (is_due || self.writes_defaults) && !is_lost {
                 draft.write_setting(setting, &self.config);
             }
         }
         for (directive, lines) in &self.replacements {
-            draft.write_directive(directive, lines)?;
+            draft.write_directive(directive, lines, comparison)?;
         }
         for (prefix, lines) in &self.comments {
             draft.write_comments(prefix, lines)?;
         }
         Ok(draft.finish())
+    }
+}
+
+fn read_if_present(path: &Path) -> io::Result<Vec<u8>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        outcome => outcome,
     }
 }
 
@@ -135,6 +224,10 @@ impl Draft {
         Self { text, entries, edits: HashMap::new(), appended: Vec::new() }
     }
 
+    fn facts(&self) -> Facts {
+        facts(self.entries.iter().map(|entry| &entry.directive))
+    }
+
     /// What the file says now, and the settings whose lines have been spoilt since start-up.
     fn saved_config(&self, mode: Mode) -> (Config, HashSet<&'static str>) {
         let mut config = Config::for_mode(mode);
@@ -173,20 +266,35 @@ impl Draft {
         self.appended.extend(values.iter().map(|value| format!("{} {value}", setting.name())));
     }
 
-    fn write_directive(&mut self, name: &str, lines: &[String]) -> io::Result<()> {
+    fn write_directive(
+        &mut self,
+        name: &str,
+        lines: &[String],
+        comparison: Option<&Comparison<'_>>,
+    ) -> io::Result<()> {
+        let writes =
+            |directive: &Directive| comparison.is_none_or(|it| it.writes(&Subject::of(directive)));
         let is_about = |entry: &&Entry| entry.directive.name() == name.as_bytes();
-        let mut old = Unmatched::new(self.entries.iter().filter(is_about));
+        let entries = self.entries.iter().filter(is_about);
+        let mut old = Unmatched::new(entries.filter(|entry| writes(&entry.directive)));
         for line in lines {
             let new = Directive::parse(line.as_bytes(), Origin::CommandLine).ok();
-            let new = new.filter(|_| !line.contains(['\n', '\r'])).ok_or_else(|| {
+            let mut new = new.filter(|_| !line.contains(['\n', '\r'])).ok_or_else(|| {
                 io::Error::other(format!("a '{name}' line would not read back as it was written"))
             })?;
-            if old.take_same(&new) {
+            let mut line = line.clone();
+            if let Some(quorum) = comparison.and_then(|it| it.edited_quorum(&Subject::of(&new))) {
+                line.truncate(line.rfind(' ').map_or(0, |space| space + 1));
+                line += &spell_word(quorum);
+                new.words.pop();
+                new.words.push(quorum.to_vec());
+            }
+            if !writes(&new) || old.take_same(&new) {
                 continue;
             }
             match old.take_outdated(&new) {
-                Some(index) => drop(self.edits.insert(index, Some(line.clone()))),
-                None => self.appended.push(line.clone()),
+                Some(index) => drop(self.edits.insert(index, Some(line))),
+                None => self.appended.push(line),
             }
         }
         self.edits.extend(old.left.into_values().flatten().map(|index| (index, None)));
@@ -230,9 +338,11 @@ struct Unmatched {
     /// Each one's line, by its number here.
     left: HashMap<usize, Option<usize>>,
     // These keep the numbers of entries that have been claimed through the other.
-    by_meaning: HashMap<Vec<Vec<u8>>, VecDeque<usize>>,
-    by_subject: HashMap<Vec<Vec<u8>>, VecDeque<usize>>,
+    by_meaning: HashMap<Meaning, VecDeque<usize>>,
+    by_subject: HashMap<Subject, VecDeque<usize>>,
 }
+
+type Meaning = (Subject, Vec<Vec<u8>>);
 
 impl Unmatched {
     fn new<'a>(entries: impl Iterator<Item = &'a Entry>) -> Self {
@@ -241,7 +351,7 @@ impl Unmatched {
             all.left.insert(number, *line);
             all.by_meaning.entry(meaning(directive)).or_default().push_back(number);
             if line.is_some() {
-                all.by_subject.entry(subject(directive)).or_default().push_back(number);
+                all.by_subject.entry(Subject::of(directive)).or_default().push_back(number);
             }
         }
         all
@@ -254,22 +364,12 @@ impl Unmatched {
 
     /// The first line of the file itself that is about the same thing.
     fn take_outdated(&mut self, new: &Directive) -> Option<usize> {
-        let numbers = self.by_subject.get_mut(&subject(new))?;
+        let numbers = self.by_subject.get_mut(&Subject::of(new))?;
         std::iter::from_fn(|| numbers.pop_front()).find_map(|number| self.left.remove(&number))?
     }
 }
 
 /// Equal for two lines that say the same.
-fn meaning(directive: &Directive) -> Vec<Vec<u8>> {
-    let details = directive.words.iter().skip(2).cloned();
-    subject(directive).into_iter().take(1).chain(details).collect()
-}
-
-/// What a line is about: `user NAME`, `sentinel OPTION`, or `sentinel OPTION GROUP`.
-fn subject(directive: &Directive) -> Vec<Vec<u8>> {
-    match (directive.name().as_slice(), directive.arguments()) {
-        (b"sentinel", [option, group, _, ..]) => vec![option.to_ascii_lowercase(), group.clone()],
-        (b"sentinel", [option, ..]) => vec![option.to_ascii_lowercase()],
-        (_, arguments) => arguments.iter().take(1).cloned().collect(),
-    }
+fn meaning(directive: &Directive) -> Meaning {
+    (Subject::of(directive), directive.words.iter().skip(2).cloned().collect())
 }

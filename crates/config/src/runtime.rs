@@ -98,6 +98,7 @@ impl Config {
             let name = String::from_utf8_lossy(name).to_lowercase();
             let rejected = |cause| SetError::rejected(&name, cause);
             setting.assign(&mut config, &[value], false).map_err(rejected)?;
+            *config.history.set_counts.entry(setting.name()).or_default() += 1;
             if name == "dir" {
                 config.resolve_dir().map_err(rejected)?;
             }
@@ -114,6 +115,12 @@ impl Config {
         hooks.sort_by_key(|hook| hook.apply);
         hooks.dedup_by_key(|hook| hook.apply);
         Ok(Update { config, hooks })
+    }
+
+    /// For a process that has changed to `dir`. Paths that are joined to it then stay right when
+    /// the folder, or one above it, is renamed.
+    pub fn use_working_directory(&mut self) {
+        self.dir = ".".into();
     }
 
     /// Brings into range the two settings that the peers adjust rather than refuse.

@@ -219,11 +219,15 @@ macro_rules! settings {
         #[derive(Clone, PartialEq)]
         pub struct Config {
             $($($(#[doc = $summary])* pub $field: $type,)*)*
+            pub history: $crate::History,
         }
 
         impl Default for Config {
             fn default() -> Self {
-                Self { $($($field: $crate::syntax::default_value(&$syntax, $default),)*)* }
+                Self {
+                    $($($field: $crate::syntax::default_value(&$syntax, $default),)*)*
+                    history: Default::default(),
+                }
             }
         }
 

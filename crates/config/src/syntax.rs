@@ -331,6 +331,11 @@ impl Syntax<String> for BaseName {
 /// The working directory. A relative path starts from the one before it, as with `cd`.
 pub(crate) struct WorkingDirectory;
 
+/// Where a folder is now. One that has been deleted is nowhere, which leaves the path relative.
+pub(crate) fn full_path(dir: &Path) -> PathBuf {
+    std::path::absolute(dir).unwrap_or_else(|_| dir.to_owned())
+}
+
 impl Syntax<PathBuf> for WorkingDirectory {
     fn parse(&self, words: &Words) -> Result<PathBuf, String> {
         if words[0].is_empty() { Err("dir can't be empty".into()) } else { Text.parse(words) }
@@ -342,7 +347,7 @@ impl Syntax<PathBuf> for WorkingDirectory {
     }
 
     fn show(&self, value: &PathBuf) -> Vec<u8> {
-        Text.show(value)
+        Text.show(&full_path(value))
     }
 
     fn describe(&self) -> String {

@@ -1,15 +1,19 @@
 //! Replacing a file so that a crash leaves either the old one or the whole new one.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Advice, fadvise};
+use rustix::fs::{Advice, AtFlags, Mode, OFlags, fadvise, renameat, unlinkat};
 
 /// A file under a temporary name. It is deleted when dropped, unless it was installed.
 #[derive(Debug)]
 pub struct TempFile {
     file: File,
+    /// Its path may be relative, and the process may change its directory.
+    folder: OwnedFd,
     /// Absent once installed.
     path: Option<PathBuf>,
     sync_as_written: bool,
@@ -21,10 +25,15 @@ impl TempFile {
     pub fn create(path: PathBuf) -> io::Result<Self> {
         // A crash may have left this name behind, and it may be a link to something else.
         remove_if_present(&path)?;
-        let file = File::options().read(true).write(true).create_new(true).open(&path);
-        let file = file.map_err(|error| context("create", &path, error))?;
+        let refusal = |error: rustix::io::Errno| context("create", &path, error.into());
+        let only_named = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let folder =
+            rustix::fs::open(folder_of(&path), only_named, Mode::empty()).map_err(refusal)?;
+        let new = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let file = rustix::fs::openat(&folder, name_of(&path), new, Mode::from(0o666));
         Ok(Self {
-            file,
+            file: file.map_err(refusal)?.into(),
+            folder,
             path: Some(path),
             sync_as_written: false,
             drops_cache: false,
@@ -69,6 +78,19 @@ impl TempFile {
         sync_folder_of(target)
     }
 
+    /// Like [`Self::install`], in the folder where it was made, even after `CONFIG SET dir`.
+    pub fn install_in_place(mut self, target: &Path) -> io::Result<()> {
+        self.sync()?;
+        if let Some(path) = &self.path {
+            renameat(&self.folder, name_of(path), &self.folder, name_of(target))
+                .map_err(|error| context("replace", target, error.into()))?;
+        }
+        self.path = None;
+        let readable = OFlags::RDONLY | OFlags::CLOEXEC;
+        let folder = rustix::fs::openat(&self.folder, ".", readable, Mode::empty());
+        sync_folder(folder.map(File::from).map_err(Into::into), folder_of(target))
+    }
+
     fn describe(&self, action: &str, error: io::Error) -> io::Error {
         match &self.path {
             Some(path) => context(action, path, error),
@@ -96,19 +118,14 @@ impl Drop for TempFile {
     fn drop(&mut self) {
         if let Some(path) = &self.path {
             // Nothing refers to the file, so failing to remove it costs only space.
-            let _ = fs::remove_file(path);
+            let _ = unlinkat(&self.folder, name_of(path), AtFlags::empty());
         }
     }
 }
 
 /// Makes the creation, renaming or removal of `path` durable.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
-    let folder = path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."));
-    match File::open(folder).and_then(|folder| folder.sync_all()) {
-        // Some file systems cannot sync a folder, and say so this way.
-        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
-        result => result.map_err(|error| context("sync", folder, error)),
-    }
+    sync_folder(File::open(folder_of(path)), folder_of(path))
 }
 
 /// Cuts a file back to `len` bytes, durably.
@@ -127,7 +144,24 @@ pub fn remove_if_present(path: &Path) -> io::Result<()> {
 
 /// Says which file an error is about, and what was being done to it.
 pub fn context(action: &str, path: &Path, error: io::Error) -> io::Error {
+    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     io::Error::new(error.kind(), format!("cannot {action} {path:?}: {error}"))
+}
+
+fn sync_folder(opened: io::Result<File>, path: &Path) -> io::Result<()> {
+    match opened.and_then(|folder| folder.sync_all()) {
+        // Some file systems cannot sync a folder, and say so this way.
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
+        result => result.map_err(|error| context("sync", path, error)),
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new("."))
+}
+
+fn name_of(path: &Path) -> &OsStr {
+    path.file_name().unwrap_or_default()
 }
 
 /// A few tens of milliseconds of a slow disk's time.

@@ -162,6 +162,13 @@ impl Folder {
 
     /// Makes `base` and `tail` the whole AOF.
     pub fn install_base(&mut self, base: TempFile, is_rdb: bool, tail: Tail) -> io::Result<()> {
+        if matches!(tail, Tail::LastIncrement)
+            && let Some(last) = self.manifest.increments.last()
+        {
+            // After `CONFIG SET dir` it may be in another folder.
+            let path = self.location.path_of(&last.name);
+            path.metadata().map_err(|error| context("find", &path, error))?;
+        }
         // Made first, so that a crash below is not mistaken for the loss of a manifest.
         let manifest_file = self.location.create_temp(".manifest")?;
         let part = self.manifest.next_base(&self.location.stem, is_rdb);

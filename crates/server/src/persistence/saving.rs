@@ -173,7 +173,7 @@ impl Target {
         if !self.is_transient {
             file.sync()?;
             records.check_wanted()?;
-            file.install(&self.path)?;
+            file.install_in_place(&self.path)?;
             info!("DB saved on disk");
         }
         Ok(Some(handle))

@@ -148,7 +148,7 @@ pub(super) fn send_file(ctx: &mut Ctx<'_>, replica: ConnectionId) {
         (file.clone(), ChunkSink::new(ctx.process.event_loop.handle().waker()));
     let started = file.metadata().and_then(|metadata| {
         let len = metadata.len();
-        event_loop::spawn("rdb-send", move || copy(&file, len, sink))?;
+        event_loop::spawn_transient("rdb-send", move || copy(&file, len, sink))?;
         Ok(len)
     });
     match started {

@@ -40,8 +40,12 @@ pub(crate) fn fit_max_clients(config: &mut Config) -> Result<(), String> {
     Ok(())
 }
 
-/// Refreshes the parts' own copies of settings.
+/// Refreshes the parts' own copies of settings. The process is in `dir` by now.
 pub(crate) fn derive(server: &mut Server) {
+    server.process.config.use_working_directory();
+    if !server.process.config.history.has_begun() {
+        super::rewrite(server).begin(&mut server.process.config);
+    }
     let config = &server.process.config;
     let settings = &mut server.store.settings;
     settings.limits = Limits {
@@ -92,7 +96,10 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
             })?;
         }
         Apply::OomScore => server.oom_score.apply(&server.process.config)?,
-        Apply::Directory => enter_directory(&server.process.config)?,
+        Apply::Directory => {
+            enter_directory(&server.process.config)?;
+            server.process.config.use_working_directory();
+        }
         Apply::AppendOnly => persistence::switch_aof(&mut server.persistence())?,
         Apply::Log => logging::set_level(server.process.config.loglevel),
         Apply::Password => {

@@ -2,10 +2,10 @@
 
 mod apply;
 
-use std::{io, mem};
+use std::{env, io, mem};
 
 use commands::{Arg, Args, Error, Flags, Result, Spec};
-use config::{Enable, Mode, Rewrite, SetRules};
+use config::{Apply, Enable, Mode, Rewrite, SetRules};
 use log::{info, warn};
 
 pub(crate) use self::apply::{check_support, derive, enter_directory, fit_max_clients};
@@ -26,7 +26,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         row("config|set", -4, "name value [name value ...]", "Changes settings: all, or none.")
             .with_server(set),
         row("config|rewrite", 2, "", "Saves the settings to the config file.")
-            .with_server(|server, id, _| save(server, id, rewrite(server))),
+            .with_server(rewrite_file),
         row("config|resetstat", 2, "", "Sets the counters of INFO to zero.")
             .with_server(reset_statistics),
         help_row("config|help"),
@@ -64,6 +64,14 @@ pub(crate) fn save(server: &mut Server, id: ClientId, rewrite: Rewrite) -> Resul
     Ok(())
 }
 
+fn rewrite_file(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+    // The name gives no right: a client that takes it only has less written.
+    let name = &server.front.clients[id].labels.name;
+    let is_sentinel = name.starts_with("sentinel-") && name.ends_with("-cmd");
+    let rewrite = if is_sentinel { rewrite(server).for_role() } else { rewrite(server) };
+    save(server, id, rewrite)
+}
+
 fn get(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
     let patterns = args[2..].iter().map(|arg| arg.pattern()).collect::<Result<Vec<_>>>()?;
     let found = process.config.get(&patterns);
@@ -88,7 +96,11 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     };
     let update = server.process.config.with(&pairs, rules).map_err(|error| error.to_string())?;
     check_support(&update.config).map_err(|cause| format!("ERR CONFIG SET failed - {cause}"))?;
-    let old = mem::replace(&mut server.process.config, update.config);
+    let mut old = mem::replace(&mut server.process.config, update.config);
+    if update.hooks.iter().any(|hook| hook.apply == Apply::Directory) {
+        // The way back.
+        old.dir = env::current_dir().unwrap_or(old.dir);
+    }
     for (index, hook) in update.hooks.iter().enumerate() {
         let Err(cause) = apply::run(server, hook.apply) else { continue };
         server.process.config = old;
@@ -97,6 +109,7 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
                 warn!("Could not restore '{}' after a failed CONFIG SET: {cause}", hook.setting);
             }
         }
+        server.process.config.use_working_directory();
         return Err(hook.failed(cause).to_string().into());
     }
     derive(server);
