@@ -113,6 +113,19 @@ fn an_unknown_or_failing_command_is_mended_here_and_further_down() {
 }
 
 #[test]
+fn a_relayed_stream_that_is_already_in_a_missing_database_is_not_taken_for_another() {
+    let primary = Node::primary().set("repl-ping-replica-period", 3600).start();
+    let relay = Node::replica(&primary).start();
+    relay.wait_in_sync_with(&primary);
+    let mut writer = primary.client();
+    writer.check("SELECT 9\nSET k v\nDEL k\nWAIT 1 0");
+    let small = Node::replica(&relay).set("databases", 4).start();
+    small.wait_in_sync_with(&primary);
+    writer.check("SET k v");
+    small.wait_for_log("could not apply a write");
+}
+
+#[test]
 fn a_replica_that_may_differ_by_design_carries_on() {
     let (primary, replica) = pair(|launch| launch.set("replica-read-only", "no"));
     replica.check("SET list text");

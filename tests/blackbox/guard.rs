@@ -190,6 +190,35 @@ fn a_replicas_word_does_not_stop_a_primary_that_has_lost_nothing() {
 }
 
 #[test]
+fn without_a_sentinel_a_claim_to_more_of_its_own_history_does_not_stop_a_restarted_primary() {
+    let mut primary = Node::primary().start();
+    primary.check("SET k v\nSAVE");
+    primary.restart();
+    let claim = format!("regent-lineage:{}999", primary.info().text("repl_lineage"));
+    primary.check(&format!(
+        "REPLCONF capa regent-guard capa {claim}\nPSYNC ? -1 => -STALE ...\nSET k w => OK"
+    ));
+}
+
+#[test]
+fn an_aof_from_before_the_first_replica_is_known_for_old() {
+    let guarded = |launch: Launch| launch.set("replica-sync-guard", "yes");
+    let mut primary = guarded(Node::primary()).set("appendonly", "yes").start();
+    let live = primary.dir().join("appendonlydir");
+    let copy = primary.dir().join("copy");
+    fill(&primary, "old");
+    copy_folder(&live, &copy);
+    let replica = guarded(Node::replica(&primary)).start();
+    fill(&primary, "new");
+    replica.wait_in_sync_with(&primary);
+    primary.kill();
+    copy_folder(&copy, &live);
+    primary.restart();
+    primary.wait_for_log("waits to be replaced");
+    assert_eq!(count(&replica, "new"), 1000);
+}
+
+#[test]
 fn the_sentinels_name_arms_the_guard_only_for_a_user_who_may_promote() {
     for (rights, arms) in [("+client|setname", false), ("+client|setname +slaveof", true)] {
         let mut primary = Node::primary().start();

@@ -210,7 +210,7 @@ impl Server {
                         self.incoming_snapshot.split_first_chunk().expect("a whole snapshot");
                     self.data = Data::from_le_bytes(*data);
                     let lineage = Lineage::parse(&String::from_utf8_lossy(lineage));
-                    self.machine.handle_loaded(now(net), 0, lineage);
+                    self.machine.handle_loaded(now(net), Some(0), lineage);
                 }
                 Action::ApplyStream { received, .. } => self.follow_stream(&received, net),
                 Action::SendToReplica(replica, bytes) => {

@@ -114,11 +114,12 @@ impl Guard {
         self.restart.as_ref().is_some_and(|it| it.stale_since.is_some() && it.disputed_at.is_some())
     }
 
-    /// Whether this primary turns clients and syncs away for that.
+    /// Whether this primary turns clients and syncs away for that. It would gain nothing by it with
+    /// nobody to replace it.
     #[inline]
     pub(crate) fn refuses_service(&self, now: Instant, setting: SyncGuard) -> bool {
         let Some(Restart { stale_since: Some(since), .. }) = self.restart else { return false };
-        setting == SyncGuard::Always || now < since + MAX_REFUSAL
+        setting == SyncGuard::Always || (self.has_sentinel && now < since + MAX_REFUSAL)
     }
 
     /// `latest` is the head of this server's lineage.

@@ -339,9 +339,16 @@ impl History {
     }
 }
 
+/// Whether these commands, or this transaction, mean the same whatever database was selected before.
+pub fn begins_with_select(commands: &[u8]) -> bool {
+    const SELECT: &[u8] = b"*2\r\n$6\r\nSELECT\r\n";
+    let commands = commands.strip_prefix(b"*1\r\n$5\r\nMULTI\r\n").unwrap_or(commands);
+    commands.get(..SELECT.len()).is_some_and(|start| start.eq_ignore_ascii_case(SELECT))
+}
+
 /// Whether these are all commands that even an idle group's stream carries. Sentinels publish.
 #[inline]
-fn leaves_data_alone(mut commands: &[u8]) -> bool {
+pub(crate) fn leaves_data_alone(mut commands: &[u8]) -> bool {
     const OPENINGS: [&[u8]; 4] = [
         b"*1\r\n$4\r\nPING\r\n",
         b"*2\r\n$6\r\nSELECT\r\n",

@@ -31,6 +31,7 @@ pub use backlog::Slices;
 pub use config::{Config, Credentials, OutputLimit};
 pub use downstream::{Replica, SyncCounts};
 pub use guard::SyncGuard;
+pub use history::begins_with_select;
 pub use ids::{Address, ConnectionId, Offset, Position, ReplId};
 pub use info::Advertised;
 pub use lineage::{Lineage, Provenance, Version};

@@ -94,7 +94,7 @@ impl Server {
                     (self.is_linked, self.is_streaming) = (true, false);
                     machine.handle_link_connected(now);
                 }
-                Action::EndLoad if is_current => machine.handle_loaded(now, 0, None),
+                Action::EndLoad if is_current => machine.handle_loaded(now, Some(0), None),
                 Action::ApplyStream { .. } if is_current => self.is_streaming = true,
                 Action::SendFile(replica) => machine.handle_file_sent(now, *replica),
                 Action::SaveMemory(_) => machine.handle_memory_saved(now, Ok(())),

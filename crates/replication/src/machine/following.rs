@@ -7,6 +7,7 @@ use log::{info, warn};
 use super::{Asker, Replication, Role};
 use crate::failover::Failover;
 use crate::guard::Caution;
+use crate::history::{begins_with_select, leaves_data_alone};
 use crate::link::{Caller, Link, Outcome};
 use crate::refusal::printable;
 use crate::{Action, Address, Lineage, LinkState, Offset, Position, Provenance, ReplId, Version};
@@ -61,8 +62,21 @@ impl Replication {
     /// selected.
     #[inline]
     pub fn handle_applied(&mut self, db: usize, commands: &[u8]) {
+        if self.lacks_stream_db {
+            self.check_selection(commands);
+        }
         if self.link.as_ref().is_some_and(Link::is_up) {
             self.history.relay(db, commands);
+        }
+    }
+
+    /// A primary selects a database before a new replica's first write, but one that relays cannot.
+    #[cold]
+    fn check_selection(&mut self, commands: &[u8]) {
+        if begins_with_select(commands) {
+            self.lacks_stream_db = false;
+        } else if !leaves_data_alone(commands) {
+            self.handle_unapplied(self.checked_at, "it is for a database beyond 'databases'");
         }
     }
 
@@ -101,13 +115,15 @@ impl Replication {
     }
 
     /// Reports that the primary's snapshot has replaced the data. The stream's database and the
-    /// lineage are as the snapshot states them.
-    pub fn handle_loaded(&mut self, now: Instant, db: usize, stated: Option<Lineage>) {
+    /// lineage are as the snapshot states them. `db` is `None` if this server has no such database.
+    pub fn handle_loaded(&mut self, now: Instant, db: Option<usize>, stated: Option<Lineage>) {
         let Some(lineage) = self.incoming_lineage(stated) else { return };
         let Some(link) = self.link.as_mut().filter(|link| link.is_loading()) else { return };
         let Some((id, offset)) = link.incoming() else { return };
         info!("MASTER <-> REPLICA sync: Finished with success");
         self.downstream.drop_all(&mut self.actions);
+        self.lacks_stream_db = db.is_none();
+        let db = db.unwrap_or(0);
         self.history.adopt(Position { id, offset, db });
         self.history.set_provenance(Provenance { lineage, is_own: false });
         self.unapplied = None;

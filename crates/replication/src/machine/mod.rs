@@ -55,6 +55,8 @@ pub struct Replication {
     pub(crate) turned_away: TurnedAway,
     /// Why the data has left the primary's stream, until a full sync mends it.
     pub(crate) unapplied: Option<String>,
+    /// The stream is in a database that this server does not have.
+    lacks_stream_db: bool,
     /// The role to go back to, should the new primary turn out to be this very server.
     fallback: Option<Role>,
     node: ReplId,
@@ -96,6 +98,7 @@ impl Replication {
             watchers: Watchers::default(),
             turned_away: TurnedAway::default(),
             unapplied: None,
+            lacks_stream_db: false,
             fallback: None,
             actions: Actions::new(),
             fsynced_progress: None,
@@ -315,6 +318,7 @@ impl Replication {
         self.close_link(now);
         self.guard.restart = None;
         self.unapplied = None;
+        self.lacks_stream_db = false;
         if self.membership().is_none() {
             self.history.branch();
         }

@@ -85,7 +85,8 @@ pub(crate) struct Origin {
 /// What a primary's snapshot says of the data in it.
 #[derive(Default)]
 pub(crate) struct Synced {
-    pub stream_db: usize,
+    /// `None` if this server has no such database.
+    pub stream_db: Option<usize>,
     pub lineage: Option<String>,
 }
 
@@ -151,6 +152,13 @@ impl Replication {
 
     pub fn provenance(&self, changes: u64) -> Provenance {
         self.machine.provenance(changes)
+    }
+
+    /// What the base of a new AOF says of the commands that will follow it. It lets a later run
+    /// place that file, even if it is a copy from before the first replica, and so has no notes.
+    pub fn first_provenance(&self) -> Provenance {
+        let start = Version { history: self.machine.id(), offset: Offset(0) };
+        Provenance { lineage: Lineage::of(start), is_own: true }
     }
 
     pub fn latest_write(&self, changes: u64) -> Option<Version> {

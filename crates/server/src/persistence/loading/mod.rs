@@ -119,8 +119,9 @@ impl Load {
 /// Without any file, the load is over at once.
 pub(crate) fn start(ctx: &mut Ctx<'_>) -> std::io::Result<Option<Milestone>> {
     let sources = Sources::new(ctx.config, ctx.config.appendonly);
-    let encoding = job::encoding(ctx);
+    let mut encoding = job::encoding(ctx);
     if !sources.exist() {
+        encoding.header.lineage = Some(ctx.replication.first_provenance().to_string());
         return Ok(Some(finish_start(ctx, sources.create(&encoding)?, Vec::new())));
     }
     // A member of a quorum may change nothing until it has been elected.
@@ -289,7 +290,7 @@ fn discard_data(ctx: &mut Ctx<'_>) {
 
 fn take_over(ctx: &mut Ctx<'_>, loaded: Loaded) {
     let stream_db = loaded.aux("repl-stream-db").and_then(resp_codec::parse_u64);
-    let stream_db = stream_db.map(|db| db as usize).filter(|&db| db < ctx.config.databases);
+    let stream_db = Some(stream_db.unwrap_or(0) as usize).filter(|&db| db < ctx.config.databases);
     let lineage = loaded.lineage().map(str::to_owned);
     let Loaded { keyspace, functions, version, expired, .. } = loaded;
     info!("Done loading RDB, keys loaded: {}, keys expired: {}.", keyspace.len(), expired.count);
@@ -297,7 +298,7 @@ fn take_over(ctx: &mut Ctx<'_>, loaded: Loaded) {
         Summary { loaded_keys: keyspace.len(), expired_keys: expired.count };
     hide_data(ctx);
     let load = current(ctx.persistence);
-    load.synced = Synced { stream_db: stream_db.unwrap_or(0), lineage };
+    load.synced = Synced { stream_db, lineage };
     load.expired_keys = expired.keys;
     if load.cause == Cause::Sync {
         job::cancel_if(ctx, |_| true);

@@ -2,7 +2,7 @@
 
 use persistence::aof::{Annotation, Batch};
 use persistence::rdb::Loaded;
-use replication::{Offset, Provenance, Version};
+use replication::{Offset, Provenance, Version, begins_with_select};
 
 use crate::replication::Origin;
 
@@ -12,6 +12,8 @@ pub(super) struct OriginReader {
     origin: Origin,
     /// The commands that follow the last note of the lineage are another program's.
     is_foreign: bool,
+    /// There has been no key and no command so far.
+    is_empty: bool,
 }
 
 impl OriginReader {
@@ -24,7 +26,7 @@ impl OriginReader {
             provenance,
             ..Origin::default()
         };
-        Self { origin, is_foreign: false }
+        Self { origin, is_foreign: false, is_empty: !has_data }
     }
 
     pub fn read(&mut self, batch: &Batch) {
@@ -48,7 +50,9 @@ impl OriginReader {
     pub fn finish(mut self) -> Origin {
         // A position accounts for all the data, where the lineage may be from long before.
         let is_outdated = self.origin.has_more && self.origin.position.is_some();
-        if self.is_foreign || is_outdated {
+        let latest = self.origin.provenance.as_ref().and_then(|it| it.lineage.latest());
+        let is_unused = self.is_empty && latest.is_some_and(|it| it.offset == Offset(0));
+        if self.is_foreign || is_outdated || is_unused {
             self.origin.provenance = None;
         }
         self.origin.has_more &= !is_outdated;
@@ -60,8 +64,11 @@ impl OriginReader {
             return;
         }
         if self.origin.is_noted && !self.origin.has_more {
-            self.is_foreign = begins_a_run(commands);
+            // These are either a batch that lost its note to a power cut, or the work of a program
+            // that writes no notes. Any such program begins by selecting a database.
+            self.is_foreign = begins_with_select(commands);
         }
+        self.is_empty = false;
         self.origin.has_more = true;
         self.origin.position = None;
     }
@@ -83,14 +90,6 @@ impl OriginReader {
         origin.has_more = origin.provenance.is_none();
         self.is_foreign = false;
     }
-}
-
-/// Commands after the last note are either a batch that lost its note to a power cut, or the work of
-/// a program that writes no notes. Any such program begins by selecting a database.
-fn begins_a_run(commands: &[u8]) -> bool {
-    const SELECT: &[u8] = b"*2\r\n$6\r\nSELECT\r\n";
-    let commands = commands.strip_prefix(b"*1\r\n$5\r\nMULTI\r\n").unwrap_or(commands);
-    commands.get(..SELECT.len()).is_some_and(|start| start.eq_ignore_ascii_case(SELECT))
 }
 
 #[cfg(test)]
