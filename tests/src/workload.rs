@@ -46,7 +46,7 @@ const KEYS: u32 = 40;
 
 thread_local! {
     /// Each test has a thread of its own, and so sends the same writes on every run.
-    static RNG: RefCell<Rng> = RefCell::new(Rng::with_seed(1));
+    static RNG: RefCell<Rng> = const { RefCell::new(Rng::with_seed(1)) };
 }
 
 /// Sends `count` random writes.
