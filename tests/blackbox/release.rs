@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use regent_tests::{Client, Launch, Node, Signal, wait_until};
+use regent_tests::{Client, Launch, Node, Reply, Signal, wait_until};
 
 const LIBRARY: &str = "#!lua name=lib\nredis.register_function('f', function() return 7 end)";
 
@@ -261,6 +261,38 @@ fn a_stalled_disk_answers_reads_of_other_keys() {
         "#,
         );
         assert_silent([&mut sent(&node, &["GET", "b"])]);
+    }
+}
+
+#[test]
+fn an_eviction_is_a_write_like_any_other() {
+    for (node, mut stall) in Stall::each() {
+        node.check("SET doomed 1 EX 1000");
+        stall.begin(&node);
+        node.check("CONFIG SET maxmemory-policy volatile-random maxmemory 1");
+        node.wait_for_info("evicted_keys", 1);
+        node.check("CONFIG SET maxmemory 0");
+        let mut reader = sent(&node, &["GET", "doomed"]);
+        assert_silent([&mut reader]);
+        stall.end(&node);
+        reader.check("=> nil");
+    }
+}
+
+#[test]
+fn a_long_script_keeps_its_wait_and_can_be_inspected_and_killed() {
+    for (node, mut stall) in Stall::each() {
+        node.check("CONFIG SET busy-reply-threshold 1");
+        stall.begin(&node);
+        let _writer = sent(&node, &["SET", "k", "v"]);
+        let mut script = node.client();
+        script.send(["EVAL", "redis.call('get', 'k') while true do end", "0"]);
+        wait_until("it is busy", || node.call("PING").is_error_with("BUSY"));
+        node.check("FUNCTION STATS => -BUSY...\nSCRIPT KILL => OK");
+        wait_until("it has ended", || node.call("PING").as_error().is_none());
+        assert_silent([&mut script]);
+        stall.end(&node);
+        script.check("=> -ERR Script killed...");
     }
 }
 

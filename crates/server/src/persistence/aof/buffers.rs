@@ -32,7 +32,10 @@ impl Buffers {
     /// Takes a filled buffer for the thread, and leaves an empty one in its place.
     pub fn lend(&mut self, filled: &mut Vec<u8>) -> Vec<u8> {
         self.lent_bytes += cost_of(filled.capacity());
-        mem::replace(filled, mem::take(&mut self.spare))
+        let mut next = mem::take(&mut self.spare);
+        // The next turn tends to write as much, and growing step by step would copy it all again.
+        next.reserve_exact(filled.len().min(MAX_KEPT_BYTES));
+        mem::replace(filled, next)
     }
 
     /// Frees or keeps those that have come back.
