@@ -174,7 +174,7 @@ fn a_cancelled_snapshot_costs_no_keys_and_leaves_nothing_behind() {
 fn a_save_with_no_writes_puts_nothing_on_disk_however_large_a_value() {
     let node = Node::primary().set("rdbcompression", "no").start();
     put_fields(&mut node.client(), "hash", 0..3000, 10_000);
-    node.check("DEBUG POPULATE 1000");
+    node.check("SETRANGE string 30000000 x\nDEBUG POPULATE 1000");
     let link = Proxy::to(node.address());
     link.throttle(30_000_000);
     let replica = Node::primary().replica_of(link.port());
@@ -268,6 +268,16 @@ fn what_waits_to_be_freed_is_not_counted() {
             wait_until_nothing_is_in_transit(&node);
         }
     }
+}
+
+#[test]
+fn a_script_s_garbage_costs_no_keys() {
+    let node = cache("allkeys-lru").start();
+    put(&mut node.client(), 0..3400, 10_000);
+    let script = "local t = {} for n = 1, 200 do t[n] = string.rep('x', 100000 + n) end";
+    node.call(["EVAL", script, "0"]);
+    assert!(node.info().int("used_memory_vm_eval") > 15 * MB);
+    node.check("SET one more\nDBSIZE => 3401");
 }
 
 #[test]

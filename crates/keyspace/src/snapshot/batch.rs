@@ -10,7 +10,7 @@ pub struct Batch {
     values: Vec<Value>,
     /// What the values point to.
     value_bytes: usize,
-    large_collection_bytes: usize,
+    large_shared_bytes: usize,
 }
 
 /// One key as it was when the snapshot began.
@@ -21,6 +21,13 @@ pub struct Record<'a> {
     pub value: ValueRef<'a>,
     pub expiry: Option<UnixMs>,
     pub usage: Usage,
+}
+
+/// What reached an entry first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Finder {
+    Walk,
+    Change,
 }
 
 #[derive(Debug)]
@@ -36,8 +43,8 @@ struct Item {
 impl Batch {
     /// What a record costs besides its bytes.
     pub(super) const RECORD_BYTES: usize = size_of::<Item>();
-    /// From this size on, a collection takes milliseconds to encode.
-    const LARGE_COLLECTION_BYTES: usize = 4 << 20;
+    /// From this size on, a value takes milliseconds to encode.
+    const LARGE_VALUE_BYTES: usize = 4 << 20;
 
     pub fn len(&self) -> usize {
         self.items.len()
@@ -56,10 +63,10 @@ impl Batch {
             + self.value_bytes
     }
 
-    /// The part of [`Batch::size_bytes`] that is in large collections. A write copies only the
-    /// chunk of one that it changes, so most of this tends to be shared with the keyspace.
-    pub fn large_collection_bytes(&self) -> usize {
-        self.large_collection_bytes
+    /// The part of [`Batch::size_bytes`] that is in large values which the keyspace most likely
+    /// still shares: those that the walk found, and collections, of which a write copies one chunk.
+    pub fn large_shared_bytes(&self) -> usize {
+        self.large_shared_bytes
     }
 
     /// The size without the room that its buffers have to spare.
@@ -84,10 +91,10 @@ impl Batch {
         })
     }
 
-    pub(super) fn push(&mut self, db: usize, entry: &mut Entry) {
+    pub(super) fn push(&mut self, db: usize, entry: &mut Entry, finder: Finder) {
         self.bytes.extend_from_slice(entry.key());
         let string_len = if let Some(value) = entry.stored_value_mut() {
-            self.push_value(value.share());
+            self.push_value(value.share(), finder);
             None
         } else {
             let string = entry.inline_string();
@@ -103,11 +110,12 @@ impl Batch {
         });
     }
 
-    fn push_value(&mut self, value: Value) {
+    fn push_value(&mut self, value: Value, finder: Finder) {
         let bytes = value.estimated_bytes();
         self.value_bytes += bytes;
-        if bytes >= Self::LARGE_COLLECTION_BYTES && !matches!(value, Value::String(_)) {
-            self.large_collection_bytes += bytes;
+        let stays_shared = finder == Finder::Walk || !matches!(value, Value::String(_));
+        if bytes >= Self::LARGE_VALUE_BYTES && stays_shared {
+            self.large_shared_bytes += bytes;
         }
         self.values.push(value);
     }

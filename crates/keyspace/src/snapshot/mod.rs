@@ -12,6 +12,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::mem;
 
+use self::batch::Finder;
 pub use self::batch::{Batch, Record};
 use crate::{Database, Entry, Keyspace};
 
@@ -154,7 +155,7 @@ impl Snapshot {
 
     #[inline(never)]
     fn accept(&mut self, walk: &Walk, entry: &mut Entry) {
-        walk.hand_over(entry, &mut self.pending);
+        walk.hand_over(entry, &mut self.pending, Finder::Change);
         if self.pending.filled_bytes() >= FULL_BATCH_BYTES {
             self.full_bytes += self.pending.size_bytes();
             self.full.push_back(mem::take(&mut self.pending));
@@ -180,9 +181,9 @@ impl Walk {
     }
 
     #[inline]
-    fn hand_over(&self, entry: &mut Entry, batch: &mut Batch) {
+    fn hand_over(&self, entry: &mut Entry, batch: &mut Batch, finder: Finder) {
         entry.set_mark(self.mark);
-        batch.push(self.db, entry);
+        batch.push(self.db, entry, finder);
     }
 }
 
@@ -213,7 +214,7 @@ fn walk_segment(database: &mut Database, batch: &mut Batch, max_bytes: usize) ->
         }
         is_cut = batch.filled_bytes() >= max_bytes;
         if !is_cut {
-            walk.hand_over(entry, batch);
+            walk.hand_over(entry, batch, Finder::Walk);
         }
     });
     if is_cut {

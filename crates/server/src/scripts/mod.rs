@@ -146,6 +146,11 @@ impl Scripts {
         report.add("number_of_libraries", self.libraries.iter().len());
     }
 
+    /// The heaps of both interpreters, garbage included.
+    pub fn interpreter_bytes(&self) -> usize {
+        self.cache.used_bytes() + self.libraries.used_bytes()
+    }
+
     /// What is kept outside the interpreters: for cached scripts, and for libraries.
     pub fn overhead_bytes(&self) -> (usize, usize) {
         (self.cache.index_bytes(), self.libraries.iter().map(|library| library.source.len()).sum())

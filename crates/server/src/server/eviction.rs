@@ -72,11 +72,13 @@ pub(crate) fn admit(server: &mut Server, id: ClientId, row: &Row, flags: Flags) 
 
 /// The memory that `maxmemory` applies to.
 pub(crate) fn counted_bytes(server: &Server) -> usize {
-    // The gauge leaves out what other threads have. This is what the loop still holds.
+    // The gauge leaves out what other threads have. This is what the loop still holds, and the
+    // interpreters, whose garbage waits for their collector.
     let exempt_bytes = server.store.keyspace.transit_bytes()
         + server.replication.memory_bytes(&server.front.clients).1
         + server.persistence.buffered_bytes()
-        + server.front.spare_replies.bytes();
+        + server.front.spare_replies.bytes()
+        + server.scripts.interpreter_bytes();
     server.memory.gauge.kept().saturating_sub(exempt_bytes)
 }
 

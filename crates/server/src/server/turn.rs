@@ -117,13 +117,13 @@ fn poll_parts(server: &mut Server, share: Duration) {
 }
 
 fn load_for(server: &mut Server, share: Duration) {
-    let deadline = server.process.clock.now() + share;
+    let started = server.process.clock.now();
     loading::poll(server);
     while server.persistence.is_loading()
         && server.persistence.next_deadline(&server.process.clock).is_some()
     {
         server.process.clock.advance();
-        if server.process.clock.now() >= deadline {
+        if server.process.clock.now() - started >= share {
             return;
         }
         loading::poll(server);

@@ -34,7 +34,7 @@ pub struct ChunkSink {
 #[derive(Default)]
 pub(super) struct Backlog {
     bytes: AtomicUsize,
-    large_collection_bytes: AtomicUsize,
+    large_shared_bytes: AtomicUsize,
     finished_slices: AtomicUsize,
 }
 
@@ -127,7 +127,7 @@ impl Write for ChunkSink {
 impl Backlog {
     pub fn add(&self, batch: &Batch) {
         self.bytes.fetch_add(batch.size_bytes(), Relaxed);
-        self.large_collection_bytes.fetch_add(batch.large_collection_bytes(), Relaxed);
+        self.large_shared_bytes.fetch_add(batch.large_shared_bytes(), Relaxed);
     }
 
     pub fn bytes(&self) -> usize {
@@ -137,14 +137,14 @@ impl Backlog {
     pub fn sample(&self) -> Sample {
         Sample {
             bytes: self.bytes(),
-            large_collection_bytes: self.large_collection_bytes.load(Relaxed),
+            large_shared_bytes: self.large_shared_bytes.load(Relaxed),
             finished_slices: self.finished_slices.load(Relaxed),
         }
     }
 
     fn remove(&self, batch: &Batch) {
         self.bytes.fetch_sub(batch.size_bytes(), Relaxed);
-        self.large_collection_bytes.fetch_sub(batch.large_collection_bytes(), Relaxed);
+        self.large_shared_bytes.fetch_sub(batch.large_shared_bytes(), Relaxed);
         self.finished_slices.fetch_add(1, Relaxed);
     }
 }

@@ -20,7 +20,7 @@ pub(super) struct Pace {
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Sample {
     pub bytes: usize,
-    pub large_collection_bytes: usize,
+    pub large_shared_bytes: usize,
     pub finished_slices: usize,
 }
 
@@ -88,8 +88,9 @@ impl Pace {
     pub fn judge(&mut self, now: Instant, used_bytes: usize, backlog: Sample) -> Verdict {
         self.least_used_bytes = self.least_used_bytes.min(used_bytes);
         let growth_bytes = used_bytes - self.least_used_bytes;
-        // Writers can't fill a large collection faster than the encoder gets through one.
-        let small_bytes = backlog.bytes.saturating_sub(backlog.large_collection_bytes);
+        // The walk sends one large value at a time, and writers can't fill a large collection
+        // faster than the encoder gets through one.
+        let small_bytes = backlog.bytes.saturating_sub(backlog.large_shared_bytes);
         // What the keyspace still shares, or has deleted and not replaced, has added no memory.
         let pressure_bytes = small_bytes.min(growth_bytes);
         let limit_bytes = 2 * self.allowance_bytes;
@@ -157,7 +158,7 @@ mod tests {
         assert_eq!(Rig::new().judge(50, 1), drains);
 
         let mut rig = Rig::new();
-        rig.backlog.large_collection_bytes = 50 * MB;
+        rig.backlog.large_shared_bytes = 50 * MB;
         assert_eq!(rig.judge(51, 1), Verdict { must_drain: false, holds_writes_until: None });
         assert_eq!(rig.judge(51, 20), drains);
     }
