@@ -31,7 +31,7 @@ pub trait Records {
 }
 
 pub(super) enum Writer<W> {
-    Rdb(rdb::Writer<W>),
+    Rdb(Box<rdb::Writer<W>>),
     Commands(CommandWriter<W>),
 }
 
@@ -60,7 +60,7 @@ impl<W: Write> Writer<W> {
                 let mut writer = rdb::Writer::new(sink, *options, header);
                 // A replica learns at once that its transfer has begun.
                 writer.flush()?;
-                Ok(Self::Rdb(writer))
+                Ok(Self::Rdb(Box::new(writer)))
             }
             Layout::Commands { with_timestamp } => {
                 let format = Format { version: options.version, compress: options.compress };
