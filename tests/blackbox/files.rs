@@ -327,6 +327,11 @@ fn a_replaced_snapshot_stays_whole_where_it_is_mounted_linked_or_open() {
         node.check("FLUSHALL\nBGSAVE");
         node.wait_until_saved();
         node.check("SAVE");
+        wait_until("it has done with the old file", || {
+            let descriptors = fs::read_dir(format!("/proc/{}/fd", node.pid())).unwrap().flatten();
+            let mut paths = descriptors.filter_map(|entry| fs::read_link(entry.path()).ok());
+            !paths.any(|path| path.ends_with("dump.rdb (deleted)"))
+        });
         node.stop();
 
         let mut kept = Vec::new();
