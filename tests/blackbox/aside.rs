@@ -131,6 +131,21 @@ fn a_backup_on_a_primary_that_is_demoted_before_any_replica_calls_is_kept() {
     assert_eq!(count(&open_set_aside(&former), "good"), 1000);
 }
 
+#[test]
+fn a_server_on_the_folder_shares_no_changing_file_with_the_live_one() {
+    let guarded = |launch: Launch| launch.set("replica-sync-guard", "yes");
+    let mut primary = guarded(Node::primary()).set("appendonly", "yes").start();
+    let replica = guarded(Node::replica(&primary)).start();
+    replica.wait_in_sync_with(&primary);
+    fill(&primary, "logged");
+    primary.check("CONFIG SET appendonly no\nSET unlogged 1\nWAIT 1 0");
+    primary.restart();
+    open_set_aside(&primary).check("FLUSHALL");
+    primary.add_flags(["--replica-sync-guard", "no"]);
+    primary.restart();
+    assert_eq!(count(&primary, "logged"), 1000);
+}
+
 fn wait_for_saved_role(primary: &Node) {
     regent_tests::wait_until("the new role is saved", || {
         !fs::read_to_string(primary.config_path()).unwrap().contains("replicaof")

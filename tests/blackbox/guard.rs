@@ -200,22 +200,85 @@ fn without_a_sentinel_a_claim_to_more_of_its_own_history_does_not_stop_a_restart
     ));
 }
 
+fn guarded(launch: Launch) -> Launch {
+    launch.set("replica-sync-guard", "yes")
+}
+
 #[test]
-fn an_aof_from_before_the_first_replica_is_known_for_old() {
-    let guarded = |launch: Launch| launch.set("replica-sync-guard", "yes");
+fn a_replica_that_was_seeded_from_a_snapshot_does_not_replace_a_primary_with_a_later_aof() {
     let mut primary = guarded(Node::primary()).set("appendonly", "yes").start();
-    let live = primary.dir().join("appendonlydir");
-    let copy = primary.dir().join("copy");
     fill(&primary, "old");
-    copy_folder(&live, &copy);
+    primary.check("SAVE");
+    fill(&primary, "new");
+    primary.restart();
+    let seed = fs::read(primary.dir().join("dump.rdb")).unwrap();
+    let replica = guarded(Node::replica(&primary)).file("dump.rdb", seed).start();
+    replica.wait_in_sync_with(&primary);
+    assert_eq!(count(&replica, "new"), 1000);
+}
+
+#[test]
+fn a_copy_of_a_running_primary_that_went_its_own_way_is_no_proof_against_it() {
+    let primary = guarded(Node::primary()).start();
+    fill(&primary, "old");
+    primary.check("SAVE");
+    let seed = fs::read(primary.dir().join("dump.rdb")).unwrap();
+    let mut staging = guarded(Node::primary()).file("dump.rdb", seed).start();
+    staging.check("SET staged 1\nSAVE");
+    fill(&primary, "new");
+    staging.add_flags(["--replicaof", "127.0.0.1", &primary.port().to_string()]);
+    staging.restart();
+    staging.wait_in_sync_with(&primary);
+    assert_eq!(count(&staging, "new"), 1000);
+}
+
+#[test]
+fn a_restart_on_the_snapshot_that_the_group_began_with_is_stale() {
+    let seed = fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/0.1/version-11.rdb"));
+    let mut primary = guarded(Node::primary()).file("dump.rdb", seed.unwrap()).start();
     let replica = guarded(Node::replica(&primary)).start();
+    replica.wait_in_sync_with(&primary);
     fill(&primary, "new");
     replica.wait_in_sync_with(&primary);
-    primary.kill();
-    copy_folder(&copy, &live);
     primary.restart();
     primary.wait_for_log("waits to be replaced");
-    assert_eq!(count(&replica, "new"), 1000);
+}
+
+#[test]
+fn the_guard_holds_for_a_replica_that_caught_up_across_a_failover() {
+    let first = Node::primary().start();
+    let [mut second, lagging] = [(); 2].map(|()| guarded(Node::replica(&first)).start());
+    first.check("SET early 1\nWAIT 2 0");
+    lagging.check("CONFIG SET masteruser nobody masterauth wrong\nCLIENT KILL TYPE master");
+    first.check("SET missed 1\nWAIT 1 0");
+    second.check("SAVE\nREPLICAOF NO ONE");
+    lagging.check(&format!("REPLICAOF 127.0.0.1 {}", second.port()));
+    lagging.check("CONFIG SET masteruser '' masterauth ''");
+    fill(&second, "new");
+    lagging.wait_in_sync_with(&second);
+    assert_eq!(second.info().int("sync_full"), 0);
+    second.add_flags(["--replicaof", "no", "one"]);
+    second.restart();
+    second.wait_for_log("waits to be replaced");
+}
+
+#[test]
+fn a_replica_that_copied_a_blank_primary_is_promoted_if_no_other_can_be() {
+    let settings = "sentinel down-after-milliseconds mymaster 2000";
+    let mut group = Group::start([Regent; 3], settings, |at, launch| {
+        launch.set("replica-priority", [100, 0, 100][at])
+    });
+    fill_group(&group, "old");
+    group.servers[2].kill();
+    group.sentinels.iter().for_each(|sentinel| sentinel.wait_for_log("+sdown slave"));
+    group.servers[0].restart();
+    group.servers[2].restart();
+    group.servers[1].wait_for_log("No full sync");
+    fill(&group.servers[0], "new");
+    group.servers[2].wait_in_sync_with(&group.servers[0]);
+    group.servers[0].kill();
+    assert_eq!(group.wait_for_primary_other_than(0), 2);
+    assert_eq!(count(&group.servers[2], "new"), 1000);
 }
 
 #[test]

@@ -71,7 +71,7 @@ impl Server {
         if disk.has_quorum {
             machine.require_quorum(disk.memory.clone(), position, disk.mark.clone());
         }
-        let saved = Saved { position, provenance: disk.provenance.clone(), has_more: false };
+        let saved = Saved { position, provenance: disk.provenance.clone(), ..Saved::default() };
         machine.start(now(net), &saved, disk.primary.clone());
         let run_id = format!("{:040x}", net.rng.u128(..));
         Self {

@@ -8,7 +8,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Lineage, Version};
+use crate::{Lineage, Offset, ReplId, Version};
 
 /// `replica-sync-guard`
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -35,14 +35,16 @@ pub(crate) struct Guard {
 
 #[derive(Debug)]
 pub(crate) struct Restart {
-    /// What the files were known to hold: up to their last write, and up to their position. A
-    /// replica that has it from a peer may know its own data only by the latter. Empty if blank.
-    loaded: Vec<Lineage>,
-    /// The head of the lineage at the start, by which the first write shows.
-    started_with: Option<Version>,
+    /// The lineage at the start. Any other history of this server's is one that this process drew.
+    started_with: Lineage,
+    /// The last write that the files were known to hold.
+    noted: Option<Lineage>,
+    /// The position that they were saved at. A replica that has its data from a peer, or is of
+    /// release 0.1, knows it only by such a position.
+    position: Option<Lineage>,
     first_write_at: Option<Instant>,
-    /// When a replica last held on to its data.
-    disputed_at: Option<Instant>,
+    /// When a replica first held on to its data, and when one last did.
+    disputed: Option<(Instant, Instant)>,
     /// When a replica first showed that it has more of the same lineage.
     stale_since: Option<Instant>,
 }
@@ -111,7 +113,7 @@ impl Guard {
 
     /// Whether a replica with more of this primary's lineage waits to replace it.
     pub(crate) fn is_stale(&self) -> bool {
-        self.restart.as_ref().is_some_and(|it| it.stale_since.is_some() && it.disputed_at.is_some())
+        self.restart.as_ref().is_some_and(|it| it.stale_since.is_some() && it.disputed.is_some())
     }
 
     /// Whether this primary turns clients and syncs away for that. It would gain nothing by it with
@@ -131,12 +133,12 @@ impl Guard {
     ) {
         let is_refusing = self.refuses_service(now, setting);
         let Some(restart) = &mut self.restart else { return };
-        if latest != restart.started_with {
+        if latest != restart.started_with.latest() {
             restart.first_write_at.get_or_insert(now);
         }
-        restart.disputed_at.take_if(|at| now >= *at + DISPUTE_LIFETIME && !is_refusing);
+        restart.disputed.take_if(|(_, at)| now >= *at + DISPUTE_LIFETIME && !is_refusing);
         let is_proven = restart.first_write_at.is_some_and(|at| now >= at + TRIAL);
-        if setting == SyncGuard::Never || (is_proven && restart.disputed_at.is_none()) {
+        if setting == SyncGuard::Never || (is_proven && restart.disputed.is_none()) {
             self.restart = None;
             self.may_hold_backup = false;
         }
@@ -144,24 +146,62 @@ impl Guard {
 }
 
 impl Restart {
-    pub(crate) fn new(loaded: Vec<Lineage>, started_with: Option<Version>) -> Self {
-        Self { loaded, started_with, first_write_at: None, disputed_at: None, stale_since: None }
+    pub(crate) fn new(
+        started_with: Lineage,
+        noted: Option<Version>,
+        position: Option<Version>,
+    ) -> Self {
+        Self {
+            started_with,
+            noted: noted.map(Lineage::of),
+            position: position.map(Lineage::of),
+            first_write_at: None,
+            disputed: None,
+            stale_since: None,
+        }
     }
 
-    /// `own` is this primary's lineage now.
-    pub(crate) fn examine(&self, own: &Lineage, replica: &Lineage) -> Finding {
-        if own.includes(replica) || self.loaded.iter().any(|loaded| loaded.includes(replica)) {
+    /// `own` is this primary's lineage now, and `leading` its present history.
+    pub(crate) fn examine(&self, own: &Lineage, leading: ReplId, replica: &Lineage) -> Finding {
+        let is_from_this_run = |history: ReplId| {
+            history == leading
+                || (own.has_history(history) && !self.started_with.has_history(history))
+        };
+        // Data of unknown origin has the offset 0, and proves nothing.
+        let is_unplaced = replica.latest().is_none_or(|latest| latest.offset == Offset(0));
+        let loaded = || self.noted.iter().chain(&self.position);
+        if is_unplaced && self.started_with.latest().is_some()
+            || replica.histories().any(is_from_this_run)
+            || loaded().chain([own]).any(|held| held.includes(replica))
+        {
             return Finding::Sound;
         }
-        if self.loaded.iter().any(|loaded| replica.extends(loaded)) {
+        if loaded().any(|loaded| replica.extends(loaded)) {
             return Finding::Stale;
         }
-        if self.started_with.is_none() { Finding::Blank } else { Finding::Sound }
+        if self.started_with.latest().is_none() { Finding::Blank } else { Finding::Sound }
+    }
+
+    /// The same for a replica of release 0.1, which names only a position, and never gives in.
+    pub(crate) fn examine_position(
+        &self,
+        now: Instant,
+        own: &Lineage,
+        leading: ReplId,
+        replica: Version,
+    ) -> Finding {
+        let is_overdue = self.disputed.is_some_and(|(since, _)| now >= since + MAX_HOLDOUT);
+        match self.examine(own, leading, &Lineage::of(replica)) {
+            _ if is_overdue => Finding::Sound,
+            // A position also counts pings, so it may be past the last write and hold no more.
+            Finding::Stale if self.position.is_none() => Finding::Sound,
+            finding => finding,
+        }
     }
 
     /// A replica holds on to its data. Returns whether that is the first proof of staleness.
     pub(crate) fn dispute(&mut self, now: Instant, finding: Finding) -> bool {
-        self.disputed_at = Some(now);
+        self.disputed = Some((self.disputed.map_or(now, |(since, _)| since), now));
         let is_news = finding == Finding::Stale && self.stale_since.is_none();
         if is_news {
             self.stale_since = Some(now);
@@ -177,11 +217,12 @@ mod tests {
 
     fn restarted_on(loaded: &str) -> Restart {
         let loaded = abbreviated(loaded);
-        Restart::new(Vec::from_iter(loaded.latest().map(Lineage::of)), loaded.latest())
+        Restart::new(loaded.clone(), loaded.latest(), None)
     }
 
     #[test]
     fn a_primary_is_stale_only_beside_more_of_what_it_loaded() {
+        let leading = ReplId::parse(&[b'e'; ReplId::LEN]).unwrap();
         for (loaded, own, replica, finding) in [
             ("a@500", "a@500", "a@900", Finding::Stale),
             ("a@500", "c@510,a@500", "b@950,a@900", Finding::Stale),
@@ -192,10 +233,28 @@ mod tests {
             ("", "c@10", "a@900", Finding::Blank),
             ("", "d@20,c@10", "c@10", Finding::Sound),
             ("", "c@10", "", Finding::Sound),
+            ("", "c@90", "f@20,c@10", Finding::Sound),
+            ("a@500", "a@500", "f@20,e@510,a@500", Finding::Sound),
+            ("a@500", "a@500", "f@0,a@500", Finding::Sound),
         ] {
-            let found = restarted_on(loaded).examine(&abbreviated(own), &abbreviated(replica));
+            let found =
+                restarted_on(loaded).examine(&abbreviated(own), leading, &abbreviated(replica));
             assert_eq!(found, finding, "loaded {loaded}, now {own}, beside {replica}");
         }
+    }
+
+    #[test]
+    fn a_replica_that_names_only_a_position_is_not_waited_for_for_ever() {
+        let start = Instant::now();
+        let own = abbreviated("a@500");
+        let replica = abbreviated("a@900").latest().unwrap();
+        let mut restart = Restart::new(own.clone(), own.latest(), own.latest());
+        restart.dispute(start, Finding::Stale);
+        let examine =
+            |restart: &Restart, at| restart.examine_position(at, &own, ReplId::NONE, replica);
+        assert_eq!(examine(&restart, start), Finding::Stale);
+        assert_eq!(examine(&restart, start + MAX_HOLDOUT), Finding::Sound);
+        assert_eq!(examine(&restarted_on("a@500"), start), Finding::Sound);
     }
 
     #[test]

@@ -27,6 +27,9 @@ pub(crate) struct History {
     /// track: they are there if `idle_since` has passed `settled_at`.
     settled: Provenance,
     settled_at: Offset,
+    /// A replica takes a new primary's ID as it resumes, and may have writes of the old ID still to
+    /// come. This is the last of those.
+    last_inherited: Option<Version>,
     /// This server drew the present ID.
     is_own: bool,
     /// The last count of changes to the data that the caller reported.
@@ -77,6 +80,7 @@ impl History {
             last_jump: (0, Offset(0)),
             settled: Provenance::default(),
             settled_at: Offset(0),
+            last_inherited: None,
             is_own: true,
             changes: 0,
             unrecorded: Some(id),
@@ -121,6 +125,10 @@ impl History {
     pub(crate) fn provenance_at(&self, changes: u64) -> Provenance {
         let mut provenance = self.settled.clone();
         if let Some(version) = self.unsettled_write(changes) {
+            if let Some(inherited) = self.last_inherited.filter(|it| it.history != version.history)
+            {
+                provenance.lineage.record(inherited);
+            }
             provenance.lineage.record(version);
             provenance.is_own = self.is_own;
         }
@@ -264,6 +272,11 @@ impl History {
         self.id = id;
     }
 
+    /// Follows [`History::rename`] with the last write that the new primary has under the old ID.
+    pub(crate) fn expect_writes_until(&mut self, last: Version) {
+        self.last_inherited = Some(last).filter(|last| last.offset > self.offset);
+    }
+
     /// Goes back to an offset since which the data has been the same. The selected database may
     /// then be wrong, but this is done only at a fork, and every branch selects before it writes.
     pub(crate) fn rewind(&mut self, offset: Offset) {
@@ -283,6 +296,7 @@ impl History {
         self.db = position.db;
         self.idle_since = position.offset;
         self.settled_at = position.offset;
+        self.last_inherited = None;
         self.is_own = false;
         self.unrecorded = None;
     }
@@ -300,17 +314,17 @@ impl History {
 
     fn unsettled_write(&self, changes: u64) -> Option<Version> {
         if self.idle_since > self.settled_at {
-            return Some(Version { history: self.id, offset: self.idle_since });
+            let inherited = self.last_inherited.filter(|last| self.idle_since <= last.offset);
+            let history = inherited.map_or(self.id, |last| last.history);
+            return Some(Version { history, offset: self.idle_since });
         }
         let history = self.unrecorded.filter(|_| changes != self.changes)?;
         Some(Version { history, offset: Offset(changes) })
     }
 
     fn settle_at(&mut self, changes: u64) {
-        if let Some(version) = self.unsettled_write(changes) {
-            self.settled.lineage.record(version);
-            self.settled.is_own = self.is_own;
-        }
+        self.settled = self.provenance_at(changes);
+        self.last_inherited = None;
         self.settled_at = self.idle_since;
     }
 
@@ -430,6 +444,27 @@ mod tests {
         stages.push(history.provenance_at(5).lineage);
         assert!(stages.windows(2).all(|pair| pair[1].extends(&pair[0])), "{stages:?}");
         assert_eq!(stages[3].histories().count(), 3);
+    }
+
+    #[test]
+    fn a_replica_that_resumes_across_a_fork_ends_with_its_primarys_lineage() {
+        let mut primary = recording();
+        let mut replica = History::new(fastrand::Rng::with_seed(2));
+        let old = primary.position().unwrap();
+        replica.adopt(old);
+        primary.write(None, DEL);
+        primary.write(None, DEL);
+        primary.branch();
+        primary.write(None, DEL);
+        let lineage = primary.provenance().lineage;
+
+        replica.rename(primary.id());
+        replica.expect_writes_until(lineage.last_write_in(old.id).unwrap());
+        for _ in 0..3 {
+            assert!(lineage.extends(&replica.provenance().lineage));
+            replica.relay(0, DEL);
+        }
+        assert_eq!(replica.provenance().lineage, lineage);
     }
 
     #[test]

@@ -52,6 +52,15 @@ impl Lineage {
         self.0.iter().map(|version| version.history)
     }
 
+    /// The last write under one ID.
+    pub(crate) fn last_write_in(&self, history: ReplId) -> Option<Version> {
+        self.0.iter().copied().find(|version| version.history == history)
+    }
+
+    pub(crate) fn has_history(&self, history: ReplId) -> bool {
+        self.last_write_in(history).is_some()
+    }
+
     /// Adds a write that follows all the others.
     pub fn record(&mut self, version: Version) {
         self.0.retain(|earlier| earlier.history != version.history);
@@ -70,7 +79,7 @@ impl Lineage {
     }
 
     fn holds(&self, version: Version) -> bool {
-        self.0.iter().any(|own| own.history == version.history && own.offset >= version.offset)
+        self.last_write_in(version.history).is_some_and(|own| own.offset >= version.offset)
     }
 }
 

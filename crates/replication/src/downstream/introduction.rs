@@ -18,6 +18,10 @@ pub(crate) const CAPA_GUARD: &str = "regent-guard";
 pub(crate) const CAPA_LINEAGE: &str = "regent-lineage:";
 /// A primary's answer to either, if it is sure that the replica must take its data.
 pub(crate) const VETTED: &str = "vetted";
+/// The replica wants to be told, as it resumes under a new ID, where the writes of its old one end.
+pub(crate) const CAPA_FORKS: &str = "regent-forks";
+/// The answer to that, followed by the last such write as a [`Lineage`].
+pub(crate) const AFTER: &str = "after ";
 /// Followed by an [`Applicant`].
 pub(crate) const CAPA_QUORUM: &str = "regent-quorum:";
 /// Followed by the process that a `FAILOVER` has waited for, or by zeros if that gave no ID.
@@ -31,6 +35,7 @@ pub(crate) struct Introduction {
     pub(super) reads_marked_snapshots: bool,
     /// It can take a new ID in `+CONTINUE`.
     pub(super) follows_renames: bool,
+    pub(super) reads_forks: bool,
     pub(crate) idle_since: Option<Offset>,
     pub(crate) is_guarded: bool,
     pub(crate) lineage: Option<Lineage>,
@@ -101,6 +106,7 @@ impl Introduction {
         if let Some(text) = value(CAPA_LINEAGE) {
             self.lineage = Lineage::parse(&String::from_utf8_lossy(text));
         }
+        self.reads_forks |= capability == CAPA_FORKS.as_bytes();
         self.is_guarded |= capability == CAPA_GUARD.as_bytes();
         self.reads_marked_snapshots |= capability == b"eof";
         self.follows_renames |= capability == b"psync2";

@@ -14,11 +14,12 @@ use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
 use crate::history::{Claim, History};
 use crate::quorum::Offer;
-use crate::{Action, Config, ConnectionId, Content, Offset, Refusal, ReplId};
+use crate::{Action, Config, ConnectionId, Content, Lineage, Offset, Refusal, ReplId};
 use full_sync::Snapshot;
 use introduction::Introduction;
 pub(crate) use introduction::{
-    CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE, CAPA_QUORUM, VETTED,
+    AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE,
+    CAPA_QUORUM, VETTED,
 };
 pub use replica::Replica;
 use replica::State;
@@ -258,7 +259,13 @@ impl Replica {
             self.address,
             from + 1
         );
-        let postscript = self.introduction.postscript(offer);
+        let inherited = history.provenance().lineage.last_write_in(id);
+        let postscript = match inherited.filter(|_| self.introduction.reads_forks) {
+            Some(last) if id != history.id() && last.offset > from => {
+                format!(" {AFTER}{}", Lineage::of(last))
+            }
+            _ => self.introduction.postscript(offer),
+        };
         let reply =
             match (from == offset && postscript.is_empty(), self.introduction.follows_renames) {
                 (true, false) => "+CONTINUE\r\n".to_owned(),

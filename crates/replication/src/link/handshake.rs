@@ -4,13 +4,14 @@ use log::{info, warn};
 use resp_codec::encode_request;
 
 use crate::downstream::{
-    CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE, CAPA_QUORUM, VETTED,
+    AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE,
+    CAPA_QUORUM, VETTED,
 };
 use crate::guard::Caution;
 use crate::history::Claim;
 use crate::quorum::{Applicant, Offer, Quorum};
 use crate::refusal::{BLANK, printable};
-use crate::{Config, Lineage, Offset, Refusal, ReplId};
+use crate::{Config, Lineage, Offset, Refusal, ReplId, Version};
 
 /// What the handshake says about this server.
 pub(crate) struct Caller<'a> {
@@ -48,6 +49,8 @@ pub(super) enum Verdict {
         id: ReplId,
         offset: Offset,
         offer: Option<Offer>,
+        /// The last write under this server's old ID, if that is still to come.
+        last_inherited: Option<Version>,
     },
     FullSync {
         id: ReplId,
@@ -118,7 +121,7 @@ impl Handshake {
 
     /// Turns down a stream that would cost this server data that it must keep.
     fn review(&self, verdict: Verdict, is_vetted: bool, caller: &Caller) -> Verdict {
-        let (Verdict::Continue { id, offset, offer } | Verdict::FullSync { id, offset, offer }) =
+        let (Verdict::Continue { id, offset, offer, .. } | Verdict::FullSync { id, offset, offer }) =
             &verdict
         else {
             return verdict;
@@ -132,8 +135,9 @@ impl Handshake {
             return Verdict::Refused(format!("Not following that server: {objection}"));
         }
         // This only spares a wait, and condemns nobody: a peer's offset falls only at a restart.
-        let may_have_restarted =
-            caller.lineage.latest().is_some_and(|own| own.history != *id && own.offset > *offset);
+        let last_write = caller.lineage.latest().filter(|own| own.history != *id);
+        let reached = last_write.map(|own| own.offset).max(caller.claim.map(|own| own.offset));
+        let may_have_restarted = last_write.is_some() && reached > Some(*offset);
         let is_unsure = self.has_named_lineage && !is_vetted && caller.caution != Caution::None;
         if is_full_sync && is_unsure && may_have_restarted {
             return doubt(*id, caller.caution);
@@ -170,6 +174,8 @@ impl Handshake {
             caller.quorum.as_ref().map(|(_, applicant)| format!("{CAPA_QUORUM}{applicant}")),
         );
         capabilities.extend((caller.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
+        // A member of a quorum gets an offer in that place, and needs no guard.
+        capabilities.extend(caller.quorum.is_none().then(|| CAPA_FORKS.to_owned()));
         self.has_named_lineage = caller.caution != Caution::None;
         if self.has_named_lineage {
             capabilities.push(format!("{CAPA_LINEAGE}{}", caller.lineage));
@@ -240,6 +246,9 @@ fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<(Verdict, bool)> {
     };
     let claim = claim?;
     let is_rewind = id != claim.id && (claim.idle_since..claim.offset).contains(&offset);
+    let last_inherited = postscript
+        .strip_prefix(AFTER.as_bytes())
+        .and_then(|text| Lineage::parse(&String::from_utf8_lossy(text))?.latest());
     (offset == claim.offset || is_rewind)
-        .then_some((Verdict::Continue { id, offset, offer }, is_vetted))
+        .then_some((Verdict::Continue { id, offset, offer, last_inherited }, is_vetted))
 }

@@ -13,7 +13,7 @@ use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
 use crate::quorum::Offer;
 use crate::refusal::printable;
-use crate::{Action, Address, Config, Offset, ReplId};
+use crate::{Action, Address, Config, Offset, ReplId, Version};
 pub(crate) use handshake::Caller;
 use handshake::{Handshake, Step, Verdict};
 use transfer::Framing;
@@ -92,6 +92,7 @@ pub(crate) enum Outcome {
         id: ReplId,
         offset: Offset,
         offer: Option<Offer>,
+        last_inherited: Option<Version>,
     },
     FullSync(Option<Offer>),
     /// This replica has just begun to keep its data from the primary.
@@ -397,8 +398,8 @@ impl Link {
         actions: &mut Actions,
     ) -> Outcome {
         let failure = match verdict {
-            Verdict::Continue { id, offset, offer } => {
-                return Outcome::Continue { id, offset, offer };
+            Verdict::Continue { id, offset, offer, last_inherited } => {
+                return Outcome::Continue { id, offset, offer, last_inherited };
             }
             Verdict::FullSync { id, offset, offer } => {
                 self.holdout = None;

@@ -207,7 +207,7 @@ impl Replication {
                     quorum.incoming = offer;
                 }
             }
-            Outcome::Continue { id, offset, offer } => {
+            Outcome::Continue { id, offset, offer, last_inherited } => {
                 if let Some((quorum, offer)) = self.quorum.as_mut().zip(offer) {
                     quorum.accept(&offer);
                     quorum.committed = quorum.committed.min(offset);
@@ -216,6 +216,9 @@ impl Replication {
                     }
                 }
                 self.resume(now, id, offset);
+                if let Some(last) = last_inherited {
+                    self.history.expect_writes_until(last);
+                }
             }
         }
         if self.failover.take().is_some() && self.failover_asker == Asker::Operator {

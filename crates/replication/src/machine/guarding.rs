@@ -7,7 +7,9 @@ use log::warn;
 use super::Replication;
 use crate::downstream::SyncRequest;
 use crate::guard::{Finding, Restart};
-use crate::{Action, ConnectionId, Lineage, Offset, Position, Provenance, Refusal, Version};
+use crate::{
+    Action, ConnectionId, Lineage, Offset, Position, Provenance, Refusal, ReplId, Version,
+};
 
 /// What the files say of the data that a server starts with.
 #[derive(Debug, Clone, Default)]
@@ -18,6 +20,8 @@ pub struct Saved {
     pub provenance: Option<Provenance>,
     /// The data has writes that neither accounts for.
     pub has_more: bool,
+    /// If so, a number that is the same whenever the same data is loaded.
+    pub fingerprint: Option<u64>,
 }
 
 /// Why commands must not touch the data now. It displays as the text of an error, without a code.
@@ -110,23 +114,24 @@ impl Replication {
     /// Takes the files' word for the data's lineage. Returns what a primary would be judged by.
     pub(super) fn recall_lineage(&mut self, saved: &Saved, is_primary: bool) -> Restart {
         let position = saved.position.map(|at| Version { history: at.id, offset: at.offset });
-        let position = position.map(Lineage::of);
         let mut provenance = saved.provenance.clone().unwrap_or_else(|| Provenance {
-            lineage: position.clone().unwrap_or_default(),
+            lineage: position.map(Lineage::of).unwrap_or_default(),
             is_own: is_primary,
         });
-        let noted = provenance.lineage.latest().map(Lineage::of);
+        let noted = provenance.lineage.latest();
         if saved.has_more {
             // No other server can be known to have these, so they get a history of their own.
-            provenance
-                .lineage
-                .record(Version { history: self.history.draw_id(), offset: Offset(0) });
+            let history = match saved.fingerprint {
+                Some(seed) => ReplId::random(&mut fastrand::Rng::with_seed(seed)),
+                None => self.history.draw_id(),
+            };
+            provenance.lineage.record(Version { history, offset: Offset(0) });
             provenance.is_own |= is_primary;
         }
-        let latest = provenance.lineage.latest();
-        let loaded = noted.or(latest.map(Lineage::of)).into_iter().chain(position).collect();
+        let noted = noted.or(provenance.lineage.latest());
+        let restart = Restart::new(provenance.lineage.clone(), noted, position);
         self.history.set_provenance(provenance);
-        Restart::new(loaded, latest)
+        restart
     }
 
     /// Decides whether a replica may be given this server's data, in place of its own.
@@ -144,12 +149,15 @@ impl Replication {
             }
             _ => None,
         };
-        let lineage = introduction.lineage.clone().or(position.map(Lineage::of));
         let mut finding = Finding::Sound;
-        if let Some((restart, lineage)) = self.guard.restart.as_mut().zip(lineage.as_ref())
-            && lineage.latest().is_some_and(|latest| latest.history != self.history.id())
-        {
-            finding = restart.examine(&self.history.provenance().lineage, lineage);
+        if let Some(restart) = &mut self.guard.restart {
+            let own = self.history.provenance().lineage;
+            let leading = self.history.id();
+            finding = match (&introduction.lineage, position) {
+                (Some(lineage), _) => restart.examine(&own, leading, lineage),
+                (None, Some(position)) => restart.examine_position(now, &own, leading, position),
+                (None, None) => Finding::Sound,
+            };
             if finding != Finding::Sound && introduction.is_guarded && restart.dispute(now, finding)
             {
                 warn!("{}", Unavailable::Stale);
@@ -158,7 +166,8 @@ impl Replication {
             }
         }
         // A successor has checked that it has all of the old primary's writes.
-        let is_asked = lineage.is_some() || introduction.heir.is_some();
+        let is_asked =
+            introduction.lineage.is_some() || position.is_some() || introduction.heir.is_some();
         introduction.is_vetted = is_asked && finding == Finding::Sound;
         match finding {
             _ if self.guard.refuses_service(now, self.config.guard) => Err(Refusal::StalePrimary),

@@ -177,7 +177,7 @@ impl Group {
                 _ => self.check_electable(node, since).and(Ok(Standing::Current)),
             };
         }
-        if self.is_primary_stale() && self.has_copied_primary(info) {
+        if self.is_primary_to_be_replaced() && self.has_copied_primary(info) {
             return Err("it has copied the stale primary");
         }
         let standing = match info.upstream.as_ref().map(|upstream| upstream.link) {

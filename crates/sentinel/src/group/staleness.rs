@@ -20,7 +20,8 @@ impl Group {
         let Some(primary) = self.nodes[0].info().filter(|info| info.is_primary()) else {
             return false;
         };
-        let mut replicas = self.nodes[1..].iter().filter_map(Node::info);
+        let mut replicas =
+            self.nodes[1..].iter().filter(|node| node.down_since.is_none()).filter_map(Node::info);
         primary.is_stale || replicas.any(|replica| self.shows_loss(primary, replica))
     }
 

@@ -78,6 +78,8 @@ pub(crate) struct Origin {
     pub provenance: Option<Provenance>,
     /// The data has writes that neither the position nor the provenance accounts for.
     pub has_more: bool,
+    /// The same for each load of one snapshot that says nothing of its origin.
+    pub fingerprint: Option<u64>,
     /// It is from an AOF that notes its lineage.
     pub is_noted: bool,
 }
@@ -152,13 +154,6 @@ impl Replication {
 
     pub fn provenance(&self, changes: u64) -> Provenance {
         self.machine.provenance(changes)
-    }
-
-    /// What the base of a new AOF says of the commands that will follow it. It lets a later run
-    /// place that file, even if it is a copy from before the first replica, and so has no notes.
-    pub fn first_provenance(&self) -> Provenance {
-        let start = Version { history: self.machine.id(), offset: Offset(0) };
-        Provenance { lineage: Lineage::of(start), is_own: true }
     }
 
     pub fn latest_write(&self, changes: u64) -> Option<Version> {
@@ -319,7 +314,12 @@ pub(crate) fn start(ctx: &mut Ctx<'_>, origin: Origin) {
     let primary =
         ctx.process.config.replicaof.clone().map(|HostPort { host, port }| Address { host, port });
     quorum::start(ctx, saved, origin.quorum_mark.as_deref());
-    let saved = Saved { position: saved, provenance: origin.provenance, has_more: origin.has_more };
+    let saved = Saved {
+        position: saved,
+        provenance: origin.provenance,
+        has_more: origin.has_more,
+        fingerprint: origin.fingerprint,
+    };
     ctx.replication.machine.start(ctx.process.clock.now(), &saved, primary);
     ctx.replication.has_shared_data = origin.is_noted;
     ctx.replication.has_started = true;

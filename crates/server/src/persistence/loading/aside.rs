@@ -1,10 +1,10 @@
 //! Keeping data that may be about to be lost to another history.
 //!
-//! The files are linked, which takes neither time nor space. Before a full sync, the data is also
+//! Files that never change are linked, which takes neither time nor space. Before a full sync, the data is also
 //! saved from memory, unless the AOF has it all. A server can be started on the folder as it is.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use config::Durability;
@@ -18,6 +18,8 @@ use crate::persistence::job::{self, Purpose};
 use crate::persistence::saving::drops_sync_files;
 use crate::persistence::snapshot::{Encoding, Feed};
 use crate::persistence::{Ctx, aof};
+
+const NO_ROOM: &str = "the disk, or set-aside-limit, leaves no room";
 
 struct Plan {
     budget: Budget,
@@ -141,7 +143,7 @@ impl Plan {
 /// The file that was there may be an operator's backup, so it stays too.
 fn save_memory(folder: &SetAside, rdb: &Path, encoding: &Encoding, feed: &Feed) -> io::Result<()> {
     if !folder.has_room(encoding.header.used_memory as u64) {
-        return Err(io::Error::other("there is no room to save it from memory"));
+        return Err(io::Error::other(format!("{NO_ROOM} to save it from memory")));
     }
     let temp = TempFile::create(rdb.with_added_extension("temp"))?.sync_as_written(true);
     let temp = encoding.write(feed, temp)?;
@@ -159,7 +161,13 @@ fn keep_aof(folder: &SetAside, location: &Location) -> io::Result<()> {
         let name = entry?.file_name();
         // The folder may also hold other servers' files.
         if name.as_encoded_bytes().starts_with(location.stem.as_encoded_bytes()) {
-            keep_file(folder, &from.join(&name), &to.join(&name))?;
+            let (file, kept) = (from.join(&name), to.join(&name));
+            // This server appends to an increment, and so would one that is started on the folder.
+            // A shared one is better than none, if there is no room.
+            let is_increment = name.as_encoded_bytes().ends_with(b".incr.aof");
+            if !is_increment || copy_file(folder, &file, &kept).is_err() {
+                keep_file(folder, &file, &kept)?;
+            }
         }
     }
     sync_folder_of(&to.join(&location.stem))
@@ -171,14 +179,16 @@ fn keep_file(folder: &SetAside, from: &Path, to: &Path) -> io::Result<()> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
         found => found?,
     };
-    if fs::hard_link(&from, to).is_ok() {
-        return Ok(());
-    }
-    let mut source = File::open(&from).map_err(|error| context("open", &from, error))?;
-    if !folder.has_room(source.metadata()?.len()) {
-        return Err(io::Error::other(format!("there is no room to copy {from:?}")));
+    fs::hard_link(&from, to).or_else(|_| copy_file(folder, &from, to))
+}
+
+fn copy_file(folder: &SetAside, from: &Path, to: &Path) -> io::Result<()> {
+    let source = File::open(from).map_err(|error| context("open", from, error))?;
+    let len = source.metadata()?.len();
+    if !folder.has_room(len) {
+        return Err(io::Error::other(format!("{NO_ROOM} to copy {from:?}")));
     }
     let mut copy = TempFile::create(to.with_added_extension("temp"))?;
-    io::copy(&mut source, &mut copy)?;
+    io::copy(&mut source.take(len), &mut copy)?;
     copy.install(to)
 }

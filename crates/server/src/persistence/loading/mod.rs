@@ -119,9 +119,8 @@ impl Load {
 /// Without any file, the load is over at once.
 pub(crate) fn start(ctx: &mut Ctx<'_>) -> std::io::Result<Option<Milestone>> {
     let sources = Sources::new(ctx.config, ctx.config.appendonly);
-    let mut encoding = job::encoding(ctx);
+    let encoding = job::encoding(ctx);
     if !sources.exist() {
-        encoding.header.lineage = Some(ctx.replication.first_provenance().to_string());
         return Ok(Some(finish_start(ctx, sources.create(&encoding)?, Vec::new())));
     }
     // A member of a quorum may change nothing until it has been elected.

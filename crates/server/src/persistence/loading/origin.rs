@@ -12,8 +12,6 @@ pub(super) struct OriginReader {
     origin: Origin,
     /// The commands that follow the last note of the lineage are another program's.
     is_foreign: bool,
-    /// There has been no key and no command so far.
-    is_empty: bool,
 }
 
 impl OriginReader {
@@ -24,9 +22,10 @@ impl OriginReader {
             position: snapshot.position(),
             has_more: has_data && provenance.is_none(),
             provenance,
+            fingerprint: fingerprint(snapshot),
             ..Origin::default()
         };
-        Self { origin, is_foreign: false, is_empty: !has_data }
+        Self { origin, is_foreign: false }
     }
 
     pub fn read(&mut self, batch: &Batch) {
@@ -50,9 +49,9 @@ impl OriginReader {
     pub fn finish(mut self) -> Origin {
         // A position accounts for all the data, where the lineage may be from long before.
         let is_outdated = self.origin.has_more && self.origin.position.is_some();
-        let latest = self.origin.provenance.as_ref().and_then(|it| it.lineage.latest());
-        let is_unused = self.is_empty && latest.is_some_and(|it| it.offset == Offset(0));
-        if self.is_foreign || is_outdated || is_unused {
+        // An AOF that was never shared has no notes, and may go on far past what its base states.
+        let is_unnoted = self.origin.has_more && !self.origin.is_noted;
+        if self.is_foreign || is_outdated || is_unnoted {
             self.origin.provenance = None;
         }
         self.origin.has_more &= !is_outdated;
@@ -68,7 +67,7 @@ impl OriginReader {
             // that writes no notes. Any such program begins by selecting a database.
             self.is_foreign = begins_with_select(commands);
         }
-        self.is_empty = false;
+        self.origin.fingerprint = None;
         self.origin.has_more = true;
         self.origin.position = None;
     }
@@ -90,6 +89,12 @@ impl OriginReader {
         origin.has_more = origin.provenance.is_none();
         self.is_foreign = false;
     }
+}
+
+/// No two snapshots are made in the same second, with the same memory in use and the same length.
+fn fingerprint(snapshot: &Loaded) -> Option<u64> {
+    let number = |name| snapshot.aux(name).and_then(resp_codec::parse_u64);
+    Some(number("ctime")?.rotate_left(32) ^ number("used-mem")?.rotate_left(16) ^ snapshot.len)
 }
 
 #[cfg(test)]
