@@ -1,8 +1,9 @@
 //! A cache at its limit, through snapshots, syncs and the AOF.
 
 use std::ops::Range;
+use std::process::Command;
 
-use regent_tests::{Client, Launch, Node, Proxy, Reply, Request, wait_until};
+use regent_tests::{Client, Launch, Node, Proxy, Reply, Request, is_in_namespace, wait_until};
 
 const MB: i64 = 1 << 20;
 const LIMIT: i64 = 40 * MB;
@@ -153,6 +154,39 @@ fn a_stalled_replica_costs_no_keys_holds_no_writer_and_then_catches_up() {
         assert_eq!(primary.info().int("sync_full"), 1);
         wait_until_nothing_is_in_transit(&primary);
     }
+}
+
+#[test]
+fn without_room_on_disk_a_slow_replica_is_served_and_a_stalled_one_is_dropped() {
+    if !is_in_namespace("--mount") {
+        return;
+    }
+    let dir = tempfile::tempdir().unwrap();
+    let mount = ["-t", "tmpfs", "-o", "size=1m", "tmpfs"];
+    assert!(Command::new("mount").args(mount).arg(dir.path()).status().unwrap().success());
+    let primary = cache("allkeys-lru").set("repl-backlog-size", "16kb");
+    let primary = primary.set("dir", dir.path().display()).start();
+    let mut churn = Churn::fill(&primary, 10_000);
+
+    let link = Proxy::to(primary.address());
+    link.throttle(1_000_000);
+    let replica = Node::primary().replica_of(link.port()).start();
+    primary.wait_for_info("rdb_bgsave_in_progress", 1);
+    churn.check_steady(&primary, LIMIT + MAX_TRANSIT);
+    primary.wait_for_log("must wait in memory");
+    link.heal();
+    replica.wait_in_sync_with(&primary);
+    assert_eq!(primary.info().int("sync_full"), 1);
+
+    let mut stalled = primary.client();
+    stalled.check("REPLCONF capa eof");
+    stalled.send("PSYNC ? -1");
+    primary.wait_for_info("sync_full", 2);
+    churn.check_steady(&primary, LIMIT + MAX_TRANSIT);
+    primary.wait_for_log("one has stopped reading");
+    wait_until_nothing_is_in_transit(&primary);
+    drop(primary);
+    assert!(Command::new("umount").arg(dir.path()).status().unwrap().success());
 }
 
 #[test]
