@@ -1,8 +1,10 @@
 //! Nothing that a client is sent shows a write before the quorum and the disk have it.
 
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
-use regent_tests::{Client, Launch, Node, Reply, Signal, wait_until};
+use regent_tests::{Client, Launch, Node, PATIENCE, Reply, Signal, wait_until};
 
 const LIBRARY: &str = "#!lua name=lib\nredis.register_function('f', function() return 7 end)";
 
@@ -398,4 +400,108 @@ fn a_renamed_command_does_what_it_did() {
     assert_eq!(replica.digest(), digest);
     primary.restart();
     assert_eq!(primary.digest(), digest);
+}
+
+#[test]
+fn inline_migrates_in_one_write_each_get_their_turn() {
+    for (node, _stall) in Stall::each() {
+        let target = Node::primary().start();
+        let migrate = |key| format!("MIGRATE 127.0.0.1 {} {key} 0 60000\r\n", target.port());
+        let mut client = node.client();
+        client.check("MSET a 1 b 2 c 3");
+        client.send_raw(["a", "b", "c"].map(migrate).concat());
+        client.check("=> OK\n=> OK\n=> OK\nDBSIZE => 0");
+        target.check("DBSIZE => 3");
+    }
+}
+
+#[test]
+fn a_change_of_role_in_a_transaction_does_not_let_migrate_export_its_write() {
+    let target = Node::primary().start();
+    let port = target.port();
+    let there_and_back = format!("REPLICAOF 127.0.0.1 {port}\nREPLICAOF NO ONE");
+    for change in ["REPLICAOF NO ONE", &there_and_back] {
+        let (primary, _replica) = pair(|launch| launch);
+        let mut client = primary.client();
+        client.check(&format!("MULTI\nSET k v\n{change}\nMIGRATE 127.0.0.1 {port} k 0 60000 COPY"));
+        // A transaction that gives its round up is not answered.
+        if let Ok(reply) = client.try_call("EXEC") {
+            let reply = regent_tests::show(&reply);
+            assert!(reply.contains("ERR With durability quorum"), "{reply}");
+        }
+        assert!(primary.info().get("db0").is_some(), "the transaction has not run");
+        target.check("DBSIZE => 0");
+    }
+}
+
+/// Sends requests, and closes the sending side.
+fn one_shot(node: &Node, requests: &str) -> TcpStream {
+    let mut stream = TcpStream::connect(("127.0.0.1", node.port())).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.write_all(requests.as_bytes()).unwrap();
+    stream.shutdown(Shutdown::Write).unwrap();
+    stream
+}
+
+fn replies_to(mut stream: TcpStream) -> String {
+    let mut replies = String::new();
+    stream.read_to_string(&mut replies).unwrap();
+    replies
+}
+
+#[test]
+fn a_one_shot_sender_outlasts_the_servers_own_pause_but_not_an_operators() {
+    for (node, mut stall) in Stall::each() {
+        assert_eq!(replies_to(one_shot(&node, "SET healthy 1\r\n")), "+OK\r\n");
+        stall.begin(&node);
+        let _writer = sent(&node, &["SET", "k", "v"]);
+        let _exporter = sent(&node, &["MIGRATE", "127.0.0.1", "1", "absent", "0", "1"]);
+        let sender = one_shot(&node, "INCR n\r\nINCR n\r\n");
+        node.wait_for_info("blocked_clients", 2);
+        stall.end(&node);
+        assert_eq!(replies_to(sender), ":1\r\n:2\r\n");
+
+        node.check("CLIENT PAUSE 600000 WRITE");
+        assert_eq!(replies_to(one_shot(&node, "INCR n\r\n")), "");
+        node.check("CLIENT UNPAUSE\nGET n => \"2\"");
+    }
+}
+
+#[test]
+fn clients_that_have_gone_in_a_stall_give_way_to_new_ones() {
+    // Behind an export their writes have not run, and nothing but a new client moves them.
+    for is_exporting in [false, true] {
+        let (node, mut stall) = Stall::disk("everysec");
+        stall.begin(&node);
+        let mut operator = node.client();
+        let mut writer = sent(&node, &["SET", "k", "v"]);
+        let _exporter =
+            is_exporting.then(|| sent(&node, &["MIGRATE", "127.0.0.1", "1", "absent", "0", "1"]));
+        (0..10).for_each(|_| drop(one_shot(&node, "SET gone 1\r\n")));
+        wait_until("they have arrived", || {
+            operator.text("CLIENT LIST").matches("cmd=set").count() == 11
+        });
+        operator.check("CONFIG SET maxclients 10");
+        let mut probes = Vec::new();
+        wait_until("five probes are in", || {
+            let mut probe = Client::connect(([127, 0, 0, 1], node.port()).into());
+            if probe.try_call("PING").is_ok_and(|reply| reply.as_error().is_none()) {
+                probes.push(probe);
+            }
+            probes.len() == 5
+        });
+        assert_eq!(operator.text("CLIENT LIST").matches("cmd=set").count(), 6);
+        operator.check("CONFIG SET appendonly no");
+        writer.check("=> OK");
+    }
+}
+
+#[test]
+fn a_held_reply_is_given_up_only_for_a_client_that_has_stopped_sending() {
+    let (node, mut stall) = Stall::disk("everysec");
+    stall.begin(&node);
+    let mut writer = sent(&node, &["SET", "k", "v"]);
+    assert_eq!(replies_to(one_shot(&node, "SET gone 1\r\n")), "");
+    stall.end(&node);
+    writer.check("=> OK\nEXISTS gone => 1");
 }

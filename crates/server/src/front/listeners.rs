@@ -170,11 +170,13 @@ fn welcome(
     }
     let mut socket = Socket::new(connection)?;
     let config = &process.config;
-    let refusal = if front.clients.connected() >= config.maxclients {
+    let is_denied =
+        config.protected_mode && front.access.is_open_to_all() && !socket.peer.is_local();
+    let is_full = front.clients.connected() >= config.maxclients;
+    let refusal = if is_full && (is_denied || !front.clients.make_room(process.clock.now())) {
         Some("-ERR max number of clients reached\r\n")
     } else {
-        let is_exposed = front.access.is_open_to_all() && !socket.peer.is_local();
-        (config.protected_mode && is_exposed).then_some(DENIED)
+        is_denied.then_some(DENIED)
     };
     if let Some(refusal) = refusal {
         front.stats.rejected_connections += 1;

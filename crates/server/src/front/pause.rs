@@ -79,6 +79,15 @@ impl Pauses {
             && self.active.iter().any(|pause| pause.purpose.is_back_pressure())
     }
 
+    /// Whether a waiting client stays although it has stopped sending. Its requests must still run
+    /// if it waits only for the server's own work, which the peers do without a wait.
+    pub fn outlasts_input(&self, client: &Client) -> bool {
+        let ordered = [Purpose::Operator, Purpose::Shutdown, Purpose::Failover];
+        client.kind == Kind::Normal
+            && client.wait.is_some_and(|wait| matches!(wait.reason, Reason::Pause | Reason::Server))
+            && !ordered.into_iter().any(|purpose| self.has(purpose))
+    }
+
     /// Whether a request with these flags must wait.
     #[inline]
     pub fn holds(&self, flags: Flags) -> bool {

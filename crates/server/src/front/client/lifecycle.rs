@@ -51,6 +51,11 @@ pub(crate) fn tick(front: &mut Front, process: &Process) {
             front.clients.close(id);
             continue;
         }
+        if client.has_lingered_too_long(now) {
+            debug!("Closing client {}, whose reply is still held", client.describe());
+            front.clients.close(id);
+            continue;
+        }
         if !timeout.is_zero() && idle > timeout && client.kind == Kind::Normal && !is_listening {
             debug!("Closing idle client {}", client.describe());
             front.clients.close(id);

@@ -4,6 +4,7 @@ mod budget;
 mod gate;
 mod input;
 mod lifecycle;
+mod lingering;
 mod output;
 mod pressure;
 mod registry;
@@ -51,6 +52,7 @@ pub(crate) struct Client {
     pub no_touch: bool,
     /// Its share of [`Clients::counted_bytes`].
     counted_bytes: usize,
+    lingering: Option<lingering::Lingering>,
     pub created: Instant,
     pub last_active: Instant,
     pub last_command: Option<&'static Row>,

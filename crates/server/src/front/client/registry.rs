@@ -37,6 +37,8 @@ pub(crate) struct Clients {
     to_reap: Vec<ClientId>,
     /// Where housekeeping resumes.
     next_checked: usize,
+    /// When [`Clients::make_room`] last found no client to close.
+    pub(super) searched_in_vain: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -100,6 +102,7 @@ impl Clients {
             no_evict: false,
             no_touch: false,
             counted_bytes: 0,
+            lingering: None,
             created: now,
             last_active: now,
             last_command: None,

@@ -40,6 +40,9 @@ const MAX_COMPLETION_BYTES: usize = 1024 * 1024;
 /// as a password.
 const STRANGER_INPUT_BYTES: usize = 8 * 1024;
 
+/// What is read ahead under back-pressure: enough to see that a one-shot sender has finished.
+const PAUSED_INPUT_BYTES: usize = 4 * 1024;
+
 /// What a replica reads ahead while it cannot apply its stream. The rest stays with the primary.
 const STOPPED_STREAM_BYTES: usize = 4 * 1024 * 1024;
 
@@ -179,7 +182,7 @@ fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
 #[inline]
 fn input_room(server: &Server, client: &Client) -> usize {
     if server.front.pauses.holds_input(client) {
-        return 0;
+        return PAUSED_INPUT_BYTES.saturating_sub(client.input.pending().len());
     }
     if client.wait.is_some() && client.kind == Kind::Primary {
         return STOPPED_STREAM_BYTES.saturating_sub(client.input.pending().len());
@@ -223,7 +226,9 @@ fn decide_next(server: &mut Server, id: ClientId, stop: Stop) {
     } else if stop == Stop::Yielded || (is_readable && !client.input.is_ended) {
         server.front.clients.schedule(id);
     } else if client.input.is_ended && client.wait.is_some() {
-        server.front.clients.close(id);
+        if !server.front.pauses.outlasts_input(client) {
+            server.front.clients.close(id);
+        }
     } else if client.input.is_ended && stop == Stop::OutOfInput {
         server.front.clients.close_after_reply(id);
     }
@@ -271,9 +276,10 @@ fn run_requests(
             Next::Inline { len, words } => {
                 let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
                 let row = server.process.commands.find(&args);
-                if run_one(server, id, row, Request::new(&args), &rest[..len]) {
-                    rest = &rest[len..];
+                if !run_one(server, id, row, Request::new(&args), &rest[..len]) {
+                    break Stop::Held;
                 }
+                rest = &rest[len..];
             }
             Next::Malformed(error) => reject_stream(server, id, error),
         }

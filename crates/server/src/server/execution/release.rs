@@ -76,7 +76,7 @@ pub(super) fn admit_within_unit(server: &Server, id: ClientId, row: &Row) -> Res
     if clients.gate.round.is_none() || clients[id].is_replayed() || !row.has(Flags::WRITE) {
         return Ok(());
     }
-    if row.has(Flags::EXPORTS) && !server.outbox.is_empty() {
+    if row.has(Flags::EXPORTS) && (server.outbox.has_sent_early || !server.outbox.is_empty()) {
         return Err(UNCONFIRMED_EXPORT);
     }
     // After a `REPLICAOF`, a write would be in no stream.
