@@ -18,6 +18,7 @@
 mod arguments;
 mod choices;
 mod directive;
+mod directory;
 mod file;
 mod history;
 mod load;
@@ -33,6 +34,7 @@ mod values;
 pub use arguments::Sources;
 pub use choices::*;
 pub use directive::{ConfigError, Directive, Origin};
+pub use directory::{enter_directory, pin_directory};
 pub use file::write_atomically;
 pub use history::History;
 pub use load::{Loaded, Mode, load};

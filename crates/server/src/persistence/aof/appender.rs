@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
+use std::io::Write;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{self, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
@@ -14,6 +15,7 @@ use log::{info, warn};
 use persistence::aof::{Folder, Location, Tail};
 use persistence::file::{TempFile, remove_if_present};
 
+use super::place::Place;
 use super::syncer::{self, Mark, Shared};
 
 /// Jobs are done in order.
@@ -26,6 +28,8 @@ pub enum Job {
     /// Marks the point in time of a rewrite: later appends are not in its base.
     BeginRewrite(RewriteId, Location, Appending),
     Commit(Commit),
+    /// The rewrite has failed, and appends go on in the files that it was to replace.
+    GiveUpRewrite,
     DeleteHistory,
     /// Syncs, and answers once everything before it is on disk.
     Flush(Sender<io::Result<()>>),
@@ -46,6 +50,7 @@ pub enum Appending {
     /// To a file that joins the manifest only with its base: alone, it would be a part of the data
     /// that passes for the whole.
     ToTemporary,
+    /// If `dir` has changed, they stay in the old increment, and are copied to the new folder.
     ToNewIncrement,
 }
 
@@ -53,6 +58,8 @@ pub enum Appending {
 pub struct Commit {
     pub rewrite: RewriteId,
     pub base: TempFile,
+    /// The folder that it is in.
+    pub place: Place,
     pub is_rdb: bool,
     pub keep_history: bool,
     /// Gets the files to delete, which is too slow a job for the thread that replies wait for.
@@ -99,12 +106,26 @@ struct Appender {
     used_buffers: Sender<Vec<u8>>,
     folder: Option<Folder>,
     increment: Option<Increment>,
-    /// The rewrite under way, with where its later appends are, or why they have no place.
-    rewrite: Option<(RewriteId, io::Result<Tail>)>,
+    /// The rewrite under way, or why its later appends have no place.
+    rewrite: Option<(RewriteId, io::Result<Rewrite>)>,
     /// Counts the increments opened, so that a failed sync can be pinned on one.
     generation: u64,
     written: Mark,
     write_delay: Duration,
+}
+
+struct Rewrite {
+    tail: Tail,
+    /// The folder that the tail is in, if there is one.
+    place: Option<Place>,
+    moving: Option<Move>,
+}
+
+/// A rewrite into another folder. The old files stay whole and current until it is done.
+struct Move {
+    folder: Folder,
+    /// The tail, which gets a copy of each append.
+    file: File,
 }
 
 struct Increment {
@@ -143,6 +164,12 @@ impl Appender {
             return Err(error);
         }
         increment.len += bytes.len() as u64;
+        if let Some((_, rewrite)) = &mut self.rewrite
+            && let Ok(Rewrite { moving: Some(moving), .. }) = rewrite
+            && let Err(error) = moving.file.write_all(bytes)
+        {
+            *rewrite = Err(error);
+        }
         Ok(())
     }
 
@@ -191,34 +218,64 @@ impl Appender {
             Job::BeginRewrite(id, location, appending) => {
                 // The old temporary file goes first, since the new one has its name.
                 self.rewrite = None;
+                let _pinned = config::pin_directory();
                 self.rewrite = Some((id, self.begin_rewrite(location, appending)));
             }
-            Job::Commit(Commit { rewrite, base, is_rdb, keep_history, done }) => {
-                let installed = self.install(rewrite, base, is_rdb);
+            Job::Commit(Commit { rewrite, base, place, is_rdb, keep_history, done }) => {
+                let _pinned = config::pin_directory();
+                let installed = self.install(rewrite, base, place, is_rdb);
                 let history =
                     installed.map(|()| if keep_history { Vec::new() } else { self.take_history() });
                 drop(done.send(history));
             }
-            Job::DeleteHistory => delete_history(&self.take_history()),
+            Job::GiveUpRewrite => self.rewrite = None,
+            Job::DeleteHistory => {
+                let pinned = config::pin_directory();
+                let is_in_place = self.folder.as_ref().is_some_and(|it| self.is_in(it.location()));
+                let history = if is_in_place { self.take_history() } else { Vec::new() };
+                drop(pinned);
+                delete_history(&history);
+            }
             Job::Flush(done) => drop(done.send(self.sync_now())),
             Job::Close => self.close(),
             Job::SetWriteDelay(delay) => self.write_delay = delay,
         }
     }
 
-    fn begin_rewrite(&mut self, location: Location, appending: Appending) -> io::Result<Tail> {
-        if appending == Appending::ToNewIncrement {
+    fn begin_rewrite(&mut self, location: Location, appending: Appending) -> io::Result<Rewrite> {
+        if appending == Appending::ToNewIncrement && self.is_in(&location) {
             // A failure is on record, and this very rewrite is what mends it.
             let _ = self.sync_now();
-            return self.rotate().map(|()| Tail::LastIncrement);
+            self.rotate()?;
+            let place = Some(Place::of_folder(&location)?);
+            return Ok(Rewrite { tail: Tail::LastIncrement, place, moving: None });
         }
-        self.folder = Some(Folder::open(location.clone())?);
+        let folder = Folder::open(location.clone())?;
         if appending == Appending::Nowhere {
-            return Ok(Tail::Nothing);
+            self.folder = Some(folder);
+            // A folder that is not there yet has no manifest to mistake.
+            let place = Place::of_folder(&location).ok();
+            return Ok(Rewrite { tail: Tail::Nothing, place, moving: None });
         }
         let temp = location.create_temp_increment()?;
-        self.append_to(temp.handle()?)?;
-        Ok(Tail::Temporary(temp))
+        let (file, place) = (temp.handle()?, Some(Place::of_folder(&location)?));
+        let moving = if appending == Appending::ToNewIncrement {
+            info!("The open AOF is not in 'dir', so this rewrite starts one there");
+            Some(Move { folder, file })
+        } else {
+            self.folder = Some(folder);
+            self.append_to(file)?;
+            None
+        };
+        Ok(Rewrite { tail: Tail::Temporary(temp), place, moving })
+    }
+
+    /// Whether the open increment is the file that its name leads to in that location.
+    fn is_in(&self, location: &Location) -> bool {
+        let last = self.folder.as_ref().and_then(|folder| folder.manifest().increments.last());
+        let named = last.and_then(|last| Place::of_path(&location.path_of(&last.name)).ok());
+        let open = self.increment.as_ref().and_then(|open| Place::of_file(&open.file).ok());
+        named.is_some() && named == open
     }
 
     fn rotate(&mut self) -> io::Result<()> {
@@ -230,14 +287,32 @@ impl Appender {
         added.map(drop)
     }
 
-    fn install(&mut self, id: RewriteId, base: TempFile, is_rdb: bool) -> io::Result<()> {
+    fn install(
+        &mut self,
+        id: RewriteId,
+        base: TempFile,
+        base_place: Place,
+        is_rdb: bool,
+    ) -> io::Result<()> {
         let begun = self.rewrite.take_if(|(begun, _)| *begun == id);
-        let (Some((_, tail)), Some(folder)) = (begun, &mut self.folder) else {
+        let (Some((_, rewrite)), Some(folder)) = (begun, &mut self.folder) else {
             return Err(io::Error::other(
                 "the writes that came before the rewrite are not on disk",
             ));
         };
-        folder.install_base(base, is_rdb, tail?)?;
+        let Rewrite { tail, place, mut moving } = rewrite?;
+        let folder = moving.as_mut().map_or(folder, |moving| &mut moving.folder);
+        let is_in_place = Place::of_folder(folder.location()).is_ok_and(|now| now == base_place);
+        if !is_in_place || place.is_some_and(|place| place != base_place) {
+            return Err(io::Error::other("'dir' has changed during the rewrite"));
+        }
+        folder.install_base(base, is_rdb, tail)?;
+        if let Some(Move { folder, file }) = moving {
+            // The old folder is left with a whole AOF, up to this moment.
+            let _ = self.sync_now();
+            self.append_to(file)?;
+            self.folder = Some(folder);
+        }
         self.report_sizes();
         let _ = self.syncs.send(syncer::Request::ReplacedBefore(self.generation));
         self.request_sync();
@@ -246,6 +321,8 @@ impl Appender {
 
     fn take_history(&mut self) -> Vec<PathBuf> {
         let history = self.folder.as_mut().map_or(Ok(Vec::new()), Folder::forget_history);
+        // They are deleted later, when `dir` may have changed.
+        let history = history.and_then(|paths| paths.iter().map(path::absolute).collect());
         history.inspect_err(|error| warn!("Keeping the old AOF files: {error}")).unwrap_or_default()
     }
 
@@ -268,7 +345,9 @@ impl Appender {
     }
 
     fn close(&mut self) {
-        if let Some((_, Ok(Tail::Temporary(_)))) = self.rewrite.take() {
+        if let Some((_, Ok(Rewrite { tail: Tail::Temporary(_), moving: None, .. }))) =
+            self.rewrite.take()
+        {
             info!("Removing the temp incr aof file, whose base was not finished");
         } else {
             // The failure is logged, and nothing more will be written to this file.

@@ -4,6 +4,7 @@ mod appender;
 mod buffers;
 mod following;
 mod notes;
+mod place;
 mod rewrite;
 mod rounds;
 mod syncer;

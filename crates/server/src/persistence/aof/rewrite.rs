@@ -9,6 +9,7 @@ use persistence::aof::Location;
 
 use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
 use super::notes::{self, Notes};
+use super::place::Place;
 use super::{State, location, start_threads};
 use crate::persistence::Ctx;
 use crate::persistence::job::{self, Purpose};
@@ -125,12 +126,15 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
 impl Base {
     fn write(self, records: &impl Records) -> Outcome {
         let Self { rewrite, is_rdb, keep_history, .. } = self;
-        let file = self.location.create_temp_base()?.sync_as_written(self.syncs_as_written);
-        let mut base = self.encoding.write(records, file)?;
+        let (file, place) = {
+            let _pinned = config::pin_directory();
+            (self.location.create_temp_base()?, Place::of_folder(&self.location)?)
+        };
+        let mut base = self.encoding.write(records, file.sync_as_written(self.syncs_as_written))?;
         base.sync()?;
         records.check_wanted()?;
         let (done, installed) = crossbeam_channel::bounded(1);
-        let commit = Commit { rewrite, base, is_rdb, keep_history, done };
+        let commit = Commit { rewrite, base, place, is_rdb, keep_history, done };
         self.jobs.send(Job::Commit(commit)).map_err(|_| cancelled())?;
         delete_history(&installed.recv().map_err(|_| cancelled())??);
         Ok(None)
@@ -157,6 +161,8 @@ pub(in crate::persistence) fn handle_rewritten(
         if aof.state == State::AwaitingBase {
             // The writes since the failed base are of no use, and would only fill the disk.
             aof.close(ctx.replication.progress());
+        } else {
+            aof.send(Job::GiveUpRewrite);
         }
         return;
     }

@@ -1,7 +1,5 @@
 //! Bringing the parts in line with the settings.
 
-use std::env;
-
 use config::{Apply, Config, MaxmemoryPolicy};
 use keyspace::{Limits, UsagePolicy};
 use log::warn;
@@ -24,7 +22,7 @@ pub(crate) fn check_support(config: &Config) -> Result<(), String> {
 
 pub(crate) fn enter_directory(config: &Config) -> Result<(), String> {
     let dir = &config.dir;
-    env::set_current_dir(dir).map_err(|error| format!("Can't chdir to {dir:?}: {error}"))
+    config::enter_directory(dir).map_err(|error| format!("Can't chdir to {dir:?}: {error}"))
 }
 
 /// At start, serves fewer clients rather than none.

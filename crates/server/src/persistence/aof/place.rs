@@ -1,0 +1,35 @@
+//! Telling whether a path still leads where it did, since `CONFIG SET dir` moves relative ones.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use persistence::aof::Location;
+use persistence::file::context;
+
+/// A file or a folder, whatever it is called.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    device: u64,
+    inode: u64,
+}
+
+impl Place {
+    /// The folder in which the AOF's files would be found now.
+    pub fn of_folder(location: &Location) -> io::Result<Self> {
+        Self::of_path(&location.path_of(".".as_ref()))
+    }
+
+    pub fn of_path(path: &Path) -> io::Result<Self> {
+        path.metadata().map(Self::new).map_err(|error| context("find", path, error))
+    }
+
+    pub fn of_file(file: &File) -> io::Result<Self> {
+        file.metadata().map(Self::new)
+    }
+
+    fn new(metadata: Metadata) -> Self {
+        Self { device: metadata.dev(), inode: metadata.ino() }
+    }
+}
