@@ -399,3 +399,108 @@ fn overflow_yields_to_the_aof_first_and_what_is_set_aside_last() {
     assert_eq!(folders.each_ref().map(|it| it.exists()), [true, false, false]);
     primary.kill();
 }
+
+#[test]
+fn a_rewrite_finds_relative_includes_where_a_start_does() {
+    for (text, path) in [
+        ("include common.conf\ndir data\n", "common.conf"),
+        ("dir data\ninclude common.conf\n", "data/common.conf"),
+        ("dir data\ninclude common.conf\ndir deep\n", "data/common.conf"),
+    ] {
+        let launch = Node::primary().config(text).file("data/deep/keep", "");
+        let mut node = launch.file(path, "timeout 100\nreplicaof 127.0.0.1 1\n").start();
+        node.check("CONFIG SET timeout 200");
+        reconfigure(&node, "NO ONE");
+        node.restart();
+        assert_eq!(setting(&node, "timeout"), "200", "{text}");
+        node.check(r#"ROLE => ["master", ...]"#);
+    }
+}
+
+#[test]
+fn a_command_that_repeats_the_running_value_wins_over_an_edit() {
+    let text = "replicaof 127.0.0.1 1\nuser app on\n";
+    let node = Node::primary().config(text).start();
+    let commands = "REPLICAOF NO ONE\nACL SETUSER app off\nCONFIG REWRITE";
+    node.check(commands);
+    fs::write(node.config_path(), text).unwrap();
+    node.check(commands);
+    let saved = config_text(&node);
+    assert!(!saved.contains("replicaof") && saved.contains("user app off"), "{saved}");
+
+    // A command that is refused changes nothing.
+    fs::write(node.config_path(), text).unwrap();
+    node.check("REPLICAOF host port => -ERR...\nACL SETUSER app what => -ERR...\nCONFIG REWRITE");
+    assert!(config_text(&node).starts_with(text));
+}
+
+#[test]
+fn a_rewrite_keeps_an_edit_to_another_class_of_output_limit() {
+    const NAME: &str = "client-output-buffer-limit";
+    for classes in ["pubsub 1000 0 0", "normal 0 0 0 SLAVE 5 0 0 pubsub 1000 0 0"] {
+        for is_sentinels in [false, true] {
+            let mut node = Node::primary().config(&format!("{NAME} {classes}\n")).start();
+            node.check(&format!(r#"CONFIG SET {NAME} "replica 3000 0 0""#));
+            edit(&node, "pubsub 1000", "pubsub 2000");
+            for _ in 0..2 {
+                match is_sentinels {
+                    true => reconfigure(&node, "NO ONE"),
+                    false => node.check("CONFIG REWRITE"),
+                }
+            }
+            node.restart();
+            assert_eq!(setting(&node, NAME), "normal 0 0 0 slave 3000 0 0 pubsub 2000 0 0");
+        }
+    }
+}
+
+/// A server that has changed to the folder `next`, and is in the middle of its first rewrite there.
+fn moving_aof() -> Node {
+    let launch = Node::primary().set("enable-protected-configs", "yes").set("appendonly", "yes");
+    let node = launch.file("next/keep", "").file("last/keep", "").start();
+    node.check("SET first 1\nBGREWRITEAOF");
+    node.wait_until_saved();
+    node.check("CONFIG SET dir next rdb-key-save-delay 100000000\nSET second 2\nBGREWRITEAOF");
+    node.check("SET third 3");
+    node
+}
+
+#[test]
+fn a_crash_while_the_aof_moves_leaves_the_old_one_whole_and_no_broken_one() {
+    let mut node = moving_aof();
+    node.kill();
+    assert!(!node.dir().join("next/appendonlydir/appendonly.aof.manifest").exists());
+    node.restart();
+    node.check("DBSIZE => 3");
+}
+
+#[test]
+fn an_aof_that_has_moved_is_whole_in_both_folders() {
+    let mut node = moving_aof();
+    node.check("CONFIG SET rdb-key-save-delay 0");
+    node.wait_until_saved();
+    node.check("INCR fourth");
+    node.kill();
+    node.restart();
+    node.check("DBSIZE => 3");
+    node.add_flags(["--dir", "next"]);
+    node.restart();
+    node.check("DBSIZE => 4\nGET fourth => \"1\"");
+}
+
+#[test]
+fn a_change_of_dir_fails_the_running_rewrite_and_the_next_one_moves_the_aof() {
+    let mut node = moving_aof();
+    let base = node.dir().join("next/appendonlydir/temp-appendonly.aof.base");
+    wait_until("the base has been begun", || base.exists());
+    node.check("CONFIG SET dir ../last rdb-key-save-delay 0");
+    node.wait_for_log("'dir' has changed during the rewrite");
+    node.check("SET fourth 4\nBGREWRITEAOF");
+    node.wait_until_saved();
+    node.kill();
+    node.restart();
+    node.check("DBSIZE => 4");
+    node.add_flags(["--dir", "last"]);
+    node.restart();
+    node.check("DBSIZE => 4");
+}

@@ -62,6 +62,13 @@ impl Reader {
         Self { directives: Vec::new(), directory, open_files: Vec::new() }
     }
 
+    /// Goes on from `other` if the folder that relative includes start in is no longer there.
+    pub fn fall_back_to(&mut self, other: &Path) {
+        if !self.directory.is_dir() {
+            self.directory = other.to_owned();
+        }
+    }
+
     /// Reads the file, or each file that matches if it is a pattern.
     pub fn read_matching(&mut self, pattern: &Path) -> Result<(), ConfigError> {
         let is_pattern = pattern.as_os_str().as_bytes().iter().any(|byte| b"*?[".contains(byte));

@@ -14,14 +14,15 @@ use crate::setting::Setting;
 /// Where a [`crate::Config`] came from. It plays no part in comparing two of them.
 #[derive(Clone, Default)]
 pub struct History {
-    /// `CONFIG SET` of the value that a setting already has is a change too.
-    pub(crate) set_counts: BTreeMap<&'static str, u64>,
+    /// A command that gives the value which a subject already has is a change too.
+    pub(crate) set_counts: BTreeMap<Subject, u64>,
     /// Present if there is a config file. A rewrite holds the lock from start to end.
     baseline: Option<Arc<Mutex<Baseline>>>,
     pub(crate) has_begun: bool,
 }
 
-/// What lines are about: a setting, `user NAME`, `sentinel OPTION`, or `sentinel OPTION GROUP`.
+/// What lines are about: a setting, one class of output limit, `user NAME`, `sentinel OPTION`, or
+/// `sentinel OPTION GROUP`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Subject(Vec<Vec<u8>>);
 
@@ -36,6 +37,8 @@ pub(crate) struct Baseline {
     pub flags: BTreeSet<Subject>,
     /// The data folder's path at start-up.
     pub first_dir: PathBuf,
+    /// Where the process was started, and so where relative includes start.
+    pub launch_dir: PathBuf,
 }
 
 /// The same two as they are now, beside their baseline.
@@ -59,6 +62,9 @@ const SENTINEL_STATE: [&str; 8] = [
     "known-sentinel",
 ];
 
+/// The setting whose lines each change only the classes that they name.
+pub(crate) const OUTPUT_LIMITS: &str = "client-output-buffer-limit";
+
 impl History {
     pub(crate) fn new(baseline: Baseline) -> Self {
         Self { baseline: Some(Arc::new(Mutex::new(baseline))), ..Self::default() }
@@ -67,6 +73,13 @@ impl History {
     /// Whether [`crate::Rewrite::begin`] has been called.
     pub fn has_begun(&self) -> bool {
         self.has_begun
+    }
+
+    /// Takes note that a command has given a setting this value, which it may have had before.
+    pub fn count_set(&mut self, name: &str, value: &[u8]) {
+        for (subject, _) in Subject::named(&[name]).split(&[value.to_vec()]) {
+            *self.set_counts.entry(subject).or_default() += 1;
+        }
     }
 
     pub(crate) fn baseline(&self) -> Option<MutexGuard<'_, Baseline>> {
@@ -100,6 +113,25 @@ impl Subject {
         Self(words.iter().map(|word| word.as_bytes().to_vec()).collect())
     }
 
+    pub fn user(name: &[u8]) -> Self {
+        Self(vec![b"user".to_vec(), name.to_vec()])
+    }
+
+    /// What one line says about each of its subjects. Only output limits have several.
+    pub fn split(self, arguments: &[Vec<u8>]) -> Vec<(Self, Vec<Vec<u8>>)> {
+        if !self.is(&[OUTPUT_LIMITS]) {
+            return vec![(self, arguments.to_vec())];
+        }
+        let words = arguments.iter().flat_map(|argument| argument.split(u8::is_ascii_whitespace));
+        let words: Vec<_> = words.filter(|word| !word.is_empty()).map(<[u8]>::to_vec).collect();
+        let about_class = |limit: &[Vec<u8>]| {
+            let class = limit[0].to_ascii_lowercase();
+            let class = if class == b"slave" { b"replica".to_vec() } else { class };
+            (Self(vec![OUTPUT_LIMITS.into(), class]), limit[1..].to_vec())
+        };
+        words.chunks(4).map(about_class).collect()
+    }
+
     fn is(&self, words: &[&str]) -> bool {
         self.0.iter().map(Vec::as_slice).eq(words.iter().map(|word| word.as_bytes()))
     }
@@ -114,7 +146,9 @@ impl Subject {
 pub(crate) fn facts<'a>(directives: impl IntoIterator<Item = &'a Directive>) -> Facts {
     let mut facts = Facts::new();
     for directive in directives {
-        facts.entry(Subject::of(directive)).or_default().push(directive.arguments().to_vec());
+        for (subject, arguments) in Subject::of(directive).split(directive.arguments()) {
+            facts.entry(subject).or_default().push(arguments);
+        }
     }
     facts
 }
@@ -155,6 +189,7 @@ impl Comparison<'_> {
             running: self.running.clone(),
             flags: old.flags.clone(),
             first_dir: old.first_dir.clone(),
+            launch_dir: old.launch_dir.clone(),
         };
         new.flags.retain(|subject| !self.writes(subject) && !self.is_edited(subject));
         let all = [self.file, self.running, &old.file, &old.running];

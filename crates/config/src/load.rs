@@ -1,6 +1,7 @@
 //! Start-up: from sources to a [`Config`].
 
 use std::collections::HashSet;
+use std::env;
 use std::path::{self, PathBuf};
 
 use crate::arguments::Sources;
@@ -49,7 +50,7 @@ pub fn load(mode: Mode, sources: &Sources) -> Result<Loaded, ConfigError> {
     let (in_file, flags) = directives.split_at(file_len);
     let file_facts = facts(in_file);
     // A rewrite has always made `dir` a full path, in the peers too.
-    let flags = flags.iter().map(Subject::of).chain([Subject::named(&["dir"])]).collect();
+    let flags = facts(flags).into_keys().chain([Subject::named(&["dir"])]).collect();
     for directive in directives {
         let Some(setting) = Setting::find(&directive.words[0]) else {
             loaded.accept_other(mode, directive)?;
@@ -70,7 +71,9 @@ pub fn load(mode: Mode, sources: &Sources) -> Result<Loaded, ConfigError> {
     })?;
     if loaded.file.is_some() {
         let first_dir = loaded.config.dir.clone();
-        let baseline = Baseline { file: file_facts, running: Default::default(), flags, first_dir };
+        let launch_dir = env::current_dir().unwrap_or_else(|_| first_dir.clone());
+        let running = Default::default();
+        let baseline = Baseline { file: file_facts, running, flags, first_dir, launch_dir };
         loaded.config.history = History::new(baseline);
     }
     Ok(loaded)

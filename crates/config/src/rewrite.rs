@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use crate::directive::{Directive, Origin};
 use crate::file::{Reader, write_atomically_if};
-use crate::history::{Baseline, Comparison, Facts, Subject, facts};
+use crate::history::{Baseline, Comparison, Facts, OUTPUT_LIMITS, Subject, facts};
 use crate::load::Mode;
 use crate::setting::Setting;
 use crate::syntax::{full_path, spell_word};
@@ -45,6 +45,14 @@ impl Rewrite {
     /// whole lines, name included, with anything from outside passed through `resp_codec::quote`.
     pub fn replacing(mut self, directive: &'static str, lines: Vec<String>) -> Self {
         self.replacements.push((directive, lines));
+        self
+    }
+
+    /// Says how many commands have set a user. Each is a change, whatever its rules.
+    pub fn counting_user(mut self, name: &[u8], set_count: u64) -> Self {
+        if set_count > 0 {
+            self.config.history.set_counts.insert(Subject::user(name), set_count);
+        }
         self
     }
 
@@ -114,7 +122,8 @@ impl Rewrite {
         original: &[u8],
         baseline: Option<&Baseline>,
     ) -> io::Result<(Vec<u8>, Option<Baseline>)> {
-        let draft = self.read(original)?;
+        let start = baseline.map_or(&self.config.dir, |baseline| &baseline.launch_dir);
+        let draft = self.read(original, start)?;
         let Some(baseline) = baseline else { return Ok((self.edit(draft, None)?, None)) };
         let comparison = Comparison {
             baseline,
@@ -123,7 +132,7 @@ impl Rewrite {
             is_for_role: self.is_for_role,
         };
         let rewritten = self.edit(draft, Some(&comparison).filter(|_| !self.writes_defaults))?;
-        let settled = comparison.settled(&self.read(&rewritten)?.facts());
+        let settled = comparison.settled(&self.read(&rewritten, start)?.facts());
         Ok((rewritten, Some(settled)))
     }
 
@@ -133,14 +142,24 @@ impl Rewrite {
         moved.ok().filter(|moved| !path.exists() && moved.exists()).unwrap_or(path.into())
     }
 
-    fn read(&self, bytes: &[u8]) -> io::Result<Draft> {
+    /// Finds included files as a start in the folder `start` would.
+    fn read(&self, bytes: &[u8], start: &Path) -> io::Result<Draft> {
         let text = TextFile::decode(bytes).map_err(io::Error::other)?;
-        let mut reader = Reader::new(self.config.dir.clone());
-        Ok(Draft::new(text, |include| {
+        let mut reader = Reader::new(start.to_owned());
+        let mut included = VecDeque::new();
+        for (number, line) in text.statements() {
+            let Ok(directive) = Directive::parse(line, Origin::Stdin(number)) else { continue };
+            let is_include = directive.name() == b"include";
+            if is_include {
+                // The data folder may have been renamed.
+                reader.fall_back_to(&self.config.dir);
+            }
             // An include that has become unreadable sets nothing.
-            let _ = reader.push(include.clone());
-            std::mem::take(&mut reader.directives)
-        }))
+            let _ = reader.push(directive);
+            let found = std::mem::take(&mut reader.directives);
+            included.extend(is_include.then_some(found));
+        }
+        Ok(Draft::new(text, |_| included.pop_front().unwrap_or_default()))
     }
 
     fn running_facts(&self) -> Facts {
@@ -148,9 +167,11 @@ impl Rewrite {
         let parse = |line: &String| Directive::parse(line.as_bytes(), Origin::CommandLine).ok();
         let mut running = facts(&lines.filter_map(parse).collect::<Vec<_>>());
         for setting in Setting::all() {
-            let set_count = self.config.history.set_counts.get(setting.name()).unwrap_or(&0);
-            let fact = vec![setting.show(&self.config), set_count.to_string().into()];
-            running.insert(Subject::named(&[setting.name()]), vec![fact]);
+            let parts = Subject::named(&[setting.name()]).split(&[setting.show(&self.config)]);
+            running.extend(parts.into_iter().map(|(subject, value)| (subject, vec![value])));
+        }
+        for (subject, set_count) in &self.config.history.set_counts {
+            running.entry(subject.clone()).or_default().push(vec![set_count.to_string().into()]);
         }
         running
     }
@@ -159,13 +180,32 @@ impl Rewrite {
     fn edit(&self, mut draft: Draft, comparison: Option<&Comparison<'_>>) -> io::Result<Vec<u8>> {
         let writes = |subject: &Subject| comparison.is_none_or(|it| it.writes(subject));
         let (saved, unreadable) = draft.saved_config(self.mode);
+        let mut wanted = self.config.clone();
+        let (limits, saved_limits) =
+            (&mut wanted.client_output_buffer_limit, saved.client_output_buffer_limit);
+        let mut writes_limits = false;
+        for (class, limit, saved_limit) in [
+            ("normal", &mut limits.normal, saved_limits.normal),
+            ("replica", &mut limits.replica, saved_limits.replica),
+            ("pubsub", &mut limits.pubsub, saved_limits.pubsub),
+        ] {
+            if writes(&Subject::named(&[OUTPUT_LIMITS, class])) {
+                writes_limits = true;
+            } else {
+                *limit = saved_limit;
+            }
+        }
         for setting in Setting::all() {
             let is_right =
-                setting.is_same_in(&saved, &self.config) && !unreadable.contains(setting.name());
+                setting.is_same_in(&saved, &wanted) && !unreadable.contains(setting.name());
             let is_lost = setting.name() == "dir" && self.config.dir.is_relative();
-            let is_due = !is_right && writes(&Subject::named(&[setting.name()]));
+            let is_due = !is_right
+                && match setting.name() {
+                    OUTPUT_LIMITS => writes_limits,
+                    name => writes(&Subject::named(&[name])),
+                };
             if (is_due || self.writes_defaults) && !is_lost {
-                draft.write_setting(setting, &self.config);
+                draft.write_setting(setting, &wanted);
             }
         }
         for (directive, lines) in &self.replacements {

@@ -98,7 +98,7 @@ impl Config {
             let name = String::from_utf8_lossy(name).to_lowercase();
             let rejected = |cause| SetError::rejected(&name, cause);
             setting.assign(&mut config, &[value], false).map_err(rejected)?;
-            *config.history.set_counts.entry(setting.name()).or_default() += 1;
+            config.history.count_set(setting.name(), value);
             if name == "dir" {
                 config.resolve_dir().map_err(rejected)?;
             }

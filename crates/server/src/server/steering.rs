@@ -70,6 +70,9 @@ fn replicaof(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     server.replication.handle_changes(server.store.changes());
     let outcome = replication::replicaof(&mut server.replication(), id, args);
     carry_out(server);
+    if outcome.is_ok() {
+        server.process.config.history.count_set("replicaof", &args[1..].join(&b' '));
+    }
     outcome
 }
 

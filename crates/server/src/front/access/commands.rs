@@ -113,6 +113,9 @@ fn set_user(front: &mut Front, _: &Process, id: ClientId, args: Args<'_>) -> Res
         _ => format!("ERR Error in ACL SETUSER modifier '{}': {}", bad.rule, bad.error),
     })?;
     access.put(name, user);
+    if let Some(account) = access.users.get(name) {
+        account.set_count.update(|count| count + 1);
+    }
     dismiss_unauthorized(front);
     front.clients[id].ok()
 }

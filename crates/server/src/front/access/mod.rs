@@ -44,6 +44,8 @@ struct Account {
     user: RefCell<User>,
     /// Saves the usual request from looking at the user at all.
     is_unrestricted: std::cell::Cell<bool>,
+    /// How often `ACL SETUSER` has named it.
+    set_count: std::cell::Cell<u64>,
 }
 
 const DEFAULT_USER: &[u8] = b"default";
@@ -109,7 +111,11 @@ impl Access {
 
     /// What the config file should say now.
     pub fn rewrite(&self, mode: Mode, config: &Config) -> Rewrite {
-        Rewrite::new(mode, config).replacing("user", self.config_lines(config))
+        let mut rewrite = Rewrite::new(mode, config).replacing("user", self.config_lines(config));
+        for account in self.users.iter() {
+            rewrite = rewrite.counting_user(&account.name, account.set_count.get());
+        }
+        rewrite
     }
 
     pub fn report(&self, report: &mut Report) {

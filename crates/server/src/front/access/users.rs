@@ -45,6 +45,7 @@ impl Users {
                 name: name.to_vec(),
                 user: user.clone().into(),
                 is_unrestricted: Cell::new(false),
+                set_count: Cell::new(0),
             })
         });
         account.is_unrestricted.set(user.is_unrestricted());
