@@ -1,6 +1,8 @@
 //! A cache at its limit, through snapshots, syncs and the AOF.
 
+use std::fs;
 use std::ops::Range;
+use std::path::Path;
 use std::process::Command;
 
 use regent_tests::{Client, Launch, Node, Proxy, Reply, Request, is_in_namespace, wait_until};
@@ -89,6 +91,32 @@ fn finish_stalled(node: &Node) {
     node.wait_until_saved();
 }
 
+/// It can be made only in a mount namespace.
+struct SmallDisk(tempfile::TempDir);
+
+impl SmallDisk {
+    fn new(megabytes: u32) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let mount = ["-t", "tmpfs", "-o", &format!("size={megabytes}m"), "tmpfs"];
+        assert!(Command::new("mount").args(mount).arg(dir.path()).status().unwrap().success());
+        Self(dir)
+    }
+
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    fn take_up(&self, megabytes: i64) {
+        fs::write(self.path().join("other"), vec![1; (megabytes * MB) as usize]).unwrap();
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        let _or_with_the_namespace = Command::new("umount").arg(self.path()).status();
+    }
+}
+
 fn wait_until_nothing_is_in_transit(node: &Node) {
     node.wait_for_info("mem_in_transit", 0);
     node.wait_for_info("disk_scratch_bytes", 0);
@@ -161,9 +189,7 @@ fn without_room_on_disk_a_slow_replica_is_served_and_a_stalled_one_is_dropped() 
     if !is_in_namespace("--mount") {
         return;
     }
-    let dir = tempfile::tempdir().unwrap();
-    let mount = ["-t", "tmpfs", "-o", "size=1m", "tmpfs"];
-    assert!(Command::new("mount").args(mount).arg(dir.path()).status().unwrap().success());
+    let dir = SmallDisk::new(1);
     let primary = cache("allkeys-lru").set("repl-backlog-size", "16kb");
     let primary = primary.set("dir", dir.path().display()).start();
     let mut churn = Churn::fill(&primary, 10_000);
@@ -185,8 +211,72 @@ fn without_room_on_disk_a_slow_replica_is_served_and_a_stalled_one_is_dropped() 
     churn.check_steady(&primary, LIMIT + MAX_TRANSIT);
     primary.wait_for_log("one has stopped reading");
     wait_until_nothing_is_in_transit(&primary);
-    drop(primary);
-    assert!(Command::new("umount").arg(dir.path()).status().unwrap().success());
+}
+
+#[test]
+fn a_save_that_an_operator_asks_for_keeps_the_room_that_it_needs() {
+    if !is_in_namespace("--mount") {
+        return;
+    }
+    let disk = SmallDisk::new(50);
+    let node = cache("noeviction").set("save", "").set("dir", disk.path().display()).start();
+    let mut client = node.client();
+    put(&mut client, 0..3000, 10_000);
+    begin_stalled(&node, "BGSAVE");
+    put(&mut client, 0..3000, 10_000);
+    node.wait_for_log("must wait in memory");
+    assert!(node.info().int("disk_scratch_bytes") < 15 * MB);
+    finish_stalled(&node);
+    node.wait_for_info("rdb_last_bgsave_status", "ok");
+}
+
+#[test]
+fn a_rewrite_gives_up_its_spill_to_the_growing_aof() {
+    if !is_in_namespace("--mount") {
+        return;
+    }
+    let disk = SmallDisk::new(170);
+    let launch = cache("noeviction").set("appendonly", "yes").set("dir", disk.path().display());
+    let node = launch.set("auto-aof-rewrite-min-size", "25mb").start();
+    let mut client = node.client();
+    node.check("CONFIG SET auto-aof-rewrite-percentage 0");
+    put(&mut client, 0..3000, 10_000);
+    begin_stalled(&node, "CONFIG SET auto-aof-rewrite-percentage 100");
+    node.wait_for_info("aof_rewrite_in_progress", 1);
+    put(&mut client, 0..3000, 10_000);
+    node.wait_for_log("waits on disk");
+    for _ in 0..2 {
+        put(&mut client, 0..3000, 10_000);
+    }
+    node.wait_for_info("disk_scratch_bytes", 0);
+    finish_stalled(&node);
+    node.wait_for_info("aof_last_bgrewrite_status", "ok");
+    node.wait_for_info("aof_last_write_status", "ok");
+}
+
+#[test]
+fn a_sync_goes_on_from_memory_when_the_disk_runs_short() {
+    if !is_in_namespace("--mount") {
+        return;
+    }
+    let disk = SmallDisk::new(100);
+    let launch = cache("noeviction").set("save", "3600 1").set("repl-backlog-size", "16kb");
+    let primary = launch.set("dir", disk.path().display()).start();
+    let mut client = primary.client();
+    put(&mut client, 0..3000, 10_000);
+    let link = Proxy::to(primary.address());
+    link.throttle(1_000_000);
+    let replica = Node::primary().replica_of(link.port()).start();
+    primary.wait_for_info("rdb_bgsave_in_progress", 1);
+    put(&mut client, 0..3000, 10_000);
+    primary.wait_for_log("waits on disk");
+    disk.take_up(65);
+    primary.wait_for_log("now waits in memory");
+    primary.wait_for_info("disk_scratch_bytes", 0);
+    link.heal();
+    replica.wait_in_sync_with(&primary);
+    assert_eq!(replica.digest(), primary.digest());
+    assert_eq!(primary.info().int("sync_full"), 1);
 }
 
 #[test]
@@ -270,6 +360,90 @@ fn a_full_cache_of_collections_stays_full_through_a_stalled_save() {
         let fewest = (0..before / 10).map(|_| write(&mut client)).min().unwrap();
         assert!(fewest >= before * 95 / 100, "{fewest} of {before} keys are left");
     }
+}
+
+#[test]
+fn collections_with_one_large_member_stay_through_a_stalled_save() {
+    let large = "v".repeat(100_000);
+    let members = |prefix: &str| (0..60).map(|n| format!(" {prefix}m{n}")).collect::<String>();
+    for (command, rest) in [
+        (
+            "HSET",
+            format!("{} body {large}", (0..60).map(|n| format!(" {n} v")).collect::<String>()),
+        ),
+        ("SADD", format!("{} {large}", members(""))),
+        ("ZADD", format!("{} 1 {large}", members("1 "))),
+        ("RPUSH", format!("{} {large}", members(""))),
+    ] {
+        let node = cache("allkeys-lru").set("list-max-listpack-size", 2).start();
+        let mut client = node.client();
+        let mut names = 0..;
+        let mut write = |client: &mut Client| {
+            let name = names.next().unwrap();
+            assert!(client.int(format!("{command} {name}{rest}")) > 1);
+            client.int("DBSIZE")
+        };
+        let mut before = 0;
+        while client.info("stats").int("evicted_keys") == 0 {
+            before = write(&mut client);
+        }
+        begin_stalled(&node, "BGSAVE");
+        let fewest = (0..before / 2).map(|_| write(&mut client)).min().unwrap();
+        assert!(fewest >= before * 95 / 100, "{command}: {fewest} of {before} keys are left");
+    }
+}
+
+#[test]
+fn a_few_large_items_among_many_leave_room_when_removed_and_the_limit_then_applies() {
+    for (is_hash, removal) in [
+        (false, "BGSAVE\nFLUSHDB"),
+        (false, "FLUSHALL ASYNC"),
+        (true, "BGSAVE\nUNLINK hash"),
+        (true, "UNLINK hash"),
+    ] {
+        let node = cache("noeviction").start();
+        let mut client = node.client();
+        if is_hash {
+            put_fields(&mut client, "hash", 0..30_000, 10);
+            assert_eq!(put_fields(&mut client, "hash", 0..6, 5_000_000), 0);
+        } else {
+            put(&mut client, 0..30_000, 10);
+            assert_eq!(put(&mut client, 0..6, 5_000_000), 0);
+        }
+        node.check("CONFIG SET rdb-key-save-delay 100000000");
+        let mut requests: Vec<_> = removal.lines().map(str::to_owned).collect();
+        requests.extend((0..30).map(|name| format!("SETRANGE {name} 1000000 x")));
+        let replies = client.pipeline(requests);
+        assert!(replies.iter().all(|reply| reply.as_error().is_none()), "{removal}");
+        wait_until("the old data has gone", || node.info().int("mem_in_transit") < 6 * MB);
+        wait_until("growth is refused", || {
+            let keys = client.int("DBSIZE");
+            put(&mut client, keys..keys + 1, 1_000_000) > 0
+        });
+        assert!(client.int("DBSIZE") < 50, "{removal}");
+    }
+}
+
+#[test]
+fn replies_that_wait_for_the_aof_cost_no_keys_and_are_bounded() {
+    let launch = cache("allkeys-lru").set("appendonly", "yes");
+    let node = launch.set("auto-aof-rewrite-percentage", 0).start();
+    let mut writer = node.client();
+    put(&mut writer, 0..3400, 10_000);
+    let value = "v".repeat(100_000);
+    node.check("DEBUG AOF-FLUSH-SLEEP 3000000");
+    writer.send(format!("SET hot {value}"));
+    wait_until("the write has run", || node.info().int("mem_aof_buffer") >= 100_000);
+    let mut readers: Vec<_> = (0..10).map(|_| node.client()).collect();
+    readers.iter_mut().for_each(|reader| reader.send_raw("GET hot".encode().repeat(100)));
+    wait_until("replies are held", || node.info().int("mem_clients_normal") > 10 * MB);
+    let info = node.info();
+    assert!(info.int("mem_clients_normal") < 25 * MB);
+    assert_eq!(info.int("evicted_keys"), 0);
+    readers.truncate(1);
+    node.check("DEBUG AOF-FLUSH-SLEEP 0");
+    (0..100).for_each(|_| assert_eq!(readers[0].read().as_str(), Some(value.as_str())));
+    wait_until("nothing is exempt", || node.info().int("mem_not_counted_for_evict") < 2 * MB);
 }
 
 #[test]

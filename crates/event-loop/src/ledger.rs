@@ -137,6 +137,16 @@ impl<T> Parcel<T> {
         Self { value: Some(value), bytes, ledger }
     }
 
+    /// Corrects an estimate that has turned out too low.
+    pub fn add_to_estimate(&mut self, bytes: usize) {
+        let bytes = bytes.cast_signed();
+        self.bytes += bytes;
+        if let Some(ledger) = &self.ledger {
+            ledger.add_kept(-bytes);
+            ledger.add_transit(bytes);
+        }
+    }
+
     /// For a value that is made now, on any thread. Its size is measured.
     pub fn make(make: impl FnOnce() -> T) -> Self {
         let Some(ledger) = current() else { return Self::new(make(), 0) };

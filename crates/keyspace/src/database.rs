@@ -1,6 +1,6 @@
 //! One numbered database.
 
-use crate::form::estimate_total;
+use crate::size::{Estimate, MAX_SIZED_ITEMS};
 use crate::snapshot::Walk;
 use crate::{Entry, Table, UnixMs};
 
@@ -41,12 +41,27 @@ impl Database {
         mean.saturating_sub(now.0).max(0)
     }
 
-    /// What freeing it would give back. The first entries in hash order are a fair sample.
-    pub(crate) fn estimated_bytes(&self) -> usize {
-        /// A fifth of a millisecond's worth.
-        const SAMPLES: usize = 1024;
-        let sizes = self.table.iter().map(Entry::estimated_bytes);
-        self.table.memory_usage() + estimate_total(sizes, self.len(), SAMPLES)
+    /// What freeing it would give back. If it is large, the first entries in hash order stand for all.
+    pub(crate) fn estimate(&self) -> Estimate {
+        let mut sampled_bytes = 0;
+        let mut sampled_len = 0;
+        let mut outlier = Estimate::default();
+        let mut effort = 0;
+        for entry in self.table.iter() {
+            effort += entry.value().free_effort();
+            if effort > MAX_SIZED_ITEMS {
+                // The entry that ends the sample is likely to be large, so it stands for no other.
+                outlier = Estimate { bytes: entry.estimated_bytes(), is_guess: true };
+                break;
+            }
+            sampled_bytes += entry.estimated_bytes();
+            sampled_len += 1;
+        }
+        let entry_bytes = sampled_bytes as u128 * self.len() as u128 / sampled_len.max(1) as u128;
+        Estimate {
+            bytes: self.table.memory_usage() + entry_bytes as usize + outlier.bytes,
+            is_guess: outlier.is_guess,
+        }
     }
 
     /// Keeps the totals in step with a key whose expiry changes, or that comes or goes.

@@ -1,5 +1,6 @@
 //! What has left the keyspace but is too large to free while clients wait.
 
+use crate::size::Estimate;
 use crate::{Database, Entry};
 
 /// Dropping it frees it, on whichever thread has the time.
@@ -7,7 +8,7 @@ use crate::{Database, Entry};
 pub struct Garbage {
     entries: Vec<Entry>,
     databases: Vec<Database>,
-    bytes: usize,
+    size: Estimate,
 }
 
 /// Up to here, freeing costs less than waking another thread.
@@ -25,7 +26,12 @@ impl Garbage {
 
     /// An estimate of what dropping it gives back.
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.size.bytes
+    }
+
+    /// Whether [`Garbage::bytes`] may be too low.
+    pub fn is_size_guessed(&self) -> bool {
+        self.size.is_guess
     }
 
     #[inline]
@@ -37,14 +43,14 @@ impl Garbage {
 
     pub(crate) fn add_database(&mut self, database: Database) {
         if !database.is_empty() {
-            self.bytes += database.estimated_bytes();
+            self.size.add(database.estimate());
             self.databases.push(database);
         }
     }
 
     #[cold]
     fn keep_entry(&mut self, entry: Entry) {
-        self.bytes += entry.estimated_bytes();
+        self.size.add(Estimate::of(&entry));
         self.entries.push(entry);
     }
 }

@@ -228,6 +228,12 @@ impl Keyspace {
         self.garbage.bytes() + self.snapshot.held_bytes()
     }
 
+    /// Whether [`Keyspace::transit_bytes`] may be too low, since a part of it is very large.
+    #[inline]
+    pub fn is_transit_guessed(&self) -> bool {
+        self.garbage.is_size_guessed() || self.snapshot.is_size_guessed()
+    }
+
     /// What is waiting to be freed, for another thread to drop.
     pub fn take_garbage(&mut self) -> Option<Garbage> {
         (!self.garbage.is_empty()).then(|| mem::take(&mut self.garbage))

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::size::MAX_SIZED_ITEMS;
 use crate::{Hash, List, Prefetch, Set, SortedSet, Stream, allocated_bytes};
 
 /// A value that does not sit in its entry as plain bytes. What a variant holds is stored in the
@@ -134,13 +135,28 @@ impl<'a> ValueRef<'a> {
 
     /// What freeing it would give back, if it is stored apart from its entry. The figure errs high:
     /// that delays an eviction for a moment, where a low one would cause a needless eviction.
+    /// Only a guess can be low: see [`ValueRef::is_size_guessed`].
     pub(crate) fn estimated_bytes(self) -> usize {
-        const SAMPLES: usize = 8;
+        const SAMPLES: usize = 64;
+        self.bytes_from(if self.is_size_guessed() { SAMPLES } else { 0 })
+    }
+
+    /// Whether it has too many parts to size them all while clients wait.
+    pub(crate) fn is_size_guessed(self) -> bool {
+        !matches!(self, Self::String(_) | Self::Stream(_)) && self.free_effort() > MAX_SIZED_ITEMS
+    }
+
+    /// By how much [`ValueRef::estimated_bytes`] is too low. It visits every part of the value.
+    pub(crate) fn overlooked_bytes(self) -> usize {
+        self.bytes_from(0).saturating_sub(self.estimated_bytes())
+    }
+
+    fn bytes_from(self, samples: usize) -> usize {
         if let Self::String(bytes) = self {
             return string_bytes(bytes.len());
         }
         // The allocator rounds a short member up by as much as half.
-        let bytes = self.memory_usage(SAMPLES);
+        let bytes = self.memory_usage(samples);
         allocated_bytes(bytes + bytes / 2)
     }
 

@@ -16,9 +16,16 @@ pub(crate) struct Store {
     rng: Rng,
     now: UnixMs,
     changes: u64,
-    freer: Worker<Parcel<Garbage>, usize>,
+    freer: Worker<Parcel<Garbage>, Freed>,
+    /// How many of its jobs have a size that is a guess.
+    guessed_jobs: usize,
     keys_to_free: usize,
     keys_freed: usize,
+}
+
+struct Freed {
+    keys: usize,
+    was_size_guessed: bool,
 }
 
 /// With this many jobs waiting, the freeing thread is not keeping up.
@@ -36,7 +43,11 @@ impl Store {
             rng: Rng::new(),
             now: UnixMs::default(),
             changes: 0,
-            freer: Worker::spawn("freer", waker, |garbage: Parcel<Garbage>| garbage.len())?,
+            freer: Worker::spawn("freer", waker, |garbage: Parcel<Garbage>| Freed {
+                keys: garbage.len(),
+                was_size_guessed: garbage.is_size_guessed(),
+            })?,
+            guessed_jobs: 0,
             keys_to_free: 0,
             keys_freed: 0,
         })
@@ -96,8 +107,9 @@ impl Store {
     /// Hands what is too large to free here to another thread.
     pub fn free_garbage(&mut self) {
         while let Some(freed) = self.freer.poll() {
-            self.keys_to_free -= freed;
-            self.keys_freed += freed;
+            self.keys_to_free -= freed.keys;
+            self.keys_freed += freed.keys;
+            self.guessed_jobs -= usize::from(freed.was_size_guessed);
         }
         let Some(garbage) = self.keyspace.take_garbage() else { return };
         let bytes = garbage.bytes();
@@ -106,7 +118,14 @@ impl Store {
             return;
         }
         self.keys_to_free += garbage.len();
+        self.guessed_jobs += usize::from(garbage.is_size_guessed());
         self.freer.send(Parcel::new(garbage, bytes));
+    }
+
+    /// Whether more may have left the data than is counted as in transit.
+    #[inline]
+    pub fn is_transit_guessed(&self) -> bool {
+        self.guessed_jobs > 0 || self.keyspace.is_transit_guessed()
     }
 
     /// How many keys the other thread has yet to free, and how many it has freed.

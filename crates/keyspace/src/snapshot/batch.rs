@@ -11,6 +11,7 @@ pub struct Batch {
     /// What the values point to.
     value_bytes: usize,
     large_shared_bytes: usize,
+    is_size_guessed: bool,
 }
 
 /// One key as it was when the snapshot began.
@@ -69,6 +70,16 @@ impl Batch {
         self.large_shared_bytes
     }
 
+    /// Whether [`Batch::size_bytes`] may be too low.
+    pub fn is_size_guessed(&self) -> bool {
+        self.is_size_guessed
+    }
+
+    /// By how much it is too low. This takes long, and is for the thread that writes the batch.
+    pub fn overlooked_bytes(&self) -> usize {
+        self.values.iter().map(|value| value.as_ref().overlooked_bytes()).sum()
+    }
+
     /// The size without the room that its buffers have to spare.
     #[inline]
     pub(super) fn filled_bytes(&self) -> usize {
@@ -113,6 +124,7 @@ impl Batch {
     fn push_value(&mut self, value: Value, finder: Finder) {
         let bytes = value.estimated_bytes();
         self.value_bytes += bytes;
+        self.is_size_guessed |= value.as_ref().is_size_guessed();
         let stays_shared = finder == Finder::Walk || !matches!(value, Value::String(_));
         if bytes >= Self::LARGE_VALUE_BYTES && stays_shared {
             self.large_shared_bytes += bytes;

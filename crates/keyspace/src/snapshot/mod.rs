@@ -14,6 +14,7 @@ use std::mem;
 
 use self::batch::Finder;
 pub use self::batch::{Batch, Record};
+use crate::size::Estimate;
 use crate::{Database, Entry, Keyspace};
 
 /// The next part of a snapshot. Its records come from any database, in any order.
@@ -48,11 +49,13 @@ pub(crate) struct Snapshot {
     /// What changes have handed over, in batches that are full.
     full: VecDeque<Batch>,
     full_bytes: usize,
+    /// How many of those have a size that is a guess.
+    guessed_full_len: usize,
     /// What they have handed over since.
     pending: Batch,
     /// Databases that were flushed before the walk had finished with them.
     flushed: Vec<Database>,
-    flushed_bytes: usize,
+    flushed_size: Estimate,
 }
 
 /// A batch is freed whole, so small ones give memory back steadily as they are written.
@@ -84,9 +87,10 @@ impl Keyspace {
     /// been passed. What changes have handed over comes first, and with 0 nothing else does.
     pub fn advance_snapshot(&mut self, max_bytes: usize) -> SnapshotSlice {
         assert!(self.snapshot.running, "a snapshot advances only once it has begun");
-        let Snapshot { full, full_bytes, pending, flushed, flushed_bytes, .. } = &mut self.snapshot;
+        let Snapshot { full, full_bytes, pending, flushed, flushed_size, .. } = &mut self.snapshot;
         if let Some(batch) = full.pop_front() {
             *full_bytes -= batch.size_bytes();
+            self.snapshot.guessed_full_len -= usize::from(batch.is_size_guessed());
             return SnapshotSlice { batch, is_last: false };
         }
         let mut visited = 0;
@@ -103,7 +107,8 @@ impl Keyspace {
             self.garbage.add_database(finished);
         }
         if flushed.len() < flushed_len {
-            *flushed_bytes = flushed.iter().map(Database::estimated_bytes).sum();
+            *flushed_size = Estimate::default();
+            flushed.iter().for_each(|database| flushed_size.add(database.estimate()));
         }
         let is_last = !flushed.iter().chain(&self.databases).any(|db| db.walk.is_unfinished());
         let batch = mem::take(pending);
@@ -141,7 +146,7 @@ impl Snapshot {
     }
 
     pub(crate) fn keep_flushed(&mut self, database: Database) {
-        self.flushed_bytes += database.estimated_bytes();
+        self.flushed_size.add(database.estimate());
         self.flushed.push(database);
     }
 
@@ -150,7 +155,15 @@ impl Snapshot {
         if !self.running {
             return 0;
         }
-        self.full_bytes + self.pending.size_bytes() + self.flushed_bytes
+        self.full_bytes + self.pending.size_bytes() + self.flushed_size.bytes
+    }
+
+    #[inline]
+    pub(crate) fn is_size_guessed(&self) -> bool {
+        self.running
+            && (self.flushed_size.is_guess
+                || self.pending.is_size_guessed()
+                || self.guessed_full_len > 0)
     }
 
     #[inline(never)]
@@ -158,6 +171,7 @@ impl Snapshot {
         walk.hand_over(entry, &mut self.pending, Finder::Change);
         if self.pending.filled_bytes() >= FULL_BATCH_BYTES {
             self.full_bytes += self.pending.size_bytes();
+            self.guessed_full_len += usize::from(self.pending.is_size_guessed());
             self.full.push_back(mem::take(&mut self.pending));
         }
     }

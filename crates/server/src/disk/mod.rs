@@ -7,6 +7,7 @@
 //! The loop only passes on the settings and reads what was last found. Whatever touches the disk
 //! blocks, and belongs on another thread.
 
+mod claim;
 mod room;
 mod scratch;
 mod set_aside;
@@ -23,6 +24,8 @@ use config::Config;
 use event_loop::{EventLoop, Worker};
 use parking_lot::Mutex;
 
+use self::claim::Claims;
+pub(crate) use self::claim::Writing;
 use self::room::{Needs, Room};
 pub(crate) use self::scratch::ScratchFile;
 pub(crate) use self::set_aside::{Role, SetAside};
@@ -43,6 +46,8 @@ pub(crate) struct Budget(Arc<Shared>);
 struct Shared {
     /// The loop takes this lock, so nobody holds it while they use the disk.
     needs: Mutex<Needs>,
+    /// The same goes for this one.
+    claims: Mutex<Claims>,
     /// Held while folders are made or deleted.
     housekeeping: Mutex<set_aside::Ledger>,
     scratch_bytes: AtomicU64,
@@ -114,6 +119,7 @@ impl Budget {
     fn new(needs: Needs) -> Self {
         Self(Arc::new(Shared {
             needs: Mutex::new(needs),
+            claims: Mutex::default(),
             housekeeping: Mutex::default(),
             scratch_bytes: AtomicU64::new(0),
             is_short: AtomicBool::new(false),
@@ -128,14 +134,15 @@ impl Budget {
     }
 
     fn room(&self) -> io::Result<Room> {
-        self.needs().measure()
+        let claims = *self.0.claims.lock();
+        self.needs().measure(claims)
     }
 
     fn survey(&self) {
         self.prune(0);
         // Whoever next writes to a folder that cannot be examined reports the cause.
         let room = self.room().unwrap_or_default();
-        self.0.is_short.store(!room.fits(0), Relaxed);
+        self.0.is_short.store(!room.fits(room.copy_bytes), Relaxed);
         self.0.reserved_bytes.store(room.reserved_bytes, Relaxed);
     }
 }

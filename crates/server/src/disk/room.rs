@@ -5,6 +5,8 @@ use std::{fmt, fs, io};
 
 use config::{Config, DisklessLoad};
 
+use super::claim::Claims;
+
 /// What the settings and the size of the data ask of the disk.
 #[derive(Debug, Clone)]
 pub(super) struct Needs {
@@ -34,6 +36,8 @@ pub(super) struct Room {
     pub reserved_bytes: u64,
     /// The part of the reserve that covers what is written before anyone looks again.
     pub margin_bytes: u64,
+    /// What a copy that is being set aside may need. Scratch files leave that free too.
+    pub copy_bytes: u64,
 }
 
 /// What a fast disk takes between two surveys. A small disk keeps a tenth of its size.
@@ -63,7 +67,7 @@ impl Needs {
         }
     }
 
-    pub fn measure(&self) -> io::Result<Room> {
+    pub fn measure(&self, claims: Claims) -> io::Result<Room> {
         let disk = rustix::fs::statvfs(&self.dir)?;
         let size_bytes = disk.f_blocks.saturating_mul(disk.f_frsize);
         if size_bytes == 0 {
@@ -72,24 +76,27 @@ impl Needs {
         }
         let margin_bytes = (size_bytes / 10).min(MAX_MARGIN_BYTES);
         let aof = self.aof.as_ref().map(|aof| AofSizes::of(&aof.folder)).unwrap_or_default();
-        // The settings may allow an AOF that would never fit, and that is in fact small.
-        let growth_bytes =
-            self.aof.as_ref().map_or(0, |needs| needs.growth_bytes(&aof)).min(size_bytes / 4);
+        let due_bytes = self.aof.as_ref().map_or(0, |needs| needs.growth_bytes(&aof));
+        // It grows on through a rewrite, in which the data may well be written once over. And the
+        // settings may allow an AOF that would never fit, and that is in fact small.
+        let growth_bytes = due_bytes.max(claims.aof_base_bytes).min(size_bytes / 4);
         Ok(Room {
             free_bytes: disk.f_bavail.saturating_mul(disk.f_frsize),
-            reserved_bytes: margin_bytes + growth_bytes + self.snapshot_bytes(&aof),
+            reserved_bytes: margin_bytes + growth_bytes + self.snapshot_bytes(&aof, claims),
             margin_bytes,
+            copy_bytes: claims.copy_bytes,
         })
     }
 
     /// What the next snapshot, or the running one, has yet to write. It is made beside the file
     /// that it replaces, and only one is made at a time.
-    fn snapshot_bytes(&self, aof: &AofSizes) -> u64 {
+    fn snapshot_bytes(&self, aof: &AofSizes, claims: Claims) -> u64 {
+        let running_bytes = claims.snapshot_bytes.max(claims.aof_base_bytes);
         let last_bytes = len_of(&self.rdb).max(aof.base_bytes);
         let expected_bytes = if self.writes_snapshots { self.data_bytes } else { 0 };
         let written_bytes =
             self.temp_rdbs.iter().map(|path| written_len_of(path)).sum::<u64>() + aof.temp_bytes;
-        last_bytes.max(expected_bytes).saturating_sub(written_bytes)
+        last_bytes.max(expected_bytes).max(running_bytes).saturating_sub(written_bytes)
     }
 }
 
@@ -97,6 +104,12 @@ impl Room {
     /// Whether so many optional bytes more would leave the reserve whole.
     pub fn fits(&self, bytes: u64) -> bool {
         self.free_bytes >= self.reserved_bytes.saturating_add(bytes)
+    }
+
+    /// A scratch file stops a second margin before the reserve, so that it does not itself make
+    /// the disk short.
+    pub fn fits_scratch(&self, bytes: u64) -> bool {
+        self.fits(bytes + self.margin_bytes + self.copy_bytes)
     }
 }
 

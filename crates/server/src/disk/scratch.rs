@@ -35,13 +35,13 @@ impl Budget {
 }
 
 impl ScratchFile {
-    /// Fails with `StorageFull` rather than take room that the AOF or the snapshot needs.
+    /// Fails with `StorageFull` rather than come near the room that the AOF or the snapshot needs.
     pub fn write_all_at(&mut self, bytes: &[u8], position: u64) -> io::Result<()> {
         let end = position + bytes.len() as u64;
         if end > self.granted_len {
             let granted_len = end.max(self.len + GRANT_BYTES);
             let room = self.budget.room()?;
-            if !room.fits(granted_len - self.len) {
+            if !room.fits_scratch(granted_len - self.len) {
                 return Err(io::Error::new(io::ErrorKind::StorageFull, room.to_string()));
             }
             self.granted_len = granted_len;

@@ -138,7 +138,7 @@ impl Budget {
             }
         }
         // Scratch files go only once they have seen the shortage, so their room is not yet free.
-        let room = needs.measure().unwrap_or_default();
+        let room = self.room().unwrap_or_default();
         let fits_now = room.free_bytes >= room.margin_bytes.saturating_add(bytes);
         fits_now && self.shortage(bytes).is_none()
     }

@@ -107,6 +107,22 @@ fn a_limit_of_zero_sets_nothing_aside() {
 }
 
 #[test]
+fn a_running_job_reserves_room_whatever_the_settings() {
+    let dir = tempfile::tempdir().unwrap();
+    let config = Config { dir: dir.path().into(), save: Default::default(), ..Config::default() };
+    let budget = Budget::new(Needs::new(&config, 0));
+    let spill = || budget.create_scratch("test").unwrap().write_all_at(b"bytes", 0);
+    for writing in [Writing::Snapshot, Writing::AofBase, Writing::Copy] {
+        let claim = budget.claim(writing, HUGE_BYTES);
+        budget.survey();
+        assert!(budget.is_short() && spill().is_err(), "{writing:?}");
+        drop(claim);
+        budget.survey();
+        assert!(!budget.is_short() && spill().is_ok(), "{writing:?}");
+    }
+}
+
+#[test]
 fn a_scratch_file_has_no_name_and_stops_growing_in_a_shortage() {
     let (dir, budget) = budget(0);
     let mut file = budget.create_scratch("test").unwrap();

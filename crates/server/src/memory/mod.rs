@@ -1,6 +1,7 @@
 //! How much memory is in use.
 
 pub(crate) mod gauge;
+pub(crate) mod held;
 mod huge_pages;
 
 use config::Config;

@@ -12,6 +12,7 @@ use persistence::rdb::{Header, WriteOptions};
 use super::lane::Control;
 use super::snapshot::{ChunkSink, Encoding, Feed, Layout, Outcome, Snapshot, Start};
 use super::{Ctx, Persistence, aof, saving};
+use crate::disk::Writing;
 use crate::front::pause::{self, Scope};
 
 pub(super) struct Job {
@@ -61,6 +62,12 @@ impl Job {
 }
 
 impl Persistence {
+    /// Whether a snapshot may hold more memory than is counted as in transit.
+    #[inline]
+    pub fn is_transit_guessed(&self) -> bool {
+        self.job.as_ref().is_some_and(|job| job.snapshot.is_size_guessed())
+    }
+
     /// Says how long the loop may walk the keyspace in this turn.
     pub fn set_snapshot_share(&mut self, share: Duration) {
         if let Some(job) = &mut self.job {
@@ -70,6 +77,15 @@ impl Persistence {
 }
 
 impl Purpose {
+    fn writing(self) -> Option<Writing> {
+        match self {
+            Self::Save { .. } => Some(Writing::Snapshot),
+            Self::Rewrite => Some(Writing::AofBase),
+            Self::SetAside => Some(Writing::Copy),
+            Self::Sockets => None,
+        }
+    }
+
     fn serves_replicas(self) -> bool {
         matches!(self, Self::Sockets | Self::Save { for_replicas: true, .. })
     }
@@ -115,6 +131,12 @@ pub(super) fn begin(
         budget: ctx.disk.budget(),
         used_bytes: ctx.memory.used(),
         now: started,
+    };
+    let file_bytes = if has_keys { ctx.memory.gauge.kept() } else { 0 };
+    let claim = purpose.writing().map(|writing| start.budget.claim(writing, file_bytes as u64));
+    let work = move |feed: &Feed| {
+        let _until_the_file_is_written = claim;
+        work(feed)
     };
     let keyspace = has_keys.then_some(&mut ctx.store.keyspace);
     let snapshot = Snapshot::begin(keyspace, &mut ctx.persistence.lane, start, work)?;

@@ -12,6 +12,7 @@ use keyspace::{Entry, UnixMs, UsagePolicy};
 
 use crate::front::client::ClientId;
 use crate::front::latency::Event;
+use crate::memory::held::HeldOutput;
 use crate::server::{Server, execution};
 use crate::table::Row;
 
@@ -22,6 +23,7 @@ pub(crate) struct Eviction {
     /// When the current unit began, memory was over its limit and nothing could be evicted.
     is_full: bool,
     over_limit_since: Option<Instant>,
+    held_output: HeldOutput,
 }
 
 /// While every sample has been used again since it was stored, this many times as many are drawn.
@@ -50,7 +52,9 @@ impl Eviction {
 }
 
 pub(crate) fn poll(server: &mut Server) {
+    server.eviction.held_output.forget_sent(&server.front.clients);
     if server.eviction.is_evicting {
+        server.eviction.held_output.count(&server.front.clients);
         make_room(server);
     }
 }
@@ -77,6 +81,7 @@ pub(crate) fn counted_bytes(server: &Server) -> usize {
     let exempt_bytes = server.store.keyspace.transit_bytes()
         + server.replication.memory_bytes(&server.front.clients).1
         + server.persistence.buffered_bytes()
+        + server.eviction.held_output.bytes()
         + server.front.spare_replies.bytes()
         + server.scripts.interpreter_bytes();
     server.memory.gauge.kept().saturating_sub(exempt_bytes)
@@ -87,7 +92,11 @@ fn make_room(server: &mut Server) -> bool {
     server.eviction.is_evicting = false;
     let leaves_it_to_primary =
         server.replication.is_replica() && server.process.config.replica_ignore_maxmemory;
-    if excess_bytes(server) == 0 || leaves_it_to_primary || server.persistence.is_loading() {
+    let slack_bytes = HeldOutput::slack_bytes(&server.front.clients);
+    if excess_bytes(server) <= slack_bytes
+        || leaves_it_to_primary
+        || server.persistence.is_loading()
+    {
         note_relief(server);
         return true;
     }
@@ -95,15 +104,26 @@ fn make_room(server: &mut Server) -> bool {
     if server.front.pauses.is_paused() {
         return true;
     }
+    // While requests are being refused, the count at each tick is enough.
+    if !server.eviction.is_full {
+        server.eviction.held_output.count(&server.front.clients);
+    }
+    let mut excess = excess_bytes(server);
+    if excess <= slack_bytes {
+        note_relief(server);
+        return true;
+    }
     server.store.freeze_time(server.process.clock.unix_ms());
     let deadline =
         server.process.clock.after(slice(server.process.config.maxmemory_eviction_tenacity));
     let started_ns = server.process.clock.elapsed_ns();
     // Only what the keys give back counts. The messages about them take memory too, but not for long.
-    let mut excess = excess_bytes(server);
     while excess > 0 {
         let Some((db, key)) = choose(server) else { return false };
         excess = excess.saturating_sub(evict(server, db, &key));
+        if is_transit_guessed(server) {
+            excess = excess.min(excess_bytes(server));
+        }
         server.process.clock.advance();
         if server.process.clock.now() >= deadline {
             server.eviction.is_evicting = true;
@@ -132,10 +152,17 @@ fn note_relief(server: &mut Server) {
 fn excess_bytes(server: &Server) -> usize {
     let limit = server.process.config.maxmemory;
     if limit == 0 || server.memory.gauge.kept() <= limit {
-        0
-    } else {
-        counted_bytes(server).saturating_sub(limit)
+        return 0;
     }
+    // What has only a guessed size may be all that the server ever held. Its true size is soon known.
+    let doubt_bytes =
+        if is_transit_guessed(server) { limit.max(server.memory.peak_bytes) } else { 0 };
+    counted_bytes(server).saturating_sub(limit).saturating_sub(doubt_bytes)
+}
+
+#[inline]
+fn is_transit_guessed(server: &Server) -> bool {
+    server.store.is_transit_guessed() || server.persistence.is_transit_guessed()
 }
 
 /// Half a millisecond at the default of 10, doubling with every five steps above it.

@@ -9,6 +9,9 @@ use crate::front::access::Access;
 /// taken, since many clients write a whole pipeline before they read anything.
 const BACK_PRESSURE_BYTES: usize = 16 * 1024 * 1024;
 
+/// The same while some of it waits for the AOF or the quorum.
+const HELD_OUTPUT_BYTES: usize = 1024 * 1024;
+
 /// The same for a client that has not logged in.
 const STRANGER_OUTPUT_BYTES: usize = 1024;
 
@@ -20,7 +23,7 @@ impl Client {
         self.is_runnable()
             && (unsent_len < STRANGER_OUTPUT_BYTES
                 || access.is_authenticated(&self.session)
-                    && (unsent_len < BACK_PRESSURE_BYTES || self.is_within_limit(config)))
+                    && (unsent_len < self.max_unsent_len() || self.is_within_limit(config)))
     }
 
     /// Whether serving it would get anywhere.
@@ -28,13 +31,25 @@ impl Client {
         let (input, pending_len) = (&self.input, self.input.pending().len());
         let may_hold_request = pending_len > 0 && pending_len >= input.decoder.needed_len();
         let max_unsent = if access.is_authenticated(&self.session) {
-            BACK_PRESSURE_BYTES
+            self.max_unsent_len()
         } else {
             STRANGER_OUTPUT_BYTES
         };
         self.is_runnable()
             && (input.is_ended || may_hold_request)
             && self.output.unsent_len() < max_unsent
+    }
+
+    /// Its replies' buffer, and that of its requests if they have had to wait behind those.
+    pub fn waiting_bytes(&self) -> usize {
+        let is_pressed = self.output.unsent_len() >= HELD_OUTPUT_BYTES;
+        self.output.capacity() + if is_pressed { self.input.capacity() } else { 0 }
+    }
+
+    #[inline]
+    fn max_unsent_len(&self) -> usize {
+        let is_pressed = self.output.unsent_len() >= HELD_OUTPUT_BYTES && self.output.is_held();
+        if is_pressed { HELD_OUTPUT_BYTES } else { BACK_PRESSURE_BYTES }
     }
 
     #[inline]

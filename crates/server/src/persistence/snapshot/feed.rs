@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
@@ -36,6 +36,8 @@ pub(super) struct Backlog {
     bytes: AtomicUsize,
     large_shared_bytes: AtomicUsize,
     finished_slices: AtomicUsize,
+    /// Those with a guessed size, which the encoder has yet to correct.
+    guessed_slices: AtomicUsize,
 }
 
 struct Encoder {
@@ -128,6 +130,11 @@ impl Backlog {
     pub fn add(&self, batch: &Batch) {
         self.bytes.fetch_add(batch.size_bytes(), Relaxed);
         self.large_shared_bytes.fetch_add(batch.large_shared_bytes(), Relaxed);
+        self.guessed_slices.fetch_add(batch.is_size_guessed().into(), Relaxed);
+    }
+
+    pub fn is_size_guessed(&self) -> bool {
+        self.guessed_slices.load(Acquire) > 0
     }
 
     pub fn bytes(&self) -> usize {
@@ -154,7 +161,12 @@ impl Encoder {
         let keys = Cell::new(0);
         let sink = SpoolSink { spool: &self.spool, spill: Spill::default(), keys: &keys };
         let mut writer = Writer::new(encoding, sink)?;
-        for slice in &self.slices {
+        for mut slice in &self.slices {
+            if slice.batch.is_size_guessed() {
+                let overlooked_bytes = slice.batch.overlooked_bytes();
+                slice.add_to_estimate(overlooked_bytes);
+                self.backlog.guessed_slices.fetch_sub(1, Release);
+            }
             for record in slice.batch.records() {
                 self.control.check()?;
                 writer.record(record)?;

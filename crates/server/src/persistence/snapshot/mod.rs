@@ -111,6 +111,11 @@ impl Snapshot {
         self.backlog.bytes() + self.spool.memory_bytes()
     }
 
+    /// Whether its records may hold more memory than is counted as in transit.
+    pub fn is_size_guessed(&self) -> bool {
+        self.backlog.is_size_guessed()
+    }
+
     /// What waits on disk.
     pub fn spilled_bytes(&self) -> usize {
         self.spool.spilled_bytes()
@@ -138,6 +143,7 @@ impl Snapshot {
         used_bytes: usize,
         now: Instant,
     ) -> Option<Instant> {
+        self.spool.leave_a_short_disk();
         // The spool has a bound of its own.
         let used_bytes = used_bytes.saturating_sub(self.spool.memory_bytes());
         let verdict = self.pace.judge(now, used_bytes, self.backlog.sample());

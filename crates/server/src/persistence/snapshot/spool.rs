@@ -1,13 +1,13 @@
 //! A snapshot's bytes, between the encoder and the writer: in memory up to a limit, then on disk.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
-use event_loop::Parcel;
+use event_loop::{Parcel, spawn_transient};
 use log::{info, warn};
 use parking_lot::{Condvar, Mutex};
 
@@ -23,7 +23,10 @@ pub(super) struct Spool {
     /// A full spool makes the encoder wait. That costs nothing while little is being changed.
     waits_for_writer: AtomicBool,
     memory_bytes: AtomicUsize,
+    /// What is on disk and has yet to be read.
     spilled_bytes: AtomicUsize,
+    /// A thread is moving that back to memory.
+    is_recalling: AtomicBool,
 }
 
 pub(super) struct Piece {
@@ -35,7 +38,8 @@ pub(super) struct Piece {
 /// The encoder's place in the file that it is spilling to.
 #[derive(Default)]
 pub(super) struct Spill {
-    file: Option<SharedFile>,
+    /// Only its unread pieces keep it.
+    file: Weak<Mutex<ScratchFile>>,
     len: u64,
     has_begun: bool,
     failed_at: Option<Instant>,
@@ -43,6 +47,8 @@ pub(super) struct Spill {
 
 struct State {
     pieces: VecDeque<(u64, Content)>,
+    /// How many pieces have left the front of that queue.
+    taken_len: usize,
     /// How the encoder ended.
     ending: Option<io::Result<()>>,
     is_closed: bool,
@@ -69,6 +75,7 @@ impl Spool {
     pub fn new(limit_bytes: usize, budget: Budget) -> Self {
         let state = State {
             pieces: VecDeque::new(),
+            taken_len: 0,
             ending: None,
             is_closed: false,
             taken_at: Instant::now(),
@@ -81,6 +88,7 @@ impl Spool {
             waits_for_writer: true.into(),
             memory_bytes: 0.into(),
             spilled_bytes: 0.into(),
+            is_recalling: false.into(),
         }
     }
 
@@ -106,10 +114,28 @@ impl Spool {
         }
     }
 
-    pub fn reason_to_give_up(&self, now: Instant) -> Option<&'static str> {
-        if self.spilled_bytes() > 0 && self.budget.is_short() {
-            return Some("the disk no longer has room for the part that they have yet to read");
+    /// Has another thread move what is on disk back to memory, if its room is needed. Both the
+    /// encoder and the writer may be waiting for something else.
+    pub fn leave_a_short_disk(self: &Arc<Self>) {
+        let is_due = self.spilled_bytes() > 0 && self.budget.is_short();
+        if !is_due || self.is_recalling.swap(true, Relaxed) {
+            return;
         }
+        let spool = self.clone();
+        let work = move || match spool.recall() {
+            Ok(()) => {
+                info!("The disk is short, so what the snapshot kept there now waits in memory");
+                spool.is_recalling.store(false, Relaxed);
+            }
+            // The writer will fail on the same piece, so there is no point in another try.
+            Err(error) => warn!("Can't read back what the snapshot keeps on disk: {error}"),
+        };
+        if spawn_transient("recall", work).is_err() {
+            self.is_recalling.store(false, Relaxed);
+        }
+    }
+
+    pub fn reason_to_give_up(&self, now: Instant) -> Option<&'static str> {
         let is_overfull = self.memory_bytes() > 2 * self.limit_bytes;
         (is_overfull && now >= self.state.lock().taken_at + STALL)
             .then_some("one has stopped reading, and the disk can't hold the rest")
@@ -164,6 +190,7 @@ impl Spool {
         let Some((keys, content)) = state.pieces.pop_front() else {
             return state.ending.take().expect("it waited for an ending").map(|()| None);
         };
+        state.taken_len += 1;
         state.taken_at = Instant::now();
         match &content {
             Content::Memory(bytes) => {
@@ -174,6 +201,32 @@ impl Spool {
         drop(state);
         self.changed.notify_all();
         Ok(Some(Piece { keys, bytes: content.into_bytes()? }))
+    }
+
+    /// Moves every piece that is on disk to memory, and so drops the files.
+    fn recall(&self) -> io::Result<()> {
+        let mut number = 0;
+        loop {
+            let mut state = self.state.lock();
+            number = state.taken_len.max(number);
+            let (file, position, len) = match state.content_mut(number) {
+                None => return Ok(()),
+                Some(Content::Memory(_)) => {
+                    number += 1;
+                    continue;
+                }
+                Some(Content::Disk { file, position, len }) => (file.clone(), *position, *len),
+            };
+            drop(state);
+            let bytes = read(&file, position, len)?;
+            // The writer may have taken the piece meanwhile. `file` outlives the lock, since
+            // dropping it may block.
+            if let Some(content) = self.state.lock().content_mut(number) {
+                self.memory_bytes.fetch_add(keyspace::allocated_bytes(len), Relaxed);
+                self.spilled_bytes.fetch_sub(len, Relaxed);
+                *content = Content::Memory(bytes);
+            }
+        }
     }
 
     /// Waits for room in memory for as long as `patience` gives it more time. Returns whether the
@@ -194,6 +247,14 @@ impl Spool {
         let outcome = change(&mut self.state.lock());
         self.changed.notify_all();
         outcome
+    }
+}
+
+impl State {
+    /// `number` counts from the snapshot's first piece.
+    fn content_mut(&mut self, number: usize) -> Option<&mut Content> {
+        let index = number.checked_sub(self.taken_len)?;
+        self.pieces.get_mut(index).map(|(_, content)| content)
     }
 }
 
@@ -218,7 +279,7 @@ impl Spill {
     }
 
     fn try_write(&mut self, budget: &Budget, bytes: &[u8]) -> io::Result<Content> {
-        let file = match self.file.take().filter(|_| self.len < MAX_FILE_BYTES) {
+        let file = match mem::take(&mut self.file).upgrade().filter(|_| self.len < MAX_FILE_BYTES) {
             Some(file) => file,
             None => {
                 self.len = 0;
@@ -228,7 +289,7 @@ impl Spill {
         let position = self.len;
         file.lock().write_all_at(bytes, position)?;
         self.len += bytes.len() as u64;
-        self.file = Some(file.clone());
+        self.file = Arc::downgrade(&file);
         Ok(Content::Disk { file, position, len: bytes.len() })
     }
 }
@@ -237,13 +298,15 @@ impl Content {
     fn into_bytes(self) -> io::Result<Parcel<Vec<u8>>> {
         match self {
             Self::Memory(bytes) => Ok(bytes),
-            Self::Disk { file, position, len } => {
-                let mut bytes = Parcel::make(|| vec![0; len]);
-                file.lock().read_exact_at(&mut bytes, position)?;
-                Ok(bytes)
-            }
+            Self::Disk { file, position, len } => read(&file, position, len),
         }
     }
+}
+
+fn read(file: &SharedFile, position: u64, len: usize) -> io::Result<Parcel<Vec<u8>>> {
+    let mut bytes = Parcel::make(|| vec![0; len]);
+    file.lock().read_exact_at(&mut bytes, position)?;
+    Ok(bytes)
 }
 
 #[cfg(test)]
@@ -290,6 +353,27 @@ mod tests {
         check_numbered(&spool, 20);
         assert!(spool.pop().unwrap().is_none());
         assert_eq!(spool.waiting_bytes(), 0);
+    }
+
+    #[test]
+    fn a_file_goes_once_it_has_been_read_or_recalled() {
+        for recalls in [false, true] {
+            let dir = tempfile::tempdir().unwrap();
+            let spool = spool_in(dir.path());
+            spool.stop_waiting_for_writer();
+            let mut spill = Spill::default();
+            (0..20).for_each(|n| spool.push(&mut spill, n.into(), &[n; PIECE_BYTES]).unwrap());
+            check_numbered(&spool, 6);
+            assert!(spill.file.upgrade().is_some());
+            if recalls {
+                spool.recall().unwrap();
+                assert!(spill.file.upgrade().is_none());
+                assert_eq!((spool.memory_bytes(), spool.spilled_bytes()), (14 * PIECE_BYTES, 0));
+            }
+            (6..20).for_each(|n| assert!(*spool.pop().unwrap().unwrap().bytes == [n; PIECE_BYTES]));
+            assert!(spill.file.upgrade().is_none());
+            assert_eq!(spool.waiting_bytes(), 0);
+        }
     }
 
     #[test]
