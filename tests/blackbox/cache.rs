@@ -435,14 +435,15 @@ fn replies_that_wait_for_the_aof_cost_no_keys_and_are_bounded() {
     writer.send(format!("SET hot {value}"));
     wait_until("the write has run", || node.info().int("mem_aof_buffer") >= 100_000);
     let mut readers: Vec<_> = (0..10).map(|_| node.client()).collect();
-    readers.iter_mut().for_each(|reader| reader.send_raw("GET hot".encode().repeat(100)));
+    readers.iter_mut().for_each(|reader| reader.send_raw("GET hot".encode().repeat(300)));
     wait_until("replies are held", || node.info().int("mem_clients_normal") > 10 * MB);
     let info = node.info();
     assert!(info.int("mem_clients_normal") < 25 * MB);
     assert_eq!(info.int("evicted_keys"), 0);
     readers.truncate(1);
     node.check("DEBUG AOF-FLUSH-SLEEP 0");
-    (0..100).for_each(|_| assert_eq!(readers[0].read().as_str(), Some(value.as_str())));
+    (0..300).for_each(|_| assert_eq!(readers[0].read().as_str(), Some(value.as_str())));
+    assert_eq!(node.info().int("evicted_keys"), 0);
     wait_until("nothing is exempt", || node.info().int("mem_not_counted_for_evict") < 2 * MB);
 }
 

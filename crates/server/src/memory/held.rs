@@ -9,8 +9,16 @@ use crate::front::client::{ClientId, Clients};
 pub(crate) struct HeldOutput {
     /// What each client had when it was last seen held. That stays exempt until it has been sent,
     /// or the end of a stall would evict what the stall itself did not.
-    by_client: BTreeMap<ClientId, usize>,
+    by_client: BTreeMap<ClientId, Held>,
     bytes: usize,
+}
+
+#[derive(Default)]
+struct Held {
+    bytes: usize,
+    /// Its requests have had to wait. They run in a burst afterwards, so both of its buffers are
+    /// exempt until it has caught up.
+    is_behind: bool,
 }
 
 /// Visiting so many clients costs less than evicting a key.
@@ -37,23 +45,30 @@ impl HeldOutput {
     pub fn count(&mut self, clients: &Clients) {
         if clients.gate.is_active() {
             for client in clients.iter().filter(|client| client.output.is_held()) {
-                let bytes = client.waiting_bytes();
-                self.bytes += bytes;
-                self.bytes -= self.by_client.insert(client.id, bytes).unwrap_or(0);
+                let held = self.by_client.entry(client.id).or_default();
+                held.bytes = client.output.capacity();
+                held.is_behind |= client.has_much_held_output();
             }
         }
+        self.follow_up(clients);
     }
 
-    /// Takes off what has been sent since.
+    /// Brings the figures of the clients that it knows up to date.
     #[inline]
-    pub fn forget_sent(&mut self, clients: &Clients) {
+    pub fn follow_up(&mut self, clients: &Clients) {
         if self.by_client.is_empty() {
             return;
         }
-        self.by_client.retain(|&id, bytes| {
-            *bytes = clients.get(id).map_or(0, |client| client.waiting_bytes()).min(*bytes);
-            *bytes > 0
+        self.by_client.retain(|&id, held| {
+            let Some(client) = clients.get(id) else { return false };
+            held.is_behind &= client.output.unsent_len() > 0 || !client.input.pending().is_empty();
+            held.bytes = if held.is_behind {
+                client.output.capacity() + client.input.capacity()
+            } else {
+                client.output.capacity().min(held.bytes)
+            };
+            held.bytes > 0
         });
-        self.bytes = self.by_client.values().sum();
+        self.bytes = self.by_client.values().map(|held| held.bytes).sum();
     }
 }

@@ -52,7 +52,7 @@ impl Eviction {
 }
 
 pub(crate) fn poll(server: &mut Server) {
-    server.eviction.held_output.forget_sent(&server.front.clients);
+    server.eviction.held_output.follow_up(&server.front.clients);
     if server.eviction.is_evicting {
         server.eviction.held_output.count(&server.front.clients);
         make_room(server);

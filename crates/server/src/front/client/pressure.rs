@@ -40,16 +40,15 @@ impl Client {
             && self.output.unsent_len() < max_unsent
     }
 
-    /// Its replies' buffer, and that of its requests if they have had to wait behind those.
-    pub fn waiting_bytes(&self) -> usize {
-        let is_pressed = self.output.unsent_len() >= HELD_OUTPUT_BYTES;
-        self.output.capacity() + if is_pressed { self.input.capacity() } else { 0 }
+    /// Whether so much waits for the AOF or the quorum that its requests wait too.
+    #[inline]
+    pub fn has_much_held_output(&self) -> bool {
+        self.output.unsent_len() >= HELD_OUTPUT_BYTES && self.output.is_held()
     }
 
     #[inline]
     fn max_unsent_len(&self) -> usize {
-        let is_pressed = self.output.unsent_len() >= HELD_OUTPUT_BYTES && self.output.is_held();
-        if is_pressed { HELD_OUTPUT_BYTES } else { BACK_PRESSURE_BYTES }
+        if self.has_much_held_output() { HELD_OUTPUT_BYTES } else { BACK_PRESSURE_BYTES }
     }
 
     #[inline]
