@@ -19,9 +19,8 @@ use crate::situation::{Seat, Situation, State};
 const SETTLING: Duration = Duration::from_secs(5);
 /// Recovery is fair to both products even if it is hurried.
 const SETTLING_IN_RECOVERY: Duration = Duration::from_secs(2);
-/// Waited out only by a deployment that does not mend itself. Regent is not at rest while a
-/// replica holds on to its data in the hope of a promotion, which it does for up to a minute.
-const RESTING: Duration = Duration::from_secs(90);
+/// Waited out only by a deployment that does not mend itself.
+const RESTING: Duration = Duration::from_secs(40);
 
 /// A primary counts as down only while the operator waits for a failover. Otherwise the machine's
 /// load would decide whether a restart comes first.
