@@ -80,3 +80,37 @@ fn payloads_cross_both_ways() {
         }
     }
 }
+
+#[test]
+fn the_peers_read_an_aof_with_the_longest_lineage_and_what_they_add_is_not_taken_for_old() {
+    for peer in Program::PEERS {
+        let launch = || Node::primary().set("rdb-version", 10).set("replica-sync-guard", "yes");
+        let config = "appendonly yes\n";
+        let mut node = Node::primary().config(config).start();
+        node.check("CONFIG SET rdb-version 10\nBGREWRITEAOF");
+        node.wait_until_saved();
+        let replica = launch().replica_of(node.port()).start();
+        replica.wait_in_sync_with(&node);
+        for _ in 0..20 {
+            node.check("INCR counter\nDEBUG CHANGE-REPL-ID");
+        }
+        node.stop();
+        assert_accepts(
+            peer,
+            "check-aof",
+            &node.dir().join("appendonlydir/appendonly.aof.manifest"),
+        );
+
+        node.set_program(peer);
+        node.restart();
+        node.check("INCR counter => 21");
+        replica.check(&format!("REPLICAOF 127.0.0.1 {}", node.port()));
+        replica.wait_in_sync_with(&node);
+        node.check("INCR counter => 22\nWAIT 1 0");
+        node.set_program(Program::Regent);
+        node.restart();
+        replica.wait_in_sync_with(&node);
+        replica.check("GET counter => \"22\"");
+        assert!(!node.log().contains("waits to be replaced"), "{peer:?}");
+    }
+}

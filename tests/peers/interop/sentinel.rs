@@ -90,3 +90,31 @@ fn a_planned_failover_of_the_peers_servers_loses_nothing() {
         assert!(!group.sentinels[0].log().contains("is forced"), "{peer:?}");
     }
 }
+
+#[test]
+fn a_peer_that_restarts_with_less_is_replaced_and_one_with_an_aof_is_not() {
+    for files in ["none", "snapshot", "aof"] {
+        let patient = "sentinel down-after-milliseconds mymaster 600000";
+        let mut group = Group::start([Regent; 3], patient, |index, launch| match index {
+            0 => {
+                launch.program(Redict).set("appendonly", if files == "aof" { "yes" } else { "no" })
+            }
+            _ => launch,
+        });
+        group.sentinels.iter().for_each(|it| it.check("SENTINEL DEBUG publish-period 200"));
+        group.servers[0].check("SET early 1");
+        if files == "snapshot" {
+            group.servers[0].check("SAVE");
+        }
+        group.servers[0].check("SET late 1\nWAIT 2 0");
+        group.servers[0].restart();
+        if files == "aof" {
+            group.servers[0].check("SET later 1");
+            group.wait_in_sync_with(0);
+            group.servers[1].check("EXISTS late later => 2");
+        } else {
+            group.wait_in_sync_with(group.wait_for_primary_other_than(0));
+            group.servers[0].check("EXISTS late => 1");
+        }
+    }
+}
