@@ -74,8 +74,9 @@ const SENTINEL_GRACE: Duration = Duration::from_secs(1);
 /// Replicas that are up redial within seconds. Once a primary has taken writes for this long, those
 /// count for more than what a latecomer has.
 const TRIAL: Duration = Duration::from_secs(60);
-/// How long a replica waits to be promoted. In a cold start, the Sentinels' hosts may be slow to boot.
-const MAX_HOLDOUT: Duration = Duration::from_secs(60);
+/// How long a replica waits to be promoted. In a cold start the Sentinels' hosts may be slow to
+/// boot, but meanwhile the primary's writes have no copy.
+const MAX_HOLDOUT: Duration = Duration::from_secs(30);
 /// How long a stale primary turns its clients away: enough for a few elections.
 const MAX_REFUSAL: Duration = Duration::from_secs(5);
 /// A replica that holds out asks again each second. After this long it has gone, or given in.
