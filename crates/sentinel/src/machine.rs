@@ -171,7 +171,7 @@ impl Sentinel {
             self.ids_by_name.get(hello.group).and_then(|id| self.groups.get_mut(id))
             && via.is_none_or(|link| group.trusts_channel(link, &self.cx))
         {
-            group.handle_hello(&hello, &mut self.cx);
+            group.handle_hello(&hello, via.is_none(), &mut self.cx);
         }
     }
 

@@ -3,6 +3,9 @@
 //! A tool that copies data may pass on hellos too. Believing one would merge the two groups, and
 //! wipe one of them. So a Sentinel that is unknown, and names an unknown primary, is first asked
 //! which servers it watches. It is told nothing, and counts for nothing, until one is this group's.
+//!
+//! No such tool says hello straight to a Sentinel. Whoever does has known one at this address, so
+//! less proof will do: this Sentinel may have lost its state, and the others forgotten its server.
 
 use resp_codec::Frame;
 
@@ -10,6 +13,7 @@ use super::members::{Errand, Node, NodeId};
 use super::{Group, Query, field};
 use crate::context::Context;
 use crate::hello::Hello;
+use crate::info::Info;
 use crate::link::{LinkId, Purpose, Request};
 use crate::{Address, Level, RunId, Time};
 
@@ -22,6 +26,7 @@ pub(super) struct Caller {
     /// Its latest, as it was sent.
     hello: String,
     heard_at: Time,
+    is_direct: bool,
     ask_servers: Errand,
     is_reported: bool,
 }
@@ -33,22 +38,33 @@ const LIFETIME_HELLOS: u64 = 3;
 
 impl Group {
     /// Whether the hello is about this group, by what is known already.
-    pub(super) fn recognizes(&self, hello: &Hello<'_>, cx: &Context) -> bool {
+    pub(super) fn recognizes(&self, hello: &Hello<'_>, is_direct: bool, cx: &Context) -> bool {
         let leads_there = |node: &Node| {
             let upstream = node.info().and_then(|info| info.upstream.as_ref());
             node.is_at(&hello.primary, cx)
                 || upstream.is_some_and(|it| cx.env.names.same(&it.address, &hello.primary))
         };
-        self.peers.iter().any(|peer| peer.run_id == hello.sender_id)
+        (is_direct && self.is_cut_off(cx))
+            || self.peers.iter().any(|peer| peer.run_id == hello.sender_id)
             || self.nodes.iter().any(|node| !node.is_stranger && leads_there(node))
     }
 
-    pub(super) fn note_caller(&mut self, hello: &Hello<'_>, cx: &mut Context) {
+    /// Whether what this Sentinel watches looks like a part that a group has left behind.
+    fn is_cut_off(&self, cx: &Context) -> bool {
+        let primary = &self.nodes[0];
+        let peers_due_at = self.configured_at + cx.env.timing.hellos_ms(LIFETIME_HELLOS);
+        primary.down_since.is_some()
+            || primary.info().is_some_and(|info| info.replicas.is_empty())
+            || (self.peers.is_empty() && cx.now() >= peers_due_at)
+    }
+
+    pub(super) fn note_caller(&mut self, hello: &Hello<'_>, is_direct: bool, cx: &mut Context) {
         let is_sender =
             |it: &&mut Caller| it.run_id == hello.sender_id && it.address == hello.sender;
         if let Some(caller) = self.callers.iter_mut().find(is_sender) {
             caller.hello = hello.to_string();
             caller.heard_at = cx.now();
+            caller.is_direct |= is_direct;
             return;
         }
         if self.callers.len() == MAX_CALLERS {
@@ -63,6 +79,7 @@ impl Group {
             link,
             hello: hello.to_string(),
             heard_at: cx.now(),
+            is_direct,
             ask_servers: Errand::default(),
             is_reported: false,
         });
@@ -79,18 +96,25 @@ impl Group {
         for caller in &mut self.callers {
             if caller.ask_servers.start(caller.link, cx.env.timing.publish_ms, cx) {
                 let request = Request::Group(self.id, Query::Servers(caller.id));
-                cx.send(caller.link, request, &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
-                cx.send(caller.link, request, &[b"SENTINEL", b"SLAVES", self.name.as_bytes()]);
+                // Two groups share a history if one was copied from the other, so that alone is no proof.
+                let reports = caller.is_direct.then_some("INFO-CACHE");
+                for question in reports.into_iter().chain(["MASTER", "SLAVES"]) {
+                    let words = ["SENTINEL", question, &self.name].map(str::as_bytes);
+                    cx.send(caller.link, request, &words);
+                }
             }
         }
     }
 
-    /// The reply describes one server, or is a list of such descriptions.
+    /// The reply describes one server, or lists such descriptions, or holds the servers' `INFO`.
     pub(super) fn handle_servers(&mut self, id: NodeId, reply: &Frame, cx: &mut Context) {
         let Some(index) = self.callers.iter().position(|caller| caller.id == id) else { return };
         self.callers[index].ask_servers.finish();
         let mut servers = reply.as_array().unwrap_or_default().iter().chain([reply]);
-        if servers.any(|server| self.is_own_server(server, cx)) {
+        let reports = cached_reports(reply);
+        if servers.any(|server| self.is_own_server(server, cx))
+            || reports.iter().flatten().any(|info| self.shares_history(info))
+        {
             let hello = std::mem::take(&mut self.callers[index].hello);
             if let Some(hello) = Hello::parse(hello.as_bytes()) {
                 self.believe_hello(&hello, cx);
@@ -98,7 +122,7 @@ impl Group {
             return self.remove_caller(index, cx);
         }
         let caller = &mut self.callers[index];
-        let is_last_reply = field(reply, "ip").is_none();
+        let is_last_reply = field(reply, "ip").is_none() && reports.is_none();
         if is_last_reply && !std::mem::replace(&mut caller.is_reported, true) {
             let text = format!(
                 "Ignoring Sentinel {} at {}: it says hello for a group named {}, but shows none of this group's servers. Is something relaying __sentinel__:hello?",
@@ -125,4 +149,11 @@ impl Group {
         };
         self.nodes.iter().any(|node| !node.is_stranger && is_same(node))
     }
+}
+
+/// `None` unless it is a reply to `SENTINEL INFO-CACHE`.
+fn cached_reports(reply: &Frame) -> Option<Vec<Info>> {
+    let [Frame::Bulk(_), servers] = reply.as_array()? else { return None };
+    let info = |server: &Frame| Info::parse(server.as_array()?.last()?.as_bytes()?);
+    Some(servers.as_array()?.iter().filter_map(info).collect())
 }

@@ -10,15 +10,16 @@ use crate::link::{LinkId, Request};
 use crate::{Address, Epoch, HELLO_CHANNEL, Host, Level};
 
 impl Group {
-    pub fn handle_hello(&mut self, hello: &Hello<'_>, cx: &mut Context) {
+    /// `is_direct` says that it was sent to this Sentinel, and not through a server.
+    pub fn handle_hello(&mut self, hello: &Hello<'_>, is_direct: bool, cx: &mut Context) {
         if !cx.options.accepts(&hello.sender.host) || !cx.options.accepts(&hello.primary.host) {
             return;
         }
-        if self.recognizes(hello, cx) {
+        if self.recognizes(hello, is_direct, cx) {
             self.believe_hello(hello, cx);
         } else {
             cx.env.look_up(&hello.primary.host);
-            self.note_caller(hello, cx);
+            self.note_caller(hello, is_direct, cx);
         }
     }
 
@@ -28,8 +29,12 @@ impl Group {
         self.raise_epoch(hello.current_epoch.max(hello.config_epoch), cx);
         cx.env.look_up(&hello.primary.host);
         let is_elsewhere = !self.is_primary_at(&hello.primary, cx);
-        // A rival in the same epoch must be watched before the two can be compared.
-        if hello.config_epoch == self.config_epoch && self.nodes[0].down_since.is_some() {
+        // A rival in the same epoch must be watched before the two can be compared. One that nobody
+        // has elected is an operator's choice, and is left alone while this primary serves.
+        let is_elected = self.config_epoch > Epoch::default();
+        if hello.config_epoch == self.config_epoch
+            && (is_elected || self.nodes[0].down_since.is_some())
+        {
             self.learn_of(std::slice::from_ref(&hello.primary), cx);
         }
         if hello.config_epoch < self.config_epoch {
