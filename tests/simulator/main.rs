@@ -81,7 +81,7 @@ fn a_seed_replays_exactly() {
 /// In these runs, Sentinels come to name different primaries with the same config epoch.
 #[test]
 fn sentinels_come_together_after_a_reset_during_faults() {
-    for seed in [18300, 81448] {
+    for seed in [16846, 18300, 81448] {
         assert!(!run(seed, false).unwrap().has_split, "seed {seed}");
     }
 }

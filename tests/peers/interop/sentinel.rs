@@ -96,9 +96,10 @@ fn a_peer_that_restarts_with_less_is_replaced_and_one_with_an_aof_is_not() {
     for files in ["none", "snapshot", "aof"] {
         let patient = "sentinel down-after-milliseconds mymaster 600000";
         let mut group = Group::start([Regent; 3], patient, |index, launch| match index {
-            0 => {
-                launch.program(Redict).set("appendonly", if files == "aof" { "yes" } else { "no" })
+            0 if files == "aof" => {
+                launch.program(Redict).set("appendonly", "yes").set("appendfsync", "always")
             }
+            0 => launch.program(Redict),
             _ => launch,
         });
         group.sentinels.iter().for_each(|it| it.check("SENTINEL DEBUG publish-period 200"));
@@ -106,7 +107,8 @@ fn a_peer_that_restarts_with_less_is_replaced_and_one_with_an_aof_is_not() {
         if files == "snapshot" {
             group.servers[0].check("SAVE");
         }
-        group.servers[0].check("SET late 1\nWAIT 2 0");
+        // So long that hellos do not take the restarted peer's offset past it.
+        group.servers[0].check(&format!("SET late {}\nWAIT 2 0", "x".repeat(100_000)));
         group.servers[0].restart();
         if files == "aof" {
             group.servers[0].check("SET later 1");
