@@ -10,11 +10,15 @@ fn without_descriptors_it_serves_its_clients_and_accepts_again_later() {
     let node = Node::primary().start();
     let mut client = node.client();
     client.check("PING");
-    node.cap(Resource::Nofile, node.open_descriptors() as u64 + 10);
+    let open = node.open_descriptors();
+    node.cap(Resource::Nofile, open as u64 + 10);
     let crowd: Vec<_> = (0..40).map(|_| TcpStream::connect(node.address()).unwrap()).collect();
     node.wait_for_log("Too many open files");
     client.check("SET k v => OK\nSAVE => -ERR...");
     drop(crowd);
+    // It queues behind the crowd, whose last connections are closed at the end of the same turn.
+    node.check("PING => PONG");
+    wait_until("they are all gone", || node.open_descriptors() <= open);
     node.check("SAVE => OK");
 }
 
