@@ -123,7 +123,7 @@ impl Stats {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count_call(&mut self, row: &Row, ns: u64, has_failed: bool) {
         self.totals.commands += 1;
         let command = &mut self.commands[row.id];

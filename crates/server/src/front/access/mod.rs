@@ -159,7 +159,7 @@ impl Session {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn admit(
     front: &mut Front,
     clock: &Clock,

@@ -61,7 +61,12 @@ impl Clients {
     /// Holds back the reply of a unit that has ended, which starts at offset `from`.
     #[inline]
     pub fn hold_reply(&mut self, id: ClientId, from: usize) {
-        let Some(unit) = self.gate.unit.take() else { return };
+        if let Some(unit) = self.gate.unit.take() {
+            self.hold_unit(id, unit, from);
+        }
+    }
+
+    fn hold_unit(&mut self, id: ClientId, unit: Dependence, from: usize) {
         if self[id].kind != Kind::Normal {
             return;
         }
@@ -122,13 +127,17 @@ impl Clients {
     /// Ends a request: the messages that came while it ran follow its reply.
     #[inline]
     pub fn append_deferred_pushes(&mut self, id: ClientId) {
-        let output = &mut self[id].output;
-        if output.has_deferred_pushes() {
-            if mem::take(&mut output.has_deferred_data) {
-                self.hold_next(id);
-            }
-            self[id].output.append_deferred_pushes();
+        if self[id].output.has_deferred_pushes() {
+            self.append_pushes(id);
         }
+    }
+
+    #[cold]
+    fn append_pushes(&mut self, id: ClientId) {
+        if mem::take(&mut self[id].output.has_deferred_data) {
+            self.hold_next(id);
+        }
+        self[id].output.append_deferred_pushes();
     }
 
     /// Whether the exporter has nothing more to wait for, or has gone.

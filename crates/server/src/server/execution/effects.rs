@@ -50,7 +50,7 @@ pub(super) fn find_audience(server: &mut Server) {
 }
 
 /// Acts on what has been recorded. `ran` is the request that did it, with its database.
-#[inline]
+#[inline(always)]
 pub(super) fn apply(server: &mut Server, ran: Option<(usize, &Request<'_>)>) {
     let tally = server.store.take_tally();
     if let Some(recorded) = server.store.effects.take_recorded() {

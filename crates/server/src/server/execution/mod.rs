@@ -98,7 +98,7 @@ pub(crate) fn submit(
 }
 
 /// Runs a request that has been admitted, as a unit of its own.
-#[inline]
+#[inline(always)]
 pub(crate) fn run_unit(
     server: &mut Server,
     id: ClientId,
