@@ -201,13 +201,13 @@ fn histograms(front: &mut Front, process: &Process, id: ClientId, args: Args<'_>
     };
     let used: Vec<_> = rows
         .iter()
-        .filter_map(|row| Some((row.spec.name, front.stats.of(row).latency_ns.as_ref()?)))
+        .filter_map(|row| Some((row.spec.name, front.stats.of(row).durations.as_ref()?)))
         .collect();
     let reply = front.clients[id].reply();
     reply.map(used.len());
-    for (name, histogram) in used {
+    for (name, durations) in used {
         reply.bulk(name);
-        describe_histogram(histogram, reply);
+        describe_histogram(&durations.histogram(), reply);
     }
     Ok(())
 }

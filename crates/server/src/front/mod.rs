@@ -6,6 +6,7 @@ pub(crate) mod access;
 pub(crate) mod blocking;
 pub(crate) mod client;
 pub(crate) mod connection;
+pub(crate) mod durations;
 pub(crate) mod latency;
 pub(crate) mod listeners;
 pub(crate) mod observation;

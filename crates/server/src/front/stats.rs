@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use hdrhistogram::Histogram;
-
+use super::durations::Durations;
 use crate::table::Row;
 
 #[derive(Default)]
@@ -36,13 +35,13 @@ pub(crate) struct Stats {
     http_reported_at: Option<Instant>,
 }
 
-#[derive(Default, Clone)]
+#[derive(Default)]
 pub(crate) struct CommandStats {
     pub calls: u64,
     pub ns: u64,
     pub rejected: u64,
     pub failed: u64,
-    pub latency_ns: Option<Box<Histogram<u64>>>,
+    pub durations: Option<Box<Durations>>,
 }
 
 /// The counters that are also reported as rates.
@@ -61,12 +60,11 @@ pub(crate) struct Totals {
 const RATE_SAMPLES: usize = 16;
 /// Scripts and peers can make up error codes, so only this many are told apart.
 const MAX_ERROR_CODES: usize = 128;
-/// The peers' range and precision, which dashboards are drawn for.
-const LATENCY_RANGE_NS: (u64, u64) = (1, 1_000_000_000);
 
 impl Stats {
     pub fn new(command_count: usize) -> Self {
-        Self { commands: vec![CommandStats::default(); command_count], ..Self::default() }
+        let commands = (0..command_count).map(|_| CommandStats::default()).collect();
+        Self { commands, ..Self::default() }
     }
 
     pub fn reset(&mut self) {
@@ -131,7 +129,7 @@ impl Stats {
         command.ns += ns;
         command.failed += u64::from(has_failed);
         if self.tracks_latency {
-            command.latency_ns.get_or_insert_with(new_histogram).saturating_record(ns);
+            command.durations.get_or_insert_with(Durations::new).record(ns);
         }
     }
 
@@ -163,10 +161,4 @@ impl Stats {
         }
         is_first
     }
-}
-
-#[cold]
-fn new_histogram() -> Box<Histogram<u64>> {
-    let (low, high) = LATENCY_RANGE_NS;
-    Box::new(Histogram::new_with_bounds(low, high, 2).expect("the bounds are valid"))
 }

@@ -135,7 +135,8 @@ pub(super) fn errors(server: &mut Server, report: &mut Report) {
 pub(super) fn latencies(server: &mut Server, report: &mut Report) {
     let percentiles = &server.process.config.latency_tracking_info_percentiles;
     for row in server.process.commands.iter().filter(|_| server.front.stats.tracks_latency) {
-        let Some(histogram) = &server.front.stats.of(row).latency_ns else { continue };
+        let Some(durations) = &server.front.stats.of(row).durations else { continue };
+        let histogram = durations.histogram();
         let spell = |&percentile: &f64| {
             format!(
                 "p{percentile}={:.3}",
