@@ -8,6 +8,7 @@ mod caching;
 mod clients;
 mod crashes;
 mod data;
+mod delays;
 mod drift;
 mod feeding;
 mod files;

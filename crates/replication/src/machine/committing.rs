@@ -86,6 +86,18 @@ impl Replication {
         Some(Memory { recall, ..quorum.memory.clone() })
     }
 
+    /// The voters that hold nothing beyond the last commit, each by its address if it has one.
+    pub fn awaited_voters(&self) -> Vec<String> {
+        let Some(quorum) = self.membership() else { return Vec::new() };
+        let is_ahead = |voter: &Voter| {
+            let attached = self.replicas().iter().filter(|it| it.voter() == Some(voter.id));
+            let own = self.held_offset().filter(|_| voter.id == quorum.memory.id);
+            attached.filter_map(Replica::held).chain(own).any(|held| held > quorum.committed)
+        };
+        let name = |it: &Voter| it.address.as_ref().map_or(it.id.to_string(), Address::to_string);
+        quorum.voters.0.iter().filter(|voter| !is_ahead(voter)).map(name).collect()
+    }
+
     #[inline]
     pub(crate) fn membership(&self) -> Option<&Quorum> {
         self.quorum.as_deref().filter(|quorum| quorum.is_member())

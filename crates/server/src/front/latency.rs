@@ -1,4 +1,4 @@
-//! `LATENCY`: a record of the times that the loop was kept from its clients.
+//! `LATENCY`: a record of the times that the loop was kept from its clients, or replies from them.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -24,6 +24,8 @@ pub(crate) enum Event {
     FastCommand,
     Expiry,
     Eviction,
+    QuorumWait,
+    DiskWait,
 }
 
 #[derive(Default)]
@@ -101,7 +103,14 @@ impl Latency {
 
 impl Event {
     fn name(self) -> &'static str {
-        ["command", "fast-command", "expire-cycle", "eviction-cycle"][self as usize]
+        match self {
+            Self::Command => "command",
+            Self::FastCommand => "fast-command",
+            Self::Expiry => "expire-cycle",
+            Self::Eviction => "eviction-cycle",
+            Self::QuorumWait => "quorum-wait",
+            Self::DiskWait => "disk-wait",
+        }
     }
 
     fn advice(self) -> &'static str {
@@ -112,6 +121,12 @@ impl Event {
                 "Expiry works a millisecond at a time, so look for swapping or a shortage of CPU."
             }
             Self::Eviction => "Lower maxmemory-eviction-tenacity, or look for very large keys.",
+            Self::QuorumWait => {
+                "Replies waited for a majority of the voters, so look at the replicas and the network."
+            }
+            Self::DiskWait => {
+                "Replies waited for the AOF, so look at the disk, and at appendfsync."
+            }
         }
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod access;
 pub(crate) mod blocking;
 pub(crate) mod client;
 pub(crate) mod connection;
+pub(crate) mod delays;
 pub(crate) mod durations;
 pub(crate) mod latency;
 pub(crate) mod listeners;
@@ -23,6 +24,7 @@ use config::Loaded;
 use self::access::Access;
 use self::blocking::Blocked;
 use self::client::{Clients, Spares};
+use self::delays::Delays;
 use self::latency::Latency;
 use self::listeners::Listeners;
 use self::observation::Observation;
@@ -49,6 +51,7 @@ pub(crate) struct Front {
     pub offload: Offload,
     pub observation: Observation,
     pub latency: Latency,
+    pub delays: Delays,
     pub stats: Stats,
 }
 
@@ -67,6 +70,7 @@ impl Front {
             offload: Offload::new(process.event_loop.handle().waker())?,
             observation: Observation::default(),
             latency: Latency::default(),
+            delays: Delays::default(),
             stats: Stats::new(process.commands.len()),
         })
     }

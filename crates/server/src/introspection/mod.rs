@@ -40,7 +40,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 
 /// The row of a `HELP` subcommand, which answers from the rows of its siblings.
 pub(crate) fn help_row(name: &'static str) -> ServerCommand {
-    let in_sentinel = matches!(name, "acl|help" | "client|help" | "sentinel|help");
+    let in_sentinel = matches!(name, "acl|help" | "client|help" | "latency|help" | "sentinel|help");
     let flags = if in_sentinel { Flags::ANY_TIME | Flags::SENTINEL } else { Flags::ANY_TIME };
     let category = match name {
         "client|help" => Categories::CONNECTION,

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
 use replication::{Address, Answer, Asker, LinkState, Refusal};
 
-use super::{Ctx, connection_of, replicas, waiting};
+use super::{Ctx, connection_of, quorum, replicas, waiting};
 use crate::front::client::{ClientId, Clients, Kind};
 use crate::table::{Serve, ServerCommand};
 
@@ -14,7 +14,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 
     let syncing = admin | Flags::NO_ASYNC_LOADING | Flags::NO_MULTI;
     let failover_syntax = "[TO host port [FORCE]] [TIMEOUT milliseconds] | ABORT";
-    let steering = vec![
+    let mut steering = vec![
         Spec::new(
             "psync",
             -3,
@@ -32,19 +32,12 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         Spec::new("failover", -1, failover_syntax, "Swaps roles with a replica, losing nothing.")
             .flags(admin | Flags::STALE)
             .with_replication(failover),
-        Spec::new(
-            "quorum",
-            -2,
-            "FORCE | REMOVE voter | GRANT epoch candidate | LEAD epoch [voter epoch offset ...]",
-            "Steers a group that has `durability quorum`.",
-        )
-        .flags(admin | Flags::STALE | Flags::NO_MULTI)
-        .with_replication(quorum),
         Spec::new("role", 1, "", "Reports this node's place in replication.")
             .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::FAST | Flags::NO_DATA)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
             .with_replication(role),
     ];
+    steering.extend(quorum::commands());
     let waiting = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary)
             .flags(Flags::BLOCKING | Flags::NO_DATA)
@@ -120,11 +113,6 @@ fn failover(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let outcome =
         ctx.replication.machine.handle_failover(ctx.process.clock.now(), asker, &args[1..]);
     conclude(&mut ctx.front.clients, id, outcome)
-}
-
-fn quorum(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
-    let outcome = ctx.replication.machine.handle_quorum(ctx.process.clock.now(), &args[1..]);
-    conclude(&mut ctx.front.clients, id, outcome.map(|()| Answer::Status("OK")))
 }
 
 fn conclude(

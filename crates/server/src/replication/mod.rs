@@ -2,6 +2,7 @@
 
 mod actions;
 mod admission;
+mod advice;
 mod commands;
 mod link;
 mod overflow;
@@ -55,6 +56,7 @@ pub(crate) struct Replication {
     /// Until the saved data is loaded, the role is only what the settings say.
     has_started: bool,
     keeper: quorum::Keeper,
+    advice: advice::Advice,
     /// A `REPLICAOF` has come since the handover for a shutdown began.
     has_been_told: bool,
     /// Another server has had the same data, in this run or an earlier one.
@@ -107,6 +109,7 @@ impl Replication {
             waiters: Vec::new(),
             has_started: false,
             keeper: quorum::Keeper::default(),
+            advice: advice::Advice::default(),
             has_been_told: false,
             has_shared_data: false,
         })
@@ -195,6 +198,7 @@ impl Replication {
 
     pub fn handle_sentinel(&mut self) {
         self.machine.handle_sentinel();
+        self.advice.has_regent_sentinel = true;
     }
 
     pub fn handle_hello(&mut self, now: Instant, message: &[u8]) {
@@ -334,6 +338,8 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
         ctx.replication.machine.handle_round_used();
     }
     ctx.replication.machine.handle_timeout(ctx.process.clock.now());
+    quorum::log_majority(ctx.replication, &ctx.process.clock);
+    advice::poll(ctx);
 }
 
 pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
@@ -357,6 +363,7 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
         }
         _ => report.lines(&ctx.replication.machine.info(now, advertised)),
     }
+    report.flag("repl_refuses_own_login", advice::refuses_own_login(ctx));
 }
 
 fn stated_lineage(text: Option<&str>) -> Option<Lineage> {

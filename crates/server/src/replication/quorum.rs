@@ -1,22 +1,64 @@
-//! What `durability quorum` needs of the server: its file, and the replies that wait for a commit.
+//! What `durability quorum` needs of the server: its command, its file, and its word to the log.
 
 use std::path::PathBuf;
+use std::time::Instant;
 use std::{fs, io};
 
-use commands::{Error, Flags, Result};
+use commands::{Arg, Args, Error, Flags, Result, Spec};
 use config::{Config, Durability};
 use event_loop::{Waker, Worker};
-use log::warn;
-use replication::{Mark, Memory, Position};
+use log::{info, warn};
+use replication::{Mark, Memory, Position, Unavailable};
 
 use super::{Ctx, Replication};
 use crate::clock::Clock;
+use crate::front::client::ClientId;
+use crate::introspection::help_row;
 use crate::service;
+use crate::table::{Serve, ServerCommand};
 
-/// Writes the file, on a thread that starts at first use.
 #[derive(Default)]
 pub(super) struct Keeper {
+    /// Writes the file, on a thread that starts at first use.
     worker: Option<Worker<Memory, std::result::Result<(), String>>>,
+    /// When the log was told that this primary has no majority.
+    stalled_at: Option<Instant>,
+}
+
+pub(super) fn commands() -> Vec<ServerCommand> {
+    let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_DATA | Flags::STALE | Flags::NO_MULTI;
+    let row = |name, arity, syntax, summary| Spec::new(name, arity, syntax, summary).flags(flags);
+    vec![
+        Spec::new("quorum", -2, "", "Steers a group that has `durability quorum`.").container(),
+        row("quorum|force", 2, "", "Leads alone. Any write that this server lacks is lost.")
+            .with_replication(steer),
+        row("quorum|remove", 3, "voter", "Drops a stopped voter, by its address or ID.")
+            .with_replication(steer),
+        row("quorum|grant", -3, "epoch candidate | DRYRUN", "Gives a vote. Sentinels send it.")
+            .with_replication(elect),
+        row(
+            "quorum|lead",
+            -3,
+            "epoch [voter epoch offset ...] | DRYRUN",
+            "Leads, given a majority of the votes. Sentinels send it.",
+        )
+        .with_replication(elect),
+        help_row("quorum|help"),
+    ]
+}
+
+/// `DRYRUN` shows that the client may send the request, and does nothing.
+fn elect(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
+    match args[2..] {
+        [word] if word.is("DRYRUN") => ctx.front.clients[id].ok(),
+        _ => steer(ctx, id, args),
+    }
+}
+
+fn steer(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
+    let outcome = ctx.replication.machine.handle_quorum(ctx.process.clock.now(), &args[1..]);
+    outcome.map_err(|refusal| refusal.to_string())?;
+    ctx.front.clients[id].ok()
 }
 
 impl Replication {
@@ -78,6 +120,33 @@ pub(super) fn save(replication: &mut Replication, memory: Memory) {
 pub(super) fn poll(replication: &mut Replication, clock: &Clock) {
     if let Some(outcome) = replication.keeper.worker.as_mut().and_then(Worker::poll) {
         replication.machine.handle_memory_saved(clock.now(), outcome);
+    }
+}
+
+/// Logs when a primary loses its majority, and when it has one again.
+pub(super) fn log_majority(replication: &mut Replication, clock: &Clock) {
+    let Replication { machine, keeper, .. } = replication;
+    let unavailability = machine.unavailability();
+    let is_stalled = matches!(unavailability, Some(Unavailable::Stalled));
+    match keeper.stalled_at {
+        None if is_stalled => {
+            keeper.stalled_at = Some(clock.now());
+            warn!(
+                "This primary has lost its majority: no quorum has answered within quorum-timeout, so it serves no data. It waits for {}. Bring enough of them back. If they are gone for good, QUORUM FORCE has it lead alone",
+                machine.awaited_voters().join(", ")
+            );
+        }
+        Some(since) if !is_stalled => {
+            keeper.stalled_at = None;
+            // One that was deposed meanwhile has logged that.
+            if unavailability.is_none() && machine.is_primary() {
+                let seconds = (clock.now() - since).as_secs_f64();
+                info!(
+                    "This primary has regained its majority after {seconds:.1} s, and the quorum serves again"
+                );
+            }
+        }
+        _ => {}
     }
 }
 

@@ -50,10 +50,20 @@ mod tests {
         acl|* asking auth bgrewriteaof bgsave client|* cluster command command|* config|* discard
         echo exec failover function|help function|kill function|stats hello info lastsave latency|*
         memory|doctor memory|help memory|malloc-stats memory|purge memory|stats module|* monitor
-        multi ping psubscribe psync pubsub|* punsubscribe quit quorum readonly readwrite replconf
+        multi ping psubscribe psync pubsub|* punsubscribe quit quorum|* readonly readwrite replconf
         replicaof reset role save script|* select shutdown slaveof slowlog|help slowlog|len
         slowlog|reset ssubscribe subscribe sunsubscribe sync time unsubscribe unwatch wait waitaof
         watch";
+
+    #[test]
+    fn every_command_with_subcommands_has_help() {
+        for table in [Mode::Server, Mode::Sentinel].map(table) {
+            for row in table.available().filter(|row| !row.subcommands.is_empty()) {
+                let name = row.spec.name;
+                assert!(table.find(&[name.as_bytes(), b"HELP"]).is_some(), "{name}");
+            }
+        }
+    }
 
     #[test]
     fn only_the_listed_commands_skip_the_wait() {

@@ -6,7 +6,7 @@ use config::Mode;
 use event_loop::Event;
 
 use crate::front::pause::Purpose;
-use crate::front::{Front, client, listeners, offload};
+use crate::front::{Front, client, delays, listeners, offload};
 use crate::process::Owner;
 use crate::server::connections::{cut_short, reap};
 use crate::server::{Server, eviction, execution, expiry, loading, shutdown, steering};
@@ -40,6 +40,7 @@ pub(crate) fn run(server: &mut Server) -> ! {
         finish(server);
 
         server.process.clock.advance();
+        delays::time_rounds(&mut server.front, started_ns, &server.process.clock);
         server.front.stats.count_turn(server.process.clock.elapsed_ns() - started_ns);
     }
 }

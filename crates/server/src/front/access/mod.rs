@@ -2,6 +2,7 @@
 
 mod commands;
 mod denials;
+mod replicas;
 mod users;
 
 use std::cell::RefCell;

@@ -26,6 +26,8 @@ pub(crate) struct Gate {
     pub exporter: Option<ClientId>,
     /// For each [`Barrier`], the clients that it holds.
     held: [Vec<ClientId>; Barrier::COUNT],
+    /// For each, the last round that has been released or given up.
+    passed: [Option<u64>; Barrier::COUNT],
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -41,6 +43,14 @@ impl Gate {
     #[inline]
     pub fn is_active(&self) -> bool {
         self.round.is_some() || self.disk_round.is_some()
+    }
+
+    pub fn passed(&self, barrier: Barrier) -> Option<u64> {
+        self.passed[barrier as usize]
+    }
+
+    pub fn holds(&self, barrier: Barrier) -> bool {
+        !self.held[barrier as usize].is_empty()
     }
 
     /// Makes the running unit's reply wait for the quorum. The caller adds what it needs of the AOF.
@@ -156,6 +166,7 @@ impl Clients {
 
     /// Lets go of what waits for the rounds up to and including `through`.
     pub fn release(&mut self, barrier: Barrier, through: u64) {
+        self.gate.passed[barrier as usize] = Some(through);
         let mut held = mem::take(&mut self.gate.held[barrier as usize]);
         held.retain(|&id| {
             let Some(client) = self.get_mut(id) else { return false };
@@ -171,6 +182,7 @@ impl Clients {
 
     /// Closes the clients that wait for the rounds up to and including `through`.
     pub fn abandon(&mut self, barrier: Barrier, through: u64) {
+        self.gate.passed[barrier as usize] = Some(through);
         let mut held = mem::take(&mut self.gate.held[barrier as usize]);
         held.retain(|&id| {
             if self.get(id).is_some_and(|client| client.output.awaits(barrier, through)) {

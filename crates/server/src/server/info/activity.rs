@@ -86,6 +86,7 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
         server.process.commands.find_by_full_name(b"restore").map(|row| stats.of(row).calls);
     report.add("dump_payload_sanitizations", restores.unwrap_or(0));
     server.front.access.report(report);
+    server.front.delays.report(&server.process.clock, report);
 }
 
 fn traffic(server: &Server, report: &mut Report) {

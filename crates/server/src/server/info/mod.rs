@@ -89,8 +89,27 @@ fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
             (section.write)(server, &mut report);
         }
     }
+    if names.iter().any(|name| name.is("rights")) {
+        report.begin_section("Rights");
+        rights(server, id, &mut report);
+    }
     server.front.clients[id].reply().text(report.as_str());
     Ok(())
+}
+
+/// Lets `--status` keep to what its user may run, since each denial is an entry in `ACL LOG`. It is
+/// about the client, so no name for several sections includes it.
+fn rights(server: &Server, id: ClientId, report: &mut Report) {
+    const REQUESTS: [(&str, Args<'static>); 3] = [
+        ("may_config_get", &[b"CONFIG", b"GET"]),
+        ("may_acl_list", &[b"ACL", b"LIST"]),
+        ("may_acl_dryrun", &[b"ACL", b"DRYRUN"]),
+    ];
+    let session = &server.front.clients[id].session;
+    for (name, request) in REQUESTS {
+        let row = server.process.commands.find(request);
+        report.flag(name, row.is_some_and(|row| session.permits(row, request)));
+    }
 }
 
 fn lolwut(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {

@@ -119,6 +119,7 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 
 fn reset_statistics(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     server.front.stats.reset();
+    server.front.delays.reset();
     server.store.reset_statistics();
     server.replication.reset_statistics();
     server.persistence.reset_statistics();
