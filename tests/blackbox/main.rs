@@ -12,6 +12,7 @@ mod delays;
 mod drift;
 mod feeding;
 mod files;
+mod forecast;
 mod full_disk;
 mod guard;
 mod identity;

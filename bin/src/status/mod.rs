@@ -1,6 +1,11 @@
 //! `--status`: a look at a whole group, starting from any of its servers or Sentinels.
 
 mod dial;
+mod differences;
+mod estimate;
+mod failure;
+mod following;
+mod settings;
 mod survey;
 mod verdict;
 mod view;
@@ -38,7 +43,7 @@ pub fn run(arguments: &[OsString]) -> Result<ExitCode, Box<dyn Error>> {
         writeln!(io::stdout(), "{clear}{report}")?;
         if !is_watching {
             return Ok(ExitCode::from(survey.map_or(UNKNOWN, |groups| {
-                u8::from(!groups.iter().all(|group| verdict::obstacles(group).is_empty()))
+                u8::from(!groups.iter().all(|group| verdict::judge(group).obstacles.is_empty()))
             })));
         }
         std::thread::sleep(Duration::from_secs(1));

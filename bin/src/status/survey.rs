@@ -1,16 +1,21 @@
 //! Finding the members of a group, and asking each how it is.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::dial::{Dialler, Fields, join, printable};
+use resp_codec::Frame;
+
+use super::dial::{Dialler, Fields, Session, join, printable};
+use super::failure::Failure;
+use super::settings::{Config, Inspector, Settings, User};
 
 /// The error says why the start told nothing.
 pub type Survey = Result<Vec<Group>, String>;
 
 pub struct Surveyor {
     dialler: Dialler,
+    inspector: Inspector,
     start: String,
     wanted_group: Option<String>,
     /// Those seen last time, so that a watch outlives the node that it started from.
@@ -26,35 +31,52 @@ pub struct Group {
 
 pub struct Server {
     pub address: String,
-    pub info: Result<Fields, String>,
+    pub info: Result<Fields, Failure>,
+    pub settings: Option<Settings>,
     pub replicas: Vec<Server>,
 }
 
 pub struct Sentinel {
     pub address: String,
-    pub view: Result<View, String>,
+    pub view: Result<View, Failure>,
 }
 
 pub struct View {
     pub primary: Fields,
     pub replicas: Vec<Fields>,
-    pub peers: Vec<String>,
-    /// Why it could not get a failover agreed.
+    pub peers: Vec<Fields>,
+    pub is_regent: bool,
+    /// The first reason why it could not lead a failover.
     pub obstacle: Option<String>,
+    /// Neither the peers nor release 0.1 give one.
+    pub check: Option<Check>,
+}
+
+/// The reply of `SENTINEL CHECK`.
+pub struct Check {
+    pub stands: bool,
+    pub candidates: Vec<String>,
+    pub obstacles: Vec<String>,
+    pub warnings: Vec<String>,
+    pub unverified: Vec<String>,
 }
 
 /// Each Sentinel says hello every two seconds.
 const HELLO_WAIT: Duration = Duration::from_millis(2500);
+/// A healthy node answers a Sentinel's ping well within this.
+const OVERDUE_PING_MS: u64 = 400;
 /// Bounds a walk over nodes that name ever more nodes.
 const MAX_NODES: usize = 256;
 
 impl Surveyor {
     pub fn new(dialler: Dialler, start: String, wanted_group: Option<String>) -> Self {
-        Self { dialler, start, wanted_group, known_sentinels: Vec::new() }
+        let inspector = Inspector::default();
+        Self { dialler, inspector, start, wanted_group, known_sentinels: Vec::new() }
     }
 
     pub fn survey(&mut self) -> Survey {
-        let again = self.known_sentinels.iter().find_map(|sentinel| self.groups_of(sentinel).ok());
+        let again =
+            self.known_sentinels.clone().iter().find_map(|sentinel| self.groups_of(sentinel).ok());
         let groups = match again {
             Some(groups) => groups,
             None => self.explore().map_err(|error| format!("{}: {error}", self.start))?,
@@ -67,7 +89,7 @@ impl Surveyor {
     fn explore(&mut self) -> io::Result<Vec<Group>> {
         let info = self.dialler.dial(&self.start)?.info()?;
         if info.0.contains_key("sentinel_masters") {
-            return self.groups_of(&self.start);
+            return self.groups_of(&self.start.clone());
         }
         if let Some((sentinel, name)) = self.overhear_sentinel() {
             let group = self.group(&sentinel, &name);
@@ -91,16 +113,17 @@ impl Surveyor {
         }
     }
 
-    fn groups_of(&self, sentinel: &str) -> io::Result<Vec<Group>> {
+    fn groups_of(&mut self, sentinel: &str) -> io::Result<Vec<Group>> {
         let listed = self.dialler.dial(sentinel)?.call(&["SENTINEL", "MASTERS"])?;
         let names = listed
             .as_array()
             .unwrap_or_default()
             .iter()
             .map(|it| Fields::of(it).text("name").to_owned());
-        let wanted =
-            names.filter(|name| self.wanted_group.as_ref().is_none_or(|wanted| wanted == name));
-        let groups: Vec<_> = wanted.map(|name| self.group(sentinel, &name)).collect();
+        let wanted: Vec<_> = names
+            .filter(|name| self.wanted_group.as_ref().is_none_or(|wanted| wanted == name))
+            .collect();
+        let groups: Vec<_> = wanted.into_iter().map(|name| self.group(sentinel, &name)).collect();
         if groups.is_empty() {
             Err(io::Error::other("it watches no such group"))
         } else {
@@ -108,12 +131,8 @@ impl Surveyor {
         }
     }
 
-    fn group(&self, first: &str, name: &str) -> Group {
-        let ask = |address: &str| Sentinel {
-            address: address.to_owned(),
-            view: self.view(address, name).map_err(|error| error.to_string()),
-        };
-        let first = ask(first);
+    fn group(&mut self, first: &str, name: &str) -> Group {
+        let first = self.sentinel(first.to_owned(), name);
         let Ok(view) = &first.view else {
             return Group {
                 name: Some(name.to_owned()),
@@ -128,14 +147,24 @@ impl Surveyor {
                 primary.replicas.push(self.server(address, &mut seen));
             }
         }
+        let peers = view.peers.iter().take(MAX_NODES);
         let mut sentinels: Vec<_> =
-            view.peers.iter().take(MAX_NODES).map(|peer| ask(peer)).collect();
+            peers.map(|peer| self.sentinel(peer.address("ip", "port"), name)).collect();
+
+        // What this host can't reach, or can't speak TLS to, may be serving all the same.
+        let listings = [&view.primary].into_iter().chain(&view.replicas).chain(&view.peers);
+        let up: Vec<_> =
+            listings.filter(|it| is_up(it)).map(|it| it.address("ip", "port")).collect();
+        primary.excuse(&up);
+        for sentinel in sentinels.iter_mut().filter(|sentinel| up.contains(&sentinel.address)) {
+            sentinel.view.as_mut().err().into_iter().for_each(Failure::excuse);
+        }
         sentinels.push(first);
         sentinels.sort_by(|one, other| one.address.cmp(&other.address));
         Group { name: Some(name.to_owned()), primary, sentinels }
     }
 
-    fn unwatched_group(&self) -> Group {
+    fn unwatched_group(&mut self) -> Group {
         let mut path = vec![self.start.clone()];
         while let Ok(info) = self.info(&path[path.len() - 1])
             && info.text("role") == "slave"
@@ -156,49 +185,132 @@ impl Surveyor {
         Group { name: None, primary, sentinels: Vec::new() }
     }
 
-    fn server(&self, address: String, seen: &mut BTreeSet<String>) -> Server {
+    fn server(&mut self, address: String, seen: &mut BTreeSet<String>) -> Server {
         seen.insert(address.clone());
-        let info = self.info(&address).map_err(|error| error.to_string());
+        let mut settings = None;
+        let info = self.dialler.dial(&address).and_then(|mut session| {
+            let info = session.info()?;
+            settings = Some(self.inspector.inspect(&address, &mut session));
+            Ok(info)
+        });
+        let info = info.map_err(Failure::from);
         let mut replicas = Vec::new();
         for replica in info.iter().flat_map(listed_replicas) {
             if !seen.contains(&replica) && seen.len() < MAX_NODES {
                 replicas.push(self.server(replica, seen));
             }
         }
-        Server { address, info, replicas }
+        Server { address, info, settings, replicas }
     }
 
     fn info(&self, address: &str) -> io::Result<Fields> {
         self.dialler.dial(address)?.info()
     }
 
+    fn sentinel(&self, address: String, name: &str) -> Sentinel {
+        Sentinel { view: self.view(&address, name).map_err(Failure::from), address }
+    }
+
     fn view(&self, address: &str, name: &str) -> io::Result<View> {
         let mut session = self.dialler.dial(address)?;
-        let mut list = |what| -> io::Result<Vec<Fields>> {
-            Ok(session
-                .call(&["SENTINEL", what, name])?
-                .as_array()
-                .unwrap_or_default()
-                .iter()
-                .map(Fields::of)
-                .collect())
-        };
-        let (replicas, peers) = (
-            list("SLAVES")?,
-            list("SENTINELS")?.iter().map(|peer| peer.address("ip", "port")).collect(),
-        );
-        let (primary, info) =
-            (Fields::of(&session.call(&["SENTINEL", "MASTER", name])?), session.info()?);
-        let obstacle = match session.call(&["SENTINEL", "CKQUORUM", name]) {
-            Err(error) => Some(error.to_string()),
-            Ok(_) if info.text("sentinel_tilt") == "1" => Some("it is in TILT mode".into()),
-            Ok(_) if info.text("sentinel_last_save_status") == "err" => {
+        let info = session.info()?;
+        let is_regent = info.0.contains_key("regent_version");
+        // It comes first, since it brings the rest up to date.
+        let patience_ms = (self.dialler.timeout.as_millis() / 2).to_string();
+        let check = is_regent.then(|| session.call(&["SENTINEL", "CHECK", name, &patience_ms]));
+        let check = check.and_then(|reply| Check::read(&reply.ok()?, address));
+        let obstacle = match &check {
+            Some(check) if check.stands => check.obstacles.first().cloned(),
+            _ if info.text("sentinel_last_save_status") == "err" => {
                 Some("it can't save its votes".into())
             }
-            Ok(_) => None,
+            Some(_) => Some("it votes, but has can-failover no".into()),
+            None if info.text("sentinel_tilt") == "1" => Some("it is in TILT mode".into()),
+            None => session.call(&["SENTINEL", "CKQUORUM", name]).err().map(|it| it.to_string()),
         };
-        Ok(View { primary, replicas, peers, obstacle })
+        Ok(View {
+            primary: Fields::of(&session.call(&["SENTINEL", "MASTER", name])?),
+            replicas: list(&mut session, "SLAVES", name)?,
+            peers: list(&mut session, "SENTINELS", name)?,
+            is_regent,
+            obstacle,
+            check,
+        })
     }
+}
+
+impl Group {
+    /// The primary comes first.
+    pub fn servers(&self) -> Vec<&Server> {
+        let mut servers = vec![&self.primary];
+        let mut next = 0;
+        while let Some(&server) = servers.get(next) {
+            servers.extend(&server.replicas);
+            next += 1;
+        }
+        servers
+    }
+
+    pub fn views(&self) -> impl Iterator<Item = &View> {
+        self.sentinels.iter().flat_map(|sentinel| &sentinel.view)
+    }
+
+    pub fn is_named_by(&self, view: &View) -> bool {
+        view.primary.address("ip", "port") == self.primary.address
+    }
+}
+
+impl Server {
+    pub fn config(&self) -> Option<&Config> {
+        self.settings.as_ref()?.config.as_ref().ok()
+    }
+
+    pub fn users(&self) -> Option<&BTreeMap<String, User>> {
+        self.settings.as_ref()?.users.as_ref().ok()
+    }
+
+    /// `up` is the addresses at which a Sentinel finds a healthy node.
+    fn excuse(&mut self, up: &[String]) {
+        if let (Err(failure), true) = (&mut self.info, up.contains(&self.address)) {
+            failure.excuse();
+        }
+        self.replicas.iter_mut().for_each(|replica| replica.excuse(up));
+    }
+}
+
+impl Check {
+    /// The Sentinel speaks of itself, and the report of several, so it is given its address.
+    fn read(reply: &Frame, address: &str) -> Option<Self> {
+        let (pairs, _) = reply.as_array()?.as_chunks();
+        let own_name = format!("Sentinel {address}");
+        let sentence = |frame: &Frame| {
+            let text = printable(frame.as_bytes().unwrap_or_default());
+            text.replace("This Sentinel", &own_name).replace("this Sentinel", &own_name)
+        };
+        let list = |name: &str| {
+            let [_, value] = pairs.iter().find(|[key, _]| key.as_str() == Some(name))?;
+            Some(value.as_array()?.iter().map(sentence).collect())
+        };
+        Some(Self {
+            stands: Fields::of(reply).text("stands") == "yes",
+            candidates: list("candidates")?,
+            obstacles: list("obstacles")?,
+            warnings: list("warnings")?,
+            unverified: list("unverified")?,
+        })
+    }
+}
+
+/// Whether a Sentinel's description of a node shows a working connection to it.
+pub fn is_up(listing: &Fields) -> bool {
+    let is_overdue = listing.number("last-ping-sent").is_some_and(|ms| ms > OVERDUE_PING_MS);
+    !is_overdue
+        && !listing.text("flags").split(',').any(|it| it == "s_down" || it == "disconnected")
+}
+
+fn list(session: &mut Session, what: &str, name: &str) -> io::Result<Vec<Fields>> {
+    let reply = session.call(&["SENTINEL", what, name])?;
+    Ok(reply.as_array().unwrap_or_default().iter().map(Fields::of).collect())
 }
 
 /// Port 0 marks a tool that takes the stream without being a server.

@@ -1,31 +1,48 @@
 //! Whether the group would get a new primary if this one died now.
 
+use std::collections::BTreeSet;
+
 use super::dial::Fields;
-use super::survey::{Group, Server, View};
+use super::survey::{Check, Group, Server};
+use super::{differences, estimate, following};
 
-/// Each reason why it would not.
-pub fn obstacles(group: &Group) -> Vec<String> {
-    let views: Vec<_> = group.sentinels.iter().flat_map(|sentinel| &sentinel.view).collect();
-    let mut found = Vec::from_iter(primary_obstacle(&group.primary));
-    found.extend(sentinel_obstacle(group, &views));
+/// Each entry is one or more whole sentences.
+#[derive(Default)]
+pub struct Verdict {
+    /// Each reason why it would not.
+    pub obstacles: Vec<String>,
+    /// What is wrong, and would not stop it.
+    pub warnings: Vec<String>,
+    pub unverified: Vec<String>,
+}
 
-    let excuses: Vec<_> = group
-        .primary
-        .replicas
-        .iter()
-        .filter_map(|replica| {
-            check_replica(replica, &views)
-                .err()
-                .map(|cause| format!("Replica {} can't be promoted: {cause}.", replica.address))
-        })
-        .collect();
-    if group.primary.replicas.is_empty() {
-        found.push("There is no replica.".into());
-    } else if excuses.len() == group.primary.replicas.len() {
-        found.extend(excuses);
+pub fn judge(group: &Group) -> Verdict {
+    let mut verdict = Verdict::default();
+    verdict.obstacles.extend(primary_obstacle(group));
+    let candidates = match best_check(group) {
+        Some(check) => adopt(check, group, &mut verdict),
+        None => estimate::judge(group, &mut verdict),
+    };
+    following::judge(group, &candidates, &mut verdict);
+    for sentinel in &group.sentinels {
+        let address = &sentinel.address;
+        match sentinel.view.as_ref().map(|view| &view.check) {
+            Ok(Some(check)) => verdict.warnings.extend(check.warnings.iter().cloned()),
+            Ok(None) => verdict.unverified.push(format!(
+                "Whether Sentinel {address} has the rights and command names for a failover, on the servers and the other Sentinels: it does not answer SENTINEL CHECK."
+            )),
+            Err(failure) if failure.is_down() => {}
+            Err(failure) => {
+                verdict.unverified.push(format!("The view of Sentinel {address}: it {failure}."))
+            }
+        }
     }
-    found.extend(quorum_obstacle(&group.primary));
-    found
+    verdict.unverified.extend(differences::gaps(&group.servers()));
+    let mut said = BTreeSet::new();
+    for list in [&mut verdict.obstacles, &mut verdict.warnings, &mut verdict.unverified] {
+        list.retain(|entry| said.insert(entry.clone()));
+    }
+    verdict
 }
 
 /// How the guarantee of `durability quorum` stands, if the primary has that setting.
@@ -55,9 +72,38 @@ pub fn trouble(info: &Fields) -> Option<String> {
     (!troubles.is_empty()).then(|| troubles.join(", and "))
 }
 
-fn primary_obstacle(primary: &Server) -> Option<String> {
-    let cause = match &primary.info {
-        Err(cause) => format!("is down already: {cause}"),
+/// That of the Sentinel with the best chance, since one that can lead is enough.
+fn best_check(group: &Group) -> Option<&Check> {
+    let views = || group.views().filter(|view| group.is_named_by(view));
+    let checks = views().filter_map(|view| view.check.as_ref());
+    let best = checks.min_by_key(|it| (!it.stands, it.obstacles.len(), it.unverified.len()))?;
+    let may_be_led_by_another = views().any(|view| view.check.is_none());
+    Some(best).filter(|best| best.stands || !may_be_led_by_another)
+}
+
+/// Returns the replicas that may be chosen.
+fn adopt<'a>(check: &Check, group: &'a Group, verdict: &mut Verdict) -> Vec<&'a Server> {
+    verdict.obstacles.extend(check.obstacles.iter().cloned());
+    verdict.unverified.extend(check.unverified.iter().cloned());
+    if !check.stands && check.obstacles.is_empty() {
+        let text = "No Sentinel that was asked would stand for election: each has can-failover no, or can't save its votes.";
+        verdict.obstacles.push(text.into());
+    }
+    let replicas = group.primary.replicas.iter();
+    if check.candidates.is_empty() {
+        // A Sentinel knows only that they don't answer.
+        verdict.obstacles.extend(replicas.clone().filter_map(|replica| {
+            let failure = replica.info.as_ref().err().filter(|failure| failure.is_down())?;
+            Some(format!("Replica {} is down: {}.", replica.address, failure.cause()))
+        }));
+    }
+    replicas.filter(|replica| check.candidates.contains(&replica.address)).collect()
+}
+
+fn primary_obstacle(group: &Group) -> Option<String> {
+    let cause = match &group.primary.info {
+        Err(failure) if failure.is_down() => format!("is down already: {}", failure.cause()),
+        Err(_) => return None,
         Ok(info) if info.text("role") != "master" => "is a replica".into(),
         Ok(info) if info.text("repl_data_stale") == "1" => "has restarted without its data".into(),
         Ok(info) => match info.text("quorum_status") {
@@ -68,62 +114,6 @@ fn primary_obstacle(primary: &Server) -> Option<String> {
     Some(format!("The primary {cause}."))
 }
 
-fn sentinel_obstacle(group: &Group, views: &[&View]) -> Option<String> {
-    if group.sentinels.is_empty() {
-        return Some("No Sentinel was heard from.".into());
-    }
-    let is_usable = |view: &&&View| {
-        view.obstacle.is_none() && view.primary.address("ip", "port") == group.primary.address
-    };
-    let quorum =
-        views.iter().filter_map(|view| view.primary.number("quorum")).min().unwrap_or(1) as usize;
-    let (usable, needed) =
-        (views.iter().filter(is_usable).count(), quorum.max(group.sentinels.len() / 2 + 1));
-    (usable < needed).then(|| {
-        format!(
-            "Only {usable} of {} Sentinels can agree to it, and {needed} must.",
-            group.sentinels.len()
-        )
-    })
-}
-
-fn check_replica(replica: &Server, views: &[&View]) -> Result<(), String> {
-    let info = replica.info.as_ref()?;
-    let is_known =
-        |view: &&View| view.replicas.iter().any(|it| it.text("runid") == info.text("run_id"));
-    let cause = match () {
-        _ if info.text("role") != "slave" => "it is a primary",
-        _ if let Some(trouble) = trouble(info) => return Err(trouble),
-        _ if info.number("slave_priority") == Some(0) => "its replica-priority is 0",
-        _ if info.text("loading") == "1" || info.text("master_sync_in_progress") == "1" => {
-            "it is in a full sync"
-        }
-        _ if info.text("master_link_status") != "up" => "its link is down",
-        _ if !views.is_empty()
-            && !views.iter().any(is_known)
-            && info.text("replica_announced") != "0" =>
-        {
-            "the Sentinels have not found it yet"
-        }
-        _ => return Ok(()),
-    };
-    Err(cause.into())
-}
-
-fn quorum_obstacle(primary: &Server) -> Option<String> {
-    let voters: Vec<_> = voters(primary.info.as_ref().ok()?).collect();
-    let votes = |info: &&Fields| {
-        info.text("quorum_vouches") == "1" && voters.contains(&info.text("quorum_id"))
-    };
-    let left = primary.replicas.iter().flat_map(|replica| &replica.info).filter(votes).count();
-    (!voters.is_empty() && 2 * left <= voters.len()).then(|| {
-        format!(
-            "Without the primary, only {left} of {} voters are left to elect one.",
-            voters.len()
-        )
-    })
-}
-
-fn voters(info: &Fields) -> impl Iterator<Item = &str> {
+pub fn voters(info: &Fields) -> impl Iterator<Item = &str> {
     info.text("quorum_voters").split_terminator(',').filter_map(|voter| voter.split('@').next())
 }

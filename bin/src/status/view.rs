@@ -3,8 +3,10 @@
 use serde_json::{Value, json};
 
 use super::dial::Fields;
+use super::differences::{self, Difference};
+use super::failure::Failure;
 use super::survey::{Group, Sentinel, Server, Survey};
-use super::verdict;
+use super::verdict::{self, Verdict};
 
 const BAR_WIDTH: u64 = 20;
 
@@ -19,7 +21,8 @@ pub fn tree(survey: &Survey) -> String {
 
 pub fn json(survey: &Survey) -> String {
     let group = |group: &Group| {
-        let obstacles = verdict::obstacles(group);
+        let Verdict { obstacles, warnings, unverified } = verdict::judge(group);
+        let differences = differences::find(&group.servers());
         json!({
             "name": group.name,
             "primary": server_json(&group.primary, None),
@@ -27,6 +30,9 @@ pub fn json(survey: &Survey) -> String {
             "durability": verdict::durability(group),
             "failover_would_succeed": obstacles.is_empty(),
             "obstacles": obstacles,
+            "warnings": warnings,
+            "unverified": unverified,
+            "differences": differences.iter().map(difference_json).collect::<Value>(),
         })
     };
     match survey {
@@ -40,7 +46,16 @@ fn draw_group(group: &Group) -> Vec<String> {
     lines.extend(draw_server(&group.primary, None));
     lines.extend(group.sentinels.iter().map(|sentinel| draw_sentinel(sentinel, &group.primary)));
     lines.extend(verdict::durability(group).map(|state| format!("Durability quorum: {state}.")));
-    let obstacles = verdict::obstacles(group);
+    let Verdict { obstacles, warnings, unverified } = verdict::judge(group);
+    let differences = differences::find(&group.servers()).iter().map(draw_difference).collect();
+    for (title, entries) in [
+        ("The servers differ, so a failover may change:", differences),
+        ("Warnings:", warnings),
+        ("Not verified:", unverified),
+    ] {
+        lines.extend((!entries.is_empty()).then(|| title.to_owned()));
+        lines.extend(entries.iter().map(|entry| format!("  {entry}")));
+    }
     lines.push(format!(
         "A failover would {}succeed now.",
         if obstacles.is_empty() { "" } else { "NOT " }
@@ -52,7 +67,7 @@ fn draw_group(group: &Group) -> Vec<String> {
 fn draw_server(server: &Server, upstream: Option<&Fields>) -> Vec<String> {
     let summary = match &server.info {
         Ok(info) => describe(info, upstream).join(", "),
-        Err(cause) => format!("DOWN: {cause}"),
+        Err(failure) => failure.to_string(),
     };
     let mut lines = vec![format!("{}  {summary}", server.address)];
     for (index, replica) in server.replicas.iter().enumerate() {
@@ -100,7 +115,7 @@ fn describe(info: &Fields, upstream: Option<&Fields>) -> Vec<String> {
 
 fn draw_sentinel(sentinel: &Sentinel, primary: &Server) -> String {
     let summary = match &sentinel.view {
-        Err(cause) => format!("DOWN: {cause}"),
+        Err(failure) => failure.to_string(),
         Ok(view) => match (view.primary.address("ip", "port"), &view.obstacle) {
             (named, _) if named != primary.address => format!("names another primary, {named}"),
             (_, Some(obstacle)) => obstacle.clone(),
@@ -114,11 +129,34 @@ fn draw_sentinel(sentinel: &Sentinel, primary: &Server) -> String {
     format!("Sentinel {}  {summary}", sentinel.address)
 }
 
+fn draw_difference(difference: &Difference) -> String {
+    let side = |(value, addresses): &(String, Vec<String>)| {
+        let value = if value.is_empty() { "none" } else { value };
+        format!("{value} on {}", addresses.join(", "))
+    };
+    let sides: Vec<_> = difference.values.iter().map(side).collect();
+    format!("{}: {}", difference.subject, sides.join("; "))
+}
+
+fn difference_json(difference: &Difference) -> Value {
+    let values = difference.values.iter();
+    let values = values.map(|(value, servers)| json!({ "value": value, "servers": servers }));
+    json!({ "subject": difference.subject, "values": values.collect::<Value>() })
+}
+
+fn failure_json(address: &str, failure: &Failure) -> Value {
+    json!({ "address": address, "error": failure.cause(), "down": failure.is_down() })
+}
+
 fn server_json(server: &Server, upstream: Option<&Fields>) -> Value {
     let replicas: Value =
         server.replicas.iter().map(|it| server_json(it, server.info.as_ref().ok())).collect();
     match &server.info {
-        Err(cause) => json!({ "address": server.address, "error": cause, "replicas": replicas }),
+        Err(failure) => {
+            let mut value = failure_json(&server.address, failure);
+            value["replicas"] = replicas;
+            value
+        }
         Ok(info) => json!({
             "address": server.address,
             "role": role(info),
@@ -140,7 +178,7 @@ fn server_json(server: &Server, upstream: Option<&Fields>) -> Value {
 
 fn sentinel_json(sentinel: &Sentinel) -> Value {
     match &sentinel.view {
-        Err(cause) => json!({ "address": sentinel.address, "error": cause }),
+        Err(failure) => failure_json(&sentinel.address, failure),
         Ok(view) => {
             json!({ "address": sentinel.address, "primary": view.primary.address("ip", "port"), "obstacle": view.obstacle })
         }

@@ -94,6 +94,8 @@ pub(crate) struct Context {
     pub current_epoch: Epoch,
     /// Set from a long stall until the first fresh reply.
     pub tilted_since: Option<Time>,
+    /// Those that its hellos have given lately, newest last.
+    pub own_addresses: Vec<Address>,
     pub crash_points: CrashPoints,
     pub links: Links,
     pub storage: Storage,
@@ -137,6 +139,16 @@ impl Context {
                 Address { host: Host::Ip(ip), port: address.port }
             }
             _ => address.clone(),
+        }
+    }
+
+    pub fn note_own_address(&mut self, address: &Address) {
+        /// More than a host has interfaces.
+        const MAX_OWN_ADDRESSES: usize = 64;
+        self.own_addresses.retain(|known| known != address);
+        self.own_addresses.push(address.clone());
+        if self.own_addresses.len() > MAX_OWN_ADDRESSES {
+            self.own_addresses.remove(0);
         }
     }
 

@@ -36,6 +36,8 @@ pub(crate) struct Info {
     pub quorum: Option<Membership>,
     /// It has `durability quorum` and no group yet, so as a primary it serves nobody.
     pub is_unjoined: bool,
+    /// It would not feed a replica that logs in as it does itself.
+    pub refuses_own_login: bool,
 }
 
 /// A server's part in a group with `durability quorum`. Epochs here are the servers' own.
@@ -172,6 +174,7 @@ impl Fields {
             "repl_data_stale" => self.info.is_stale = value == "1",
             "repl_doubted_replid" | "repl_refused_replid" => self.info.doubted_history = id(),
             "repl_lineage" => self.info.lineage = Lineage::parse(value),
+            "repl_refuses_own_login" => self.info.refuses_own_login = value == "1",
             "repl_unapplied_write" => self.info.has_drifted = true,
             _ if name.starts_with("quorum_") => self.quorum.read(name, value),
             _ if is_numbered(name, "watcher") => self.info.watchers.extend(watcher(value)),
@@ -211,6 +214,10 @@ impl Fields {
 }
 
 impl Membership {
+    pub fn is_majority(&self, count: usize) -> bool {
+        count > self.voters.len() / 2
+    }
+
     fn read(&mut self, name: &str, value: &str) {
         let epoch = || {
             let (ballot, handover) = value.split_once('.')?;

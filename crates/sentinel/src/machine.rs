@@ -56,6 +56,7 @@ impl Sentinel {
             options: config.options,
             current_epoch: config.current_epoch,
             tilted_since: None,
+            own_addresses: Vec::new(),
             crash_points: Default::default(),
             links: Default::default(),
             storage: Default::default(),
@@ -95,6 +96,8 @@ impl Sentinel {
             cx.tilted_since.map_or(-1, |since| (cx.now().ms_since(since) / 1000) as i64);
         let crash_flags = u8::from(cx.crash_points.after_election)
             | u8::from(cx.crash_points.after_promotion) << 1;
+        let never_led = self.groups.values().filter(|group| !group.options.can_failover());
+        let never_led: Vec<_> = never_led.map(|group| group.name.as_str()).collect();
         let mut lines = vec![
             format!("sentinel_masters:{}", self.groups.len()),
             format!("sentinel_tilt:{}", u8::from(cx.tilted_since.is_some())),
@@ -106,6 +109,7 @@ impl Sentinel {
                 "sentinel_last_save_status:{}",
                 if cx.storage.is_failing() { "err" } else { "ok" }
             ),
+            format!("sentinel_never_leads:{}", never_led.join(",")),
         ];
         lines.extend(
             self.groups
@@ -163,14 +167,12 @@ impl Sentinel {
 
     /// `via` is the subscription that it came over.
     fn take_hello(&mut self, message: &[u8], via: Option<LinkId>) {
-        let Some(hello) = Hello::parse(message).filter(|hello| hello.sender_id != self.cx.id)
-        else {
-            return;
-        };
-        if let Some(group) =
-            self.ids_by_name.get(hello.group).and_then(|id| self.groups.get_mut(id))
-            && via.is_none_or(|link| group.trusts_channel(link, &self.cx))
-        {
+        let Some(hello) = Hello::parse(message) else { return };
+        let group = self.ids_by_name.get(hello.group).and_then(|id| self.groups.get_mut(id));
+        let Some(group) = group else { return };
+        if hello.sender_id == self.cx.id {
+            group.handle_own_hello(&hello, via, &mut self.cx);
+        } else if via.is_none_or(|link| group.trusts_channel(link, &self.cx)) {
             group.handle_hello(&hello, via.is_none(), &mut self.cx);
         }
     }

@@ -37,7 +37,7 @@ pub fn session(input: &[u8]) {
     }
     assert_survives_saving(&world.machine.config());
     let info = world.machine.info();
-    assert_eq!(info.lines().count(), 7 + world.machine.group_names().len(), "{info}");
+    assert_eq!(info.lines().count(), 8 + world.machine.group_names().len(), "{info}");
 }
 
 pub fn assert_survives_saving(config: &Config) {

@@ -2,6 +2,7 @@
 
 mod clients;
 mod files;
+mod forecast;
 mod migration;
 mod recipes;
 mod replication;

@@ -7,7 +7,7 @@ use resp_codec::ReplyBuf;
 
 use crate::context::Context;
 use crate::group::Group;
-use crate::{Epoch, RunId, Sentinel, Ticket, Time};
+use crate::{Epoch, Forecast, RunId, Sentinel, Ticket, Time};
 
 /// A row of the table of subcommands.
 pub struct Subcommand {
@@ -28,13 +28,21 @@ pub enum Outcome {
     Deferred(Ticket),
 }
 
-/// A reply that has waited for the disk.
+/// A reply that has waited for the disk, or for other nodes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Answer {
     Ok,
     Count(usize),
     SaveFailed,
-    Opinion { is_down: bool, leader: Option<RunId>, epoch: Epoch },
+    Status(String),
+    /// With its code.
+    Error(String),
+    Forecast(Forecast),
+    Opinion {
+        is_down: bool,
+        leader: Option<RunId>,
+        epoch: Epoch,
+    },
 }
 
 /// The words after the subcommand's name.
@@ -53,7 +61,7 @@ const fn row(
     Subcommand { name, arity, syntax, summary, run }
 }
 
-pub const SUBCOMMANDS: [Subcommand; 25] = [
+pub const SUBCOMMANDS: [Subcommand; 26] = [
     row("sentinel|masters", 2, "", "Describes every group's primary.", queries::primaries),
     row("sentinel|master", 3, "group", "Describes a group's primary.", queries::primary),
     row("sentinel|replicas", 3, "group", "Describes a group's replicas.", queries::replicas),
@@ -77,8 +85,15 @@ pub const SUBCOMMANDS: [Subcommand; 25] = [
         "sentinel|ckquorum",
         3,
         "group",
-        "Checks that a failover could be agreed.",
+        "Fails if an operator must step in before a failover can happen.",
         queries::check_quorum,
+    ),
+    row(
+        "sentinel|check",
+        -3,
+        "group [milliseconds]",
+        "Lists what would stop a failover now.",
+        queries::check,
     ),
     row(
         "sentinel|info-cache",
@@ -184,8 +199,7 @@ impl Sentinel {
 
     fn group(&mut self, name: &[u8]) -> Result<(&mut Group, &mut Context), String> {
         let id = str::from_utf8(name).ok().and_then(|name| self.ids_by_name.get(name));
-        let group =
-            id.and_then(|id| self.groups.get_mut(id)).ok_or("ERR No such master with that name")?;
+        let group = id.and_then(|id| self.groups.get_mut(id)).ok_or(NO_SUCH_GROUP)?;
         Ok((group, &mut self.cx))
     }
 
@@ -202,6 +216,9 @@ impl Answer {
             Self::Ok => reply.ok(),
             Self::Count(count) => reply.count(*count),
             Self::SaveFailed => reply.error("ERR Failed to save config file. Check server logs."),
+            Self::Status(text) => reply.simple(text),
+            Self::Error(text) => reply.error(text),
+            Self::Forecast(forecast) => forecast.write(reply),
             Self::Opinion { is_down, leader, epoch } => {
                 reply.array(3);
                 reply.integer((*is_down).into());
@@ -212,6 +229,7 @@ impl Answer {
     }
 }
 
+pub(crate) const NO_SUCH_GROUP: &str = "ERR No such master with that name";
 const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
 
 fn wrong_arity(name: &str) -> String {

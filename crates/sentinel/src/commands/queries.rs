@@ -1,11 +1,16 @@
 //! The subcommands that clients and other Sentinels ask with.
 
-use resp_codec::{ReplyBuf, parse_i64};
+use resp_codec::{ReplyBuf, parse_i64, parse_u64};
 
 use super::{Answer, Args, Handled, NOT_AN_INTEGER, Outcome, wrong_arity};
+use crate::group::Question;
 use crate::{Address, Epoch, RunId, Sentinel};
 
 const DONE: Handled = Ok(Outcome::Done);
+/// How long a check waits for the members. A probe usually allows a second in all.
+const PATIENCE_MS: u64 = 400;
+/// A check is kept until it is answered, even if its client has left.
+const MAX_PATIENCE_MS: u64 = 30_000;
 
 pub(super) fn primaries(sentinel: &mut Sentinel, _: Args<'_>, reply: &mut ReplyBuf) -> Handled {
     reply.array(sentinel.groups.len());
@@ -84,13 +89,19 @@ pub(super) fn opinion(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply
     DONE
 }
 
-pub(super) fn check_quorum(
-    sentinel: &mut Sentinel,
-    args: Args<'_>,
-    reply: &mut ReplyBuf,
-) -> Handled {
-    reply.simple(sentinel.group(args[0])?.0.check_quorum()?);
-    DONE
+pub(super) fn check_quorum(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) -> Handled {
+    let (group, cx) = sentinel.group(args[0])?;
+    Ok(Outcome::Deferred(group.inquire(Question::Quorum, PATIENCE_MS, cx)))
+}
+
+pub(super) fn check(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) -> Handled {
+    let patience_ms = match args[1..] {
+        [] => PATIENCE_MS,
+        [ms] => parse_u64(ms).ok_or(NOT_AN_INTEGER)?.min(MAX_PATIENCE_MS),
+        _ => return Err(wrong_arity("sentinel|check")),
+    };
+    let (group, cx) = sentinel.group(args[0])?;
+    Ok(Outcome::Deferred(group.inquire(Question::Forecast, patience_ms, cx)))
 }
 
 pub(super) fn reports(sentinel: &mut Sentinel, names: Args<'_>, reply: &mut ReplyBuf) -> Handled {

@@ -7,9 +7,10 @@ use resp_codec::Frame;
 
 use super::failover::{Kind, Stage, Step};
 use super::members::{Node, NodeId};
+use super::selection::Premise;
 use super::{Group, Query};
 use crate::context::Context;
-use crate::info::Membership;
+use crate::info::{Info, Membership};
 use crate::link::Request;
 use crate::{Level, Time};
 
@@ -21,8 +22,12 @@ impl Group {
         self.nodes.iter().any(|node| !node.is_stranger && node.membership().is_some())
     }
 
-    /// Whether a majority, by what the servers have said since `since`, would elect this one.
-    pub(super) fn check_electable(&self, node: &Node, since: Time) -> Result<(), &'static str> {
+    /// Whether a majority, by what the servers have said, would elect this one.
+    pub(super) fn check_electable(
+        &self,
+        node: &Node,
+        premise: Premise,
+    ) -> Result<(), &'static str> {
         let own = node.membership().ok_or("it is no member of the quorum")?;
         if !own.vouches {
             return Err("it has lost writes that it acknowledged; see QUORUM FORCE");
@@ -30,7 +35,7 @@ impl Group {
         if !own.voters.contains(&own.id) {
             return Err("it is not a voter yet");
         }
-        match self.supporters(node, since).count() > own.voters.len() / 2 {
+        match own.is_majority(self.supporters(node, premise).count()) {
             true => Ok(()),
             false => Err(
                 "no majority of the voters answers, remembers its writes and has no later data; see QUORUM FORCE",
@@ -102,8 +107,9 @@ impl Group {
                 it.promised == (ballot, 0) && it.grantee.as_ref() == Some(&candidate.id)
             })
         };
-        let grants: Vec<_> = self.supporters(node, since).filter(has_granted).collect();
-        if grants.len() > candidate.voters.len() / 2 && has_granted(&node) {
+        let premise = Premise::actual(since, Kind::Forced);
+        let grants: Vec<_> = self.supporters(node, premise).filter(has_granted).collect();
+        if candidate.is_majority(grants.len()) && has_granted(&node) {
             let mut words = vec!["QUORUM".to_owned(), "LEAD".to_owned(), ballot.to_string()];
             for (voter, (epoch, offset)) in
                 grants.iter().filter_map(|voter| voter.membership().zip(voter.rank()))
@@ -145,18 +151,20 @@ impl Group {
             .unwrap_or_default()
     }
 
-    fn supporters<'a>(
+    pub(super) fn supporters<'a>(
         &'a self,
         candidate: &'a Node,
-        since: Time,
+        premise: Premise,
     ) -> impl Iterator<Item = &'a Node> {
-        self.nodes.iter().filter(move |node| {
+        // While the stream runs, the reports are of different moments, and their offsets say nothing.
+        let keeps_up = premise.supposes_loss && candidate.info().is_some_and(Info::is_linked);
+        self.nodes.iter().skip(premise.supposes_loss.into()).filter(move |node| {
             let is_voter = |(voter, own): (&Membership, &Membership)| {
                 voter.vouches && own.voters.contains(&voter.id)
             };
-            node.info_since(since).is_some()
+            node.info_since(premise.since).is_some()
                 && node.membership().zip(candidate.membership()).is_some_and(is_voter)
-                && node.rank() <= candidate.rank()
+                && (keeps_up || node.rank() <= candidate.rank())
         })
     }
 }

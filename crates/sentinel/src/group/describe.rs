@@ -120,34 +120,6 @@ impl Group {
         )
     }
 
-    /// The reply of `SENTINEL CKQUORUM`.
-    pub fn check_quorum(&self) -> Result<String, String> {
-        let dead: Vec<_> = self.peers.iter().filter(|peer| peer.down_since.is_some()).collect();
-        let usable = 1 + self.peers.len() - dead.len();
-        let mut text = format!("{usable} usable Sentinels.");
-        if usable < self.options.quorum {
-            text +=
-                " Not enough available Sentinels to reach the specified quorum for this master.";
-        }
-        if usable < self.majority() {
-            text +=
-                " Not enough available Sentinels to reach the majority and authorize a failover.";
-        }
-        let is_enough = usable >= self.majority().max(self.options.quorum);
-        if is_enough {
-            text += " Quorum and failover authorization can be reached";
-        }
-        if !dead.is_empty() {
-            let ids: Vec<_> = dead.iter().map(|peer| peer.run_id.as_str()).collect();
-            text += if is_enough { ". Warning:" } else { "" };
-            text += &format!(
-                " These are down but still count towards the majority, until SENTINEL FORGET: {}",
-                ids.join(" ")
-            );
-        }
-        if is_enough { Ok(format!("OK {text}")) } else { Err(format!("NOQUORUM {text}")) }
-    }
-
     /// A server, as events name it.
     pub fn label(&self, index: usize, cx: &Context) -> String {
         let address = cx.announced(&self.nodes[index].address);

@@ -8,12 +8,13 @@ use std::collections::BTreeMap;
 
 use resp_codec::Frame;
 
+use super::canvass::VOTE_COMMAND;
 use super::failover::Kind;
 use super::members::{NodeId, Opinion, Peer};
 use super::{Group, Query};
 use crate::context::Context;
 use crate::ids::Vote;
-use crate::link::Request;
+use crate::link::{LinkId, Refusal, Request};
 use crate::storage::Revision;
 use crate::{Epoch, Level, RunId, Time};
 
@@ -101,17 +102,24 @@ impl Group {
 
     pub(super) fn stand_if_due(&mut self, cx: &mut Context) {
         let Some(down_since) = self.objectively_down_since else { return };
-        if self.failover.is_some() || !self.options.can_failover() || cx.storage.is_failing() {
+        if self.failover.is_some() || !self.may_stand(cx) {
             return;
         }
         let is_ahead = |peer: &&Peer| {
             peer.run_id < cx.id && peer.down_since.is_none() && cx.links[peer.link].is_open()
         };
-        let delay_ms = STAGGER_MS * self.peers.iter().filter(is_ahead).count() as u64;
+        // One whose orders are refused would win every election, and keep the others from acting.
+        let is_refused = self.nodes[1..].iter().any(|it| it.rehearsals.fatal_refusal().is_some());
+        let handicap = if is_refused { self.peers.len() * 2 } else { 0 };
+        let delay_ms = STAGGER_MS * (handicap + self.peers.iter().filter(is_ahead).count()) as u64;
         let free_at = down_since.max(self.bound_until(cx)).max(self.rest_until);
         if cx.reached(free_at + delay_ms) && self.has_successor(cx) {
             self.begin_failover(Kind::Automatic, cx);
         }
+    }
+
+    pub(super) fn may_stand(&self, cx: &Context) -> bool {
+        self.options.can_failover() && !cx.storage.is_failing()
     }
 
     pub(super) fn cast_vote(&mut self, leader: RunId, epoch: Epoch, cx: &mut Context) {
@@ -152,13 +160,24 @@ impl Group {
         }
     }
 
-    /// Epoch 0 can win no vote, so asking in it only reads the vote that has been cast.
     pub(super) fn ask_opinion(&mut self, index: usize, period_ms: u64, cx: &mut Context) {
         let epoch = if self.is_campaigning() { self.vote.epoch } else { Epoch(0) };
         let peer = &mut self.peers[index];
-        if !peer.ask_opinion.start(peer.link, period_ms, cx) {
-            return;
+        let link = peer.link;
+        let request = Request::Group(self.id, Query::Opinion(peer.id));
+        if peer.ask_opinion.start(link, period_ms, cx) {
+            self.send_vote_request(link, request, epoch, cx);
         }
+    }
+
+    /// Epoch 0 can win no vote, so asking in it only reads the vote that has been cast.
+    pub(super) fn send_vote_request(
+        &self,
+        link: LinkId,
+        request: Request,
+        epoch: Epoch,
+        cx: &mut Context,
+    ) {
         let primary = cx.announced(&self.nodes[0].address);
         let words = [
             primary.host.to_string(),
@@ -167,12 +186,7 @@ impl Group {
             cx.id.to_string(),
         ];
         let [host, port, epoch, id] = words.each_ref().map(String::as_bytes);
-        let request = Request::Group(self.id, Query::Opinion(peer.id));
-        cx.send(
-            peer.link,
-            request,
-            &[b"SENTINEL", b"is-master-down-by-addr", host, port, epoch, id],
-        );
+        cx.send(link, request, &[b"SENTINEL", b"is-master-down-by-addr", host, port, epoch, id]);
     }
 
     pub(super) fn handle_opinion(
@@ -184,8 +198,8 @@ impl Group {
     ) {
         let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
         peer.ask_opinion.finish();
-        // Whoever has taken over its address may be known by another one too, and count twice.
-        if cx.links[peer.link].identity.as_ref().is_some_and(|identity| *identity != peer.run_id) {
+        peer.canvass.vote_refusal = Refusal::of(VOTE_COMMAND, reply);
+        if peer.is_impersonated(cx) {
             return;
         }
         let Some([Frame::Integer(is_down), leader, Frame::Integer(epoch @ 0..)]) = reply.as_array()
@@ -199,7 +213,7 @@ impl Group {
         self.raise_epoch(epoch, cx);
     }
 
-    fn votes_needed(&self) -> usize {
+    pub(super) fn votes_needed(&self) -> usize {
         self.majority().max(self.options.quorum)
     }
 

@@ -26,6 +26,7 @@ impl Group {
     pub(super) fn believe_hello(&mut self, hello: &Hello<'_>, cx: &mut Context) {
         let sender = self.meet(hello, cx);
         self.peers[sender].heard_at = cx.now();
+        self.peers[sender].has_spoken = true;
         self.raise_epoch(hello.current_epoch.max(hello.config_epoch), cx);
         cx.env.look_up(&hello.primary.host);
         let is_elsewhere = !self.is_primary_at(&hello.primary, cx);
@@ -83,6 +84,7 @@ impl Group {
                 primary: cx.announced(self.primary()),
                 config_epoch: self.config_epoch,
             };
+            cx.note_own_address(&hello.sender);
             cx.send(
                 link,
                 Request::Hello,
@@ -145,6 +147,7 @@ impl Group {
     /// Finds or adds the sender. One address, like one ID, stands for one vote.
     fn meet(&mut self, hello: &Hello<'_>, cx: &mut Context) -> usize {
         let with_id = self.peers.iter().position(|peer| peer.run_id == hello.sender_id);
+        let mut moves = Vec::new();
         if let Some(index) = with_id {
             if cx.env.names.same(&self.peers[index].address, &hello.sender) {
                 return index;
@@ -159,6 +162,7 @@ impl Group {
                 format!("{} {change}", self.label(0, cx)),
                 cx,
             );
+            moves = self.note_move(index, hello, cx);
             self.remove_peer(index, cx);
         }
         while let Some(index) =
@@ -168,6 +172,7 @@ impl Group {
             self.remove_peer(index, cx);
         }
         let index = self.add_peer(hello.sender_id.clone(), hello.sender.clone(), cx);
+        self.peers[index].moves = moves;
         if with_id.is_none() {
             self.event(Level::Notice, "+sentinel", self.peer_label(index, cx), cx);
         }

@@ -3,10 +3,13 @@
 use bytes::Bytes;
 
 use super::Group;
+use super::canvass::Canvass;
+use super::namesakes::Move;
+use super::rehearsal::Rehearsals;
 use crate::context::Context;
 use crate::ids::Vote;
 use crate::info::{DEFAULT_PRIORITY, Info};
-use crate::link::{LinkId, Purpose};
+use crate::link::{LinkId, Purpose, Refusal};
 use crate::{Address, ConnectionId, Epoch, Level, RunId, Time};
 
 /// Names a server or a Sentinel for as long as it is in its group.
@@ -36,6 +39,8 @@ pub(super) struct Node {
     pub order: Option<(Time, Option<Address>)>,
     pub info: Errand,
     pub hello: Errand,
+    pub info_refusal: Option<Refusal>,
+    pub rehearsals: Rehearsals,
 }
 
 #[derive(Debug)]
@@ -53,12 +58,16 @@ pub(super) struct Peer {
     pub address: Address,
     pub link: LinkId,
     pub heard_at: Time,
+    /// It has said hello in this run, and is not only known from the file.
+    pub has_spoken: bool,
+    pub moves: Vec<Move>,
     pub down_since: Option<Time>,
     pub opinion: Option<Opinion>,
     pub view: Option<View>,
     pub ask_opinion: Errand,
     pub ask_view: Errand,
     pub hello: Errand,
+    pub canvass: Canvass,
 }
 
 /// A Sentinel's answer about the primary.
@@ -141,6 +150,11 @@ impl Node {
         self.down_since.is_none() && cx.links[self.commands].is_open()
     }
 
+    /// What keeps this Sentinel from watching it.
+    pub fn refusal(&self, cx: &Context) -> Option<Refusal> {
+        cx.links[self.commands].refusal.or(self.info_refusal)
+    }
+
     pub fn is_live_primary(&self) -> bool {
         self.down_since.is_none()
             && self.info().is_some_and(|info| info.is_primary() && !info.loading)
@@ -149,6 +163,13 @@ impl Node {
     pub fn follows(&self, other: &Self, cx: &Context) -> bool {
         let upstream = self.info().and_then(|info| info.upstream.as_ref());
         upstream.is_some_and(|upstream| other.is_at(&upstream.address, cx))
+    }
+}
+
+impl Peer {
+    /// Whoever has taken over its address may be known by another one too, and would count twice.
+    pub fn is_impersonated(&self, cx: &Context) -> bool {
+        cx.links[self.link].identity.as_ref().is_some_and(|identity| *identity != self.run_id)
     }
 }
 
@@ -215,11 +236,14 @@ impl Group {
             order: None,
             info: Errand::default(),
             hello: Errand::default(),
+            info_refusal: None,
+            rehearsals: Rehearsals::default(),
         });
         self.nodes.len() - 1
     }
 
     pub(super) fn remove_node(&mut self, index: usize, cx: &mut Context) -> Address {
+        self.hang_up_rehearsal(index, cx);
         let node = self.nodes.remove(index);
         cx.links.release(node.commands, self.id, &mut cx.env);
         cx.links.release(node.hellos, self.id, &mut cx.env);
@@ -235,12 +259,15 @@ impl Group {
             address,
             link,
             heard_at: cx.now(),
+            has_spoken: false,
+            moves: Vec::new(),
             down_since: None,
             opinion: None,
             view: None,
             ask_opinion: Errand::default(),
             ask_view: Errand::default(),
             hello: Errand::default(),
+            canvass: Canvass::default(),
         });
         self.peers.len() - 1
     }

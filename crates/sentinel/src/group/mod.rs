@@ -11,19 +11,30 @@
 //! | `staleness` | Whether the primary has restarted without the group's data |
 //! | `strangers`, `callers` | Telling other groups' servers and Sentinels from this one's |
 //! | `repair` | Bringing servers in line with the configuration |
+//! | `rehearsal`, `canvass`, `trials` | Trying ahead of time what a failover needs of servers and Sentinels |
+//! | `namesakes` | Noticing Sentinels that share an ID |
+//! | `forecast` | Whether a failover would succeed now, and if not, why |
+//! | `inquiries`, `review` | Telling that to clients, and to the log |
 
 mod ballot;
 mod callers;
+mod canvass;
 mod describe;
 mod election;
 mod failover;
+mod forecast;
 mod gossip;
 mod handover;
+mod inquiries;
 mod members;
+mod namesakes;
+mod rehearsal;
 mod repair;
+mod review;
 mod selection;
 mod staleness;
 mod strangers;
+mod trials;
 mod watch;
 
 use std::sync::Arc;
@@ -31,8 +42,15 @@ use std::sync::Arc;
 use resp_codec::Frame;
 
 use self::callers::Caller;
+use self::canvass::Topic;
 use self::failover::Failover;
+pub use self::forecast::Forecast;
+use self::inquiries::Inquiry;
+pub(crate) use self::inquiries::Question;
 use self::members::{Node, NodeId, Peer};
+use self::namesakes::Namesake;
+use self::rehearsal::Cue;
+use self::review::Review;
 use crate::config::GroupOptions;
 use crate::context::{Context, Task};
 use crate::ids::Vote;
@@ -55,6 +73,8 @@ pub(crate) enum Query {
     Servers(NodeId),
     Handover,
     Ballot(NodeId),
+    Rehearsal(NodeId, Cue),
+    Canvass(NodeId, Topic),
 }
 
 #[derive(Debug)]
@@ -69,6 +89,7 @@ pub(crate) struct Group {
     nodes: Vec<Node>,
     peers: Vec<Peer>,
     callers: Vec<Caller>,
+    namesakes: Vec<Namesake>,
     config_epoch: Epoch,
     /// When this Sentinel took up the present primary.
     configured_at: Time,
@@ -82,6 +103,8 @@ pub(crate) struct Group {
     /// No election is called before this, after one that led nowhere.
     rest_until: Time,
     next_complaint_at: Time,
+    inquiries: Vec<Inquiry>,
+    review: Review,
 }
 
 impl Group {
@@ -96,6 +119,7 @@ impl Group {
             nodes: Vec::new(),
             peers: Vec::new(),
             callers: Vec::new(),
+            namesakes: Vec::new(),
             config_epoch: config.config_epoch,
             configured_at: cx.now(),
             histories: config.histories,
@@ -105,6 +129,8 @@ impl Group {
             failover: None,
             rest_until: cx.now(),
             next_complaint_at: cx.now(),
+            inquiries: Vec::new(),
+            review: Review::default(),
         };
         for address in [config.primary].into_iter().chain(config.replicas) {
             if group.node_at(&address, cx).is_none() {
@@ -154,10 +180,14 @@ impl Group {
         self.stand_if_due(cx);
         self.advance_failover(cx);
         self.repair(cx);
+        self.answer_inquiries(cx);
+        self.review(cx);
         self.send_hellos(cx);
         self.ask_peers(cx);
         self.ask_callers(cx);
         self.ask_nodes(cx);
+        self.canvass(cx);
+        self.rehearse(cx);
     }
 
     pub fn handle_reply(&mut self, query: Query, asked_at: Time, reply: &Frame, cx: &mut Context) {
@@ -169,6 +199,8 @@ impl Group {
             Query::Servers(id) => self.handle_servers(id, reply, cx),
             Query::Handover => self.handle_handover_reply(reply, cx),
             Query::Ballot(id) => self.handle_ballot_reply(id, reply, cx),
+            Query::Rehearsal(id, cue) => self.handle_cue(id, cue, reply, cx),
+            Query::Canvass(id, topic) => self.handle_answer(id, topic, reply, asked_at),
         }
         self.wake(cx);
     }
@@ -201,6 +233,7 @@ impl Group {
 
     pub fn close(mut self, cx: &mut Context) {
         self.announce(Level::Warning, "-monitor", 0, cx);
+        self.dismiss_inquiries(cx);
         self.release_members(0, cx);
     }
 

@@ -9,9 +9,19 @@ use crate::context::Context;
 use crate::info::{Info, UpstreamLink};
 use crate::{Level, Time};
 
+/// The grounds on which the servers are judged.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Premise {
+    /// Older reports don't count.
+    pub since: Time,
+    pub kind: Kind,
+    /// The primary is taken to have died just now, although it answers.
+    pub supposes_loss: bool,
+}
+
 /// How strong a server's claim is, from the strongest down. Priority and data break ties.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
+pub(super) enum Standing {
     /// An earlier leader promoted it, so it may already have taken writes.
     Promoted,
     /// It followed the stream until the primary went.
@@ -31,6 +41,12 @@ const MAX_LINK_DOWN_PERIODS: u64 = 10;
 /// How long a choice waits for a server that is connected but slow to answer.
 const PATIENCE_MS: u64 = 500;
 const COMPLAINT_INTERVAL_MS: u64 = 10_000;
+
+impl Premise {
+    pub fn actual(since: Time, kind: Kind) -> Self {
+        Self { since, kind, supposes_loss: false }
+    }
+}
 
 impl Group {
     /// Whether it is worth calling an election. If not, the log says why.
@@ -65,26 +81,30 @@ impl Group {
     /// The best server among those that have answered since `since`.
     pub(super) fn select(&self, since: Time, kind: Kind, cx: &Context) -> Option<usize> {
         let claim = |index: usize| {
-            let standing = self.assess(index, since, kind, cx).ok()?;
-            let (node, info) = (&self.nodes[index], self.nodes[index].info()?);
-            let priority = if standing == Standing::Promoted { 0 } else { node.priority };
+            let info = self.nodes[index].info()?;
             let others = self.nodes[1..].iter().filter_map(Node::info);
             let surpassed_by = others.filter(|other| other.has_more_than(info)).count();
-            Some((
-                standing,
-                priority,
-                surpassed_by,
-                Reverse(info.offset),
-                info.run_id.clone(),
-                index,
-            ))
+            Some((surpassed_by, Reverse(info.offset), info.run_id.clone(), index))
         };
-        (0..self.nodes.len()).filter_map(claim).min().map(|(.., index)| index)
+        let contenders = self.contenders(Premise::actual(since, kind), cx);
+        contenders.into_iter().filter_map(claim).min().map(|(.., index)| index)
+    }
+
+    /// The servers with the best standing and priority. Their data decides between them.
+    pub(super) fn contenders(&self, premise: Premise, cx: &Context) -> Vec<usize> {
+        let rank = |index: usize| {
+            let standing = self.assess(index, premise, cx).ok()?;
+            let priority =
+                if standing == Standing::Promoted { 0 } else { self.nodes[index].priority };
+            Some((standing, priority))
+        };
+        let Some(best) = (0..self.nodes.len()).filter_map(rank).min() else { return Vec::new() };
+        (0..self.nodes.len()).filter(|&index| rank(index) == Some(best)).collect()
     }
 
     /// The server with the most data, if it has all that the chosen one has and more.
     pub(super) fn fresher_than(&self, chosen: usize, since: Time, cx: &Context) -> Option<usize> {
-        let standing = self.assess(chosen, since, Kind::Forced, cx).ok()?;
+        let standing = self.assess(chosen, Premise::actual(since, Kind::Forced), cx).ok()?;
         if standing == Standing::Promoted || self.nodes[0].down_since.is_none() || self.has_quorum()
         {
             return None;
@@ -118,7 +138,7 @@ impl Group {
             cx.env.log(Level::Warning, text);
         }
         for index in 1..self.nodes.len() {
-            if let Err(reason) = self.assess(index, since, kind, cx) {
+            if let Err(reason) = self.assess(index, Premise::actual(since, kind), cx) {
                 let address = &self.nodes[index].address;
                 cx.env.log(
                     Level::Warning,
@@ -128,16 +148,16 @@ impl Group {
         }
     }
 
-    fn assess(
+    pub(super) fn assess(
         &self,
         index: usize,
-        since: Time,
-        kind: Kind,
+        premise: Premise,
         cx: &Context,
     ) -> Result<Standing, &'static str> {
+        let Premise { since, kind, supposes_loss } = premise;
         let node = &self.nodes[index];
-        let answers =
-            cx.links[node.commands].is_open() && (index == 0 || node.down_since.is_none());
+        let is_alive = if index == 0 { !supposes_loss } else { node.down_since.is_none() };
+        let answers = is_alive && cx.links[node.commands].is_open();
         let info = node.info_since(since).filter(|_| answers).ok_or("it does not answer")?;
         if index == 0 && info.is_primary() && !(self.has_quorum() && node.down_since.is_some()) {
             return Err("it is the primary");
@@ -154,7 +174,7 @@ impl Group {
         if node.priority == 0 {
             return Err("its replica-priority is 0");
         }
-        let is_primary_down = self.nodes[0].down_since.is_some();
+        let is_primary_down = supposes_loss || self.nodes[0].down_since.is_some();
         if self.has_quorum() {
             return match index {
                 _ if is_primary_down && index != 0 && self.is_leading(node) => {
@@ -162,7 +182,7 @@ impl Group {
                 }
                 0 if self.holds_mandate(node) => Err("it is the primary"),
                 // A primary that has lost its majority may be the one that is cut off.
-                0 => self.check_electable(node, since).and(Ok(Standing::Behind)),
+                0 => self.check_electable(node, premise).and(Ok(Standing::Behind)),
                 // A handover lets it catch up first.
                 _ if !is_primary_down
                     && info.is_linked()
@@ -174,7 +194,7 @@ impl Group {
                 }
                 // It was elected, and the others were never told to follow it.
                 _ if is_primary_down && self.holds_mandate(node) => Ok(Standing::Behind),
-                _ => self.check_electable(node, since).and(Ok(Standing::Current)),
+                _ => self.check_electable(node, premise).and(Ok(Standing::Current)),
             };
         }
         if self.is_primary_to_be_replaced() && self.has_copied_primary(info) {

@@ -8,7 +8,7 @@ use super::members::{NodeId, Report};
 use super::{Group, Query};
 use crate::context::Context;
 use crate::info::Info;
-use crate::link::Request;
+use crate::link::{Refusal, Request};
 use crate::{Address, Level, Time};
 
 /// The period of `INFO` while something is amiss, or may be about to change.
@@ -59,6 +59,7 @@ impl Group {
     ) {
         let Some(index) = self.index_of(id) else { return };
         self.nodes[index].info.finish();
+        self.nodes[index].info_refusal = Refusal::of("INFO", reply);
         let Some((text, info)) = reply.as_bytes().and_then(|text| Some((text, Info::parse(text)?)))
         else {
             return;

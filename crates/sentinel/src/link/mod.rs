@@ -3,6 +3,7 @@
 
 mod health;
 mod pool;
+mod refusal;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 pub(crate) use health::Health;
 pub(crate) use pool::{LinkId, Links};
+pub(crate) use refusal::{Reason, Refusal};
 use resp_codec::{Frame, encode_request};
 
 use crate::config::{Renames, Word};
@@ -38,6 +40,8 @@ pub(crate) enum Purpose {
     Hellos,
     /// Commands to another Sentinel, shared by all the groups that it watches.
     Sentinel,
+    /// A short visit to a server, which sends only the login by itself.
+    Rehearsal,
 }
 
 /// How to be let in, and what the commands are called there.
@@ -91,6 +95,9 @@ pub(crate) struct Link {
     redial_at: Time,
     /// The Sentinel that last answered here, which need not be the one expected.
     pub identity: Option<RunId>,
+    /// Why the node did not answer the last `PING`, if that is no passing state.
+    pub refusal: Option<Refusal>,
+    pub login_has_failed: bool,
     next_complaint_at: Time,
     alarmed_at: Option<Time>,
 }
@@ -124,6 +131,8 @@ impl Link {
             connection: None,
             redial_at: now,
             identity: None,
+            refusal: None,
+            login_has_failed: false,
             next_complaint_at: now,
             alarmed_at: None,
         }
@@ -201,7 +210,7 @@ impl Link {
         }
         match &self.connection {
             None if env.clock.reached(self.redial_at) => self.dial(env),
-            Some(connection) if self.is_open() && self.purpose != Purpose::Hellos => {
+            Some(connection) if self.is_open() && self.is_pinged() => {
                 let due_at = connection.pinged_at + self.ping_period_ms(env);
                 if !connection.ping_is_pending && env.clock.reached(due_at) {
                     self.ping(env);
@@ -211,7 +220,7 @@ impl Link {
         }
         // Groups do not follow each ping, so the link tells them when one has gone unanswered.
         let overdue_at = self.health.unready_since.map(|since| since + self.down_after_ms);
-        if self.purpose != Purpose::Hellos
+        if self.is_pinged()
             && overdue_at != self.alarmed_at
             && overdue_at.is_some_and(|at| env.clock.reached(at))
         {
@@ -224,6 +233,7 @@ impl Link {
         let Some(connection) = &mut self.connection else { return };
         connection.local_ip = Some(local_ip);
         connection.heard_at = env.clock.now;
+        self.login_has_failed = false;
         let access = self.access.clone();
         match (&access.user, &access.password) {
             (Some(user), Some(secret)) => self.send(Request::Auth, &[b"AUTH", user, secret], env),
@@ -235,7 +245,9 @@ impl Link {
         if self.purpose == Purpose::Commands {
             self.send(Request::Ignored, &[b"CLIENT", b"SETNAME", CALLING_CARD.as_bytes()], env);
         }
-        self.send(Request::Ignored, &[b"CLIENT", b"SETNAME", name.as_bytes()], env);
+        if self.purpose != Purpose::Rehearsal {
+            self.send(Request::Ignored, &[b"CLIENT", b"SETNAME", name.as_bytes()], env);
+        }
         match self.purpose {
             Purpose::Hellos => {
                 self.send(Request::Subscribe, &[b"SUBSCRIBE", HELLO_CHANNEL.as_bytes()], env);
@@ -245,12 +257,16 @@ impl Link {
                 self.send(Request::Identify, &[b"SENTINEL", b"MYID"], env);
                 self.ping(env);
             }
+            Purpose::Rehearsal => {}
         }
         self.wake_users(env);
     }
 
     pub fn handle_disconnected(&mut self, env: &mut Env) {
         let Some(connection) = self.connection.take() else { return };
+        if connection.local_ip.is_none() {
+            self.refusal = None;
+        }
         let wait_ms = match self.purpose {
             _ if connection.has_worked => MIN_CONNECTION_LIFE_MS,
             Purpose::Hellos => env.timing.ping_ms,
@@ -292,9 +308,22 @@ impl Link {
             (Request::Ping, _) => {
                 return self.handle_pong(frame, env).then_some(Delivery::Pong { asked_at });
             }
-            (Request::Auth, Some(error)) => self.complain("AUTH", error, env),
-            (Request::Subscribe, Some(error)) => {
-                self.complain("SUBSCRIBE", error, env);
+            // It says so in place of the first reply, and hangs up.
+            (_, Some(error)) if error.starts_with(b"DENIED") => {
+                self.refusal = Refusal::of("PING", frame);
+                self.complain("PING", frame, env);
+            }
+            (Request::Auth, Some(_)) => {
+                self.login_has_failed = true;
+                if self.purpose != Purpose::Rehearsal {
+                    self.complain("AUTH", frame, env);
+                }
+            }
+            (Request::Hello, Some(_)) if Refusal::of("PUBLISH", frame).is_some() => {
+                self.complain("PUBLISH", frame, env);
+            }
+            (Request::Subscribe, Some(_)) => {
+                self.complain("SUBSCRIBE", frame, env);
                 self.close(env);
             }
             (Request::Subscribe, None) => {
@@ -345,6 +374,10 @@ impl Link {
         self.send(Request::Ping, &[b"PING"], env);
     }
 
+    fn is_pinged(&self) -> bool {
+        matches!(self.purpose, Purpose::Commands | Purpose::Sentinel)
+    }
+
     fn ping_period_ms(&self, env: &Env) -> u64 {
         let pings = if self.leads_to_primary { PRIMARY_PINGS_PER_DOWN_AFTER } else { 1 };
         env.timing.ping_ms.min(self.down_after_ms / pings).max(MIN_PING_PERIOD_MS)
@@ -355,6 +388,7 @@ impl Link {
         let is_overdue = |since: Time| now.ms_since(since) >= self.down_after_ms;
         let was_suspect = self.health.unready_since.is_some_and(is_overdue);
         let is_alive = self.health.record_reply(reply, now);
+        self.refusal = Refusal::of("PING", reply);
         let Some(connection) = &mut self.connection else { return false };
         connection.ping_is_pending = false;
         let is_first = is_alive && !std::mem::replace(&mut connection.has_worked, true);
@@ -371,7 +405,7 @@ impl Link {
             if self.health.is_busy && was_suspect {
                 self.send(Request::Ignored, &[b"SCRIPT", b"KILL"], env);
             }
-            self.complain("PING", error, env);
+            self.complain("PING", reply, env);
         }
         is_alive
     }
@@ -399,12 +433,22 @@ impl Link {
         Some((quiet_since + patience_ms / 2).max(connection.dialled_at + min_life_ms))
     }
 
-    fn complain(&mut self, command: &str, error: &[u8], env: &mut Env) {
-        if env.clock.now >= self.next_complaint_at {
-            self.next_complaint_at = env.clock.now + COMPLAINT_INTERVAL_MS;
-            let text = format!("{} refused {command}: {}", self.address, error.escape_ascii());
-            env.log(Level::Warning, text);
+    fn complain(&mut self, command: &'static str, reply: &Frame, env: &mut Env) {
+        if env.clock.now < self.next_complaint_at {
+            return;
         }
+        self.next_complaint_at = env.clock.now + COMPLAINT_INTERVAL_MS;
+        let error = reply.as_error().unwrap_or_default();
+        let text = match Refusal::of(command, reply) {
+            // The rest of such an error may quote the request, password and all.
+            Some(refusal) => {
+                let code = error.split(|&byte| byte == b' ').next().unwrap_or_default();
+                let explanation = refusal.explain(&self.address, self.purpose);
+                format!("{explanation} ({command}: {})", code.escape_ascii())
+            }
+            None => format!("{} refused {command}: {}", self.address, error.escape_ascii()),
+        };
+        env.log(Level::Warning, text);
     }
 
     fn recompute_pace(&mut self, env: &mut Env) {

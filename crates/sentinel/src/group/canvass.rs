@@ -1,0 +1,173 @@
+//! Asking each of the other Sentinels, ahead of any election, whether it could take part in one.
+//!
+//! The answers serve only the forecast. No election rests on them.
+
+use resp_codec::Frame;
+
+use super::members::NodeId;
+use super::trials::Pace;
+use super::{Group, Query, field};
+use crate::context::Context;
+use crate::link::{Refusal, Request};
+use crate::{Address, ConnectionId, Epoch, RunId, Time};
+
+#[derive(Debug, Default)]
+pub(super) struct Canvass {
+    pub pace: Pace,
+    /// The connection that the latest questions went out on, and when.
+    asked: Option<(ConnectionId, Time)>,
+    is_running: bool,
+    pub vote_refusal: Option<Refusal>,
+    pub outlook: Option<Outlook>,
+    pub condition: Option<Condition>,
+    /// No failover needs `INFO`, so it is not asked for again on this connection.
+    refuses_info: bool,
+}
+
+/// What a Sentinel says of the group.
+#[derive(Debug)]
+pub(super) enum Outlook {
+    Watching { primary: Address, process: Option<RunId>, epoch: Epoch },
+    NotWatching,
+    Refused(Refusal),
+}
+
+/// What a Sentinel says of itself.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Condition {
+    pub is_regent: bool,
+    pub is_tilted: bool,
+    pub can_save: bool,
+    pub may_lead: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Topic {
+    Condition,
+    Outlook,
+    /// The last.
+    Vote,
+}
+
+pub(super) const VOTE_COMMAND: &str = "SENTINEL IS-MASTER-DOWN-BY-ADDR";
+/// A Sentinel that is unfit is asked this often whether it still is.
+const RECHECK_MS: u64 = 2_000;
+
+impl Canvass {
+    fn was_refused(&self) -> bool {
+        self.vote_refusal.is_some() || matches!(self.outlook, Some(Outlook::Refused(_)))
+    }
+
+    fn is_unfit(&self) -> bool {
+        self.condition.is_some_and(|it| it.is_tilted || !it.can_save || !it.may_lead)
+    }
+}
+
+impl Group {
+    pub(super) fn canvass(&mut self, cx: &mut Context) {
+        // `INFO` grows with the number of groups, so each group asks for it only when it matters.
+        let needs_condition =
+            !self.inquiries.is_empty() || !self.options.can_failover() || self.has_quorum();
+        for index in 0..self.peers.len() {
+            let link = &cx.links[self.peers[index].link];
+            let Some(connection) = link.open_connection().filter(|_| link.is_working()) else {
+                continue;
+            };
+            let is_at_odds = self.is_at_odds_with(index, cx);
+            let canvass = &mut self.peers[index].canvass;
+            let asked_at = canvass.asked.filter(|(on, _)| *on == connection).map(|(_, at)| at);
+            match asked_at {
+                None => *canvass = Canvass::default(),
+                Some(_) if canvass.is_running => continue,
+                Some(_) if canvass.was_refused() => {}
+                Some(at) => {
+                    let lacks_condition =
+                        needs_condition && canvass.condition.is_none() && !canvass.refuses_info;
+                    let is_in_doubt = is_at_odds || canvass.is_unfit();
+                    if lacks_condition || (is_in_doubt && cx.reached(at + RECHECK_MS)) {
+                        canvass.pace.need_since(at + 1);
+                    }
+                }
+            }
+            if canvass.pace.start(cx) {
+                canvass.asked = Some((connection, cx.now()));
+                canvass.is_running = true;
+                let with_condition =
+                    (needs_condition || canvass.is_unfit()) && !canvass.refuses_info;
+                self.send_questions(index, with_condition, cx);
+            }
+        }
+    }
+
+    pub(super) fn handle_answer(&mut self, id: NodeId, topic: Topic, reply: &Frame, at: Time) {
+        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
+        let canvass = &mut peer.canvass;
+        match topic {
+            Topic::Condition => {
+                canvass.condition = reply.as_str().map(|info| Condition::read(info, &self.name));
+                canvass.refuses_info = canvass.condition.is_none();
+            }
+            Topic::Outlook => canvass.outlook = Outlook::read(reply),
+            Topic::Vote => {
+                canvass.vote_refusal = Refusal::of(VOTE_COMMAND, reply);
+                canvass.is_running = false;
+                canvass.pace.finish(at, canvass.was_refused());
+            }
+        }
+    }
+
+    /// Whether a Sentinel last said that it watches another primary, or none.
+    pub(super) fn is_at_odds_with(&self, index: usize, cx: &Context) -> bool {
+        match &self.peers[index].canvass.outlook {
+            Some(Outlook::Watching { primary, process, .. }) => {
+                let own = self.nodes[0].info().and_then(|info| info.run_id.as_ref());
+                let is_same_process = own.is_some() && own == process.as_ref();
+                !is_same_process && !self.is_primary_at(primary, cx)
+            }
+            Some(Outlook::NotWatching) => true,
+            Some(Outlook::Refused(_)) | None => false,
+        }
+    }
+
+    fn send_questions(&self, index: usize, with_condition: bool, cx: &mut Context) {
+        let peer = &self.peers[index];
+        let about = |topic| Request::Group(self.id, Query::Canvass(peer.id, topic));
+        if with_condition {
+            cx.send(peer.link, about(Topic::Condition), &[b"INFO", b"sentinel"]);
+        }
+        cx.send(peer.link, about(Topic::Outlook), &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
+        self.send_vote_request(peer.link, about(Topic::Vote), Epoch(0), cx);
+    }
+}
+
+impl Outlook {
+    fn read(reply: &Frame) -> Option<Self> {
+        if reply.as_error().is_some_and(|error| error.starts_with(b"ERR No such ")) {
+            return Some(Self::NotWatching);
+        }
+        if let Some(refusal) = Refusal::of("SENTINEL MASTER", reply) {
+            return Some(Self::Refused(refusal));
+        }
+        let value = |name| field(reply, name).map(str::as_bytes);
+        Some(Self::Watching {
+            primary: Address::parse(value("ip")?, value("port")?)?,
+            process: value("runid").and_then(RunId::parse),
+            epoch: Epoch::parse(value("config-epoch")?)?,
+        })
+    }
+}
+
+impl Condition {
+    fn read(info: &str, group: &str) -> Self {
+        let value =
+            |name: &str| info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        let save_status = value("sentinel_last_save_status");
+        let never_led = value("sentinel_never_leads").unwrap_or_default();
+        Self {
+            is_regent: save_status.is_some(),
+            is_tilted: value("sentinel_tilt") == Some("1"),
+            can_save: save_status.is_none_or(|status| status == "ok"),
+            may_lead: never_led.split(',').all(|name| name != group),
+        }
+    }
+}
