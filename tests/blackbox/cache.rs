@@ -1,35 +1,12 @@
 //! A cache at its limit, through snapshots, syncs and the AOF.
 
-use std::fs;
 use std::ops::Range;
-use std::path::Path;
-use std::process::Command;
 
-use regent_tests::{Client, Launch, Node, Proxy, Reply, Request, is_in_namespace, wait_until};
-
-const MB: i64 = 1 << 20;
-const LIMIT: i64 = 40 * MB;
-/// With the smallest allowance: the encoder's backlog, the spool, the chunks for a replica, and
-/// what one turn can add.
-const MAX_TRANSIT: i64 = 20 * MB;
-
-/// Compression is off, so that values take the same room everywhere.
-fn cache(policy: &str) -> Launch {
-    Node::primary()
-        .set("maxmemory", LIMIT)
-        .set("maxmemory-policy", policy)
-        .set("rdbcompression", "no")
-        .set("repl-diskless-sync-delay", 0)
-}
-
-/// Writes strings that expire, so that every policy may take them. Returns how many were refused.
-fn put(client: &mut Client, names: Range<i64>, len: usize) -> usize {
-    let value = (names.start % 10).to_string().repeat(len);
-    let request =
-        |name| ["SET".into(), format!("key:{name}"), value.clone(), "EX".into(), "9999".into()];
-    let replies = client.pipeline(names.map(request));
-    replies.iter().filter(|reply| reply.is_error_with("OOM")).count()
-}
+use regent_tests::cache::{
+    Churn, LIMIT, MAX_TRANSIT, MB, begin_stalled, cache, finish_stalled, put,
+    wait_until_nothing_is_in_transit,
+};
+use regent_tests::{Client, Node, Proxy, Reply, Request, wait_until};
 
 /// Writes fields of a hash. Returns how many requests were refused.
 fn put_fields(client: &mut Client, key: &str, fields: Range<i64>, len: usize) -> usize {
@@ -42,84 +19,6 @@ fn put_fields(client: &mut Client, key: &str, fields: Range<i64>, len: usize) ->
 fn counted_bytes(node: &Node) -> i64 {
     let info = node.info();
     info.int("used_memory") - info.int("mem_not_counted_for_evict")
-}
-
-/// Writes new keys of one size, a megabyte at a time.
-struct Churn {
-    client: Client,
-    written: i64,
-    len: usize,
-}
-
-impl Churn {
-    /// Returns once the cache is full.
-    fn fill(node: &Node, len: usize) -> Self {
-        let mut churn = Self { client: node.client(), written: 0, len };
-        while node.info().int("evicted_keys") == 0 {
-            churn.step();
-        }
-        churn
-    }
-
-    fn step(&mut self) {
-        let end = self.written + (MB / (self.len as i64 + 60)).max(1);
-        assert_eq!(put(&mut self.client, self.written..end, self.len), 0);
-        self.written = end;
-    }
-
-    /// Writes one and a half times the limit. The cache must stay full, and no fuller.
-    #[track_caller]
-    fn check_steady(&mut self, node: &Node, max_transit: i64) {
-        let before = self.client.int("DBSIZE");
-        for _ in 0..3 * LIMIT / MB / 2 {
-            self.step();
-            let keys = self.client.int("DBSIZE");
-            assert!(keys >= before * 93 / 100, "{keys} of {before} keys are left");
-            assert!(keys <= before * 115 / 100, "{keys} keys, where {before} filled it");
-            let transit = node.info().int("mem_in_transit");
-            assert!(transit <= max_transit, "{transit} bytes are in transit");
-        }
-    }
-}
-
-fn begin_stalled(node: &Node, command: &str) {
-    node.check(&format!("CONFIG SET rdb-key-save-delay 100000000\n{command}"));
-}
-
-fn finish_stalled(node: &Node) {
-    node.check("CONFIG SET rdb-key-save-delay 0");
-    node.wait_until_saved();
-}
-
-/// It can be made only in a mount namespace.
-struct SmallDisk(tempfile::TempDir);
-
-impl SmallDisk {
-    fn new(megabytes: u32) -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        let mount = ["-t", "tmpfs", "-o", &format!("size={megabytes}m"), "tmpfs"];
-        assert!(Command::new("mount").args(mount).arg(dir.path()).status().unwrap().success());
-        Self(dir)
-    }
-
-    fn path(&self) -> &Path {
-        self.0.path()
-    }
-
-    fn take_up(&self, megabytes: i64) {
-        fs::write(self.path().join("other"), vec![1; (megabytes * MB) as usize]).unwrap();
-    }
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        let _or_with_the_namespace = Command::new("umount").arg(self.path()).status();
-    }
-}
-
-fn wait_until_nothing_is_in_transit(node: &Node) {
-    node.wait_for_info("mem_in_transit", 0);
-    node.wait_for_info("disk_scratch_bytes", 0);
 }
 
 #[test]
@@ -182,101 +81,6 @@ fn a_stalled_replica_costs_no_keys_holds_no_writer_and_then_catches_up() {
         assert_eq!(primary.info().int("sync_full"), 1);
         wait_until_nothing_is_in_transit(&primary);
     }
-}
-
-#[test]
-fn without_room_on_disk_a_slow_replica_is_served_and_a_stalled_one_is_dropped() {
-    if !is_in_namespace("--mount") {
-        return;
-    }
-    let dir = SmallDisk::new(1);
-    let primary = cache("allkeys-lru").set("repl-backlog-size", "16kb");
-    let primary = primary.set("dir", dir.path().display()).start();
-    let mut churn = Churn::fill(&primary, 10_000);
-
-    let link = Proxy::to(primary.address());
-    link.throttle(1_000_000);
-    let replica = Node::primary().replica_of(link.port()).start();
-    primary.wait_for_info("rdb_bgsave_in_progress", 1);
-    churn.check_steady(&primary, LIMIT + MAX_TRANSIT);
-    primary.wait_for_log("must wait in memory");
-    link.heal();
-    replica.wait_in_sync_with(&primary);
-    assert_eq!(primary.info().int("sync_full"), 1);
-
-    let mut stalled = primary.client();
-    stalled.check("REPLCONF capa eof");
-    stalled.send("PSYNC ? -1");
-    primary.wait_for_info("sync_full", 2);
-    churn.check_steady(&primary, LIMIT + MAX_TRANSIT);
-    primary.wait_for_log("one has stopped reading");
-    wait_until_nothing_is_in_transit(&primary);
-}
-
-#[test]
-fn a_save_that_an_operator_asks_for_keeps_the_room_that_it_needs() {
-    if !is_in_namespace("--mount") {
-        return;
-    }
-    let disk = SmallDisk::new(50);
-    let node = cache("noeviction").set("save", "").set("dir", disk.path().display()).start();
-    let mut client = node.client();
-    put(&mut client, 0..3000, 10_000);
-    begin_stalled(&node, "BGSAVE");
-    put(&mut client, 0..3000, 10_000);
-    node.wait_for_log("must wait in memory");
-    assert!(node.info().int("disk_scratch_bytes") < 15 * MB);
-    finish_stalled(&node);
-    node.wait_for_info("rdb_last_bgsave_status", "ok");
-}
-
-#[test]
-fn a_rewrite_gives_up_its_spill_to_the_growing_aof() {
-    if !is_in_namespace("--mount") {
-        return;
-    }
-    let disk = SmallDisk::new(170);
-    let launch = cache("noeviction").set("appendonly", "yes").set("dir", disk.path().display());
-    let node = launch.set("auto-aof-rewrite-min-size", "25mb").start();
-    let mut client = node.client();
-    node.check("CONFIG SET auto-aof-rewrite-percentage 0");
-    put(&mut client, 0..3000, 10_000);
-    begin_stalled(&node, "CONFIG SET auto-aof-rewrite-percentage 100");
-    node.wait_for_info("aof_rewrite_in_progress", 1);
-    put(&mut client, 0..3000, 10_000);
-    node.wait_for_log("waits on disk");
-    for _ in 0..2 {
-        put(&mut client, 0..3000, 10_000);
-    }
-    node.wait_for_info("disk_scratch_bytes", 0);
-    finish_stalled(&node);
-    node.wait_for_info("aof_last_bgrewrite_status", "ok");
-    node.wait_for_info("aof_last_write_status", "ok");
-}
-
-#[test]
-fn a_sync_goes_on_from_memory_when_the_disk_runs_short() {
-    if !is_in_namespace("--mount") {
-        return;
-    }
-    let disk = SmallDisk::new(100);
-    let launch = cache("noeviction").set("save", "3600 1").set("repl-backlog-size", "16kb");
-    let primary = launch.set("dir", disk.path().display()).start();
-    let mut client = primary.client();
-    put(&mut client, 0..3000, 10_000);
-    let link = Proxy::to(primary.address());
-    link.throttle(1_000_000);
-    let replica = Node::primary().replica_of(link.port()).start();
-    primary.wait_for_info("rdb_bgsave_in_progress", 1);
-    put(&mut client, 0..3000, 10_000);
-    primary.wait_for_log("waits on disk");
-    disk.take_up(65);
-    primary.wait_for_log("now waits in memory");
-    primary.wait_for_info("disk_scratch_bytes", 0);
-    link.heal();
-    replica.wait_in_sync_with(&primary);
-    assert_eq!(replica.digest(), primary.digest());
-    assert_eq!(primary.info().int("sync_full"), 1);
 }
 
 #[test]

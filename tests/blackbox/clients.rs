@@ -1,9 +1,6 @@
 //! The protocol, and the commands that concern connections.
 
-use std::net::SocketAddr;
-use std::process::Command;
-
-use regent_tests::{Client, Node, Reply, Request, wait_until};
+use regent_tests::{Node, Reply, Request, wait_until};
 
 #[test]
 fn inline_commands_and_both_protocols_are_understood() {
@@ -72,30 +69,6 @@ fn a_client_that_does_not_read_is_held_back_and_loses_nothing() {
     wait_until("it is being served", || served() > 0);
     assert!(served() < REQUESTS / 4);
     (0..REQUESTS).for_each(|_| assert_eq!(client.read().bytes().len(), 1_000_000));
-}
-
-/// Runs itself again in a network namespace, where loopback can have an address that is not local.
-#[test]
-fn protected_mode_turns_strangers_away_until_there_is_a_password() {
-    if !regent_tests::is_in_namespace("--net") {
-        return;
-    }
-    let ip = |words: &str| {
-        assert!(
-            Command::new("ip")
-                .args(words.split(' '))
-                .status()
-                .expect("this test needs ip, from iproute2")
-                .success()
-        )
-    };
-    ip("link set lo up");
-    ip("address add 192.0.2.1/32 dev lo");
-    let node = Node::primary().flags(["--bind", "127.0.0.1", "192.0.2.1"]).start();
-    let outside = SocketAddr::from(([192, 0, 2, 1], node.port()));
-    Client::connect(outside).check("=> -DENIED ...");
-    node.check("CONFIG SET requirepass secret");
-    Client::connect(outside).check("AUTH secret => OK");
 }
 
 #[test]

@@ -1,11 +1,10 @@
-//! Being killed at any moment, and running out of disk.
+//! Being killed at any moment.
 
-use std::process::Command;
+use std::env;
 use std::thread::{self, sleep};
 use std::time::Duration;
-use std::{env, fs};
 
-use regent_tests::{Client, Node, Reply, wait_until};
+use regent_tests::{Client, Node, Reply};
 
 /// `scripts/crashes` sets `$CRASHES` for the long run.
 #[test]
@@ -60,50 +59,4 @@ fn write_until_cut_off(mut client: Client) -> i64 {
         acknowledged = replies[3].items()[0].int();
     }
     acknowledged
-}
-
-/// Runs itself again in a mount namespace, where it can have a small file system of its own.
-#[test]
-fn a_full_disk_refuses_writes_and_recovers() {
-    if !regent_tests::is_in_namespace("--mount") {
-        return;
-    }
-    let disk = tempfile::tempdir().unwrap();
-    assert!(
-        Command::new("mount")
-            .args(["-t", "tmpfs", "-o", "size=1m", "tmpfs"])
-            .arg(disk.path())
-            .status()
-            .unwrap()
-            .success()
-    );
-    let ballast = disk.path().join("ballast");
-    let fill = || assert!(fs::write(&ballast, vec![0; 2 << 20]).is_err());
-    let recover = |node: &Node| {
-        fs::remove_file(&ballast).unwrap();
-        wait_until("it takes writes again", || node.call("SET again 1").as_error().is_none());
-    };
-
-    let mut node = Node::primary().set("dir", disk.path().display()).set("save", "3600 1").start();
-    node.check("SET first 1\nSAVE");
-    let good = fs::read(disk.path().join("dump.rdb")).unwrap();
-    fill();
-    node.check("SET second 2\nBGSAVE");
-    node.wait_for_info("rdb_last_bgsave_status", "err");
-    node.check("SET k v => -MISCONF ...\nGET first => \"1\"");
-    assert_eq!(fs::read(disk.path().join("dump.rdb")).unwrap(), good);
-    recover(&node);
-
-    node.add_flags(["--appendonly", "yes"]);
-    node.restart();
-    fill();
-    let mut writer = node.client();
-    writer.send(["SET", "held", &"x".repeat(50_000)]);
-    node.wait_for_info("aof_last_write_status", "err");
-    node.check("SET k v => -MISCONF Errors writing to the AOF file...");
-    assert!(writer.is_silent_for(Duration::from_millis(1)));
-    recover(&node);
-    writer.check("=> OK");
-    node.restart();
-    node.check("EXISTS first second held again k => 4");
 }

@@ -1,11 +1,11 @@
 //! The operator's files, and the budget for what is optional on disk.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use regent_tests::{Group, Node, Program, Reply, is_in_namespace, wait_until};
+use regent_tests::{Group, Node, Program, Reply, plant_set_aside, wait_until};
 
 fn config_text(node: &Node) -> String {
     fs::read_to_string(node.config_path()).unwrap()
@@ -31,10 +31,6 @@ fn reconfigure(node: &Node, primary: &str) {
     ));
 }
 
-fn mount(arguments: &[&str], target: &Path) {
-    assert!(Command::new("mount").args(arguments).arg(target).status().unwrap().success());
-}
-
 fn last_increment(dir: &Path) -> PathBuf {
     let paths = fs::read_dir(dir.join("appendonlydir")).unwrap().map(|it| it.unwrap().path());
     paths.filter(|path| path.to_string_lossy().ends_with(".incr.aof")).max().unwrap()
@@ -42,13 +38,6 @@ fn last_increment(dir: &Path) -> PathBuf {
 
 fn append(path: &Path, bytes: &[u8]) {
     fs::File::options().append(true).open(path).unwrap().write_all(bytes).unwrap();
-}
-
-fn plant_set_aside(dir: &Path, name: &str, len: usize) -> PathBuf {
-    let folder = dir.join("set-aside").join(name);
-    fs::create_dir_all(&folder).unwrap();
-    fs::write(folder.join("dump.rdb"), vec![1; len]).unwrap();
-    folder
 }
 
 #[test]
@@ -305,45 +294,6 @@ fn zeros_before_a_command_or_against_the_setting_stop_the_start_until_they_are_f
 }
 
 #[test]
-fn a_replaced_snapshot_stays_whole_where_it_is_mounted_linked_or_open() {
-    if !is_in_namespace("--mount") {
-        return;
-    }
-    for way in ["mounted", "linked", "open"] {
-        let mut node = Node::primary().set("rdbcompression", "no").start();
-        node.client().pipeline((0..70).map(|key| format!("SETRANGE {key} 1000000 x")));
-        node.check("SAVE");
-        let (rdb, backup) = (node.dir().join("dump.rdb"), node.dir().join("backup"));
-        let saved = fs::read(&rdb).unwrap();
-        let mut open = None;
-        match way {
-            "mounted" => {
-                fs::write(&backup, "").unwrap();
-                mount(&["--bind", rdb.to_str().unwrap()], &backup);
-            }
-            "linked" => fs::hard_link(&rdb, &backup).unwrap(),
-            _ => open = Some(fs::File::open(&rdb).unwrap()),
-        }
-        node.check("FLUSHALL\nBGSAVE");
-        node.wait_until_saved();
-        node.check("SAVE");
-        wait_until("it has done with the old file", || {
-            let descriptors = fs::read_dir(format!("/proc/{}/fd", node.pid())).unwrap().flatten();
-            let mut paths = descriptors.filter_map(|entry| fs::read_link(entry.path()).ok());
-            !paths.any(|path| path.ends_with("dump.rdb (deleted)"))
-        });
-        node.stop();
-
-        let mut kept = Vec::new();
-        open.unwrap_or_else(|| fs::File::open(&backup).unwrap()).read_to_end(&mut kept).unwrap();
-        assert!(kept == saved && fs::read(&rdb).unwrap().len() < 1000, "{way}");
-        if way == "mounted" {
-            assert!(Command::new("umount").arg(&backup).status().unwrap().success());
-        }
-    }
-}
-
-#[test]
 fn what_earlier_runs_set_aside_is_pruned_to_the_limit() {
     let launch = Node::primary().set("set-aside-limit", 3500);
     let names =
@@ -356,48 +306,6 @@ fn what_earlier_runs_set_aside_is_pruned_to_the_limit() {
     node.check("CONFIG SET set-aside-limit 1");
     node.wait_for_info("set_aside_count", 2);
     assert_eq!(folders.each_ref().map(|it| it.exists()), [true, false, false, true]);
-}
-
-#[test]
-fn overflow_yields_to_the_aof_first_and_what_is_set_aside_last() {
-    if !is_in_namespace("--mount") {
-        return;
-    }
-    let disk = tempfile::tempdir().unwrap();
-    mount(&["-t", "tmpfs", "-o", "size=80m", "tmpfs"], disk.path());
-    let names = ["01T000000Z-primary", "02T000000Z-replica", "03T000000Z-replica"];
-    let folders = names.map(|name| plant_set_aside(disk.path(), &format!("202001{name}"), 8 << 20));
-    let mut primary = Node::primary()
-        .set("dir", disk.path().display())
-        .set("appendonly", "yes")
-        .set("auto-aof-rewrite-min-size", "4mb")
-        .set("client-output-buffer-limit", "replica 1mb 0 0")
-        .start();
-    primary.check("SET k v");
-    let _replica = Node::replica(&primary).set("key-load-delay", 1_000_000_000).spawn();
-    wait_until("the snapshot has been sent", || {
-        primary.info().part("slave0", "state") == Some("online")
-    });
-    let (mut client, value) = (primary.client(), "x".repeat(100_000));
-    wait_until("the replica is dropped", || {
-        (0..20).for_each(|_| client.ok(["SET", "k", &value]));
-        // Rewrites run on the tick, and a writer that outran them would fill any disk.
-        wait_until("the AOF is small", || primary.info().int("aof_current_size") <= 4 << 20);
-        primary.log().contains("can't be kept on disk")
-    });
-    primary.wait_for_info("disk_scratch_bytes", 0);
-    assert!(!primary.log().contains("No space left"));
-    assert_eq!(folders.each_ref().map(|it| it.exists()), [true; 3]);
-
-    primary.check("BGREWRITEAOF");
-    primary.wait_until_saved();
-    fs::write(disk.path().join("ballast"), vec![0; 47 << 20]).unwrap();
-    primary.wait_for_info("set_aside_count", 2);
-    assert_eq!(folders.each_ref().map(|it| it.exists()), [true, false, true]);
-    assert!(fs::write(disk.path().join("more"), vec![0; 80 << 20]).is_err());
-    primary.wait_for_log("Files set aside from a primary take room");
-    assert_eq!(folders.each_ref().map(|it| it.exists()), [true, false, false]);
-    primary.kill();
 }
 
 #[test]

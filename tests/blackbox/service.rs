@@ -3,21 +3,8 @@
 use std::fs;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::process::Command;
 
-use regent_tests::{Node, PATIENCE, Reply, is_in_namespace, wait_until};
-
-fn wait_for_datagram(socket: &UnixDatagram, phrase: &str) -> String {
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    let mut buffer = [0; 1024];
-    loop {
-        let len = socket.recv(&mut buffer).expect(phrase);
-        let text = String::from_utf8_lossy(&buffer[..len]);
-        if text.contains(phrase) {
-            return text.into_owned();
-        }
-    }
-}
+use regent_tests::{Node, Reply, wait_for_datagram, wait_until};
 
 #[test]
 fn systemd_hears_of_loading_readiness_and_the_stop() {
@@ -84,22 +71,6 @@ fn the_oom_score_follows_the_role() {
     assert_eq!(score(), "990\n");
     node.check("REPLICAOF 127.0.0.1 0");
     assert_eq!(score(), "1000\n");
-}
-
-#[test]
-fn syslog_gets_each_line_with_its_severity() {
-    if !is_in_namespace("--mount") {
-        return;
-    }
-    let hide_devices = "mount -t tmpfs none /mnt && touch /mnt/null && mount --bind /dev/null /mnt/null && mount --rbind /mnt /dev";
-    assert!(Command::new("sh").args(["-c", hide_devices]).status().unwrap().success());
-    let socket = UnixDatagram::bind("/dev/log").unwrap();
-    let node =
-        Node::primary().set("syslog-enabled", "yes").set("syslog-facility", "local3").start();
-    assert_eq!(
-        wait_for_datagram(&socket, "initialized"),
-        format!("<157>regent[{}]: Server initialized", node.pid())
-    );
 }
 
 #[test]

@@ -17,7 +17,9 @@
 
 #![forbid(unsafe_code)]
 
+mod aside;
 mod authority;
+pub mod cache;
 mod client;
 mod follower;
 mod group;
@@ -32,6 +34,7 @@ mod request;
 mod wait;
 mod workload;
 
+pub use aside::plant_set_aside;
 pub use authority::Authority;
 pub use client::Client;
 pub use follower::{Acknowledged, SteadyWriter};
@@ -46,5 +49,5 @@ pub use reply::{Info, Reply, show};
 pub use request::Request;
 pub use resp_codec::Frame;
 pub use rustix::process::Signal;
-pub use wait::{PATIENCE, wait_for, wait_until};
-pub use workload::{Writer, random_writes, write_all_types};
+pub use wait::{PATIENCE, wait_for, wait_for_datagram, wait_until};
+pub use workload::{Writer, overwrite, random_writes, write_all_types};

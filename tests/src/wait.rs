@@ -1,5 +1,6 @@
 //! Waiting for a condition instead of sleeping for a guess.
 
+use std::os::unix::net::UnixDatagram;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -28,5 +29,19 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         assert!(Instant::now() < deadline, "gave up after {PATIENCE:?} waiting until {what}");
         sleep(pause);
         pause = LONGEST_PAUSE.min(pause * 2);
+    }
+}
+
+/// Returns the first datagram that has `phrase` in it.
+#[track_caller]
+pub fn wait_for_datagram(socket: &UnixDatagram, phrase: &str) -> String {
+    socket.set_read_timeout(Some(PATIENCE)).expect("setting a timeout");
+    let mut buffer = [0; 1024];
+    loop {
+        let len = socket.recv(&mut buffer).expect(phrase);
+        let text = String::from_utf8_lossy(&buffer[..len]);
+        if text.contains(phrase) {
+            return text.into_owned();
+        }
     }
 }

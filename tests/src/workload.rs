@@ -97,3 +97,10 @@ impl Writer {
         self.thread.join().expect("every write succeeded");
     }
 }
+
+/// Makes the AOF and the replication stream grow, and not the data.
+pub fn overwrite(primary: &Node, megabytes: usize) {
+    let value = "x".repeat(1 << 20);
+    let mut client = primary.client();
+    (0..megabytes).for_each(|_| client.ok(["SET", "large", &value]));
+}

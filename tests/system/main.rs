@@ -2,3 +2,10 @@
 //!
 //! `cargo test --workspace --features system --test system` runs them, as root or where user
 //! namespaces are allowed.
+
+mod backups;
+mod disk;
+mod disk_budget;
+mod full_disk;
+mod protected_mode;
+mod syslog;
