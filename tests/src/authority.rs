@@ -1,9 +1,10 @@
-//! Certificates for tests, made by the `openssl` program as an operator would make them.
+//! Certificates for tests. Unusual ones come from the `openssl` program, as an operator's would.
 
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
 
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
@@ -21,11 +22,16 @@ impl Authority {
     pub fn create() -> Authority {
         let authority =
             Authority { dir: TempDir::with_prefix("regent-ca-").expect("making a folder") };
-        authority.openssl(&format!(
-            "req -x509 {} -subj /CN=ca -keyout ca.key -out ca.crt",
-            Self::NEW_KEY
-        ));
-        authority.issue("node", "ca", Self::NEW_KEY, "subjectAltName=IP:127.0.0.1");
+        let new_key = || KeyPair::generate().expect("making a key");
+
+        let ca_key = new_key();
+        let mut ca = certificate_for("ca", &[]);
+        ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        authority.store("ca", ca.self_signed(&ca_key), &ca_key);
+
+        let node_key = new_key();
+        let node = certificate_for("node", &["127.0.0.1"]);
+        authority.store("node", node.signed_by(&node_key, &Issuer::new(ca, ca_key)), &node_key);
         authority
     }
 
@@ -56,6 +62,14 @@ impl Authority {
         self.dir.path().join(file)
     }
 
+    fn store(&self, name: &str, signed: Result<rcgen::Certificate, rcgen::Error>, key: &KeyPair) {
+        let certificate = signed.expect("signing a certificate");
+        for (extension, text) in [("crt", certificate.pem()), ("key", key.serialize_pem())] {
+            std::fs::write(self.path(&format!("{name}.{extension}")), text)
+                .expect("writing a file");
+        }
+    }
+
     /// The settings for a node that speaks only TLS, on the port that `{port}` stands for.
     pub(crate) fn settings(&self) -> String {
         let [cert, key, ca] =
@@ -84,4 +98,11 @@ impl Authority {
                 .expect("using the certificate"),
         )
     }
+}
+
+fn certificate_for(name: &str, addresses: &[&str]) -> CertificateParams {
+    let addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
+    let mut params = CertificateParams::new(addresses).expect("the addresses are valid");
+    params.distinguished_name.push(DnType::CommonName, name);
+    params
 }

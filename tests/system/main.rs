@@ -1,7 +1,4 @@
-//! Tests that need more of the system than a Rust toolchain: namespaces, `mount`, `ip` or `openssl`.
-//!
-//! `cargo test --workspace --features system --test system` runs them, as root or where user
-//! namespaces are allowed.
+//! Tests that need namespaces, or programs that the build does not. `docs/contributing.md` lists those.
 
 mod backups;
 mod disk;
