@@ -62,6 +62,7 @@ pub struct Launch {
     pub(crate) flags: Vec<String>,
     pub(crate) tls: Option<Arc<rustls::ClientConfig>>,
     variables: Vec<(String, PathBuf)>,
+    wrapper: Vec<String>,
     is_sentinel: bool,
     has_config: bool,
 }
@@ -75,6 +76,7 @@ impl Launch {
             password: None,
             flags: Vec::new(),
             variables: Vec::new(),
+            wrapper: Vec::new(),
             tls: None,
             is_sentinel,
             has_config: false,
@@ -108,6 +110,12 @@ impl Launch {
 
     pub fn env(mut self, name: &str, value: impl Into<PathBuf>) -> Launch {
         self.variables.push((name.to_owned(), value.into()));
+        self
+    }
+
+    /// Has another program start the node. These words come before the node's command line.
+    pub fn under(mut self, wrapper: &[&str]) -> Launch {
+        self.wrapper = wrapper.iter().map(|word| self.expand(word)).collect();
         self
     }
 
@@ -179,7 +187,14 @@ impl Launch {
 
     #[track_caller]
     pub(crate) fn command(&self) -> Command {
-        let mut command = Command::new(self.program.server());
+        let mut command = match self.wrapper.split_first() {
+            None => Command::new(self.program.server()),
+            Some((wrapper, arguments)) => {
+                let mut command = Command::new(wrapper);
+                command.args(arguments).arg(self.program.server());
+                command
+            }
+        };
         command.current_dir(self.dir()).envs(self.variables.clone());
         if self.has_config {
             command.arg(self.config_path());

@@ -4,5 +4,6 @@ mod backups;
 mod disk;
 mod disk_budget;
 mod full_disk;
+mod process_one;
 mod protected_mode;
 mod syslog;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mio::{Events, Interest, Poll, Registry};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook_mio::v1_0::Signals;
 
 use crate::Ledger;
@@ -66,9 +66,10 @@ const MAX_EVENTS: usize = 1024;
 impl EventLoop {
     /// Also takes over the process's signals. SIGHUP is ignored, so that a closed terminal does not
     /// stop the server, and so is SIGXFSZ, so that a file size limit is an error from `write`.
+    /// SIGCHLD only ends the wait. Were it inherited as ignored, no child would leave a status.
     pub fn new() -> io::Result<Self> {
         let poll = Poll::new()?;
-        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ])?;
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ, SIGCHLD])?;
         poll.registry().register(&mut signals, SIGNALS, Interest::READABLE)?;
         let handle = Handle {
             registry: Rc::new(poll.registry().try_clone()?),

@@ -1,13 +1,15 @@
 //! The child processes that run a Sentinel's scripts.
 
 use std::collections::BTreeMap;
-use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use log::warn;
 use rustix::fs::{Access, access};
+use rustix::process::Pid;
 use sentinel::{ScriptExit, ScriptId, Sentinel, Time};
+
+use crate::service::reap_children;
 
 #[derive(Default)]
 pub(super) struct Scripts(BTreeMap<ScriptId, Child>);
@@ -40,16 +42,15 @@ impl Scripts {
     }
 
     pub fn poll(&mut self, now: Time, machine: &mut Sentinel) {
-        self.0.retain(|&script, child| {
-            let exit = match child.try_wait() {
-                Ok(None) => return true,
-                Ok(Some(status)) => status
-                    .code()
-                    .map_or(ScriptExit::Signal(status.signal().unwrap_or(0)), ScriptExit::Code),
-                Err(_) => ScriptExit::NotStarted,
+        for (pid, status) in reap_children() {
+            let ended = self.0.extract_if(.., |_, child| Pid::from_child(child) == pid).next();
+            // Any other child was inherited.
+            let Some((script, _)) = ended else { continue };
+            let exit = match status.exit_status() {
+                Some(code) => ScriptExit::Code(code),
+                None => ScriptExit::Signal(status.terminating_signal().unwrap_or(0)),
             };
             machine.handle_script_exit(now, script, exit);
-            false
-        });
+        }
     }
 }

@@ -10,7 +10,7 @@ use crate::front::{Front, client, delays, listeners, offload};
 use crate::process::Owner;
 use crate::server::connections::{cut_short, reap};
 use crate::server::{Server, eviction, execution, expiry, loading, shutdown, steering};
-use crate::{logging, persistence, sentinel};
+use crate::{logging, persistence, sentinel, service};
 
 /// A snapshot, a load and expiry may each take this fraction of the time that the clients have just
 /// had. So they keep pace under any load, and lengthen a turn by no more than that. Each still
@@ -95,6 +95,7 @@ fn tick(server: &mut Server) {
         let data_bytes = eviction::counted_bytes(server);
         server.process.tick_disk(data_bytes);
         persistence::tick(&mut server.persistence());
+        service::reap_children().for_each(drop);
     }
 }
 

@@ -1,5 +1,6 @@
-//! What a service manager sees of the process: its PID file, its title and its state.
+//! What a service manager sees of the process: its PID file, its title, its state and its children.
 
+mod children;
 mod oom_score;
 mod systemd;
 mod title;
@@ -9,6 +10,7 @@ use std::{fs, process};
 use config::Config;
 use log::warn;
 
+pub(crate) use self::children::reap_children;
 pub(crate) use self::oom_score::OomScore;
 use self::systemd::notify;
 pub(crate) use self::title::Title;
