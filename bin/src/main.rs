@@ -5,6 +5,7 @@
 mod check;
 mod daemon;
 mod status;
+mod version;
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -36,7 +37,14 @@ fn main() -> ExitCode {
 }
 
 fn run(name: &str, arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
-    match arguments.first().and_then(|first| first.to_str()) {
+    let first = arguments.first().and_then(|first| first.to_str());
+    if matches!(first, Some("-v" | "--version"))
+        && let Some(line) = version::in_peers_form(name)
+    {
+        println!("{line}");
+        return Ok(ExitCode::SUCCESS);
+    }
+    match first {
         Some("--status") => status::run(&arguments[1..]),
         Some("--check-rdb") => check::rdb(&arguments[1..]),
         Some("--check-aof") => check::aof(&arguments[1..]),

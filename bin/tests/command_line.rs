@@ -1,5 +1,6 @@
 //! The program's own options. Building these tests also builds it for the black-box tests.
 
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Output};
 
 fn run(arguments: &[&str]) -> (bool, String) {
@@ -15,6 +16,32 @@ fn it_tells_its_version_and_usage() {
         (true, format!("regent-server {}\n", env!("CARGO_PKG_VERSION")))
     );
     assert!(matches!(run(&["--help"]), (true, help) if help.contains("--sentinel")));
+}
+
+#[test]
+fn under_a_peers_name_the_version_has_that_peers_form() {
+    let version = |name, option| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_regent-server"));
+        let output = command.arg0(name).arg(option).output().unwrap();
+        assert!(output.status.success());
+        String::from_utf8(output.stdout).unwrap()
+    };
+    for (name, program) in [
+        ("/usr/bin/redis-server", "Redis server"),
+        ("redis-sentinel", "Redis server"),
+        ("valkey-server", "Valkey server"),
+        ("redict-sentinel", "Redict server"),
+        ("redis-check-aof", "redis-check-aof"),
+        ("valkey-check-rdb", "valkey-check-rdb"),
+    ] {
+        let line = version(name, "--version");
+        assert!(line.starts_with(&format!("{program} v={} sha=", server::REDIS_VERSION)), "{line}");
+        assert!(line.ends_with(&format!(" build=regent-{}\n", server::VERSION)), "{line}");
+        assert_eq!(version(name, "-v"), line);
+    }
+    for name in ["regent-sentinel", "/opt/redis/regent-server"] {
+        assert_eq!(version(name, "-v"), format!("regent-server {}\n", server::VERSION));
+    }
 }
 
 #[test]
