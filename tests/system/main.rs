@@ -7,3 +7,4 @@ mod full_disk;
 mod process_one;
 mod protected_mode;
 mod syslog;
+mod units;
