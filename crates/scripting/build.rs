@@ -1,10 +1,15 @@
-//! Compiles the Lua 5.1 of the `lua-src` crate, with two changes to what an input can cost.
+//! Compiles the Lua 5.1 of the `lua-src` crate, with a few changes to its text.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::{env, fs};
 
+// Only its files are used.
+use lua_src as _;
+use serde_json::Value;
+
 /// Each is a file, a text that it has once, and what replaces that text.
-const CHANGES: [(&str, &str, &str); 2] = [
+const CHANGES: [(&str, &str, &str); 3] = [
     // Lua hashes at most 32 bytes of a string, so long values that differ in a few bytes, such as
     // JSON records, all collide. The peers hash every byte too, as the order of `pairs` shows.
     ("lstring.c", "step = (l>>5)+1;", "step = 1;"),
@@ -19,12 +24,15 @@ const CHANGES: [(&str, &str, &str); 2] = [
            if (getjump(fs, second) == NO_JUMP) { fixjump(fs, second, *l1); *l1 = l2; return; }
          }",
     ),
+    // CVE-2025-46817. For the lowest `int`, subtracting before the cast overflows, and a compiler
+    // may then take the key for one within the array.
+    ("ltable.c", "cast(unsigned int, key-1)", "cast(unsigned int, key) - 1u"),
 ];
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("Cargo sets OUT_DIR"));
-    let sources = find_sources(&out.join("stock"));
+    let sources = find_sources(&out.join("probe"));
 
     let mut build = cc::Build::new();
     for path in files_in(&sources, "c") {
@@ -40,27 +48,40 @@ fn main() {
     if env::var_os("CARGO_CFG_DEBUG_ASSERTIONS").is_some() {
         build.define("LUA_USE_APICHECK", None).opt_level(1);
     }
+    // Lua's libraries check some sums only after they have overflowed, which C leaves undefined.
+    build.flag("-fwrapv");
     // `mlua-sys` calls Lua too, and comes after this crate on the linker's command line.
     build.link_lib_modifier("+whole-archive");
     build.include(sources).define("LUA_USE_LINUX", None).warnings(false).compile("lua");
 }
 
-/// `lua-src` compiles its sources but does not say where they are, so this asks the C compiler to
-/// list what it reads.
-#[allow(unsafe_code)]
-fn find_sources(scratch: &Path) -> PathBuf {
-    let _absent = fs::remove_dir_all(scratch);
-    let flags = env::var("CFLAGS").unwrap_or_default();
-    // SAFETY: no other thread has been started.
-    unsafe { env::set_var("CFLAGS", format!("{flags} -MMD")) };
-    let stock = lua_src::Build::new().out_dir(scratch).opt_level("0").build(lua_src::Lua51);
+/// `lua-src` does not say where its files are, so this asks Cargo. It asks about a package that
+/// depends on nothing else: for the workspace, Cargo would download what only the tests need.
+fn find_sources(probe: &Path) -> PathBuf {
+    const MANIFEST: &str = r#"
+        package = { name = "probe", edition = "2024" }
+        lib = { path = "absent.rs" }
+        dependencies = { lua-src = "*" }
+        workspace = {}
+    "#;
+    let manifest = probe.join("Cargo.toml");
+    fs::create_dir_all(probe).expect("making a folder");
+    fs::write(&manifest, MANIFEST).expect("writing a manifest");
+    // The lock file selects the version. The current folder, this crate's, selects Cargo's settings.
+    let lock = fs::read("../../Cargo.lock").expect("reading the workspace's lock file");
+    fs::write(probe.join("Cargo.lock"), lock).expect("writing a lock file");
 
-    // A list is `object: source header ...`, with backslashes before line breaks and spaces.
-    let list = files_in(stock.lib_dir(), "d").next().expect("the C compiler takes -MMD");
-    let list = fs::read_to_string(list).expect("reading a list of sources");
-    let list = list.replace("\\\n", "").replace("\\ ", "\0");
-    let source = list.split_whitespace().nth(1).expect("an object has a source").replace('\0', " ");
-    Path::new(&source).parent().expect("a source is in a folder").to_owned()
+    let output = Command::new(env::var_os("CARGO").expect("Cargo sets CARGO"))
+        .args(["metadata", "--format-version=1", "--offline", "--manifest-path"])
+        .arg(manifest)
+        .output()
+        .expect("running Cargo");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let metadata: Value = serde_json::from_slice(&output.stdout).expect("Cargo prints JSON");
+    let mut packages = metadata["packages"].as_array().into_iter().flatten();
+    let package = packages.find(|package| package["name"] == "lua-src");
+    let path = package.and_then(|package| package["manifest_path"].as_str());
+    Path::new(path.expect("Cargo lists lua-src")).with_file_name("lua-5.1.5")
 }
 
 fn files_in(folder: &Path, extension: &str) -> impl Iterator<Item = PathBuf> {

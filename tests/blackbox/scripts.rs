@@ -4,6 +4,13 @@ use regent_tests::{Node, wait_until};
 
 const LIBRARY: &str = r##""#!lua name=lib\nredis.register_function('add', function(keys) return redis.call('INCR', keys[1]) end)""##;
 
+fn raw_reply(node: &Node, script: &str) -> String {
+    let mut client = node.client();
+    client.send(["EVAL", script, "0"]);
+    client.send("QUIT");
+    String::from_utf8(client.wait_for_close()).unwrap()
+}
+
 #[test]
 fn the_effects_of_scripts_and_the_libraries_reach_replicas_and_the_aof() {
     let mut primary = Node::primary().set("appendonly", "yes").start();
@@ -43,6 +50,49 @@ fn a_long_script_can_be_killed_until_it_has_written() {
     node.check("SCRIPT KILL => -UNKILLABLE ...\nSHUTDOWN => -BUSY ...");
     node.client().send("SHUTDOWN NOSAVE");
     assert!(node.wait_for_exit().success());
+}
+
+#[test]
+fn a_full_sync_waits_for_a_function_that_runs_on_the_replica() {
+    let primary = Node::primary().start();
+    let replica = Node::replica(&primary).set("busy-reply-threshold", 1).start();
+    let spin =
+        "function_name='spin', flags={'no-writes'}, callback=function() while true do end end";
+    primary.client().call([
+        "FUNCTION",
+        "LOAD",
+        &format!("#!lua name=lib\nredis.register_function{{{spin}}}"),
+    ]);
+    replica.wait_in_sync_with(&primary);
+    let mut caller = replica.client();
+    caller.send("FCALL spin 0");
+    wait_until("it is busy", || replica.call("PING").as_error().is_some());
+    primary.check("FUNCTION FLUSH\nSET k v\nDEBUG CHANGE-REPL-ID\nCLIENT KILL TYPE replica");
+    replica.check("GET k => -BUSY ...\nFUNCTION KILL => OK");
+    caller.check("=> -ERR Script killed by user...");
+    replica.wait_in_sync_with(&primary);
+    replica.check("GET k => \"v\"\nFUNCTION LIST => []");
+}
+
+#[test]
+fn a_script_cannot_split_a_line_of_its_reply() {
+    let node = Node::primary().start();
+    for script in [
+        r"error('a\r\n+b')",
+        r"error(redis.error_reply('E a\r\n+b'))",
+        r"return redis.error_reply('E a\r\n+b')",
+        r"return {redis.status_reply('a\r\n+b')}",
+        r"return {big_number = 'a\r\n+b'}",
+    ] {
+        let reply = raw_reply(&node, script);
+        assert!(reply.contains("a  +b"), "{script}: {reply}");
+    }
+}
+
+#[test]
+fn a_reply_that_holds_itself_ends_in_an_error() {
+    let reply = raw_reply(&Node::primary().start(), "local t = {} t[1] = t return t");
+    assert!(reply.contains("*1\r\n-ERR reached lua stack limit\r\n"), "{reply}");
 }
 
 #[test]

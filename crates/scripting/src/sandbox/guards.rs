@@ -151,6 +151,28 @@ mod tests {
     }
 
     #[test]
+    fn the_lowest_and_highest_indexes_are_keys_like_any_other() {
+        check(&[
+            ("local t = {1, 2, 3} return {t[-2^31] == nil, t[2^31 - 1] == nil}", "[1, 1]"),
+            ("local t = {1, 2, 3} t[-2^31] = 4 return {t[-2^31], #t}", "[4, 3]"),
+            ("return {unpack({1, [-2^31] = 2, [1 - 2^31] = 3}, -2^31, 1 - 2^31)}", "[2, 3]"),
+            ("return table.concat({1, [-2^31] = 'a'}, '', -2^31, -2^31)", "a"),
+        ]);
+    }
+
+    #[test]
+    fn a_long_chunk_keeps_its_name_while_garbage_is_due() {
+        check(&[(
+            "local lines = {}
+             for i = 1, 5000 do lines[i] = ('t = \"%d\"'):format(i) end
+             local source = 'local t ' .. table.concat(lines, ' ') .. ' error(\"end\")'
+             collectgarbage('setpause', 0) collectgarbage()
+             return (select(2, pcall(loadstring(source, '=name\\0 cut off'))))",
+            "name:1: end",
+        )]);
+    }
+
+    #[test]
     fn only_source_text_loads() {
         let refused = "attempt to load a binary chunk";
         check(&[

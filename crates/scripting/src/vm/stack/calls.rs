@@ -107,3 +107,23 @@ impl Stack<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::{Failure, MAX_SOURCE_LEN};
+    use crate::run::Run;
+    use crate::sandbox::Purpose;
+    use crate::script::Interpreter;
+    use crate::testing::PRODUCT;
+    use crate::vm::Value;
+
+    #[test]
+    fn a_source_that_the_lexer_could_miscount_is_refused() {
+        let interpreter = Interpreter::new(Purpose::Eval, PRODUCT);
+        interpreter.vm.enter(&Run::new(&interpreter.lasting, None, usize::MAX), |lua| {
+            assert_eq!(lua.compile(b"return [==[ ]] ]==]", b"short"), Ok(()));
+            assert_eq!(lua.compile(&vec![0; MAX_SOURCE_LEN + 1], b"long"), Err(Failure));
+            assert!(lua.last() == Value::String(b"chunk is longer than 512 MiB"));
+        });
+    }
+}
