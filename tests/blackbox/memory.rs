@@ -68,3 +68,15 @@ fn the_largest_client_goes_first_unless_it_is_exempt() {
     [&mut exempt, &mut small].iter_mut().for_each(|client| client.check("EXEC => [OK]"));
     assert_eq!(node.info().int("evicted_clients"), 1);
 }
+
+#[test]
+fn memory_stats_has_an_entry_for_each_database_with_keys() {
+    let node = Node::primary().start();
+    node.check("SET k v EX 100\nSELECT 3\nDEBUG POPULATE 10000");
+    let stats = node.call("MEMORY STATS");
+    let stats = stats.fields();
+    let table_bytes = |db: &str| stats[db].fields()["overhead.hashtable.main"].int();
+    assert!(table_bytes("db.0") > 0 && table_bytes("db.3") > 10_000 * 8);
+    assert!(!stats.contains_key("db.1"));
+    assert_eq!(stats["overhead.db.hashtable.lut"].int(), table_bytes("db.0") + table_bytes("db.3"));
+}

@@ -124,3 +124,41 @@ fn an_error_that_a_script_passes_on_is_counted_once() {
     );
     assert_eq!(node.info().text("errorstat_ERR"), "count=2");
 }
+
+#[test]
+fn a_connection_that_has_asked_for_the_debugger_runs_no_script() {
+    let node = Node::primary().start();
+    let delete = r#""return redis.call('DEL', 'k')""#;
+    let sha = node.client().text(format!("SCRIPT LOAD {delete}"));
+    for (mode, way_out) in [("YES", "SCRIPT DEBUG NO"), ("sync", "RESET")] {
+        node.check(&format!(
+            "SET k v
+             SCRIPT DEBUG {mode} => -ERR Regent has no Lua debugger...
+             EVAL {delete} 0 => -ERR ...SCRIPT DEBUG NO.
+             EVALSHA {sha} 0 => -ERR ...SCRIPT DEBUG NO.
+             MULTI
+             EVAL {delete} 0
+             EXEC => [-ERR ...]
+             {way_out}
+             SCRIPT DEBUG maybe => -ERR Use SCRIPT DEBUG YES/SYNC/NO
+             EVAL {delete} 0 => 1"
+        ));
+    }
+}
+
+#[test]
+fn time_stands_still_in_a_script_unless_it_waits_for_it() {
+    let node = Node::primary().start();
+    let now = "local function now() local t = redis.call('TIME') return t[1] * 1e6 + t[2] end";
+    let twice = "local a = now() for i = 1, 1e5 do end return now() - a";
+    node.check(&format!("CONFIG SET busy-reply-threshold 0\nEVAL \"{now} {twice}\" 0 => 0"));
+
+    let wait = |work: &str| {
+        let body = format!("local at = now() + 20000 repeat {work} until now() >= at return 1");
+        node.check(&format!("EVAL \"{now} {body}\" 0 => 1"));
+    };
+    wait("redis.call('INCR', 'steps')");
+    // Too slow a loop for the count of its readings to end it.
+    node.check("CONFIG SET busy-reply-threshold 1");
+    wait("for i = 1, 1e7 do end");
+}

@@ -92,3 +92,14 @@ fn redicts_benchmark_runs_without_errors() {
     assert!(report.contains("XADD: ") && !report.contains("WARNING"), "{report}");
     assert_eq!(node.call("INFO errorstats").text().trim(), "# Errorstats");
 }
+
+#[test]
+fn a_dry_run_in_redicts_debugger_changes_nothing() {
+    let node = Node::primary().file("wipe.lua", "redis.call('DEL', 'k')").start();
+    node.check("SET k v");
+    let mut shell = Command::new(Redict.tool("cli"));
+    shell.current_dir(node.dir()).stdin(Stdio::null());
+    let printed = run(shell.args(["-p", &node.port().to_string(), "--ldb", "--eval", "wipe.lua"]));
+    assert!(printed.contains("no Lua debugger"), "{printed}");
+    node.check("EXISTS k => 1");
+}

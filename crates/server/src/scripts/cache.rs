@@ -3,7 +3,7 @@
 use commands::{Arg, Args, Error, Flags, Result, Spec, tips};
 use scripting::{Retention, Sha};
 
-use super::{Ctx, Language, kill, limits, refusal, row};
+use super::{Ctx, Language, NO_DEBUGGER, kill, limits, refusal, row};
 use crate::introspection::help_row;
 use crate::table::{Serve, ServerCommand};
 
@@ -14,8 +14,13 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         |name, arity, syntax, summary| row(name, arity, syntax, summary).flags(Flags::NO_DATA);
     vec![
         Spec::new("script", -2, "", "Manages scripts.").container(),
-        row("script|debug", 3, "YES | SYNC | NO", "Accepts only NO, since there is no debugger.")
-            .with_scripts(debug),
+        row(
+            "script|debug",
+            3,
+            "YES | SYNC | NO",
+            "There is no debugger. After YES or SYNC, refuses EVAL until NO.",
+        )
+        .with_scripts(debug),
         row("script|exists", -3, "sha1 [sha1 ...]", "Tells which scripts are cached.")
             .tips(&[tips::ALL_SHARDS, tips::ALL_TRUE])
             .with_scripts(exists),
@@ -34,11 +39,14 @@ pub(super) fn commands() -> Vec<ServerCommand> {
     ]
 }
 
+/// `redis-cli --ldb` ignores the refusal, and sends the script that it means to dry-run.
 fn debug(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    if !args[2].is("NO") {
-        return Err(Error::new(
-            "ERR Regent has no Lua debugger, so only SCRIPT DEBUG NO is accepted",
-        ));
+    if !["YES", "SYNC", "NO"].iter().any(|mode| args[2].is(mode)) {
+        return Err(Error::new("ERR Use SCRIPT DEBUG YES/SYNC/NO"));
+    }
+    ctx.client.wants_debugger = !args[2].is("NO");
+    if ctx.client.wants_debugger {
+        return Err(NO_DEBUGGER);
     }
     ctx.client.ok()
 }

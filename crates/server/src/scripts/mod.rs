@@ -41,8 +41,9 @@ pub(crate) struct Running {
     pub caller: ClientId,
     pub language: Language,
     pub started: Instant,
-    /// A script sees one instant of the clock.
     pub started_unix_us: i64,
+    /// How often it has called `TIME`.
+    pub clock_readings: u32,
     pub has_written: bool,
     pub is_killed: bool,
     /// The script's name and its request, for `FUNCTION STATS`, once other clients are served.
@@ -65,6 +66,15 @@ pub(crate) enum Source {
 }
 
 pub(crate) const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
+
+pub(crate) const NO_DEBUGGER: Error = Error::new(
+    "ERR Regent has no Lua debugger, and runs no script for a connection that has asked for one. \
+     To run scripts for real, send SCRIPT DEBUG NO.",
+);
+
+/// A script that reads the time this often is waiting for it to pass. A loop that does little else
+/// gets here within a few milliseconds.
+const MAX_FROZEN_READINGS: u32 = 10_000;
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
     in_group("scripting", cache::commands().into_iter().chain(functions::commands()).collect())
@@ -112,8 +122,13 @@ impl Scripts {
         self.running.as_ref().map(|running| running.caller)
     }
 
-    pub fn frozen_unix_us(&self) -> Option<i64> {
-        self.running.as_ref().map(|running| running.started_unix_us)
+    /// What `TIME` tells a script: the instant of its start, unless it may be waiting for a later one.
+    pub fn read_frozen_clock(&mut self) -> Option<i64> {
+        let running = self.running.as_mut()?;
+        running.clock_readings = running.clock_readings.saturating_add(1);
+        let is_waiting =
+            running.busy_with.is_some() || running.clock_readings > MAX_FROZEN_READINGS;
+        (!is_waiting).then_some(running.started_unix_us)
     }
 
     /// The source of every library, to be stored with the data.

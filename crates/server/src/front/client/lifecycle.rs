@@ -74,6 +74,7 @@ pub(crate) fn reset(front: &mut Front, id: ClientId) {
     client.replies = Replies::On;
     client.no_evict = false;
     client.no_touch = false;
+    client.wants_debugger = false;
     client.reply().set_protocol(Protocol::Resp2);
     client.session = front.access.new_session();
 }

@@ -50,6 +50,8 @@ pub(crate) struct Client {
     pub is_executing: bool,
     pub no_evict: bool,
     pub no_touch: bool,
+    /// It has asked for the Lua debugger, so its scripts are not meant to run for real.
+    pub wants_debugger: bool,
     /// Its share of [`Clients::counted_bytes`].
     counted_bytes: usize,
     lingering: Option<lingering::Lingering>,

@@ -101,6 +101,7 @@ impl Clients {
             is_executing: false,
             no_evict: false,
             no_touch: false,
+            wants_debugger: false,
             counted_bytes: 0,
             lingering: None,
             created: now,

@@ -5,7 +5,7 @@ use scripting::{Input, Sha};
 
 use super::host::{self, Call};
 use crate::front::client::ClientId;
-use crate::scripts::{NO_SCRIPT, Source, row};
+use crate::scripts::{NO_DEBUGGER, NO_SCRIPT, Source, row};
 use crate::server::Server;
 use crate::table::{Serve, ServerCommand};
 
@@ -51,6 +51,9 @@ fn run(
         id,
         request,
     );
+    if source != Source::Function && server.front.clients[id].wants_debugger {
+        return Err(NO_DEBUGGER);
+    }
     if source == Source::Sha && Sha::parse(request[1]).is_none() {
         return Err(NO_SCRIPT);
     }

@@ -50,6 +50,7 @@ pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Resu
         language: call.language,
         started,
         started_unix_us: server.process.clock.unix_us(),
+        clock_readings: 0,
         has_written: false,
         is_killed: false,
         busy_with: None,

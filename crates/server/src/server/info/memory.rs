@@ -2,6 +2,7 @@
 
 use commands::{Arg, Args, Error, Flags, KeyFlags, Result, Spec, tips};
 use keyspace::{Entry, Key};
+use resp_codec::ReplyBuf;
 
 use crate::front::client::{self, ClientId, Kind};
 use crate::introspection::help_row;
@@ -22,6 +23,8 @@ struct Figures {
     /// The part of the stream that only lagging replicas need.
     replicas: usize,
     file_buffers: usize,
+    /// The databases' tables, without the keys and values.
+    tables: usize,
     /// What `maxmemory` does not apply to.
     exempt: usize,
     /// The part of that which waits to be freed, or belongs to a snapshot or a load.
@@ -120,17 +123,25 @@ pub(super) fn report(server: &mut Server, report: &mut Report) {
 fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     let (figures, keys) = (Figures::of(server), server.store.keyspace.len());
     let (scripts, functions) = server.scripts.overhead_bytes();
-    let counts = [
+    let tables: Vec<_> = table_sizes(server).collect();
+    let parts = [
         ("peak.allocated", figures.peak),
         ("total.allocated", figures.used),
         ("startup.allocated", figures.startup),
         ("replication.backlog", figures.backlog),
         ("clients.slaves", figures.replicas),
         ("clients.normal", figures.clients),
+        ("cluster.links", 0),
         ("aof.buffer", figures.file_buffers),
         ("lua.caches", scripts),
         ("functions.caches", functions),
+    ];
+    // A table grows a segment at a time, so there is never a second one to rehash into.
+    let totals = [
+        ("overhead.db.hashtable.lut", figures.tables),
+        ("overhead.db.hashtable.rehashing", 0),
         ("overhead.total", figures.overhead),
+        ("db.dict.rehashing.count", 0),
         ("keys.count", keys),
         (
             "keys.bytes-per-key",
@@ -140,6 +151,7 @@ fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
         ("allocator.allocated", figures.allocator[0]),
         ("allocator.active", figures.allocator[1]),
         ("allocator.resident", figures.allocator[2]),
+        ("allocator.muzzy", 0),
     ];
     let shares = [
         ("dataset.percentage", figures.dataset_percent()),
@@ -152,11 +164,18 @@ fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
         ("fragmentation", ""),
     ];
     let reply = server.front.clients[id].reply();
-    reply.map(counts.len() + shares.len() + 2 * excesses.len());
-    for (name, count) in counts {
-        reply.bulk(name);
-        reply.count(count);
+    reply.map(parts.len() + tables.len() + totals.len() + shares.len() + 2 * excesses.len());
+    write_counts(reply, &parts);
+    for (db, bytes) in tables {
+        reply.bulk(format!("db.{db}"));
+        reply.map(2);
+        // An expiry is kept with its key, and has no table.
+        write_counts(
+            reply,
+            &[("overhead.hashtable.main", bytes), ("overhead.hashtable.expires", 0)],
+        );
     }
+    write_counts(reply, &totals);
     for (name, share) in shares {
         reply.bulk(name);
         reply.double(share);
@@ -168,6 +187,21 @@ fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
         reply.integer(bytes);
     }
     Ok(())
+}
+
+fn write_counts(reply: &mut ReplyBuf, counts: &[(&str, usize)]) {
+    for &(name, count) in counts {
+        reply.bulk(name);
+        reply.count(count);
+    }
+}
+
+/// The number of each database that has keys, and the bytes of its table.
+fn table_sizes(server: &Server) -> impl Iterator<Item = (usize, usize)> {
+    let databases = server.store.keyspace.databases().iter().enumerate();
+    databases
+        .filter(|(_, database)| !database.is_empty())
+        .map(|(db, database)| (db, database.table().memory_usage()))
 }
 
 fn doctor(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
@@ -235,6 +269,7 @@ impl Figures {
         let (stream, replicas) = server.replication.memory_bytes(&server.front.clients);
         let (startup, file_buffers) =
             (server.memory.startup_bytes, server.persistence.buffered_bytes());
+        let tables = table_sizes(server).map(|(_, bytes)| bytes).sum();
         let used = server.memory.used();
         let transit =
             (server.memory.gauge.transit() + server.store.keyspace.transit_bytes()).min(used);
@@ -247,9 +282,10 @@ impl Figures {
             backlog: stream - replicas,
             replicas,
             file_buffers,
+            tables,
             exempt: used.saturating_sub(counted_bytes(server)),
             transit,
-            overhead: startup + clients + stream + file_buffers + transit,
+            overhead: startup + clients + stream + file_buffers + tables + transit,
             allocator: gauge::allocator_bytes(),
         }
     }

@@ -124,7 +124,7 @@ fn lolwut(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 }
 
 fn time(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    let now_us = server.scripts.frozen_unix_us().unwrap_or(server.process.clock.unix_us());
+    let now_us = server.scripts.read_frozen_clock().unwrap_or(server.process.clock.unix_us());
     let parts = [now_us / 1_000_000, now_us % 1_000_000];
     server.front.clients[id].reply().bulks(parts.map(|part| part.to_string()));
     Ok(())
