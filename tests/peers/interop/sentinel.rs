@@ -1,7 +1,7 @@
 //! Regent's Sentinels and servers, mixed with the peers'.
 
 use regent_tests::Program::{self, Redict, Redis, Regent, Valkey};
-use regent_tests::{Group, SteadyWriter, wait_until};
+use regent_tests::{Group, Reply, SteadyWriter, wait_until};
 
 /// A short `failover-timeout`, since a peer waits twice that after a split vote. A peer may take a
 /// second to dial a new primary, and with a shorter `down-after` it would depose that one too.
@@ -119,4 +119,33 @@ fn a_peer_that_restarts_with_less_is_replaced_and_one_with_an_aof_is_not() {
             group.servers[0].check("EXISTS late => 1");
         }
     }
+}
+
+#[test]
+fn a_planned_failover_of_a_peer_closes_its_clients_without_an_error() {
+    for peer in Program::PEERS {
+        let group = Group::start([Regent; 3], SETTINGS, |_, launch| launch.program(peer));
+        let mut blocked = group.servers[0].client();
+        blocked.send("BRPOP jobs 0");
+        group.servers[0].wait_for_info("blocked_clients", 1);
+        let mut client = group.servers[0].client();
+        let writer = std::thread::spawn(move || {
+            let replies = std::iter::from_fn(|| client.try_call("INCR counter").ok());
+            replies.map(|reply| reply.int()).last().unwrap_or(0)
+        });
+        let primary = group.fail_over();
+        assert_eq!(blocked.wait_for_close(), b"", "{peer:?}");
+        let acknowledged = writer.join().unwrap();
+        assert!(group.servers[primary].insist("INCRBY counter 0").int() >= acknowledged);
+    }
+}
+
+#[test]
+fn a_peer_that_may_not_be_paused_hands_over_by_itself() {
+    let group = Group::start([Regent; 3], SETTINGS, |_, launch| {
+        launch.program(Redict).with_config_lines("user default on nopass ~* &* +@all -client|pause")
+    });
+    group.fail_over();
+    assert!(group.servers[0].log().contains("FAILOVER requested"));
+    assert!(!group.sentinels[0].log().contains("is forced"));
 }

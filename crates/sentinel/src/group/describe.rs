@@ -199,6 +199,7 @@ impl Group {
                 Stage::Campaigning => "wait_start",
                 Stage::Selecting { .. } => "select_slave",
                 Stage::HandingOver { .. }
+                | Stage::Draining(_)
                 | Stage::CatchingUp { .. }
                 | Stage::Balloting { .. }
                 | Stage::Promoting { .. } => "wait_promotion",

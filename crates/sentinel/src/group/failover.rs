@@ -1,6 +1,7 @@
 //! The leader's steps: win, select, promote, announce, and repoint the other replicas.
 
 use super::Group;
+use super::draining::Drain;
 use super::election::SETTLE_MS;
 use super::members::NodeId;
 use crate::context::Context;
@@ -13,6 +14,8 @@ pub(super) struct Failover {
     pub kind: Kind,
     /// The old primary has been told to pause its writes.
     pub has_paused: bool,
+    /// If only that pause keeps it from taking writes, the time by which a promotion must be confirmed.
+    pub pause_holds_until: Option<Time>,
     /// The most that the old primary has credited to the address of the replica that it was to hand over to.
     pub credited: Option<(NodeId, u64)>,
     started_at: Time,
@@ -42,6 +45,7 @@ pub(super) enum Stage {
         since: Time,
         is_refused: bool,
     },
+    Draining(Drain),
     CatchingUp {
         node: NodeId,
         donor: NodeId,
@@ -72,7 +76,7 @@ pub(super) enum Progress {
 }
 
 /// Under the time for which the voters wait for a leader, so that none acts after they gave up.
-const MAX_TERM_MS: u64 = 5_000;
+pub(super) const MAX_TERM_MS: u64 = 5_000;
 
 impl Failover {
     pub fn is_manual(&self) -> bool {
@@ -85,6 +89,7 @@ impl Failover {
             Stage::HandingOver { since, .. }
             | Stage::CatchingUp { since, .. }
             | Stage::Balloting { since, .. } => Some(since),
+            Stage::Draining(drain) => Some(drain.since),
             _ => None,
         }
     }
@@ -140,6 +145,7 @@ impl Group {
             epoch,
             kind,
             has_paused: false,
+            pause_holds_until: None,
             credited: None,
             started_at: cx.now(),
             stage: Stage::Campaigning,
@@ -161,11 +167,12 @@ impl Group {
             Stage::Campaigning => self.campaign(&failover, cx),
             &mut Stage::Selecting { since } => self.choose(since, &mut failover, cx),
             Stage::HandingOver { .. } => self.await_handover(&mut failover, cx),
-            Stage::CatchingUp { .. } | Stage::Balloting { .. }
+            Stage::Draining(_) | Stage::CatchingUp { .. } | Stage::Balloting { .. }
                 if cx.env.clock.awake_since > failover.started_at =>
             {
                 self.lapse(cx)
             }
+            &mut Stage::Draining(drain) => self.await_drain(drain, &mut failover, cx),
             &mut Stage::CatchingUp { node, donor, offset, since } => {
                 self.await_catch_up([node, donor], offset, since, cx)
             }
@@ -240,7 +247,10 @@ impl Group {
         }
         if matches!(failover.kind, Kind::Planned | Kind::Coordinated) && self.can_hand_over(cx) {
             failover.has_paused = true;
-            return self.begin_handover(index, cx);
+            return match self.should_drain(failover.kind) {
+                true => self.begin_drain(index, cx),
+                false => self.begin_handover(index, cx),
+            };
         }
         if failover.kind == Kind::Coordinated {
             self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
@@ -271,6 +281,9 @@ impl Group {
         cx: &mut Context,
     ) -> Step {
         let Some(index) = self.index_of(node) else { return Step::End { rest_ms: 0 } };
+        if failover.pause_holds_until.is_some_and(|deadline| cx.reached(deadline)) {
+            return self.lapse(cx);
+        }
         let is_current = !self.has_quorum()
             || self.holds_mandate(&self.nodes[index])
                 && self.nodes[index].info_since(since).is_some();

@@ -13,7 +13,7 @@ use crate::{Address, Level, Time};
 
 /// How long a replica gets to catch up. Regent needs a round trip. A peer waits for an
 /// acknowledgement that comes once a second, and for two of them after a full sync.
-const CATCH_UP_MS: u64 = 2_500;
+pub(super) const CATCH_UP_MS: u64 = 2_500;
 /// Beyond that, how long the swap itself may take.
 const SWAP_MS: u64 = 500;
 /// The pause outlasts both, and the forced failover that may follow.
@@ -90,6 +90,10 @@ impl Group {
             self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
             return Step::End { rest_ms: 0 };
         }
+        self.force_instead(failover, cx)
+    }
+
+    pub(super) fn force_instead(&self, failover: &mut Failover, cx: &mut Context) -> Step {
         cx.env.log(
             Level::Warning,
             format!("The primary of {} did not hand over, so the failover is forced", self.name),

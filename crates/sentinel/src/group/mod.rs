@@ -7,7 +7,7 @@
 //! | `election` | Agreeing that the primary is down, and on who replaces it |
 //! | `selection` | Which replica should take over |
 //! | `failover` | The leader's steps |
-//! | `handover`, `ballot` | Those of them that lose no write |
+//! | `handover`, `draining`, `ballot` | Those of them that lose no write |
 //! | `staleness` | Whether the primary has restarted without the group's data |
 //! | `strangers`, `callers` | Telling other groups' servers and Sentinels from this one's |
 //! | `repair` | Bringing servers in line with the configuration |
@@ -20,6 +20,7 @@ mod ballot;
 mod callers;
 mod canvass;
 mod describe;
+mod draining;
 mod election;
 mod failover;
 mod forecast;
@@ -72,6 +73,7 @@ pub(crate) enum Query {
     /// Which servers a caller watches.
     Servers(NodeId),
     Handover,
+    Pause,
     Ballot(NodeId),
     Rehearsal(NodeId, Cue),
     Canvass(NodeId, Topic),
@@ -197,6 +199,7 @@ impl Group {
             Query::Opinion(id) => self.handle_opinion(id, asked_at, reply, cx),
             Query::View(id) => self.handle_view(id, asked_at, reply),
             Query::Servers(id) => self.handle_servers(id, reply, cx),
+            Query::Pause => self.handle_pause_reply(reply),
             Query::Handover => self.handle_handover_reply(reply, cx),
             Query::Ballot(id) => self.handle_ballot_reply(id, reply, cx),
             Query::Rehearsal(id, cue) => self.handle_cue(id, cue, reply, cx),
