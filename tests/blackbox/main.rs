@@ -31,3 +31,4 @@ mod snapshots;
 mod soak;
 mod start;
 mod status;
+mod transitions;

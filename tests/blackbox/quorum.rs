@@ -19,7 +19,11 @@ fn trio(timeout_ms: u32) -> [Node; 3] {
         launch.set("durability", "quorum").set("quorum-timeout", timeout_ms).start()
     };
     let primary = start(Node::primary());
-    primary.check("SET k v => -NOREPLICAS ...waits for its first replica.");
+    primary.check(&format!(
+        "CONFIG SET quorum-timeout 10
+         SET k v => -NOREPLICAS ...waits for its first replica.
+         CONFIG SET quorum-timeout {timeout_ms}"
+    ));
     let servers = [start(Node::replica(&primary)), start(Node::replica(&primary))];
     servers.iter().for_each(|server| wait_for_voters(server, 3));
     let [one, other] = servers;

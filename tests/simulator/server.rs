@@ -236,7 +236,10 @@ impl Server {
                 Action::RoleChanged if self.machine.is_primary() => {
                     self.own_histories.push(self.machine.id())
                 }
-                Action::RoleChanged | Action::CancelSnapshot | Action::SetFilesAside => {}
+                Action::RoleChanged
+                | Action::CancelSnapshot
+                | Action::SetFilesAside
+                | Action::DismissWaitingClients => {}
                 other => unreachable!("these settings never call for {other:?}"),
             }
         }

@@ -59,6 +59,8 @@ pub enum Action {
     SetFilesAside,
     /// Close the Sentinels' command connections, so that they look at this server again at once.
     AlertSentinels,
+    /// Close the clients whose requests have waited for a primary, so that they look for it again.
+    DismissWaitingClients,
     /// Replace the quorum's file, durably. Answer with `handle_memory_saved`.
     SaveMemory(Box<Memory>),
     /// The replies of this round and all earlier ones may be sent.

@@ -77,8 +77,8 @@ const TRIAL: Duration = Duration::from_secs(60);
 /// How long a replica waits to be promoted. In a cold start the Sentinels' hosts may be slow to
 /// boot, but meanwhile the primary's writes have no copy.
 const MAX_HOLDOUT: Duration = Duration::from_secs(30);
-/// How long a stale primary turns its clients away: enough for a few elections.
-const MAX_REFUSAL: Duration = Duration::from_secs(5);
+/// How long a stale primary keeps its clients waiting: enough for a few elections.
+pub(crate) const MAX_REFUSAL: Duration = Duration::from_secs(5);
 /// A replica that holds out asks again each second. After this long it has gone, or given in.
 const DISPUTE_LIFETIME: Duration = Duration::from_secs(4);
 
@@ -117,11 +117,16 @@ impl Guard {
         self.restart.as_ref().is_some_and(|it| it.stale_since.is_some() && it.disputed.is_some())
     }
 
+    #[inline]
+    pub(crate) fn stale_since(&self) -> Option<Instant> {
+        self.restart.as_ref()?.stale_since
+    }
+
     /// Whether this primary turns clients and syncs away for that. It would gain nothing by it with
     /// nobody to replace it.
     #[inline]
     pub(crate) fn refuses_service(&self, now: Instant, setting: SyncGuard) -> bool {
-        let Some(Restart { stale_since: Some(since), .. }) = self.restart else { return false };
+        let Some(since) = self.stale_since() else { return false };
         setting == SyncGuard::Always || (self.has_sentinel && now < since + MAX_REFUSAL)
     }
 

@@ -36,6 +36,6 @@ pub use ids::{Address, ConnectionId, Offset, Position, ReplId};
 pub use info::Advertised;
 pub use lineage::{Lineage, Provenance, Version};
 pub use link::LinkState;
-pub use machine::{Answer, Asker, Replication, Saved, Unavailable};
+pub use machine::{Answer, Asker, Replication, Saved, Transition, Unavailable};
 pub use quorum::{Mark, Memory};
 pub use refusal::Refusal;

@@ -24,6 +24,8 @@ pub(crate) const CAPA_FORKS: &str = "regent-forks";
 pub(crate) const AFTER: &str = "after ";
 /// Followed by an [`Applicant`].
 pub(crate) const CAPA_QUORUM: &str = "regent-quorum:";
+/// The replica has all that it ever acknowledged, so its grant would count in an election.
+pub(crate) const CAPA_VOUCHES: &str = "regent-vouches";
 /// Followed by the process that a `FAILOVER` has waited for, or by zeros if that gave no ID.
 pub(crate) const CAPA_HEIR: &str = "regent-heir:";
 
@@ -42,6 +44,7 @@ pub(crate) struct Introduction {
     /// It is to be told that this server is not stale.
     pub(crate) is_vetted: bool,
     pub(crate) applicant: Option<Applicant>,
+    pub(crate) vouches: bool,
     pub(crate) heir: Option<ReplId>,
     pub(super) node: Option<ReplId>,
     pub(super) wants_snapshot_only: bool,
@@ -107,6 +110,7 @@ impl Introduction {
             self.lineage = Lineage::parse(&String::from_utf8_lossy(text));
         }
         self.reads_forks |= capability == CAPA_FORKS.as_bytes();
+        self.vouches |= capability == CAPA_VOUCHES.as_bytes();
         self.is_guarded |= capability == CAPA_GUARD.as_bytes();
         self.reads_marked_snapshots |= capability == b"eof";
         self.follows_renames |= capability == b"psync2";

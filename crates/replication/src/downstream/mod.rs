@@ -19,7 +19,7 @@ use full_sync::Snapshot;
 use introduction::Introduction;
 pub(crate) use introduction::{
     AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE,
-    CAPA_QUORUM, VETTED,
+    CAPA_QUORUM, CAPA_VOUCHES, VETTED,
 };
 pub use replica::Replica;
 use replica::State;
@@ -74,6 +74,10 @@ impl Downstream {
 
     pub(crate) fn introduction(&mut self, connection: ConnectionId) -> &mut Introduction {
         self.introductions.entry(connection).or_default()
+    }
+
+    pub(crate) fn names_heir(&self, connection: ConnectionId) -> bool {
+        self.introductions.get(&connection).is_some_and(|it| it.heir.is_some())
     }
 
     /// Makes the connection a replica, resuming its stream if that can be done.

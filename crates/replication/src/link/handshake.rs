@@ -5,7 +5,7 @@ use resp_codec::encode_request;
 
 use crate::downstream::{
     AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE,
-    CAPA_QUORUM, VETTED,
+    CAPA_QUORUM, CAPA_VOUCHES, VETTED,
 };
 use crate::guard::Caution;
 use crate::history::Claim;
@@ -173,6 +173,8 @@ impl Handshake {
         capabilities.extend(
             caller.quorum.as_ref().map(|(_, applicant)| format!("{CAPA_QUORUM}{applicant}")),
         );
+        let vouches = caller.quorum.as_ref().is_some_and(|(quorum, _)| quorum.vouches());
+        capabilities.extend(vouches.then(|| CAPA_VOUCHES.to_owned()));
         capabilities.extend((caller.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
         // A member of a quorum gets an offer in that place, and needs no guard.
         capabilities.extend(caller.quorum.is_none().then(|| CAPA_FORKS.to_owned()));

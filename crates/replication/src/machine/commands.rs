@@ -130,8 +130,8 @@ impl Replication {
         let is_unfit = self.unavailability().is_some()
             || matches!(admitted, Err(Refusal::StalePrimary | Refusal::BlankPrimary(_)));
         if admitted.is_err() && self.is_primary() && is_unfit {
-            self.turned_away
-                .add(now, self.downstream.introduction(connection).address(remote_host));
+            let introduction = self.downstream.introduction(connection);
+            self.turned_away.add(now, introduction.address(remote_host), introduction.vouches);
         }
         admitted?;
         self.guard.may_hold_backup = false;
@@ -155,6 +155,11 @@ impl Replication {
             return Ok(OK);
         }
         self.begin_failover(Order::parse(now, args)?, asker).and(Ok(OK))
+    }
+
+    /// Whether the connection is from a primary that is about to send `PSYNC ... FAILOVER`.
+    pub fn is_handing_over(&self, connection: ConnectionId) -> bool {
+        self.downstream.names_heir(connection)
     }
 
     /// Starts a `FAILOVER` to the best replica, before a shutdown.

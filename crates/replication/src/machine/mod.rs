@@ -6,6 +6,7 @@ mod electing;
 mod feeding;
 mod following;
 mod guarding;
+mod transition;
 
 use std::time::Instant;
 
@@ -23,6 +24,7 @@ use crate::watchers::{TurnedAway, Watchers};
 use crate::{Action, Address, Config, Offset, Position, ReplId, Replica, SyncCounts};
 pub use commands::{Answer, Asker};
 pub use guarding::{Saved, Unavailable};
+pub use transition::Transition;
 
 const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
@@ -48,6 +50,8 @@ pub struct Replication {
     pub(crate) link: Option<Link>,
     pub(crate) failover: Option<Failover>,
     failover_asker: Asker,
+    /// When a [`Transition::Demotion`] began, while it lasts.
+    demoted_at: Option<Instant>,
     /// `None` unless the server runs with `durability quorum`.
     pub(crate) quorum: Option<Box<Quorum>>,
     pub(crate) guard: Guard,
@@ -93,6 +97,7 @@ impl Replication {
             link: None,
             failover: None,
             failover_asker: Asker::Operator,
+            demoted_at: None,
             quorum: None,
             guard: Guard::new(now),
             watchers: Watchers::default(),
@@ -200,6 +205,7 @@ impl Replication {
         self.guard.handle_timeout(now, self.config.guard, self.history.latest_write());
         self.tend_quorum(now);
         self.advance_failover(now);
+        self.tend_demotion(now);
         let acknowledgement = Acknowledgement {
             applied: self.offset(),
             fsynced: self.fsynced_offset(),
@@ -287,6 +293,7 @@ impl Replication {
             Decision::HandOverTo(successor, heir) => {
                 self.failover = Some(Failover::InProgress { heir });
                 self.follow(now, successor);
+                self.handle_demotion(now);
             }
         }
     }
@@ -317,6 +324,7 @@ impl Replication {
     fn promote(&mut self, now: Instant) {
         self.close_link(now);
         self.guard.restart = None;
+        self.demoted_at = None;
         self.unapplied = None;
         self.lacks_stream_db = false;
         if self.membership().is_none() {

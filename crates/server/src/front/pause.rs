@@ -18,6 +18,8 @@ pub(crate) struct Pauses {
     /// Some active pause is not back-pressure.
     stills_data: bool,
     postponed: Vec<ClientId>,
+    /// Those that were let go since this turn began to serve clients.
+    resumed: Vec<ClientId>,
 }
 
 /// Pauses for different purposes begin and end independently.
@@ -39,6 +41,8 @@ pub(crate) enum Purpose {
     Export,
     /// A member of a quorum is a primary without a mandate.
     Fenced,
+    /// A handover, an election or a restart. Requests that would be refused wait for its end.
+    Transition,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -82,7 +86,8 @@ impl Pauses {
     /// Whether a waiting client stays although it has stopped sending. Its requests must still run
     /// if it waits only for the server's own work, which the peers do without a wait.
     pub fn outlasts_input(&self, client: &Client) -> bool {
-        let ordered = [Purpose::Operator, Purpose::Shutdown, Purpose::Failover];
+        let ordered =
+            [Purpose::Operator, Purpose::Shutdown, Purpose::Failover, Purpose::Transition];
         client.kind == Kind::Normal
             && client.wait.is_some_and(|wait| matches!(wait.reason, Reason::Pause | Reason::Server))
             && !ordered.into_iter().any(|purpose| self.has(purpose))
@@ -138,16 +143,23 @@ impl Pauses {
         for id in mem::take(&mut self.postponed) {
             if clients.get(id).is_some() {
                 clients.resume(id, now);
+                self.resumed.push(id);
             }
         }
     }
 
-    /// Ends the pauses whose time is up.
+    /// The clients whose requests a pause holds, or which may have yet to offer them again.
+    pub fn held_clients(&self) -> impl Iterator<Item = ClientId> {
+        self.postponed.iter().chain(&self.resumed).copied()
+    }
+
+    /// Ends the pauses whose time is up. The clients must be served next.
     pub fn poll(&mut self, clients: &mut Clients, now: Instant) {
         let is_over = |pause: &&Pause| pause.until.is_some_and(|until| until <= now);
         while let Some(purpose) = self.active.iter().find(is_over).map(|pause| pause.purpose) {
             self.end(purpose, clients, now);
         }
+        self.resumed.clear();
     }
 
     /// Makes the client wait for the end of the pause, unless it is exempt: a pause is usually

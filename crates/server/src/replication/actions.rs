@@ -17,6 +17,7 @@ pub(crate) enum Need {
     CancelLoad,
     CancelSnapshot,
     SetFilesAside,
+    DismissWaitingClients,
 }
 
 /// Stops at a need, which the caller must meet before it calls again.
@@ -60,6 +61,7 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             }
             Action::DeleteOverflow => ctx.replication.overflow.delete(),
             Action::SetFilesAside => return Some(Need::SetFilesAside),
+            Action::DismissWaitingClients => return Some(Need::DismissWaitingClients),
             Action::AlertSentinels => alert_sentinels(&mut ctx.front.clients),
             Action::SaveMemory(memory) => quorum::save(ctx.replication, *memory),
             Action::ReleaseRounds(through) => ctx.front.clients.release_rounds(through),
@@ -73,6 +75,8 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
     let (clients, now) = (&mut ctx.front.clients, ctx.process.clock.now());
     ctx.front.pauses.hold_while(is_failing_over, Purpose::Failover, scope, clients, now);
     ctx.front.pauses.hold_while(is_fenced, Purpose::Fenced, Scope::Upkeep, clients, now);
+    let is_passing = machine.transition().is_some();
+    ctx.front.pauses.hold_while(is_passing, Purpose::Transition, Scope::Upkeep, clients, now);
     None
 }
 

@@ -1,11 +1,11 @@
 //! What a server's place in replication lets it run.
 
-use commands::{Error, Result};
+use commands::{Error, Flags, Result};
 use config::{Durability, PropagationErrorBehavior};
 use log::warn;
-use replication::LinkState;
+use replication::{LinkState, Transition};
 
-use super::{Ctx, Replication};
+use super::{Ctx, Replication, connection_of};
 use crate::clock::Clock;
 use crate::front::client::{ClientId, Kind};
 use crate::service;
@@ -13,6 +13,31 @@ use crate::table::Row;
 use config::Config;
 
 impl Replication {
+    /// Whether a request with these flags is to wait for the end of a passing state.
+    pub fn holds_back(&self, config: &Config, flags: Flags, shows_data: bool) -> bool {
+        match self.machine.transition() {
+            None => false,
+            // A write to a replica is refused whatever comes.
+            Some(Transition::Outage) => {
+                shows_data && !(self.is_replica() && flags.contains(Flags::WRITE))
+            }
+            Some(Transition::Demotion) => {
+                let needs_primary = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+                let is_unfit =
+                    self.admit_read(config).is_err() || self.machine.unavailability().is_some();
+                flags.contains(Flags::BLOCKING) || (shows_data && (needs_primary || is_unfit))
+            }
+        }
+    }
+
+    pub fn is_handing_over(&self, id: ClientId) -> bool {
+        self.machine.is_handing_over(connection_of(id))
+    }
+
+    pub fn is_being_demoted(&self) -> bool {
+        self.machine.transition() == Some(Transition::Demotion)
+    }
+
     #[inline]
     pub fn admit_write(&self, config: &Config, clock: &Clock) -> Result {
         let machine = &self.machine;

@@ -66,8 +66,12 @@ pub(crate) fn replicaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Resu
     };
     ctx.replication.has_been_told = true;
     let (now, connection) = (ctx.process.clock.now(), connection_of(id));
-    let outcome =
-        ctx.replication.machine.handle_replicaof(now, connection, [args[1], args[2]], is_own);
+    let machine = &mut ctx.replication.machine;
+    let was_primary = machine.is_primary();
+    let outcome = machine.handle_replicaof(now, connection, [args[1], args[2]], is_own);
+    if was_primary && !machine.is_primary() && super::is_sentinel(&ctx.front.clients[id]) {
+        machine.handle_demotion(now);
+    }
     conclude(&mut ctx.front.clients, id, outcome)
 }
 

@@ -68,8 +68,11 @@ impl Replication {
         match self.machine.unavailability() {
             Some(cause) if shows_data() => {
                 let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-                let code =
-                    if may_write && !self.is_replica() { "NOREPLICAS" } else { "MASTERDOWN" };
+                let code = match may_write && !self.is_replica() {
+                    _ if self.machine.is_recovering() => "LOADING",
+                    true => "NOREPLICAS",
+                    false => "MASTERDOWN",
+                };
                 Err(Error::from(format!("{code} {cause}")))
             }
             _ => Ok(()),

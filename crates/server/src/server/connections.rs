@@ -25,6 +25,14 @@ pub(crate) fn cut_short(server: &mut Server, id: ClientId, error: Option<Error>)
     });
 }
 
+/// Ends a wait with no reply, and closes the connection once the earlier replies have gone out.
+pub(crate) fn send_away(server: &mut Server, id: ClientId) {
+    let end = server.front.clients[id].output.end();
+    cut_short(server, id, None);
+    server.front.clients[id].output.truncate(end);
+    server.front.clients.close_after_reply(id);
+}
+
 /// Removes the clients that have closed.
 pub(crate) fn reap(server: &mut Server) {
     for id in server.front.clients.take_to_reap() {
@@ -40,6 +48,7 @@ fn set_name(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     server.front.clients[id].labels.name = parse_label("Client names", args[2])?;
     if args[2] == sentinel::CALLING_CARD.as_bytes() && may_promote(server, id) {
         server.replication.handle_sentinel();
+        steering::carry_out(server);
     }
     server.front.clients[id].ok()
 }

@@ -7,7 +7,7 @@ use commands::{Args, Error, Flags, Result, Spec};
 use config::HostPort;
 use log::warn;
 
-use crate::front::client::{Client, ClientId};
+use crate::front::client::{Client, ClientId, Kind};
 use crate::logging::Role;
 use crate::replication::Need;
 use crate::server::{Server, connections, execution};
@@ -52,6 +52,7 @@ pub(crate) fn carry_out(server: &mut Server) {
                 server.replication.handle_load_begun(server.process.clock.now(), intake);
             }
             Need::SetFilesAside => server.persistence().set_files_aside(),
+            Need::DismissWaitingClients => dismiss_waiting_clients(server),
             Need::CancelLoad => persistence::cancel_sync(&mut server.persistence()),
             Need::CancelSnapshot => persistence::cancel_for_replicas(&mut server.persistence()),
         }
@@ -100,16 +101,33 @@ fn handle_role_change(server: &mut Server, primary: Option<Address>) {
     }
 }
 
-/// They wait for what only a primary can give.
+/// They wait for what only a primary can give. After an operator's `REPLICAOF` they are told so, as
+/// by the peers. In a failover they only need to reconnect.
 fn release_stranded_clients(server: &mut Server) {
     let is_stranded =
         |client: &&Client| client.wait.is_some_and(|wait| wait.reason.can_be_cut_short());
     let stranded: Vec<_> =
         server.front.clients.iter().filter(is_stranded).map(|client| client.id).collect();
     for id in stranded {
+        if server.replication.is_being_demoted() {
+            connections::send_away(server, id);
+            continue;
+        }
         let text = "UNBLOCKED force unblock from blocking operation, instance state changed \
                     (master -> replica?)";
         connections::cut_short(server, id, Some(Error::new(text)));
         server.front.clients.close_after_reply(id);
     }
+}
+
+/// A plain read stays, since a replica can answer it.
+fn dismiss_waiting_clients(server: &mut Server) {
+    let needs_primary = |client: &Client| {
+        client.kind == Kind::Normal
+            && !client.last_command.is_some_and(|row| row.has(Flags::READONLY))
+    };
+    let held = server.front.pauses.held_clients();
+    let waiting: Vec<_> =
+        held.filter(|&id| server.front.clients.get(id).is_some_and(needs_primary)).collect();
+    waiting.into_iter().for_each(|id| connections::send_away(server, id));
 }

@@ -41,6 +41,10 @@ pub(super) fn admit(
         if in_multi && row.has(Flags::NO_MULTI) {
             return Err(Error::new("ERR Command not allowed inside a transaction"));
         }
+        if server.front.pauses.is_paused() && awaits_transition(server, id, row, args, intent) {
+            server.front.pauses.postpone(&mut server.front.clients, id);
+            return Ok(Admission::Postpone);
+        }
         // Eviction must not run in the middle of a script.
         if !server.scripts.is_running() {
             check_writes(server, id, row, intent)?;
@@ -96,8 +100,12 @@ fn check_context(
             format!("ERR Can't execute '{name}': only {allowed} are allowed in this context");
         return Err(text.into());
     }
-    if !intent.all.contains(Flags::STALE) {
-        server.replication.admit_read(&server.process.config)?;
+    if !intent.all.contains(Flags::STALE)
+        && let Err(error) = server.replication.admit_read(&server.process.config)
+        // A quorum's primary drops its replicas before it tells one of them to take over.
+        && (shows_data(row, args, intent) || !server.replication.is_handing_over(id))
+    {
+        return Err(error);
     }
     server.persistence.admit_while_loading(intent.any, intent.all)?;
     server.replication.admit_data(intent.any, || shows_data(row, args, intent))?;
@@ -110,6 +118,20 @@ fn check_context(
 
 fn shows_data(row: &Row, args: Args<'_>, intent: Intent) -> bool {
     !intent.all.contains(Flags::NO_DATA) && row.spec.no_data_test.is_none_or(|test| !test(args))
+}
+
+#[cold]
+fn awaits_transition(
+    server: &Server,
+    id: ClientId,
+    row: &Row,
+    args: Args<'_>,
+    intent: Intent,
+) -> bool {
+    let shows_data = shows_data(row, args, intent);
+    server.front.pauses.has(Purpose::Transition)
+        && server.front.clients[id].kind == Kind::Normal
+        && server.replication.holds_back(&server.process.config, intent.any, shows_data)
 }
 
 #[cold]
