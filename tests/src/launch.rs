@@ -58,7 +58,8 @@ pub struct Launch {
     pub(crate) program: Program,
     pub(crate) port: Port,
     pub(crate) dir: TempDir,
-    pub(crate) password: Option<String>,
+    /// The user and password that [`Node::client`] logs in with.
+    pub(crate) login: Option<[String; 2]>,
     pub(crate) flags: Vec<String>,
     pub(crate) tls: Option<Arc<rustls::ClientConfig>>,
     variables: Vec<(String, PathBuf)>,
@@ -73,7 +74,7 @@ impl Launch {
             program: Program::Regent,
             port: Port::reserve(),
             dir: TempDir::with_prefix("regent-test-").expect("making a temporary folder"),
-            password: None,
+            login: None,
             flags: Vec::new(),
             variables: Vec::new(),
             wrapper: Vec::new(),
@@ -126,9 +127,14 @@ impl Launch {
     }
 
     /// Sets `requirepass`, and has [`Node::client`] log in.
-    pub fn password(mut self, password: &str) -> Launch {
-        self.password = Some(password.to_owned());
-        self.set("requirepass", password)
+    pub fn password(self, password: &str) -> Launch {
+        self.login("default", password).set("requirepass", password)
+    }
+
+    /// Has [`Node::client`] log in as a user that the config defines.
+    pub fn login(mut self, user: &str, password: &str) -> Launch {
+        self.login = Some([user.to_owned(), password.to_owned()]);
+        self
     }
 
     /// Has the node and [`Node::client`] speak only TLS.

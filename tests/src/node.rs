@@ -73,7 +73,7 @@ impl Node {
         prlimit(pid, resource, Rlimit { current: limit, maximum: limit }).expect("setting a limit");
     }
 
-    /// A new connection, logged in if the node was given a [`Launch::password`].
+    /// A new connection, logged in if the node was given a [`Launch::login`].
     #[track_caller]
     pub fn client(&self) -> Client {
         self.try_client().expect("connecting")
@@ -84,8 +84,8 @@ impl Node {
         if let Some(config) = &self.launch.tls {
             client = client.with_tls(config.clone());
         }
-        if let Some(password) = &self.launch.password {
-            assert_eq!(client.try_call(["AUTH", password])?.text(), "OK");
+        if let Some([user, password]) = &self.launch.login {
+            assert_eq!(client.try_call(["AUTH", user, password])?.text(), "OK");
         }
         Ok(client)
     }
@@ -112,7 +112,9 @@ impl Node {
     /// it a role.
     #[track_caller]
     pub fn insist(&self, request: &str) -> Frame {
-        wait_for(&format!("{request} is answered"), || self.client().try_call(request).ok())
+        wait_for(&format!("{request} is answered"), || {
+            self.try_client().ok()?.try_call(request).ok()
+        })
     }
 
     /// The checksum of all the data.

@@ -44,7 +44,7 @@ impl Process {
         }
     }
 
-    pub(crate) fn exit_status(&mut self) -> Option<ExitStatus> {
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().expect("checking on the process")
     }
 }

@@ -9,3 +9,4 @@ mod replication;
 mod sentinel;
 mod tables;
 mod tls;
+mod workers;

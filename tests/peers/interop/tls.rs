@@ -8,7 +8,7 @@ use regent_tests::{Authority, Group, Launch, Node, Port, Reply, write_all_types}
 
 use crate::sentinel::{SETTINGS, kill_two_primaries};
 
-/// The group's users in `docs/security.md`. The default one is the test's own.
+/// The least that `docs/security.md` says a failover needs. The default user is the test's own.
 const USERS: &str = "masteruser replica
 masterauth replica-secret
 user replica on >replica-secret +psync +replconf +ping
