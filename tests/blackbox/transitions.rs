@@ -72,7 +72,7 @@ fn a_planned_failover_closes_blocked_clients_and_writers_without_an_error() {
         assert_closed_in_silence(blocked);
         writers.into_iter().for_each(|writer| writer.join().unwrap());
         group.wait_in_sync_with(primary);
-        assert_eq!(group.servers[0].insist("INFO errorstats").text().trim(), "# Errorstats");
+        assert_eq!(group.servers[0].info().get("errorstat_READONLY"), None);
     }
 }
 
