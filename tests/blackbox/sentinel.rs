@@ -213,6 +213,21 @@ fn a_vote_is_cast_once_and_only_when_it_is_on_disk() {
 }
 
 #[test]
+fn one_that_cannot_save_runs_and_warns_and_votes_only_once_it_can() {
+    let primary = Node::primary().start();
+    let sentinel = lone_sentinel(&primary, "sentinel state-config-file {dir}/absent/state");
+    sentinel.wait_for_info("sentinel_last_save_status", "err");
+    sentinel.wait_for_log("set 'sentinel state-config-file PATH'");
+    let ask = format!("SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.1 {} 5 a", primary.port());
+    assert_eq!(sentinel.call(&ask).items()[1].text(), "*");
+
+    fs::create_dir(sentinel.dir().join("absent")).unwrap();
+    sentinel.wait_for_log("can save its configuration again");
+    assert!(!sentinel.log().contains("+vote-for-leader"));
+    assert_eq!(sentinel.call(&ask).items()[1].text(), "a");
+}
+
+#[test]
 fn a_replica_in_its_first_sync_is_not_promoted_and_the_log_says_why() {
     let mut primary = Node::primary().set("repl-diskless-sync-delay", 1000).start();
     primary.check("SET k v");

@@ -35,6 +35,8 @@ impl Storage {
         revision <= self.attempted
     }
 
+    /// Whether the last save failed. Until one succeeds, this Sentinel neither votes nor stands,
+    /// and `INFO` says `sentinel_last_save_status:err`.
     pub fn is_failing(&self) -> bool {
         self.attempted > self.saved
     }

@@ -43,12 +43,13 @@ impl Group {
         (&self.vote, self.cast.1)
     }
 
-    /// Votes for the candidate, unless this Sentinel's vote is spent or bound.
+    /// Votes for the candidate, unless this Sentinel's vote is spent or bound, or cannot be saved.
     pub fn handle_question(&mut self, (candidate, epoch): (RunId, Epoch), cx: &mut Context) {
         self.raise_epoch(epoch, cx);
         if epoch <= self.vote.epoch.max(self.config_epoch)
             || candidate == cx.id
             || self.is_elected()
+            || cx.storage.is_failing()
         {
             return;
         }

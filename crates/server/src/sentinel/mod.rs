@@ -89,9 +89,13 @@ pub(crate) fn start(
     let mut saver = Saver::new(path, written, waker.clone())?;
     let machine = Sentinel::new(Time(0), config, own, random_seed());
     saver.save(access.rewrite(Mode::Sentinel, &process.config), &machine.config());
-    saver.wait().map_err(|cause| {
-        format!("Sentinel can't save its state: {cause}. If the config file must stay read-only, set 'sentinel state-config-file PATH'")
-    })?;
+    // The machine saves once more, and casts no vote for as long as that fails.
+    if let Err(cause) = saver.wait() {
+        warn!(
+            "Sentinel can't save its state: {cause}. It will watch and answer, but cast no vote. \
+             Make the file writable, or set 'sentinel state-config-file PATH'"
+        );
+    }
     let (resolver, scripts) = (Resolver::new(waker), Scripts::default());
     Ok(Driver {
         machine,
