@@ -10,7 +10,7 @@ use crate::guard::{count, fill};
 use crate::status::status;
 
 /// A primary that answers every request to sync with this snapshot. Returns its port.
-fn serving(snapshot: Vec<u8>) -> u16 {
+pub fn serving(snapshot: Vec<u8>) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
     let mut sync =

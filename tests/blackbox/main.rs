@@ -19,6 +19,7 @@ mod limits;
 mod load;
 mod lossless;
 mod memory;
+mod odd_snapshots;
 mod products;
 mod quorum;
 mod release;

@@ -284,6 +284,23 @@ impl<T, S: Syntax<T>> Syntax<Option<T>> for Maybe<S> {
     }
 }
 
+/// Another syntax for text, or the empty word.
+pub(crate) struct OrEmpty<S>(pub S);
+
+impl<S: Syntax<String>> Syntax<String> for OrEmpty<S> {
+    fn parse(&self, words: &Words) -> Result<String, String> {
+        if words[0].is_empty() { Ok(String::new()) } else { self.0.parse(words) }
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        self.0.show(value)
+    }
+
+    fn describe(&self) -> String {
+        self.0.describe()
+    }
+}
+
 /// A host name or an address. It ends up in INFO and in messages that commas and spaces divide.
 pub(crate) struct Host;
 

@@ -6,7 +6,9 @@ use crate::choices::*;
 use crate::setting::Apply::*;
 use crate::setting::Change::*;
 use crate::setting::{Setting, settings};
-use crate::syntax::{BaseName, Host, Maybe, Octal, OnlyNo, Size, Text, WorkingDirectory, YesNo};
+use crate::syntax::{
+    BaseName, Host, Maybe, Octal, OnlyNo, OrEmpty, Size, Text, WorkingDirectory, YesNo,
+};
 use crate::values::*;
 
 // The limits of the C types in which the peers keep their settings.
@@ -187,13 +189,14 @@ settings! {
     /// When to save: after so many seconds, if there were so many changes. Lines add up, and `""`
     /// clears them.
     save: Vec<SavePoint> = "3600 1 300 100 60 10000", Custom, AtUse;
-    /// The snapshot's file name.
-    dbfilename: String = "dump.rdb", BaseName("dbfilename", "filename"), AtUse, protected;
+    /// The snapshot's file name. If it is empty, no snapshot is loaded and none can be saved.
+    dbfilename: String = "dump.rdb", OrEmpty(BaseName("dbfilename", "filename")), AtUse, protected;
     /// Refuse writes while saving fails.
     stop_writes_on_bgsave_error: bool = "yes", YesNo, AtUse;
     /// Compress long strings in snapshots.
     rdbcompression: bool = "yes", YesNo, AtUse;
-    /// Write and verify snapshot checksums.
+    /// Write snapshot checksums, and refuse a file whose checksum is wrong. A full sync with a wrong
+    /// one is always refused.
     rdbchecksum: bool = "yes", YesNo, Immutable;
     /// The RDB format to write. Redis 7.0 reads only 10; Valkey and Redict also read 11.
     rdb_version: RdbVersion = "auto", OneOf, AtUse, extension;

@@ -125,6 +125,15 @@ mod tests {
     }
 
     #[test]
+    fn a_stream_that_states_the_wrong_length_is_counted() {
+        let mut out = Output::new(Vec::new(), false);
+        // No nodes, a length of 4, the last ID 0-0, and no groups.
+        out.raw(&[crate::rdb::format::kind::STREAM_1, 0, 4, 0, 0, 0]);
+        let restored = restore(&seal(out, FORMAT), b"key", None, &Limits::default()).unwrap();
+        assert!(matches!(restored.value(), ValueRef::Stream(stream) if stream.log.is_empty()));
+    }
+
+    #[test]
     fn functions_read_back_and_are_not_mistaken_for_values() {
         let payload = dump_functions(["one", "two"], FORMAT);
         assert_eq!(restore_functions(&payload).unwrap(), [b"one", b"two"]);

@@ -7,7 +7,7 @@ use std::path::Path;
 use keyspace::Limits;
 
 use crate::file::context;
-use crate::rdb::{Error, Reader, Record};
+use crate::rdb::{Decoded, Error, Reader, Record};
 
 /// Reports on `out`, and returns whether the file is valid.
 pub fn check_rdb(path: &Path, out: &mut dyn Write) -> io::Result<bool> {
@@ -53,6 +53,9 @@ impl Tally {
                 Ok(Record::Key(key)) => {
                     self.keys += 1;
                     self.expiring += u64::from(key.expiry.is_some());
+                    if let Decoded::Recounted(_, miscount) = key.value {
+                        writeln!(out, "[offset {offset}] {}", miscount.describe(key.key))?;
+                    }
                 }
                 Ok(Record::Aux { name, value }) => {
                     let (name, value) = (name.escape_ascii(), value.escape_ascii());

@@ -9,6 +9,7 @@ use keyspace::{
 };
 use resp_codec::float::parse_f64_lenient;
 
+use super::error::show_key;
 use super::format::{kind, list_node};
 use super::input::Input;
 use super::{Cause, legacy, stream};
@@ -18,21 +19,43 @@ use super::{Cause, legacy, stream};
 pub enum Decoded<'a> {
     String(&'a [u8]),
     Collection(Value),
+    /// A stream whose stated length was wrong. It is whole, and now has the right one.
+    Recounted(Value, Miscount),
     /// A collection without elements, which no key can hold.
     Empty,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Miscount {
+    stated: u64,
+    counted: u64,
 }
 
 impl Decoded<'_> {
     pub fn into_entry(self, key: &[u8], expiry: Option<UnixMs>) -> Option<Entry> {
         match self {
             Self::String(string) => Some(Entry::with_string(key, string, expiry)),
-            Self::Collection(value) => Some(Entry::with_value(key, value, expiry)),
+            Self::Collection(value) | Self::Recounted(value, _) => {
+                Some(Entry::with_value(key, value, expiry))
+            }
             Self::Empty => None,
         }
     }
 
     fn of<T: Collection>(collection: T, is_empty: fn(&T) -> bool) -> Self {
         if is_empty(&collection) { Self::Empty } else { Self::Collection(collection.into_value()) }
+    }
+}
+
+impl Miscount {
+    /// A warning about the key that had it.
+    pub fn describe(self, key: &[u8]) -> String {
+        format!(
+            "The stream {} states a length of {} but holds {} entries, which are all kept",
+            show_key(key),
+            self.stated,
+            self.counted
+        )
     }
 }
 
@@ -61,7 +84,13 @@ pub(crate) fn decode_value<'a>(
             Decoded::of(sorted_set(input, layout, limits)?, SortedSet::is_empty)
         }
         kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
-            Decoded::Collection(stream::decode(input, layout)?.into_value())
+            let (stream, stated) = stream::decode(input, layout)?;
+            let counted = stream.log.len();
+            if stated == counted {
+                Decoded::Collection(stream.into_value())
+            } else {
+                Decoded::Recounted(stream.into_value(), Miscount { stated, counted })
+            }
         }
         _ => return Err(Cause::UnsupportedType(layout)),
     })

@@ -56,15 +56,18 @@ impl Cause {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        /// Enough to recognise a key by, on one line of a log.
-        const SHOWN_KEY_LEN: usize = 200;
-
         write!(f, "at offset {}", self.offset)?;
         if let Some(key) = &self.key {
-            write!(f, ", in key {}", quote(&key[..key.len().min(SHOWN_KEY_LEN)]))?;
+            write!(f, ", in key {}", show_key(key))?;
         }
         write!(f, ": {}", self.cause)
     }
 }
 
 impl std::error::Error for Error {}
+
+/// Enough to recognise a key by, on one line of a log.
+pub(super) fn show_key(key: &[u8]) -> String {
+    const SHOWN_LEN: usize = 200;
+    quote(&key[..key.len().min(SHOWN_LEN)])
+}

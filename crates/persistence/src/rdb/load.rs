@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 use keyspace::{Entry, Keyspace, Limits, UnixMs, UsagePolicy};
 
 use super::format::LINEAGE_FIELD;
-use super::{Cause, Error, Reader, Record, StoredKey};
+use super::{Cause, Decoded, Error, Reader, Record, StoredKey};
 use crate::ReplPosition;
 
 #[derive(Clone, Debug)]
@@ -19,6 +19,8 @@ pub struct LoadOptions {
     /// Only a primary may decide that a key has expired, and only if no commands are to be replayed
     /// on top of the file.
     pub drop_expired: bool,
+    /// A wrong checksum is only a warning, so that an operator can rescue the file.
+    pub forgives_checksum: bool,
 }
 
 /// Everything that an RDB held.
@@ -31,6 +33,8 @@ pub struct Loaded {
     /// The length of the RDB, which in an AOF is where the commands start.
     pub len: u64,
     pub expired: Expired,
+    /// Faults that did not stop the load, for the log.
+    pub warnings: Vec<String>,
     aux: HashMap<Vec<u8>, Vec<u8>>,
 }
 
@@ -65,6 +69,8 @@ const FORECAST_STEP: usize = 16;
 const MIN_FORECAST_LEN: usize = 10_000;
 /// About as many cache misses as a core keeps in flight.
 const BATCH_LEN: usize = 32;
+/// A writer that miscounts may have done so for every key, and a few show the pattern.
+const MAX_KEY_WARNINGS: usize = 10;
 
 /// Reads a whole RDB. `after_key` is called after each key, and may stop the load.
 pub fn load(
@@ -79,7 +85,17 @@ pub fn load(
     let mut forecasts = vec![Forecast::default(); options.databases];
     loop {
         let (offset, claimed_len) = (reader.offset(), reader.claimed_db_len());
-        match reader.next_record()? {
+        let record = match reader.next_record() {
+            // The checksum comes last, so everything else has been read.
+            Err(Error { cause: cause @ Cause::Checksum { .. }, .. })
+                if options.forgives_checksum =>
+            {
+                loaded.warnings.push(format!("{cause}. It is loaded, since rdbchecksum is no"));
+                break;
+            }
+            outcome => outcome?,
+        };
+        match record {
             Record::Aux { name, value } => drop(loaded.aux.insert(name, value)),
             Record::Function(source) => loaded.functions.push(source),
             Record::Key(stored) => {
@@ -161,6 +177,7 @@ impl Loaded {
             version: super::Version::V11 as u16,
             len: 0,
             expired: Expired::default(),
+            warnings: Vec::new(),
             aux: HashMap::new(),
         }
     }
@@ -194,11 +211,22 @@ impl Loaded {
             }
             return Ok(None);
         }
+        if let Decoded::Recounted(_, miscount) = stored.value {
+            self.warn_of_key(|| miscount.describe(stored.key));
+        }
         // Old peers could write an empty collection, which stands for no key.
         let Some(mut entry) = stored.value.into_entry(stored.key, stored.expiry) else {
             return Ok(None);
         };
         entry.set_usage(stored.usage.resolve(options.usage_policy, options.now));
         Ok(Some((db, entry)))
+    }
+
+    fn warn_of_key(&mut self, warning: impl FnOnce() -> String) {
+        match self.warnings.len() {
+            ..MAX_KEY_WARNINGS => self.warnings.push(warning()),
+            MAX_KEY_WARNINGS => self.warnings.push("--check-rdb lists more such keys".into()),
+            _ => {}
+        }
     }
 }

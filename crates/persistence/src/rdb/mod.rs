@@ -15,7 +15,7 @@ mod tests;
 mod verify;
 mod writer;
 
-pub use decode::Decoded;
+pub use decode::{Decoded, Miscount};
 pub use error::{Cause, Error};
 pub use format::Version;
 pub use load::{Expired, LoadOptions, Loaded, load};

@@ -13,14 +13,16 @@ use super::input::Input;
 use super::output::Output;
 use super::{Cause, Version};
 
-pub(super) fn decode(input: &mut Input<impl Read>, layout: u8) -> Result<Stream, Cause> {
+/// Also returns the length that the file states.
+pub(super) fn decode(input: &mut Input<impl Read>, layout: u8) -> Result<(Stream, u64), Cause> {
     let mut loader = StreamLoader::default();
     for _ in 0..input.length()? {
         let base = input.string()?.try_into().map(StreamId::from_be_bytes);
         let base = base.map_err(|_| Cause::Malformed("a stream node's key is not an ID"))?;
         loader.push_node(base, &listpack(input)?).map_err(Cause::bad_value)?;
     }
-    let mut saved = SavedStream { len: input.length()?, last_id: read_id(input)?, counters: None };
+    let stated_len = input.length()?;
+    let mut saved = SavedStream { last_id: read_id(input)?, counters: None };
     if layout >= kind::STREAM_2 {
         let _first_id = read_id(input)?;
         saved.counters =
@@ -30,7 +32,7 @@ pub(super) fn decode(input: &mut Input<impl Read>, layout: u8) -> Result<Stream,
     for _ in 0..input.length()? {
         stream.restore_group(read_group(input, layout)?).map_err(Cause::bad_value)?;
     }
-    Ok(stream)
+    Ok((stream, stated_len))
 }
 
 pub(super) fn encode(out: &mut Output<impl Write>, stream: &Stream, version: Version) {

@@ -17,6 +17,7 @@ fn options() -> LoadOptions {
         usage_policy: UsagePolicy::Recency,
         now: UnixMs(1_000_000),
         drop_expired: true,
+        forgives_checksum: false,
     }
 }
 
@@ -171,6 +172,20 @@ fn a_file_that_is_cut_or_changed_anywhere_is_refused() {
         changed[index] ^= 0x10;
         assert!(read(&changed).is_err(), "changed at {index}");
     }
+}
+
+#[test]
+fn forgiving_the_checksum_forgives_nothing_else() {
+    let options = LoadOptions { forgives_checksum: true, ..options() };
+    let read = |bytes: &[u8]| load(bytes, &options, || ControlFlow::Continue(()));
+    let keyspace = sample(&[3]);
+    let mut bytes = write(&keyspace, Version::V11, &Header::default());
+    assert!(read(&bytes).unwrap().warnings.is_empty());
+    *bytes.last_mut().unwrap() ^= 1;
+    let loaded = read(&bytes).unwrap();
+    assert_eq!(contents(&loaded.keyspace), contents(&keyspace));
+    assert_eq!((loaded.len, loaded.warnings.len()), (bytes.len() as u64, 1));
+    assert!((0..bytes.len()).all(|len| read(&bytes[..len]).is_err()));
 }
 
 #[test]

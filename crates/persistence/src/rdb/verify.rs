@@ -7,8 +7,8 @@ use std::ops::ControlFlow;
 use super::format::LINEAGE_FIELD;
 use super::{Cause, Error, LoadOptions, Reader, Record};
 
-/// Refuses whatever [`load`](super::load) would, and returns the lineage that the file states.
-/// `after_key` may stop it.
+/// Refuses whatever [`load`](super::load) would, and any wrong checksum. Returns the lineage that
+/// the file states. `after_key` may stop it.
 pub fn verify(
     source: impl Read,
     options: &LoadOptions,

@@ -30,7 +30,7 @@ pub(super) struct Saves {
 /// Where a save goes.
 struct Target {
     temp: PathBuf,
-    path: PathBuf,
+    path: Option<PathBuf>,
     syncs_as_written: bool,
     /// Replicas are about to be sent the file.
     is_read_next: bool,
@@ -67,6 +67,11 @@ pub(super) fn drops_sync_files(config: &Config) -> bool {
     config.rdb_del_sync_files && config.save.is_empty() && !config.appendonly
 }
 
+/// An empty `dbfilename` is one way to say that there is to be no snapshot file.
+pub(super) fn snapshot_path(config: &Config) -> Option<PathBuf> {
+    (!config.dbfilename.is_empty()).then(|| config.dir.join(&config.dbfilename))
+}
+
 /// Saves while clients wait. The failure is logged.
 pub(crate) fn save_now(ctx: &mut Ctx<'_>) -> io::Result<()> {
     if job::cancel_if(ctx, |purpose| matches!(purpose, Purpose::Save { .. })) {
@@ -86,7 +91,8 @@ pub(crate) fn save_for_replicas(ctx: &mut Ctx<'_>) -> io::Result<()> {
 }
 
 pub(super) fn save_in_background(ctx: &mut Ctx<'_>, for_replicas: bool) -> io::Result<()> {
-    let is_transient = for_replicas && drops_sync_files(ctx.config);
+    let is_transient =
+        for_replicas && (drops_sync_files(ctx.config) || ctx.config.dbfilename.is_empty());
     let (target, encoding) = (
         Target { is_transient, is_read_next: for_replicas, ..Target::new(ctx.config, "temp") },
         job::encoding(ctx),
@@ -159,7 +165,7 @@ impl Target {
     fn new(config: &Config, prefix: &str) -> Self {
         Self {
             temp: config.dir.join(format!("{prefix}-{}-{}", config.port, config.dbfilename)),
-            path: config.dir.join(&config.dbfilename),
+            path: snapshot_path(config),
             syncs_as_written: config.rdb_save_incremental_fsync,
             is_read_next: false,
             is_transient: false,
@@ -167,13 +173,18 @@ impl Target {
     }
 
     fn write(self, encoding: &Encoding, records: &impl Records) -> Outcome {
+        let path = match self.path {
+            _ if self.is_transient => None,
+            None => return Err(io::Error::other("'dbfilename' is empty; give it a name")),
+            path => path,
+        };
         let file = TempFile::create(self.temp)?.sync_as_written(self.syncs_as_written);
         let mut file = encoding.write(records, file.dropping_cache(!self.is_read_next))?;
         let handle = file.handle()?;
-        if !self.is_transient {
+        if let Some(path) = path {
             file.sync()?;
             records.check_wanted()?;
-            file.install_in_place(&self.path)?;
+            file.install_in_place(&path)?;
             info!("DB saved on disk");
         }
         Ok(Some(handle))

@@ -15,7 +15,7 @@ use persistence::file::{TempFile, context, sync_folder_of};
 
 use crate::disk::{Budget, Role, SetAside};
 use crate::persistence::job::{self, Purpose};
-use crate::persistence::saving::drops_sync_files;
+use crate::persistence::saving::{drops_sync_files, snapshot_path};
 use crate::persistence::snapshot::{Encoding, Feed};
 use crate::persistence::{Ctx, aof};
 
@@ -25,7 +25,7 @@ struct Plan {
     budget: Budget,
     role: Role,
     reason: &'static str,
-    rdb: PathBuf,
+    rdb: Option<PathBuf>,
     rdb_name: PathBuf,
     /// `None` unless it has all the data.
     aof: Option<Location>,
@@ -97,12 +97,17 @@ impl Plan {
             warn!("The settings keep no copy of this server's keys, although {reason}");
             return None;
         }
+        let rdb = snapshot_path(ctx.config);
         Some(Self {
             budget,
             role,
             reason,
-            rdb: ctx.config.dir.join(&ctx.config.dbfilename),
-            rdb_name: ctx.config.dbfilename.clone().into(),
+            rdb_name: rdb
+                .as_deref()
+                .and_then(Path::file_name)
+                .unwrap_or("dump.rdb".as_ref())
+                .into(),
+            rdb,
             aof: ctx.persistence.aof.is_complete().then(|| aof::location(ctx.config)),
         })
     }
@@ -111,7 +116,7 @@ impl Plan {
     fn carry_out(&self, save: impl FnOnce(&SetAside, &Path) -> io::Result<()>) -> io::Result<()> {
         let folder = self.budget.set_aside(self.role)?;
         let rdb = folder.path().join(&self.rdb_name);
-        let kept_rdb = keep_file(&folder, &self.rdb, &rdb);
+        let kept_rdb = self.rdb.as_ref().map_or(Ok(()), |file| keep_file(&folder, file, &rdb));
         let kept_aof = self.aof.as_ref().map_or(Ok(()), |location| keep_aof(&folder, location));
         let saved = save(&folder, &rdb);
         if fs::read_dir(folder.path())?.next().is_some() {

@@ -20,7 +20,7 @@ use persistence::rdb::{self, Header, LoadOptions, Loaded};
 use super::origin::OriginReader;
 use crate::persistence::aof::location;
 use crate::persistence::lane::{Control, cancelled};
-use crate::persistence::saving::drops_sync_files;
+use crate::persistence::saving::{drops_sync_files, snapshot_path};
 use crate::persistence::snapshot::{Encoding, Layout};
 use crate::replication::Origin;
 
@@ -48,7 +48,8 @@ pub(super) struct Ending {
 
 /// The files that the settings name.
 pub(super) struct Sources {
-    rdb: PathBuf,
+    /// `None` if `dbfilename` is empty.
+    rdb: Option<PathBuf>,
     incoming: PathBuf,
     keeps_sync_file: bool,
     /// `None` if the AOF is not to be read.
@@ -74,7 +75,7 @@ impl Sources {
     pub fn new(config: &Config, reads_aof: bool) -> Self {
         let commands = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
         Self {
-            rdb: config.dir.join(&config.dbfilename),
+            rdb: snapshot_path(config),
             incoming: config.dir.join(format!("temp-sync-{}-{}", config.port, config.dbfilename)),
             keeps_sync_file: !drops_sync_files(config),
             aof: reads_aof.then(|| location(config)),
@@ -91,7 +92,7 @@ impl Sources {
             .flat_map(|aof| [aof.dir.join(&aof.folder_name), aof.dir.join(&aof.stem)]);
         let is_missing = |error: io::Error| error.kind() == io::ErrorKind::NotFound;
         aof_paths
-            .chain([self.rdb.clone()])
+            .chain(self.rdb.clone())
             .any(|path| !path.symlink_metadata().is_err_and(is_missing))
     }
 
@@ -141,7 +142,7 @@ impl Reader {
     /// `encoding` is for the base of an AOF that has to be made first.
     pub fn load(&self, sources: &Sources, mut encoding: Encoding) -> io::Result<Ending> {
         let Some(location) = &sources.aof else {
-            let loaded = self.read_rdb_file(&sources.rdb)?;
+            let loaded = self.read_rdb_file(sources.rdb.as_deref())?;
             let origin = OriginReader::starting_with(&loaded).finish();
             self.send(Step::Snapshot(Box::new(loaded)))?;
             return Ok(Ending { origin, aof: None });
@@ -161,7 +162,7 @@ impl Reader {
             self.read_aof(&folder, sources.accepts_torn_aof)?
         } else {
             // The AOF has just been turned on, so the data is in the RDB file.
-            let loaded = self.read_rdb_file(&sources.rdb)?;
+            let loaded = self.read_rdb_file(sources.rdb.as_deref())?;
             encoding.header.functions = loaded.functions.clone();
             encoding.header.lineage = loaded.lineage().map(str::to_owned);
             if loaded.version <= rdb::Version::V10 as u16 {
@@ -206,9 +207,9 @@ impl Reader {
         file.rewind()?;
 
         let mut uninstalled = Some(temp);
-        let mut install = || match uninstalled.take().filter(|_| sources.keeps_sync_file) {
-            Some(temp) => temp.install(&sources.rdb),
-            None => Ok(()),
+        let mut install = || match (uninstalled.take(), &sources.rdb) {
+            (Some(temp), Some(path)) if sources.keeps_sync_file => temp.install(path),
+            _ => Ok(()),
         };
         if has_old_data {
             self.await_consent(lineage)?;
@@ -234,7 +235,8 @@ impl Reader {
         Ok(())
     }
 
-    fn read_rdb_file(&self, path: &Path) -> io::Result<Loaded> {
+    fn read_rdb_file(&self, path: Option<&Path>) -> io::Result<Loaded> {
+        let Some(path) = path else { return Ok(Loaded::empty(&self.options)) };
         let file = match File::open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
                 return Ok(Loaded::empty(&self.options));
@@ -250,7 +252,9 @@ impl Reader {
     fn read_rdb(&self, source: impl Read, options: &LoadOptions) -> Result<Loaded, rdb::Error> {
         let after_key =
             || self.control.count_key().map_or(ControlFlow::Break(()), ControlFlow::Continue);
-        rdb::load(Counted(source, &self.control), options, after_key)
+        let loaded = rdb::load(Counted(source, &self.control), options, after_key)?;
+        loaded.warnings.iter().for_each(|warning| warn!("{warning}"));
+        Ok(loaded)
     }
 
     fn read_aof(&self, folder: &Folder, accepts_torn: bool) -> io::Result<Origin> {

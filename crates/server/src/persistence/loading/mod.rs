@@ -230,6 +230,8 @@ fn begin(
         usage_policy: ctx.store.keyspace.usage_policy(),
         now: ctx.clock.unix_ms(),
         drop_expired,
+        // A primary can be asked again, so a damaged transfer need never replace the data.
+        forgives_checksum: !ctx.config.rdbchecksum && cause != Cause::Sync,
     };
     let (reader, steps) = Reader::new(options, control.clone(), ctx.event_loop.handle().waker());
     ctx.persistence.load_lane.run("loader", move || reader.finish(work(&reader)))?;
