@@ -60,6 +60,25 @@ fn users_survive_a_restart_in_either_file() {
 }
 
 #[test]
+fn rules_and_renames_may_name_what_only_the_peers_can_do_but_nothing_misspelt() {
+    let rules = "-cluster|reset -module|load -hexpire +client|capa -@array";
+    let node = Node::server()
+        .config(&format!("rename-command HEXPIRE \"\"\nuser app on nopass ~* +@all {rules}\n"))
+        .start();
+    assert!(node.call("ACL LIST").texts()[0].ends_with(rules));
+    node.check(
+        "ACL SETUSER app -flushal => -ERR ...Unknown command...
+         ACL SETUSER app -config|sett => -ERR ...Unknown command...
+         MODULE LOAD x => -ERR MODULE command not allowed...
+         AUTH app any
+         SET k v
+         CLUSTER RESET => -NOPERM ...
+         MODULE LOAD x => -NOPERM ...
+         CLUSTER INFO => -ERR This instance has cluster support disabled",
+    );
+}
+
+#[test]
 fn a_bad_acl_file_changes_no_user() {
     let node =
         Node::primary().file("users", "user app on nopass\n").set("aclfile", "users").start();

@@ -3,20 +3,32 @@
 use crate::Categories;
 
 /// A command's ID is its position here. A subcommand is named `parent|child`.
-#[derive(Debug, Default)]
-pub struct Catalog(Vec<(&'static str, Categories)>);
+#[derive(Debug)]
+pub struct Catalog {
+    commands: Vec<(&'static str, Categories)>,
+    is_absent: fn(&[u8]) -> bool,
+}
 
 impl Catalog {
     pub fn new(commands: Vec<(&'static str, Categories)>) -> Self {
-        Self(commands)
+        Self { commands, is_absent: |_| false }
+    }
+
+    /// Rules may also name these commands and `@categories`, and then allow or deny nothing.
+    pub fn with_absent(self, is_absent: fn(&[u8]) -> bool) -> Self {
+        Self { is_absent, ..self }
+    }
+
+    pub(crate) fn is_absent(&self, name: &str) -> bool {
+        (self.is_absent)(name.as_bytes())
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.commands.len()
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<usize> {
-        self.0.iter().position(|&(known, _)| known == name)
+        self.commands.iter().position(|&(known, _)| known == name)
     }
 
     /// The command with its subcommands.
@@ -29,7 +41,9 @@ impl Catalog {
     }
 
     fn select(&self, wanted: impl Fn(&str, Categories) -> bool) -> Vec<usize> {
-        (0..self.0.len()).filter(|&id| wanted(self.0[id].0, self.0[id].1)).collect()
+        (0..self.commands.len())
+            .filter(|&id| wanted(self.commands[id].0, self.commands[id].1))
+            .collect()
     }
 }
 

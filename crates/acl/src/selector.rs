@@ -230,11 +230,13 @@ impl Selector {
     fn set_commands(&mut self, rule: &str, catalog: &Catalog) -> Result<(), RuleError> {
         let (is_allowed, name) = (rule.starts_with('+'), &rule[1..]);
         let ids = match name.strip_prefix('@') {
-            Some(category) => catalog
-                .in_category(Categories::named(category.as_bytes()).ok_or(RuleError::UnknownName)?),
+            Some(category) if let Some(category) = Categories::named(category.as_bytes()) => {
+                catalog.in_category(category)
+            }
             None if catalog.find(name).is_some() => catalog.family(name),
+            _ if catalog.is_absent(name) => Vec::new(),
             None if is_allowed => self.allow_first_arg(name, catalog).map(|()| Vec::new())?,
-            None => return Err(RuleError::UnknownName),
+            _ => return Err(RuleError::UnknownName),
         };
         for id in ids {
             self.commands[id] = is_allowed;

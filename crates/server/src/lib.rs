@@ -8,6 +8,7 @@
 //!    returns what it needs done beyond that.
 //! 4. `server`: the turn and the execution path, which alone can reach every part.
 
+mod absent;
 mod clock;
 mod disk;
 mod front;

@@ -3,6 +3,7 @@
 use commands::{Args, Command, Error, FixedKeys, Flags, Result, Spec, excerpt};
 use config::{ConfigError, Directive, Mode};
 
+use crate::absent::is_absent;
 use crate::front::Front;
 use crate::front::client::{Client, ClientId};
 use crate::process::Process;
@@ -139,24 +140,30 @@ impl CommandTable {
         table
     }
 
-    /// Applies `rename-command` lines. An empty new name takes the command away.
+    /// Applies `rename-command` lines.
     pub fn renamed(mut self, renames: &[Directive]) -> std::result::Result<Self, ConfigError> {
-        for directive in renames {
-            let [old, new] = directive.arguments() else { continue };
-            let chain = &mut self.names[chain_of(old)];
-            let found = chain.iter().position(|(name, _)| name.eq_ignore_ascii_case(old));
-            let found =
-                found.ok_or_else(|| directive.error("No such command in rename-command"))?;
-            let (name, index) = chain.remove(found);
-            self.former_names.push((name, index));
-            if self.find_top_level(new).is_some() {
-                return Err(directive.error("Target command name already exists"));
-            }
-            if !new.is_empty() {
-                self.names[chain_of(new)].push((new.as_slice().into(), index));
-            }
-        }
+        renames.iter().try_for_each(|directive| self.rename(directive))?;
         Ok(self)
+    }
+
+    /// An empty new name takes the command away.
+    pub fn rename(&mut self, directive: &Directive) -> std::result::Result<(), ConfigError> {
+        let [old, new] = directive.arguments() else { return Ok(()) };
+        let chain = &mut self.names[chain_of(old)];
+        let found = match chain.iter().position(|(name, _)| name.eq_ignore_ascii_case(old)) {
+            Some(found) => found,
+            None if is_absent(old) => return Ok(()),
+            None => return Err(directive.error("No such command in rename-command")),
+        };
+        let (name, index) = chain.remove(found);
+        self.former_names.push((name, index));
+        if self.find_top_level(new).is_some() {
+            return Err(directive.error("Target command name already exists"));
+        }
+        if !new.is_empty() {
+            self.names[chain_of(new)].push((new.as_slice().into(), index));
+        }
+        Ok(())
     }
 
     /// The number of rows, subcommands included.

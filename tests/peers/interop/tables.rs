@@ -4,14 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use regent_tests::{Frame, Node, Program, Reply, show};
 
-/// Arity, flags, key positions and categories, by name. A subcommand of `CLUSTER` or `MODULE` is left out.
+/// Arity, flags, key positions and categories, by name.
 fn commands(program: Program) -> BTreeMap<String, Vec<String>> {
     let rows = Node::primary().program(program).start().call("COMMAND");
     let rows = rows.items().iter().flat_map(|row| [row].into_iter().chain(row.items()[9].items()));
     let describe =
         |row: &Frame| (row.items()[0].text(), row.items()[1..7].iter().map(show).collect());
-    let is_in_product = |name: &str| !name.starts_with("cluster|") && !name.starts_with("module|");
-    rows.map(describe).filter(|(name, _)| is_in_product(name)).collect()
+    rows.map(describe).collect()
 }
 
 #[test]
@@ -23,6 +22,15 @@ fn commands_have_redicts_arity_flags_keys_and_categories() {
         .map(|(name, row)| (name, row, ours.get(name)))
         .collect();
     assert!(differences.is_empty(), "{differences:?}");
+}
+
+#[test]
+fn acl_rules_may_name_whatever_a_peer_has() {
+    let ours = Node::primary().start();
+    let mut client = ours.client();
+    for name in Program::PEERS.into_iter().flat_map(|peer| commands(peer).into_keys()) {
+        client.check(&format!("ACL SETUSER app +{name} -{name} => OK"));
+    }
 }
 
 #[test]

@@ -47,7 +47,7 @@ mod tests {
 
     /// Think before adding to this: such a command can show a write that a failover or a crash loses.
     const WITHOUT_DATA: &str = "
-        acl|* asking auth bgrewriteaof bgsave client|* cluster command command|* config|* discard
+        acl|* asking auth bgrewriteaof bgsave client|* cluster|* command command|* config|* discard
         echo exec failover function|help function|kill function|stats hello info lastsave latency|*
         memory|doctor memory|help memory|malloc-stats memory|purge memory|stats module|* monitor
         multi ping psubscribe psync pubsub|* punsubscribe quit quorum|* readonly readwrite replconf

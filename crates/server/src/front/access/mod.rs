@@ -15,6 +15,7 @@ use config::{ChannelDefault, Config, Loaded, Mode, Rewrite};
 pub(crate) use self::commands::commands;
 use self::denials::{Denials, Reason};
 use self::users::Users;
+use crate::absent::is_absent;
 use crate::clock::Clock;
 use crate::front::Front;
 use crate::front::client::ClientId;
@@ -57,10 +58,7 @@ impl Session {
 
 impl Access {
     pub fn new(loaded: &Loaded, table: &CommandTable) -> std::result::Result<Self, StartError> {
-        let mut rows: Vec<_> = table.iter().collect();
-        rows.sort_by_key(|row| row.id);
-        let catalog =
-            Catalog::new(rows.iter().map(|row| (row.spec.name, row.spec.categories)).collect());
+        let catalog = catalog_of(table);
         let mut access = Self {
             users: Users::new(&catalog),
             catalog,
@@ -133,6 +131,13 @@ impl Access {
     fn new_user(&self) -> User {
         User::new(&self.catalog, self.new_users_get_all_channels)
     }
+}
+
+fn catalog_of(table: &CommandTable) -> Catalog {
+    let mut rows: Vec<_> = table.iter().collect();
+    rows.sort_by_key(|row| row.id);
+    let commands = rows.iter().map(|row| (row.spec.name, row.spec.categories));
+    Catalog::new(commands.collect()).with_absent(is_absent)
 }
 
 impl Session {
