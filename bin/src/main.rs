@@ -61,25 +61,29 @@ fn run(name: &str, arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>>
 /// Settings are open-ended and follow the peers' rules, so `config` reads them.
 fn serve(name: &str, mut arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
     let only_checks = arguments.extract_if(.., |argument| argument == "--check-config").count() > 0;
-    let mut sources = Sources::from_arguments(arguments)?;
+    let mut sources = Sources::from_arguments(arguments);
     if let Some(text) = &mut sources.stdin {
         io::stdin().read_to_end(text)?;
     }
     let is_sentinel = sources.selects_sentinel || name.ends_with("-sentinel");
     let mode = if is_sentinel { Mode::Sentinel } else { Mode::Server };
-    let loaded = config::load(mode, &sources)
-        .map_err(|error| format!("FATAL CONFIG FILE ERROR: {error}"))?;
+    let loaded = config::load(mode, &sources);
+    // Once it has detached, only the log could tell of a mistake.
+    if only_checks || loaded.config.daemonize || !loaded.findings.errors.is_empty() {
+        let findings = server::check(mode, &loaded)?;
+        if only_checks {
+            findings.warnings.iter().for_each(|warning| println!("Warning: {warning}"));
+        }
+        for error in &findings.errors {
+            eprintln!("{name}: FATAL CONFIG FILE ERROR: {error}");
+        }
+        if !findings.errors.is_empty() {
+            return Ok(ExitCode::FAILURE);
+        }
+    }
     if only_checks {
-        server::check(mode, &loaded)?;
-        loaded.warnings.iter().for_each(|warning| println!("{warning}"));
         println!("The configuration is valid.");
         return Ok(ExitCode::SUCCESS);
-    }
-    if loaded.config.daemonize {
-        // Afterwards, only the log could tell of a mistake.
-        let directory = std::env::current_dir()?;
-        server::check(mode, &loaded)?;
-        std::env::set_current_dir(directory)?;
     }
     if daemon::detach(&loaded.config, &sources.stdin.unwrap_or_default())? {
         return Ok(ExitCode::SUCCESS);

@@ -65,7 +65,9 @@ fn the_manual_has_the_current_tables() {
     for (name, tables) in [("commands", server::manual()), ("configuration", config::manual())] {
         let path = format!("{}/../docs/{name}.md", env!("CARGO_MANIFEST_DIR"));
         let page = std::fs::read_to_string(&path).unwrap();
-        let expected = format!("{}{tables}", page.split("\n## ").next().unwrap());
+        let first_heading = format!("\n{}\n", tables.trim_start().lines().next().unwrap());
+        let (introduction, _) = page.split_once(&first_heading).unwrap();
+        let expected = format!("{introduction}{tables}");
         if std::env::var_os("UPDATE_MANUAL").is_some() {
             std::fs::write(&path, &expected).unwrap();
         }

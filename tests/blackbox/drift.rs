@@ -18,12 +18,15 @@ pub fn serving(snapshot: Vec<u8>) -> u16 {
     sync.extend(snapshot);
     thread::spawn(move || {
         for mut link in listener.incoming().flatten() {
+            let mut has_synced = false;
             for line in BufReader::new(link.try_clone().unwrap()).lines().map_while(Result::ok) {
                 let _unless_closed = match line.as_str() {
+                    _ if has_synced => Ok(()),
                     "PING" | "REPLCONF" => link.write_all(b"+OK\r\n"),
                     "PSYNC" => link.write_all(&sync),
                     _ => Ok(()),
                 };
+                has_synced |= line == "PSYNC";
             }
         }
     });

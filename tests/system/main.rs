@@ -4,6 +4,7 @@ mod backups;
 mod disk;
 mod disk_budget;
 mod full_disk;
+mod in_place;
 mod process_one;
 mod protected_mode;
 mod syslog;

@@ -17,6 +17,8 @@ pub struct Selector {
     /// The rules since the last `+@all` or `-@all`, with whether each allows.
     command_rules: RuleSet<bool>,
     keys: RuleSet<KeyUse>,
+    /// Every key was granted by `~*` itself. Only then do the peers refuse a further pattern.
+    has_allkeys_rule: bool,
     channels: RuleSet,
 }
 
@@ -89,6 +91,7 @@ impl Selector {
             starts_with_all: false,
             command_rules: RuleSet::new(),
             keys: RuleSet::new(),
+            has_allkeys_rule: false,
             channels: if has_all_channels { RuleSet::only(b"*", ()) } else { RuleSet::new() },
         }
     }
@@ -161,12 +164,12 @@ impl Selector {
 
     pub(crate) fn apply(&mut self, rule: &[u8], catalog: &Catalog) -> Result<(), RuleError> {
         // A rule must stay one word when it is written to a file and read back.
-        if rule.iter().any(|&byte| byte.is_ascii_whitespace() || byte.is_ascii_control()) {
+        if rule.iter().any(|&byte| byte.is_ascii_whitespace() || matches!(byte, 0 | 0x0b)) {
             return Err(RuleError::Syntax);
         }
         match rule.to_ascii_lowercase().as_slice() {
-            b"allkeys" | b"~*" => self.keys = RuleSet::only(b"*", KeyUse::all()),
-            b"resetkeys" => self.keys = RuleSet::new(),
+            b"allkeys" | b"~*" => self.reset_keys(true),
+            b"resetkeys" => self.reset_keys(false),
             b"allchannels" | b"&*" => self.channels = RuleSet::only(b"*", ()),
             b"resetchannels" => self.channels = RuleSet::new(),
             b"allcommands" | b"+@all" => self.reset_commands(true),
@@ -207,18 +210,25 @@ impl Selector {
         self.command_rules = RuleSet::new();
     }
 
+    fn reset_keys(&mut self, is_allowed: bool) {
+        self.keys = if is_allowed { RuleSet::only(b"*", KeyUse::all()) } else { RuleSet::new() };
+        self.has_allkeys_rule = is_allowed;
+    }
+
     fn add_key_pattern(&mut self, rule: &[u8]) -> Result<(), RuleError> {
-        if self.covers_all_keys(KeyUse::all()) {
+        if self.has_allkeys_rule {
             return Err(RuleError::AfterAllKeys);
         }
-        let tilde = rule.iter().position(|&byte| byte == b'~').ok_or(RuleError::Syntax)?;
-        let uses = match &rule[..tilde].to_ascii_uppercase()[..] {
+        let tilde = rule.iter().position(|&byte| byte == b'~').unwrap_or(rule.len());
+        let mut letters = rule[..tilde].to_ascii_uppercase();
+        letters.dedup();
+        let uses = match &letters[..] {
             b"" | b"%RW" | b"%WR" => KeyUse::all(),
             b"%R" => KeyUse::READ,
             b"%W" => KeyUse::WRITE,
             _ => return Err(RuleError::Syntax),
         };
-        let pattern = &rule[tilde + 1..];
+        let pattern = rule.get(tilde + 1..).unwrap_or_default();
         self.keys.insert(pattern, uses | self.keys.get(pattern).unwrap_or(uses));
         // Anything else would print as rules that cannot be read back.
         if self.covers_all_keys(KeyUse::all()) {

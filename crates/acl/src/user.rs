@@ -84,6 +84,10 @@ impl User {
         self.is_enabled && self.needs_no_password
     }
 
+    pub fn is_enabled(&self) -> bool {
+        self.is_enabled
+    }
+
     pub fn needs_password(&self) -> bool {
         !self.needs_no_password
     }

@@ -14,14 +14,12 @@ pub struct Sources {
     pub stdin: Option<Vec<u8>>,
     /// Whether `--sentinel` was given.
     pub selects_sentinel: bool,
-    options: Vec<Directive>,
+    options: Vec<Result<Directive, ConfigError>>,
 }
 
 impl Sources {
     /// Reads `[file] [-] [--name value…]… [-]`, without the program's name.
-    pub fn from_arguments(
-        arguments: impl IntoIterator<Item = impl Into<OsString>>,
-    ) -> Result<Self, ConfigError> {
+    pub fn from_arguments(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         let mut arguments: Vec<_> = arguments.into_iter().map(|a| a.into().into_vec()).collect();
         let mut sources = Self::default();
         if arguments.first().is_some_and(|first| !first.starts_with(b"-")) {
@@ -33,17 +31,24 @@ impl Sources {
         } else if arguments.pop_if(|last| last == b"-").is_some() {
             sources.stdin = Some(Vec::new());
         }
-        for option in group_options(arguments)? {
-            sources.add(option);
+        for option in group_options(arguments) {
+            match option {
+                Ok(option) => sources.add(option),
+                unreadable => sources.options.push(unreadable),
+            }
         }
-        Ok(sources)
+        sources
     }
 
-    pub(crate) fn options(&self) -> &[Directive] {
+    pub(crate) fn options(&self) -> &[Result<Directive, ConfigError>] {
         &self.options
     }
 
-    fn add(&mut self, option: Directive) {
+    fn add(&mut self, mut option: Directive) {
+        if option.name() == b"save" && option.arguments().is_empty() {
+            // What is left of `--save ""` once a script has dropped the empty word.
+            option.words.push(Vec::new());
+        }
         if option.name() == b"sentinel" {
             self.selects_sentinel = true;
             match option.arguments() {
@@ -56,26 +61,28 @@ impl Sources {
                 _ => {}
             }
         }
-        self.options.push(option);
+        self.options.push(Ok(option));
     }
 }
 
 /// `--name` starts an option and takes the arguments up to the next one. Its first value may
 /// itself start with `--`, unless the option makes sense with no value.
-fn group_options(arguments: Vec<Vec<u8>>) -> Result<Vec<Directive>, ConfigError> {
+fn group_options(arguments: Vec<Vec<u8>>) -> Vec<Result<Directive, ConfigError>> {
     let needs_value = |option: &Directive| {
         option.words.len() == 1 && !matches!(option.name().as_slice(), b"save" | b"sentinel")
     };
-    let mut options: Vec<Directive> = Vec::new();
+    let mut options: Vec<Result<Directive, ConfigError>> = Vec::new();
     for argument in arguments {
         match (argument.strip_prefix(b"--"), options.last_mut()) {
-            (Some(_), Some(option)) if needs_value(option) => option.words.push(argument),
-            (Some(line), _) => options.push(Directive::parse(line, Origin::CommandLine)?),
-            (None, Some(option)) => option.words.push(argument),
+            (Some(_), Some(Ok(option))) if needs_value(option) => option.words.push(argument),
+            (Some(b""), _) => {}
+            (Some(line), _) => options.push(Directive::parse(line, Origin::CommandLine)),
+            (None, Some(Ok(option))) => option.words.push(argument),
+            (None, Some(Err(_))) => {}
             (None, None) => {
-                options.push(Directive { words: vec![argument], origin: Origin::CommandLine });
+                options.push(Ok(Directive { words: vec![argument], origin: Origin::CommandLine }));
             }
         }
     }
-    Ok(options)
+    options
 }

@@ -20,6 +20,8 @@ pub enum Origin {
     Line(PathBuf, usize),
     Stdin(usize),
     CommandLine,
+    /// Several settings together.
+    Settings,
 }
 
 /// Why start-up stops. Its text is one line, and never quotes a secret.
@@ -83,6 +85,17 @@ impl Directive {
     }
 }
 
+impl Origin {
+    /// Whether both are in one file, or both on standard input, or both on the command line.
+    pub fn has_same_source(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Line(one, _), Self::Line(other, _)) => one == other,
+            (Self::Stdin(_), Self::Stdin(_)) => true,
+            _ => self == other,
+        }
+    }
+}
+
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -90,6 +103,7 @@ impl fmt::Display for Origin {
             Self::Line(path, line) => write!(f, "{}, line {line}", path.display()),
             Self::Stdin(line) => write!(f, "standard input, line {line}"),
             Self::CommandLine => f.write_str("command line"),
+            Self::Settings => f.write_str("settings"),
         }
     }
 }

@@ -8,7 +8,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use crate::arguments::Sources;
 use crate::directive::Directive;
+use crate::findings::Findings;
+use crate::load::{Loaded, Mode};
 use crate::setting::Setting;
 
 /// Where a [`crate::Config`] came from. It plays no part in comparing two of them.
@@ -35,11 +38,23 @@ pub(crate) struct Baseline {
     pub running: Facts,
     /// Set on the command line or standard input, and not yet in the file.
     pub flags: BTreeSet<Subject>,
-    /// The data folder's path at start-up.
-    pub first_dir: PathBuf,
-    /// Where the process was started, and so where relative includes start.
-    pub launch_dir: PathBuf,
+    pub start: Start,
 }
+
+/// How the process was started, and so presumably how it will be started again.
+#[derive(Clone)]
+pub(crate) struct Start {
+    pub sources: Sources,
+    /// Where relative includes start.
+    pub launch_dir: PathBuf,
+    /// The data folder's path.
+    pub first_dir: PathBuf,
+    /// Known once the process has begun to serve.
+    pub check: Option<Check>,
+}
+
+/// Finds all that would stop a start, in what this crate hands to others too, such as users.
+pub type Check = fn(Mode, &Loaded) -> Findings;
 
 /// The same two as they are now, beside their baseline.
 pub(crate) struct Comparison<'a> {
@@ -48,6 +63,8 @@ pub(crate) struct Comparison<'a> {
     pub running: &'a Facts,
     /// A Sentinel has asked, so the rewrite is for the role and nobody has looked at the file.
     pub is_for_role: bool,
+    /// Write only what a failover depends on: a server's role, or a Sentinel's own lines.
+    pub is_minimal: bool,
 }
 
 /// The lines in which a Sentinel keeps what it has learnt and promised. They are not for editing.
@@ -156,6 +173,9 @@ pub(crate) fn facts<'a>(directives: impl IntoIterator<Item = &'a Directive>) -> 
 impl Comparison<'_> {
     /// Whether the file is to say what the process does. If not, its lines stay as they are.
     pub fn writes(&self, subject: &Subject) -> bool {
+        if self.is_minimal && !matches!(subject.0[0].as_slice(), b"replicaof" | b"sentinel") {
+            return false;
+        }
         // A file that has been lost is made anew.
         if self.file.is_empty() && !self.baseline.file.is_empty() {
             return true;
@@ -188,8 +208,7 @@ impl Comparison<'_> {
             file: written.clone(),
             running: self.running.clone(),
             flags: old.flags.clone(),
-            first_dir: old.first_dir.clone(),
-            launch_dir: old.launch_dir.clone(),
+            start: old.start.clone(),
         };
         new.flags.retain(|subject| !self.writes(subject) && !self.is_edited(subject));
         let all = [self.file, self.running, &old.file, &old.running];
@@ -230,8 +249,10 @@ impl Comparison<'_> {
     /// Two settings change what a user's line means.
     fn writes_user(&self, subject: &Subject) -> bool {
         let writes_setting = |name| self.writes_change(&Subject::named(&[name]));
-        let is_outdated = writes_setting("acl-pubsub-default")
-            || (subject.is(&["user", "default"]) && writes_setting("requirepass"));
+        let is_default = subject.is(&["user", "default"]);
+        let exists = is_default || self.running.contains_key(subject);
+        let is_outdated = (exists && writes_setting("acl-pubsub-default"))
+            || (is_default && writes_setting("requirepass"));
         self.writes_change(subject) || (is_outdated && !self.is_edited(subject))
     }
 

@@ -9,6 +9,7 @@
 //! | `CONFIG GET` | [`Config::get`] |
 //! | `CONFIG SET` | [`Config::with`] |
 //! | `CONFIG REWRITE` | [`Rewrite`] |
+//! | Keeping a config, ACL or state file whole through a crash | [`write_file`], [`read_file`] |
 //!
 //! Three directives are not settings: `sentinel`, `user` and `rename-command`. They are handed to
 //! their owners as [`Directive`]s.
@@ -20,28 +21,33 @@ mod choices;
 mod directive;
 mod directory;
 mod file;
+mod findings;
 mod history;
 mod load;
 mod manual;
+mod names;
 mod rewrite;
 mod runtime;
 mod setting;
+mod storage;
 mod syntax;
 mod table;
 pub mod text;
+mod unused;
 mod values;
 
 pub use arguments::Sources;
 pub use choices::*;
 pub use directive::{ConfigError, Directive, Origin};
 pub use directory::{enter_directory, pin_directory};
-pub use file::write_atomically;
-pub use history::History;
+pub use findings::Findings;
+pub use history::{Check, History};
 pub use load::{Loaded, Mode, load};
 pub use manual::manual;
 pub use rewrite::Rewrite;
 pub use runtime::{Hook, SetError, SetRules, Update};
 pub use setting::{Apply, Change, Setting};
+pub use storage::{Contents, mend_file, read_file, write_atomically, write_file};
 pub use syntax::{parse_bytes, spell_word};
 pub use table::Config;
 pub use values::{

@@ -1,17 +1,21 @@
 //! Start-up: from sources to a [`Config`].
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::env;
-use std::path::{self, PathBuf};
+use std::fmt::Display;
+use std::path::{self, Path, PathBuf};
 
 use crate::arguments::Sources;
 use crate::directive::{ConfigError, Directive, Origin};
 use crate::file::Reader;
-use crate::history::{Baseline, History, Subject, facts};
+use crate::findings::Findings;
+use crate::history::{Baseline, History, Start, Subject, facts};
+use crate::names::{closest_name, why_ignored};
 use crate::setting::Setting;
 use crate::syntax::WRONG_ARITY;
 use crate::table::Config;
 use crate::text::TextFile;
+use crate::unused;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -19,7 +23,7 @@ pub enum Mode {
     Sentinel,
 }
 
-/// Everything that the sources said.
+/// Everything that the sources said. It may be run only if `findings` has no errors.
 #[derive(Debug)]
 pub struct Loaded {
     /// `config.dir` is absolute and exists. Changing to it is left to the caller.
@@ -30,53 +34,44 @@ pub struct Loaded {
     pub users: Vec<Directive>,
     /// Each has two arguments: the old name and the new.
     pub renames: Vec<Directive>,
-    /// To be logged once there is a log.
-    pub warnings: Vec<String>,
+    pub findings: Findings,
+    /// The valid lines of each setting.
+    lines: HashMap<&'static str, Vec<Directive>>,
 }
 
-/// Reads the sources, and stops at the first thing wrong with them.
-pub fn load(mode: Mode, sources: &Sources) -> Result<Loaded, ConfigError> {
-    let mut loaded = Loaded {
-        config: Config::for_mode(mode),
-        file: sources.file.as_ref().and_then(|file| path::absolute(file).ok()),
-        sentinel: Vec::new(),
-        users: Vec::new(),
-        renames: Vec::new(),
-        warnings: Vec::new(),
-    };
-    let mut seen = HashSet::new();
-    let mut last_dir = None;
-    let (directives, file_len) = read(sources)?;
-    let (in_file, flags) = directives.split_at(file_len);
+/// Reads the sources to their end, passing over each line that is wrong.
+pub fn load(mode: Mode, sources: &Sources) -> Loaded {
+    let mut reader = Reader::new(".".into());
+    if let Some(file) = &sources.file {
+        let outcome = reader.read_matching(file);
+        reader.findings.note(outcome);
+    }
+    let file_len = reader.directives.len();
+    read_flags(&mut reader, sources);
+    let (in_file, flags) = reader.directives.split_at(file_len);
     let file_facts = facts(in_file);
     // A rewrite has always made `dir` a full path, in the peers too.
     let flags = facts(flags).into_keys().chain([Subject::named(&["dir"])]).collect();
-    for directive in directives {
-        let Some(setting) = Setting::find(&directive.words[0]) else {
-            loaded.accept_other(mode, directive)?;
-            continue;
-        };
-        let is_repeat = !seen.insert(setting.name());
-        setting
-            .assign(&mut loaded.config, &directive.argument_slices(), is_repeat)
-            .map_err(|cause| directive.error(cause))?;
-        if setting.name() == "dir" {
-            last_dir = Some(directive);
-        }
-    }
-    loaded.config.clamp();
-    loaded.config.resolve_dir().map_err(|cause| match last_dir {
-        Some(directive) => directive.error(cause),
-        None => ConfigError { origin: Origin::File(".".into()), message: cause },
-    })?;
+
+    let file = sources.file.as_ref().and_then(|file| path::absolute(file).ok());
+    let mut loaded = Loaded::new(mode, file, Path::new("."), reader);
     if loaded.file.is_some() {
         let first_dir = loaded.config.dir.clone();
         let launch_dir = env::current_dir().unwrap_or_else(|_| first_dir.clone());
+        let start = Start { sources: sources.clone(), launch_dir, first_dir, check: None };
         let running = Default::default();
-        let baseline = Baseline { file: file_facts, running, flags, first_dir, launch_dir };
-        loaded.config.history = History::new(baseline);
+        loaded.config.history = History::new(Baseline { file: file_facts, running, flags, start });
     }
-    Ok(loaded)
+    loaded
+}
+
+/// What the same start would load if the config file had these contents.
+pub(crate) fn load_again(mode: Mode, start: &Start, path: &Path, contents: &[u8]) -> Loaded {
+    let mut reader = Reader::new(start.launch_dir.clone());
+    let outcome = reader.read_contents(path, contents);
+    reader.findings.note(outcome);
+    read_flags(&mut reader, &start.sources);
+    Loaded::new(mode, Some(path.to_owned()), &start.launch_dir, reader)
 }
 
 impl Config {
@@ -89,31 +84,69 @@ impl Config {
     }
 }
 
-/// Settings that Redis once had. Old files still name them, and none of them guarded anything.
-pub(crate) const RETIRED: [&str; 16] = [
-    "glueoutputbuf",
-    "gopher-enabled",
-    "hash-max-zipmap-entries",
-    "hash-max-zipmap-value",
-    "list-max-ziplist-entries",
-    "list-max-ziplist-value",
-    "lua-replicate-commands",
-    "really-use-vm",
-    "shareobjects",
-    "shareobjectspoolsize",
-    "vm-enabled",
-    "vm-max-memory",
-    "vm-max-threads",
-    "vm-page-size",
-    "vm-pages",
-    "vm-swap-file",
-];
-
 impl Loaded {
+    /// An error about a setting, which points at the line that gave it its value.
+    pub fn error_about(&self, setting: &str, cause: impl Display) -> ConfigError {
+        match self.lines_of(setting).last() {
+            Some(directive) => directive.error(cause),
+            None => ConfigError { origin: Origin::Settings, message: cause.to_string() },
+        }
+    }
+
+    pub(crate) fn lines_of(&self, setting: &str) -> &[Directive] {
+        self.lines.get(setting).map_or(&[], Vec::as_slice)
+    }
+
+    fn new(mode: Mode, file: Option<PathBuf>, launch_dir: &Path, reader: Reader) -> Self {
+        let mut loaded = Self {
+            config: Config { dir: launch_dir.to_owned(), ..Config::for_mode(mode) },
+            file,
+            sentinel: Vec::new(),
+            users: Vec::new(),
+            renames: Vec::new(),
+            findings: reader.findings,
+            lines: HashMap::new(),
+        };
+        for directive in reader.directives {
+            let outcome = match Setting::find(&directive.words[0]) {
+                Some(setting) => loaded.accept_setting(setting, directive),
+                None => loaded.accept_other(mode, directive),
+            };
+            loaded.findings.note(outcome);
+        }
+        loaded.config.clamp();
+        if let Err(cause) = loaded.config.resolve_dir() {
+            loaded.findings.errors.push(loaded.error_about("dir", cause));
+        }
+        loaded.findings.append(unused::find(mode, &loaded));
+        loaded
+    }
+
+    fn accept_setting(
+        &mut self,
+        setting: &'static Setting,
+        mut directive: Directive,
+    ) -> Result<(), ConfigError> {
+        // Such as `--save \"\"`, where no shell has removed the backslashes.
+        if let ("save", [points]) = (setting.name(), directive.arguments())
+            && resp_codec::split_words(points).is_err()
+        {
+            self.findings.warn(&directive, "sets no save point, since its quotes are unbalanced");
+            directive.words.truncate(1);
+        }
+        let lines = self.lines.entry(setting.name()).or_default();
+        setting
+            .assign(&mut self.config, &directive.argument_slices(), !lines.is_empty())
+            .map_err(|cause| directive.error(cause))?;
+        lines.push(directive);
+        Ok(())
+    }
+
     /// Takes a directive that is not in the settings table.
     fn accept_other(&mut self, mode: Mode, directive: Directive) -> Result<(), ConfigError> {
         let name = String::from_utf8_lossy(&directive.name()).into_owned();
         match (name.as_str(), directive.arguments().len()) {
+            ("sentinel", 0) => {}
             ("sentinel", _) if mode != Mode::Sentinel => {
                 let cause = "sentinel directive while not in sentinel mode; add --sentinel";
                 return Err(directive.error(cause));
@@ -121,11 +154,11 @@ impl Loaded {
             ("sentinel", 1..) => self.sentinel.push(directive),
             ("user", 1..) => self.users.push(directive),
             ("rename-command", 2) => self.renames.push(directive),
-            ("sentinel" | "user" | "rename-command", _) => return Err(directive.error(WRONG_ARITY)),
+            ("user" | "rename-command", _) => return Err(directive.error(WRONG_ARITY)),
             ("loadmodule", _) => return Err(directive.error("Regent does not load modules")),
-            (name, _) if RETIRED.contains(&name) => {
+            (name, _) if let Some(why) = why_ignored(name) => {
                 let origin = directive.origin;
-                self.warnings.push(format!("{origin}: '{name}' is retired and has no effect"));
+                self.findings.warnings.push(format!("{origin}: '{name}' {why}"));
             }
             (name, _) => {
                 let hint = closest_name(name).map(|name| format!("; did you mean '{name}'?"));
@@ -138,34 +171,18 @@ impl Loaded {
     }
 }
 
-/// Also returns how many of the directives are from the file.
-fn read(sources: &Sources) -> Result<(Vec<Directive>, usize), ConfigError> {
-    let mut reader = Reader::new(".".into());
-    if let Some(file) = &sources.file {
-        reader.read_matching(file)?;
-    }
-    let file_len = reader.directives.len();
+/// Reads standard input and the options, which follow the file.
+fn read_flags(reader: &mut Reader, sources: &Sources) {
     if let Some(bytes) = &sources.stdin {
-        let text = TextFile::decode(bytes).map_err(|error| ConfigError {
-            origin: Origin::Stdin(1),
-            message: error.to_string(),
-        })?;
-        reader.read_text(&text, Origin::Stdin)?;
+        let text = TextFile::decode(bytes)
+            .map_err(|error| ConfigError { origin: Origin::Stdin(1), message: error.to_string() });
+        if let Some(text) = reader.findings.note(text) {
+            reader.read_text(&text, Origin::Stdin);
+        }
     }
     for option in sources.options() {
-        reader.push(option.clone())?;
+        if let Some(option) = reader.findings.note(option.clone()) {
+            reader.push(option);
+        }
     }
-    Ok((reader.directives, file_len))
-}
-
-/// The known name that is fewest edits away, if it is near enough to be what was meant.
-fn closest_name(unknown: &str) -> Option<&'static str> {
-    // `name=value` and `name: value` are habits from other formats.
-    let unknown = unknown.split(['=', ':']).next()?;
-    let directives = ["include", "rename-command", "sentinel", "user"];
-    let names = Setting::all().iter().flat_map(Setting::names).chain(directives);
-    // The length check keeps the quadratic comparison away from a huge word.
-    let candidates = names.filter(|name| name.len().abs_diff(unknown.len()) <= name.len() / 3);
-    let (edits, name) = candidates.map(|name| (strsim::osa_distance(unknown, name), name)).min()?;
-    (edits <= name.len() / 3).then_some(name)
 }

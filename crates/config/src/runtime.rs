@@ -6,8 +6,10 @@ use std::{fmt, fs};
 
 use resp_codec::glob;
 
+use crate::load::Mode;
 use crate::setting::{Apply, Change, Setting};
 use crate::table::Config;
+use crate::unused::why_unused;
 
 /// What the caller of `CONFIG SET` may do right now.
 #[derive(Debug, Clone, Copy, Default)]
@@ -26,6 +28,8 @@ pub struct SetRules {
 pub struct Update {
     pub config: Config,
     pub hooks: Vec<Hook>,
+    /// For the log: the settings that now have a value which does nothing.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -105,6 +109,8 @@ impl Config {
         }
         config.clamp();
 
+        let warnings =
+            settings.iter().filter_map(|setting| config.warning_about(setting)).collect();
         let mut hooks = Vec::new();
         for setting in settings {
             let Change::Runs(apply) = setting.change else { continue };
@@ -114,7 +120,26 @@ impl Config {
         }
         hooks.sort_by_key(|hook| hook.apply);
         hooks.dedup_by_key(|hook| hook.apply);
-        Ok(Update { config, hooks })
+        Ok(Update { config, hooks, warnings })
+    }
+
+    /// A copy that names the same files from any working directory.
+    pub fn with_full_paths(&self) -> Self {
+        let mut config = self.clone();
+        let paths = [
+            &mut config.aclfile,
+            &mut config.logfile,
+            &mut config.tls_cert_file,
+            &mut config.tls_key_file,
+            &mut config.tls_client_cert_file,
+            &mut config.tls_client_key_file,
+            &mut config.tls_ca_cert_file,
+            &mut config.tls_ca_cert_dir,
+        ];
+        for path in paths.into_iter().flatten() {
+            *path = self.dir.join(&path);
+        }
+        config
     }
 
     /// For a process that has changed to `dir`. Paths that are joined to it then stay right when
@@ -127,6 +152,12 @@ impl Config {
     pub(crate) fn clamp(&mut self) {
         self.hz = self.hz.clamp(1, 500);
         self.repl_backlog_size = self.repl_backlog_size.max(16 * 1024);
+    }
+
+    fn warning_about(&self, setting: &Setting) -> Option<String> {
+        let why = why_unused(Mode::Server, setting, self)?;
+        let is_default = setting.is_same_in(self, &Self::default());
+        (!is_default).then(|| format!("CONFIG SET '{}' {why}", setting.name()))
     }
 
     /// Makes `dir` absolute, and checks that it is a directory.

@@ -181,8 +181,7 @@ impl<T: PartialEq, S: Syntax<T>> Field for Binding<T, S> {
         arguments: &Words,
         is_repeat: bool,
     ) -> Result<(), String> {
-        let words = crate::syntax::words_for::<T, S>(arguments)?;
-        self.syntax.update((self.get_mut)(config), &words, is_repeat)
+        crate::syntax::assign(&self.syntax, (self.get_mut)(config), arguments, is_repeat)
     }
 
     fn show(&self, config: &Config) -> Vec<u8> {

@@ -7,14 +7,16 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use nom::Parser;
 use nom::character::complete::{alpha0, u64 as decimal};
-use nom::combinator::all_consuming;
+use nom::combinator::{all_consuming, opt};
 
-/// Reads an amount of memory such as `100`, `4k` (4,000) or `64mb` (64 × 2²⁰).
+/// Reads an amount of memory such as `100`, `4k` (4,000) or `64mb` (64 × 2²⁰). A template whose
+/// variable is unset leaves no digits, which the peers read as zero.
 pub fn parse_bytes(word: &[u8]) -> Option<u64> {
-    let mut amount = all_consuming((decimal::<_, ()>, alpha0));
+    let mut amount = all_consuming((opt(decimal::<_, ()>), alpha0));
     let (_, (count, unit)) = amount.parse(word).ok()?;
     let unit_bytes: u64 = match unit.to_ascii_lowercase().as_slice() {
         b"" | b"b" => 1,
@@ -26,7 +28,13 @@ pub fn parse_bytes(word: &[u8]) -> Option<u64> {
         b"gb" => 1 << 30,
         _ => return None,
     };
-    count.checked_mul(unit_bytes)
+    count.unwrap_or(0).checked_mul(unit_bytes)
+}
+
+/// Reads a number within a list, where the peers also take a `+`, leading zeros, and nothing for zero.
+pub(crate) fn parse_number<T: FromStr>(word: &[u8]) -> Option<T> {
+    let word = if word.is_empty() { b"0" } else { word };
+    str::from_utf8(word).ok()?.parse().ok()
 }
 
 pub(crate) type Words<'a> = [&'a [u8]];
@@ -37,6 +45,8 @@ pub(crate) const WRONG_ARITY: &str = "wrong number of arguments";
 pub(crate) trait Syntax<T>: Send + Sync + 'static {
     /// Whether the value is a list of words. If not, `parse` gets exactly one.
     const IS_LIST: bool = false;
+    /// Whether each line adds to those before it, so that one without a word changes nothing.
+    const ADDS_UP: bool = false;
 
     fn parse(&self, words: &Words) -> Result<T, String>;
 
@@ -62,20 +72,50 @@ pub(crate) trait Syntax<T>: Send + Sync + 'static {
     }
 }
 
-/// Checks the number of arguments. A list may also come as one argument with spaces in it.
-pub(crate) fn words_for<'a, T, S: Syntax<T>>(
-    arguments: &Words<'a>,
-) -> Result<Vec<&'a [u8]>, String> {
+/// Parses arguments into a setting's value.
+pub(crate) fn assign<T, S: Syntax<T>>(
+    syntax: &S,
+    value: &mut T,
+    arguments: &Words,
+    is_repeat: bool,
+) -> Result<(), String> {
+    let arguments = split_arguments::<T, S>(arguments)?;
+    if S::ADDS_UP && is_repeat && arguments.is_empty() {
+        return Ok(());
+    }
+    syntax.update(value, &words_of::<T, S>(&arguments), is_repeat).or_else(|cause| {
+        // An empty word may hold the place of a template's unset variable.
+        let places: Vec<_> = arguments.iter().map(Vec::as_slice).collect();
+        let has_gap = places.len() > 1 && places.iter().any(|word| word.is_empty());
+        if has_gap { syntax.update(value, &places, is_repeat) } else { Err(cause) }
+    })
+}
+
+/// A list may come as one argument, which is then split as a line is. So `--save '""'` is `save ""`.
+fn split_arguments<T, S: Syntax<T>>(arguments: &Words) -> Result<Vec<Vec<u8>>, String> {
+    match arguments {
+        [list] if S::IS_LIST && !list.is_empty() => {
+            resp_codec::split_words(list).map_err(|error| error.to_string())
+        }
+        _ if S::IS_LIST || arguments.len() == 1 => {
+            Ok(arguments.iter().map(|argument| argument.to_vec()).collect())
+        }
+        _ => Err(WRONG_ARITY.into()),
+    }
+}
+
+/// A list is also divided at spaces within its arguments, and its empty words are dropped.
+fn words_of<T, S: Syntax<T>>(arguments: &[Vec<u8>]) -> Vec<&[u8]> {
     if !S::IS_LIST {
-        return if arguments.len() == 1 { Ok(arguments.to_vec()) } else { Err(WRONG_ARITY.into()) };
+        return vec![&arguments[0]];
     }
     let words = arguments.iter().flat_map(|argument| argument.split(u8::is_ascii_whitespace));
-    Ok(words.filter(|word| !word.is_empty()).collect())
+    words.filter(|word| !word.is_empty()).collect()
 }
 
 pub(crate) fn default_value<T, S: Syntax<T>>(syntax: &S, text: &str) -> T {
-    words_for::<T, S>(&[text.as_bytes()])
-        .and_then(|words| syntax.parse(&words))
+    syntax
+        .parse(&words_of::<T, S>(&[text.into()]))
         .expect("every default in the table fits its own row")
 }
 
@@ -143,9 +183,7 @@ pub(crate) struct Size<T>(pub RangeInclusive<T>);
 
 impl<T: Integer + TryInto<u64>> Syntax<T> for Size<T> {
     fn parse(&self, words: &Words) -> Result<T, String> {
-        // Templates leave the value empty to mean "no limit", which the peers read as zero.
-        let bytes = if words[0].is_empty() { Some(0) } else { parse_bytes(words[0]) };
-        within(&self.0, bytes.ok_or("argument must be a memory value")?.into())
+        within(&self.0, parse_bytes(words[0]).ok_or("argument must be a memory value")?.into())
     }
 
     fn show(&self, value: &T) -> Vec<u8> {
@@ -166,7 +204,8 @@ pub(crate) struct Octal;
 
 impl Syntax<u32> for Octal {
     fn parse(&self, words: &Words) -> Result<u32, String> {
-        let mode = utf8(words[0]).ok().and_then(|text| u32::from_str_radix(&text, 8).ok());
+        let text = if words[0].is_empty() { Ok("0".into()) } else { utf8(words[0]) };
+        let mode = text.ok().and_then(|text| u32::from_str_radix(text.trim_start(), 8).ok());
         match mode.ok_or("argument couldn't be parsed as an octal number")? {
             mode @ ..=0o777 => Ok(mode),
             _ => Err("argument must be between 0 and 777 inclusive".into()),

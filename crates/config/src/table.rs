@@ -124,8 +124,8 @@ settings! {
     tls_prefer_server_ciphers: bool = "no", YesNo, Runs(Tls);
     /// Let clients resume their sessions.
     tls_session_caching: bool = "yes", YesNo, Runs(Tls);
-    /// Sessions that are kept for that.
-    tls_session_cache_size: usize = "20480", 0..=1 << 24, Runs(Tls);
+    /// Sessions that are kept for that, up to 16 million.
+    tls_session_cache_size: usize = "20480", 0..=INT as usize, Runs(Tls);
     /// A session is kept until newer ones push it out, or the certificates are read again.
     tls_session_cache_timeout: u64 = "300", 0..=INT_SECONDS, NoEffect;
     /// Key exchange always uses elliptic curves.
@@ -391,8 +391,11 @@ settings! {
     extended_redis_compatibility: bool = "no", YesNo, NoEffect;
     /// A full sync uses one connection.
     dual_channel_replication_enabled: bool = "no", YesNo, NoEffect;
-    /// There is no crash report that would quote data.
-    hide_user_data_from_log: bool = "yes", YesNo, NoEffect;
+    /// No value is logged, but a message about a damaged file or a failed write can name a key.
+    hide_user_data_from_log: bool = "no", YesNo, NoEffect;
+    /// Scripts never get `getfenv`, `setfenv` or `newproxy`.
+    lua_enable_insecure_api as "lua-enable-insecure-api" | "lua-enable-deprecated-api": bool = "no",
+        YesNo, ImmutableNoEffect, hidden;
     /// There are no modules.
     enable_module_command: Enable = "no", OneOf, ImmutableNoEffect;
     /// There is no crash report.
@@ -450,9 +453,9 @@ settings! {
     cluster_allow_reads_when_down: bool = "no", YesNo, NoEffect;
     cluster_allow_replica_migration: bool = "yes", YesNo, NoEffect;
     cluster_announce_bus_port: u16 = "0", 0..=u16::MAX, NoEffect;
-    cluster_announce_client_ipv4: Option<String> = "", Maybe(Host), NoEffect;
-    cluster_announce_client_ipv6: Option<String> = "", Maybe(Host), NoEffect;
-    cluster_announce_hostname: Option<String> = "", Maybe(Host), NoEffect;
+    cluster_announce_client_ipv4: Option<String> = "", Maybe(Text), NoEffect;
+    cluster_announce_client_ipv6: Option<String> = "", Maybe(Text), NoEffect;
+    cluster_announce_hostname: Option<String> = "", Maybe(Text), NoEffect;
     cluster_announce_human_nodename: Option<String> = "", Maybe(Text), NoEffect;
     cluster_announce_ip: Option<String> = "", Maybe(Text), NoEffect;
     cluster_announce_port: u16 = "0", 0..=u16::MAX, NoEffect;

@@ -1,5 +1,11 @@
 //! Text files as editors save them. Config and ACL files are both read through [`TextFile`].
 
+use std::io;
+use std::path::Path;
+
+use crate::findings::Findings;
+use crate::storage::read_file;
+
 /// A file's lines, and how to write them back in the same form.
 ///
 /// Lines are bytes. UTF-16 and UTF-32 become UTF-8; anything else passes through untouched, so a
@@ -19,6 +25,13 @@ pub struct BadEncoding {
 }
 
 impl TextFile {
+    /// Reads a file, and warns if a write to it was cut short.
+    pub fn read(path: &Path, findings: &mut Findings) -> io::Result<Self> {
+        let contents = read_file(path)?;
+        findings.warn_of_file(path, contents.warning);
+        Self::decode(&contents.bytes).map_err(io::Error::other)
+    }
+
     pub fn decode(bytes: &[u8]) -> Result<Self, BadEncoding> {
         let encoding = Encoding::detect(bytes);
         let text = encoding.decode(bytes)?;
@@ -44,8 +57,10 @@ impl TextFile {
     }
 
     /// The lines that are neither blank nor comments, trimmed, each with its number from 1.
+    /// A line ends at its first zero byte, as in the peers. A crash can leave a run of them.
     pub fn statements(&self) -> impl Iterator<Item = (usize, &[u8])> {
-        let lines = (1..).zip(self.lines.iter().map(|line| line.trim_ascii()));
+        let texts = self.lines.iter().flat_map(|line| line.split(|&byte| byte == 0).next());
+        let lines = (1..).zip(texts.map(<[u8]>::trim_ascii));
         lines.filter(|(_, line)| !line.is_empty() && !line.starts_with(b"#"))
     }
 }

@@ -1,10 +1,12 @@
 //! Settings whose values have parts.
 
 use bitflags::bitflags;
-use resp_codec::{parse_i64, parse_u64};
+use resp_codec::parse_u64;
 
 use crate::choices::choose;
-use crate::syntax::{Host, Syntax, WRONG_ARITY, Words, parse_bytes, spell_bytes, spell_word};
+use crate::syntax::{
+    Host, Syntax, WRONG_ARITY, Words, parse_bytes, parse_number, spell_bytes, spell_word,
+};
 
 /// Save once `changes` writes have been made and `seconds` have passed since the last save.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -130,12 +132,13 @@ fn joined(words: impl IntoIterator<Item = impl ToString>) -> Vec<u8> {
 
 impl Syntax<Vec<SavePoint>> for Custom {
     const IS_LIST: bool = true;
+    const ADDS_UP: bool = true;
 
     fn parse(&self, words: &Words) -> Result<Vec<SavePoint>, String> {
         let point = |pair: &Words| {
             let [seconds, changes] = pair else { return None };
-            let seconds = parse_u64(seconds).filter(|&seconds| seconds > 0)?;
-            Some(SavePoint { seconds, changes: parse_u64(changes)? })
+            let seconds = parse_number(seconds).filter(|&seconds| seconds > 0)?;
+            Some(SavePoint { seconds, changes: parse_number(changes)? })
         };
         let points: Option<_> = words.chunks(2).map(point).collect();
         points.ok_or_else(|| "Invalid save parameters".into())
@@ -184,7 +187,7 @@ impl Syntax<Option<HostPort>> for Custom {
         if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
             return Ok(None);
         }
-        let port = parse_u64(port).and_then(|port| u16::try_from(port).ok());
+        let port = parse_number(port);
         Ok(Some(HostPort { host: Host.parse(&[host])?, port: port.ok_or("Invalid master port")? }))
     }
 
@@ -231,7 +234,7 @@ impl Syntax<OutputLimits> for Custom {
             };
             let size = |word| usize::try_from(parse_bytes(word)?).ok();
             let (Some(hard_bytes), Some(soft_bytes), Some(soft_seconds)) =
-                (size(hard), size(soft), parse_u64(seconds))
+                (size(hard), size(soft), parse_number(seconds))
             else {
                 Err("Error in hard, soft or soft_seconds setting in buffer limit configuration.")?
             };
@@ -393,6 +396,9 @@ impl Syntax<Vec<String>> for Addresses {
         if words.len() > MAX_ADDRESSES {
             return Err("Too many bind addresses specified.".into());
         }
+        if words.concat().iter().any(|byte| b"\"'".contains(byte)) {
+            return Err("an address can't contain a quote mark".into());
+        }
         words.chunks(1).map(|address| Host.parse(address)).collect()
     }
 
@@ -439,8 +445,8 @@ impl Syntax<[i32; 3]> for OomScores {
 
     fn parse(&self, words: &Words) -> Result<[i32; 3], String> {
         let [primary, replica, child] = words else { return Err(WRONG_ARITY.into()) };
-        let score = |word: &[u8]| match parse_i64(word) {
-            Some(score @ -2000..=2000) => Ok(score as i32),
+        let score = |word: &[u8]| match parse_number(word) {
+            Some(score @ -2000..=2000) => Ok(score),
             _ => Err("Invalid oom-score-adj-values, elements must be between -2000 and 2000."),
         };
         Ok([score(primary)?, score(replica)?, score(child)?])

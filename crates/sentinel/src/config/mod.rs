@@ -1,5 +1,6 @@
 //! The `sentinel` directives of a configuration file: settings, and the state saved among them.
 
+mod numbers;
 mod options;
 mod parse;
 mod render;
@@ -7,7 +8,7 @@ mod render;
 use std::collections::BTreeSet;
 
 pub(crate) use options::{GroupOptions, OptionError, Options, Renames};
-pub use parse::ConfigError;
+pub use parse::{ConfigError, Faults};
 pub(crate) use parse::{is_valid_group_name, parse_quorum};
 
 use crate::{Address, Epoch, RunId};

@@ -1,5 +1,8 @@
 //! Reads directives, in whatever order a person or a peer wrote them.
 
+use std::collections::BTreeMap;
+
+use super::numbers::reread_numbers;
 use super::options::positive;
 use super::{Config, GroupConfig, NOTE_PREFIX, OptionError, Word};
 use crate::{Address, Epoch, RunId};
@@ -12,6 +15,14 @@ pub struct ConfigError {
     pub cause: String,
 }
 
+/// All that is wrong with some directives.
+#[derive(Debug, Default)]
+pub struct Faults {
+    pub errors: Vec<ConfigError>,
+    /// These directives were applied, but not as they were written.
+    pub warnings: Vec<ConfigError>,
+}
+
 impl Config {
     /// Each directive is the list of words that follow `sentinel`.
     pub fn parse(directives: &[&[Word]]) -> Result<Self, ConfigError> {
@@ -20,27 +31,64 @@ impl Config {
 
     /// Applies the directives of a state file, which may redefine groups that `self` has.
     pub fn overlaid(mut self, directives: &[&[Word]]) -> Result<Self, ConfigError> {
+        self.overlay(directives).errors.into_iter().next().map_or(Ok(self), Err)
+    }
+
+    /// Like [`Config::overlaid`], but it passes over each bad directive.
+    pub fn overlay(&mut self, directives: &[&[Word]]) -> Faults {
         let mut ordered: Vec<_> = directives.iter().map(|words| split(words)).enumerate().collect();
         ordered.sort_by_key(|(_, (name, _))| match &name[..] {
             b"resolve-hostnames" => 0,
             b"monitor" => 1,
             _ => 2,
         });
-        let mut declared = Vec::new();
-        for (index, (name, values)) in ordered {
+        let mut faults = Faults::default();
+        let mut monitors = BTreeMap::new();
+        for (index, (name, mut values)) in ordered {
+            let mut warnings = reread_numbers(&name, &mut values);
+            let values: Vec<_> = values.iter().map(Vec::as_slice).collect();
             let outcome = match (&name[..], &values[..]) {
-                (b"monitor", [group, ..]) if declared.contains(group) => {
-                    Err("Duplicate master name.".to_owned())
+                (b"monitor", [group, rest @ ..]) => {
+                    let line = rest.join(&b' ');
+                    let first = monitors.entry(group.to_vec()).or_insert_with(|| line.clone());
+                    if *first == line { self.declare(group, rest) } else { Err(DUPLICATE.into()) }
                 }
-                (b"monitor", [group, host, port, quorum]) => {
-                    declared.push(*group);
-                    self.monitor(group, host, port, quorum)
+                // A copy of the servers' own line, which takes the command away there.
+                (b"rename-command", [_, _, b""]) => {
+                    warnings.push("has no effect, since the new name is empty".into());
+                    Ok(())
                 }
                 _ => self.apply(&name, &values),
             };
-            outcome.map_err(|cause| ConfigError { index, cause })?;
+            let fault = |cause| ConfigError { index, cause };
+            match outcome {
+                Ok(()) => faults.warnings.extend(warnings.into_iter().map(fault)),
+                // The error in its `monitor` line says enough.
+                Err(cause) if monitors.keys().any(|group| cause == unknown_group(group)) => {}
+                Err(cause) => faults.errors.push(fault(cause)),
+            }
         }
-        Ok(self)
+        faults.errors.sort_by_key(|error| error.index);
+        faults
+    }
+
+    /// Warnings about user names that are never sent.
+    pub fn unused_logins(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.options.user.is_some() && self.options.password.is_none() {
+            warnings.push(
+                "'sentinel sentinel-user' has no effect until 'sentinel sentinel-pass' is set too"
+                    .into(),
+            );
+        }
+        for GroupConfig { name, options, .. } in &self.groups {
+            if options.user.is_some() && options.password.is_none() {
+                warnings.push(format!(
+                    "'sentinel auth-user {name}' has no effect until 'sentinel auth-pass {name}' is set too"
+                ));
+            }
+        }
+        warnings
     }
 
     /// Takes what [`Config::render_notes`] wrote, among any other lines. A peer or a person may have
@@ -54,13 +102,10 @@ impl Config {
         }
     }
 
-    fn monitor(
-        &mut self,
-        name: &[u8],
-        host: &[u8],
-        port: &[u8],
-        quorum: &[u8],
-    ) -> Result<(), String> {
+    fn declare(&mut self, name: &[u8], values: &[&[u8]]) -> Result<(), String> {
+        let [host, port, quorum] = values else {
+            return Err(explain(b"monitor", OptionError::Unknown));
+        };
         let name = str::from_utf8(name).ok().filter(|name| is_valid_group_name(name));
         let name = name.ok_or("a master name cannot hold spaces, commas or control characters")?;
         let quorum = parse_quorum(quorum).ok_or("Quorum must be 1 or greater.")?;
@@ -95,7 +140,7 @@ impl Config {
                 self.group(group)?.replicas.insert(address);
             }
             // Without an ID, as the oldest files have it, a Sentinel is learnt from its hello.
-            (b"known-sentinel", [group, _, _]) => _ = self.group(group)?,
+            (b"known-sentinel", [group, _, _] | [group, _, _, b""]) => _ = self.group(group)?,
             (b"known-sentinel", [group, host, port, id]) => {
                 let address = self.address(host, port)?;
                 let id = RunId::parse(id).ok_or("a Sentinel's ID must be letters and digits")?;
@@ -124,8 +169,7 @@ impl Config {
 
     fn group(&mut self, name: &[u8]) -> Result<&mut GroupConfig, String> {
         let group = self.groups.iter_mut().find(|group| group.name.as_bytes() == name);
-        group
-            .ok_or_else(|| format!("No such master with specified name: '{}'", name.escape_ascii()))
+        group.ok_or_else(|| unknown_group(name))
     }
 
     fn address(&self, host: &[u8], port: &[u8]) -> Result<Address, String> {
@@ -147,9 +191,15 @@ pub(crate) fn parse_quorum(text: &[u8]) -> Option<usize> {
     positive(text).ok()
 }
 
-fn split(words: &[Word]) -> (Word, Vec<&[u8]>) {
+const DUPLICATE: &str = "Duplicate master name. Keep the line that names the current primary";
+
+fn split(words: &[Word]) -> (Word, Vec<Word>) {
     let name = words.first().map(|name| name.to_ascii_lowercase()).unwrap_or_default();
-    (name, words.iter().skip(1).map(Vec::as_slice).collect())
+    (name, words.iter().skip(1).cloned().collect())
+}
+
+fn unknown_group(name: &[u8]) -> String {
+    format!("No such master with specified name: '{}'", name.escape_ascii())
 }
 
 fn epoch(text: &[u8]) -> Result<Epoch, String> {

@@ -19,9 +19,9 @@ impl Config {
             lines.group(group, original);
         }
         let mut options = self.options.clone();
-        if self.uses_names() && base.options.resolve_hostnames.is_none() {
-            // The peers refuse a host name unless this is written out.
-            options.resolve_hostnames.get_or_insert(true);
+        if self.uses_names() {
+            // A host name stops the next start if this is `no`, and a peer's if it is left out.
+            options.resolve_hostnames = Some(true);
         }
         lines.changed_settings(None, options.values(), base.options.values());
         if let Some(id) = &self.id {

@@ -76,6 +76,38 @@ fn a_bad_directive_is_named_with_its_cause() {
 }
 
 #[test]
+fn every_error_is_found_once_and_a_repeated_monitor_line_is_none() {
+    let text = "monitor m 10.0.0.1 1 1\nmyid short\nmonitor n 10.0.0.1 1 0\nparallel-syncs n 1\n\
+                monitor m 10.0.0.1 1 1\nfailover-timeout n soon\nauth-pass other secret";
+    let split = |line: &str| resp_codec::split_words(line.as_bytes()).unwrap();
+    let lines: Vec<_> = text.lines().map(split).collect();
+    let faults = Config::default().overlay(&lines.iter().map(Vec::as_slice).collect::<Vec<_>>());
+    assert_eq!(faults.errors.iter().map(|error| error.index).collect::<Vec<_>>(), [1, 2, 5, 6]);
+}
+
+#[test]
+fn odd_values_that_the_peers_start_on_are_read() {
+    for (written, meant) in [
+        ("monitor n 10.0.0.2 06379 2.0", "monitor n 10.0.0.2 6379 2"),
+        ("down-after-milliseconds m 5000ms", "down-after-milliseconds m 5000"),
+        ("failover-timeout m +60000;", "failover-timeout m 60000"),
+        ("rename-command m config \"\"", "rename-command m config config"),
+        ("parallel-syncs m 0", "parallel-syncs m 1"),
+        ("announce-port \"\"", "announce-port 0"),
+    ] {
+        let config = |line| parse(&format!("sentinel monitor m 10.0.0.1 1 1\nsentinel {line}"));
+        assert_eq!(config(written).unwrap(), config(meant).unwrap());
+    }
+}
+
+#[test]
+fn turning_resolving_off_while_names_are_in_use_leaves_a_file_that_starts() {
+    let mut config = parse("sentinel monitor m db0 6379 2").unwrap();
+    config.options.set(b"resolve-hostnames", b"no").unwrap();
+    assert_eq!(parse(&config.render().join("\n")).unwrap().groups, config.groups);
+}
+
+#[test]
 fn names_are_refused_when_resolving_is_off() {
     let error = parse("sentinel monitor m db0 1 1\nsentinel resolve-hostnames no").unwrap_err();
     assert_eq!(error.index, 0);

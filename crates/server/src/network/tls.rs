@@ -57,7 +57,11 @@ fn options(config: &Config) -> Result<Options<'_>, String> {
         tls12_ciphers: config.tls_ciphers.as_deref(),
         tls13_ciphers: config.tls_ciphersuites.as_deref(),
         prefers_own_ciphers: config.tls_prefer_server_ciphers,
-        cached_sessions: if config.tls_session_caching { config.tls_session_cache_size } else { 0 },
+        cached_sessions: if config.tls_session_caching {
+            config.tls_session_cache_size.min(1 << 24)
+        } else {
+            0
+        },
     })
 }
 

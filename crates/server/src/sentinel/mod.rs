@@ -1,6 +1,7 @@
 //! Carries out what the Sentinel state machine decides, on sockets, files and child processes.
 
 mod commands;
+mod directives;
 mod links;
 mod scripts;
 mod state;
@@ -8,7 +9,7 @@ mod state;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use config::{Directive, Mode, SetRules};
+use config::{Findings, Loaded, Mode, SetRules};
 use event_loop::{Readiness, Resolver};
 use log::{log, warn};
 use resp_codec::ReplyBuf;
@@ -17,10 +18,11 @@ use sentinel::{Effect, Level};
 use sentinel::{Sentinel, Ticket, Time};
 
 pub(crate) use self::commands::commands;
+use self::directives::Configs;
+pub(crate) use self::directives::read_config;
 use self::links::Links;
 use self::scripts::Scripts;
 use self::state::Saver;
-pub(crate) use self::state::read_config;
 use crate::clock::Clock;
 use crate::front::access::Access;
 use crate::front::client::{ClientId, Clients};
@@ -74,10 +76,12 @@ impl Driver {
 pub(crate) fn start(
     process: &Process,
     access: &Access,
-    directives: &[Directive],
+    loaded: &Loaded,
 ) -> Result<Driver, StartError> {
-    let (written, mut config) = read_config(directives)?;
-    let path = state::path(&written, process.identity.config_file.clone())?;
+    let mut findings = Findings::default();
+    let Configs { written, current: mut config } = read_config(loaded, &mut findings);
+    findings.verdict()?;
+    let path = state::path(&written, process.identity.config_file.clone());
     state::read_notes(&mut config, &path);
     let waker = process.event_loop.handle().waker();
     let own = sentinel::Process {

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::{env, process};
 
-use config::{Loaded, Mode};
+use config::{Findings, Loaded, Mode};
 use event_loop::EventLoop;
 use log::{info, warn};
 
@@ -11,7 +11,6 @@ use super::commands;
 use crate::clock::Clock;
 use crate::disk::Disk;
 use crate::front::Front;
-use crate::front::access::Access;
 use crate::memory::Memory;
 use crate::process::{Identity, Process, StartError, random_id};
 use crate::scripts::Scripts;
@@ -24,36 +23,40 @@ use crate::{VERSION, logging, network, persistence, replication, sentinel, servi
 
 /// Serves until a shutdown, which ends the process.
 pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
-    settings::check_support(&loaded.config)?;
+    loaded.findings.verdict()?;
     settings::enter_directory(&loaded.config)?;
     let title = loaded.config.set_proc_title.then(Title::make_room).flatten();
     logging::start(mode, &loaded.config)?;
     info!("Regent {VERSION} is starting, PID: {}", process::id());
-    loaded.warnings.iter().for_each(|warning| warn!("{warning}"));
 
     match start(mode, loaded, title) {
         Ok(mut server) => turn::run(&mut server),
         Err(error) => {
-            warn!("{error}");
+            error.to_string().lines().for_each(|line| warn!("{line}"));
             logging::flush();
             Err(error)
         }
     }
 }
 
-/// Finds what [`run`] would refuse in the configuration itself, and changes nothing.
-pub fn check(mode: Mode, loaded: &Loaded) -> Result<(), StartError> {
-    settings::check_support(&loaded.config)?;
-    settings::enter_directory(&loaded.config)?;
-    Access::new(loaded, &commands::table(mode).renamed(&loaded.renames)?)?;
-    network::Tls::load(&loaded.config)?;
-    if mode == Mode::Sentinel {
-        sentinel::read_config(&loaded.sentinel)?;
+/// Finds what [`run`] would refuse or warn of in the configuration itself, and changes nothing.
+pub fn check(mode: Mode, loaded: &Loaded) -> Result<Findings, StartError> {
+    let launch_dir = env::current_dir();
+    if loaded.config.dir.is_dir() {
+        settings::enter_directory(&loaded.config)?;
     }
-    Ok(())
+    let findings = settings::examine(mode, loaded);
+    if let Ok(launch_dir) = launch_dir {
+        // A service's user may have been started in a folder that it cannot enter.
+        let _unless_closed = config::enter_directory(&launch_dir);
+    }
+    Ok(findings)
 }
 
 fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, StartError> {
+    let findings = settings::examine(mode, &loaded);
+    findings.warnings.iter().for_each(|warning| warn!("{warning}"));
+    findings.verdict()?;
     let mut server = assemble(mode, &loaded, title)?;
     info!(
         "Running mode={}, port={}.",
@@ -65,16 +68,27 @@ fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, Sta
     server.oom_score.apply(&server.process.config).unwrap_or_else(|cause| warn!("{cause}"));
     server.front.listeners.open(&server.process)?;
     service::write_pid_file(&server.process.config);
+    mend_files(&loaded);
     info!("Server initialized");
     match mode {
         Mode::Server => loading::start(&mut server)?,
         Mode::Sentinel => {
-            let driver = sentinel::start(&server.process, &server.front.access, &loaded.sentinel)?;
+            let driver = sentinel::start(&server.process, &server.front.access, &loaded)?;
             server.sentinel = Some(Box::new(driver));
             service::announce_ready(&server.front.listeners, &server.process.config);
         }
     }
     Ok(server)
+}
+
+/// Finishes writes that were cut short, so that editors and the peers find the files whole. It
+/// comes after the listeners, which stop a second start beside a process that is still writing.
+fn mend_files(loaded: &Loaded) {
+    for path in [&loaded.file, &loaded.config.aclfile].into_iter().flatten() {
+        if let Err(error) = config::mend_file(path, &loaded.config.dir) {
+            warn!("Can't mend {path:?}: {error}");
+        }
+    }
 }
 
 fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server, StartError> {

@@ -1,13 +1,15 @@
 //! `AUTH` and `ACL`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use acl::{Channel, RuleError, Selector};
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, in_group};
+use config::{Config, ConfigError, Origin};
+use log::warn;
 use resp_codec::ReplyBuf;
 
-use super::users::check_name;
+use super::declarations::{Declarations, check_name};
 use super::{DEFAULT_USER, authenticate, find_denial};
 use crate::front::Front;
 use crate::front::client::{Client, ClientId};
@@ -15,7 +17,6 @@ use crate::front::pubsub::Topic;
 use crate::introspection::help_row;
 use crate::process::Process;
 use crate::table::{Serve, ServerCommand};
-use config::Config;
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
     let public = |name, arity, syntax, summary| {
@@ -174,11 +175,27 @@ fn list(front: &mut Front, _: &Process, id: ClientId, _: Args<'_>) -> Result {
 }
 
 fn load(front: &mut Front, process: &Process, id: ClientId, _: Args<'_>) -> Result {
-    let declared = front.access.parse_file(&file_path(&process.config)?);
-    let declared = declared.map_err(|cause| format!("ERR {cause}. No user has been changed."))?;
-    front.access.replace_users(declared);
+    if file_path(&process.config)?.is_dir() {
+        return Err(Error::new("ERR The ACL file is a folder. No user has been changed."));
+    }
+    let declarations = Declarations::read(&process.config, &[], &front.access.catalog);
+    let findings = &declarations.findings;
+    if !findings.errors.is_empty() {
+        let causes: Vec<_> = findings.errors.iter().map(describe_load_error).collect();
+        return Err(format!("ERR {}. No user has been changed.", causes.join(". ")).into());
+    }
+    findings.warnings.iter().for_each(|warning| warn!("{warning}"));
+    front.access.replace_users(declarations);
     dismiss_unauthorized(front);
     front.clients[id].ok()
+}
+
+/// In the peers' form.
+fn describe_load_error(error: &ConfigError) -> String {
+    match &error.origin {
+        Origin::Line(path, line) => format!("{}:{line}: {}", path.display(), error.message),
+        _ => error.to_string(),
+    }
 }
 
 fn save(front: &mut Front, process: &Process, id: ClientId, _: Args<'_>) -> Result {
@@ -188,7 +205,7 @@ fn save(front: &mut Front, process: &Process, id: ClientId, _: Args<'_>) -> Resu
     front.offload.reply_after(&mut front.clients, id, move || {
         let failure =
             |error| format!("ERR There was an error trying to save the ACLs: {error}").into();
-        config::write_atomically(&path, &text).map_err(failure)
+        config::write_file(&path, &text, Path::new(".")).map_err(failure)
     });
     Ok(())
 }

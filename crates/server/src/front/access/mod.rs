@@ -1,6 +1,7 @@
 //! Who a client is, and whether it may run a request.
 
 mod commands;
+mod declarations;
 mod denials;
 mod replicas;
 mod users;
@@ -10,9 +11,10 @@ use std::rc::Rc;
 
 use ::commands::{Args, Error, Flags, KeyFlags, Result};
 use acl::{Catalog, Channel, Denial, KeyUse, Request, User};
-use config::{ChannelDefault, Config, Loaded, Mode, Rewrite};
+use config::{ChannelDefault, Config, Directive, Findings, Loaded, Mode, Rewrite};
 
 pub(crate) use self::commands::commands;
+use self::declarations::Declarations;
 use self::denials::{Denials, Reason};
 use self::users::Users;
 use crate::absent::is_absent;
@@ -68,8 +70,15 @@ impl Access {
         };
         access.apply_settings(&loaded.config);
         access.set_default_password(loaded.config.requirepass.as_deref());
-        access.load_at_start(loaded)?;
+        let declarations = Declarations::read(&loaded.config, &loaded.users, &access.catalog);
+        declarations.findings.verdict()?;
+        access.replace_users(declarations);
         Ok(access)
+    }
+
+    /// What is wrong with the users that these `user` lines, or the ACL file, declare.
+    pub fn examine(config: &Config, lines: &[Directive], table: &CommandTable) -> Findings {
+        Declarations::read(config, lines, &catalog_of(table)).findings
     }
 
     pub fn apply_settings(&mut self, config: &Config) {
@@ -81,6 +90,10 @@ impl Access {
         let mut user = self.users.default_account().user.borrow().clone();
         user.set_password(password);
         self.put(DEFAULT_USER, user);
+    }
+
+    pub fn is_default_user_enabled(&self) -> bool {
+        self.users.default_account().user.borrow().is_enabled()
     }
 
     pub fn new_session(&self) -> Session {
@@ -110,7 +123,9 @@ impl Access {
 
     /// What the config file should say now.
     pub fn rewrite(&self, mode: Mode, config: &Config) -> Rewrite {
-        let mut rewrite = Rewrite::new(mode, config).replacing("user", self.config_lines(config));
+        let mut rewrite = Rewrite::new(mode, config)
+            .replacing("user", self.config_lines(config))
+            .with_default_user(self.users.default_account().config_line());
         for account in self.users.iter() {
             rewrite = rewrite.counting_user(&account.name, account.set_count.get());
         }

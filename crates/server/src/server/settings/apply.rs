@@ -42,7 +42,7 @@ pub(crate) fn fit_max_clients(config: &mut Config) -> Result<(), String> {
 pub(crate) fn derive(server: &mut Server) {
     server.process.config.use_working_directory();
     if !server.process.config.history.has_begun() {
-        super::rewrite(server).begin(&mut server.process.config);
+        super::rewrite(server).begin(&mut server.process.config, super::examine::examine_rewritten);
     }
     let config = &server.process.config;
     let settings = &mut server.store.settings;
@@ -101,7 +101,11 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
         Apply::AppendOnly => persistence::switch_aof(&mut server.persistence())?,
         Apply::Log => logging::set_level(server.process.config.loglevel),
         Apply::Password => {
-            server.front.access.set_default_password(server.process.config.requirepass.as_deref())
+            let password = server.process.config.requirepass.as_deref();
+            server.front.access.set_default_password(password);
+            if password.is_some() && !server.front.access.is_default_user_enabled() {
+                warn!("'requirepass' has no effect until you run ACL SETUSER default on");
+            }
         }
         Apply::MaxClients => {
             let possible = raise_descriptor_limit(server.process.config.maxclients);

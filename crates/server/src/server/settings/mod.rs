@@ -1,6 +1,7 @@
 //! `CONFIG`.
 
 mod apply;
+mod examine;
 
 use std::{env, io, mem};
 
@@ -9,6 +10,7 @@ use config::{Apply, Enable, Mode, Rewrite, SetRules};
 use log::{info, warn};
 
 pub(crate) use self::apply::{check_support, derive, enter_directory, fit_max_clients};
+pub(crate) use self::examine::examine;
 use crate::front::client::{Client, ClientId};
 use crate::introspection::help_row;
 use crate::process::Process;
@@ -113,6 +115,7 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         return Err(hook.failed(cause).to_string().into());
     }
     derive(server);
+    update.warnings.iter().for_each(|warning| warn!("{warning}"));
     server.front.clients[id].reply().ok();
     Ok(())
 }

@@ -1,0 +1,59 @@
+//! Whether a configuration would start, and what in it does nothing. A start, `--check-config` and
+//! each rewrite of the config file all ask here.
+
+use std::path::Path;
+
+use config::{Config, ConfigError, Findings, Loaded, Mode, Origin};
+
+use super::check_support;
+use crate::front::access::Access;
+use crate::server::commands;
+use crate::{network, sentinel};
+
+/// It reads files and changes nothing. A Sentinel's scripts are sought from the working directory.
+pub(crate) fn examine(mode: Mode, loaded: &Loaded) -> Findings {
+    let mut findings = examine_text(mode, loaded);
+    if let Err(message) = network::Tls::load(&loaded.config.with_full_paths()) {
+        findings.errors.push(ConfigError { origin: Origin::Settings, message });
+    }
+    findings
+}
+
+/// No command changes a Sentinel's certificates, so its votes need not wait while they are read.
+pub(super) fn examine_rewritten(mode: Mode, loaded: &Loaded) -> Findings {
+    match mode {
+        Mode::Server => examine(mode, loaded),
+        Mode::Sentinel => examine_text(mode, loaded),
+    }
+}
+
+fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
+    let config = loaded.config.with_full_paths();
+    let mut findings = loaded.findings.clone();
+    for outcome in [check_support(&config), check_listeners(&config)] {
+        findings.note(outcome.map_err(|message| ConfigError { origin: Origin::Settings, message }));
+    }
+    if config.logfile.as_deref().and_then(Path::parent).is_some_and(|folder| !folder.is_dir()) {
+        let cause = "Can't open the log file: its folder does not exist";
+        findings.errors.push(loaded.error_about("logfile", cause));
+    }
+    let mut table = commands::table(mode);
+    for rename in &loaded.renames {
+        findings.note(table.rename(rename));
+    }
+    findings.append(Access::examine(&config, &loaded.users, &table));
+    if mode == Mode::Sentinel {
+        sentinel::read_config(loaded, &mut findings);
+    }
+    findings
+}
+
+fn check_listeners(config: &Config) -> Result<(), String> {
+    let has_port = config.port != 0 || config.tls_port != 0;
+    if config.unixsocket.is_none() && (!has_port || config.bind.is_empty()) {
+        return Err(
+            "Configured to not listen anywhere; set 'port' and 'bind', or 'unixsocket'".into()
+        );
+    }
+    Ok(())
+}
