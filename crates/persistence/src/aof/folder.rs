@@ -26,6 +26,12 @@ pub struct Folder {
     manifest: Manifest,
 }
 
+/// Keeps other servers off an AOF while it is loaded. After that, the open increment does.
+#[derive(Debug)]
+pub struct Claim {
+    _increment: Option<File>,
+}
+
 /// Where the writes made since a base's point in time are.
 #[derive(Debug)]
 pub enum Tail {
@@ -48,7 +54,9 @@ impl Location {
 
     /// Creates a file for the writes that arrive before the first base is complete.
     pub fn create_temp_increment(&self) -> io::Result<TempFile> {
-        self.create_temp(".incr")
+        let temp = self.create_temp(".incr")?;
+        try_claim(&temp.handle()?);
+        Ok(temp)
     }
 
     fn create_temp(&self, suffix: &str) -> io::Result<TempFile> {
@@ -94,6 +102,20 @@ impl Folder {
             Err(error) => Err(error),
         };
         Ok(Self { manifest: manifest.map_err(|error| context("read", &path, error))?, location })
+    }
+
+    /// Like [`Self::open`], but `None` while another server appends to this AOF or loads it. Each
+    /// appends at the offset that it knows, so two would overwrite each other's writes.
+    pub fn open_unless_claimed(location: &Location) -> io::Result<Option<(Self, Claim)>> {
+        let folder = Self::open(location.clone())?;
+        let last = folder.manifest.increments.last();
+        // Loading reports a file that cannot be opened.
+        let open = |last: &Part| File::options().write(true).open(location.path_of(&last.name));
+        let increment = last.and_then(|last| open(last).ok());
+        let is_free = increment.as_ref().is_none_or(try_claim);
+        // The other server may just have moved on to a new increment.
+        let is_current = Self::open(location.clone())?.manifest.increments.last() == last;
+        Ok((is_free && is_current).then_some((folder, Claim { _increment: increment })))
     }
 
     pub fn location(&self) -> &Location {
@@ -145,7 +167,8 @@ impl Folder {
     pub fn resume_increment(&mut self) -> io::Result<File> {
         let Some(last) = self.manifest.increments.last() else { return self.add_increment() };
         let path = self.location.path_of(&last.name);
-        File::options().write(true).open(&path).map_err(|error| context("open", &path, error))
+        let file = File::options().write(true).open(&path);
+        file.inspect(|file| _ = try_claim(file)).map_err(|error| context("open", &path, error))
     }
 
     /// Starts a new increment. The caller has synced the last one: only the last may be torn.
@@ -236,6 +259,12 @@ impl Folder {
         }
         result
     }
+}
+
+/// Locks an increment until it is closed. Returns false only if someone else has, so a file system
+/// without locks stops nobody.
+fn try_claim(increment: &File) -> bool {
+    !matches!(increment.try_lock(), Err(fs::TryLockError::WouldBlock))
 }
 
 #[cfg(test)]

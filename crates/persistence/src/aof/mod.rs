@@ -8,7 +8,7 @@ mod scanner;
 mod zeros;
 
 pub use annotation::Annotation;
-pub use folder::{Folder, Location, Tail};
+pub use folder::{Claim, Folder, Location, Tail};
 pub use manifest::{Manifest, ManifestError, Part};
 pub use rewrite::CommandWriter;
 pub use scanner::{Batch, Note, ScanError, Scanner};

@@ -280,11 +280,14 @@ impl Appender {
 
     fn rotate(&mut self) -> io::Result<()> {
         let folder = self.folder.as_mut().ok_or_else(|| io::Error::other("the AOF is not open"))?;
-        let added = folder.add_increment();
-        // After a failure too, appends belong in whichever file the manifest now names last.
-        let file = folder.resume_increment();
-        self.append_to(file?)?;
-        added.map(drop)
+        match folder.add_increment() {
+            Ok(file) => self.append_to(file),
+            Err(error) => {
+                // Appends belong in whichever file the manifest now names last.
+                let file = folder.resume_increment()?;
+                self.append_to(file).and(Err(error))
+            }
+        }
     }
 
     fn install(

@@ -6,6 +6,8 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+use std::{mem, thread};
 
 use config::Config;
 use crossbeam_channel::{Receiver, Sender};
@@ -13,7 +15,7 @@ use event_loop::Waker;
 use keyspace::Keyspace;
 use log::{info, warn};
 
-use persistence::aof::{Annotation, Batch, Folder, Location, ScanError, Scanner, Tail};
+use persistence::aof::{Annotation, Batch, Claim, Folder, Location, ScanError, Scanner, Tail};
 use persistence::file::{self, TempFile, context};
 use persistence::rdb::{self, Header, LoadOptions, Loaded};
 
@@ -147,7 +149,7 @@ impl Reader {
             self.send(Step::Snapshot(Box::new(loaded)))?;
             return Ok(Ending { origin, aof: None });
         };
-        let mut folder = Folder::open(location.clone())?;
+        let (mut folder, claim) = self.claim(location)?;
         if folder.adopt_single_file()? {
             info!("Successfully migrated an old-style AOF into the AOF directory.");
         }
@@ -173,6 +175,7 @@ impl Reader {
             self.send(Step::Snapshot(Box::new(loaded)))?;
             origin
         };
+        drop(claim);
         let increment = folder.resume_increment()?;
         Ok(Ending { origin, aof: Some((folder, increment)) })
     }
@@ -220,6 +223,27 @@ impl Reader {
         install()?;
         self.send(Step::Snapshot(Box::new(loaded)))?;
         Ok(Ending::default())
+    }
+
+    /// Waits rather than fails, since a server may be started just before the one that it replaces
+    /// is stopped.
+    fn claim(&self, location: &Location) -> io::Result<(Folder, Claim)> {
+        const PAUSE: Duration = Duration::from_millis(50);
+        let mut has_warned = false;
+        loop {
+            if let Some(claimed) = Folder::open_unless_claimed(location)? {
+                return Ok(claimed);
+            }
+            if !mem::replace(&mut has_warned, true) {
+                warn!(
+                    "Another server is using the AOF {:?}. Waiting until it stops. To run both, \
+                     give each its own 'dir' or 'appendfilename'",
+                    location.path_of(&location.stem)
+                );
+            }
+            self.control.check()?;
+            thread::sleep(PAUSE);
+        }
     }
 
     fn await_consent(&self, lineage: Option<String>) -> io::Result<()> {
