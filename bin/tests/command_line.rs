@@ -53,10 +53,9 @@ fn the_example_configs_are_valid() {
 }
 
 #[test]
-fn a_safeguard_that_it_lacks_is_refused() {
-    assert!(
-        matches!(run(&["--socket-mark-id", "1", "--check-config"]), (false, error) if error.contains("'socket-mark-id'"))
-    );
+fn a_socket_mark_is_a_valid_setting() {
+    let valid = (true, "The configuration is valid.\n".to_owned());
+    assert_eq!(run(&["--socket-mark-id", "1", "--check-config"]), valid);
 }
 
 /// `UPDATE_MANUAL=1 cargo test -p regent-server` rewrites the pages.

@@ -121,7 +121,7 @@ impl Watcher {
                 .expect("an open link")
         };
         match effect {
-            Effect::Connect { connection, to } => {
+            Effect::Connect { connection, to, .. } => {
                 // A link's earlier connection has ended by now.
                 self.links.retain(|socket, _| net.is_open(*socket));
                 self.links.insert(

@@ -20,6 +20,7 @@
 mod aside;
 mod authority;
 pub mod cache;
+pub mod chains;
 mod client;
 mod follower;
 mod group;

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 use event_loop::tls::Context;
+use event_loop::{BlockingStream, connect_blocking};
 use resp_codec::{Frame, encode_request};
 
 pub struct Dialler {
@@ -21,7 +21,7 @@ pub struct Login {
 }
 
 pub struct Session {
-    stream: Box<dyn Stream>,
+    stream: Box<dyn BlockingStream>,
     input: Vec<u8>,
     timeout: Duration,
 }
@@ -30,25 +30,13 @@ pub struct Session {
 #[derive(Debug, Default)]
 pub struct Fields(pub BTreeMap<String, String>);
 
-trait Stream: Read + Write {}
-impl<T: Read + Write> Stream for T {}
-
 /// Far above the description of thousands of groups.
 const MAX_REPLY_BYTES: usize = 64 << 20;
 
 impl Dialler {
     pub fn dial(&self, address: &str) -> io::Result<Session> {
-        let mut outcome = Err(io::Error::other("the name has no address"));
-        for candidate in address.to_socket_addrs()? {
-            outcome = outcome.or_else(|_| TcpStream::connect_timeout(&candidate, self.timeout));
-        }
-        let socket = outcome?;
-        socket.set_read_timeout(Some(self.timeout))?;
-        socket.set_write_timeout(Some(self.timeout))?;
-        let stream: Box<dyn Stream> = match &self.tls {
-            Some(context) => Box::new(context.wrap(socket)?),
-            None => Box::new(socket),
-        };
+        let (host, port) = split(address).ok_or_else(|| io::Error::other("expected HOST:PORT"))?;
+        let stream = connect_blocking(host, port, self.timeout, self.tls.as_ref())?;
         let mut session = Session { stream, input: Vec::new(), timeout: self.timeout };
         // If none is accepted, the next command shows whether one was needed.
         for Login { user, password } in &self.logins {
@@ -141,6 +129,11 @@ impl Fields {
 
 pub fn join(host: &str, port: &str) -> String {
     if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+fn split(address: &str) -> Option<(&str, u16)> {
+    let (host, port) = address.rsplit_once(':')?;
+    Some((host.trim_matches(['[', ']']), port.parse().ok()?))
 }
 
 /// Text from a node must not steer the terminal.

@@ -24,7 +24,8 @@ settings! {
     bind: Vec<String> = "* -::*", Addresses, Runs(Listeners);
     /// The TCP port, or 0 for none. A Sentinel's default is 26379.
     port: u16 = "6379", 0..=u16::MAX, Runs(Listeners);
-    /// The local address of outgoing connections.
+    /// The local address or name that connections to other nodes come from. If it cannot be used,
+    /// they are made without it.
     bind_source_addr: Option<String> = "", Maybe(Host), AtUse;
     /// A Unix socket to listen on.
     unixsocket: Option<PathBuf> = "", Maybe(Text), Immutable;
@@ -34,9 +35,11 @@ settings! {
     unixsocketgroup: Option<String> = "", Maybe(Text), Immutable;
     /// The length of the kernel's queue of connections that wait to be accepted.
     tcp_backlog: u32 = "511", 0..=INT, Immutable;
-    /// Seconds of silence before TCP probes a connection, or 0 for never.
+    /// Seconds of silence before TCP probes a connection, or 0 for never. More than 32767 counts
+    /// as that.
     tcp_keepalive: u64 = "300", 0..=INT_SECONDS, AtUse;
-    /// Only 0 is accepted.
+    /// The firewall mark of the connections that are accepted, or 0 for none. Without
+    /// `CAP_NET_ADMIN`, the server warns and serves unmarked.
     socket_mark_id: u32 = "0", 0..=u32::MAX, Immutable;
     /// Plain connections accepted in one turn of the loop.
     max_new_connections_per_cycle: usize = "10", 1..=1000, AtUse;
@@ -104,7 +107,7 @@ settings! {
     tls_client_key_file: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
     /// The passphrase of that key.
     tls_client_key_file_pass: Option<Vec<u8>> = "", Maybe(Text), Runs(Tls), secret;
-    /// The authorities whose certificates are accepted.
+    /// The authorities whose certificates are accepted, with their roots.
     tls_ca_cert_file: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
     /// A folder of more authorities, under the names that `openssl rehash` gives them.
     tls_ca_cert_dir: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
@@ -116,7 +119,8 @@ settings! {
     tls_cluster: bool = "no", YesNo, Runs(Tls);
     /// `TLSv1.2`, `TLSv1.3`, or both as by default. Older ones are never spoken.
     tls_protocols: Option<String> = "", Maybe(Text), Runs(Tls);
-    /// An OpenSSL cipher list for TLS 1.2. It chooses among ECDHE with GCM or ChaCha20.
+    /// An OpenSSL cipher list for TLS 1.2. It chooses among ECDHE with GCM or ChaCha20. Its
+    /// `@SECLEVEL` holds for both versions.
     tls_ciphers: Option<String> = "", Maybe(Text), Runs(Tls);
     /// The ciphers for TLS 1.3, with colons between them.
     tls_ciphersuites: Option<String> = "", Maybe(Text), Runs(Tls);
@@ -124,10 +128,10 @@ settings! {
     tls_prefer_server_ciphers: bool = "no", YesNo, Runs(Tls);
     /// Let clients resume their sessions.
     tls_session_caching: bool = "yes", YesNo, Runs(Tls);
-    /// Sessions that are kept for that, up to 16 million.
-    tls_session_cache_size: usize = "20480", 0..=INT as usize, Runs(Tls);
-    /// A session is kept until newer ones push it out, or the certificates are read again.
-    tls_session_cache_timeout: u64 = "300", 0..=INT_SECONDS, NoEffect;
+    /// Sessions that are kept for that, or 0 for any number.
+    tls_session_cache_size: u32 = "20480", 0..=INT, Runs(Tls);
+    /// Seconds for which a session is kept, or 0 for two hours.
+    tls_session_cache_timeout: u64 = "300", 0..=INT_SECONDS, Runs(Tls);
     /// Key exchange always uses elliptic curves.
     tls_dh_params_file: Option<PathBuf> = "", Maybe(Text), NoEffect;
 

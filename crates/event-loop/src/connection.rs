@@ -1,7 +1,7 @@
 //! A byte stream that never blocks.
 
 use std::fmt;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, RawFd};
 use std::path::PathBuf;
@@ -9,9 +9,11 @@ use std::time::Duration;
 
 use mio::Interest;
 use mio::event::Source;
-use mio::net::{TcpStream, UnixStream};
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use mio::net::TcpStream;
+use socket2::{Domain, SockRef, Socket, Type};
 
+use crate::options::{self, prefer};
+use crate::stream::{Stream, without_blocking};
 use crate::tls::{Context, Session};
 use crate::{Handle, Readiness, Token};
 
@@ -40,25 +42,30 @@ pub enum Endpoint {
     Unix(PathBuf),
 }
 
-#[derive(Debug)]
-pub(crate) enum Stream {
-    Tcp(TcpStream),
-    Unix(UnixStream),
+/// Where to dial.
+#[derive(Debug, Clone, Copy)]
+pub struct Destination<'a> {
+    /// The name or address that led to `address`.
+    pub host: &'a str,
+    pub address: SocketAddr,
 }
 
 impl Connection {
-    /// Starts to connect, from `source` if one is given. Until that succeeds, reads and writes do
-    /// nothing; if it fails, they return the error.
+    /// Starts to connect. Until that succeeds, reads and writes do nothing; if it fails, they return
+    /// the error. It goes out from the first of `sources` that can be bound, or else from any address.
     pub fn connect(
-        address: SocketAddr,
-        source: Option<IpAddr>,
+        to: Destination<'_>,
+        sources: &[SocketAddr],
         tls: Option<&Context>,
     ) -> io::Result<Self> {
+        let Destination { host, address } = to;
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_nonblocking(true)?;
-        socket.set_tcp_nodelay(true)?;
-        if let Some(source) = source {
-            socket.bind(&SocketAddr::new(source, 0).into())?;
+        prefer("TCP_NODELAY", socket.set_tcp_nodelay(true));
+        for &source in sources.iter().filter(|source| source.is_ipv4() == address.is_ipv4()) {
+            if socket.bind(&source.into()).is_ok() {
+                break;
+            }
         }
         let in_progress = Some(rustix::io::Errno::INPROGRESS.raw_os_error());
         match socket.connect(&address.into()) {
@@ -70,7 +77,7 @@ impl Connection {
             readiness: Readiness::default(),
             is_connecting: true,
             is_registered: false,
-            tls: tls.map(|context| context.dial(address.ip())).transpose()?.map(Session::new),
+            tls: tls.map(|context| context.dial(host, address.ip())).transpose()?.map(Session::new),
         })
     }
 
@@ -100,7 +107,7 @@ impl Connection {
             Stream::Tcp(stream) => stream,
             Stream::Unix(stream) => stream,
         };
-        let interest = Interest::READABLE | Interest::WRITABLE;
+        let interest = Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY;
         if self.is_registered {
             return handle.registry().reregister(source, token.into(), interest);
         }
@@ -114,6 +121,7 @@ impl Connection {
         self.readiness.readable |= readiness.readable;
         self.readiness.writable |= readiness.writable;
         self.readiness.closed |= readiness.closed;
+        self.readiness.urgent |= readiness.urgent;
         if let Some(tls) = self.tls.as_mut().filter(|_| !self.is_connecting) {
             let _reported_by_a_write = tls.flush(&mut self.stream, &mut self.readiness);
         }
@@ -148,16 +156,14 @@ impl Connection {
         if let Some(tls) = &mut self.tls {
             return tls.read(&mut self.stream, &mut self.readiness, buffer);
         }
-        let result = without_blocking(|| self.stream.read(buffer))?;
-        // A short read has drained a stream socket, as epoll(7) says, which saves the call that
-        // would fail. But the end of the stream makes no second event, so it must be read.
-        self.readiness.readable =
-            result.is_some_and(|len| len == buffer.len() || self.readiness.closed);
-        Ok(match result {
-            None => Received::Nothing,
-            Some(0) => Received::Closed,
-            Some(len) => Received::Bytes(len),
-        })
+        let Some((len, may_have_more)) = without_blocking(|| self.stream.receive(buffer))? else {
+            self.readiness.readable = false;
+            self.readiness.urgent = false;
+            return Ok(Received::Nothing);
+        };
+        // No second event comes for the end of the stream, or for what follows an urgent byte.
+        self.readiness.readable = may_have_more || self.readiness.closed || self.readiness.urgent;
+        Ok(if len == 0 { Received::Closed } else { Received::Bytes(len) })
     }
 
     /// Writes as much as the socket takes now, and returns how much that was.
@@ -213,20 +219,20 @@ impl Connection {
     }
 
     /// Whether small writes go out at once. They do unless this turns it off.
-    pub fn set_nodelay(&self, nodelay: bool) -> io::Result<()> {
-        match &self.stream {
-            Stream::Tcp(stream) => stream.set_nodelay(nodelay),
-            Stream::Unix(_) => Ok(()),
+    pub fn set_nodelay(&self, nodelay: bool) {
+        if let Stream::Tcp(stream) = &self.stream {
+            prefer("TCP_NODELAY", stream.set_nodelay(nodelay));
         }
     }
 
-    /// Probes after this much silence, and gives up on the other end after twice as much.
-    pub fn set_keepalive(&self, idle: Duration) -> io::Result<()> {
-        const PROBES: u32 = 3;
-        let Stream::Tcp(stream) = &self.stream else { return Ok(()) };
-        let interval = (idle / PROBES).max(Duration::from_secs(1));
-        let probes = TcpKeepalive::new().with_time(idle).with_interval(interval);
-        SockRef::from(stream).set_tcp_keepalive(&probes.with_retries(PROBES))
+    /// Probes the other end after this much silence, or never if it is zero.
+    pub fn set_keepalive(&self, idle: Duration) {
+        if let Stream::Tcp(stream) = &self.stream
+            && !idle.is_zero()
+        {
+            let probes = options::keepalive(idle);
+            prefer("SO_KEEPALIVE", SockRef::from(stream).set_tcp_keepalive(&probes));
+        }
     }
 
     #[cold]
@@ -239,7 +245,7 @@ impl Connection {
             // Dialling a local port that nobody listens on can, by chance, pick that same port as
             // the source. The socket would then talk to itself, and keep the port from its owner.
             Ok(peer) if peer == stream.local_addr()? => {
-                SockRef::from(stream).set_linger(Some(Duration::ZERO))?;
+                prefer("SO_LINGER", SockRef::from(stream).set_linger(Some(Duration::ZERO)));
                 return Err(ErrorKind::ConnectionRefused.into());
             }
             Ok(_) => self.is_connecting = false,
@@ -263,37 +269,6 @@ impl Drop for Connection {
     }
 }
 
-impl Read for Stream {
-    #[inline]
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match self {
-            Self::Tcp(stream) => stream.read(buffer),
-            Self::Unix(stream) => stream.read(buffer),
-        }
-    }
-}
-
-impl Write for Stream {
-    #[inline]
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match self {
-            Self::Tcp(stream) => stream.write(bytes),
-            Self::Unix(stream) => stream.write(bytes),
-        }
-    }
-
-    fn write_vectored(&mut self, parts: &[io::IoSlice<'_>]) -> io::Result<usize> {
-        match self {
-            Self::Tcp(stream) => stream.write_vectored(parts),
-            Self::Unix(stream) => stream.write_vectored(parts),
-        }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 impl Endpoint {
     pub fn ip(&self) -> Option<IpAddr> {
         match self {
@@ -308,26 +283,12 @@ impl Endpoint {
     }
 }
 
-/// As `CLIENT LIST` shows it.
+/// As `CLIENT LIST` shows it, which is without an IPv6 scope.
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Tcp(address) => address.fmt(f),
+            Self::Tcp(address) => SocketAddr::new(address.ip(), address.port()).fmt(f),
             Self::Unix(path) => write!(f, "{}:0", path.display()),
-        }
-    }
-}
-
-/// `None` if the operation would have blocked.
-#[inline]
-pub(crate) fn without_blocking<T>(
-    mut operation: impl FnMut() -> io::Result<T>,
-) -> io::Result<Option<T>> {
-    loop {
-        match operation() {
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
-            result => return result.map(Some),
         }
     }
 }
@@ -342,7 +303,7 @@ mod tests {
     /// Dials `address`, and reads until the connection ends.
     fn read_all(address: SocketAddr) -> io::Result<Vec<u8>> {
         let mut event_loop = EventLoop::new()?;
-        let mut connection = Connection::connect(address, None, None)?;
+        let mut connection = Connection::connect(Destination { host: "", address }, &[], None)?;
         connection.register(event_loop.handle(), Token { owner: 1, index: 2 })?;
         let (mut received, mut buffer, mut events) = (Vec::new(), [0; 4], Vec::new());
         let deadline = Instant::now() + Duration::from_secs(30);

@@ -3,20 +3,24 @@
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use mio::Interest;
 use mio::event::Source;
 use mio::net::{TcpListener, UnixListener};
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::connection::{Stream, without_blocking};
+use crate::options::prefer;
+use crate::socket_file::SocketFile;
+use crate::stream::{Stream, without_blocking};
 use crate::{Connection, Handle, Token};
 
 /// Dropping it closes it, and removes the file of a Unix socket.
 #[derive(Debug)]
 pub struct Listener {
+    /// It goes first. Once the socket is closed, another file may get its inode number.
+    _file: Option<SocketFile>,
     socket: Listening,
     is_ready: bool,
 }
@@ -24,7 +28,7 @@ pub struct Listener {
 #[derive(Debug)]
 enum Listening {
     Tcp(TcpListener),
-    Unix(UnixListener, PathBuf),
+    Unix(UnixListener),
 }
 
 impl Listener {
@@ -34,28 +38,27 @@ impl Listener {
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
         }
-        socket.set_reuse_address(true)?;
+        prefer("SO_REUSEADDR", socket.set_reuse_address(true));
         // Accepted sockets inherit this.
-        socket.set_tcp_nodelay(true)?;
+        prefer("TCP_NODELAY", socket.set_tcp_nodelay(true));
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
         socket.listen(backlog)?;
-        Ok(Self { socket: Listening::Tcp(TcpListener::from_std(socket.into())), is_ready: false })
+        let socket = Listening::Tcp(TcpListener::from_std(socket.into()));
+        Ok(Self { _file: None, socket, is_ready: false })
     }
 
-    /// Replaces a socket that an earlier process left at `path`, but no other kind of file.
+    /// Replaces a socket that an earlier process left at `path`, but no other kind of file. Fails with
+    /// `ResourceBusy` if that process still listens.
     pub fn unix(
         path: &Path,
         mode: Option<u32>,
         group: Option<u32>,
         backlog: i32,
     ) -> io::Result<Self> {
-        if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
-            fs::remove_file(path)?;
-        }
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         socket.set_nonblocking(true)?;
-        socket.bind(&SockAddr::unix(path)?)?;
+        let file = SocketFile::bind(&socket, path)?;
         // Before `listen`, so that nobody connects under the default permissions.
         if group.is_some() {
             std::os::unix::fs::chown(path, None, group)?;
@@ -64,14 +67,22 @@ impl Listener {
             fs::set_permissions(path, Permissions::from_mode(mode))?;
         }
         socket.listen(backlog)?;
-        let listener = UnixListener::from_std(socket.into());
-        Ok(Self { socket: Listening::Unix(listener, std::path::absolute(path)?), is_ready: false })
+        let socket = Listening::Unix(UnixListener::from_std(socket.into()));
+        Ok(Self { _file: Some(file), socket, is_ready: false })
+    }
+
+    /// Sets the mark by which firewall and routing rules know the packets of accepted connections.
+    pub fn set_mark(&self, mark: u32) -> io::Result<()> {
+        match &self.socket {
+            Listening::Tcp(listener) => SockRef::from(listener).set_mark(mark),
+            Listening::Unix(_) => Ok(()),
+        }
     }
 
     pub fn register(&mut self, handle: &Handle, token: Token) -> io::Result<()> {
         let source: &mut dyn Source = match &mut self.socket {
             Listening::Tcp(listener) => listener,
-            Listening::Unix(listener, _) => listener,
+            Listening::Unix(listener) => listener,
         };
         handle.registry().register(source, token.into(), Interest::READABLE)
     }
@@ -92,7 +103,7 @@ impl Listener {
         while self.is_ready {
             let accepted = without_blocking(|| match &self.socket {
                 Listening::Tcp(listener) => Ok(Stream::Tcp(listener.accept()?.0)),
-                Listening::Unix(listener, _) => Ok(Stream::Unix(listener.accept()?.0)),
+                Listening::Unix(listener) => Ok(Stream::Unix(listener.accept()?.0)),
             });
             match accepted {
                 Ok(Some(stream)) => return Ok(Some(Connection::accepted(stream))),
@@ -102,16 +113,6 @@ impl Listener {
             }
         }
         Ok(None)
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        if let Listening::Unix(_, path) = &self.socket
-            && let Err(error) = fs::remove_file(path)
-        {
-            log::warn!("Could not remove the Unix socket {}: {error}", path.display());
-        }
     }
 }
 
@@ -132,5 +133,29 @@ mod tests {
         fs::write(&path, "data").unwrap();
         assert!(Listener::unix(&path, None, None, 1).is_err());
         assert_eq!(fs::read(&path).unwrap(), b"data");
+    }
+
+    #[test]
+    fn a_unix_socket_is_left_alone_while_it_is_listened_on_even_with_a_full_queue() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("socket");
+        let mut first = Listener::unix(&path, None, None, 0).unwrap();
+        for _ in 0..3 {
+            let refusal = Listener::unix(&path, None, None, 1).unwrap_err();
+            assert_eq!(refusal.kind(), ErrorKind::ResourceBusy);
+        }
+        first.handle_readiness();
+        assert!(first.accept().unwrap().is_some() && path.exists());
+    }
+
+    #[test]
+    fn a_unix_socket_that_has_been_replaced_is_not_removed() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("socket");
+        let first = Listener::unix(&path, None, None, 1).unwrap();
+        fs::remove_file(&path).unwrap();
+        let _second = Listener::unix(&path, None, None, 1).unwrap();
+        drop(first);
+        assert!(path.exists());
     }
 }

@@ -50,6 +50,8 @@ pub struct Readiness {
     pub writable: bool,
     /// The other end has stopped sending, or the connection has failed.
     pub closed: bool,
+    /// An urgent byte has arrived. A read stops short of it, though more may be waiting.
+    pub urgent: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -124,7 +126,12 @@ impl Readiness {
         let failed = event.is_error();
         let closed = failed || event.is_read_closed();
         let writable = failed || event.is_writable() || event.is_write_closed();
-        Self { readable: closed || event.is_readable(), writable, closed }
+        Self {
+            readable: closed || event.is_readable(),
+            writable,
+            closed,
+            urgent: event.is_priority(),
+        }
     }
 }
 

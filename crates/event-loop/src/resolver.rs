@@ -2,11 +2,11 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
-use std::net::{IpAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
-use crate::Waker;
+use crate::{Waker, look_up, parse_address};
 
 /// Resolves each name on a thread of its own, so a lookup that hangs delays no other name.
 /// Requests for a name that is being resolved share that lookup, which bounds the threads.
@@ -19,8 +19,8 @@ pub struct Resolver<Tag> {
     ready: VecDeque<(Tag, Resolution)>,
 }
 
-/// At least one address, IPv4 first; or why there is none.
-type Resolution = Result<Vec<IpAddr>, String>;
+/// What [`look_up`] gives for port 0.
+type Resolution = Result<Vec<SocketAddr>, String>;
 
 impl<Tag> Resolver<Tag> {
     pub fn new(waker: Waker) -> Self {
@@ -33,9 +33,9 @@ impl<Tag> Resolver<Tag> {
         if let Some(tags) = self.waiting.get_mut(host) {
             return tags.push(tag);
         }
-        let resolution = match host.parse() {
-            Ok(address) => Ok(vec![address]),
-            Err(_) => match self.spawn_lookup(host.into()) {
+        let resolution = match parse_address(host, 0) {
+            Some(address) => Ok(vec![address]),
+            None => match self.spawn_lookup(host.into()) {
                 Ok(()) => return drop(self.waiting.insert(host.into(), vec![tag])),
                 Err(error) => Err(format!("could not start a lookup: {error}")),
             },
@@ -57,20 +57,13 @@ impl<Tag> Resolver<Tag> {
     fn spawn_lookup(&self, host: String) -> io::Result<()> {
         let (finished, waker) = (self.finished.clone(), self.waker.clone());
         let lookup = move || {
-            let resolution = look_up(&host);
+            let resolution = look_up(&host, 0).map_err(|error| error.to_string());
             if finished.send((host, resolution)).is_ok() {
                 waker.wake();
             }
         };
         crate::spawn("resolver", lookup)
     }
-}
-
-fn look_up(host: &str) -> Resolution {
-    let found = (host, 0).to_socket_addrs().map_err(|error| error.to_string())?;
-    let mut addresses: Vec<_> = found.map(|address| address.ip()).collect();
-    addresses.sort_by_key(IpAddr::is_ipv6);
-    if addresses.is_empty() { Err("the name has no address".into()) } else { Ok(addresses) }
 }
 
 #[cfg(test)]
@@ -91,7 +84,7 @@ mod tests {
         while answered.len() < 3 && Instant::now() < deadline {
             event_loop.wait(Duration::from_secs(1), &mut Vec::new()).unwrap();
             while let Some((tag, addresses)) = resolver.poll() {
-                assert!(addresses.unwrap()[0].is_loopback());
+                assert!(addresses.unwrap()[0].ip().is_loopback());
                 answered.push(tag);
             }
         }

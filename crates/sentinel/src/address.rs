@@ -1,12 +1,13 @@
 //! Where a node listens.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Host {
     Ip(IpAddr),
+    /// What must be looked up: a host name, or an IPv6 address with a scope, as in `fe80::1%eth0`.
     /// Holds no space, comma or quote, so it is safe in a hello, a log line and a file.
     Name(Arc<str>),
 }
@@ -25,8 +26,15 @@ impl Host {
         is_valid.then(|| Self::Name(text.into()))
     }
 
+    /// Whether it is a host name, and not an address of any kind.
     pub(crate) fn is_name(&self) -> bool {
-        matches!(self, Self::Name(_))
+        matches!(self, Self::Name(_)) && self.scope().is_none()
+    }
+
+    fn scope(&self) -> Option<&str> {
+        let Self::Name(text) = self else { return None };
+        let (ip, scope) = text.split_once('%')?;
+        ip.parse::<Ipv6Addr>().is_ok().then_some(scope)
     }
 }
 
@@ -56,9 +64,32 @@ impl Address {
         Self::parse(host.trim_matches(['[', ']']).as_bytes(), port.as_bytes())
     }
 
+    /// Nodes report link-local addresses without a scope, and such an address cannot be dialled. It
+    /// is on the same link as the `reporter`.
+    pub(crate) fn in_scope_of(&self, reporter: &Self) -> Self {
+        match (&self.host, reporter.host.scope()) {
+            (Host::Ip(IpAddr::V6(ip)), Some(scope)) if ip.is_unicast_link_local() => {
+                Self { host: Host::Name(format!("{ip}%{scope}").into()), port: self.port }
+            }
+            _ => self.clone(),
+        }
+    }
+
     /// `host port`, as events spell an address.
     pub(crate) fn spaced(&self) -> String {
         format!("{} {}", self.host, self.port)
+    }
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        let host = match address {
+            SocketAddr::V6(address) if address.scope_id() != 0 => {
+                Host::Name(format!("{}%{}", address.ip(), address.scope_id()).into())
+            }
+            _ => Host::Ip(address.ip()),
+        };
+        Self { host, port: address.port() }
     }
 }
 
@@ -66,6 +97,7 @@ impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.host {
             Host::Ip(IpAddr::V6(ip)) => write!(f, "[{ip}]:{}", self.port),
+            host if host.scope().is_some() => write!(f, "[{host}]:{}", self.port),
             host => write!(f, "{host}:{}", self.port),
         }
     }
@@ -81,8 +113,19 @@ mod tests {
 
     #[test]
     fn an_address_reads_back_as_printed() {
-        for text in ["10.0.0.1:6379", "[::1]:1", "db-0.example:65535"] {
+        for text in ["10.0.0.1:6379", "[::1]:1", "[fe80::1%eth0]:1", "db-0.example:65535"] {
             assert_eq!(Address::parse_joined(text.as_bytes()).unwrap().to_string(), text);
+        }
+    }
+
+    #[test]
+    fn only_a_link_local_address_takes_its_reporters_scope() {
+        let parse = |text: &str| Address::parse_joined(text.as_bytes()).unwrap();
+        let reporter = parse("[fe80::1%eth0]:1");
+        assert!(!reporter.host.is_name());
+        assert_eq!(parse("[fe80::2]:2").in_scope_of(&reporter), parse("[fe80::2%eth0]:2"));
+        for text in ["[fe80::2%eth1]:2", "[2001:db8::2]:2", "10.0.0.2:2", "db:2"] {
+            assert_eq!(parse(text).in_scope_of(&reporter), parse(text));
         }
     }
 

@@ -134,12 +134,10 @@ impl Context {
 
     /// An address as clients, servers and other Sentinels are told it.
     pub fn announced(&self, address: &Address) -> Address {
-        match self.env.names.ip(&address.host) {
-            Some(ip) if !self.options.announces_hostnames() => {
-                Address { host: Host::Ip(ip), port: address.port }
-            }
-            _ => address.clone(),
+        if !address.host.is_name() || self.options.announces_hostnames() {
+            return address.clone();
         }
+        self.env.names.routes(address).first().map_or_else(|| address.clone(), |&to| to.into())
     }
 
     pub fn note_own_address(&mut self, address: &Address) {

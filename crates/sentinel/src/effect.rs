@@ -2,13 +2,15 @@
 
 use std::net::SocketAddr;
 
-use crate::{Answer, Config};
+use crate::{Answer, Config, Host};
 
 #[derive(Debug)]
 pub enum Effect {
     /// Answer with `handle_connected` or `handle_disconnected`.
     Connect {
         connection: ConnectionId,
+        /// What led to `to`. TLS sends a name along.
+        host: Host,
         to: SocketAddr,
     },
     Send {

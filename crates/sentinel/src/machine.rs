@@ -1,7 +1,7 @@
 //! The state machine as its caller sees it.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use resp_codec::Frame;
 
@@ -177,7 +177,13 @@ impl Sentinel {
         }
     }
 
-    pub fn handle_resolved(&mut self, now: Time, name: &str, outcome: Result<Vec<IpAddr>, String>) {
+    /// The addresses come in the order that the system prefers, with port 0.
+    pub fn handle_resolved(
+        &mut self,
+        now: Time,
+        name: &str,
+        outcome: Result<Vec<SocketAddr>, String>,
+    ) {
         self.set_time(now);
         let Context { env, links, .. } = &mut self.cx;
         match env.names.finish_lookup(name, outcome.clone().unwrap_or_default()) {

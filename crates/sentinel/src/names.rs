@@ -1,9 +1,9 @@
-//! The last known address of each host name.
+//! The last known addresses of each host name.
 //!
-//! Nothing waits for a lookup. One that fails or hangs leaves the last address in use.
+//! Nothing waits for a lookup. One that fails or hangs leaves the last addresses in use.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::{Address, Host, Time};
@@ -26,22 +26,45 @@ pub(crate) enum Resolution {
 
 #[derive(Debug, Default)]
 struct Entry {
-    /// The first is the one to dial and announce.
-    ips: Vec<IpAddr>,
+    /// With port 0.
+    found: Vec<SocketAddr>,
+    /// Where each port last answered. A server may listen on only one of its name's addresses.
+    answered: BTreeMap<u16, SocketAddr>,
     in_flight: bool,
     next_lookup_at: Time,
     failing: bool,
 }
 
 impl Names {
-    pub fn ip(&self, host: &Host) -> Option<IpAddr> {
-        self.ips(host).first().copied()
+    /// The ways to a node, in the order in which to dial them. The first is the one to announce.
+    pub fn routes(&self, address: &Address) -> Vec<SocketAddr> {
+        let entry = match &address.host {
+            Host::Ip(ip) => return vec![SocketAddr::new(*ip, address.port)],
+            Host::Name(name) => self.entries.get(name),
+        };
+        let Some(entry) = entry else { return Vec::new() };
+        let mut routes = entry.found.clone();
+        routes.iter_mut().for_each(|route| route.set_port(address.port));
+        routes.sort_by_key(|route| entry.answered.get(&address.port) != Some(route));
+        routes
+    }
+
+    pub fn handle_answer(&mut self, host: &Host, route: SocketAddr) {
+        if let Host::Name(name) = host
+            && let Some(entry) = self.entries.get_mut(name)
+        {
+            entry.answered.insert(route.port(), route);
+        }
     }
 
     /// Whether two spellings lead to one place, as far as is known.
     pub fn same(&self, a: &Address, b: &Address) -> bool {
-        let share_an_ip = || self.ips(&a.host).iter().any(|ip| self.ips(&b.host).contains(ip));
-        a.port == b.port && (a.host == b.host || share_an_ip())
+        let share_a_route = || {
+            let others = self.routes(b);
+            self.routes(a).iter().any(|route| others.contains(route))
+        };
+        let has_name = |address: &Address| matches!(address.host, Host::Name(_));
+        a.port == b.port && (a.host == b.host || ((has_name(a) || has_name(b)) && share_a_route()))
     }
 
     /// Whether to look `name` up now. If so, the lookup counts as started.
@@ -55,18 +78,19 @@ impl Names {
         true
     }
 
-    /// `ips` is empty if the lookup failed.
-    pub fn finish_lookup(&mut self, name: &str, mut ips: Vec<IpAddr>) -> Resolution {
+    /// `found` is empty if the lookup failed.
+    pub fn finish_lookup(&mut self, name: &str, mut found: Vec<SocketAddr>) -> Resolution {
         let Some(entry) = self.entries.get_mut(name) else { return Resolution::Unchanged };
         entry.in_flight = false;
-        let was_failing = std::mem::replace(&mut entry.failing, ips.is_empty());
-        if ips.is_empty() {
+        let was_failing = std::mem::replace(&mut entry.failing, found.is_empty());
+        let Some(prefers_ipv4) = found.first().map(SocketAddr::is_ipv4) else {
             return if was_failing { Resolution::Unchanged } else { Resolution::StartedFailing };
-        }
-        // Sentinels vote by address, so all must pick the same one, whatever order DNS gives.
-        ips.sort();
-        let moved = entry.ips.first() != ips.first();
-        entry.ips = ips;
+        };
+        // Sentinels vote by address, so all should pick the same one. The peers take the family that
+        // the system prefers. Within it, the order that DNS gives may change with every answer.
+        found.sort_by_key(|&address| (address.is_ipv4() != prefers_ipv4, address));
+        let moved = entry.found != found;
+        entry.found = found;
         if moved { Resolution::Moved } else { Resolution::Unchanged }
     }
 
@@ -77,11 +101,57 @@ impl Names {
     pub fn retain(&mut self, mut is_used: impl FnMut(&Host) -> bool) {
         self.entries.retain(|name, _| is_used(&Host::Name(name.clone())));
     }
+}
 
-    fn ips<'a>(&'a self, host: &'a Host) -> &'a [IpAddr] {
-        match host {
-            Host::Ip(ip) => std::slice::from_ref(ip),
-            Host::Name(name) => self.entries.get(name).map_or(&[], |entry| &entry.ips),
-        }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn resolve(names: &mut Names, name: &str, found: &[&str]) -> Resolution {
+        names.start_lookup(&name.into(), Time(0));
+        names.finish_lookup(
+            name,
+            found.iter().map(|it| format!("{it}:0").parse().unwrap()).collect(),
+        )
+    }
+
+    fn address(text: &str) -> Address {
+        Address::parse_joined(text.as_bytes()).unwrap()
+    }
+
+    fn routes(names: &Names, text: &str) -> Vec<String> {
+        names.routes(&address(text)).iter().map(ToString::to_string).collect()
+    }
+
+    #[test]
+    fn the_preferred_family_leads_and_a_shuffled_answer_changes_nothing() {
+        let mut names = Names::default();
+        resolve(&mut names, "db", &["[::2]", "10.0.0.1", "[::1]"]);
+        assert_eq!(routes(&names, "db:7"), ["[::1]:7", "[::2]:7", "10.0.0.1:7"]);
+        assert_eq!(
+            resolve(&mut names, "db", &["[::1]", "[::2]", "10.0.0.1"]),
+            Resolution::Unchanged
+        );
+    }
+
+    #[test]
+    fn the_address_that_answered_leads_for_its_port_while_the_name_has_it() {
+        let mut names = Names::default();
+        resolve(&mut names, "db", &["[::1]", "10.0.0.1"]);
+        names.handle_answer(&address("db:7").host, "10.0.0.1:7".parse().unwrap());
+        assert_eq!(routes(&names, "db:7"), ["10.0.0.1:7", "[::1]:7"]);
+        assert_eq!(routes(&names, "db:8"), ["[::1]:8", "10.0.0.1:8"]);
+        resolve(&mut names, "db", &["10.0.0.2"]);
+        assert_eq!(routes(&names, "db:7"), ["10.0.0.2:7"]);
+    }
+
+    #[test]
+    fn one_link_local_address_on_two_links_is_two_places() {
+        let mut names = Names::default();
+        resolve(&mut names, "fe80::1%eth0", &["[fe80::1%2]"]);
+        resolve(&mut names, "fe80::1%2", &["[fe80::1%2]"]);
+        resolve(&mut names, "fe80::1%eth1", &["[fe80::1%3]"]);
+        assert!(names.same(&address("[fe80::1%eth0]:7"), &address("[fe80::1%2]:7")));
+        assert!(!names.same(&address("[fe80::1%eth0]:7"), &address("[fe80::1%eth1]:7")));
     }
 }

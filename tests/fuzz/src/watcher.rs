@@ -89,13 +89,15 @@ impl World {
     fn carry_out(&mut self, effect: Effect) {
         let (machine, now, ip) = (&mut self.machine, self.now, Ipv4Addr::new(10, 0, 0, 1).into());
         match effect {
-            Effect::Connect { connection, to } => {
+            Effect::Connect { connection, to, .. } => {
                 self.connections.push((connection, usize::from(to.port() % 4)));
                 machine.handle_connected(now, connection, ip);
             }
             Effect::Close { connection } => self.connections.retain(|(id, _)| *id != connection),
             Effect::Send { connection, bytes } => self.answer(connection, &bytes),
-            Effect::Resolve { name } => machine.handle_resolved(now, &name, Ok(vec![ip])),
+            Effect::Resolve { name } => {
+                machine.handle_resolved(now, &name, Ok(vec![(ip, 0).into()]))
+            }
             Effect::Save(_) => machine.handle_saved(now, Ok(())),
             _ => {}
         }

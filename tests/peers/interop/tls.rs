@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use regent_tests::Program::{self, Redict, Regent};
-use regent_tests::{Authority, Group, Launch, Node, Port, Reply, write_all_types};
+use regent_tests::{Authority, Group, Launch, Node, Port, Reply, chains, write_all_types};
 
 use crate::sentinel::{SETTINGS, kill_two_primaries};
 
@@ -163,4 +163,13 @@ fn certificates_are_read_again_and_a_bad_one_changes_nothing() {
     ));
     node.check(&format!("{reload} => OK"));
     assert!(!is_answered(&old, &port, "", "ca") && is_answered(&new, &port, "", "ca"));
+}
+
+/// `tests/system` holds Regent to the same.
+#[test]
+fn redict_treats_chains_as_our_tests_expect() {
+    chains::check_client_chains(Redict);
+    chains::check_choice_of_path(Redict);
+    chains::check_own_chain_is_completed(Redict);
+    chains::check_security_level(Redict);
 }

@@ -1,23 +1,26 @@
 //! Certificates and keys in PEM files.
 
-use std::fs;
 use std::path::Path;
+use std::{env, fs};
 
-use pkcs8::{EncryptedPrivateKeyInfo, SecretDocument};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
-use super::{Identity, trust};
+use super::authorities::Authorities;
+use super::certificate::parse;
+use super::{Identity, key};
 
 type Certificates = Vec<CertificateDer<'static>>;
 
 pub(super) fn certified_key(
     identity: Identity<'_>,
+    authorities: &Authorities,
     provider: &CryptoProvider,
 ) -> Result<CertifiedKey, String> {
-    let chain = certificates(identity.chain)?;
+    let mut chain = certificates(identity.chain)?;
+    authorities.complete(&mut chain);
     let in_key_file = |cause: String| format!("{}: {cause}", identity.key.display());
     let key = private_key(identity.key, identity.passphrase).map_err(in_key_file)?;
     let key = provider.key_provider.load_private_key(key).map_err(|_| {
@@ -25,8 +28,7 @@ pub(super) fn certified_key(
             "the key must be RSA of 2048 to 8192 bits, P-256, P-384, P-521 or Ed25519".into(),
         )
     })?;
-    let certified =
-        trust::parse(&chain[0]).map(|certificate| certificate.tbs_certificate.subject_pki.raw);
+    let certified = parse(&chain[0]).map(|certificate| certificate.tbs_certificate.subject_pki.raw);
     if key.public_key().is_some_and(|own| certified != Ok(&own)) {
         return Err(in_key_file(format!("not the key of {}", identity.chain.display())));
     }
@@ -37,14 +39,31 @@ pub(super) fn certified_key(
 pub(super) fn authorities(
     file: Option<&Path>,
     folder: Option<&Path>,
+    warnings: &mut Vec<String>,
 ) -> Result<Certificates, String> {
     let mut found = file.map(certificates).transpose()?.unwrap_or_default();
-    if let Some(folder) = folder {
-        let entries =
-            fs::read_dir(folder).map_err(|error| format!("{}: {error}", folder.display()))?;
+    // Like OpenSSL's, the setting may list several folders.
+    let folders = match folder {
+        Some(folder) if folder.is_dir() => vec![folder.to_owned()],
+        list => list.into_iter().flat_map(env::split_paths).collect(),
+    };
+    let mut missed = None;
+    for folder in folders {
+        let entries = match fs::read_dir(&folder) {
+            Ok(entries) => entries,
+            Err(error) => {
+                missed = Some(format!("{}: {error}", folder.display()));
+                continue;
+            }
+        };
         // Only the names that `openssl rehash` makes count, so a stray file there is not trusted.
         let files = entries.flatten().map(|entry| entry.path()).filter(|path| is_hash_name(path));
         found.extend(files.flat_map(|path| certificates(&path)).flatten());
+    }
+    match missed {
+        Some(cause) if found.is_empty() => return Err(cause),
+        Some(cause) => warnings.push(format!("Ignoring a folder of TLS authorities: {cause}")),
+        None => {}
     }
     Ok(found)
 }
@@ -62,32 +81,13 @@ fn certificates(path: &Path) -> Result<Certificates, String> {
     let found =
         CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let found = found.map_err(|error| failure(&error))?;
-    if found.is_empty() || found.iter().any(|certificate| trust::parse(certificate).is_err()) {
+    if found.is_empty() || found.iter().any(|certificate| parse(certificate).is_err()) {
         return Err(failure(&"expected certificates in PEM form"));
     }
     Ok(found)
 }
 
 fn private_key(path: &Path, passphrase: Option<&[u8]>) -> Result<PrivateKeyDer<'static>, String> {
-    const BEGIN: &str = "-----BEGIN ENCRYPTED PRIVATE KEY-----";
-    const END: &str = "-----END ENCRYPTED PRIVATE KEY-----";
     let text = fs::read(path).map_err(|error| error.to_string())?;
-    let text = String::from_utf8_lossy(&text);
-    if text.contains("Proc-Type: 4,ENCRYPTED") {
-        return Err(
-            "the key is encrypted in the old PEM way; convert it with 'openssl pkcs8 -topk8'"
-                .into(),
-        );
-    }
-    let Some((body, _)) = text.split_once(BEGIN).and_then(|(_, rest)| rest.split_once(END)) else {
-        return PrivateKeyDer::from_pem_slice(text.as_bytes())
-            .map_err(|error| format!("expected a key in PEM form: {error}"));
-    };
-    let passphrase = passphrase.ok_or("the key is encrypted, and no passphrase is set")?;
-    let (_, document) = SecretDocument::from_pem(&[BEGIN, body, END].concat())
-        .map_err(|error| error.to_string())?;
-    let encrypted = EncryptedPrivateKeyInfo::try_from(document.as_bytes())
-        .map_err(|error| error.to_string())?;
-    let plain = encrypted.decrypt(passphrase).or(Err("the passphrase does not open the key"))?;
-    Ok(PrivateKeyDer::Pkcs8(plain.as_bytes().to_vec().into()))
+    key::read(&String::from_utf8_lossy(&text), passphrase)
 }

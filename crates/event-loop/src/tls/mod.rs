@@ -1,20 +1,30 @@
 //! TLS, with the rules that deployments of the peers rely on.
 
+mod authorities;
+mod cache;
+mod certificate;
 mod ciphers;
 mod files;
+mod key;
 mod session;
+mod stand_in;
 mod trust;
 
-use std::io::{self, Read, Write};
-use std::net::TcpStream;
+use std::io;
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::Resumption;
-use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache};
+use rustls::pki_types::ServerName;
+use rustls::server::NoServerSessionStorage;
 use rustls::sign::SingleCertAndKey;
-use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection, StreamOwned};
+use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 
+use self::authorities::Authorities;
+use self::cache::Cache;
+pub use self::cache::CacheLimits;
+use self::ciphers::Choice;
 pub(crate) use self::session::Session;
 use self::trust::Trust;
 
@@ -23,6 +33,7 @@ use self::trust::Trust;
 pub struct Context {
     server: Arc<ServerConfig>,
     client: Arc<ClientConfig>,
+    warnings: Vec<String>,
 }
 
 #[derive(Default)]
@@ -39,7 +50,8 @@ pub struct Options<'a> {
     pub tls12_ciphers: Option<&'a str>,
     pub tls13_ciphers: Option<&'a str>,
     pub prefers_own_ciphers: bool,
-    pub cached_sessions: usize,
+    /// Without one, no session can be resumed.
+    pub cache: Option<CacheLimits>,
 }
 
 #[derive(Clone, Copy)]
@@ -61,11 +73,21 @@ pub enum ClientCertificates {
 impl Context {
     /// Reads the files. The error names the file or the option at fault.
     pub fn new(options: &Options<'_>) -> Result<Self, String> {
-        let provider = Arc::new(ciphers::provider(options.tls12_ciphers, options.tls13_ciphers)?);
-        let versions = ciphers::versions(options.protocols)?;
-        let authorities = files::authorities(options.authority_file, options.authority_folder)?;
-        let trust = Arc::new(Trust::new(authorities, options.client_certificates, &provider));
-        let load = |identity| files::certified_key(identity, &provider).map(SingleCertAndKey::from);
+        let mut warnings = Vec::new();
+        let Choice { versions, provider, strength } = Choice::new(options, &mut warnings)?;
+        let provider = Arc::new(provider);
+        let authorities =
+            files::authorities(options.authority_file, options.authority_folder, &mut warnings)?;
+        let trust = Arc::new(Trust {
+            authorities: Authorities::new(&authorities, &mut warnings),
+            clients: options.client_certificates,
+            algorithms: provider.signature_verification_algorithms,
+            strength,
+        });
+        let load = |identity| {
+            files::certified_key(identity, &trust.authorities, &provider)
+                .map(SingleCertAndKey::from)
+        };
 
         let server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&versions)
@@ -77,32 +99,34 @@ impl Context {
                 .with_cert_resolver(Arc::new(rustls::server::ResolvesServerCertUsingSni::new())),
         };
         server.ignore_client_order = options.prefers_own_ciphers;
-        server.session_storage = match options.cached_sessions {
-            0 => Arc::new(NoServerSessionStorage {}),
-            count => ServerSessionMemoryCache::new(count),
+        server.session_storage = match options.cache {
+            Some(limits) => Arc::new(Cache::new(limits)),
+            None => Arc::new(NoServerSessionStorage {}),
         };
 
         let client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&versions)
             .map_err(|error| error.to_string())?
             .dangerous()
-            .with_custom_certificate_verifier(trust);
+            .with_custom_certificate_verifier(trust.clone());
         let mut client = match options.client_identity.or(options.identity) {
             Some(identity) => client.with_client_cert_resolver(Arc::new(load(identity)?)),
             None => client.with_no_client_auth(),
         };
         // Several nodes can share an address, and each must show its own certificate.
         client.resumption = Resumption::disabled();
-        Ok(Self { server: Arc::new(server), client: Arc::new(client) })
+        Ok(Self { server: Arc::new(server), client: Arc::new(client), warnings })
     }
 
-    /// Wraps a blocking connection that has been dialled.
-    pub fn wrap(&self, stream: TcpStream) -> io::Result<impl Read + Write + Send + use<>> {
-        Ok(StreamOwned::new(self.dial(stream.peer_addr()?.ip())?, stream))
+    /// What the options ask for in vain.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
-    pub(crate) fn dial(&self, to: std::net::IpAddr) -> io::Result<ClientConnection> {
-        ClientConnection::new(self.client.clone(), to.into()).map_err(io::Error::other)
+    /// A host name is sent in the handshake, for proxies that route by it. An address never is.
+    pub(crate) fn dial(&self, host: &str, ip: IpAddr) -> io::Result<ClientConnection> {
+        let name = ServerName::try_from(host.to_owned()).unwrap_or(ip.into());
+        ClientConnection::new(self.client.clone(), name).map_err(io::Error::other)
     }
 
     pub(crate) fn answer(&self) -> io::Result<ServerConnection> {

@@ -2,8 +2,8 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 
-use crate::Readiness;
-use crate::connection::{Received, Stream, without_blocking};
+use crate::stream::{Stream, without_blocking};
+use crate::{Readiness, Received};
 
 #[derive(Debug)]
 pub(crate) struct Session {

@@ -15,6 +15,7 @@ impl Group {
         if !cx.options.accepts(&hello.sender.host) || !cx.options.accepts(&hello.primary.host) {
             return;
         }
+        let hello = &Hello { sender: hello.sender.in_scope_of(self.primary()), ..hello.clone() };
         if self.recognizes(hello, is_direct, cx) {
             self.believe_hello(hello, cx);
         } else {

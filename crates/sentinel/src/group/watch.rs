@@ -216,7 +216,8 @@ impl Group {
 
     fn learn_from_primary(&mut self, info: &Info, cx: &mut Context) {
         self.remember_histories(info, cx);
-        let replicas: Vec<_> = info.replicas.iter().map(|(address, _)| address.clone()).collect();
+        let listed = info.replicas.iter().map(|(address, _)| address.in_scope_of(self.primary()));
+        let replicas: Vec<_> = listed.collect();
         self.learn_of(&replicas, cx);
     }
 

@@ -93,6 +93,8 @@ pub(crate) struct Link {
     leads_to_primary: bool,
     connection: Option<Connection>,
     redial_at: Time,
+    /// The addresses that are left to try before the next pause, last first.
+    untried: Vec<SocketAddr>,
     /// The Sentinel that last answered here, which need not be the one expected.
     pub identity: Option<RunId>,
     /// Why the node did not answer the last `PING`, if that is no passing state.
@@ -105,7 +107,7 @@ pub(crate) struct Link {
 #[derive(Debug)]
 struct Connection {
     id: ConnectionId,
-    ip: IpAddr,
+    route: SocketAddr,
     dialled_at: Time,
     /// Known once the connection is established.
     local_ip: Option<IpAddr>,
@@ -130,6 +132,7 @@ impl Link {
             leads_to_primary: false,
             connection: None,
             redial_at: now,
+            untried: Vec::new(),
             identity: None,
             refusal: None,
             login_has_failed: false,
@@ -267,8 +270,12 @@ impl Link {
         if connection.local_ip.is_none() {
             self.refusal = None;
         }
+        if connection.has_worked {
+            self.untried.clear();
+        }
         let wait_ms = match self.purpose {
             _ if connection.has_worked => MIN_CONNECTION_LIFE_MS,
+            _ if !self.untried.is_empty() => 0,
             Purpose::Hellos => env.timing.ping_ms,
             _ => REDIAL_MS.min(self.ping_period_ms(env)),
         };
@@ -282,8 +289,9 @@ impl Link {
 
     /// The name now leads elsewhere. A connection that works is kept.
     pub fn handle_moved(&mut self, env: &mut Env) {
-        let ip = env.names.ip(&self.address.host);
-        if self.connection.as_ref().is_none_or(|it| !it.has_worked && Some(it.ip) != ip) {
+        let routes = env.names.routes(&self.address);
+        self.untried.retain(|route| routes.contains(route));
+        if self.connection.as_ref().is_none_or(|it| !it.has_worked && !routes.contains(&it.route)) {
             self.close(env);
             self.redial_at = env.clock.now;
             env.agenda.wake(Task::Link(self.id));
@@ -347,14 +355,18 @@ impl Link {
         let now = env.clock.now;
         env.look_up(&self.address.host);
         env.clock.run_again();
-        let Some(ip) = env.names.ip(&self.address.host) else {
+        if self.untried.is_empty() {
+            self.untried = env.names.routes(&self.address);
+            self.untried.reverse();
+        }
+        let Some(route) = self.untried.pop() else {
             self.redial_at = now + REDIAL_MS;
             return;
         };
         let id = ConnectionId { link: self.id, serial: env.next_serial() };
         self.connection = Some(Connection {
             id,
-            ip,
+            route,
             dialled_at: now,
             local_ip: None,
             pending: VecDeque::new(),
@@ -363,7 +375,7 @@ impl Link {
             ping_is_pending: false,
             has_worked: false,
         });
-        env.emit(Effect::Connect { connection: id, to: SocketAddr::new(ip, self.address.port) });
+        env.emit(Effect::Connect { connection: id, host: self.address.host.clone(), to: route });
     }
 
     fn ping(&mut self, env: &mut Env) {
@@ -392,6 +404,9 @@ impl Link {
         let Some(connection) = &mut self.connection else { return false };
         connection.ping_is_pending = false;
         let is_first = is_alive && !std::mem::replace(&mut connection.has_worked, true);
+        if is_first {
+            env.names.handle_answer(&self.address.host, connection.route);
+        }
         // A routine pong changes nothing for the groups, of which a shared link has hundreds.
         if was_suspect || is_first || self.health.unready_since.is_some() {
             self.wake_users(env);

@@ -1,9 +1,10 @@
 //! From the `tls-*` settings to certificates that are ready for use.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use config::{Config, TlsAuthClients};
-use event_loop::tls::{ClientCertificates, Context, Identity, Options};
+use event_loop::tls::{CacheLimits, ClientCertificates, Context, Identity, Options};
 
 /// It has a context whenever a setting asks for TLS.
 pub(crate) struct Tls(Option<Context>);
@@ -17,6 +18,10 @@ impl Tls {
         context
             .map(|context| Self(Some(context)))
             .map_err(|cause| format!("Failed to configure TLS: {cause}"))
+    }
+
+    pub fn warnings(&self) -> &[String] {
+        self.0.as_ref().map_or(&[], Context::warnings)
     }
 
     pub fn context_if(&self, is_wanted: bool) -> Option<&Context> {
@@ -57,12 +62,22 @@ fn options(config: &Config) -> Result<Options<'_>, String> {
         tls12_ciphers: config.tls_ciphers.as_deref(),
         tls13_ciphers: config.tls_ciphersuites.as_deref(),
         prefers_own_ciphers: config.tls_prefer_server_ciphers,
-        cached_sessions: if config.tls_session_caching {
-            config.tls_session_cache_size.min(1 << 24)
-        } else {
-            0
-        },
+        cache: config.tls_session_caching.then(|| cache_limits(config)),
     })
+}
+
+/// Zero means what it means to OpenSSL.
+fn cache_limits(config: &Config) -> CacheLimits {
+    const OPENSSL_DEFAULT_SECONDS: u64 = 7200;
+    let sessions = match config.tls_session_cache_size {
+        0 => usize::MAX,
+        count => count as usize,
+    };
+    let seconds = match config.tls_session_cache_timeout {
+        0 => OPENSSL_DEFAULT_SECONDS,
+        seconds => seconds,
+    };
+    CacheLimits { sessions, lifetime: Duration::from_secs(seconds) }
 }
 
 fn identity<'a>(

@@ -1,7 +1,5 @@
 //! The commands of replication.
 
-use std::net::{IpAddr, SocketAddr};
-
 use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
 use replication::{Address, Answer, Asker, LinkState, Refusal};
 
@@ -59,10 +57,8 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 
 pub(crate) fn replicaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let is_own = |address: &Address| {
-        address
-            .host
-            .parse::<IpAddr>()
-            .is_ok_and(|ip| ctx.front.listeners.includes(SocketAddr::new(ip, address.port)))
+        event_loop::parse_address(&address.host, address.port)
+            .is_some_and(|address| ctx.front.listeners.includes(address))
     };
     ctx.replication.has_been_told = true;
     let (now, connection) = (ctx.process.clock.now(), connection_of(id));

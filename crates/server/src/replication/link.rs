@@ -1,17 +1,16 @@
 //! The connection to the primary. Once it carries commands, it becomes a client like any other.
 
-use std::net::SocketAddr;
 use std::time::Instant;
 use std::{io, mem};
 
 use bytes::Bytes;
-use event_loop::{Connection, Readiness, Received, Resolver, Waker};
+use event_loop::{Connection, Destination, Readiness, Received, Resolver, Waker};
 use replication::Address;
 
 use super::{Ctx, Replication, Synced, pace, stated_lineage};
 use crate::front::access::Session;
 use crate::front::client::{Client, ClientId, Clients, Kind, Socket};
-use crate::network;
+use crate::network::{Dialler, Round};
 use crate::persistence::SyncIntake;
 use crate::process::Owner;
 
@@ -20,6 +19,8 @@ pub(super) struct Link {
     /// Answers are tagged with their attempt.
     resolver: Resolver<usize>,
     attempts: usize,
+    dialler: Dialler,
+    round: Round,
     intake: Option<SyncIntake>,
     /// The commands of an open transaction, which count only once it has run.
     unfinished: Vec<u8>,
@@ -27,7 +28,7 @@ pub(super) struct Link {
 
 enum State {
     Closed,
-    Resolving { port: u16 },
+    Resolving(Address),
     Opening { connection: Connection, is_established: bool, unsent: Vec<u8> },
     Streaming { id: ClientId, heard_at: Instant },
 }
@@ -39,8 +40,10 @@ impl Link {
     pub fn new(waker: Waker) -> Self {
         Self {
             state: State::Closed,
-            resolver: Resolver::new(waker),
+            resolver: Resolver::new(waker.clone()),
             attempts: 0,
+            dialler: Dialler::new(waker),
+            round: Round::default(),
             intake: None,
             unfinished: Vec::new(),
         }
@@ -49,7 +52,7 @@ impl Link {
     pub fn connect(&mut self, address: &Address) {
         self.attempts += 1;
         self.resolver.resolve(&address.host, self.attempts);
-        self.state = State::Resolving { port: address.port };
+        self.state = State::Resolving(address.clone());
     }
 
     pub fn handle_readiness(&mut self, readiness: Readiness) {
@@ -140,7 +143,7 @@ impl Replication {
 }
 
 pub(crate) fn poll(ctx: &mut Ctx<'_>) {
-    if let Err(error) = resolve(ctx).and_then(|()| exchange(ctx)) {
+    if let Err(error) = resolve(ctx).and_then(|()| establish(ctx)).and_then(|()| exchange(ctx)) {
         ctx.replication.link.state = State::Closed;
         ctx.replication.machine.handle_link_closed(ctx.process.clock.now(), &error.to_string());
     }
@@ -172,7 +175,7 @@ pub(super) fn send(replication: &mut Replication, clients: &mut Clients, bytes: 
     match &mut replication.link.state {
         State::Opening { unsent, .. } => unsent.extend_from_slice(bytes),
         State::Streaming { id, .. } => clients.push(*id, bytes),
-        State::Closed | State::Resolving { .. } => {}
+        State::Closed | State::Resolving(_) => {}
     }
 }
 
@@ -199,6 +202,7 @@ pub(super) fn apply_stream(ctx: &mut Ctx<'_>, db: usize, received: &[u8]) {
             ctx.front.clients[id].input.append(received);
             ctx.front.clients.push(id, &unsent);
             ctx.replication.link.unfinished.clear();
+            ctx.replication.link.round.handle_success();
             ctx.replication.link.state = State::Streaming { id, heard_at: now };
         }
         Err(error) => ctx.replication.machine.handle_link_closed(now, &error.to_string()),
@@ -212,31 +216,64 @@ pub(super) fn unapplied_bytes(replication: &Replication, clients: &Clients) -> u
 }
 
 fn resolve(ctx: &mut Ctx<'_>) -> io::Result<()> {
-    let (link, config) = (&mut ctx.replication.link, &ctx.process.config);
+    let link = &mut ctx.replication.link;
+    if !matches!(link.state, State::Resolving(_)) || !link.dialler.is_ready(&ctx.process.config) {
+        return Ok(());
+    }
     while let Some((attempt, resolution)) = link.resolver.poll() {
-        let State::Resolving { port } = link.state else { continue };
-        if attempt != link.attempts {
-            continue;
+        if let State::Resolving(primary) = &link.state
+            && attempt == link.attempts
+        {
+            link.round.begin(&primary.host, primary.port, resolution.map_err(io::Error::other)?);
+            return dial_next(ctx, io::ErrorKind::NotFound.into());
         }
-        // Each attempt takes the name's next address, since the primary may listen on only one.
-        let ips = resolution.map_err(io::Error::other)?;
-        let address = SocketAddr::new(ips[(attempt - 1) % ips.len()], port);
-        let (token, handle) = (Owner::Replication.token(0), ctx.process.event_loop.handle());
-        let connection = network::dial(address, token, config, &ctx.process.tls, handle)?;
-        link.state = State::Opening { connection, is_established: false, unsent: Vec::new() };
     }
     Ok(())
+}
+
+/// Moves on to the next of the primary's addresses, since it may listen on only one. Once none is
+/// left, the attempt fails with the last error.
+fn dial_next(ctx: &mut Ctx<'_>, mut error: io::Error) -> io::Result<()> {
+    let Link { state, dialler, round, .. } = &mut ctx.replication.link;
+    while let Some(address) = round.take_next(ctx.process.clock.now()) {
+        let to = Destination { host: round.host(), address };
+        match dialler.dial(to, Owner::Replication.token(0), ctx.process) {
+            Ok(connection) => {
+                *state = State::Opening { connection, is_established: false, unsent: Vec::new() };
+                return Ok(());
+            }
+            Err(cause) => error = cause,
+        }
+    }
+    Err(error)
+}
+
+fn establish(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    let now = ctx.process.clock.now();
+    let link = &mut ctx.replication.link;
+    let State::Opening { connection, is_established: is_established @ false, .. } = &mut link.state
+    else {
+        return Ok(());
+    };
+    match connection.is_established() {
+        Ok(true) => {
+            *is_established = true;
+            link.round.handle_connected();
+            ctx.replication.machine.handle_link_connected(now);
+            Ok(())
+        }
+        Ok(false) if link.round.is_overdue(now) => dial_next(ctx, io::ErrorKind::TimedOut.into()),
+        Ok(false) => Ok(()),
+        Err(error) => dial_next(ctx, error),
+    }
 }
 
 fn exchange(ctx: &mut Ctx<'_>) -> io::Result<()> {
     let (link, machine) = (&mut ctx.replication.link, &mut ctx.replication.machine);
     let (wants_input, now) = (link.wants_input(machine), ctx.process.clock.now());
-    let State::Opening { connection, is_established, unsent } = &mut link.state else {
+    let State::Opening { connection, is_established: true, unsent } = &mut link.state else {
         return Ok(());
     };
-    if connection.is_established()? && !mem::replace(is_established, true) {
-        machine.handle_link_connected(now);
-    }
     let written = connection.write(unsent)?;
     unsent.drain(..written);
     if !wants_input || !connection.is_readable() {

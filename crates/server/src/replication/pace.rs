@@ -8,8 +8,9 @@ use super::{Ctx, Replication, overflow};
 use crate::front::client::{self, Client, ClientId};
 
 pub(super) const MAYBE_READABLE: Readiness =
-    Readiness { readable: true, writable: false, closed: false };
-const MAYBE_WRITABLE: Readiness = Readiness { readable: false, writable: true, closed: false };
+    Readiness { readable: true, writable: false, closed: false, urgent: false };
+const MAYBE_WRITABLE: Readiness =
+    Readiness { readable: false, writable: true, closed: false, urgent: false };
 
 impl Replication {
     /// Whether there is anyone to keep up with.

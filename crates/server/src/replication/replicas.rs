@@ -82,9 +82,8 @@ pub(super) fn attach(ctx: &mut Ctx<'_>, id: ClientId) {
     client.bound_replies(&ctx.process.config);
     if let Some(socket) =
         client.socket.as_ref().filter(|_| ctx.process.config.repl_disable_tcp_nodelay)
-        && let Err(error) = socket.connection.set_nodelay(false)
     {
-        warn!("Can't apply repl-disable-tcp-nodelay: {error}");
+        socket.connection.set_nodelay(false);
     }
     let feed = Feed {
         id,

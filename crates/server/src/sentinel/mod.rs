@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use config::{Findings, Loaded, Mode, SetRules};
-use event_loop::{Readiness, Resolver};
+use event_loop::{Destination, Readiness, Resolver};
 use log::{log, warn};
 use resp_codec::ReplyBuf;
 use sentinel::{Effect, Level};
@@ -27,6 +27,7 @@ use crate::clock::Clock;
 use crate::front::access::Access;
 use crate::front::client::{ClientId, Clients};
 use crate::front::pubsub::PubSub;
+use crate::network::Dialler;
 use crate::process::{Process, StartError, random_seed};
 use crate::report::Report;
 use crate::{logging, network, service};
@@ -35,6 +36,7 @@ pub(crate) struct Driver {
     machine: Sentinel,
     links: Links,
     resolver: Resolver<String>,
+    dialler: Dialler,
     saver: Saver,
     scripts: Scripts,
     /// The clients whose replies wait for a save.
@@ -100,11 +102,13 @@ pub(crate) fn start(
              Make the file writable, or set 'sentinel state-config-file PATH'"
         );
     }
+    let dialler = Dialler::ready(waker.clone(), &process.config);
     let (resolver, scripts) = (Resolver::new(waker), Scripts::default());
     Ok(Driver {
         machine,
         links: Links::default(),
         resolver,
+        dialler,
         saver,
         scripts,
         askers: BTreeMap::new(),
@@ -145,11 +149,13 @@ pub(crate) fn finish_saving(ctx: &mut Ctx<'_>) {
 
 fn carry_out(ctx: &mut Ctx<'_>, now: Time, effect: Effect) {
     let Ctx { driver, process, clients, pubsub, access } = ctx;
-    let Process { config, event_loop, tls, .. } = process;
-    let Driver { machine, links, resolver, saver, scripts, askers, .. } = driver;
+    let config = &mut process.config;
+    let Driver { machine, links, resolver, dialler, saver, scripts, askers, .. } = driver;
     match effect {
-        Effect::Connect { connection, to } => {
-            let dial = |token| network::dial(to, token, config, tls, event_loop.handle());
+        Effect::Connect { connection, host, to } => {
+            let host = host.to_string();
+            let dial =
+                |token| dialler.dial(Destination { host: &host, address: to }, token, process);
             if let Err(error) = links.connect(connection, dial) {
                 log::debug!("Can't connect to {to}: {error}");
                 machine.handle_disconnected(now, connection);

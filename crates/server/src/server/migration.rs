@@ -1,13 +1,13 @@
 //! `MIGRATE`. Its promise is that nobody sees the keys on their way, so all clients wait for it.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use commands::{
     Arg, Args, Categories, Class, Cursor, Error, Flags, KeyFlags, KeySpec, Result, Spec, mentions,
 };
 use event_loop::tls::Context;
+use event_loop::{BlockingStream, connect_blocking};
 use resp_codec::encode_request;
 
 use crate::front::client::ClientId;
@@ -23,10 +23,7 @@ struct Options<'a> {
     keys: Args<'a>,
 }
 
-type Target = BufReader<Box<dyn Stream>>;
-
-trait Stream: Read + Write {}
-impl<T: Read + Write> Stream for T {}
+type Target = BufReader<Box<dyn BlockingStream>>;
 
 const SYNTAX: &str = "host port key | \"\" db milliseconds [COPY] [REPLACE] \
     [AUTH password | AUTH2 user password] [KEYS key ...]";
@@ -142,15 +139,7 @@ impl<'a> Options<'a> {
 
 fn connect(args: Args<'_>, timeout: Duration, tls: Option<&Context>) -> io::Result<Target> {
     let port = String::from_utf8_lossy(args[2]).parse().map_err(io::Error::other)?;
-    let address = (&*String::from_utf8_lossy(args[1]), port).to_socket_addrs()?.min();
-    let stream = TcpStream::connect_timeout(&address.ok_or(io::ErrorKind::NotFound)?, timeout)?;
-    stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(timeout))?;
-    stream.set_write_timeout(Some(timeout))?;
-    Ok(BufReader::new(match tls {
-        Some(context) => Box::new(context.wrap(stream)?),
-        None => Box::new(stream),
-    }))
+    connect_blocking(&String::from_utf8_lossy(args[1]), port, timeout, tls).map(BufReader::new)
 }
 
 fn call(target: &mut Target, request: Args<'_>) -> Result {

@@ -2,29 +2,23 @@
 
 mod children;
 mod oom_score;
+mod pid_file;
 mod systemd;
 mod title;
 
-use std::{fs, process};
+use std::process;
 
 use config::Config;
 use log::warn;
 
 pub(crate) use self::children::reap_children;
 pub(crate) use self::oom_score::OomScore;
+pub(crate) use self::pid_file::write_pid_file;
 use self::systemd::notify;
 pub(crate) use self::title::Title;
 use crate::front::listeners::Listeners;
 use crate::logging;
 use crate::process::Process;
-
-pub(crate) fn write_pid_file(config: &Config) {
-    if let Some(path) = &config.pidfile
-        && let Err(error) = fs::write(path, format!("{}\n", process::id()))
-    {
-        warn!("Failed to write PID file {path:?}: {error}");
-    }
-}
 
 pub(crate) fn apply_settings(process: &Process) {
     title::update(process);
@@ -39,26 +33,19 @@ pub(crate) fn announce_progress(config: &Config, status: &str) {
 
 /// The saved data is loaded, and commands are served.
 pub(crate) fn announce_ready(listeners: &Listeners, config: &Config) {
-    listeners.log_readiness(config);
+    listeners.log_readiness();
     notify(config, "STATUS=Ready to accept connections\nREADY=1\n");
 }
 
 pub(crate) fn announce_exit(config: &Config) {
     notify(config, "STOPPING=1\n");
-    if let Some(path) = &config.pidfile
-        && let Err(error) = persistence::file::remove_if_present(path)
-    {
-        warn!("{error}");
-    }
+    pid_file::remove(config);
 }
 
-/// Ends a process that must not go on, without touching its data files.
+/// Ends a process that must not go on, without touching its data files. The file of its Unix socket
+/// stays for the next start to replace, since by now it may be another server's.
 pub(crate) fn fail(config: &Config, cause: &str) -> ! {
     warn!("{cause}");
-    if let Some(Err(error)) = config.unixsocket.as_deref().map(persistence::file::remove_if_present)
-    {
-        warn!("{error}");
-    }
     announce_exit(config);
     logging::flush();
     if config.logfile.is_some() {

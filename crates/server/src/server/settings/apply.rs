@@ -12,14 +12,6 @@ use crate::{logging, memory, network, persistence, service};
 /// For listeners, logs, data files and links to other nodes.
 const RESERVED_DESCRIPTORS: u64 = 32;
 
-/// Refuses settings that would guard something, and that this version cannot honour.
-pub(crate) fn check_support(config: &Config) -> Result<(), String> {
-    if config.socket_mark_id != 0 {
-        return Err("'socket-mark-id' is set, but Regent does not mark its sockets".into());
-    }
-    Ok(())
-}
-
 pub(crate) fn enter_directory(config: &Config) -> Result<(), String> {
     let dir = &config.dir;
     config::enter_directory(dir).map_err(|error| format!("Can't chdir to {dir:?}: {error}"))
@@ -85,9 +77,9 @@ pub(crate) fn derive(server: &mut Server) {
 
 pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
     match apply {
-        Apply::Tls => server.process.tls = network::Tls::load(&server.process.config)?,
+        Apply::Tls => load_tls(server)?,
         Apply::Listeners => {
-            server.process.tls = network::Tls::load(&server.process.config)?;
+            load_tls(server)?;
             server.front.listeners.rebind(&server.process).map_err(|cause| {
                 warn!("{cause}");
                 "Unable to listen on this port. Failed to bind to specified addresses. Check server logs."
@@ -117,6 +109,12 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
             }
         }
     }
+    Ok(())
+}
+
+fn load_tls(server: &mut Server) -> Result<(), String> {
+    server.process.tls = network::Tls::load(&server.process.config)?;
+    server.process.tls.warnings().iter().for_each(|warning| warn!("{warning}"));
     Ok(())
 }
 

@@ -5,7 +5,6 @@ use std::path::Path;
 
 use config::{Config, ConfigError, Findings, Loaded, Mode, Origin};
 
-use super::check_support;
 use crate::front::access::Access;
 use crate::server::commands;
 use crate::{network, sentinel};
@@ -13,8 +12,9 @@ use crate::{network, sentinel};
 /// It reads files and changes nothing. A Sentinel's scripts are sought from the working directory.
 pub(crate) fn examine(mode: Mode, loaded: &Loaded) -> Findings {
     let mut findings = examine_text(mode, loaded);
-    if let Err(message) = network::Tls::load(&loaded.config.with_full_paths()) {
-        findings.errors.push(ConfigError { origin: Origin::Settings, message });
+    match network::Tls::load(&loaded.config.with_full_paths()) {
+        Ok(tls) => findings.warnings.extend_from_slice(tls.warnings()),
+        Err(message) => findings.errors.push(ConfigError { origin: Origin::Settings, message }),
     }
     findings
 }
@@ -30,9 +30,8 @@ pub(super) fn examine_rewritten(mode: Mode, loaded: &Loaded) -> Findings {
 fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
     let config = loaded.config.with_full_paths();
     let mut findings = loaded.findings.clone();
-    for outcome in [check_support(&config), check_listeners(&config)] {
-        findings.note(outcome.map_err(|message| ConfigError { origin: Origin::Settings, message }));
-    }
+    let listens = check_listeners(&config);
+    findings.note(listens.map_err(|message| ConfigError { origin: Origin::Settings, message }));
     if config.logfile.as_deref().and_then(Path::parent).is_some_and(|folder| !folder.is_dir()) {
         let cause = "Can't open the log file: its folder does not exist";
         findings.errors.push(loaded.error_about("logfile", cause));

@@ -9,7 +9,7 @@ use commands::{Arg, Args, Error, Flags, Result, Spec};
 use config::{Apply, Enable, Mode, Rewrite, SetRules};
 use log::{info, warn};
 
-pub(crate) use self::apply::{check_support, derive, enter_directory, fit_max_clients};
+pub(crate) use self::apply::{derive, enter_directory, fit_max_clients};
 pub(crate) use self::examine::examine;
 use crate::front::client::{Client, ClientId};
 use crate::introspection::help_row;
@@ -97,7 +97,6 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         is_loading: server.persistence.is_loading_in_any_way(),
     };
     let update = server.process.config.with(&pairs, rules).map_err(|error| error.to_string())?;
-    check_support(&update.config).map_err(|cause| format!("ERR CONFIG SET failed - {cause}"))?;
     let mut old = mem::replace(&mut server.process.config, update.config);
     if update.hooks.iter().any(|hook| hook.apply == Apply::Directory) {
         // The way back.

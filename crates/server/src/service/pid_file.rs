@@ -1,0 +1,48 @@
+//! The PID file. One that belongs to another running server is neither overwritten nor removed.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::Path;
+use std::{mem, process};
+
+use config::Config;
+use log::warn;
+
+pub(crate) fn write_pid_file(config: &Config) {
+    if let Some(path) = &config.pidfile
+        && let Err(error) = write(path)
+    {
+        warn!("Failed to write PID file {path:?}: {error}");
+    }
+}
+
+pub(super) fn remove(config: &Config) {
+    let is_own = |path: &&Path| {
+        path.is_file() && fs::read_to_string(path).is_ok_and(|text| text == contents())
+    };
+    if let Some(path) = config.pidfile.as_deref().filter(is_own)
+        && let Err(error) = persistence::file::remove_if_present(path)
+    {
+        warn!("{error}");
+    }
+}
+
+/// A lock tells a running server's file from a stale one, which its number cannot: that may have
+/// been reused, or come from another container.
+fn write(path: &Path) -> io::Result<()> {
+    let mut file = File::options().write(true).create(true).truncate(false).open(path)?;
+    if file.metadata()?.is_file() {
+        if let Err(TryLockError::WouldBlock) = file.try_lock() {
+            return Err(io::Error::other("a running server has it. Give each its own 'pidfile'"));
+        }
+        file.set_len(0)?;
+    }
+    file.write_all(contents().as_bytes())?;
+    // The lock lasts as long as the process.
+    mem::forget(file);
+    Ok(())
+}
+
+fn contents() -> String {
+    format!("{}\n", process::id())
+}
