@@ -1,6 +1,9 @@
 //! Flags and files as templates and start scripts leave them. The values are Redict's.
 
+use std::{fs, thread};
+
 use regent_tests::{Node, Reply};
+use rustix::fs::{CWD, Mode, mkfifoat};
 
 #[test]
 fn odd_flags_mean_what_they_do_to_the_peers() {
@@ -51,4 +54,13 @@ fn odd_users_start() {
     let node = Node::server().file("users", users).set("aclfile", "users").start();
     node.check(r#"ACL USERS => ["app", "default"]"#);
     node.wait_for_log("the user has no name");
+}
+
+#[test]
+fn an_acl_file_that_is_a_pipe_is_read_once() {
+    let launch = Node::server().config("aclfile users\n");
+    let pipe = launch.dir().join("users");
+    mkfifoat(CWD, &pipe, Mode::RUSR | Mode::WUSR).unwrap();
+    thread::spawn(move || fs::write(pipe, "user default on >secret +@all\n"));
+    launch.start().check("PING => -NOAUTH...\nAUTH secret\nCONFIG REWRITE => OK");
 }

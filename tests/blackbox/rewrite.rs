@@ -62,6 +62,7 @@ fn state(node: &Node) -> (BTreeMap<String, Frame>, Vec<String>) {
     (node.call("CONFIG GET *").fields(), users)
 }
 
+/// `PROPTEST_RNG_SEED` picks other commands.
 #[test]
 fn after_any_commands_the_file_starts_the_same_server() {
     let first_seed: u64 = env::var("PROPTEST_RNG_SEED").map_or(1, |seed| seed.parse().unwrap());

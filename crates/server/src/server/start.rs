@@ -54,10 +54,11 @@ pub fn check(mode: Mode, loaded: &Loaded) -> Result<Findings, StartError> {
 }
 
 fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, StartError> {
-    let findings = settings::examine(mode, &loaded);
+    let findings = settings::examine_text(mode, &loaded);
     findings.warnings.iter().for_each(|warning| warn!("{warning}"));
     findings.verdict()?;
     let mut server = assemble(mode, &loaded, title)?;
+    server.process.tls.warnings().iter().for_each(|warning| warn!("{warning}"));
     info!(
         "Running mode={}, port={}.",
         server.process.identity.mode_name(),

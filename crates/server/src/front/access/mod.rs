@@ -71,13 +71,23 @@ impl Access {
         access.apply_settings(&loaded.config);
         access.set_default_password(loaded.config.requirepass.as_deref());
         let declarations = Declarations::read(&loaded.config, &loaded.users, &access.catalog);
+        if reads_from_pipe(&loaded.config) {
+            declarations.findings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        }
         declarations.findings.verdict()?;
         access.replace_users(declarations);
         Ok(access)
     }
 
-    /// What is wrong with the users that these `user` lines, or the ACL file, declare.
+    /// What is wrong with the users that these `user` lines, or the ACL file, declare. A pipe can
+    /// be read only once, and is left to [`Access::new`].
     pub fn examine(config: &Config, lines: &[Directive], table: &CommandTable) -> Findings {
+        if reads_from_pipe(config) {
+            let mut findings = Findings::default();
+            let text = "this is not a regular file, so only a start can check it";
+            config.aclfile.iter().for_each(|path| findings.warn_of_file(path, Some(text)));
+            return findings;
+        }
         Declarations::read(config, lines, &catalog_of(table)).findings
     }
 
@@ -146,6 +156,10 @@ impl Access {
     fn new_user(&self) -> User {
         User::new(&self.catalog, self.new_users_get_all_channels)
     }
+}
+
+fn reads_from_pipe(config: &Config) -> bool {
+    config.aclfile.as_ref().is_some_and(|path| path.exists() && !path.is_file() && !path.is_dir())
 }
 
 fn catalog_of(table: &CommandTable) -> Catalog {

@@ -27,7 +27,8 @@ pub(super) fn examine_rewritten(mode: Mode, loaded: &Loaded) -> Findings {
     }
 }
 
-fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
+/// All but the certificates, for a start, which loads those itself.
+pub(crate) fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
     let config = loaded.config.with_full_paths();
     let mut findings = loaded.findings.clone();
     let listens = check_listeners(&config);

@@ -10,7 +10,7 @@ use config::{Apply, Enable, Mode, Rewrite, SetRules};
 use log::{info, warn};
 
 pub(crate) use self::apply::{derive, enter_directory, fit_max_clients};
-pub(crate) use self::examine::examine;
+pub(crate) use self::examine::{examine, examine_text};
 use crate::front::client::{Client, ClientId};
 use crate::introspection::help_row;
 use crate::process::Process;
