@@ -23,7 +23,7 @@ fn status(sentinel: &Node) -> (bool, String) {
 fn the_peers_are_tried_without_a_trace_and_a_missing_right_is_found() {
     let settings = format!("{SETTINGS}\n{LOGIN}");
     let group = Group::start([Regent, Redict, Valkey], &settings, |index, launch| {
-        launch.program(Program::PEERS[index]).with_config_lines(USER)
+        launch.program(Program::PEERS[2 - index]).with_config_lines(USER)
     });
     let check = || show(&group.sentinels[0].call("SENTINEL CHECK mymaster 30000"));
     group.servers.iter().for_each(|server| server.check("CONFIG RESETSTAT"));
