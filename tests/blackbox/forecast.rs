@@ -126,7 +126,7 @@ fn asking_in_a_loop_does_not_repeat_a_denial() {
 #[test]
 fn a_right_or_a_password_that_is_taken_away_is_noticed() {
     for (rule, cause) in [("-slaveof", "grant +slaveof"), ("resetpass >other", "auth-pass")] {
-        let group = restricted_group("", "requirepass \"\"");
+        let group = restricted_group("", "");
         promise(&group.sentinels[0]);
         for server in &group.servers[1..] {
             // Connections that have logged in stay so.
@@ -182,7 +182,13 @@ fn a_sentinel_whose_orders_are_refused_lets_another_lead() {
     );
     group.sentinels[0].wait_for_log("grant +slaveof");
     promise(&group.sentinels[1]);
-    fail_over(&mut group);
+
+    // Even if it has won an election first.
+    group.sentinels[1..].iter().for_each(|it| it.check("SENTINEL SET mymaster can-failover no"));
+    group.servers[0].kill();
+    group.sentinels[0].wait_for_log("refused its new role");
+    group.sentinels[1].check("SENTINEL SET mymaster can-failover yes");
+    group.wait_for_primary_other_than(0);
 }
 
 #[test]
@@ -304,7 +310,7 @@ fn an_announced_address_that_leads_nowhere_is_named() {
     let nowhere = Port::reserve();
     let primary = Node::primary().start();
     let _replica = Node::replica(&primary).set("replica-announce-port", nowhere.number()).start();
-    let sentinel = sentinel_of(&primary, 1, "");
+    let sentinel = sentinel_of(&primary, 1, QUICK);
     denial(&sentinel, "replica-announce-port");
 
     let _other = sentinel_of(&primary, 1, &format!("sentinel announce-port {}", nowhere.number()));

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
-use regent_tests::{Authority, Group, Launch, Node, Port, Program, Reply, wait_until};
+use regent_tests::{Authority, Group, Launch, Node, Port, Program, Reply, Signal, wait_until};
 
 pub fn status(address: SocketAddr, options: &[&str]) -> (i32, String) {
     let output = Command::new(Program::Regent.server())
@@ -143,4 +143,15 @@ fn a_new_primary_that_would_lack_its_min_replicas_is_an_obstacle() {
     let (code, tree) = look();
     assert!(code == 1 && tree.contains("min-replicas-to-write of 1"), "{tree}");
     assert!(tree.contains("it has a masterauth") && !tree.contains("needless"), "{tree}");
+}
+
+#[test]
+fn a_frozen_sentinel_is_down_and_not_counted_on_before_the_others_notice() {
+    let mut group = Group::start([Program::Regent; 3], "", |_, launch| launch);
+    group.sentinels[1..].iter_mut().for_each(|sentinel| sentinel.signal(Signal::STOP));
+    wait_until("both are down", || {
+        let (code, tree) = status(group.sentinels[0].address(), &[]);
+        assert_ne!(code, 0, "{tree}");
+        tree.contains("Only 1 of 3") && tree.matches("DOWN").count() == 2
+    });
 }

@@ -35,11 +35,24 @@ const MAX_REPLY_BYTES: usize = 64 << 20;
 
 impl Dialler {
     pub fn dial(&self, address: &str) -> io::Result<Session> {
+        self.dial_with(address, self.logins.iter())
+    }
+
+    /// Tries the last login first, since each that fails is an entry in the node's `ACL LOG`.
+    pub fn dial_sentinel(&self, address: &str) -> io::Result<Session> {
+        self.dial_with(address, self.logins.iter().rev())
+    }
+
+    fn dial_with<'a>(
+        &self,
+        address: &str,
+        logins: impl Iterator<Item = &'a Login>,
+    ) -> io::Result<Session> {
         let (host, port) = split(address).ok_or_else(|| io::Error::other("expected HOST:PORT"))?;
         let stream = connect_blocking(host, port, self.timeout, self.tls.as_ref())?;
         let mut session = Session { stream, input: Vec::new(), timeout: self.timeout };
         // If none is accepted, the next command shows whether one was needed.
-        for Login { user, password } in &self.logins {
+        for Login { user, password } in logins {
             let words: Vec<_> =
                 ["AUTH"].into_iter().chain(user.as_deref()).chain([password.as_str()]).collect();
             if session.ask(&words)?.as_error().is_none() {

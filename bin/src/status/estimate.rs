@@ -1,7 +1,8 @@
 //! A verdict from outside, for Sentinels that have no `SENTINEL CHECK`: the peers', and release 0.1's.
 
 use super::dial::Fields;
-use super::survey::{Group, Server, View};
+use super::outlook::{View, is_up};
+use super::survey::{Group, Server};
 use super::verdict::{Verdict, trouble, voters};
 
 /// Returns the replicas that may be chosen.
@@ -41,7 +42,8 @@ fn sentinel_obstacle(group: &Group, views: &[&View]) -> Option<String> {
         0 => 0,
         count => count + unasked.count(),
     };
-    let quorum = views.iter().filter_map(|view| view.primary.number("quorum")).min().unwrap_or(1);
+    let quorum =
+        views.iter().filter_map(|view| view.listings.primary.number("quorum")).min().unwrap_or(1);
     let known = group.sentinels.len();
     let needed = (quorum as usize).max(known / 2 + 1);
     (usable < needed)
@@ -54,8 +56,9 @@ fn check_replica(replica: &Server, views: &[&View]) -> Result<u64, String> {
     let is_it = |it: &&Fields| {
         it.address("ip", "port") == replica.address || Some(it.text("runid")) == run_id
     };
-    let listings: Vec<_> = views.iter().flat_map(|view| &view.replicas).filter(is_it).collect();
-    let seen = listings.iter().find(|listing| super::survey::is_up(listing));
+    let listings: Vec<_> =
+        views.iter().flat_map(|view| &view.listings.replicas).filter(is_it).collect();
+    let seen = listings.iter().find(|listing| is_up(listing));
     let priority = match (&replica.info, seen) {
         (Ok(info), _) => {
             check_state(info)?;

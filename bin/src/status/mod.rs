@@ -5,6 +5,7 @@ mod differences;
 mod estimate;
 mod failure;
 mod following;
+mod outlook;
 mod settings;
 mod survey;
 mod verdict;

@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::{Duration, Instant};
 
-use resp_codec::Frame;
-
-use super::dial::{Dialler, Fields, Session, join, printable};
+use super::dial::{Dialler, Fields, join, printable};
 use super::failure::Failure;
+use super::outlook::{Listings, View, is_up};
 use super::settings::{Config, Inspector, Settings, User};
 
 /// The error says why the start told nothing.
@@ -41,30 +40,8 @@ pub struct Sentinel {
     pub view: Result<View, Failure>,
 }
 
-pub struct View {
-    pub primary: Fields,
-    pub replicas: Vec<Fields>,
-    pub peers: Vec<Fields>,
-    pub is_regent: bool,
-    /// The first reason why it could not lead a failover.
-    pub obstacle: Option<String>,
-    /// Neither the peers nor release 0.1 give one.
-    pub check: Option<Check>,
-}
-
-/// The reply of `SENTINEL CHECK`.
-pub struct Check {
-    pub stands: bool,
-    pub candidates: Vec<String>,
-    pub obstacles: Vec<String>,
-    pub warnings: Vec<String>,
-    pub unverified: Vec<String>,
-}
-
 /// Each Sentinel says hello every two seconds.
 const HELLO_WAIT: Duration = Duration::from_millis(2500);
-/// A healthy node answers a Sentinel's ping well within this.
-const OVERDUE_PING_MS: u64 = 400;
 /// Bounds a walk over nodes that name ever more nodes.
 const MAX_NODES: usize = 256;
 
@@ -114,7 +91,7 @@ impl Surveyor {
     }
 
     fn groups_of(&mut self, sentinel: &str) -> io::Result<Vec<Group>> {
-        let listed = self.dialler.dial(sentinel)?.call(&["SENTINEL", "MASTERS"])?;
+        let listed = self.dialler.dial_sentinel(sentinel)?.call(&["SENTINEL", "MASTERS"])?;
         let names = listed
             .as_array()
             .unwrap_or_default()
@@ -141,27 +118,43 @@ impl Surveyor {
             };
         };
         let mut seen = BTreeSet::new();
-        let mut primary = self.server(view.primary.address("ip", "port"), &mut seen);
-        for address in view.replicas.iter().map(|replica| replica.address("ip", "port")) {
+        let mut primary = self.server(view.listings.primary.address("ip", "port"), &mut seen);
+        for address in view.listings.replicas.iter().map(|replica| replica.address("ip", "port")) {
             if !seen.contains(&address) {
                 primary.replicas.push(self.server(address, &mut seen));
             }
         }
-        let peers = view.peers.iter().take(MAX_NODES);
+        let peers = view.listings.peers.iter().take(MAX_NODES);
         let mut sentinels: Vec<_> =
             peers.map(|peer| self.sentinel(peer.address("ip", "port"), name)).collect();
-
-        // What this host can't reach, or can't speak TLS to, may be serving all the same.
-        let listings = [&view.primary].into_iter().chain(&view.replicas).chain(&view.peers);
-        let up: Vec<_> =
-            listings.filter(|it| is_up(it)).map(|it| it.address("ip", "port")).collect();
-        primary.excuse(&up);
-        for sentinel in sentinels.iter_mut().filter(|sentinel| up.contains(&sentinel.address)) {
-            sentinel.view.as_mut().err().into_iter().for_each(Failure::excuse);
-        }
+        let first_address = first.address.clone();
         sentinels.push(first);
         sentinels.sort_by(|one, other| one.address.cmp(&other.address));
-        Group { name: Some(name.to_owned()), primary, sentinels }
+        let mut group = Group { name: Some(name.to_owned()), primary, sentinels };
+        self.excuse_absences(&mut group, &first_address, name);
+        group
+    }
+
+    /// What this host can't reach, or can't speak TLS to, may be serving all the same. The Sentinel
+    /// is asked again, since by now it would have missed a node that has just frozen.
+    fn excuse_absences(&self, group: &mut Group, sentinel: &str, name: &str) {
+        let is_down = |failure: &Failure| failure.is_down();
+        let has_absence = group.servers().iter().any(|it| it.info.as_ref().is_err_and(is_down))
+            || group.sentinels.iter().any(|it| it.view.as_ref().is_err_and(is_down));
+        if !has_absence {
+            return;
+        }
+        let Ok(listings) =
+            self.dialler.dial_sentinel(sentinel).and_then(|mut it| Listings::ask(&mut it, name))
+        else {
+            return;
+        };
+        let all = [&listings.primary].into_iter().chain(&listings.replicas).chain(&listings.peers);
+        let up: Vec<_> = all.filter(|it| is_up(it)).map(|it| it.address("ip", "port")).collect();
+        group.primary.excuse(&up);
+        for sentinel in group.sentinels.iter_mut().filter(|it| up.contains(&it.address)) {
+            sentinel.view.as_mut().err().into_iter().for_each(Failure::excuse);
+        }
     }
 
     fn unwatched_group(&mut self) -> Group {
@@ -208,34 +201,12 @@ impl Surveyor {
     }
 
     fn sentinel(&self, address: String, name: &str) -> Sentinel {
-        Sentinel { view: self.view(&address, name).map_err(Failure::from), address }
-    }
-
-    fn view(&self, address: &str, name: &str) -> io::Result<View> {
-        let mut session = self.dialler.dial(address)?;
-        let info = session.info()?;
-        let is_regent = info.0.contains_key("regent_version");
-        // It comes first, since it brings the rest up to date.
-        let patience_ms = (self.dialler.timeout.as_millis() / 2).to_string();
-        let check = is_regent.then(|| session.call(&["SENTINEL", "CHECK", name, &patience_ms]));
-        let check = check.and_then(|reply| Check::read(&reply.ok()?, address));
-        let obstacle = match &check {
-            Some(check) if check.stands => check.obstacles.first().cloned(),
-            _ if info.text("sentinel_last_save_status") == "err" => {
-                Some("it can't save its votes".into())
-            }
-            Some(_) => Some("it votes, but has can-failover no".into()),
-            None if info.text("sentinel_tilt") == "1" => Some("it is in TILT mode".into()),
-            None => session.call(&["SENTINEL", "CKQUORUM", name]).err().map(|it| it.to_string()),
-        };
-        Ok(View {
-            primary: Fields::of(&session.call(&["SENTINEL", "MASTER", name])?),
-            replicas: list(&mut session, "SLAVES", name)?,
-            peers: list(&mut session, "SENTINELS", name)?,
-            is_regent,
-            obstacle,
-            check,
-        })
+        let patience = self.dialler.timeout / 2;
+        let view = self
+            .dialler
+            .dial_sentinel(&address)
+            .and_then(|mut it| View::ask(&mut it, &address, name, patience));
+        Sentinel { address, view: view.map_err(Failure::from) }
     }
 }
 
@@ -256,7 +227,7 @@ impl Group {
     }
 
     pub fn is_named_by(&self, view: &View) -> bool {
-        view.primary.address("ip", "port") == self.primary.address
+        view.listings.primary.address("ip", "port") == self.primary.address
     }
 }
 
@@ -276,41 +247,6 @@ impl Server {
         }
         self.replicas.iter_mut().for_each(|replica| replica.excuse(up));
     }
-}
-
-impl Check {
-    /// The Sentinel speaks of itself, and the report of several, so it is given its address.
-    fn read(reply: &Frame, address: &str) -> Option<Self> {
-        let (pairs, _) = reply.as_array()?.as_chunks();
-        let own_name = format!("Sentinel {address}");
-        let sentence = |frame: &Frame| {
-            let text = printable(frame.as_bytes().unwrap_or_default());
-            text.replace("This Sentinel", &own_name).replace("this Sentinel", &own_name)
-        };
-        let list = |name: &str| {
-            let [_, value] = pairs.iter().find(|[key, _]| key.as_str() == Some(name))?;
-            Some(value.as_array()?.iter().map(sentence).collect())
-        };
-        Some(Self {
-            stands: Fields::of(reply).text("stands") == "yes",
-            candidates: list("candidates")?,
-            obstacles: list("obstacles")?,
-            warnings: list("warnings")?,
-            unverified: list("unverified")?,
-        })
-    }
-}
-
-/// Whether a Sentinel's description of a node shows a working connection to it.
-pub fn is_up(listing: &Fields) -> bool {
-    let is_overdue = listing.number("last-ping-sent").is_some_and(|ms| ms > OVERDUE_PING_MS);
-    !is_overdue
-        && !listing.text("flags").split(',').any(|it| it == "s_down" || it == "disconnected")
-}
-
-fn list(session: &mut Session, what: &str, name: &str) -> io::Result<Vec<Fields>> {
-    let reply = session.call(&["SENTINEL", what, name])?;
-    Ok(reply.as_array().unwrap_or_default().iter().map(Fields::of).collect())
 }
 
 /// Port 0 marks a tool that takes the stream without being a server.

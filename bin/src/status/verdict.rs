@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::dial::Fields;
-use super::survey::{Check, Group, Server};
+use super::outlook::Check;
+use super::survey::{Group, Server};
 use super::{differences, estimate, following};
 
 /// Each entry is one or more whole sentences.
@@ -24,18 +25,23 @@ pub fn judge(group: &Group) -> Verdict {
         None => estimate::judge(group, &mut verdict),
     };
     following::judge(group, &candidates, &mut verdict);
+    let mut unchecked = Vec::new();
     for sentinel in &group.sentinels {
         let address = &sentinel.address;
         match sentinel.view.as_ref().map(|view| &view.check) {
             Ok(Some(check)) => verdict.warnings.extend(check.warnings.iter().cloned()),
-            Ok(None) => verdict.unverified.push(format!(
-                "Whether Sentinel {address} has the rights and command names for a failover, on the servers and the other Sentinels: it does not answer SENTINEL CHECK."
-            )),
+            Ok(None) => unchecked.push(address.as_str()),
             Err(failure) if failure.is_down() => {}
             Err(failure) => {
                 verdict.unverified.push(format!("The view of Sentinel {address}: it {failure}."))
             }
         }
+    }
+    if !unchecked.is_empty() {
+        verdict.unverified.push(format!(
+            "Whether these Sentinels have the rights and command names for a failover, since they don't answer SENTINEL CHECK: {}.",
+            unchecked.join(", ")
+        ));
     }
     verdict.unverified.extend(differences::gaps(&group.servers()));
     let mut said = BTreeSet::new();

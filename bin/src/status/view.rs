@@ -102,6 +102,8 @@ fn describe(info: &Fields, upstream: Option<&Fields>) -> Vec<String> {
         parts.push(format!("link to {} DOWN", info.address("master_host", "master_port")));
     } else if let Some(lag) = lag_bytes(info, upstream) {
         parts.push(format!("link up, {lag} bytes behind"));
+    } else if info.text("master_link_status") == "up" {
+        parts.push("link up".into());
     }
     parts.extend(
         info.number("slave_priority").filter(|&it| it != 100).map(|it| format!("priority {it}")),
@@ -116,13 +118,13 @@ fn describe(info: &Fields, upstream: Option<&Fields>) -> Vec<String> {
 fn draw_sentinel(sentinel: &Sentinel, primary: &Server) -> String {
     let summary = match &sentinel.view {
         Err(failure) => failure.to_string(),
-        Ok(view) => match (view.primary.address("ip", "port"), &view.obstacle) {
+        Ok(view) => match (view.listings.primary.address("ip", "port"), &view.obstacle) {
             (named, _) if named != primary.address => format!("names another primary, {named}"),
             (_, Some(obstacle)) => obstacle.clone(),
             (_, None) => format!(
                 "ready, quorum {}, epoch {}",
-                view.primary.text("quorum"),
-                view.primary.text("config-epoch")
+                view.listings.primary.text("quorum"),
+                view.listings.primary.text("config-epoch")
             ),
         },
     };
@@ -180,7 +182,7 @@ fn sentinel_json(sentinel: &Sentinel) -> Value {
     match &sentinel.view {
         Err(failure) => failure_json(&sentinel.address, failure),
         Ok(view) => {
-            json!({ "address": sentinel.address, "primary": view.primary.address("ip", "port"), "obstacle": view.obstacle })
+            json!({ "address": sentinel.address, "primary": view.listings.primary.address("ip", "port"), "obstacle": view.obstacle })
         }
     }
 }

@@ -32,7 +32,8 @@ fn the_peers_are_tried_without_a_trace_and_a_missing_right_is_found() {
     });
     let (is_promised, tree) = status(&group.sentinels[1]);
     assert!(is_promised && !tree.contains("differ"), "{tree}");
-    assert_eq!(tree.matches("does not answer SENTINEL CHECK").count(), 2, "{tree}");
+    let unchecked = tree.lines().find(|line| line.contains("SENTINEL CHECK")).unwrap();
+    assert_eq!(unchecked.matches("127.0.0.1").count(), 2, "{tree}");
     for server in &group.servers {
         server.check("ACL LOG => []");
         assert_eq!(server.info().int("total_error_replies"), 0);
@@ -48,8 +49,8 @@ fn the_peers_are_tried_without_a_trace_and_a_missing_right_is_found() {
 
 #[test]
 fn sentinels_in_tilt_mode_are_not_counted() {
-    let mut group = Group::start([Regent, Redict, Valkey], SETTINGS, |_, launch| launch);
-    for sentinel in &mut group.sentinels[1..] {
+    let group = Group::start([Regent, Redict, Valkey], SETTINGS, |_, launch| launch);
+    for sentinel in &group.sentinels[1..] {
         // Its timer runs ten times a second, so every run is late.
         sentinel.check("SENTINEL DEBUG tilt-trigger 1 => OK");
         sentinel.wait_for_log("+tilt");
@@ -66,4 +67,16 @@ fn a_quorum_under_the_peers_sentinels_alone_is_named() {
     let (is_promised, tree) = status(&group.sentinels[0]);
     assert!(!is_promised && tree.contains("only Regent's Sentinels"), "{tree}");
     group.servers[0].wait_for_log("only Regent's Sentinels");
+}
+
+#[test]
+fn one_regent_sentinel_among_the_peers_fails_a_quorum_over() {
+    let mut group =
+        Group::start([Regent, Redict, Valkey], SETTINGS, |_, it| it.set("durability", "quorum"));
+    wait_until(
+        "it is promised, with a warning",
+        || matches!(status(&group.sentinels[0]), (true, tree) if tree.contains("is not Regent")),
+    );
+    group.servers[0].kill();
+    group.wait_for_primary_other_than(0);
 }

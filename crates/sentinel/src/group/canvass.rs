@@ -1,10 +1,10 @@
 //! Asking each of the other Sentinels, ahead of any election, whether it could take part in one.
 //!
-//! The answers serve only the forecast. No election rests on them.
+//! The answers may change who stands first, and never who wins.
 
 use resp_codec::Frame;
 
-use super::members::NodeId;
+use super::members::{NodeId, Peer};
 use super::trials::Pace;
 use super::{Group, Query, field};
 use crate::context::Context;
@@ -21,7 +21,7 @@ pub(super) struct Canvass {
     pub outlook: Option<Outlook>,
     pub condition: Option<Condition>,
     /// No failover needs `INFO`, so it is not asked for again on this connection.
-    refuses_info: bool,
+    pub refuses_info: bool,
 }
 
 /// What a Sentinel says of the group.
@@ -59,42 +59,16 @@ impl Canvass {
     }
 
     fn is_unfit(&self) -> bool {
-        self.condition.is_some_and(|it| it.is_tilted || !it.can_save || !it.may_lead)
+        self.condition.is_some_and(|it| it.is_tilted || !it.can_save)
     }
 }
 
 impl Group {
     pub(super) fn canvass(&mut self, cx: &mut Context) {
-        // `INFO` grows with the number of groups, so each group asks for it only when it matters.
-        let needs_condition =
-            !self.inquiries.is_empty() || !self.options.can_failover() || self.has_quorum();
         for index in 0..self.peers.len() {
             let link = &cx.links[self.peers[index].link];
-            let Some(connection) = link.open_connection().filter(|_| link.is_working()) else {
-                continue;
-            };
-            let is_at_odds = self.is_at_odds_with(index, cx);
-            let canvass = &mut self.peers[index].canvass;
-            let asked_at = canvass.asked.filter(|(on, _)| *on == connection).map(|(_, at)| at);
-            match asked_at {
-                None => *canvass = Canvass::default(),
-                Some(_) if canvass.is_running => continue,
-                Some(_) if canvass.was_refused() => {}
-                Some(at) => {
-                    let lacks_condition =
-                        needs_condition && canvass.condition.is_none() && !canvass.refuses_info;
-                    let is_in_doubt = is_at_odds || canvass.is_unfit();
-                    if lacks_condition || (is_in_doubt && cx.reached(at + RECHECK_MS)) {
-                        canvass.pace.need_since(at + 1);
-                    }
-                }
-            }
-            if canvass.pace.start(cx) {
-                canvass.asked = Some((connection, cx.now()));
-                canvass.is_running = true;
-                let with_condition =
-                    (needs_condition || canvass.is_unfit()) && !canvass.refuses_info;
-                self.send_questions(index, with_condition, cx);
+            if let Some(connection) = link.open_connection().filter(|_| link.is_working()) {
+                self.canvass_if_due(index, connection, cx);
             }
         }
     }
@@ -116,6 +90,11 @@ impl Group {
         }
     }
 
+    /// False if the group has `durability quorum`, and the Sentinel is known not to be Regent.
+    pub(super) fn can_be_promoted_by(&self, peer: &Peer) -> bool {
+        peer.canvass.condition.is_none_or(|it| it.is_regent) || !self.has_quorum()
+    }
+
     /// Whether a Sentinel last said that it watches another primary, or none.
     pub(super) fn is_at_odds_with(&self, index: usize, cx: &Context) -> bool {
         match &self.peers[index].canvass.outlook {
@@ -127,6 +106,35 @@ impl Group {
             Some(Outlook::NotWatching) => true,
             Some(Outlook::Refused(_)) | None => false,
         }
+    }
+
+    fn canvass_if_due(&mut self, index: usize, connection: ConnectionId, cx: &mut Context) {
+        let is_at_odds = self.is_at_odds_with(index, cx);
+        let needs_leader = !self.options.can_failover() || self.has_quorum();
+        let canvass = &mut self.peers[index].canvass;
+        let asked_at = canvass.asked.filter(|(on, _)| *on == connection).map(|(_, at)| at);
+        if asked_at.is_none() {
+            *canvass = Canvass::default();
+        }
+        if canvass.is_running {
+            return;
+        }
+        let lacks_condition = needs_leader && canvass.condition.is_none() && !canvass.refuses_info;
+        let is_in_doubt = is_at_odds || canvass.is_unfit();
+        if let Some(at) = asked_at.filter(|_| !canvass.was_refused())
+            && (lacks_condition || (is_in_doubt && cx.reached(at + RECHECK_MS)))
+        {
+            canvass.pace.need_since(at + 1);
+        }
+        if !canvass.pace.start(cx) {
+            return;
+        }
+        canvass.asked = Some((connection, cx.now()));
+        canvass.is_running = true;
+        // `INFO` grows with the number of groups, so each group asks for it only when it matters.
+        let matters = lacks_condition || canvass.is_unfit() || !self.inquiries.is_empty();
+        let with_condition = matters && !canvass.refuses_info;
+        self.send_questions(index, with_condition, cx);
     }
 
     fn send_questions(&self, index: usize, with_condition: bool, cx: &mut Context) {

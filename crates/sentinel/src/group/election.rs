@@ -107,12 +107,11 @@ impl Group {
             return;
         }
         let is_ahead = |peer: &&Peer| {
-            peer.run_id < cx.id && peer.down_since.is_none() && cx.links[peer.link].is_open()
+            let is_up = peer.down_since.is_none() && cx.links[peer.link].is_open();
+            peer.run_id < cx.id && is_up && self.can_be_promoted_by(peer)
         };
-        // One whose orders are refused would win every election, and keep the others from acting.
-        let is_refused = self.nodes[1..].iter().any(|it| it.rehearsals.fatal_refusal().is_some());
-        let handicap = if is_refused { self.peers.len() * 2 } else { 0 };
-        let delay_ms = STAGGER_MS * (handicap + self.peers.iter().filter(is_ahead).count()) as u64;
+        let place = self.peers.iter().filter(is_ahead).count() as u64;
+        let delay_ms = STAGGER_MS * place + self.handicap_ms(cx);
         let free_at = down_since.max(self.bound_until(cx)).max(self.rest_until);
         if cx.reached(free_at + delay_ms) && self.has_successor(cx) {
             self.begin_failover(Kind::Automatic, cx);
@@ -218,6 +217,20 @@ impl Group {
         self.majority().max(self.options.quorum)
     }
 
+    /// A Sentinel whose orders would be refused must not win every election, and so keep the others
+    /// from acting. It stands after them all, and if it has tried, after their votes for it lapse.
+    fn handicap_ms(&self, cx: &Context) -> u64 {
+        let choice = self.select(Time(0), Kind::Automatic, cx).map(|index| &self.nodes[index]);
+        if self.peers.is_empty() || choice.is_none_or(|it| it.rehearsals.fatal_refusal().is_none())
+        {
+            return 0;
+        }
+        let has_tried =
+            self.vote.epoch > self.config_epoch && self.vote.leader.as_ref() == Some(&cx.id);
+        let lapse_ms = if has_tried { cx.env.timing.election_timeout_ms } else { 0 };
+        lapse_ms.saturating_add(2 * STAGGER_MS * self.peers.len() as u64)
+    }
+
     fn tally(&self) -> Tally<'_> {
         let mut tally = Tally { votes: BTreeMap::new(), unknown: 0 };
         let others =
@@ -252,6 +265,7 @@ impl Group {
                     peer.opinion.as_ref().is_some_and(|it| it.vote.is_for(winner, epoch));
                 peer.run_id == *winner
                     && remembers
+                    && self.can_be_promoted_by(peer)
                     && peer.down_since.is_none()
                     && cx.links[peer.link].is_working()
             })

@@ -13,7 +13,6 @@ use super::members::{Node, NodeId};
 use super::trials::Pace;
 use super::{Group, Query};
 use crate::context::Context;
-use crate::info::Info;
 use crate::link::{Access, LinkId, Purpose, Reason, Refusal, Request};
 use crate::{ConnectionId, RunId, Time};
 
@@ -34,6 +33,7 @@ struct Running {
     connection: Option<ConnectionId>,
     started_at: Time,
     refusals: Vec<Refusal>,
+    has_met_error: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -128,6 +128,7 @@ impl Group {
         let Some(index) = self.index_of(id) else { return };
         let Some(running) = &mut self.nodes[index].rehearsals.running else { return };
         let link = running.link;
+        running.has_met_error |= reply.as_error().is_some();
         let refusal = Refusal::of(cue.command(), reply);
         running.refusals.extend(refusal.filter(|it| !running.refusals.contains(it)));
         match cue {
@@ -163,8 +164,13 @@ impl Group {
         }
         let link = cx.links.open(&node.address, Purpose::Rehearsal, self.access.clone(), &cx.env);
         cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
-        node.rehearsals.running =
-            Some(Running { link, connection: None, started_at: cx.now(), refusals: Vec::new() });
+        node.rehearsals.running = Some(Running {
+            link,
+            connection: None,
+            started_at: cx.now(),
+            refusals: Vec::new(),
+            has_met_error: false,
+        });
         cx.reached(cx.now() + TIMEOUT_MS);
     }
 
@@ -195,10 +201,9 @@ impl Group {
         let rehearsals = &mut self.nodes[index].rehearsals;
         let Some(running) = &mut rehearsals.running else { return };
         rehearsals.refusals = std::mem::take(&mut running.refusals);
-        // A wrong password is on the server's record too, even if its default user lets anyone in.
-        let was_refused =
-            !rehearsals.refusals.is_empty() || cx.links[running.link].login_has_failed;
-        rehearsals.pace.finish(running.started_at, was_refused);
+        // Any error is on the server's record, even a wrong password where none is needed.
+        let has_left_mark = running.has_met_error || cx.links[running.link].login_has_failed;
+        rehearsals.pace.finish(running.started_at, has_left_mark);
         self.hang_up_rehearsal(index, cx);
     }
 
@@ -210,5 +215,5 @@ impl Group {
 }
 
 fn has_quorum(node: &Node) -> bool {
-    node.info().is_some_and(|info: &Info| info.quorum.is_some() || info.is_unjoined)
+    node.info().is_some_and(|info| info.quorum.is_some() || info.is_unjoined)
 }

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::Front;
-use super::client::Barrier;
+use super::client::{Barrier, Gate};
 use super::latency::Event;
 use crate::clock::Clock;
 use crate::report::Report;
@@ -19,8 +19,6 @@ pub(crate) struct Delays {
 
 #[derive(Default)]
 struct Timer {
-    /// The round that was open at the end of the last turn.
-    open_round: Option<u64>,
     /// The rounds that wait, each with when it began to, oldest first.
     waiting: VecDeque<(u64, u64)>,
     totals: Totals,
@@ -42,23 +40,16 @@ const MAX_TIMED_ROUNDS: usize = 4096;
 pub(crate) fn time_rounds(front: &mut Front, turn_started_ns: u64, clock: &Clock) {
     let Front { delays, clients, latency, .. } = front;
     let gate = &clients.gate;
-    let sources = [
-        (&mut delays.quorum, Event::QuorumWait, gate.round, Barrier::Quorum),
-        (&mut delays.disk, Event::DiskWait, gate.disk_round, Barrier::Logged),
-    ];
-    for (timer, event, open_round, barrier) in sources {
-        if open_round.is_none() && timer.open_round.is_none() {
-            continue;
-        }
-        let passed = open_round.map_or(Some(u64::MAX), |_| gate.passed(barrier));
-        if let Some(longest_ns) = timer.finish(passed, turn_started_ns) {
-            latency.observe(event, longest_ns, clock);
-        }
-        let was_open = std::mem::replace(&mut timer.open_round, open_round);
-        let closed = open_round.filter(|_| open_round != was_open).and_then(|it| it.checked_sub(1));
-        if let Some(round) = closed.filter(|&round| Some(round) > passed && gate.holds(barrier)) {
-            timer.begin(round, clock.elapsed_ns());
-        }
+    if gate.round.is_some() || !delays.quorum.waiting.is_empty() {
+        let timer = &mut delays.quorum;
+        let longest_ns = timer.follow(gate, gate.round, &[Barrier::Quorum], turn_started_ns, clock);
+        longest_ns.into_iter().for_each(|ns| latency.observe(Event::QuorumWait, ns, clock));
+    }
+    if gate.disk_round.is_some() || !delays.disk.waiting.is_empty() {
+        let barriers = [Barrier::Logged, Barrier::Shown];
+        let longest_ns =
+            delays.disk.follow(gate, gate.disk_round, &barriers, turn_started_ns, clock);
+        longest_ns.into_iter().for_each(|ns| latency.observe(Event::DiskWait, ns, clock));
     }
 }
 
@@ -82,6 +73,28 @@ impl Delays {
 }
 
 impl Timer {
+    /// Returns the longest of the waits that have ended. A round has passed once the first of the
+    /// `barriers` says so.
+    fn follow(
+        &mut self,
+        gate: &Gate,
+        open_round: Option<u64>,
+        barriers: &[Barrier],
+        turn_started_ns: u64,
+        clock: &Clock,
+    ) -> Option<u64> {
+        let passed = open_round.map_or(Some(u64::MAX), |_| gate.passed(barriers[0]));
+        let longest_ns = self.finish(passed, turn_started_ns);
+        let last_timed = self.waiting.back().map(|(round, _)| *round);
+        if let Some(closed) = open_round.and_then(|round| round.checked_sub(1))
+            && Some(closed) > passed.max(last_timed)
+            && barriers.iter().any(|&barrier| gate.holds(barrier))
+        {
+            self.begin(closed, clock.elapsed_ns());
+        }
+        longest_ns
+    }
+
     fn begin(&mut self, round: u64, now_ns: u64) {
         let is_full = self.waiting.len() == MAX_TIMED_ROUNDS;
         let merged = self.waiting.pop_back_if(|_| is_full);

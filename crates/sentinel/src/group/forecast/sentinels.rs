@@ -6,6 +6,7 @@ use crate::context::Context;
 use crate::group::Group;
 use crate::group::canvass::Outlook;
 use crate::group::members::Peer;
+use crate::group::namesakes::Namesake;
 use crate::link::Purpose;
 
 impl Group {
@@ -66,12 +67,17 @@ impl Group {
         if peer.is_impersonated(cx) {
             return about(Fault::Likely, &format!("is not the one that answers there. {ANNOUNCE}"));
         }
-        let says_hello = cx.now() < peer.heard_at + cx.env.timing.hellos_ms(3) && peer.has_spoken;
-        if link.health.last_ready_at.is_none() && says_hello && !link.is_open() {
-            return about(Fault::Likely, &format!("says hello, but can't be reached. {ANNOUNCE}"));
-        }
         if peer.down_since.is_some() {
-            return about(Fault::Likely, "is down. Start it, or drop it with SENTINEL FORGET.");
+            let says_hello =
+                peer.has_spoken && cx.now() < peer.heard_at + cx.env.timing.hellos_ms(3);
+            let text = match says_hello && link.health.last_ready_at.is_none() {
+                true => format!("says hello, but can't be reached. {ANNOUNCE}"),
+                false => format!(
+                    "is down, and still counts towards the majority. Start it, or run SENTINEL FORGET {} {}.",
+                    self.name, peer.run_id
+                ),
+            };
+            return about(Fault::Likely, &text);
         }
         match peer.canvass.condition {
             Some(it) if !it.can_save => return about(Fault::Likely, CANNOT_SAVE),
@@ -99,18 +105,22 @@ impl Group {
 
     fn shared_ids(&self, cx: &Context) -> impl Iterator<Item = Finding> {
         self.namesakes(cx).map(|namesake| {
-            let other = if namesake.id == cx.id { "this one" } else { "another" };
-            Fault::Certain.says(format!(
-                "Sentinel {} has the same ID as {other}, {}, so the two count as one. Stop it, delete the 'sentinel myid' line from its file, and start it again.",
-                namesake.address, namesake.id
-            ))
+            let Namesake { id, address, .. } = namesake;
+            let cure = "stop it, delete the 'sentinel myid' line from its file, and start it again";
+            Fault::Certain.says(match *id == cx.id {
+                true => format!(
+                    "Sentinel {address} has the same ID as this one, {id}, so the two count as one. To part them, {cure}."
+                ),
+                false => format!(
+                    "Sentinel {address} has the same ID as another, {id}, so the two count as one. If they are one, set its 'sentinel announce-ip'. Otherwise {cure}."
+                ),
+            })
         })
     }
 
     fn forecast_leader(&self, forecast: &mut Forecast) {
         let might_lead = |peer: &Peer| {
-            let condition = peer.canvass.condition;
-            condition.is_none_or(|it| it.may_lead && (it.is_regent || !self.has_quorum()))
+            peer.canvass.condition.is_none_or(|it| it.may_lead) && self.can_be_promoted_by(peer)
         };
         if !self.options.can_failover() && !self.peers.iter().any(might_lead) {
             let text = format!(
@@ -144,15 +154,15 @@ impl Group {
             }
             _ => {}
         }
-        match peer.canvass.condition {
-            Some(it) if it.is_regent => {}
-            Some(_) if self.has_quorum() => forecast.warnings.push(Fault::Certain.says(format!(
+        if !self.can_be_promoted_by(peer) {
+            forecast.warnings.push(Fault::Certain.says(format!(
                 "Sentinel {address} is not Regent, and can't promote a server that has durability quorum. It delays a failover if it is elected, so replace it."
-            ))),
-            None if cx.links[peer.link].is_working() => forecast.unverified.push(format!(
-                "Whether Sentinel {address} can save a vote, and is out of TILT mode: it has not answered INFO."
-            )),
-            _ => {}
+            )));
+        }
+        if peer.canvass.refuses_info {
+            forecast.unverified.push(format!(
+                "Whether Sentinel {address} can save a vote, and is out of TILT mode: it has refused INFO."
+            ));
         }
     }
 }

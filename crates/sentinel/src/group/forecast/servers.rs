@@ -65,17 +65,21 @@ impl Group {
 
     /// Why the selection passes a replica over, if it does.
     fn excuse(&self, index: usize, premise: Premise, cx: &Context) -> Option<Finding> {
-        let reason = self.assess(index, premise, cx).err()?;
         let node = &self.nodes[index];
         if let Some(refusal) = node.refusal(cx) {
             let text = refusal.explain(&node.address, Purpose::Commands);
             return Some(Fault::Certain.says(format!("Replica {text}")));
         }
+        let reason = self.assess(index, premise, cx).err()?;
         let mut listed = self.nodes[0].info().into_iter().flat_map(|info| &info.replicas);
         let is_listed = listed.any(|(address, _)| node.is_at(address, cx));
-        let info = node.info_since(premise.since).filter(|_| node.is_reachable(cx));
+        // A new host's name may take a while to appear.
+        let is_resolved = !cx.env.names.routes(&node.address).is_empty();
+        let is_astray =
+            is_listed && is_resolved && node.report.is_none() && node.down_since.is_some();
+        let info = node.info_since(premise.since).filter(|it| node.is_reachable(cx) && !it.loading);
         let (fault, cure) = match info {
-            None if is_listed && node.report.is_none() && !cx.links[node.commands].is_open() => (
+            None if is_astray => (
                 Fault::Likely,
                 " The primary lists it, so correct its replica-announce-ip and replica-announce-port, or its bind.",
             ),

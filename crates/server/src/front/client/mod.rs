@@ -19,6 +19,7 @@ use resp_codec::ReplyBuf;
 pub(crate) use self::budget::{
     apply_settings, enforce as enforce_budget, indexed_bytes, memory_usage,
 };
+pub(crate) use self::gate::Gate;
 pub(crate) use self::input::Input;
 pub(crate) use self::lifecycle::{close_for_output, forget, reset, tick, write, write_replies};
 pub(crate) use self::output::{Barrier, Output, Spares};
