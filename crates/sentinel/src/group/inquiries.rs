@@ -2,7 +2,9 @@
 
 use super::Group;
 use super::forecast::{Fault, Obstacle};
+use crate::commands::NO_SUCH_GROUP;
 use crate::context::Context;
+use crate::link::Link;
 use crate::{Answer, Effect, Ticket, Time};
 
 #[derive(Debug)]
@@ -58,17 +60,14 @@ impl Group {
 
     pub(super) fn dismiss_inquiries(&mut self, cx: &mut Context) {
         for Inquiry { ticket, .. } in self.inquiries.drain(..) {
-            let answer = Answer::Error(crate::commands::NO_SUCH_GROUP.into());
+            let answer = Answer::Error(NO_SUCH_GROUP.into());
             cx.env.emit(Effect::Reply { ticket, answer });
         }
     }
 
     /// Has every member asked again, and returns whether one that is likely to answer has yet to.
     fn awaits_members(&mut self, since: Time, cx: &Context) -> bool {
-        let is_in_reach = |link| {
-            let link: &crate::link::Link = &cx.links[link];
-            link.dialled_at().is_some() && link.refusal.is_none()
-        };
+        let is_in_reach = |link: &Link| link.dialled_at().is_some() && link.refusal.is_none();
         let mut awaits = false;
         for index in 0..self.nodes.len() {
             let can_rehearse = self.can_rehearse(index, cx);
@@ -80,12 +79,13 @@ impl Group {
             node.rehearsals.pace.need_since(since);
             let is_heard = node.info_since(since).is_some()
                 && (!can_rehearse || node.rehearsals.pace.has_tried_since(since));
-            awaits |= !is_heard && node.down_since.is_none() && is_in_reach(node.commands);
+            awaits |=
+                !is_heard && node.down_since.is_none() && is_in_reach(&cx.links[node.commands]);
         }
         for peer in &mut self.peers {
             peer.canvass.pace.need_since(since);
             let is_heard = peer.canvass.pace.has_tried_since(since);
-            awaits |= !is_heard && peer.down_since.is_none() && is_in_reach(peer.link);
+            awaits |= !is_heard && peer.down_since.is_none() && is_in_reach(&cx.links[peer.link]);
         }
         awaits
     }
