@@ -24,7 +24,7 @@ fn pair(adjust: impl Fn(Launch) -> Launch) -> (Node, Node) {
 /// A server whose writes are safe again only when the test says so.
 enum Stall {
     Quorum {
-        replica: Node,
+        replica: Box<Node>,
     },
     /// A write sleeps for as long as was set when it began, so this stall has no end.
     Disk,
@@ -33,7 +33,11 @@ enum Stall {
 impl Stall {
     fn each() -> [(Node, Stall); 3] {
         let (primary, replica) = pair(|launch| launch);
-        [(primary, Stall::Quorum { replica }), Stall::disk("always"), Stall::disk("everysec")]
+        [
+            (primary, Stall::Quorum { replica: Box::new(replica) }),
+            Stall::disk("always"),
+            Stall::disk("everysec"),
+        ]
     }
 
     fn disk(policy: &str) -> (Node, Stall) {
