@@ -48,6 +48,9 @@ fn a_source_address_is_used_if_it_can_be_and_left_out_if_not() {
         let link = clients.lines().find(|line| line.contains("name=sentinel-")).unwrap();
         assert!(link.contains(&format!(" addr={seen_from}:")), "{source}: {link}");
         for node in [replica, sentinel] {
+            if !is_used {
+                node.wait_for_log("'bind-source-addr");
+            }
             assert_eq!(node.log().matches("'bind-source-addr").count(), usize::from(!is_used));
         }
     }

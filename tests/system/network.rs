@@ -122,7 +122,7 @@ fn a_group_on_link_local_addresses_fails_over() {
     if !is_in_own_network() {
         return;
     }
-    let (mut primary, _) = serve_at(Node::primary(), "fe80::1%lo");
+    let (primary, _) = serve_at(Node::primary(), "fe80::1%lo");
     let port = primary.port().to_string();
     let hosts = ["fe80::2%lo", "fe80::3%lo"];
     let mut replicas = hosts.map(|host| {
@@ -143,14 +143,46 @@ fn a_group_on_link_local_addresses_fails_over() {
         sentinel.wait_for_log("+sentinel");
         hosts.iter().for_each(|host| sentinel.wait_for_log(&format!("+slave slave [{host}]:")));
     }
-    primary.kill();
-    let addresses = [0, 1].map(|index| socket_address(hosts[index], replicas[index].0.port()));
+    let mut status = Command::new(Program::Regent.server());
+    status.args(["--status", &format!("[fe80::1%lo]:{port}"), "--timeout", "30000"]);
+    let printed = String::from_utf8(status.output().unwrap().stdout).unwrap();
+    assert_eq!(printed.matches("replica, Regent").count(), 2, "{printed}");
+
+    let mut servers = vec![(socket_address("fe80::1%lo", primary.port()), primary)];
+    for (host, (node, _)) in hosts.into_iter().zip(replicas) {
+        servers.push((socket_address(host, node.port()), node));
+    }
     // A failover closes the clients' connections.
-    let has_replica = |address| {
+    let leads = |address, followers: usize| {
         let info = Client::connect(address).try_call("INFO replication");
-        info.is_ok_and(|info| info.text().contains("connected_slaves:1"))
+        let expected = format!("role:master\r\nconnected_slaves:{followers}\r\n");
+        info.is_ok_and(|info| info.text().contains(&expected))
     };
-    wait_until("one replica follows the other", || addresses.into_iter().any(has_replica));
+    wait_until("a handover begins", || {
+        sentinels[0].call("SENTINEL FAILOVER m COORDINATED").as_error().is_none()
+    });
+    let next = wait_for("both follow a replica", || (1..3).find(|&it| leads(servers[it].0, 2)));
+    drop(servers.remove(next));
+    wait_until("one follows the other", || servers.iter().any(|server| leads(server.0, 1)));
+}
+
+#[test]
+fn another_server_of_the_same_name_does_not_pass_for_a_dead_primary() {
+    if !is_in_own_network() {
+        return;
+    }
+    let mut primary = Node::primary().start();
+    let port = primary.port();
+    let _unrelated = Node::primary().set("bind", "127.0.0.2").set("port", port).spawn();
+    wait_for("it listens", || Client::try_connect(socket_address("127.0.0.2", port)).ok());
+    let replica = Node::replica(&primary).start();
+    replica.wait_in_sync_with(&primary);
+    let config =
+        format!("sentinel monitor m db.test {port} 1\nsentinel down-after-milliseconds m 1000");
+    let sentinel = Node::sentinel(&config).start();
+    sentinel.wait_for_log("+slave");
+    primary.kill();
+    replica.wait_for_info("role", "master");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read, Write};
+use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use event_loop::tls::Context;
@@ -142,6 +143,19 @@ impl Fields {
 
 pub fn join(host: &str, port: &str) -> String {
     if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+/// Nodes report link-local addresses without a scope. Those are on the same link as the `reporter`.
+pub fn in_scope_of(reporter: &str, address: String) -> String {
+    let scope = split(reporter).and_then(|(host, _)| host.split_once('%'));
+    let is_link_local =
+        |host: &str| host.parse().is_ok_and(|ip| Ipv6Addr::is_unicast_link_local(&ip));
+    match (split(&address), scope) {
+        (Some((host, port)), Some((_, scope))) if is_link_local(host) => {
+            format!("[{host}%{scope}]:{port}")
+        }
+        _ => address,
+    }
 }
 
 fn split(address: &str) -> Option<(&str, u16)> {

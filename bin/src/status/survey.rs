@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::dial::{Dialler, Fields, join, printable};
+use super::dial::{Dialler, Fields, in_scope_of, join, printable};
 use super::failure::Failure;
 use super::outlook::{Listings, View, is_up};
 use super::settings::{Config, Inspector, Settings, User};
@@ -85,7 +85,7 @@ impl Surveyor {
             if let [host, port, _, _, name, _, _, _] = hello.split(',').collect::<Vec<_>>()[..]
                 && self.wanted_group.as_ref().is_none_or(|wanted| wanted == name)
             {
-                return Some((join(host, port), name.to_owned()));
+                return Some((in_scope_of(&self.start, join(host, port)), name.to_owned()));
             }
         }
     }
@@ -189,6 +189,7 @@ impl Surveyor {
         let info = info.map_err(Failure::from);
         let mut replicas = Vec::new();
         for replica in info.iter().flat_map(listed_replicas) {
+            let replica = in_scope_of(&address, replica);
             if !seen.contains(&replica) && seen.len() < MAX_NODES {
                 replicas.push(self.server(replica, seen));
             }

@@ -10,6 +10,7 @@ pub mod check;
 mod checksum;
 pub mod dump;
 pub mod file;
+pub mod lock;
 mod lzf;
 mod position;
 pub mod rdb;

@@ -37,15 +37,17 @@ struct Entry {
 
 impl Names {
     /// The ways to a node, in the order in which to dial them. The first is the one to announce.
+    ///
+    /// Once an address has answered, the others may be other servers, and one of them must not pass
+    /// for this node when it dies. They stay in use only if the name looks like that of one host.
     pub fn routes(&self, address: &Address) -> Vec<SocketAddr> {
-        let entry = match &address.host {
-            Host::Ip(ip) => return vec![SocketAddr::new(*ip, address.port)],
-            Host::Name(name) => self.entries.get(name),
-        };
-        let Some(entry) = entry else { return Vec::new() };
-        let mut routes = entry.found.clone();
-        routes.iter_mut().for_each(|route| route.set_port(address.port));
-        routes.sort_by_key(|route| entry.answered.get(&address.port) != Some(route));
+        let mut routes = self.places(address);
+        let answered = self.entry(&address.host).and_then(|it| it.answered.get(&address.port));
+        if let Some(answered) = answered.filter(|answered| routes.contains(answered)) {
+            let is_one_host = matches!(routes[..], [a, b] if a.is_ipv4() != b.is_ipv4());
+            routes.sort_by_key(|route| route != answered);
+            routes.truncate(if is_one_host { 2 } else { 1 });
+        }
         routes
     }
 
@@ -59,12 +61,9 @@ impl Names {
 
     /// Whether two spellings lead to one place, as far as is known.
     pub fn same(&self, a: &Address, b: &Address) -> bool {
-        let share_a_route = || {
-            let others = self.routes(b);
-            self.routes(a).iter().any(|route| others.contains(route))
-        };
-        let has_name = |address: &Address| matches!(address.host, Host::Name(_));
-        a.port == b.port && (a.host == b.host || ((has_name(a) || has_name(b)) && share_a_route()))
+        let share_a_place = || self.places(a).iter().any(|place| self.places(b).contains(place));
+        let has_lookup = || self.entry(&a.host).or(self.entry(&b.host)).is_some();
+        a.port == b.port && (a.host == b.host || (has_lookup() && share_a_place()))
     }
 
     /// Whether to look `name` up now. If so, the lookup counts as started.
@@ -100,6 +99,23 @@ impl Names {
 
     pub fn retain(&mut self, mut is_used: impl FnMut(&Host) -> bool) {
         self.entries.retain(|name, _| is_used(&Host::Name(name.clone())));
+    }
+
+    fn entry(&self, host: &Host) -> Option<&Entry> {
+        match host {
+            Host::Ip(_) => None,
+            Host::Name(name) => self.entries.get(name),
+        }
+    }
+
+    /// Everything that an address may stand for.
+    fn places(&self, address: &Address) -> Vec<SocketAddr> {
+        if let Host::Ip(ip) = address.host {
+            return vec![SocketAddr::new(ip, address.port)];
+        }
+        let mut places = self.entry(&address.host).map_or(Vec::new(), |it| it.found.clone());
+        places.iter_mut().for_each(|place| place.set_port(address.port));
+        places
     }
 }
 
@@ -142,6 +158,14 @@ mod tests {
         assert_eq!(routes(&names, "db:7"), ["10.0.0.1:7", "[::1]:7"]);
         assert_eq!(routes(&names, "db:8"), ["[::1]:8", "10.0.0.1:8"]);
         resolve(&mut names, "db", &["10.0.0.2"]);
+        assert_eq!(routes(&names, "db:7"), ["10.0.0.2:7"]);
+    }
+
+    #[test]
+    fn a_name_of_several_hosts_stays_with_the_one_that_answered() {
+        let mut names = Names::default();
+        resolve(&mut names, "db", &["10.0.0.1", "10.0.0.2"]);
+        names.handle_answer(&address("db:7").host, "10.0.0.2:7".parse().unwrap());
         assert_eq!(routes(&names, "db:7"), ["10.0.0.2:7"]);
     }
 

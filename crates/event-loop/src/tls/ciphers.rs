@@ -102,7 +102,7 @@ fn select(known: &[Cipher], list: &str) -> Result<Selection, String> {
     let mut chosen = Vec::new();
     let mut banned = Vec::new();
     let mut strength = 0;
-    let mut names_others = false;
+    let mut names_any = false;
     // A command needs no separator before it, as in `DEFAULT@SECLEVEL=2`.
     for item in list.replace('@', ":@").split([':', ',', ';', ' ']) {
         let words = item.trim_start_matches(['!', '-', '+']).split('+');
@@ -116,14 +116,13 @@ fn select(known: &[Cipher], list: &str) -> Result<Selection, String> {
             _ => {
                 let is_new = |cipher: &Cipher| is_named(cipher) && !chosen.contains(cipher);
                 let added: Vec<_> = known.iter().copied().filter(is_new).collect();
-                names_others |= words.clone().all(may_name_another);
+                names_any |= !added.is_empty() || words.clone().all(may_name_another);
                 chosen.extend(added);
             }
         }
     }
-    let was_empty = chosen.is_empty();
     chosen.retain(|cipher| !banned.contains(cipher));
-    if was_empty && !names_others {
+    if !names_any {
         return Err(format!("{list:?} {}", selects_none(known)));
     }
     Ok(Selection { ciphers: chosen, strength })
@@ -180,6 +179,7 @@ mod tests {
             selected("aRSA+AES128 aRSA+AES256@STRENGTH"),
             "RSA-AES256-GCM-SHA384 RSA-AES128-GCM-SHA256"
         );
+        assert_eq!(selected("HIGH:-ECDHE"), "");
         for list in ["DEFAULT:!MEDIUM", "DEFAULT@SECLEVEL=2", "@SECLEVEL=1:ALL", "PROFILE=SYSTEM"] {
             assert_eq!(selected(list), selected("DEFAULT"), "{list}");
         }

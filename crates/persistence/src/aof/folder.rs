@@ -10,6 +10,7 @@ use std::path::PathBuf;
 
 use super::{Manifest, Part};
 use crate::file::{TempFile, context, remove_if_present, sync_folder_of};
+use crate::lock::try_claim;
 
 /// Where an AOF lives: the `dir`, `appenddirname` and `appendfilename` settings.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -259,12 +260,6 @@ impl Folder {
         }
         result
     }
-}
-
-/// Locks an increment until it is closed. Returns false only if someone else has, so a file system
-/// without locks stops nobody.
-fn try_claim(increment: &File) -> bool {
-    !matches!(increment.try_lock(), Err(fs::TryLockError::WouldBlock))
 }
 
 #[cfg(test)]

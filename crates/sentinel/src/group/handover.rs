@@ -146,9 +146,7 @@ impl Group {
     /// The primary's entries for a replica's address.
     fn listings(&self, index: usize, cx: &Context) -> impl Iterator<Item = &(Address, u64)> {
         let listed = self.nodes[0].info().into_iter().flat_map(|info| &info.replicas);
-        let is_there = |(address, _): &&(Address, u64)| {
-            self.nodes[index].is_at(&address.in_scope_of(self.primary()), cx)
-        };
+        let is_there = |(address, _): &&(Address, u64)| self.nodes[index].is_at(address, cx);
         listed.filter(is_there).collect::<Vec<_>>().into_iter()
     }
 

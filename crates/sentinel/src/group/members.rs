@@ -143,7 +143,8 @@ impl Node {
     }
 
     pub fn is_at(&self, address: &Address, cx: &Context) -> bool {
-        [&self.address].into_iter().chain(&self.aliases).any(|own| cx.env.names.same(own, address))
+        let is_same = |own: &Address| cx.env.names.same(own, &address.in_scope_of(own));
+        [&self.address].into_iter().chain(&self.aliases).any(is_same)
     }
 
     pub fn is_reachable(&self, cx: &Context) -> bool {

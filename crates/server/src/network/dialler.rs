@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use config::Config;
-use event_loop::{Connection, Destination, Resolver, Token, Waker};
+use event_loop::{Connection, Destination, Resolver, Token, Waker, parse_address};
 use log::warn;
 
 use crate::process::Process;
@@ -57,6 +57,7 @@ impl Dialler {
         process: &Process,
     ) -> io::Result<Connection> {
         let config = &process.config;
+        let to = Destination { address: with_scope(to.address, config), ..to };
         self.take_answer();
         let wanted = config.bind_source_addr.as_ref();
         if let Some(host) = wanted {
@@ -111,4 +112,20 @@ impl Source {
             );
         }
     }
+}
+
+/// A primary knows its replicas' link-local addresses without a scope, and dials one in a `FAILOVER`.
+/// It is taken to be on the link that this server listens on.
+fn with_scope(mut to: SocketAddr, config: &Config) -> SocketAddr {
+    let scope_of = |name: &String| match parse_address(name.trim_start_matches('-'), 0)? {
+        SocketAddr::V6(own) if own.scope_id() != 0 => Some(own.scope_id()),
+        _ => None,
+    };
+    if let SocketAddr::V6(to) = &mut to
+        && to.ip().is_unicast_link_local()
+        && to.scope_id() == 0
+    {
+        to.set_scope_id(config.bind.iter().find_map(scope_of).unwrap_or(0));
+    }
+    to
 }

@@ -1,12 +1,13 @@
 //! The PID file. One that belongs to another running server is neither overwritten nor removed.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
 use std::{mem, process};
 
 use config::Config;
 use log::warn;
+use persistence::lock::try_claim;
 
 pub(crate) fn write_pid_file(config: &Config) {
     if let Some(path) = &config.pidfile
@@ -32,7 +33,7 @@ pub(super) fn remove(config: &Config) {
 fn write(path: &Path) -> io::Result<()> {
     let mut file = File::options().write(true).create(true).truncate(false).open(path)?;
     if file.metadata()?.is_file() {
-        if let Err(TryLockError::WouldBlock) = file.try_lock() {
+        if !try_claim(&file) {
             return Err(io::Error::other("a running server has it. Give each its own 'pidfile'"));
         }
         file.set_len(0)?;

@@ -6,8 +6,8 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 use std::time::Duration;
-use std::{mem, thread};
 
 use config::Config;
 use crossbeam_channel::{Receiver, Sender};
@@ -229,12 +229,15 @@ impl Reader {
     /// is stopped.
     fn claim(&self, location: &Location) -> io::Result<(Folder, Claim)> {
         const PAUSE: Duration = Duration::from_millis(50);
-        let mut has_warned = false;
+        /// A reload waits a moment for this server's own appender, which is no news.
+        const QUIET_PAUSES: u64 = 20;
+        let mut pauses = 0;
         loop {
             if let Some(claimed) = Folder::open_unless_claimed(location)? {
                 return Ok(claimed);
             }
-            if !mem::replace(&mut has_warned, true) {
+            pauses += 1;
+            if pauses == QUIET_PAUSES {
                 warn!(
                     "Another server is using the AOF {:?}. Waiting until it stops. To run both, \
                      give each its own 'dir' or 'appendfilename'",
