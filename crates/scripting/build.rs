@@ -1,5 +1,7 @@
 //! Compiles the Lua 5.1 of the `lua-src` crate, with a few changes to its text.
 
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "no node runs this")]
+
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};

@@ -59,7 +59,7 @@ pub struct Launch {
     pub(crate) port: Port,
     pub(crate) dir: TempDir,
     /// The user and password that [`Node::client`] logs in with.
-    pub(crate) login: Option<[String; 2]>,
+    pub(crate) login: Option<Box<[String; 2]>>,
     pub(crate) flags: Vec<String>,
     pub(crate) tls: Option<Arc<rustls::ClientConfig>>,
     variables: Vec<(String, PathBuf)>,
@@ -133,7 +133,7 @@ impl Launch {
 
     /// Has [`Node::client`] log in as a user that the config defines.
     pub fn login(mut self, user: &str, password: &str) -> Launch {
-        self.login = Some([user.to_owned(), password.to_owned()]);
+        self.login = Some(Box::new([user.to_owned(), password.to_owned()]));
         self
     }
 

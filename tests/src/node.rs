@@ -84,7 +84,7 @@ impl Node {
         if let Some(config) = &self.launch.tls {
             client = client.with_tls(config.clone());
         }
-        if let Some([user, password]) = &self.launch.login {
+        if let Some([user, password]) = self.launch.login.as_deref() {
             assert_eq!(client.try_call(["AUTH", user, password])?.text(), "OK");
         }
         Ok(client)

@@ -4,6 +4,7 @@
 //! through a [`Catalog`], so the same code serves a server and a Sentinel.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod catalog;
 mod category;

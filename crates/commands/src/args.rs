@@ -1,8 +1,8 @@
 //! Reading a request's arguments.
 
-use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
+use platform::hash::HashMap;
 use resp_codec::float::parse_f64;
 use resp_codec::{glob, parse_i64};
 
@@ -33,7 +33,7 @@ pub struct Cursor<'a>(Args<'a>);
 ///
 /// Naming a large key again costs a client a few bytes, so it should not cost the key's size again.
 pub fn mentions<'a>(keys: Args<'a>) -> Vec<(&'a [u8], usize)> {
-    let (mut mentions, mut places) = (Vec::new(), HashMap::new());
+    let (mut mentions, mut places) = (Vec::new(), HashMap::default());
     for &key in keys {
         let place = *places.entry(key).or_insert_with(|| {
             mentions.push((key, 0));

@@ -1,10 +1,10 @@
 //! What the commands of lists, hashes, sets and sorted sets have in common.
 
-use std::collections::HashSet;
 use std::ops::Range;
 
 use fastrand::Rng;
 use keyspace::{Collection, Item, Location, Value};
+use platform::hash::HashSet;
 use resp_codec::ReplyBuf;
 
 use crate::{Arg, Args, Block, Class, Ctx, Cursor, Error, Result, mentions, parse_timeout_secs};
@@ -167,7 +167,7 @@ pub(crate) fn sample<'a, V>(
         elements.truncate(count);
         return elements;
     }
-    let mut seen = HashSet::new();
+    let mut seen = HashSet::default();
     std::iter::from_fn(|| random(rng)).filter(|(name, _)| seen.insert(*name)).take(count).collect()
 }
 

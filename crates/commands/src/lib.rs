@@ -5,6 +5,7 @@
 //! clients, replicas or files, so the same code serves all of them.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod args;
 mod bitmap;

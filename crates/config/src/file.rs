@@ -1,9 +1,10 @@
 //! Reading config files with their includes.
 
 use std::ffi::OsStr;
-use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+
+use platform::fs;
 
 use crate::directive::{ConfigError, Directive, Origin};
 use crate::findings::Findings;
@@ -33,7 +34,7 @@ impl Reader {
 
     /// Goes on from `other` if the folder that relative includes start in is no longer there.
     pub fn fall_back_to(&mut self, other: &Path) {
-        if !self.directory.is_dir() {
+        if !fs::is_dir(&self.directory) {
             self.directory = other.to_owned();
         }
     }
@@ -43,7 +44,7 @@ impl Reader {
     pub fn read_matching(&mut self, pattern: &Path) -> Result<(), ConfigError> {
         let is_pattern = pattern.as_os_str().as_bytes().iter().any(|byte| b"*?[".contains(byte));
         let path = self.directory.join(pattern);
-        if !is_pattern || path.exists() {
+        if !is_pattern || fs::exists(&path) {
             return self.read_file(&path);
         }
         let base = glob::Pattern::escape(&self.directory.to_string_lossy());
@@ -51,11 +52,12 @@ impl Reader {
             glob::MatchOptions { require_literal_leading_dot: true, ..Default::default() };
         let pattern = Path::new(&base).join(pattern).to_string_lossy().into_owned();
         // Within a name, two stars are the same as one to the peers.
+        #[allow(clippy::disallowed_methods, reason = "a simulated node names each file")]
         let matches = glob::glob_with(&pattern, options)
             .or_else(|_| glob::glob_with(&pattern.replace("**", "*"), options));
         for found in matches.map_err(|error| file_error(&path, error))? {
             let found = found.map_err(|error| file_error(&path, error))?;
-            if !found.is_dir() {
+            if !fs::is_dir(&found) {
                 self.read_file(&found)?;
             }
         }

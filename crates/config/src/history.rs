@@ -6,7 +6,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
+
+use platform::sync::{Mutex, MutexGuard};
 
 use crate::arguments::Sources;
 use crate::directive::Directive;
@@ -100,7 +102,7 @@ impl History {
     }
 
     pub(crate) fn baseline(&self) -> Option<MutexGuard<'_, Baseline>> {
-        Some(self.baseline.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
+        Some(self.baseline.as_ref()?.lock())
     }
 }
 

@@ -15,6 +15,7 @@
 //! their owners as [`Directive`]s.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod arguments;
 mod choices;

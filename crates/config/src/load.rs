@@ -1,9 +1,10 @@
 //! Start-up: from sources to a [`Config`].
 
-use std::collections::HashMap;
-use std::env;
 use std::fmt::Display;
-use std::path::{self, Path, PathBuf};
+use std::path::{Path, PathBuf};
+
+use platform::fs;
+use platform::hash::HashMap;
 
 use crate::arguments::Sources;
 use crate::directive::{ConfigError, Directive, Origin};
@@ -53,11 +54,11 @@ pub fn load(mode: Mode, sources: &Sources) -> Loaded {
     // A rewrite has always made `dir` a full path, in the peers too.
     let flags = facts(flags).into_keys().chain([Subject::named(&["dir"])]).collect();
 
-    let file = sources.file.as_ref().and_then(|file| path::absolute(file).ok());
+    let file = sources.file.as_ref().and_then(|file| fs::absolute(file).ok());
     let mut loaded = Loaded::new(mode, file, Path::new("."), reader);
     if loaded.file.is_some() {
         let first_dir = loaded.config.dir.clone();
-        let launch_dir = env::current_dir().unwrap_or_else(|_| first_dir.clone());
+        let launch_dir = fs::current_dir().unwrap_or_else(|_| first_dir.clone());
         let start = Start { sources: sources.clone(), launch_dir, first_dir, check: None };
         let running = Default::default();
         loaded.config.history = History::new(Baseline { file: file_facts, running, flags, start });
@@ -105,7 +106,7 @@ impl Loaded {
             users: Vec::new(),
             renames: Vec::new(),
             findings: reader.findings,
-            lines: HashMap::new(),
+            lines: HashMap::default(),
         };
         for directive in reader.directives {
             let outcome = match Setting::find(&directive.words[0]) {

@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::{fmt, fs};
+use std::fmt;
 
+use platform::fs;
 use resp_codec::glob;
 
 use crate::load::Mode;

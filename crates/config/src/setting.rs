@@ -1,6 +1,5 @@
 //! What a row of the settings table says, and how rows are found by name.
 
-use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use crate::syntax::{Syntax, Words};
@@ -244,4 +243,5 @@ macro_rules! settings {
         }
     };
 }
+use platform::hash::HashMap;
 pub(crate) use settings;

@@ -12,6 +12,7 @@ use std::str::FromStr;
 use nom::Parser;
 use nom::character::complete::{alpha0, u64 as decimal};
 use nom::combinator::{all_consuming, opt};
+use platform::fs;
 
 /// Reads an amount of memory such as `100`, `4k` (4,000) or `64mb` (64 × 2²⁰). A template whose
 /// variable is unset leaves no digits, which the peers read as zero.
@@ -389,7 +390,7 @@ pub(crate) struct WorkingDirectory;
 
 /// Where a folder is now. One that has been deleted is nowhere, which leaves the path relative.
 pub(crate) fn full_path(dir: &Path) -> PathBuf {
-    std::path::absolute(dir).unwrap_or_else(|_| dir.to_owned())
+    fs::absolute(dir).unwrap_or_else(|_| dir.to_owned())
 }
 
 impl Syntax<PathBuf> for WorkingDirectory {

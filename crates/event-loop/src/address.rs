@@ -3,8 +3,9 @@
 //! An address is a `SocketAddr` even where no port is meant, since only that holds an IPv6 scope.
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, SocketAddrV6, ToSocketAddrs};
-use std::os::unix::net::UnixDatagram;
+use std::net::{SocketAddr, SocketAddrV6};
+
+use platform::net::network;
 
 /// Reads an IP address, which may have a scope, as in `fe80::1%eth0` or `fe80::1%2`. It is `None`
 /// for a name, and for an interface that this host lacks. This does not block.
@@ -13,7 +14,7 @@ pub fn parse_address(host: &str, port: u16) -> Option<SocketAddr> {
         return Some(SocketAddr::new(host.parse().ok()?, port));
     };
     let ip = ip.parse().ok()?;
-    let interface = scope.parse().ok().or_else(|| interface_index(scope))?;
+    let interface = scope.parse().ok().or_else(|| network().interface_index(scope))?;
     Some(SocketAddrV6::new(ip, port, 0, interface).into())
 }
 
@@ -23,7 +24,7 @@ pub fn look_up(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
         return Ok(vec![address]);
     }
     let mut addresses = Vec::new();
-    for address in (host, port).to_socket_addrs()? {
+    for address in network().resolve(host, port)? {
         if !addresses.contains(&address) {
             addresses.push(address);
         }
@@ -32,11 +33,6 @@ pub fn look_up(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
         return Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
     }
     Ok(addresses)
-}
-
-fn interface_index(name: &str) -> Option<u32> {
-    let any_socket = UnixDatagram::unbound().ok()?;
-    rustix::net::netdevice::name_to_index(any_socket, name).ok()
 }
 
 #[cfg(test)]

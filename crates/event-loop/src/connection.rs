@@ -1,21 +1,16 @@
 //! A byte stream that never blocks.
 
-use std::fmt;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsRawFd, RawFd};
-use std::path::PathBuf;
+use std::os::fd::RawFd;
 use std::time::Duration;
 
-use mio::Interest;
-use mio::event::Source;
-use mio::net::TcpStream;
-use socket2::{Domain, SockRef, Socket, Type};
+use platform::net::{Socket, network};
 
-use crate::options::{self, prefer};
-use crate::stream::{Stream, without_blocking};
 use crate::tls::{Context, Session};
-use crate::{Handle, Readiness, Token};
+use crate::{Endpoint, Handle, Readiness, Token};
+
+pub(crate) type Stream = Box<dyn Socket>;
 
 /// A TCP, TLS or Unix connection. Dropping it closes it.
 #[derive(Debug)]
@@ -35,13 +30,6 @@ pub enum Received {
     Closed,
 }
 
-/// One end of a connection.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Endpoint {
-    Tcp(SocketAddr),
-    Unix(PathBuf),
-}
-
 /// Where to dial.
 #[derive(Debug, Clone, Copy)]
 pub struct Destination<'a> {
@@ -53,32 +41,29 @@ pub struct Destination<'a> {
 impl Connection {
     /// Starts to connect. Until that succeeds, reads and writes do nothing; if it fails, they return
     /// the error. It goes out from the first of `sources` that can be bound, or else from any address.
-    pub fn connect(
+    pub fn dial(
         to: Destination<'_>,
         sources: &[SocketAddr],
         tls: Option<&Context>,
     ) -> io::Result<Self> {
         let Destination { host, address } = to;
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        socket.set_nonblocking(true)?;
-        prefer("TCP_NODELAY", socket.set_tcp_nodelay(true));
-        for &source in sources.iter().filter(|source| source.is_ipv4() == address.is_ipv4()) {
-            if socket.bind(&source.into()).is_ok() {
-                break;
-            }
-        }
-        let in_progress = Some(rustix::io::Errno::INPROGRESS.raw_os_error());
-        match socket.connect(&address.into()) {
-            Err(error) if error.raw_os_error() != in_progress => return Err(error),
-            _ => {}
-        }
         Ok(Self {
-            stream: Stream::Tcp(TcpStream::from_std(socket.into())),
+            stream: network().connect(address, sources)?,
             readiness: Readiness::default(),
             is_connecting: true,
             is_registered: false,
             tls: tls.map(|context| context.dial(host, address.ip())).transpose()?.map(Session::new),
         })
+    }
+
+    /// [`Connection::dial`], for an address that came from no name.
+    pub fn connect(
+        address: SocketAddr,
+        source: Option<IpAddr>,
+        tls: Option<&Context>,
+    ) -> io::Result<Self> {
+        let source = source.map(|ip| SocketAddr::new(ip, 0));
+        Self::dial(Destination { host: &address.ip().to_string(), address }, source.as_slice(), tls)
     }
 
     pub(crate) fn accepted(stream: Stream) -> Self {
@@ -103,16 +88,10 @@ impl Connection {
 
     /// Reports this connection's events under `token`, in place of any earlier one.
     pub fn register(&mut self, handle: &Handle, token: Token) -> io::Result<()> {
-        let source: &mut dyn Source = match &mut self.stream {
-            Stream::Tcp(stream) => stream,
-            Stream::Unix(stream) => stream,
-        };
-        let interest = Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY;
-        if self.is_registered {
-            return handle.registry().reregister(source, token.into(), interest);
+        if std::mem::replace(&mut self.is_registered, true) {
+            return handle.registry().move_socket(self.descriptor(), token);
         }
-        self.is_registered = true;
-        handle.registry().register(source, token.into(), interest)
+        handle.registry().add_socket(self.descriptor(), token)
     }
 
     /// Takes note of an event.
@@ -187,68 +166,36 @@ impl Connection {
 
     /// Tells the other end now that the connection is over, though it is dropped later.
     pub fn shut_down(&self) {
-        // It fails only if the connection is over already.
-        let _ = match &self.stream {
-            Stream::Tcp(stream) => stream.shutdown(std::net::Shutdown::Both),
-            Stream::Unix(stream) => stream.shutdown(std::net::Shutdown::Both),
-        };
+        self.stream.shut_down();
     }
 
     pub fn local(&self) -> io::Result<Endpoint> {
-        match &self.stream {
-            Stream::Tcp(stream) => stream.local_addr().map(Endpoint::Tcp),
-            Stream::Unix(stream) => {
-                Ok(Endpoint::Unix(stream.local_addr()?.as_pathname().unwrap_or("".as_ref()).into()))
-            }
-        }
+        self.stream.local()
     }
 
     /// The other end. That of a Unix socket has no name, so it goes by this end's.
     pub fn peer(&self) -> io::Result<Endpoint> {
-        match &self.stream {
-            Stream::Tcp(stream) => stream.peer_addr().map(Endpoint::Tcp),
-            Stream::Unix(_) => self.local(),
-        }
+        self.stream.peer()
     }
 
     pub fn descriptor(&self) -> RawFd {
-        match &self.stream {
-            Stream::Tcp(stream) => stream.as_raw_fd(),
-            Stream::Unix(stream) => stream.as_raw_fd(),
-        }
+        self.stream.descriptor()
     }
 
     /// Whether small writes go out at once. They do unless this turns it off.
-    pub fn set_nodelay(&self, nodelay: bool) {
-        if let Stream::Tcp(stream) = &self.stream {
-            prefer("TCP_NODELAY", stream.set_nodelay(nodelay));
-        }
+    pub fn set_nodelay(&self, nodelay: bool) -> io::Result<()> {
+        self.stream.set_nodelay(nodelay)
     }
 
     /// Probes the other end after this much silence, or never if it is zero.
-    pub fn set_keepalive(&self, idle: Duration) {
-        if let Stream::Tcp(stream) = &self.stream
-            && !idle.is_zero()
-        {
-            let probes = options::keepalive(idle);
-            prefer("SO_KEEPALIVE", SockRef::from(stream).set_tcp_keepalive(&probes));
-        }
+    pub fn set_keepalive(&self, idle: Duration) -> io::Result<()> {
+        if idle.is_zero() { Ok(()) } else { self.stream.set_keepalive(idle) }
     }
 
     #[cold]
     fn finish_connecting(&mut self) -> io::Result<()> {
-        let Stream::Tcp(stream) = &self.stream else { unreachable!("only TCP dials out") };
-        if let Some(error) = stream.take_error()? {
-            return Err(error);
-        }
-        match stream.peer_addr() {
-            // Dialling a local port that nobody listens on can, by chance, pick that same port as
-            // the source. The socket would then talk to itself, and keep the port from its owner.
-            Ok(peer) if peer == stream.local_addr()? => {
-                prefer("SO_LINGER", SockRef::from(stream).set_linger(Some(Duration::ZERO)));
-                return Err(ErrorKind::ConnectionRefused.into());
-            }
-            Ok(_) => self.is_connecting = false,
+        match self.stream.check_connected() {
+            Ok(()) => self.is_connecting = false,
             Err(error) if error.kind() == ErrorKind::NotConnected && !self.readiness.closed => {
                 self.readiness = Readiness::default();
             }
@@ -269,33 +216,26 @@ impl Drop for Connection {
     }
 }
 
-impl Endpoint {
-    pub fn ip(&self) -> Option<IpAddr> {
-        match self {
-            Self::Tcp(address) => Some(address.ip()),
-            Self::Unix(_) => None,
-        }
-    }
-
-    /// Whether it can only be on this host.
-    pub fn is_local(&self) -> bool {
-        self.ip().is_none_or(|ip| ip.to_canonical().is_loopback())
-    }
-}
-
-/// As `CLIENT LIST` shows it, which is without an IPv6 scope.
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(address) => SocketAddr::new(address.ip(), address.port()).fmt(f),
-            Self::Unix(path) => write!(f, "{}:0", path.display()),
+/// `None` if the operation would have blocked.
+#[inline]
+pub(crate) fn without_blocking<T>(
+    mut operation: impl FnMut() -> io::Result<T>,
+) -> io::Result<Option<T>> {
+    loop {
+        match operation() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+            result => return result.map(Some),
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
     use std::time::Instant;
+
+    use socket2::{Domain, Socket, Type};
 
     use super::*;
     use crate::{Event, EventLoop};
@@ -303,7 +243,7 @@ mod tests {
     /// Dials `address`, and reads until the connection ends.
     fn read_all(address: SocketAddr) -> io::Result<Vec<u8>> {
         let mut event_loop = EventLoop::new()?;
-        let mut connection = Connection::connect(Destination { host: "", address }, &[], None)?;
+        let mut connection = Connection::connect(address, None, None)?;
         connection.register(event_loop.handle(), Token { owner: 1, index: 2 })?;
         let (mut received, mut buffer, mut events) = (Vec::new(), [0; 4], Vec::new());
         let deadline = Instant::now() + Duration::from_secs(30);

@@ -10,14 +10,14 @@
 //! *kept*. Each move between the two is one atomic step, so no reader sees it half done.
 
 use std::cell::RefCell;
+use std::io;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::JoinHandle;
-use std::{io, thread};
 
-use parking_lot::Mutex;
+use platform::sync::Mutex;
+use platform::thread::{self, Thread};
 
 #[derive(Debug)]
 pub struct Ledger {
@@ -26,7 +26,7 @@ pub struct Ledger {
     kept_bytes: AtomicIsize,
     transit_bytes: AtomicIsize,
     /// A thread that freed the standard library's record of it would do so too late to be counted.
-    threads: Mutex<Vec<JoinHandle<()>>>,
+    threads: Mutex<Vec<Box<dyn Thread>>>,
 }
 
 /// A value whose memory is in transit until it is dropped, on whichever thread.
@@ -216,10 +216,9 @@ impl Drop for Account {
 }
 
 fn spawn_as(role: Role, name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    let builder = thread::Builder::new().name(name.to_owned());
-    let Some(ledger) = current() else { return builder.spawn(work).map(drop) };
+    let Some(ledger) = current() else { return thread::spawn(name, work).map(drop) };
     let inherited = ledger.clone();
-    let thread = builder.spawn(move || {
+    let thread = thread::spawn(name, move || {
         Account::open(inherited, role);
         work();
     })?;

@@ -1,4 +1,5 @@
-//! Listeners, connections, TLS, timers, signals, name resolution and worker threads, on `mio`.
+//! Listeners, connections, TLS, timers, signals, name resolution and worker threads, on the
+//! [`platform`].
 //!
 //! Nothing here blocks but [`EventLoop::wait`], [`Worker::wait`], [`look_up`] and
 //! [`connect_blocking`]. Readiness is edge-triggered: a [`Connection`] or [`Listener`] remembers that
@@ -6,27 +7,26 @@
 //! turn.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod address;
 mod blocking;
 mod connection;
 mod ledger;
 mod listener;
-mod options;
 mod poll;
 mod resolver;
-mod socket_file;
-mod stream;
 mod timers;
 pub mod tls;
 mod worker;
 
 pub use address::{look_up, parse_address};
-pub use blocking::{BlockingStream, connect_blocking};
-pub use connection::{Connection, Destination, Endpoint, Received};
+pub use blocking::connect_blocking;
+pub use connection::{Connection, Destination, Received};
 pub use ledger::{Ledger, Parcel, spawn, spawn_transient};
 pub use listener::Listener;
-pub use poll::{Event, EventLoop, Handle, Readiness, Signal, Token, Waker};
+pub use platform::net::{BlockingStream, Endpoint, Event, Readiness, Signal, Token};
+pub use poll::{EventLoop, Handle, Waker};
 pub use resolver::Resolver;
 pub use timers::Timers;
 pub use worker::Worker;

@@ -1,51 +1,25 @@
 //! Sockets that accept connections.
 
-use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use mio::Interest;
-use mio::event::Source;
-use mio::net::{TcpListener, UnixListener};
-use socket2::{Domain, SockRef, Socket, Type};
+use platform::net::{Listening, UnixAccess, network};
 
-use crate::options::prefer;
-use crate::socket_file::SocketFile;
-use crate::stream::{Stream, without_blocking};
+use crate::connection::without_blocking;
 use crate::{Connection, Handle, Token};
 
 /// Dropping it closes it, and removes the file of a Unix socket.
 #[derive(Debug)]
 pub struct Listener {
-    /// It goes first. Once the socket is closed, another file may get its inode number.
-    _file: Option<SocketFile>,
-    socket: Listening,
+    socket: Box<dyn Listening>,
     is_ready: bool,
-}
-
-#[derive(Debug)]
-enum Listening {
-    Tcp(TcpListener),
-    Unix(UnixListener),
 }
 
 impl Listener {
     /// An IPv6 address takes only IPv6 clients, so that both wildcards can be bound side by side.
     pub fn tcp(address: SocketAddr, backlog: i32) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
-        prefer("SO_REUSEADDR", socket.set_reuse_address(true));
-        // Accepted sockets inherit this.
-        prefer("TCP_NODELAY", socket.set_tcp_nodelay(true));
-        socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
-        socket.listen(backlog)?;
-        let socket = Listening::Tcp(TcpListener::from_std(socket.into()));
-        Ok(Self { _file: None, socket, is_ready: false })
+        Ok(Self { socket: network().listen(address, backlog)?, is_ready: false })
     }
 
     /// Replaces a socket that an earlier process left at `path`, but no other kind of file. Fails with
@@ -56,35 +30,17 @@ impl Listener {
         group: Option<u32>,
         backlog: i32,
     ) -> io::Result<Self> {
-        let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-        socket.set_nonblocking(true)?;
-        let file = SocketFile::bind(&socket, path)?;
-        // Before `listen`, so that nobody connects under the default permissions.
-        if group.is_some() {
-            std::os::unix::fs::chown(path, None, group)?;
-        }
-        if let Some(mode) = mode {
-            fs::set_permissions(path, Permissions::from_mode(mode))?;
-        }
-        socket.listen(backlog)?;
-        let socket = Listening::Unix(UnixListener::from_std(socket.into()));
-        Ok(Self { _file: Some(file), socket, is_ready: false })
+        let socket = network().listen_unix(path, UnixAccess { mode, group }, backlog)?;
+        Ok(Self { socket, is_ready: false })
     }
 
     /// Sets the mark by which firewall and routing rules know the packets of accepted connections.
     pub fn set_mark(&self, mark: u32) -> io::Result<()> {
-        match &self.socket {
-            Listening::Tcp(listener) => SockRef::from(listener).set_mark(mark),
-            Listening::Unix(_) => Ok(()),
-        }
+        self.socket.set_mark(mark)
     }
 
     pub fn register(&mut self, handle: &Handle, token: Token) -> io::Result<()> {
-        let source: &mut dyn Source = match &mut self.socket {
-            Listening::Tcp(listener) => listener,
-            Listening::Unix(listener) => listener,
-        };
-        handle.registry().register(source, token.into(), Interest::READABLE)
+        handle.registry().add_listener(self.socket.descriptor(), token)
     }
 
     /// Takes note of an event.
@@ -101,11 +57,7 @@ impl Listener {
     /// listener is still ready, and the caller should try again a little later.
     pub fn accept(&mut self) -> io::Result<Option<Connection>> {
         while self.is_ready {
-            let accepted = without_blocking(|| match &self.socket {
-                Listening::Tcp(listener) => Ok(Stream::Tcp(listener.accept()?.0)),
-                Listening::Unix(listener) => Ok(Stream::Unix(listener.accept()?.0)),
-            });
-            match accepted {
+            match without_blocking(|| self.socket.accept()) {
                 Ok(Some(stream)) => return Ok(Some(Connection::accepted(stream))),
                 Ok(None) => self.is_ready = false,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
@@ -119,6 +71,8 @@ impl Listener {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::fs;
+    use std::os::unix::fs::PermissionsExt;
 
     #[test]
     fn a_unix_socket_replaces_a_stale_socket_but_not_a_file() {

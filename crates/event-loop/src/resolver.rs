@@ -1,10 +1,11 @@
 //! Host names, resolved off the loop.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 
-use crossbeam_channel::{Receiver, Sender, unbounded};
+use platform::channel::{Receiver, Sender, unbounded};
+use platform::hash::HashMap;
 
 use crate::{Waker, look_up, parse_address};
 
@@ -25,7 +26,7 @@ type Resolution = Result<Vec<SocketAddr>, String>;
 impl<Tag> Resolver<Tag> {
     pub fn new(waker: Waker) -> Self {
         let (finished, outcomes) = unbounded();
-        Self { waker, waiting: HashMap::new(), finished, outcomes, ready: VecDeque::new() }
+        Self { waker, waiting: HashMap::default(), finished, outcomes, ready: VecDeque::new() }
     }
 
     /// The answer comes from [`Resolver::poll`], with `tag`. That for an address comes at once.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crossbeam_channel::{Receiver, Sender, unbounded};
+use platform::channel::{Receiver, Sender, unbounded};
 
 use crate::{Ledger, Waker, spawn};
 
@@ -26,7 +26,7 @@ impl<Job: Send + 'static, Outcome: Send + 'static> Worker<Job, Outcome> {
         let (jobs, queue) = unbounded();
         let (finished, outcomes) = unbounded();
         spawn(name, move || {
-            for job in queue {
+            for job in queue.iter() {
                 let outcome = work(job);
                 Ledger::settle();
                 if finished.send(outcome).is_ok() {

@@ -1,7 +1,7 @@
 //! What the collection types have in common: a compact form for few small elements, and a large
 //! one that is made of shared chunks.
 
-use std::collections::HashSet;
+use platform::hash::HashSet;
 
 use crate::Item;
 

@@ -1,7 +1,5 @@
 //! Keys with their hash.
 
-use std::sync::LazyLock;
-
 use siphasher::sip::SipHasher13;
 
 /// A key, field or member, hashed once for all the lookups that follow.
@@ -14,7 +12,7 @@ pub struct Key<'a> {
 impl<'a> Key<'a> {
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self { bytes, hash: HASHER.hash(bytes) }
+        Self { bytes, hash: hasher().hash(bytes) }
     }
 
     #[inline]
@@ -41,19 +39,16 @@ impl<'a> Key<'a> {
     }
 }
 
-/// Clients choose the keys, so the hash has a secret that stops them from choosing collisions.
-static HASHER: LazyLock<SipHasher13> = LazyLock::new(|| SipHasher13::new_with_key(&secret()));
-
 #[cfg(not(test))]
-fn secret() -> [u8; 16] {
-    let mut secret = [0; 16];
-    getrandom::fill(&mut secret).expect("the system provides random bytes");
-    secret
+#[inline]
+fn hasher() -> SipHasher13 {
+    platform::hash::hasher()
 }
 
 /// The secret decides where each key lies in a table, so a test replays only if its seed picks it.
 #[cfg(test)]
-fn secret() -> [u8; 16] {
-    let seed = std::env::var("PROPTEST_RNG_SEED").ok().and_then(|seed| seed.parse().ok());
-    u128::to_le_bytes(seed.unwrap_or(1))
+fn hasher() -> SipHasher13 {
+    static SEED: std::sync::LazyLock<Option<u64>> =
+        std::sync::LazyLock::new(|| std::env::var("PROPTEST_RNG_SEED").ok()?.parse().ok());
+    SipHasher13::new_with_keys(SEED.unwrap_or(1), 0)
 }

@@ -3,6 +3,8 @@
 //! A [`Keyspace`] holds [`Database`]s, each a [`Table`] of [`Entry`]s. Nothing here reads a clock
 //! or does I/O. `unsafe` is confined to `entry`, `blob`, `thin` and `prefetch`.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod blob;
 mod database;
 mod entry;

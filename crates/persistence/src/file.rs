@@ -1,19 +1,17 @@
 //! Replacing a file so that a crash leaves either the old one or the whole new one.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Advice, AtFlags, Mode, OFlags, fadvise, renameat, unlinkat};
+use platform::fs::{self, File, OpenFolder};
 
 /// A file under a temporary name. It is deleted when dropped, unless it was installed.
 #[derive(Debug)]
 pub struct TempFile {
     file: File,
     /// Its path may be relative, and the process may change its directory.
-    folder: OwnedFd,
+    folder: Box<dyn OpenFolder>,
     /// Absent once installed.
     path: Option<PathBuf>,
     sync_as_written: bool,
@@ -25,12 +23,9 @@ impl TempFile {
     pub fn create(path: PathBuf) -> io::Result<Self> {
         // A crash may have left this name behind, and it may be a link to something else.
         remove_if_present(&path)?;
-        let refusal = |error: rustix::io::Errno| context("create", &path, error.into());
-        let only_named = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let folder =
-            rustix::fs::open(folder_of(&path), only_named, Mode::empty()).map_err(refusal)?;
-        let new = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file = rustix::fs::openat(&folder, name_of(&path), new, Mode::from(0o666));
+        let refusal = |error| context("create", &path, error);
+        let folder = fs::open_folder(folder_of(&path)).map_err(refusal)?;
+        let file = folder.create_new(name_of(&path));
         Ok(Self {
             file: file.map_err(refusal)?.into(),
             folder,
@@ -55,15 +50,21 @@ impl TempFile {
     }
 
     /// The open file, which stays valid once installed.
-    pub fn handle(&self) -> io::Result<File> {
+    pub fn share(&self) -> io::Result<File> {
         self.file.try_clone()
+    }
+
+    #[deprecated = "use `share`, which works on any platform"]
+    #[allow(clippy::disallowed_types)]
+    pub fn handle(&self) -> io::Result<std::fs::File> {
+        self.share()?.into_std()
     }
 
     pub fn sync(&mut self) -> io::Result<()> {
         self.unsynced_len = 0;
         self.file.sync_data().map_err(|error| self.describe("sync", error))?;
         if self.drops_cache {
-            let _only_advice = fadvise(&self.file, 0, None, Advice::DontNeed);
+            self.file.drop_cache();
         }
         Ok(())
     }
@@ -82,13 +83,12 @@ impl TempFile {
     pub fn install_in_place(mut self, target: &Path) -> io::Result<()> {
         self.sync()?;
         if let Some(path) = &self.path {
-            renameat(&self.folder, name_of(path), &self.folder, name_of(target))
-                .map_err(|error| context("replace", target, error.into()))?;
+            self.folder
+                .rename(name_of(path), name_of(target))
+                .map_err(|error| context("replace", target, error))?;
         }
         self.path = None;
-        let readable = OFlags::RDONLY | OFlags::CLOEXEC;
-        let folder = rustix::fs::openat(&self.folder, ".", readable, Mode::empty());
-        sync_folder(folder.map(File::from).map_err(Into::into), folder_of(target))
+        check_folder_sync(self.folder.sync(), folder_of(target))
     }
 
     fn describe(&self, action: &str, error: io::Error) -> io::Error {
@@ -118,14 +118,15 @@ impl Drop for TempFile {
     fn drop(&mut self) {
         if let Some(path) = &self.path {
             // Nothing refers to the file, so failing to remove it costs only space.
-            let _ = unlinkat(&self.folder, name_of(path), AtFlags::empty());
+            let _ = self.folder.remove_file(name_of(path));
         }
     }
 }
 
 /// Makes the creation, renaming or removal of `path` durable.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
-    sync_folder(File::open(folder_of(path)), folder_of(path))
+    let folder = folder_of(path);
+    check_folder_sync(File::open(folder).and_then(|opened| opened.sync_all()), folder)
 }
 
 /// Cuts a file back to `len` bytes, durably.
@@ -144,12 +145,12 @@ pub fn remove_if_present(path: &Path) -> io::Result<()> {
 
 /// Says which file an error is about, and what was being done to it.
 pub fn context(action: &str, path: &Path, error: io::Error) -> io::Error {
-    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let path = fs::absolute(path).unwrap_or_else(|_| path.to_owned());
     io::Error::new(error.kind(), format!("cannot {action} {path:?}: {error}"))
 }
 
-fn sync_folder(opened: io::Result<File>, path: &Path) -> io::Result<()> {
-    match opened.and_then(|folder| folder.sync_all()) {
+fn check_folder_sync(outcome: io::Result<()>, path: &Path) -> io::Result<()> {
+    match outcome {
         // Some file systems cannot sync a folder, and say so this way.
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
         result => result.map_err(|error| context("sync", path, error)),

@@ -4,13 +4,13 @@
 //! value is checked whole, and memory grows with the bytes that arrive, not the lengths they claim.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 pub mod aof;
 pub mod check;
 mod checksum;
 pub mod dump;
 pub mod file;
-pub mod lock;
 mod lzf;
 mod position;
 pub mod rdb;

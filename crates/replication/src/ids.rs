@@ -44,7 +44,7 @@ impl fmt::Display for Offset {
 }
 
 /// Names one stream: 40 hexadecimal digits. Only the primary that drew an ID ever adds to its stream.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ReplId([u8; ReplId::LEN]);
 
 impl ReplId {

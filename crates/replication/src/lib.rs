@@ -8,6 +8,7 @@
 //! Nothing here touches a socket, a file or a clock.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod acknowledgement;
 mod action;

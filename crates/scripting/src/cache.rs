@@ -1,8 +1,8 @@
 //! The scripts of `EVAL` and `SCRIPT LOAD`, by their SHA-1.
 
-use std::collections::HashMap;
 use std::rc::Rc;
 
+use platform::hash::HashMap;
 use sha1::{Digest, Sha1};
 
 use crate::flags::split_shebang;
@@ -58,7 +58,7 @@ impl Sha {
 
 impl ScriptCache {
     pub fn new(product: Product) -> Self {
-        let scripts = HashMap::new();
+        let scripts = HashMap::default();
         Self {
             product,
             interpreter: None,

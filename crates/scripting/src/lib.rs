@@ -12,6 +12,8 @@
 //!   two instructions, or within a pattern match.
 //! - `unsafe` is confined to the `vm` module.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod api;
 mod args;
 mod cache;

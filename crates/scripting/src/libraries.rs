@@ -1,8 +1,9 @@
 //! The libraries of `FUNCTION LOAD`.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use platform::hash::HashMap;
 use resp_codec::split_words;
 
 use crate::flags::split_shebang;
@@ -43,7 +44,12 @@ pub enum OnConflict {
 
 impl Libraries {
     pub fn new(product: Product) -> Self {
-        Self { product, interpreter: None, libraries: BTreeMap::new(), functions: HashMap::new() }
+        Self {
+            product,
+            interpreter: None,
+            libraries: BTreeMap::new(),
+            functions: HashMap::default(),
+        }
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Library> {

@@ -17,6 +17,7 @@
 //! recovery of its own: the next look finds the request still wanting.
 
 #![forbid(unsafe_code)]
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod address;
 mod agenda;

@@ -1,6 +1,6 @@
 //! The time, read rarely and shared by everything in a turn.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use keyspace::UnixMs;
 
@@ -36,7 +36,7 @@ const RATE_PERIOD_NS: u64 = 1_000_000_000;
 
 impl Clock {
     pub fn new() -> Self {
-        let (now, read) = (Instant::now(), Reading { elapsed_ns: 0, cycles: cycles() });
+        let (now, read) = (platform::time::now(), Reading { elapsed_ns: 0, cycles: cycles() });
         let mut clock = Self {
             now,
             elapsed_ns: 0,
@@ -53,9 +53,12 @@ impl Clock {
     /// Reads both clocks.
     pub fn refresh(&mut self) {
         self.advance();
-        let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let unix = platform::time::unix_time();
         self.unix_offset_ns = unix.as_nanos() as i64 - self.elapsed_ns as i64;
-        if self.read.elapsed_ns - self.rate_start.elapsed_ns >= RATE_PERIOD_NS {
+        // The counter follows real time, and no other.
+        if self.read.elapsed_ns - self.rate_start.elapsed_ns >= RATE_PERIOD_NS
+            && platform::owns_process()
+        {
             self.measure_rate();
         }
     }
@@ -63,7 +66,7 @@ impl Clock {
     /// Reads the monotonic clock.
     #[inline]
     pub fn advance(&mut self) {
-        let now = Instant::now();
+        let now = platform::time::now();
         let elapsed_ns = self.read.elapsed_ns + (now - self.now).as_nanos() as u64;
         (self.now, self.read) = (now, Reading { elapsed_ns, cycles: cycles() });
         self.elapsed_ns = self.elapsed_ns.max(elapsed_ns);
@@ -114,6 +117,11 @@ impl Clock {
         self.ns_per_cycle = rate.and_then(|rate| rate.try_into().ok()).unwrap_or(0);
         self.max_cycles = (MAX_ESTIMATE_NS << 32).checked_div(self.ns_per_cycle).unwrap_or(0);
     }
+}
+
+/// The wall clock, for a log line or a file's name.
+pub(crate) fn timestamp() -> jiff::Timestamp {
+    jiff::Timestamp::try_from(platform::time::wall_clock()).unwrap_or_default()
 }
 
 #[cfg(target_arch = "x86_64")]

@@ -8,6 +8,8 @@
 //!    returns what it needs done beyond that.
 //! 4. `server`: the turn and the execution path, which alone can reach every part.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod absent;
 mod clock;
 mod disk;

@@ -95,14 +95,9 @@ impl Owner {
     }
 }
 
-/// A seed that differs between processes.
-pub(crate) fn random_seed() -> u64 {
-    getrandom::u64().expect("the system provides random bytes")
-}
-
 /// 40 random hexadecimal digits.
 pub(crate) fn random_id() -> String {
     let mut bytes = [0u8; 20];
-    getrandom::fill(&mut bytes).expect("the system provides random bytes");
+    platform::fill_random(&mut bytes);
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

@@ -4,10 +4,10 @@ mod estimate;
 mod sketch;
 mod sparse;
 
-use std::collections::HashSet;
 use std::mem;
 
 use keyspace::Location;
+use platform::hash::HashSet;
 
 use self::estimate::{Observation, REGISTER_COUNT, Registers, estimate};
 use self::sketch::{Corrupt, Sketch};
@@ -192,7 +192,7 @@ fn edit<T>(
 /// The registers of the keys' union, and whether any of them is dense.
 fn merge(ctx: &mut Ctx<'_>, keys: Args<'_>) -> Result<(Registers, bool)> {
     let (mut registers, mut any_is_dense) = ([0; REGISTER_COUNT], false);
-    let mut merged = HashSet::new();
+    let mut merged = HashSet::default();
     for &key in keys {
         if let Some(bytes) = ctx.db.read_string(key)?.filter(|_| merged.insert(key)) {
             let sketch = Sketch::parse(bytes).ok_or(NOT_A_SKETCH)?;

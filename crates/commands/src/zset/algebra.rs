@@ -1,8 +1,7 @@
 //! Intersections, unions and differences of sorted sets. A plain set counts as one with scores of 1.
 
-use std::collections::HashMap;
-
 use keyspace::{Collection, Item, Set, SortedSet, ValueRef};
+use platform::hash::HashMap;
 use resp_codec::ReplyBuf;
 
 use crate::collection::{self, lookup_cost, parse_count, reply_pairs};
@@ -163,7 +162,7 @@ impl<'a> Request<'a> {
                 first.iter().filter_map(combine).take(self.limit).collect()
             }
             Operation::Union => {
-                let mut totals = HashMap::new();
+                let mut totals = HashMap::default();
                 for &(input, weight) in &self.inputs {
                     for (member, score) in
                         input.iter().map(|(member, score)| (member, or_zero(score * weight)))

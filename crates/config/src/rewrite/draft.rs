@@ -1,7 +1,9 @@
 //! A config file, and the edits that a rewrite has made to it so far.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
+
+use platform::hash::{HashMap, HashSet};
 
 use crate::directive::{Directive, Origin};
 use crate::history::{Comparison, Facts, Subject, facts};
@@ -46,7 +48,7 @@ impl Draft {
                 entries.push(entry(directive, Some(number - 1)));
             }
         }
-        Self { text, entries, edits: HashMap::new(), appended: Vec::new() }
+        Self { text, entries, edits: HashMap::default(), appended: Vec::new() }
     }
 
     pub fn facts(&self) -> Facts {
@@ -56,7 +58,7 @@ impl Draft {
     /// What the file says now, and the settings whose lines have been spoilt since start-up.
     pub fn saved_config(&self, mode: Mode) -> (Config, HashSet<&'static str>) {
         let mut config = Config::for_mode(mode);
-        let (mut seen, mut unreadable) = (HashSet::new(), HashSet::new());
+        let (mut seen, mut unreadable) = (HashSet::default(), HashSet::default());
         for entry in &self.entries {
             let Some(setting) = entry.setting else { continue };
             let is_repeat = !seen.insert(setting.name());

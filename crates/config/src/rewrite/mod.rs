@@ -6,6 +6,8 @@ use std::collections::VecDeque;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use platform::fs;
+
 use self::draft::Draft;
 use crate::directive::{ConfigError, Directive, Origin};
 use crate::file::Reader;
@@ -202,7 +204,7 @@ impl Rewrite {
     fn locate(&self, path: &Path, baseline: &Baseline) -> PathBuf {
         let moved =
             path.strip_prefix(&baseline.start.first_dir).map(|rest| self.config.dir.join(rest));
-        moved.ok().filter(|moved| !path.exists() && moved.exists()).unwrap_or(path.into())
+        moved.ok().filter(|moved| !fs::exists(path) && fs::exists(moved)).unwrap_or(path.into())
     }
 
     /// Finds included files as a start in the folder `start` would.

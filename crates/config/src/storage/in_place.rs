@@ -13,12 +13,11 @@
 //! the file too.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use platform::fs::{self, File};
 use resp_codec::{parse_u64, quote, split_words};
 use sha2::{Digest, Sha256};
 
@@ -72,7 +71,7 @@ pub(super) fn write_if(
         return Err(error);
     }
     // From here on the copy must outlive a failure.
-    copy.map(tempfile::TempPath::keep).transpose()?;
+    copy.into_iter().for_each(fs::TempPath::keep);
     file.write_all_at(contents, 0)?;
     file.sync_all()?;
     file.set_len(contents.len() as u64)?;
@@ -114,13 +113,13 @@ pub(super) fn recover(bytes: Vec<u8>) -> io::Result<Contents> {
 }
 
 /// It may hold passwords, so it is private, and its name cannot be foreseen in a shared folder.
-fn write_copy(path: &Path, contents: &[u8], dir: &Path) -> io::Result<tempfile::TempPath> {
+fn write_copy(path: &Path, contents: &[u8], dir: &Path) -> io::Result<fs::TempPath> {
     let prefix = format!(".regent-{}-", path.file_name().unwrap_or_default().display());
-    let mut copy = tempfile::Builder::new().prefix(&prefix).tempfile_in(dir)?;
-    copy.write_all(contents)?;
-    copy.as_file().sync_all()?;
+    let (mut file, copy) = fs::create_private(dir, &prefix)?;
+    file.write_all(contents)?;
+    file.sync_all()?;
     sync_directory(dir)?;
-    Ok(copy.into_temp_path())
+    Ok(copy)
 }
 
 impl Note {
@@ -159,7 +158,7 @@ impl Note {
     }
 
     fn read_copy(&self) -> Option<Vec<u8>> {
-        let copy = fs::read(self.copy.as_ref().filter(|copy| copy.is_file())?).ok()?;
+        let copy = fs::read(self.copy.as_ref().filter(|copy| fs::is_file(copy))?).ok()?;
         (Fingerprint::of(&copy) == self.new).then_some(copy)
     }
 
@@ -222,7 +221,7 @@ mod tests {
                     Err(error) => assert!(error.to_string().contains("there is no copy")),
                 }
             }
-            fs::write(&copy, "something else").unwrap();
+            fs::write(&*copy, "something else").unwrap();
             assert!(recover(torn(old, new, Some(&copy), 9)).is_err());
         }
     }
@@ -254,7 +253,7 @@ mod tests {
     fn a_finished_write_leaves_no_note_and_no_copy_of_its_own_or_of_a_torn_one() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("file");
-        let copy = write_copy(&path, LONG, dir.path()).unwrap().keep().unwrap();
+        let copy = write_copy(&path, LONG, dir.path()).unwrap();
         let before = torn(SHORT, LONG, Some(&copy), 9);
         fs::write(&path, &before).unwrap();
         assert!(!write_if(&path, SHORT, dir.path(), || false).unwrap());
@@ -262,7 +261,7 @@ mod tests {
         for contents in [SHORT, LONG] {
             assert!(write_if(&path, contents, dir.path(), || true).unwrap());
             assert_eq!(fs::read(&path).unwrap(), contents);
-            assert_eq!(fs::read_dir(&dir).unwrap().count(), 1);
+            assert_eq!(fs::read_dir(&dir).unwrap().len(), 1);
         }
         assert!(write_if(&path, SHORT, "/no/such/folder".as_ref(), || true).unwrap());
         assert_eq!(fs::read(&path).unwrap(), SHORT);

@@ -3,17 +3,17 @@
 
 mod in_place;
 
-use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
+
+use platform::fs::{self, File};
 
 pub use self::in_place::Contents;
 
 /// Reads a file that [`write_file`] may have been writing when the process or its host stopped.
 pub fn read_file(path: &Path) -> io::Result<Contents> {
     // Docker makes a folder when the file that it is told to mount is missing, and the peers start.
-    if path.is_dir() {
+    if fs::is_dir(path) {
         let warning = Some("this is a folder, so it sets nothing".into());
         return Ok(Contents { warning, ..Contents::default() });
     }
@@ -28,7 +28,7 @@ pub fn write_file(path: &Path, contents: &[u8], dir: &Path) -> io::Result<()> {
 
 /// Makes a file say what [`read_file`] finds in it, if a write was cut short.
 pub fn mend_file(path: &Path, dir: &Path) -> io::Result<()> {
-    match path.is_file().then(|| read_file(path)).transpose()? {
+    match fs::is_file(path).then(|| read_file(path)).transpose()? {
         Some(contents) if contents.is_recovered => write_file(path, &contents.bytes, dir),
         _ => Ok(()),
     }
@@ -43,7 +43,7 @@ pub(crate) fn write_file_if(
 ) -> io::Result<bool> {
     check_regular(path)?;
     match write_atomically_if(path, contents, &is_wanted) {
-        Err(error) if forbids_renaming(&error) && path.exists() => {
+        Err(error) if forbids_renaming(&error) && fs::exists(path) => {
             in_place::write_if(path, contents, dir, is_wanted)
         }
         outcome => outcome,
@@ -52,7 +52,7 @@ pub(crate) fn write_file_if(
 
 /// A start can read from a pipe, a device or even a folder, none of which may be replaced.
 pub(crate) fn check_regular(path: &Path) -> io::Result<()> {
-    if path.exists() && !path.is_file() {
+    if fs::exists(path) && !fs::is_file(path) {
         return Err(io::Error::other("it is not a regular file"));
     }
     Ok(())
@@ -82,23 +82,24 @@ fn write_atomically_if(
     contents: &[u8],
     is_wanted: impl FnOnce() -> bool,
 ) -> io::Result<bool> {
-    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    let path = fs::canonicalize(path).or_else(|_| fs::absolute(path))?;
     let directory = path.parent().ok_or(ErrorKind::IsADirectory)?;
     // The name starts with a dot, which `include` patterns do not match.
-    let mut temporary = tempfile::Builder::new().prefix(".regent-").tempfile_in(directory)?;
+    let (mut file, temporary) = fs::create_private(directory, ".regent-")?;
     if let Ok(old) = fs::metadata(&path) {
         // Only root may give a file away. Others must not even try: Debian's units kill a process that does.
-        if temporary.as_file().metadata()?.uid() == 0 && (old.uid(), old.gid()) != (0, 0) {
-            let _without_the_capability = fchown(&temporary, Some(old.uid()), Some(old.gid()));
+        if file.metadata()?.user == 0 && (old.user, old.group) != (0, 0) {
+            let _without_the_capability = file.set_owner(old.user, old.group);
         }
-        temporary.as_file().set_permissions(old.permissions())?;
+        file.set_mode(old.mode)?;
     }
-    temporary.write_all(contents)?;
-    temporary.as_file().sync_all()?;
+    file.write_all(contents)?;
+    file.sync_all()?;
     if !is_wanted() {
         return Ok(false);
     }
-    temporary.persist(&path)?;
+    fs::rename(&*temporary, &path)?;
+    temporary.keep();
     sync_directory(directory).map(|()| true)
 }
 

@@ -1,10 +1,11 @@
 //! Sessions that clients may resume. `rustls`'s own cache never expires one, and always has a size.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use platform::hash::HashMap;
+use platform::sync::Mutex;
 use rustls::server::StoresServerSessions;
 
 #[derive(Debug, Clone, Copy)]
@@ -31,7 +32,7 @@ impl Cache {
     }
 
     fn is_fresh(&self, (since, _): &(Instant, Vec<u8>)) -> bool {
-        since.elapsed() < self.limits.lifetime
+        platform::time::since(*since) < self.limits.lifetime
     }
 }
 
@@ -41,7 +42,7 @@ impl StoresServerSessions for Cache {
         const MAX_DROPPED: usize = 16;
         let Sessions { by_id, ids } = &mut *self.sessions.lock();
         ids.push_back(id.clone());
-        by_id.insert(id, (Instant::now(), session));
+        by_id.insert(id, (platform::time::now(), session));
         for _ in 0..MAX_DROPPED {
             let is_full = ids.len() > self.limits.sessions;
             let is_gone = |id: &mut Vec<u8>| by_id.get(id).is_none_or(|it| !self.is_fresh(it));

@@ -1,8 +1,9 @@
 //! Certificates and keys in PEM files.
 
+use std::env;
 use std::path::Path;
-use std::{env, fs};
 
+use platform::fs;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -44,7 +45,7 @@ pub(super) fn authorities(
     let mut found = file.map(certificates).transpose()?.unwrap_or_default();
     // Like OpenSSL's, the setting may list several folders.
     let folders = match folder {
-        Some(folder) if folder.is_dir() => vec![folder.to_owned()],
+        Some(folder) if fs::is_dir(folder) => vec![folder.to_owned()],
         list => list.into_iter().flat_map(env::split_paths).collect(),
     };
     let mut missed = None;
@@ -57,7 +58,7 @@ pub(super) fn authorities(
             }
         };
         // Only the names that `openssl rehash` makes count, so a stray file there is not trusted.
-        let files = entries.flatten().map(|entry| entry.path()).filter(|path| is_hash_name(path));
+        let files = entries.into_iter().map(|entry| entry.path).filter(|path| is_hash_name(path));
         found.extend(files.flat_map(|path| certificates(&path)).flatten());
     }
     match missed {

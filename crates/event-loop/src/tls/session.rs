@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 
-use crate::stream::{Stream, without_blocking};
+use crate::connection::{Stream, without_blocking};
 use crate::{Readiness, Received};
 
 #[derive(Debug)]

@@ -4,13 +4,13 @@
 //! without it is on disk.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
+use platform::fs::{self, File};
+
 use super::{Manifest, Part};
 use crate::file::{TempFile, context, remove_if_present, sync_folder_of};
-use crate::lock::try_claim;
 
 /// Where an AOF lives: the `dir`, `appenddirname` and `appendfilename` settings.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,7 +56,7 @@ impl Location {
     /// Creates a file for the writes that arrive before the first base is complete.
     pub fn create_temp_increment(&self) -> io::Result<TempFile> {
         let temp = self.create_temp(".incr")?;
-        try_claim(&temp.handle()?);
+        temp.share()?.try_claim();
         Ok(temp)
     }
 
@@ -113,7 +113,7 @@ impl Folder {
         // Loading reports a file that cannot be opened.
         let open = |last: &Part| File::options().write(true).open(location.path_of(&last.name));
         let increment = last.and_then(|last| open(last).ok());
-        let is_free = increment.as_ref().is_none_or(try_claim);
+        let is_free = increment.as_ref().is_none_or(|file| file.try_claim());
         // The other server may just have moved on to a new increment.
         let is_current = Self::open(location.clone())?.manifest.increments.last() == last;
         Ok((is_free && is_current).then_some((folder, Claim { _increment: increment })))
@@ -138,7 +138,7 @@ impl Folder {
         let (old_path, new_path) = (self.location.dir.join(stem), self.location.path_of(stem));
         let base = Part { name: stem.clone(), sequence: 1 };
         let has_no_other_data = self.manifest.live_parts().all(|part| *part == base);
-        if !has_no_other_data || !old_path.is_file() || new_path.exists() {
+        if !has_no_other_data || !fs::is_file(&old_path) || fs::exists(&new_path) {
             return Ok(false);
         }
         // The manifest goes first here: a moved file without one would look like no data at all.
@@ -151,32 +151,43 @@ impl Folder {
     /// A file with data in it although there is no manifest, which must then have been lost.
     pub fn orphan(&self) -> io::Result<Option<PathBuf>> {
         let location = &self.location;
-        let was_never_finished = location.temp_path(".manifest").exists();
-        if self.has_data() || was_never_finished || !location.folder().is_dir() {
+        let was_never_finished = fs::exists(location.temp_path(".manifest"));
+        if self.has_data() || was_never_finished || !fs::is_dir(location.folder()) {
             return Ok(None);
         }
         for entry in fs::read_dir(location.folder())? {
-            let entry = entry?;
-            if location.is_part_name(&entry.file_name()) && entry.metadata()?.len() > 0 {
-                return Ok(Some(entry.path()));
+            if location.is_part_name(&entry.name) && fs::symlink_metadata(&entry.path)?.len > 0 {
+                return Ok(Some(entry.path));
             }
         }
         Ok(None)
     }
 
+    #[deprecated = "use `open_last_increment`, which works on any platform"]
+    #[allow(clippy::disallowed_types)]
+    pub fn resume_increment(&mut self) -> io::Result<std::fs::File> {
+        self.open_last_increment()?.into_std()
+    }
+
+    #[deprecated = "use `open_new_increment`, which works on any platform"]
+    #[allow(clippy::disallowed_types)]
+    pub fn add_increment(&mut self) -> io::Result<std::fs::File> {
+        self.open_new_increment()?.into_std()
+    }
+
     /// Opens the last increment for appending, or adds the first.
-    pub fn resume_increment(&mut self) -> io::Result<File> {
-        let Some(last) = self.manifest.increments.last() else { return self.add_increment() };
+    pub fn open_last_increment(&mut self) -> io::Result<File> {
+        let Some(last) = self.manifest.increments.last() else { return self.open_new_increment() };
         let path = self.location.path_of(&last.name);
         let file = File::options().write(true).open(&path);
-        file.inspect(|file| _ = try_claim(file)).map_err(|error| context("open", &path, error))
+        file.inspect(|file| _ = file.try_claim()).map_err(|error| context("open", &path, error))
     }
 
     /// Starts a new increment. The caller has synced the last one: only the last may be torn.
-    pub fn add_increment(&mut self) -> io::Result<File> {
+    pub fn open_new_increment(&mut self) -> io::Result<File> {
         let part = self.manifest.next_increment(&self.location.stem);
         let temp = self.location.create_temp_increment()?;
-        let file = temp.handle()?;
+        let file = temp.share()?;
         temp.install(&self.location.path_of(&part.name))?;
         let mut manifest = self.manifest.clone();
         manifest.increments.push(part);
@@ -191,7 +202,7 @@ impl Folder {
         {
             // After `CONFIG SET dir` it may be in another folder.
             let path = self.location.path_of(&last.name);
-            path.metadata().map_err(|error| context("find", &path, error))?;
+            fs::metadata(&path).map_err(|error| context("find", &path, error))?;
         }
         // Made first, so that a crash below is not mistaken for the loss of a manifest.
         let manifest_file = self.location.create_temp(".manifest")?;
@@ -237,8 +248,8 @@ impl Folder {
             let path = self.location.path_of(&part.name);
             let missing =
                 |error| format!("The AOF file {} can't be found: {error}", path.display());
-            path.metadata()
-                .map(|found| found.len())
+            fs::metadata(&path)
+                .map(|found| found.len)
                 .map_err(|error| io::Error::other(missing(error)))
         };
         let base = self.manifest.base.iter().map(len).sum::<io::Result<u64>>()?;
@@ -294,8 +305,8 @@ mod tests {
     fn a_rewrite_keeps_only_the_increment_that_began_with_it() {
         let dir = tempfile::tempdir().unwrap();
         let mut folder = open(dir.path());
-        folder.add_increment().unwrap();
-        folder.add_increment().unwrap();
+        folder.open_new_increment().unwrap();
+        folder.open_new_increment().unwrap();
         assert_eq!(live_names(dir.path()), ["a.1.incr.aof", "a.2.incr.aof"]);
 
         let base = folder.location.create_temp_base().unwrap();
@@ -307,7 +318,7 @@ mod tests {
     #[test]
     fn writes_without_a_manifest_are_noticed() {
         let dir = tempfile::tempdir().unwrap();
-        let mut increment = open(dir.path()).add_increment().unwrap();
+        let mut increment = open(dir.path()).open_new_increment().unwrap();
         fs::remove_file(dir.path().join("aof/a.manifest")).unwrap();
         assert_eq!(open(dir.path()).orphan().unwrap(), None);
         increment.write_all(b"*").unwrap();

@@ -1,8 +1,9 @@
 //! Checking an AOF, and cutting it back to its sound part or to a point in time.
 
-use std::fs::{self, File};
 use std::io::{self, BufRead, Read, Seek, Write};
 use std::path::Path;
+
+use platform::fs::{self, File};
 
 use crate::aof::{Annotation, Manifest, ScanError, Scanner};
 use crate::file::context;
@@ -87,7 +88,7 @@ impl Checker<'_> {
             writeln!(self.out, "RDB preamble is OK, proceeding with AOF tail...")?;
             file.seek(io::SeekFrom::Start(rdb_len))?;
         }
-        let len = file.metadata()?.len();
+        let len = file.metadata()?.len;
         let refusal = match self.scan(file, &name, len)? {
             Finding::Sound => {
                 writeln!(self.out, "{role} {name} is valid")?;

@@ -1,10 +1,10 @@
 //! Checking an RDB by decoding every value in it.
 
-use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
 use keyspace::Limits;
+use platform::fs::File;
 
 use crate::file::context;
 use crate::rdb::{Decoded, Error, Reader, Record};

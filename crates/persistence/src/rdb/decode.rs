@@ -1,12 +1,12 @@
 //! Values, from each layout that an RDB has had for them.
 
-use std::collections::HashSet;
 use std::io::Read;
 
 use keyspace::{
     Collection, ContentError, End, Entry, Hash, Intset, Item, Limits, List, Listpack, Set,
     SortedSet, UnixMs, Value,
 };
+use platform::hash::HashSet;
 use resp_codec::float::parse_f64_lenient;
 
 use super::error::show_key;
@@ -201,7 +201,7 @@ fn sorted_set<R: Read>(
     if members.iter().any(|(_, score)| score.is_nan()) {
         return Err(ContentError::Score.into());
     }
-    let mut seen = HashSet::with_capacity(members.len());
+    let mut seen = HashSet::with_capacity_and_hasher(members.len(), Default::default());
     require_new(members.iter().all(|(member, _)| seen.insert(member)))?;
     let members = members.iter().map(|(member, score)| (Item::Bytes(member), *score));
     Ok(SortedSet::from_members(members.collect(), limits))

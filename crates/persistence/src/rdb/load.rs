@@ -1,10 +1,10 @@
 //! Building a keyspace from an RDB.
 
-use std::collections::HashMap;
 use std::io::Read;
 use std::ops::ControlFlow;
 
 use keyspace::{Entry, Keyspace, Limits, UnixMs, UsagePolicy};
+use platform::hash::HashMap;
 
 use super::format::LINEAGE_FIELD;
 use super::{Cause, Decoded, Error, Reader, Record, StoredKey};
@@ -178,7 +178,7 @@ impl Loaded {
             len: 0,
             expired: Expired::default(),
             warnings: Vec::new(),
-            aux: HashMap::new(),
+            aux: HashMap::default(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Finding out whether an RDB would load, without the memory to load it.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::io::Read;
 use std::ops::ControlFlow;
 
@@ -17,7 +17,7 @@ pub fn verify(
     let mut reader = Reader::new(source, options.limits)?;
     let mut lineage = None;
     // Of 100 million keys, two share a hash once in thousands of runs. The next run hashes anew.
-    let hasher = RandomState::new();
+    let hasher = platform::hash::Keyed::default();
     let mut hashes = Vec::new();
     loop {
         let offset = reader.offset();

@@ -1,6 +1,6 @@
 //! With `durability quorum`: how a server comes to lead, and stops.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 use log::{info, warn};
@@ -176,7 +176,7 @@ impl Replication {
             return Err(Refusal::NotElected("it has no vote"));
         }
         let (grants, []) = grants.as_chunks() else { return Err(Refusal::Syntax) };
-        let mut supporters = HashSet::from([memory.id]);
+        let mut supporters = BTreeSet::from([memory.id]);
         for [id, epoch, offset] in grants {
             let rank = Epoch::parse(epoch).zip(Offset::parse(offset.as_bytes()));
             let (id, rank) = ReplId::parse(id.as_bytes()).zip(rank).ok_or(Refusal::Syntax)?;

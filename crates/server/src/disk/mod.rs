@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 
 use config::Config;
 use event_loop::{EventLoop, Worker};
-use parking_lot::Mutex;
+use platform::sync::Mutex;
 
 use self::claim::Claims;
 pub(crate) use self::claim::Writing;

@@ -1,9 +1,10 @@
 //! How much of the disk must stay free for the files that are not optional.
 
 use std::path::{Path, PathBuf};
-use std::{fmt, fs, io};
+use std::{fmt, io};
 
 use config::{Config, DisklessLoad};
+use platform::fs;
 
 use super::claim::Claims;
 
@@ -68,8 +69,7 @@ impl Needs {
     }
 
     pub fn measure(&self, claims: Claims) -> io::Result<Room> {
-        let disk = rustix::fs::statvfs(&self.dir)?;
-        let size_bytes = disk.f_blocks.saturating_mul(disk.f_frsize);
+        let fs::Space { size_bytes, free_bytes } = fs::space(&self.dir)?;
         if size_bytes == 0 {
             // This file system does not tell its size, so only the limits in the settings apply.
             return Ok(Room { free_bytes: u64::MAX, ..Room::default() });
@@ -81,7 +81,7 @@ impl Needs {
         // settings may allow an AOF that would never fit, and that is in fact small.
         let growth_bytes = due_bytes.max(claims.aof_base_bytes).min(size_bytes / 4);
         Ok(Room {
-            free_bytes: disk.f_bavail.saturating_mul(disk.f_frsize),
+            free_bytes,
             reserved_bytes: margin_bytes + growth_bytes + self.snapshot_bytes(&aof, claims),
             margin_bytes,
             copy_bytes: claims.copy_bytes,
@@ -149,9 +149,8 @@ struct AofSizes {
 impl AofSizes {
     fn of(folder: &Path) -> Self {
         let mut sizes = Self::default();
-        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-            let path = entry.path();
-            let name = entry.file_name();
+        for entry in fs::read_dir(folder).into_iter().flatten() {
+            let fs::Entry { name, path } = entry;
             let name = name.to_string_lossy();
             if name.ends_with(".base") {
                 sizes.temp_bytes += written_len_of(&path);
@@ -166,14 +165,14 @@ impl AofSizes {
 }
 
 fn len_of(path: &Path) -> u64 {
-    path.metadata().map_or(0, |found| found.len())
+    fs::metadata(path).map_or(0, |found| found.len)
 }
 
 /// Zero for a file that a crash left behind, which no snapshot is about to finish.
 fn written_len_of(path: &Path) -> u64 {
     const STALE_AFTER_SECS: u64 = 60;
 
-    let Ok(found) = path.metadata() else { return 0 };
-    let age = found.modified().ok().and_then(|time| time.elapsed().ok()).unwrap_or_default();
-    if age.as_secs() < STALE_AFTER_SECS { found.len() } else { 0 }
+    let Ok(found) = fs::metadata(path) else { return 0 };
+    let age = platform::time::wall_clock().duration_since(found.modified).unwrap_or_default();
+    if age.as_secs() < STALE_AFTER_SECS { found.len } else { 0 }
 }

@@ -1,11 +1,10 @@
 //! Files that hold, for a while, what would otherwise wait in memory.
 
-use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use persistence::file::context;
+use platform::fs::{self, File};
 
 use super::Budget;
 use crate::process::random_id;

@@ -1,12 +1,12 @@
 //! The folders in `set-aside`, which keep data that another history has replaced.
 
-use std::fs::{self, File};
 use std::io;
-use std::path::{self, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
 use log::warn;
 use persistence::file::{context, sync_folder_of};
+use platform::fs::{self, File};
 
 use super::Budget;
 use super::room::Room;
@@ -249,7 +249,7 @@ impl Role {
 fn create(parent: &Path, role: Role, found: &[Found]) -> io::Result<PathBuf> {
     fs::create_dir_all(parent).map_err(|error| context("create", parent, error))?;
     sync_folder_of(parent)?;
-    let time = jiff::Timestamp::now().strftime(TIME_FORMAT).to_string();
+    let time = crate::clock::timestamp().strftime(TIME_FORMAT).to_string();
     let taken = found.iter().filter(|it| it.name.time == time).map(|it| it.name.number).max();
     let mut name = Name { time, number: taken.unwrap_or(0), role };
     loop {
@@ -265,26 +265,30 @@ fn create(parent: &Path, role: Role, found: &[Found]) -> io::Result<PathBuf> {
 
 /// Oldest first. What has another name, or is a link, is the operator's and is left out.
 fn list(parent: &Path) -> Vec<Found> {
-    let examine = |entry: fs::DirEntry| {
-        let name = Name::parse(entry.file_name().to_str()?)?;
-        let path = entry.path();
-        entry.file_type().ok()?.is_dir().then(|| Found { bytes: bytes_in(&path), path, name })
+    let examine = |entry: fs::Entry| {
+        let name = Name::parse(entry.name.to_str()?)?;
+        let path = entry.path;
+        fs::symlink_metadata(&path).ok()?.is_dir().then(|| Found {
+            bytes: bytes_in(&path),
+            path,
+            name,
+        })
     };
-    let entries = fs::read_dir(parent).into_iter().flatten().flatten();
+    let entries = fs::read_dir(parent).into_iter().flatten();
     let mut found: Vec<_> = entries.filter_map(examine).collect();
     found.sort_by(|a, b| (&a.name.time, a.name.number).cmp(&(&b.name.time, b.name.number)));
     found
 }
 
 fn bytes_in(folder: &Path) -> u64 {
-    let bytes_of = |entry: fs::DirEntry| match entry.metadata() {
-        Ok(found) if found.is_dir() => bytes_in(&entry.path()),
-        Ok(found) => found.len(),
+    let bytes_of = |entry: fs::Entry| match fs::symlink_metadata(&entry.path) {
+        Ok(found) if found.is_dir() => bytes_in(&entry.path),
+        Ok(found) => found.len,
         Err(_) => 0,
     };
-    fs::read_dir(folder).into_iter().flatten().flatten().map(bytes_of).sum()
+    fs::read_dir(folder).into_iter().flatten().map(bytes_of).sum()
 }
 
 fn shown(path: &Path) -> PathBuf {
-    path::absolute(path).unwrap_or_else(|_| path.to_owned())
+    fs::absolute(path).unwrap_or_else(|_| path.to_owned())
 }

@@ -1,9 +1,10 @@
 //! Clients that wait for keys, served in the order in which they came.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 
 use commands::{Args, Block};
+use platform::hash::HashMap;
 
 use crate::front::client::{Client, ClientId};
 use crate::table::Row;

@@ -222,7 +222,10 @@ fn welcome(
         front.stats.rejected_connections += 1;
         return socket.connection.write(refusal.as_bytes()).map(drop);
     }
-    socket.connection.set_keepalive(Duration::from_secs(config.tcp_keepalive));
+    platform::net::prefer(
+        "SO_KEEPALIVE",
+        socket.connection.set_keepalive(Duration::from_secs(config.tcp_keepalive)),
+    );
     front.stats.connections += 1;
     let (session, now) = (front.access.new_session(), process.clock.now());
     front.clients.add(Kind::Normal, socket, session, process.event_loop.handle(), now).map(drop)

@@ -1,11 +1,11 @@
 //! One server's bytes in use, cheap enough to read for every request, and the allocator's controls.
 
 use std::ffi::CStr;
-use std::fs;
 use std::ptr::null_mut;
 use std::sync::Arc;
 
 use event_loop::Ledger;
+use platform::fs;
 use tikv_jemalloc_ctl::thread::{ThreadLocal, allocatedp, deallocatedp};
 use tikv_jemalloc_ctl::{Result, arenas, epoch, raw, stats, stats_print};
 
@@ -77,6 +77,9 @@ impl Counters {
 /// For the whole process: the bytes that the allocator has handed out, those in pages that are
 /// partly in use, and those that it has not given back.
 pub(crate) fn allocator_bytes() -> [usize; 3] {
+    if !platform::owns_process() {
+        return [0; 3];
+    }
     // They would count what this thread has freed and the allocator keeps at hand for it.
     control(c"thread.tcache.flush");
     let _or_the_last_figures = epoch::advance();

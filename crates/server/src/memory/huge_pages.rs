@@ -33,6 +33,9 @@ impl HugePages {
 }
 
 fn allow(are_allowed: bool) {
+    if !platform::owns_process() {
+        return;
+    }
     // Giving back a few small pages would split the huge one around them.
     super::gauge::keep_unused_pages(are_allowed);
     if let Err(error) = disable_transparent_huge_pages(!are_allowed) {

@@ -40,7 +40,9 @@ impl Memory {
 }
 
 pub(crate) fn apply_settings(config: &Config) {
-    if let Err(error) = tikv_jemalloc_ctl::background_thread::write(config.jemalloc_bg_thread) {
+    if platform::owns_process()
+        && let Err(error) = tikv_jemalloc_ctl::background_thread::write(config.jemalloc_bg_thread)
+    {
         warn!("Can't apply jemalloc-bg-thread: {error}");
     }
 }

@@ -67,12 +67,15 @@ impl Dialler {
         let source = self.source.as_mut().filter(|source| Some(&source.host) == wanted);
         let sources = source.as_ref().map_or(&[][..], |source| &source.addresses);
         let tls = process.tls.context_if(config.tls_replication);
-        let mut connection = Connection::connect(to, sources, tls)?;
+        let mut connection = Connection::dial(to, sources, tls)?;
         if let Some(source) = source {
             source.warn_unless_used(&connection, to.address);
         }
         connection.register(process.event_loop.handle(), token)?;
-        connection.set_keepalive(Duration::from_secs(config.tcp_keepalive));
+        platform::net::prefer(
+            "SO_KEEPALIVE",
+            connection.set_keepalive(Duration::from_secs(config.tcp_keepalive)),
+        );
         Ok(connection)
     }
 

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use config::MaxmemoryPolicy::*;
-use crossbeam_channel::Receiver;
 use log::{info, warn};
 use persistence::rdb::{Header, WriteOptions};
+use platform::channel::Receiver;
 
 use super::lane::Control;
 use super::snapshot::{ChunkSink, Encoding, Feed, Layout, Outcome, Snapshot, Start};

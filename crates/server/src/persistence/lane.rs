@@ -1,13 +1,14 @@
 //! Long jobs on files, run one after another off the loop.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 use std::time::Duration;
-use std::{io, thread};
 
-use crossbeam_channel::Receiver;
 use event_loop::{Ledger, spawn_transient};
+use platform::channel::Receiver;
+use platform::thread;
 
 /// Each job starts once the one before it has ended. So a cancelled job, which may take a moment to
 /// notice, can never delete or replace a file of the job that follows it.
@@ -35,7 +36,7 @@ const KEYS_PER_SETTLEMENT: u64 = 256;
 impl Lane {
     /// The memory that a job works with is in transit until it ends.
     pub fn run(&mut self, name: &str, job: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        let (end_sender, end) = crossbeam_channel::bounded(0);
+        let (end_sender, end) = platform::channel::bounded(1);
         let previous_end = self.last_end.clone();
         spawn_transient(name, move || {
             if let Some(previous_end) = previous_end {

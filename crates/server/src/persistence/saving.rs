@@ -180,7 +180,7 @@ impl Target {
         };
         let file = TempFile::create(self.temp)?.sync_as_written(self.syncs_as_written);
         let mut file = encoding.write(records, file.dropping_cache(!self.is_read_next))?;
-        let handle = file.handle()?;
+        let handle = file.share()?;
         if let Some(path) = path {
             file.sync()?;
             records.check_wanted()?;

@@ -42,7 +42,7 @@ pub(crate) use self::waiting::poll as poll_waiters;
 use crate::clock::Clock;
 use crate::front::Front;
 use crate::front::client::{ClientId, Clients};
-use crate::process::{Process, random_seed};
+use crate::process::Process;
 use crate::report::Report;
 
 pub(crate) struct Replication {
@@ -100,7 +100,7 @@ impl Replication {
             machine: replication::Replication::new(
                 now,
                 replication::Config::default(),
-                random_seed(),
+                platform::random_u64(),
             ),
             link: Link::new(waker.clone()),
             feeds: BTreeMap::new(),

@@ -1,13 +1,14 @@
 //! What `durability quorum` needs of the server: its command, its file, and its word to the log.
 
+use std::io;
 use std::path::PathBuf;
 use std::time::Instant;
-use std::{fs, io};
 
 use commands::{Arg, Args, Error, Flags, Result, Spec};
 use config::{Config, Durability};
 use event_loop::{Waker, Worker};
 use log::{info, warn};
+use platform::fs;
 use replication::{Mark, Memory, Position, Unavailable};
 
 use super::{Ctx, Replication};
@@ -94,7 +95,7 @@ pub(super) fn start(ctx: &mut Ctx<'_>, saved: Option<Position>, noted: Option<&s
     let path = path(&ctx.process.config);
     if ctx.process.config.durability == Durability::Async {
         // Without the mode, the data moves on and the file would vouch for what it does not know.
-        if path.exists()
+        if fs::exists(&path)
             && let Err(error) = persistence::file::remove_if_present(&path)
                 .and_then(|()| persistence::file::sync_folder_of(&path))
         {

@@ -1,15 +1,14 @@
 //! Sending snapshots and the stream to replicas, each no faster than it reads.
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::mem;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, TryRecvError};
 use log::warn;
+use platform::channel::{Receiver, TryRecvError};
+use platform::fs::File;
 use replication::{ConnectionId, Offset, SnapshotPlan, Unsent};
 
 use super::{Ctx, Replication, connection_of, overflow};
@@ -83,7 +82,7 @@ pub(super) fn attach(ctx: &mut Ctx<'_>, id: ClientId) {
     if let Some(socket) =
         client.socket.as_ref().filter(|_| ctx.process.config.repl_disable_tcp_nodelay)
     {
-        socket.connection.set_nodelay(false);
+        platform::net::prefer("TCP_NODELAY", socket.connection.set_nodelay(false));
     }
     let feed = Feed {
         id,
@@ -146,7 +145,7 @@ pub(super) fn send_file(ctx: &mut Ctx<'_>, replica: ConnectionId) {
     let (file, (sink, chunks)) =
         (file.clone(), ChunkSink::new(ctx.process.event_loop.handle().waker()));
     let started = file.metadata().and_then(|metadata| {
-        let len = metadata.len();
+        let len = metadata.len;
         event_loop::spawn_transient("rdb-send", move || copy(&file, len, sink))?;
         Ok(len)
     });

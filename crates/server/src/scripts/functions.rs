@@ -1,6 +1,6 @@
 //! `FUNCTION`.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use commands::{Arg, Args, Cursor, Error, Flags, Result, Spec, excerpt, tips};
 use persistence::dump;
@@ -185,7 +185,7 @@ fn stats(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
             [&b"name"[..], name, b"command"].iter().for_each(|text| reply.bulk(text));
             reply.bulks(request);
             reply.bulk("duration_ms");
-            reply.count(running.started.elapsed().as_millis() as usize);
+            reply.count(platform::time::since(running.started).as_millis() as usize);
         }
         None => reply.null(),
     }
@@ -202,7 +202,7 @@ fn stats(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
 
 /// What a primary or an earlier run has accepted gets all the time that it needs.
 fn loader(ctx: &Ctx<'_>) -> (Loader, Limits) {
-    let deadline = (!ctx.client.is_replayed()).then(|| Instant::now() + LOAD_TIMEOUT);
+    let deadline = (!ctx.client.is_replayed()).then(|| platform::time::now() + LOAD_TIMEOUT);
     (Loader { deadline }, limits(ctx.config))
 }
 

@@ -31,7 +31,7 @@ impl Host for Loader {
 
     fn tick(&mut self) -> std::result::Result<(), Interrupt> {
         match self.deadline {
-            Some(deadline) if Instant::now() > deadline => {
+            Some(deadline) if platform::time::now() > deadline => {
                 Err(Interrupt("ERR FUNCTION LOAD timeout"))
             }
             _ => Ok(()),

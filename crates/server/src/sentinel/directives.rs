@@ -1,11 +1,11 @@
 //! From `sentinel` lines, wherever they stand, to a Sentinel's configuration.
 
-use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::Path;
 
 use config::text::TextFile;
 use config::{ConfigError, Directive, Findings, Loaded, Origin};
+use platform::hash::{HashMap, HashSet};
 use sentinel::{Config, Word};
 
 use super::scripts::is_executable;
@@ -54,7 +54,7 @@ fn overlay(config: &mut Config, lines: &[&Directive], findings: &mut Findings) {
 /// After a failover only that line is true, and it is the one that stands with the group's epoch.
 /// Until then the last one wins, as for any setting.
 fn drop_overridden_monitors(lines: &mut Vec<&Directive>) {
-    let mut saved_in = HashMap::new();
+    let mut saved_in = HashMap::default();
     for line in lines.iter() {
         if let Some([group, epoch]) = values_of("config-epoch", line)
             && epoch != b"0"
@@ -62,7 +62,7 @@ fn drop_overridden_monitors(lines: &mut Vec<&Directive>) {
             saved_in.insert(group, &line.origin);
         }
     }
-    let mut winners: HashMap<_, &Origin> = HashMap::new();
+    let mut winners: HashMap<_, &Origin> = HashMap::default();
     for line in lines.iter() {
         let Some([group, ..]) = values_of("monitor", line) else { continue };
         let winner = winners.entry(group).or_insert(&line.origin);
@@ -92,7 +92,7 @@ fn drop_lines_of_removed_groups(lines: &mut Vec<&Directive>, findings: &mut Find
 }
 
 fn warn_of_replaced_passwords(lines: &[&Directive], findings: &mut Findings) {
-    let mut latest = HashMap::new();
+    let mut latest = HashMap::default();
     for &line in lines {
         let values = values_of("auth-pass", line).or_else(|| values_of("sentinel-pass", line));
         let Some((password, group)) = values.and_then(<[Word]>::split_last) else { continue };

@@ -1,11 +1,12 @@
 //! A Sentinel's connections to servers and to other Sentinels.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use std::{io, mem};
 
 use event_loop::{Connection, Readiness, Received, Token};
 use log::{debug, warn};
+use platform::hash::HashMap;
 use resp_codec::Frame;
 use sentinel::{ConnectionId, Sentinel, Time};
 

@@ -28,7 +28,7 @@ use crate::front::access::Access;
 use crate::front::client::{ClientId, Clients};
 use crate::front::pubsub::PubSub;
 use crate::network::Dialler;
-use crate::process::{Process, StartError, random_seed};
+use crate::process::{Process, StartError};
 use crate::report::Report;
 use crate::{logging, network, service};
 
@@ -93,7 +93,7 @@ pub(crate) fn start(
         is_executable: scripts::is_executable,
     };
     let mut saver = Saver::new(path, written, waker.clone())?;
-    let machine = Sentinel::new(Time(0), config, own, random_seed());
+    let machine = Sentinel::new(Time(0), config, own, platform::random_u64());
     saver.save(access.rewrite(Mode::Sentinel, &process.config), &machine.config());
     // The machine saves once more, and casts no vote for as long as that fails.
     if let Err(cause) = saver.wait() {

@@ -1,10 +1,13 @@
 //! The child processes that run a Sentinel's scripts.
 
+#![allow(clippy::disallowed_types, reason = "a simulated Sentinel has no scripts")]
+
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use log::warn;
+use platform::fs;
 use rustix::fs::{Access, access};
 use rustix::process::Pid;
 use sentinel::{ScriptExit, ScriptId, Sentinel, Time};
@@ -15,7 +18,7 @@ use crate::service::reap_children;
 pub(super) struct Scripts(BTreeMap<ScriptId, Child>);
 
 pub(super) fn is_executable(path: &str) -> bool {
-    Path::new(path).is_file() && access(path, Access::EXEC_OK).is_ok()
+    fs::is_file(path) && access(path, Access::EXEC_OK).is_ok()
 }
 
 impl Scripts {

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use config::Rewrite;
 use event_loop::{Waker, Worker};
+use platform::fs;
 use sentinel::{Config, NOTE_PREFIX};
 
 use crate::process::StartError;
@@ -21,7 +22,7 @@ pub(super) fn path(config: &Config, config_file: Option<PathBuf>) -> PathBuf {
 /// Adds the part of the state that is kept in comments. A file that cannot be read has been
 /// reported by now, unless it is yet to be made.
 pub(super) fn read_notes(config: &mut Config, path: &Path) {
-    if path.is_file()
+    if fs::is_file(path)
         && let Ok(contents) = config::read_file(path)
     {
         config.read_notes(String::from_utf8_lossy(&contents.bytes).lines());

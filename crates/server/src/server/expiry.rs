@@ -1,10 +1,11 @@
 //! Removing expired keys that nobody asks for.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use commands::{Args, ExpiredKeys};
 use keyspace::{Entry, Key, UnixMs};
+use platform::hash::HashMap;
 
 use crate::front::client::ClientId;
 use crate::front::latency::Event;
@@ -39,7 +40,7 @@ impl Expiry {
             next_db: 0,
             next_slice: now,
             is_behind: false,
-            own_keys: HashMap::new(),
+            own_keys: HashMap::default(),
             own_deadlines: BTreeSet::new(),
         }
     }

@@ -1,7 +1,7 @@
 //! Ending the process: let the replicas catch up, save, and exit.
 
+use std::mem;
 use std::time::{Duration, Instant};
-use std::{mem, process};
 
 use commands::{Arg, Args, Error, Flags, Result, Spec};
 use config::{Mode, ShutdownFlags};
@@ -188,5 +188,5 @@ fn exit(server: &mut Server) -> ! {
     let name = if server.process.identity.mode == Mode::Sentinel { "Sentinel" } else { "Regent" };
     warn!("{name} is now ready to exit, bye bye...");
     logging::flush();
-    process::exit(0)
+    platform::exit(0)
 }

@@ -1,11 +1,12 @@
 //! From a loaded configuration to a process that serves.
 
 use std::convert::Infallible;
-use std::{env, process};
+use std::env;
 
 use config::{Findings, Loaded, Mode};
 use event_loop::EventLoop;
 use log::{info, warn};
+use platform::fs;
 
 use super::commands;
 use crate::clock::Clock;
@@ -25,9 +26,10 @@ use crate::{VERSION, logging, network, persistence, replication, sentinel, servi
 pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
     loaded.findings.verdict()?;
     settings::enter_directory(&loaded.config)?;
-    let title = loaded.config.set_proc_title.then(Title::make_room).flatten();
+    let may_set_title = loaded.config.set_proc_title && platform::owns_process();
+    let title = may_set_title.then(Title::make_room).flatten();
     logging::start(mode, &loaded.config)?;
-    info!("Regent {VERSION} is starting, PID: {}", process::id());
+    info!("Regent {VERSION} is starting, PID: {}", platform::process_id());
 
     match start(mode, loaded, title) {
         Ok(mut server) => turn::run(&mut server),
@@ -41,8 +43,8 @@ pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
 
 /// Finds what [`run`] would refuse or warn of in the configuration itself, and changes nothing.
 pub fn check(mode: Mode, loaded: &Loaded) -> Result<Findings, StartError> {
-    let launch_dir = env::current_dir();
-    if loaded.config.dir.is_dir() {
+    let launch_dir = fs::current_dir();
+    if fs::is_dir(&loaded.config.dir) {
         settings::enter_directory(&loaded.config)?;
     }
     let findings = settings::examine(mode, loaded);

@@ -21,7 +21,8 @@ pub(crate) fn run(server: &mut Server) -> ! {
     let mut events = Vec::new();
     let mut next_tick = server.process.clock.now();
     loop {
-        let timeout = next_deadline(server, next_tick).saturating_duration_since(Instant::now());
+        let timeout =
+            next_deadline(server, next_tick).saturating_duration_since(platform::time::now());
         receive_events(server, timeout, &mut events);
         let started_ns = server.process.clock.elapsed_ns();
 

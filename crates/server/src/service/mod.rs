@@ -3,10 +3,9 @@
 mod children;
 mod oom_score;
 mod pid_file;
+mod syslog;
 mod systemd;
 mod title;
-
-use std::process;
 
 use config::Config;
 use log::warn;
@@ -14,6 +13,7 @@ use log::warn;
 pub(crate) use self::children::reap_children;
 pub(crate) use self::oom_score::OomScore;
 pub(crate) use self::pid_file::write_pid_file;
+pub(crate) use self::syslog::Syslog;
 use self::systemd::notify;
 pub(crate) use self::title::Title;
 use crate::front::listeners::Listeners;
@@ -51,5 +51,5 @@ pub(crate) fn fail(config: &Config, cause: &str) -> ! {
     if config.logfile.is_some() {
         eprintln!("{cause}");
     }
-    process::exit(1)
+    platform::exit(1)
 }

@@ -1,8 +1,9 @@
 //! `oom-score-adj`: which process the kernel ends first when memory runs out.
 
-use std::{fs, io};
+use std::io;
 
 use config::{Config, OomScoreAdj};
+use platform::fs;
 
 #[derive(Default)]
 pub(crate) struct OomScore {

@@ -1,13 +1,12 @@
 //! The PID file. One that belongs to another running server is neither overwritten nor removed.
 
-use std::fs::{self, File};
 use std::io::{self, Write};
+use std::mem;
 use std::path::Path;
-use std::{mem, process};
 
 use config::Config;
 use log::warn;
-use persistence::lock::try_claim;
+use platform::fs::{self, File};
 
 pub(crate) fn write_pid_file(config: &Config) {
     if let Some(path) = &config.pidfile
@@ -19,7 +18,7 @@ pub(crate) fn write_pid_file(config: &Config) {
 
 pub(super) fn remove(config: &Config) {
     let is_own = |path: &&Path| {
-        path.is_file() && fs::read_to_string(path).is_ok_and(|text| text == contents())
+        fs::is_file(path) && fs::read_to_string(path).is_ok_and(|text| text == contents())
     };
     if let Some(path) = config.pidfile.as_deref().filter(is_own)
         && let Err(error) = persistence::file::remove_if_present(path)
@@ -33,7 +32,7 @@ pub(super) fn remove(config: &Config) {
 fn write(path: &Path) -> io::Result<()> {
     let mut file = File::options().write(true).create(true).truncate(false).open(path)?;
     if file.metadata()?.is_file() {
-        if !try_claim(&file) {
+        if !file.try_claim() {
             return Err(io::Error::other("a running server has it. Give each its own 'pidfile'"));
         }
         file.set_len(0)?;
@@ -45,5 +44,5 @@ fn write(path: &Path) -> io::Result<()> {
 }
 
 fn contents() -> String {
-    format!("{}\n", process::id())
+    format!("{}\n", platform::process_id())
 }

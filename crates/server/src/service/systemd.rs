@@ -1,5 +1,7 @@
 //! The datagrams of sd_notify(3). The crates for it cannot reach an abstract socket.
 
+#![allow(clippy::disallowed_types, reason = "a simulated node is not supervised")]
+
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};

@@ -1,5 +1,11 @@
 //! The title that `ps` shows. It also takes any password on the command line out of sight.
 
+#![allow(
+    clippy::disallowed_methods,
+    clippy::disallowed_types,
+    reason = "only a node that owns its process has a title"
+)]
+
 use std::fs::{self, File};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;

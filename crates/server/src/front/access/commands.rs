@@ -175,7 +175,7 @@ fn list(front: &mut Front, _: &Process, id: ClientId, _: Args<'_>) -> Result {
 }
 
 fn load(front: &mut Front, process: &Process, id: ClientId, _: Args<'_>) -> Result {
-    if file_path(&process.config)?.is_dir() {
+    if platform::fs::is_dir(file_path(&process.config)?) {
         return Err(Error::new("ERR The ACL file is a folder. No user has been changed."));
     }
     let declarations = Declarations::read(&process.config, &[], &front.access.catalog);

@@ -159,7 +159,9 @@ impl Access {
 }
 
 fn reads_from_pipe(config: &Config) -> bool {
-    config.aclfile.as_ref().is_some_and(|path| path.exists() && !path.is_file() && !path.is_dir())
+    config.aclfile.as_ref().is_some_and(|path| {
+        platform::fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir())
+    })
 }
 
 fn catalog_of(table: &CommandTable) -> Catalog {

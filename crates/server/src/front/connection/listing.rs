@@ -1,8 +1,7 @@
 //! The subcommands of `CLIENT` that list connections and close them.
 
-use std::collections::HashSet;
-
 use commands::{Arg, Args, Cursor, Error, Flags, Result};
+use platform::hash::HashSet;
 
 use super::client_row as row;
 use crate::clock::Clock;

@@ -1,9 +1,10 @@
 //! Who subscribes to what, and delivery to them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use commands::Class;
 use config::KeyspaceEvents;
+use platform::hash::HashMap;
 use resp_codec::{ReplyBuf, glob};
 
 use crate::front::client::{ClientId, Clients, indexed_bytes};

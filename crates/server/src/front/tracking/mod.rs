@@ -4,11 +4,12 @@
 
 mod commands;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::ops::Bound;
 
 use ::commands::{Args, Flags};
+use platform::hash::HashMap;
 use resp_codec::{Protocol, ReplyBuf};
 
 pub(crate) use self::commands::commands;

@@ -1,8 +1,7 @@
 //! Which clients watch which keys.
 
-use std::collections::HashMap;
-
 use keyspace::{Database, Key, Keyspace, UnixMs};
+use platform::hash::HashMap;
 
 use crate::front::client::ClientId;
 

@@ -1,19 +1,19 @@
 //! The thread that owns an AOF's files: it appends, starts new increments and installs bases.
 
 use std::collections::VecDeque;
-use std::fs::File;
+use std::io;
 use std::io::Write;
-use std::os::unix::fs::FileExt;
-use std::path::{self, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{io, thread};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use event_loop::Waker;
 use log::{info, warn};
 use persistence::aof::{Folder, Location, Tail};
 use persistence::file::{TempFile, remove_if_present};
+use platform::channel::{Receiver, RecvTimeoutError, Sender};
+use platform::fs::{self, File};
+use platform::thread;
 
 use super::place::Place;
 use super::syncer::{self, Mark, Shared};
@@ -70,7 +70,7 @@ pub fn spawn(
     waker: Waker,
     used_buffers: Sender<Vec<u8>>,
 ) -> io::Result<(Sender<Job>, Arc<Shared>)> {
-    let (sender, jobs) = crossbeam_channel::unbounded();
+    let (sender, jobs) = platform::channel::unbounded();
     let shared = Arc::new(Shared::new(waker));
     let appender = Appender {
         syncs: syncer::spawn(shared.clone())?,
@@ -258,7 +258,7 @@ impl Appender {
             return Ok(Rewrite { tail: Tail::Nothing, place, moving: None });
         }
         let temp = location.create_temp_increment()?;
-        let (file, place) = (temp.handle()?, Some(Place::of_folder(&location)?));
+        let (file, place) = (temp.share()?, Some(Place::of_folder(&location)?));
         let moving = if appending == Appending::ToNewIncrement {
             info!("The open AOF is not in 'dir', so this rewrite starts one there");
             Some(Move { folder, file })
@@ -280,11 +280,11 @@ impl Appender {
 
     fn rotate(&mut self) -> io::Result<()> {
         let folder = self.folder.as_mut().ok_or_else(|| io::Error::other("the AOF is not open"))?;
-        match folder.add_increment() {
+        match folder.open_new_increment() {
             Ok(file) => self.append_to(file),
             Err(error) => {
                 // Appends belong in whichever file the manifest now names last.
-                let file = folder.resume_increment()?;
+                let file = folder.open_last_increment()?;
                 self.append_to(file).and(Err(error))
             }
         }
@@ -325,13 +325,13 @@ impl Appender {
     fn take_history(&mut self) -> Vec<PathBuf> {
         let history = self.folder.as_mut().map_or(Ok(Vec::new()), Folder::forget_history);
         // They are deleted later, when `dir` may have changed.
-        let history = history.and_then(|paths| paths.iter().map(path::absolute).collect());
+        let history = history.and_then(|paths| paths.iter().map(fs::absolute).collect());
         history.inspect_err(|error| warn!("Keeping the old AOF files: {error}")).unwrap_or_default()
     }
 
     fn append_to(&mut self, file: File) -> io::Result<()> {
         self.generation += 1;
-        self.increment = Some(Increment { len: file.metadata()?.len(), file: Arc::new(file) });
+        self.increment = Some(Increment { len: file.metadata()?.len, file: Arc::new(file) });
         Ok(())
     }
 

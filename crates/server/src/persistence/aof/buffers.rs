@@ -4,8 +4,8 @@
 
 use std::mem;
 
-use crossbeam_channel::{Receiver, Sender};
 use keyspace::allocated_bytes;
+use platform::channel::{Receiver, Sender};
 
 pub(super) struct Buffers {
     returns: (Sender<Vec<u8>>, Receiver<Vec<u8>>),
@@ -19,7 +19,7 @@ const MAX_KEPT_BYTES: usize = 1 << 20;
 
 impl Default for Buffers {
     fn default() -> Self {
-        Self { returns: crossbeam_channel::unbounded(), lent_bytes: 0, spare: Vec::new() }
+        Self { returns: platform::channel::unbounded(), lent_bytes: 0, spare: Vec::new() }
     }
 }
 

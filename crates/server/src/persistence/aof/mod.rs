@@ -10,16 +10,16 @@ mod rounds;
 mod syncer;
 mod unlogged;
 
-use std::fs::File;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{fs, io, mem};
+use std::{io, mem};
 
 use config::{AppendFsync, Config, Durability};
-use crossbeam_channel::Sender;
 use log::{info, warn};
 use persistence::aof::{Annotation, Folder, Location};
 use persistence::file::{TempFile, context, sync_folder_of};
+use platform::channel::Sender;
+use platform::fs::{self, File};
 use resp_codec::encode_request;
 
 use self::appender::Job;
@@ -172,7 +172,7 @@ impl Aof {
     /// Waits until everything appended is on disk.
     fn flush(&mut self, progress: u64) -> io::Result<()> {
         self.send_buffer(progress);
-        let (done, outcome) = crossbeam_channel::bounded(1);
+        let (done, outcome) = platform::channel::bounded(1);
         self.send(Job::Flush(done));
         outcome.recv().unwrap_or(Ok(()))
     }
@@ -230,7 +230,7 @@ pub(crate) fn apply_setting(ctx: &mut Ctx<'_>) -> Result<(), String> {
 fn check_location(location: Location) -> io::Result<()> {
     let probe = location.path_of("temp-probe".as_ref());
     let folder = probe.parent().expect("a file has a folder");
-    if !folder.is_dir() {
+    if !fs::is_dir(folder) {
         fs::create_dir(folder).map_err(|error| context("create", folder, error))?;
         sync_folder_of(folder)?;
     }

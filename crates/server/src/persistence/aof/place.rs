@@ -1,12 +1,12 @@
 //! Telling whether a path still leads where it did, since `CONFIG SET dir` moves relative ones.
 
-use std::fs::{File, Metadata};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use persistence::aof::Location;
 use persistence::file::context;
+use platform::fs;
+use platform::fs::{File, Metadata};
 
 /// A file or a folder, whatever it is called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +22,7 @@ impl Place {
     }
 
     pub fn of_path(path: &Path) -> io::Result<Self> {
-        path.metadata().map(Self::new).map_err(|error| context("find", path, error))
+        fs::metadata(path).map(Self::new).map_err(|error| context("find", path, error))
     }
 
     pub fn of_file(file: &File) -> io::Result<Self> {
@@ -30,6 +30,6 @@ impl Place {
     }
 
     fn new(metadata: Metadata) -> Self {
-        Self { device: metadata.dev(), inode: metadata.ino() }
+        Self { device: metadata.device, inode: metadata.inode }
     }
 }

@@ -3,9 +3,9 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
 use log::{info, warn};
 use persistence::aof::Location;
+use platform::channel::Sender;
 
 use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
 use super::notes::{self, Notes};
@@ -133,7 +133,7 @@ impl Base {
         let mut base = self.encoding.write(records, file.sync_as_written(self.syncs_as_written))?;
         base.sync()?;
         records.check_wanted()?;
-        let (done, installed) = crossbeam_channel::bounded(1);
+        let (done, installed) = platform::channel::bounded(1);
         let commit = Commit { rewrite, base, place, is_rdb, keep_history, done };
         self.jobs.send(Job::Commit(commit)).map_err(|_| cancelled())?;
         delete_history(&installed.recv().map_err(|_| cancelled())??);

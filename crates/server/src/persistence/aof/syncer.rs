@@ -1,13 +1,13 @@
 //! The thread that syncs the AOF while appends go on, and what both threads report to the loop.
 
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, Sender};
 use event_loop::Waker;
 use log::{info, warn};
-use parking_lot::Mutex;
+use platform::channel::{Receiver, Sender};
+use platform::fs::File;
+use platform::sync::Mutex;
 
 /// A place in the stream of appended bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,7 +48,7 @@ pub enum Request {
 }
 
 pub fn spawn(shared: Arc<Shared>) -> io::Result<Sender<Request>> {
-    let (sender, requests) = crossbeam_channel::unbounded();
+    let (sender, requests) = platform::channel::unbounded();
     event_loop::spawn("aof-sync", move || run(&requests, &shared))?;
     Ok(sender)
 }

@@ -2,7 +2,6 @@
 //!
 //! A key is known by its hash alone, whatever its database: a mix-up only makes a read wait.
 
-use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 
 use keyspace::Key;
@@ -13,7 +12,8 @@ pub(crate) struct Unlogged {
     /// writes alone cost no lookup.
     recent: Vec<(u64, u64)>,
     /// May still have keys whose round has passed.
-    index: HashMap<u64, u64, BuildHasherDefault<Unchanged>>,
+    #[allow(clippy::disallowed_types, reason = "its keys are hashes that the node has made")]
+    index: std::collections::HashMap<u64, u64, BuildHasherDefault<Unchanged>>,
     /// The length at which `index` is next cleared of those.
     sweep_len: usize,
     /// The round of the last write that may have changed any key.

@@ -3,15 +3,15 @@
 //! Files that never change are linked, which takes neither time nor space. Before a full sync, the data is also
 //! saved from memory, unless the AOF has it all. A server can be started on the folder as it is.
 
-use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use config::Durability;
-use crossbeam_channel::Sender;
 use log::warn;
 use persistence::aof::Location;
 use persistence::file::{TempFile, context, sync_folder_of};
+use platform::channel::Sender;
+use platform::fs::{self, File};
 
 use crate::disk::{Budget, Role, SetAside};
 use crate::persistence::job::{self, Purpose};
@@ -119,7 +119,7 @@ impl Plan {
         let kept_rdb = self.rdb.as_ref().map_or(Ok(()), |file| keep_file(&folder, file, &rdb));
         let kept_aof = self.aof.as_ref().map_or(Ok(()), |location| keep_aof(&folder, location));
         let saved = save(&folder, &rdb);
-        if fs::read_dir(folder.path())?.next().is_some() {
+        if !fs::read_dir(folder.path())?.is_empty() {
             sync_folder_of(&rdb)?;
             self.announce(&folder);
         }
@@ -152,7 +152,7 @@ fn save_memory(folder: &SetAside, rdb: &Path, encoding: &Encoding, feed: &Feed) 
     }
     let temp = TempFile::create(rdb.with_added_extension("temp"))?.sync_as_written(true);
     let temp = encoding.write(feed, temp)?;
-    if rdb.exists() {
+    if fs::exists(rdb) {
         fs::rename(rdb, rdb.with_added_extension("last-saved"))?;
     }
     temp.install(rdb)
@@ -163,7 +163,7 @@ fn keep_aof(folder: &SetAside, location: &Location) -> io::Result<()> {
     let to = folder.path().join(&location.folder_name);
     fs::create_dir(&to).map_err(|error| context("create", &to, error))?;
     for entry in fs::read_dir(&from).map_err(|error| context("list", &from, error))? {
-        let name = entry?.file_name();
+        let name = entry.name;
         // The folder may also hold other servers' files.
         if name.as_encoded_bytes().starts_with(location.stem.as_encoded_bytes()) {
             let (file, kept) = (from.join(&name), to.join(&name));
@@ -180,7 +180,7 @@ fn keep_aof(folder: &SetAside, location: &Location) -> io::Result<()> {
 
 /// A file that is mounted, or on a file system without links, is copied. One that is missing is no loss.
 fn keep_file(folder: &SetAside, from: &Path, to: &Path) -> io::Result<()> {
-    let from = match from.canonicalize() {
+    let from = match fs::canonicalize(from) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
         found => found?,
     };
@@ -189,7 +189,7 @@ fn keep_file(folder: &SetAside, from: &Path, to: &Path) -> io::Result<()> {
 
 fn copy_file(folder: &SetAside, from: &Path, to: &Path) -> io::Result<()> {
     let source = File::open(from).map_err(|error| context("open", from, error))?;
-    let len = source.metadata()?.len();
+    let len = source.metadata()?.len;
     if !folder.has_room(len) {
         return Err(io::Error::other(format!("{NO_ROOM} to copy {from:?}")));
     }

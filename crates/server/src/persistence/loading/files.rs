@@ -1,19 +1,20 @@
 //! The loader's thread: from files and streams to steps for the loop.
 
-use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread;
 use std::time::Duration;
 
 use config::Config;
-use crossbeam_channel::{Receiver, Sender};
 use event_loop::Waker;
 use keyspace::Keyspace;
 use log::{info, warn};
+use platform::channel::{Receiver, Sender};
+use platform::fs;
+use platform::fs::File;
+use platform::thread;
 
 use persistence::aof::{Annotation, Batch, Claim, Folder, Location, ScanError, Scanner, Tail};
 use persistence::file::{self, TempFile, context};
@@ -38,7 +39,7 @@ pub(super) enum Step {
     Snapshot(Box<Loaded>),
     /// With the name of their file.
     Commands(String, Batch),
-    Done(Result<Ending, String>),
+    Done(Box<Result<Ending, String>>),
 }
 
 #[derive(Default)]
@@ -95,7 +96,7 @@ impl Sources {
         let is_missing = |error: io::Error| error.kind() == io::ErrorKind::NotFound;
         aof_paths
             .chain(self.rdb.clone())
-            .any(|path| !path.symlink_metadata().is_err_and(is_missing))
+            .any(|path| !fs::symlink_metadata(path).is_err_and(is_missing))
     }
 
     /// Makes the AOF of a server that has no data yet, if it is to have one.
@@ -103,7 +104,7 @@ impl Sources {
         let Some(location) = &self.aof else { return Ok(Ending::default()) };
         let mut folder = Folder::open(location.clone())?;
         self.write_base(&mut folder, encoding.clone(), &Keyspace::new(0))?;
-        let increment = folder.resume_increment()?;
+        let increment = folder.open_last_increment()?;
         Ok(Ending { origin: Origin::default(), aof: Some((folder, increment)) })
     }
 
@@ -133,12 +134,13 @@ impl Reader {
         waker: Waker,
     ) -> (Self, Receiver<Step>) {
         // Enough that the loop never waits for the next batch.
-        let (steps, receiver) = crossbeam_channel::bounded(4);
+        let (steps, receiver) = platform::channel::bounded(4);
         (Self { options, control, steps, waker }, receiver)
     }
 
     pub fn finish(&self, outcome: io::Result<Ending>) {
-        let _unless_cancelled = self.send(Step::Done(outcome.map_err(|error| error.to_string())));
+        let _unless_cancelled =
+            self.send(Step::Done(Box::new(outcome.map_err(|error| error.to_string()))));
     }
 
     /// `encoding` is for the base of an AOF that has to be made first.
@@ -176,7 +178,7 @@ impl Reader {
             origin
         };
         drop(claim);
-        let increment = folder.resume_increment()?;
+        let increment = folder.open_last_increment()?;
         Ok(Ending { origin, aof: Some((folder, increment)) })
     }
 
@@ -197,7 +199,7 @@ impl Reader {
         has_old_data: bool,
     ) -> io::Result<Ending> {
         let mut temp = TempFile::create(sources.incoming.clone())?.sync_as_written(true);
-        let mut file = temp.handle()?;
+        let mut file = temp.share()?;
         let mut lineage = None;
         if has_old_data {
             let after_key =
@@ -250,7 +252,7 @@ impl Reader {
     }
 
     fn await_consent(&self, lineage: Option<String>) -> io::Result<()> {
-        let (proceed, consent) = crossbeam_channel::bounded(1);
+        let (proceed, consent) = platform::channel::bounded(1);
         self.send(Step::Verified { lineage, proceed })?;
         consent.recv().map_err(|_| cancelled())?;
         self.control.check()
@@ -265,12 +267,12 @@ impl Reader {
     fn read_rdb_file(&self, path: Option<&Path>) -> io::Result<Loaded> {
         let Some(path) = path else { return Ok(Loaded::empty(&self.options)) };
         let file = match File::open(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !fs::is_symlink(path) => {
                 return Ok(Loaded::empty(&self.options));
             }
             opened => opened.map_err(|error| context("open", path, error))?,
         };
-        self.control.total_bytes.store(file.metadata()?.len(), Relaxed);
+        self.control.total_bytes.store(file.metadata()?.len, Relaxed);
         let failure =
             |error| io::Error::other(format!("Fatal error loading the DB from {path:?}, {error}"));
         self.read_rdb(file, &self.options).map_err(failure)

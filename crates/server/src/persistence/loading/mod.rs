@@ -14,11 +14,11 @@ use std::time::{Duration, Instant};
 
 use commands::Error;
 use config::{DisklessLoad, Durability};
-use crossbeam_channel::Receiver;
 use keyspace::{Keyspace, UnixMs};
 use log::info;
 use persistence::aof::Batch;
 use persistence::rdb::{LoadOptions, Loaded, Version};
+use platform::channel::Receiver;
 
 use self::files::{Ending, Reader, Sources, Step};
 pub(super) use self::progress::{report, tick};
@@ -206,7 +206,7 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) -> Option<Milestone> {
         Step::Commands(file, batch) => {
             return Some(Milestone::Commands { replayer: replayer(ctx), file, batch });
         }
-        Step::Done(outcome) => return Some(finish(ctx, outcome)),
+        Step::Done(outcome) => return Some(finish(ctx, *outcome)),
     }
     Some(Milestone::Replaced)
 }

@@ -3,8 +3,8 @@
 use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
-use crossbeam_channel::{Receiver, Sender};
 use event_loop::{Parcel, Waker};
+use platform::channel::{Receiver, Sender};
 
 use crate::persistence::lane::cancelled;
 
@@ -22,7 +22,7 @@ pub(super) struct Source {
 const MAX_QUEUED_CHUNKS: usize = 32;
 
 pub(super) fn channel(waker: Waker) -> (Intake, Source) {
-    let (sender, chunks) = crossbeam_channel::unbounded();
+    let (sender, chunks) = platform::channel::unbounded();
     (Intake(sender), Source { chunks, current: Some(Parcel::new(Bytes::new(), 0)), waker })
 }
 

@@ -7,9 +7,9 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, Sender};
 use event_loop::{Parcel, Waker, spawn_transient};
 use keyspace::{Batch, SnapshotSlice};
+use platform::channel::{Receiver, Sender};
 
 use super::encoding::{Encoding, Records, Writer};
 use super::pace::Sample;
@@ -108,7 +108,7 @@ impl Records for Feed {
 
 impl ChunkSink {
     pub fn new(waker: Waker) -> (Self, Receiver<Bytes>) {
-        let (chunks, receiver) = crossbeam_channel::bounded(MAX_QUEUED_CHUNKS);
+        let (chunks, receiver) = platform::channel::bounded(MAX_QUEUED_CHUNKS);
         (Self { chunks, waker }, receiver)
     }
 }
@@ -161,7 +161,7 @@ impl Encoder {
         let keys = Cell::new(0);
         let sink = SpoolSink { spool: &self.spool, spill: Spill::default(), keys: &keys };
         let mut writer = Writer::new(encoding, sink)?;
-        for mut slice in &self.slices {
+        for mut slice in self.slices.iter() {
             if slice.batch.is_size_guessed() {
                 let overlooked_bytes = slice.batch.overlooked_bytes();
                 slice.add_to_estimate(overlooked_bytes);

@@ -14,14 +14,14 @@ mod feed;
 mod pace;
 mod spool;
 
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender};
 use event_loop::{Parcel, Waker};
 use keyspace::{Batch, Keyspace, SnapshotSlice};
+use platform::channel::{Receiver, Sender};
+use platform::fs::File;
 
 pub use self::encoding::{Encoding, Layout, Records};
 use self::feed::Backlog;
@@ -70,8 +70,8 @@ impl Snapshot {
         work: impl FnOnce(&Feed) -> Outcome + Send + 'static,
     ) -> io::Result<Self> {
         let Start { control, waker, budget, used_bytes, now } = start;
-        let (slice_sender, slices) = crossbeam_channel::unbounded();
-        let (outcome_sender, outcome) = crossbeam_channel::bounded(1);
+        let (slice_sender, slices) = platform::channel::unbounded();
+        let (outcome_sender, outcome) = platform::channel::bounded(1);
         let pace = Pace::new(used_bytes, now);
         let backlog = Arc::<Backlog>::default();
         let spool = Arc::new(Spool::new(pace.allowance_bytes(), budget));

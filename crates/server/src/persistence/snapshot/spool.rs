@@ -9,7 +9,7 @@ use std::{io, mem};
 
 use event_loop::{Parcel, spawn_transient};
 use log::{info, warn};
-use parking_lot::{Condvar, Mutex};
+use platform::sync::{Condvar, Mutex};
 
 use crate::disk::{Budget, ScratchFile};
 use crate::persistence::lane::cancelled;
@@ -78,11 +78,11 @@ impl Spool {
             taken_len: 0,
             ending: None,
             is_closed: false,
-            taken_at: Instant::now(),
+            taken_at: platform::time::now(),
         };
         Self {
             state: Mutex::new(state),
-            changed: Condvar::new(),
+            changed: Condvar::default(),
             limit_bytes,
             budget,
             waits_for_writer: true.into(),
@@ -161,7 +161,9 @@ impl Spool {
                 content
             }
             None => {
-                self.wait_while_full(|state| BRISK_INTERVAL.checked_sub(state.taken_at.elapsed()))?;
+                self.wait_while_full(|state| {
+                    BRISK_INTERVAL.checked_sub(platform::time::since(state.taken_at))
+                })?;
                 let bytes = Parcel::make(|| bytes.to_vec());
                 self.memory_bytes.fetch_add(keyspace::allocated_bytes(bytes.len()), Relaxed);
                 Content::Memory(bytes)
@@ -191,7 +193,7 @@ impl Spool {
             return state.ending.take().expect("it waited for an ending").map(|()| None);
         };
         state.taken_len += 1;
-        state.taken_at = Instant::now();
+        state.taken_at = platform::time::now();
         match &content {
             Content::Memory(bytes) => {
                 self.memory_bytes.fetch_sub(keyspace::allocated_bytes(bytes.len()), Relaxed)
@@ -261,7 +263,7 @@ impl State {
 impl Spill {
     /// Returns `None` if the disk does not take the bytes.
     fn write(&mut self, budget: &Budget, bytes: &[u8]) -> Option<Content> {
-        if self.failed_at.is_some_and(|at| at.elapsed() < SPILL_RETRY_DELAY) {
+        if self.failed_at.is_some_and(|at| platform::time::since(at) < SPILL_RETRY_DELAY) {
             return None;
         }
         let written = self.try_write(budget, bytes);
@@ -269,7 +271,7 @@ impl Spill {
             Ok(_) if !mem::replace(&mut self.has_begun, true) => {
                 info!("The snapshot's reader is behind, so what it has yet to read waits on disk");
             }
-            Err(error) if self.failed_at.replace(Instant::now()).is_none() => warn!(
+            Err(error) if self.failed_at.replace(platform::time::now()).is_none() => warn!(
                 "The snapshot's reader is behind, and what it has yet to read must wait in memory: \
                  {error}. Make room in 'dir' to bound that memory."
             ),

@@ -2,13 +2,13 @@
 
 mod digest;
 
-use std::thread;
 use std::time::Duration;
 
 use commands::{Arg, Args, Error, Flags, Result, Spec, encoding_of};
 use config::Durability;
 use keyspace::Key;
 use log::warn;
+use platform::thread;
 
 use crate::front::client::ClientId;
 use crate::persistence;

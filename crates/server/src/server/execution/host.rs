@@ -166,7 +166,7 @@ impl Runner<'_> {
         if running.busy_with.is_none() {
             warn!(
                 "Slow script detected: still in execution after {} milliseconds. Its name is {}.",
-                running.started.elapsed().as_millis(),
+                platform::time::since(running.started).as_millis(),
                 script.name().escape_ascii()
             );
             running.busy_with =
@@ -175,7 +175,7 @@ impl Runner<'_> {
         let dependence = self.server.front.clients.gate.unit.take();
         turn::serve_while_busy(self.server);
         self.server.front.clients.gate.unit = dependence;
-        self.next_turn = Instant::now() + BUSY_TURN_PERIOD;
+        self.next_turn = platform::time::now() + BUSY_TURN_PERIOD;
     }
 }
 
@@ -224,7 +224,9 @@ impl Host for Runner<'_> {
     }
 
     fn tick(&mut self) -> std::result::Result<(), Interrupt> {
-        if Instant::now() >= self.next_turn && self.server.process.config.busy_reply_threshold > 0 {
+        if platform::time::now() >= self.next_turn
+            && self.server.process.config.busy_reply_threshold > 0
+        {
             self.serve_others();
         }
         match (self.running().is_killed, self.call.language) {

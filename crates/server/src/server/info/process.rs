@@ -1,6 +1,6 @@
 //! The sections of `INFO` about the process itself.
 
-use std::fs;
+use platform::fs;
 
 use super::Report;
 use crate::server::Server;
@@ -21,7 +21,7 @@ pub(super) fn server(server: &mut Server, report: &mut Report) {
     report.add("arch_bits", usize::BITS);
     report.add("multiplexing_api", "epoll");
     report.add("monotonic_clock", "POSIX clock_gettime");
-    report.add("process_id", std::process::id());
+    report.add("process_id", platform::process_id());
     report.add("process_supervised", config.supervised.as_str());
     report.add("run_id", &identity.run_id);
     report.add("tcp_port", crate::network::main_port(config));

@@ -120,6 +120,9 @@ fn load_tls(server: &mut Server) -> Result<(), String> {
 
 /// Returns how many clients fit.
 fn raise_descriptor_limit(clients: usize) -> usize {
+    if !platform::owns_process() {
+        return clients;
+    }
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let mut granted = current.unwrap_or(u64::MAX);
     let wanted = (clients as u64 + RESERVED_DESCRIPTORS).min(maximum.unwrap_or(u64::MAX));

@@ -4,6 +4,7 @@
 use std::path::Path;
 
 use config::{Config, ConfigError, Findings, Loaded, Mode, Origin};
+use platform::fs;
 
 use crate::front::access::Access;
 use crate::server::commands;
@@ -33,7 +34,7 @@ pub(crate) fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
     let mut findings = loaded.findings.clone();
     let listens = check_listeners(&config);
     findings.note(listens.map_err(|message| ConfigError { origin: Origin::Settings, message }));
-    if config.logfile.as_deref().and_then(Path::parent).is_some_and(|folder| !folder.is_dir()) {
+    if config.logfile.as_deref().and_then(Path::parent).is_some_and(|folder| !fs::is_dir(folder)) {
         let cause = "Can't open the log file: its folder does not exist";
         findings.errors.push(loaded.error_about("logfile", cause));
     }

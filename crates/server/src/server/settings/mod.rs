@@ -3,11 +3,12 @@
 mod apply;
 mod examine;
 
-use std::{env, io, mem};
+use std::{io, mem};
 
 use commands::{Arg, Args, Error, Flags, Result, Spec};
 use config::{Apply, Enable, Mode, Rewrite, SetRules};
 use log::{info, warn};
+use platform::fs;
 
 pub(crate) use self::apply::{derive, enter_directory, fit_max_clients};
 pub(crate) use self::examine::{examine, examine_text};
@@ -100,7 +101,7 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     let mut old = mem::replace(&mut server.process.config, update.config);
     if update.hooks.iter().any(|hook| hook.apply == Apply::Directory) {
         // The way back.
-        old.dir = env::current_dir().unwrap_or(old.dir);
+        old.dir = fs::current_dir().unwrap_or(old.dir);
     }
     for (index, hook) in update.hooks.iter().enumerate() {
         let Err(cause) = apply::run(server, hook.apply) else { continue };

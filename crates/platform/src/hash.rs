@@ -1,0 +1,71 @@
+//! Hashing with the node's secret, which stops clients from choosing keys that collide. It also
+//! decides the order of every hash table, so that order is the platform's to choose.
+
+use std::cell::Cell;
+use std::hash::BuildHasher;
+
+use siphasher::sip::SipHasher13;
+
+pub type HashMap<K, V> = std::collections::HashMap<K, V, Keyed>;
+pub type HashSet<T> = std::collections::HashSet<T, Keyed>;
+
+/// A table keeps its key, so it stays valid in a thread of another node.
+#[derive(Debug, Clone, Copy)]
+pub struct Keyed((u64, u64));
+
+struct Secret((u64, u64));
+
+thread_local! {
+    /// A copy of the node's, which is cheap enough to read for every key.
+    static SECRET: Cell<Option<(u64, u64)>> = const { Cell::new(None) };
+    /// Tables with one key would have one order, and copying one into another would take
+    /// quadratic time.
+    static TABLE_COUNT: Cell<u64> = const { Cell::new(0) };
+}
+
+/// The same in every thread of a node.
+#[inline]
+pub fn hasher() -> SipHasher13 {
+    let (first, second) = secret();
+    SipHasher13::new_with_keys(first, second)
+}
+
+pub(crate) fn forget_secret() {
+    SECRET.set(None);
+}
+
+#[inline]
+fn secret() -> (u64, u64) {
+    SECRET.get().unwrap_or_else(fetch_secret)
+}
+
+#[cold]
+fn fetch_secret() -> (u64, u64) {
+    let Secret(secret) = *crate::local();
+    SECRET.set(Some(secret));
+    secret
+}
+
+impl Default for Secret {
+    fn default() -> Self {
+        Self((crate::random_u64(), crate::random_u64()))
+    }
+}
+
+impl Default for Keyed {
+    fn default() -> Self {
+        let (first, second) = secret();
+        TABLE_COUNT.set(TABLE_COUNT.get() + 1);
+        Self((first.wrapping_add(TABLE_COUNT.get()), second))
+    }
+}
+
+impl BuildHasher for Keyed {
+    type Hasher = SipHasher13;
+
+    #[inline]
+    fn build_hasher(&self) -> SipHasher13 {
+        let Self((first, second)) = *self;
+        SipHasher13::new_with_keys(first, second)
+    }
+}
