@@ -2,11 +2,13 @@
 
 use std::ffi::CStr;
 use std::ptr::null_mut;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use event_loop::Ledger;
 use platform::fs;
-use tikv_jemalloc_ctl::thread::{ThreadLocal, allocatedp, deallocatedp};
+use tikv_jemalloc_ctl::thread::{
+    ThreadLocal, allocatedp, allocatedp_mib, deallocatedp, deallocatedp_mib,
+};
 use tikv_jemalloc_ctl::{Result, arenas, epoch, raw, stats, stats_print};
 
 #[global_allocator]
@@ -62,7 +64,11 @@ impl Gauge {
 
 impl Counters {
     fn of_this_thread() -> Result<Self> {
-        Ok(Self { allocated: allocatedp::read()?, freed: deallocatedp::read()? })
+        /// Looking the names up takes ten times as long as reading through them.
+        static NAMES: LazyLock<Result<(allocatedp_mib, deallocatedp_mib)>> =
+            LazyLock::new(|| Ok((allocatedp::mib()?, deallocatedp::mib()?)));
+        let (allocated, freed) = (*NAMES)?;
+        Ok(Self { allocated: allocated.read()?, freed: freed.read()? })
     }
 
     #[inline]

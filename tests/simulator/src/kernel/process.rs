@@ -1,0 +1,207 @@
+//! A process, and the platform that its threads see.
+
+use std::io;
+use std::path::PathBuf;
+use std::time::{Duration, Instant, SystemTime};
+
+use platform::fs::FileSystem;
+use platform::net::{Event, Network, Signal};
+use platform::thread::{Scheduler, Thread, Work};
+use platform::{Locals, Platform};
+
+use super::scheduler::{Key, TaskId, sleep, wait};
+use super::{HostId, Line, World, clock, world};
+
+pub type ProcessId = usize;
+
+pub struct Process {
+    pub name: String,
+    pub host: HostId,
+    pub state: ProcessState,
+    pub(super) working_folder: PathBuf,
+    /// What its poller has yet to report.
+    pub(super) events: Vec<Event>,
+    pub(super) is_woken: bool,
+    /// Those that became runnable while it was paused.
+    pub(super) deferred_tasks: Vec<TaskId>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ProcessState {
+    Running,
+    Paused,
+    Exited(i32),
+    Killed,
+}
+
+/// A process's calls into the kernel.
+pub(super) struct Calls {
+    pub process: ProcessId,
+    pub host: HostId,
+    locals: Locals,
+}
+
+#[derive(Debug)]
+struct Task(TaskId);
+
+/// The wall clock at the start of every run: 2026-01-01.
+const START_UNIX: Duration = Duration::from_secs(1_767_225_600);
+
+impl Process {
+    pub fn is_alive(&self) -> bool {
+        matches!(self.state, ProcessState::Running | ProcessState::Paused)
+    }
+}
+
+impl World {
+    /// The process exits when `main` returns.
+    pub fn start_process(
+        &mut self,
+        host: HostId,
+        name: &str,
+        main: impl FnOnce() + Send + 'static,
+    ) -> ProcessId {
+        let process = self.processes.len();
+        self.processes.push(Process {
+            name: name.to_owned(),
+            host,
+            state: ProcessState::Running,
+            working_folder: "/".into(),
+            events: Vec::new(),
+            is_woken: false,
+            deferred_tasks: Vec::new(),
+        });
+        let calls: &'static Calls =
+            Box::leak(Box::new(Calls { process, host, locals: Locals::new() }));
+        let work = move || {
+            platform::enter(calls);
+            main();
+            platform::exit(0);
+        };
+        self.spawn_task(process, name, Box::new(work));
+        process
+    }
+
+    pub fn kill(&mut self, process: ProcessId) {
+        self.end_process(process, ProcessState::Killed);
+    }
+
+    pub fn terminate(&mut self, process: ProcessId) {
+        self.report(process, Event::Signal(Signal::Terminate));
+    }
+
+    pub fn pause(&mut self, process: ProcessId) {
+        if self.processes[process].state == ProcessState::Running {
+            self.processes[process].state = ProcessState::Paused;
+        }
+    }
+
+    pub fn resume(&mut self, process: ProcessId) {
+        let process = &mut self.processes[process];
+        if process.state == ProcessState::Paused {
+            process.state = ProcessState::Running;
+            process.deferred_tasks.drain(..).for_each(|task| self.scheduler.make_runnable(task));
+        }
+    }
+
+    pub(super) fn end_process(&mut self, process: ProcessId, state: ProcessState) {
+        if self.processes[process].is_alive() {
+            self.processes[process].state = state;
+            self.close_sockets_of(process);
+            self.hosts[self.processes[process].host].disk.close_files_of(process);
+        }
+    }
+
+    pub(super) fn report(&mut self, process: ProcessId, event: Event) {
+        self.processes[process].events.push(event);
+        self.scheduler.notify(Key::Poller(process));
+    }
+}
+
+pub(super) fn wall_clock(error_ms: i64) -> SystemTime {
+    let time = SystemTime::UNIX_EPOCH + START_UNIX + clock::now();
+    let error = Duration::from_millis(error_ms.unsigned_abs());
+    if error_ms < 0 { time - error } else { time + error }
+}
+
+impl Platform for Calls {
+    fn files(&self) -> &dyn FileSystem {
+        self
+    }
+
+    fn network(&self) -> &dyn Network {
+        self
+    }
+
+    fn locals(&self) -> &Locals {
+        &self.locals
+    }
+
+    fn now(&self) -> Instant {
+        clock::to_instant(clock::read())
+    }
+
+    fn wall_clock(&self) -> SystemTime {
+        wall_clock(world(|world| world.hosts[self.host].clock_error_ms))
+    }
+
+    fn sleep(&self, duration: Duration) {
+        sleep(duration);
+    }
+
+    fn fill_random(&self, bytes: &mut [u8]) {
+        world(|world| world.rng.fill(bytes));
+    }
+
+    fn spawn(&self, name: &str, work: Work) -> io::Result<Box<dyn Thread>> {
+        Ok(Box::new(Task(world(|world| world.spawn_task(self.process, name, work)))))
+    }
+
+    fn scheduler(&self) -> Option<&dyn Scheduler> {
+        Some(self)
+    }
+
+    fn process_id(&self) -> u32 {
+        self.process as u32 + 100
+    }
+
+    fn write_stdout(&self, text: &[u8]) -> io::Result<()> {
+        world(|world| {
+            world.record(text);
+            for line in String::from_utf8_lossy(text).lines() {
+                world.output.push(Line {
+                    at: clock::now(),
+                    process: self.process,
+                    text: line.into(),
+                });
+            }
+        });
+        Ok(())
+    }
+
+    fn exit(&self, code: i32) -> ! {
+        world(|world| world.end_process(self.process, ProcessState::Exited(code)));
+        wait(None, None);
+        unreachable!("a process that has exited never runs again");
+    }
+
+    fn owns_process(&self) -> bool {
+        false
+    }
+}
+
+impl Scheduler for Calls {
+    fn wait(&self, key: usize, deadline: Option<Instant>) {
+        wait(Some(Key::Address(key)), deadline.map(clock::from_instant));
+    }
+
+    fn notify(&self, key: usize) {
+        world(|world| world.scheduler.notify(Key::Address(key)));
+    }
+}
+
+impl Thread for Task {
+    fn is_finished(&self) -> bool {
+        world(|world| world.scheduler.is_finished(self.0))
+    }
+}

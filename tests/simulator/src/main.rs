@@ -1,0 +1,55 @@
+//! Runs real servers and real Sentinels, from config text and files, on simulated hosts. Clients talk
+//! RESP to them while an operator does harm, and what the clients saw is checked. `docs/simulator.md`
+//! is the guide.
+//!
+//! ```text
+//! regent-simulator [SEEDS [FIRST_SEED [a_group | a_quorum]]]
+//! regent-simulator --one SEED (a_group | a_quorum) [--log]
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod batch;
+mod checks;
+mod client;
+mod faults;
+mod kernel;
+mod plan;
+mod report;
+mod rest;
+mod run;
+mod site;
+mod workload;
+
+use std::process::ExitCode;
+
+use plan::Mode;
+
+const USAGE: &str = "Usage: regent-simulator [SEEDS [FIRST_SEED [a_group | a_quorum]]]
+       regent-simulator --one SEED (a_group | a_quorum) [--log]";
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
+    start(&arguments).unwrap_or_else(|| {
+        eprintln!("{USAGE}");
+        ExitCode::from(2)
+    })
+}
+
+fn start(arguments: &[&str]) -> Option<ExitCode> {
+    if let ["--one", seed, mode, options @ ..] = arguments
+        && matches!(options, [] | ["--log"])
+    {
+        run::start(seed.parse().ok()?, Mode::named(mode).next()?, !options.is_empty());
+    }
+    let count: u64 = arguments.first().unwrap_or(&"5000").parse().ok()?;
+    let first: u64 = arguments.get(1).unwrap_or(&"1").parse().ok()?;
+    let modes: Vec<_> = Mode::named(arguments.get(2).unwrap_or(&"")).collect();
+    if modes.is_empty() || arguments.len() > 3 {
+        return None;
+    }
+    let failures =
+        modes.into_iter().filter(|&mode| !batch::run(first..first + count, mode)).count();
+    Some(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

@@ -1,0 +1,115 @@
+//! What a seed decides before anything starts.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::faults::Fault;
+use crate::workload::Habit;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Async,
+    Quorum,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Persistence {
+    None,
+    Snapshots,
+    AofEverySecond,
+    AofAlways,
+}
+
+#[derive(Debug, Clone)]
+pub struct Plan {
+    pub mode: Mode,
+    pub server_count: usize,
+    pub persistence: Persistence,
+    /// Nodes know each other by name, and not by address.
+    pub uses_names: bool,
+    pub down_after: Duration,
+    /// More lines for each server's config.
+    pub settings: Vec<&'static str>,
+    pub habits: Vec<Habit>,
+    pub faults: Vec<Fault>,
+}
+
+/// A seed takes one line from each.
+const SETTINGS: &[&[&str]] = &[
+    &["", "repl-backlog-size 16kb"],
+    &["", "repl-backlog-ttl 1"],
+    &[
+        "",
+        "",
+        "repl-diskless-sync no",
+        "repl-diskless-load swapdb",
+        "repl-diskless-load on-empty-db",
+    ],
+    &["", "repl-timeout 5\nrepl-ping-replica-period 1"],
+    &["", "", "aof-use-rdb-preamble no"],
+    &["", "auto-aof-rewrite-min-size 16kb"],
+    &["", "rdb-key-save-delay 2000", "key-load-delay 2000"],
+    &["", "", "shutdown-on-sigterm failover"],
+    &["", "", "client-output-buffer-limit replica 256kb 0 0"],
+];
+
+impl Mode {
+    /// The modes whose names start so.
+    pub fn named(prefix: &str) -> impl Iterator<Item = Self> {
+        [Self::Async, Self::Quorum].into_iter().filter(move |mode| mode.name().starts_with(prefix))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Async => "a_group",
+            Self::Quorum => "a_quorum",
+        }
+    }
+}
+
+impl Persistence {
+    pub fn has_aof(self) -> bool {
+        matches!(self, Self::AofEverySecond | Self::AofAlways)
+    }
+
+    fn settings(self) -> &'static str {
+        match self {
+            Self::None => "save \"\"",
+            Self::Snapshots => "save 5 1",
+            Self::AofEverySecond => "save \"\"\nappendonly yes",
+            Self::AofAlways => "save \"\"\nappendonly yes\nappendfsync always",
+        }
+    }
+}
+
+impl Plan {
+    pub fn draw(mode: Mode, rng: &mut Rng) -> Self {
+        use Persistence::{AofAlways, AofEverySecond, None, Snapshots};
+        let persistence = pick(rng, &[None, Snapshots, AofEverySecond, AofAlways, AofAlways]);
+        let mut settings: Vec<_> = SETTINGS.iter().map(|choices| pick(rng, choices)).collect();
+        settings.retain(|lines| !lines.is_empty());
+        settings.push(persistence.settings());
+        let mut faults = Fault::ALL.to_vec();
+        rng.shuffle(&mut faults);
+        faults.truncate(rng.usize(1..=6));
+        Self {
+            mode,
+            server_count: pick(rng, &[2, 3, 3, 3, 3, 4, 5]),
+            persistence,
+            uses_names: faults.iter().any(|fault| fault.needs_names()) || rng.u8(..8) == 0,
+            down_after: Duration::from_millis(pick(rng, &[1000, 1000, 3000])),
+            settings,
+            habits: Habit::OPTIONAL.into_iter().filter(|_| rng.u8(..4) == 0).collect(),
+            faults,
+        }
+    }
+
+    pub fn has_quorum(&self) -> bool {
+        self.mode == Mode::Quorum
+    }
+}
+
+pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
+}

@@ -1,0 +1,74 @@
+//! What the manual tells an operator to do, in the cases in which it says that one is needed.
+
+use super::{has, replication};
+use crate::checks::{self, Breach, Limit};
+use crate::client::number;
+use crate::kernel::ProcessState;
+use crate::kernel::disk::Tree;
+use crate::report::{self, note};
+use crate::run::state;
+use crate::site::{self, Node, SERVER_PORT};
+
+/// A node may exit by itself only over its disk or its files.
+pub fn start_stopped_nodes() {
+    let storm = state(|state| state.storm.clone());
+    for node in site::nodes() {
+        let ProcessState::Exited(code) = node.process_state() else { continue };
+        if !storm.bad_disks.contains(&node) && !storm.lost_disks.contains(&node) {
+            report::fail(Breach::NodeExited, format_args!("{} with status {code}", node.name()));
+        }
+        report::count_limit(Limit::DamagedFiles);
+        // Once in case the disk is well again, and then without the files.
+        if !state(|state| state.storm.retried.insert(node)) {
+            note(format!("{} gets an empty folder", node.name()));
+            node.write_data(&Tree::new());
+            crate::faults::lose_disk(node);
+        }
+        note(format!("{} starts", node.name()));
+        node.start();
+    }
+}
+
+/// Returns whether there was anything to do.
+pub fn step_in(breach: Breach) -> bool {
+    let storm = state(|state| state.storm.clone());
+    if breach == Breach::NoPrimary && checks::may_need_force(&storm) {
+        force();
+        return true;
+    }
+    let Some(primary) = site::named_primary() else { return false };
+    let is_astray = |server: &Node| {
+        *server != primary && !has(&replication(*server), "master_host", &primary.announced())
+    };
+    let astray: Vec<_> =
+        site::servers().into_iter().filter(is_astray).filter(|&it| !is_known(it)).collect();
+    for server in &astray {
+        report::count_limit(Limit::UnknownServer);
+        note(format!("{} is pointed at {}", server.name(), primary.name()));
+        server.ask(&format!("REPLICAOF {} {SERVER_PORT}", primary.announced()));
+        server.ask("CONFIG REWRITE");
+    }
+    !astray.is_empty()
+}
+
+/// On the server with the best data, by its epoch and then its offset.
+fn force() {
+    let rank = |server: &Node| {
+        let info = replication(*server);
+        let epoch = info.get("quorum_epoch").and_then(|epoch| epoch.split_once('.'));
+        let epoch =
+            epoch.map(|(ballot, handover)| [ballot, handover].map(|it| it.parse::<u64>().ok()));
+        (epoch, number(&info, "master_repl_offset"))
+    };
+    let best = site::servers().into_iter().max_by_key(rank).expect("there are servers");
+    report::count_limit(Limit::NeedsForce);
+    note(format!("{}: QUORUM FORCE", best.name()));
+    state(|state| state.storm.was_forced = true);
+    best.ask("QUORUM FORCE");
+}
+
+/// Whether any Sentinel has it in its file.
+fn is_known(server: Node) -> bool {
+    let address = format!(" {} {SERVER_PORT}", server.announced());
+    site::sentinels().into_iter().any(|sentinel| sentinel.read_config().contains(&address))
+}
