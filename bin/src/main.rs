@@ -61,16 +61,16 @@ fn run(name: &str, arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>>
 /// Settings are open-ended and follow the peers' rules, so `config` reads them.
 fn serve(name: &str, mut arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
     let only_checks = arguments.extract_if(.., |argument| argument == "--check-config").count() > 0;
-    let mut sources = Sources::from_arguments(arguments);
+    let mut sources = Sources::parse(arguments);
     if let Some(text) = &mut sources.stdin {
         io::stdin().read_to_end(text)?;
     }
     let is_sentinel = sources.selects_sentinel || name.ends_with("-sentinel");
     let mode = if is_sentinel { Mode::Sentinel } else { Mode::Server };
-    let loaded = config::load(mode, &sources);
+    let loaded = config::load_all(mode, &sources);
     // Once it has detached, only the log could tell of a mistake.
-    if only_checks || loaded.config.daemonize || !loaded.findings.errors.is_empty() {
-        let findings = server::check(mode, &loaded)?;
+    if only_checks || loaded.config.daemonize || !loaded.errors.is_empty() {
+        let findings = server::examine(mode, &loaded)?;
         if only_checks {
             findings.warnings.iter().for_each(|warning| println!("Warning: {warning}"));
         }

@@ -104,6 +104,11 @@ impl User {
         self.selectors[0].is_unrestricted()
     }
 
+    #[deprecated = "use `reads_all_keys_in`, since a selector's keys are for its own commands"]
+    pub fn reads_all_keys(&self) -> bool {
+        self.selectors.iter().any(|selector| selector.covers_all_keys(KeyUse::READ))
+    }
+
     /// Whether one selector both allows the request and reads every key. A request that meets keys
     /// which it does not name needs that: what another selector reads is for other commands.
     pub fn reads_all_keys_in(&self, request: &Request<'_>) -> bool {

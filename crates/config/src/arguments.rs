@@ -18,8 +18,18 @@ pub struct Sources {
 }
 
 impl Sources {
-    /// Reads `[file] [-] [--name value…]… [-]`, without the program's name.
-    pub fn from_arguments(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+    /// Like [`Self::parse`], but fails with the first option that cannot be read.
+    pub fn from_arguments(
+        arguments: impl IntoIterator<Item = impl Into<OsString>>,
+    ) -> Result<Self, ConfigError> {
+        let sources = Self::parse(arguments);
+        let unreadable = sources.options.iter().find_map(|option| option.clone().err());
+        unreadable.map_or(Ok(sources), Err)
+    }
+
+    /// Reads `[file] [-] [--name value…]… [-]`, without the program's name. An option that cannot
+    /// be read is reported when the sources are loaded.
+    pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         let mut arguments: Vec<_> = arguments.into_iter().map(|a| a.into().into_vec()).collect();
         let mut sources = Self::default();
         if arguments.first().is_some_and(|first| !first.starts_with(b"-")) {

@@ -5,7 +5,7 @@
 //!
 //! | Job | Entry point |
 //! |---|---|
-//! | Start-up: a file, standard input and `--name value` arguments | [`Sources`], [`load`] |
+//! | Start-up: a file, standard input and `--name value` arguments | [`Sources`], [`load_all`] |
 //! | `CONFIG GET` | [`Config::get`] |
 //! | `CONFIG SET` | [`Config::with`] |
 //! | `CONFIG REWRITE` | [`Rewrite`] |
@@ -43,7 +43,7 @@ pub use directive::{ConfigError, Directive, Origin};
 pub use directory::{enter_directory, pin_directory};
 pub use findings::Findings;
 pub use history::{Check, History};
-pub use load::{Loaded, Mode, load};
+pub use load::{Loaded, Mode, load, load_all};
 pub use manual::manual;
 pub use rewrite::Rewrite;
 pub use runtime::{Hook, SetError, SetRules, Update};

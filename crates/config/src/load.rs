@@ -24,7 +24,7 @@ pub enum Mode {
     Sentinel,
 }
 
-/// Everything that the sources said. It may be run only if `findings` has no errors.
+/// Everything that the sources said. It may be run only if `errors` is empty.
 #[derive(Debug)]
 pub struct Loaded {
     /// `config.dir` is absolute and exists. Changing to it is left to the caller.
@@ -35,13 +35,22 @@ pub struct Loaded {
     pub users: Vec<Directive>,
     /// Each has two arguments: the old name and the new.
     pub renames: Vec<Directive>,
-    pub findings: Findings,
+    /// These stop a start.
+    pub errors: Vec<ConfigError>,
+    /// To be logged once there is a log.
+    pub warnings: Vec<String>,
     /// The valid lines of each setting.
     lines: HashMap<&'static str, Vec<Directive>>,
 }
 
+/// Like [`load_all`], but fails with the first thing that is wrong with the sources.
+pub fn load(mode: Mode, sources: &Sources) -> Result<Loaded, ConfigError> {
+    let loaded = load_all(mode, sources);
+    loaded.errors.first().cloned().map_or(Ok(loaded), Err)
+}
+
 /// Reads the sources to their end, passing over each line that is wrong.
-pub fn load(mode: Mode, sources: &Sources) -> Loaded {
+pub fn load_all(mode: Mode, sources: &Sources) -> Loaded {
     let mut reader = Reader::new(".".into());
     if let Some(file) = &sources.file {
         let outcome = reader.read_matching(file);
@@ -86,6 +95,10 @@ impl Config {
 }
 
 impl Loaded {
+    pub fn findings(&self) -> Findings {
+        Findings { errors: self.errors.clone(), warnings: self.warnings.clone() }
+    }
+
     /// An error about a setting, which points at the line that gave it its value.
     pub fn error_about(&self, setting: &str, cause: impl Display) -> ConfigError {
         match self.lines_of(setting).last() {
@@ -105,7 +118,8 @@ impl Loaded {
             sentinel: Vec::new(),
             users: Vec::new(),
             renames: Vec::new(),
-            findings: reader.findings,
+            errors: reader.findings.errors,
+            warnings: reader.findings.warnings,
             lines: HashMap::default(),
         };
         for directive in reader.directives {
@@ -113,13 +127,15 @@ impl Loaded {
                 Some(setting) => loaded.accept_setting(setting, directive),
                 None => loaded.accept_other(mode, directive),
             };
-            loaded.findings.note(outcome);
+            loaded.errors.extend(outcome.err());
         }
         loaded.config.clamp();
         if let Err(cause) = loaded.config.resolve_dir() {
-            loaded.findings.errors.push(loaded.error_about("dir", cause));
+            loaded.errors.push(loaded.error_about("dir", cause));
         }
-        loaded.findings.append(unused::find(mode, &loaded));
+        let unused = unused::find(mode, &loaded);
+        loaded.errors.extend(unused.errors);
+        loaded.warnings.extend(unused.warnings);
         loaded
     }
 
@@ -132,7 +148,8 @@ impl Loaded {
         if let ("save", [points]) = (setting.name(), directive.arguments())
             && resp_codec::split_words(points).is_err()
         {
-            self.findings.warn(&directive, "sets no save point, since its quotes are unbalanced");
+            let warning = directive.error("sets no save point, since its quotes are unbalanced");
+            self.warnings.push(warning.to_string());
             directive.words.truncate(1);
         }
         let lines = self.lines.entry(setting.name()).or_default();
@@ -159,7 +176,7 @@ impl Loaded {
             ("loadmodule", _) => return Err(directive.error("Regent does not load modules")),
             (name, _) if let Some(why) = why_ignored(name) => {
                 let origin = directive.origin;
-                self.findings.warnings.push(format!("{origin}: '{name}' {why}"));
+                self.warnings.push(format!("{origin}: '{name}' {why}"));
             }
             (name, _) => {
                 let hint = closest_name(name).map(|name| format!("; did you mean '{name}'?"));

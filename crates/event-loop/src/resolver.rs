@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use platform::channel::{Receiver, Sender, unbounded};
 use platform::hash::HashMap;
@@ -29,7 +29,7 @@ impl<Tag> Resolver<Tag> {
         Self { waker, waiting: HashMap::default(), finished, outcomes, ready: VecDeque::new() }
     }
 
-    /// The answer comes from [`Resolver::poll`], with `tag`. That for an address comes at once.
+    /// The answer comes from [`Resolver::poll_resolved`], with `tag`. That for an address comes at once.
     pub fn resolve(&mut self, host: &str, tag: Tag) {
         if let Some(tags) = self.waiting.get_mut(host) {
             return tags.push(tag);
@@ -45,7 +45,18 @@ impl<Tag> Resolver<Tag> {
         self.waker.wake();
     }
 
-    pub fn poll(&mut self) -> Option<(Tag, Resolution)> {
+    /// Gives the IPv4 addresses first.
+    #[deprecated = "use `poll_resolved`, which keeps the system's order and IPv6 scopes"]
+    pub fn poll(&mut self) -> Option<(Tag, Result<Vec<IpAddr>, String>)> {
+        let (tag, resolution) = self.poll_resolved()?;
+        let addresses = resolution.map(|mut found| {
+            found.sort_by_key(SocketAddr::is_ipv6);
+            found.iter().map(SocketAddr::ip).collect()
+        });
+        Some((tag, addresses))
+    }
+
+    pub fn poll_resolved(&mut self) -> Option<(Tag, Resolution)> {
         if !self.waiting.is_empty() {
             for (host, resolution) in self.outcomes.try_iter() {
                 let tags = self.waiting.remove(&host).unwrap_or_default();
@@ -84,7 +95,7 @@ mod tests {
         let (mut answered, deadline) = (Vec::new(), Instant::now() + Duration::from_secs(30));
         while answered.len() < 3 && Instant::now() < deadline {
             event_loop.wait(Duration::from_secs(1), &mut Vec::new()).unwrap();
-            while let Some((tag, addresses)) = resolver.poll() {
+            while let Some((tag, addresses)) = resolver.poll_resolved() {
                 assert!(addresses.unwrap()[0].ip().is_loopback());
                 answered.push(tag);
             }

@@ -18,7 +18,7 @@ pub enum Action {
     /// Close the link, or stop opening it. Report nothing more about it, and apply nothing more
     /// that came over it.
     CloseLink,
-    /// A snapshot is on its way from the primary. Answer with `handle_loaded`, after `EndLoad`, or
+    /// A snapshot is on its way from the primary. Answer with `handle_snapshot_loaded`, after `EndLoad`, or
     /// with `handle_load_failed`, at any time.
     BeginLoad {
         /// The data held now is an older state of the same stream, so it is fit to serve meanwhile.

@@ -21,7 +21,7 @@ pub enum Effect {
     Close {
         connection: ConnectionId,
     },
-    /// Look the name up, and answer with `handle_resolved`.
+    /// Look the name up, and answer with `handle_addresses`.
     Resolve {
         name: String,
     },

@@ -177,8 +177,14 @@ impl Sentinel {
         }
     }
 
+    #[deprecated = "use `handle_addresses`, which keeps IPv6 scopes"]
+    pub fn handle_resolved(&mut self, now: Time, name: &str, outcome: Result<Vec<IpAddr>, String>) {
+        let outcome = outcome.map(|found| found.into_iter().map(|ip| (ip, 0).into()).collect());
+        self.handle_addresses(now, name, outcome);
+    }
+
     /// The addresses come in the order that the system prefers, with port 0.
-    pub fn handle_resolved(
+    pub fn handle_addresses(
         &mut self,
         now: Time,
         name: &str,

@@ -31,7 +31,7 @@ mod store;
 mod table;
 
 pub use process::StartError;
-pub use server::{check, manual, run};
+pub use server::{check, examine, manual, run};
 
 /// Regent's own version.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -19,7 +19,7 @@ pub fn session(input: &[u8]) {
     if input.starts_with(b"q") {
         machine.require_quorum(None, None, None);
     }
-    machine.start(now, &replication::Saved::default(), None);
+    machine.start_from(now, &replication::Saved::default(), None);
     let mut server = Server { machine, now, is_linked: false, is_streaming: false };
     for step in crate::split(input, b'|') {
         if let [kind, rest @ ..] = step {
@@ -94,7 +94,7 @@ impl Server {
                     (self.is_linked, self.is_streaming) = (true, false);
                     machine.handle_link_connected(now);
                 }
-                Action::EndLoad if is_current => machine.handle_loaded(now, Some(0), None),
+                Action::EndLoad if is_current => machine.handle_snapshot_loaded(now, Some(0), None),
                 Action::ApplyStream { .. } if is_current => self.is_streaming = true,
                 Action::SendFile(replica) => machine.handle_file_sent(now, *replica),
                 Action::SaveMemory(_) => machine.handle_memory_saved(now, Ok(())),

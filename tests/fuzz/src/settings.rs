@@ -45,9 +45,9 @@ pub fn acl_rules(input: &[u8]) {
 }
 
 fn load(text: &[u8]) -> Option<config::Loaded> {
-    let mut sources = Sources::from_arguments(Vec::<String>::new());
+    let mut sources = Sources::parse(Vec::<String>::new());
     sources.stdin = Some(text.to_vec());
-    Some(config::load(Mode::Sentinel, &sources)).filter(|loaded| loaded.findings.errors.is_empty())
+    config::load(Mode::Sentinel, &sources).ok()
 }
 
 fn assert_survives_rewrite(config: &Config, original: &[u8]) {

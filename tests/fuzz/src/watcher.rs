@@ -96,7 +96,7 @@ impl World {
             Effect::Close { connection } => self.connections.retain(|(id, _)| *id != connection),
             Effect::Send { connection, bytes } => self.answer(connection, &bytes),
             Effect::Resolve { name } => {
-                machine.handle_resolved(now, &name, Ok(vec![(ip, 0).into()]))
+                machine.handle_addresses(now, &name, Ok(vec![(ip, 0).into()]))
             }
             Effect::Save(_) => machine.handle_saved(now, Ok(())),
             _ => {}

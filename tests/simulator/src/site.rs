@@ -188,8 +188,7 @@ sentinel failover-timeout {GROUP} 10000
     pub fn start(self) {
         let mode = if self.is_sentinel() { config::Mode::Sentinel } else { config::Mode::Server };
         let main = move || {
-            let Err(error) =
-                server::run(mode, config::load(mode, &Sources::from_arguments([CONFIG])));
+            let Err(error) = server::run(mode, config::load_all(mode, &Sources::parse([CONFIG])));
             let _always_works = platform::current().write_stdout(format!("# {error}\n").as_bytes());
             platform::exit(1);
         };

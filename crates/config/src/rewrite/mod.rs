@@ -171,7 +171,7 @@ impl Rewrite {
             let loaded = load_again(self.mode, start, path, contents);
             match start.check {
                 Some(check) => check(self.mode, &loaded).errors,
-                None => loaded.findings.errors,
+                None => loaded.errors,
             }
         };
         let errors = errors_in(new);

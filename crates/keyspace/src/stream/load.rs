@@ -17,9 +17,9 @@ pub struct StreamLoader {
     newest_live_id: StreamId,
 }
 
-/// Files also state a length, which some have wrong. The entries are counted instead.
 #[derive(Debug, Clone, Copy)]
 pub struct SavedStream {
+    pub len: u64,
     pub last_id: StreamId,
     pub counters: Option<SavedCounters>,
 }
@@ -56,6 +56,8 @@ pub enum StreamError {
     MalformedNode(StreamId),
     #[error("the stream's ID {0} is out of order")]
     OutOfOrder(StreamId),
+    #[error("the stream claims {claimed} entries but holds {found}")]
+    Length { claimed: u64, found: u64 },
     #[error("the stream has two consumer groups of the same name")]
     DuplicateGroup,
     #[error("a consumer group has two consumers of the same name")]
@@ -88,9 +90,17 @@ impl StreamLoader {
         Ok(())
     }
 
+    /// The live entries in the nodes so far.
+    pub fn entry_count(&self) -> u64 {
+        self.log.len
+    }
+
     /// The stream, as yet without groups: see [`Stream::restore_group`].
     pub fn finish(self, saved: SavedStream) -> Result<Stream, StreamError> {
         let mut log = self.log;
+        if saved.len != log.len {
+            return Err(StreamError::Length { claimed: saved.len, found: log.len });
+        }
         log.last_id = self.newest_live_id;
         if !log.set_last_id(saved.last_id) {
             return Err(StreamError::OutOfOrder(saved.last_id));

@@ -85,7 +85,7 @@ fn apply(step: Step, stream: &mut Stream, model: &mut Model, limits: &Limits) {
         }
         Step::Rewind => assert!(log.set_last_id(model.keys().last().copied().unwrap_or_default())),
         Step::Reload => {
-            let saved = SavedStream { last_id: log.last_id(), counters: None };
+            let saved = SavedStream { len: log.len(), last_id: log.last_id(), counters: None };
             let loaded = load(log.nodes()).unwrap().finish(saved).unwrap();
             assert!(loaded.log.nodes().eq(log.nodes()));
             *stream = loaded;
@@ -132,7 +132,8 @@ proptest! {
         let listpack = items[..len].iter().copied().collect();
         if let Ok(loader) = load([(StreamId::new(5, 1), listpack)].into_iter()) {
             let len = items[0].as_int().unwrap() as u64;
-            let stream = loader.finish(SavedStream { last_id: id(99), counters: None }).unwrap();
+            let len = loader.entry_count();
+let stream = loader.finish(SavedStream { len, last_id: id(99), counters: None }).unwrap();
             let mut backwards = contents(stream.log.entries().rev());
             backwards.reverse();
             prop_assert_eq!(backwards.len() as u64, len);
@@ -171,7 +172,7 @@ fn nodes_have_the_peers_layout() {
 
 #[test]
 fn trimming_passes_a_loaded_node_whose_deleted_entry_is_above_the_last_id() {
-    let saved = SavedStream { last_id: id(6), counters: None };
+    let saved = SavedStream { len: 2, last_id: id(6), counters: None };
     let limits = Limits { stream_node_max_entries: 3, ..Limits::default() };
     let mut stream = Stream::default();
     for ms in [5, 6, 90] {
@@ -189,11 +190,13 @@ fn trimming_passes_a_loaded_node_whose_deleted_entry_is_above_the_last_id() {
 #[test]
 fn loading_refuses_counters_and_nodes_that_contradict_each_other() {
     let stream = sample();
-    let finish = |last_id| {
-        load(stream.log.nodes())?.finish(SavedStream { last_id, counters: None }).map(drop)
+    let finish = |len, last_id| {
+        load(stream.log.nodes())?.finish(SavedStream { len, last_id, counters: None }).map(drop)
     };
-    assert_eq!(finish(id(6)), Ok(()));
-    assert_eq!(finish(id(5)), Err(StreamError::OutOfOrder(id(5))));
+    let found = stream.log.len();
+    assert_eq!(finish(found, id(6)), Ok(()));
+    assert_eq!(finish(9, id(6)), Err(StreamError::Length { claimed: 9, found }));
+    assert_eq!(finish(found, id(5)), Err(StreamError::OutOfOrder(id(5))));
 
     let twice = load(stream.log.nodes().chain(stream.log.nodes())).map(drop);
     assert_eq!(twice, Err(StreamError::OutOfOrder(StreamId::new(5, 1))));

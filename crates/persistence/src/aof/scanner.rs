@@ -42,9 +42,12 @@ pub struct Note {
 pub enum ScanError {
     #[error("{0}")]
     Io(#[from] io::Error),
-    /// What a crash in the middle of a write leaves. After a power cut, zeros may follow it.
+    /// What a crash in the middle of a write leaves.
+    #[error("the file ends {}", describe_end(*.in_transaction, 0))]
+    Torn { in_transaction: bool },
+    /// What a power cut may leave.
     #[error("the file ends {}", describe_end(*.in_transaction, *.zeros))]
-    Torn { in_transaction: bool, zeros: u64 },
+    EndsInZeros { in_transaction: bool, zeros: u64 },
     #[error("at offset {offset}: {problem}")]
     Malformed { offset: u64, problem: String },
 }
@@ -84,7 +87,11 @@ impl<R: Read> Scanner<R> {
             if self.pending.is_empty() && zeros == 0 {
                 return Ok(None);
             }
-            return Err(ScanError::Torn { in_transaction: self.in_transaction, zeros });
+            let in_transaction = self.in_transaction;
+            return Err(match zeros {
+                0 => ScanError::Torn { in_transaction },
+                _ => ScanError::EndsInZeros { in_transaction, zeros },
+            });
         }
     }
 
@@ -254,7 +261,7 @@ mod tests {
             for zeros in (1..16).chain([2 * READ_LEN as usize]) {
                 let found = scan(&[&whole[..len], &vec![0; zeros]].concat());
                 assert_eq!((&found.0, found.1), (&names, sound_len));
-                assert!(matches!(found.2, Err(ScanError::Torn { .. })), "{len} {zeros}");
+                assert!(matches!(found.2, Err(ScanError::EndsInZeros { .. })), "{len} {zeros}");
             }
         }
     }

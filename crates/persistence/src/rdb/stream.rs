@@ -22,7 +22,9 @@ pub(super) fn decode(input: &mut Input<impl Read>, layout: u8) -> Result<(Stream
         loader.push_node(base, &listpack(input)?).map_err(Cause::bad_value)?;
     }
     let stated_len = input.length()?;
-    let mut saved = SavedStream { last_id: read_id(input)?, counters: None };
+    // Some files that the peers load state a wrong length.
+    let len = loader.entry_count();
+    let mut saved = SavedStream { len, last_id: read_id(input)?, counters: None };
     if layout >= kind::STREAM_2 {
         let _first_id = read_id(input)?;
         saved.counters =

@@ -114,9 +114,19 @@ impl Replication {
         Some(stated.unwrap_or(Lineage::of(Version { history, offset })))
     }
 
+    #[deprecated = "use `handle_snapshot_loaded`, which also takes the snapshot's lineage"]
+    pub fn handle_loaded(&mut self, now: Instant, db: usize) {
+        self.handle_snapshot_loaded(now, Some(db), None);
+    }
+
     /// Reports that the primary's snapshot has replaced the data. The stream's database and the
     /// lineage are as the snapshot states them. `db` is `None` if this server has no such database.
-    pub fn handle_loaded(&mut self, now: Instant, db: Option<usize>, stated: Option<Lineage>) {
+    pub fn handle_snapshot_loaded(
+        &mut self,
+        now: Instant,
+        db: Option<usize>,
+        stated: Option<Lineage>,
+    ) {
         let Some(lineage) = self.incoming_lineage(stated) else { return };
         let Some(link) = self.link.as_mut().filter(|link| link.is_loading()) else { return };
         let Some((id, offset)) = link.incoming() else { return };

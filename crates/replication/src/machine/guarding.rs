@@ -56,6 +56,12 @@ impl Replication {
         self.watchers.current(now).next().is_some()
     }
 
+    /// Reports, after the start, that the data cannot be stale, though its offset is unknown.
+    #[deprecated = "give `start_from` the data's provenance"]
+    pub fn trust_data(&mut self) {
+        self.guard.restart = None;
+    }
+
     /// Call it before [`Self::handle_link_data`].
     pub fn set_has_keys(&mut self, has_keys: bool) {
         self.guard.has_keys = has_keys;

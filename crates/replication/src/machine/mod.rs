@@ -116,9 +116,14 @@ impl Replication {
         }
     }
 
+    #[deprecated = "use `start_from`, which also takes the data's lineage"]
+    pub fn start(&mut self, now: Instant, saved: Option<Position>, primary: Option<Address>) {
+        self.start_from(now, &Saved { position: saved, ..Saved::default() }, primary);
+    }
+
     /// Takes up the role that the server is configured with, once its saved data is loaded.
     /// Writes that were counted before this belong to that data.
-    pub fn start(&mut self, now: Instant, saved: &Saved, primary: Option<Address>) {
+    pub fn start_from(&mut self, now: Instant, saved: &Saved, primary: Option<Address>) {
         self.accompanied_at = now;
         if let Some(position) = saved.position {
             self.history.adopt(position);

@@ -87,7 +87,7 @@ impl Dialler {
     }
 
     fn take_answer(&mut self) {
-        if let Some((host, resolution)) = self.resolver.poll() {
+        if let Some((host, resolution)) = self.resolver.poll_resolved() {
             self.is_resolving = false;
             self.learn(host, resolution.unwrap_or_default());
         }

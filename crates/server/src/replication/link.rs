@@ -134,9 +134,11 @@ impl Replication {
 
     pub fn handle_load_outcome(&mut self, now: Instant, outcome: Result<Synced, String>) {
         match outcome {
-            Ok(Synced { stream_db, lineage }) => {
-                self.machine.handle_loaded(now, stream_db, stated_lineage(lineage.as_deref()))
-            }
+            Ok(Synced { stream_db, lineage }) => self.machine.handle_snapshot_loaded(
+                now,
+                stream_db,
+                stated_lineage(lineage.as_deref()),
+            ),
             Err(cause) => self.machine.handle_load_failed(now, &cause),
         }
     }
@@ -220,7 +222,7 @@ fn resolve(ctx: &mut Ctx<'_>) -> io::Result<()> {
     if !matches!(link.state, State::Resolving(_)) || !link.dialler.is_ready(&ctx.process.config) {
         return Ok(());
     }
-    while let Some((attempt, resolution)) = link.resolver.poll() {
+    while let Some((attempt, resolution)) = link.resolver.poll_resolved() {
         if let State::Resolving(primary) = &link.state
             && attempt == link.attempts
         {

@@ -324,7 +324,7 @@ pub(crate) fn start(ctx: &mut Ctx<'_>, origin: Origin) {
         has_more: origin.has_more,
         fingerprint: origin.fingerprint,
     };
-    ctx.replication.machine.start(ctx.process.clock.now(), &saved, primary);
+    ctx.replication.machine.start_from(ctx.process.clock.now(), &saved, primary);
     ctx.replication.has_shared_data = origin.is_noted;
     ctx.replication.has_started = true;
 }
@@ -354,7 +354,7 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
         Some(HostPort { host, port }) if !ctx.replication.has_started => {
             // A machine that has only just been told to follow says the same as this one will.
             let mut preview = replication::Replication::new(now, machine_config(config), 0);
-            preview.start(
+            preview.start_from(
                 now,
                 &Saved::default(),
                 Some(Address { host: host.clone(), port: *port }),

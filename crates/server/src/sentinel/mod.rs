@@ -121,8 +121,8 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     let Driver { machine, links, resolver, saver, scripts, .. } = ctx.driver;
     links.receive(now, machine);
     scripts.poll(now, machine);
-    while let Some((name, outcome)) = resolver.poll() {
-        machine.handle_resolved(now, &name, outcome);
+    while let Some((name, outcome)) = resolver.poll_resolved() {
+        machine.handle_addresses(now, &name, outcome);
     }
     while let Some(outcome) = saver.poll() {
         machine.handle_saved(now, outcome);

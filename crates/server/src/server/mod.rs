@@ -24,7 +24,7 @@ use self::eviction::Eviction;
 use self::execution::{Intake, Outbox};
 use self::expiry::Expiry;
 use self::shutdown::Shutdown;
-pub use self::start::{check, run};
+pub use self::start::{check, examine, run};
 use crate::front::Front;
 use crate::front::client::ClientId;
 use crate::memory::Memory;

@@ -24,7 +24,7 @@ use crate::{VERSION, logging, network, persistence, replication, sentinel, servi
 
 /// Serves until a shutdown, which ends the process.
 pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
-    loaded.findings.verdict()?;
+    loaded.findings().verdict()?;
     settings::enter_directory(&loaded.config)?;
     let may_set_title = loaded.config.set_proc_title && platform::owns_process();
     let title = may_set_title.then(Title::make_room).flatten();
@@ -41,8 +41,13 @@ pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
     }
 }
 
+/// Like [`examine`], but fails with the errors, and leaves out the warnings.
+pub fn check(mode: Mode, loaded: &Loaded) -> Result<(), StartError> {
+    Ok(examine(mode, loaded)?.verdict()?)
+}
+
 /// Finds what [`run`] would refuse or warn of in the configuration itself, and changes nothing.
-pub fn check(mode: Mode, loaded: &Loaded) -> Result<Findings, StartError> {
+pub fn examine(mode: Mode, loaded: &Loaded) -> Result<Findings, StartError> {
     let launch_dir = fs::current_dir();
     if fs::is_dir(&loaded.config.dir) {
         settings::enter_directory(&loaded.config)?;

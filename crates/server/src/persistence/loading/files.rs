@@ -343,13 +343,13 @@ impl Reader {
         let (sound_len, advice) =
             (scanner.sound_len(), "Copy it, then run regent-server --check-aof --fix");
         Err(match fault {
-            ScanError::Torn { .. } if may_be_torn => {
+            ScanError::Torn { .. } | ScanError::EndsInZeros { .. } if may_be_torn => {
                 warn!("{name} was cut short: {fault}. Truncating it at offset {sound_len}.");
                 warn!("AOF {name} loaded anyway because aof-load-truncated is enabled");
                 origin.handle_torn_end();
                 return file::truncate(path, sound_len);
             }
-            ScanError::Torn { .. } => io::Error::other(format!(
+            ScanError::Torn { .. } | ScanError::EndsInZeros { .. } => io::Error::other(format!(
                 "Unexpected end of file reading the append only file {name}, after offset {sound_len}: {fault}. {advice}"
             )),
             ScanError::Malformed { .. } => io::Error::other(format!(

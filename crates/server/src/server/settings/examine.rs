@@ -31,7 +31,7 @@ pub(super) fn examine_rewritten(mode: Mode, loaded: &Loaded) -> Findings {
 /// All but the certificates, for a start, which loads those itself.
 pub(crate) fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
     let config = loaded.config.with_full_paths();
-    let mut findings = loaded.findings.clone();
+    let mut findings = loaded.findings();
     let listens = check_listeners(&config);
     findings.note(listens.map_err(|message| ConfigError { origin: Origin::Settings, message }));
     if config.logfile.as_deref().and_then(Path::parent).is_some_and(|folder| !fs::is_dir(folder)) {
