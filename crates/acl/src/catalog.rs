@@ -9,6 +9,12 @@ pub struct Catalog {
     is_absent: fn(&[u8]) -> bool,
 }
 
+impl Default for Catalog {
+    fn default() -> Self {
+        Self::new(Vec::new())
+    }
+}
+
 impl Catalog {
     pub fn new(commands: Vec<(&'static str, Categories)>) -> Self {
         Self { commands, is_absent: |_| false }

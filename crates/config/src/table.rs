@@ -129,7 +129,7 @@ settings! {
     /// Let clients resume their sessions.
     tls_session_caching: bool = "yes", YesNo, Runs(Tls);
     /// Sessions that are kept for that, or 0 for any number.
-    tls_session_cache_size: u32 = "20480", 0..=INT, Runs(Tls);
+    tls_session_cache_size: usize = "20480", 0..=INT as usize, Runs(Tls);
     /// Seconds for which a session is kept, or 0 for two hours.
     tls_session_cache_timeout: u64 = "300", 0..=INT_SECONDS, Runs(Tls);
     /// Key exchange always uses elliptic curves.

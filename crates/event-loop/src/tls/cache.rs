@@ -9,7 +9,7 @@ use platform::sync::Mutex;
 use rustls::server::StoresServerSessions;
 
 #[derive(Debug, Clone, Copy)]
-pub struct CacheLimits {
+pub(super) struct CacheLimits {
     pub sessions: usize,
     pub lifetime: Duration,
 }

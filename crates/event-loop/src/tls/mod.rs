@@ -10,10 +10,11 @@ mod session;
 mod stand_in;
 mod trust;
 
-use std::io;
+use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustls::client::Resumption;
 use rustls::pki_types::ServerName;
@@ -22,8 +23,7 @@ use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 
 use self::authorities::Authorities;
-use self::cache::Cache;
-pub use self::cache::CacheLimits;
+use self::cache::{Cache, CacheLimits};
 use self::ciphers::Choice;
 pub(crate) use self::session::Session;
 use self::trust::Trust;
@@ -50,8 +50,10 @@ pub struct Options<'a> {
     pub tls12_ciphers: Option<&'a str>,
     pub tls13_ciphers: Option<&'a str>,
     pub prefers_own_ciphers: bool,
-    /// Without one, no session can be resumed.
-    pub cache: Option<CacheLimits>,
+    /// With 0, no session can be resumed.
+    pub cached_sessions: usize,
+    /// Without one, a session is kept until newer ones push it out.
+    pub session_lifetime: Option<Duration>,
 }
 
 #[derive(Clone, Copy)]
@@ -99,9 +101,10 @@ impl Context {
                 .with_cert_resolver(Arc::new(rustls::server::ResolvesServerCertUsingSni::new())),
         };
         server.ignore_client_order = options.prefers_own_ciphers;
-        server.session_storage = match options.cache {
-            Some(limits) => Arc::new(Cache::new(limits)),
-            None => Arc::new(NoServerSessionStorage {}),
+        let lifetime = options.session_lifetime.unwrap_or(Duration::MAX);
+        server.session_storage = match options.cached_sessions {
+            0 => Arc::new(NoServerSessionStorage {}),
+            sessions => Arc::new(Cache::new(CacheLimits { sessions, lifetime })),
         };
 
         let client = ClientConfig::builder_with_provider(provider.clone())
@@ -121,6 +124,17 @@ impl Context {
     /// What the options ask for in vain.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
+    }
+
+    /// Wraps a blocking connection that has been dialled.
+    #[deprecated = "use `connect_blocking`, which sends the host's name and works on any platform"]
+    #[allow(clippy::disallowed_types)]
+    pub fn wrap(
+        &self,
+        stream: std::net::TcpStream,
+    ) -> io::Result<impl Read + Write + Send + use<>> {
+        let ip = stream.peer_addr()?.ip();
+        Ok(rustls::StreamOwned::new(self.dial(&ip.to_string(), ip)?, stream))
     }
 
     /// A host name is sent in the handshake, for proxies that route by it. An address never is.

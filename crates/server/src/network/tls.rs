@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use config::{Config, TlsAuthClients};
-use event_loop::tls::{CacheLimits, ClientCertificates, Context, Identity, Options};
+use event_loop::tls::{ClientCertificates, Context, Identity, Options};
 
 /// It has a context whenever a setting asks for TLS.
 pub(crate) struct Tls(Option<Context>);
@@ -62,22 +62,26 @@ fn options(config: &Config) -> Result<Options<'_>, String> {
         tls12_ciphers: config.tls_ciphers.as_deref(),
         tls13_ciphers: config.tls_ciphersuites.as_deref(),
         prefers_own_ciphers: config.tls_prefer_server_ciphers,
-        cache: config.tls_session_caching.then(|| cache_limits(config)),
+        cached_sessions: cached_sessions(config),
+        session_lifetime: Some(session_lifetime(config)),
     })
 }
 
 /// Zero means what it means to OpenSSL.
-fn cache_limits(config: &Config) -> CacheLimits {
-    const OPENSSL_DEFAULT_SECONDS: u64 = 7200;
-    let sessions = match config.tls_session_cache_size {
+fn cached_sessions(config: &Config) -> usize {
+    match config.tls_session_cache_size {
+        _ if !config.tls_session_caching => 0,
         0 => usize::MAX,
-        count => count as usize,
-    };
-    let seconds = match config.tls_session_cache_timeout {
+        count => count,
+    }
+}
+
+fn session_lifetime(config: &Config) -> Duration {
+    const OPENSSL_DEFAULT_SECONDS: u64 = 7200;
+    Duration::from_secs(match config.tls_session_cache_timeout {
         0 => OPENSSL_DEFAULT_SECONDS,
         seconds => seconds,
-    };
-    CacheLimits { sessions, lifetime: Duration::from_secs(seconds) }
+    })
 }
 
 fn identity<'a>(
