@@ -61,6 +61,21 @@ fn every_error_of_a_server_is_listed_at_once() {
 }
 
 #[test]
+fn a_bad_acl_rule_is_not_quoted_since_it_may_be_a_password() {
+    let users = "user a on hunter2\nuser b on >two hunter2\nuser c #hunter2\nuser d (~* hunter2)\n\
+                 user e (hunter2\nuser f +hunter2\nuser g %hunter2\nuser h on +nosuch\n";
+    let launches =
+        [Node::server().config(users), Node::server().file("u", users).set("aclfile", "u")];
+    for launch in launches {
+        let (passes, lines) = check(launch);
+        assert!(!passes && lines.len() == 8, "{lines:#?}");
+        assert!(lines.iter().all(|line| !line.contains("hunter")), "{lines:#?}");
+        assert!(lines[1].contains("word 3 after the user's name"), "{lines:#?}");
+        assert!(lines[7].contains("'+nosuch'"), "{lines:#?}");
+    }
+}
+
+#[test]
 fn every_error_of_a_sentinel_is_listed_at_once() {
     let launch = Node::sentinel(
         "dir absent\nsentinel monitor m 127.0.0.1 1 0\nsentinel parallel-syncs m 1\n\

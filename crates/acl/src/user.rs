@@ -24,6 +24,8 @@ pub struct BadRule {
     /// Without the password, if it has one.
     pub rule: String,
     pub error: RuleError,
+    /// Which of the words it starts at, from 0.
+    pub index: usize,
 }
 
 impl User {
@@ -48,21 +50,21 @@ impl User {
     /// A copy with all of these rules applied. A selector may be spread over several words.
     pub fn with(&self, words: &[impl AsRef<[u8]>], catalog: &Catalog) -> Result<Self, BadRule> {
         let mut rules = Vec::new();
-        let mut words = words.iter().map(AsRef::as_ref);
-        while let Some(word) = words.next() {
+        let mut words = words.iter().map(AsRef::as_ref).enumerate();
+        while let Some((index, word)) = words.next() {
             let mut rule = word.to_vec();
             while rule.starts_with(b"(") && !rule.ends_with(b")") {
-                let next = words
+                let (_, next) = words
                     .next()
-                    .ok_or_else(|| BadRule::new(word, RuleError::UnmatchedParenthesis))?;
+                    .ok_or_else(|| BadRule::new(index, word, RuleError::UnmatchedParenthesis))?;
                 rule.push(b' ');
                 rule.extend(next);
             }
-            rules.push(rule);
+            rules.push((index, rule));
         }
         let mut user = self.clone();
-        for rule in rules {
-            user.apply(&rule, catalog).map_err(|error| BadRule::new(&rule, error))?;
+        for (index, rule) in rules {
+            user.apply(&rule, catalog).map_err(|error| BadRule::new(index, &rule, error))?;
         }
         Ok(user)
     }
@@ -211,12 +213,12 @@ impl User {
 }
 
 impl BadRule {
-    fn new(rule: &[u8], error: RuleError) -> Self {
+    fn new(index: usize, rule: &[u8], error: RuleError) -> Self {
         let shown = match rule {
             [b'>' | b'<', ..] => &[rule[0], b'.', b'.', b'.'],
             _ => rule,
         };
-        Self { rule: String::from_utf8_lossy(shown).into_owned(), error }
+        Self { rule: String::from_utf8_lossy(shown).into_owned(), error, index }
     }
 }
 
@@ -315,6 +317,9 @@ mod tests {
     #[test]
     fn an_error_never_quotes_a_password() {
         let bad = user("on").with(&["<secret"], &catalog()).unwrap_err();
-        assert_eq!(bad, BadRule { rule: "<...".into(), error: RuleError::NoSuchPassword });
+        assert_eq!(
+            bad,
+            BadRule { rule: "<...".into(), error: RuleError::NoSuchPassword, index: 0 }
+        );
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use acl::{Catalog, User};
+use acl::{BadRule, Catalog, RuleError, User};
 use config::text::TextFile;
 use config::{ChannelDefault, Config, ConfigError, Directive, Findings, Origin};
 use resp_codec::split_words;
@@ -51,9 +51,7 @@ impl Declarations {
             return Ok(());
         }
         check_name(name)?;
-        let user = blank
-            .with(rules, catalog)
-            .map_err(|bad| format!("Error in applying operation '{}': {}", bad.rule, bad.error))?;
+        let user = blank.with(rules, catalog).map_err(describe_bad_rule)?;
         if let Some(why) = why_password_is_unused(rules) {
             self.findings.warn(line, why);
         }
@@ -96,6 +94,18 @@ pub(super) fn check_name(name: &[u8]) -> Result<(), &'static str> {
         return Err("Usernames can't contain spaces or null characters");
     }
     Ok(())
+}
+
+/// A word that is no rule may be a password that lacks its `>`, or the rest of one with a space.
+/// So only the name of a command is quoted.
+fn describe_bad_rule(bad: BadRule) -> String {
+    let BadRule { rule, error, index } = bad;
+    let is_name = |byte: u8| byte.is_ascii_alphabetic() || b"+-@|_.".contains(&byte);
+    if error == RuleError::UnknownName && rule.bytes().all(is_name) {
+        return format!("Error in applying operation '{rule}': {error}");
+    }
+    let hint = if error == RuleError::Syntax { " (a password needs '>' before it)" } else { "" };
+    format!("Error in applying word {} after the user's name{hint}: {error}", index + 1)
 }
 
 /// Rules apply from left to right, and a user starts as `off`.
