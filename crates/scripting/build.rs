@@ -11,7 +11,7 @@ use lua_src as _;
 use serde_json::Value;
 
 /// Each is a file, a text that it has once, and what replaces that text.
-const CHANGES: [(&str, &str, &str); 3] = [
+const CHANGES: [(&str, &str, &str); 8] = [
     // Lua hashes at most 32 bytes of a string, so long values that differ in a few bytes, such as
     // JSON records, all collide. The peers hash every byte too, as the order of `pairs` shows.
     ("lstring.c", "step = (l>>5)+1;", "step = 1;"),
@@ -29,6 +29,17 @@ const CHANGES: [(&str, &str, &str); 3] = [
     // CVE-2025-46817. For the lowest `int`, subtracting before the cast overflows, and a compiler
     // may then take the key for one within the array.
     ("ltable.c", "cast(unsigned int, key-1)", "cast(unsigned int, key) - 1u"),
+    // A table that is a key is hashed by its address, so the order of `pairs` and the memory in use
+    // would differ from run to run. It gets a serial number instead, in what was padding.
+    ("lobject.h", "struct Table *metatable;\n  TValue *array;", "unsigned serial; struct Table *metatable; TValue *array;"),
+    ("lstate.h", "lu_byte currentwhite;", "unsigned tablecount; lu_byte currentwhite;"),
+    ("lstate.c", "g->currentwhite = bit2mask(", "g->tablecount = 0; g->currentwhite = bit2mask("),
+    ("ltable.c", "t->metatable = NULL;", "t->metatable = NULL; t->serial = G(L)->tablecount++;"),
+    (
+        "ltable.c",
+        "case LUA_TLIGHTUSERDATA:",
+        "case LUA_TTABLE: return hashmod(t, hvalue(key)->serial); case LUA_TLIGHTUSERDATA:",
+    ),
 ];
 
 fn main() {
@@ -37,7 +48,7 @@ fn main() {
     let sources = find_sources(&out.join("probe"));
 
     let mut build = cc::Build::new();
-    for path in files_in(&sources, "c") {
+    for path in files_in(&sources, "h").into_iter().chain(files_in(&sources, "c")) {
         let mut text = fs::read_to_string(&path).expect("reading Lua's source");
         for (file, old, new) in CHANGES.iter().filter(|(file, ..)| path.ends_with(file)) {
             assert_eq!(text.matches(old).count(), 1, "{file} is not that of Lua 5.1.5");
@@ -45,7 +56,9 @@ fn main() {
         }
         let copy = out.join(path.file_name().expect("a file has a name"));
         fs::write(&copy, text).expect("writing Lua's source");
-        build.file(copy);
+        if path.extension().is_some_and(|extension| extension == "c") {
+            build.file(copy);
+        }
     }
     if env::var_os("CARGO_CFG_DEBUG_ASSERTIONS").is_some() {
         build.define("LUA_USE_APICHECK", None).opt_level(1);
@@ -54,7 +67,7 @@ fn main() {
     build.flag("-fwrapv");
     // `mlua-sys` calls Lua too, and comes after this crate on the linker's command line.
     build.link_lib_modifier("+whole-archive");
-    build.include(sources).define("LUA_USE_LINUX", None).warnings(false).compile("lua");
+    build.define("LUA_USE_LINUX", None).warnings(false).compile("lua");
 }
 
 /// `lua-src` does not say where its files are, so this asks Cargo. It asks about a package that
