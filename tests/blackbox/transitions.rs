@@ -120,10 +120,13 @@ fn a_former_primary_holds_writes_until_the_sentinels_name_its_successor() {
     let mut sentinel = old.client();
     sentinel.check("CLIENT SETNAME sentinel-5e5e5e5e-cmd");
     new.check("REPLICAOF NO ONE");
+    let mut idle = old.client();
+    idle.check("PING");
     // One batch, so that no time passes between its parts.
     let follow = format!("REPLICAOF 127.0.0.1 {}", new.port());
     let replies = sentinel.pipeline([&hello(&old), &follow, "GET k", &hello(&new)]);
     assert_eq!(replies[2].text(), "v");
+    assert_closed_in_silence([idle]);
     old.check("SET k w => -READONLY ...\nREPLICAOF NO ONE");
 
     // A Sentinel that never learns of it delays the end by three seconds at most.

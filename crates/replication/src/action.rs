@@ -1,6 +1,7 @@
 //! What the machine asks of its caller.
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -60,7 +61,10 @@ pub enum Action {
     /// Close the Sentinels' command connections, so that they look at this server again at once.
     AlertSentinels,
     /// Close the clients whose requests have waited for a primary, so that they look for it again.
-    DismissWaitingClients,
+    DismissWaitingClients {
+        /// If Sentinels lead them there, also the idle ones that took this server for the primary.
+        connected_before: Option<Instant>,
+    },
     /// Replace the quorum's file, durably. Answer with `handle_memory_saved`.
     SaveMemory(Box<Memory>),
     /// The replies of this round and all earlier ones may be sent.

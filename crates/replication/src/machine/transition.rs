@@ -67,7 +67,8 @@ impl Replication {
         let is_known = self.watchers.current(now).all(|watcher| watcher.names(primary));
         if !self.is_failing_over() && (is_known || now >= since + MAX_DEMOTION) {
             self.demoted_at = None;
-            self.actions.push_back(Action::DismissWaitingClients);
+            let connected_before = self.is_watched(now).then_some(since);
+            self.actions.push_back(Action::DismissWaitingClients { connected_before });
         }
     }
 

@@ -1,9 +1,11 @@
 //! Doing what the machine asks for.
 
+use std::time::Instant;
+
 use replication::{Action, Address};
 
 use super::{Ctx, link, overflow, quorum, replicas};
-use crate::front::client::{Client, Clients};
+use crate::front::client::{Client, Clients, Kind};
 use crate::front::pause::{Purpose, Scope};
 
 /// What the machine asks for that is beyond replication's own reach.
@@ -61,7 +63,11 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             }
             Action::DeleteOverflow => ctx.replication.overflow.delete(),
             Action::SetFilesAside => return Some(Need::SetFilesAside),
-            Action::DismissWaitingClients => return Some(Need::DismissWaitingClients),
+            Action::DismissWaitingClients { connected_before } => {
+                connected_before
+                    .inspect(|&time| dismiss_idle_clients(&mut ctx.front.clients, time));
+                return Some(Need::DismissWaitingClients);
+            }
             Action::AlertSentinels => alert_sentinels(&mut ctx.front.clients),
             Action::SaveMemory(memory) => quorum::save(ctx.replication, *memory),
             Action::ReleaseRounds(through) => ctx.front.clients.release_rounds(through),
@@ -88,4 +94,17 @@ fn alert_sentinels(clients: &mut Clients) {
     let sentinels: Vec<_> =
         clients.iter().filter(|client| is_sentinel(client)).map(|client| client.id).collect();
     sentinels.into_iter().for_each(|id| clients.close_after_reply(id));
+}
+
+/// A Sentinel closes them too, but perhaps only after their next write has been refused.
+fn dismiss_idle_clients(clients: &mut Clients, connected_before: Instant) {
+    let may_write = |client: &&Client| {
+        client.kind == Kind::Normal
+            && client.created <= connected_before
+            && client.wait.is_none()
+            && !client.is_subscriber
+            && !is_sentinel(client)
+    };
+    let idle: Vec<_> = clients.iter().filter(may_write).map(|client| client.id).collect();
+    idle.into_iter().for_each(|id| clients.close_after_reply(id));
 }
