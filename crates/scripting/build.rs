@@ -31,7 +31,11 @@ const CHANGES: [(&str, &str, &str); 8] = [
     ("ltable.c", "cast(unsigned int, key-1)", "cast(unsigned int, key) - 1u"),
     // A table that is a key is hashed by its address, so the order of `pairs` and the memory in use
     // would differ from run to run. It gets a serial number instead, in what was padding.
-    ("lobject.h", "struct Table *metatable;\n  TValue *array;", "unsigned serial; struct Table *metatable; TValue *array;"),
+    (
+        "lobject.h",
+        "struct Table *metatable;\n  TValue *array;",
+        "unsigned serial; struct Table *metatable; TValue *array;",
+    ),
     ("lstate.h", "lu_byte currentwhite;", "unsigned tablecount; lu_byte currentwhite;"),
     ("lstate.c", "g->currentwhite = bit2mask(", "g->tablecount = 0; g->currentwhite = bit2mask("),
     ("ltable.c", "t->metatable = NULL;", "t->metatable = NULL; t->serial = G(L)->tablecount++;"),

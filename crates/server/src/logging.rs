@@ -146,7 +146,7 @@ fn format_line(out: &mut Formatter, record: &Record<'_>) -> io::Result<()> {
         Level::Trace => '.',
     };
     let time = crate::clock::timestamp()
-        .to_zoned_datetime(jiff::tz::TimeZone::system())
+        .to_zoned_datetime(crate::service::time_zone())
         .strftime("%d %b %Y %H:%M:%S%.3f");
     let mut line =
         format!("{}:{} {time} {mark} ", platform::process_id(), char::from(log.role.load(Relaxed)));

@@ -59,7 +59,7 @@ fn work(core: usize, mode: Mode, queue: &Mutex<Range<u64>>, tally: &Mutex<Tally>
     loop {
         let Some(seed) = queue.lock().expect("no worker has panicked").next() else { return };
         let mut command = Command::new(&program);
-        command.args(["--one", &seed.to_string(), mode.name()]).env("TZ", "UTC");
+        command.args(["--one", &seed.to_string(), mode.name()]);
         let output = command.output().expect("running a seed");
         let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
         let mut tally = tally.lock().expect("no worker has panicked");

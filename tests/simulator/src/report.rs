@@ -105,12 +105,14 @@ pub fn count_fault(fault: Fault) {
 
 /// A check has been waived, since the manual says that the product has this limit.
 pub fn count_limit(limit: Limit) {
-    note(format!("excused by a limit: {limit}"));
-    count("limit", limit);
+    if count("limit", limit) {
+        note(format!("excused by a limit: {limit}"));
+    }
 }
 
-fn count(kind: &str, name: impl Display) {
-    report().counts.insert(format!("{kind}: {name}"));
+/// Returns whether it is the first time.
+fn count(kind: &str, name: impl Display) -> bool {
+    report().counts.insert(format!("{kind}: {name}"))
 }
 
 /// What a long run must count at least once.
@@ -164,8 +166,11 @@ fn print_timeline(world: &World) {
         let text = line.text.splitn(6, ' ').nth(5).filter(|_| !line.text.starts_with('#'));
         let text = text.unwrap_or(&line.text);
         let is_milestone = || MILESTONES.iter().any(|phrase| text.contains(phrase));
-        // One that recurs is shown once in ten seconds, whoever says it.
-        if report.prints_log || (is_milestone() && said.insert((text, line.at.as_secs() / 10))) {
+        // One that recurs is shown once after each of the operator's notes, whoever says it.
+        if report.prints_log
+            || (is_milestone()
+                && said.insert((text, report.notes.partition_point(|(at, _)| *at < line.at))))
+        {
             lines.push((line.at, format!("{:<11} {text}", world.processes[line.process].name)));
         }
     }

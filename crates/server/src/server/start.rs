@@ -1,7 +1,6 @@
 //! From a loaded configuration to a process that serves.
 
 use std::convert::Infallible;
-use std::env;
 
 use config::{Findings, Loaded, Mode};
 use event_loop::EventLoop;
@@ -107,7 +106,7 @@ fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server,
             mode,
             run_id: random_id(),
             config_file: loaded.file.clone(),
-            executable: env::current_exe().unwrap_or_default(),
+            executable: service::executable(),
             started: clock.now(),
             title,
         },

@@ -1,6 +1,7 @@
 //! What a service manager sees of the process: its PID file, its title, its state and its children.
 
 mod children;
+mod host;
 mod oom_score;
 mod pid_file;
 mod syslog;
@@ -11,6 +12,7 @@ use config::Config;
 use log::warn;
 
 pub(crate) use self::children::reap_children;
+pub(crate) use self::host::{executable, system_memory_bytes, system_name, time_zone};
 pub(crate) use self::oom_score::OomScore;
 pub(crate) use self::pid_file::write_pid_file;
 pub(crate) use self::syslog::Syslog;

@@ -48,7 +48,8 @@ impl fmt::Display for Limit {
 pub fn judge(findings: &Findings, storm: &Storm) {
     for (breach, detail) in &findings.anomalies {
         // Without a quorum, two primaries may answer for a while. Whatever that loses is judged below.
-        let is_allowed = *breach == Breach::StaleRead && (!plan().has_quorum() || storm.was_forced);
+        let is_allowed = *breach == Breach::StaleRead
+            && (!plan().has_quorum() || storm.was_forced || is_every_copy_gone(storm));
         if !is_allowed {
             report::fail(*breach, detail);
         }
@@ -83,9 +84,14 @@ fn excuse_loss(sighting: &Sighting, storm: &Storm) -> Option<Limit> {
     if storm.has(&[Fault::Replicaof]) {
         return Some(Limit::OperatorRepoints);
     }
-    let has_failed = storm.disturbed.contains(&source.server)
-        || report::was_logged("the failover is forced", storm.began_at);
+    let had_to_be_forced =
+        !storm.disturbed.is_empty() && report::was_logged("the failover is forced", storm.began_at);
+    let has_failed = storm.disturbed.contains(&source.server) || had_to_be_forced;
     has_failed.then_some(Limit::UncopiedWrites)
+}
+
+pub fn is_every_copy_gone(storm: &Storm) -> bool {
+    site::servers().iter().all(|server| storm.lost_old.contains(server))
 }
 
 /// Copies that some server still had are replaced only if the guard could not act, or was overruled.

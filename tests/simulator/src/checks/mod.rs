@@ -8,7 +8,7 @@ mod ledger;
 use std::fmt;
 
 pub use self::errors::check_error;
-pub use self::excuses::{Limit, judge, may_need_force};
+pub use self::excuses::{Limit, is_every_copy_gone, judge, may_need_force};
 pub use self::known::known_fault;
 pub use self::ledger::{Contents, DONE, Fact, JOBS, LISTS, Ledger, MARKS, Manner, Source};
 

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use resp_codec::Frame;
 
-use super::{any_server, hamper, linger, span};
+use super::{any_server, hamper, linger, record, span};
 use crate::kernel::sleep;
 use crate::plan::pick;
 use crate::report::note;
@@ -38,6 +38,7 @@ pub fn repoint(rng: &mut Rng) {
 
 pub fn hand_over(_: &mut Rng) {
     if let Some(primary) = site::named_primary() {
+        record(|storm| storm.role_changes_asked += 1);
         tell(primary, "FAILOVER TIMEOUT 2000");
     }
 }
@@ -72,6 +73,7 @@ pub fn save(rng: &mut Rng) {
 }
 
 pub fn fail_over(rng: &mut Rng) {
+    record(|storm| storm.role_changes_asked += 1);
     tell(pick(rng, &site::sentinels()), &format!("SENTINEL FAILOVER {GROUP}"));
 }
 
@@ -94,18 +96,15 @@ pub fn monitor_again(rng: &mut Rng) {
         hamper(sentinel);
         tell(sentinel, &format!("SENTINEL REMOVE {GROUP}"));
         sleep(span(rng, 1));
-        let down_after = plan().down_after.as_millis();
-        insist(
-            sentinel,
-            &format!("SENTINEL MONITOR {GROUP} {} {SERVER_PORT} 2", primary.announced()),
-        );
-        insist(
-            sentinel,
-            &format!(
-                "SENTINEL SET {GROUP} down-after-milliseconds {down_after} failover-timeout 10000"
-            ),
-        );
+        monitor(sentinel, primary);
     }
+}
+
+pub fn monitor(sentinel: Node, primary: Node) {
+    let down_after = plan().down_after.as_millis();
+    let settings = format!("down-after-milliseconds {down_after} failover-timeout 10000");
+    insist(sentinel, &format!("SENTINEL MONITOR {GROUP} {} {SERVER_PORT} 2", primary.announced()));
+    insist(sentinel, &format!("SENTINEL SET {GROUP} {settings}"));
 }
 
 pub fn set_sentinels(rng: &mut Rng) {

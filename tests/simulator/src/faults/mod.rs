@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+pub use self::commands::monitor;
 pub use self::restarts::lose_disk;
 use crate::kernel::{clock, sleep};
 use crate::plan::pick;
@@ -89,6 +90,8 @@ pub struct Storm {
     pub newcomers: BTreeSet<Node>,
     /// Nodes that exited by themselves, and were started again.
     pub retried: BTreeSet<Node>,
+    /// How many failovers and handovers the operator has asked for.
+    pub role_changes_asked: usize,
     pub was_forced: bool,
     running: usize,
 }

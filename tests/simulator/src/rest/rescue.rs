@@ -3,11 +3,12 @@
 use super::{has, replication};
 use crate::checks::{self, Breach, Limit};
 use crate::client::number;
+use crate::faults;
 use crate::kernel::ProcessState;
 use crate::kernel::disk::Tree;
 use crate::report::{self, note};
 use crate::run::state;
-use crate::site::{self, Node, SERVER_PORT};
+use crate::site::{self, GROUP, Node, SERVER_PORT};
 
 /// A node may exit by itself only over its disk or its files.
 pub fn start_stopped_nodes() {
@@ -22,7 +23,7 @@ pub fn start_stopped_nodes() {
         if !state(|state| state.storm.retried.insert(node)) {
             note(format!("{} gets an empty folder", node.name()));
             node.write_data(&Tree::new());
-            crate::faults::lose_disk(node);
+            faults::lose_disk(node);
         }
         note(format!("{} starts", node.name()));
         node.start();
@@ -32,9 +33,19 @@ pub fn start_stopped_nodes() {
 /// Returns whether there was anything to do.
 pub fn step_in(breach: Breach) -> bool {
     let storm = state(|state| state.storm.clone());
-    if breach == Breach::NoPrimary && checks::may_need_force(&storm) {
-        force();
-        return true;
+    if breach == Breach::NoPrimary {
+        let best = best_server();
+        if checks::may_need_force(&storm) {
+            report::count_limit(Limit::NeedsForce);
+            state(|state| state.storm.was_forced = true);
+            promote(best, "QUORUM FORCE");
+            return true;
+        }
+        if checks::is_every_copy_gone(&storm) {
+            report::count_limit(Limit::EveryCopyGone);
+            promote(best, "REPLICAOF NO ONE");
+            return true;
+        }
     }
     let Some(primary) = site::named_primary() else { return false };
     let is_astray = |server: &Node| {
@@ -51,8 +62,8 @@ pub fn step_in(breach: Breach) -> bool {
     !astray.is_empty()
 }
 
-/// On the server with the best data, by its epoch and then its offset.
-fn force() {
+/// By its epoch and then its offset.
+fn best_server() -> Node {
     let rank = |server: &Node| {
         let info = replication(*server);
         let epoch = info.get("quorum_epoch").and_then(|epoch| epoch.split_once('.'));
@@ -60,11 +71,21 @@ fn force() {
             epoch.map(|(ballot, handover)| [ballot, handover].map(|it| it.parse::<u64>().ok()));
         (epoch, number(&info, "master_repl_offset"))
     };
-    let best = site::servers().into_iter().max_by_key(rank).expect("there are servers");
-    report::count_limit(Limit::NeedsForce);
-    note(format!("{}: QUORUM FORCE", best.name()));
-    state(|state| state.storm.was_forced = true);
-    best.ask("QUORUM FORCE");
+    site::servers().into_iter().max_by_key(rank).expect("there are servers")
+}
+
+/// Sentinels that have never heard of the server are pointed at it.
+fn promote(server: Node, command: &str) {
+    note(format!("{}: {command}", server.name()));
+    server.ask(command);
+    if is_known(server) {
+        return;
+    }
+    report::count_limit(Limit::UnknownServer);
+    for sentinel in site::sentinels() {
+        sentinel.ask(&format!("SENTINEL REMOVE {GROUP}"));
+    }
+    site::sentinels().into_iter().for_each(|sentinel| faults::monitor(sentinel, server));
 }
 
 /// Whether any Sentinel has it in its file.

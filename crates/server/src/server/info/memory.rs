@@ -88,8 +88,7 @@ pub(super) fn report(server: &mut Server, report: &mut Report) {
     report.add("allocator_allocated", allocated);
     report.add("allocator_active", active);
     report.add("allocator_resident", kept);
-    let system = rustix::system::sysinfo();
-    report.size("total_system_memory", system.totalram as usize * system.mem_unit as usize);
+    report.size("total_system_memory", crate::service::system_memory_bytes());
     server.scripts.report(report);
     report.size("maxmemory", server.process.config.maxmemory);
     report.add("maxmemory_policy", server.process.config.maxmemory_policy.as_str());

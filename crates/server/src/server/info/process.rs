@@ -15,9 +15,7 @@ pub(super) fn server(server: &mut Server, report: &mut Report) {
     for name in ["redis_mode", "redict_mode", "server_mode"] {
         report.add(name, identity.mode_name());
     }
-    let system = rustix::system::uname();
-    let parts = [system.sysname(), system.release(), system.machine()];
-    report.add("os", parts.map(|part| part.to_string_lossy()).join(" "));
+    report.add("os", crate::service::system_name());
     report.add("arch_bits", usize::BITS);
     report.add("multiplexing_api", "epoll");
     report.add("monotonic_clock", "POSIX clock_gettime");
