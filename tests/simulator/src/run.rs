@@ -11,7 +11,7 @@ use crate::faults::{self, Storm};
 use crate::kernel::{self, sleep, world};
 use crate::plan::{Mode, Plan, pick};
 use crate::site::{Node, Record};
-use crate::{report, rest, workload};
+use crate::{checks, report, rest, workload};
 
 /// What the operator, the faults and the clients share. No node can see it.
 #[derive(Default)]
@@ -64,6 +64,7 @@ pub fn start(seed: u64, mode: Mode, prints_log: bool) -> ! {
             sleep(Duration::from_millis(rng.u64(200..1500)));
             faults::storm(&mut rng);
             rest::rest();
+            checks::check_conduct();
         }
         report::pass();
     })

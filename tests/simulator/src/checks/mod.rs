@@ -1,5 +1,6 @@
 //! What must hold of all that clients saw, and the only reasons for which it need not.
 
+mod conduct;
 mod errors;
 mod excuses;
 mod known;
@@ -7,6 +8,7 @@ mod ledger;
 
 use std::fmt;
 
+pub use self::conduct::check_conduct;
 pub use self::errors::check_error;
 pub use self::excuses::{Limit, is_every_copy_gone, judge, may_need_force};
 pub use self::known::known_fault;
@@ -26,6 +28,7 @@ pub enum Breach {
     NoPrimary,
     ReplicaAstray,
     Divergence,
+    Conduct,
 }
 
 impl fmt::Display for Breach {
@@ -42,6 +45,7 @@ impl fmt::Display for Breach {
             Self::NoPrimary => "no primary serves",
             Self::ReplicaAstray => "a server does not follow the primary",
             Self::Divergence => "a replica differs from its primary",
+            Self::Conduct => "a server did what it never should",
         })
     }
 }

@@ -3,7 +3,9 @@
 
 mod commands;
 mod hosts;
+mod mismatch;
 mod restarts;
+mod strangers;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -68,6 +70,10 @@ faults! {
     SentinelReset => commands::reset_sentinels,
     SentinelRemonitor => commands::monitor_again,
     SentinelSet => commands::set_sentinels,
+    MissingDatabase => mismatch::lack_database,
+    RelayedHellos => strangers::relay_hellos,
+    FalseReplica => strangers::pose_as_replica,
+    WriteBurst => strangers::write_in_burst,
 }
 
 /// What has been done since the last rest. The checks excuse nothing on any other evidence.

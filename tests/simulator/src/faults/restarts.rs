@@ -14,7 +14,7 @@ use crate::run::{plan, state};
 use crate::site::{self, Node};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Ending {
+pub(super) enum Ending {
     Stop,
     Kill,
     PowerLoss,
@@ -163,11 +163,11 @@ fn cycle(node: Node, ending: Ending, rng: &mut Rng, meanwhile: impl FnOnce(Node)
     begin(node);
 }
 
-fn claim(node: Node) -> bool {
+pub(super) fn claim(node: Node) -> bool {
     node.record(|record| record.is_member && !std::mem::replace(&mut record.is_claimed, true))
 }
 
-fn end(node: Node, ending: Ending) {
+pub(super) fn end(node: Node, ending: Ending) {
     note(format!("{} ends by {ending:?}", node.name()));
     record(|storm| _ = storm.disturbed.insert(node));
     let is_clean = ending == Ending::Stop && node.stop();
@@ -189,7 +189,7 @@ fn end(node: Node, ending: Ending) {
     });
 }
 
-fn begin(node: Node) {
+pub(super) fn begin(node: Node) {
     note(format!("{} starts", node.name()));
     node.start();
     node.record(|record| record.is_claimed = false);

@@ -1,9 +1,11 @@
 //! The clients. Each finds the primary through the Sentinels, checks its role as libraries do, and
 //! reports all that it sees to the ledger.
 
+mod byways;
 mod cache;
 mod listening;
 mod lists;
+mod monitoring;
 
 use std::io;
 use std::time::Duration;
@@ -27,6 +29,9 @@ pub enum Habit {
     Subscribes,
     Tracks,
     FillsCache,
+    AppendsWhileTracking,
+    RunsCode,
+    WatchesQueues,
 }
 
 /// One connection to a server.
@@ -42,8 +47,16 @@ pub struct Session {
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Habit {
-    pub const OPTIONAL: [Self; 5] =
-        [Self::TakesJobs, Self::ReadsReplicas, Self::Subscribes, Self::Tracks, Self::FillsCache];
+    pub const OPTIONAL: [Self; 8] = [
+        Self::TakesJobs,
+        Self::ReadsReplicas,
+        Self::Subscribes,
+        Self::Tracks,
+        Self::FillsCache,
+        Self::AppendsWhileTracking,
+        Self::RunsCode,
+        Self::WatchesQueues,
+    ];
 
     fn step(self, session: &mut Session) -> io::Result<()> {
         match self {
@@ -53,6 +66,9 @@ impl Habit {
             Self::Subscribes => listening::hear_message(session),
             Self::Tracks => listening::check_cache(session),
             Self::FillsCache => cache::fill(session),
+            Self::AppendsWhileTracking => byways::append_while_tracking(session),
+            Self::RunsCode => byways::run_code(session),
+            Self::WatchesQueues => monitoring::watch_queues(session),
         }
     }
 }
