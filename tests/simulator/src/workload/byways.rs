@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use resp_codec::Frame;
 
-use super::{Session, lists};
+use super::Session;
 use crate::checks::{Fact, JOBS, Manner};
 use crate::client::request;
 use crate::kernel::sleep;
@@ -22,8 +22,10 @@ pub fn append_while_tracking(session: &mut Session) -> io::Result<()> {
         session.call(request("CLIENT TRACKING ON"))?;
     }
     session.client.pushes.clear();
-    lists::read(session)?;
-    lists::append_or_read(session)
+    let value = state(|state| state.ledger.new_value(Manner::Plain));
+    session.call(request(&format!("RPUSH {JOBS} {value}")))?;
+    session.witness(Fact::Queued(value));
+    session.call(request(&format!("LLEN {JOBS}"))).map(drop)
 }
 
 pub fn run_code(session: &mut Session) -> io::Result<()> {
