@@ -7,6 +7,8 @@ use hdrhistogram::Histogram;
 pub(crate) struct Durations {
     /// Indexed by nanoseconds.
     short: [u64; SHORT_NS],
+    /// Grows with the longest call. At its full size, the first use of three commands would take
+    /// over 100 kB of `maxmemory`.
     long: Histogram<u64>,
 }
 
@@ -18,21 +20,23 @@ const SIGNIFICANT_DIGITS: u8 = 2;
 impl Durations {
     #[cold]
     pub fn new() -> Box<Self> {
-        let long = Histogram::new_with_bounds(1, LONGEST_NS, SIGNIFICANT_DIGITS);
-        Box::new(Self { short: [0; SHORT_NS], long: long.expect("the bounds are valid") })
+        let long = Histogram::new(SIGNIFICANT_DIGITS);
+        Box::new(Self { short: [0; SHORT_NS], long: long.expect("the precision is valid") })
     }
 
     #[inline(always)]
     pub fn record(&mut self, ns: u64) {
         match self.short.get_mut(ns as usize) {
             Some(count) => *count += 1,
-            None => self.long.saturating_record(ns),
+            None => self.long.record(ns.min(LONGEST_NS)).expect("it grows as needed"),
         }
     }
 
     /// Every call, in nanoseconds.
     pub fn histogram(&self) -> Histogram<u64> {
-        let mut all = self.long.clone();
+        let all = Histogram::new_with_bounds(1, LONGEST_NS, SIGNIFICANT_DIGITS);
+        let mut all = all.expect("the bounds are valid");
+        all.add(&self.long).expect("no call was recorded as longer than the bounds");
         for (ns, &count) in (0..).zip(&self.short).filter(|&(_, &count)| count > 0) {
             all.saturating_record_n(ns, count);
         }
@@ -54,5 +58,13 @@ mod tests {
         }
         assert_eq!(durations.histogram(), plain);
         assert_eq!(plain.len(), 8);
+    }
+
+    #[test]
+    fn a_command_whose_calls_are_quick_costs_less_than_a_full_histogram() {
+        let mut durations = Durations::new();
+        durations.record(50_000);
+        let counts = SHORT_NS + durations.long.distinct_values();
+        assert!(counts < durations.histogram().distinct_values(), "{counts}");
     }
 }
