@@ -52,7 +52,7 @@ fn main() {
     let sources = find_sources(&out.join("probe"));
 
     let mut build = cc::Build::new();
-    for path in files_in(&sources, "h").into_iter().chain(files_in(&sources, "c")) {
+    for path in files_in(&sources, "h").chain(files_in(&sources, "c")) {
         let mut text = fs::read_to_string(&path).expect("reading Lua's source");
         for (file, old, new) in CHANGES.iter().filter(|(file, ..)| path.ends_with(file)) {
             assert_eq!(text.matches(old).count(), 1, "{file} is not that of Lua 5.1.5");
