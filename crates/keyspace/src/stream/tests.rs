@@ -132,8 +132,7 @@ proptest! {
         let listpack = items[..len].iter().copied().collect();
         if let Ok(loader) = load([(StreamId::new(5, 1), listpack)].into_iter()) {
             let len = items[0].as_int().unwrap() as u64;
-            let len = loader.entry_count();
-let stream = loader.finish(SavedStream { len, last_id: id(99), counters: None }).unwrap();
+            let stream = loader.finish(SavedStream { len, last_id: id(99), counters: None }).unwrap();
             let mut backwards = contents(stream.log.entries().rev());
             backwards.reverse();
             prop_assert_eq!(backwards.len() as u64, len);
