@@ -7,7 +7,9 @@
 //! regent-simulator --one SEED (a_group | a_quorum) [--log]
 //! ```
 
-#![forbid(unsafe_code)]
+// Rust's own entry point has each new thread enter itself in a map that is ordered by address. What
+// that allocates would count as the thread's memory, and differ from run to run.
+#![cfg_attr(not(test), no_main)]
 
 mod batch;
 mod checks;
@@ -21,23 +23,27 @@ mod run;
 mod site;
 mod workload;
 
-use std::process::ExitCode;
+use std::ffi::c_int;
 
 use plan::Mode;
 
 const USAGE: &str = "Usage: regent-simulator [SEEDS [FIRST_SEED [a_group | a_quorum]]]
        regent-simulator --one SEED (a_group | a_quorum) [--log]";
 
-fn main() -> ExitCode {
+#[allow(unsafe_code)]
+#[cfg_attr(test, allow(dead_code))]
+// SAFETY: with `no_main`, no other function has this name.
+#[cfg_attr(not(test), unsafe(no_mangle))]
+extern "C" fn main() -> c_int {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
     start(&arguments).unwrap_or_else(|| {
         eprintln!("{USAGE}");
-        ExitCode::from(2)
+        2
     })
 }
 
-fn start(arguments: &[&str]) -> Option<ExitCode> {
+fn start(arguments: &[&str]) -> Option<c_int> {
     if let ["--one", seed, mode, options @ ..] = arguments
         && matches!(options, [] | ["--log"])
     {
@@ -51,5 +57,5 @@ fn start(arguments: &[&str]) -> Option<ExitCode> {
     }
     let failures =
         modes.into_iter().filter(|&mode| !batch::run(first..first + count, mode)).count();
-    Some(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Some(c_int::from(failures > 0))
 }

@@ -138,11 +138,19 @@ pub fn pass() -> ! {
 }
 
 pub fn fail(breach: Breach, detail: impl Display) -> ! {
-    note(format!("{breach}: {detail}"));
+    fail_unless_known(breach, detail);
+    pass()
+}
+
+/// For a breach after which the other checks still mean something.
+pub fn fail_unless_known(breach: Breach, detail: impl Display) {
     if let Some(known) = checks::known_fault(breach) {
-        count("known fault", known);
-        pass();
+        if count("known fault", known) {
+            note(format!("{breach}: {detail}"));
+        }
+        return;
     }
+    note(format!("{breach}: {detail}"));
     world(|world| print_timeline(world));
     println!("{FAILURE_PREFIX}{breach}: {detail}");
     finish(1)

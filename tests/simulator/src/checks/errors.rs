@@ -22,7 +22,12 @@ pub fn check_error(server: Node, error: &str) {
         "NOREPLICAS" | "MASTERDOWN" if plan().has_quorum() && may_lack_majority(&storm, server) => {
             Limit::NoMajority
         }
-        _ => report::fail(Breach::ErrorReply, format_args!("{} said -{error}", server.name())),
+        _ => {
+            return report::fail_unless_known(
+                Breach::ErrorReply,
+                format_args!("{} said -{error}", server.name()),
+            );
+        }
     };
     report::count_limit(limit);
 }

@@ -16,6 +16,7 @@ pub enum Limit {
     UncopiedWrites,
     EveryCopyGone,
     SetAside,
+    NoRoomToSetAside,
     OperatorRepoints,
     UnadoptedHandover,
     DiskRefusesWrites,
@@ -32,6 +33,9 @@ impl fmt::Display for Limit {
             Self::UncopiedWrites => "a primary that fails loses writes that its replicas lack",
             Self::EveryCopyGone => "every server lost its copy",
             Self::SetAside => "the group went on without data, which was set aside",
+            Self::NoRoomToSetAside => {
+                "data that a full or failing disk cannot set aside is replaced"
+            }
             Self::OperatorRepoints => "an operator's REPLICAOF is obeyed",
             Self::UnadoptedHandover => "a former primary says -READONLY after three seconds",
             Self::DiskRefusesWrites => "a server whose disk fails says -MISCONF",
@@ -61,8 +65,14 @@ pub fn judge(findings: &Findings, storm: &Storm) {
             let copies = set_aside.get_or_insert_with(rest::read_set_aside);
             copies.iter().any(|copy| copy.bears_out(&sighting.fact))
         };
-        let limit = excuse_loss(sighting, storm)
-            .or_else(|| (may_set_aside(storm) && is_set_aside()).then_some(Limit::SetAside));
+        let limit = match excuse_loss(sighting, storm) {
+            None if !may_set_aside(storm) => None,
+            None if is_set_aside() => Some(Limit::SetAside),
+            None => {
+                storm.has(&[Fault::DiskFull, Fault::DiskErrors]).then_some(Limit::NoRoomToSetAside)
+            }
+            excuse => excuse,
+        };
         let Some(limit) = limit else { report::fail(Breach::LostWrite, sighting) };
         if !limits.contains(&limit) {
             limits.push(limit);

@@ -1,6 +1,6 @@
 //! Faults of the product that are known, and not mended yet. `docs/simulator.md` lists them.
 //!
-//! A seed that meets one ends there, and is counted. Each needs evidence that its cause occurred.
+//! A seed that meets one is counted, and ends there unless it only got an error reply. Each needs evidence that its cause occurred.
 
 use std::time::Duration;
 
@@ -43,6 +43,13 @@ pub fn known_fault(breach: Breach) -> Option<&'static str> {
     }
     if matches!(breach, NoPrimary | ErrorReply) && past.contains(&Fault::Replacement) {
         return Some("a server that was replaced at a new address still counts as a voter");
+    }
+    if breach == ErrorReply
+        && storm.has(&[Fault::Handover])
+        && were_servers_disturbed
+        && was_logged("has lost its majority", storm.began_at)
+    {
+        return Some("after a handover, the voters may not be repointed in time");
     }
     if is_any && past.contains(&Fault::ClonedFolder) {
         return Some("a cloned folder votes twice, or leaves its own voter behind");

@@ -85,6 +85,8 @@ pub fn move_name(rng: &mut Rng) {
     cycle(any_server(rng), any_ending(rng), rng, |node| {
         let name = node.name();
         note(format!("{name} moves to {ip}"));
+        // Connections to its old address stay silent until they time out.
+        super::hamper(node);
         world(|world| {
             world.hosts[node.0].ip = ip;
             world.network.names.insert(name, ip);

@@ -13,6 +13,7 @@ use crate::checks::{self, Breach, Contents, DONE, JOBS, LISTS, MARKS};
 use crate::client::{Info, number, strings};
 use crate::faults::Storm;
 use crate::kernel::{clock, sleep};
+use crate::plan::Persistence;
 use crate::report::{self, note};
 use crate::run::{plan, state};
 use crate::site::{self, GROUP, Node};
@@ -157,14 +158,15 @@ fn read_still_group() -> Result<Contents, Unrest> {
         let is_busy = ["aof_rewrite_in_progress", "aof_rewrite_scheduled"]
             .iter()
             .any(|it| has(&info, it, "1"));
-        let has_failed = ["aof_last_write_status", "rdb_last_bgsave_status"]
-            .iter()
-            .any(|it| has(&info, it, "err"));
-        if is_busy || (has_failed && plan().persistence != crate::plan::Persistence::None) {
+        // Only a server with save points tries a snapshot again.
+        let has_failed = has(&info, "aof_last_write_status", "err")
+            || (plan().persistence == Persistence::Snapshots
+                && has(&info, "rdb_last_bgsave_status", "err"));
+        if is_busy || has_failed {
             return Err((Breach::Memory, format!("{} has not finished saving", server.name())));
         }
     }
-    if plan().persistence == crate::plan::Persistence::AofEverySecond {
+    if plan().persistence == Persistence::AofEverySecond {
         sleep(Duration::from_millis(1200));
     }
     Ok(contents)
