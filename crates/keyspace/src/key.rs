@@ -1,6 +1,7 @@
 //! Keys with their hash.
 
-use siphasher::sip::SipHasher13;
+#[cfg(not(test))]
+use platform::hash::of as hash_of;
 
 /// A key, field or member, hashed once for all the lookups that follow.
 #[derive(Debug, Clone, Copy)]
@@ -12,7 +13,7 @@ pub struct Key<'a> {
 impl<'a> Key<'a> {
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self { bytes, hash: hasher().hash(bytes) }
+        Self { bytes, hash: hash_of(bytes) }
     }
 
     #[inline]
@@ -39,16 +40,10 @@ impl<'a> Key<'a> {
     }
 }
 
-#[cfg(not(test))]
-#[inline]
-fn hasher() -> SipHasher13 {
-    platform::hash::hasher()
-}
-
 /// The secret decides where each key lies in a table, so a test replays only if its seed picks it.
 #[cfg(test)]
-fn hasher() -> SipHasher13 {
+fn hash_of(bytes: &[u8]) -> u64 {
     static SEED: std::sync::LazyLock<Option<u64>> =
         std::sync::LazyLock::new(|| std::env::var("PROPTEST_RNG_SEED").ok()?.parse().ok());
-    SipHasher13::new_with_keys(SEED.unwrap_or(1), 0)
+    siphasher::sip::SipHasher13::new_with_keys(SEED.unwrap_or(1), 0).hash(bytes)
 }

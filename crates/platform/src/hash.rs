@@ -1,7 +1,7 @@
 //! Hashing with the node's secret, which stops clients from choosing keys that collide. It also
 //! decides the order of every hash table, so that order is the platform's to choose.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::hash::BuildHasher;
 
 use siphasher::sip::SipHasher13;
@@ -16,8 +16,8 @@ pub struct Keyed((u64, u64));
 struct Secret((u64, u64));
 
 thread_local! {
-    /// A copy of the node's, which is cheap enough to read for every key.
-    static SECRET: Cell<Option<(u64, u64)>> = const { Cell::new(None) };
+    /// Set up with the node's secret, and cheap enough to read for every key.
+    static HASHER: OnceCell<SipHasher13> = const { OnceCell::new() };
     /// Tables with one key would have one order, and copying one into another would take
     /// quadratic time.
     static TABLE_COUNT: Cell<u64> = const { Cell::new(0) };
@@ -25,25 +25,14 @@ thread_local! {
 
 /// The same in every thread of a node.
 #[inline]
-pub fn hasher() -> SipHasher13 {
-    let (first, second) = secret();
-    SipHasher13::new_with_keys(first, second)
-}
-
-pub(crate) fn forget_secret() {
-    SECRET.set(None);
-}
-
-#[inline]
-fn secret() -> (u64, u64) {
-    SECRET.get().unwrap_or_else(fetch_secret)
+pub fn of(bytes: &[u8]) -> u64 {
+    HASHER.with(|hasher| hasher.get_or_init(new_hasher).hash(bytes))
 }
 
 #[cold]
-fn fetch_secret() -> (u64, u64) {
-    let Secret(secret) = *crate::local();
-    SECRET.set(Some(secret));
-    secret
+fn new_hasher() -> SipHasher13 {
+    let Secret((first, second)) = *crate::local();
+    SipHasher13::new_with_keys(first, second)
 }
 
 impl Default for Secret {
@@ -54,7 +43,7 @@ impl Default for Secret {
 
 impl Default for Keyed {
     fn default() -> Self {
-        let (first, second) = secret();
+        let (first, second) = HASHER.with(|hasher| hasher.get_or_init(new_hasher).keys());
         TABLE_COUNT.set(TABLE_COUNT.get() + 1);
         Self((first.wrapping_add(TABLE_COUNT.get()), second))
     }

@@ -60,7 +60,6 @@ thread_local! {
 /// Gives the calling thread to a platform. It comes before anything else that the thread does.
 pub fn enter(platform: &'static dyn Platform) {
     CURRENT.set(platform);
-    hash::forget_secret();
     fastrand::seed(random_u64());
 }
 

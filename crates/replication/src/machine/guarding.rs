@@ -89,7 +89,7 @@ impl Replication {
         self.guard.may_hold_backup
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn unavailability(&self) -> Option<Unavailable> {
         if self.guard.refuses_service(self.checked_at, self.config.guard) {
             return Some(Unavailable::Stale);

@@ -109,10 +109,9 @@ fn may_set_aside(storm: &Storm) -> bool {
     let has_fit_holder = site::servers().iter().any(|server| !storm.disturbed.contains(server));
     let have_sentinels = site::sentinels().iter().all(|it| !storm.disturbed.contains(it));
     let is_overruled = storm.was_forced || storm.has(&[Fault::Replicaof, Fault::ForeignFolder]);
-    is_overruled
-        || (!plan().has_quorum()
-            && !storm.lost_recent.is_empty()
-            && !(has_fit_holder && have_sentinels))
+    let could_guard = has_fit_holder && have_sentinels;
+    let needed_guard = !plan().has_quorum() && !storm.lost_recent.is_empty();
+    is_overruled || (needed_guard && !could_guard)
 }
 
 /// The servers that may lack writes which they confirmed.
