@@ -1,7 +1,7 @@
 //! The ordinary ways in which a group loses data, and Regent by default does not.
 
 use regent_tests::Program::Regent;
-use regent_tests::{Group, Launch, Node, Reply, SteadyWriter, wait_until};
+use regent_tests::{Group, Launch, Node, Reply, Signal, SteadyWriter, wait_until};
 
 /// Nothing here may rely on a primary being found down.
 const PATIENT: &str = "sentinel down-after-milliseconds mymaster 600000";
@@ -45,6 +45,20 @@ fn sentinels_adopt_a_servers_own_failover() {
     wait_until("the new role is saved", || {
         !std::fs::read_to_string(group.servers[2].config_path()).unwrap().contains("replicaof")
     });
+}
+
+#[test]
+fn sentinels_adopt_a_handover_to_a_replica_that_they_have_not_met() {
+    let mut group = patient_group(|_, launch| launch);
+    group.sentinels.iter_mut().for_each(|sentinel| sentinel.signal(Signal::STOP));
+    let newcomer = Node::replica(&group.servers[0]).start();
+    newcomer.wait_in_sync_with(&group.servers[0]);
+    let order = format!("FAILOVER TO 127.0.0.1 {}", newcomer.port());
+    wait_until("it hands over", || group.servers[0].call(&order).as_error().is_none());
+    newcomer.wait_for_info("role", "master");
+    group.servers.push(newcomer);
+    group.sentinels.iter_mut().for_each(|sentinel| sentinel.signal(Signal::CONT));
+    assert_eq!(group.wait_for_primary_other_than(0), 3);
 }
 
 #[test]

@@ -273,6 +273,16 @@ impl Group {
         Step::Enter(Stage::Promoting { node: self.nodes[index].id, since: cx.now() })
     }
 
+    /// A server that has restarted may come back with the role, and without the data that won it.
+    pub(super) fn abandon_promotion(&mut self, index: usize, cx: &mut Context) {
+        let id = self.nodes[index].id;
+        let is_its =
+            |it: &mut Failover| matches!(it.stage, Stage::Promoting { node, .. } if node == id);
+        if self.failover.take_if(is_its).is_some() {
+            self.announce(Level::Warning, "-failover-abort-slave-timeout", 0, cx);
+        }
+    }
+
     fn confirm(
         &mut self,
         node: NodeId,

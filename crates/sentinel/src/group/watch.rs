@@ -67,6 +67,8 @@ impl Group {
         self.note_changes(index, &info, cx);
         if index == 0 && info.is_primary() {
             self.learn_from_primary(&info, cx);
+        } else if index == 0 {
+            self.learn_of_successor(&info, cx);
         }
         // An election needs the voters, and a primary without a mandate has no replicas to list.
         if let Some(member) = info
@@ -109,7 +111,9 @@ impl Group {
         let is_current = *asked_at >= self.configured_at;
         match &info.quorum {
             Some(member) if member.has_mandate => {
-                (member.wait_ms >= self.down_after_ms).then_some(Time(0))
+                // After a handover it has no majority until the voters have been repointed.
+                let wait_ms = member.wait_ms.min(asked_at.ms_since(self.configured_at));
+                (wait_ms >= self.down_after_ms).then_some(Time(0))
             }
             Some(member) => is_current.then(|| *asked_at + grace_ms.saturating_sub(member.wait_ms)),
             None => {
@@ -186,6 +190,7 @@ impl Group {
         if has_restarted {
             self.announce(Level::Notice, "+reboot", index, cx);
             self.nodes[index].aliases.clear();
+            self.abandon_promotion(index, cx);
         }
         if has_new_role {
             let channel =
@@ -219,6 +224,18 @@ impl Group {
         let listed = info.replicas.iter().map(|(address, _)| address.in_scope_of(self.primary()));
         let replicas: Vec<_> = listed.collect();
         self.learn_of(&replicas, cx);
+    }
+
+    /// The primary may have handed over to a replica that had only just attached. One that was merely
+    /// pointed at another group's server has had a full sync, and so has left this group's histories.
+    fn learn_of_successor(&mut self, info: &Info, cx: &mut Context) {
+        let has_carried_on =
+            info.previous_history.as_ref().is_some_and(|(id, _)| self.histories.contains(id));
+        if let Some(upstream) =
+            info.upstream.as_ref().filter(|_| has_carried_on && info.is_linked())
+        {
+            self.learn_of(std::slice::from_ref(&upstream.address), cx);
+        }
     }
 
     pub(super) fn learn_of(&mut self, servers: &[Address], cx: &mut Context) {

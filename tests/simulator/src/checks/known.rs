@@ -44,13 +44,6 @@ pub fn known_fault(breach: Breach) -> Option<&'static str> {
     if matches!(breach, NoPrimary | ErrorReply) && past.contains(&Fault::Replacement) {
         return Some("a server that was replaced at a new address still counts as a voter");
     }
-    if breach == ErrorReply
-        && storm.has(&[Fault::Handover])
-        && were_servers_disturbed
-        && was_logged("has lost its majority", storm.began_at)
-    {
-        return Some("after a handover, the voters may not be repointed in time");
-    }
     if is_any && past.contains(&Fault::ClonedFolder) {
         return Some("a cloned folder votes twice, or leaves its own voter behind");
     }
