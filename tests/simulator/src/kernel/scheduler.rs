@@ -58,6 +58,8 @@ pub(super) enum Due {
 static TURN: AtomicUsize = AtomicUsize::new(usize::MAX);
 /// As much as a main thread has. Only the pages that are used cost anything.
 const STACK_BYTES: usize = 8 << 20;
+/// In real time. A whole seed takes less than this, even in a slow build on a busy machine.
+const STUCK_AFTER: Duration = Duration::from_secs(60);
 
 thread_local! {
     static OWN_TASK: Cell<TaskId> = const { Cell::new(usize::MAX) };
@@ -73,7 +75,9 @@ pub fn run(seed: u64, work: impl FnOnce() + Send + 'static) -> ! {
     });
     wake_next();
     loop {
-        thread::park();
+        let before = clock::now();
+        thread::sleep(STUCK_AFTER);
+        assert!(clock::now() > before, "the running thread has blocked outside the platform");
     }
 }
 
