@@ -234,18 +234,24 @@ fn replies_that_wait_for_the_aof_cost_no_keys_and_are_bounded() {
     let node = launch.set("auto-aof-rewrite-percentage", 0).start();
     let mut writer = node.client();
     put(&mut writer, 0..3400, 10_000);
+    assert_eq!(node.info().int("evicted_keys"), 0, "the data fits");
     let value = "v".repeat(100_000);
     node.check("DEBUG AOF-FLUSH-SLEEP 3000000");
     writer.send(format!("SET hot {value}"));
-    wait_until("the write has run", || node.info().int("mem_aof_buffer") >= 100_000);
+    wait_until("the write has run", || node.info().int("aof_buffer_length") >= 100_000);
     let mut readers: Vec<_> = (0..10).map(|_| node.client()).collect();
     readers.iter_mut().for_each(|reader| reader.send_raw("GET hot".encode().repeat(300)));
     wait_until("replies are held", || node.info().int("mem_clients_normal") > 10 * MB);
     let info = node.info();
+    assert!(info.int("aof_buffer_length") >= 100_000, "the stall has not ended");
     assert!(info.int("mem_clients_normal") < 25 * MB);
     assert_eq!(info.int("evicted_keys"), 0);
     readers.truncate(1);
     node.check("DEBUG AOF-FLUSH-SLEEP 0");
+    node.wait_for_info("aof_buffer_length", 0);
+    wait_until("the requests that waited have run", || {
+        node.info().int("mem_clients_normal") > 16 * MB
+    });
     (0..300).for_each(|_| assert_eq!(readers[0].read().as_str(), Some(value.as_str())));
     assert_eq!(node.info().int("evicted_keys"), 0);
     wait_until("nothing is exempt", || node.info().int("mem_not_counted_for_evict") < 2 * MB);

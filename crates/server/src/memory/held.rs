@@ -50,24 +50,34 @@ impl HeldOutput {
                 held.is_behind |= client.has_much_held_output();
             }
         }
-        self.follow_up(clients);
+        self.measure(clients);
     }
 
-    /// Brings the figures of the clients that it knows up to date.
+    /// Notes who has caught up. It is for the end of a turn: a client whose requests are running
+    /// has lent out its input, and so seems to have none.
     #[inline]
     pub fn follow_up(&mut self, clients: &Clients) {
         if self.by_client.is_empty() {
             return;
         }
+        for (&id, held) in &mut self.by_client {
+            held.is_behind &= clients.get(id).is_some_and(|client| {
+                client.output.unsent_len() > 0 || !client.input.pending().is_empty()
+            });
+        }
+        self.measure(clients);
+    }
+
+    /// Brings the figures of the clients that it knows up to date.
+    fn measure(&mut self, clients: &Clients) {
         self.by_client.retain(|&id, held| {
             let Some(client) = clients.get(id) else { return false };
-            held.is_behind &= client.output.unsent_len() > 0 || !client.input.pending().is_empty();
             held.bytes = if held.is_behind {
                 client.output.capacity() + client.input.capacity()
             } else {
                 client.output.capacity().min(held.bytes)
             };
-            held.bytes > 0
+            held.bytes > 0 || held.is_behind
         });
         self.bytes = self.by_client.values().map(|held| held.bytes).sum();
     }
