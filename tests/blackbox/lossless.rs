@@ -37,6 +37,55 @@ fn a_primary_that_does_not_cooperate_is_forced_unless_the_failover_is_coordinate
 }
 
 #[test]
+fn failovers_that_several_sentinels_are_asked_for_at_once_lose_nothing() {
+    for durability in ["async", "quorum"] {
+        let group = patient_group(|_, launch| launch.set("durability", durability));
+        let writer = SteadyWriter::start(&group);
+        let mut primary = 0;
+        for _ in 0..3 {
+            writer.wait_for_progress();
+            let mut askers: Vec<_> = group.sentinels.iter().map(Node::client).collect();
+            askers.iter_mut().for_each(|asker| asker.check("SENTINEL CHECK mymaster"));
+            askers.iter_mut().for_each(|asker| asker.send("SENTINEL FAILOVER mymaster"));
+            askers.iter_mut().for_each(|asker| _ = asker.read());
+            wait_until("every failover is over", || {
+                askers.iter_mut().all(|asker| {
+                    asker.call("SENTINEL MASTER mymaster").fields()["flags"].text() == "master"
+                })
+            });
+            primary = group.wait_for_primary_other_than(usize::MAX);
+            group.wait_in_sync_with(primary);
+        }
+        assert_eq!(writer.stop().missing_from(&group.servers[primary]), 0);
+        let logs: String = group.sentinels.iter().map(Node::log).collect();
+        assert!(logs.contains("+switch-master") && !logs.contains("is forced"), "{logs}");
+    }
+}
+
+#[test]
+fn a_sentinel_does_not_overrule_an_operators_failover() {
+    for durability in ["async", "quorum"] {
+        let mut group = patient_group(|index, launch| {
+            launch.set("durability", durability).set("replica-priority", [100, 1, 100][index])
+        });
+        group.servers[0].check("SET early 1 => OK");
+        group.sentinels[0].check("SENTINEL CHECK mymaster");
+        group.servers[2].signal(Signal::STOP);
+        let target = group.servers[2].port();
+        group.servers[0].check(&format!("SET k v => OK\nFAILOVER TO 127.0.0.1 {target} => OK"));
+        let sentinel = &group.sentinels[0];
+        // It accepts the request only if it has not seen the handover yet.
+        if sentinel.call("SENTINEL FAILOVER mymaster").as_error().is_none() {
+            sentinel.wait_for_log("-failover-abort-in-progress");
+        }
+        sentinel.check("SENTINEL CHECK mymaster 100\nSENTINEL FAILOVER mymaster => -INPROG...");
+        group.servers[2].signal(Signal::CONT);
+        assert_eq!(group.wait_for_primary_other_than(0), 2);
+        group.servers[2].check("GET k => \"v\"");
+    }
+}
+
+#[test]
 fn sentinels_adopt_a_servers_own_failover() {
     let group = patient_group(|_, launch| launch);
     group.servers[0].check(&format!("FAILOVER TO 127.0.0.1 {} => OK", group.servers[2].port()));

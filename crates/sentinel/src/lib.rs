@@ -39,7 +39,7 @@ mod timing;
 
 pub use address::{Address, Host};
 pub use commands::{Answer, Outcome, SUBCOMMANDS, Subcommand};
-pub use config::{Config, ConfigError, Faults, GroupConfig, NOTE_PREFIX, Word};
+pub use config::{Config, ConfigError, Faults, GroupConfig, MEMORY_PREFIX, NOTE_PREFIX, Word};
 pub use effect::{ConnectionId, Effect, Level, ScriptId, Ticket};
 pub use group::Forecast;
 pub use hello::{CALLING_CARD, HELLO_CHANNEL};

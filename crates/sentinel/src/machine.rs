@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use resp_codec::Frame;
 
+use crate::config::RemovedGroup;
 use crate::context::{Context, Env, Task};
 use crate::group::{Group, GroupId};
 use crate::hello::Hello;
@@ -12,8 +13,8 @@ use crate::link::{Delivery, LinkId};
 use crate::names::Resolution;
 use crate::storage::Revision;
 use crate::{
-    Answer, Config, ConnectionId, Effect, GroupConfig, Host, Level, RunId, ScriptExit, ScriptId,
-    Ticket, Time, Word,
+    Answer, Config, ConnectionId, Effect, Epoch, GroupConfig, Host, Level, RunId, ScriptExit,
+    ScriptId, Ticket, Time, Word,
 };
 
 /// One Sentinel.
@@ -26,6 +27,7 @@ pub struct Sentinel {
     pub(crate) cx: Context,
     pub(crate) groups: BTreeMap<GroupId, Group>,
     pub(crate) ids_by_name: BTreeMap<String, GroupId>,
+    pub(crate) removed: Vec<RemovedGroup>,
     /// Answers that wait for a save, each with what to say if that fails.
     deferred: VecDeque<(Revision, Ticket, Answer, Answer)>,
 }
@@ -69,6 +71,7 @@ impl Sentinel {
             cx,
             groups: BTreeMap::new(),
             ids_by_name: BTreeMap::new(),
+            removed: config.removed,
             deferred: VecDeque::new(),
         };
         config.groups.into_iter().for_each(|group| sentinel.add_group(group));
@@ -81,6 +84,7 @@ impl Sentinel {
             id: Some(self.cx.id.clone()),
             current_epoch: self.cx.current_epoch,
             groups: self.groups.values().map(Group::config).collect(),
+            removed: self.removed.clone(),
             options: self.cx.options.clone(),
         }
     }
@@ -281,7 +285,14 @@ impl Sentinel {
         }
     }
 
-    pub(crate) fn add_group(&mut self, config: GroupConfig) {
+    pub(crate) fn add_group(&mut self, mut config: GroupConfig) {
+        if let Some(index) = self.removed.iter().position(|it| it.name == config.name) {
+            let removed = self.removed.remove(index);
+            // Otherwise a peer has run on the file since, and has kept the comments unread.
+            if config.replicas.is_empty() && config.config_epoch == Epoch::default() {
+                config.inherit(removed);
+            }
+        }
         let id = GroupId(self.cx.env.next_serial());
         self.ids_by_name.insert(config.name.clone(), id);
         self.groups.insert(id, Group::new(id, config, &mut self.cx));

@@ -1,5 +1,6 @@
 //! The `sentinel` directives of a configuration file: settings, and the state saved among them.
 
+mod memory;
 mod numbers;
 mod options;
 mod parse;
@@ -7,6 +8,8 @@ mod render;
 
 use std::collections::BTreeSet;
 
+pub use memory::MEMORY_PREFIX;
+pub(crate) use memory::{Claim, Memory, RemovedGroup};
 pub(crate) use options::{GroupOptions, OptionError, Options, Renames};
 pub use parse::{ConfigError, Faults};
 pub(crate) use parse::{is_valid_group_name, parse_quorum};
@@ -26,6 +29,8 @@ pub struct Config {
     pub id: Option<RunId>,
     pub current_epoch: Epoch,
     pub groups: Vec<GroupConfig>,
+    /// Oldest first.
+    pub(crate) removed: Vec<RemovedGroup>,
     pub(crate) options: Options,
 }
 
@@ -40,6 +45,8 @@ pub struct GroupConfig {
     pub sentinels: Vec<(Address, RunId)>,
     /// The replication IDs that its primaries were seen with, newest first.
     pub(crate) histories: Vec<RunId>,
+    pub(crate) quorum_group: Option<String>,
+    pub(crate) memory: Memory,
     pub(crate) options: GroupOptions,
 }
 
@@ -67,6 +74,8 @@ impl GroupConfig {
             replicas: BTreeSet::new(),
             sentinels: Vec::new(),
             histories: Vec::new(),
+            quorum_group: None,
+            memory: Memory::default(),
             options: GroupOptions { quorum, ..GroupOptions::default() },
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::numbers::reread_numbers;
 use super::options::positive;
-use super::{Config, GroupConfig, NOTE_PREFIX, OptionError, Word};
+use super::{Config, GroupConfig, MEMORY_PREFIX, NOTE_PREFIX, OptionError, Word};
 use crate::{Address, Epoch, RunId};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -91,10 +91,14 @@ impl Config {
         warnings
     }
 
-    /// Takes what [`Config::render_notes`] wrote, among any other lines. A peer or a person may have
-    /// removed a group since, so a note that does not fit is only a comment.
+    /// Takes what [`Config::render_notes`] and [`Config::render_memory`] wrote, among any other lines.
+    /// A peer or a person may have removed a group since, so a note that does not fit is only a comment.
     pub fn read_notes<'a>(&mut self, lines: impl Iterator<Item = &'a str>) {
-        for note in lines.filter_map(|line| line.strip_prefix(NOTE_PREFIX)) {
+        for line in lines {
+            if let Some(fact) = line.strip_prefix(MEMORY_PREFIX) {
+                self.read_fact(fact);
+            }
+            let Some(note) = line.strip_prefix(NOTE_PREFIX) else { continue };
             let mut words = note.split_ascii_whitespace().map(str::as_bytes);
             if let Some(group) = words.next().and_then(|name| self.group(name).ok()) {
                 group.histories = words.filter_map(RunId::parse).collect();

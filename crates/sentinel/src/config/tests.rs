@@ -136,3 +136,43 @@ fn histories_are_kept_in_comments_which_never_stop_a_start() {
     config.read_notes(others.into_iter().chain([note.as_str()]));
     assert_eq!(config.render_notes(), [note]);
 }
+
+#[test]
+fn the_memory_is_kept_in_comments_which_never_stop_a_start() {
+    let facts = [
+        "m quorum-group abc",
+        "m primary [::1]:2 7",
+        "m newcomer 10.0.0.1:1",
+        "m server db:3 def",
+        "m server 10.0.0.4:4",
+        "m sentinel 10.0.0.5:5",
+        "m left 10.0.0.6:6",
+        "gone removed 3",
+        "gone history abc",
+        "gone server 10.0.0.7:7",
+    ];
+    let misfits = ["", "m", "m server", "m primary a:1 x", "m later a:1", "other server a:1"];
+    let line = |fact: &&str| format!("{MEMORY_PREFIX}{fact}");
+    let lines: Vec<_> = facts.iter().chain(&misfits).map(line).collect();
+    let mut config = parse("sentinel monitor m 10.0.0.1 1 1").unwrap();
+    config.read_notes(lines.iter().map(String::as_str));
+    assert_eq!(config.render_memory(), lines[..facts.len()]);
+    assert_eq!(config.groups.len(), 1);
+}
+
+#[test]
+fn the_memory_keeps_only_the_newest_members_and_groups() {
+    let mut config = parse("sentinel monitor m 10.0.0.1 1 1").unwrap();
+    for number in 1..=1000 {
+        let facts = [
+            format!("m server a:{number}"),
+            format!("m sentinel b:{number}"),
+            format!("g{number} removed 0"),
+        ];
+        let lines = facts.map(|fact| format!("{MEMORY_PREFIX}{fact}"));
+        config.read_notes(lines.iter().map(String::as_str));
+    }
+    let lines = config.render_memory();
+    assert_eq!(lines.len(), 32 + 32 + 256);
+    assert_eq!(lines.iter().filter(|line| line.contains("1000")).count(), 3);
+}

@@ -106,15 +106,10 @@ impl Group {
         }
     }
 
-    /// The reply describes one server, or lists such descriptions, or holds the servers' `INFO`.
     pub(super) fn handle_servers(&mut self, id: NodeId, reply: &Frame, cx: &mut Context) {
         let Some(index) = self.callers.iter().position(|caller| caller.id == id) else { return };
         self.callers[index].ask_servers.finish();
-        let mut servers = reply.as_array().unwrap_or_default().iter().chain([reply]);
-        let reports = cached_reports(reply);
-        if servers.any(|server| self.is_own_server(server, cx))
-            || reports.iter().flatten().any(|info| self.shares_history(info))
-        {
+        if self.shows_own_server(reply, cx) {
             let hello = std::mem::take(&mut self.callers[index].hello);
             if let Some(hello) = Hello::parse(hello.as_bytes()) {
                 self.believe_hello(&hello, cx);
@@ -122,7 +117,7 @@ impl Group {
             return self.remove_caller(index, cx);
         }
         let caller = &mut self.callers[index];
-        let is_last_reply = field(reply, "ip").is_none() && reports.is_none();
+        let is_last_reply = field(reply, "ip").is_none() && cached_reports(reply).is_none();
         if is_last_reply && !std::mem::replace(&mut caller.is_reported, true) {
             let text = format!(
                 "Ignoring Sentinel {} at {}: it says hello for a group named {}, but shows none of this group's servers. Is something relaying __sentinel__:hello?",
@@ -130,6 +125,13 @@ impl Group {
             );
             cx.env.log(Level::Warning, text);
         }
+    }
+
+    /// The reply describes one server, or lists such descriptions, or holds the servers' `INFO`.
+    pub(super) fn shows_own_server(&self, reply: &Frame, cx: &Context) -> bool {
+        let mut servers = reply.as_array().unwrap_or_default().iter().chain([reply]);
+        servers.any(|server| self.is_own_server(server, cx))
+            || cached_reports(reply).iter().flatten().any(|info| self.shares_history(info))
     }
 
     pub(super) fn remove_caller(&mut self, index: usize, cx: &mut Context) {

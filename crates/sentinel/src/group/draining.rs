@@ -57,6 +57,9 @@ impl Group {
         failover: &mut Failover,
         cx: &mut Context,
     ) -> Step {
+        if self.shows_handover(drain.since, cx) {
+            return self.join_primary(cx);
+        }
         let is_late = cx.reached(drain.since + CATCH_UP_MS);
         let Some(index) = self.index_of(drain.node).filter(|_| !is_late) else {
             return self.force_instead(failover, cx);

@@ -3,6 +3,7 @@
 use super::Group;
 use super::draining::Drain;
 use super::election::SETTLE_MS;
+use super::handover::Rebuff;
 use super::members::NodeId;
 use crate::context::Context;
 use crate::info::Info;
@@ -43,7 +44,7 @@ pub(super) enum Stage {
     HandingOver {
         node: NodeId,
         since: Time,
-        is_refused: bool,
+        refusal: Option<Rebuff>,
     },
     Draining(Drain),
     CatchingUp {
@@ -102,7 +103,7 @@ impl Group {
         is_coordinated: bool,
         cx: &mut Context,
     ) -> Result<(), &'static str> {
-        if self.failover.is_some() {
+        if self.failover.is_some() || self.is_primary_handing_over(cx) {
             return Err("INPROG Failover already in progress");
         }
         if self.select(Time(0), Kind::Planned, cx).is_none() {
@@ -231,7 +232,13 @@ impl Group {
             return self.lapse(cx);
         }
         let since = cx.fresh_since(since);
-        if !self.has_heard_all(since, cx) {
+        let has_heard_all = self.has_heard_all(since, cx);
+        if failover.is_manual()
+            && let Some(step) = self.give_way(since, cx)
+        {
+            return step;
+        }
+        if !has_heard_all {
             return Step::Wait;
         }
         let Some(index) = self.select(since, failover.kind, cx) else {
@@ -241,11 +248,16 @@ impl Group {
         if self.nodes[index].info_on_connection(cx).is_none() {
             return Step::Wait;
         }
+        let is_orderly =
+            matches!(failover.kind, Kind::Planned | Kind::Coordinated) && self.can_hand_over(cx);
+        if is_orderly && self.awaits_repointing(index, cx) {
+            return Step::Wait;
+        }
         self.announce(Level::Warning, "+selected-slave", index, cx);
         if self.is_address_shared(index, failover, cx) {
             return self.refuse_shared_address(index, failover, cx);
         }
-        if matches!(failover.kind, Kind::Planned | Kind::Coordinated) && self.can_hand_over(cx) {
+        if is_orderly {
             failover.has_paused = true;
             return match self.should_drain(failover.kind) {
                 true => self.begin_drain(index, cx),
@@ -342,7 +354,7 @@ impl Group {
             let is_fresh = node.info_since(cx.now().minus_ms(SETTLE_MS)).is_some();
             if is_fresh
                 && node.is_reachable(cx)
-                && (is_late || syncing < self.options.parallel_syncs())
+                && (is_late || self.is_voter(node) || syncing < self.options.parallel_syncs())
             {
                 told.push((node.id, Progress::Sent));
                 syncing += 1;

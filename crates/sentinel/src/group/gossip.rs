@@ -15,6 +15,9 @@ impl Group {
         if !cx.options.accepts(&hello.sender.host) || !cx.options.accepts(&hello.primary.host) {
             return;
         }
+        if self.is_from_former_group(hello, cx) {
+            return;
+        }
         let hello = &Hello { sender: hello.sender.in_scope_of(self.primary()), ..hello.clone() };
         if self.recognizes(hello, is_direct, cx) {
             self.believe_hello(hello, cx);
@@ -73,25 +76,29 @@ impl Group {
             }
         }
         for link in due {
-            let Some(local_ip) = cx.links[link].local_ip() else { continue };
-            let hello = Hello {
-                sender: Address {
-                    host: cx.options.announce_host.clone().unwrap_or(Host::Ip(local_ip)),
-                    port: cx.options.announce_port.unwrap_or(cx.process.port),
-                },
-                sender_id: cx.id.clone(),
-                current_epoch: cx.current_epoch,
-                group: &self.name,
-                primary: cx.announced(self.primary()),
-                config_epoch: self.config_epoch,
-            };
-            cx.note_own_address(&hello.sender);
-            cx.send(
-                link,
-                Request::Hello,
-                &[b"PUBLISH", HELLO_CHANNEL.as_bytes(), hello.to_string().as_bytes()],
-            );
+            self.say_hello(link, Request::Hello, cx);
         }
+    }
+
+    pub(super) fn say_hello(&self, link: LinkId, request: Request, cx: &mut Context) {
+        let Some(local_ip) = cx.links[link].local_ip() else { return };
+        let hello = Hello {
+            sender: Address {
+                host: cx.options.announce_host.clone().unwrap_or(Host::Ip(local_ip)),
+                port: cx.options.announce_port.unwrap_or(cx.process.port),
+            },
+            sender_id: cx.id.clone(),
+            current_epoch: cx.current_epoch,
+            group: &self.name,
+            primary: cx.announced(self.primary()),
+            config_epoch: self.config_epoch,
+        };
+        cx.note_own_address(&hello.sender);
+        cx.send(
+            link,
+            request,
+            &[b"PUBLISH", HELLO_CHANNEL.as_bytes(), hello.to_string().as_bytes()],
+        );
     }
 
     pub(super) fn raise_epoch(&self, epoch: Epoch, cx: &mut Context) {
@@ -183,14 +190,16 @@ impl Group {
     }
 
     /// Two manual failovers, or lost files, can leave two primaries in one epoch. Every Sentinel
-    /// then prefers one that is serving, and next the lower address.
+    /// then prefers one that is serving, next one that is not blank, and next the lower address.
     fn loses_tie(&self, rival: &Address, cx: &Context) -> bool {
         let own = &self.nodes[0];
         let Some(rival) = self.node_at(rival, cx).map(|index| &self.nodes[index]) else {
             return false;
         };
-        let rank =
-            |node: &super::Node| (node.is_live_primary(), Reverse(cx.announced(&node.address)));
+        let rank = |node: &super::Node| {
+            let has_keys = node.is_live_primary() && node.info().is_some_and(|it| it.has_keys);
+            (node.is_live_primary(), has_keys, Reverse(cx.announced(&node.address)))
+        };
         let is_known = |node: &super::Node| {
             node.down_since.is_some() || node.info_since(self.configured_at).is_some()
         };

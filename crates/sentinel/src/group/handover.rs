@@ -4,6 +4,7 @@
 use resp_codec::Frame;
 
 use super::failover::{Failover, Kind, Stage, Step};
+use super::joining::tells_of_handover;
 use super::members::NodeId;
 use super::{Group, Query};
 use crate::context::Context;
@@ -18,6 +19,14 @@ pub(super) const CATCH_UP_MS: u64 = 2_500;
 const SWAP_MS: u64 = 500;
 /// The pause outlasts both, and the forced failover that may follow.
 const PAUSE_MS: u64 = CATCH_UP_MS + SWAP_MS + 1_000;
+
+/// Why a primary has refused `FAILOVER`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Rebuff {
+    /// Another one came first.
+    Overtaken,
+    Unable,
+}
 
 impl Group {
     /// Has the primary run `FAILOVER`. It would release its clients as soon as it is a replica, so
@@ -41,14 +50,15 @@ impl Group {
         );
         cx.send(primary.commands, Request::Ignored, &[b"CLIENT", b"PAUSE", pause, b"WRITE"]);
         self.announce(Level::Notice, "+failover-state-handover", index, cx);
-        Step::Enter(Stage::HandingOver { node: target.id, since: cx.now(), is_refused: false })
+        Step::Enter(Stage::HandingOver { node: target.id, since: cx.now(), refusal: None })
     }
 
     pub(super) fn handle_handover_reply(&mut self, reply: &Frame, cx: &mut Context) {
-        if let (Some(error), Some(Failover { stage: Stage::HandingOver { is_refused, .. }, .. })) =
+        if let (Some(error), Some(Failover { stage: Stage::HandingOver { refusal, .. }, .. })) =
             (reply.as_error(), &mut self.failover)
         {
-            *is_refused = true;
+            *refusal =
+                Some(if tells_of_handover(error) { Rebuff::Overtaken } else { Rebuff::Unable });
             cx.env.log(
                 Level::Warning,
                 format!("{} refused FAILOVER: {}", self.nodes[0].address, error.escape_ascii()),
@@ -57,9 +67,14 @@ impl Group {
     }
 
     pub(super) fn await_handover(&mut self, failover: &mut Failover, cx: &mut Context) -> Step {
-        let Stage::HandingOver { node, since, is_refused } = failover.stage else {
+        let Stage::HandingOver { node, since, refusal } = failover.stage else {
             return Step::Wait;
         };
+        if refusal == Some(Rebuff::Overtaken) {
+            cx.send(self.nodes[0].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            return self.join_primary(cx);
+        }
+        let is_refused = refusal.is_some();
         let (old, index) = (self.nodes[0].info_since(since + 1), self.index_of(node));
         let (is_demoted, has_given_up) = match old.filter(|info| !info.is_failing_over) {
             Some(info) => (!info.is_primary(), info.is_primary()),
@@ -81,6 +96,10 @@ impl Group {
             return Step::Wait;
         }
 
+        // It has handed over, though not to a server that this Sentinel has seen take the role.
+        if is_demoted && self.shows_handover(since + 1, cx) {
+            return self.join_primary(cx);
+        }
         let primary = self.nodes[0].commands;
         if !is_refused {
             cx.send(primary, Request::Ignored, &[b"FAILOVER", b"ABORT"]);

@@ -83,7 +83,19 @@ pub(super) struct Opinion {
 pub(super) struct View {
     pub asked_at: Time,
     pub config_epoch: Epoch,
-    pub is_failing_over: bool,
+    pub phase: Phase,
+}
+
+/// How far a Sentinel is with a failover of its own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// It has none, or has announced the new primary.
+    Idle,
+    /// It has given no order yet.
+    Standing,
+    /// The same, for a failover that an operator has asked for.
+    Asked,
+    Promoting,
 }
 
 /// A request that is repeated, one at a time. A new connection makes it due at once.
@@ -182,13 +194,15 @@ impl Group {
             peer.run_id.as_str().as_bytes() == name
                 || address.as_ref().is_some_and(|it| cx.env.names.same(it, &peer.address))
         };
-        if let Some(index) = self.peers.iter().position(is_named) {
+        let peer = self.peers.iter().position(is_named);
+        let was_remembered = address.as_ref().is_some_and(|it| self.forget_remembered(it, cx));
+        if let Some(index) = peer {
             self.event(Level::Warning, "-forgotten", self.peer_label(index, cx), cx);
             self.remove_peer(index, cx);
         } else if let Some(index @ 1..) = address.and_then(|address| self.node_at(&address, cx)) {
             self.announce(Level::Warning, "-forgotten", index, cx);
             self.remove_node(index, cx);
-        } else {
+        } else if !was_remembered {
             return false;
         }
         self.wake(cx);
@@ -204,7 +218,8 @@ impl Group {
         let upstreams =
             self.nodes.iter().filter_map(|node| Some(&node.info()?.upstream.as_ref()?.address));
         let nodes = self.nodes.iter().flat_map(|node| node.aliases.iter().chain([&node.address]));
-        nodes.chain(upstreams).chain(self.peers.iter().map(|peer| &peer.address))
+        let peers = self.peers.iter().map(|peer| &peer.address);
+        nodes.chain(upstreams).chain(peers).chain(self.memory.addresses())
     }
 
     pub(super) fn node_at(&self, address: &Address, cx: &Context) -> Option<usize> {
@@ -296,5 +311,6 @@ impl Group {
         while !self.callers.is_empty() {
             self.remove_caller(0, cx);
         }
+        self.end_visits(cx);
     }
 }

@@ -8,6 +8,9 @@
 //! | `selection` | Which replica should take over |
 //! | `failover` | The leader's steps |
 //! | `handover`, `draining`, `ballot` | Those of them that lose no write |
+//! | `joining` | Leaving an operator's failover to a change of primary that came first |
+//! | `memory`, `search` | Finding the group again after `RESET`, or `REMOVE` and `MONITOR` |
+//! | `mode` | Whether the servers have `durability quorum` |
 //! | `staleness` | Whether the primary has restarted without the group's data |
 //! | `strangers`, `callers` | Telling other groups' servers and Sentinels from this one's |
 //! | `repair` | Bringing servers in line with the configuration |
@@ -27,11 +30,15 @@ mod forecast;
 mod gossip;
 mod handover;
 mod inquiries;
+mod joining;
 mod members;
+mod memory;
+mod mode;
 mod namesakes;
 mod rehearsal;
 mod repair;
 mod review;
+mod search;
 mod selection;
 mod staleness;
 mod strangers;
@@ -52,7 +59,8 @@ use self::members::{Node, NodeId, Peer};
 use self::namesakes::Namesake;
 use self::rehearsal::Cue;
 use self::review::Review;
-use crate::config::GroupOptions;
+use self::search::Search;
+use crate::config::{GroupOptions, Memory, RemovedGroup};
 use crate::context::{Context, Task};
 use crate::ids::Vote;
 use crate::link::Access;
@@ -72,6 +80,8 @@ pub(crate) enum Query {
     View(NodeId),
     /// Which servers a caller watches.
     Servers(NodeId),
+    /// Any request to a member that is only remembered.
+    Visit(NodeId),
     Handover,
     Pause,
     Ballot(NodeId),
@@ -97,6 +107,10 @@ pub(crate) struct Group {
     configured_at: Time,
     /// The replication IDs that the group's primaries were last seen with, newest first.
     histories: Vec<RunId>,
+    /// The ID that the servers give the group under `durability quorum`. It outlasts a blank primary.
+    quorum_group: Option<String>,
+    memory: Memory,
+    search: Search,
     objectively_down_since: Option<Time>,
     vote: Vote,
     /// When the vote was cast, and the save that makes it count.
@@ -125,6 +139,9 @@ impl Group {
             config_epoch: config.config_epoch,
             configured_at: cx.now(),
             histories: config.histories,
+            quorum_group: config.quorum_group,
+            memory: config.memory,
+            search: Search::at_once(cx.now()),
             objectively_down_since: None,
             vote: Vote { epoch: config.vote_epoch, leader: None },
             cast: (cx.now(), Revision::default()),
@@ -171,13 +188,17 @@ impl Group {
                 .map(|peer| (peer.address.clone(), peer.run_id.clone()))
                 .collect(),
             histories: self.histories.clone(),
+            quorum_group: self.quorum_group.clone(),
+            memory: self.memory.clone(),
             options: self.options.clone(),
         }
     }
 
     /// Does whatever is due. Each step sees what the ones before it have decided.
     pub fn advance(&mut self, cx: &mut Context) {
+        self.follow_mode(cx);
         self.judge_health(cx);
+        self.update_memory(cx);
         self.judge_quorum(cx);
         self.stand_if_due(cx);
         self.advance_failover(cx);
@@ -187,6 +208,7 @@ impl Group {
         self.send_hellos(cx);
         self.ask_peers(cx);
         self.ask_callers(cx);
+        self.search(cx);
         self.ask_nodes(cx);
         self.canvass(cx);
         self.rehearse(cx);
@@ -199,6 +221,7 @@ impl Group {
             Query::Opinion(id) => self.handle_opinion(id, asked_at, reply, cx),
             Query::View(id) => self.handle_view(id, asked_at, reply),
             Query::Servers(id) => self.handle_servers(id, reply, cx),
+            Query::Visit(id) => self.handle_visit(id, reply, cx),
             Query::Pause => self.handle_pause_reply(reply),
             Query::Handover => self.handle_handover_reply(reply, cx),
             Query::Ballot(id) => self.handle_ballot_reply(id, reply, cx),
@@ -226,18 +249,21 @@ impl Group {
         self.wake(cx);
     }
 
-    /// Forgets the replicas and the other Sentinels. Those that are alive will be found again.
+    /// Takes the replicas and the other Sentinels off the lists. Those that are alive will be found again.
     pub fn reset(&mut self, cx: &mut Context) {
+        self.remember_members(1, cx);
         self.release_members(1, cx);
         (self.failover, self.objectively_down_since, self.configured_at) = (None, None, cx.now());
         self.announce(Level::Warning, "+reset-master", 0, cx);
         self.wake(cx);
     }
 
-    pub fn close(mut self, cx: &mut Context) {
+    pub fn close(mut self, cx: &mut Context) -> RemovedGroup {
         self.announce(Level::Warning, "-monitor", 0, cx);
         self.dismiss_inquiries(cx);
+        let remains = self.remains(cx);
         self.release_members(0, cx);
+        remains
     }
 
     /// Whether it may be waiting for a vote to be saved.

@@ -7,7 +7,7 @@ use resp_codec::Frame;
 
 use super::election::SETTLE_MS;
 use super::failover::Stage;
-use super::members::{Node, NodeId, Peer, View};
+use super::members::{Node, NodeId, Peer, Phase, View};
 use super::{Group, Query, field};
 use crate::context::Context;
 use crate::info::Info;
@@ -39,8 +39,9 @@ impl Group {
             let is_primary = info.is_primary();
             let is_stray =
                 !is_primary && is_repointing.is_none() && !node.follows(&self.nodes[0], cx);
-            let is_wrong =
-                is_primary || self.doubts_in_vain(info) || (is_stray && self.has_room_to_sync(cx));
+            let is_wrong = is_primary
+                || self.doubts_in_vain(info)
+                || (is_stray && (self.is_voter(node) || self.has_room_to_sync(cx)));
             if is_wrong && self.may_repair(index, cx) {
                 let channel = if is_primary { "+convert-to-slave" } else { "+fix-slave-config" };
                 self.announce(Level::Notice, channel, index, cx);
@@ -87,9 +88,23 @@ impl Group {
         if let Some(config_epoch) =
             field(reply, "config-epoch").and_then(|text| Epoch::parse(text.as_bytes()))
         {
-            let is_failing_over =
-                field(reply, "failover-state").is_some_and(|state| state != "reconf_slaves");
-            peer.view = Some(View { asked_at, config_epoch, is_failing_over });
+            let is_asked = field(reply, "flags").is_some_and(|it| it.contains("force_failover"));
+            let phase = match field(reply, "failover-state") {
+                None | Some("reconf_slaves") => Phase::Idle,
+                Some("wait_start" | "select_slave") if is_asked => Phase::Asked,
+                Some("wait_start" | "select_slave") => Phase::Standing,
+                Some(_) => Phase::Promoting,
+            };
+            peer.view = Some(View { asked_at, config_epoch, phase });
+        }
+    }
+
+    pub(super) fn ask_view(&mut self, index: usize, since: Time, period_ms: u64, cx: &mut Context) {
+        let peer = &mut self.peers[index];
+        peer.ask_view.need_since(since);
+        if peer.ask_view.start(peer.link, period_ms, cx) {
+            let request = Request::Group(self.id, Query::View(peer.id));
+            cx.send(peer.link, request, &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
         }
     }
 
@@ -143,7 +158,7 @@ impl Group {
             let opinion = peer.opinion.as_ref().filter(|opinion| opinion.asked_at >= since)?;
             Some(
                 view.config_epoch <= self.config_epoch
-                    && !view.is_failing_over
+                    && view.phase == Phase::Idle
                     && !(holds_out && opinion.is_down)
                     && is_resolved(opinion.vote.epoch),
             )
@@ -157,13 +172,8 @@ impl Group {
         self.nodes[0].info.need_since(since);
         self.nodes[index].info.need_since(since);
         for index in 0..self.peers.len() {
-            let peer = &mut self.peers[index];
-            peer.ask_view.need_since(since);
-            peer.ask_opinion.need_since(since);
-            if peer.ask_view.start(peer.link, ASK_PERIOD_MS, cx) {
-                let request = Request::Group(self.id, Query::View(peer.id));
-                cx.send(peer.link, request, &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
-            }
+            self.peers[index].ask_opinion.need_since(since);
+            self.ask_view(index, since, ASK_PERIOD_MS, cx);
             self.ask_opinion(index, ASK_PERIOD_MS, cx);
         }
     }

@@ -12,7 +12,7 @@ use crate::info::{Info, UpstreamLink};
 const MAX_HISTORIES: usize = 16;
 /// Once a peer has taken writes for this long, those count for more than what a latecomer has.
 /// Regent's servers draw the line at the same place.
-const TRIAL_MS: u64 = 60_000;
+pub(super) const TRIAL_MS: u64 = 60_000;
 
 impl Group {
     /// Whether the primary has restarted without data that a replica holds.

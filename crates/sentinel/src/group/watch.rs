@@ -64,6 +64,8 @@ impl Group {
         else {
             return;
         };
+        self.check_memory(index, &info, cx);
+        let Some(index) = self.index_of(id) else { return };
         self.note_changes(index, &info, cx);
         if index == 0 && info.is_primary() {
             self.learn_from_primary(&info, cx);
@@ -160,7 +162,7 @@ impl Group {
             return (cx.now().ms_since(since) / 8).max(MIN_POLL_MS);
         }
         let is_settled = match node.info() {
-            Some(info) if index == 0 => info.is_primary() && !info.loading,
+            Some(info) if index == 0 => info.is_primary() && !info.loading && !info.is_failing_over,
             Some(info) => info.is_linked() && node.follows(&self.nodes[0], cx),
             None => false,
         };
@@ -220,7 +222,9 @@ impl Group {
     }
 
     fn learn_from_primary(&mut self, info: &Info, cx: &mut Context) {
-        self.remember_histories(info, cx);
+        if !self.is_primary_in_question() {
+            self.remember_histories(info, cx);
+        }
         let listed = info.replicas.iter().map(|(address, _)| address.in_scope_of(self.primary()));
         let replicas: Vec<_> = listed.collect();
         self.learn_of(&replicas, cx);

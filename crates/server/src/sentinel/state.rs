@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use config::Rewrite;
 use event_loop::{Waker, Worker};
 use platform::fs;
-use sentinel::{Config, NOTE_PREFIX};
+use sentinel::{Config, MEMORY_PREFIX, NOTE_PREFIX};
 
 use crate::process::StartError;
 
@@ -34,13 +34,15 @@ impl Saver {
         let save = move |(rewrite, state): (Rewrite, Config)| {
             let saved = match written.state_file() {
                 Some(_) => {
-                    let lines = [state.render_over(&written), state.render_notes()].concat();
-                    let text = lines.join("\n") + "\n";
+                    let parts =
+                        [state.render_over(&written), state.render_notes(), state.render_memory()];
+                    let text = parts.concat().join("\n") + "\n";
                     config::write_file(&path, text.as_bytes(), Path::new("."))
                 }
                 None => rewrite
                     .replacing("sentinel", state.render())
                     .replacing_comments(NOTE_PREFIX, state.render_notes())
+                    .replacing_comments(MEMORY_PREFIX, state.render_memory())
                     .save(&path),
             };
             saved.map_err(|error| format!("{}: {error}", path.display()))

@@ -1,0 +1,117 @@
+//! `SENTINEL FAILOVER` while the primary is being changed already.
+//!
+//! It needs no votes, so nothing else keeps two of them, or one and an operator's `FAILOVER`, from
+//! promoting two replicas. The later request leaves the work to the earlier, and follows its result.
+
+use super::Group;
+use super::election::SETTLE_MS;
+use super::failover::Step;
+use super::members::{Node, Peer, Phase};
+use crate::context::Context;
+use crate::info::Info;
+use crate::{Epoch, Level, Time};
+
+/// How long it waits for a member that is not known to be down. An operator's failover must also
+/// work when most are.
+const PATIENCE_MS: u64 = 500;
+/// What it waits for takes a few round trips.
+const POLL_MS: u64 = 10;
+
+impl Group {
+    /// Whether the primary has just said that its `FAILOVER` is under way.
+    pub(super) fn is_primary_handing_over(&self, cx: &Context) -> bool {
+        let recent = self.nodes[0].info_since(cx.now().minus_ms(SETTLE_MS));
+        self.nodes[0].is_reachable(cx) && recent.is_some_and(|info| info.is_failing_over)
+    }
+
+    /// The step to take instead of choosing a replica, if another change of primary is, or may
+    /// be, under way. Each Sentinel shows its own intent before it asks, so one of two sees the other.
+    pub(super) fn give_way(&mut self, since: Time, cx: &mut Context) -> Option<Step> {
+        // A report from that very millisecond may be older than this Sentinel's last order.
+        let since = since + 1;
+        if !cx.reached(since) {
+            return Some(Step::Wait);
+        }
+        self.nodes[0].info.need_since(since);
+        for index in 0..self.peers.len() {
+            self.ask_view(index, since, POLL_MS, cx);
+        }
+        let view = |peer: &Peer| {
+            peer.view.filter(|view| view.asked_at >= since && !peer.is_impersonated(cx))
+        };
+        let is_ahead = |peer: &&Peer| {
+            view(peer).is_some_and(|view| {
+                view.config_epoch > self.config_epoch
+                    || view.phase == Phase::Promoting
+                    || (view.phase == Phase::Asked && peer.run_id < cx.id)
+            })
+        };
+        if let Some(peer) = self.peers.iter().find(is_ahead) {
+            return Some(self.join(&format!("Sentinel {}", peer.run_id), cx));
+        }
+        if self.shows_handover(since, cx) {
+            return Some(self.join_primary(cx));
+        }
+        // A rival that ranks lower either gives way, or has asked too early to see this one.
+        let has_rival = self.peers.iter().any(|peer| {
+            peer.is_up(cx) && view(peer).is_some_and(|view| view.phase == Phase::Asked)
+        });
+        let primary = &self.nodes[0];
+        let is_anyone_awaited = self.peers.iter().any(|it| it.is_up(cx) && view(it).is_none())
+            || (primary.down_since.is_none() && primary.info_since(since).is_none());
+        (has_rival || (is_anyone_awaited && !cx.reached(since + PATIENCE_MS))).then_some(Step::Wait)
+    }
+
+    /// Whether the primary is handing over, or has done so and is not yet seen to be replaced.
+    pub(super) fn shows_handover(&self, since: Time, cx: &Context) -> bool {
+        let primary = &self.nodes[0];
+        let Some(info) = primary.info_since(since).filter(|_| primary.down_since.is_none()) else {
+            return false;
+        };
+        let is_successor =
+            |node: &Node| primary.follows(node, cx) && (info.is_linked() || node.is_live_primary());
+        info.is_failing_over || self.nodes[1..].iter().any(is_successor)
+    }
+
+    /// Whether the last failover has yet to bring this replica to the primary, which would refuse
+    /// to hand over to it. If so, the replica is asked again.
+    pub(super) fn awaits_repointing(&mut self, index: usize, cx: &mut Context) -> bool {
+        let node = &self.nodes[index];
+        let is_attached =
+            node.follows(&self.nodes[0], cx) && node.info().is_some_and(Info::is_linked);
+        let is_recent = self.config_epoch > Epoch::default()
+            && cx.now() < self.configured_at + cx.env.timing.replica_reconf_timeout_ms;
+        if is_attached || !is_recent {
+            return false;
+        }
+        for awaited in [0, index] {
+            self.nodes[awaited].info.need_since(cx.now().minus_ms(POLL_MS));
+        }
+        cx.reached(cx.now() + POLL_MS);
+        true
+    }
+
+    /// The Sentinels adopt the result as they do that of any `FAILOVER`.
+    pub(super) fn join_primary(&self, cx: &mut Context) -> Step {
+        self.join(&format!("the FAILOVER of {}", self.primary()), cx)
+    }
+
+    fn join(&self, who: &str, cx: &mut Context) -> Step {
+        let text = format!("The failover of {} is left to {who}, which came first", self.name);
+        cx.env.log(Level::Warning, text);
+        self.announce(Level::Warning, "-failover-abort-in-progress", 0, cx);
+        Step::End { rest_ms: 0 }
+    }
+}
+
+impl Peer {
+    fn is_up(&self, cx: &Context) -> bool {
+        self.down_since.is_none() && cx.links[self.link].is_open()
+    }
+}
+
+/// Whether a primary has refused `FAILOVER` because of another one. The peers' words are the same.
+pub(super) fn tells_of_handover(refusal: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(refusal);
+    text.contains("already in progress") || text.contains("when server is a replica")
+}

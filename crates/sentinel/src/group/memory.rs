@@ -1,0 +1,274 @@
+//! What outlasts `SENTINEL RESET`, and `REMOVE` followed by `MONITOR`.
+//!
+//! Those commands empty the lists. If the group is split at that moment, each part would go on with
+//! a primary of its own. So the members are remembered, and `search` looks for them.
+//!
+//! The same commands point a Sentinel at a new group. So the memory acts only while the monitored
+//! server is blank, unreachable or of the remembered group, and another group's data there ends it.
+
+use super::Group;
+use super::members::Node;
+use super::staleness::TRIAL_MS;
+use crate::config::{Claim, Memory, RemovedGroup};
+use crate::context::Context;
+use crate::hello::Hello;
+use crate::info::Info;
+use crate::{Address, Epoch, GroupConfig, Level};
+
+/// However small `down-after` is, the former primary gets this long to answer.
+const MIN_CLAIM_MS: u64 = 3_000;
+
+impl GroupConfig {
+    /// Takes up what was kept of a group with this name.
+    pub(crate) fn inherit(&mut self, removed: RemovedGroup) {
+        self.vote_epoch = self.vote_epoch.max(removed.vote_epoch);
+        self.histories = removed.histories;
+        self.quorum_group = removed.quorum_group;
+        self.memory = Memory { newcomer: Some(self.primary.clone()), ..removed.memory };
+    }
+}
+
+impl Group {
+    /// Notes the members that are about to leave the lists.
+    pub(super) fn remember_members(&mut self, first_node: usize, cx: &Context) {
+        for node in &self.nodes[first_node..] {
+            if !node.is_stranger && !self.is_newcomer(node) {
+                let run_id = node.info().and_then(|info| info.run_id.clone());
+                self.memory.add_server(node.address.clone(), run_id);
+            }
+        }
+        for peer in &self.peers {
+            self.memory.add_sentinel(peer.address.clone());
+        }
+        if first_node == 0 || !self.is_newcomer(&self.nodes[0]) {
+            self.memory.newcomer = None;
+        }
+        self.search.begin(cx.now());
+    }
+
+    /// Call it while the members are still listed.
+    pub(super) fn remains(&mut self, cx: &Context) -> RemovedGroup {
+        self.remember_members(0, cx);
+        let mut memory = std::mem::take(&mut self.memory);
+        let present = Claim { primary: self.primary().clone(), epoch: self.config_epoch };
+        memory.claim.get_or_insert(present);
+        RemovedGroup {
+            name: self.name.clone(),
+            vote_epoch: self.vote.epoch,
+            histories: std::mem::take(&mut self.histories),
+            quorum_group: self.quorum_group.take(),
+            memory,
+        }
+    }
+
+    /// `SENTINEL FORGET`, for a member that is off the lists. Returns whether there was one.
+    pub(super) fn forget_remembered(&mut self, address: &Address, cx: &Context) -> bool {
+        let is_named = |other: &Address| cx.env.names.same(address, other);
+        let was_remembered = self.memory.addresses().any(is_named);
+        self.memory.servers.retain(|(other, _)| !is_named(other));
+        self.memory.sentinels.retain(|other| !is_named(other));
+        self.memory.claim.take_if(|claim| is_named(&claim.primary));
+        if !self.is_primary_at(address, cx) {
+            self.memory.newcomer.take_if(|newcomer| is_named(newcomer));
+        }
+        was_remembered
+    }
+
+    pub(super) fn does_memory_apply(&self) -> bool {
+        let primary = &self.nodes[0];
+        !self.is_newcomer(primary)
+            || primary.down_since.is_some()
+            || primary.info().is_some_and(|info| self.is_blank(info))
+    }
+
+    /// Until this is false, what the primary says of itself is not taken to describe the group.
+    pub(super) fn is_primary_in_question(&self) -> bool {
+        self.memory.claim.is_some() || self.is_newcomer(&self.nodes[0])
+    }
+
+    /// Whether it comes from the group that this Sentinel was taken from, whose Sentinels still call.
+    pub(super) fn is_from_former_group(&self, hello: &Hello<'_>, cx: &Context) -> bool {
+        let is_named = |address: &Address| cx.env.names.same(address, &hello.primary);
+        let leads_there = |node: &Node| {
+            let upstream = node.info().and_then(|info| info.upstream.as_ref());
+            node.is_at(&hello.primary, cx) || upstream.is_some_and(|it| is_named(&it.address))
+        };
+        self.memory.left.iter().any(is_named) && !self.nodes.iter().any(leads_there)
+    }
+
+    /// Whether its data has come from this group.
+    pub(super) fn is_of_group(&self, info: &Info) -> bool {
+        let quorum_group = info.quorum.as_ref().map(|member| &member.group);
+        self.shares_history(info)
+            || (quorum_group.is_some() && quorum_group == self.quorum_group.as_ref())
+    }
+
+    pub(super) fn is_blank(&self, info: &Info) -> bool {
+        !info.loading && !info.has_keys && !self.is_of_group(info)
+    }
+
+    /// Weighs a server's report before anything is learnt from it. It may change the lists.
+    pub(super) fn check_memory(&mut self, index: usize, info: &Info, cx: &mut Context) {
+        if info.loading {
+            return;
+        }
+        if self.is_newcomer(&self.nodes[index]) {
+            return self.judge_newcomer(index, info, cx);
+        }
+        // Clients may reach a primary that has restarted blank before this Sentinel does.
+        let has_started_blank = info.previous_history.is_none() && info.uptime_ms < TRIAL_MS;
+        let is_replaced = index == 0
+            && info.is_primary()
+            && info.has_keys
+            && !self.histories.is_empty()
+            && !(self.is_of_group(info) || has_started_blank || may_have_lost_history(info));
+        if is_replaced && self.memory.addresses().next().is_some() {
+            self.memory = Memory::default();
+            cx.save();
+        }
+    }
+
+    /// Drops from the memory what is listed again, and settles which server is the primary.
+    pub(super) fn update_memory(&mut self, cx: &mut Context) {
+        let Self { memory, nodes, peers, .. } = self;
+        let count = memory.addresses().count() + memory.left.len();
+        let is_listed = |address: &Address| {
+            let is_newcomer = |node: &Node| memory.newcomer.as_ref() == Some(&node.address);
+            nodes.iter().any(|node| node.is_at(address, cx) && !is_newcomer(node))
+        };
+        memory.servers.retain(|(address, _)| !is_listed(address));
+        memory.left.retain(|address| !is_listed(address));
+        memory
+            .sentinels
+            .retain(|it| !peers.iter().any(|peer| cx.env.names.same(it, &peer.address)));
+        if memory.addresses().count() + memory.left.len() != count {
+            cx.save();
+        }
+        if let Some(claim) = self.memory.claim.clone().filter(|_| self.does_memory_apply())
+            && let Some(holds) = self.weigh(&claim, cx)
+        {
+            self.memory.claim = None;
+            cx.save();
+            if holds {
+                self.restore(claim, cx);
+            }
+            self.nodes[0].info.hurry();
+        }
+    }
+
+    fn is_newcomer(&self, node: &Node) -> bool {
+        self.memory.newcomer.as_ref() == Some(&node.address)
+    }
+
+    fn judge_newcomer(&mut self, index: usize, info: &Info, cx: &mut Context) {
+        let node = &self.nodes[index];
+        let former = self.memory.servers.iter().find(|(address, _)| node.is_at(address, cx));
+        let was_member = former.is_some();
+        let is_same_process = former.is_some_and(|(_, id)| id.is_some() && *id == info.run_id);
+        let cannot_tell = self.histories.is_empty()
+            || may_have_lost_history(info)
+            || (is_same_process && info.lineage.is_none());
+        if self.is_of_group(info) || (was_member && (!info.has_keys || cannot_tell)) {
+            // A script with an old address names a former primary. These are an operator's choice.
+            let is_promoted = is_same_process && !self.has_led_with(info);
+            if info.is_primary() && (is_promoted || !was_member) {
+                self.memory.claim.take_if(|claim| !node.is_at(&claim.primary, cx));
+            }
+            self.memory.newcomer = None;
+        } else if !info.has_keys {
+            return;
+        } else if was_member && index != 0 {
+            let text = format!(
+                "{} holds another group's data, and is left alone. REPLICAOF brings it back to {}",
+                node.address, self.name
+            );
+            cx.env.log(Level::Warning, text);
+            self.announce(Level::Warning, "+stranger", index, cx);
+            self.memory.newcomer = None;
+            self.remove_node(index, cx);
+        } else {
+            self.leave_for(index, cx);
+        }
+        cx.save();
+    }
+
+    /// Begins afresh with the server that `MONITOR` named.
+    fn leave_for(&mut self, index: usize, cx: &mut Context) {
+        let text = format!(
+            "{} holds other data than the group that was called {}, so that group is forgotten",
+            self.nodes[index].address, self.name
+        );
+        cx.env.log(Level::Notice, text);
+        // Unless the old group was taken up again, what is listed was learnt from the newcomer.
+        let is_astray = index != 0 || self.nodes[0].down_since.is_some();
+        let listed = self.nodes.iter().filter(|_| is_astray).map(|node| node.address.clone());
+        let former = std::mem::take(&mut self.memory);
+        for address in former.servers.into_iter().map(|(address, _)| address).chain(listed) {
+            self.memory.add_left(address);
+        }
+        self.failover = None;
+        self.histories.clear();
+        self.quorum_group = None;
+        self.configure(index, Epoch::default(), "observer", cx);
+        self.release_members(1, cx);
+    }
+
+    /// Whether the configuration from before `REMOVE` holds. `None` until that can be told.
+    fn weigh(&self, claim: &Claim, cx: &mut Context) -> Option<bool> {
+        let primary = &self.nodes[0];
+        if self.config_epoch > Epoch::default() && self.config_epoch >= claim.epoch {
+            return Some(false);
+        }
+        if primary.is_at(&claim.primary, cx) {
+            return Some(true);
+        }
+        if primary.down_since.is_some() || self.is_blank(primary.info()?) {
+            let has_data = |node: &Node| {
+                let has_copied = |info: &Info| info.is_linked() && node.follows(primary, cx);
+                node.info().is_some_and(|info| self.is_of_group(info) && !has_copied(info))
+            };
+            return self.nodes[1..].iter().any(has_data).then_some(true);
+        }
+        let former = self.node_at(&claim.primary, cx).and_then(|index| self.nodes[index].info());
+        let Some(former) = former.filter(|info| !info.loading) else {
+            let deadline = self.configured_at + self.down_after_ms.max(MIN_CLAIM_MS);
+            return cx.reached(deadline).then_some(false);
+        };
+        let own = primary.info()?;
+        let has_taken_over = own.is_primary()
+            && !self.has_led_with(own)
+            && !own.replicas.is_empty()
+            && former.replicas.is_empty();
+        Some(former.is_primary() && self.is_of_group(former) && !has_taken_over)
+    }
+
+    fn restore(&mut self, claim: Claim, cx: &mut Context) {
+        if !cx.options.accepts(&claim.primary.host) {
+            return;
+        }
+        let index = self.node_at(&claim.primary, cx);
+        let index = index.unwrap_or_else(|| self.add_node(claim.primary.clone(), cx));
+        if index != 0 {
+            let text = format!(
+                "Group {} is still there, so {} is its primary as before SENTINEL REMOVE, and not {}",
+                self.name,
+                claim.primary,
+                self.primary()
+            );
+            cx.env.log(Level::Warning, text);
+            self.failover = None;
+        }
+        self.raise_epoch(claim.epoch, cx);
+        self.configure(index, claim.epoch, "observer", cx);
+    }
+
+    /// Whether it is in a history that this Sentinel has seen the group's primary in.
+    fn has_led_with(&self, info: &Info) -> bool {
+        info.history.as_ref().is_some_and(|id| self.histories.contains(id))
+    }
+}
+
+/// A peer's AOF does not say where its data came from.
+fn may_have_lost_history(info: &Info) -> bool {
+    info.lineage.is_none() && info.has_aof
+}
