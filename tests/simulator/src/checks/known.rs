@@ -16,25 +16,11 @@ const FOUNDED_BY: Duration = Duration::from_millis(300);
 
 /// The fault that explains a breach, if there is one.
 pub fn known_fault(breach: Breach) -> Option<&'static str> {
-    let (storm, past) = state(|state| (state.storm.clone(), state.past_faults.clone()));
+    let past = state(|state| state.past_faults.clone());
     let is_unsettled = matches!(breach, NoPrimary | TwoPrimaries | ReplicaAstray);
     let is_unsafe = matches!(breach, LostWrite | StaleRead);
     let is_any = is_unsettled || is_unsafe || breach == ErrorReply;
 
-    let have_forgotten =
-        storm.has(&[Fault::SentinelReset, Fault::SentinelRemonitor, Fault::SentinelWipe]);
-    let were_servers_disturbed = storm.disturbed.iter().any(|node| !node.is_sentinel());
-    if is_unsettled && have_forgotten && (were_servers_disturbed || storm.faults.len() > 1) {
-        return Some("Sentinels that forget during other faults lose track of the group");
-    }
-    let were_several_asked = storm.has(&[Fault::SentinelFailovers])
-        || storm.has(&[Fault::SentinelFailover]) && storm.role_changes_asked > 1;
-    if (breach == LostWrite || breach == ErrorReply)
-        && were_several_asked
-        && was_logged("the failover is forced", storm.began_at)
-    {
-        return Some("a Sentinel forces a failover because another handover is under way");
-    }
     if !plan().has_quorum() {
         return None;
     }

@@ -1,9 +1,11 @@
 //! What the manual tells an operator to do, in the cases in which it says that one is needed.
 
+use std::time::Duration;
+
 use super::{has, replication};
 use crate::checks::{self, Breach, Limit};
 use crate::client::number;
-use crate::faults;
+use crate::faults::{self, Fault};
 use crate::kernel::ProcessState;
 use crate::kernel::disk::Tree;
 use crate::report::{self, note};
@@ -52,7 +54,7 @@ pub fn step_in(breach: Breach) -> bool {
         *server != primary && !has(&replication(*server), "master_host", &primary.announced())
     };
     let astray: Vec<_> =
-        site::servers().into_iter().filter(is_astray).filter(|&it| !is_known(it)).collect();
+        site::servers().into_iter().filter(is_astray).filter(|&it| is_unknowable(it)).collect();
     for server in &astray {
         report::count_limit(Limit::UnknownServer);
         note(format!("{} is pointed at {}", server.name(), primary.name()));
@@ -78,7 +80,7 @@ fn best_server() -> Node {
 fn promote(server: Node, command: &str) {
     note(format!("{}: {command}", server.name()));
     server.ask(command);
-    if is_known(server) {
+    if !is_unknowable(server) {
         return;
     }
     report::count_limit(Limit::UnknownServer);
@@ -88,8 +90,17 @@ fn promote(server: Node, command: &str) {
     site::sentinels().into_iter().for_each(|sentinel| faults::monitor(sentinel, server));
 }
 
-/// Whether any Sentinel has it in its file.
-fn is_known(server: Node) -> bool {
-    let address = format!(" {} {SERVER_PORT}", server.announced());
-    site::sentinels().into_iter().any(|sentinel| sentinel.read_config().contains(&address))
+/// A Sentinel has no way to know a server that came and left before it could be listed, or that was
+/// only in files which are lost. `RESET` and `REMOVE` are no excuse.
+fn is_unknowable(server: Node) -> bool {
+    let storm = state(|state| state.storm.clone());
+    let spaced = format!(" {} {SERVER_PORT}", server.announced());
+    let joined = format!(" {}:{SERVER_PORT}", server.announced());
+    let is_on_file = site::sentinels().into_iter().any(|sentinel| {
+        let file = sentinel.read_config();
+        file.contains(&spaced) || file.contains(&joined)
+    });
+    let events = [format!("+slave slave{joined}"), format!("master {GROUP}{spaced}")];
+    let was_listed = events.iter().any(|event| report::was_logged(event, Duration::ZERO));
+    !is_on_file && (!was_listed || storm.has(&[Fault::SentinelWipe]))
 }
