@@ -16,6 +16,8 @@ use crate::{Epoch, Level, Time};
 const PATIENCE_MS: u64 = 500;
 /// What it waits for takes a few round trips.
 const POLL_MS: u64 = 10;
+/// As many as a subscription may miss.
+const SILENT_HELLOS: u64 = 3;
 
 impl Group {
     /// Whether the primary has just said that its `FAILOVER` is under way.
@@ -40,8 +42,10 @@ impl Group {
             peer.view.filter(|view| view.asked_at >= since && !peer.is_impersonated(cx))
         };
         let is_ahead = |peer: &&Peer| {
+            // One that says no hello here any more has been pointed at another group.
+            let is_fellow = cx.now() < peer.heard_at + cx.env.timing.hellos_ms(SILENT_HELLOS);
             view(peer).is_some_and(|view| {
-                view.config_epoch > self.config_epoch
+                (is_fellow && view.config_epoch > self.config_epoch)
                     || view.phase == Phase::Promoting
                     || (view.phase == Phase::Asked && peer.run_id < cx.id)
             })

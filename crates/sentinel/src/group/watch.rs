@@ -169,7 +169,8 @@ impl Group {
         if let Some((ordered_at, _)) = node.order.as_ref().filter(|_| !is_settled) {
             return (cx.now().ms_since(*ordered_at) / 2).clamp(EAGER_MS, ATTENTIVE_MS);
         }
-        let is_new = cx.now() < self.configured_at + cx.env.timing.info_ms;
+        let is_new = cx.now() < self.configured_at + cx.env.timing.info_ms
+            || (index == 0 && self.is_primary_in_question());
         let usual_ms = match is_settled && !is_new && self.nodes[0].down_since.is_none() {
             true => u64::MAX,
             false => ATTENTIVE_MS,
