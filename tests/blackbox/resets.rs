@@ -150,6 +150,21 @@ fn monitoring_a_blank_server_finds_the_group_even_after_a_restart() {
 }
 
 #[test]
+fn a_primary_that_restarts_blank_and_takes_a_write_is_still_the_groups() {
+    let mut group = hasty_group();
+    tell_all(&group, "SENTINEL REMOVE mymaster => OK");
+    group.servers[0].kill();
+    _ = fs::remove_file(group.servers[0].dir().join("dump.rdb"));
+    group.servers[0].restart();
+    group.servers[0].check("GET k => nil\nSET stray 1 => OK");
+    group.servers[1..].iter().for_each(|replica| replica.wait_for_log("No full sync"));
+    group.sentinels.iter().for_each(|sentinel| monitor(sentinel, &group.servers[0]));
+    let new = group.wait_for_primary_other_than(0);
+    group.wait_in_sync_with(new);
+    group.servers[0].check("GET k => \"v\"");
+}
+
+#[test]
 fn a_replica_that_an_operator_has_promoted_and_monitored_stays_the_primary() {
     let group = hasty_group();
     tell_all(&group, "SENTINEL REMOVE mymaster => OK");

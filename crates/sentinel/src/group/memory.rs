@@ -116,12 +116,11 @@ impl Group {
             return self.judge_newcomer(index, info, cx);
         }
         // Clients may reach a primary that has restarted blank before this Sentinel does.
-        let has_started_blank = info.previous_history.is_none() && info.uptime_ms < TRIAL_MS;
         let is_replaced = index == 0
             && info.is_primary()
             && info.has_keys
             && !self.histories.is_empty()
-            && !(self.is_of_group(info) || has_started_blank || may_have_lost_history(info));
+            && !(self.is_of_group(info) || has_started_blank(info) || may_have_lost_history(info));
         if is_replaced && self.memory.addresses().next().is_some() {
             self.memory = Memory::default();
             cx.save();
@@ -168,7 +167,8 @@ impl Group {
         let cannot_tell = self.histories.is_empty()
             || may_have_lost_history(info)
             || (is_same_process && info.lineage.is_none());
-        if self.is_of_group(info) || (was_member && (!info.has_keys || cannot_tell)) {
+        let is_emptied = !info.has_keys || self.is_emptied_primary(node, info, cx);
+        if self.is_of_group(info) || (was_member && (is_emptied || cannot_tell)) {
             // A script with an old address names a former primary. These are an operator's choice.
             let is_promoted = is_same_process && !self.has_led_with(info);
             if info.is_primary() && (is_promoted || !was_member) {
@@ -190,6 +190,16 @@ impl Group {
             self.leave_for(index, cx);
         }
         cx.save();
+    }
+
+    /// Whether it is the group's primary, back without its data, and the replicas still call on it.
+    /// The few keys that clients have written since do not make it another group's.
+    fn is_emptied_primary(&self, node: &Node, info: &Info, cx: &Context) -> bool {
+        let is_remembered = |(replica, _): &(Address, u64)| {
+            self.memory.servers.iter().any(|(address, _)| cx.env.names.same(address, replica))
+        };
+        let was_primary = self.memory.claim.as_ref().is_some_and(|it| node.is_at(&it.primary, cx));
+        was_primary && has_started_blank(info) && info.replicas.iter().any(is_remembered)
     }
 
     /// Begins afresh with the server that `MONITOR` named.
@@ -266,6 +276,11 @@ impl Group {
     fn has_led_with(&self, info: &Info) -> bool {
         info.history.as_ref().is_some_and(|id| self.histories.contains(id))
     }
+}
+
+/// Whether it has only just started, and from no files.
+fn has_started_blank(info: &Info) -> bool {
+    info.previous_history.is_none() && info.uptime_ms < TRIAL_MS
 }
 
 /// A peer's AOF does not say where its data came from.

@@ -25,6 +25,7 @@ pub enum Limit {
     ForceLosesWrites,
     DamagedFiles,
     UnknownServer,
+    UnrelatedData,
 }
 
 impl fmt::Display for Limit {
@@ -44,6 +45,7 @@ impl fmt::Display for Limit {
             Self::ForceLosesWrites => "QUORUM FORCE loses what that server lacks",
             Self::DamagedFiles => "a server does not start on damaged files",
             Self::UnknownServer => "a server that no Sentinel knows stays as it is configured",
+            Self::UnrelatedData => "a server with unrelated data is not taken for the group's",
         })
     }
 }

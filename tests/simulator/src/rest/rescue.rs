@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use resp_codec::Frame;
+
 use super::{has, replication};
 use crate::checks::{self, Breach, Limit};
 use crate::client::number;
@@ -49,19 +51,45 @@ pub fn step_in(breach: Breach) -> bool {
             return true;
         }
     }
-    let Some(primary) = site::named_primary() else { return false };
+    let named = site::sentinels().into_iter().filter_map(site::named_by);
+    let Some(primary) = named.min_by_key(|&server| has_unrelated_data(server)) else {
+        return false;
+    };
     let is_astray = |server: &Node| {
         *server != primary && !has(&replication(*server), "master_host", &primary.announced())
     };
+    let excused = |server: Node| Some((server, excuse_for_leaving(server)?));
     let astray: Vec<_> =
-        site::servers().into_iter().filter(is_astray).filter(|&it| is_unknowable(it)).collect();
-    for server in &astray {
-        report::count_limit(Limit::UnknownServer);
+        site::servers().into_iter().filter(is_astray).filter_map(excused).collect();
+    for &(server, limit) in &astray {
+        report::count_limit(limit);
         note(format!("{} is pointed at {}", server.name(), primary.name()));
-        server.ask(&format!("REPLICAOF {} {SERVER_PORT}", primary.announced()));
-        server.ask("CONFIG REWRITE");
+        // The replicas of another group's primary are in that group too.
+        let has_copied = |it: &Node| {
+            limit == Limit::UnrelatedData
+                && *it != primary
+                && has(&replication(*it), "master_host", &server.announced())
+        };
+        for replica in site::servers().into_iter().filter(has_copied) {
+            repoint(replica, primary);
+        }
+        repoint(server, primary);
     }
     !astray.is_empty()
+}
+
+/// Its clients are sent elsewhere first, and dropped as it changes its role.
+fn repoint(server: Node, primary: Node) -> Option<()> {
+    for sentinel in site::sentinels().into_iter().filter(|&it| site::named_by(it) == Some(server)) {
+        sentinel.ask(&format!("SENTINEL REMOVE {GROUP}"));
+        faults::monitor(sentinel, primary);
+    }
+    let order = format!("REPLICAOF {} {SERVER_PORT}", primary.announced());
+    let mut client = server.connect()?;
+    for line in ["MULTI", &order, "CONFIG REWRITE", "CLIENT KILL TYPE normal", "EXEC"] {
+        client.call(line).ok()?;
+    }
+    Some(())
 }
 
 /// By its epoch and then its offset.
@@ -76,18 +104,40 @@ fn best_server() -> Node {
     site::servers().into_iter().max_by_key(rank).expect("there are servers")
 }
 
-/// Sentinels that have never heard of the server are pointed at it.
+/// Sentinels that have never heard of the server, or of its data, are pointed at it.
 fn promote(server: Node, command: &str) {
     note(format!("{}: {command}", server.name()));
     server.ask(command);
-    if !is_unknowable(server) {
+    if is_unknowable(server) {
+        report::count_limit(Limit::UnknownServer);
+    } else if has_unrelated_data(server) {
+        report::count_limit(Limit::UnrelatedData);
+    } else {
         return;
     }
-    report::count_limit(Limit::UnknownServer);
     for sentinel in site::sentinels() {
         sentinel.ask(&format!("SENTINEL REMOVE {GROUP}"));
     }
     site::sentinels().into_iter().for_each(|sentinel| faults::monitor(sentinel, server));
+}
+
+/// Why the Sentinels may leave a server that does not follow the primary.
+fn excuse_for_leaving(server: Node) -> Option<Limit> {
+    if is_unknowable(server) {
+        return Some(Limit::UnknownServer);
+    }
+    // To them it is another group's, at an address that the operator has told them to forget.
+    let line = format!("known-replica {GROUP} {} {SERVER_PORT}", server.announced());
+    let is_listed = site::sentinels().into_iter().any(|it| it.read_config().contains(&line));
+    (!is_listed && has_unrelated_data(server)).then_some(Limit::UnrelatedData)
+}
+
+/// Whether it was given another group's files in this storm, and still runs on them.
+fn has_unrelated_data(server: Node) -> bool {
+    let storm = state(|state| state.storm.clone());
+    storm.has(&[Fault::ForeignFolder])
+        && storm.lost_disks.contains(&server)
+        && server.ask("EXISTS foreign") == Some(Frame::Integer(1))
 }
 
 /// A Sentinel has no way to know a server that came and left before it could be listed, or that was
