@@ -64,12 +64,14 @@ fn failovers_that_several_sentinels_are_asked_for_at_once_lose_nothing() {
 
 #[test]
 fn a_sentinel_does_not_overrule_an_operators_failover() {
-    for durability in ["async", "quorum"] {
+    // The pause holds a Sentinel's hello, and the requests behind it.
+    for (durability, hello_ms) in [("async", 2000), ("async", 1), ("quorum", 2000), ("quorum", 1)] {
         let mut group = patient_group(|index, launch| {
             launch.set("durability", durability).set("replica-priority", [100, 1, 100][index])
         });
         group.servers[0].check("SET early 1 => OK");
         group.sentinels[0].check("SENTINEL CHECK mymaster");
+        group.sentinels[0].check(&format!("SENTINEL DEBUG publish-period {hello_ms}"));
         group.servers[2].signal(Signal::STOP);
         let target = group.servers[2].port();
         group.servers[0].check(&format!("SET k v => OK\nFAILOVER TO 127.0.0.1 {target} => OK"));
@@ -78,7 +80,10 @@ fn a_sentinel_does_not_overrule_an_operators_failover() {
         if sentinel.call("SENTINEL FAILOVER mymaster").as_error().is_none() {
             sentinel.wait_for_log("-failover-abort-in-progress");
         }
-        sentinel.check("SENTINEL CHECK mymaster 100\nSENTINEL FAILOVER mymaster => -INPROG...");
+        wait_until("it says that a failover is under way", || {
+            let reply = sentinel.call("SENTINEL FAILOVER mymaster");
+            reply.as_error().is_some_and(|error| error.starts_with(b"INPROG"))
+        });
         group.servers[2].signal(Signal::CONT);
         assert_eq!(group.wait_for_primary_other_than(0), 2);
         group.servers[2].check("GET k => \"v\"");

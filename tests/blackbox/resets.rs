@@ -249,3 +249,23 @@ fn a_remembered_sentinel_leads_to_a_primary_that_this_one_has_never_met() {
     monitor(&group.sentinels[0], &group.servers[0]);
     wait_until_named(&group, &newcomer);
 }
+
+#[test]
+fn a_remembered_sentinel_that_has_lost_its_file_is_told_of_the_group() {
+    let mut group = hasty_group();
+    group.servers[0].kill();
+    let new = group.wait_for_primary_other_than(0);
+    let wiped = &mut group.sentinels[2];
+    wiped.kill();
+    let settings = format!(
+        "sentinel monitor mymaster 127.0.0.1 {} 2\nsentinel down-after-milliseconds mymaster 1000",
+        group.servers[0].port()
+    );
+    let file = saved(wiped);
+    let kept = file.lines().filter(|line| !line.trim_start_matches('#').starts_with("sentinel "));
+    let lines: Vec<_> = kept.chain([settings.as_str()]).collect();
+    fs::write(wiped.config_path(), lines.join("\n")).unwrap();
+    group.sentinels[..2].iter().for_each(|it| it.check("SENTINEL RESET mymaster => 1"));
+    group.sentinels[2].restart();
+    wait_until_named(&group, &group.servers[new]);
+}

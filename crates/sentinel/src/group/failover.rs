@@ -3,7 +3,8 @@
 use super::Group;
 use super::draining::Drain;
 use super::election::SETTLE_MS;
-use super::handover::Rebuff;
+use super::handover::Response;
+use super::joining::MAX_WAIT_MS;
 use super::members::NodeId;
 use crate::context::Context;
 use crate::info::Info;
@@ -44,7 +45,7 @@ pub(super) enum Stage {
     HandingOver {
         node: NodeId,
         since: Time,
-        refusal: Option<Rebuff>,
+        response: Option<Response>,
     },
     Draining(Drain),
     CatchingUp {
@@ -234,7 +235,7 @@ impl Group {
         let since = cx.fresh_since(since);
         let has_heard_all = self.has_heard_all(since, cx);
         if failover.is_manual()
-            && let Some(step) = self.give_way(since, cx)
+            && let Some(step) = self.give_way(since, failover.kind, cx)
         {
             return step;
         }
@@ -399,9 +400,10 @@ impl Group {
     fn has_lapsed(&self, failover: &Failover, cx: &mut Context) -> bool {
         let has_recovered = !failover.is_manual() && self.objectively_down_since.is_none();
         let term_ms = MAX_TERM_MS.min(cx.env.timing.election_timeout_ms / 2);
+        let wait_ms = if failover.is_manual() { MAX_WAIT_MS } else { 0 };
         has_recovered
             || cx.env.clock.awake_since > failover.started_at
-            || cx.reached(failover.started_at + term_ms)
+            || cx.reached(failover.started_at + term_ms + wait_ms)
     }
 }
 

@@ -20,12 +20,13 @@ const SWAP_MS: u64 = 500;
 /// The pause outlasts both, and the forced failover that may follow.
 const PAUSE_MS: u64 = CATCH_UP_MS + SWAP_MS + 1_000;
 
-/// Why a primary has refused `FAILOVER`.
+/// How a primary has answered `FAILOVER`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Rebuff {
+pub(super) enum Response {
+    Accepted,
     /// Another one came first.
     Overtaken,
-    Unable,
+    Refused,
 }
 
 impl Group {
@@ -50,15 +51,20 @@ impl Group {
         );
         cx.send(primary.commands, Request::Ignored, &[b"CLIENT", b"PAUSE", pause, b"WRITE"]);
         self.announce(Level::Notice, "+failover-state-handover", index, cx);
-        Step::Enter(Stage::HandingOver { node: target.id, since: cx.now(), refusal: None })
+        Step::Enter(Stage::HandingOver { node: target.id, since: cx.now(), response: None })
     }
 
     pub(super) fn handle_handover_reply(&mut self, reply: &Frame, cx: &mut Context) {
-        if let (Some(error), Some(Failover { stage: Stage::HandingOver { refusal, .. }, .. })) =
-            (reply.as_error(), &mut self.failover)
-        {
-            *refusal =
-                Some(if tells_of_handover(error) { Rebuff::Overtaken } else { Rebuff::Unable });
+        let Some(Failover { stage: Stage::HandingOver { response, .. }, .. }) = &mut self.failover
+        else {
+            return;
+        };
+        *response = Some(match reply.as_error() {
+            None => Response::Accepted,
+            Some(error) if tells_of_handover(error) => Response::Overtaken,
+            Some(_) => Response::Refused,
+        });
+        if let Some(error) = reply.as_error() {
             cx.env.log(
                 Level::Warning,
                 format!("{} refused FAILOVER: {}", self.nodes[0].address, error.escape_ascii()),
@@ -67,14 +73,14 @@ impl Group {
     }
 
     pub(super) fn await_handover(&mut self, failover: &mut Failover, cx: &mut Context) -> Step {
-        let Stage::HandingOver { node, since, refusal } = failover.stage else {
+        let Stage::HandingOver { node, since, response } = failover.stage else {
             return Step::Wait;
         };
-        if refusal == Some(Rebuff::Overtaken) {
+        if response == Some(Response::Overtaken) {
             cx.send(self.nodes[0].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
             return self.join_primary(cx);
         }
-        let is_refused = refusal.is_some();
+        let is_refused = response == Some(Response::Refused);
         let (old, index) = (self.nodes[0].info_since(since + 1), self.index_of(node));
         let (is_demoted, has_given_up) = match old.filter(|info| !info.is_failing_over) {
             Some(info) => (!info.is_primary(), info.is_primary()),
@@ -97,7 +103,10 @@ impl Group {
         }
 
         // It has handed over, though not to a server that this Sentinel has seen take the role.
-        if is_demoted && self.shows_handover(since + 1, cx) {
+        // Or the request was lost, and the handover that is under way may be another's.
+        if (is_demoted || response != Some(Response::Accepted))
+            && self.shows_handover(since + 1, cx)
+        {
             return self.join_primary(cx);
         }
         let primary = self.nodes[0].commands;

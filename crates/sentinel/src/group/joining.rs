@@ -5,7 +5,7 @@
 
 use super::Group;
 use super::election::SETTLE_MS;
-use super::failover::Step;
+use super::failover::{Kind, Step};
 use super::members::{Node, Peer, Phase};
 use crate::context::Context;
 use crate::info::Info;
@@ -14,6 +14,10 @@ use crate::{Epoch, Level, Time};
 /// How long it waits for a member that is not known to be down. An operator's failover must also
 /// work when most are.
 const PATIENCE_MS: u64 = 500;
+/// A primary that is handing over holds hellos, and a link takes a second to get round one.
+const PAUSED_PATIENCE_MS: u64 = 1_500;
+/// The longest that one failover waits so: before it is tried in good order, and before it is forced.
+pub(super) const MAX_WAIT_MS: u64 = PAUSED_PATIENCE_MS + PATIENCE_MS;
 /// What it waits for takes a few round trips.
 const POLL_MS: u64 = 10;
 /// As many as a subscription may miss.
@@ -28,7 +32,7 @@ impl Group {
 
     /// The step to take instead of choosing a replica, if another change of primary is, or may
     /// be, under way. Each Sentinel shows its own intent before it asks, so one of two sees the other.
-    pub(super) fn give_way(&mut self, since: Time, cx: &mut Context) -> Option<Step> {
+    pub(super) fn give_way(&mut self, since: Time, kind: Kind, cx: &mut Context) -> Option<Step> {
         // A report from that very millisecond may be older than this Sentinel's last order.
         let since = since + 1;
         if !cx.reached(since) {
@@ -61,9 +65,15 @@ impl Group {
             peer.is_up(cx) && view(peer).is_some_and(|view| view.phase == Phase::Asked)
         });
         let primary = &self.nodes[0];
-        let is_anyone_awaited = self.peers.iter().any(|it| it.is_up(cx) && view(it).is_none())
-            || (primary.down_since.is_none() && primary.info_since(since).is_none());
-        (has_rival || (is_anyone_awaited && !cx.reached(since + PATIENCE_MS))).then_some(Step::Wait)
+        let awaits_peer = self.peers.iter().any(|peer| peer.is_up(cx) && view(peer).is_none());
+        let awaits_primary = primary.down_since.is_none() && primary.info_since(since).is_none();
+        let may_be_paused =
+            kind != Kind::Forced && cx.links[primary.commands].dialled_at().is_some();
+        let patience_ms =
+            if awaits_primary && may_be_paused { PAUSED_PATIENCE_MS } else { PATIENCE_MS };
+        let waits =
+            has_rival || ((awaits_peer || awaits_primary) && !cx.reached(since + patience_ms));
+        waits.then_some(Step::Wait)
     }
 
     /// Whether the primary is handing over, or has done so and is not yet seen to be replaced.

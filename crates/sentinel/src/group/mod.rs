@@ -205,11 +205,12 @@ impl Group {
         self.repair(cx);
         self.answer_inquiries(cx);
         self.review(cx);
+        // `INFO` goes first, since a paused primary holds a hello and whatever is behind it.
+        self.ask_nodes(cx);
         self.send_hellos(cx);
         self.ask_peers(cx);
         self.ask_callers(cx);
         self.search(cx);
-        self.ask_nodes(cx);
         self.canvass(cx);
         self.rehearse(cx);
     }

@@ -6,7 +6,7 @@
 use resp_codec::Frame;
 
 use super::members::NodeId;
-use super::{Group, Query};
+use super::{Group, Query, field};
 use crate::context::Context;
 use crate::info::Info;
 use crate::link::{LinkId, Purpose, Request};
@@ -85,7 +85,9 @@ impl Group {
                 if info.is_some_and(|info| self.belongs_here(&info, cx)) {
                     self.learn_of(&[address], cx);
                 }
-            } else if !visit.has_greeted && self.shows_own_server(reply, cx) {
+            } else if !visit.has_greeted
+                && (self.shows_own_server(reply, cx) || self.shows_lost_server(reply, cx))
+            {
                 // Only now, since a peer's Sentinel believes a hello whichever group it watches.
                 self.search.visits[index].has_greeted = true;
                 self.say_hello(link, Request::Group(self.id, Query::Visit(id)), cx);
@@ -146,6 +148,16 @@ impl Group {
     fn end_visit(&mut self, index: usize, cx: &mut Context) {
         let link = self.search.visits.remove(index).link;
         cx.links.release(link, self.id, &mut cx.env);
+    }
+
+    /// Whether a Sentinel waits for a member that has gone, as one does that has lost its file.
+    fn shows_lost_server(&self, server: &Frame, cx: &Context) -> bool {
+        let is_down = field(server, "flags").is_some_and(|flags| flags.contains("s_down"));
+        let address = field(server, "ip").zip(field(server, "port"));
+        let address = address.and_then(|(ip, port)| Address::parse(ip.as_bytes(), port.as_bytes()));
+        address.filter(|_| is_down).is_some_and(|address| {
+            self.memory.servers.iter().any(|(known, _)| cx.env.names.same(known, &address))
+        })
     }
 
     /// Whether the server at a remembered address is still this group's to give orders to.
