@@ -48,6 +48,11 @@ impl Lineage {
         self.0.first().copied()
     }
 
+    /// The last write whose place is known. Those that a crash left unnoted have the offset 0.
+    pub(crate) fn latest_placed(&self) -> Option<Version> {
+        self.0.iter().copied().find(|version| version.offset != Offset(0))
+    }
+
     pub fn histories(&self) -> impl Iterator<Item = ReplId> {
         self.0.iter().map(|version| version.history)
     }

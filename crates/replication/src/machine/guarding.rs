@@ -124,7 +124,7 @@ impl Replication {
             lineage: position.map(Lineage::of).unwrap_or_default(),
             is_own: is_primary,
         });
-        let noted = provenance.lineage.latest();
+        let noted = provenance.lineage.latest_placed().or(provenance.lineage.latest());
         if saved.has_more {
             // No other server can be known to have these, so they get a history of their own.
             let history = match saved.fingerprint {
@@ -182,6 +182,28 @@ impl Replication {
                 Err(Refusal::BlankPrimary(self.history.id()))
             }
             Finding::Blank | Finding::Sound => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Config;
+    use crate::lineage::abbreviated;
+
+    #[test]
+    fn a_primary_that_lost_its_last_note_is_still_stale_after_a_second_restart() {
+        let replica = abbreviated("a@900");
+        let noted = Provenance { lineage: abbreviated("a@500"), is_own: true };
+        let mut saved = Saved { provenance: Some(noted), has_more: true, ..Saved::default() };
+        for start in 1..=2 {
+            let mut primary = Replication::new(Instant::now(), Config::default(), start);
+            let restart = primary.recall_lineage(&saved, true);
+            let own = primary.provenance(0);
+            let finding = restart.examine(&own.lineage, primary.id(), &replica);
+            assert_eq!(finding, Finding::Stale, "at start {start}");
+            saved = Saved { provenance: Some(own), ..Saved::default() };
         }
     }
 }
