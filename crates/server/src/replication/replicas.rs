@@ -78,6 +78,7 @@ impl Replication {
 pub(super) fn attach(ctx: &mut Ctx<'_>, id: ClientId) {
     let client = &mut ctx.front.clients[id];
     client.kind = Kind::Replica;
+    client.output.stop_borrowing();
     client.bound_replies(&ctx.process.config);
     if let Some(socket) =
         client.socket.as_ref().filter(|_| ctx.process.config.repl_disable_tcp_nodelay)

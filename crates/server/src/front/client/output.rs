@@ -27,6 +27,7 @@ pub(crate) struct Output {
     last_written_len: u16,
     /// The buffer goes back to the [`Spares`] when it is empty.
     is_borrowed: bool,
+    never_borrows: bool,
 }
 
 /// What a hold waits for.
@@ -54,7 +55,7 @@ const MAX_KEPT_BYTES: usize = 1024 * 1024;
 impl Spares {
     #[inline]
     pub fn lend(&mut self, output: &mut Output) {
-        if output.reply.capacity() == 0 {
+        if output.reply.capacity() == 0 && !output.never_borrows {
             *output.reply.storage() = self.0.pop().unwrap_or_default();
             output.is_borrowed = true;
         }
@@ -82,6 +83,13 @@ impl Spares {
 }
 
 impl Output {
+    /// For a replica. Its buffer grows large outside `maxmemory`, and would count against that limit
+    /// if it were then lent to a client.
+    pub fn stop_borrowing(&mut self) {
+        self.is_borrowed = false;
+        self.never_borrows = true;
+    }
+
     #[inline]
     pub fn reply(&mut self) -> &mut ReplyBuf {
         &mut self.reply
@@ -246,6 +254,30 @@ impl Output {
         holds.chain(&mut self.gaps).for_each(|offset| *offset = offset.saturating_sub(sent));
         if self.reply.capacity() > MAX_KEPT_BYTES {
             self.release_memory();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_replicas_buffer_is_never_lent_to_a_client() {
+        for (is_replica, is_kept) in [(false, true), (true, false)] {
+            let mut spares = Spares::default();
+            let mut output = Output::default();
+            spares.lend(&mut output);
+            if is_replica {
+                output.stop_borrowing();
+            }
+            // Once for the snapshot, and once for the stream after an acknowledgement.
+            for _ in 0..2 {
+                output.reply.storage().reserve(500_000);
+                spares.collect(&mut output);
+                assert_eq!(spares.bytes() > 0, is_kept);
+                spares.lend(&mut output);
+            }
         }
     }
 }
