@@ -50,7 +50,7 @@ pub fn run(seeds: Range<u64>, mode: Mode) -> bool {
     tally.failures.is_empty() && missed.is_empty()
 }
 
-/// A seed's threads take turns, which is several times faster if they share a core.
+/// A seed stays on the core that it starts on, so each worker starts its seeds on another.
 fn work(core: usize, mode: Mode, queue: &Mutex<Range<u64>>, tally: &Mutex<Tally>) {
     let mut cores = CpuSet::new();
     cores.set(core);

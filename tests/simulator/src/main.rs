@@ -5,6 +5,7 @@
 //! ```text
 //! regent-simulator [SEEDS [FIRST_SEED [a_group | a_quorum]]]
 //! regent-simulator --one SEED (a_group | a_quorum) [--log]
+//! regent-simulator --plans SEEDS (a_group | a_quorum)
 //! ```
 
 // Rust's own entry point has each new thread enter itself in a map that is ordered by address. What
@@ -21,14 +22,16 @@ mod report;
 mod rest;
 mod run;
 mod site;
+mod themes;
 mod workload;
 
 use std::ffi::c_int;
 
-use plan::Mode;
+use plan::{Mode, Plan};
 
 const USAGE: &str = "Usage: regent-simulator [SEEDS [FIRST_SEED [a_group | a_quorum]]]
-       regent-simulator --one SEED (a_group | a_quorum) [--log]";
+       regent-simulator --one SEED (a_group | a_quorum) [--log]
+       regent-simulator --plans SEEDS (a_group | a_quorum)";
 
 #[allow(unsafe_code)]
 #[cfg_attr(test, allow(dead_code))]
@@ -48,6 +51,11 @@ fn start(arguments: &[&str]) -> Option<c_int> {
         && matches!(options, [] | ["--log"])
     {
         run::start(seed.parse().ok()?, Mode::named(mode).next()?, !options.is_empty());
+    }
+    if let ["--plans", count, mode] = arguments {
+        let mode = Mode::named(mode).next()?;
+        (1..=count.parse().ok()?).for_each(|seed| println!("{seed} {:?}", Plan::draw(seed, mode)));
+        return Some(0);
     }
     let count: u64 = arguments.first().unwrap_or(&"5000").parse().ok()?;
     let first: u64 = arguments.get(1).unwrap_or(&"1").parse().ok()?;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::faults::Fault;
+use crate::themes::{THEMES, Theme};
 use crate::workload::Habit;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,6 +30,10 @@ pub struct Plan {
     /// Nodes know each other by name, and not by address.
     pub uses_names: bool,
     pub down_after: Duration,
+    /// How much a socket may have sent that the other end has not read.
+    pub window_bytes: usize,
+    /// The second server is in another building, on a link that carries this many bytes a second.
+    pub far_link: Option<u64>,
     /// More lines for each server's config.
     pub settings: Vec<&'static str>,
     pub habits: Vec<Habit>,
@@ -48,8 +53,10 @@ const SETTINGS: &[&[&str]] = &[
     ],
     &["", "repl-timeout 5\nrepl-ping-replica-period 1"],
     &["", "", "aof-use-rdb-preamble no"],
+    &["", "", "", "rdbcompression no"],
     &["", "auto-aof-rewrite-min-size 16kb"],
     &["", "rdb-key-save-delay 2000", "key-load-delay 2000"],
+    &["", "", "", "repl-diskless-sync-delay 1"],
     &["", "", "shutdown-on-sigterm failover"],
     &["", "", "client-output-buffer-limit replica 256kb 0 0"],
 ];
@@ -84,25 +91,55 @@ impl Persistence {
 }
 
 impl Plan {
-    pub fn draw(mode: Mode, rng: &mut Rng) -> Self {
-        use Persistence::{AofAlways, AofEverySecond, None, Snapshots};
-        let persistence = pick(rng, &[None, Snapshots, AofEverySecond, AofAlways, AofAlways]);
+    pub fn draw(seed: u64, mode: Mode) -> Self {
+        use Persistence::{AofAlways, AofEverySecond, Snapshots};
+        // The modes get different plans from one seed.
+        let rng = &mut Rng::with_seed(seed * 2 + mode as u64);
+        let persistence =
+            pick(rng, &[Persistence::None, Snapshots, AofEverySecond, AofAlways, AofAlways]);
         let mut settings: Vec<_> = SETTINGS.iter().map(|choices| pick(rng, choices)).collect();
         settings.retain(|lines| !lines.is_empty());
         settings.push(persistence.settings());
         let mut faults = Fault::ALL.to_vec();
         rng.shuffle(&mut faults);
         faults.truncate(rng.usize(1..=6));
-        Self {
+        let mut plan = Self {
             mode,
             server_count: pick(rng, &[2, 3, 3, 3, 3, 4, 5]),
             persistence,
-            uses_names: faults.iter().any(|fault| fault.needs_names()) || rng.u8(..8) == 0,
+            uses_names: rng.u8(..8) == 0,
             down_after: Duration::from_millis(pick(rng, &[1000, 1000, 3000])),
+            window_bytes: pick(rng, &[8 << 10, 256 << 10, 4 << 20]),
+            // A majority that needs a slow voter stalls, and no check tells that from a fault.
+            far_link: pick(rng, &[None, None, Some(500_000), Some(4_000_000)])
+                .filter(|_| mode == Mode::Async),
             settings,
             habits: Habit::OPTIONAL.into_iter().filter(|_| rng.u8(..4) == 0).collect(),
             faults,
+        };
+        if rng.bool() {
+            plan.follow(&THEMES[rng.usize(..THEMES.len())], rng);
         }
+        plan.uses_names |= plan.faults.iter().any(|fault| fault.needs_names());
+        // Each needs a `maxmemory-policy` of its own.
+        if plan.habits.contains(&Habit::FillsCache) && plan.habits.contains(&Habit::OverwritesStore)
+        {
+            let dropped = pick(rng, &[Habit::FillsCache, Habit::OverwritesStore]);
+            plan.habits.retain(|&habit| habit != dropped);
+        }
+        plan
+    }
+
+    /// Takes two or three of the theme's faults, and most of its habits and settings.
+    fn follow(&mut self, theme: &Theme, rng: &mut Rng) {
+        let mut faults = theme.faults.to_vec();
+        rng.shuffle(&mut faults);
+        faults.truncate(rng.usize(2..=3));
+        self.faults.truncate(usize::from(rng.u8(..4) == 0));
+        self.faults.extend(faults);
+        self.habits.retain(|habit| !theme.habits.contains(habit));
+        self.habits.extend(theme.habits.iter().filter(|_| rng.u8(..4) > 0));
+        self.settings.extend(theme.settings.iter().filter(|_| rng.u8(..4) > 0));
     }
 
     pub fn has_quorum(&self) -> bool {

@@ -5,11 +5,12 @@ use std::sync::{LazyLock, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 use fastrand::Rng;
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 
-use crate::checks::Ledger;
+use crate::checks::{Epochs, Ledger};
 use crate::faults::{self, Storm};
 use crate::kernel::{self, sleep, world};
-use crate::plan::{Mode, Plan, pick};
+use crate::plan::{Mode, Plan};
 use crate::site::{Node, Record};
 use crate::{checks, report, rest, workload};
 
@@ -18,6 +19,7 @@ use crate::{checks, report, rest, workload};
 pub struct State {
     pub nodes: BTreeMap<Node, Record>,
     pub ledger: Ledger,
+    pub epochs: Epochs,
     /// What has been done since the last rest.
     pub storm: Storm,
     /// The faults of the earlier storms too.
@@ -25,6 +27,9 @@ pub struct State {
     /// Clients start no request while this holds.
     pub is_resting: bool,
     pub busy_clients: usize,
+    pub has_crowd: bool,
+    /// A server outside the group, for `MIGRATE`.
+    pub archive: Option<Node>,
 }
 
 const SENTINEL_COUNT: usize = 3;
@@ -50,13 +55,17 @@ pub fn new_rng() -> Rng {
 pub fn start(seed: u64, mode: Mode, prints_log: bool) -> ! {
     // Each thread would otherwise have huge pages cleared for it.
     let _only_slower = rustix::thread::disable_transparent_huge_pages(true);
+    // The threads take turns, which is several times faster if they share a core.
+    let mut cores = CpuSet::new();
+    cores.set(sched_getcpu());
+    let _only_slower = sched_setaffinity(None, &cores);
     report::begin(prints_log);
     // The modes get different runs from one seed.
     kernel::run(seed * 2 + mode as u64, move || {
         let mut rng = new_rng();
-        let plan = PLAN.get_or_init(|| Plan::draw(mode, &mut rng));
+        let plan = PLAN.get_or_init(|| Plan::draw(seed, mode));
         report::note(format!("{plan:?}"));
-        world(|world| world.network.window_bytes = pick(&mut rng, &[8 << 10, 256 << 10, 4 << 20]));
+        world(|world| world.network.window_bytes = plan.window_bytes);
         found_group(plan);
         rest::rest();
         workload::start_clients();
@@ -65,6 +74,7 @@ pub fn start(seed: u64, mode: Mode, prints_log: bool) -> ! {
             faults::storm(&mut rng);
             rest::rest();
             checks::check_conduct();
+            checks::check_elections();
         }
         report::pass();
     })
@@ -73,7 +83,12 @@ pub fn start(seed: u64, mode: Mode, prints_log: bool) -> ! {
 fn found_group(plan: &Plan) {
     let primary = Node::add_server(None);
     primary.start();
-    (1..plan.server_count).for_each(|_| Node::add_server(Some(primary)).start());
+    let replicas: Vec<_> =
+        (1..plan.server_count).map(|_| Node::add_server(Some(primary))).collect();
+    if let Some(bytes_per_second) = plan.far_link {
+        world(|world| world.hosts[replicas[0].0].move_away(bytes_per_second));
+    }
+    replicas.into_iter().for_each(Node::start);
     sleep(Duration::from_millis(300));
     (0..SENTINEL_COUNT).for_each(|_| Node::add_sentinel(primary).start());
 }

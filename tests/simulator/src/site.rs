@@ -6,9 +6,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use config::Sources;
+use fastrand::Rng;
 use resp_codec::Frame;
 
 use crate::client::{Client, Info, strings};
+use crate::faults::Fault;
 use crate::kernel::disk::{Disk, Tree};
 use crate::kernel::{HostId, ProcessId, ProcessState, clock, sleep, world};
 use crate::plan::Plan;
@@ -41,6 +43,8 @@ pub const SERVER_PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;
 /// With the habit of filling a cache.
 pub const MAXMEMORY_BYTES: u64 = 3 << 20;
+/// With the habit of overwriting a store. That leaves room for the clients, and not for a second copy.
+const STORE_MAXMEMORY_BYTES: u64 = 4 << 20;
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 /// After this, a service manager kills.
@@ -48,6 +52,13 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub fn servers() -> Vec<Node> {
     members(false)
+}
+
+/// As a load balancer picks one, so that its clients do not wait for a host that is off.
+pub fn any_running_server(rng: &mut Rng) -> Option<Node> {
+    let mut running = servers();
+    running.retain(|server| server.process_state() == ProcessState::Running);
+    rng.choice(running)
 }
 
 pub fn sentinels() -> Vec<Node> {
@@ -257,6 +268,15 @@ fn server_config(plan: &Plan, announced: &str) -> String {
     if plan.habits.contains(&Habit::FillsCache) {
         lines.push(format!("maxmemory {MAXMEMORY_BYTES}\nmaxmemory-policy volatile-lru"));
         lines.push("repl-backlog-size 64kb".to_owned());
+    }
+    if plan.habits.contains(&Habit::OverwritesStore) {
+        // Unrelated files bring a large key of their own.
+        let foreign_bytes = if plan.faults.contains(&Fault::ForeignFolder) { 512 << 10 } else { 0 };
+        let maxmemory_bytes = STORE_MAXMEMORY_BYTES + foreign_bytes;
+        lines.push(format!("maxmemory {maxmemory_bytes}\nrepl-backlog-size 64kb"));
+    }
+    if plan.habits.contains(&Habit::BorrowsName) {
+        lines.push("user reader on >secret ~* +@read +client|setname".to_owned());
     }
     lines.join("\n") + "\n"
 }

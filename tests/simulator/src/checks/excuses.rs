@@ -5,6 +5,7 @@ use std::fmt;
 
 use super::Breach;
 use super::ledger::{Findings, Sighting};
+use super::losses::Evidence;
 use crate::faults::{Fault, Storm};
 use crate::plan::Persistence;
 use crate::run::plan;
@@ -21,11 +22,15 @@ pub enum Limit {
     UnadoptedHandover,
     DiskRefusesWrites,
     NoMajority,
+    ReplicaWithoutPrimary,
     NeedsForce,
     ForceLosesWrites,
     DamagedFiles,
     UnknownServer,
     UnrelatedData,
+    UnelectedLeader,
+    SentinelForgets,
+    UnsavedConfiguration,
 }
 
 impl fmt::Display for Limit {
@@ -41,11 +46,17 @@ impl fmt::Display for Limit {
             Self::UnadoptedHandover => "a former primary says -READONLY after three seconds",
             Self::DiskRefusesWrites => "a server whose disk fails says -MISCONF",
             Self::NoMajority => "a server without a majority refuses",
+            Self::ReplicaWithoutPrimary => "a replica that has lost its primary refuses reads",
             Self::NeedsForce => "a majority that has forgotten waits for QUORUM FORCE",
             Self::ForceLosesWrites => "QUORUM FORCE loses what that server lacks",
             Self::DamagedFiles => "a server does not start on damaged files",
             Self::UnknownServer => "a server that no Sentinel knows stays as it is configured",
             Self::UnrelatedData => "a server with unrelated data is not taken for the group's",
+            Self::UnelectedLeader => "SENTINEL FAILOVER needs no votes, and may share an epoch",
+            Self::SentinelForgets => {
+                "a Sentinel's epochs go with its file, or with SENTINEL REMOVE"
+            }
+            Self::UnsavedConfiguration => "a Sentinel restarts on what it last could save",
         })
     }
 }
@@ -53,13 +64,14 @@ impl fmt::Display for Limit {
 /// Fails the run, unless a limit explains each finding.
 pub fn judge(findings: &Findings, storm: &Storm) {
     for (breach, detail) in &findings.anomalies {
-        // Without a quorum, two primaries may answer for a while. Whatever that loses is judged below.
-        let is_allowed = *breach == Breach::StaleRead
-            && (!plan().has_quorum() || storm.was_forced || is_every_copy_gone(storm));
-        if !is_allowed {
+        if *breach != Breach::StaleRead || !may_read_stale(findings, storm) {
             report::fail(*breach, detail);
         }
     }
+    if findings.lost.is_empty() {
+        return;
+    }
+    let evidence = Evidence::gather(storm);
     let mut set_aside = None;
     let mut limits = Vec::new();
     for sighting in &findings.lost {
@@ -67,12 +79,11 @@ pub fn judge(findings: &Findings, storm: &Storm) {
             let copies = set_aside.get_or_insert_with(rest::read_set_aside);
             copies.iter().any(|copy| copy.bears_out(&sighting.fact))
         };
-        let limit = match excuse_loss(sighting, storm) {
-            None if !may_set_aside(storm) => None,
+        let lacked_room = storm.lacks_room.iter().any(|node| !node.is_sentinel());
+        let limit = match excuse_loss(sighting, storm, &evidence) {
+            None if !may_set_aside(sighting, storm, &evidence) => None,
             None if is_set_aside() => Some(Limit::SetAside),
-            None => {
-                storm.has(&[Fault::DiskFull, Fault::DiskErrors]).then_some(Limit::NoRoomToSetAside)
-            }
+            None => lacked_room.then_some(Limit::NoRoomToSetAside),
             excuse => excuse,
         };
         let Some(limit) = limit else { report::fail(Breach::LostWrite, sighting) };
@@ -83,37 +94,72 @@ pub fn judge(findings: &Findings, storm: &Storm) {
     limits.into_iter().for_each(report::count_limit);
 }
 
-fn excuse_loss(sighting: &Sighting, storm: &Storm) -> Option<Limit> {
-    let without_it =
-        if sighting.source.is_some() { forgetful(storm) } else { storm.lost_old.clone() };
-    if site::servers().iter().all(|server| without_it.contains(server)) {
+fn may_read_stale(findings: &Findings, storm: &Storm) -> bool {
+    if plan().has_quorum() {
+        return storm.was_forced || is_every_copy_gone(storm);
+    }
+    // A loss is judged by itself. Without one, the primary was being replaced and had not heard of it.
+    !findings.lost.is_empty()
+        || findings.stale_servers.is_subset(&storm.disturbed)
+        || had_to_force(storm)
+}
+
+fn excuse_loss(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> Option<Limit> {
+    let lacks_it = |server: &Node| match sighting.source {
+        None => storm.lost_old.contains(server),
+        Some(_) if plan().has_quorum() => forgetful(storm).contains(server),
+        Some(_) => {
+            storm.lost_old.contains(server) || evidence.may_have_forgotten(*server, sighting.at)
+        }
+    };
+    if site::servers().iter().all(lacks_it) {
         return Some(Limit::EveryCopyGone);
     }
     if plan().has_quorum() {
         return (storm.was_forced && sighting.source.is_some()).then_some(Limit::ForceLosesWrites);
     }
-    let source = sighting.source.filter(|_| !sighting.is_copied)?;
+    let server = sighting.source.filter(|_| !sighting.is_copied)?.server;
     if storm.has(&[Fault::Replicaof]) {
         return Some(Limit::OperatorRepoints);
     }
-    let had_to_be_forced =
-        !storm.disturbed.is_empty() && report::was_logged("the failover is forced", storm.began_at);
-    let has_failed = storm.disturbed.contains(&source.server) || had_to_be_forced;
+    let has_failed = evidence.may_have_forgotten(server, sighting.at)
+        || evidence.was_passed_over(server)
+        || had_to_force(storm);
     has_failed.then_some(Limit::UncopiedWrites)
+}
+
+/// A handover fails only if some node is disturbed, or a replica is on a slow link.
+fn had_to_force(storm: &Storm) -> bool {
+    (!storm.disturbed.is_empty() || plan().far_link.is_some())
+        && report::was_logged("the failover is forced", storm.began_at)
 }
 
 pub fn is_every_copy_gone(storm: &Storm) -> bool {
     site::servers().iter().all(|server| storm.lost_old.contains(server))
 }
 
-/// Copies that some server still had are replaced only if the guard could not act, or was overruled.
-fn may_set_aside(storm: &Storm) -> bool {
-    let has_fit_holder = site::servers().iter().any(|server| !storm.disturbed.contains(server));
-    let have_sentinels = site::sentinels().iter().all(|it| !storm.disturbed.contains(it));
-    let is_overruled = storm.was_forced || storm.has(&[Fault::Replicaof, Fault::ForeignFolder]);
-    let could_guard = has_fit_holder && have_sentinels;
-    let needed_guard = !plan().has_quorum() && !storm.lost_recent.is_empty();
-    is_overruled || (needed_guard && !could_guard)
+/// Copies that some server still had are replaced only if the guard could not act, was overruled, or
+/// acted against that server.
+fn may_set_aside(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> bool {
+    if storm.was_forced || storm.has(&[Fault::Replicaof, Fault::ForeignFolder]) {
+        return true;
+    }
+    if plan().has_quorum() {
+        return false;
+    }
+    let Some(source) = sighting.source else {
+        let has_kept_it = |server| !storm.lost_old.contains(&server);
+        return !storm.lost_old.is_empty() && !evidence.could_guard(has_kept_it);
+    };
+    if !sighting.is_copied && evidence.may_be_stale_write(sighting.at) {
+        return true;
+    }
+    let may_lack_it = |&server: &Node| {
+        storm.lost_old.contains(&server) || evidence.may_have_forgotten(server, sighting.at)
+    };
+    let has_kept_it =
+        |server| (server == source.server || sighting.is_copied) && !may_lack_it(&server);
+    storm.lost_recent.iter().any(may_lack_it) && !evidence.could_guard(has_kept_it)
 }
 
 /// The servers that may lack writes which they confirmed.

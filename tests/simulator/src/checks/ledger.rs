@@ -30,6 +30,7 @@ pub struct Ledger {
     /// For each list, the greatest length that a primary has shown.
     floors: BTreeMap<&'static str, usize>,
     anomalies: Vec<(Breach, String)>,
+    stale_servers: BTreeSet<Node>,
     /// What every server had at the last rest.
     settled: Contents,
 }
@@ -44,6 +45,7 @@ pub enum Manner {
 struct Attempt {
     manner: Manner,
     is_refused: bool,
+    at: Duration,
 }
 
 #[derive(Debug, Clone)]
@@ -71,20 +73,29 @@ pub struct Sighting {
     pub source: Option<Source>,
     /// `WAIT` has said that every other server has it.
     pub is_copied: bool,
-    at: Duration,
+    pub at: Duration,
 }
 
 /// What a rest finds wrong.
 pub struct Findings {
     pub lost: Vec<Sighting>,
     pub anomalies: Vec<(Breach, String)>,
+    /// Those that showed less, as a primary, than had been shown before.
+    pub stale_servers: BTreeSet<Node>,
 }
 
 impl Ledger {
     pub fn new_value(&mut self, manner: Manner) -> String {
         let value = format!("v{}", self.attempts.len());
-        self.attempts.insert(value.clone(), Attempt { manner, is_refused: false });
+        self.attempts
+            .insert(value.clone(), Attempt { manner, is_refused: false, at: clock::now() });
         value
+    }
+
+    /// When the write that a fact tells of was about to be sent.
+    pub fn attempted_at(&self, fact: &Fact) -> Option<Duration> {
+        let (Fact::At { value, .. } | Fact::Queued(value) | Fact::Taken(value)) = fact;
+        self.attempts.get(value).map(|attempt| attempt.at)
     }
 
     /// An error says that the request has not run.
@@ -120,6 +131,7 @@ impl Ledger {
             let at = clock::now();
             let detail = format!("host {} had {list} at {len}, not {least}, at {at:.3?}", server.0);
             self.note_anomaly(Breach::StaleRead, detail);
+            self.stale_servers.insert(server);
         }
         self.floors.insert(list, len.max(self.floor(list)));
     }
@@ -144,7 +156,7 @@ impl Ledger {
         let lost = seen.filter(|sighting| !contents.bears_out(&sighting.fact)).collect();
         self.floors = LISTS.into_iter().map(|list| (list, contents.of(list).len())).collect();
         self.settled = contents;
-        Findings { lost, anomalies }
+        Findings { lost, anomalies, stale_servers: std::mem::take(&mut self.stale_servers) }
     }
 
     fn find_wrong_value(&self, contents: &Contents) -> Option<String> {

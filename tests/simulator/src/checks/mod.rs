@@ -1,18 +1,28 @@
 //! What must hold of all that clients saw, and the only reasons for which it need not.
 
 mod conduct;
+mod epochs;
 mod errors;
 mod excuses;
 mod known;
 mod ledger;
+mod logs;
+mod losses;
+mod release;
 
 use std::fmt;
 
+use resp_codec::Frame;
+
 pub use self::conduct::check_conduct;
+pub use self::epochs::{Epochs, Shown, check_config_epoch, check_elections, check_vote};
 pub use self::errors::check_error;
 pub use self::excuses::{Limit, is_every_copy_gone, judge, may_need_force};
 pub use self::known::known_fault;
 pub use self::ledger::{Contents, DONE, Fact, JOBS, LISTS, Ledger, MARKS, Manner, Source};
+pub use self::release::check_release;
+use crate::client::number;
+use crate::site::Node;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Breach {
@@ -29,6 +39,8 @@ pub enum Breach {
     ReplicaAstray,
     Divergence,
     Conduct,
+    Starvation,
+    Election,
 }
 
 impl fmt::Display for Breach {
@@ -46,6 +58,22 @@ impl fmt::Display for Breach {
             Self::ReplicaAstray => "a server does not follow the primary",
             Self::Divergence => "a replica differs from its primary",
             Self::Conduct => "a server did what it never should",
+            Self::Starvation => "work was held up on a healthy server",
+            Self::Election => "the Sentinels broke a rule of their elections",
         })
     }
+}
+
+/// Where a server says that its memory has gone, for the report of a breach.
+pub fn describe_memory(server: Node) -> String {
+    let info = server.info("memory").unwrap_or_default();
+    let fields = ["used_memory", "used_memory_dataset", "mem_not_counted_for_evict"];
+    let figures = fields.map(|field| format!("{field}:{}", number(&info, field)));
+    let clients = server.ask("CLIENT LIST");
+    let clients = clients.as_ref().and_then(Frame::as_str).unwrap_or_default().lines();
+    let bytes = |client: &&str| {
+        client.split(' ').find_map(|field| field.strip_prefix("tot-mem=")?.parse::<u64>().ok())
+    };
+    let largest = clients.max_by_key(bytes).unwrap_or_default();
+    format!("It has {}, and its largest client is {largest}", figures.join(" "))
 }

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::{any_node, any_server, hamper, linger, record};
 use crate::kernel::disk::Disk;
-use crate::kernel::{Host, HostId, clock, world};
+use crate::kernel::{HostId, Link, clock, world};
 use crate::plan::pick;
 use crate::report::note;
 use crate::site::{self, Node};
@@ -29,12 +29,19 @@ pub fn one_way_partition(rng: &mut Rng) {
 
 /// One node is cut off from the others, and not from the clients.
 pub fn isolate(rng: &mut Rng) {
-    let node = any_node(rng);
+    let links = cut_off(any_node(rng));
+    linger(rng);
+    heal(&links);
+}
+
+/// Returns the links that it has cut.
+pub(super) fn cut_off(node: Node) -> Vec<(HostId, HostId)> {
     let others: Vec<_> = site::nodes().iter().filter(|&&it| it != node).map(|it| it.0).collect();
     let links = [pairs(&[node.0], &others), pairs(&others, &[node.0])].concat();
     hamper(node);
     note(format!("{} is cut off from the other nodes", node.name()));
-    drop_packets(rng, &links);
+    world(|world| world.network.cuts.extend(&links));
+    links
 }
 
 fn sides(rng: &mut Rng) -> (Vec<HostId>, Vec<HostId>) {
@@ -48,12 +55,12 @@ fn pairs(from: &[HostId], to: &[HostId]) -> Vec<(HostId, HostId)> {
 fn cut(rng: &mut Rng, verb: &str, links: Vec<(HostId, HostId)>, [one, other]: [&[HostId]; 2]) {
     site::nodes().into_iter().for_each(hamper);
     note(format!("hosts {one:?} {verb} {other:?}"));
-    drop_packets(rng, &links);
+    world(|world| world.network.cuts.extend(&links));
+    linger(rng);
+    heal(&links);
 }
 
-fn drop_packets(rng: &mut Rng, links: &[(HostId, HostId)]) {
-    world(|world| world.network.cuts.extend(links));
-    linger(rng);
+pub(super) fn heal(links: &[(HostId, HostId)]) {
     world(|world| world.network.cuts.retain(|link| !links.contains(link)));
     note("a partition heals");
 }
@@ -70,17 +77,12 @@ pub fn reset_connections(rng: &mut Rng) {
 pub fn slow_link(rng: &mut Rng) {
     let node = any_node(rng);
     let latency = Duration::from_millis(pick(rng, &[5, 50, 400]));
-    let rate = pick(rng, &[50_000, 1_000_000, Host::USUAL_BYTES_PER_SECOND]);
-    let set = |latency, rate| {
-        world(|world| {
-            (world.hosts[node.0].latency, world.hosts[node.0].bytes_per_second) = (latency, rate)
-        });
-    };
+    let rate = pick(rng, &[50_000, 1_000_000, Link::NEAR.bytes_per_second]);
     note(format!("the link of {} takes {latency:?}, at {rate} bytes a second", node.name()));
     hamper(node);
-    set(latency, rate);
+    world(|world| world.hosts[node.0].link = Link { latency, bytes_per_second: rate });
     linger(rng);
-    set(Host::USUAL_LATENCY, Host::USUAL_BYTES_PER_SECOND);
+    world(|world| world.hosts[node.0].link = world.hosts[node.0].usual_link);
     note(format!("the link of {} is fast again", node.name()));
 }
 
@@ -116,7 +118,9 @@ pub fn step_clock(rng: &mut Rng) {
 
 pub fn fill_disk(rng: &mut Rng) {
     let left_bytes = pick(rng, &[0, 0, 100, 5_000, 200_000]);
-    spoil_disk(rng, &format!("has {left_bytes} bytes free"), |disk, is_on| {
+    let node = any_disk(rng);
+    record(|storm| storm.spoil_disk(node));
+    impair_disk(node, rng, &format!("has {left_bytes} bytes free"), |disk, is_on| {
         disk.filler_bytes = 0;
         if is_on {
             disk.filler_bytes = disk.free_bytes() - left_bytes;
@@ -125,22 +129,26 @@ pub fn fill_disk(rng: &mut Rng) {
 }
 
 pub fn stall_disk(rng: &mut Rng) {
-    spoil_disk(rng, "stalls", |disk, is_on| disk.stalled_until = until(is_on));
+    let node = any_disk(rng);
+    record(|storm| _ = storm.bad_disks.insert(node));
+    impair_disk(node, rng, "stalls", |disk, is_on| {
+        disk.stalled_since = is_on.then(|| disk.stalled_since.unwrap_or(clock::now()));
+    });
 }
 
 pub fn fail_disk(rng: &mut Rng) {
-    spoil_disk(rng, "gives errors", |disk, is_on| disk.failing_until = until(is_on));
+    let node = any_disk(rng);
+    record(|storm| storm.spoil_disk(node));
+    impair_disk(node, rng, "gives errors", |disk, is_on| disk.is_failing = is_on);
 }
 
-fn until(is_on: bool) -> Duration {
-    if is_on { Duration::MAX } else { Duration::ZERO }
+fn any_disk(rng: &mut Rng) -> Node {
+    if rng.bool() { any_server(rng) } else { any_node(rng) }
 }
 
-fn spoil_disk(rng: &mut Rng, what: &str, switch: impl Fn(&mut Disk, bool)) {
-    let node: Node = if rng.bool() { any_server(rng) } else { any_node(rng) };
+fn impair_disk(node: Node, rng: &mut Rng, what: &str, switch: impl Fn(&mut Disk, bool)) {
     note(format!("the disk of {} {what}", node.name()));
     hamper(node);
-    record(|storm| _ = storm.bad_disks.insert(node));
     node.disk(|disk| switch(disk, true));
     linger(rng);
     node.disk(|disk| switch(disk, false));

@@ -2,8 +2,12 @@
 //! waits, and undoes what can be undone. So faults overlap in every way.
 
 mod commands;
+mod copies;
+mod folders;
 mod hosts;
+mod load;
 mod mismatch;
+mod outages;
 mod restarts;
 mod strangers;
 
@@ -47,6 +51,9 @@ faults! {
     DiskFull => hosts::fill_disk,
     DiskStall => hosts::stall_disk,
     DiskErrors => hosts::fail_disk,
+    DiskShort => folders::shorten_disk,
+    DiskReadOnly => folders::remount_read_only,
+    RenamedFolder => folders::rename_folder,
     Restart => restarts::restart,
     Crash => restarts::crash,
     PowerLoss => restarts::lose_power,
@@ -59,6 +66,10 @@ faults! {
     Replacement => restarts::replace,
     ColdStart => restarts::cold_start,
     SentinelWipe => restarts::wipe_sentinel,
+    Fade => outages::fade,
+    Outage => outages::lose_site,
+    RestoredBackup => copies::restore_backup,
+    CopiedConfig => copies::copy_config,
     SharedAddress => commands::share_address,
     Replicaof => commands::repoint,
     Handover => commands::hand_over,
@@ -74,6 +85,7 @@ faults! {
     RelayedHellos => strangers::relay_hellos,
     FalseReplica => strangers::pose_as_replica,
     WriteBurst => strangers::write_in_burst,
+    Crowd => load::crowd,
 }
 
 /// What has been done since the last rest. The checks excuse nothing on any other evidence.
@@ -86,6 +98,10 @@ pub struct Storm {
     /// Those of them that ran on meanwhile.
     pub hampered: BTreeSet<Node>,
     pub bad_disks: BTreeSet<Node>,
+    /// Those of them that refused writes, and did not merely stall.
+    pub refusing_disks: BTreeSet<Node>,
+    /// Those, and the disks that had no room for optional files.
+    pub lacks_room: BTreeSet<Node>,
     /// Servers that may have lost their latest writes.
     pub lost_recent: BTreeSet<Node>,
     /// Those of them that may even have lost what they had at the last rest.
@@ -115,6 +131,18 @@ impl Storm {
 
     pub fn has(&self, faults: &[Fault]) -> bool {
         faults.iter().any(|fault| self.faults.contains(fault))
+    }
+
+    /// Whether every node has run undisturbed, and in the role that it had.
+    pub fn is_calm(&self) -> bool {
+        self.disturbed.is_empty()
+            && !self.has(&[Fault::Handover, Fault::SentinelFailover, Fault::SentinelFailovers])
+    }
+
+    fn spoil_disk(&mut self, node: Node) {
+        for set in [&mut self.bad_disks, &mut self.refusing_disks, &mut self.lacks_room] {
+            set.insert(node);
+        }
     }
 }
 

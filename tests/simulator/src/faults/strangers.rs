@@ -62,6 +62,7 @@ pub fn pose_as_replica(rng: &mut Rng) {
     note(format!("a tool with {capabilities} asks {} for PSYNC {position}", server.name()));
     let requests = [format!("REPLCONF {capabilities}"), format!("PSYNC {position}")];
     if requests.iter().all(|line| client.send(&[request(line)]).is_ok()) {
+        sleep(span(rng, 6));
         linger(rng);
     }
 }

@@ -21,10 +21,11 @@ pub struct Disk {
     pub size_bytes: u64,
     /// What other programs have taken.
     pub filler_bytes: u64,
-    /// Writes and syncs hang until then.
-    pub stalled_until: Duration,
-    /// Writes and syncs fail until then.
-    pub failing_until: Duration,
+    /// Writes and syncs hang while it is set.
+    pub stalled_since: Option<Duration>,
+    /// Writes and syncs fail.
+    pub is_failing: bool,
+    pub is_read_only: bool,
     pub sync_time: Duration,
     pub(super) inodes: Vec<Inode>,
     pub(super) handles: BTreeMap<HandleId, Handle>,
@@ -73,8 +74,9 @@ impl Default for Disk {
         Self {
             size_bytes: 1 << 30,
             filler_bytes: 0,
-            stalled_until: Duration::ZERO,
-            failing_until: Duration::ZERO,
+            stalled_since: None,
+            is_failing: false,
+            is_read_only: false,
             sync_time: Duration::from_millis(1),
             inodes: vec![root],
             handles: BTreeMap::new(),
@@ -120,6 +122,17 @@ impl Disk {
         tree.iter().for_each(|(path, bytes)| self.write_file(&folder.join(path), bytes.clone()));
     }
 
+    /// Both are in the root.
+    pub(super) fn rename_folder(&mut self, from: &Path, to: &Path) {
+        let name = |path: &Path| path.file_name().expect("a folder has a name").to_owned();
+        let inode = self.find(from).expect("the folder exists");
+        self.rename(vec![
+            Naming { folder: ROOT, name: name(to), inode: Some(inode) },
+            Naming { folder: ROOT, name: name(from), inode: None },
+        ]);
+        self.sync_folder(ROOT);
+    }
+
     fn make_folders(&mut self, path: &Path) -> InodeId {
         if let Ok(found) = self.find(path) {
             return found;
@@ -150,6 +163,10 @@ impl Disk {
             }
         }
         Ok(inode)
+    }
+
+    pub(super) fn check_writable(&self) -> io::Result<()> {
+        if self.is_read_only { Err(Errno::ROFS.into()) } else { Ok(()) }
     }
 
     pub(super) fn look_up(&self, folder: InodeId, name: &OsStr) -> io::Result<Option<InodeId>> {

@@ -71,6 +71,7 @@ impl FileSystem for Calls {
     fn open(&self, path: &Path, options: OpenOptions) -> io::Result<Box<dyn OpenFile>> {
         let open = |disk: &mut Disk, inode: InodeId| {
             if options.truncates {
+                disk.check_writable()?;
                 disk.change(inode, |content| content.resize(0));
             }
             Ok(disk.open(self.process, inode))
@@ -125,6 +126,7 @@ impl FileSystem for Calls {
 
     fn remove_dir_all(&self, path: &Path) -> io::Result<()> {
         self.with_inode(path, |disk, folder| {
+            disk.check_writable()?;
             disk.empty_folder(folder);
             Ok(())
         })?;
@@ -150,6 +152,7 @@ impl FileSystem for Calls {
             if disk.look_up(folder, name)?.is_some() {
                 return Err(Errno::EXIST.into());
             }
+            disk.check_writable()?;
             disk.rename(vec![Naming { folder, name: name.to_owned(), inode: Some(inode) }]);
             Ok(())
         })
@@ -344,17 +347,13 @@ impl OpenFolder for Folder {
 /// Waits for as long as a call takes, and says whether the disk then works.
 fn take_time(host: HostId, usual: impl FnOnce(&Disk) -> Duration) -> io::Result<()> {
     sleep(world(|world| world.vary(usual(&world.hosts[host].disk))));
-    loop {
-        let (stalled_until, failing_until) = world(|world| {
-            (world.hosts[host].disk.stalled_until, world.hosts[host].disk.failing_until)
-        });
-        match stalled_until.checked_sub(clock::now()).filter(|left| !left.is_zero()) {
-            // The stall may be ended early.
-            Some(left) => sleep(left.min(Duration::from_millis(100))),
-            None if clock::now() < failing_until => return Err(Errno::IO.into()),
-            None => return Ok(()),
-        }
+    while world(|world| world.hosts[host].disk.stalled_since.is_some()) {
+        sleep(Duration::from_millis(100));
     }
+    world(|world| match &world.hosts[host].disk {
+        disk if disk.is_failing => Err(Errno::IO.into()),
+        disk => disk.check_writable(),
+    })
 }
 
 fn sync(host: HostId, inode: InodeId) -> io::Result<()> {
@@ -374,18 +373,20 @@ fn create(disk: &mut Disk, folder: InodeId, name: &OsStr, is_folder: bool) -> io
     match disk.look_up(folder, name)? {
         Some(_) => Err(Errno::EXIST.into()),
         None if is_folder && disk.free_bytes() == 0 => Err(Errno::NOSPC.into()),
-        None => Ok(disk.create(folder, name, is_folder)),
+        None => disk.check_writable().map(|()| disk.create(folder, name, is_folder)),
     }
 }
 
 fn remove(disk: &mut Disk, folder: InodeId, name: &OsStr) -> io::Result<()> {
     disk.look_up(folder, name)?.ok_or(Errno::NOENT)?;
+    disk.check_writable()?;
     disk.rename(vec![Naming { folder, name: name.to_owned(), inode: None }]);
     Ok(())
 }
 
 fn rename(disk: &mut Disk, from: (InodeId, &OsStr), to: (InodeId, &OsStr)) -> io::Result<()> {
     let inode = disk.look_up(from.0, from.1)?.ok_or(Errno::NOENT)?;
+    disk.check_writable()?;
     if disk.look_up(to.0, to.1)? != Some(inode) {
         disk.rename(vec![
             Naming { folder: to.0, name: to.1.to_owned(), inode: Some(inode) },

@@ -21,7 +21,7 @@ use std::time::Duration;
 use event_loop::Ledger;
 use fastrand::Rng;
 
-pub use self::host::{Host, HostId};
+pub use self::host::{Host, HostId, Link};
 pub use self::network::Network;
 pub use self::process::{Process, ProcessId, ProcessState};
 use self::scheduler::Scheduler;

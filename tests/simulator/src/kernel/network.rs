@@ -261,8 +261,8 @@ impl World {
         let near = &self.hosts[socket.host];
         let far = self.host_at(socket.peer.ip()).map_or(near, |host| &self.hosts[host]);
         let len = if let Segment::Data(bytes) = &segment { bytes.len() } else { 0 };
-        let rate = near.bytes_per_second.min(far.bytes_per_second);
-        let latency = self.vary(near.latency.max(far.latency));
+        let rate = near.link.bytes_per_second.min(far.link.bytes_per_second);
+        let latency = self.vary(near.link.latency.max(far.link.latency));
         let outbox = &mut self.network.sockets[id].outbox;
         let after = outbox.back().map_or(Duration::ZERO, |&(at, _)| at);
         let at =

@@ -18,6 +18,10 @@ pub struct Process {
     pub name: String,
     pub host: HostId,
     pub state: ProcessState,
+    pub began_at: Duration,
+    pub ended_at: Option<Duration>,
+    /// Its host has lost power since it began.
+    pub lost_power: bool,
     pub(super) working_folder: PathBuf,
     /// What its poller has yet to report.
     pub(super) events: Vec<Event>,
@@ -66,6 +70,9 @@ impl World {
             name: name.to_owned(),
             host,
             state: ProcessState::Running,
+            began_at: clock::now(),
+            ended_at: None,
+            lost_power: false,
             working_folder: "/".into(),
             events: Vec::new(),
             is_woken: false,
@@ -107,6 +114,7 @@ impl World {
     pub(super) fn end_process(&mut self, process: ProcessId, state: ProcessState) {
         if self.processes[process].is_alive() {
             self.processes[process].state = state;
+            self.processes[process].ended_at = Some(clock::now());
             self.close_sockets_of(process);
             self.hosts[self.processes[process].host].disk.close_files_of(process);
         }

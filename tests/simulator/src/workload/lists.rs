@@ -2,15 +2,17 @@
 //! of all requests can be checked against one list at the end.
 
 use std::io;
+use std::time::Duration;
 
 use resp_codec::Frame;
 
 use super::{Habit, Session};
-use crate::checks::{DONE, Fact, JOBS, LISTS, MARKS, Manner};
+use crate::checks::{Breach, DONE, Fact, JOBS, LISTS, MARKS, Manner};
 use crate::client::{Request, is_primary, request, strings};
+use crate::kernel::clock;
 use crate::plan::pick;
 use crate::run::{plan, state};
-use crate::site;
+use crate::{report, site};
 
 pub const CHANNEL: &str = "appends";
 const SCRIPT: &str = "
@@ -18,6 +20,9 @@ local place = redis.call('RPUSH', KEYS[1], ARGV[1])
 redis.call('SADD', KEYS[2], ARGV[1])
 redis.call('PUBLISH', ARGV[2], KEYS[1] .. ' ' .. place .. ' ' .. ARGV[1])
 return place";
+
+/// Several turns of a loop that a crowd keeps busy.
+const MAX_CALM_WAIT: Duration = Duration::from_secs(1);
 
 /// One append that has been sent.
 struct Append {
@@ -48,10 +53,10 @@ fn append(session: &mut Session, depth: usize) -> io::Result<()> {
     let requests: Vec<_> = appends.iter().flat_map(Append::requests).collect();
     session.client.send(&requests)?;
     for append in appends {
-        let mut reply = session.client.reply()?;
+        let mut reply = await_reply(session)?;
         // A transaction's outcome is in its last reply, and the cause of a refusal in an earlier one.
         for _ in 1..append.requests().len() {
-            let earlier = std::mem::replace(&mut reply, session.client.reply()?);
+            let earlier = std::mem::replace(&mut reply, await_reply(session)?);
             let _the_last_says_so_too = session.unless_refused(earlier);
         }
         if reply.as_error().is_some() {
@@ -63,13 +68,41 @@ fn append(session: &mut Session, depth: usize) -> io::Result<()> {
         let Append { list, value, floor, .. } = append;
         state(|state| state.ledger.check_order(list, floor + 1, place, session.server));
         session.witness(Fact::At { list, place, value });
-        session.last_write_at = crate::kernel::clock::now();
+        session.last_write_at = clock::now();
     }
     Ok(())
 }
 
+/// Without a quorum, a write waits for nothing but its own server's disk.
+fn await_reply(session: &mut Session) -> io::Result<Frame> {
+    let asked_at = clock::now();
+    let reply = session.client.reply();
+    let waited = clock::now() - asked_at;
+    if waited > MAX_CALM_WAIT && !plan().has_quorum() && state(|state| state.storm.is_calm()) {
+        let name = session.server.name();
+        report::fail(Breach::Starvation, format_args!("{name} held a write for {waited:.1?}"));
+    }
+    reply
+}
+
+/// Reads the last value of a list, and now and then moves on to another replica.
+pub fn read_replica(session: &mut Session) -> io::Result<()> {
+    let list = pick(&mut session.rng, &LISTS);
+    let lines = ["MULTI", &format!("LLEN {list}"), &format!("LINDEX {list} -1"), "EXEC"];
+    session.client.send(&lines.map(request))?;
+    let replies = lines.iter().map(|_| session.reply()).collect::<io::Result<Vec<_>>>()?;
+    if let Some([Frame::Integer(len @ 1..), last]) = replies[lines.len() - 1].as_array() {
+        let value = last.as_str().expect("the list is not empty").to_owned();
+        session.witness(Fact::At { list, place: *len as usize, value });
+    }
+    match session.rng.u8(..3) {
+        0 => Err(io::Error::other("it moves on")),
+        _ => Ok(()),
+    }
+}
+
 /// Reads the end of a list. Returns its length, if it was the primary that answered.
-pub fn read(session: &mut Session) -> io::Result<Option<usize>> {
+fn read(session: &mut Session) -> io::Result<Option<usize>> {
     let list = pick(&mut session.rng, &LISTS);
     read_list(session, list)
 }

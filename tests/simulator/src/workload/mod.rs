@@ -3,6 +3,7 @@
 
 mod byways;
 mod cache;
+mod glimpses;
 mod listening;
 mod lists;
 mod monitoring;
@@ -29,9 +30,13 @@ pub enum Habit {
     Subscribes,
     Tracks,
     FillsCache,
+    OverwritesStore,
     AppendsWhileTracking,
     RunsCode,
+    Glimpses,
     WatchesQueues,
+    WatchesSentinels,
+    BorrowsName,
 }
 
 /// One connection to a server.
@@ -44,38 +49,58 @@ pub struct Session {
     last_write_at: Duration,
 }
 
+/// What a client does between two pauses.
+enum Step {
+    InSession(fn(&mut Session) -> io::Result<()>),
+    /// It makes connections of its own.
+    Roaming(fn(&mut Rng)),
+}
+
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Habit {
-    pub const OPTIONAL: [Self; 8] = [
+    const STANDING: [Self; 4] =
+        [Self::Appends, Self::Appends, Self::ReadsReplicas, Self::WatchesSentinels];
+    pub const OPTIONAL: [Self; 10] = [
         Self::TakesJobs,
-        Self::ReadsReplicas,
         Self::Subscribes,
         Self::Tracks,
         Self::FillsCache,
+        Self::OverwritesStore,
         Self::AppendsWhileTracking,
         Self::RunsCode,
+        Self::Glimpses,
         Self::WatchesQueues,
+        Self::BorrowsName,
     ];
 
-    fn step(self, session: &mut Session) -> io::Result<()> {
+    fn step(self) -> Step {
         match self {
-            Self::Appends => lists::append_or_read(session),
-            Self::TakesJobs => lists::take_job(session),
-            Self::ReadsReplicas => lists::read(session).map(drop),
-            Self::Subscribes => listening::hear_message(session),
-            Self::Tracks => listening::check_cache(session),
-            Self::FillsCache => cache::fill(session),
-            Self::AppendsWhileTracking => byways::append_while_tracking(session),
-            Self::RunsCode => byways::run_code(session),
-            Self::WatchesQueues => monitoring::watch_queues(session),
+            Self::Appends => Step::InSession(lists::append_or_read),
+            Self::TakesJobs => Step::InSession(lists::take_job),
+            Self::ReadsReplicas => Step::InSession(lists::read_replica),
+            Self::Subscribes => Step::InSession(listening::hear_message),
+            Self::Tracks => Step::InSession(listening::check_cache),
+            Self::FillsCache => Step::InSession(cache::fill),
+            Self::OverwritesStore => Step::InSession(cache::overwrite),
+            Self::AppendsWhileTracking => Step::InSession(byways::append_while_tracking),
+            Self::RunsCode => Step::InSession(byways::run_code),
+            Self::Glimpses => Step::InSession(glimpses::glimpse),
+            Self::WatchesQueues => Step::Roaming(monitoring::watch_queues),
+            Self::WatchesSentinels => Step::Roaming(monitoring::watch_sentinels),
+            Self::BorrowsName => Step::Roaming(monitoring::borrow_name),
         }
     }
 }
 
 /// Each has a host of its own, so that a partition may leave it on either side.
 pub fn start_clients() {
-    for habit in [Habit::Appends; 2].into_iter().chain(plan().habits.iter().copied()) {
+    if plan().habits.contains(&Habit::Glimpses) {
+        let archive = Node::add_outsider("save \"\"");
+        archive.start();
+        state(|state| state.archive = Some(archive));
+    }
+    for habit in Habit::STANDING.into_iter().chain(plan().habits.iter().copied()) {
         world(|world| {
             let host = world.add_host();
             world.start_process(host, "client", move || run(habit));
@@ -94,8 +119,13 @@ fn run(habit: Habit) {
             continue;
         }
         state(|state| state.busy_clients += 1);
-        session = session.or_else(|| Session::open(habit, &mut rng));
-        session = session.and_then(|mut open| habit.step(&mut open).ok().map(|()| open));
+        match habit.step() {
+            Step::Roaming(step) => step(&mut rng),
+            Step::InSession(step) => {
+                session = session.or_else(|| Session::open(habit, &mut rng));
+                session = session.and_then(|mut open| step(&mut open).ok().map(|()| open));
+            }
+        }
         state(|state| state.busy_clients -= 1);
     }
 }
@@ -103,7 +133,7 @@ fn run(habit: Habit) {
 impl Session {
     fn open(habit: Habit, rng: &mut Rng) -> Option<Self> {
         let server = match habit {
-            Habit::ReadsReplicas => pick(rng, &site::servers()),
+            Habit::ReadsReplicas => site::any_running_server(rng)?,
             _ => site::named_by(pick(rng, &site::sentinels()))?,
         };
         let mut client = Client::connect(server.address(), TIMEOUT).ok()?;
@@ -138,6 +168,7 @@ impl Session {
     }
 
     fn witness(&self, fact: Fact) {
+        checks::check_release(self.server, &fact);
         state(|state| {
             state.ledger.witness(fact, Source { server: self.server, connection: self.id() })
         });
