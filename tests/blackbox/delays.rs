@@ -73,7 +73,7 @@ fn quorum_has_help_and_a_dry_run_that_changes_nothing() {
         "QUORUM HELP => [QUORUM <subcommand>...FORCE...REMOVE voter...]
          QUORUM GRANT DRYRUN => OK
          QUORUM LEAD DRYRUN => OK
-         QUORUM FORCE DRYRUN => -ERR wrong number of arguments...
+         QUORUM FORCE DRYRUN => -ERR syntax error
          QUORUM OTHER => -ERR unknown subcommand 'OTHER'. Try QUORUM HELP.
          SET k v => OK",
     );

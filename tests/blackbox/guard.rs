@@ -370,3 +370,27 @@ fn in_a_cold_start_a_former_primary_does_not_undo_later_writes() {
     group.wait_in_sync_with(successor);
     group.servers.iter().for_each(|server| assert_eq!(count(server, "later"), 1000));
 }
+
+#[test]
+fn a_blank_former_primary_is_not_promoted_because_the_real_one_restarts_as_its_replica() {
+    let mut group = Group::regent();
+    let first_configs: Vec<_> =
+        group.servers.iter().map(|server| std::fs::read(server.config_path()).unwrap()).collect();
+    let primary = group.fail_over();
+    group.wait_in_sync_with(primary);
+    group.servers[primary].insist("SET k v");
+    group.wait_in_sync_with(primary);
+    group.servers[primary].insist("SAVE");
+    group.sentinels.iter_mut().for_each(|sentinel| sentinel.signal(Signal::STOP));
+    for index in [0, primary] {
+        group.servers[index].kill();
+        std::fs::write(group.servers[index].config_path(), &first_configs[index]).unwrap();
+    }
+    for index in [0, primary] {
+        group.servers[index].restart();
+    }
+    group.sentinels.iter_mut().for_each(|sentinel| sentinel.signal(Signal::CONT));
+    wait_until("the blank server has the key again", || {
+        group.servers[0].info().get("db0").is_some()
+    });
+}

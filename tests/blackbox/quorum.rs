@@ -5,12 +5,31 @@ use std::time::Duration;
 use regent_tests::Program::Regent;
 use regent_tests::{Group, Launch, Node, Signal, SteadyWriter, wait_for, wait_until};
 
-fn group(adjust: impl Fn(Launch) -> Launch) -> Group {
+pub const SYNCED: [&str; 4] = ["--appendonly", "yes", "--appendfsync", "always"];
+
+pub fn group(adjust: impl Fn(Launch) -> Launch) -> Group {
     let settings = "sentinel down-after-milliseconds mymaster 1000";
     let group =
         Group::start([Regent; 3], settings, |_, launch| adjust(launch.set("durability", "quorum")));
-    group.servers.iter().for_each(|server| wait_for_voters(server, 3));
+    group.servers.iter().for_each(|server| server.wait_for_voters(3));
     group
+}
+
+/// Three servers and no Sentinel, with a `quorum-timeout` that no test reaches.
+pub fn trio_with(adjust: impl Fn(Launch) -> Launch) -> [Node; 3] {
+    let primary = adjust(member(Node::primary())).start();
+    let [one, other] = [(); 2].map(|()| adjust(member(Node::replica(&primary))).start());
+    let servers = [primary, one, other];
+    for server in &servers {
+        server.wait_for_voters(3);
+        server.wait_for_info("quorum_level", 2);
+    }
+    servers[0].check("SET founded 1");
+    servers
+}
+
+pub fn member(launch: Launch) -> Launch {
+    launch.set("durability", "quorum").set("quorum-timeout", 600_000)
 }
 
 /// Three servers and no Sentinel.
@@ -25,18 +44,12 @@ fn trio(timeout_ms: u32) -> [Node; 3] {
          CONFIG SET quorum-timeout {timeout_ms}"
     ));
     let servers = [start(Node::replica(&primary)), start(Node::replica(&primary))];
-    servers.iter().for_each(|server| wait_for_voters(server, 3));
+    servers.iter().for_each(|server| server.wait_for_voters(3));
     let [one, other] = servers;
     [primary, one, other]
 }
 
-fn wait_for_voters(server: &Node, count: usize) {
-    wait_until("the voters are known", || {
-        server.info().get("quorum_voters").is_some_and(|list| list.split(',').count() == count)
-    });
-}
-
-fn wait_for_leader(group: &Group) -> usize {
+pub fn wait_for_leader(group: &Group) -> usize {
     let leader = wait_for("a server leads", || {
         group
             .servers
@@ -77,16 +90,20 @@ fn nothing_shows_a_write_until_a_majority_has_it() {
 fn a_replica_shows_only_what_is_committed() {
     let [primary, one, mut other] = trio(600_000);
     let more = [(); 2].map(|()| Node::replica(&primary).set("durability", "quorum").start());
-    wait_for_voters(&one, 5);
+    one.wait_for_voters(5);
+    let mut settled = primary.client();
+    settled.check("DEL k\nPUBLISH settled 1\nWAIT 4 0 => 4");
     drop(more);
     other.signal(Signal::STOP);
     let (mut writer, mut reader) = (primary.client(), one.client());
     writer.send("SET k v");
-    wait_until("the replica has applied it", || one.info().get("db0").is_some());
-    reader.send("GET k");
-    assert!(reader.is_silent_for(Duration::from_millis(200)));
+    wait_until("it has run", || primary.info().get("db0").is_some());
+    let end = primary.info().int("master_repl_offset");
+    wait_until("the replica holds it", || one.info().int("quorum_offset") >= end);
+    reader.check("GET k => nil");
     other.signal(Signal::CONT);
-    reader.check(r#"=> "v""#);
+    writer.check("=> OK\nWAIT 2 0 => 2");
+    reader.check(r#"GET k => "v""#);
 }
 
 #[test]
@@ -136,7 +153,7 @@ fn a_voter_is_replaced_at_its_address_or_removed() {
     drop(other);
     primary.wait_for_info("connected_slaves", 1);
     primary.check(&format!("{remove} => OK\nSET k w => OK"));
-    wait_for_voters(&one, 2);
+    one.wait_for_voters(2);
 }
 
 #[test]
@@ -171,20 +188,6 @@ fn the_whole_group_comes_back_from_a_crash_with_synced_aofs_or_from_a_clean_stop
 }
 
 #[test]
-fn a_group_that_has_forgotten_waits_for_an_operator() {
-    let mut group = group(|launch| launch);
-    group.servers.iter_mut().for_each(Node::kill);
-    group.servers.iter_mut().for_each(Node::restart);
-    wait_until("a Sentinel says why", || {
-        group.sentinels.iter().any(|sentinel| sentinel.log().contains("see QUORUM FORCE"))
-    });
-    group.servers[0].check("SET k v => -NOREPLICAS ...");
-    group.servers[1].check("QUORUM FORCE => OK");
-    assert_eq!(group.wait_for_primary_other_than(0), 1);
-    wait_for_voters(&group.servers[1], 3);
-}
-
-#[test]
 fn a_running_group_takes_it_up_one_server_at_a_time() {
     let mut group = Group::regent();
     let writer = SteadyWriter::start(&group);
@@ -198,6 +201,6 @@ fn a_running_group_takes_it_up_one_server_at_a_time() {
         group.servers[index].restart();
         group.servers[index].wait_for_info("master_link_status", "up");
     }
-    wait_for_voters(&group.servers[0], 3);
+    group.servers[0].wait_for_voters(3);
     assert_eq!(writer.stop().missing_from(&group.servers[wait_for_leader(&group)]), 0);
 }

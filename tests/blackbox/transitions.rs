@@ -199,7 +199,7 @@ fn a_restart_under_sentinels_shows_clients_no_error() {
 fn a_primary_whose_voter_is_in_a_full_sync_has_not_lost_its_majority() {
     let primary = quorum(Node::primary()).set("quorum-timeout", 500).start();
     primary.check("CONFIG SET repl-diskless-sync-delay 600 repl-diskless-sync-max-replicas 0");
-    let _replica = quorum(Node::replica(&primary)).start();
+    let _replica = quorum(Node::replica(&primary)).spawn();
     primary.wait_for_info("quorum_status", "stalled");
     let mut writer = sent(&primary, "SET k v");
     assert!(writer.is_silent_for(MOMENT));

@@ -9,14 +9,8 @@ fn group(settings: &str) -> Group {
     let group = Group::start([Regent; 3], settings, |_, launch| {
         launch.with_config_lines("durability quorum")
     });
-    group.servers.iter().for_each(|server| wait_for_voters(server, 3));
+    group.servers.iter().for_each(|server| server.wait_for_voters(3));
     group
-}
-
-fn wait_for_voters(server: &Node, count: usize) {
-    wait_until("the voters are known", || {
-        server.info().get("quorum_voters").is_some_and(|list| list.split(',').count() == count)
-    });
 }
 
 fn saved_id(sentinel: &Node) -> Option<String> {
@@ -81,7 +75,7 @@ fn voters_are_repointed_together_whatever_parallel_syncs_says() {
     let more =
         [(); 2].map(|()| Node::replica(&group.servers[0]).set("durability", "quorum").start());
     group.servers.extend(more);
-    group.servers.iter().for_each(|server| wait_for_voters(server, 5));
+    group.servers.iter().for_each(|server| server.wait_for_voters(5));
     for sentinel in &group.sentinels {
         wait_until("all are known", || {
             sentinel.call("SENTINEL REPLICAS mymaster").items().len() == 4

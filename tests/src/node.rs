@@ -147,6 +147,14 @@ impl Node {
         });
     }
 
+    /// Waits until it knows of this many voters.
+    #[track_caller]
+    pub fn wait_for_voters(&self, count: usize) {
+        wait_until(&format!("port {} knows of {count} voters", self.port()), || {
+            self.info().get("quorum_voters").is_some_and(|list| list.split(',').count() == count)
+        });
+    }
+
     /// Waits until this replica's link is up and it has applied all that `primary` has written.
     #[track_caller]
     pub fn wait_in_sync_with(&self, primary: &Node) {

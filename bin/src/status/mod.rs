@@ -6,6 +6,7 @@ mod estimate;
 mod failure;
 mod following;
 mod outlook;
+mod recovery;
 mod settings;
 mod survey;
 mod verdict;

@@ -175,7 +175,21 @@ impl Surveyor {
         if primary.replicas.is_empty() {
             primary.replicas.extend(path.pop().map(|replica| self.server(replica, &mut seen)));
         }
-        Group { name: None, primary, sentinels: Vec::new() }
+        let mut group = Group { name: None, primary, sentinels: Vec::new() };
+        let infos = group.servers().into_iter().flat_map(|server| &server.info);
+        let listed = infos.flat_map(|info| info.text("quorum_voters").split(','));
+        let voters: BTreeSet<_> = listed.filter_map(|voter| voter.split_once('@')).collect();
+        let is_found = |id: &str| {
+            group.servers().iter().flat_map(|it| &it.info).any(|info| info.text("quorum_id") == id)
+        };
+        let missing = voters.into_iter().filter(|(id, _)| !is_found(id));
+        let missing = missing.filter_map(|(_, address)| address.rsplit_once(':'));
+        for address in missing.map(|(host, port)| join(host, port)).collect::<Vec<_>>() {
+            if !seen.contains(&address) {
+                group.primary.replicas.push(self.server(address, &mut seen));
+            }
+        }
+        group
     }
 
     fn server(&mut self, address: String, seen: &mut BTreeSet<String>) -> Server {
@@ -258,6 +272,6 @@ fn listed_replicas(info: &Fields) -> impl Iterator<Item = String> {
     };
     info.0
         .iter()
-        .filter(|(name, _)| name.starts_with("slave"))
+        .filter(|(name, _)| name.starts_with("slave") || name.starts_with("turned_away"))
         .filter_map(move |(_, line)| address(line))
 }

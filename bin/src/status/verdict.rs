@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::dial::Fields;
 use super::outlook::Check;
 use super::survey::{Group, Server};
-use super::{differences, estimate, following};
+use super::{differences, estimate, following, recovery};
 
 /// Each entry is one or more whole sentences.
 #[derive(Default)]
@@ -25,6 +25,7 @@ pub fn judge(group: &Group) -> Verdict {
         None => estimate::judge(group, &mut verdict),
     };
     following::judge(group, &candidates, &mut verdict);
+    verdict.warnings.extend(recovery::loss_warning(group));
     let mut unchecked = Vec::new();
     for sentinel in &group.sentinels {
         let address = &sentinel.address;

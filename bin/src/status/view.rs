@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::dial::Fields;
 use super::differences::{self, Difference};
 use super::failure::Failure;
+use super::recovery;
 use super::survey::{Group, Sentinel, Server, Survey};
 use super::verdict::{self, Verdict};
 
@@ -28,6 +29,7 @@ pub fn json(survey: &Survey) -> String {
             "primary": server_json(&group.primary, None),
             "sentinels": group.sentinels.iter().map(sentinel_json).collect::<Value>(),
             "durability": verdict::durability(group),
+            "recovery": recovery::advice(group),
             "failover_would_succeed": obstacles.is_empty(),
             "obstacles": obstacles,
             "warnings": warnings,
@@ -61,6 +63,7 @@ fn draw_group(group: &Group) -> Vec<String> {
         if obstacles.is_empty() { "" } else { "NOT " }
     ));
     lines.extend(obstacles.iter().map(|obstacle| format!("  {obstacle}")));
+    lines.extend(recovery::advice(group));
     lines
 }
 
@@ -109,6 +112,7 @@ fn describe(info: &Fields, upstream: Option<&Fields>) -> Vec<String> {
         info.number("slave_priority").filter(|&it| it != 100).map(|it| format!("priority {it}")),
     );
     parts.extend(info.0.get("quorum_status").cloned());
+    parts.extend(info.0.get("quorum_role").filter(|role| *role == "learner").cloned());
     parts.extend(verdict::trouble(info));
     let set_aside = info.number("set_aside_count").filter(|&count| count > 0);
     parts.extend(set_aside.map(|count| format!("{count} set aside")));
@@ -171,6 +175,7 @@ fn server_json(server: &Server, upstream: Option<&Fields>) -> Value {
             "sync_read_bytes": info.number("master_sync_read_bytes"),
             "sync_total_bytes": info.number("master_sync_total_bytes"),
             "quorum_status": info.0.get("quorum_status"),
+            "quorum_role": info.0.get("quorum_role"),
             "trouble": verdict::trouble(info),
             "set_aside": info.number("set_aside_count"),
             "replicas": replicas,

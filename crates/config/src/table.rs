@@ -290,6 +290,12 @@ settings! {
     durability: Durability = "async", OneOf, Immutable, extension;
     /// Milliseconds that a reply waits for the quorum, before its connection is closed.
     quorum_timeout: u64 = "2000", 10..=3_600_000, AtUse, extension;
+    /// How many servers of a quorum vote. The primary records it for the group. With 0, the voters
+    /// grow to three, and then to any odd number.
+    quorum_voters: usize = "0", 0..=15, AtUse, extension;
+    /// Whether a quorum in which no majority can prove its data elects the server with the most, once
+    /// every voter is back. That can lose writes. With `no`, it waits for `QUORUM FORCE`.
+    quorum_auto_recovery: bool = "yes", YesNo, AtUse, extension;
     /// Whether a replica refuses to copy a primary that has restarted without its data. `auto` is
     /// `yes` under Regent's Sentinels. A primary with `no` has its replicas copy it regardless.
     replica_sync_guard: SyncGuard = "auto", OneOf, AtUse, extension;

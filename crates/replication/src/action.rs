@@ -30,7 +30,7 @@ pub enum Action {
     /// Abandon the load, and report nothing more about it.
     CancelLoad,
     /// From here on the link carries commands, starting with `received`. Run them in database `db`
-    /// and pass each to `handle_applied`.
+    /// and pass each to `handle_applied`. See also `holds_back_stream`.
     ApplyStream {
         db: usize,
         received: Bytes,
@@ -69,7 +69,10 @@ pub enum Action {
     SaveMemory(Box<Memory>),
     /// The replies of this round and all earlier ones may be sent.
     ReleaseRounds(u64),
-    /// Those of this round and all earlier ones never may. Close their connections.
+    /// Those of this round and all earlier ones have waited too long. Close the connections that
+    /// wait for a reply. Messages may still be released, with a later round.
+    ExpireRounds(u64),
+    /// Those of this round and all earlier ones never may be sent. Close their connections.
     AbandonRounds(u64),
 }
 

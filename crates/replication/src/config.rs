@@ -45,6 +45,15 @@ pub struct Config {
     pub syncs_every_write: bool,
 }
 
+/// What only `durability quorum` reads.
+#[derive(Debug, Clone, Copy)]
+pub struct QuorumConfig {
+    /// `quorum-voters`
+    pub voters: usize,
+    /// `quorum-auto-recovery`
+    pub recovers: bool,
+}
+
 /// How much of the stream may wait in memory for one replica. A size of zero sets no limit.
 #[derive(Debug, Clone, Copy)]
 pub struct OutputLimit {
@@ -106,5 +115,11 @@ impl Default for Config {
             quorum_timeout: Duration::from_secs(2),
             syncs_every_write: false,
         }
+    }
+}
+
+impl Default for QuorumConfig {
+    fn default() -> Self {
+        Self { voters: 0, recovers: true }
     }
 }

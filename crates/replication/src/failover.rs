@@ -77,11 +77,15 @@ impl Order {
             .filter(|it| it.is_real() && it.address().port != 0 && it.priority() != Some(0));
         let best = willing
             .min_by_key(|it| (it.priority().unwrap_or(u32::MAX), Reverse(it.acknowledged())))?;
-        Some(Order {
-            target: Some(best.address().clone()),
-            deadline: Some(deadline),
-            is_forced: false,
-        })
+        Some(Order::to(best.address().clone(), deadline))
+    }
+
+    pub(crate) fn to(target: Address, deadline: Instant) -> Order {
+        Order { target: Some(target), deadline: Some(deadline), is_forced: false }
+    }
+
+    pub(crate) fn names(&self, address: &Address) -> bool {
+        self.target.as_ref().is_some_and(|target| target.is_same(address))
     }
 
     /// Checks that the order can be carried out, and logs it.

@@ -116,6 +116,7 @@ impl History {
         self.backlog.as_ref().map(|_| Position { id: self.id, offset: self.offset, db: self.db })
     }
 
+    #[cfg(test)]
     pub(crate) fn claim(&self) -> Option<Claim> {
         let Position { id, offset, .. } = self.position()?;
         Some(Claim { id, offset, idle_since: self.idle_since })
@@ -279,12 +280,14 @@ impl History {
 
     /// Goes back to an offset since which the data has been the same. The selected database may
     /// then be wrong, but this is done only at a fork, and every branch selects before it writes.
-    pub(crate) fn rewind(&mut self, offset: Offset) {
+    /// `withheld` is how far the caller's count of progress may have been ahead of this one.
+    pub(crate) fn rewind(&mut self, offset: Offset, withheld: u64) {
         assert!((self.idle_since..=self.offset).contains(&offset), "rewinding past a write");
         if let Some(backlog) = &mut self.backlog {
             backlog.truncate(offset);
         }
         self.jump_to(offset);
+        self.last_jump.0 += withheld;
     }
 
     /// Takes on the history of a snapshot that has replaced the data.
@@ -474,7 +477,7 @@ mod tests {
         let before = history.progress();
         assert_eq!(history.offset_at(before), Some(history.offset()));
 
-        history.rewind(Offset(0));
+        history.rewind(Offset(0), 0);
         history.write(None, DEL);
         assert_eq!(history.offset_at(before), None);
         assert_eq!(history.offset_at(history.progress()), Some(history.offset()));

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use crate::failover::Failover;
 use crate::link::{Link, SyncProgress};
+use crate::quorum::OWN_LEVEL;
 use crate::{Address, ReplId, Replication, Unavailable};
 
 /// Facts that a replica reports but that replication itself has no use for.
@@ -35,6 +36,14 @@ impl Replication {
         lines.0
     }
 
+    /// The role, and those lines that concern the quorum.
+    pub fn quorum_info(&self, now: Instant) -> String {
+        let mut lines = Lines::default();
+        lines.add("role", if self.is_primary() { "master" } else { "slave" });
+        self.describe_quorum(now, &mut lines);
+        lines.0
+    }
+
     fn describe_link(&self, now: Instant, link: &Link, advertised: Advertised, lines: &mut Lines) {
         let seconds_since = |then: Option<Instant>| then.map_or(-1, |t| (now - t).as_secs() as i64);
         lines.add("master_host", &link.primary.host);
@@ -45,7 +54,10 @@ impl Replication {
             seconds_since(link.is_up().then_some(link.heard_at)),
         );
         lines.add("master_sync_in_progress", u8::from(link.sync_progress().is_some()));
-        lines.add("slave_read_repl_offset", self.offset() + advertised.unapplied_bytes);
+        lines.add(
+            "slave_read_repl_offset",
+            self.log_end().max(self.offset() + advertised.unapplied_bytes),
+        );
         lines.add("slave_repl_offset", self.offset());
         if let Some(SyncProgress { received_bytes, total_bytes }) = link.sync_progress() {
             let total = total_bytes.unwrap_or(0);
@@ -132,27 +144,42 @@ impl Replication {
             _ if !quorum.is_member() => "unjoined",
             Some(Unavailable::Fenced) => "fenced",
             Some(Unavailable::Stalled) => "stalled",
+            Some(Unavailable::Interim) => "interim",
             _ if self.is_primary() => "leading",
             _ if quorum.vouches() => "following",
             _ => "catching-up",
         };
         lines.add("quorum_status", status);
         lines.add("quorum_id", quorum.memory.id);
+        lines.add("quorum_epoch", quorum.epoch());
+        lines.add("quorum_offset", self.log_end());
+        lines.add("quorum_offered_level", OWN_LEVEL);
+        if let Some(known) = quorum.founding.known.as_ref().filter(|_| !quorum.is_member()) {
+            lines.add("quorum_known_group", known.id);
+        }
         let Some(group) = quorum.memory.group else { return };
+        let config = quorum.config();
         lines.add("quorum_group", group);
-        lines.add("quorum_epoch", quorum.epoch);
+        lines.add("quorum_role", if quorum.is_voter() { "voter" } else { "learner" });
         lines.add("quorum_promised", quorum.memory.promised);
         lines.add("quorum_vouches", u8::from(quorum.vouches()));
-        lines.add("quorum_voters", &quorum.voters);
+        lines.add("quorum_voters", &config.voters);
+        lines.add("quorum_size", config.size);
+        lines.add("quorum_level", config.level);
         lines.add("quorum_committed_offset", quorum.committed);
-        if let Some(grantee) = quorum.grantee.filter(|_| quorum.is_saved()) {
+        lines.add("quorum_hears_primary", u8::from(self.hears_primary(now)));
+        if let Some(record) = quorum.memory.record.as_ref().filter(|_| self.can_recover()) {
+            lines.add("quorum_recovers_with", record);
+        }
+        if let Some(epoch) = config.lossy_epoch {
+            lines.add("quorum_lossy_epoch", epoch);
+        }
+        if let Some(grantee) = self.shown_grantee() {
             lines.add("quorum_grantee", grantee);
         }
         if self.is_primary() {
-            let excused_at = quorum.mandate.as_ref().map(|mandate| mandate.excused_at);
-            let since =
-                quorum.waiting_since.map_or(now, |since| since.max(excused_at.unwrap_or(since)));
-            lines.add("quorum_wait_ms", (now - since).as_millis());
+            lines.add("quorum_interim", u8::from(quorum.is_interim));
+            lines.add("quorum_wait_ms", self.quorum_wait(now).as_millis());
         }
     }
 

@@ -29,7 +29,7 @@ mod watchers;
 
 pub use action::{Action, Content, SnapshotPlan, Target, Unsent};
 pub use backlog::Slices;
-pub use config::{Config, Credentials, OutputLimit};
+pub use config::{Config, Credentials, OutputLimit, QuorumConfig};
 pub use downstream::{Replica, SyncCounts};
 pub use guard::SyncGuard;
 pub use history::begins_with_select;
@@ -37,6 +37,6 @@ pub use ids::{Address, ConnectionId, Offset, Position, ReplId};
 pub use info::Advertised;
 pub use lineage::{Lineage, Provenance, Version};
 pub use link::LinkState;
-pub use machine::{Answer, Asker, Replication, Saved, Transition, Unavailable};
-pub use quorum::{Mark, Memory};
+pub use machine::{Answer, Asker, Replication, Report, Saved, Transition, Unavailable};
+pub use quorum::{Mark, Memory, Treatment};
 pub use refusal::Refusal;

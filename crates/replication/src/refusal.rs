@@ -85,12 +85,38 @@ pub enum Refusal {
     OtherGroup,
     #[error("ERR A later epoch has been promised")]
     EpochEnded,
+    #[error("ERR No election of this group can have led to that epoch")]
+    ImplausibleEpoch,
+    #[error("ERR Too few of the other voters are connected to commit that. Bring one back first")]
+    RemovalWithoutMajority,
     #[error("ERR No voter has that ID or address")]
     NoSuchVoter,
     #[error("ERR That voter is running, and would join again. Stop it first.")]
     VoterAttached,
     #[error("TRYAGAIN The last change of voters is not committed yet")]
     VotersChanging,
+    #[error("ERR This server still hears a primary that serves")]
+    PrimaryServes,
+    #[error(
+        "TRYAGAIN This primary waits a moment for word of an earlier group, before it founds one"
+    )]
+    FoundingSoon,
+    #[error("TRYAGAIN With quorum-voters {0}, it takes a majority of that many to found the group")]
+    TooFewFounders(usize),
+    #[error(
+        "ERR This primary is blank, and group {0} exists already. Its members elect a primary when they can. If their data is gone for good, run QUORUM FORCE here"
+    )]
+    GroupExists(ReplId),
+    #[error("ERR This group has protocol level {0}. Upgrade the replica")]
+    LevelTooLow(u32),
+    #[error("TRYAGAIN Another process is connected with that ID, and may have ended")]
+    IdInUse,
+    #[error("CLONED Another running process has that ID")]
+    Cloned,
+    #[error("ERR This server leads its group. Run FAILOVER first")]
+    StillLeading,
+    #[error("ERR {0}. QUORUM FORCE ANYWAY has this server lead regardless")]
+    BetterServer(String),
 }
 
 pub(crate) fn integer(text: &[u8]) -> Result<i64, Refusal> {

@@ -36,6 +36,8 @@ pub(crate) struct Info {
     pub quorum: Option<Membership>,
     /// It has `durability quorum` and no group yet, so as a primary it serves nobody.
     pub is_unjoined: bool,
+    /// It can be told of a group that exists, and this is the one that it has been told of.
+    pub known_group: Option<Option<String>>,
     /// It would not feed a replica that logs in as it does itself.
     pub refuses_own_login: bool,
 }
@@ -54,7 +56,25 @@ pub(crate) struct Membership {
     pub addresses: Vec<Address>,
     /// How long a primary has waited for a commit, or for a mandate.
     pub wait_ms: u64,
+    /// Release 0.1 reports none of the rest. This is where its log ends, applied or not.
+    pub log_end: Option<u64>,
+    /// It grants no epoch now, unless an operator has asked.
+    pub hears_primary: Option<bool>,
+    /// Of a primary: it has `replica-priority 0`, and was elected only to hand over.
+    pub is_interim: Option<bool>,
+    /// The latest record that it remembers, if it would go on without a majority's proof.
+    pub recovers_with: Option<Record>,
 }
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Record {
+    pub rank: Rank,
+    pub voters: Vec<String>,
+    pub text: String,
+}
+
+/// An epoch, and then an offset.
+pub(crate) type Rank = ((u64, u64), u64);
 
 /// A replica's account of its primary.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -176,6 +196,8 @@ impl Fields {
             "repl_lineage" => self.info.lineage = Lineage::parse(value),
             "repl_refuses_own_login" => self.info.refuses_own_login = value == "1",
             "repl_unapplied_write" => self.info.has_drifted = true,
+            "quorum_offered_level" => _ = self.info.known_group.get_or_insert(None),
+            "quorum_known_group" => self.info.known_group = Some(Some(value.into())),
             _ if name.starts_with("quorum_") => self.quorum.read(name, value),
             _ if is_numbered(name, "watcher") => self.info.watchers.extend(watcher(value)),
             _ if is_numbered(name, "slave") || is_numbered(name, "turned_away") => {
@@ -219,17 +241,15 @@ impl Membership {
     }
 
     fn read(&mut self, name: &str, value: &str) {
-        let epoch = || {
-            let (ballot, handover) = value.split_once('.')?;
-            ballot.parse().ok().zip(handover.parse().ok())
-        };
         match name {
             "quorum_id" => self.id = value.into(),
             "quorum_group" => self.group = value.into(),
-            "quorum_status" => self.has_mandate = matches!(value, "leading" | "stalled"),
+            "quorum_status" => {
+                self.has_mandate = matches!(value, "leading" | "stalled" | "interim")
+            }
             "quorum_vouches" => self.vouches = value == "1",
-            "quorum_epoch" => self.epoch = epoch().unwrap_or_default(),
-            "quorum_promised" => self.promised = epoch().unwrap_or_default(),
+            "quorum_epoch" => self.epoch = epoch(value).unwrap_or_default(),
+            "quorum_promised" => self.promised = epoch(value).unwrap_or_default(),
             "quorum_grantee" => self.grantee = Some(value.into()),
             "quorum_voters" => {
                 for voter in value.split_terminator(',') {
@@ -239,9 +259,27 @@ impl Membership {
                 }
             }
             "quorum_wait_ms" => self.wait_ms = value.parse().unwrap_or(0),
+            "quorum_offset" => self.log_end = value.parse().ok(),
+            "quorum_hears_primary" => self.hears_primary = Some(value == "1"),
+            "quorum_interim" => self.is_interim = Some(value == "1"),
+            "quorum_recovers_with" => self.recovers_with = Record::parse(value),
             _ => {}
         }
     }
+}
+
+impl Record {
+    fn parse(text: &str) -> Option<Self> {
+        let mut words = text.split(' ');
+        let rank = (epoch(words.next()?)?, words.next()?.parse().ok()?);
+        let ids = words.next()?.split(',').filter_map(|voter| voter.split('@').next());
+        Some(Self { rank, voters: ids.map(String::from).collect(), text: text.into() })
+    }
+}
+
+fn epoch(text: &str) -> Option<(u64, u64)> {
+    let (ballot, handover) = text.split_once('.')?;
+    ballot.parse().ok().zip(handover.parse().ok())
 }
 
 fn watcher(value: &str) -> Option<(RunId, String)> {

@@ -13,7 +13,7 @@ use config::{Mode, Sources};
 use event_loop::{EventLoop, Resolver, tls};
 use persistence::aof::Folder;
 use persistence::file::TempFile;
-use replication::{Address, Position, Replication};
+use replication::{Address, Mark, Memory, Position, Replication};
 use sentinel::{Sentinel, Time};
 
 type Addresses = Result<Vec<IpAddr>, String>;
@@ -21,6 +21,8 @@ type Addresses = Result<Vec<IpAddr>, String>;
 // These are checked as they compile.
 const _: fn(&mut Replication, Instant, Option<Position>, Option<Address>) = Replication::start;
 const _: fn(&mut Replication, Instant, usize) = Replication::handle_loaded;
+const _: fn(&mut Replication, Option<Memory>, Option<Position>, Option<Mark>) =
+    Replication::require_quorum;
 const _: fn(&mut Replication) = Replication::trust_data;
 const _: fn(&mut Sentinel, Time, &str, Addresses) = Sentinel::handle_resolved;
 const _: fn(&mut Folder) -> io::Result<File> = Folder::add_increment;

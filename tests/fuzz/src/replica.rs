@@ -2,7 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use replication::{Action, Advertised, Asker, Config, ConnectionId, Replication, Unsent};
+use replication::{
+    Action, Advertised, Asker, Config, ConnectionId, Replication, Treatment, Unsent,
+};
 
 struct Server {
     machine: Replication,
@@ -17,7 +19,7 @@ pub fn session(input: &[u8]) {
         (Instant::now(), Config { sync_delay: Duration::ZERO, ..Config::default() });
     let mut machine = Replication::new(now, config, 1);
     if input.starts_with(b"q") {
-        machine.require_quorum(None, None, None);
+        machine.start_quorum(None, &replication::Saved::default());
     }
     machine.start_from(now, &replication::Saved::default(), None);
     let mut server = Server { machine, now, is_linked: false, is_streaming: false };
@@ -40,6 +42,16 @@ impl Server {
         let client = ConnectionId(u64::from(words[0].first().unwrap_or(&0) % 4));
         match (kind, &words[1..]) {
             (b't', _) => self.now += Duration::from_millis(1 << rest.len().min(17)),
+            (b'd', _) if self.is_streaming && machine.holds_back_stream() => {
+                let mut request = Vec::new();
+                resp_codec::encode_request(&mut request, &words);
+                let is_write = |args: &[&[u8]]| args[0].starts_with(b"w");
+                machine.handle_stream(now, &request, |args| match is_write(args) {
+                    true => Treatment::Write,
+                    false => Treatment::Other,
+                });
+            }
+            (b'l', _) => machine.log_tail(|_, _| {}),
             (b'd', _) if self.is_streaming => {
                 machine.handle_stream_note(&words);
                 machine.handle_applied(0, rest);
@@ -66,6 +78,10 @@ impl Server {
     }
 
     fn settle(&mut self) {
+        let due = self.machine.poll_committed(false).to_vec();
+        if !due.is_empty() {
+            self.machine.handle_applied(0, &due);
+        }
         self.carry_out();
         self.machine.handle_timeout(self.now);
         self.carry_out();

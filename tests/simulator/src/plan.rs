@@ -34,6 +34,12 @@ pub struct Plan {
     pub window_bytes: usize,
     /// The second server is in another building, on a link that carries this many bytes a second.
     pub far_link: Option<u64>,
+    /// `quorum-voters`
+    pub voters: usize,
+    /// `quorum-auto-recovery`
+    pub recovers: bool,
+    /// In a quorum, the second server has `replica-priority 0`.
+    pub has_barred_server: bool,
     /// More lines for each server's config.
     pub settings: Vec<&'static str>,
     pub habits: Vec<Habit>,
@@ -113,6 +119,9 @@ impl Plan {
             // A majority that needs a slow voter stalls, and no check tells that from a fault.
             far_link: pick(rng, &[None, None, Some(500_000), Some(4_000_000)])
                 .filter(|_| mode == Mode::Async),
+            voters: pick(rng, &[0, 0, 0, 3, 5]),
+            recovers: rng.u8(..4) > 0,
+            has_barred_server: mode == Mode::Quorum && rng.u8(..4) == 0,
             settings,
             habits: Habit::OPTIONAL.into_iter().filter(|_| rng.u8(..4) == 0).collect(),
             faults,
@@ -120,6 +129,8 @@ impl Plan {
         if rng.bool() {
             plan.follow(&THEMES[rng.usize(..THEMES.len())], rng);
         }
+        plan.voters = plan.voters.min(plan.server_count);
+        plan.has_barred_server &= plan.server_count > 2;
         plan.uses_names |= plan.faults.iter().any(|fault| fault.needs_names());
         // Each needs a `maxmemory-policy` of its own.
         if plan.habits.contains(&Habit::FillsCache) && plan.habits.contains(&Habit::OverwritesStore)

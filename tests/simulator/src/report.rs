@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use std::{panic, process};
 
-use crate::checks::{self, Breach, Limit};
+use crate::checks::{Breach, Limit};
 use crate::faults::Fault;
 use crate::kernel::{World, clock, try_world, world};
 use crate::plan::Mode;
@@ -52,7 +52,12 @@ const PATHS: &[Path] = &[
     path("a stale primary", "waits to be replaced", ASYNC),
     path("an election of servers", "Granting epoch", QUORUM),
     path("a voter has forgotten", "has no vote until it catches up", QUORUM),
-    path("a blank server replaces a voter", "takes the place of voter", QUORUM),
+    path("a voter is removed", "is no longer a voter", QUORUM),
+    path("a clone takes a new ID", "Another running server has this one's ID", QUORUM),
+    path("a blank primary is told of its group", "founds no new one", QUORUM),
+    path("a winner only hands over", "+failover-state-interim", QUORUM),
+    path("an election without proof", "+quorum-recovery", QUORUM),
+    path("a QUORUM FORCE is refused", "QUORUM FORCE is refused", QUORUM),
 ];
 
 /// The nodes' lines that a timeline keeps, besides the operator's.
@@ -67,6 +72,8 @@ const MILESTONES: &[&str] = &[
     "Leading epoch",
     "No longer leading",
     "Founding",
+    "a voter",
+    "gives up the ID",
     "Full resync",
     "Set aside",
     "can't be promoted",
@@ -138,18 +145,6 @@ pub fn pass() -> ! {
 }
 
 pub fn fail(breach: Breach, detail: impl Display) -> ! {
-    fail_unless_known(breach, detail);
-    pass()
-}
-
-/// For a breach after which the other checks still mean something.
-pub fn fail_unless_known(breach: Breach, detail: impl Display) {
-    if let Some(known) = checks::known_fault(breach) {
-        if count("known fault", known) {
-            note(format!("{breach}: {detail}"));
-        }
-        return;
-    }
     note(format!("{breach}: {detail}"));
     world(|world| print_timeline(world));
     println!("{FAILURE_PREFIX}{breach}: {detail}");

@@ -38,6 +38,7 @@ pub struct Record {
 
 pub const GROUP: &str = "main";
 pub const DATA: &str = "/data";
+pub const QUORUM_FILE: &str = "dump.rdb.quorum";
 const CONFIG: &str = "/etc/node.conf";
 pub const SERVER_PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;
@@ -98,6 +99,9 @@ impl Node {
     pub fn add_server(primary: Option<Node>) -> Self {
         let node = Self::add("server", false);
         let mut config = server_config(plan(), &node.announced());
+        if plan().has_barred_server && state(|state| state.nodes.len() == 2) {
+            config.push_str("replica-priority 0\n");
+        }
         if let Some(primary) = primary {
             writeln!(config, "replicaof {} {SERVER_PORT}", primary.announced()).unwrap();
         }
@@ -260,7 +264,8 @@ fn server_config(plan: &Plan, announced: &str) -> String {
     ];
     lines.extend(plan.settings.iter().map(|&line| line.to_owned()));
     if plan.has_quorum() {
-        lines.push("durability quorum".to_owned());
+        lines.push(format!("durability quorum\nquorum-voters {}", plan.voters));
+        lines.extend((!plan.recovers).then(|| "quorum-auto-recovery no".to_owned()));
     }
     if plan.uses_names {
         lines.push(format!("replica-announce-ip {announced}"));

@@ -56,6 +56,18 @@ pub const THEMES: &[Theme] = &[
         habits: &[OverwritesStore],
         settings: &["rdb-key-save-delay 20000", "appendfsync always"],
     },
+    // Members that come and go
+    Theme {
+        faults: &[RollingUpdate, Replacement, NewClone, EmptyFolder, Partition, Crash],
+        habits: &[],
+        settings: &[],
+    },
+    // Votes that must not count
+    Theme {
+        faults: &[RepairedAof, Outage, ColdStart, Isolation, StrayGrant, ClonedFolder],
+        habits: &[],
+        settings: &[],
+    },
     // Heavy load
     Theme { faults: &[Crowd, WriteBurst, Save], habits: &[OverwritesStore], settings: &[] },
 ];

@@ -1,6 +1,7 @@
 //! The append-only file: a base that holds a snapshot, and increments that hold later commands.
 
 mod annotation;
+mod cut;
 mod folder;
 mod manifest;
 mod rewrite;
@@ -8,6 +9,7 @@ mod scanner;
 mod zeros;
 
 pub use annotation::Annotation;
+pub use cut::{REPAIRED, cut_back};
 pub use folder::{Claim, Folder, Location, Tail};
 pub use manifest::{Manifest, ManifestError, Part};
 pub use rewrite::CommandWriter;

@@ -27,6 +27,9 @@ impl<W: Write> CommandWriter<W> {
         if format.version < crate::rdb::Version::V11 {
             Annotation::RdbVersion(format.version as u16).write(&mut buffer);
         }
+        if let Some(mark) = &header.quorum_mark {
+            Annotation::Quorum(mark.clone()).write(&mut buffer);
+        }
         for source in &header.functions {
             encode_request(&mut buffer, &[&b"FUNCTION"[..], b"LOAD", source]);
         }

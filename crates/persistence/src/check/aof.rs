@@ -5,7 +5,7 @@ use std::path::Path;
 
 use platform::fs::{self, File};
 
-use crate::aof::{Annotation, Manifest, ScanError, Scanner};
+use crate::aof::{Annotation, Manifest, Note, ScanError, Scanner, cut_back};
 use crate::file::context;
 use crate::rdb;
 
@@ -44,8 +44,15 @@ struct Checker<'a> {
 /// How far a file should be kept.
 enum Finding {
     Sound,
-    Damaged { sound_len: u64 },
-    Later { cut_offset: u64, timestamp: u64 },
+    /// With `lost_note`, the damage may have hit a quorum's last note.
+    Damaged {
+        sound_len: u64,
+        lost_note: bool,
+    },
+    Later {
+        cut_offset: u64,
+        timestamp: u64,
+    },
 }
 
 impl Checker<'_> {
@@ -100,8 +107,8 @@ impl Checker<'_> {
             Finding::Damaged { .. } if !is_last => {
                 format!("Failed to truncate AOF {name} because it is not the last file")
             }
-            Finding::Damaged { sound_len } if self.confirm(&name, len, sound_len)? => {
-                return self.truncate(path, &name, sound_len);
+            Finding::Damaged { sound_len, lost_note } if self.confirm(&name, len, sound_len)? => {
+                return self.truncate(path, &name, sound_len, lost_note);
             }
             Finding::Damaged { .. } => "Nothing was changed.".to_owned(),
             Finding::Later { timestamp, .. } if !is_last => format!(
@@ -111,7 +118,9 @@ impl Checker<'_> {
             Finding::Later { cut_offset: 0, timestamp } => {
                 format!("AOF {name} has nothing up to timestamp {timestamp}, aborting.")
             }
-            Finding::Later { cut_offset, .. } => return self.truncate(path, &name, cut_offset),
+            Finding::Later { cut_offset, .. } => {
+                return self.truncate(path, &name, cut_offset, false);
+            }
         };
         writeln!(self.out, "{refusal}")?;
         Ok(false)
@@ -121,6 +130,8 @@ impl Checker<'_> {
         let start = file.stream_position()?;
         let mut scanner = Scanner::new(file, start);
         let mut line = 1;
+        let mut has_quorum = false;
+        let mut is_malformed = false;
         loop {
             let batch = match scanner.next_batch() {
                 Ok(Some(batch)) => batch,
@@ -128,10 +139,14 @@ impl Checker<'_> {
                 Err(ScanError::Io(error)) => return Err(error),
                 Err(fault) => {
                     writeln!(self.out, "AOF {name}: {fault}")?;
+                    is_malformed = matches!(fault, ScanError::Malformed { .. });
                     break;
                 }
             };
             line += batch.bytes.iter().filter(|&&byte| byte == b'\n').count();
+            let is_mark =
+                |note: &Note| matches!(Annotation::parse(&note.text), Some(Annotation::Quorum(_)));
+            has_quorum = has_quorum || batch.notes.iter().any(is_mark);
             let Repair::TruncateTo(timestamp) = self.repair else { continue };
             let is_later = |text| matches!(Annotation::parse(text), Some(Annotation::Timestamp(at)) if at > timestamp);
             if let Some(note) = batch.notes.iter().find(|note| is_later(&note.text)) {
@@ -145,7 +160,8 @@ impl Checker<'_> {
             "AOF analyzed: filename={name}, size={len}, ok_up_to={sound_len}, \
              ok_up_to_line={line}, diff={excess}"
         )?;
-        Ok(if excess == 0 { Finding::Sound } else { Finding::Damaged { sound_len } })
+        let lost_note = has_quorum && is_malformed;
+        Ok(if excess == 0 { Finding::Sound } else { Finding::Damaged { sound_len, lost_note } })
     }
 
     fn confirm(&mut self, name: &str, len: u64, sound_len: u64) -> io::Result<bool> {
@@ -156,8 +172,13 @@ impl Checker<'_> {
         Ok(answer.starts_with(['y', 'Y']))
     }
 
-    fn truncate(&mut self, path: &Path, name: &str, len: u64) -> io::Result<bool> {
-        crate::file::truncate(path, len)?;
+    fn truncate(&mut self, path: &Path, name: &str, len: u64, lost_note: bool) -> io::Result<bool> {
+        if cut_back(path, len, lost_note)? {
+            writeln!(
+                self.out,
+                "With durability quorum, this server now has no vote until it catches up with a primary"
+            )?;
+        }
         writeln!(self.out, "Successfully truncated AOF {name}")?;
         Ok(true)
     }

@@ -13,6 +13,8 @@ pub enum Version {
 pub const NEWEST_READABLE: u16 = 12;
 /// The auxiliary field that holds [`Header::lineage`](super::Header::lineage).
 pub(crate) const LINEAGE_FIELD: &str = "regent-lineage";
+/// The same for [`Header::quorum_mark`](super::Header::quorum_mark).
+pub(crate) const QUORUM_FIELD: &str = "regent-quorum";
 
 /// Valkey 9 left the shared numbering: its header is `VALKEY080`.
 pub const VALKEY_9: u16 = 80;

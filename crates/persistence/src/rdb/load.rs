@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use keyspace::{Entry, Keyspace, Limits, UnixMs, UsagePolicy};
 use platform::hash::HashMap;
 
-use super::format::LINEAGE_FIELD;
+use super::format::{LINEAGE_FIELD, QUORUM_FIELD};
 use super::{Cause, Decoded, Error, Reader, Record, StoredKey};
 use crate::ReplPosition;
 
@@ -189,6 +189,10 @@ impl Loaded {
 
     pub fn lineage(&self) -> Option<&str> {
         str::from_utf8(self.aux(LINEAGE_FIELD)?).ok()
+    }
+
+    pub fn quorum_mark(&self) -> Option<&str> {
+        str::from_utf8(self.aux(QUORUM_FIELD)?).ok()
     }
 
     pub fn position(&self) -> Option<ReplPosition> {

@@ -6,7 +6,7 @@ use keyspace::{Keyspace, Record, UnixMs, UsagePolicy};
 
 use super::Version;
 use super::encode::{encode_value, kind_of};
-use super::format::{LINEAGE_FIELD, opcode};
+use super::format::{LINEAGE_FIELD, QUORUM_FIELD, opcode};
 use super::output::Output;
 use crate::ReplPosition;
 
@@ -27,6 +27,8 @@ pub struct Header {
     pub position: Option<ReplPosition>,
     /// Where the data came from, in replication's own words.
     pub lineage: Option<String>,
+    /// With `durability quorum`, the epoch and the voters as of the data, in the same way.
+    pub quorum_mark: Option<String>,
     pub is_aof_base: bool,
     /// The source text of each function library.
     pub functions: Vec<Vec<u8>>,
@@ -119,6 +121,9 @@ impl<W: Write> Writer<W> {
         }
         if let Some(lineage) = &header.lineage {
             self.aux(LINEAGE_FIELD, lineage);
+        }
+        if let Some(mark) = &header.quorum_mark {
+            self.aux(QUORUM_FIELD, mark);
         }
         self.aux("aof-base", u8::from(header.is_aof_base));
         for source in &header.functions {

@@ -104,14 +104,17 @@ impl Downstream {
     }
 
     /// Lets a newcomer share the file that is being saved, if the writes since then are still kept
-    /// for another replica.
+    /// for another replica. A member of a quorum may have acknowledged some of those already, and
+    /// would take itself for whole without them.
     pub(super) fn join_running_snapshot(
         &self,
         now: Instant,
         newcomer: &mut Replica,
         actions: &mut Actions,
     ) {
-        let Some(snapshot) = &self.snapshot else { return };
+        let Some(snapshot) = self.snapshot.as_ref().filter(|_| newcomer.member().is_none()) else {
+            return;
+        };
         let keeps_stream = |replica: &Replica| {
             replica.state == State::InSnapshot(Target::Disk) && replica.sent.is_some()
         };

@@ -1,7 +1,7 @@
 //! What a replica says about itself, with `REPLCONF`, before it asks to sync.
 
 use crate::ids::{MAX_HOST_LEN, parse_host};
-use crate::quorum::{Applicant, Offer};
+use crate::quorum::{Applicant, FIRST_LEVEL, Offer};
 use crate::refusal::{integer, printable};
 use crate::{Address, Content, Lineage, Offset, Refusal, ReplId};
 
@@ -26,6 +26,12 @@ pub(crate) const AFTER: &str = "after ";
 pub(crate) const CAPA_QUORUM: &str = "regent-quorum:";
 /// The replica has all that it ever acknowledged, so its grant would count in an election.
 pub(crate) const CAPA_VOUCHES: &str = "regent-vouches";
+/// Followed by the highest level of the quorum's protocol that the replica speaks.
+pub(crate) const CAPA_LEVEL: &str = "regent-level:";
+/// The replica waits to hear whether it will vote, before it serves clients.
+pub(crate) const CAPA_NEWCOMER: &str = "regent-newcomer";
+/// Followed by the group that a Sentinel has told a blank replica of.
+pub(crate) const CAPA_KNOWN_GROUP: &str = "regent-known-group:";
 /// Followed by the process that a `FAILOVER` has waited for, or by zeros if that gave no ID.
 pub(crate) const CAPA_HEIR: &str = "regent-heir:";
 
@@ -45,6 +51,9 @@ pub(crate) struct Introduction {
     pub(crate) is_vetted: bool,
     pub(crate) applicant: Option<Applicant>,
     pub(crate) vouches: bool,
+    level: Option<u32>,
+    pub(super) is_newcomer: bool,
+    pub(crate) known_group: Option<ReplId>,
     pub(crate) heir: Option<ReplId>,
     pub(super) node: Option<ReplId>,
     pub(super) wants_snapshot_only: bool,
@@ -84,9 +93,14 @@ impl Introduction {
         Address { host: self.host.as_deref().unwrap_or(remote_host).to_owned(), port: self.port }
     }
 
+    pub(crate) fn level(&self) -> u32 {
+        self.level.unwrap_or(FIRST_LEVEL)
+    }
+
     /// What to add to the reply to its `PSYNC`. A replica gets only what it has asked for.
     pub(super) fn postscript(&self, offer: Option<&Offer>) -> String {
         match offer {
+            Some(offer) if self.level() > FIRST_LEVEL => format!(" {offer:#}"),
             Some(offer) if self.applicant.is_some() => format!(" {offer}"),
             _ if self.is_vetted => format!(" {VETTED}"),
             _ => String::new(),
@@ -103,6 +117,10 @@ impl Introduction {
         let value = |name: &str| capability.strip_prefix(name.as_bytes());
         self.node = value(CAPA_NODE).and_then(ReplId::parse).or(self.node);
         self.heir = value(CAPA_HEIR).and_then(ReplId::parse).or(self.heir);
+        self.known_group = value(CAPA_KNOWN_GROUP).and_then(ReplId::parse).or(self.known_group);
+        if let Some(text) = value(CAPA_LEVEL) {
+            self.level = String::from_utf8_lossy(text).parse().ok();
+        }
         if let Some(text) = value(CAPA_QUORUM) {
             self.applicant = Applicant::parse(&String::from_utf8_lossy(text));
         }
@@ -111,6 +129,7 @@ impl Introduction {
         }
         self.reads_forks |= capability == CAPA_FORKS.as_bytes();
         self.vouches |= capability == CAPA_VOUCHES.as_bytes();
+        self.is_newcomer |= capability == CAPA_NEWCOMER.as_bytes();
         self.is_guarded |= capability == CAPA_GUARD.as_bytes();
         self.reads_marked_snapshots |= capability == b"eof";
         self.follows_renames |= capability == b"psync2";

@@ -2,6 +2,7 @@
 
 mod full_sync;
 mod introduction;
+mod members;
 mod replica;
 mod retention;
 
@@ -18,10 +19,11 @@ use crate::{Action, Config, ConnectionId, Content, Lineage, Offset, Refusal, Rep
 use full_sync::Snapshot;
 use introduction::Introduction;
 pub(crate) use introduction::{
-    AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE,
-    CAPA_QUORUM, CAPA_VOUCHES, VETTED,
+    AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_KNOWN_GROUP, CAPA_LEVEL,
+    CAPA_LINEAGE, CAPA_NEWCOMER, CAPA_NODE, CAPA_QUORUM, CAPA_VOUCHES, VETTED,
 };
 pub use replica::Replica;
+pub(crate) use replica::SILENCE;
 use replica::State;
 use retention::Overflow;
 
@@ -111,6 +113,8 @@ impl Downstream {
             acknowledged: None,
             fsynced: None,
             alive_at: now,
+            newcomer_since: introduction.is_newcomer.then_some(now),
+            contested: None,
             is_catching_up: false,
             over_soft_limit_since: None,
             speaks_psync: !matches!(request, SyncRequest::Legacy),

@@ -20,6 +20,10 @@ pub struct Replica {
     pub(super) priority: Option<u32>,
     /// When it last acknowledged, or took some of its snapshot, or began to wait for one.
     pub(super) alive_at: Instant,
+    /// When it attached, if it has yet to be told that it will not vote.
+    pub(super) newcomer_since: Option<Instant>,
+    /// Since when another process has been asking for the stream with its ID, and when it last did.
+    pub(super) contested: Option<(Instant, Instant)>,
     /// It has not yet worked off the writes that piled up during its full sync.
     pub(super) is_catching_up: bool,
     pub(super) over_soft_limit_since: Option<Instant>,
@@ -27,6 +31,9 @@ pub struct Replica {
     pub(super) speaks_psync: bool,
     pub(super) introduction: Introduction,
 }
+
+/// A replica shows every second that it is alive. One that has missed twice is as good as disconnected.
+pub(crate) const SILENCE: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
@@ -76,8 +83,30 @@ impl Replica {
     }
 
     /// Its ID, if it runs with `durability quorum`.
-    pub(crate) fn voter(&self) -> Option<ReplId> {
+    pub(crate) fn member(&self) -> Option<ReplId> {
         Some(self.introduction.applicant.as_ref()?.id)
+    }
+
+    /// The address by which a member has reached this server.
+    pub(crate) fn dialled(&self) -> Option<&Address> {
+        Some(&self.introduction.applicant.as_ref()?.dialled)
+    }
+
+    pub(crate) fn level(&self) -> u32 {
+        self.introduction.level()
+    }
+
+    pub(crate) fn newcomer_since(&self) -> Option<Instant> {
+        self.newcomer_since
+    }
+
+    /// One that waits for a snapshot to begin has nothing to say.
+    pub(crate) fn is_silent(&self, now: Instant) -> bool {
+        !matches!(self.state, State::Queued { .. }) && now >= self.alive_at + SILENCE
+    }
+
+    pub(crate) fn alive_at(&self) -> Instant {
+        self.alive_at
     }
 
     /// How far it counts towards a commit.

@@ -4,12 +4,12 @@ use log::{info, warn};
 use resp_codec::encode_request;
 
 use crate::downstream::{
-    AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_LINEAGE, CAPA_NODE,
-    CAPA_QUORUM, CAPA_VOUCHES, VETTED,
+    AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_KNOWN_GROUP, CAPA_LEVEL,
+    CAPA_LINEAGE, CAPA_NEWCOMER, CAPA_NODE, CAPA_QUORUM, CAPA_VOUCHES, VETTED,
 };
 use crate::guard::Caution;
 use crate::history::Claim;
-use crate::quorum::{Applicant, Offer, Quorum};
+use crate::quorum::{Applicant, OWN_LEVEL, Offer, Quorum};
 use crate::refusal::{BLANK, printable};
 use crate::{Config, Lineage, Offset, Refusal, ReplId, Version};
 
@@ -48,14 +48,14 @@ pub(super) enum Verdict {
     Continue {
         id: ReplId,
         offset: Offset,
-        offer: Option<Offer>,
+        offer: Option<Box<Offer>>,
         /// The last write under this server's old ID, if that is still to come.
         last_inherited: Option<Version>,
     },
     FullSync {
         id: ReplId,
         offset: Offset,
-        offer: Option<Offer>,
+        offer: Option<Box<Offer>>,
     },
     /// The primary has restarted without some of this server's data, and says so.
     Stale,
@@ -63,6 +63,7 @@ pub(super) enum Verdict {
     Doubtful(ReplId),
     Refused(String),
     ReachedItself,
+    Cloned,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -87,7 +88,8 @@ impl Handshake {
         let refused =
             |what: &str| Step::Done(Verdict::Refused(format!("{what}: {}", printable(reply))));
         match self.awaited.pop() {
-            Some(Request::Ping) if is_error && !is_alive(reply) => {
+            // A successor that has only just been given its vote may still take itself for a newcomer.
+            Some(Request::Ping) if is_error && !is_alive(reply) && caller.heir.is_none() => {
                 return refused("Error reply to PING from master");
             }
             Some(Request::Ping) => {
@@ -108,6 +110,7 @@ impl Handshake {
                         Step::Done(self.review(verdict, is_vetted, caller))
                     }
                     None if is_refusal(reply, &Refusal::StalePrimary) => Step::Done(Verdict::Stale),
+                    None if is_refusal(reply, &Refusal::Cloned) => Step::Done(Verdict::Cloned),
                     None if let Some(history) = blank_history(reply) => {
                         Step::Done(doubt(history, caller.caution))
                     }
@@ -130,7 +133,7 @@ impl Handshake {
         if let Some(objection) = caller
             .quorum
             .as_ref()
-            .and_then(|(quorum, _)| quorum.objection(offer.as_ref(), is_full_sync))
+            .and_then(|(quorum, _)| quorum.objection(offer.as_deref(), is_full_sync))
         {
             return Verdict::Refused(format!("Not following that server: {objection}"));
         }
@@ -170,11 +173,9 @@ impl Handshake {
             vec!["eof".to_owned(), "psync2".to_owned(), format!("{CAPA_NODE}{}", caller.node)];
         capabilities.extend(caller.claim.map(|own| format!("{CAPA_IDLE_SINCE}{}", own.idle_since)));
         capabilities.extend(caller.heir.map(|heir| format!("{CAPA_HEIR}{heir}")));
-        capabilities.extend(
-            caller.quorum.as_ref().map(|(_, applicant)| format!("{CAPA_QUORUM}{applicant}")),
-        );
-        let vouches = caller.quorum.as_ref().is_some_and(|(quorum, _)| quorum.vouches());
-        capabilities.extend(vouches.then(|| CAPA_VOUCHES.to_owned()));
+        if let Some((quorum, applicant)) = &caller.quorum {
+            capabilities.extend(describe_member(quorum, applicant));
+        }
         capabilities.extend((caller.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
         // A member of a quorum gets an offer in that place, and needs no guard.
         capabilities.extend(caller.quorum.is_none().then(|| CAPA_FORKS.to_owned()));
@@ -206,6 +207,18 @@ impl Handshake {
     }
 }
 
+fn describe_member(quorum: &Quorum, applicant: &Applicant) -> impl Iterator<Item = String> {
+    let known_group = quorum.founding.known.as_ref().map(|known| known.id);
+    let capabilities = [
+        Some(format!("{CAPA_QUORUM}{applicant}")),
+        Some(format!("{CAPA_LEVEL}{OWN_LEVEL}")),
+        quorum.vouches().then(|| CAPA_VOUCHES.to_owned()),
+        quorum.memory.is_newcomer.then(|| CAPA_NEWCOMER.to_owned()),
+        known_group.map(|group| format!("{CAPA_KNOWN_GROUP}{group}")),
+    ];
+    capabilities.into_iter().flatten()
+}
+
 fn doubt(history: ReplId, caution: Caution) -> Verdict {
     match caution {
         Caution::Refuse => Verdict::Doubtful(history),
@@ -234,8 +247,10 @@ fn is_refusal(reply: &[u8], refusal: &Refusal) -> bool {
 fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<(Verdict, bool)> {
     let mut words: Vec<&[u8]> = reply.splitn(4, |&byte| byte == b' ').collect();
     let postscript = words.drain(words.len().min(3)..).next().unwrap_or_default();
-    let (offer, is_vetted) =
-        (Offer::parse(&String::from_utf8_lossy(postscript)), postscript == VETTED.as_bytes());
+    let (offer, is_vetted) = (
+        Offer::parse(&String::from_utf8_lossy(postscript)).map(Box::new),
+        postscript == VETTED.as_bytes(),
+    );
     let (id, offset) = match words[..] {
         [b"+FULLRESYNC", id, offset] => {
             let (id, offset) = (ReplId::parse(id)?, Offset::parse(offset)?);

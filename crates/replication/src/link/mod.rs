@@ -91,14 +91,16 @@ pub(crate) enum Outcome {
     Continue {
         id: ReplId,
         offset: Offset,
-        offer: Option<Offer>,
+        offer: Option<Box<Offer>>,
         last_inherited: Option<Version>,
     },
-    FullSync(Option<Offer>),
+    FullSync(Option<Box<Offer>>),
     /// This replica has just begun to keep its data from the primary.
     HoldingOut,
     Refused,
     ReachedItself,
+    /// Another process has this server's ID in the quorum.
+    Cloned,
 }
 
 /// How far the snapshot has come.
@@ -420,6 +422,7 @@ impl Link {
                 warn!("{reason}");
                 Outcome::Refused
             }
+            Verdict::Cloned => Outcome::Cloned,
             Verdict::ReachedItself => {
                 warn!("{} is this very server, which can't be its own replica", self.primary);
                 Outcome::ReachedItself

@@ -164,14 +164,13 @@ impl Replication {
 
     /// Starts a `FAILOVER` to the best replica, before a shutdown.
     pub fn hand_over(&mut self, deadline: Instant) -> Result<(), Refusal> {
-        let order = Order::to_best(
-            self.replicas().iter().filter(|replica| self.may_inherit(replica)),
-            deadline,
-        );
+        let voters = self.replicas().iter().filter(|replica| self.may_inherit(replica));
+        let learners = self.replicas().iter().filter(|replica| replica.member().is_some());
+        let order = Order::to_best(voters, deadline).or_else(|| Order::to_best(learners, deadline));
         self.begin_failover(order.ok_or(Refusal::FailoverWithoutReplicas)?, Asker::Operator)
     }
 
-    fn begin_failover(&mut self, order: Order, asker: Asker) -> Result<(), Refusal> {
+    pub(super) fn begin_failover(&mut self, order: Order, asker: Asker) -> Result<(), Refusal> {
         if self.is_failing_over() {
             return Err(Refusal::FailoverInProgress);
         }

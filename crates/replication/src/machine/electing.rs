@@ -1,18 +1,24 @@
 //! With `durability quorum`: how a server comes to lead, and stops.
 
 use std::collections::BTreeSet;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use log::{info, warn};
 
 use super::Replication;
-use crate::quorum::{Applicant, Epoch, Knowledge, Mandate, Offer, Quorum, Voter, Voters};
+use super::committing::PROBE_PERIOD;
+use crate::downstream::SILENCE;
+use crate::link::LinkState;
+use crate::quorum::{Configuration, Epoch, Mandate, Quorum, Rank, Tail};
 use crate::refusal::printable;
-use crate::{Action, Address, ConnectionId, Offset, Refusal, ReplId};
+use crate::{Address, Offset, Refusal, ReplId};
+
+/// A primary that has committed nothing for three probes is not serving.
+const PATIENCE: Duration = PROBE_PERIOD.saturating_mul(3);
 
 impl Replication {
-    /// `QUORUM GRANT epoch candidate`, `QUORUM LEAD epoch [voter epoch offset]...`,
-    /// `QUORUM REMOVE voter` or `QUORUM FORCE`.
+    /// The arguments of `QUORUM`, as `docs/durability.md` gives them. `FORCE` asks no other server
+    /// here: see [`Self::handle_force`].
     pub fn handle_quorum(&mut self, now: Instant, args: &[&[u8]]) -> Result<(), Refusal> {
         if self.quorum.is_none() {
             return Err(Refusal::QuorumOff);
@@ -20,18 +26,22 @@ impl Replication {
         let words: Vec<_> = args.iter().map(|word| printable(word).to_ascii_lowercase()).collect();
         let ballot =
             |word| Epoch::parse(word).filter(|epoch| epoch.handover == 0).ok_or(Refusal::Syntax);
+        let id = |word: &str| ReplId::parse(word.as_bytes()).ok_or(Refusal::Syntax);
         match &words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-            ["grant", epoch, candidate] => self.grant(
-                now,
-                ballot(epoch)?,
-                ReplId::parse(candidate.as_bytes()).ok_or(Refusal::Syntax)?,
-            ),
+            ["grant", epoch, candidate, manner @ ..] if matches!(manner, [] | ["asked"]) => {
+                self.grant(now, ballot(epoch)?, id(candidate)?, !manner.is_empty())
+            }
+            ["lead", epoch, "recover", ..] => self.recover(now, ballot(epoch)?, &args[3..]),
             ["lead", epoch, grants @ ..] => self.lead_if_elected(now, ballot(epoch)?, grants),
-            ["remove", voter] => self.remove_voter(voter),
-            ["force"] => {
-                self.force(now);
+            ["known", group, promised, members @ ..] => {
+                let promised = Epoch::parse(promised).ok_or(Refusal::Syntax)?;
+                let members = members.iter().map(|it| Address::parse(it)).collect::<Option<_>>();
+                self.hear_of_group(id(group)?, promised, members.ok_or(Refusal::Syntax)?);
                 Ok(())
             }
+            ["remove", voter] => self.remove_voter(voter),
+            ["forget"] => self.give_up_vote(now),
+            ["force"] => self.handle_force(now, &[]),
             _ => Err(Refusal::Syntax),
         }
     }
@@ -42,54 +52,28 @@ impl Replication {
         self.is_primary() && self.membership().is_some_and(|quorum| quorum.mandate.is_none())
     }
 
-    pub(super) fn application(&self) -> Option<Applicant> {
-        let memory = &self.quorum.as_ref()?.memory;
-        Some(Applicant {
-            id: memory.id,
-            group: memory.group,
-            promised: memory.promised,
-            dialled: self.primary()?.clone(),
-        })
+    /// Reports whether this server's disk and data let it take writes. A primary that cannot
+    /// stands aside for an election.
+    pub fn set_can_serve(&mut self, can_serve: bool) {
+        self.can_serve = can_serve;
     }
 
-    pub(super) fn offer(&self) -> Option<Offer> {
-        let quorum = self.quorum.as_ref()?;
-        Some(Offer {
-            group: quorum.memory.group?,
-            leads: quorum.mandate.is_some(),
-            mark: quorum.mark(self.offset()),
-        })
+    pub(super) fn leads(&self) -> bool {
+        self.quorum.as_ref().is_some_and(|quorum| quorum.mandate.is_some())
     }
 
-    /// Decides whether a replica may have the stream. It may found the group, or end this epoch.
-    pub(super) fn admit_applicant(
-        &mut self,
-        now: Instant,
-        connection: ConnectionId,
-        host: &str,
-    ) -> Result<(), Refusal> {
-        let introduction = self.downstream.introduction(connection);
-        let (address, applicant) = (introduction.address(host), introduction.applicant.clone());
-        let Some(quorum) = &mut self.quorum else { return Ok(()) };
-        match (applicant, quorum.memory.group) {
-            (Some(applicant @ Applicant { group: None, .. }), None) if self.link.is_none() => {
-                self.found(now, applicant, address)
-            }
-            (Some(Applicant { group: Some(group), .. }), own) if own != Some(group) => {
-                return Err(Refusal::OtherGroup);
-            }
-            (Some(Applicant { promised, .. }), Some(_)) if promised > quorum.epoch => {
-                if quorum.mandate.is_some() {
-                    warn!("Replica {address} has promised epoch {promised}");
-                    quorum.promise(promised);
-                    self.resign(now);
-                    self.actions.push_back(Action::AlertSentinels);
-                }
-                return Err(Refusal::EpochEnded);
-            }
-            _ => {}
+    /// Whether this server is, or follows, a primary that works. It then grants no epoch unless an
+    /// operator has asked for one.
+    pub(crate) fn hears_primary(&self, now: Instant) -> bool {
+        let Some(quorum) = self.membership() else { return false };
+        let Some(link) = &self.link else {
+            return self.leads() && self.can_serve && self.quorum_wait(now) < PATIENCE;
+        };
+        match link.state() {
+            LinkState::Connected => quorum.progress_at.is_some_and(|at| now < at + PATIENCE),
+            LinkState::Sync => now < link.heard_at + SILENCE,
+            LinkState::Connect | LinkState::Connecting => false,
         }
-        if self.is_fenced() { Err(Refusal::NotLeading) } else { Ok(()) }
     }
 
     /// Takes over the epoch of a primary that has given it up. `heir` is the process that it chose.
@@ -100,14 +84,15 @@ impl Replication {
         offset: Offset,
     ) -> Result<(), Refusal> {
         let quorum = self.membership().ok_or(Refusal::NotLeading)?;
-        let is_current =
-            quorum.vouches() && quorum.memory.promised == quorum.epoch && offset == self.offset();
+        let is_current = quorum.vouches()
+            && quorum.memory.promised == quorum.epoch()
+            && offset == self.offset()
+            && !self.has_tail();
         if heir != Some(self.node) || !is_current {
             return Err(Refusal::NotElected("the primary has not handed its epoch to this server"));
         }
-        let (epoch, voters) =
-            (Epoch { handover: quorum.epoch.handover + 1, ..quorum.epoch }, quorum.voters.clone());
-        self.lead(now, epoch, voters);
+        let epoch = Epoch { handover: quorum.epoch().handover + 1, ..quorum.epoch() };
+        self.lead(now, epoch, quorum.config().clone());
         Ok(())
     }
 
@@ -117,39 +102,15 @@ impl Replication {
         if quorum.mandate.take().is_none() {
             return;
         }
-        info!("No longer leading epoch {}", quorum.epoch);
+        info!("No longer leading epoch {}", quorum.epoch());
         quorum.rounds.abandon(&mut self.actions);
         quorum.waiting_since = Some(now);
+        self.has_unset_size = false;
         self.downstream.drop_all(&mut self.actions);
     }
 
-    /// Alone, it could be an old primary that has lost its disk. So it takes two to found a group.
-    fn found(&mut self, now: Instant, replica: Applicant, address: Address) {
-        let group = self.history.draw_id();
-        let Some(quorum) = &mut self.quorum else { return };
-        info!("Founding group {group} with {address}");
-        quorum.memory.group = Some(group);
-        let founders = [(quorum.memory.id, replica.dialled), (replica.id, address)];
-        let voters =
-            Voters(founders.map(|(id, address)| Voter { id, address: Some(address) }).into());
-        self.take_mandate(now, Epoch::of_ballot(1), voters);
-    }
-
-    fn grant(&mut self, now: Instant, epoch: Epoch, candidate: ReplId) -> Result<(), Refusal> {
-        let quorum =
-            self.quorum.as_mut().filter(|quorum| quorum.is_member()).ok_or(Refusal::OtherGroup)?;
-        if epoch <= quorum.memory.promised {
-            return Err(Refusal::EpochEnded);
-        }
-        info!("Granting epoch {epoch} to {candidate}");
-        quorum.promise(epoch);
-        quorum.grantee = Some(candidate);
-        self.fence(now);
-        Ok(())
-    }
-
     /// Acknowledges nothing more for an epoch below the promise.
-    fn fence(&mut self, now: Instant) {
+    pub(super) fn fence(&mut self, now: Instant) {
         if self.is_failing_over() {
             self.abort_failover(now, "An election has begun");
         }
@@ -159,73 +120,124 @@ impl Replication {
         }
     }
 
+    /// The quorum, if this server has granted that epoch to itself and has not led it yet.
+    pub(super) fn candidacy(&self, epoch: Epoch) -> Result<&Quorum, Refusal> {
+        let quorum = self.membership().ok_or(Refusal::OtherGroup)?;
+        let has_granted =
+            quorum.memory.promised == epoch && self.shown_grantee() == Some(quorum.memory.id);
+        if !has_granted || quorum.epoch() >= epoch {
+            return Err(Refusal::NotElected("it does not stand in that epoch"));
+        }
+        Ok(quorum)
+    }
+
+    /// A grant counts once it is on disk, and the offset that goes with it is that of the whole log.
+    pub(crate) fn shown_grantee(&self) -> Option<ReplId> {
+        self.membership().filter(|quorum| quorum.is_saved() && quorum.tail.is_empty())?.grantee
+    }
+
+    pub(super) fn lead_after_election(
+        &mut self,
+        now: Instant,
+        epoch: Epoch,
+        config: Configuration,
+    ) {
+        let was_replica = !self.is_primary();
+        let Some(quorum) = &mut self.quorum else { return };
+        // A server that an operator has made the primary may stay one, whatever its priority.
+        quorum.is_interim = self.config.priority == 0 && (was_replica || quorum.is_interim);
+        if quorum.is_interim {
+            warn!(
+                "This server has replica-priority 0, so it serves no client, and leads only until it can hand over"
+            );
+        }
+        self.lead(now, epoch, config);
+    }
+
+    pub(super) fn lead(&mut self, now: Instant, epoch: Epoch, config: Configuration) {
+        assert!(!self.has_tail(), "a primary has applied its whole log");
+        self.promote(now);
+        self.history.branch();
+        self.take_mandate(now, epoch, config);
+    }
+
+    pub(super) fn take_mandate(&mut self, now: Instant, epoch: Epoch, config: Configuration) {
+        let Some(quorum) = &mut self.quorum else { return };
+        info!("Leading epoch {epoch}");
+        quorum.promise(epoch);
+        quorum.vouch();
+        quorum.tail = Tail::default();
+        quorum.waiting_since = Some(now);
+        self.history.start_recording();
+        self.write_record(config);
+        let began = self.offset();
+        let Some(quorum) = &mut self.quorum else { return };
+        quorum.mandate = Some(Mandate {
+            began_at: now,
+            began,
+            expected: quorum.voters().iter().map(|voter| voter.id).collect(),
+            last_change: None,
+            announced: Offset(0),
+            probed_at: now,
+            excused_at: now,
+            recent_commit: (began, now),
+        });
+    }
+
+    fn grant(
+        &mut self,
+        now: Instant,
+        epoch: Epoch,
+        candidate: ReplId,
+        is_asked: bool,
+    ) -> Result<(), Refusal> {
+        let hears_primary = self.hears_primary(now);
+        let quorum =
+            self.quorum.as_mut().filter(|quorum| quorum.is_member()).ok_or(Refusal::OtherGroup)?;
+        if epoch <= quorum.memory.promised {
+            return Err(Refusal::EpochEnded);
+        }
+        if !quorum.is_plausible(epoch) {
+            return Err(Refusal::ImplausibleEpoch);
+        }
+        if hears_primary && !is_asked {
+            return Err(Refusal::PrimaryServes);
+        }
+        info!("Granting epoch {epoch} to {candidate}");
+        quorum.promise(epoch);
+        quorum.grantee = Some(candidate);
+        self.fence(now);
+        Ok(())
+    }
+
     fn lead_if_elected(
         &mut self,
         now: Instant,
         epoch: Epoch,
         grants: &[&str],
     ) -> Result<(), Refusal> {
-        let quorum = self.membership().ok_or(Refusal::OtherGroup)?;
-        let Quorum { memory, voters, .. } = quorum;
-        let has_granted =
-            memory.promised == epoch && quorum.grantee == Some(memory.id) && quorum.is_saved();
-        if !has_granted || quorum.epoch >= epoch {
-            return Err(Refusal::NotElected("it does not stand in that epoch"));
-        }
-        if !quorum.vouches() || !voters.has(memory.id) {
-            return Err(Refusal::NotElected("it has no vote"));
+        let quorum = self.candidacy(epoch)?;
+        if !quorum.vouches() {
+            return Err(Refusal::NotElected("it cannot vouch for its data"));
         }
         let (grants, []) = grants.as_chunks() else { return Err(Refusal::Syntax) };
-        let mut supporters = BTreeSet::from([memory.id]);
+        // One that has the record of its own removal may be the only one that can win.
+        let mut supporters = BTreeSet::from_iter(quorum.is_voter().then_some(quorum.memory.id));
         for [id, epoch, offset] in grants {
-            let rank = Epoch::parse(epoch).zip(Offset::parse(offset.as_bytes()));
-            let (id, rank) = ReplId::parse(id.as_bytes()).zip(rank).ok_or(Refusal::Syntax)?;
-            if voters.has(id) && rank <= (quorum.epoch, self.offset()) {
+            let (id, rank) = parse_grant(id, epoch, offset)?;
+            if quorum.voters().has(id) && rank <= (quorum.epoch(), self.offset()) {
                 supporters.insert(id);
             }
         }
-        if supporters.len() < voters.majority() {
+        if supporters.len() < quorum.voters().majority() {
             return Err(Refusal::NotElected("it lacks a majority of voters with no later data"));
         }
-        self.lead(now, epoch, voters.clone());
+        self.lead_after_election(now, epoch, quorum.config().clone());
         Ok(())
     }
+}
 
-    fn force(&mut self, now: Instant) {
-        let group = self.history.draw_id();
-        let Some(Quorum { memory, voters, .. }) = self.quorum.as_deref_mut() else { return };
-        warn!("QUORUM FORCE: this server now leads alone, and any write that it lacks is lost");
-        memory.group.get_or_insert(group);
-        let address =
-            voters.0.iter().find(|voter| voter.id == memory.id).and_then(|own| own.address.clone());
-        let (epoch, own) =
-            (Epoch::of_ballot(memory.promised.ballot + 1), Voter { id: memory.id, address });
-        self.fence(now);
-        self.lead(now, epoch, Voters(vec![own]));
-        self.actions.push_back(Action::AlertSentinels);
-    }
-
-    fn lead(&mut self, now: Instant, epoch: Epoch, voters: Voters) {
-        self.promote(now);
-        self.history.branch();
-        self.take_mandate(now, epoch, voters);
-    }
-
-    fn take_mandate(&mut self, now: Instant, epoch: Epoch, voters: Voters) {
-        let Some(quorum) = &mut self.quorum else { return };
-        info!("Leading epoch {epoch}");
-        quorum.promise(epoch);
-        (quorum.epoch, quorum.knowledge, quorum.waiting_since) =
-            (epoch, Knowledge::Whole, Some(now));
-        self.history.start_recording();
-        self.write_record(voters);
-        let (Some(quorum), began) = (&mut self.quorum, self.history.offset()) else { return };
-        quorum.mandate = Some(Mandate {
-            began,
-            changed: began,
-            announced: Offset(0),
-            probed_at: now,
-            excused_at: now,
-        });
-    }
+pub(super) fn parse_grant(id: &str, epoch: &str, offset: &str) -> Result<(ReplId, Rank), Refusal> {
+    let rank = Epoch::parse(epoch).zip(Offset::parse(offset.as_bytes()));
+    ReplId::parse(id.as_bytes()).zip(rank).ok_or(Refusal::Syntax)
 }

@@ -66,12 +66,15 @@ impl Replication {
         Some(self.replicas().iter().filter(|r| r.is_real() && r.lag(now) <= max_lag).count())
     }
 
-    /// The memory that the stream takes: in all, and beyond the backlog's size for lagging replicas.
+    /// The memory that the stream takes: in all, and beyond the backlog's size, on its way to replicas
+    /// or to this server's own data.
     pub fn memory_bytes(&self) -> (u64, u64) {
         let backlog = self.history.backlog();
         let total = backlog.map_or(0, Backlog::memory_bytes);
         let is_stretched = backlog.is_some_and(|backlog| backlog.len() > self.config.backlog_bytes);
-        (total, if is_stretched { total - self.config.backlog_bytes } else { 0 })
+        let excess = if is_stretched { total - self.config.backlog_bytes } else { 0 };
+        let tail = self.quorum.as_ref().map_or(0, |quorum| quorum.tail.memory_bytes());
+        (total + tail, excess + tail)
     }
 
     pub fn unsent(&self, replica: ConnectionId) -> Unsent<'_> {

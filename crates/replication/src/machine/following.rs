@@ -9,6 +9,7 @@ use crate::failover::Failover;
 use crate::guard::Caution;
 use crate::history::{begins_with_select, leaves_data_alone};
 use crate::link::{Caller, Link, Outcome};
+use crate::quorum::Recall;
 use crate::refusal::printable;
 use crate::{Action, Address, Lineage, LinkState, Offset, Position, Provenance, ReplId, Version};
 
@@ -65,7 +66,10 @@ impl Replication {
         if self.lacks_stream_db {
             self.check_selection(commands);
         }
-        if self.link.as_ref().is_some_and(Link::is_up) {
+        if let Some(quorum) = self.quorum.as_mut().filter(|quorum| !quorum.tail.is_empty()) {
+            quorum.tail.handle_applied(commands.len());
+            self.history.relay(db, commands);
+        } else if self.link.as_ref().is_some_and(Link::is_up) {
             self.history.relay(db, commands);
         }
     }
@@ -128,7 +132,7 @@ impl Replication {
         stated: Option<Lineage>,
     ) {
         let Some(lineage) = self.incoming_lineage(stated) else { return };
-        let Some(link) = self.link.as_mut().filter(|link| link.is_loading()) else { return };
+        let Some(link) = self.link.as_ref().filter(|link| link.is_loading()) else { return };
         let Some((id, offset)) = link.incoming() else { return };
         info!("MASTER <-> REPLICA sync: Finished with success");
         self.downstream.drop_all(&mut self.actions);
@@ -139,9 +143,14 @@ impl Replication {
         self.unapplied = None;
         if let Some(quorum) = &mut self.quorum {
             quorum.forget(&mut self.actions);
-            quorum.incoming.take().into_iter().for_each(|offer| quorum.relearn(offer));
+            if let Some(offer) = quorum.incoming.take() {
+                if !offer.leads {
+                    quorum.memory.recall = Recall::Nothing;
+                }
+                quorum.relearn(offer);
+            }
         }
-        link.start_stream(now, db, &mut self.actions);
+        self.start_stream(now, offset);
     }
 
     pub fn handle_load_failed(&mut self, now: Instant, cause: &str) {
@@ -158,7 +167,22 @@ impl Replication {
     /// Reports that a command from the primary has failed, in place of [`Self::handle_applied`].
     /// The data is no longer any state of the stream, so only a full sync can follow.
     pub fn handle_unapplied(&mut self, now: Instant, cause: &str) {
-        let Some(link) = self.link.as_mut().filter(|link| link.is_up()) else { return };
+        if !self.give_up_stream(now, cause) {
+            return;
+        }
+        self.history.stop_recording();
+        if let Some(quorum) = &mut self.quorum {
+            quorum.disavow(&mut self.actions);
+        }
+        self.downstream.drop_all(&mut self.actions);
+    }
+
+    /// Asks for nothing but a full sync from now on, and not at once. Returns whether there was a stream.
+    pub(super) fn give_up_stream(&mut self, now: Instant, cause: &str) -> bool {
+        let has_tail = self.has_tail();
+        let Some(link) = self.link.as_mut().filter(|link| link.is_up() || has_tail) else {
+            return false;
+        };
         let wait = link.back_off(now, &mut self.actions);
         warn!(
             "This replica could not apply a write, so it acknowledges no more and will not be \
@@ -167,12 +191,8 @@ impl Replication {
             wait.as_secs()
         );
         self.unapplied = Some(printable(cause.as_bytes()));
-        self.history.stop_recording();
-        if let Some(quorum) = &mut self.quorum {
-            quorum.forget(&mut self.actions);
-        }
-        self.downstream.drop_all(&mut self.actions);
         self.actions.push_back(Action::AlertSentinels);
+        true
     }
 
     fn process_link(&mut self, now: Instant) -> Option<Outcome> {
@@ -195,7 +215,7 @@ impl Replication {
             quorum: self.quorum.as_deref().zip(self.application()),
             config: &self.config,
             node: self.node,
-            claim: self.history.claim(),
+            claim: self.log_claim().filter(|_| self.unapplied.is_none()),
             hands_over: matches!(self.failover, Some(Failover::InProgress { .. })),
         };
         self.link.as_mut()?.process(now, &caller, &mut self.actions)
@@ -203,27 +223,26 @@ impl Replication {
 
     fn conclude_handshake(&mut self, now: Instant, outcome: Outcome) {
         match outcome {
-            Outcome::Refused | Outcome::ReachedItself | Outcome::HoldingOut
+            Outcome::Refused | Outcome::ReachedItself | Outcome::HoldingOut | Outcome::Cloned
                 if self.is_failing_over() =>
             {
                 return self.abort_failover(now, "Failover target rejected psync request");
             }
             Outcome::Refused => return,
+            Outcome::Cloned => return self.take_new_id("Another running server has this one's ID"),
             Outcome::ReachedItself => return self.fall_back(now),
             Outcome::HoldingOut => return self.actions.push_back(Action::AlertSentinels),
             Outcome::FullSync(offer) => {
                 if let Some(quorum) = &mut self.quorum {
                     offer.iter().for_each(|offer| quorum.accept(offer));
-                    quorum.incoming = offer;
+                    quorum.incoming = offer.map(|offer| *offer);
                 }
             }
             Outcome::Continue { id, offset, offer, last_inherited } => {
                 if let Some((quorum, offer)) = self.quorum.as_mut().zip(offer) {
                     quorum.accept(&offer);
                     quorum.committed = quorum.committed.min(offset);
-                    if !quorum.vouches() {
-                        quorum.relearn(offer);
-                    }
+                    quorum.relearn(*offer);
                 }
                 self.resume(now, id, offset);
                 if let Some(last) = last_inherited {
@@ -239,17 +258,28 @@ impl Replication {
 
     fn resume(&mut self, now: Instant, id: ReplId, offset: Offset) {
         info!("Successful partial resynchronization with master.");
-        if offset != self.offset() {
+        if offset != self.log_end() {
             info!("Going back to offset {offset}, where the primary took over; no write is undone");
-            self.history.rewind(offset);
+            let withheld = self.log_end().since(self.offset());
+            self.history.rewind(offset.min(self.offset()), withheld);
         }
         if id != self.id() {
             info!("Master replication ID changed to {id}");
             self.history.rename(id);
             self.downstream.drop_all(&mut self.actions);
         }
+        info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
+        self.start_stream(now, offset);
+    }
+
+    /// The primary's next byte follows `offset`.
+    fn start_stream(&mut self, now: Instant, offset: Offset) {
+        if let Some((quorum, applied)) = self.quorum.as_mut().zip(self.history.position()) {
+            quorum.tail.resume(applied, offset);
+            quorum.handle_progress(offset);
+            quorum.progress_at = Some(now);
+        }
         if let Some(link) = &mut self.link {
-            info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
             link.start_stream(now, self.history.db(), &mut self.actions);
         }
     }

@@ -8,7 +8,7 @@ use super::Replication;
 use crate::downstream::SyncRequest;
 use crate::guard::{Finding, Restart};
 use crate::{
-    Action, ConnectionId, Lineage, Offset, Position, Provenance, Refusal, ReplId, Version,
+    Action, ConnectionId, Lineage, Mark, Offset, Position, Provenance, Refusal, ReplId, Version,
 };
 
 /// What the files say of the data that a server starts with.
@@ -22,6 +22,12 @@ pub struct Saved {
     pub has_more: bool,
     /// If so, a number that is the same whenever the same data is loaded.
     pub fingerprint: Option<u64>,
+    /// The AOF's last [`Replication::mark_to_note`].
+    pub noted_mark: Option<Mark>,
+    /// The [`Replication::snapshot_mark`], if the data is from a snapshot.
+    pub snapshot_mark: Option<Mark>,
+    /// Writes that may have been acknowledged were cut from the AOF.
+    pub is_repaired: bool,
 }
 
 /// Why commands must not touch the data now. It displays as the text of an error, without a code.
@@ -39,6 +45,8 @@ pub enum Unavailable {
     Stalled,
     #[error("This replica has lost its primary, and holds writes that may not be committed.")]
     Unconfirmed,
+    #[error("This server has replica-priority 0, and leads only until it can hand over.")]
+    Interim,
 }
 
 impl Replication {
@@ -89,6 +97,13 @@ impl Replication {
         self.guard.may_hold_backup
     }
 
+    /// Whether a full sync is about to replace data that a group has acknowledged and then gone on without.
+    pub fn is_overruled(&self) -> bool {
+        let Some(quorum) = self.membership() else { return false };
+        let lossy_epoch = quorum.incoming.as_ref().and_then(|offer| offer.mark.config.lossy_epoch);
+        lossy_epoch > Some(quorum.epoch())
+    }
+
     #[inline(always)]
     pub fn unavailability(&self) -> Option<Unavailable> {
         if self.guard.refuses_service(self.checked_at, self.config.guard) {
@@ -101,6 +116,7 @@ impl Replication {
         }
         let is_overdue = |since| self.checked_at >= since + self.config.quorum_timeout;
         match quorum.mandate {
+            Some(_) if quorum.is_interim => Some(Unavailable::Interim),
             Some(_) => quorum.waiting_since.is_some_and(is_overdue).then_some(Unavailable::Stalled),
             None if quorum.is_member() => Some(Unavailable::Fenced),
             None => Some(Unavailable::Unjoined),

@@ -1,11 +1,16 @@
 //! The state machine as its caller sees it.
 
+mod admitting;
 mod commands;
 mod committing;
 mod electing;
 mod feeding;
 mod following;
 mod guarding;
+mod receiving;
+mod reconfiguring;
+mod recovering;
+mod remembering;
 mod transition;
 
 use std::time::Instant;
@@ -19,11 +24,12 @@ use crate::failover::{Decision, Failover};
 use crate::guard::Guard;
 use crate::history::History;
 use crate::link::Link;
-use crate::quorum::Quorum;
+use crate::quorum::{Quorum, Tail};
 use crate::watchers::{TurnedAway, Watchers};
-use crate::{Action, Address, Config, Offset, Position, ReplId, Replica, SyncCounts};
+use crate::{Action, Address, Config, Offset, Position, QuorumConfig, ReplId, Replica, SyncCounts};
 pub use commands::{Answer, Asker};
 pub use guarding::{Saved, Unavailable};
+pub use recovering::Report;
 pub use transition::Transition;
 
 const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
@@ -54,6 +60,10 @@ pub struct Replication {
     demoted_at: Option<Instant>,
     /// `None` unless the server runs with `durability quorum`.
     pub(crate) quorum: Option<Box<Quorum>>,
+    quorum_config: QuorumConfig,
+    /// `quorum-voters` has been set back to zero, while this server leads.
+    has_unset_size: bool,
+    can_serve: bool,
     pub(crate) guard: Guard,
     pub(crate) watchers: Watchers,
     pub(crate) turned_away: TurnedAway,
@@ -99,6 +109,9 @@ impl Replication {
             failover_asker: Asker::Operator,
             demoted_at: None,
             quorum: None,
+            quorum_config: QuorumConfig::default(),
+            has_unset_size: false,
+            can_serve: true,
             guard: Guard::new(now),
             watchers: Watchers::default(),
             turned_away: TurnedAway::default(),
@@ -149,6 +162,11 @@ impl Replication {
         self.config = config;
     }
 
+    pub fn set_quorum_config(&mut self, config: QuorumConfig) {
+        self.has_unset_size |= self.leads() && self.quorum_config.voters != 0 && config.voters == 0;
+        self.quorum_config = config;
+    }
+
     pub fn is_primary(&self) -> bool {
         self.link.is_none()
     }
@@ -173,7 +191,7 @@ impl Replication {
 
     /// Rises whenever the offset moves, even when it moves back. See [`Self::handle_fsynced`].
     pub fn progress(&self) -> u64 {
-        self.history.progress()
+        self.history.progress() + self.tail().map_or(0, Tail::logged_len)
     }
 
     /// The offset up to which this server's own AOF is safely on disk.
@@ -206,9 +224,9 @@ impl Replication {
 
     /// Does whatever is due. It is cheap, and may be called early.
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.checked_at = now;
+        let previous = std::mem::replace(&mut self.checked_at, now);
         self.guard.handle_timeout(now, self.config.guard, self.history.latest_write());
-        self.tend_quorum(now);
+        self.tend_quorum(now, previous);
         self.advance_failover(now);
         self.tend_demotion(now);
         let acknowledgement = Acknowledgement {
@@ -305,7 +323,7 @@ impl Replication {
 
     fn may_inherit(&self, replica: &Replica) -> bool {
         self.membership()
-            .is_none_or(|quorum| replica.voter().is_some_and(|id| quorum.voters.has(id)))
+            .is_none_or(|quorum| replica.member().is_some_and(|id| quorum.voters().has(id)))
     }
 
     fn abort_failover(&mut self, now: Instant, reason: &str) {

@@ -39,20 +39,26 @@ impl Replication {
         (self.checked_at < self.outage_start(cause) + patience).then_some(Transition::Outage)
     }
 
-    /// Whether the data is unavailable although a majority is there: it has yet to hold an election,
-    /// or a voter is in a full sync.
+    /// Whether the data is unavailable although a majority is there: it has yet to hold an election
+    /// or a handover, or a voter is in a full sync.
     pub fn is_recovering(&self) -> bool {
         let Some(quorum) = self.quorum.as_ref().filter(|_| self.is_primary()) else { return false };
+        let now = self.checked_at;
+        if !quorum.is_member() {
+            return quorum.founding.is_imminent(now, self.quorum_config.voters)
+                || (quorum.founding.known.is_some() && self.turned_away.count_vouching(now) >= 2);
+        }
         if let Some(mandate) = &quorum.mandate {
             let is_after_wait = quorum.waiting_since.is_some_and(|at| mandate.excused_at > at);
-            return is_after_wait
-                && self.checked_at < mandate.excused_at + self.config.quorum_timeout;
+            return quorum.is_interim
+                || is_after_wait && now < mandate.excused_at + self.config.quorum_timeout;
         }
-        let callers = self.turned_away.count_vouching(self.checked_at);
-        match quorum.vouches() {
-            true => callers + 1 >= quorum.voters.majority(),
+        let vouching = self.turned_away.count_vouching(now) + usize::from(quorum.vouches());
+        let present = self.turned_away.current(now).count() + 1;
+        match quorum.voters().count() {
             // It does not know the voters. No group that can do without it has under two others.
-            false => callers >= 2,
+            0 => vouching >= 2,
+            all => vouching >= quorum.voters().majority() || (self.can_recover() && present >= all),
         }
     }
 
@@ -76,6 +82,9 @@ impl Replication {
         let since = match cause {
             Unavailable::Stale => self.guard.stale_since(),
             Unavailable::Unconfirmed => self.link.as_ref().and_then(|link| link.down_since),
+            Unavailable::Interim => {
+                self.quorum.as_ref().and_then(|quorum| Some(quorum.mandate.as_ref()?.began_at))
+            }
             Unavailable::Unjoined | Unavailable::Fenced | Unavailable::Stalled => {
                 self.quorum.as_ref().and_then(|quorum| quorum.waiting_since)
             }

@@ -2,16 +2,26 @@
 
 use std::fmt;
 
-use super::{Epoch, Mark};
+use super::{Epoch, FIRST_LEVEL, Mark, Rank};
 use crate::{Offset, Position, ReplId};
 
 /// It displays as the text of its file.
+///
+/// Release 0.1 reads the first five lines. The version keeps it from starting once the group's
+/// protocol level has been raised.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Memory {
     pub(crate) id: ReplId,
     pub(crate) group: Option<ReplId>,
     pub(crate) promised: Epoch,
     pub(crate) recall: Recall,
+    /// The latest record that it has heard of. It outlasts the data, so that a group in which
+    /// every server has crashed still knows its voters.
+    pub(crate) record: Option<Mark>,
+    /// It has neither voted yet, nor caught up as a learner.
+    pub(crate) is_newcomer: bool,
+    /// Its data is not what a crash has left: it was repaired or replaced, or has left the stream.
+    pub(crate) is_altered: bool,
 }
 
 /// How the next run can tell that its data has all that was acknowledged.
@@ -20,9 +30,9 @@ pub(crate) enum Recall {
     Nothing,
     /// Since this mark, everything has been in the AOF before it was acknowledged.
     Aof {
-        at_least: (Epoch, Offset),
+        at_least: Rank,
     },
-    /// The server stopped exactly here.
+    /// The server stopped exactly here, and saved.
     Sealed {
         history: ReplId,
         mark: Mark,
@@ -33,29 +43,83 @@ impl Memory {
     pub fn parse(text: &str) -> Option<Self> {
         let mut lines = text.lines();
         let mut field = |name: &str| lines.next()?.strip_prefix(name)?.strip_prefix(' ');
-        (field("version")? == "1").then_some(())?;
-        Some(Self {
+        matches!(field("version")?, "1" | "2").then_some(())?;
+        let mut memory = Self {
             id: ReplId::parse(field("id")?.as_bytes())?,
             group: ReplId::parse(field("group")?.as_bytes()).map(ReplId::unless_none)?,
             promised: Epoch::parse(field("promised")?)?,
             recall: Recall::parse(field("recall")?)?,
-        })
+            record: None,
+            is_newcomer: false,
+            is_altered: false,
+        };
+        for line in lines {
+            match line {
+                "newcomer" => memory.is_newcomer = true,
+                "altered" => memory.is_altered = true,
+                _ => memory.record = Some(Mark::parse(line.strip_prefix("record ")?)?),
+            }
+        }
+        memory.is_newcomer |= memory.group.is_none();
+        Some(memory)
     }
 
     pub(super) fn blank(id: ReplId) -> Self {
-        Self { id, group: None, promised: Epoch::default(), recall: Recall::Nothing }
+        Self {
+            id,
+            group: None,
+            promised: Epoch::default(),
+            recall: Recall::Nothing,
+            record: None,
+            is_newcomer: true,
+            is_altered: false,
+        }
+    }
+
+    /// Whether a file with either would keep the promises of the other. They may differ in what
+    /// only makes a later run better informed.
+    pub(super) fn binds_like(&self, other: &Self) -> bool {
+        let are_both_aof =
+            matches!((&self.recall, &other.recall), (Recall::Aof { .. }, Recall::Aof { .. }));
+        self.id == other.id
+            && self.group == other.group
+            && self.promised == other.promised
+            && self.record == other.record
+            && self.is_altered == other.is_altered
+            && (are_both_aof || self.recall == other.recall)
+    }
+
+    pub(super) fn remember(&mut self, mark: &Mark) {
+        let is_news = |known: &Mark| {
+            mark.rank() > known.rank() && (mark.epoch != known.epoch || mark.config != known.config)
+        };
+        if mark.is_known() && self.record.as_ref().is_none_or(is_news) {
+            self.record = Some(mark.clone());
+        }
     }
 }
 
 impl fmt::Display for Memory {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let version = self.record.as_ref().map_or(FIRST_LEVEL, |record| record.config.level);
         let group = self.group.unwrap_or(ReplId::NONE);
-        writeln!(f, "version 1\nid {}\ngroup {group}\npromised {}", self.id, self.promised)?;
+        writeln!(f, "version {version}\nid {}\ngroup {group}", self.id)?;
+        writeln!(f, "promised {}", self.promised)?;
         match &self.recall {
             Recall::Nothing => writeln!(f, "recall nothing"),
             Recall::Aof { at_least: (epoch, offset) } => writeln!(f, "recall aof {epoch} {offset}"),
             Recall::Sealed { history, mark } => writeln!(f, "recall sealed {history} {mark}"),
+        }?;
+        if let Some(record) = &self.record {
+            writeln!(f, "record {record}")?;
         }
+        if self.is_newcomer {
+            writeln!(f, "newcomer")?;
+        }
+        if self.is_altered {
+            writeln!(f, "altered")?;
+        }
+        Ok(())
     }
 }
 
@@ -102,6 +166,17 @@ mod tests {
             assert_eq!(Memory::parse(&text).unwrap().to_string(), text);
             assert_eq!(Memory::parse(&text[..text.len() - 4]), None);
         }
+    }
+
+    #[test]
+    fn the_version_rises_with_the_level_and_not_before() {
+        let first = file("nothing\nrecord 4.1 90 A,B\nnewcomer\naltered");
+        assert_eq!(Memory::parse(&first).unwrap().to_string(), first);
+
+        let raised = file("nothing\nrecord 4.1 90 A,B level 2 size 3 lossy 0.0");
+        let written = Memory::parse(&raised).unwrap().to_string();
+        assert_eq!(written, raised.replace("version 1", "version 2"));
+        assert_eq!(Memory::parse(&written), Memory::parse(&raised));
     }
 
     #[test]

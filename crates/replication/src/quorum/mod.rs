@@ -1,111 +1,132 @@
 //! One server's part in `durability quorum`. `docs/durability.md` gives the protocol.
 //!
-//! This module has the state. The steps that also touch the stream are in `machine`.
+//! This module has the state, and the rules that need nothing else. The steps that also touch the
+//! stream are in `machine`.
 
+mod configuration;
+mod founding;
+mod membership;
 mod memory;
 mod record;
 mod rounds;
+mod storage;
+mod tail;
 
 use std::time::{Duration, Instant};
 
 use log::{info, warn};
 
+pub(crate) use self::configuration::{Configuration, FIRST_LEVEL, OWN_LEVEL, Voter, Voters};
+pub(crate) use self::founding::Founding;
+pub(crate) use self::membership::{Change, Follower, Progress, Roll};
 pub use self::memory::Memory;
 pub(crate) use self::memory::Recall;
 pub use self::record::Mark;
-pub(crate) use self::record::{Applicant, Epoch, Offer, Voter, Voters};
+pub(crate) use self::record::{Applicant, Epoch, Note, Offer, Rank};
 pub(crate) use self::rounds::Rounds;
+use self::storage::Storage;
+pub(crate) use self::tail::Tail;
+pub use self::tail::Treatment;
 use crate::action::Actions;
-use crate::{Action, Offset, Position, ReplId};
+use crate::{Offset, ReplId, Saved};
 
 #[derive(Debug)]
 pub(crate) struct Quorum {
-    /// What should be on disk. Nothing is acknowledged or testified until it is.
+    /// What should be on disk. Nothing is acknowledged or granted until it is.
     pub(crate) memory: Memory,
-    saved: Option<Memory>,
-    saving: Saving,
-    /// These two are as of the last record in this server's stream.
-    pub(crate) epoch: Epoch,
-    pub(crate) voters: Voters,
-    pub(crate) knowledge: Knowledge,
+    storage: Storage,
+    /// The last record in this server's log, which is its data and then its tail.
+    pub(crate) record: Mark,
+    /// The last that the data itself has passed.
+    pub(crate) applied_record: Mark,
+    pub(crate) tail: Tail,
+    /// It still has all that it has ever acknowledged, so its grant counts.
+    vouches: bool,
+    /// While it catches up, where the other server stood when this one attached.
+    goal: Option<Offer>,
+    /// The offer that came with the snapshot that is being loaded.
+    pub(crate) incoming: Option<Offer>,
     /// Who was granted the promised epoch. A restart forgets that, and so withdraws the grant.
     pub(crate) grantee: Option<ReplId>,
     pub(crate) mandate: Option<Mandate>,
-    /// The offer that came with the snapshot that is being loaded.
-    pub(crate) incoming: Option<Offer>,
+    /// It was elected with `replica-priority 0`, and leads only until it can hand over.
+    pub(crate) is_interim: bool,
+    pub(crate) founding: Founding,
+    /// It has caught up, in this run, with a primary that has no quorum.
+    pub(crate) has_followed_outsider: bool,
     pub(crate) committed: Offset,
+    /// When a replica last saw its primary commit, or attached to it.
+    pub(crate) progress_at: Option<Instant>,
     /// Since when a primary has gone without the commit, or the mandate, that it needs.
     pub(crate) waiting_since: Option<Instant>,
     pub(crate) rounds: Rounds,
     /// What the last acknowledgement said.
     pub(crate) reported: Option<Offset>,
-}
-
-/// Whether a server still has all that it has ever acknowledged.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Knowledge {
-    Whole,
-    Lost,
-    /// It will once it reaches this offset, where a primary stood when it attached.
-    RegainedAt(Offset),
+    /// A rank that the AOF must have from the next [`RECALL_PERIOD`] on, and when it was chosen.
+    next_recall: Option<(Rank, Instant)>,
 }
 
 /// The right to add to the stream.
 #[derive(Debug)]
 pub(crate) struct Mandate {
+    pub(crate) began_at: Instant,
     /// The end of its first record. Nothing earlier can be committed by counting copies, since a
     /// server with a later epoch and a shorter stream could still be elected.
     pub(crate) began: Offset,
-    /// The end of its latest record.
-    pub(crate) changed: Offset,
+    /// The voters that have yet to attach, while it is too early to give them up.
+    pub(crate) expected: Vec<ReplId>,
+    pub(crate) last_change: Option<Change>,
     /// The commit that the replicas were last told of.
     pub(crate) announced: Offset,
     pub(crate) probed_at: Instant,
-    /// When a voter was last in a full sync, which an election would only start again.
+    /// When a majority last waited for a voter's full sync, which an election would only start again.
     pub(crate) excused_at: Instant,
+    /// The commit of a moment ago, and when that was. A replica that holds it has caught up.
+    pub(crate) recent_commit: (Offset, Instant),
 }
 
-#[derive(Debug)]
-enum Saving {
-    Idle,
-    Writing(Memory),
-    Failed { retry_at: Instant },
-}
-
-/// Soon enough that freeing the disk seems to help at once.
-const SAVE_RETRY: Duration = Duration::from_millis(500);
+/// An AOF that is cut by more than twice this is noticed, whatever cut it. Each period costs one
+/// small synced write, off the loop.
+const RECALL_PERIOD: Duration = Duration::from_secs(1);
 
 impl Quorum {
-    /// `position` and `noted` are what came with the loaded data.
-    pub(crate) fn new(
-        saved: Option<Memory>,
-        new_id: ReplId,
-        position: Option<Position>,
-        noted: Option<Mark>,
-    ) -> Self {
-        let memory = saved.clone().unwrap_or(Memory::blank(new_id));
-        let mark = memory.recall.prove(position, noted);
-        if memory.group.is_some() && mark.is_none() {
+    pub(crate) fn new(stored: Option<Memory>, new_id: ReplId, saved: &Saved) -> Self {
+        let mut memory = stored.clone().unwrap_or(Memory::blank(new_id));
+        let proven = memory.recall.prove(saved.position, saved.noted_mark.clone());
+        let proven = proven.filter(|_| !saved.is_repaired);
+        let vouches = proven.is_some();
+        if memory.group.is_some() && !vouches {
             warn!(
                 "This server may have lost writes that it acknowledged, and has no vote until it catches up"
             );
+            memory.is_altered |= saved.is_repaired || memory.recall != Recall::Nothing;
+            memory.recall = Recall::Nothing;
         }
-        let knowledge = if mark.is_some() { Knowledge::Whole } else { Knowledge::Lost };
-        let Mark { epoch, voters, .. } = mark.unwrap_or_default();
+        let record = proven.or(saved.noted_mark.clone()).or(saved.snapshot_mark.clone());
+        let record = record.unwrap_or_default();
+        if vouches {
+            memory.remember(&record);
+        }
         Self {
             memory,
-            saved,
-            saving: Saving::Idle,
-            epoch,
-            voters,
-            knowledge,
+            storage: Storage::new(stored),
+            applied_record: record.clone(),
+            record,
+            tail: Tail::default(),
+            vouches,
+            goal: None,
+            incoming: None,
             grantee: None,
             mandate: None,
-            incoming: None,
+            is_interim: false,
+            founding: Founding::default(),
+            has_followed_outsider: false,
             committed: Offset(0),
+            progress_at: None,
             waiting_since: None,
             rounds: Rounds::default(),
             reported: None,
+            next_recall: None,
         }
     }
 
@@ -115,63 +136,90 @@ impl Quorum {
     }
 
     pub(crate) fn vouches(&self) -> bool {
-        self.knowledge == Knowledge::Whole
+        self.vouches
     }
 
     pub(crate) fn is_saved(&self) -> bool {
-        matches!(self.saving, Saving::Idle) && self.saved.as_ref() == Some(&self.memory)
+        self.storage.holds(&self.memory)
     }
 
-    pub(crate) fn mark(&self, offset: Offset) -> Mark {
-        Mark { epoch: self.epoch, offset, voters: self.voters.clone() }
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.record.epoch
+    }
+
+    /// That of its log. A server that cannot vouch for its log may have heard of a later one.
+    pub(crate) fn config(&self) -> &Configuration {
+        match &self.memory.record {
+            Some(heard) if !self.vouches => &heard.config,
+            _ => &self.record.config,
+        }
+    }
+
+    pub(crate) fn voters(&self) -> &Voters {
+        &self.config().voters
+    }
+
+    pub(crate) fn is_voter(&self) -> bool {
+        self.voters().has(self.memory.id)
+    }
+
+    /// Whether elections can have led there. One that is made up must not use up the numbers.
+    pub(crate) fn is_plausible(&self, epoch: Epoch) -> bool {
+        epoch.ballot.saturating_sub(self.memory.promised.ballot) <= u32::MAX.into()
+            && epoch.handover <= u32::MAX.into()
     }
 
     pub(crate) fn promise(&mut self, epoch: Epoch) {
         if epoch > self.memory.promised {
-            (self.memory.promised, self.grantee) = (epoch, None);
+            self.memory.promised = epoch;
+            self.grantee = None;
         }
     }
 
-    /// Keeps the file true to how a restart could tell that the data is whole. `written` is the
-    /// offset of the last change to the data.
-    pub(crate) fn update_recall(&mut self, syncs_every_write: bool, written: Offset) {
-        match (&self.memory.recall, syncs_every_write && self.vouches()) {
-            (Recall::Aof { .. }, true) => {}
-            (_, true) => self.memory.recall = Recall::Aof { at_least: (self.epoch, written) },
-            (_, false) => self.memory.recall = Recall::Nothing,
+    /// Takes a record that has joined the log. It counts at once, committed or not.
+    pub(crate) fn append_record(&mut self, record: Mark) {
+        self.memory.remember(&record);
+        self.record = record;
+    }
+
+    /// Keeps the file true to how a restart could tell that the data is whole. `changed` is the
+    /// offset of the log's last change, and `synced` is how far a whole AOF has it on disk.
+    pub(crate) fn update_recall(
+        &mut self,
+        now: Instant,
+        syncs_every_write: bool,
+        changed: Offset,
+        synced: Option<Offset>,
+    ) {
+        let rank = (self.epoch(), changed);
+        match &mut self.memory.recall {
+            recall if !syncs_every_write => *recall = Recall::Nothing,
+            // Through a full sync, the old AOF stays until one with a later mark replaces it.
+            Recall::Aof { .. } if !self.vouches => self.next_recall = None,
+            Recall::Aof { at_least } => {
+                let (next, chosen_at) = *self.next_recall.get_or_insert((rank, now));
+                if now >= chosen_at + RECALL_PERIOD && synced >= Some(next.1) {
+                    *at_least = next.max(*at_least);
+                    self.next_recall = None;
+                }
+            }
+            // Until there is an AOF, nothing is acknowledged.
+            _ if synced.is_none() => {}
+            recall if self.vouches => *recall = Recall::Aof { at_least: rank },
+            recall => *recall = Recall::Nothing,
         }
     }
 
     pub(crate) fn save_if_due(&mut self, now: Instant, actions: &mut Actions) {
-        let is_due = match self.saving {
-            Saving::Idle => !self.is_saved(),
-            Saving::Writing(_) => false,
-            Saving::Failed { retry_at } => now >= retry_at,
-        };
-        if is_due {
-            self.saving = Saving::Writing(self.memory.clone());
-            actions.push_back(Action::SaveMemory(Box::new(self.memory.clone())));
-        }
+        self.storage.save_if_due(now, &self.memory, actions);
     }
 
     pub(crate) fn handle_saved(&mut self, now: Instant, outcome: Result<(), String>) {
-        let Saving::Writing(memory) = std::mem::replace(&mut self.saving, Saving::Idle) else {
-            return;
-        };
-        match outcome {
-            Ok(()) => self.saved = Some(memory),
-            Err(cause) => {
-                warn!("This server has no vote until it can save its promises: {cause}");
-                (self.saved, self.saving) = (None, Saving::Failed { retry_at: now + SAVE_RETRY });
-            }
-        }
+        self.storage.handle_saved(now, outcome);
     }
 
     pub(crate) fn save_deadline(&self) -> Option<Instant> {
-        match self.saving {
-            Saving::Failed { retry_at } => Some(retry_at),
-            _ => None,
-        }
+        self.storage.deadline()
     }
 
     /// Why this server must not take a stream that is offered so, if it must not.
@@ -185,12 +233,7 @@ impl Quorum {
             None => Some("it is no member of a group with durability quorum"),
             Some(offer) if offer.group != group => Some("it is a member of another group"),
             Some(offer) if offer.mark.epoch < self.memory.promised => Some("its epoch has ended"),
-            Some(offer)
-                if is_full_sync
-                    && !offer.leads
-                    && self.vouches()
-                    && self.voters.has(self.memory.id) =>
-            {
+            Some(offer) if is_full_sync && !offer.leads && self.vouches && self.is_voter() => {
                 Some("a voter takes a full sync only from the primary")
             }
             Some(_) => None,
@@ -203,19 +246,64 @@ impl Quorum {
             info!("Joining group {} as {}", offer.group, self.memory.id);
         }
         self.promise(offer.mark.epoch);
+        self.memory.remember(&offer.mark);
+        self.is_interim = false;
     }
 
-    /// Takes a stream's word for what this server no longer knows. The primary has all that this
-    /// server can have acknowledged, since its epoch is not below the promise.
+    /// Sets out to learn from a stream what this server no longer knows.
     pub(crate) fn relearn(&mut self, offer: Offer) {
-        self.knowledge =
-            if offer.leads { Knowledge::RegainedAt(offer.mark.offset) } else { Knowledge::Lost };
-        (self.epoch, self.voters) = (offer.mark.epoch, offer.mark.voters);
+        self.goal = Some(offer).filter(|offer| !self.vouches || !offer.leads);
     }
 
+    /// Reports how far the log has come. A primary has all that this server can have acknowledged,
+    /// since its epoch is not below the promise.
+    pub(crate) fn handle_progress(&mut self, log_end: Offset) {
+        let Some(goal) = self.goal.take_if(|goal| log_end >= goal.mark.offset) else { return };
+        for record in [&mut self.record, &mut self.applied_record] {
+            if !self.vouches && record.offset <= goal.mark.offset {
+                record.clone_from(&goal.mark);
+            }
+        }
+        if goal.leads {
+            info!("Caught up with the primary, so this server's vote counts");
+            self.vouch();
+        } else {
+            // The primary does not know of a replica's replica, and gives it no vote.
+            self.memory.is_newcomer = false;
+        }
+    }
+
+    pub(crate) fn vouch(&mut self) {
+        self.vouches = true;
+        self.goal = None;
+        self.memory.is_altered = false;
+    }
+
+    /// For when the data is no longer that of the log. The files may still be.
     pub(crate) fn forget(&mut self, actions: &mut Actions) {
-        (self.knowledge, self.epoch, self.committed) =
-            (Knowledge::Lost, Epoch::default(), Offset(0));
+        self.vouches = false;
+        self.goal = None;
+        self.record = Mark::default();
+        self.applied_record = Mark::default();
+        self.tail = Tail::default();
+        self.committed = Offset(0);
         self.rounds.abandon(actions);
+    }
+
+    /// For when a write that was held cannot be applied. The data stays, and so does its epoch.
+    pub(crate) fn disavow(&mut self, actions: &mut Actions) {
+        let applied = self.applied_record.clone();
+        self.forget(actions);
+        self.record = applied.clone();
+        self.applied_record = applied;
+        self.memory.recall = Recall::Nothing;
+        self.memory.is_altered = true;
+    }
+
+    /// Becomes a learner that nobody has counted on. The old ID's vote is not this server's to cast.
+    pub(crate) fn start_anew(&mut self, id: ReplId) {
+        self.memory.id = id;
+        self.memory.is_newcomer = true;
+        self.grantee = None;
     }
 }

@@ -2,6 +2,9 @@
 
 use std::fmt;
 
+use resp_codec::encode_request;
+
+use super::{Configuration, FIRST_LEVEL};
 use crate::{Address, Offset, ReplId};
 
 /// A primary's term. An election starts a ballot, and each `FAILOVER` within it is a handover.
@@ -11,23 +14,15 @@ pub(crate) struct Epoch {
     pub(crate) handover: u64,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Voter {
-    pub(crate) id: ReplId,
-    /// Where it was last seen. A blank server that turns up there takes its place.
-    pub(crate) address: Option<Address>,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Voters(pub(crate) Vec<Voter>);
-
 /// How far a server's stream has come, and who votes as of there.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Mark {
     pub(crate) epoch: Epoch,
     pub(crate) offset: Offset,
-    pub(crate) voters: Voters,
+    pub(crate) config: Configuration,
 }
+
+pub(crate) type Rank = (Epoch, Offset);
 
 /// What a replica says when it asks for the stream.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -47,12 +42,25 @@ pub(crate) struct Offer {
     pub(crate) mark: Mark,
 }
 
+/// What a primary adds to the stream. A replica acknowledges each at once.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Note {
+    /// As for `WAIT`.
+    Question,
+    /// The stream is committed up to this offset.
+    Probe(Offset),
+    /// This newcomer has caught up, and is not needed as a voter.
+    Learner(ReplId),
+    Record(Epoch, Configuration),
+}
+
+const LEARNER: &str = "learner:";
+
 impl Epoch {
     pub(crate) fn of_ballot(ballot: u64) -> Self {
         Self { ballot, handover: 0 }
     }
 
-    /// The wire's limit of 63 bits leaves room to count on.
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let number = |text: &str| u64::try_from(text.parse::<i64>().ok()?).ok();
         let (ballot, handover) = text.split_once('.').unwrap_or((text, "0"));
@@ -60,40 +68,67 @@ impl Epoch {
     }
 }
 
-impl Voters {
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        let voter = |text: &str| {
-            let (id, address) = match text.split_once('@') {
-                Some((id, address)) => (id, Some(Address::parse(address)?)),
-                None => (text, None),
-            };
-            Some(Voter { id: ReplId::parse(id.as_bytes())?, address })
-        };
-        text.split(',').map(voter).collect::<Option<_>>().map(Self)
-    }
-
-    pub(crate) fn has(&self, id: ReplId) -> bool {
-        self.0.iter().any(|voter| voter.id == id)
-    }
-
-    pub(crate) fn majority(&self) -> usize {
-        self.0.len() / 2 + 1
-    }
-}
-
 impl Mark {
     pub fn parse(text: &str) -> Option<Self> {
-        let [epoch, offset, voters] = text.split(' ').collect::<Vec<_>>()[..] else { return None };
+        let [epoch, offset, config] = text.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+            return None;
+        };
         Some(Self {
             epoch: Epoch::parse(epoch)?,
             offset: Offset::parse(offset.as_bytes())?,
-            voters: Voters::parse(voters)?,
+            config: Configuration::parse(config)?,
         })
     }
 
     /// A stream of a higher rank has all the committed writes of one of a lower.
-    pub(crate) fn rank(&self) -> (Epoch, Offset) {
+    pub(crate) fn rank(&self) -> Rank {
         (self.epoch, self.offset)
+    }
+
+    /// The same record, further along the stream.
+    pub(crate) fn at(&self, offset: Offset) -> Self {
+        Self { offset, ..self.clone() }
+    }
+
+    pub(crate) fn is_known(&self) -> bool {
+        self.epoch != Epoch::default()
+    }
+}
+
+impl Note {
+    /// Reads what follows `REPLCONF GETACK`. `None` if that is of a later protocol level.
+    pub(crate) fn parse(args: &[&[u8]]) -> Option<Self> {
+        let text = |word| std::str::from_utf8(word).ok();
+        match args {
+            [b"*", b"EPOCH", epoch, b"VOTERS" | b"CONFIG", config] => Some(Self::Record(
+                Epoch::parse(text(epoch)?)?,
+                Configuration::parse(text(config)?)?,
+            )),
+            [b"*"] => Some(Self::Question),
+            [word] => match word.strip_prefix(LEARNER.as_bytes()) {
+                Some(id) => ReplId::parse(id).map(Self::Learner),
+                None => Offset::parse(word).map(Self::Probe),
+            },
+            _ => None,
+        }
+    }
+
+    /// Each has the form of `REPLCONF GETACK`, which a peer that follows the stream takes in its stride.
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut wire = Vec::with_capacity(64);
+        let mut write = |words: &[&str]| {
+            encode_request(&mut wire, &[&["REPLCONF", "GETACK"], words].concat());
+        };
+        match self {
+            Self::Question => write(&["*"]),
+            Self::Probe(committed) => write(&[&committed.to_string()]),
+            Self::Learner(id) => write(&[&format!("{LEARNER}{id}")]),
+            Self::Record(epoch, config) => {
+                let keyword = if config.level == FIRST_LEVEL { "VOTERS" } else { "CONFIG" };
+                write(&["*", "EPOCH", &epoch.to_string(), keyword, &config.to_string()]);
+            }
+        }
+        wire
     }
 }
 
@@ -132,21 +167,10 @@ impl fmt::Display for Epoch {
     }
 }
 
-impl fmt::Display for Voters {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, voter) in self.0.iter().enumerate() {
-            write!(f, "{}{}", if index == 0 { "" } else { "," }, voter.id)?;
-            if let Some(address) = &voter.address {
-                write!(f, "@{address}")?;
-            }
-        }
-        Ok(())
-    }
-}
-
 impl fmt::Display for Mark {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} {}", self.epoch, self.offset, self.voters)
+        write!(f, "{} {} ", self.epoch, self.offset)?;
+        self.config.fmt(f)
     }
 }
 
@@ -165,6 +189,7 @@ impl fmt::Display for Applicant {
 
 impl fmt::Display for Offer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} {}", if self.leads { "leads" } else { "relays" }, self.group, self.mark)
+        write!(f, "{} {} ", if self.leads { "leads" } else { "relays" }, self.group)?;
+        self.mark.fmt(f)
     }
 }

@@ -12,6 +12,8 @@ pub(crate) struct Rounds {
     pub(crate) current: u64,
     pub(crate) is_used: bool,
     waiting: VecDeque<Round>,
+    /// The last that has timed out. Subscribers still wait for it.
+    expired: Option<Round>,
 }
 
 #[derive(Debug)]
@@ -36,12 +38,20 @@ impl Rounds {
         timeout: Duration,
         actions: &mut Actions,
     ) {
-        if let Some(number) = self.take_while(|round| round.needs <= committed) {
-            actions.push_back(Action::ReleaseRounds(number));
+        let is_committed = |round: &Round| round.needs <= committed;
+        let expired = self.expired.take_if(|round| is_committed(round));
+        if let Some(round) = self.take_while(is_committed).or(expired) {
+            actions.push_back(Action::ReleaseRounds(round.number));
         }
-        if let Some(number) = self.take_while(|round| now >= round.closed_at + timeout) {
-            actions.push_back(Action::AbandonRounds(number));
+        if let Some(round) = self.take_while(|round| now >= round.closed_at + timeout) {
+            actions.push_back(Action::ExpireRounds(round.number));
+            self.expired = Some(round);
         }
+    }
+
+    /// Gives each of them this much longer.
+    pub(crate) fn extend(&mut self, delay: Duration) {
+        self.waiting.iter_mut().for_each(|round| round.closed_at += delay);
     }
 
     /// Gives up on all of them, since their offsets may come to mean other writes.
@@ -54,10 +64,8 @@ impl Rounds {
         self.waiting.front().map(|round| round.closed_at + timeout)
     }
 
-    /// Returns the number of the last one taken.
-    fn take_while(&mut self, is_over: impl Fn(&Round) -> bool) -> Option<u64> {
-        std::iter::from_fn(|| self.waiting.pop_front_if(|round| is_over(round)))
-            .last()
-            .map(|round| round.number)
+    /// Returns the last one taken.
+    fn take_while(&mut self, is_over: impl Fn(&Round) -> bool) -> Option<Round> {
+        std::iter::from_fn(|| self.waiting.pop_front_if(|round| is_over(round))).last()
     }
 }

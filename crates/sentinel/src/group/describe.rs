@@ -201,7 +201,8 @@ impl Group {
                 Stage::HandingOver { .. }
                 | Stage::Draining(_)
                 | Stage::CatchingUp { .. }
-                | Stage::Balloting { .. }
+                | Stage::Balloting(_)
+                | Stage::Interim { .. }
                 | Stage::Promoting { .. } => "wait_promotion",
                 Stage::Repointing { .. } => "reconf_slaves",
             });

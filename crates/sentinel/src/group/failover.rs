@@ -1,6 +1,7 @@
 //! The leader's steps: win, select, promote, announce, and repoint the other replicas.
 
 use super::Group;
+use super::ballot::Ballot;
 use super::draining::Drain;
 use super::election::SETTLE_MS;
 use super::handover::Response;
@@ -16,6 +17,8 @@ pub(super) struct Failover {
     pub kind: Kind,
     /// The old primary has been told to pause its writes.
     pub has_paused: bool,
+    /// A server with a better priority could not win the election, and may take over afterwards.
+    pub has_passed_over: bool,
     /// If only that pause keeps it from taking writes, the time by which a promotion must be confirmed.
     pub pause_holds_until: Option<Time>,
     /// The most that the old primary has credited to the address of the replica that it was to hand over to.
@@ -54,9 +57,10 @@ pub(super) enum Stage {
         offset: u64,
         since: Time,
     },
-    Balloting {
+    Balloting(Ballot),
+    /// A server that must not be named has been elected, and is to hand over.
+    Interim {
         node: NodeId,
-        ballot: u64,
         since: Time,
     },
     Promoting {
@@ -90,7 +94,8 @@ impl Failover {
         match self.stage {
             Stage::HandingOver { since, .. }
             | Stage::CatchingUp { since, .. }
-            | Stage::Balloting { since, .. } => Some(since),
+            | Stage::Interim { since, .. } => Some(since),
+            Stage::Balloting(ballot) => Some(ballot.since),
             Stage::Draining(drain) => Some(drain.since),
             _ => None,
         }
@@ -147,6 +152,7 @@ impl Group {
             epoch,
             kind,
             has_paused: false,
+            has_passed_over: false,
             pause_holds_until: None,
             credited: None,
             started_at: cx.now(),
@@ -169,7 +175,10 @@ impl Group {
             Stage::Campaigning => self.campaign(&failover, cx),
             &mut Stage::Selecting { since } => self.choose(since, &mut failover, cx),
             Stage::HandingOver { .. } => self.await_handover(&mut failover, cx),
-            Stage::Draining(_) | Stage::CatchingUp { .. } | Stage::Balloting { .. }
+            Stage::Draining(_)
+            | Stage::CatchingUp { .. }
+            | Stage::Balloting(_)
+            | Stage::Interim { .. }
                 if cx.env.clock.awake_since > failover.started_at =>
             {
                 self.lapse(cx)
@@ -178,18 +187,26 @@ impl Group {
             &mut Stage::CatchingUp { node, donor, offset, since } => {
                 self.await_catch_up([node, donor], offset, since, cx)
             }
-            &mut Stage::Balloting { node, ballot, since } => {
-                self.await_ballot(node, ballot, since, cx)
-            }
+            &mut Stage::Balloting(ballot) => self.await_ballot(ballot, cx),
+            &mut Stage::Interim { node, since } => self.await_interim(node, since, cx),
             &mut Stage::Promoting { node, since } => self.confirm(node, since, &failover, cx),
             Stage::Repointing { since, told } => self.repoint(*since, told, cx),
         };
         match step {
             Step::Wait => return self.failover = Some(failover),
             Step::Enter(stage) => self.failover = Some(Failover { stage, ..failover }),
+            Step::End { .. } if self.owes_handover(&failover, cx) => {
+                self.begin_failover(Kind::Coordinated, cx);
+            }
             Step::End { rest_ms } => self.rest_until = cx.now() + rest_ms,
         }
         cx.env.clock.run_again();
+    }
+
+    fn owes_handover(&self, ended: &Failover, cx: &Context) -> bool {
+        ended.has_passed_over
+            && matches!(ended.stage, Stage::Repointing { .. })
+            && self.has_preferred_replica(cx)
     }
 
     fn campaign(&mut self, failover: &Failover, cx: &mut Context) -> Step {
@@ -242,7 +259,7 @@ impl Group {
         if !has_heard_all {
             return Step::Wait;
         }
-        let Some(index) = self.select(since, failover.kind, cx) else {
+        let Some(index) = self.select_winner(since, failover.kind, cx) else {
             self.explain_no_successor(since, failover.kind, cx);
             return Step::End { rest_ms: SETTLE_MS };
         };
@@ -270,7 +287,10 @@ impl Group {
             return Step::End { rest_ms: 0 };
         }
         if self.has_quorum() && !self.holds_mandate(&self.nodes[index]) {
-            return self.begin_ballot(index, cx);
+            return self.begin_ballot(index, since, failover, cx);
+        }
+        if self.nodes[index].is_interim() {
+            return self.begin_interim(index, cx);
         }
         match self.fresher_than(index, since, cx) {
             Some(donor) => self.begin_catch_up(index, donor, cx),

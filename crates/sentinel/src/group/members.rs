@@ -34,6 +34,8 @@ pub(super) struct Node {
     /// The last that it gave. A primary gives none.
     pub priority: u64,
     pub was_linked: bool,
+    /// It has refused the grant of the running ballot, since it still heard its primary.
+    pub has_withheld_grant: bool,
     pub down_since: Option<Time>,
     /// The last change of role that it was sent: when, and whom to follow.
     pub order: Option<(Time, Option<Address>)>,
@@ -248,6 +250,7 @@ impl Group {
             is_stranger: false,
             priority: DEFAULT_PRIORITY,
             was_linked: false,
+            has_withheld_grant: false,
             down_since: None,
             order: None,
             info: Errand::default(),

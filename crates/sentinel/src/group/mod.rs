@@ -5,7 +5,7 @@
 //! | `watch` | Asking the servers how they are, and deciding which are down |
 //! | `gossip` | Hellos: finding Sentinels, and spreading the newest configuration |
 //! | `election` | Agreeing that the primary is down, and on who replaces it |
-//! | `selection` | Which replica should take over |
+//! | `selection`, `electorate` | Which replica should take over, and which a quorum would elect |
 //! | `failover` | The leader's steps |
 //! | `handover`, `draining`, `ballot` | Those of them that lose no write |
 //! | `joining` | Leaving an operator's failover to a change of primary that came first |
@@ -25,6 +25,7 @@ mod canvass;
 mod describe;
 mod draining;
 mod election;
+mod electorate;
 mod failover;
 mod forecast;
 mod gossip;

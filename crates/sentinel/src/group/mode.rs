@@ -36,6 +36,14 @@ impl Group {
         })
     }
 
+    /// Whether it is of a group that blank servers have founded, while the real one still answers.
+    pub(super) fn is_rival(&self, node: &Node, cx: &Context) -> bool {
+        let Some((known, own)) = self.quorum_group.as_ref().zip(node.membership()) else {
+            return false;
+        };
+        own.group != *known && self.answering_members(cx).any(|member| member.group == *known)
+    }
+
     /// Whether the primary runs without the quorum, and no server that answers says otherwise.
     fn has_left_quorum(&self, cx: &Context) -> bool {
         let is_async = |info: &Info| {

@@ -53,7 +53,7 @@ impl Group {
     pub(super) fn has_successor(&mut self, cx: &mut Context) -> bool {
         let since = cx.fresh_since(self.nodes[0].down_since.unwrap_or(cx.now()));
         let has_heard_all = self.has_heard_all(since, cx);
-        if self.select(since, Kind::Automatic, cx).is_some() {
+        if self.select_winner(since, Kind::Automatic, cx).is_some() {
             return true;
         }
         if has_heard_all && cx.reached(self.next_complaint_at) {
@@ -84,10 +84,20 @@ impl Group {
             let info = self.nodes[index].info()?;
             let others = self.nodes[1..].iter().filter_map(Node::info);
             let surpassed_by = others.filter(|other| other.has_more_than(info)).count();
-            Some((surpassed_by, Reverse(info.offset), info.run_id.clone(), index))
+            let node = &self.nodes[index];
+            let is_learner = node.membership().is_some() && !self.is_voter(node);
+            let offset = node.rank().map_or(info.offset, |(_, offset)| offset);
+            Some((is_learner, surpassed_by, Reverse(offset), info.run_id.clone(), index))
         };
         let contenders = self.contenders(Premise::actual(since, kind), cx);
         contenders.into_iter().filter_map(claim).min().map(|(.., index)| index)
+    }
+
+    /// The same, or else a server that is to lead only until it can hand over.
+    pub(super) fn select_winner(&self, since: Time, kind: Kind, cx: &Context) -> Option<usize> {
+        let interim = self.select_interim(since, kind, cx);
+        let leading = interim.filter(|&index| self.is_leading(&self.nodes[index]));
+        leading.or_else(|| self.select(since, kind, cx)).or(interim)
     }
 
     /// The servers with the best standing and priority. Their data decides between them.
@@ -162,11 +172,14 @@ impl Group {
         if index == 0 && info.is_primary() && !(self.has_quorum() && node.down_since.is_some()) {
             return Err("it is the primary");
         }
-        if node.is_stranger {
+        if node.is_stranger || self.is_rival(node, cx) {
             return Err("it is in another group now");
         }
         if info.loading {
             return Err("it is loading its data");
+        }
+        if info.is_stale {
+            return Err("it has restarted without the data that a replica has");
         }
         if info.has_drifted {
             return Err("it has failed to apply a write, and waits for a full sync");
@@ -174,29 +187,10 @@ impl Group {
         if node.priority == 0 {
             return Err("its replica-priority is 0");
         }
-        let is_primary_down = supposes_loss || self.nodes[0].down_since.is_some();
         if self.has_quorum() {
-            return match index {
-                _ if is_primary_down && index != 0 && self.is_leading(node) => {
-                    Ok(Standing::Promoted)
-                }
-                0 if self.holds_mandate(node) => Err("it is the primary"),
-                // A primary that has lost its majority may be the one that is cut off.
-                0 => self.check_electable(node, premise).and(Ok(Standing::Behind)),
-                // A handover lets it catch up first.
-                _ if !is_primary_down
-                    && info.is_linked()
-                    && info.quorum.as_ref().is_some_and(|it| it.vouches)
-                    && self.nodes[0].has_role()
-                    && kind != Kind::Forced =>
-                {
-                    Ok(Standing::Current)
-                }
-                // It was elected, and the others were never told to follow it.
-                _ if is_primary_down && self.holds_mandate(node) => Ok(Standing::Behind),
-                _ => self.check_electable(node, premise).and(Ok(Standing::Current)),
-            };
+            return self.assess_member(index, premise);
         }
+        let is_primary_down = supposes_loss || self.nodes[0].down_since.is_some();
         if self.is_primary_to_be_replaced() && self.has_copied_primary(info) {
             return Err("it has copied the stale primary");
         }
@@ -249,9 +243,12 @@ impl Group {
         let was_primary = |other: &Node| {
             other.id == self.nodes[0].id && other.info().is_some_and(|it| !it.is_primary())
         };
+        // A primary may also follow it because it has restarted on an old config file.
+        let lacks_writes = others().filter_map(Node::info).any(|other| other.has_more_than(info));
         if others().any(|other| {
             other.follows(node, cx)
-                && (was_primary(other) || (is_linked(other) && !node.is_left_over))
+                && ((was_primary(other) && !lacks_writes)
+                    || (is_linked(other) && !node.is_left_over))
         }) {
             return true;
         }
@@ -263,7 +260,7 @@ impl Group {
         let has_run_throughout = !node.is_left_over && info.uptime_ms >= self.outage_ms(cx);
         let has_everything = in_history()
             .all(|other| other.is_primary() || other.offset <= *fork_offset)
-            && !others().filter_map(Node::info).any(|other| other.has_more_than(info));
+            && !lacks_writes;
         in_history().next().is_some() && (has_run_throughout || has_everything)
     }
 

@@ -7,7 +7,7 @@ use super::failover::Failover;
 use super::members::{NodeId, Report};
 use super::{Group, Query};
 use crate::context::Context;
-use crate::info::Info;
+use crate::info::{DEFAULT_PRIORITY, Info};
 use crate::link::{Refusal, Request};
 use crate::{Address, Level, Time};
 
@@ -85,9 +85,16 @@ impl Group {
             node.priority = upstream.priority;
             cx.env.look_up(&upstream.address.host);
         }
+        match info.quorum.as_ref().and_then(|member| member.is_interim) {
+            Some(true) => node.priority = 0,
+            // An operator has made it the primary, or has given it another priority.
+            Some(false) if node.priority == 0 => node.priority = DEFAULT_PRIORITY,
+            _ => {}
+        }
         node.was_linked |= info.is_linked() || index == 0;
         node.report = Some(Report { info, text: Bytes::copy_from_slice(text), asked_at });
         self.judge_strangeness(index, cx);
+        self.tell_of_group(index, cx);
         self.merge_twins(index, cx);
     }
 
@@ -112,6 +119,8 @@ impl Group {
         // A report from before it was promoted says nothing of it now.
         let is_current = *asked_at >= self.configured_at;
         match &info.quorum {
+            Some(_) if node.is_interim() || self.is_rival(node, cx) => Some(Time(0)),
+            Some(member) if member.has_mandate && self.is_superseded(node, cx) => Some(Time(0)),
             Some(member) if member.has_mandate => {
                 // After a handover it has no majority until the voters have been repointed.
                 let wait_ms = member.wait_ms.min(asked_at.ms_since(self.configured_at));

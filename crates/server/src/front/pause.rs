@@ -166,7 +166,8 @@ impl Pauses {
     /// waiting for the replicas' acknowledgements.
     #[cold]
     pub fn postpone(&mut self, clients: &mut Clients, id: ClientId) -> bool {
-        if !matches!(clients[id].kind, Kind::Normal | Kind::Primary) {
+        if !matches!(clients[id].kind, Kind::Normal | Kind::Primary) || clients[id].socket.is_none()
+        {
             return false;
         }
         self.postponed.push(id);

@@ -77,7 +77,7 @@ fn bgrewriteaof(ctx: &mut Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
                 "ERR Background append only file rewriting already in progress",
             ));
         }
-        None if ctx.clients[id].may_block() => {
+        None if ctx.clients[id].may_block() && !ctx.replication.has_logged_tail() => {
             let failure = |error| format!("ERR Can't execute an AOF background rewriting: {error}");
             aof::rewrite(ctx).map_err(failure)?;
             "Background append only file rewriting started"

@@ -108,6 +108,7 @@ pub(super) fn encoding(ctx: &Ctx<'_>) -> Encoding {
             used_memory: ctx.memory.used(),
             position: ctx.replication.position(),
             lineage: Some(ctx.replication.provenance(ctx.store.changes()).to_string()),
+            quorum_mark: ctx.replication.snapshot_mark(),
             is_aof_base: false,
             functions: ctx.scripts.library_sources(),
             sizes: Header::sizes_of(keyspace),

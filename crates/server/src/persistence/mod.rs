@@ -57,6 +57,8 @@ pub(crate) struct Persistence {
     last_load: loading::Summary,
     /// The extra memory of the last save, and of the last AOF rewrite.
     last_peak_bytes: [usize; 2],
+    /// The files that the next run will load have all of the data.
+    is_saved_for_exit: bool,
 }
 
 /// What saving and loading borrow. A snapshot reads the data, and loading replaces it.
@@ -90,6 +92,7 @@ impl Persistence {
             inherited_version: Version::V11,
             last_load: Default::default(),
             last_peak_bytes: [0; 2],
+            is_saved_for_exit: false,
         }
     }
 
@@ -111,6 +114,15 @@ impl Persistence {
 
     pub fn is_appending(&self) -> bool {
         self.aof.is_on()
+    }
+
+    pub fn is_saved_for_exit(&self) -> bool {
+        self.is_saved_for_exit
+    }
+
+    /// Whether a replica should apply all that it holds, since a rewrite waits for that.
+    pub fn wants_whole_log(&self) -> bool {
+        self.aof.rewrites.awaits_tail
     }
 
     pub fn can_begin_snapshot(&self) -> bool {
@@ -191,6 +203,10 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     job::poll(ctx);
     saving::poll(ctx);
     aof::poll(ctx);
+    let can_serve = ctx.persistence.admit_write(ctx.config).is_ok()
+        && !ctx.persistence.is_loading()
+        && !ctx.persistence.aof.is_stalled(ctx.clock.now());
+    ctx.replication.set_can_serve(can_serve);
 }
 
 pub(crate) fn tick(ctx: &mut Ctx<'_>) {
@@ -210,7 +226,9 @@ pub(crate) fn prepare_exit(ctx: &mut Ctx<'_>, flags: ShutdownFlags) -> bool {
         loading::abandon(ctx.persistence);
         return true;
     }
-    if let Err(cause) = aof::finish(ctx, !flags.contains(ShutdownFlags::NOSAVE)) {
+    let aof_outcome = aof::finish(ctx, !flags.contains(ShutdownFlags::NOSAVE));
+    ctx.persistence.is_saved_for_exit = aof_outcome == Ok(true);
+    if let Err(cause) = aof_outcome {
         warn!("{cause}");
         if !is_forced {
             return false;
@@ -220,7 +238,9 @@ pub(crate) fn prepare_exit(ctx: &mut Ctx<'_>, flags: ShutdownFlags) -> bool {
     let has_save_points = !ctx.config.save.is_empty() && !flags.contains(ShutdownFlags::NOSAVE);
     if has_save_points || flags.contains(ShutdownFlags::SAVE) {
         log::info!("Saving the final RDB snapshot before exiting.");
-        if save_now(ctx).is_err() && !is_forced {
+        let is_saved = save_now(ctx).is_ok();
+        ctx.persistence.is_saved_for_exit |= is_saved && !ctx.config.appendonly;
+        if !is_saved && !is_forced {
             warn!("Error trying to save the DB, can't exit.");
             return false;
         }

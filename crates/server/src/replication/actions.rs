@@ -71,6 +71,7 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             Action::AlertSentinels => alert_sentinels(&mut ctx.front.clients),
             Action::SaveMemory(memory) => quorum::save(ctx.replication, *memory),
             Action::ReleaseRounds(through) => ctx.front.clients.release_rounds(through),
+            Action::ExpireRounds(through) => ctx.front.clients.expire_rounds(through),
             Action::AbandonRounds(through) => ctx.front.clients.abandon_rounds(through),
         }
     }

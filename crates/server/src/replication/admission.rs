@@ -72,10 +72,31 @@ pub(crate) fn handle_replay_error(
     row: Option<&Row>,
     error: &Error,
 ) {
+    report_replay_error(ctx, id, row, error);
+    let config = &ctx.process.config;
+    let from_primary = ctx.front.clients[id].kind == Kind::Primary;
+    ctx.replication.keeper.has_replay_failed |= !from_primary;
+    // Its own writes and evictions make a replica differ, and a full sync would not end that.
+    let may_differ =
+        !config.replica_read_only || (!config.replica_ignore_maxmemory && config.maxmemory != 0);
+    if from_primary && (!may_differ || config.durability == Durability::Quorum) {
+        let cause = format!("'{}' failed: {error}", name_of(row));
+        ctx.replication.machine.handle_unapplied(ctx.process.clock.now(), &cause);
+        // Nothing more of the stream may run.
+        ctx.front.clients.close(id);
+    }
+}
+
+pub(super) fn report_replay_error(
+    ctx: &mut Ctx<'_>,
+    id: ClientId,
+    row: Option<&Row>,
+    error: &Error,
+) {
     let config = &ctx.process.config;
     let from_primary = ctx.front.clients[id].kind == Kind::Primary;
     let source = if from_primary { "its master" } else { "its AOF" };
-    let name = row.map_or("(unknown)", |row| row.spec.name);
+    let name = name_of(row);
     let report = format!("== CRITICAL == The command '{name}' from {source} failed: '{error}'");
     ctx.front.stats.unexpected_errors += 1;
     let must_stop = match config.propagation_error_behavior {
@@ -89,13 +110,8 @@ pub(crate) fn handle_replay_error(
         service::fail(config, &format!("{report}. Exiting, as propagation-error-behavior asks."));
     }
     warn!("{report}");
-    // Its own writes and evictions make a replica differ, and a full sync would not end that.
-    let may_differ =
-        !config.replica_read_only || (!config.replica_ignore_maxmemory && config.maxmemory != 0);
-    if from_primary && (!may_differ || config.durability == Durability::Quorum) {
-        let cause = format!("'{name}' failed: {error}");
-        ctx.replication.machine.handle_unapplied(ctx.process.clock.now(), &cause);
-        // Nothing more of the stream may run.
-        ctx.front.clients.close(id);
-    }
+}
+
+fn name_of(row: Option<&Row>) -> &'static str {
+    row.map_or("(unknown)", |row| row.spec.name)
 }

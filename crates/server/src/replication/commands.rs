@@ -1,9 +1,9 @@
 //! The commands of replication.
 
-use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
+use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, in_group};
 use replication::{Address, Answer, Asker, LinkState, Refusal};
 
-use super::{Ctx, connection_of, quorum, replicas, waiting};
+use super::{Ctx, connection_of, quorum, replicas, survey, waiting};
 use crate::front::client::{ClientId, Clients, Kind};
 use crate::table::{Serve, ServerCommand};
 
@@ -99,12 +99,24 @@ fn replconf(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         ctx.replication.machine.handle_stream_note(&args[1..]);
         return Ok(());
     }
+    if matches!(args[1..], [option] if option.is(survey::OPTION)) {
+        return tell_position(ctx, id);
+    }
     let outcome = ctx.replication.machine.handle_replconf(
         ctx.process.clock.now(),
         connection_of(id),
         &args[1..],
     );
     conclude(&mut ctx.front.clients, id, outcome)
+}
+
+fn tell_position(ctx: &mut Ctx<'_>, id: ClientId) -> Result {
+    if !ctx.replication.has_started || ctx.replication.machine.is_loading() {
+        return Err(Error::new("LOADING It is loading its data"));
+    }
+    let text = ctx.replication.machine.quorum_info(ctx.process.clock.now());
+    ctx.front.clients[id].reply().bulk(text);
+    Ok(())
 }
 
 fn failover(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {

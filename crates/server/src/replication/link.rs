@@ -7,7 +7,7 @@ use bytes::Bytes;
 use event_loop::{Connection, Destination, Readiness, Received, Resolver, Waker};
 use replication::Address;
 
-use super::{Ctx, Replication, Synced, pace, stated_lineage};
+use super::{Ctx, Replication, Synced, hold_stream, pace, stated_lineage};
 use crate::front::access::Session;
 use crate::front::client::{Client, ClientId, Clients, Kind, Socket};
 use crate::network::{Dialler, Round};
@@ -94,6 +94,10 @@ impl Link {
             State::Streaming { id, .. } => Some(id),
             _ => None,
         }
+    }
+
+    pub fn forget_transaction(&mut self) {
+        self.unfinished.clear();
     }
 
     /// Returns whether this client was the link.
@@ -201,11 +205,16 @@ pub(super) fn apply_stream(ctx: &mut Ctx<'_>, db: usize, received: &[u8]) {
     match added {
         Ok(id) => {
             ctx.front.clients[id].db = db;
-            ctx.front.clients[id].input.append(received);
             ctx.front.clients.push(id, &unsent);
-            ctx.replication.link.unfinished.clear();
+            ctx.replication.link.forget_transaction();
             ctx.replication.link.round.handle_success();
             ctx.replication.link.state = State::Streaming { id, heard_at: now };
+            if ctx.replication.holds_back_stream() {
+                ctx.front.clients[id].db = ctx.replication.machine.recall_committed();
+                hold_stream(ctx, id, received, false);
+            } else {
+                ctx.front.clients[id].input.append(received);
+            }
         }
         Err(error) => ctx.replication.machine.handle_link_closed(now, &error.to_string()),
     }

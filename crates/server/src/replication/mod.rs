@@ -10,6 +10,8 @@ mod pace;
 mod quorum;
 mod replicas;
 mod settings;
+mod survey;
+mod tail;
 mod waiting;
 
 use std::collections::BTreeMap;
@@ -22,7 +24,7 @@ use keyspace::Keyspace;
 use log::warn;
 use persistence::ReplPosition;
 use replication::{
-    Address, Advertised, ConnectionId, Lineage, Offset, Position, Provenance, ReplId, Saved,
+    Address, Advertised, ConnectionId, Lineage, Mark, Offset, Position, Provenance, ReplId, Saved,
     SyncCounts, Version,
 };
 
@@ -36,7 +38,10 @@ use self::overflow::Overflow;
 pub(crate) use self::pace::{flush_feeds, ready_stream};
 use self::replicas::{Feed, Transfer};
 pub(crate) use self::replicas::{STEP_BYTES, send_snapshots, send_streams};
-use self::settings::machine_config;
+use self::settings::{machine_config, quorum_config};
+use self::survey::Survey;
+pub(crate) use self::survey::{conclude as conclude_force, poll as poll_force};
+pub(crate) use self::tail::{hold_stream, leave_primary, release_to_link};
 use self::waiting::Waiter;
 pub(crate) use self::waiting::poll as poll_waiters;
 use crate::clock::Clock;
@@ -56,6 +61,8 @@ pub(crate) struct Replication {
     /// Until the saved data is loaded, the role is only what the settings say.
     has_started: bool,
     keeper: quorum::Keeper,
+    /// The questions of a `QUORUM FORCE`.
+    survey: Option<Survey>,
     advice: advice::Advice,
     /// A `REPLICAOF` has come since the handover for a shutdown began.
     has_been_told: bool,
@@ -76,7 +83,11 @@ pub(crate) struct Ctx<'a> {
 #[derive(Default)]
 pub(crate) struct Origin {
     pub position: Option<ReplPosition>,
+    /// The AOF's last note for the quorum, and the like in a snapshot.
     pub quorum_mark: Option<String>,
+    pub snapshot_mark: Option<String>,
+    /// Writes that a quorum may have counted were cut from the AOF.
+    pub is_repaired: bool,
     pub provenance: Option<Provenance>,
     /// The data has writes that neither the position nor the provenance accounts for.
     pub has_more: bool,
@@ -109,6 +120,7 @@ impl Replication {
             waiters: Vec::new(),
             has_started: false,
             keeper: quorum::Keeper::default(),
+            survey: None,
             advice: advice::Advice::default(),
             has_been_told: false,
             has_shared_data: false,
@@ -145,8 +157,12 @@ impl Replication {
     }
 
     pub fn position(&self) -> Option<ReplPosition> {
-        let Position { id, offset, db } = self.machine.position()?;
-        Some(ReplPosition { id: id.to_string(), offset: offset.0, stream_db: db })
+        self.machine.position().map(to_file)
+    }
+
+    /// That of the AOF, which may be ahead of the data.
+    pub fn log_position(&self) -> Option<ReplPosition> {
+        self.machine.log_position().map(to_file)
     }
 
     /// `changes` is the store's count, here and below.
@@ -188,14 +204,6 @@ impl Replication {
         self.machine.handle_fsynced(progress);
     }
 
-    pub fn noted_progress(&self) -> Option<Position> {
-        self.machine.noted_progress()
-    }
-
-    pub fn mark_to_note(&self) -> Option<String> {
-        self.machine.mark_to_note().map(|mark| mark.to_string())
-    }
-
     pub fn handle_sentinel(&mut self) {
         self.machine.handle_sentinel();
         self.advice.has_regent_sentinel = true;
@@ -218,8 +226,13 @@ impl Replication {
         self.machine.handle_data_discarded();
     }
 
-    pub fn handle_readiness(&mut self, readiness: Readiness) {
-        self.link.handle_readiness(readiness);
+    /// The link has the first token, and a survey's calls have the others.
+    pub fn handle_readiness(&mut self, token_index: usize, readiness: Readiness) {
+        match (token_index.checked_sub(1), &mut self.survey) {
+            (None, _) => self.link.handle_readiness(readiness),
+            (Some(call), Some(survey)) => survey.handle_readiness(call, readiness),
+            (Some(_), None) => {}
+        }
     }
 
     pub fn handle_closed(&mut self, now: Instant, id: ClientId) {
@@ -242,6 +255,7 @@ impl Replication {
 
     pub fn apply_settings(&mut self, config: &Config) {
         self.machine.set_config(machine_config(config));
+        self.machine.set_quorum_config(quorum_config(config));
     }
 
     pub fn disown_history(&mut self) {
@@ -297,7 +311,11 @@ impl Replication {
         {
             return Some(clock.now());
         }
-        self.machine.poll_timeout()
+        self.machine
+            .poll_timeout()
+            .into_iter()
+            .chain(self.survey.as_ref().map(Survey::deadline))
+            .min()
     }
 
     fn lagging_replicas(&self) -> impl Iterator<Item = &replication::Replica> {
@@ -317,13 +335,16 @@ pub(crate) fn start(ctx: &mut Ctx<'_>, origin: Origin) {
     });
     let primary =
         ctx.process.config.replicaof.clone().map(|HostPort { host, port }| Address { host, port });
-    quorum::start(ctx, saved, origin.quorum_mark.as_deref());
-    let saved = Saved {
+    let mut saved = Saved {
         position: saved,
         provenance: origin.provenance,
         has_more: origin.has_more,
         fingerprint: origin.fingerprint,
+        noted_mark: origin.quorum_mark.as_deref().and_then(Mark::parse),
+        snapshot_mark: origin.snapshot_mark.as_deref().and_then(Mark::parse),
+        is_repaired: origin.is_repaired,
     };
+    quorum::start(ctx, &mut saved);
     ctx.replication.machine.start_from(ctx.process.clock.now(), &saved, primary);
     ctx.replication.has_shared_data = origin.is_noted;
     ctx.replication.has_started = true;
@@ -364,6 +385,10 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
         _ => report.lines(&ctx.replication.machine.info(now, advertised)),
     }
     report.flag("repl_refuses_own_login", advice::refuses_own_login(ctx));
+}
+
+fn to_file(Position { id, offset, db }: Position) -> ReplPosition {
+    ReplPosition { id: id.to_string(), offset: offset.0, stream_db: db }
 }
 
 fn stated_lineage(text: Option<&str>) -> Option<Lineage> {

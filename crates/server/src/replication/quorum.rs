@@ -9,9 +9,9 @@ use config::{Config, Durability};
 use event_loop::{Waker, Worker};
 use log::{info, warn};
 use platform::fs;
-use replication::{Mark, Memory, Position, Unavailable};
+use replication::{Memory, Position, Saved, Unavailable};
 
-use super::{Ctx, Replication};
+use super::{Ctx, Replication, survey};
 use crate::clock::Clock;
 use crate::front::client::ClientId;
 use crate::introspection::help_row;
@@ -24,6 +24,10 @@ pub(super) struct Keeper {
     worker: Option<Worker<Memory, std::result::Result<(), String>>>,
     /// When the log was told that this primary has no majority.
     stalled_at: Option<Instant>,
+    /// A command of the AOF has failed as it was loaded, so the data is not that of the stream.
+    pub has_replay_failed: bool,
+    /// The AOF ends with the mark of a quorum that this server has left.
+    has_outdated_mark: bool,
 }
 
 pub(super) fn commands() -> Vec<ServerCommand> {
@@ -31,16 +35,30 @@ pub(super) fn commands() -> Vec<ServerCommand> {
     let row = |name, arity, syntax, summary| Spec::new(name, arity, syntax, summary).flags(flags);
     vec![
         Spec::new("quorum", -2, "", "Steers a group that has `durability quorum`.").container(),
-        row("quorum|force", 2, "", "Leads alone. Any write that this server lacks is lost.")
+        row(
+            "quorum|force",
+            -2,
+            "[ANYWAY]",
+            "Leads alone, unless another server has more. Any write that this one lacks is lost.",
+        )
+        .with_replication(survey::force),
+        row("quorum|forget", 2, "", "Gives up this server's vote, and joins again as a learner.")
             .with_replication(steer),
+        row(
+            "quorum|known",
+            -4,
+            "group epoch [address ...]",
+            "Tells a blank server of a group that exists. Sentinels send it.",
+        )
+        .with_replication(steer),
         row("quorum|remove", 3, "voter", "Drops a stopped voter, by its address or ID.")
-            .with_replication(steer),
-        row("quorum|grant", -3, "epoch candidate | DRYRUN", "Gives a vote. Sentinels send it.")
+            .with_replication(remove),
+        row("quorum|grant", -3, "epoch candidate [ASKED] | DRYRUN", "Gives a vote. Sentinels send it.")
             .with_replication(elect),
         row(
             "quorum|lead",
             -3,
-            "epoch [voter epoch offset ...] | DRYRUN",
+            "epoch [voter epoch offset ...] | epoch RECOVER [member epoch offset record ...] | DRYRUN",
             "Leads, given a majority of the votes. Sentinels send it.",
         )
         .with_replication(elect),
@@ -54,6 +72,13 @@ fn elect(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         [word] if word.is("DRYRUN") => ctx.front.clients[id].ok(),
         _ => steer(ctx, id, args),
     }
+}
+
+/// The next voter may be stopped once this has answered, so the change must be committed by then.
+fn remove(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
+    steer(ctx, id, args)?;
+    ctx.front.clients.gate.depend();
+    Ok(())
 }
 
 fn steer(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
@@ -80,10 +105,43 @@ impl Replication {
         }
     }
 
-    /// Has the next run know that the data, if it was saved, is all that this one acknowledged.
-    pub fn seal(&mut self) {
+    /// Whether clients are to be told that this server is still loading.
+    #[inline]
+    pub fn is_newcomer(&self) -> bool {
+        self.machine.is_newcomer()
+    }
+
+    pub fn set_can_serve(&mut self, can_serve: bool) {
+        self.machine.set_can_serve(can_serve);
+    }
+
+    pub fn is_overruled(&self) -> bool {
+        self.machine.is_overruled()
+    }
+
+    pub fn noted_progress(&self) -> Option<Position> {
+        self.machine.noted_progress()
+    }
+
+    pub fn mark_to_note(&self) -> Option<String> {
+        self.machine.mark_to_note().map(|mark| mark.to_string())
+    }
+
+    /// True once, if the AOF must be told that its last mark no longer holds.
+    pub fn take_outdated_mark(&mut self) -> bool {
+        std::mem::take(&mut self.keeper.has_outdated_mark)
+    }
+
+    pub fn snapshot_mark(&self) -> Option<String> {
+        self.machine.snapshot_mark().map(|mark| mark.to_string())
+    }
+
+    /// Has the next run know that the data, if it `is_saved`, is all that this one acknowledged.
+    pub fn seal(&mut self, is_saved: bool) {
         if let Some(worker) = &mut self.keeper.worker {
-            self.machine.sealed_memory().into_iter().for_each(|memory| worker.send(memory));
+            if let Some(memory) = self.machine.sealed_memory().filter(|_| is_saved) {
+                worker.send(memory);
+            }
             while let Some(outcome) = worker.wait() {
                 outcome.unwrap_or_else(|cause| warn!("{cause}"));
             }
@@ -91,9 +149,10 @@ impl Replication {
     }
 }
 
-pub(super) fn start(ctx: &mut Ctx<'_>, saved: Option<Position>, noted: Option<&str>) {
+pub(super) fn start(ctx: &mut Ctx<'_>, saved: &mut Saved) {
     let path = path(&ctx.process.config);
     if ctx.process.config.durability == Durability::Async {
+        ctx.replication.keeper.has_outdated_mark = saved.noted_mark.is_some();
         // Without the mode, the data moves on and the file would vouch for what it does not know.
         if fs::exists(&path)
             && let Err(error) = persistence::file::remove_if_present(&path)
@@ -103,12 +162,16 @@ pub(super) fn start(ctx: &mut Ctx<'_>, saved: Option<Position>, noted: Option<&s
         }
         return;
     }
+    if ctx.replication.keeper.has_replay_failed {
+        saved.position = None;
+        saved.is_repaired = true;
+    }
     match read(&path).and_then(|memory| {
         Ok((memory, spawn(path.clone(), ctx.process.event_loop.handle().waker())?))
     }) {
         Ok((memory, worker)) => {
             ctx.replication.keeper.worker = Some(worker);
-            ctx.replication.machine.require_quorum(memory, saved, noted.and_then(Mark::parse));
+            ctx.replication.machine.start_quorum(memory, saved);
         }
         Err(error) => service::fail(
             &ctx.process.config,

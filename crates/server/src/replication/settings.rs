@@ -41,3 +41,10 @@ pub(super) fn machine_config(config: &Config) -> replication::Config {
         },
     }
 }
+
+pub(super) fn quorum_config(config: &Config) -> replication::QuorumConfig {
+    replication::QuorumConfig {
+        voters: config.quorum_voters,
+        recovers: config.quorum_auto_recovery,
+    }
+}

@@ -89,6 +89,7 @@ fn begin(ctx: &mut Ctx<'_>, waiter: Waiter, timeout: &[u8]) -> Result {
 impl super::Replication {
     /// The reply is the same whether the wait has succeeded or timed out.
     pub fn end_wait(&mut self, id: ClientId, reply: &mut ReplyBuf) {
+        self.forget_survey(id);
         for waiter in self.waiters.extract_if(.., |waiter| waiter.id == id) {
             waiter.answer(&self.machine, reply);
         }

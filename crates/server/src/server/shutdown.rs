@@ -80,6 +80,7 @@ pub(crate) fn poll(server: &mut Server) {
         return;
     }
     server.replication.log_lagging_replicas();
+    steering::apply_whole_tail(server);
     if server.process.identity.mode == Mode::Server
         && !persistence::prepare_exit(&mut server.persistence(), flags)
     {
@@ -177,7 +178,7 @@ fn exit(server: &mut Server) -> ! {
     match server.process.identity.mode {
         Mode::Server => {
             replication::send_streams(&mut server.replication());
-            server.replication.seal();
+            server.replication.seal(server.persistence.is_saved_for_exit());
         }
         Mode::Sentinel => sentinel::finish_saving(&mut server.sentinel()),
     }

@@ -29,7 +29,10 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 
 pub(crate) fn poll(server: &mut Server) {
     replication::poll_link(&mut server.replication());
+    // A full sync that has just begun must find the tail applied.
+    apply_tail(server, server.persistence.wants_whole_log());
     carry_out(server);
+    poll_force(server);
     replication::poll(&mut server.replication());
     carry_out(server);
     begin_snapshot(server);
@@ -64,6 +67,33 @@ pub(crate) fn hand_over(server: &mut Server, deadline: Instant) -> bool {
     let has_begun = server.replication.hand_over(deadline);
     carry_out(server);
     has_begun
+}
+
+/// Has the data catch up with all that this replica holds, committed or not.
+pub(crate) fn apply_whole_tail(server: &mut Server) {
+    if server.replication.has_tail() {
+        replication::leave_primary(&mut server.replication());
+        apply_tail(server, true);
+    }
+}
+
+fn apply_tail(server: &mut Server, takes_all: bool) {
+    replication::release_to_link(&mut server.replication(), takes_all);
+    if !server.persistence.is_loading()
+        && let Some((db, commands)) = server.replication.take_stranded(takes_all)
+    {
+        execution::apply_stranded(server, db, &commands);
+    }
+}
+
+fn poll_force(server: &mut Server) {
+    let is_loading = server.persistence.is_loading();
+    let Some(cleared) = replication::poll_force(&mut server.replication(), is_loading) else {
+        return;
+    };
+    apply_whole_tail(server);
+    replication::conclude_force(&mut server.replication(), cleared);
+    carry_out(server);
 }
 
 fn replicaof(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {

@@ -72,8 +72,7 @@ fn receive_events(server: &mut Server, timeout: Duration, events: &mut Vec<Event
             Event::Ready(token, readiness) => match Owner::of(token) {
                 Owner::Client => front.clients.handle_readiness(token.index, readiness),
                 Owner::Listeners => front.listeners.handle_readiness(token.index),
-                Owner::Replication => replication.handle_readiness(readiness),
-
+                Owner::Replication => replication.handle_readiness(token.index, readiness),
                 Owner::Sentinel => {
                     sentinel.iter_mut().for_each(|it| it.handle_readiness(token.index, readiness))
                 }

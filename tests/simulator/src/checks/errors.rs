@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use super::excuses::{Limit, may_lack_majority};
+use super::excuses::Limit;
+use super::quorum::{may_hold_uncommitted, may_lack_majority};
 use super::{Breach, describe_memory, logs};
 use crate::faults::{Fault, Storm};
 use crate::kernel::clock;
 use crate::report;
-use crate::run::{plan, state};
+use crate::run::state;
 use crate::site::Node;
 
 /// A former primary holds writes for this long, less what its log may lag.
@@ -25,22 +26,17 @@ pub fn check_error(server: Node, error: &str) {
         "READONLY" if has_handed_over(server, &storm) && !storm.disturbed.is_empty() => {
             Limit::UnadoptedHandover
         }
-        "NOREPLICAS" | "MASTERDOWN" if plan().has_quorum() && may_lack_majority(&storm, server) => {
-            Limit::NoMajority
-        }
-        "MASTERDOWN" if cause.contains("has lost its primary") && !storm.disturbed.is_empty() => {
-            Limit::ReplicaWithoutPrimary
+        "NOREPLICAS" | "MASTERDOWN" if may_lack_majority(&storm, server) => Limit::NoMajority,
+        "MASTERDOWN"
+            if cause.contains("not be committed") && may_hold_uncommitted(&storm, server) =>
+        {
+            Limit::UnconfirmedReplica
         }
         "OOM" => {
             let detail = format!("{} said -OOM. {}", server.name(), describe_memory(server));
             report::fail(Breach::ErrorReply, detail)
         }
-        _ => {
-            return report::fail_unless_known(
-                Breach::ErrorReply,
-                format_args!("{} said -{error}", server.name()),
-            );
-        }
+        _ => report::fail(Breach::ErrorReply, format_args!("{} said -{error}", server.name())),
     };
     report::count_limit(limit);
 }

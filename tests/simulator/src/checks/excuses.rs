@@ -1,13 +1,11 @@
 //! The limits of the product. Each is stated in the manual, and `docs/simulator.md` says where.
 
-use std::collections::BTreeSet;
 use std::fmt;
 
-use super::Breach;
 use super::ledger::{Findings, Sighting};
 use super::losses::Evidence;
+use super::{Breach, quorum};
 use crate::faults::{Fault, Storm};
-use crate::plan::Persistence;
 use crate::run::plan;
 use crate::site::{self, Node};
 use crate::{report, rest};
@@ -22,9 +20,12 @@ pub enum Limit {
     UnadoptedHandover,
     DiskRefusesWrites,
     NoMajority,
-    ReplicaWithoutPrimary,
     NeedsForce,
     ForceLosesWrites,
+    RecoveryLosesWrites,
+    BorrowedVote,
+    RivalGroup,
+    UnconfirmedReplica,
     DamagedFiles,
     UnknownServer,
     UnrelatedData,
@@ -46,9 +47,12 @@ impl fmt::Display for Limit {
             Self::UnadoptedHandover => "a former primary says -READONLY after three seconds",
             Self::DiskRefusesWrites => "a server whose disk fails says -MISCONF",
             Self::NoMajority => "a server without a majority refuses",
-            Self::ReplicaWithoutPrimary => "a replica that has lost its primary refuses reads",
-            Self::NeedsForce => "a majority that has forgotten waits for QUORUM FORCE",
+            Self::NeedsForce => "a majority that has lost its data waits for QUORUM FORCE",
             Self::ForceLosesWrites => "QUORUM FORCE loses what that server lacks",
+            Self::RecoveryLosesWrites => "an election after a majority has crashed loses writes",
+            Self::BorrowedVote => "a folder that was rolled back or copied votes",
+            Self::RivalGroup => "blank servers that nobody reaches found a group",
+            Self::UnconfirmedReplica => "a replica with an uncommitted write serves no data",
             Self::DamagedFiles => "a server does not start on damaged files",
             Self::UnknownServer => "a server that no Sentinel knows stays as it is configured",
             Self::UnrelatedData => "a server with unrelated data is not taken for the group's",
@@ -96,7 +100,7 @@ pub fn judge(findings: &Findings, storm: &Storm) {
 
 fn may_read_stale(findings: &Findings, storm: &Storm) -> bool {
     if plan().has_quorum() {
-        return storm.was_forced || is_every_copy_gone(storm);
+        return quorum::overruling(storm).is_some() || is_every_copy_gone(storm);
     }
     // A loss is judged by itself. Without one, the primary was being replaced and had not heard of it.
     !findings.lost.is_empty()
@@ -107,7 +111,7 @@ fn may_read_stale(findings: &Findings, storm: &Storm) -> bool {
 fn excuse_loss(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> Option<Limit> {
     let lacks_it = |server: &Node| match sighting.source {
         None => storm.lost_old.contains(server),
-        Some(_) if plan().has_quorum() => forgetful(storm).contains(server),
+        Some(_) if plan().has_quorum() => quorum::forgetful(storm).contains(server),
         Some(_) => {
             storm.lost_old.contains(server) || evidence.may_have_forgotten(*server, sighting.at)
         }
@@ -116,7 +120,7 @@ fn excuse_loss(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> Optio
         return Some(Limit::EveryCopyGone);
     }
     if plan().has_quorum() {
-        return (storm.was_forced && sighting.source.is_some()).then_some(Limit::ForceLosesWrites);
+        return quorum::excuse_loss(sighting, storm);
     }
     let server = sighting.source.filter(|_| !sighting.is_copied)?.server;
     if storm.has(&[Fault::Replicaof]) {
@@ -141,11 +145,11 @@ pub fn is_every_copy_gone(storm: &Storm) -> bool {
 /// Copies that some server still had are replaced only if the guard could not act, was overruled, or
 /// acted against that server.
 fn may_set_aside(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> bool {
-    if storm.was_forced || storm.has(&[Fault::Replicaof, Fault::ForeignFolder]) {
-        return true;
-    }
     if plan().has_quorum() {
-        return false;
+        return quorum::may_set_aside(storm);
+    }
+    if storm.has(&[Fault::Replicaof, Fault::ForeignFolder]) {
+        return true;
     }
     let Some(source) = sighting.source else {
         let has_kept_it = |server| !storm.lost_old.contains(&server);
@@ -160,22 +164,4 @@ fn may_set_aside(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> boo
     let has_kept_it =
         |server| (server == source.server || sighting.is_copied) && !may_lack_it(&server);
     storm.lost_recent.iter().any(may_lack_it) && !evidence.could_guard(has_kept_it)
-}
-
-/// The servers that may lack writes which they confirmed.
-fn forgetful(storm: &Storm) -> BTreeSet<Node> {
-    let syncs_first = plan().has_quorum() && plan().persistence == Persistence::AofAlways;
-    if syncs_first { storm.lost_old.clone() } else { storm.lost_recent.clone() }
-}
-
-/// Whether half of the voters, or more, may be unable to vouch for their data.
-pub fn may_need_force(storm: &Storm) -> bool {
-    let damaged = storm.bad_disks.intersection(&storm.lost_recent).copied();
-    let unsure: BTreeSet<_> = forgetful(storm).into_iter().chain(damaged).collect();
-    plan().has_quorum() && 2 * unsure.len() >= plan().server_count
-}
-
-pub fn may_lack_majority(storm: &Storm, server: Node) -> bool {
-    let disturbed = storm.disturbed.iter().filter(|node| !node.is_sentinel()).count();
-    storm.hampered.contains(&server) || 2 * disturbed >= plan().server_count
 }

@@ -4,10 +4,10 @@ mod conduct;
 mod epochs;
 mod errors;
 mod excuses;
-mod known;
 mod ledger;
 mod logs;
 mod losses;
+mod quorum;
 mod release;
 
 use std::fmt;
@@ -17,9 +17,9 @@ use resp_codec::Frame;
 pub use self::conduct::check_conduct;
 pub use self::epochs::{Epochs, Shown, check_config_epoch, check_elections, check_vote};
 pub use self::errors::check_error;
-pub use self::excuses::{Limit, is_every_copy_gone, judge, may_need_force};
-pub use self::known::known_fault;
+pub use self::excuses::{Limit, is_every_copy_gone, judge};
 pub use self::ledger::{Contents, DONE, Fact, JOBS, LISTS, Ledger, MARKS, Manner, Source};
+pub use self::quorum::{may_found_rival, may_need_force};
 pub use self::release::check_release;
 use crate::client::number;
 use crate::site::Node;
@@ -41,6 +41,7 @@ pub enum Breach {
     Conduct,
     Starvation,
     Election,
+    Membership,
 }
 
 impl fmt::Display for Breach {
@@ -59,6 +60,7 @@ impl fmt::Display for Breach {
             Self::Divergence => "a replica differs from its primary",
             Self::Conduct => "a server did what it never should",
             Self::Starvation => "work was held up on a healthy server",
+            Self::Membership => "the voters are not who they should be",
             Self::Election => "the Sentinels broke a rule of their elections",
         })
     }

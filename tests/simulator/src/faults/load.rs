@@ -87,7 +87,9 @@ fn lags(primary: Node, report: &Info) -> BTreeMap<Node, u64> {
         let info = replica.info("replication")?;
         let follows = info.get("master_link_status")? == "up"
             && info.get("master_replid") == report.get("master_replid");
-        let offsets = [report, &info].map(|it| number(it, "master_repl_offset"));
+        // In a quorum, a replica holds writes for a round trip or two before it applies them.
+        let held = |it: &Info| number(it, "master_repl_offset").max(number(it, "quorum_offset"));
+        let offsets = [report, &info].map(held);
         follows.then(|| (replica, offsets[0].saturating_sub(offsets[1])))
     };
     let near = site::servers().into_iter().filter(|&it| !is_far(it) && !is_far(primary));

@@ -6,6 +6,7 @@ mod copies;
 mod folders;
 mod hosts;
 mod load;
+mod members;
 mod mismatch;
 mod outages;
 mod restarts;
@@ -64,6 +65,11 @@ faults! {
     ClonedFolder => restarts::restart_on_clone,
     NewAddress => restarts::move_name,
     Replacement => restarts::replace,
+    RollingUpdate => members::roll,
+    NewClone => members::add_clone,
+    RepairedAof => members::repair_aof,
+    StrayGrant => members::ask_for_grant,
+    SlowCommand => members::run_slow_command,
     ColdStart => restarts::cold_start,
     SentinelWipe => restarts::wipe_sentinel,
     Fade => outages::fade,
@@ -108,6 +114,8 @@ pub struct Storm {
     pub lost_old: BTreeSet<Node>,
     /// Those of them whose folders were emptied or rolled back.
     pub lost_disks: BTreeSet<Node>,
+    /// Those of them that got another's `.quorum` file, or an old one of their own.
+    pub borrowed_votes: BTreeSet<Node>,
     /// Servers that were new, or whose files the operator changed.
     pub newcomers: BTreeSet<Node>,
     /// Nodes that exited by themselves, and were started again.
@@ -115,6 +123,9 @@ pub struct Storm {
     /// How many failovers and handovers the operator has asked for.
     pub role_changes_asked: usize,
     pub was_forced: bool,
+    /// These two faults come at most once in a storm.
+    is_rolling: bool,
+    has_slow_command: bool,
     running: usize,
 }
 
@@ -137,6 +148,8 @@ impl Storm {
     pub fn is_calm(&self) -> bool {
         self.disturbed.is_empty()
             && !self.has(&[Fault::Handover, Fault::SentinelFailover, Fault::SentinelFailovers])
+            && !self.is_rolling
+            && !self.has_slow_command
     }
 
     fn spoil_disk(&mut self, node: Node) {

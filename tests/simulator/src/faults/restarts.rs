@@ -1,6 +1,7 @@
 //! Faults that stop a node, and what an operator may do to its files before it starts again.
 
 use std::net::Ipv4Addr;
+use std::path::Path;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -11,7 +12,7 @@ use crate::kernel::{sleep, world};
 use crate::plan::{Persistence, pick};
 use crate::report::note;
 use crate::run::{plan, state};
-use crate::site::{self, Node};
+use crate::site::{self, Node, QUORUM_FILE};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Ending {
@@ -43,8 +44,12 @@ pub fn restart_on_first_config(rng: &mut Rng) {
 
 pub fn restart_on_backup(rng: &mut Rng) {
     cycle(any_server(rng), any_ending(rng), rng, |node| {
-        let backup = node.record(|record| record.backup.clone());
-        replace_data(node, "an old backup", &backup.unwrap_or_default());
+        let mut backup = node.record(|record| record.backup.clone()).unwrap_or_default();
+        // The manual says to.
+        if fastrand::bool() {
+            backup.remove(Path::new(QUORUM_FILE));
+        }
+        replace_data(node, "an old backup", &backup);
     });
 }
 
@@ -116,6 +121,7 @@ pub fn replace(rng: &mut Rng) {
         linger(rng);
     }
     end(old, any_ending(rng));
+    old.write_data(&Tree::new());
     lose_disk(old);
     if !starts_first {
         linger(rng);
@@ -151,11 +157,11 @@ pub fn wipe_sentinel(rng: &mut Rng) {
     });
 }
 
-fn any_ending(rng: &mut Rng) -> Ending {
+pub(super) fn any_ending(rng: &mut Rng) -> Ending {
     pick(rng, &[Ending::Stop, Ending::Stop, Ending::Kill, Ending::PowerLoss])
 }
 
-fn cycle(node: Node, ending: Ending, rng: &mut Rng, meanwhile: impl FnOnce(Node)) {
+pub(super) fn cycle(node: Node, ending: Ending, rng: &mut Rng, meanwhile: impl FnOnce(Node)) {
     if !claim(node) {
         return;
     }
@@ -204,7 +210,9 @@ fn replace_data(node: Node, what: &str, files: &Tree) {
 }
 
 pub fn lose_disk(node: Node) {
+    let has_vote = node.read_data().contains_key(Path::new(QUORUM_FILE));
     record(|storm| {
+        storm.borrowed_votes.extend(has_vote.then_some(node));
         for set in [&mut storm.lost_recent, &mut storm.lost_old, &mut storm.lost_disks] {
             set.insert(node);
         }

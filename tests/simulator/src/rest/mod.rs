@@ -2,6 +2,7 @@
 //! ledger.
 
 mod rescue;
+mod voters;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -105,21 +106,18 @@ fn find_primary() -> Result<Node, Unrest> {
             |host: &String| [primary.name(), primary.address().ip().to_string()].contains(host);
         let follows = info.get("master_host").is_some_and(is_host)
             && has(info, "master_link_status", "up")
-            && (!plan().has_quorum() || is_voter(info));
+            && (!plan().has_quorum() || has(info, "quorum_status", "following"));
         if !follows {
             let fields = ["role", "master_host", "master_link_status", "quorum_status"];
             let detail = format!("{} has {:?}", replica.name(), fields.map(|name| info.get(name)));
             return Err((Breach::ReplicaAstray, detail));
         }
     }
+    if plan().has_quorum() {
+        voters::check(primary, &reports)?;
+    }
     site::sentinels().into_iter().try_for_each(check_acquaintance)?;
     Ok(primary)
-}
-
-fn is_voter(info: &Info) -> bool {
-    let listed = info.get("quorum_voters").zip(info.get("quorum_id"));
-    has(info, "quorum_status", "following")
-        && listed.is_some_and(|(voters, id)| voters.contains(id))
 }
 
 /// The next storm must find a group that could fail over.

@@ -1,18 +1,22 @@
 //! What the manual tells an operator to do, in the cases in which it says that one is needed.
 
+use std::path::Path;
 use std::time::Duration;
 
 use resp_codec::Frame;
 
 use super::{has, replication};
 use crate::checks::{self, Breach, Limit};
-use crate::client::number;
+use crate::client::{Client, number};
 use crate::faults::{self, Fault};
 use crate::kernel::ProcessState;
 use crate::kernel::disk::Tree;
 use crate::report::{self, note};
-use crate::run::state;
-use crate::site::{self, GROUP, Node, SERVER_PORT};
+use crate::run::{plan, state};
+use crate::site::{self, GROUP, Node, QUORUM_FILE, SERVER_PORT};
+
+/// It asks the other servers for two seconds.
+const FORCE_TIME: Duration = Duration::from_secs(5);
 
 /// A node may exit by itself only over its disk or its files.
 pub fn start_stopped_nodes() {
@@ -39,15 +43,17 @@ pub fn step_in(breach: Breach) -> bool {
     let storm = state(|state| state.storm.clone());
     if breach == Breach::NoPrimary {
         let best = best_server();
-        if checks::may_need_force(&storm) {
+        if checks::may_need_force(&storm, &replication(best)) {
             report::count_limit(Limit::NeedsForce);
             state(|state| state.storm.was_forced = true);
-            promote(best, "QUORUM FORCE");
+            force();
             return true;
         }
-        if checks::is_every_copy_gone(&storm) {
+        if !plan().has_quorum() && checks::is_every_copy_gone(&storm) {
             report::count_limit(Limit::EveryCopyGone);
-            promote(best, "REPLICAOF NO ONE");
+            note(format!("{}: REPLICAOF NO ONE", best.name()));
+            best.ask("REPLICAOF NO ONE");
+            introduce(best);
             return true;
         }
     }
@@ -55,6 +61,10 @@ pub fn step_in(breach: Breach) -> bool {
     let Some(primary) = named.min_by_key(|&server| has_unrelated_data(server)) else {
         return false;
     };
+    if breach == Breach::ReplicaAstray && checks::may_found_rival(&storm) && disband_rival(primary)
+    {
+        return true;
+    }
     let is_astray = |server: &Node| {
         *server != primary && !has(&replication(*server), "master_host", &primary.announced())
     };
@@ -99,15 +109,44 @@ fn best_server() -> Node {
         let epoch = info.get("quorum_epoch").and_then(|epoch| epoch.split_once('.'));
         let epoch =
             epoch.map(|(ballot, handover)| [ballot, handover].map(|it| it.parse::<u64>().ok()));
-        (epoch, number(&info, "master_repl_offset"))
+        (epoch, number(&info, "master_repl_offset").max(number(&info, "quorum_offset")))
     };
     site::servers().into_iter().max_by_key(rank).expect("there are servers")
 }
 
+/// A tired operator tries the servers in any order, and relies on the wrong ones to refuse.
+fn force() {
+    let mut servers = site::servers();
+    fastrand::shuffle(&mut servers);
+    for server in servers {
+        note(format!("{}: QUORUM FORCE", server.name()));
+        let reply = Client::connect(server.address(), FORCE_TIME)
+            .and_then(|mut it| it.call("QUORUM FORCE"));
+        if reply.is_ok_and(|reply| reply.as_error().is_none()) {
+            return introduce(server);
+        }
+    }
+}
+
+/// Members of another group than the primary's lose their votes. Returns whether there were any.
+fn disband_rival(primary: Node) -> bool {
+    let group = |server| replication(server).remove("quorum_group");
+    let is_rival = |server: &Node| group(*server).is_some_and(|id| Some(id) != group(primary));
+    let rivals: Vec<_> = site::servers().into_iter().filter(is_rival).collect();
+    for server in &rivals {
+        report::count_limit(Limit::RivalGroup);
+        note(format!("{} starts again without its {QUORUM_FILE}", server.name()));
+        server.stop();
+        let mut files = server.read_data();
+        files.remove(Path::new(QUORUM_FILE));
+        server.write_data(&files);
+        server.start();
+    }
+    !rivals.is_empty()
+}
+
 /// Sentinels that have never heard of the server, or of its data, are pointed at it.
-fn promote(server: Node, command: &str) {
-    note(format!("{}: {command}", server.name()));
-    server.ask(command);
+fn introduce(server: Node) {
     if is_unknowable(server) {
         report::count_limit(Limit::UnknownServer);
     } else if has_unrelated_data(server) {

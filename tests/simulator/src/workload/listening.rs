@@ -39,7 +39,8 @@ pub fn check_cache(session: &mut Session) -> io::Result<()> {
     let Some(cached_len) = session.memory else {
         session.call(request("CLIENT TRACKING ON"))?;
         session.client.pushes.clear();
-        session.memory = read_list(session, cached_list)?;
+        // A list that is shorter than it has been shows no length.
+        session.memory = read_list(session, cached_list)?.filter(|&len| len > 0);
         return Ok(());
     };
     let floor = state(|state| state.ledger.floor(cached_list));

@@ -155,18 +155,6 @@ impl Group {
                 )));
             }
         }
-        let candidate = &self.nodes[contenders[0]];
-        let Some(own) = candidate.membership() else { return };
-        let (barred, others): (Vec<_>, Vec<_>) =
-            self.supporters(candidate, premise).partition(|voter| voter.priority == 0);
-        if !own.is_majority(others.len()) {
-            forecast.warnings.extend(barred.iter().map(|voter| {
-                Fault::Likely.says(format!(
-                    "Voter {} has replica-priority 0, and an election needs it. If it alone has the last write, nobody can be elected until you give it another priority.",
-                    voter.address
-                ))
-            }));
-        }
     }
 }
 

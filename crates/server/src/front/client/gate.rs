@@ -6,10 +6,11 @@
 
 use std::mem;
 
+use commands::Flags;
 use log::debug;
 
 use super::output::Barrier;
-use super::{ClientId, Clients, Kind};
+use super::{Client, ClientId, Clients, Kind};
 
 #[derive(Default)]
 pub(crate) struct Gate {
@@ -160,6 +161,16 @@ impl Clients {
         self.release(Barrier::Quorum, through);
     }
 
+    /// A subscriber waits on, since its messages may have been counted for a publisher whose own
+    /// round is still in time. Its output limit bounds the wait.
+    pub fn expire_rounds(&mut self, through: u64) {
+        let only_listens = |client: &Client| {
+            client.is_subscriber
+                && client.last_command.is_some_and(|row| row.has(Flags::WHILE_SUBSCRIBED))
+        };
+        self.close_held(Barrier::Quorum, through, |client| !only_listens(client));
+    }
+
     pub fn abandon_rounds(&mut self, through: u64) {
         self.abandon(Barrier::Quorum, through);
     }
@@ -182,10 +193,14 @@ impl Clients {
 
     /// Closes the clients that wait for the rounds up to and including `through`.
     pub fn abandon(&mut self, barrier: Barrier, through: u64) {
+        self.close_held(barrier, through, |_| true);
+    }
+
+    fn close_held(&mut self, barrier: Barrier, through: u64, is_meant: impl Fn(&Client) -> bool) {
         self.gate.passed[barrier as usize] = Some(through);
         let mut held = mem::take(&mut self.gate.held[barrier as usize]);
         held.retain(|&id| {
-            if self.get(id).is_some_and(|client| client.output.awaits(barrier, through)) {
+            if self.get(id).is_some_and(|it| it.output.awaits(barrier, through) && is_meant(it)) {
                 self.close_unanswered(id);
             }
             self.get(id).is_some()

@@ -307,10 +307,10 @@ pub(super) fn flush(ctx: &mut Ctx<'_>) -> io::Result<()> {
 /// Completes the files for a shutdown, with the place in replication that they stand for.
 ///
 /// A disk that fails does not keep the process from exiting: the writes that it has not taken
-/// were never acknowledged.
-pub(super) fn finish(ctx: &mut Ctx<'_>, may_save: bool) -> Result<(), String> {
+/// were never acknowledged. Returns whether the files have all of the data.
+pub(super) fn finish(ctx: &mut Ctx<'_>, may_save: bool) -> Result<bool, String> {
     match ctx.persistence.aof.state {
-        State::Off => return Ok(()),
+        State::Off => return Ok(false),
         State::On => {}
         State::AwaitingBase => {
             let aof = &ctx.persistence.aof;
@@ -327,7 +327,7 @@ pub(super) fn finish(ctx: &mut Ctx<'_>, may_save: bool) -> Result<(), String> {
             };
             if let Err(error) = written {
                 warn!("The AOF was not completed ({error}), so it lacks the latest data.");
-                return Ok(());
+                return Ok(false);
             }
         }
     }
@@ -335,8 +335,9 @@ pub(super) fn finish(ctx: &mut Ctx<'_>, may_save: bool) -> Result<(), String> {
     info!("Calling fsync() on the AOF file.");
     if let Err(error) = flush(ctx) {
         warn!("Error writing to the AOF file, so it lacks the latest writes: {error}");
+        return Ok(false);
     }
-    Ok(())
+    Ok(true)
 }
 
 pub(super) fn poll(ctx: &mut Ctx<'_>) {

@@ -1,7 +1,7 @@
 //! The notes that say where the AOF's commands stand in replication.
 
 use std::mem;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use persistence::aof::Annotation;
 use replication::Version;
@@ -28,10 +28,15 @@ impl Aof {
     pub fn is_complete(&self) -> bool {
         self.state == State::On && self.failure().is_none()
     }
+
+    pub fn is_stalled(&self, now: Instant) -> bool {
+        self.stalled_since.is_some_and(|(since, _)| now >= since + MAX_STREAM_DELAY)
+    }
 }
 
 /// Ends the turn's writes with what they stand for, so that the next run knows that after a crash.
 pub(super) fn write_if_due(ctx: &mut Ctx<'_>) {
+    write_tail(ctx);
     write_lineage(ctx);
     write_quorum_mark(ctx);
     report_logged(ctx);
@@ -39,11 +44,18 @@ pub(super) fn write_if_due(ctx: &mut Ctx<'_>) {
 
 /// Ends the file, so that the next run can resume from it.
 pub(super) fn write_last(ctx: &mut Ctx<'_>) {
+    write_tail(ctx);
     write_lineage(ctx);
-    if let Some(position) = ctx.replication.position() {
-        Annotation::Position(position).write(&mut ctx.persistence.aof.buffer);
-    }
+    write_place(ctx);
     ctx.replication.handle_logged(None);
+}
+
+/// A replica in a quorum logs a write when it arrives, and applies it later.
+fn write_tail(ctx: &mut Ctx<'_>) {
+    if ctx.persistence.takes_writes() && ctx.replication.has_tail() {
+        let Ctx { persistence, config, clock, .. } = ctx;
+        ctx.replication.log_tail(|db, commands| persistence.feed(config, clock, db, commands));
+    }
 }
 
 /// A server that has never had a replica or a primary notes nothing, so its AOF is as a peer's.
@@ -52,7 +64,8 @@ fn write_lineage(ctx: &mut Ctx<'_>) {
         return;
     }
     let changes = ctx.store.changes();
-    let latest = ctx.replication.latest_write(changes);
+    let held = ctx.replication.latest_held_write();
+    let latest = held.or(ctx.replication.latest_write(changes));
     let Aof { notes, buffer, .. } = &mut ctx.persistence.aof;
     let had_lineage = mem::replace(&mut notes.has_lineage, true);
     let note = match (mem::replace(&mut notes.latest_write, latest), latest) {
@@ -60,19 +73,31 @@ fn write_lineage(ctx: &mut Ctx<'_>) {
         (Some(noted), Some(latest)) if noted.history == latest.history => {
             Annotation::Offset(latest.offset.0)
         }
-        _ => Annotation::Lineage(ctx.replication.provenance(changes).to_string()),
+        _ => {
+            let mut provenance = ctx.replication.provenance(changes);
+            held.into_iter().for_each(|write| provenance.lineage.record(write));
+            Annotation::Lineage(provenance.to_string())
+        }
     };
     note.write(buffer);
 }
 
 fn write_quorum_mark(ctx: &mut Ctx<'_>) {
-    let progress = ctx.replication.noted_progress().filter(|_| ctx.persistence.takes_writes());
+    let is_open = ctx.persistence.takes_writes();
+    let progress = ctx.replication.noted_progress().filter(|_| is_open);
     let aof = &mut ctx.persistence.aof;
-    if mem::replace(&mut aof.notes.quorum, progress) != progress && progress.is_some() {
-        let mark = ctx.replication.mark_to_note().map(Annotation::Quorum);
-        let position = ctx.replication.position().map(Annotation::Position);
-        mark.into_iter().chain(position).for_each(|note| note.write(&mut aof.buffer));
+    if is_open && ctx.replication.take_outdated_mark() {
+        Annotation::Quorum("none".into()).write(&mut aof.buffer);
     }
+    if mem::replace(&mut aof.notes.quorum, progress) != progress && progress.is_some() {
+        write_place(ctx);
+    }
+}
+
+fn write_place(ctx: &mut Ctx<'_>) {
+    let mark = ctx.replication.mark_to_note().map(Annotation::Quorum);
+    let position = ctx.replication.log_position().map(Annotation::Position);
+    mark.into_iter().chain(position).for_each(|note| note.write(&mut ctx.persistence.aof.buffer));
 }
 
 /// Keeps the replicas from getting ahead of the last note.
@@ -83,8 +108,6 @@ fn report_logged(ctx: &mut Ctx<'_>) {
         true => ctx.replication.progress(),
         false => aof.notes.logged_progress.max(written.repl_offset),
     };
-    let is_stalled =
-        aof.stalled_since.is_some_and(|(since, _)| ctx.clock.now() >= since + MAX_STREAM_DELAY);
-    let is_awaited = aof.is_complete() && !is_stalled;
+    let is_awaited = aof.is_complete() && !aof.is_stalled(ctx.clock.now());
     ctx.replication.handle_logged(is_awaited.then_some(aof.notes.logged_progress));
 }

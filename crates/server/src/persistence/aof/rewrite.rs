@@ -19,6 +19,8 @@ use crate::persistence::snapshot::{Encoding, Feed, Layout, Outcome, Records};
 #[derive(Default)]
 pub(in crate::persistence) struct Rewrites {
     pub is_scheduled: bool,
+    /// It waits only for a replica to apply the writes that the old files have already.
+    pub awaits_tail: bool,
     pub count: u64,
     /// Since the last success.
     pub failures: u32,
@@ -53,6 +55,7 @@ impl Rewrites {
 }
 
 pub(in crate::persistence) fn rewrite_if_due(ctx: &mut Ctx<'_>) {
+    ctx.persistence.aof.rewrites.awaits_tail = false;
     let (aof, config) = (&ctx.persistence.aof, ctx.config);
     if ctx.persistence.job.is_some() || aof.rewrites.retry_at.is_some_and(|at| ctx.clock.now() < at)
     {
@@ -63,18 +66,25 @@ pub(in crate::persistence) fn rewrite_if_due(ctx: &mut Ctx<'_>) {
     let has_grown = aof.state == State::On
         && len > config.auto_aof_rewrite_min_size
         && (1..=growth_percent).contains(&config.auto_aof_rewrite_percentage.into());
+    let must_replace_file = aof.is_on() && aof.status.sync_failure.is_some();
+    if !(has_grown || must_replace_file || aof.awaits_rewrite()) {
+        return;
+    }
+    if ctx.replication.has_logged_tail() {
+        ctx.persistence.aof.rewrites.is_scheduled = true;
+        ctx.persistence.aof.rewrites.awaits_tail = true;
+        return;
+    }
     if has_grown {
         info!("Starting automatic rewriting of AOF on {growth_percent}% growth");
     }
-    let must_replace_file = aof.is_on() && aof.status.sync_failure.is_some();
-    if (has_grown || must_replace_file || aof.awaits_rewrite())
-        && let Err(error) = rewrite(ctx)
-    {
+    if let Err(error) = rewrite(ctx) {
         handle_rewritten(ctx, Duration::ZERO, &Err(error));
     }
 }
 
-/// Starts a rewrite. No other snapshot may be running.
+/// Starts a rewrite. No other snapshot may be running, and the data must have all that the old
+/// files have.
 pub(in crate::persistence) fn rewrite(ctx: &mut Ctx<'_>) -> io::Result<()> {
     let base = begin(ctx)?;
     job::begin(ctx, Purpose::Rewrite, true, move |feed: &Feed| base.write(feed))?;
@@ -108,6 +118,7 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
         State::On => Appending::ToNewIncrement,
     };
     aof.rewrites.is_scheduled = false;
+    aof.rewrites.awaits_tail = false;
     aof.rewrites.count += 1;
     aof.rewrites.last_id.0 += 1;
     let rewrite = aof.rewrites.last_id;

@@ -72,8 +72,12 @@ fn plan_for_sync(ctx: &Ctx<'_>, lineage: Option<&str>) -> Option<Plan> {
     }
     let own = ctx.replication.provenance(ctx.store.changes());
     if !ctx.replication.incoming_lineage(lineage).includes(&own.lineage) {
-        // What a quorum has acknowledged is on a majority, so no server's copy is the only one.
-        let is_only_copy = own.is_own && ctx.config.durability == Durability::Async;
+        // What a quorum has acknowledged is on a majority, so no server's copy is the only one,
+        // unless the group has gone on without its majority.
+        let is_only_copy = match ctx.config.durability {
+            Durability::Async => own.is_own,
+            Durability::Quorum => ctx.replication.is_overruled(),
+        };
         let role = if is_only_copy { Role::Primary } else { Role::Replica };
         return Plan::new(
             ctx,

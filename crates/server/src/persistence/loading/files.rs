@@ -16,8 +16,10 @@ use platform::fs;
 use platform::fs::File;
 use platform::thread;
 
-use persistence::aof::{Annotation, Batch, Claim, Folder, Location, ScanError, Scanner, Tail};
-use persistence::file::{self, TempFile, context};
+use persistence::aof::{
+    Annotation, Batch, Claim, Folder, Location, ScanError, Scanner, Tail, cut_back,
+};
+use persistence::file::{TempFile, context};
 use persistence::rdb::{self, Header, LoadOptions, Loaded};
 
 use super::origin::OriginReader;
@@ -308,7 +310,7 @@ impl Reader {
                 if start == 0 {
                     base.version = declared_version(&mut file)?.unwrap_or(base.version);
                 }
-                origin = OriginReader::starting_with(&base);
+                origin = OriginReader::starting_with_base(&base);
                 self.send(Step::Snapshot(Box::new(base)))?;
             }
             let may_be_torn = accepts_torn && index + 1 == parts.len();
@@ -346,8 +348,8 @@ impl Reader {
             ScanError::Torn { .. } | ScanError::EndsInZeros { .. } if may_be_torn => {
                 warn!("{name} was cut short: {fault}. Truncating it at offset {sound_len}.");
                 warn!("AOF {name} loaded anyway because aof-load-truncated is enabled");
-                origin.handle_torn_end();
-                return file::truncate(path, sound_len);
+                origin.handle_torn_end(cut_back(path, sound_len, false)?);
+                return Ok(());
             }
             ScanError::Torn { .. } | ScanError::EndsInZeros { .. } => io::Error::other(format!(
                 "Unexpected end of file reading the append only file {name}, after offset {sound_len}: {fault}. {advice}"

@@ -138,6 +138,9 @@ pub(crate) fn reload(ctx: &mut Ctx<'_>, id: ClientId, from_aof: bool) -> command
             "ERR The data can't be reloaded during a transaction or another load",
         ));
     }
+    if from_aof && ctx.replication.has_tail() {
+        return Err(Error::new("TRYAGAIN The AOF has writes that are not committed yet"));
+    }
     let failure = |error| Error::from(format!("ERR Error trying to load the data: {error}"));
     if from_aof {
         aof::flush(ctx).map_err(failure)?;

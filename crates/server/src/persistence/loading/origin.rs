@@ -1,6 +1,6 @@
 //! What a snapshot's fields and an AOF's notes say of the data in them.
 
-use persistence::aof::{Annotation, Batch};
+use persistence::aof::{Annotation, Batch, REPAIRED};
 use persistence::rdb::Loaded;
 use replication::{Offset, Provenance, Version, begins_with_select};
 
@@ -20,12 +20,22 @@ impl OriginReader {
         let has_data = !snapshot.keyspace.is_empty() || !snapshot.functions.is_empty();
         let origin = Origin {
             position: snapshot.position(),
+            snapshot_mark: snapshot.quorum_mark().map(str::to_owned),
             has_more: has_data && provenance.is_none(),
             provenance,
             fingerprint: fingerprint(snapshot),
             ..Origin::default()
         };
         Self { origin, is_foreign: false }
+    }
+
+    /// A base's mark stands until the next file has a note. A snapshot's cannot prove an AOF whole.
+    pub fn starting_with_base(base: &Loaded) -> Self {
+        let mut reader = Self::starting_with(base);
+        if base.aux("aof-base") == Some(b"1") {
+            reader.origin.quorum_mark = reader.origin.snapshot_mark.take();
+        }
+        reader
     }
 
     pub fn read(&mut self, batch: &Batch) {
@@ -42,7 +52,8 @@ impl OriginReader {
     }
 
     /// The file went on, but that part was cut off.
-    pub fn handle_torn_end(&mut self) {
+    pub fn handle_torn_end(&mut self, is_repair: bool) {
+        self.origin.is_repaired |= is_repair;
         self.origin.position = None;
     }
 
@@ -76,7 +87,12 @@ impl OriginReader {
         let origin = &mut self.origin;
         match note {
             Annotation::Position(position) => return origin.position = Some(position),
-            Annotation::Quorum(mark) => return origin.quorum_mark = Some(mark),
+            Annotation::Quorum(mark) if mark == REPAIRED => return origin.is_repaired = true,
+            Annotation::Quorum(mark) => {
+                origin.is_repaired = false;
+                origin.snapshot_mark = None;
+                return origin.quorum_mark = Some(mark);
+            }
             Annotation::Timestamp(_) | Annotation::RdbVersion(_) => return,
             Annotation::Lineage(text) => origin.provenance = Provenance::parse(&text),
             Annotation::Offset(offset) => {

@@ -41,6 +41,9 @@ pub(super) fn admit(
         if in_multi && row.has(Flags::NO_MULTI) {
             return Err(Error::new("ERR Command not allowed inside a transaction"));
         }
+        if server.replication.is_newcomer() {
+            check_newcomer(row, args, intent)?;
+        }
         if server.front.pauses.is_paused() && awaits_transition(server, id, row, args, intent) {
             server.front.pauses.postpone(&mut server.front.clients, id);
             return Ok(Admission::Postpone);
@@ -112,6 +115,15 @@ fn check_context(
     let uses_data = Flags::READONLY | Flags::WRITE | Flags::MAY_REPLICATE;
     if client.kind == Kind::Replica && intent.any.intersects(uses_data) {
         return Err(Error::new("ERR Replica can't interact with the keyspace"));
+    }
+    Ok(())
+}
+
+/// Readiness probes use `PING`.
+#[cold]
+fn check_newcomer(row: &Row, args: Args<'_>, intent: Intent) -> Result {
+    if row.spec.name == "ping" || shows_data(row, args, intent) {
+        return Err(Error::new("LOADING This replica has not joined its quorum yet"));
     }
     Ok(())
 }

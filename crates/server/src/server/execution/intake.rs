@@ -12,7 +12,9 @@ use super::batch::{Batch, Next};
 use super::pacing::{self, Pace};
 use super::release::{self, Export};
 use super::{Request, refuse, submit};
+use crate::front::access::Session;
 use crate::front::client::{self, Client, ClientId, Closing, Input, Kind};
+use crate::replication;
 use crate::server::Server;
 use crate::table::Row;
 
@@ -89,15 +91,34 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
     server.intake.received = received;
 }
 
+/// Applies whole units of the primary's stream, in place of a link that has closed.
+pub(crate) fn apply_stranded(server: &mut Server, db: usize, mut commands: &[u8]) {
+    let now = server.process.clock.now();
+    let id = server.front.clients.add_internal(Kind::Primary, Session::INTERNAL, now);
+    server.front.clients[id].db = db;
+    loop {
+        let (consumed, stop) = run_requests(server, id, commands, &mut Decoder::default());
+        commands = &commands[consumed..];
+        if stop != Stop::Yielded {
+            return server.front.clients.close(id);
+        }
+    }
+}
+
 fn serve(server: &mut Server, id: ClientId, buffer: &mut [u8]) {
     let client = &mut server.front.clients[id];
-    let received_len = if client.input.has_yielded {
+    let mut received_len = if client.input.has_yielded {
         // Reading faster than its requests run would only pile them up.
         client.last_active = server.process.clock.now();
         0
     } else {
         receive(server, id, &mut buffer[..READ_BYTES])
     };
+    if server.front.clients[id].kind == Kind::Primary && server.replication.holds_back_stream() {
+        let takes_all = server.persistence.wants_whole_log();
+        let received = &buffer[..mem::take(&mut received_len)];
+        replication::hold_stream(&mut server.replication(), id, received, takes_all);
+    }
     let received = &buffer[..received_len];
     let client = &mut server.front.clients[id];
     if server.front.access.is_authenticated(&client.session) {

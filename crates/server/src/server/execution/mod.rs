@@ -25,7 +25,7 @@ use log::warn;
 use self::admit::Admission;
 pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
 pub(crate) use self::effects::{handle_expired, with_db};
-pub(crate) use self::intake::{Intake, serve_ready_clients};
+pub(crate) use self::intake::{Intake, apply_stranded, serve_ready_clients};
 pub(crate) use self::outbox::{Destination, Outbox};
 use crate::front::client::{self, ClientId, Kind, Replies};
 use crate::server::Server;

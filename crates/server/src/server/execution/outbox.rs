@@ -120,7 +120,10 @@ fn feed(server: &mut Server, destination: Destination, db: Option<usize>, encode
     {
         server.replication.feed(db, encoded);
     }
-    if destination.has_aof() && server.persistence.takes_writes() {
+    if destination.has_aof()
+        && server.persistence.takes_writes()
+        && !server.replication.has_logged_tail()
+    {
         server.persistence.feed(&server.process.config, &server.process.clock, db, encoded);
         server.replication.handle_unrecorded_write();
     }
