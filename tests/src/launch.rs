@@ -14,6 +14,8 @@ use crate::{Authority, Node, Port};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Program {
     Regent,
+    /// Release 0.1, which `scripts/upgrade` builds.
+    Release,
     Redict,
     Valkey,
     Redis,
@@ -27,6 +29,9 @@ impl Program {
     pub fn server(self) -> PathBuf {
         match self {
             Program::Regent => regent_server(),
+            Program::Release => env::var_os("REGENT_RELEASE")
+                .expect("REGENT_RELEASE is set: run scripts/upgrade")
+                .into(),
             peer => peer.tool("server"),
         }
     }
