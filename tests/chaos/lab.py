@@ -1,5 +1,6 @@
-"""Three hosts, each a network namespace with a server and a Sentinel. The clients are outside."""
+"""Hosts, each a network namespace with a server and a Sentinel. The clients are outside."""
 
+import shutil
 import signal
 import subprocess
 import time
@@ -41,6 +42,7 @@ class Host:
     def __init__(self, number: int, program: str, folder: Path, settings: str) -> None:
         self.name, self.address = f"host{number}", f"10.0.0.{number}"
         self.program, self.folder = program, folder / self.name
+        self.settings = settings
         self.processes: list[subprocess.Popen[bytes]] = []
         self.server = connect(self.address, SERVER_PORT)
         self.sentinel = connect(self.address, SENTINEL_PORT)
@@ -53,17 +55,38 @@ class Host:
             ip(f"-n {self.name} link set {device} up")
 
         self.folder.mkdir()
-        following = "" if number == 1 else f"replicaof 10.0.0.1 {SERVER_PORT}"
+        self.configure("10.0.0.1")
+
+    def configure(self, primary: str) -> None:
+        following = "" if primary == self.address else f"replicaof {primary} {SERVER_PORT}"
         (self.folder / "server.conf").write_text(
-            f'protected-mode no\nsave ""\nrepl-diskless-sync-delay 0\n{following}\n{settings}\n'
+            f'protected-mode no\nsave ""\nrepl-diskless-sync-delay 0\n'
+            f"{following}\n{self.settings}\n"
         )
         (self.folder / "sentinel.conf").write_text(
-            f"protected-mode no\nsentinel monitor lab 10.0.0.1 {SERVER_PORT} 2\n"
+            f"protected-mode no\nsentinel monitor lab {primary} {SERVER_PORT} 2\n"
             "sentinel down-after-milliseconds lab 1000\nsentinel failover-timeout lab 4000\n"
         )
 
-    def start(self) -> None:
-        for arguments in (["server.conf"], ["sentinel.conf", "--sentinel"]):
+    def data(self) -> list[Path]:
+        return [path for path in self.folder.iterdir() if path.suffix not in (".conf", ".log")]
+
+    def wipe(self) -> None:
+        for path in self.data():
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+
+    def copy_data_of(self, other: "Host") -> None:
+        other.server.execute_command("SAVE")
+        for path in other.folder.glob("dump.rdb*"):
+            if not path.name.startswith("dump.rdb.quorum."):
+                shutil.copy(path, self.folder)
+
+    def start(self, with_sentinel: bool = True) -> None:
+        programs = [["server.conf"], ["sentinel.conf", "--sentinel"]]
+        for arguments in programs[: 1 + with_sentinel]:
             command = ["ip", "netns", "exec", self.name, self.program, *arguments]
             with (self.folder / arguments[0]).with_suffix(".log").open("ab") as log:
                 self.processes.append(
@@ -94,7 +117,8 @@ class Host:
 
 
 def build(program: str, folder: Path, settings: str) -> list[Host]:
+    """The last is a spare."""
     ip("link add lab type bridge")
     ip("address add 10.0.0.100/24 dev lab")
     ip("link set lab up")
-    return [Host(number, program, folder, settings) for number in (1, 2, 3)]
+    return [Host(number, program, folder, settings) for number in (1, 2, 3, 4)]

@@ -12,8 +12,13 @@ import time
 from pathlib import Path
 from typing import cast
 
+from chores import replace, reset, retire_clone, start_clone
 from history import History
 from lab import Host, build, wait_until
+
+FAULTS = ("partition", "kill", "pause")
+# With the quorum, each failover comes with one of these in turn.
+CHORES = ("replace", "clone", "wipe", "reset", "none")
 
 
 def is_settled(hosts: list[Host]) -> bool:
@@ -24,12 +29,22 @@ def is_settled(hosts: list[Host]) -> bool:
         follows = (info.get("master_host"), info.get("master_link_status")) == (primary, "up")
         has_role = info["role"] == "master" if host.address == primary else follows
         votes = "quorum_status" not in info or (
-            info.get("quorum_vouches") == 1 and str(info["quorum_voters"]).count("@") == 3
+            info.get("quorum_vouches") == 1
+            and info.get("quorum_role") == "voter"
+            and str(info["quorum_voters"]).count("@") == 3
         )
-        knows_all = (view["ip"], view["num-slaves"], view["num-other-sentinels"]) == (primary, 2, 2)
+        replicas = cast(list[dict[str, object]], host.sentinel.sentinel_slaves("lab"))
+        listed = {replica["ip"] for replica in replicas if replica["flags"] == "slave"}
+        knows_all = view["ip"] == primary and view["num-other-sentinels"] == 2
+        knows_all &= all(other.address in {primary, *listed} for other in hosts)
         if not (has_role and votes and knows_all and view["flags"] == "master"):
             return False
     return True
+
+
+def is_whole(host: Host) -> bool:
+    info = host.server.execute_command("INFO", "replication")
+    return info["quorum_status"] == "leading" or info.get("master_link_status") == "up"
 
 
 def settle(hosts: list[Host]) -> Host:
@@ -37,7 +52,7 @@ def settle(hosts: list[Host]) -> Host:
     return next(host for host in hosts if host.address == hosts[0].named_primary())
 
 
-def fail_over(hosts: list[Host], fault: str) -> None:
+def fail_over(hosts: list[Host], fault: str, chore: str) -> None:
     primary = settle(hosts)
     others = random.sample([host for host in hosts if host is not primary], 2)
     # One replica falls behind first, so that promoting the wrong one would show.
@@ -49,6 +64,9 @@ def fail_over(hosts: list[Host], fault: str) -> None:
         primary.signal(signal.SIGSTOP)
     else:
         primary.set_link(others[1], is_up=False)
+    if chore == "reset":
+        time.sleep(random.uniform(0, 1.5))
+        reset(others if fault != "partition" else hosts)
 
     wait_until(
         "another primary is named",
@@ -57,21 +75,33 @@ def fail_over(hosts: list[Host], fault: str) -> None:
     time.sleep(random.uniform(0, 0.2))
 
     primary.set_link(others[0], is_up=True)
-    if fault == "kill":
+    if fault == "partition":
+        primary.set_link(others[1], is_up=True)
+    if chore == "wipe":
+        primary.kill()
+        primary.wipe()
+    if fault == "kill" or chore == "wipe":
         primary.start()
     elif fault == "pause":
         primary.signal(signal.SIGCONT)
-    else:
-        primary.set_link(others[1], is_up=True)
 
 
-def run(hosts: list[Host], failovers: int) -> tuple[History, set[str]]:
+def run(machines: list[Host], failovers: int, has_chores: bool) -> tuple[History, set[str]]:
+    *hosts, spare = machines
     for host in hosts:
         host.start()
     settle(hosts)
-    history = History([host.address for host in hosts])
+    history = History([host.address for host in (machines if has_chores else hosts)])
     for number in range(failovers):
-        fail_over(hosts, ("partition", "kill", "pause")[number % 3])
+        chore = CHORES[number % len(CHORES)] if has_chores else "none"
+        if chore == "replace":
+            spare = replace(hosts, spare, settle(hosts))
+        elif chore == "clone":
+            start_clone(spare, random.choice(hosts), settle(hosts))
+        fail_over(hosts, FAULTS[number % len(FAULTS)], chore)
+        if chore == "clone":
+            wait_until("every server is back", lambda: all(map(is_whole, hosts)))
+            retire_clone(hosts, spare)
     settle(hosts)
     history.stop()
     return history, set(settle(hosts).server.execute_command("LRANGE", "log", 0, -1))
@@ -81,7 +111,7 @@ def main(program: str, failovers: int, settings: str) -> bool:
     with tempfile.TemporaryDirectory(prefix="regent-chaos.") as folder:
         hosts = build(program, Path(folder), settings)
         try:
-            history, left = run(hosts, failovers)
+            history, left = run(hosts, failovers, "durability quorum" in settings)
         except TimeoutError:
             for log in sorted(Path(folder).glob("*/*.log")):
                 print(log, *log.read_text().splitlines()[-30:], sep="\n", file=sys.stderr)
