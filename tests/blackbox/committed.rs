@@ -151,3 +151,13 @@ fn a_subscriber_outlasts_the_timeout_and_gets_every_message() {
         => ["message", "chat", "second"]"#,
     );
 }
+
+#[test]
+fn writes_go_on_while_every_voter_writes_the_first_base_of_its_aof() {
+    let servers = trio_with(|launch| launch.set("appendfsync", "always"));
+    for server in &servers {
+        server.check("CONFIG SET rdb-key-save-delay 600000000 appendonly yes");
+        server.wait_for_info("aof_rewrite_in_progress", 1);
+    }
+    servers[0].check("SET k v => OK");
+}

@@ -38,12 +38,16 @@ impl Replication {
     /// How far this server holds the stream, in the sense that a commit needs.
     pub(super) fn held_offset(&self) -> Option<Offset> {
         self.membership().filter(|quorum| quorum.is_saved())?;
-        if !self.config.syncs_every_write {
+        if !self.holds_on_disk() {
             return Some(self.log_end());
         }
         // Probes need no place in the AOF.
         let synced = self.fsynced_offset()?;
         Some(if synced >= self.log_idle_since() { self.log_end() } else { synced })
+    }
+
+    pub(super) fn holds_on_disk(&self) -> bool {
+        self.config.syncs_every_write && self.quorum.as_ref().is_some_and(|it| !it.is_aof_starting)
     }
 
     /// `previous` is when this was last called.

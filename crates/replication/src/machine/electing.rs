@@ -176,6 +176,8 @@ impl Replication {
             began_at: now,
             began,
             expected: quorum.voters().iter().map(|voter| voter.id).collect(),
+            // A handover carries on an epoch in which everything was committed.
+            unsettled: if epoch.handover == 0 { began } else { Offset(0) },
             last_change: None,
             announced: Offset(0),
             probed_at: now,

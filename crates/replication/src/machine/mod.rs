@@ -159,6 +159,10 @@ impl Replication {
     }
 
     pub fn set_config(&mut self, config: Config) {
+        let is_turned_on = config.syncs_every_write && !self.config.syncs_every_write;
+        if let Some(quorum) = self.quorum.as_mut().filter(|_| is_turned_on) {
+            quorum.is_aof_starting = self.fsynced_progress.is_none();
+        }
         self.config = config;
     }
 

@@ -92,13 +92,16 @@ impl Replication {
     }
 
     /// One change at a time keeps every majority of the old voters in touch with every one of the
-    /// new. A new primary's first record counts as a change, which settles any of an earlier epoch.
+    /// new. An elected primary's first record counts as a change, which settles any of an earlier epoch.
     fn is_configuration_committed(&self) -> bool {
-        self.membership().is_some_and(|quorum| quorum.committed >= quorum.record.offset)
+        let Some(Quorum { mandate: Some(mandate), committed, .. }) = self.membership() else {
+            return false;
+        };
+        *committed >= mandate.unsettled
     }
 
     fn make_change(&mut self, change: Change) {
-        let Some(quorum) = &mut self.quorum else { return };
+        let Some(quorum) = &self.quorum else { return };
         let mut config = quorum.config().clone();
         match &change {
             Change::Add(voter) => info!("{} becomes a voter", voter.name()),
@@ -112,10 +115,11 @@ impl Replication {
             Change::Move(_) | Change::Resize(_) => {}
         }
         change.apply(&mut config);
-        if let Some(mandate) = &mut quorum.mandate {
+        self.write_record(config);
+        if let Some(mandate) = self.quorum.as_mut().and_then(|quorum| quorum.mandate.as_mut()) {
+            mandate.unsettled = self.history.offset();
             mandate.last_change = Some(change);
         }
-        self.write_record(config);
     }
 
     fn roll(&self, read_until: Instant) -> Option<Roll<'_>> {

@@ -73,6 +73,8 @@ impl Replication {
         let log_end = self.log_end();
         let changed = self.log_idle_since();
         let synced = self.fsynced_offset();
+        self.quorum.iter_mut().for_each(|quorum| quorum.is_aof_starting &= synced.is_none());
+        let holds_on_disk = self.holds_on_disk();
         let counts = self.held_offset().is_some();
         let is_linked = self.link.as_ref().is_some_and(|link| link.is_up());
         let Some(quorum) = &mut self.quorum else { return };
@@ -81,7 +83,7 @@ impl Replication {
             quorum.memory.is_newcomer = false;
         }
         quorum.has_followed_outsider |= is_linked && !quorum.is_member();
-        quorum.update_recall(now, self.config.syncs_every_write, changed, synced);
+        quorum.update_recall(now, holds_on_disk, changed, synced);
         quorum.save_if_due(now, &mut self.actions);
     }
 

@@ -54,6 +54,8 @@ pub(crate) struct Quorum {
     pub(crate) founding: Founding,
     /// It has caught up, in this run, with a primary that has no quorum.
     pub(crate) has_followed_outsider: bool,
+    /// Its AOF has just been turned on. Until that has its base, the server holds writes as it did before.
+    pub(crate) is_aof_starting: bool,
     pub(crate) committed: Offset,
     /// When a replica last saw its primary commit, or attached to it.
     pub(crate) progress_at: Option<Instant>,
@@ -75,6 +77,8 @@ pub(crate) struct Mandate {
     pub(crate) began: Offset,
     /// The voters that have yet to attach, while it is too early to give them up.
     pub(crate) expected: Vec<ReplId>,
+    /// What must be committed before the configuration may change again.
+    pub(crate) unsettled: Offset,
     pub(crate) last_change: Option<Change>,
     /// The commit that the replicas were last told of.
     pub(crate) announced: Offset,
@@ -121,6 +125,7 @@ impl Quorum {
             is_interim: false,
             founding: Founding::default(),
             has_followed_outsider: false,
+            is_aof_starting: false,
             committed: Offset(0),
             progress_at: None,
             waiting_since: None,
