@@ -5,7 +5,7 @@ use std::fmt;
 use super::ledger::{Findings, Sighting};
 use super::losses::Evidence;
 use super::{Breach, quorum};
-use crate::faults::{Fault, Storm};
+use crate::faults::Storm;
 use crate::run::plan;
 use crate::site::{self, Node};
 use crate::{report, rest};
@@ -13,6 +13,7 @@ use crate::{report, rest};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Limit {
     UncopiedWrites,
+    OutdatedPrimary,
     EveryCopyGone,
     SetAside,
     NoRoomToSetAside,
@@ -38,6 +39,7 @@ impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::UncopiedWrites => "a primary that fails loses writes that its replicas lack",
+            Self::OutdatedPrimary => "a primary that is being replaced still answers reads",
             Self::EveryCopyGone => "every server lost its copy",
             Self::SetAside => "the group went on without data, which was set aside",
             Self::NoRoomToSetAside => {
@@ -70,6 +72,9 @@ pub fn judge(findings: &Findings, storm: &Storm) {
     for (breach, detail) in &findings.anomalies {
         if *breach != Breach::StaleRead || !may_read_stale(findings, storm) {
             report::fail(*breach, detail);
+        }
+        if !plan().has_quorum() && findings.lost.is_empty() {
+            report::count_limit(Limit::OutdatedPrimary);
         }
     }
     if findings.lost.is_empty() {
@@ -123,7 +128,7 @@ fn excuse_loss(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> Optio
         return quorum::excuse_loss(sighting, storm);
     }
     let server = sighting.source.filter(|_| !sighting.is_copied)?.server;
-    if storm.has(&[Fault::Replicaof]) {
+    if evidence.has_operator_changed_roles() {
         return Some(Limit::OperatorRepoints);
     }
     let has_failed = evidence.may_have_forgotten(server, sighting.at)
@@ -148,7 +153,7 @@ fn may_set_aside(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> boo
     if plan().has_quorum() {
         return quorum::may_set_aside(storm);
     }
-    if storm.has(&[Fault::Replicaof, Fault::ForeignFolder]) {
+    if evidence.has_operator_changed_roles() || evidence.may_have_led_on_foreign_data() {
         return true;
     }
     let Some(source) = sighting.source else {
@@ -159,7 +164,9 @@ fn may_set_aside(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> boo
         return true;
     }
     let may_lack_it = |&server: &Node| {
-        storm.lost_old.contains(&server) || evidence.may_have_forgotten(server, sighting.at)
+        // A replica may go on showing a write long after its primary has lost it.
+        let had_it_at = if server == source.server { sighting.at } else { sighting.written_at };
+        storm.lost_old.contains(&server) || evidence.may_have_forgotten(server, had_it_at)
     };
     let has_kept_it =
         |server| (server == source.server || sighting.is_copied) && !may_lack_it(&server);

@@ -74,6 +74,7 @@ pub struct Sighting {
     /// `WAIT` has said that every other server has it.
     pub is_copied: bool,
     pub at: Duration,
+    pub written_at: Duration,
 }
 
 /// What a rest finds wrong.
@@ -104,7 +105,9 @@ impl Ledger {
     }
 
     pub fn witness(&mut self, fact: Fact, source: Source) {
+        let written_at = self.attempted_at(&fact).unwrap_or_default();
         self.sightings.push(Sighting {
+            written_at,
             fact,
             source: Some(source),
             is_copied: false,
@@ -151,6 +154,7 @@ impl Ledger {
             source: None,
             is_copied: true,
             at: Duration::ZERO,
+            written_at: Duration::ZERO,
         });
         let seen = settled.chain(self.sightings.drain(..));
         let lost = seen.filter(|sighting| !contents.bears_out(&sighting.fact)).collect();

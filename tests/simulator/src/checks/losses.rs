@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::logs::{self, Run};
-use crate::faults::Storm;
+use crate::faults::{Fault, Storm};
 use crate::plan::Persistence;
 use crate::report;
 use crate::run::plan;
@@ -17,6 +17,8 @@ pub struct Evidence<'a> {
     runs: Vec<Run>,
     /// When a Sentinel promoted a server, other than by a handover.
     promotions: Vec<Duration>,
+    /// When a replica became a primary, in any way.
+    successions: Vec<Duration>,
 }
 
 /// How long the Sentinels may take to meet a server that has loaded its data, and then to act.
@@ -29,7 +31,26 @@ impl<'a> Evidence<'a> {
         let sentinels = logs::runs("sentinel");
         let orders = sentinels.iter().flat_map(|run| run.times("send-slaveof-noone"));
         let promotions = orders.filter(|&at| at >= storm.began_at).collect();
-        Self { storm, runs: logs::runs("server"), promotions }
+        let runs = logs::runs("server");
+        let changes = runs.iter().flat_map(|run| run.times("MASTER MODE enabled"));
+        let successions = changes.filter(|&at| at >= storm.began_at).collect();
+        Self { storm, runs, promotions, successions }
+    }
+
+    /// A `REPLICAOF` loses nothing while the primary stays the only one.
+    pub fn has_operator_changed_roles(&self) -> bool {
+        self.storm.has(&[Fault::Replicaof]) && !self.successions.is_empty()
+    }
+
+    /// Unrelated files win on a primary, and never on a replica.
+    pub fn may_have_led_on_foreign_data(&self) -> bool {
+        let has_led = |run: &Run| {
+            let ready_at = run.times("Ready to accept connections").next();
+            run.began_at >= self.storm.began_at
+                && self.storm.lost_disks.contains(&run.node)
+                && run.times("Connecting to MASTER").all(|at| Some(at) > ready_at)
+        };
+        self.storm.has(&[Fault::ForeignFolder]) && self.runs.iter().any(has_led)
     }
 
     /// Whether a server may have lost a write that it showed then.
@@ -57,15 +78,13 @@ impl<'a> Evidence<'a> {
     /// Whether a server that kept the data, and the Sentinels, were there to stand up for it.
     pub fn could_guard(&self, has_kept_it: impl Fn(Node) -> bool) -> bool {
         let storm = self.storm;
-        let successions = self.runs.iter().flat_map(|run| run.times("MASTER MODE enabled"));
-        let successions: Vec<_> = successions.filter(|&at| at >= storm.began_at).collect();
         let is_fit = |&server: &Node| {
             has_kept_it(server)
                 && !storm.hampered.contains(&server)
                 && !storm.newcomers.contains(&server)
                 && !self.was_passed_over(server)
                 && !self.has_synced_on_order(server)
-                && !successions.iter().any(|&at| self.was_out_of_reach(server, at))
+                && !self.successions.iter().any(|&at| self.was_out_of_reach(server, at))
         };
         // One that has served without the data, and restarts again, has writes that no replica has.
         let has_gone_own_way = |run: &Run| {
