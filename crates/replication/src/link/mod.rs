@@ -189,6 +189,7 @@ impl Link {
             let (handshake, ping) = Handshake::start();
             actions.push_back(Action::SendToPrimary(ping));
             self.state = State::Handshake(handshake);
+            self.beat_at = now + HEARTBEAT;
             self.heard_at = now;
         }
     }
@@ -287,8 +288,9 @@ impl Link {
         let beat = match self.state {
             State::Waiting { until } if now >= until => return self.connect(now, actions),
             State::Streaming { .. } if is_beat_due || self.is_ack_due => acknowledgement.encode(),
-            // An empty line keeps the primary from giving up on a long load.
-            State::Syncing(_) if is_beat_due => b"\n".to_vec(),
+            // An empty line keeps the primary from giving up on a long load, and has a host that has
+            // restarted meanwhile reset the connection.
+            State::Handshake(_) | State::Syncing(_) if is_beat_due => b"\n".to_vec(),
             _ => return,
         };
         if self.is_connected() {
@@ -301,8 +303,8 @@ impl Link {
     pub(crate) fn poll_timeout(&self, config: &Config) -> Option<Instant> {
         let next = match self.state {
             State::Waiting { until } => Some(until),
-            State::Connecting | State::Handshake(_) => None,
-            State::Syncing(_) | State::Streaming { .. } => Some(self.beat_at),
+            State::Connecting => None,
+            State::Handshake(_) | State::Syncing(_) | State::Streaming { .. } => Some(self.beat_at),
         };
         next.into_iter().chain(self.silence_deadline(config)).min()
     }
