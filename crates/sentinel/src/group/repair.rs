@@ -135,6 +135,7 @@ impl Group {
         if was_just_told
             || !(has_waited
                 || node.is_left_over
+                || (self.is_voter(node) && !node.has_role() && self.holds_mandate(&self.nodes[0]))
                 || (node.info().is_some_and(Info::is_primary) && !node.has_role()))
         {
             return false;

@@ -149,9 +149,10 @@ impl Group {
         // A primary must also serve: not load for long, not stall on its disk, and not be a replica.
         let is_loading = health.silent_since != health.unready_since;
         let reboot_ms = self.options.reboot_down_after_ms.filter(|&ms| ms != 0 && is_loading);
-        let unready = health
-            .unready_since
-            .map(|since| since + reboot_ms.map_or(after_ms, |ms| ms.min(after_ms)));
+        // What it answered as a replica, just before it was promoted, is not held against it.
+        let unready = health.unready_since.map(|since| {
+            since.max(self.configured_at) + reboot_ms.map_or(after_ms, |ms| ms.min(after_ms))
+        });
         let stalled = node
             .info()
             .and_then(|info| info.write_stall_ms)
