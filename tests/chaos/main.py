@@ -44,7 +44,7 @@ def is_settled(hosts: list[Host]) -> bool:
 
 def is_whole(host: Host) -> bool:
     info = host.server.execute_command("INFO", "replication")
-    return info["quorum_status"] == "leading" or info.get("master_link_status") == "up"
+    return info.get("quorum_status") == "leading" or info.get("master_link_status") == "up"
 
 
 def settle(hosts: list[Host]) -> Host:

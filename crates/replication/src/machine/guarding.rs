@@ -97,11 +97,12 @@ impl Replication {
         self.guard.may_hold_backup
     }
 
-    /// Whether a full sync is about to replace data that a group has acknowledged and then gone on without.
+    /// Whether the data may have been acknowledged, should the full sync that is under way lack some of
+    /// it. The group has then gone on without proof, or on the vote of a folder that was rolled back.
     pub fn is_overruled(&self) -> bool {
         let Some(quorum) = self.membership() else { return false };
         let lossy_epoch = quorum.incoming.as_ref().and_then(|offer| offer.mark.config.lossy_epoch);
-        lossy_epoch > Some(quorum.epoch())
+        lossy_epoch > Some(quorum.epoch()) || quorum.committed >= self.offset_to_confirm()
     }
 
     #[inline(always)]
