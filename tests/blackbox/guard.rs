@@ -301,6 +301,26 @@ fn the_sentinels_name_arms_the_guard_only_for_a_user_who_may_promote() {
 }
 
 #[test]
+fn a_replica_that_a_sentinel_points_at_a_blank_primary_keeps_its_data_until_it_insists() {
+    for (name, holds_out) in [("sentinel-1-cmd", true), ("operator", false)] {
+        let primary = Node::primary().start();
+        let replica = guarded(Node::replica(&primary)).start();
+        fill(&primary, "old");
+        replica.wait_in_sync_with(&primary);
+        let blank = Node::primary().start();
+        let order = format!("CLIENT SETNAME {name}\nREPLICAOF 127.0.0.1 {}", blank.port());
+        replica.check(&order);
+        if holds_out {
+            replica.wait_for_log("No full sync");
+            assert_eq!(count(&replica, "old"), 1000);
+            replica.check(&order);
+        }
+        replica.wait_in_sync_with(&blank);
+        assert_eq!(count(&replica, "old"), 0);
+    }
+}
+
+#[test]
 fn a_stale_primary_that_nobody_can_replace_serves_again() {
     let mut group = patient_group(|_, launch| launch.set("replica-priority", 0));
     fill_group(&group, "old");

@@ -19,6 +19,8 @@ pub enum Annotation {
     /// The newest history of the last such note has come to this offset. One ends each batch of
     /// writes, so it is short.
     Offset(u64),
+    /// The commands that follow are Regent's own, though they begin as another program's would.
+    Continued,
 }
 
 impl Annotation {
@@ -36,6 +38,7 @@ impl Annotation {
         match text.split(|&byte| byte == b':').collect::<Vec<_>>()[..] {
             [b"TS", seconds] => parse_u64(seconds).map(Self::Timestamp),
             [b"REPL", id, offset, db] => ReplPosition::parse(id, offset, db).map(Self::Position),
+            [b"MORE"] => Some(Self::Continued),
             [b"RDB", version] => parse_u64(version)?.try_into().ok().map(Self::RdbVersion),
             _ => None,
         }
@@ -48,6 +51,7 @@ impl Annotation {
             Self::Quorum(mark) => format!("#QUORUM:{mark}\r\n"),
             Self::Lineage(lineage) => format!("#LINEAGE:{lineage}\r\n"),
             Self::Offset(offset) => format!("#@{offset}\r\n"),
+            Self::Continued => "#MORE\r\n".to_owned(),
             Self::RdbVersion(version) => format!("#RDB:{version}\r\n"),
         };
         out.extend_from_slice(line.as_bytes());
@@ -67,6 +71,7 @@ mod tests {
             Annotation::RdbVersion(10),
             Annotation::Lineage("own=".into()),
             Annotation::Offset(7),
+            Annotation::Continued,
         ] {
             let mut line = Vec::new();
             annotation.write(&mut line);

@@ -24,6 +24,8 @@ pub(crate) struct Caller<'a> {
     pub(crate) hands_over: bool,
     pub(crate) heir: Option<ReplId>,
     pub(crate) caution: Caution,
+    /// This replica has not followed that server before, so their offsets say nothing.
+    pub(crate) is_new_primary: bool,
     pub(crate) quorum: Option<(&'a Quorum, Applicant)>,
 }
 
@@ -140,7 +142,8 @@ impl Handshake {
         // This only spares a wait, and condemns nobody: a peer's offset falls only at a restart.
         let last_write = caller.lineage.latest().filter(|own| own.history != *id);
         let reached = last_write.map(|own| own.offset).max(caller.claim.map(|own| own.offset));
-        let may_have_restarted = last_write.is_some() && reached > Some(*offset);
+        let may_have_restarted =
+            !caller.is_new_primary && last_write.is_some() && reached > Some(*offset);
         let is_unsure = self.has_named_lineage && !is_vetted && caller.caution != Caution::None;
         if is_full_sync && is_unsure && may_have_restarted {
             return doubt(*id, caller.caution);

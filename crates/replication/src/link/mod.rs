@@ -55,15 +55,23 @@ impl LinkState {
     }
 }
 
+/// How far a `REPLICAOF` overrides the guard.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    /// The primary's data is wanted, whatever it is.
+    Binding,
+    /// A Sentinel chose the primary for the data that it had then. It may have restarted since.
+    UnlessRestarted,
+}
+
 #[derive(Debug)]
 pub(crate) struct Link {
     pub(crate) primary: Address,
     /// When the stream last stopped. `None` if it has not flowed since this became a replica.
     pub(crate) down_since: Option<Instant>,
     pub(crate) heard_at: Instant,
-    /// A command named this primary, and its stream has not flowed since. Its data is wanted,
-    /// whatever it is.
-    pub(crate) is_ordered: bool,
+    /// Set if a command named this primary, and its stream has not flowed since.
+    pub(crate) order: Option<Order>,
     /// Set while this replica keeps its data from the primary.
     pub(crate) holdout: Option<Holdout>,
     /// Why the last snapshot could not be loaded, until one is.
@@ -144,7 +152,7 @@ impl Link {
         let mut link = Link {
             primary,
             down_since: None,
-            is_ordered: false,
+            order: None,
             holdout: None,
             load_failure: None,
             setback: LONGEST_RETRY,
@@ -232,7 +240,7 @@ impl Link {
     }
 
     pub(crate) fn start_stream(&mut self, now: Instant, db: usize, actions: &mut Actions) {
-        self.is_ordered = false;
+        self.order = None;
         self.holdout = None;
         self.load_failure = None;
         let state = mem::replace(&mut self.state, State::Streaming { since: now });

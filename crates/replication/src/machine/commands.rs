@@ -9,6 +9,7 @@ use crate::acknowledgement::Acknowledgement;
 use crate::downstream::SyncRequest;
 use crate::failover::{Failover, Order};
 use crate::ids::parse_host;
+use crate::link;
 use crate::refusal::integer;
 use crate::{Address, ConnectionId, Offset, Refusal, ReplId};
 
@@ -62,7 +63,9 @@ impl Replication {
             host: parse_host(host).ok_or(Refusal::InvalidHost)?,
         };
         if let Some(link) = self.link.as_mut().filter(|link| link.primary.is_same(&primary)) {
-            link.is_ordered |= !link.is_up();
+            if !link.is_up() {
+                link.order = Some(link::Order::Binding);
+            }
             return Ok(Answer::Status("OK Already connected to specified master"));
         }
         if is_own(&primary) {
@@ -72,8 +75,16 @@ impl Replication {
         let role = self.primary().cloned().map_or(Role::Primary, Role::ReplicaOf);
         self.follow(now, primary);
         self.fallback = Some(role);
-        self.link.iter_mut().for_each(|link| link.is_ordered = true);
+        self.link.iter_mut().for_each(|link| link.order = Some(link::Order::Binding));
         Ok(OK)
+    }
+
+    /// Reports that the `REPLICAOF` which has just moved this replica to another primary was a
+    /// Sentinel's. The guard then holds, in case that primary has lost its data since it was chosen.
+    pub fn handle_reassignment(&mut self) {
+        if let Some(link) = &mut self.link {
+            link.order = Some(link::Order::UnlessRestarted);
+        }
     }
 
     /// `REPLCONF option value ...`, from any connection but the link to the primary.

@@ -8,7 +8,7 @@ use super::{Asker, Replication, Role};
 use crate::failover::Failover;
 use crate::guard::Caution;
 use crate::history::{begins_with_select, leaves_data_alone};
-use crate::link::{Caller, Link, Outcome};
+use crate::link::{Caller, Link, Order, Outcome};
 use crate::quorum::Recall;
 use crate::refusal::printable;
 use crate::{Action, Address, Lineage, LinkState, Offset, Position, Provenance, ReplId, Version};
@@ -202,7 +202,9 @@ impl Replication {
         };
         let link = self.link.as_ref()?;
         // A quorum has rules of its own, which are stricter.
-        let is_unguarded = link.is_ordered || self.is_failing_over() || self.membership().is_some();
+        let is_unguarded = link.order == Some(Order::Binding)
+            || self.is_failing_over()
+            || self.membership().is_some();
         let held_since = link.holdout.map(|holdout| holdout.since);
         let caller = Caller {
             heir,
@@ -211,6 +213,7 @@ impl Replication {
             } else {
                 self.guard.caution(now, self.config.guard, held_since)
             },
+            is_new_primary: link.order.is_some(),
             lineage: self.history.provenance().lineage,
             quorum: self.quorum.as_deref().zip(self.application()),
             config: &self.config,

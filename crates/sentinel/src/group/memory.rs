@@ -235,7 +235,8 @@ impl Group {
         if primary.down_since.is_some() || self.is_blank(primary.info()?) {
             let has_data = |node: &Node| {
                 let has_copied = |info: &Info| info.is_linked() && node.follows(primary, cx);
-                node.info().is_some_and(|info| self.is_of_group(info) && !has_copied(info))
+                let is_worth_it = |info: &Info| info.has_keys && self.is_of_group(info);
+                node.info().is_some_and(|info| is_worth_it(info) && !has_copied(info))
             };
             return self.nodes[1..].iter().any(has_data).then_some(true);
         }

@@ -63,10 +63,14 @@ pub(crate) fn replicaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Resu
     ctx.replication.has_been_told = true;
     let (now, connection) = (ctx.process.clock.now(), connection_of(id));
     let machine = &mut ctx.replication.machine;
-    let was_primary = machine.is_primary();
+    let former = machine.primary().cloned();
     let outcome = machine.handle_replicaof(now, connection, [args[1], args[2]], is_own);
-    if was_primary && !machine.is_primary() && super::is_sentinel(&ctx.front.clients[id]) {
-        machine.handle_demotion(now);
+    if super::is_sentinel(&ctx.front.clients[id]) {
+        match (former, machine.primary()) {
+            (None, Some(_)) => machine.handle_demotion(now),
+            (Some(former), Some(primary)) if former != *primary => machine.handle_reassignment(),
+            _ => {}
+        }
     }
     conclude(&mut ctx.front.clients, id, outcome)
 }

@@ -83,7 +83,7 @@ impl<'a> Evidence<'a> {
                 && !storm.hampered.contains(&server)
                 && !storm.newcomers.contains(&server)
                 && !self.was_passed_over(server)
-                && !self.has_synced_on_order(server)
+                && !self.was_demoted_to_sync(server)
                 && !self.successions.iter().any(|&at| self.was_out_of_reach(server, at))
         };
         // One that has served without the data, and restarts again, has writes that no replica has.
@@ -98,14 +98,19 @@ impl<'a> Evidence<'a> {
             && !self.runs.iter().any(has_gone_own_way)
     }
 
-    /// Whether it met a primary for the first time, and needed all its data. That sync is not guarded.
-    fn has_synced_on_order(&self, server: Node) -> bool {
-        let mut is_ordered = false;
-        let log = self.runs_of(server).flat_map(|run| &run.log);
-        log.filter(|(at, _)| *at >= self.storm.began_at).any(|(_, text)| {
-            is_ordered |= text.contains("* REPLICAOF ");
-            is_ordered &= !text.contains("Successful partial resynchronization");
-            text.contains("Full resync from master") && std::mem::take(&mut is_ordered)
+    /// Whether it was a primary until a Sentinel had it copy another. That sync is not guarded.
+    fn was_demoted_to_sync(&self, server: Node) -> bool {
+        self.runs_of(server).any(|run| {
+            let mut is_primary = true;
+            let mut is_demoted = false;
+            run.log.iter().any(|(at, text)| {
+                is_demoted |= is_primary && text.contains("* REPLICAOF ");
+                is_demoted &= !text.contains("Successful partial resynchronization");
+                is_primary |= text.contains("MASTER MODE enabled");
+                is_primary &= !text.contains("MASTER <-> REPLICA sync started");
+                let is_sync = text.contains("Full resync from master");
+                is_sync && std::mem::take(&mut is_demoted) && *at >= self.storm.began_at
+            })
         })
     }
 

@@ -196,7 +196,9 @@ impl Persistence {
                 Annotation::Timestamp(second as u64).write(&mut aof.buffer);
             }
         }
-        if let Some(db) = db.filter(|_| db != aof.selected_db) {
+        let new_db = db.filter(|_| db != aof.selected_db);
+        aof.note_continuation(new_db.is_some(), encoded);
+        if let Some(db) = new_db {
             encode_request(&mut aof.buffer, &["SELECT", &db.to_string()]);
             aof.selected_db = Some(db);
         }

@@ -4,7 +4,7 @@ use std::mem;
 use std::time::{Duration, Instant};
 
 use persistence::aof::Annotation;
-use replication::Version;
+use replication::{Version, begins_with_select};
 
 use super::{Aof, State};
 use crate::persistence::Ctx;
@@ -15,6 +15,8 @@ pub(super) struct Notes {
     /// What the last note for the quorum stood for.
     quorum: Option<replication::Position>,
     has_lineage: bool,
+    /// No command has followed the last note of the lineage.
+    ends_with_lineage: bool,
     latest_write: Option<Version>,
     /// Replication's progress, as of the last moment whose writes are all in the file.
     logged_progress: u64,
@@ -27,6 +29,16 @@ impl Aof {
     /// Whether the files hold the data, but for what is on its way to them.
     pub fn is_complete(&self) -> bool {
         self.state == State::On && self.failure().is_none()
+    }
+
+    /// A batch that a power cut parts from its note must not look like another program's writes,
+    /// which begin by selecting a database.
+    #[inline]
+    pub(super) fn note_continuation(&mut self, selects: bool, commands: &[u8]) {
+        if mem::take(&mut self.notes.ends_with_lineage) && (selects || begins_with_select(commands))
+        {
+            Annotation::Continued.write(&mut self.buffer);
+        }
     }
 
     pub fn is_stalled(&self, now: Instant) -> bool {
@@ -80,6 +92,7 @@ fn write_lineage(ctx: &mut Ctx<'_>) {
         }
     };
     note.write(buffer);
+    notes.ends_with_lineage = true;
 }
 
 fn write_quorum_mark(ctx: &mut Ctx<'_>) {

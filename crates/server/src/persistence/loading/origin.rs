@@ -12,6 +12,8 @@ pub(super) struct OriginReader {
     origin: Origin,
     /// The commands that follow the last note of the lineage are another program's.
     is_foreign: bool,
+    /// A note has said that the next commands are not.
+    is_continued: bool,
 }
 
 impl OriginReader {
@@ -26,7 +28,7 @@ impl OriginReader {
             fingerprint: fingerprint(snapshot),
             ..Origin::default()
         };
-        Self { origin, is_foreign: false }
+        Self { origin, ..Self::default() }
     }
 
     /// A base's mark stands until the next file has a note. A snapshot's cannot prove an AOF whole.
@@ -76,8 +78,9 @@ impl OriginReader {
         if self.origin.is_noted && !self.origin.has_more {
             // These are either a batch that lost its note to a power cut, or the work of a program
             // that writes no notes. Any such program begins by selecting a database.
-            self.is_foreign = begins_with_select(commands);
+            self.is_foreign = !self.is_continued && begins_with_select(commands);
         }
+        self.is_continued = false;
         self.origin.fingerprint = None;
         self.origin.has_more = true;
         self.origin.position = None;
@@ -93,6 +96,7 @@ impl OriginReader {
                 origin.snapshot_mark = None;
                 return origin.quorum_mark = Some(mark);
             }
+            Annotation::Continued => return self.is_continued = true,
             Annotation::Timestamp(_) | Annotation::RdbVersion(_) => return,
             Annotation::Lineage(text) => origin.provenance = Provenance::parse(&text),
             Annotation::Offset(offset) => {
@@ -104,6 +108,7 @@ impl OriginReader {
         origin.is_noted = true;
         origin.has_more = origin.provenance.is_none();
         self.is_foreign = false;
+        self.is_continued = false;
     }
 }
 
@@ -141,6 +146,8 @@ mod tests {
             ("SELECT DEL #@9", Some("ID@9"), false),
             ("SELECT DEL #@9 #REPL:ID:20:0", Some("ID@9"), false),
             ("SELECT DEL #@9 DEL", Some("ID@9"), true),
+            ("SELECT DEL #@9 #MORE SELECT DEL", Some("ID@9"), true),
+            ("#MORE SELECT DEL #@9 SELECT DEL", None, true),
             ("SELECT DEL #@9 #TS:1 SELECT DEL", None, true),
             ("SELECT DEL #@9 SELECT DEL #REPL:ID:20:0", None, false),
         ] {
