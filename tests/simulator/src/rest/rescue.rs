@@ -53,7 +53,12 @@ pub fn step_in(breach: Breach) -> bool {
             report::count_limit(Limit::EveryCopyGone);
             note(format!("{}: REPLICAOF NO ONE", best.name()));
             best.ask("REPLICAOF NO ONE");
-            introduce(best);
+            // To the Sentinels that is a new group, and they let go of the old one's servers.
+            if introduce(best) {
+                for server in site::servers().into_iter().filter(|&server| server != best) {
+                    repoint(server, best);
+                }
+            }
             return true;
         }
     }
@@ -123,7 +128,8 @@ fn force() {
         let reply = Client::connect(server.address(), FORCE_TIME)
             .and_then(|mut it| it.call("QUORUM FORCE"));
         if reply.is_ok_and(|reply| reply.as_error().is_none()) {
-            return introduce(server);
+            introduce(server);
+            return;
         }
     }
 }
@@ -145,19 +151,21 @@ fn disband_rival(primary: Node) -> bool {
     !rivals.is_empty()
 }
 
-/// Sentinels that have never heard of the server, or of its data, are pointed at it.
-fn introduce(server: Node) {
+/// Sentinels that have never heard of the server, or of its data, are pointed at it. Returns whether
+/// they were.
+fn introduce(server: Node) -> bool {
     if is_unknowable(server) {
         report::count_limit(Limit::UnknownServer);
     } else if has_unrelated_data(server) {
         report::count_limit(Limit::UnrelatedData);
     } else {
-        return;
+        return false;
     }
     for sentinel in site::sentinels() {
         sentinel.ask(&format!("SENTINEL REMOVE {GROUP}"));
     }
     site::sentinels().into_iter().for_each(|sentinel| faults::monitor(sentinel, server));
+    true
 }
 
 /// Why the Sentinels may leave a server that does not follow the primary.
