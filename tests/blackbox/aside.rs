@@ -119,16 +119,20 @@ fn a_backup_that_is_taken_for_a_stale_restart_is_kept_and_can_be_made_to_win() {
 }
 
 #[test]
-fn a_backup_on_a_primary_that_is_demoted_before_any_replica_calls_is_kept() {
-    let mut former = Node::primary().start();
-    let successor = Node::replica(&former).start();
-    successor.wait_in_sync_with(&former);
-    fill(&former, "good");
-    former.check("SAVE\nFLUSHALL\nWAIT 1 0");
-    successor.check("REPLICAOF NO ONE");
-    former.restart();
-    follow(&former, &successor);
-    assert_eq!(count(&open_set_aside(&former), "good"), 1000);
+fn a_backup_on_a_primary_that_is_demoted_is_kept_even_if_a_blank_replica_has_copied_it() {
+    for is_copied in [false, true] {
+        let mut former = Node::primary().start();
+        let successor = Node::replica(&former).start();
+        successor.wait_in_sync_with(&former);
+        fill(&former, "good");
+        former.check("SAVE\nFLUSHALL\nWAIT 1 0");
+        successor.check("REPLICAOF NO ONE");
+        former.restart();
+        let blank = is_copied.then(|| Node::replica(&former).start());
+        blank.iter().for_each(|blank| blank.wait_in_sync_with(&former));
+        follow(&former, &successor);
+        assert_eq!(count(&open_set_aside(&former), "good"), 1000);
+    }
 }
 
 #[test]

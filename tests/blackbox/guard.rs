@@ -414,3 +414,32 @@ fn a_blank_former_primary_is_not_promoted_because_the_real_one_restarts_as_its_r
         group.servers[0].info().get("db0").is_some()
     });
 }
+
+#[test]
+fn a_former_primary_on_an_old_snapshot_is_not_promoted_for_a_write_since_its_restart() {
+    let mut group = Group::regent();
+    let first_configs: Vec<_> =
+        group.servers.iter().map(|server| fs::read(server.config_path()).unwrap()).collect();
+    let primary = group.fail_over();
+    group.wait_in_sync_with(primary);
+    fill(&group.servers[primary], "old");
+    group.wait_in_sync_with(primary);
+    group.servers[0].check("SAVE");
+    fill(&group.servers[primary], "new");
+    group.wait_in_sync_with(primary);
+
+    // The third server keeps its data only while it cannot copy the other two.
+    let holder = 3 - primary;
+    group.servers[holder].check("CONFIG SET replica-sync-guard yes");
+    group.sentinels.iter_mut().for_each(|sentinel| sentinel.signal(Signal::STOP));
+    for index in [0, primary] {
+        group.servers[index].kill();
+        fs::write(group.servers[index].config_path(), &first_configs[index]).unwrap();
+    }
+    group.servers[0].restart();
+    group.servers[0].insist("SET since-the-restart v");
+    group.servers[primary].restart();
+    group.sentinels.iter_mut().for_each(|sentinel| sentinel.signal(Signal::CONT));
+    assert_eq!(group.wait_for_primary_other_than(primary), holder);
+    assert_eq!(count(&group.servers[holder], "new"), 1000);
+}

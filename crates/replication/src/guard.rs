@@ -29,7 +29,7 @@ pub(crate) struct Guard {
     /// Set while the server is a primary only because it was started as one, and may yet be
     /// found stale.
     pub(crate) restart: Option<Restart>,
-    /// The data is what a primary started with, and no other server or folder is known to have it.
+    /// The data is what a primary started with, and no other folder is known to have it.
     pub(crate) may_hold_backup: bool,
 }
 

@@ -145,7 +145,6 @@ impl Replication {
             self.turned_away.add(now, introduction.address(remote_host), introduction.vouches);
         }
         admitted?;
-        self.guard.may_hold_backup = false;
         self.downstream.offer = self.offer();
         let Replication { downstream, config, history, actions, .. } = self;
         downstream.attach(now, (connection, remote_host), request, config, history, actions)

@@ -92,7 +92,7 @@ impl Replication {
     }
 
     /// Whether the data may be a backup that was put here on purpose, and has not been kept: this
-    /// server was started on it as a primary, and made a replica before any other had copied it.
+    /// server was started on it as a primary, and made a replica before its trial had ended.
     pub fn may_hold_backup(&self) -> bool {
         self.guard.may_hold_backup
     }

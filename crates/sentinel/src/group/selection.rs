@@ -243,8 +243,18 @@ impl Group {
         let was_primary = |other: &Node| {
             other.id == self.nodes[0].id && other.info().is_some_and(|it| !it.is_primary())
         };
-        // A primary may also follow it because it has restarted on an old config file.
-        let lacks_writes = others().filter_map(Node::info).any(|other| other.has_more_than(info));
+        let has_run_throughout = !node.is_left_over && info.uptime_ms >= self.outage_ms(cx);
+        // A primary may also follow it because both have restarted on old config files. A few writes
+        // since then, if only of keys that have expired, do not make up for what it has missed.
+        let has_missed = |other: &Info| {
+            let lineages = info.lineage.as_ref().zip(other.lineage.as_ref());
+            !other.is_primary()
+                && self.shares_history(other)
+                && lineages.is_some_and(|(own, other)| !own.includes(other))
+        };
+        let lacks_writes = others().filter_map(Node::info).any(|other| other.has_more_than(info))
+            || (!has_run_throughout
+                && self.nodes[1..].iter().filter_map(Node::info).any(has_missed));
         if others().any(|other| {
             other.follows(node, cx)
                 && ((was_primary(other) && !lacks_writes)
@@ -257,7 +267,6 @@ impl Group {
         let in_history = || {
             others().filter_map(Node::info).filter(|other| other.history.as_ref() == Some(history))
         };
-        let has_run_throughout = !node.is_left_over && info.uptime_ms >= self.outage_ms(cx);
         let has_everything = in_history()
             .all(|other| other.is_primary() || other.offset <= *fork_offset)
             && !lacks_writes;

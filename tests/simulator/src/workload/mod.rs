@@ -116,6 +116,8 @@ fn run(habit: Habit) {
         let pause_ms = if rng.u8(..3) == 0 { 0 } else { rng.u64(20..250) };
         sleep(Duration::from_millis(pause_ms));
         if state(|state| state.is_resting) {
+            // A message that lay unread through the rest would be charged to the next storm.
+            session.take_if(|_| habit == Habit::Subscribes);
             continue;
         }
         state(|state| state.busy_clients += 1);
