@@ -45,7 +45,10 @@ pub use effects::{Audience, Class, Effect, EffectLog, Effects, Recorded, Tally};
 pub use error::{Error, Result, excerpt};
 pub use key::encoding_of;
 pub use key_spec::{FixedKeys, KeyFlags, KeySpec, KeysBegin, KeysExtent};
-pub use spec::{Command, Flags, Handler, KeyFinder, Spec, in_group, reply_help, tips};
+pub use spec::{
+    Channels, Command, Flags, Handler, KeyFinder, ScriptRef, Spec, Traits, in_group, reply_help,
+    tips,
+};
 
 /// The rows of every data command. A subcommand comes after its parent.
 pub fn all() -> Vec<Command> {

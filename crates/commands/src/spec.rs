@@ -30,6 +30,7 @@ pub struct Spec {
     /// The family, as `COMMAND DOCS` names it.
     pub group: &'static str,
     pub flags: Flags,
+    pub traits: Traits,
     /// Includes the categories that the flags imply.
     pub categories: Categories,
     pub key_specs: Vec<KeySpec>,
@@ -37,6 +38,15 @@ pub struct Spec {
     pub key_finder: Option<KeyFinder>,
     /// Picks the requests that count as [`Flags::NO_DATA`], where only some do.
     pub no_data_test: Option<fn(Args<'_>) -> bool>,
+    /// Picks the requests that [`Flags::ALLOW_BUSY`] is meant for, where only some are.
+    pub busy_test: Option<fn(Args<'_>) -> bool>,
+    /// Picks the requests that do nothing unsound in a script, in spite of [`Flags::NOSCRIPT`].
+    pub harmless_test: Option<fn(Args<'_>) -> bool>,
+    /// Picks the arguments, by index, that `MONITOR` and the slow log must not show.
+    pub secret_test: Option<fn(Args<'_>, usize) -> bool>,
+    pub channels: Channels,
+    /// How its first argument names a script, if it runs one.
+    pub script: Option<ScriptRef>,
     /// Hints for cluster clients and proxies.
     pub tips: &'static [&'static str],
 }
@@ -94,6 +104,42 @@ bitflags::bitflags! {
     }
 }
 
+bitflags::bitflags! {
+    /// What the execution path must know of a command itself. Unlike [`Flags`], these never pass
+    /// from a transaction's commands to its `EXEC`.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Traits: u8 {
+        /// Health checks send it, so it fails where a server is unfit, although it needs no data.
+        const PROBE = 1 << 0;
+        /// Runs the commands that are queued. It is admitted by their flags, and not by its own.
+        const RUNS_QUEUE = 1 << 1;
+        /// Makes its client a replica, so what it writes is no reply.
+        const STARTS_STREAM = 1 << 2;
+        /// Its first argument is the database of the commands that follow.
+        const SELECTS_DB = 1 << 3;
+        /// Does not count as the next request after `CLIENT CACHING`.
+        const KEEPS_CACHING_CHOICE = 1 << 4;
+    }
+}
+
+/// Which arguments are channels that a user needs the right to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Channels {
+    None,
+    First,
+    All,
+    /// Each argument is a pattern of channels.
+    Patterns,
+}
+
+/// How a request names the script that it runs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ScriptRef {
+    Text,
+    Sha,
+    Function,
+}
+
 /// The hints that [`Spec::tips`] may hold.
 pub mod tips {
     pub const ALL_SHARDS: &str = "request_policy:all_shards";
@@ -123,10 +169,16 @@ impl Spec {
             summary,
             group: "",
             flags: Flags::empty(),
+            traits: Traits::empty(),
             categories: Categories::SLOW,
             key_specs: Vec::new(),
             key_finder: None,
             no_data_test: None,
+            busy_test: None,
+            harmless_test: None,
+            secret_test: None,
+            channels: Channels::None,
+            script: None,
             tips: &[],
         }
     }
@@ -199,6 +251,36 @@ impl Spec {
         self
     }
 
+    pub fn traits(mut self, traits: Traits) -> Self {
+        self.traits |= traits;
+        self
+    }
+
+    pub fn allow_busy_if(mut self, test: fn(Args<'_>) -> bool) -> Self {
+        self.busy_test = Some(test);
+        self.flags(Flags::ALLOW_BUSY)
+    }
+
+    pub fn harmless_if(mut self, test: fn(Args<'_>) -> bool) -> Self {
+        self.harmless_test = Some(test);
+        self
+    }
+
+    pub fn secret_if(mut self, test: fn(Args<'_>, usize) -> bool) -> Self {
+        self.secret_test = Some(test);
+        self
+    }
+
+    pub fn channels(mut self, channels: Channels) -> Self {
+        self.channels = channels;
+        self
+    }
+
+    pub fn runs_script(mut self, script: ScriptRef) -> Self {
+        self.script = Some(script);
+        self
+    }
+
     pub fn tips(mut self, tips: &'static [&'static str]) -> Self {
         self.tips = tips;
         self
@@ -218,6 +300,20 @@ impl Spec {
     #[inline]
     pub fn shows_data(&self, args: Args<'_>) -> bool {
         !self.flags.contains(Flags::NO_DATA) && !self.no_data_test.is_some_and(|test| test(args))
+    }
+
+    /// Whether a request may run while a long script does.
+    pub fn runs_while_busy(&self, args: Args<'_>) -> bool {
+        self.flags.contains(Flags::ALLOW_BUSY) && self.busy_test.is_none_or(|test| test(args))
+    }
+
+    /// A request's arguments, as an operator may be shown them.
+    pub fn without_secrets<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let test = self.secret_test;
+        (0..args.len()).map(move |index| {
+            let is_secret = test.is_some_and(|test| test(args, index));
+            if is_secret { b"(redacted)" } else { args[index] }
+        })
     }
 
     #[inline]

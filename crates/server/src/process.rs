@@ -4,7 +4,7 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use commands::{Arg, Args};
+use commands::Args;
 use config::{Config, Mode};
 use event_loop::{EventLoop, Token};
 
@@ -77,9 +77,7 @@ impl Identity {
 impl Switches {
     /// These few do nothing that is unsound in the middle of a script.
     pub fn lets_script_run(&self, row: &Row, args: Args<'_>) -> bool {
-        let is_harmless_debug =
-            || row.spec.name == "debug" && (args[1].is("PROTOCOL") || args[1].is("SLEEP"));
-        self.frees_scripts && (row.spec.name == "client|list" || is_harmless_debug())
+        self.frees_scripts && row.spec.harmless_test.is_some_and(|test| test(args))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The command table: the data commands and the server's own, found by name.
 
-use commands::{Args, Command, Error, FixedKeys, Flags, Result, Spec, excerpt};
+use commands::{Args, Command, Error, FixedKeys, Flags, Result, Spec, Traits, excerpt};
 use config::{ConfigError, Directive, Mode};
 
 use crate::absent::is_absent;
@@ -272,6 +272,11 @@ impl Row {
     #[inline]
     pub fn has(&self, flags: Flags) -> bool {
         self.spec.flags.intersects(flags)
+    }
+
+    #[inline]
+    pub fn is(&self, traits: Traits) -> bool {
+        self.spec.traits.intersects(traits)
     }
 
     /// This row, and then its subcommands.

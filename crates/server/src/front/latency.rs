@@ -9,7 +9,7 @@ use resp_codec::ReplyBuf;
 use super::Front;
 use crate::clock::Clock;
 use crate::front::client::ClientId;
-use crate::introspection::help_row;
+use crate::introspection::{help, help_spec};
 use crate::process::Process;
 use crate::table::{Serve, ServerCommand};
 
@@ -60,7 +60,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         row("latency|reset", -2, "[event ...]", "Forgets delays.")
             .tips(&[tips::ALL_NODES, tips::SUM])
             .with_front(reset),
-        help_row("latency|help"),
+        help_spec("latency|help").flags(Flags::SENTINEL).with_client(help),
     ]
 }
 

@@ -3,7 +3,6 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use commands::{Arg, Args, Error, Flags, Result, Spec};
-use config::Setting;
 use event_loop::Endpoint;
 
 use super::Front;
@@ -101,7 +100,7 @@ impl Observation {
     ) {
         if !row.has(Flags::ADMIN | Flags::SKIP_MONITOR) {
             let shows_data = row.spec.shows_data(args);
-            self.show_to_monitors(clients, clock, id, without_secrets(row, args), shows_data);
+            self.show_to_monitors(clients, clock, id, row.spec.without_secrets(args), shows_data);
         }
     }
 
@@ -132,7 +131,7 @@ impl Observation {
             }
             _ => arg.to_vec(),
         };
-        let mut kept: Vec<_> = without_secrets(row, args).take(MAX_ARGS).map(shorten).collect();
+        let mut kept: Vec<_> = row.spec.without_secrets(args).take(MAX_ARGS).map(shorten).collect();
         if args.len() > MAX_ARGS {
             kept[MAX_ARGS - 1] =
                 format!("... ({} more arguments)", args.len() - MAX_ARGS + 1).into_bytes();
@@ -207,28 +206,4 @@ fn list_slow_calls(front: &mut Front, _: &Process, id: ClientId, args: Args<'_>)
         call.client.iter().for_each(|text| reply.bulk(text));
     }
     Ok(())
-}
-
-fn without_secrets<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
-    let name = row.spec.name;
-    let follows = |index: usize, distance: usize, word: &str| {
-        index > distance && args[index - distance].is(word)
-    };
-    let is_secret = move |index: usize| match name {
-        "auth" => index > 0,
-        "acl|setuser" | "acl|getuser" | "acl|deluser" | "sentinel|set" | "sentinel|config" => {
-            index > 1
-        }
-        "config|set" => {
-            index > 2
-                && index % 2 == 1
-                && Setting::find(args[index - 1]).is_none_or(Setting::is_secret)
-        }
-        "hello" => follows(index, 1, "AUTH") || follows(index, 2, "AUTH"),
-        "migrate" => {
-            follows(index, 1, "AUTH") || follows(index, 1, "AUTH2") || follows(index, 2, "AUTH2")
-        }
-        _ => false,
-    };
-    (0..args.len()).map(move |index| if is_secret(index) { b"(redacted)" } else { args[index] })
 }

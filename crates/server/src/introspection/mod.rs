@@ -38,22 +38,18 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     ]
 }
 
-/// The row of a `HELP` subcommand, which answers from the rows of its siblings.
+/// The row of a `HELP` subcommand.
 pub(crate) fn help_row(name: &'static str) -> ServerCommand {
-    let in_sentinel = matches!(name, "acl|help" | "client|help" | "latency|help" | "sentinel|help");
-    let flags = if in_sentinel { Flags::ANY_TIME | Flags::SENTINEL } else { Flags::ANY_TIME };
-    let category = match name {
-        "client|help" => Categories::CONNECTION,
-        "script|help" | "function|help" => Categories::SCRIPTING,
-        _ => Categories::empty(),
-    };
-    Spec::new(name, 2, "", "Lists the subcommands.")
-        .flags(flags | Flags::NO_DATA)
-        .acl(category)
-        .with_client(help)
+    help_spec(name).with_client(help)
 }
 
-fn help(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+/// For a row of [`help`] that has more flags or categories than most.
+pub(crate) fn help_spec(name: &'static str) -> Spec {
+    Spec::new(name, 2, "", "Lists the subcommands.").flags(Flags::ANY_TIME | Flags::NO_DATA)
+}
+
+/// Answers from the rows of the subcommand's siblings.
+pub(crate) fn help(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
     let parent = process.commands.find(&args[..1]).expect("the request found this subcommand");
     let specs = parent.family().map(|row| &row.spec);
     reply_help(client.reply(), specs);

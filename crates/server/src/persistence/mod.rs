@@ -15,7 +15,8 @@ mod snapshot;
 use std::time::{Duration, Instant};
 
 use ::commands::{Error, Flags, Result};
-use config::{RdbVersion, ShutdownFlags};
+use config::{Config, RdbVersion, ShutdownFlags};
+use event_loop::EventLoop;
 use log::warn;
 use persistence::dump::Format;
 use persistence::rdb::Version;
@@ -42,8 +43,6 @@ use crate::memory::Memory;
 use crate::replication::Replication;
 use crate::scripts::Scripts;
 use crate::store::Store;
-use config::Config;
-use event_loop::EventLoop;
 
 pub(crate) struct Persistence {
     lane: Lane,

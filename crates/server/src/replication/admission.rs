@@ -1,7 +1,7 @@
 //! What a server's place in replication lets it run.
 
 use commands::{Error, Flags, Result};
-use config::{Durability, PropagationErrorBehavior};
+use config::{Config, Durability, PropagationErrorBehavior};
 use log::warn;
 use replication::{LinkState, Transition};
 
@@ -10,7 +10,6 @@ use crate::clock::Clock;
 use crate::front::client::{ClientId, Kind};
 use crate::service;
 use crate::table::Row;
-use config::Config;
 
 impl Replication {
     /// Whether a request with these flags is to wait for the end of a passing state.

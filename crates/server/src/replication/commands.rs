@@ -1,6 +1,6 @@
 //! The commands of replication.
 
-use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, in_group};
+use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, Traits, in_group};
 use replication::{Address, Answer, Asker, LinkState, Refusal};
 
 use super::{Ctx, connection_of, quorum, replicas, survey, waiting};
@@ -20,9 +20,11 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
             "Asks for the stream of writes from an offset.",
         )
         .flags(syncing)
+        .traits(Traits::STARTS_STREAM)
         .with_replication(sync),
         Spec::new("sync", 1, "", "Asks for a snapshot, and then for every write.")
             .flags(syncing)
+            .traits(Traits::STARTS_STREAM)
             .with_replication(sync),
         Spec::new("replconf", -1, "[option value ...]", "Describes a replica to its primary.")
             .flags(Flags::ADMINISTRATION | Flags::ALLOW_BUSY)

@@ -1,6 +1,6 @@
 //! With `durability quorum`, the stream passes through the machine's tail on its way to the data.
 
-use commands::{Args, Error, Flags};
+use commands::{Args, Error, Flags, Traits};
 use replication::{Treatment, Version};
 use resp_codec::parse_u64;
 
@@ -103,7 +103,7 @@ fn examine(
         return Err((Some(row), Error::wrong_arity(row.spec.name)));
     }
     let is_beyond = |db: u64| db >= process.config.databases as u64;
-    if row.spec.name == "select" && parse_u64(args[1]).is_none_or(is_beyond) {
+    if row.is(Traits::SELECTS_DB) && parse_u64(args[1]).is_none_or(is_beyond) {
         return Err((Some(row), Error::new("ERR DB index is out of range")));
     }
     Ok(row)

@@ -1,10 +1,10 @@
 //! `SCRIPT`.
 
-use commands::{Arg, Args, Error, Flags, Result, Spec, tips};
+use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, tips};
 use scripting::{Retention, Sha};
 
 use super::{Ctx, Language, NO_DEBUGGER, kill, limits, refusal, row};
-use crate::introspection::help_row;
+use crate::introspection::{help, help_spec};
 use crate::table::{Serve, ServerCommand};
 
 pub(super) fn commands() -> Vec<ServerCommand> {
@@ -35,7 +35,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             .flags(Flags::STALE)
             .tips(everywhere)
             .with_scripts(load),
-        help_row("script|help"),
+        help_spec("script|help").acl(Categories::SCRIPTING).with_client(help),
     ]
 }
 

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use commands::{Arg, Args, Cursor, Error, Flags, Result, Spec, excerpt, tips};
+use commands::{Arg, Args, Categories, Cursor, Error, Flags, Result, Spec, excerpt, tips};
 use persistence::dump;
 use resp_codec::{ReplyBuf, glob};
 use scripting::{Libraries, Library, Limits, OnConflict};
 
 use super::loader::Loader;
 use super::{Ctx, Language, kill, limits, refusal, row};
-use crate::introspection::help_row;
+use crate::introspection::{help, help_spec};
 use crate::table::{Serve, ServerCommand};
 
 /// No other client is served while a library loads.
@@ -49,7 +49,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             .flags(Flags::ALLOW_BUSY | Flags::NO_DATA)
             .tips(&[tips::NONDETERMINISTIC, tips::ALL_SHARDS, tips::SPECIAL_RESPONSE])
             .with_scripts(stats),
-        help_row("function|help"),
+        help_spec("function|help").acl(Categories::SCRIPTING).with_client(help),
     ]
 }
 

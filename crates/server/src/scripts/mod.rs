@@ -6,7 +6,7 @@ mod loader;
 
 use std::time::Instant;
 
-use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
+use commands::{Args, Categories, Error, Flags, Result, ScriptRef, Spec, in_group};
 use config::Config;
 use log::warn;
 use resp_codec::{Protocol, ReplyBuf};
@@ -57,14 +57,6 @@ pub(crate) enum Language {
     Function,
 }
 
-/// How a request names what it runs.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Source {
-    Text,
-    Sha,
-    Function,
-}
-
 pub(crate) const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script. Please use EVAL.");
 
 pub(crate) const NO_DEBUGGER: Error = Error::new(
@@ -101,20 +93,23 @@ impl Scripts {
     /// Text is compiled and cached, if it has not been yet.
     pub fn find(
         &mut self,
-        source: Source,
+        source: ScriptRef,
         name: &[u8],
         config: &Config,
     ) -> Result<(Script, Language)> {
         let script = match source {
-            Source::Text => {
+            ScriptRef::Text => {
                 self.cache.add(name, Retention::Evictable, limits(config)).map_err(refusal)
             }
-            Source::Sha => Sha::parse(name).and_then(|sha| self.cache.get(sha)).ok_or(NO_SCRIPT),
-            Source::Function => {
+            ScriptRef::Sha => Sha::parse(name).and_then(|sha| self.cache.get(sha)).ok_or(NO_SCRIPT),
+            ScriptRef::Function => {
                 self.libraries.function(name).ok_or(Error::new("ERR Function not found"))
             }
         };
-        Ok((script?, if source == Source::Function { Language::Function } else { Language::Eval }))
+        Ok((
+            script?,
+            if source == ScriptRef::Function { Language::Function } else { Language::Eval },
+        ))
     }
 
     /// The client whose script is running.
@@ -179,13 +174,7 @@ impl Scripts {
     #[inline]
     pub fn admit(&self, row: &Row, args: Args<'_>) -> Result {
         let Some(running) = &self.running else { return Ok(()) };
-        let would_save = row.spec.name == "shutdown"
-            && !args.iter().any(|arg| arg.eq_ignore_ascii_case(b"NOSAVE"));
-        if row.has(Flags::ALLOW_BUSY) && !would_save {
-            Ok(())
-        } else {
-            Err(running.language.busy())
-        }
+        if row.spec.runs_while_busy(args) { Ok(()) } else { Err(running.language.busy()) }
     }
 
     /// Loads the libraries that came with the data.
@@ -201,11 +190,16 @@ impl Scripts {
 
     /// A request's flags. A script that has promised not to write is held by no write pause.
     pub fn flags_of(&mut self, row: &Row, args: Args<'_>) -> Flags {
-        let flags = match row.spec.name {
-            "eval" => scripting::shebang_flags(args[1]).ok().flatten(),
-            "evalsha" => Sha::parse(args[1]).and_then(|sha| self.cache.get(sha)?.flags()),
-            "fcall" => self.libraries.function(args[1]).and_then(|script| script.flags()),
-            _ => None,
+        // The read-only forms have no flags that a declaration could change.
+        let flags = match row.spec.script.filter(|_| row.has(Flags::MAY_REPLICATE)) {
+            Some(ScriptRef::Text) => scripting::shebang_flags(args[1]).ok().flatten(),
+            Some(ScriptRef::Sha) => {
+                Sha::parse(args[1]).and_then(|sha| self.cache.get(sha)?.flags())
+            }
+            Some(ScriptRef::Function) => {
+                self.libraries.function(args[1]).and_then(|script| script.flags())
+            }
+            None => None,
         };
         let Some(declared) = flags else { return row.spec.flags };
         let (mut flags, writes) = (row.spec.flags, !declared.contains(scripting::Flags::NO_WRITES));

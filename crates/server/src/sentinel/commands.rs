@@ -1,12 +1,14 @@
 //! The commands that only a Sentinel has, or that mean something else there.
 
-use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
+use commands::{Args, Categories, Channels, Error, Flags, Result, Spec, in_group};
 use sentinel::{HELLO_CHANNEL, Outcome, SUBCOMMANDS};
 
 use super::Ctx;
 use crate::front::client::ClientId;
 use crate::introspection::help_row;
 use crate::table::{Serve, ServerCommand};
+
+const TAKE_PASSWORDS: [&str; 2] = ["sentinel|set", "sentinel|config"];
 
 pub(crate) fn commands() -> Vec<ServerCommand> {
     let mut rows = vec![
@@ -20,14 +22,15 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
             .with_sentinel(role),
         Spec::new("publish", 3, "channel message", "Takes another Sentinel's hello.")
             .flags(Flags::PUBSUB | Flags::ANY_TIME | Flags::FAST)
+            .channels(Channels::First)
             .with_sentinel(publish),
     ];
     for row in &SUBCOMMANDS {
-        rows.push(
-            Spec::new(row.name, row.arity, row.syntax, row.summary)
-                .flags(Flags::ADMIN)
-                .with_sentinel(subcommand),
-        );
+        let mut spec = Spec::new(row.name, row.arity, row.syntax, row.summary).flags(Flags::ADMIN);
+        if TAKE_PASSWORDS.contains(&row.name) {
+            spec = spec.secret_if(|_, index| index > 1);
+        }
+        rows.push(spec.with_sentinel(subcommand));
     }
     in_group("sentinel", rows)
 }

@@ -1,7 +1,6 @@
 //! A Sentinel's connections to servers and to other Sentinels.
 
 use std::collections::BTreeSet;
-
 use std::{io, mem};
 
 use event_loop::{Connection, Readiness, Received, Token};

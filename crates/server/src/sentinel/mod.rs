@@ -13,9 +13,7 @@ use config::{Findings, Loaded, Mode, SetRules};
 use event_loop::{Destination, Readiness, Resolver};
 use log::{log, warn};
 use resp_codec::ReplyBuf;
-use sentinel::{Effect, Level};
-
-use sentinel::{Sentinel, Ticket, Time};
+use sentinel::{Effect, Level, Sentinel, Ticket, Time};
 
 pub(crate) use self::commands::commands;
 use self::directives::Configs;

@@ -41,7 +41,7 @@ pub(super) fn table(mode: Mode) -> CommandTable {
 
 #[cfg(test)]
 mod tests {
-    use commands::Flags;
+    use commands::{Flags, Traits};
 
     use super::*;
 
@@ -62,6 +62,31 @@ mod tests {
                 let name = row.spec.name;
                 assert!(table.find(&[name.as_bytes(), b"HELP"]).is_some(), "{name}");
             }
+        }
+    }
+
+    #[test]
+    fn no_subcommand_of_client_uses_up_the_choice_of_client_caching() {
+        let table = table(Mode::Server);
+        for row in &table.find_by_full_name(b"client").unwrap().subcommands {
+            assert!(row.is(Traits::KEEPS_CACHING_CHOICE), "{}", row.spec.name);
+        }
+    }
+
+    #[test]
+    fn passwords_are_hidden_from_operators() {
+        let table = table(Mode::Server);
+        for expected in [
+            "AUTH * *",
+            "HELLO 3 AUTH * * SETNAME app",
+            "ACL SETUSER * * *",
+            "CONFIG SET hz 5 requirepass * misspelt *",
+            "MIGRATE host 1 key 0 5 AUTH * COPY",
+            "MIGRATE host 1 key 0 5 AUTH2 * * COPY",
+        ] {
+            let args: Vec<_> = expected.split(' ').map(str::as_bytes).collect();
+            let shown: Vec<_> = table.find(&args).unwrap().spec.without_secrets(&args).collect();
+            assert_eq!(shown.join(&b' '), expected.replace('*', "(redacted)").as_bytes());
         }
     }
 

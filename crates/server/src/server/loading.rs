@@ -3,7 +3,7 @@
 use std::io;
 
 use ::persistence::aof::Batch;
-use commands::{Effect, Error};
+use commands::{Effect, Error, Traits};
 
 use crate::front::client::ClientId;
 use crate::persistence::Milestone;
@@ -86,7 +86,7 @@ fn replay(server: &mut Server, id: ClientId, file: &str, batch: &Batch) -> Resul
         };
         execution::submit(server, id, Some(row), &Request::new(&args));
         // What follows would land in the wrong database.
-        if row.spec.name == "select"
+        if row.is(Traits::SELECTS_DB)
             && server.front.clients[id].reply().as_bytes().starts_with(b"-")
         {
             return Err(format!(

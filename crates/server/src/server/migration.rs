@@ -38,9 +38,15 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
             .key(3, TAKEN)
             .keys(KeySpec::after_keyword("KEYS", -2, TAKEN | KeyFlags::INCOMPLETE).to_end())
             .find_keys_with(find_keys)
+            .secret_if(is_credential)
             .tips(&[commands::tips::NONDETERMINISTIC])
             .with_server(migrate),
     ]
+}
+
+fn is_credential(args: Args<'_>, index: usize) -> bool {
+    let follows = |distance, word| index > distance && args[index - distance].is(word);
+    follows(1, "AUTH") || follows(1, "AUTH2") || follows(2, "AUTH2")
 }
 
 fn find_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {

@@ -39,7 +39,8 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [FAILOVER] [ABORT]";
     vec![
         Spec::new("shutdown", -1, syntax, "Lets replicas catch up, saves, and exits.")
-            .flags(Flags::ADMINISTRATION | Flags::NO_MULTI | Flags::ALLOW_BUSY | Flags::SENTINEL)
+            .flags(Flags::ADMINISTRATION | Flags::NO_MULTI | Flags::SENTINEL)
+            .allow_busy_if(|args| args.iter().any(|arg| arg.is("NOSAVE")))
             .with_server(shutdown),
     ]
 }

@@ -11,8 +11,9 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::{env, io};
 
-use crate::process::Process;
 use config::Mode;
+
+use crate::process::Process;
 
 pub(crate) struct Title {
     /// The addresses of the original arguments and environment, from which the kernel reads it.

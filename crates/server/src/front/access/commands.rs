@@ -14,7 +14,7 @@ use super::{DEFAULT_USER, authenticate, find_denial};
 use crate::front::Front;
 use crate::front::client::{Client, ClientId};
 use crate::front::pubsub::Topic;
-use crate::introspection::help_row;
+use crate::introspection::{help, help_spec};
 use crate::process::Process;
 use crate::table::{Serve, ServerCommand};
 
@@ -28,6 +28,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let auth = public("auth", -2, "[user] password", "Logs in.")
         .flags(Flags::FAST | Flags::NO_AUTH | Flags::ALLOW_BUSY)
         .acl(Categories::CONNECTION)
+        .secret_if(|_, index| index > 0)
         .with_front(auth);
     let acl = vec![
         Spec::new("acl", -2, "", "Manages users.").flags(Flags::SENTINEL).container(),
@@ -37,9 +38,13 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         public("acl|genpass", -2, "[bits]", "Makes a random password.")
             .with_client(generate_password),
         admin("acl|setuser", -3, "user [rule ...]", "Creates or changes a user.")
+            .secret_if(|_, index| index > 1)
             .with_front(set_user),
-        admin("acl|getuser", 3, "user", "Describes a user.").with_front(get_user),
+        admin("acl|getuser", 3, "user", "Describes a user.")
+            .secret_if(|_, index| index > 1)
+            .with_front(get_user),
         admin("acl|deluser", -3, "user [user ...]", "Removes users, and closes their connections.")
+            .secret_if(|_, index| index > 1)
             .with_front(delete_users),
         admin("acl|users", 2, "", "Lists the users' names.").with_front(list_names),
         admin("acl|list", 2, "", "Lists the users with their rules.").with_front(list),
@@ -53,7 +58,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
             "Says whether a user may run a request.",
         )
         .with_front(dry_run),
-        help_row("acl|help"),
+        help_spec("acl|help").flags(Flags::SENTINEL).with_client(help),
     ];
     in_group("connection", vec![auth]).into_iter().chain(in_group("server", acl)).collect()
 }

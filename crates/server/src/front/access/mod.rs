@@ -9,7 +9,7 @@ mod users;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use ::commands::{Args, Error, Flags, KeyFlags, Result};
+use ::commands::{Args, Channels, Error, Flags, KeyFlags, Result};
 use acl::{Catalog, Channel, Denial, KeyUse, Request, User};
 use config::{ChannelDefault, Config, Directive, Findings, Loaded, Mode, Rewrite};
 
@@ -304,13 +304,13 @@ fn request_for<'a>(row: &Row, args: Args<'a>) -> Request<'a> {
         command: row.id,
         first_arg: args.get(1).copied(),
         keys: row.spec.find_keys(args).unwrap_or_default().into_iter().map(key).collect(),
-        channels: match row.spec.name {
-            "publish" | "spublish" => vec![Channel::Name(args[1])],
-            "subscribe" | "ssubscribe" => {
-                args[1..].iter().map(|name| Channel::Name(name)).collect()
+        channels: match row.spec.channels {
+            Channels::First => vec![Channel::Name(args[1])],
+            Channels::All => args[1..].iter().map(|name| Channel::Name(name)).collect(),
+            Channels::Patterns => {
+                args[1..].iter().map(|pattern| Channel::Pattern(pattern)).collect()
             }
-            "psubscribe" => args[1..].iter().map(|pattern| Channel::Pattern(pattern)).collect(),
-            _ => Vec::new(),
+            Channels::None => Vec::new(),
         },
     }
 }

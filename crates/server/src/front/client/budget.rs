@@ -1,12 +1,12 @@
 //! `maxmemory-clients`: a bound on what all clients together make the server hold.
 
+use config::Config;
 use log::info;
 
 use super::{Client, ClientId, Kind};
 use crate::clock::Clock;
 use crate::front::{Front, connection};
 use crate::process::Process;
-use config::Config;
 
 /// Below this, a few ordinary clients would already be too many. The peers have the same floor.
 const MIN_LIMIT_BYTES: usize = 128 * 1024;

@@ -40,6 +40,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         row("client|info", 2, "", "Describes this connection.").with_front(info),
         row("client|list", -2, "[TYPE type | ID id [id ...]]", "Describes connections.")
             .flags(Flags::ADMIN)
+            .harmless_if(|_| true)
             .with_front(list),
         row("client|kill", -3, KILL_SYNTAX, "Closes connections.")
             .flags(Flags::ADMIN)

@@ -3,7 +3,7 @@
 mod listing;
 mod options;
 
-use commands::{Arg, Args, Categories, Cursor, Error, Flags, Result, Spec};
+use commands::{Arg, Args, Categories, Cursor, Error, Flags, Result, Spec, Traits};
 use config::Mode;
 use resp_codec::Protocol;
 
@@ -23,11 +23,16 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let mut rows = vec![
         row("ping", -1, "[message]", "Answers PONG, or with the message.")
             .flags(Flags::FAST | Flags::SENTINEL | Flags::WHILE_SUBSCRIBED)
+            .traits(Traits::PROBE)
             .with_client(ping),
         row("echo", 2, "message", "Answers with the message.").flags(quick).with_client(echo),
-        row("select", 2, "index", "Switches to another database.").flags(quick).with_client(select),
+        row("select", 2, "index", "Switches to another database.")
+            .flags(quick)
+            .traits(Traits::SELECTS_DB)
+            .with_client(select),
         row("hello", -1, hello_syntax, "Chooses the protocol, and describes the server.")
             .flags(opening | Flags::SENTINEL)
+            .secret_if(is_credential)
             .with_front(hello),
         row("quit", -1, "", "Closes the connection.")
             .flags(closing | Flags::SENTINEL)
@@ -55,7 +60,9 @@ pub(crate) fn client_row(
     syntax: &'static str,
     summary: &'static str,
 ) -> Spec {
-    row(name, arity, syntax, summary).flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL)
+    row(name, arity, syntax, summary)
+        .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL)
+        .traits(Traits::KEEPS_CACHING_CHOICE)
 }
 
 fn ping(client: &mut Client, _: &Process, args: Args<'_>) -> Result {
@@ -122,6 +129,11 @@ fn hello(front: &mut Front, process: &Process, id: ClientId, args: Args<'_>) -> 
     client.reply().set_protocol(protocol);
     describe_server(process, &mut front.clients[id]);
     Ok(())
+}
+
+/// The two words after `AUTH`.
+fn is_credential(args: Args<'_>, index: usize) -> bool {
+    (1..=2).any(|distance| index > distance && args[index - distance].is("AUTH"))
 }
 
 fn describe_server(process: &Process, client: &mut Client) {

@@ -1,12 +1,12 @@
 //! The subcommands of `CLIENT` that change how connections are served.
 
-use commands::{Arg, Args, Error, Flags, Result, parse_timeout_ms};
+use commands::{Arg, Args, Categories, Error, Flags, Result, Traits, parse_timeout_ms};
 
 use super::client_row as row;
 use crate::front::Front;
 use crate::front::client::{Client, ClientId, Replies};
 use crate::front::pause::{Purpose, Scope};
-use crate::introspection::help_row;
+use crate::introspection::{help, help_spec};
 use crate::process::Process;
 use crate::table::{Serve, ServerCommand};
 
@@ -25,6 +25,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             "Keeps this connection's reads from counting as uses.",
         )
         .flags(Flags::NOSCRIPT | Flags::ANY_TIME)
+        .traits(Traits::KEEPS_CACHING_CHOICE)
         .with_client(no_touch),
         row("client|no-evict", 3, "ON | OFF", "Exempts this connection from maxmemory-clients.")
             .flags(Flags::ADMIN)
@@ -35,7 +36,11 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         row("client|unpause", 2, "", "Ends a CLIENT PAUSE.")
             .flags(Flags::ADMIN)
             .with_front(unpause),
-        help_row("client|help"),
+        help_spec("client|help")
+            .flags(Flags::SENTINEL)
+            .traits(Traits::KEEPS_CACHING_CHOICE)
+            .acl(Categories::CONNECTION)
+            .with_client(help),
     ]
 }
 

@@ -3,7 +3,7 @@
 mod notify;
 mod registry;
 
-use commands::{Arg, Args, Error, Flags, KeyFlags, KeySpec, Result, Spec};
+use commands::{Arg, Args, Channels, Error, Flags, KeyFlags, KeySpec, Result, Spec};
 use resp_codec::glob;
 
 pub(crate) use self::registry::{PubSub, Topic};
@@ -23,9 +23,11 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     vec![
         Spec::new("subscribe", -2, "channel [channel ...]", "Listens to channels.")
             .flags(subscription)
+            .channels(Channels::All)
             .with_front(|front, _, id, args| subscribe(front, id, Channel, args)),
         Spec::new("psubscribe", -2, "pattern [pattern ...]", "Listens to channels by pattern.")
             .flags(subscription)
+            .channels(Channels::Patterns)
             .with_front(|front, _, id, args| subscribe(front, id, Pattern, args)),
         Spec::new(
             "ssubscribe",
@@ -35,6 +37,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         )
         .flags(shard_subscription)
         .keys(shard_channels)
+        .channels(Channels::All)
         .with_front(|front, _, id, args| subscribe(front, id, ShardChannel, args)),
         Spec::new("unsubscribe", -1, "[channel [channel ...]]", "Stops listening to channels.")
             .flags(subscription)

@@ -1,6 +1,6 @@
 //! The subcommands of `CLIENT` that control client-side caching.
 
-use commands::{Arg, Args, Categories, Cursor, Error, Flags, Result, Spec};
+use commands::{Arg, Args, Categories, Cursor, Error, Flags, Result, Spec, Traits};
 
 use super::{Mode, Tracker};
 use crate::front::Front;
@@ -25,6 +25,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     let row = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary)
             .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
+            .traits(Traits::KEEPS_CACHING_CHOICE)
             .acl(Categories::CONNECTION)
     };
     vec![

@@ -8,7 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::ops::Bound;
 
-use ::commands::{Args, Flags};
+use ::commands::{Args, Flags, Traits};
+use config::Config;
 use platform::hash::HashMap;
 use resp_codec::{Protocol, ReplyBuf};
 
@@ -16,7 +17,6 @@ pub(crate) use self::commands::commands;
 use crate::front::client::{ClientId, Clients};
 use crate::report::Report;
 use crate::table::Row;
-use config::Config;
 
 #[derive(Default)]
 pub(crate) struct Tracking {
@@ -136,9 +136,9 @@ impl Tracking {
     /// An exception lasts for one request, or for one transaction.
     #[cold]
     pub fn end_request(&mut self, clients: &Clients, id: ClientId, row: Option<&Row>) {
-        let is_client_command = row.is_some_and(|row| row.spec.name.starts_with("client|"));
+        let keeps_choice = row.is_some_and(|row| row.is(Traits::KEEPS_CACHING_CHOICE));
         if let Some(tracker) = self.trackers.get_mut(&id) {
-            tracker.has_exception &= is_client_command || clients[id].transaction.is_open();
+            tracker.has_exception &= keeps_choice || clients[id].transaction.is_open();
         }
     }
 

@@ -2,7 +2,7 @@
 
 mod watches;
 
-use commands::{Args, Categories, Error, Flags, Result, Spec};
+use commands::{Args, Categories, Error, Flags, Result, Spec, Traits};
 
 pub(crate) use self::watches::Watches;
 use crate::front::Front;
@@ -89,7 +89,7 @@ impl Transaction {
     #[inline]
     pub fn intent(&self, row: &Row) -> Intent {
         match self.as_queue() {
-            Some(queue) if row.spec.name == "exec" => queue.intent,
+            Some(queue) if row.is(Traits::RUNS_QUEUE) => queue.intent,
             _ => Intent { any: row.spec.flags, all: row.spec.flags },
         }
     }

@@ -11,16 +11,14 @@ use config::Config;
 use event_loop::Waker;
 use keyspace::Keyspace;
 use log::{info, warn};
-use platform::channel::{Receiver, Sender};
-use platform::fs;
-use platform::fs::File;
-use platform::thread;
-
 use persistence::aof::{
     Annotation, Batch, Claim, Folder, Location, ScanError, Scanner, Tail, cut_back,
 };
 use persistence::file::{TempFile, context};
 use persistence::rdb::{self, Header, LoadOptions, Loaded};
+use platform::channel::{Receiver, Sender};
+use platform::fs::File;
+use platform::{fs, thread};
 
 use super::origin::OriginReader;
 use crate::persistence::aof::location;

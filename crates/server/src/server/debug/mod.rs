@@ -58,6 +58,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         Spec::new("debug", -2, "subcommand [argument ...]", "Helps with tests: see DEBUG HELP.")
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::ANY_TIME | Flags::PROTECTED)
             .no_data_if(|args| WITHOUT_DATA.iter().any(|name| args[1].is(name)))
+            .harmless_if(|args| args[1].is("PROTOCOL") || args[1].is("SLEEP"))
             .with_server(debug),
     ]
 }

@@ -1,6 +1,6 @@
 //! Whether a request may run. The checks come in the peers' order, so the same error wins.
 
-use commands::{Args, Error, Flags, Result};
+use commands::{Args, Error, Flags, Result, Traits};
 use log::warn;
 
 use super::release;
@@ -78,7 +78,7 @@ pub(super) fn admit(
 fn check_writes(server: &mut Server, id: ClientId, row: &Row, intent: Intent) -> Result {
     eviction::admit(server, id, row, intent.any)?;
     // A server that cannot save fails `PING` too, which is how monitoring finds out.
-    if intent.any.contains(Flags::WRITE) || row.spec.name == "ping" {
+    if intent.any.contains(Flags::WRITE) || row.is(Traits::PROBE) {
         server.persistence.admit_write(&server.process.config)?;
     }
     if intent.any.contains(Flags::WRITE) {
@@ -122,7 +122,7 @@ fn check_context(
 /// Readiness probes use `PING`.
 #[cold]
 fn check_newcomer(row: &Row, args: Args<'_>, intent: Intent) -> Result {
-    if row.spec.name == "ping" || shows_data(row, args, intent) {
+    if row.is(Traits::PROBE) || shows_data(row, args, intent) {
         return Err(Error::new("LOADING This replica has not joined its quorum yet"));
     }
     Ok(())
@@ -161,7 +161,7 @@ fn is_paused(server: &mut Server, row: &Row, args: Args<'_>, intent: Intent) -> 
         return false;
     }
     let flags =
-        if row.spec.name == "exec" { intent.any } else { server.scripts.flags_of(row, args) };
+        if row.is(Traits::RUNS_QUEUE) { intent.any } else { server.scripts.flags_of(row, args) };
     pauses.holds(flags | as_read)
 }
 

@@ -1,6 +1,6 @@
 //! Running one command.
 
-use commands::{Block, Caller, Error, ExpiredKeys, Flags, Result, View};
+use commands::{Args, Block, Caller, Error, ExpiredKeys, Flags, Result, Traits, View};
 
 use super::{Request, blocking, effects, release};
 use crate::front::client::{ClientId, Kind};
@@ -9,7 +9,6 @@ use crate::front::transaction;
 use crate::replication;
 use crate::server::{Server, expiry, steering};
 use crate::table::{Handler, Row};
-use commands::Args;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -81,7 +80,7 @@ pub(crate) fn refuse(server: &mut Server, id: ClientId, row: Option<&Row>, mut e
     server.front.clients[id].transaction.spoil();
     if let Some(row) = row {
         server.front.stats.count_rejection(row);
-        if row.spec.name == "exec" {
+        if row.is(Traits::RUNS_QUEUE) {
             transaction::discard(&mut server.front.watches, &mut server.front.clients, id);
             let cause = error.as_bytes().strip_prefix(b"ERR ").unwrap_or(error.as_bytes());
             error = Error::concat(&[b"EXECABORT Transaction discarded because of: ", cause]);

@@ -1,40 +1,47 @@
 //! `EVAL` and `FCALL`.
 
-use commands::{Arg, Args, Error, Flags, KeyFlags, KeySpec, Result};
+use commands::{Arg, Args, Error, Flags, KeyFlags, KeySpec, Result, ScriptRef};
 use scripting::{Input, Sha};
 
 use super::host::{self, Call};
 use crate::front::client::ClientId;
-use crate::scripts::{NO_DEBUGGER, NO_SCRIPT, Source, row};
+use crate::scripts::{NO_DEBUGGER, NO_SCRIPT, row};
 use crate::server::Server;
 use crate::table::{Serve, ServerCommand};
 
 pub(super) fn commands() -> Vec<ServerCommand> {
-    const SOURCE: &str = "script numkeys [key ...] [arg ...]";
-    const SHA: &str = "sha1 numkeys [key ...] [arg ...]";
-    const FUNCTION: &str = "function numkeys [key ...] [arg ...]";
-    let runner = |name: &'static str, syntax, summary| {
-        let (flags, keys) = match name.ends_with("_ro") {
-            true => (Flags::READONLY, KeyFlags::RO | KeyFlags::ACCESS),
-            false => (Flags::MAY_REPLICATE, KeyFlags::RW | KeyFlags::ACCESS | KeyFlags::UPDATE),
+    use ScriptRef::{Function, Sha, Text};
+    let runner = |name, script, summary| {
+        let syntax = match script {
+            Text => "script numkeys [key ...] [arg ...]",
+            Sha => "sha1 numkeys [key ...] [arg ...]",
+            Function => "function numkeys [key ...] [arg ...]",
         };
         row(name, -3, syntax, summary)
-            .flags(flags | Flags::STALE | Flags::SKIP_MONITOR | Flags::NO_MANDATORY_KEYS)
-            .keys(KeySpec::counted(2, keys))
+            .flags(Flags::STALE | Flags::SKIP_MONITOR | Flags::NO_MANDATORY_KEYS)
+            .runs_script(script)
+    };
+    let writer = |name, script, summary| {
+        let keys = KeySpec::counted(2, KeyFlags::RW | KeyFlags::ACCESS | KeyFlags::UPDATE);
+        runner(name, script, summary).flags(Flags::MAY_REPLICATE).keys(keys)
+    };
+    let reader = |name, script, summary| {
+        let keys = KeySpec::counted(2, KeyFlags::RO | KeyFlags::ACCESS);
+        runner(name, script, summary).flags(Flags::READONLY).keys(keys)
     };
     vec![
-        runner("eval", SOURCE, "Runs a Lua script.")
-            .with_server(|server, id, args| run(server, id, args, Source::Text, false)),
-        runner("eval_ro", SOURCE, "Runs a Lua script that may not write.")
-            .with_server(|server, id, args| run(server, id, args, Source::Text, true)),
-        runner("evalsha", SHA, "Runs a cached script.")
-            .with_server(|server, id, args| run(server, id, args, Source::Sha, false)),
-        runner("evalsha_ro", SHA, "Runs a cached script that may not write.")
-            .with_server(|server, id, args| run(server, id, args, Source::Sha, true)),
-        runner("fcall", FUNCTION, "Runs a library's function.")
-            .with_server(|server, id, args| run(server, id, args, Source::Function, false)),
-        runner("fcall_ro", FUNCTION, "Runs a function that does not write.")
-            .with_server(|server, id, args| run(server, id, args, Source::Function, true)),
+        writer("eval", Text, "Runs a Lua script.")
+            .with_server(|server, id, args| run(server, id, args, Text, false)),
+        reader("eval_ro", Text, "Runs a Lua script that may not write.")
+            .with_server(|server, id, args| run(server, id, args, Text, true)),
+        writer("evalsha", Sha, "Runs a cached script.")
+            .with_server(|server, id, args| run(server, id, args, Sha, false)),
+        reader("evalsha_ro", Sha, "Runs a cached script that may not write.")
+            .with_server(|server, id, args| run(server, id, args, Sha, true)),
+        writer("fcall", Function, "Runs a library's function.")
+            .with_server(|server, id, args| run(server, id, args, Function, false)),
+        reader("fcall_ro", Function, "Runs a function that does not write.")
+            .with_server(|server, id, args| run(server, id, args, Function, true)),
     ]
 }
 
@@ -42,7 +49,7 @@ fn run(
     server: &mut Server,
     id: ClientId,
     request: Args<'_>,
-    source: Source,
+    source: ScriptRef,
     is_read_only: bool,
 ) -> Result {
     server.front.observation.show_script(
@@ -51,14 +58,14 @@ fn run(
         id,
         request,
     );
-    if source != Source::Function && server.front.clients[id].wants_debugger {
+    if source != ScriptRef::Function && server.front.clients[id].wants_debugger {
         return Err(NO_DEBUGGER);
     }
-    if source == Source::Sha && Sha::parse(request[1]).is_none() {
+    if source == ScriptRef::Sha && Sha::parse(request[1]).is_none() {
         return Err(NO_SCRIPT);
     }
     let key_count = match request[2].integer() {
-        Err(_) if source == Source::Function => {
+        Err(_) if source == ScriptRef::Function => {
             return Err(Error::new("ERR Bad number of keys provided"));
         }
         count => usize::try_from(count?),

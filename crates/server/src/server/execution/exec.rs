@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result};
+use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result, Traits};
 
 use super::{Request, call, refuse, release};
 use crate::front::access;
@@ -15,6 +15,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
     vec![
         row("exec", 1, "", "Runs the queued commands, with no other client's in between.")
             .flags(Flags::SKIP_SLOWLOG | Flags::NOT_QUEUED)
+            .traits(Traits::RUNS_QUEUE)
             .with_server(exec),
         row(
             "watch",

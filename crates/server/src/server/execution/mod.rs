@@ -18,7 +18,7 @@ mod pacing;
 mod publish;
 mod release;
 
-use commands::{Args, Flags, in_group};
+use commands::{Args, Flags, Traits, in_group};
 use keyspace::Key;
 use log::warn;
 
@@ -161,7 +161,7 @@ fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: us
     let client = &mut server.front.clients[id];
     if client.kind == Kind::Replica
         && client.output.end() > reply_start
-        && !row.is_some_and(starts_stream)
+        && !row.is_some_and(|row| row.is(Traits::STARTS_STREAM))
     {
         return drop_confused_replica(server, id, row, reply_start);
     }
@@ -175,10 +175,6 @@ fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: us
         Replies::Skipping(count) => Replies::Skipping(count - 1),
         other => other,
     };
-}
-
-fn starts_stream(row: &Row) -> bool {
-    matches!(row.spec.name, "sync" | "psync")
 }
 
 /// It would wait for ever for a reply that has no place in the stream.

@@ -1,6 +1,6 @@
 //! `PUBLISH`, whose messages reach the replicas' subscribers too.
 
-use commands::{Args, Flags, KeyFlags, Result, Spec};
+use commands::{Args, Channels, Flags, KeyFlags, Result, Spec};
 
 use super::{Destination, Request};
 use crate::front::client::ClientId;
@@ -14,10 +14,12 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         Spec::new("publish", 3, "channel message", "Sends a message to a channel's listeners.")
             .flags(flags | Flags::SENTINEL)
             .no_data_if(is_hello)
+            .channels(Channels::First)
             .with_server(|server, id, args| publish(server, id, Topic::Channel, args)),
         Spec::new("spublish", 3, "shardchannel message", "Sends a message to a shard channel.")
             .flags(flags)
             .key(1, KeyFlags::NOT_KEY)
+            .channels(Channels::First)
             .with_server(|server, id, args| publish(server, id, Topic::ShardChannel, args)),
     ]
 }

@@ -6,7 +6,7 @@ mod examine;
 use std::{io, mem};
 
 use commands::{Arg, Args, Error, Flags, Result, Spec};
-use config::{Apply, Enable, Mode, Rewrite, SetRules};
+use config::{Apply, Enable, Mode, Rewrite, SetRules, Setting};
 use log::{info, warn};
 use platform::fs;
 
@@ -27,6 +27,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         row("config|get", -3, "pattern [pattern ...]", "Returns the settings that match.")
             .with_client(get),
         row("config|set", -4, "name value [name value ...]", "Changes settings: all, or none.")
+            .secret_if(is_secret_value)
             .with_server(set),
         row("config|rewrite", 2, "", "Saves the settings to the config file.")
             .with_server(rewrite_file),
@@ -118,6 +119,12 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     update.warnings.iter().for_each(|warning| warn!("{warning}"));
     server.front.clients[id].reply().ok();
     Ok(())
+}
+
+/// The value of a setting that is unknown may be a password after a misspelt name.
+fn is_secret_value(args: Args<'_>, index: usize) -> bool {
+    let is_value = index > 2 && index % 2 == 1;
+    is_value && Setting::find(args[index - 1]).is_none_or(Setting::is_secret)
 }
 
 fn reset_statistics(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
