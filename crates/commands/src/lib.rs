@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
+mod absent;
 mod args;
 mod bitmap;
 mod block;
@@ -32,10 +33,12 @@ mod sort;
 mod spec;
 mod stream;
 mod string;
+mod table;
 #[cfg(test)]
 mod testing;
 mod zset;
 
+pub use absent::is_absent;
 pub use acl::Categories;
 pub use args::{Arg, Args, Cursor, mentions};
 pub use block::{Block, parse_timeout_ms, parse_timeout_secs};
@@ -49,6 +52,7 @@ pub use spec::{
     Channels, Command, Flags, Handler, KeyFinder, ScriptRef, Spec, Traits, in_group, reply_help,
     tips,
 };
+pub use table::{CommandTable, Row};
 
 /// The rows of every data command. A subcommand comes after its parent.
 pub fn all() -> Vec<Command> {

@@ -291,6 +291,11 @@ impl Spec {
         Command { spec: self, handler: Some(handler) }
     }
 
+    /// Completes the row of a command that needs more than the data.
+    pub fn with<H>(self, handler: H) -> Command<H> {
+        Command { spec: self, handler: Some(handler) }
+    }
+
     /// Completes the row of a command that only has subcommands.
     pub fn container<H>(self) -> Command<H> {
         Command { spec: self, handler: None }
@@ -320,6 +325,13 @@ impl Spec {
     pub fn accepts_arg_count(&self, count: usize) -> bool {
         let wanted = self.arity.unsigned_abs() as usize;
         count == wanted || (self.arity < 0 && count > wanted)
+    }
+}
+
+impl<H> Command<H> {
+    /// The same row, with its handler as another type.
+    pub fn map<T>(self, convert: impl FnOnce(H) -> T) -> Command<T> {
+        Command { spec: self.spec, handler: self.handler.map(convert) }
     }
 }
 

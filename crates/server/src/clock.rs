@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use jiff::tz::TimeZone;
 use keyspace::UnixMs;
 
 /// The wall clock is read once a turn. Within a turn it follows the monotonic clock, which is read
@@ -136,6 +137,10 @@ fn cycles() -> u64 {
 #[cfg(not(target_arch = "x86_64"))]
 fn cycles() -> u64 {
     0
+}
+
+pub(crate) fn time_zone() -> TimeZone {
+    if platform::owns_process() { TimeZone::system() } else { TimeZone::UTC }
 }
 
 #[cfg(test)]

@@ -1,25 +1,36 @@
-//! Clients, the execution path, and the drivers for replication, persistence and Sentinel.
+//! Wires the other crates into a node, and runs its turn.
 //!
-//! It is in layers, and none is lent anything from a later one:
+//! The modules are in layers. Each may use those before it, and `tests/layers.rs` fails on a circle:
 //!
-//! 1. `process`: the settings, the clock, the event loop and `disk`, which any part may read.
-//! 2. `front`: the clients, and what is kept about them. `store`, `scripts` and `memory`.
-//! 3. `replication`, `persistence` and `sentinel`. Each lists what it borrows in its `Ctx`, and
-//!    returns what it needs done beyond that.
-//! 4. `server`: the turn and the execution path, which alone can reach every part.
+//! 1. `process`, which any part may read: the settings, the clock, the event loop and `disk`. Beside
+//!    it are `logging`, `memory`, `network`, `service`, `store` and `transfer`.
+//! 2. `admission`, which decides whether a command may run, and `handler`, with which a part
+//!    declares its commands.
+//! 3. What serves clients: `metrics`, `offload`, `access`, `clients`, `connection` and `scripts`.
+//!    What is kept about each client is in the `session` crate.
+//! 4. The drivers: `replication`, then `persistence`, and `sentinel`.
+//! 5. `server`: the turn and the execution path, which alone can reach every part.
+//!
+//! A part owns its state, and lists what it borrows in its `Ctx`.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
-mod absent;
+mod access;
+mod admission;
+mod clients;
 mod clock;
+mod connection;
 mod disk;
-mod front;
+mod handler;
 mod introspection;
 mod logging;
 mod memory;
+mod metrics;
 mod network;
+mod offload;
 mod persistence;
 mod process;
+mod random;
 mod replication;
 mod report;
 mod scripts;
@@ -28,7 +39,7 @@ mod server;
 mod service;
 mod standalone;
 mod store;
-mod table;
+mod transfer;
 
 pub use process::StartError;
 pub use server::{check, examine, manual, run};

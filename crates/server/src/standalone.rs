@@ -1,15 +1,15 @@
 //! Commands of cluster mode and modules, answered as by a server that uses neither.
 
-use commands::{Args, Categories, Error, Flags, Result, Spec, in_group};
+use commands::{Args, Categories, Command, Error, Flags, Result, Spec, in_group};
+use session::Client;
 
-use crate::front::client::Client;
+use crate::handler::{Borrows, Rows, Serve};
 use crate::introspection::help_row;
 use crate::process::Process;
-use crate::table::{Serve, ServerCommand};
 
 const NO_CLUSTER: &str = "Fails, since there is no cluster mode.";
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands<H>() -> Rows<H> {
     let routing = |name| {
         Spec::new(name, 1, "", NO_CLUSTER)
             .flags(Flags::FAST | Flags::NO_DATA)
@@ -41,7 +41,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 }
 
 /// Each has a row, since ACL rules name them one by one, and reach them through their categories.
-fn cluster_subcommands() -> impl Iterator<Item = ServerCommand> {
+fn cluster_subcommands<H>() -> impl Iterator<Item = Command<Borrows<H>>> {
     let query = Flags::STALE;
     let admin = query | Flags::ADMIN;
     let change = admin | Flags::NO_ASYNC_LOADING;

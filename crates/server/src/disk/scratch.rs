@@ -7,7 +7,7 @@ use persistence::file::context;
 use platform::fs::{self, File};
 
 use super::Budget;
-use crate::process::random_id;
+use crate::random::random_id;
 
 /// It has no name, so its room is free again once it is dropped, or after a crash. Every method
 /// blocks, and so does dropping it.

@@ -1,10 +1,9 @@
 //! A row of the command table, as `COMMAND INFO` and `COMMAND DOCS` give it.
 
-use commands::{KeySpec, KeysBegin, KeysExtent};
+use commands::{KeySpec, KeysBegin, KeysExtent, Row};
 use resp_codec::ReplyBuf;
 
 use super::syntax;
-use crate::table::Row;
 
 pub(super) fn info(reply: &mut ReplyBuf, row: &Row) {
     let (spec, keys) = (&row.spec, row.spec.fixed_keys());

@@ -2,14 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use commands::Spec;
-
-use crate::table::CommandTable;
+use commands::{CommandTable, Spec};
 
 /// One Markdown table for each family of commands.
 pub(crate) fn manual(tables: &[CommandTable]) -> String {
     let mut groups: BTreeMap<_, BTreeMap<_, _>> = BTreeMap::new();
-    for row in tables.iter().flat_map(CommandTable::iter).filter(|row| row.handler.is_some()) {
+    for row in tables.iter().flat_map(CommandTable::iter).filter(|row| !row.is_container) {
         groups.entry(row.spec.group).or_default().entry(row.spec.name).or_insert(line(&row.spec));
     }
     let mut page = String::new();

@@ -4,15 +4,17 @@ mod describe;
 mod manual;
 mod syntax;
 
-use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, reply_help};
+use commands::{
+    Arg, Args, Categories, Command, CommandTable, Error, Flags, Result, Row, Spec, reply_help,
+};
 use resp_codec::glob;
+use session::Client;
 
 pub(crate) use self::manual::manual;
-use crate::front::client::Client;
+use crate::handler::{Borrows, Rows, Serve};
 use crate::process::Process;
-use crate::table::{CommandTable, Row, Serve, ServerCommand};
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands<H>() -> Rows<H> {
     let row = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary)
             .flags(Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
@@ -39,7 +41,7 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 }
 
 /// The row of a `HELP` subcommand.
-pub(crate) fn help_row(name: &'static str) -> ServerCommand {
+pub(crate) fn help_row<H>(name: &'static str) -> Command<Borrows<H>> {
     help_spec(name).with_client(help)
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::front::client::{ClientId, Clients};
+use session::{ClientId, Clients};
 
 /// As of the last count. Counting visits every client, so it is not done for each request.
 #[derive(Default)]
@@ -35,7 +35,7 @@ impl HeldOutput {
     /// By how much memory may pass its limit before that is worth a count.
     #[inline]
     pub fn slack_bytes(clients: &Clients) -> usize {
-        if !clients.gate.is_active() {
+        if !clients.holds.is_active() {
             return 0;
         }
         clients.connected().saturating_sub(FEW_CLIENTS) * SLACK_BYTES_PER_CLIENT
@@ -43,7 +43,7 @@ impl HeldOutput {
 
     /// Adds the clients that are held now.
     pub fn count(&mut self, clients: &Clients) {
-        if clients.gate.is_active() {
+        if clients.holds.is_active() {
             for client in clients.iter().filter(|client| client.output.is_held()) {
                 let held = self.by_client.entry(client.id).or_default();
                 held.bytes = client.output.capacity();

@@ -10,14 +10,14 @@ use log::warn;
 use self::gauge::Gauge;
 use self::huge_pages::HugePages;
 
-pub(crate) struct Memory {
+pub(crate) struct MemoryUsage {
     pub gauge: Gauge,
     huge_pages: HugePages,
     pub startup_bytes: usize,
     pub peak_bytes: usize,
 }
 
-impl Memory {
+impl MemoryUsage {
     /// It must be made on the loop's thread, before any other thread of the server is started.
     pub fn new() -> std::result::Result<Self, String> {
         let gauge = Gauge::new()

@@ -1,14 +1,12 @@
-//! Dialling other nodes, and the TLS of all connections.
+//! Dialling other nodes.
 
 mod dialler;
 mod round;
-mod tls;
 
 use config::Config;
 
 pub(crate) use self::dialler::Dialler;
 pub(crate) use self::round::Round;
-pub(crate) use self::tls::Tls;
 
 /// The port on which the other nodes of the group should reach this one.
 pub(crate) fn group_port(config: &Config) -> u16 {

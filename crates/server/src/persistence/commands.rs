@@ -1,30 +1,30 @@
 //! The commands that save.
 
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, in_group};
+use session::ClientId;
 
 use super::job::Purpose;
-use super::{Ctx, Persistence, aof, saving};
-use crate::front::client::ClientId;
-use crate::table::{Serve, ServerCommand};
+use super::{Ctx, Handler, Persistence, aof, saving};
+use crate::handler::{Rows, Serve};
 
 const ALREADY_SAVING: Error = Error::new("ERR Background save already in progress");
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     let saving = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_ASYNC_LOADING | Flags::NO_DATA;
-    let rows = vec![
+    let rows: Rows<Handler> = vec![
         Spec::new("save", 1, "", "Saves the RDB file while all clients wait.")
             .flags(saving | Flags::NO_MULTI)
-            .with_persistence(save),
+            .with_part(save),
         Spec::new("bgsave", -1, "[SCHEDULE]", "Saves the RDB file in the background.")
             .flags(saving)
-            .with_persistence(bgsave),
+            .with_part(bgsave),
         Spec::new("bgrewriteaof", 1, "", "Rewrites the AOF in the background.")
             .flags(saving)
-            .with_persistence(bgrewriteaof),
+            .with_part(bgrewriteaof),
         Spec::new("lastsave", 1, "", "Returns the Unix time of the last save.")
             .flags(Flags::ANY_TIME | Flags::FAST | Flags::NO_DATA)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
-            .with_persistence(lastsave),
+            .with_part(lastsave),
     ];
     in_group("server", rows)
 }

@@ -8,12 +8,14 @@ use config::MaxmemoryPolicy::*;
 use log::{info, warn};
 use persistence::rdb::{Header, WriteOptions};
 use platform::channel::Receiver;
+use session::pause;
+use session::pause::Scope;
 
-use super::lane::Control;
-use super::snapshot::{ChunkSink, Encoding, Feed, Layout, Outcome, Snapshot, Start};
+use super::job_queue::Control;
+use super::snapshot::{Encoding, Feed, Layout, Outcome, Snapshot, Start};
 use super::{Ctx, Persistence, aof, saving};
 use crate::disk::Writing;
-use crate::front::pause::{self, Scope};
+use crate::transfer::ChunkSink;
 
 pub(super) struct Job {
     pub purpose: Purpose,
@@ -140,7 +142,7 @@ pub(super) fn begin(
         work(feed)
     };
     let keyspace = has_keys.then_some(&mut ctx.store.keyspace);
-    let snapshot = Snapshot::begin(keyspace, &mut ctx.persistence.lane, start, work)?;
+    let snapshot = Snapshot::begin(keyspace, &mut ctx.persistence.snapshot_queue, start, work)?;
     ctx.persistence.job = Some(Job { purpose, started, peak_bytes: 0, write_holds: 0, snapshot });
     Ok(())
 }
@@ -222,7 +224,7 @@ pub(super) fn cancel_if(ctx: &mut Ctx<'_>, is_doomed: impl FnOnce(Purpose) -> bo
     job.snapshot.cancel(&mut ctx.store.keyspace);
     release_writes(ctx);
     if job.purpose.serves_replicas() {
-        ctx.replication.handle_snapshot_outcome(ctx.clock.now(), Err(super::lane::cancelled()));
+        ctx.replication.handle_snapshot_outcome(ctx.clock.now(), Err(crate::transfer::cancelled()));
     }
     true
 }
@@ -230,7 +232,7 @@ pub(super) fn cancel_if(ctx: &mut Ctx<'_>, is_doomed: impl FnOnce(Purpose) -> bo
 /// Stops any job, and makes sure that it will not replace a file later.
 pub(super) fn cancel_and_wait(ctx: &mut Ctx<'_>) {
     cancel_if(ctx, |_| true);
-    ctx.persistence.lane.wait_until_idle(Duration::from_secs(30));
+    ctx.persistence.snapshot_queue.wait_until_idle(Duration::from_secs(30));
 }
 
 /// No replica wants the snapshot any more. A file that is worth having anyway is still finished.

@@ -6,7 +6,7 @@
 mod aof;
 mod commands;
 mod job;
-mod lane;
+mod job_queue;
 mod loading;
 mod report;
 mod saving;
@@ -14,39 +14,37 @@ mod snapshot;
 
 use std::time::{Duration, Instant};
 
-use ::commands::{Error, Flags, Result};
+use ::commands::{Args, Error, Flags, Result};
 use config::{Config, RdbVersion, ShutdownFlags};
 use event_loop::EventLoop;
 use log::warn;
 use persistence::dump::Format;
 use persistence::rdb::Version;
+use session::pause::Pauses;
+use session::{ClientId, Clients};
 
 use self::aof::Aof;
 pub(crate) use self::aof::apply_setting as switch_aof;
 pub(crate) use self::commands::commands;
 use self::job::Job;
 pub(crate) use self::job::{cancel_for_replicas, stream_to_replicas};
-use self::lane::Lane;
+use self::job_queue::JobQueue;
 use self::loading::Load;
 pub(crate) use self::loading::{
-    Intake as SyncIntake, Milestone, begin_sync, cancel_sync, fail as fail_load, poll as poll_load,
-    reload, start,
+    Milestone, begin_sync, cancel_sync, fail as fail_load, poll as poll_load, reload, start,
 };
 use self::saving::Saves;
 pub(crate) use self::saving::{save_for_replicas, save_now};
-pub(crate) use self::snapshot::ChunkSink;
 use crate::clock::Clock;
 use crate::disk::Disk;
-use crate::front::client::Clients;
-use crate::front::pause::Pauses;
-use crate::memory::Memory;
-use crate::replication::Replication;
+use crate::memory::MemoryUsage;
+use crate::replication::ReplicationDriver;
 use crate::scripts::Scripts;
 use crate::store::Store;
 
 pub(crate) struct Persistence {
-    lane: Lane,
-    load_lane: Lane,
+    snapshot_queue: JobQueue,
+    load_queue: JobQueue,
     job: Option<Job>,
     load: Option<Load>,
     saves: Saves,
@@ -66,24 +64,26 @@ pub(crate) struct Ctx<'a> {
     pub store: &'a mut Store,
     pub scripts: &'a mut Scripts,
     /// Files note their place in the stream, and replicas wait for snapshots and syncs.
-    pub replication: &'a mut Replication,
+    pub replication: &'a mut ReplicationDriver,
     /// Their replies wait for the AOF, and their requests for a slow disk or a load.
     pub clients: &'a mut Clients,
     pub pauses: &'a mut Pauses,
-    pub memory: &'a Memory,
+    pub memory: &'a MemoryUsage,
     pub disk: &'a Disk,
     pub config: &'a Config,
     pub clock: &'a mut Clock,
     pub event_loop: &'a EventLoop,
 }
 
+pub(crate) type Handler = fn(&mut Ctx<'_>, ClientId, Args<'_>) -> Result;
+
 const LOADING: Error = Error::new("LOADING Redis is loading the dataset in memory");
 
 impl Persistence {
     pub fn new(clock: &Clock) -> Self {
         Self {
-            lane: Lane::default(),
-            load_lane: Lane::default(),
+            snapshot_queue: JobQueue::default(),
+            load_queue: JobQueue::default(),
             job: None,
             load: None,
             saves: Saves::new(clock),
@@ -163,7 +163,7 @@ impl Persistence {
     }
 
     #[inline]
-    pub fn admit_write(&self, config: &Config) -> Result {
+    pub fn check_disk(&self, config: &Config) -> Result {
         let Self { saves, aof, .. } = self;
         if saves.has_failed && config.stop_writes_on_bgsave_error && !config.save.is_empty() {
             return Err(Error::new(
@@ -179,7 +179,7 @@ impl Persistence {
     }
 
     #[inline]
-    pub fn admit_while_loading(&self, any: Flags, all: Flags) -> Result {
+    pub fn check_load(&self, any: Flags, all: Flags) -> Result {
         match &self.load {
             Some(load) if load.hides_data() && !all.contains(Flags::LOADING) => Err(LOADING),
             Some(load) if load.is_beside_data() && any.contains(Flags::NO_ASYNC_LOADING) => {
@@ -202,7 +202,7 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     job::poll(ctx);
     saving::poll(ctx);
     aof::poll(ctx);
-    let can_serve = ctx.persistence.admit_write(ctx.config).is_ok()
+    let can_serve = ctx.persistence.check_disk(ctx.config).is_ok()
         && !ctx.persistence.is_loading()
         && !ctx.persistence.aof.is_stalled(ctx.clock.now());
     ctx.replication.set_can_serve(can_serve);

@@ -3,16 +3,16 @@
 use std::time::Instant;
 
 use replication::{Action, Address};
+use session::pause::{Purpose, Scope};
+use session::{Client, Clients, Kind};
 
 use super::{Ctx, link, overflow, quorum, replicas};
-use crate::front::client::{Client, Clients, Kind};
-use crate::front::pause::{Purpose, Scope};
 
 /// What the machine asks for that is beyond replication's own reach.
 pub(crate) enum Need {
     /// The role has changed. `None` is that of a primary.
     Follow(Option<Address>),
-    /// Answer with [`super::Replication::handle_load_begun`].
+    /// Answer with [`super::ReplicationDriver::handle_load_begun`].
     BeginLoad {
         is_same_history: bool,
     },
@@ -31,9 +31,9 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             }
             Action::Connect(address) => ctx.replication.link.connect(&address),
             Action::SendToPrimary(bytes) => {
-                link::send(ctx.replication, &mut ctx.front.clients, &bytes)
+                link::send(ctx.replication, &mut ctx.sessions.clients, &bytes)
             }
-            Action::CloseLink => link::close(ctx.replication, &mut ctx.front.clients),
+            Action::CloseLink => link::close(ctx.replication, &mut ctx.sessions.clients),
             Action::BeginLoad { is_same_history } => {
                 return Some(Need::BeginLoad { is_same_history });
             }
@@ -45,14 +45,14 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             }
             Action::ApplyStream { db, received } => link::apply_stream(ctx, db, &received),
             Action::SendToReplica(replica, bytes) => {
-                replicas::send(ctx.replication, &mut ctx.front.clients, replica, &bytes)
+                replicas::send(ctx.replication, &mut ctx.sessions.clients, replica, &bytes)
             }
             Action::SendFile(replica) => replicas::send_file(ctx, replica),
             Action::ReleaseReplica(replica) => {
-                replicas::close(ctx.replication, &mut ctx.front.clients, replica, true)
+                replicas::close(ctx.replication, &mut ctx.sessions.clients, replica, true)
             }
             Action::DropReplica(replica) => {
-                replicas::close(ctx.replication, &mut ctx.front.clients, replica, false)
+                replicas::close(ctx.replication, &mut ctx.sessions.clients, replica, false)
             }
             Action::CancelSnapshot => {
                 ctx.replication.transfer = None;
@@ -65,35 +65,34 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             Action::SetFilesAside => return Some(Need::SetFilesAside),
             Action::DismissWaitingClients { connected_before } => {
                 connected_before
-                    .inspect(|&time| dismiss_idle_clients(&mut ctx.front.clients, time));
+                    .inspect(|&time| dismiss_idle_clients(&mut ctx.sessions.clients, time));
                 return Some(Need::DismissWaitingClients);
             }
-            Action::AlertSentinels => alert_sentinels(&mut ctx.front.clients),
+            Action::AlertSentinels => alert_sentinels(&mut ctx.sessions.clients),
             Action::SaveMemory(memory) => quorum::save(ctx.replication, *memory),
-            Action::ReleaseRounds(through) => ctx.front.clients.release_rounds(through),
-            Action::ExpireRounds(through) => ctx.front.clients.expire_rounds(through),
-            Action::AbandonRounds(through) => ctx.front.clients.abandon_rounds(through),
+            Action::ReleaseRounds(through) => ctx.sessions.clients.release_rounds(through),
+            Action::ExpireRounds(through) => ctx.sessions.clients.expire_rounds(through),
+            Action::AbandonRounds(through) => ctx.sessions.clients.abandon_rounds(through),
         }
     }
     let machine = &ctx.replication.machine;
-    ctx.front.clients.gate.round = machine.round();
+    ctx.sessions.clients.holds.quorum_round = machine.round();
     let (is_failing_over, is_fenced) = (machine.is_failing_over(), machine.is_fenced());
     let scope = if machine.round().is_some() { Scope::Data } else { Scope::Writes };
-    let (clients, now) = (&mut ctx.front.clients, ctx.process.clock.now());
-    ctx.front.pauses.hold_while(is_failing_over, Purpose::Failover, scope, clients, now);
-    ctx.front.pauses.hold_while(is_fenced, Purpose::Fenced, Scope::Upkeep, clients, now);
+    let (clients, now) = (&mut ctx.sessions.clients, ctx.process.clock.now());
+    ctx.sessions.pauses.hold_while(is_failing_over, Purpose::Failover, scope, clients, now);
+    ctx.sessions.pauses.hold_while(is_fenced, Purpose::Fenced, Scope::Upkeep, clients, now);
     let is_passing = machine.transition().is_some();
-    ctx.front.pauses.hold_while(is_passing, Purpose::Transition, Scope::Upkeep, clients, now);
+    ctx.sessions.pauses.hold_while(is_passing, Purpose::Transition, Scope::Upkeep, clients, now);
     None
 }
 
-pub(super) fn is_sentinel(client: &Client) -> bool {
-    client.labels.name.starts_with("sentinel-") && client.labels.name.ends_with("-cmd")
-}
-
 fn alert_sentinels(clients: &mut Clients) {
-    let sentinels: Vec<_> =
-        clients.iter().filter(|client| is_sentinel(client)).map(|client| client.id).collect();
+    let sentinels: Vec<_> = clients
+        .iter()
+        .filter(|client| client.is_named_as_sentinel())
+        .map(|client| client.id)
+        .collect();
     sentinels.into_iter().for_each(|id| clients.close_after_reply(id));
 }
 
@@ -104,7 +103,7 @@ fn dismiss_idle_clients(clients: &mut Clients, connected_before: Instant) {
             && client.created <= connected_before
             && client.wait.is_none()
             && !client.is_subscriber
-            && !is_sentinel(client)
+            && !client.is_named_as_sentinel()
     };
     let idle: Vec<_> = clients.iter().filter(may_write).map(|client| client.id).collect();
     idle.into_iter().for_each(|id| clients.close_after_reply(id));

@@ -2,17 +2,17 @@
 
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, Traits, in_group};
 use replication::{Address, Answer, Asker, LinkState, Refusal};
+use session::{ClientId, Clients, Kind};
 
-use super::{Ctx, connection_of, quorum, replicas, survey, waiting};
-use crate::front::client::{ClientId, Clients, Kind};
-use crate::table::{Serve, ServerCommand};
+use super::{Ctx, Handler, connection_of, quorum, replicas, survey, waiting};
+use crate::handler::{Rows, Serve};
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     let admin = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_DATA;
 
     let syncing = admin | Flags::NO_ASYNC_LOADING | Flags::NO_MULTI;
     let failover_syntax = "[TO host port [FORCE]] [TIMEOUT milliseconds] | ABORT";
-    let mut steering = vec![
+    let mut rows: Rows<Handler> = vec![
         Spec::new(
             "psync",
             -3,
@@ -21,64 +21,64 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         )
         .flags(syncing)
         .traits(Traits::STARTS_STREAM)
-        .with_replication(sync),
+        .with_part(sync),
         Spec::new("sync", 1, "", "Asks for a snapshot, and then for every write.")
             .flags(syncing)
             .traits(Traits::STARTS_STREAM)
-            .with_replication(sync),
+            .with_part(sync),
         Spec::new("replconf", -1, "[option value ...]", "Describes a replica to its primary.")
             .flags(Flags::ADMINISTRATION | Flags::ALLOW_BUSY)
-            .with_replication(replconf),
+            .with_part(replconf),
         Spec::new("failover", -1, failover_syntax, "Swaps roles with a replica, losing nothing.")
             .flags(admin | Flags::STALE)
-            .with_replication(failover),
+            .with_part(failover),
         Spec::new("role", 1, "", "Reports this node's place in replication.")
             .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::FAST | Flags::NO_DATA)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
-            .with_replication(role),
+            .with_part(role),
     ];
-    steering.extend(quorum::commands());
+    rows.extend(quorum::commands());
     let waiting = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary)
             .flags(Flags::BLOCKING | Flags::NO_DATA)
             .acl(Categories::CONNECTION)
     };
-    let waits = vec![
+    let waits: Rows<Handler> = vec![
         waiting(
             "wait",
             3,
             "replicas milliseconds",
             "Waits until replicas have this client's writes.",
         )
-        .with_replication(waiting::wait),
+        .with_part(waiting::wait),
         waiting("waitaof", 4, "local replicas milliseconds", "Waits until AOFs have them on disk.")
-            .with_replication(waiting::waitaof),
+            .with_part(waiting::waitaof),
     ];
-    in_group("server", steering).into_iter().chain(in_group("generic", waits)).collect()
+    in_group("server", rows).into_iter().chain(in_group("generic", waits)).collect()
 }
 
 pub(crate) fn replicaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let is_own = |address: &Address| {
         event_loop::parse_address(&address.host, address.port)
-            .is_some_and(|address| ctx.front.listeners.includes(address))
+            .is_some_and(|address| ctx.listeners.includes(address))
     };
     ctx.replication.has_been_told = true;
     let (now, connection) = (ctx.process.clock.now(), connection_of(id));
     let machine = &mut ctx.replication.machine;
     let former = machine.primary().cloned();
     let outcome = machine.handle_replicaof(now, connection, [args[1], args[2]], is_own);
-    if super::is_sentinel(&ctx.front.clients[id]) {
+    if ctx.sessions.clients[id].is_named_as_sentinel() {
         match (former, machine.primary()) {
             (None, Some(_)) => machine.handle_demotion(now),
             (Some(former), Some(primary)) if former != *primary => machine.handle_reassignment(),
             _ => {}
         }
     }
-    conclude(&mut ctx.front.clients, id, outcome)
+    conclude(&mut ctx.sessions.clients, id, outcome)
 }
 
 fn sync(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
-    let client = &ctx.front.clients[id];
+    let client = &ctx.sessions.clients[id];
     if client.kind == Kind::Normal && client.output.unsent_len() > 0 {
         return Err(Error::new("ERR SYNC and PSYNC are invalid with pending output"));
     }
@@ -95,11 +95,11 @@ fn sync(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     if outcome.is_ok() {
         replicas::attach(ctx, id);
     }
-    conclude(&mut ctx.front.clients, id, outcome.map(|()| Answer::Silence))
+    conclude(&mut ctx.sessions.clients, id, outcome.map(|()| Answer::Silence))
 }
 
 fn replconf(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
-    if ctx.front.clients[id].kind == Kind::Primary
+    if ctx.sessions.clients[id].kind == Kind::Primary
         && args.get(1).is_some_and(|word| word.eq_ignore_ascii_case(b"getack"))
     {
         ctx.replication.machine.handle_stream_note(&args[1..]);
@@ -113,7 +113,7 @@ fn replconf(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         connection_of(id),
         &args[1..],
     );
-    conclude(&mut ctx.front.clients, id, outcome)
+    conclude(&mut ctx.sessions.clients, id, outcome)
 }
 
 fn tell_position(ctx: &mut Ctx<'_>, id: ClientId) -> Result {
@@ -121,16 +121,19 @@ fn tell_position(ctx: &mut Ctx<'_>, id: ClientId) -> Result {
         return Err(Error::new("LOADING It is loading its data"));
     }
     let text = ctx.replication.machine.quorum_info(ctx.process.clock.now());
-    ctx.front.clients[id].reply().bulk(text);
+    ctx.sessions.clients[id].reply().bulk(text);
     Ok(())
 }
 
 fn failover(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
-    let asker =
-        if super::is_sentinel(&ctx.front.clients[id]) { Asker::Sentinel } else { Asker::Operator };
+    let asker = if ctx.sessions.clients[id].is_named_as_sentinel() {
+        Asker::Sentinel
+    } else {
+        Asker::Operator
+    };
     let outcome =
         ctx.replication.machine.handle_failover(ctx.process.clock.now(), asker, &args[1..]);
-    conclude(&mut ctx.front.clients, id, outcome)
+    conclude(&mut ctx.sessions.clients, id, outcome)
 }
 
 fn conclude(
@@ -145,7 +148,7 @@ fn conclude(
 }
 
 fn role(ctx: &mut Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
-    let (machine, reply) = (&ctx.replication.machine, ctx.front.clients[id].reply());
+    let (machine, reply) = (&ctx.replication.machine, ctx.sessions.clients[id].reply());
     if let Some(primary) = &ctx.process.config.replicaof {
         let state = machine.link_state().unwrap_or(LinkState::Connect);
         reply.array(5);

@@ -6,13 +6,13 @@ use std::{io, mem};
 use bytes::Bytes;
 use event_loop::{Connection, Destination, Readiness, Received, Resolver, Waker};
 use replication::Address;
+use session::{Client, ClientId, Clients, Kind, Login, Socket};
 
-use super::{Ctx, Replication, Synced, hold_stream, pace, stated_lineage};
-use crate::front::access::Session;
-use crate::front::client::{Client, ClientId, Clients, Kind, Socket};
+use super::{Ctx, ReplicationDriver, Synced, hold_stream, pace, stated_lineage};
+use crate::clients;
 use crate::network::{Dialler, Round};
-use crate::persistence::SyncIntake;
 use crate::process::Owner;
+use crate::transfer::LoaderInlet;
 
 pub(super) struct Link {
     state: State,
@@ -21,7 +21,7 @@ pub(super) struct Link {
     attempts: usize,
     dialler: Dialler,
     round: Round,
-    intake: Option<SyncIntake>,
+    inlet: Option<LoaderInlet>,
     /// The commands of an open transaction, which count only once it has run.
     unfinished: Vec<u8>,
 }
@@ -44,7 +44,7 @@ impl Link {
             attempts: 0,
             dialler: Dialler::new(waker),
             round: Round::default(),
-            intake: None,
+            inlet: None,
             unfinished: Vec::new(),
         }
     }
@@ -73,19 +73,19 @@ impl Link {
     }
 
     pub fn load(&self, chunk: Bytes) {
-        if let Some(intake) = &self.intake {
-            intake.push(chunk);
+        if let Some(inlet) = &self.inlet {
+            inlet.push(chunk);
         }
     }
 
     pub fn end_load(&mut self) {
-        if let Some(intake) = self.intake.take() {
-            intake.finish();
+        if let Some(inlet) = self.inlet.take() {
+            inlet.finish();
         }
     }
 
     pub fn cancel_load(&mut self) {
-        self.intake = None;
+        self.inlet = None;
     }
 
     /// The link, once it carries commands.
@@ -110,11 +110,11 @@ impl Link {
     }
 
     fn wants_input(&self, machine: &replication::Replication) -> bool {
-        !machine.is_loading() && self.intake.as_ref().is_none_or(SyncIntake::has_room)
+        !machine.is_loading() && self.inlet.as_ref().is_none_or(LoaderInlet::has_room)
     }
 }
 
-impl Replication {
+impl ReplicationDriver {
     /// Counts a request from the primary that has been dealt with.
     #[inline]
     pub fn handle_applied(&mut self, client: &Client, received: &[u8]) {
@@ -129,9 +129,9 @@ impl Replication {
         }
     }
 
-    pub fn handle_load_begun(&mut self, now: Instant, outcome: io::Result<SyncIntake>) {
+    pub fn handle_load_begun(&mut self, now: Instant, outcome: io::Result<LoaderInlet>) {
         match outcome {
-            Ok(intake) => self.link.intake = Some(intake),
+            Ok(inlet) => self.link.inlet = Some(inlet),
             Err(error) => self.machine.handle_load_failed(now, &error.to_string()),
         }
     }
@@ -156,11 +156,11 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     let (link, machine) = (&mut ctx.replication.link, &mut ctx.replication.machine);
     let is_alive = match &mut link.state {
         State::Streaming { id, heard_at } => {
-            let client = &ctx.front.clients[*id];
+            let client = &ctx.sessions.clients[*id];
             mem::replace(heard_at, client.last_active) != client.last_active
                 || client.wait.is_some()
         }
-        _ => link.intake.as_ref().is_some_and(|intake| !intake.has_room()),
+        _ => link.inlet.as_ref().is_some_and(|inlet| !inlet.has_room()),
     };
     if is_alive {
         machine.handle_link_alive(ctx.process.clock.now());
@@ -169,7 +169,7 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
 
 /// Reads on in the middle of a turn, if a snapshot is on its way.
 pub(crate) fn receive_snapshot(ctx: &mut Ctx<'_>) {
-    if let Link { state: State::Opening { connection, .. }, intake: Some(_), .. } =
+    if let Link { state: State::Opening { connection, .. }, inlet: Some(_), .. } =
         &mut ctx.replication.link
     {
         connection.handle_readiness(pace::MAYBE_READABLE);
@@ -177,7 +177,7 @@ pub(crate) fn receive_snapshot(ctx: &mut Ctx<'_>) {
     }
 }
 
-pub(super) fn send(replication: &mut Replication, clients: &mut Clients, bytes: &[u8]) {
+pub(super) fn send(replication: &mut ReplicationDriver, clients: &mut Clients, bytes: &[u8]) {
     match &mut replication.link.state {
         State::Opening { unsent, .. } => unsent.extend_from_slice(bytes),
         State::Streaming { id, .. } => clients.push(*id, bytes),
@@ -185,7 +185,7 @@ pub(super) fn send(replication: &mut Replication, clients: &mut Clients, bytes: 
     }
 }
 
-pub(super) fn close(replication: &mut Replication, clients: &mut Clients) {
+pub(super) fn close(replication: &mut ReplicationDriver, clients: &mut Clients) {
     if let State::Streaming { id, .. } = mem::replace(&mut replication.link.state, State::Closed) {
         clients.close(id);
     }
@@ -198,29 +198,29 @@ pub(super) fn apply_stream(ctx: &mut Ctx<'_>, db: usize, received: &[u8]) {
     else {
         return ctx.replication.machine.handle_link_closed(now, "the connection was closed");
     };
-    let handle = ctx.process.event_loop.handle();
+
     let added = Socket::new(connection).and_then(|socket| {
-        ctx.front.clients.add(Kind::Primary, socket, Session::INTERNAL, handle, now)
+        clients::add(&mut ctx.sessions.clients, ctx.process, Kind::Primary, socket, Login::INTERNAL)
     });
     match added {
         Ok(id) => {
-            ctx.front.clients[id].db = db;
-            ctx.front.clients.push(id, &unsent);
+            ctx.sessions.clients[id].db = db;
+            ctx.sessions.clients.push(id, &unsent);
             ctx.replication.link.forget_transaction();
             ctx.replication.link.round.handle_success();
             ctx.replication.link.state = State::Streaming { id, heard_at: now };
             if ctx.replication.holds_back_stream() {
-                ctx.front.clients[id].db = ctx.replication.machine.recall_committed();
+                ctx.sessions.clients[id].db = ctx.replication.machine.recall_committed();
                 hold_stream(ctx, id, received, false);
             } else {
-                ctx.front.clients[id].input.append(received);
+                ctx.sessions.clients[id].input.append(received);
             }
         }
         Err(error) => ctx.replication.machine.handle_link_closed(now, &error.to_string()),
     }
 }
 
-pub(super) fn unapplied_bytes(replication: &Replication, clients: &Clients) -> u64 {
+pub(super) fn unapplied_bytes(replication: &ReplicationDriver, clients: &Clients) -> u64 {
     let link = &replication.link;
     let State::Streaming { id, .. } = link.state else { return 0 };
     (clients[id].input.pending().len() + link.unfinished.len()) as u64
@@ -295,7 +295,7 @@ fn exchange(ctx: &mut Ctx<'_>) -> io::Result<()> {
         Received::Nothing => {}
         Received::Closed => return Err(io::Error::other("the primary closed the connection")),
         Received::Bytes(len) => {
-            ctx.front.stats.count_read(len, true);
+            ctx.stats.count_read(len, true);
             machine.set_has_keys(!ctx.keyspace.is_empty());
             machine.handle_link_data(now, &buffer[..len]);
         }

@@ -1,8 +1,8 @@
 //! Carries out what the replication state machine decides, on sockets and files.
 
 mod actions;
-mod admission;
 mod advice;
+mod checks;
 mod commands;
 mod link;
 mod overflow;
@@ -18,6 +18,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::time::Instant;
 
+use ::commands::Args;
 use config::{Config, HostPort};
 use event_loop::{Readiness, Waker};
 use keyspace::Keyspace;
@@ -27,10 +28,10 @@ use replication::{
     Address, Advertised, ConnectionId, Lineage, Mark, Offset, Position, Provenance, ReplId, Saved,
     SyncCounts, Version,
 };
+use session::{ClientId, Clients, Sessions};
 
-use self::actions::is_sentinel;
 pub(crate) use self::actions::{Need, carry_out};
-pub(crate) use self::admission::handle_replay_error;
+pub(crate) use self::checks::handle_replay_error;
 pub(crate) use self::commands::{commands, replicaof};
 use self::link::Link;
 pub(crate) use self::link::{poll as poll_link, receive_snapshot};
@@ -44,13 +45,14 @@ pub(crate) use self::survey::{conclude as conclude_force, poll as poll_force};
 pub(crate) use self::tail::{hold_stream, leave_primary, release_to_link};
 use self::waiting::Waiter;
 pub(crate) use self::waiting::poll as poll_waiters;
+use crate::access::Access;
+use crate::clients::Listeners;
 use crate::clock::Clock;
-use crate::front::Front;
-use crate::front::client::{ClientId, Clients};
+use crate::metrics::stats::Stats;
 use crate::process::Process;
 use crate::report::Report;
 
-pub(crate) struct Replication {
+pub(crate) struct ReplicationDriver {
     machine: replication::Replication,
     link: Link,
     /// One for each replica.
@@ -72,12 +74,17 @@ pub(crate) struct Replication {
 
 /// What replication borrows: replicas and the primary are clients. For the rest it returns a [`Need`].
 pub(crate) struct Ctx<'a> {
-    pub replication: &'a mut Replication,
-    pub front: &'a mut Front,
+    pub replication: &'a mut ReplicationDriver,
+    pub sessions: &'a mut Sessions,
+    pub stats: &'a mut Stats,
+    pub access: &'a Access,
+    pub listeners: &'a Listeners,
     pub process: &'a Process,
     pub keyspace: &'a Keyspace,
     pub has_aof: bool,
 }
+
+pub(crate) type Handler = fn(&mut Ctx<'_>, ClientId, Args<'_>) -> ::commands::Result;
 
 /// What the files say of the data that was loaded from them.
 #[derive(Default)]
@@ -105,7 +112,7 @@ pub(crate) struct Synced {
     pub lineage: Option<String>,
 }
 
-impl Replication {
+impl ReplicationDriver {
     pub fn new(now: Instant, waker: Waker) -> io::Result<Self> {
         Ok(Self {
             machine: replication::Replication::new(
@@ -307,7 +314,7 @@ impl Replication {
     pub fn next_deadline(&self, clients: &Clients, clock: &Clock) -> Option<Instant> {
         if self.link.has_work(&self.machine)
             || replicas::has_work(self, clients)
-            || clients.gate.is_used
+            || clients.holds.is_quorum_round_used
         {
             return Some(clock.now());
         }
@@ -352,10 +359,10 @@ pub(crate) fn start(ctx: &mut Ctx<'_>, origin: Origin) {
 
 /// Tells the machine of the time, and of what its files and replicas have done.
 pub(crate) fn poll(ctx: &mut Ctx<'_>) {
-    overflow::poll(ctx.replication, &mut ctx.front.clients);
+    overflow::poll(ctx.replication, &mut ctx.sessions.clients);
     quorum::poll(ctx.replication, &ctx.process.clock);
     replicas::note_signs_of_life(ctx);
-    if std::mem::take(&mut ctx.front.clients.gate.is_used) {
+    if std::mem::take(&mut ctx.sessions.clients.holds.is_quorum_round_used) {
         ctx.replication.machine.handle_round_used();
     }
     ctx.replication.machine.handle_timeout(ctx.process.clock.now());
@@ -369,7 +376,7 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
         priority: config.replica_priority,
         is_read_only: config.replica_read_only,
         is_announced: config.replica_announced,
-        unapplied_bytes: link::unapplied_bytes(ctx.replication, &ctx.front.clients),
+        unapplied_bytes: link::unapplied_bytes(ctx.replication, &ctx.sessions.clients),
     };
     match &config.replicaof {
         Some(HostPort { host, port }) if !ctx.replication.has_started => {

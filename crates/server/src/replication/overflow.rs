@@ -4,11 +4,11 @@ use std::io;
 
 use event_loop::{Parcel, Waker, Worker};
 use replication::ConnectionId;
+use session::Clients;
 
-use super::Replication;
+use super::ReplicationDriver;
 use super::replicas::{self, STEP_BYTES};
 use crate::disk::{Budget, ScratchFile};
-use crate::front::client::Clients;
 use crate::process::Process;
 
 pub(super) struct Overflow {
@@ -44,7 +44,7 @@ impl Overflow {
 }
 
 pub(super) fn write(
-    replication: &mut Replication,
+    replication: &mut ReplicationDriver,
     process: &Process,
     position: u64,
     data: Vec<u8>,
@@ -69,7 +69,12 @@ pub(super) fn write(
 }
 
 /// Asks for the next of the `len` bytes at `position`.
-pub(super) fn read(replication: &mut Replication, replica: ConnectionId, position: u64, len: u64) {
+pub(super) fn read(
+    replication: &mut ReplicationDriver,
+    replica: ConnectionId,
+    position: u64,
+    len: u64,
+) {
     if let (Some(worker), Some(feed)) =
         (&mut replication.overflow.worker, replication.feeds.get_mut(&replica))
     {
@@ -82,7 +87,7 @@ pub(super) fn read(replication: &mut Replication, replica: ConnectionId, positio
     }
 }
 
-pub(super) fn poll(replication: &mut Replication, clients: &mut Clients) {
+pub(super) fn poll(replication: &mut ReplicationDriver, clients: &mut Clients) {
     while let Some(done) = replication.overflow.worker.as_mut().and_then(Worker::poll) {
         let machine = &mut replication.machine;
         match done {

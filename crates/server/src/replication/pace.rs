@@ -3,16 +3,17 @@
 //! The loop hears of sockets only between turns, so here they are tried without an event.
 
 use event_loop::Readiness;
+use session::{Client, ClientId};
 
-use super::{Ctx, Replication, overflow};
-use crate::front::client::{self, Client, ClientId};
+use super::{Ctx, ReplicationDriver, overflow};
+use crate::clients;
 
 pub(super) const MAYBE_READABLE: Readiness =
     Readiness { readable: true, writable: false, closed: false, urgent: false };
 const MAYBE_WRITABLE: Readiness =
     Readiness { readable: false, writable: true, closed: false, urgent: false };
 
-impl Replication {
+impl ReplicationDriver {
     /// Whether there is anyone to keep up with.
     #[inline]
     pub fn has_links(&self) -> bool {
@@ -22,20 +23,20 @@ impl Replication {
 
 /// Writes what waits for each replica, as far as its socket takes it by now.
 pub(crate) fn flush_feeds(ctx: &mut Ctx<'_>) {
-    overflow::poll(ctx.replication, &mut ctx.front.clients);
+    overflow::poll(ctx.replication, &mut ctx.sessions.clients);
     for feed in ctx.replication.feeds.values() {
-        let client = &mut ctx.front.clients[feed.id];
+        let client = &mut ctx.sessions.clients[feed.id];
         if client.output.unsent_len() > 0 {
             presume(client, MAYBE_WRITABLE);
-            client::write(ctx.front, ctx.process, feed.id);
+            clients::write(ctx.sessions, ctx.stats, &ctx.access.users, ctx.process, feed.id);
         }
     }
 }
 
 /// The client that carries the primary's stream, if what it reads could run now.
 pub(crate) fn ready_stream(ctx: &mut Ctx<'_>) -> Option<ClientId> {
-    let client = ctx.front.clients.get_mut(ctx.replication.link.client()?)?;
-    if client.is_executing || !client.may_run(&ctx.front.access, &ctx.process.config) {
+    let client = ctx.sessions.clients.get_mut(ctx.replication.link.client()?)?;
+    if client.is_executing || !client.may_run(&ctx.access.users, &ctx.process.config) {
         return None;
     }
     presume(client, MAYBE_READABLE);

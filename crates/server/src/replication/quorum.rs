@@ -10,13 +10,13 @@ use event_loop::{Waker, Worker};
 use log::{info, warn};
 use platform::fs;
 use replication::{Memory, Position, Saved, Unavailable};
+use session::ClientId;
 
-use super::{Ctx, Replication, survey};
+use super::{Ctx, Handler, ReplicationDriver, survey};
 use crate::clock::Clock;
-use crate::front::client::ClientId;
+use crate::handler::{Rows, Serve};
 use crate::introspection::help_row;
 use crate::service;
-use crate::table::{Serve, ServerCommand};
 
 #[derive(Default)]
 pub(super) struct Keeper {
@@ -30,7 +30,7 @@ pub(super) struct Keeper {
     has_outdated_mark: bool,
 }
 
-pub(super) fn commands() -> Vec<ServerCommand> {
+pub(super) fn commands() -> Rows<Handler> {
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_DATA | Flags::STALE | Flags::NO_MULTI;
     let row = |name, arity, syntax, summary| Spec::new(name, arity, syntax, summary).flags(flags);
     vec![
@@ -41,27 +41,27 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             "[ANYWAY]",
             "Leads alone, unless another server has more. Any write that this one lacks is lost.",
         )
-        .with_replication(survey::force),
+        .with_part(survey::force),
         row("quorum|forget", 2, "", "Gives up this server's vote, and joins again as a learner.")
-            .with_replication(steer),
+            .with_part(steer),
         row(
             "quorum|known",
             -4,
             "group epoch [address ...]",
             "Tells a blank server of a group that exists. Sentinels send it.",
         )
-        .with_replication(steer),
+        .with_part(steer),
         row("quorum|remove", 3, "voter", "Drops a stopped voter, by its address or ID.")
-            .with_replication(remove),
+            .with_part(remove),
         row("quorum|grant", -3, "epoch candidate [ASKED] | DRYRUN", "Gives a vote. Sentinels send it.")
-            .with_replication(elect),
+            .with_part(elect),
         row(
             "quorum|lead",
             -3,
             "epoch [voter epoch offset ...] | epoch RECOVER [member epoch offset record ...] | DRYRUN",
             "Leads, given a majority of the votes. Sentinels send it.",
         )
-        .with_replication(elect),
+        .with_part(elect),
         help_row("quorum|help"),
     ]
 }
@@ -69,7 +69,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
 /// `DRYRUN` shows that the client may send the request, and does nothing.
 fn elect(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     match args[2..] {
-        [word] if word.is("DRYRUN") => ctx.front.clients[id].ok(),
+        [word] if word.is("DRYRUN") => ctx.sessions.clients[id].ok(),
         _ => steer(ctx, id, args),
     }
 }
@@ -77,20 +77,20 @@ fn elect(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
 /// The next voter may be stopped once this has answered, so the change must be committed by then.
 fn remove(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     steer(ctx, id, args)?;
-    ctx.front.clients.gate.depend();
+    ctx.sessions.clients.holds.depend();
     Ok(())
 }
 
 fn steer(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let outcome = ctx.replication.machine.handle_quorum(ctx.process.clock.now(), &args[1..]);
     outcome.map_err(|refusal| refusal.to_string())?;
-    ctx.front.clients[id].ok()
+    ctx.sessions.clients[id].ok()
 }
 
-impl Replication {
+impl ReplicationDriver {
     /// Refuses a request that shows or changes the data, while nothing could confirm its reply.
     #[inline]
-    pub fn admit_data(&self, flags: Flags, shows_data: impl FnOnce() -> bool) -> Result {
+    pub fn check_majority(&self, flags: Flags, shows_data: impl FnOnce() -> bool) -> Result {
         match self.machine.unavailability() {
             Some(cause) if shows_data() => {
                 let may_write = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
@@ -180,19 +180,19 @@ pub(super) fn start(ctx: &mut Ctx<'_>, saved: &mut Saved) {
     }
 }
 
-pub(super) fn save(replication: &mut Replication, memory: Memory) {
+pub(super) fn save(replication: &mut ReplicationDriver, memory: Memory) {
     replication.keeper.worker.as_mut().expect("the quorum has started").send(memory);
 }
 
-pub(super) fn poll(replication: &mut Replication, clock: &Clock) {
+pub(super) fn poll(replication: &mut ReplicationDriver, clock: &Clock) {
     if let Some(outcome) = replication.keeper.worker.as_mut().and_then(Worker::poll) {
         replication.machine.handle_memory_saved(clock.now(), outcome);
     }
 }
 
 /// Logs when a primary loses its majority, and when it has one again.
-pub(super) fn log_majority(replication: &mut Replication, clock: &Clock) {
-    let Replication { machine, keeper, .. } = replication;
+pub(super) fn log_majority(replication: &mut ReplicationDriver, clock: &Clock) {
+    let ReplicationDriver { machine, keeper, .. } = replication;
     let unavailability = machine.unavailability();
     let is_stalled = matches!(unavailability, Some(Unavailable::Stalled));
     match keeper.stalled_at {

@@ -10,10 +10,11 @@ use log::warn;
 use platform::channel::{Receiver, TryRecvError};
 use platform::fs::File;
 use replication::{ConnectionId, Offset, SnapshotPlan, Unsent};
+use session::{ClientId, Clients, Kind};
 
-use super::{Ctx, Replication, connection_of, overflow};
-use crate::front::client::{self, ClientId, Clients, Kind};
-use crate::persistence::ChunkSink;
+use super::{Ctx, ReplicationDriver, connection_of, overflow};
+use crate::clients;
+use crate::transfer::ChunkSink;
 
 /// What is kept for one replica.
 pub(super) struct Feed {
@@ -39,7 +40,7 @@ const WINDOW_BYTES: usize = 256 * 1024;
 /// which they do more has more steps.
 pub(crate) const STEP_BYTES: usize = 1 << 20;
 
-impl Replication {
+impl ReplicationDriver {
     /// The snapshot that replicas are waiting for. Call it only when one can begin.
     pub fn poll_snapshot(&mut self, now: Instant) -> Option<SnapshotPlan> {
         if self.feeds.is_empty() { None } else { self.machine.poll_snapshot(now) }
@@ -76,7 +77,7 @@ impl Replication {
 
 /// Makes a client a replica.
 pub(super) fn attach(ctx: &mut Ctx<'_>, id: ClientId) {
-    let client = &mut ctx.front.clients[id];
+    let client = &mut ctx.sessions.clients[id];
     client.kind = Kind::Replica;
     client.output.stop_borrowing();
     client.bound_replies(&ctx.process.config);
@@ -96,7 +97,7 @@ pub(super) fn attach(ctx: &mut Ctx<'_>, id: ClientId) {
 }
 
 pub(super) fn send(
-    replication: &Replication,
+    replication: &ReplicationDriver,
     clients: &mut Clients,
     replica: ConnectionId,
     bytes: &[u8],
@@ -107,7 +108,7 @@ pub(super) fn send(
 }
 
 pub(super) fn close(
-    replication: &mut Replication,
+    replication: &mut ReplicationDriver,
     clients: &mut Clients,
     replica: ConnectionId,
     after_output: bool,
@@ -120,13 +121,13 @@ pub(super) fn close(
 }
 
 pub(super) fn note_signs_of_life(ctx: &mut Ctx<'_>) {
-    let Replication { machine, feeds, .. } = &mut *ctx.replication;
+    let ReplicationDriver { machine, feeds, .. } = &mut *ctx.replication;
     for (&connection, feed) in feeds {
         let is_online = machine
             .replicas()
             .iter()
             .any(|replica| replica.connection() == connection && replica.is_online());
-        let client = &ctx.front.clients[feed.id];
+        let client = &ctx.sessions.clients[feed.id];
         let has_spoken = mem::replace(&mut feed.heard_at, client.last_active) != client.last_active;
         // While it is sent a snapshot, only taking some of it shows progress.
         let is_alive =
@@ -138,7 +139,8 @@ pub(super) fn note_signs_of_life(ctx: &mut Ctx<'_>) {
 }
 
 pub(super) fn send_file(ctx: &mut Ctx<'_>, replica: ConnectionId) {
-    let Replication { transfer: Some(Transfer::Saved(file)), feeds, .. } = &mut *ctx.replication
+    let ReplicationDriver { transfer: Some(Transfer::Saved(file)), feeds, .. } =
+        &mut *ctx.replication
     else {
         return;
     };
@@ -153,11 +155,11 @@ pub(super) fn send_file(ctx: &mut Ctx<'_>, replica: ConnectionId) {
     match started {
         Ok(len) => {
             feed.file = Some((chunks, len));
-            ctx.front.clients.push(feed.id, format!("${len}\r\n").as_bytes());
+            ctx.sessions.clients.push(feed.id, format!("${len}\r\n").as_bytes());
         }
         Err(error) => {
             warn!("Can't send the snapshot to a replica: {error}");
-            ctx.front.clients.close(feed.id);
+            ctx.sessions.clients.close(feed.id);
         }
     }
 }
@@ -166,19 +168,19 @@ pub(crate) fn send_snapshots(ctx: &mut Ctx<'_>) {
     // Each reader has its own handle by now, and a file that has been replaced must not linger.
     ctx.replication.transfer.take_if(|transfer| matches!(transfer, Transfer::Saved(_)));
     relay_streamed_snapshot(ctx);
-    let Replication { machine, feeds, .. } = &mut *ctx.replication;
+    let ReplicationDriver { machine, feeds, .. } = &mut *ctx.replication;
     for (&replica, feed) in feeds {
         let Some((chunks, left)) = &mut feed.file else { continue };
-        while *left > 0 && ctx.front.clients[feed.id].output.unsent_len() < STEP_BYTES {
+        while *left > 0 && ctx.sessions.clients[feed.id].output.unsent_len() < STEP_BYTES {
             match chunks.try_recv() {
                 Ok(chunk) => {
                     *left -= chunk.len() as u64;
-                    ctx.front.clients.push(feed.id, &chunk);
+                    ctx.sessions.clients.push(feed.id, &chunk);
                     machine.handle_replica_alive(ctx.process.clock.now(), replica);
                 }
                 Err(TryRecvError::Empty) => break,
                 Err(TryRecvError::Disconnected) => {
-                    ctx.front.clients.close(feed.id);
+                    ctx.sessions.clients.close(feed.id);
                     break;
                 }
             }
@@ -198,8 +200,8 @@ pub(crate) fn send_streams(ctx: &mut Ctx<'_>) {
         let id = feed.id;
         for _ in 0..STEP_BYTES / WINDOW_BYTES {
             let has_more = fill_window(ctx, replica);
-            if ctx.front.clients[id].output.unsent_len() > 0 {
-                client::write(ctx.front, ctx.process, id);
+            if ctx.sessions.clients[id].output.unsent_len() > 0 {
+                clients::write(ctx.sessions, ctx.stats, &ctx.access.users, ctx.process, id);
             }
             if !has_more {
                 break;
@@ -211,7 +213,7 @@ pub(crate) fn send_streams(ctx: &mut Ctx<'_>) {
 /// Moves the next of the stream to a replica's output. Returns whether it filled the window.
 fn fill_window(ctx: &mut Ctx<'_>, replica: ConnectionId) -> bool {
     let feed = &ctx.replication.feeds[&replica];
-    let output = &mut ctx.front.clients[feed.id].output;
+    let output = &mut ctx.sessions.clients[feed.id].output;
     if output.unsent_len() >= WINDOW_BYTES || feed.awaits_overflow {
         return false;
     }
@@ -234,8 +236,8 @@ fn fill_window(ctx: &mut Ctx<'_>, replica: ConnectionId) -> bool {
 }
 
 /// Whether some replica could be sent more at once.
-pub(super) fn has_work(replication: &Replication, clients: &Clients) -> bool {
-    let Replication { machine, feeds, transfer, .. } = replication;
+pub(super) fn has_work(replication: &ReplicationDriver, clients: &Clients) -> bool {
+    let ReplicationDriver { machine, feeds, transfer, .. } = replication;
     let has_room = |feed: &Feed| clients[feed.id].output.unsent_len() < WINDOW_BYTES;
     let has_more = |replica, feed: &Feed| match &feed.file {
         Some((chunks, _)) => !chunks.is_empty(),
@@ -257,23 +259,27 @@ fn relay_streamed_snapshot(ctx: &mut Ctx<'_>) {
             ctx.replication.transfer = None;
             return ctx.replication.machine.handle_snapshot_finished(ctx.process.clock.now());
         }
-        if !receivers_have_room(ctx.replication, &ctx.front.clients, STEP_BYTES) {
+        if !receivers_have_room(ctx.replication, &ctx.sessions.clients, STEP_BYTES) {
             return;
         }
         let Ok(chunk) = chunks.try_recv() else { return };
         for replica in ctx.replication.machine.snapshot_receivers().collect::<Vec<_>>() {
-            if ctx.front.clients[ctx.replication.feeds[&replica].id].output.unsent_len()
+            if ctx.sessions.clients[ctx.replication.feeds[&replica].id].output.unsent_len()
                 < STEP_BYTES / 2
             {
                 ctx.replication.machine.handle_replica_alive(ctx.process.clock.now(), replica);
             }
-            send(ctx.replication, &mut ctx.front.clients, replica, &chunk);
+            send(ctx.replication, &mut ctx.sessions.clients, replica, &chunk);
         }
     }
 }
 
-fn receivers_have_room(replication: &Replication, clients: &Clients, limit_bytes: usize) -> bool {
-    let Replication { machine, feeds, .. } = replication;
+fn receivers_have_room(
+    replication: &ReplicationDriver,
+    clients: &Clients,
+    limit_bytes: usize,
+) -> bool {
+    let ReplicationDriver { machine, feeds, .. } = replication;
     let mut receivers = machine.snapshot_receivers().filter_map(|replica| feeds.get(&replica));
     receivers.all(|feed| clients[feed.id].output.unsent_len() < limit_bytes)
 }

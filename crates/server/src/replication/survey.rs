@@ -8,10 +8,10 @@ use event_loop::{Connection, Destination, Readiness, Received, Resolver};
 use log::warn;
 use replication::{Address, Report};
 use resp_codec::encode_request;
+use session::{ClientId, Reason};
 
-use super::{Ctx, Replication};
-use crate::front::client::{ClientId, Reason};
-use crate::front::waits;
+use super::{Ctx, ReplicationDriver};
+use crate::clients;
 use crate::network::Dialler;
 use crate::process::{Owner, Process};
 
@@ -130,7 +130,7 @@ impl Call {
     }
 }
 
-impl Replication {
+impl ReplicationDriver {
     pub(super) fn forget_survey(&mut self, asker: ClientId) {
         self.survey.take_if(|survey| survey.asker == asker);
     }
@@ -162,7 +162,7 @@ pub(super) fn force(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         dialler: Dialler::new(waker),
         calls: Vec::new(),
     });
-    ctx.front.clients.begin_wait(id, Reason::Server, None);
+    ctx.sessions.clients.begin_wait(id, Reason::Server, None);
     Ok(())
 }
 
@@ -186,8 +186,10 @@ pub(crate) fn conclude(ctx: &mut Ctx<'_>, Cleared { asker, reports }: Cleared) {
 }
 
 fn answer(ctx: &mut Ctx<'_>, asker: ClientId, error: Option<Error>) {
-    if ctx.front.clients.get(asker).is_some() {
-        waits::cut_short(ctx.front, &ctx.process.clock, asker, error, |reply| reply.ok());
+    if ctx.sessions.clients.get(asker).is_some() {
+        clients::cut_short(ctx.sessions, ctx.stats, &ctx.process.clock, asker, error, |reply| {
+            reply.ok()
+        });
     }
 }
 

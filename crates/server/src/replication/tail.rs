@@ -1,16 +1,16 @@
 //! With `durability quorum`, the stream passes through the machine's tail on its way to the data.
 
-use commands::{Args, Error, Flags, Traits};
+use commands::{Args, Error, Flags, Row, Traits};
 use replication::{Treatment, Version};
 use resp_codec::parse_u64;
+use session::ClientId;
 
-use super::admission::report_replay_error;
-use super::{Ctx, Replication, link};
-use crate::front::client::ClientId;
+use super::checks::report_replay_error;
+use super::{Ctx, ReplicationDriver, link};
+use crate::admission::{Source, check_form};
 use crate::process::Process;
-use crate::table::Row;
 
-impl Replication {
+impl ReplicationDriver {
     #[inline]
     pub fn holds_back_stream(&self) -> bool {
         self.machine.holds_back_stream()
@@ -66,14 +66,14 @@ pub(crate) fn release_to_link(ctx: &mut Ctx<'_>, takes_all: bool) {
     if let Some(id) = ctx.replication.link.client().filter(|_| ctx.replication.has_tail())
         && release(ctx, id, takes_all)
     {
-        ctx.front.clients.schedule(id);
+        ctx.sessions.clients.schedule(id);
     }
 }
 
 /// Closes the link, so that the tail can be applied at once and grows no more.
 pub(crate) fn leave_primary(ctx: &mut Ctx<'_>) {
     if ctx.replication.link.client().is_some() {
-        link::close(ctx.replication, &mut ctx.front.clients);
+        link::close(ctx.replication, &mut ctx.sessions.clients);
         ctx.replication
             .machine
             .handle_link_closed(ctx.process.clock.now(), "it is no longer wanted");
@@ -83,7 +83,7 @@ pub(crate) fn leave_primary(ctx: &mut Ctx<'_>) {
 /// Returns whether there was anything.
 fn release(ctx: &mut Ctx<'_>, id: ClientId, takes_all: bool) -> bool {
     let commands = ctx.replication.machine.poll_committed(takes_all);
-    ctx.front.clients[id].input.append(commands);
+    ctx.sessions.clients[id].input.append(commands);
     !commands.is_empty()
 }
 
@@ -97,11 +97,9 @@ fn examine(
     process: &Process,
     args: Args<'_>,
 ) -> Result<&'static Row, (Option<&'static Row>, Error)> {
-    let table = process.commands;
-    let row = table.find_replayed(args).ok_or_else(|| (None, table.unknown(args)))?;
-    if !row.spec.accepts_arg_count(args.len()) {
-        return Err((Some(row), Error::wrong_arity(row.spec.name)));
-    }
+    let found = process.commands.find_replayed(args);
+    let row = check_form(process.commands, Source::Replay, found, args)
+        .map_err(|error| (found, error))?;
     let is_beyond = |db: u64| db >= process.config.databases as u64;
     if row.is(Traits::SELECTS_DB) && parse_u64(args[1]).is_none_or(is_beyond) {
         return Err((Some(row), Error::new("ERR DB index is out of range")));

@@ -3,10 +3,10 @@
 use commands::{Arg, Args, Error, Result, parse_timeout_ms};
 use replication::{Offset, Replication};
 use resp_codec::ReplyBuf;
+use session::{ClientId, Reason, Replies};
 
 use super::Ctx;
-use crate::front::client::{ClientId, Reason, Replies};
-use crate::front::waits;
+use crate::clients;
 
 #[derive(Clone, Copy)]
 pub(super) struct Waiter {
@@ -26,7 +26,7 @@ pub(super) fn wait(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     }
     let waiter = Waiter {
         id,
-        offset: ctx.front.clients[id].written_offset,
+        offset: ctx.sessions.clients[id].written_offset,
         replicas: args[1].integer()?,
         needs_local_sync: None,
     };
@@ -46,7 +46,7 @@ pub(super) fn waitaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result
     if needs_local_sync && !ctx.has_aof {
         return Err(NO_AOF);
     }
-    let offset = ctx.front.clients[id].written_offset;
+    let offset = ctx.sessions.clients[id].written_offset;
     begin(ctx, Waiter { id, offset, replicas, needs_local_sync: Some(needs_local_sync) }, args[3])
 }
 
@@ -60,9 +60,14 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
         .filter(|waiter| waiter.is_satisfied(machine) || is_hopeless(waiter));
     for waiter in ready.copied().collect::<Vec<_>>() {
         let error = is_hopeless(&waiter).then_some(NO_AOF);
-        waits::cut_short(ctx.front, &ctx.process.clock, waiter.id, error, |reply| {
-            ctx.replication.end_wait(waiter.id, reply)
-        });
+        clients::cut_short(
+            ctx.sessions,
+            ctx.stats,
+            &ctx.process.clock,
+            waiter.id,
+            error,
+            |reply| ctx.replication.end_wait(waiter.id, reply),
+        );
     }
 }
 
@@ -72,7 +77,7 @@ const NO_AOF: Error =
 fn begin(ctx: &mut Ctx<'_>, waiter: Waiter, timeout: &[u8]) -> Result {
     let deadline = parse_timeout_ms(timeout, ctx.process.clock.unix_ms())?
         .map(|timeout| ctx.process.clock.after(timeout));
-    let (client, machine) = (&mut ctx.front.clients[waiter.id], &mut ctx.replication.machine);
+    let (client, machine) = (&mut ctx.sessions.clients[waiter.id], &mut ctx.replication.machine);
     if waiter.is_satisfied(machine)
         || !client.may_block()
         || matches!(client.replies, Replies::Skipping(_))
@@ -82,11 +87,11 @@ fn begin(ctx: &mut Ctx<'_>, waiter: Waiter, timeout: &[u8]) -> Result {
     }
     machine.request_acks();
     ctx.replication.waiters.push(waiter);
-    ctx.front.clients.begin_wait(waiter.id, Reason::Acknowledgements, deadline);
+    ctx.sessions.clients.begin_wait(waiter.id, Reason::Acknowledgements, deadline);
     Ok(())
 }
 
-impl super::Replication {
+impl super::ReplicationDriver {
     /// The reply is the same whether the wait has succeeded or timed out.
     pub fn end_wait(&mut self, id: ClientId, reply: &mut ReplyBuf) {
         self.forget_survey(id);

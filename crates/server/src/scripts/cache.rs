@@ -3,11 +3,11 @@
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, tips};
 use scripting::{Retention, Sha};
 
-use super::{Ctx, Language, NO_DEBUGGER, kill, limits, refusal, row};
+use super::{Ctx, Handler, Language, NO_DEBUGGER, kill, limits, refusal, row};
+use crate::handler::{Rows, Serve};
 use crate::introspection::{help, help_spec};
-use crate::table::{Serve, ServerCommand};
 
-pub(super) fn commands() -> Vec<ServerCommand> {
+pub(super) fn commands() -> Rows<Handler> {
     let everywhere = &[tips::ALL_NODES, tips::ALL_SUCCEEDED];
     // The cache is neither saved nor replicated.
     let row =
@@ -20,21 +20,21 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             "YES | SYNC | NO",
             "There is no debugger. After YES or SYNC, refuses EVAL until NO.",
         )
-        .with_scripts(debug),
+        .with_part(debug),
         row("script|exists", -3, "sha1 [sha1 ...]", "Tells which scripts are cached.")
             .tips(&[tips::ALL_SHARDS, tips::ALL_TRUE])
-            .with_scripts(exists),
+            .with_part(exists),
         row("script|flush", -2, "[ASYNC | SYNC]", "Empties the script cache.")
             .tips(everywhere)
-            .with_scripts(flush),
+            .with_part(flush),
         row("script|kill", 2, "", "Ends a long script that has not written.")
             .flags(Flags::ALLOW_BUSY)
             .tips(&[tips::ALL_SHARDS, tips::ONE_SUCCEEDED])
-            .with_scripts(|ctx, _| kill(ctx, Language::Eval)),
+            .with_part(|ctx, _| kill(ctx, Language::Eval)),
         row("script|load", 3, "script", "Caches a script for good, and returns its SHA-1.")
             .flags(Flags::STALE)
             .tips(everywhere)
-            .with_scripts(load),
+            .with_part(load),
         help_spec("script|help").acl(Categories::SCRIPTING).with_client(help),
     ]
 }

@@ -8,14 +8,14 @@ use resp_codec::{ReplyBuf, glob};
 use scripting::{Libraries, Library, Limits, OnConflict};
 
 use super::loader::Loader;
-use super::{Ctx, Language, kill, limits, refusal, row};
+use super::{Ctx, Handler, Language, kill, limits, refusal, row};
+use crate::handler::{Rows, Serve};
 use crate::introspection::{help, help_spec};
-use crate::table::{Serve, ServerCommand};
 
 /// No other client is served while a library loads.
 const LOAD_TIMEOUT: Duration = Duration::from_millis(500);
 
-pub(super) fn commands() -> Vec<ServerCommand> {
+pub(super) fn commands() -> Rows<Handler> {
     let write = |name, arity, syntax, summary| {
         row(name, arity, syntax, summary)
             .flags(Flags::WRITE)
@@ -23,20 +23,20 @@ pub(super) fn commands() -> Vec<ServerCommand> {
     };
     vec![
         Spec::new("function", -2, "", "Manages libraries of functions.").container(),
-        write("function|delete", 3, "library", "Removes a library.").with_scripts(delete),
+        write("function|delete", 3, "library", "Removes a library.").with_part(delete),
         row("function|dump", 2, "", "Returns all libraries as a payload for FUNCTION RESTORE.")
-            .with_scripts(dump_all),
-        write("function|flush", -2, "[ASYNC | SYNC]", "Removes all libraries.").with_scripts(flush),
+            .with_part(dump_all),
+        write("function|flush", -2, "[ASYNC | SYNC]", "Removes all libraries.").with_part(flush),
         row("function|kill", 2, "", "Ends a long function that has not written.")
             .flags(Flags::ALLOW_BUSY | Flags::NO_DATA)
             .tips(&[tips::ALL_SHARDS, tips::ONE_SUCCEEDED])
-            .with_scripts(|ctx, _| kill(ctx, Language::Function)),
+            .with_part(|ctx, _| kill(ctx, Language::Function)),
         row("function|list", -2, "[LIBRARYNAME pattern] [WITHCODE]", "Describes libraries.")
             .tips(&[tips::NONDETERMINISTIC_ORDER])
-            .with_scripts(list),
+            .with_part(list),
         write("function|load", -3, "[REPLACE] code", "Adds a library.")
             .flags(Flags::DENYOOM)
-            .with_scripts(load),
+            .with_part(load),
         write(
             "function|restore",
             -3,
@@ -44,11 +44,11 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             "Adds the libraries of a payload.",
         )
         .flags(Flags::DENYOOM)
-        .with_scripts(restore),
+        .with_part(restore),
         row("function|stats", 2, "", "Describes the running function, and counts the rest.")
             .flags(Flags::ALLOW_BUSY | Flags::NO_DATA)
             .tips(&[tips::NONDETERMINISTIC, tips::ALL_SHARDS, tips::SPECIAL_RESPONSE])
-            .with_scripts(stats),
+            .with_part(stats),
         help_spec("function|help").acl(Categories::SCRIPTING).with_client(help),
     ]
 }

@@ -6,17 +6,17 @@ mod loader;
 
 use std::time::Instant;
 
-use commands::{Args, Categories, Error, Flags, Result, ScriptRef, Spec, in_group};
+use commands::{Args, Categories, Error, Flags, Result, Row, ScriptRef, Spec, in_group};
 use config::Config;
 use log::warn;
 use resp_codec::{Protocol, ReplyBuf};
 use scripting::{Libraries, Limits, OnConflict, Product, Retention, Script, ScriptCache, Sha};
+use session::{Client, ClientId};
 
 pub(crate) use self::loader::{cpu_time, write_log};
-use crate::front::client::{Client, ClientId};
+use crate::handler::Rows;
 use crate::report::Report;
 use crate::store::Store;
-use crate::table::{Row, ServerCommand};
 
 pub(crate) struct Scripts {
     cache: ScriptCache,
@@ -36,6 +36,8 @@ pub(crate) struct Ctx<'a> {
     pub config: &'a Config,
     pub store: &'a Store,
 }
+
+pub(crate) type Handler = fn(&mut Ctx<'_>, Args<'_>) -> Result;
 
 pub(crate) struct Running {
     pub caller: ClientId,
@@ -68,7 +70,7 @@ pub(crate) const NO_DEBUGGER: Error = Error::new(
 /// gets here within a few milliseconds.
 const MAX_FROZEN_READINGS: u32 = 10_000;
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     in_group("scripting", cache::commands().into_iter().chain(functions::commands()).collect())
 }
 
@@ -172,7 +174,7 @@ impl Scripts {
 
     /// While a script runs, other clients may only end it, or do what touches no data.
     #[inline]
-    pub fn admit(&self, row: &Row, args: Args<'_>) -> Result {
+    pub fn check_busy(&self, row: &Row, args: Args<'_>) -> Result {
         let Some(running) = &self.running else { return Ok(()) };
         if row.spec.runs_while_busy(args) { Ok(()) } else { Err(running.language.busy()) }
     }

@@ -2,16 +2,16 @@
 
 use commands::{Args, Categories, Channels, Error, Flags, Result, Spec, in_group};
 use sentinel::{HELLO_CHANNEL, Outcome, SUBCOMMANDS};
+use session::ClientId;
 
-use super::Ctx;
-use crate::front::client::ClientId;
+use super::{Ctx, Handler};
+use crate::handler::{Rows, Serve};
 use crate::introspection::help_row;
-use crate::table::{Serve, ServerCommand};
 
 const TAKE_PASSWORDS: [&str; 2] = ["sentinel|set", "sentinel|config"];
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
-    let mut rows = vec![
+pub(crate) fn commands() -> Rows<Handler> {
+    let mut rows: Rows<Handler> = vec![
         Spec::new("sentinel", -2, "", "Reports on groups, and steers them.")
             .flags(Flags::ADMIN)
             .container(),
@@ -19,18 +19,18 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
         Spec::new("role", 1, "", "Names the groups that this Sentinel watches.")
             .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::FAST)
             .acl(Categories::ADMIN | Categories::DANGEROUS)
-            .with_sentinel(role),
+            .with_part(role),
         Spec::new("publish", 3, "channel message", "Takes another Sentinel's hello.")
             .flags(Flags::PUBSUB | Flags::ANY_TIME | Flags::FAST)
             .channels(Channels::First)
-            .with_sentinel(publish),
+            .with_part(publish),
     ];
     for row in &SUBCOMMANDS {
         let mut spec = Spec::new(row.name, row.arity, row.syntax, row.summary).flags(Flags::ADMIN);
         if TAKE_PASSWORDS.contains(&row.name) {
             spec = spec.secret_if(|_, index| index > 1);
         }
-        rows.push(spec.with_sentinel(subcommand));
+        rows.push(spec.with_part(subcommand));
     }
     in_group("sentinel", rows)
 }

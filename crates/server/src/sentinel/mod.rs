@@ -9,11 +9,14 @@ mod state;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use ::commands::Args;
 use config::{Findings, Loaded, Mode, SetRules};
 use event_loop::{Destination, Readiness, Resolver};
 use log::{log, warn};
 use resp_codec::ReplyBuf;
 use sentinel::{Effect, Level, Sentinel, Ticket, Time};
+use session::pubsub::PubSub;
+use session::{ClientId, Clients};
 
 pub(crate) use self::commands::commands;
 use self::directives::Configs;
@@ -21,16 +24,14 @@ pub(crate) use self::directives::read_config;
 use self::links::Links;
 use self::scripts::Scripts;
 use self::state::Saver;
+use crate::access::Access;
 use crate::clock::Clock;
-use crate::front::access::Access;
-use crate::front::client::{ClientId, Clients};
-use crate::front::pubsub::PubSub;
 use crate::network::Dialler;
 use crate::process::{Process, StartError};
 use crate::report::Report;
 use crate::{logging, network, service};
 
-pub(crate) struct Driver {
+pub(crate) struct SentinelDriver {
     machine: Sentinel,
     links: Links,
     resolver: Resolver<String>,
@@ -45,14 +46,16 @@ pub(crate) struct Driver {
 
 /// What a Sentinel borrows to carry its decisions out.
 pub(crate) struct Ctx<'a> {
-    pub driver: &'a mut Driver,
+    pub driver: &'a mut SentinelDriver,
     pub process: &'a mut Process,
     pub clients: &'a mut Clients,
     pub pubsub: &'a mut PubSub,
     pub access: &'a Access,
 }
 
-impl Driver {
+pub(crate) type Handler = fn(&mut Ctx<'_>, ClientId, Args<'_>) -> ::commands::Result;
+
+impl SentinelDriver {
     pub fn handle_readiness(&mut self, index: usize, readiness: Readiness) {
         self.links.handle_readiness(index, readiness);
     }
@@ -77,7 +80,7 @@ pub(crate) fn start(
     process: &Process,
     access: &Access,
     loaded: &Loaded,
-) -> Result<Driver, StartError> {
+) -> Result<SentinelDriver, StartError> {
     let mut findings = Findings::default();
     let Configs { written, current: mut config } = read_config(loaded, &mut findings);
     findings.verdict()?;
@@ -102,7 +105,7 @@ pub(crate) fn start(
     }
     let dialler = Dialler::ready(waker.clone(), &process.config);
     let (resolver, scripts) = (Resolver::new(waker), Scripts::default());
-    Ok(Driver {
+    Ok(SentinelDriver {
         machine,
         links: Links::default(),
         resolver,
@@ -116,7 +119,7 @@ pub(crate) fn start(
 
 pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     let now = ctx.driver.time(&ctx.process.clock);
-    let Driver { machine, links, resolver, saver, scripts, .. } = ctx.driver;
+    let SentinelDriver { machine, links, resolver, saver, scripts, .. } = ctx.driver;
     links.receive(now, machine);
     scripts.poll(now, machine);
     while let Some((name, outcome)) = resolver.poll_resolved() {
@@ -129,14 +132,14 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     while let Some(effect) = ctx.driver.machine.poll_effect() {
         carry_out(ctx, now, effect);
     }
-    let Driver { machine, links, .. } = ctx.driver;
+    let SentinelDriver { machine, links, .. } = ctx.driver;
     links.flush(now, machine);
 }
 
 /// For a process that is about to exit.
 pub(crate) fn finish_saving(ctx: &mut Ctx<'_>) {
     let rewrite = ctx.access.rewrite(Mode::Sentinel, &ctx.process.config);
-    let Driver { machine, saver, .. } = ctx.driver;
+    let SentinelDriver { machine, saver, .. } = ctx.driver;
     if machine.has_unsaved_changes() {
         saver.save(rewrite, &machine.config());
     }
@@ -148,7 +151,7 @@ pub(crate) fn finish_saving(ctx: &mut Ctx<'_>) {
 fn carry_out(ctx: &mut Ctx<'_>, now: Time, effect: Effect) {
     let Ctx { driver, process, clients, pubsub, access } = ctx;
     let config = &mut process.config;
-    let Driver { machine, links, resolver, dialler, saver, scripts, askers, .. } = driver;
+    let SentinelDriver { machine, links, resolver, dialler, saver, scripts, askers, .. } = driver;
     match effect {
         Effect::Connect { connection, host, to } => {
             let host = host.to_string();

@@ -1,12 +1,15 @@
 //! Gathers the rows of every part's commands.
 
-use commands::in_group;
-use config::Mode;
+use commands::{Command, CommandTable, Flags, in_group};
+use config::{ConfigError, Directive, Mode};
+use session::{monitors, pubsub, tracking, transaction};
 
-use super::{connections, debug, execution, info, migration, settings, shutdown, steering};
-use crate::front::{access, connection, latency, observation, pubsub, tracking, transaction};
-use crate::table::CommandTable;
-use crate::{introspection, persistence, replication, scripts, standalone};
+use super::dispatch::{Handler, Handlers};
+use super::{connections, debug, execution, info, migration, roles, settings, shutdown};
+use crate::handler::{Borrows, Rows};
+use crate::introspection::{self, help_row};
+use crate::metrics::{latency, slow_log};
+use crate::{access, connection, persistence, replication, scripts, sentinel, standalone};
 
 /// Every command, as a page of the manual.
 pub fn manual() -> String {
@@ -14,34 +17,89 @@ pub fn manual() -> String {
 }
 
 pub(super) fn table(mode: Mode) -> CommandTable {
+    table_and_handlers(mode).0
+}
+
+pub(super) fn table_and_handlers(mode: Mode) -> (CommandTable, Handlers) {
+    let mut table = CommandTable::default();
+    let mut rows = match mode {
+        Mode::Server => {
+            table.add_data_commands();
+            server_rows()
+        }
+        Mode::Sentinel => sentinel_rows(),
+    };
+    // Any part may add subcommands to any command, so the parents go in first.
+    rows.sort_by_key(|row| row.spec.name.contains('|'));
+    let mut handlers = vec![None; table.row_count() + rows.len()];
+    for row in rows {
+        handlers[table.add(&row)] = row.handler;
+    }
+    (table, handlers)
+}
+
+/// Applies a `rename-command` line.
+pub(super) fn rename(table: &mut CommandTable, line: &Directive) -> Result<(), ConfigError> {
+    let [old, new] = line.arguments() else { return Ok(()) };
+    table.rename(old, new).map_err(|cause| line.error(cause))
+}
+
+fn server_rows() -> Rows<Handler> {
     let rows = [
-        in_group("connection", connection::commands()),
+        in_group("connection", of_part(connection::commands(), Handler::Connection)),
         in_group("connection", connections::commands()),
-        in_group("connection", tracking::commands()),
-        in_group("transactions", transaction::commands()),
-        in_group("pubsub", pubsub::commands()),
+        in_group("connection", of_sessions(tracking::commands())),
+        in_group("transactions", of_sessions(transaction::commands())),
+        in_group("pubsub", of_sessions(pubsub::commands())),
+        in_group("pubsub", vec![help_row("pubsub|help")]),
         in_group("generic", migration::commands()),
-        in_group("server", latency::commands()),
+        in_group("server", of_part(latency::commands(), Handler::Metrics)),
         in_group("server", debug::commands()),
         in_group("server", info::commands()),
         in_group("server", introspection::commands()),
-        in_group("server", observation::commands()),
+        in_group("server", of_sessions(monitors::commands())),
+        in_group("server", of_part(slow_log::commands(), Handler::Metrics)),
         in_group("server", settings::commands()),
         in_group("server", shutdown::commands()),
-        in_group("server", steering::commands()),
-        access::commands(),
+        in_group("server", roles::commands()),
+        of_part(access::commands(), Handler::Access),
         execution::commands(),
-        persistence::commands(),
-        replication::commands(),
-        scripts::commands(),
+        of_part(persistence::commands(), Handler::Persistence),
+        of_part(replication::commands(), Handler::Replication),
+        of_part(scripts::commands(), Handler::Scripts),
         standalone::commands(),
     ];
-    CommandTable::new(mode, rows.into_iter().flatten().collect())
+    rows.into_iter().flatten().collect()
+}
+
+/// The rows that a Sentinel shares with a server, unless it has its own, and then its own.
+fn sentinel_rows() -> Rows<Handler> {
+    let own = of_part(sentinel::commands(), Handler::Sentinel);
+    let mut rows = server_rows();
+    rows.retain(|row| {
+        let is_replaced = own.iter().any(|other| other.spec.name == row.spec.name);
+        row.spec.flags.contains(Flags::SENTINEL) && !is_replaced
+    });
+    rows.extend(own);
+    rows
+}
+
+fn of_part<H>(rows: Rows<H>, part: fn(H) -> Handler) -> Rows<Handler> {
+    let widen = |handler| match handler {
+        Borrows::Client(handler) => Borrows::Client(handler),
+        Borrows::Part(handler) => Borrows::Part(part(handler)),
+    };
+    rows.into_iter().map(|row| row.map(widen)).collect()
+}
+
+fn of_sessions(rows: Vec<Command<session::Handler>>) -> Rows<Handler> {
+    let widen = |handler| Borrows::Part(Handler::Sessions(handler));
+    rows.into_iter().map(|row| row.map(widen)).collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use commands::{Flags, Traits};
+    use commands::Traits;
 
     use super::*;
 
@@ -92,7 +150,7 @@ mod tests {
 
     #[test]
     fn only_the_listed_commands_skip_the_wait() {
-        for row in table(Mode::Server).iter().filter(|row| row.handler.is_some()) {
+        for row in table(Mode::Server).iter().filter(|row| !row.is_container) {
             let name = row.spec.name;
             let is_listed = WITHOUT_DATA
                 .split_whitespace()

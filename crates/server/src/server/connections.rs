@@ -1,14 +1,15 @@
 //! What happens to a connection, where replication or a shutdown must hear of it too.
 
 use commands::{Arg, Args, Error, Flags, Result};
+use session::ClientId;
 
-use crate::front::client::ClientId;
-use crate::front::connection::{client_row as row, parse_label};
-use crate::front::{client, waits};
-use crate::server::{Server, steering};
-use crate::table::{Serve, ServerCommand};
+use crate::clients;
+use crate::connection::{client_row as row, parse_label};
+use crate::handler::Rows;
+use crate::server::dispatch::{Handler, WithServer};
+use crate::server::{Server, roles};
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     vec![
         row("client|setname", 3, "name", "Names this connection.").with_server(set_name),
         row("client|unblock", -3, "id [TIMEOUT | ERROR]", "Ends another client's wait.")
@@ -19,45 +20,52 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
 
 /// Ends a wait of any kind with the reply for a time-out, or with an error in its place.
 pub(crate) fn cut_short(server: &mut Server, id: ClientId, error: Option<Error>) {
-    waits::cut_short(&mut server.front, &server.process.clock, id, error, |reply| {
-        server.replication.end_wait(id, reply);
-        server.shutdown.forget(id);
-    });
+    clients::cut_short(
+        &mut server.sessions,
+        &mut server.metrics.stats,
+        &server.process.clock,
+        id,
+        error,
+        |reply| {
+            server.replication.end_wait(id, reply);
+            server.shutdown.forget(id);
+        },
+    );
 }
 
 /// Ends a wait with no reply, and closes the connection once the earlier replies have gone out.
 pub(crate) fn send_away(server: &mut Server, id: ClientId) {
-    let end = server.front.clients[id].output.end();
+    let end = server.sessions.clients[id].output.end();
     cut_short(server, id, None);
-    server.front.clients[id].output.truncate(end);
-    server.front.clients.close_after_reply(id);
+    server.sessions.clients[id].output.truncate(end);
+    server.sessions.clients.close_after_reply(id);
 }
 
 /// Removes the clients that have closed.
 pub(crate) fn reap(server: &mut Server) {
-    for id in server.front.clients.take_to_reap() {
+    for id in server.sessions.clients.take_to_reap() {
         cut_short(server, id, None);
-        client::forget(&mut server.front, id);
+        server.sessions.forget(id);
         server.replication.handle_closed(server.process.clock.now(), id);
-        steering::carry_out(server);
-        server.front.clients.remove(id);
+        roles::carry_out(server);
+        server.sessions.clients.remove(id);
     }
 }
 
 fn set_name(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    server.front.clients[id].labels.name = parse_label("Client names", args[2])?;
+    server.sessions.clients[id].labels.name = parse_label("Client names", args[2])?;
     if args[2] == sentinel::CALLING_CARD.as_bytes() && may_promote(server, id) {
         server.replication.handle_sentinel();
-        steering::carry_out(server);
+        roles::carry_out(server);
     }
-    server.front.clients[id].ok()
+    server.sessions.clients[id].ok()
 }
 
 /// Whoever arms the guard must be able to settle what it holds up.
 fn may_promote(server: &Server, id: ClientId) -> bool {
     const REQUEST: Args<'static> = &[b"SLAVEOF", b"NO", b"ONE"];
     let row = server.process.commands.find_replayed(REQUEST);
-    row.is_some_and(|row| server.front.clients[id].session.permits(row, REQUEST))
+    row.is_some_and(|row| server.sessions.clients[id].login.permits(row, REQUEST))
 }
 
 fn unblock(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
@@ -71,12 +79,13 @@ fn unblock(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         _ => return Err(Error::subcommand_syntax(args)),
     };
     let is_waiting = |&other: &ClientId| {
-        server.front.clients[other].wait.is_some_and(|wait| wait.reason.can_be_cut_short())
+        server.sessions.clients[other].wait.is_some_and(|wait| wait.reason.can_be_cut_short())
     };
-    let target = server.front.clients.find(args[2].integer()?.cast_unsigned()).filter(is_waiting);
+    let target =
+        server.sessions.clients.find(args[2].integer()?.cast_unsigned()).filter(is_waiting);
     if let Some(target) = target {
         cut_short(server, target, error);
     }
-    server.front.clients[id].reply().integer(target.is_some().into());
+    server.sessions.clients[id].reply().integer(target.is_some().into());
     Ok(())
 }

@@ -5,16 +5,14 @@
 
 use std::time::{Duration, Instant};
 
-use commands::{Class, Error, Flags, Result};
+use commands::{Class, Error, Result};
 use config::Config;
 use config::MaxmemoryPolicy::*;
 use keyspace::{Entry, UnixMs, UsagePolicy};
 
-use crate::front::client::ClientId;
-use crate::front::latency::Event;
 use crate::memory::held::HeldOutput;
+use crate::metrics::latency::Event;
 use crate::server::{Server, execution};
-use crate::table::Row;
 
 #[derive(Default)]
 pub(crate) struct Eviction {
@@ -31,7 +29,7 @@ pub(crate) struct Eviction {
 const MAX_SEARCH_FACTOR: usize = 6;
 
 impl Eviction {
-    pub fn admit_growth(&self) -> Result {
+    pub fn check_memory(&self) -> Result {
         if self.is_full {
             return Err(Error::new("OOM command not allowed when used memory > 'maxmemory'."));
         }
@@ -52,26 +50,18 @@ impl Eviction {
 }
 
 pub(crate) fn poll(server: &mut Server) {
-    server.eviction.held_output.follow_up(&server.front.clients);
+    server.eviction.held_output.follow_up(&server.sessions.clients);
     if server.eviction.is_evicting {
-        server.eviction.held_output.count(&server.front.clients);
+        server.eviction.held_output.count(&server.sessions.clients);
         make_room(server);
     }
 }
 
-/// Evicts what it must, and refuses a request that could grow the data if that was not enough.
+/// Evicts what it must before a request. Returns whether the data may grow.
 #[inline]
-pub(crate) fn admit(server: &mut Server, id: ClientId, row: &Row, flags: Flags) -> Result {
+pub(crate) fn prepare_unit(server: &mut Server) -> bool {
     server.eviction.is_full = server.process.config.maxmemory != 0 && !make_room(server);
-    if !server.eviction.is_full {
-        return Ok(());
-    }
-    let is_queued = server.front.clients[id].transaction.is_open() && !row.has(Flags::NOT_QUEUED);
-    if is_queued || flags.contains(Flags::DENYOOM) {
-        server.eviction.admit_growth()
-    } else {
-        Ok(())
-    }
+    !server.eviction.is_full
 }
 
 /// The memory that `maxmemory` applies to.
@@ -79,10 +69,10 @@ pub(crate) fn counted_bytes(server: &Server) -> usize {
     // The gauge leaves out what other threads have. This is what the loop still holds, and the
     // interpreters, whose garbage waits for their collector.
     let exempt_bytes = server.store.keyspace.transit_bytes()
-        + server.replication.memory_bytes(&server.front.clients).1
+        + server.replication.memory_bytes(&server.sessions.clients).1
         + server.persistence.buffered_bytes()
         + server.eviction.held_output.bytes()
-        + server.front.spare_replies.bytes()
+        + server.sessions.clients.spare_replies.bytes()
         + server.scripts.interpreter_bytes();
     server.memory.gauge.kept().saturating_sub(exempt_bytes)
 }
@@ -92,7 +82,7 @@ fn make_room(server: &mut Server) -> bool {
     server.eviction.is_evicting = false;
     let leaves_it_to_primary =
         server.replication.is_replica() && server.process.config.replica_ignore_maxmemory;
-    let slack_bytes = HeldOutput::slack_bytes(&server.front.clients);
+    let slack_bytes = HeldOutput::slack_bytes(&server.sessions.clients);
     if excess_bytes(server) <= slack_bytes
         || leaves_it_to_primary
         || server.persistence.is_loading()
@@ -101,12 +91,12 @@ fn make_room(server: &mut Server) -> bool {
         return true;
     }
     server.eviction.over_limit_since.get_or_insert(server.process.clock.now());
-    if server.front.pauses.is_paused() {
+    if server.sessions.pauses.is_paused() {
         return true;
     }
     // While requests are being refused, the count at each tick is enough.
     if !server.eviction.is_full {
-        server.eviction.held_output.count(&server.front.clients);
+        server.eviction.held_output.count(&server.sessions.clients);
     }
     let mut excess = excess_bytes(server);
     if excess <= slack_bytes {
@@ -130,7 +120,7 @@ fn make_room(server: &mut Server) -> bool {
             break;
         }
     }
-    server.front.latency.observe(
+    server.metrics.latency.observe(
         Event::Eviction,
         server.process.clock.elapsed_ns() - started_ns,
         &server.process.clock,
@@ -144,7 +134,7 @@ fn make_room(server: &mut Server) -> bool {
 #[inline]
 fn note_relief(server: &mut Server) {
     if let Some(since) = server.eviction.over_limit_since.take() {
-        server.front.stats.time_over_limit += server.process.clock.now() - since;
+        server.metrics.stats.time_over_limit += server.process.clock.now() - since;
     }
 }
 
@@ -242,7 +232,7 @@ fn evict(server: &mut Server, db: usize, key: &[u8]) -> usize {
         effects.replicate(&[verb, key]);
         true
     });
-    server.front.stats.evicted_keys += u64::from(was_live);
+    server.metrics.stats.evicted_keys += u64::from(was_live);
     let handed_over = server.store.keyspace.transit_bytes().saturating_sub(transit_bytes);
     execution::finish_own_writes(server);
     // The value may live on in a copy of the key, and then the key must still count for something.

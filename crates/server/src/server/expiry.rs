@@ -3,14 +3,13 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use commands::{Args, ExpiredKeys};
+use commands::{Args, ExpiredKeys, Row};
 use keyspace::{Entry, Key, UnixMs};
 use platform::hash::HashMap;
+use session::ClientId;
 
-use crate::front::client::ClientId;
-use crate::front::latency::Event;
+use crate::metrics::latency::Event;
 use crate::server::{Server, execution};
-use crate::table::Row;
 
 /// Goes round the databases in short slices. The keyspace knows which of its parts hold a key that
 /// is due, so a round costs next to nothing when none is.
@@ -71,8 +70,8 @@ pub(crate) fn poll(server: &mut Server, share: Duration) {
     let started = server.process.clock.now();
     let (examined, removed) = run_slice(server, started + slice);
     let took = server.process.clock.now() - started;
-    server.front.stats.expiry_time += took;
-    server.front.latency.observe(Event::Expiry, took.as_nanos() as u64, &server.process.clock);
+    server.metrics.stats.expiry_time += took;
+    server.metrics.latency.observe(Event::Expiry, took.as_nanos() as u64, &server.process.clock);
     server.expiry.stale_share +=
         (removed as f64 / examined.max(1) as f64 - server.expiry.stale_share) / 20.0;
 
@@ -88,7 +87,7 @@ pub(crate) fn poll(server: &mut Server, share: Duration) {
 /// Takes note of a write on a replica.
 pub(crate) fn track_own_keys(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>) {
     let (client, Expiry { own_keys, own_deadlines, .. }) =
-        (&server.front.clients[id], &mut server.expiry);
+        (&server.sessions.clients[id], &mut server.expiry);
     if client.is_replayed() {
         return;
     }
@@ -108,7 +107,7 @@ pub(crate) fn track_own_keys(server: &mut Server, id: ClientId, row: &Row, args:
 fn expire_own_keys(server: &mut Server, slice: Duration) {
     // A key takes about a microsecond.
     let max_keys = slice.as_micros() as usize;
-    if !server.expiry.is_enabled || server.front.pauses.is_paused() {
+    if !server.expiry.is_enabled || server.sessions.pauses.is_paused() {
         return;
     }
     server.store.freeze_time(server.process.clock.unix_ms());
@@ -150,7 +149,7 @@ fn run_slice(server: &mut Server, deadline: Instant) -> (usize, usize) {
         server.process.clock.advance();
         if server.process.clock.now() >= deadline {
             server.expiry.is_behind = true;
-            server.front.stats.expiry_slices_cut_short += 1;
+            server.metrics.stats.expiry_slices_cut_short += 1;
             return (examined, removed);
         }
     }

@@ -4,11 +4,12 @@ use std::io;
 
 use ::persistence::aof::Batch;
 use commands::{Effect, Error, Traits};
+use session::ClientId;
 
-use crate::front::client::ClientId;
+use crate::admission::{Source, check_form};
 use crate::persistence::Milestone;
 use crate::server::execution::{Destination, Request};
-use crate::server::{Server, connections, execution, steering};
+use crate::server::{Server, connections, execution, roles};
 use crate::{persistence, replication, service};
 
 /// Loads what the settings name. Without any file the server is ready at once.
@@ -43,42 +44,43 @@ fn pass(server: &mut Server, milestone: Milestone) {
         Milestone::Started { origin, expired_keys } => {
             server.replication.handle_changes(server.store.changes());
             replication::start(&mut server.replication(), origin);
-            steering::carry_out(server);
+            roles::carry_out(server);
             for (db, key) in expired_keys {
                 server.outbox.add(Destination::Replicas, db, &Request::new(&[b"DEL", &key]));
             }
-            service::announce_ready(&server.front.listeners, &server.process.config);
+            server.listeners.log_readiness();
+            service::announce_ready(&server.process.config);
         }
         Milestone::Reloaded { asker, outcome } => answer_reload(server, asker, outcome),
         Milestone::Synced(outcome) => {
             server.replication.handle_load_outcome(server.process.clock.now(), outcome);
-            steering::carry_out(server);
+            roles::carry_out(server);
         }
     }
     execution::finish_own_writes(server);
 }
 
 fn answer_reload(server: &mut Server, id: ClientId, outcome: Result<(), String>) {
-    if server.front.clients.get(id).is_none() {
+    if server.sessions.clients.get(id).is_none() {
         return;
     }
     let error = outcome
         .err()
         .map(|cause| Error::from(format!("ERR Error trying to load the data: {cause}")));
     if error.is_none() {
-        server.front.clients.reply(id).ok();
+        server.sessions.clients.reply(id).ok();
     }
     connections::cut_short(server, id, error);
 }
 
 fn replay(server: &mut Server, id: ClientId, file: &str, batch: &Batch) -> Result<(), String> {
     if batch.offset == 0 {
-        server.front.clients[id].db = 0;
+        server.sessions.clients[id].db = 0;
     }
     let (mut position, mut args) = (0, Vec::new());
     while let Some(offset) = batch.next_command(&mut position, &mut args) {
         let row = server.process.commands.find_replayed(&args);
-        let Some(row) = row.filter(|row| row.spec.accepts_arg_count(args.len())) else {
+        let Ok(row) = check_form(server.process.commands, Source::Replay, row, &args) else {
             let name = commands::excerpt(args[0]).escape_ascii();
             return Err(format!(
                 "Unknown command '{name}' reading the append only file {file}, at offset {offset}"
@@ -87,13 +89,13 @@ fn replay(server: &mut Server, id: ClientId, file: &str, batch: &Batch) -> Resul
         execution::submit(server, id, Some(row), &Request::new(&args));
         // What follows would land in the wrong database.
         if row.is(Traits::SELECTS_DB)
-            && server.front.clients[id].reply().as_bytes().starts_with(b"-")
+            && server.sessions.clients[id].reply().as_bytes().starts_with(b"-")
         {
             return Err(format!(
                 "{file} selects a database beyond 'databases', at offset {offset}"
             ));
         }
-        server.front.clients[id].output.discard();
+        server.sessions.clients[id].output.discard();
     }
     Ok(())
 }

@@ -9,10 +9,11 @@ use commands::{
 use event_loop::tls::Context;
 use event_loop::{BlockingStream, connect_blocking};
 use resp_codec::encode_request;
+use session::ClientId;
 
-use crate::front::client::ClientId;
+use crate::handler::Rows;
+use crate::server::dispatch::{Handler, WithServer};
 use crate::server::{Server, execution};
-use crate::table::{Serve, ServerCommand};
 
 #[derive(Default)]
 struct Options<'a> {
@@ -30,7 +31,7 @@ const SYNTAX: &str = "host port key | \"\" db milliseconds [COPY] [REPLACE] \
 const TAKEN: KeyFlags = KeyFlags::RW.union(KeyFlags::ACCESS).union(KeyFlags::DELETE);
 const MAX_REPLY_BYTES: u64 = 4096;
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     vec![
         Spec::new("migrate", -6, SYNTAX, "Moves keys to another server, while all clients wait.")
             .flags(Flags::WRITE | Flags::EXPORTS)
@@ -62,7 +63,7 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     let options = Options::parse(args)?;
     let timeout_ms = Some(args[5].integer()?).filter(|&ms| ms > 0).unwrap_or(1000);
     args[4].integer()?;
-    let (db, format) = (server.front.clients[id].db, server.store.settings.dump_format);
+    let (db, format) = (server.sessions.clients[id].db, server.store.settings.dump_format);
     let (mut requests, mut keys) = (Vec::new(), Vec::new());
     execution::with_db(server, db, |db, _| {
         // The target answers a key's second mention as it would any later one.
@@ -78,7 +79,7 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         }
     });
     if keys.is_empty() {
-        server.front.clients[id].reply().simple("NOKEY");
+        server.sessions.clients[id].reply().simple("NOKEY");
         return Ok(());
     }
     let mut target = connect(
@@ -114,7 +115,7 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
             effects.replicate(&[&[&b"DEL"[..]], &moved[..]].concat());
         });
     }
-    outcome.and_then(|()| server.front.clients[id].ok())
+    outcome.and_then(|()| server.sessions.clients[id].ok())
 }
 
 impl<'a> Options<'a> {

@@ -7,61 +7,99 @@
 mod commands;
 mod connections;
 mod debug;
+mod dispatch;
 mod eviction;
 mod execution;
 mod expiry;
 mod info;
 mod loading;
 mod migration;
+mod roles;
 mod settings;
 mod shutdown;
 mod start;
-mod steering;
 mod turn;
 
+use session::{ClientId, Sessions};
+
 pub use self::commands::manual;
+use self::dispatch::Handlers;
 use self::eviction::Eviction;
-use self::execution::{Intake, Outbox};
+use self::execution::{Outbox, Scheduler};
 use self::expiry::Expiry;
 use self::shutdown::Shutdown;
 pub use self::start::{check, examine, run};
-use crate::front::Front;
-use crate::front::client::ClientId;
-use crate::memory::Memory;
+use crate::access::Access;
+use crate::clients::Listeners;
+use crate::memory::MemoryUsage;
+use crate::metrics::Metrics;
+use crate::offload::Offload;
 use crate::persistence::{self, Persistence};
 use crate::process::Process;
-use crate::replication::{self, Replication};
+use crate::replication::{self, ReplicationDriver};
 use crate::scripts::{self, Scripts};
-use crate::sentinel;
-use crate::service::OomScore;
+use crate::service::{OomScore, Title};
 use crate::store::Store;
+use crate::{access, connection, metrics, sentinel};
 
 pub(crate) struct Server {
     process: Process,
-    front: Front,
+    listeners: Listeners,
+    sessions: Sessions,
+    access: Access,
+    metrics: Metrics,
+    offload: Offload,
     store: Store,
     scripts: Scripts,
-    memory: Memory,
+    memory: MemoryUsage,
     persistence: Persistence,
-    replication: Replication,
+    replication: ReplicationDriver,
     /// Present in Sentinel mode.
-    sentinel: Option<Box<sentinel::Driver>>,
+    sentinel: Option<Box<sentinel::SentinelDriver>>,
 
     // The wiring's own state.
-    intake: Intake,
+    handlers: Handlers,
+    scheduler: Scheduler,
     outbox: Outbox,
     expiry: Expiry,
     eviction: Eviction,
     shutdown: Shutdown,
     oom_score: OomScore,
+    /// `None` leaves the command line as the title.
+    title: Option<Title>,
 }
 
 /// What each part is lent.
 impl Server {
+    fn connection(&mut self) -> connection::Ctx<'_> {
+        connection::Ctx {
+            sessions: &mut self.sessions,
+            access: &mut self.access,
+            process: &self.process,
+        }
+    }
+
+    fn access(&mut self) -> access::Ctx<'_> {
+        access::Ctx {
+            access: &mut self.access,
+            sessions: &mut self.sessions,
+            offload: &mut self.offload,
+            process: &self.process,
+        }
+    }
+
+    fn metrics(&mut self, id: ClientId) -> metrics::Ctx<'_> {
+        metrics::Ctx {
+            metrics: &mut self.metrics,
+            client: &mut self.sessions.clients[id],
+            process: &self.process,
+        }
+    }
+
     fn scripts(&mut self, id: ClientId) -> scripts::Ctx<'_> {
         scripts::Ctx {
             scripts: &mut self.scripts,
-            client: &mut self.front.clients[id],
+            client: &mut self.sessions.clients[id],
             config: &self.process.config,
             store: &self.store,
         }
@@ -73,8 +111,8 @@ impl Server {
             store: &mut self.store,
             scripts: &mut self.scripts,
             replication: &mut self.replication,
-            clients: &mut self.front.clients,
-            pauses: &mut self.front.pauses,
+            clients: &mut self.sessions.clients,
+            pauses: &mut self.sessions.pauses,
             memory: &self.memory,
             disk: &self.process.disk,
             config: &self.process.config,
@@ -86,7 +124,10 @@ impl Server {
     fn replication(&mut self) -> replication::Ctx<'_> {
         replication::Ctx {
             replication: &mut self.replication,
-            front: &mut self.front,
+            sessions: &mut self.sessions,
+            stats: &mut self.metrics.stats,
+            access: &self.access,
+            listeners: &self.listeners,
             process: &self.process,
             keyspace: &self.store.keyspace,
             has_aof: self.persistence.is_appending(),
@@ -97,9 +138,9 @@ impl Server {
         sentinel::Ctx {
             driver: self.sentinel.as_mut().expect("this is a Sentinel"),
             process: &mut self.process,
-            clients: &mut self.front.clients,
-            pubsub: &mut self.front.pubsub,
-            access: &self.front.access,
+            clients: &mut self.sessions.clients,
+            pubsub: &mut self.sessions.pubsub,
+            access: &self.access,
         }
     }
 }

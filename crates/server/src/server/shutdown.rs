@@ -7,12 +7,13 @@ use commands::{Arg, Args, Error, Flags, Result, Spec};
 use config::{Mode, ShutdownFlags};
 use event_loop::Signal;
 use log::{info, warn};
+use session::pause::{Purpose, Scope};
+use session::{ClientId, Reason};
 
-use crate::front::client::{self, ClientId, Reason};
-use crate::front::pause::{Purpose, Scope};
-use crate::server::{Server, connections, steering};
-use crate::table::{Serve, ServerCommand};
-use crate::{logging, persistence, replication, sentinel, service};
+use crate::handler::Rows;
+use crate::server::dispatch::{Handler, WithServer};
+use crate::server::{Server, connections, roles};
+use crate::{clients, logging, persistence, replication, sentinel, service};
 
 #[derive(Default)]
 pub(crate) struct Shutdown {
@@ -35,7 +36,7 @@ const MAX_HANDOVER: Duration = Duration::from_secs(3);
 
 const FAILED: Error = Error::new("ERR Errors trying to SHUTDOWN. Check logs.");
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [FAILOVER] [ABORT]";
     vec![
         Spec::new("shutdown", -1, syntax, "Lets replicas catch up, saves, and exits.")
@@ -75,13 +76,13 @@ pub(crate) fn poll(server: &mut Server) {
             return;
         }
         server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline: None });
-        server.front.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
+        server.sessions.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
     }
     if server.process.clock.now() < deadline && server.replication.has_lagging_replicas() {
         return;
     }
     server.replication.log_lagging_replicas();
-    steering::apply_whole_tail(server);
+    roles::apply_whole_tail(server);
     if server.process.identity.mode == Mode::Server
         && !persistence::prepare_exit(&mut server.persistence(), flags)
     {
@@ -108,7 +109,7 @@ fn shutdown(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         }
         info!("Shutdown manually aborted.");
         abort(server);
-        return server.front.clients[id].ok();
+        return server.sessions.clients[id].ok();
     }
     let parse = |word: &&[u8]| {
         ShutdownFlags::from_name(&String::from_utf8_lossy(word).to_ascii_uppercase())
@@ -120,7 +121,7 @@ fn shutdown(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     }
     begin(server, flags);
     server.shutdown.askers.push(id);
-    server.front.clients.begin_wait(id, Reason::Server, None);
+    server.sessions.clients.begin_wait(id, Reason::Server, None);
     Ok(())
 }
 
@@ -150,13 +151,13 @@ fn begin(server: &mut Server, flags: ShutdownFlags) {
                 && !patience.is_zero()
                 && server.process.identity.mode == Mode::Server
                 && !server.scripts.is_running()
-                && steering::hand_over(server, at)
+                && roles::hand_over(server, at)
         });
     server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline });
     if handover_deadline.is_some() {
         return;
     }
-    server.front.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
+    server.sessions.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
     if !patience.is_zero() && server.replication.has_lagging_replicas() {
         info!("Waiting for replicas before shutting down.");
         server.replication.request_acks();
@@ -165,9 +166,9 @@ fn begin(server: &mut Server, flags: ShutdownFlags) {
 
 fn abort(server: &mut Server) {
     server.shutdown.pending = None;
-    server.front.pauses.end(
+    server.sessions.pauses.end(
         Purpose::Shutdown,
-        &mut server.front.clients,
+        &mut server.sessions.clients,
         server.process.clock.now(),
     );
     for id in mem::take(&mut server.shutdown.askers) {
@@ -183,9 +184,14 @@ fn exit(server: &mut Server) -> ! {
         }
         Mode::Sentinel => sentinel::finish_saving(&mut server.sentinel()),
     }
-    server.front.offload.finish();
-    client::write_replies(&mut server.front, &server.process);
-    server.front.listeners.close();
+    server.offload.finish();
+    clients::write_replies(
+        &mut server.sessions,
+        &mut server.metrics.stats,
+        &server.access.users,
+        &server.process,
+    );
+    server.listeners.close();
     service::announce_exit(&server.process.config);
     let name = if server.process.identity.mode == Mode::Sentinel { "Sentinel" } else { "Regent" };
     warn!("{name} is now ready to exit, bye bye...");

@@ -6,15 +6,20 @@ use config::{Findings, Loaded, Mode};
 use event_loop::EventLoop;
 use log::{info, warn};
 use platform::fs;
+use session::Sessions;
 
 use super::commands;
+use crate::access::Access;
+use crate::clients::Listeners;
 use crate::clock::Clock;
 use crate::disk::Disk;
-use crate::front::Front;
-use crate::memory::Memory;
-use crate::process::{Identity, Process, StartError, random_id};
+use crate::memory::MemoryUsage;
+use crate::metrics::Metrics;
+use crate::offload::Offload;
+use crate::process::{Identity, Process, StartError, Tls};
+use crate::random::random_id;
 use crate::scripts::Scripts;
-use crate::server::execution::Intake;
+use crate::server::execution::Scheduler;
 use crate::server::expiry::Expiry;
 use crate::server::{Server, loading, settings, turn};
 use crate::service::Title;
@@ -73,16 +78,17 @@ fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, Sta
     settings::fit_max_clients(&mut server.process.config)?;
     settings::derive(&mut server);
     server.oom_score.apply(&server.process.config).unwrap_or_else(|cause| warn!("{cause}"));
-    server.front.listeners.open(&server.process)?;
+    server.listeners.open(&server.process)?;
     service::write_pid_file(&server.process.config);
     mend_files(&loaded);
     info!("Server initialized");
     match mode {
         Mode::Server => loading::start(&mut server)?,
         Mode::Sentinel => {
-            let driver = sentinel::start(&server.process, &server.front.access, &loaded)?;
+            let driver = sentinel::start(&server.process, &server.access, &loaded)?;
             server.sentinel = Some(Box::new(driver));
-            service::announce_ready(&server.front.listeners, &server.process.config);
+            server.listeners.log_readiness();
+            service::announce_ready(&server.process.config);
         }
     }
     Ok(server)
@@ -99,8 +105,12 @@ fn mend_files(loaded: &Loaded) {
 }
 
 fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server, StartError> {
-    let memory = Memory::new()?;
+    let memory = MemoryUsage::new()?;
     let clock = Clock::new();
+    let (mut table, handlers) = commands::table_and_handlers(mode);
+    for line in &loaded.renames {
+        commands::rename(&mut table, line)?;
+    }
     let process = Process {
         identity: Identity {
             mode,
@@ -108,14 +118,13 @@ fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server,
             config_file: loaded.file.clone(),
             executable: service::executable(),
             started: clock.now(),
-            title,
         },
         config: loaded.config.clone(),
-        commands: Box::leak(Box::new(commands::table(mode).renamed(&loaded.renames)?)),
+        commands: Box::leak(Box::new(table)),
         clock,
         event_loop: EventLoop::new()?,
         disk: Disk::new(&loaded.config),
-        tls: network::Tls::load(&loaded.config)?,
+        tls: Tls::load(&loaded.config)?,
         debug: Default::default(),
     };
     let (now, waker) = (process.clock.now(), process.event_loop.handle().waker());
@@ -123,16 +132,22 @@ fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server,
         scripts: Scripts::new(),
         store: Store::new(process.config.databases, waker.clone())?,
         memory,
-        front: Front::new(loaded, &process)?,
+        listeners: Listeners::default(),
+        sessions: Sessions::new(::sentinel::HELLO_CHANNEL),
+        access: Access::new(loaded, process.commands)?,
+        offload: Offload::new(waker.clone())?,
+        metrics: Metrics::new(process.commands.row_count()),
         persistence: persistence::Persistence::new(&process.clock),
-        replication: replication::Replication::new(now, waker)?,
+        replication: replication::ReplicationDriver::new(now, waker)?,
         sentinel: None,
-        intake: Intake::new(),
+        handlers,
+        scheduler: Scheduler::new(),
         outbox: Default::default(),
         expiry: Expiry::new(now),
         eviction: Default::default(),
         shutdown: Default::default(),
         oom_score: Default::default(),
+        title,
         process,
     })
 }

@@ -4,13 +4,14 @@ use std::time::{Duration, Instant};
 
 use config::Mode;
 use event_loop::Event;
+use session::Sessions;
+use session::pause::Purpose;
 
-use crate::front::pause::Purpose;
-use crate::front::{Front, client, delays, listeners, offload};
+use crate::metrics::delays;
 use crate::process::Owner;
 use crate::server::connections::{cut_short, reap};
-use crate::server::{Server, eviction, execution, expiry, loading, shutdown, steering};
-use crate::{logging, persistence, sentinel, service};
+use crate::server::{Server, eviction, execution, expiry, loading, roles, shutdown};
+use crate::{clients, logging, persistence, sentinel, service};
 
 /// A snapshot, a load and expiry may each take this fraction of the time that the clients have just
 /// had. So they keep pace under any load, and lengthen a turn by no more than that. Each still
@@ -26,10 +27,10 @@ pub(crate) fn run(server: &mut Server) -> ! {
         receive_events(server, timeout, &mut events);
         let started_ns = server.process.clock.elapsed_ns();
 
-        while let Some(id) = server.front.clients.waits.poll_due(server.process.clock.now()) {
+        while let Some(id) = server.sessions.clients.waits.poll_due(server.process.clock.now()) {
             cut_short(server, id, None);
         }
-        server.front.pauses.poll(&mut server.front.clients, server.process.clock.now());
+        server.sessions.pauses.poll(&mut server.sessions.clients, server.process.clock.now());
         execution::serve_ready_clients(server);
         let served_ns = server.process.clock.elapsed_ns() - started_ns;
         if server.process.clock.now() >= next_tick {
@@ -41,8 +42,13 @@ pub(crate) fn run(server: &mut Server) -> ! {
         finish(server);
 
         server.process.clock.advance();
-        delays::time_rounds(&mut server.front, started_ns, &server.process.clock);
-        server.front.stats.count_turn(server.process.clock.elapsed_ns() - started_ns);
+        delays::time_rounds(
+            &mut server.metrics,
+            &server.sessions.clients.holds,
+            started_ns,
+            &server.process.clock,
+        );
+        server.metrics.stats.count_turn(server.process.clock.elapsed_ns() - started_ns);
     }
 }
 
@@ -51,7 +57,7 @@ pub(crate) fn serve_while_busy(server: &mut Server) {
     let (outbox, unit_time) = (std::mem::take(&mut server.outbox), server.store.now());
     receive_events(server, Duration::ZERO, &mut Vec::new());
     // A load that replays a long script is not a short one.
-    let Front { pauses, clients, .. } = &mut server.front;
+    let Sessions { pauses, clients, .. } = &mut server.sessions;
     if pauses.has(Purpose::YoungLoad) {
         pauses.end(Purpose::YoungLoad, clients, server.process.clock.now());
     }
@@ -63,15 +69,15 @@ pub(crate) fn serve_while_busy(server: &mut Server) {
 }
 
 fn receive_events(server: &mut Server, timeout: Duration, events: &mut Vec<Event>) {
-    let Server { front, process, replication, sentinel, shutdown, .. } = server;
+    let Server { listeners, sessions, process, replication, sentinel, shutdown, .. } = server;
     process.event_loop.wait(timeout, events).expect("the loop's own epoll descriptor is valid");
     process.clock.refresh();
     for event in events.drain(..) {
         match event {
             Event::Signal(signal) => shutdown.handle_signal(signal),
             Event::Ready(token, readiness) => match Owner::of(token) {
-                Owner::Client => front.clients.handle_readiness(token.index, readiness),
-                Owner::Listeners => front.listeners.handle_readiness(token.index),
+                Owner::Client => sessions.clients.handle_readiness(token.index, readiness),
+                Owner::Listeners => listeners.handle_readiness(token.index),
                 Owner::Replication => replication.handle_readiness(token.index, readiness),
                 Owner::Sentinel => {
                     sentinel.iter_mut().for_each(|it| it.handle_readiness(token.index, readiness))
@@ -79,7 +85,12 @@ fn receive_events(server: &mut Server, timeout: Duration, events: &mut Vec<Event
             },
         }
     }
-    listeners::accept(front, process);
+    listeners.accept(
+        &mut sessions.clients,
+        &mut server.metrics.stats,
+        &server.access.users,
+        process,
+    );
 }
 
 /// Housekeeping, `hz` times a second.
@@ -87,8 +98,8 @@ fn tick(server: &mut Server) {
     if server.process.debug.skips_ticks {
         return;
     }
-    client::tick(&mut server.front, &server.process);
-    server.front.stats.sample_rates(server.process.clock.now());
+    clients::tick(&mut server.sessions, &mut server.metrics.stats, &server.process);
+    server.metrics.stats.sample_rates(server.process.clock.now());
     server.memory.tick(&server.process.config);
     server.eviction.tick(&server.process.config);
     if server.process.identity.mode == Mode::Server {
@@ -101,7 +112,7 @@ fn tick(server: &mut Server) {
 
 /// Comes before the replies, so that a write is on its way to the replicas before its client hears.
 fn poll_parts(server: &mut Server, share: Duration) {
-    offload::poll(&mut server.front);
+    server.offload.poll(&mut server.sessions.clients, &mut server.metrics.stats);
     match server.process.identity.mode {
         Mode::Server => {
             expiry::poll(server, share);
@@ -109,8 +120,8 @@ fn poll_parts(server: &mut Server, share: Duration) {
             load_for(server, share);
             server.persistence.set_snapshot_share(share);
             persistence::poll(&mut server.persistence());
-            steering::poll(server);
-            server.front.tracking.poll(&mut server.front.clients, &server.process.config);
+            roles::poll(server);
+            server.sessions.tracking.poll(&mut server.sessions.clients, &server.process.config);
             server.store.free_garbage();
         }
         Mode::Sentinel => sentinel::poll(&mut server.sentinel()),
@@ -134,13 +145,18 @@ fn load_for(server: &mut Server, share: Duration) {
 
 fn finish(server: &mut Server) {
     logging::settle();
-    client::write_replies(&mut server.front, &server.process);
+    clients::write_replies(
+        &mut server.sessions,
+        &mut server.metrics.stats,
+        &server.access.users,
+        &server.process,
+    );
     reap(server);
 }
 
 fn next_deadline(server: &Server, next_tick: Instant) -> Instant {
-    let Server { front, process, .. } = server;
-    if front.clients.has_work() {
+    let Server { sessions, process, .. } = server;
+    if sessions.clients.has_work() {
         return process.clock.now();
     }
     let (clock, now) = (&process.clock, process.clock.now());
@@ -149,14 +165,14 @@ fn next_deadline(server: &Server, next_tick: Instant) -> Instant {
         None => [
             server.expiry.next_deadline(),
             server.persistence.next_deadline(clock),
-            server.replication.next_deadline(&front.clients, clock),
+            server.replication.next_deadline(&sessions.clients, clock),
             server.eviction.next_deadline(now),
         ],
     };
     let common = [
-        front.listeners.next_deadline(now),
-        front.clients.waits.next_deadline(),
-        front.pauses.next_deadline(),
+        server.listeners.next_deadline(now),
+        sessions.clients.waits.next_deadline(),
+        sessions.pauses.next_deadline(),
     ];
     of_mode.into_iter().chain(common).flatten().fold(next_tick, Instant::min)
 }

@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 
-use jiff::tz::TimeZone;
 use platform::owns_process;
 
 pub(crate) fn executable() -> PathBuf {
@@ -18,8 +17,4 @@ pub(crate) fn system_name() -> String {
 pub(crate) fn system_memory_bytes() -> usize {
     let system = owns_process().then(rustix::system::sysinfo);
     system.map_or(0, |system| system.totalram as usize * system.mem_unit as usize)
-}
-
-pub(crate) fn time_zone() -> TimeZone {
-    if owns_process() { TimeZone::system() } else { TimeZone::UTC }
 }

@@ -4,7 +4,6 @@ mod children;
 mod host;
 mod oom_score;
 mod pid_file;
-mod syslog;
 mod systemd;
 mod title;
 
@@ -12,19 +11,12 @@ use config::Config;
 use log::warn;
 
 pub(crate) use self::children::reap_children;
-pub(crate) use self::host::{executable, system_memory_bytes, system_name, time_zone};
+pub(crate) use self::host::{executable, system_memory_bytes, system_name};
 pub(crate) use self::oom_score::OomScore;
 pub(crate) use self::pid_file::write_pid_file;
-pub(crate) use self::syslog::Syslog;
 use self::systemd::notify;
-pub(crate) use self::title::Title;
-use crate::front::listeners::Listeners;
+pub(crate) use self::title::{Title, update_title};
 use crate::logging;
-use crate::process::Process;
-
-pub(crate) fn apply_settings(process: &Process) {
-    title::update(process);
-}
 
 /// Tells systemd how a long start is going, and keeps it from giving up.
 pub(crate) fn announce_progress(config: &Config, status: &str) {
@@ -34,8 +26,7 @@ pub(crate) fn announce_progress(config: &Config, status: &str) {
 }
 
 /// The saved data is loaded, and commands are served.
-pub(crate) fn announce_ready(listeners: &Listeners, config: &Config) {
-    listeners.log_readiness();
+pub(crate) fn announce_ready(config: &Config) {
     notify(config, "STATUS=Ready to accept connections\nREADY=1\n");
 }
 

@@ -54,8 +54,9 @@ impl Title {
     }
 }
 
-pub(super) fn update(process: &Process) {
-    let (Some(title), config) = (&process.identity.title, &process.config) else { return };
+/// Writes the title that the settings ask for.
+pub(crate) fn update_title(title: &Title, process: &Process) {
+    let config = &process.config;
     let socket = config.unixsocket.clone().unwrap_or_default().display().to_string();
     let text = config.proc_title_template.expand(|variable| match variable {
         "title" => title.program.clone(),

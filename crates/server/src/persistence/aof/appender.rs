@@ -16,13 +16,13 @@ use platform::fs::{self, File};
 use platform::thread;
 
 use super::place::Place;
-use super::syncer::{self, Mark, Shared};
+use super::syncer::{self, AppendPoint, Shared};
 
 /// Jobs are done in order.
 pub enum Job {
     /// Takes over an AOF that has just been loaded, with its last increment.
     Resume(Folder, File),
-    Append(Vec<u8>, Mark),
+    Append(Vec<u8>, AppendPoint),
     /// Has everything appended so far synced, on another thread.
     Sync,
     /// Marks the point in time of a rewrite: later appends are not in its base.
@@ -80,7 +80,7 @@ pub fn spawn(
         increment: None,
         rewrite: None,
         generation: 0,
-        written: Mark::default(),
+        written: AppendPoint::default(),
         write_delay: Duration::ZERO,
     };
     event_loop::spawn("aof-write", move || appender.run(&jobs))?;
@@ -110,7 +110,7 @@ struct Appender {
     rewrite: Option<(RewriteId, io::Result<Rewrite>)>,
     /// Counts the increments opened, so that a failed sync can be pinned on one.
     generation: u64,
-    written: Mark,
+    written: AppendPoint,
     write_delay: Duration,
 }
 
@@ -338,7 +338,7 @@ impl Appender {
     fn request_sync(&self) {
         let file = self.increment.as_ref().map(|increment| increment.file.clone());
         let request =
-            syncer::Request::Sync { file, generation: self.generation, mark: self.written };
+            syncer::Request::Sync { file, generation: self.generation, point: self.written };
         let _ = self.syncs.send(request);
     }
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use config::Durability;
 use log::{info, warn};
+use session::Barrier;
 
-use crate::front::client::Barrier;
 use crate::persistence::Ctx;
 
 /// A replica acknowledges once a second, so a shorter stall would show no lag anyway.

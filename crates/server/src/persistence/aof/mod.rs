@@ -21,6 +21,7 @@ use persistence::file::{TempFile, context, sync_folder_of};
 use platform::channel::Sender;
 use platform::fs::{self, File};
 use resp_codec::encode_request;
+use session::pause;
 
 use self::appender::Job;
 use self::buffers::Buffers;
@@ -28,11 +29,10 @@ use self::notes::Notes;
 use self::rewrite::Rewrites;
 pub(super) use self::rewrite::{handle_rewritten, rewrite, rewrite_if_due};
 use self::rounds::Rounds;
-use self::syncer::{Mark, Shared, Status};
+use self::syncer::{AppendPoint, Shared, Status};
 use self::unlogged::Unlogged;
 use super::job::{self, Purpose};
 use crate::clock::Clock;
-use crate::front::pause;
 use crate::persistence::{Ctx, Persistence};
 use crate::report::Report;
 
@@ -165,7 +165,10 @@ impl Aof {
         if !self.buffer.is_empty() {
             let bytes = self.buffers.lend(&mut self.buffer);
             self.sent_bytes += bytes.len() as u64;
-            self.send(Job::Append(bytes, Mark { bytes: self.sent_bytes, repl_offset: progress }));
+            self.send(Job::Append(
+                bytes,
+                AppendPoint { bytes: self.sent_bytes, repl_offset: progress },
+            ));
         }
     }
 
@@ -300,7 +303,7 @@ pub(super) fn stop(ctx: &mut Ctx<'_>) {
 pub(super) fn flush(ctx: &mut Ctx<'_>) -> io::Result<()> {
     let aof = &mut ctx.persistence.aof;
     aof.flush(ctx.replication.progress())?;
-    if ctx.clients.gate.disk_round.is_some() {
+    if ctx.clients.holds.disk_round.is_some() {
         aof.rounds.advance(ctx.clients, aof.sent_bytes);
     }
     Ok(())

@@ -13,8 +13,8 @@ use super::place::Place;
 use super::{State, location, start_threads};
 use crate::persistence::Ctx;
 use crate::persistence::job::{self, Purpose};
-use crate::persistence::lane::cancelled;
 use crate::persistence::snapshot::{Encoding, Feed, Layout, Outcome, Records};
+use crate::transfer::cancelled;
 
 #[derive(Default)]
 pub(in crate::persistence) struct Rewrites {

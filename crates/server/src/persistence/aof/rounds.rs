@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::mem;
 
+use session::{Barrier, Clients};
+
 use super::unlogged::Unlogged;
-use crate::front::client::{Barrier, Clients};
 
 #[derive(Default)]
 pub(super) struct Rounds {
@@ -20,12 +21,12 @@ pub(super) struct Rounds {
 impl Rounds {
     /// Has replies wait from now on.
     pub fn begin(&self, clients: &mut Clients) {
-        clients.gate.disk_round = Some(self.open);
+        clients.holds.disk_round = Some(self.open);
     }
 
     /// Ends a turn, by which this much of what was appended is as safe as the policy promises.
     pub fn advance(&mut self, clients: &mut Clients, safe_bytes: u64) {
-        if mem::take(&mut clients.gate.is_disk_round_used) {
+        if mem::take(&mut clients.holds.is_disk_round_used) {
             self.waiting.pop_back_if(|(_, needs)| *needs == self.write_end);
             self.waiting.push_back((self.open, self.write_end));
             self.open += 1;
@@ -50,9 +51,9 @@ impl Rounds {
 
     /// Lets go of everything, since nothing is promised from now on.
     pub fn end(&mut self, clients: &mut Clients) {
-        if clients.gate.disk_round.is_some() {
+        if clients.holds.disk_round.is_some() {
             self.advance(clients, self.write_end);
-            clients.gate.disk_round = None;
+            clients.holds.disk_round = None;
         }
     }
 

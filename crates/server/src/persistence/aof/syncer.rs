@@ -11,7 +11,7 @@ use platform::sync::Mutex;
 
 /// A place in the stream of appended bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Mark {
+pub struct AppendPoint {
     /// How many bytes the process has appended up to here, over all files.
     pub bytes: u64,
     pub repl_offset: u64,
@@ -19,8 +19,8 @@ pub struct Mark {
 
 #[derive(Clone, Debug, Default)]
 pub struct Status {
-    pub written: Mark,
-    pub synced: Mark,
+    pub written: AppendPoint,
+    pub synced: AppendPoint,
     /// Lasts until the write has been retried with success.
     pub write_failure: Option<Arc<str>>,
     /// The kernel may drop what it failed to sync and then report success, so this lasts until a
@@ -38,10 +38,10 @@ pub struct Shared {
 
 pub enum Request {
     Sync {
-        /// With none open, the mark only moves on.
+        /// With none open, the point only moves on.
         file: Option<Arc<File>>,
         generation: u64,
-        mark: Mark,
+        point: AppendPoint,
     },
     /// Increments of earlier generations no longer matter.
     ReplacedBefore(u64),
@@ -69,9 +69,9 @@ impl Shared {
         self.status.lock().clone()
     }
 
-    pub fn report_written(&self, mark: Mark, len: usize) {
+    pub fn report_written(&self, point: AppendPoint, len: usize) {
         self.update(|status| {
-            status.written = mark;
+            status.written = point;
             status.total_len += len as u64;
             if status.write_failure.take().is_some() {
                 info!("AOF write error looks solved, Regent can write again.");
@@ -122,19 +122,19 @@ fn run(requests: &Receiver<Request>, shared: &Shared) {
         let mut last_sync = None;
         for request in [first].into_iter().chain(requests.try_iter().take(requests.len())) {
             match request {
-                Request::Sync { file, generation, mark } => {
-                    last_sync = Some((file, generation, mark))
+                Request::Sync { file, generation, point } => {
+                    last_sync = Some((file, generation, point))
                 }
                 Request::ReplacedBefore(generation) => shared.update(|status| {
                     status.sync_failure.take_if(|(failed, _)| *failed < generation);
                 }),
             }
         }
-        let Some((file, generation, mark)) = last_sync else { continue };
+        let Some((file, generation, point)) = last_sync else { continue };
         if file.is_none_or(|file| shared.sync(&file, generation).is_ok()) {
             shared.update(|status| {
                 if status.sync_failure.is_none() {
-                    status.synced = mark;
+                    status.synced = point;
                 }
             });
         }

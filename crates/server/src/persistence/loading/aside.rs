@@ -38,7 +38,7 @@ impl Ctx<'_> {
         let reason = "they lack writes that a replica has, but may be a backup";
         let Some(plan) = Plan::new(self, Role::Primary, reason) else { return };
         let work = move || plan.carry_out(|_, _| Ok(())).unwrap_or_else(report_failure);
-        self.persistence.load_lane.run("set-aside", work).unwrap_or_else(report_failure);
+        self.persistence.load_queue.run("set-aside", work).unwrap_or_else(report_failure);
     }
 }
 

@@ -22,10 +22,11 @@ use platform::{fs, thread};
 
 use super::origin::OriginReader;
 use crate::persistence::aof::location;
-use crate::persistence::lane::{Control, cancelled};
+use crate::persistence::job_queue::Control;
 use crate::persistence::saving::{drops_sync_files, snapshot_path};
 use crate::persistence::snapshot::{Encoding, Layout};
 use crate::replication::Origin;
+use crate::transfer::cancelled;
 
 pub(super) enum Step {
     /// A primary's snapshot is known to load, and states this lineage. Nothing is replaced until the

@@ -7,7 +7,6 @@ mod aside;
 mod files;
 mod origin;
 mod progress;
-mod transfer;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,21 +18,20 @@ use log::info;
 use persistence::aof::Batch;
 use persistence::rdb::{LoadOptions, Loaded, Version};
 use platform::channel::Receiver;
+use session::pause::{Pauses, Purpose, Scope};
+use session::{ClientId, Kind, Login, Reason};
 
 use self::files::{Ending, Reader, Sources, Step};
 pub(super) use self::progress::{report, tick};
-pub(crate) use self::transfer::Intake;
-use super::lane::Control;
+use super::job_queue::Control;
 use super::{aof, job};
 use crate::clock::Clock;
-use crate::front::access::Session;
-use crate::front::client::{ClientId, Kind, Reason};
-use crate::front::pause::{Pauses, Purpose, Scope};
 use crate::persistence::{Ctx, Persistence};
 use crate::replication::{Origin, Synced};
 use crate::scripts::Scripts;
-use crate::service;
 use crate::store::Store;
+use crate::transfer::LoaderInlet;
+use crate::{service, transfer};
 
 /// The peers read a small file without turning to their clients, who so never see `-LOADING`.
 const SHORT_LOAD: Duration = Duration::from_millis(100);
@@ -157,8 +155,8 @@ pub(crate) fn reload(ctx: &mut Ctx<'_>, id: ClientId, from_aof: bool) -> command
     Ok(())
 }
 
-/// Prepares for a primary's snapshot, whose bytes go into the intake.
-pub(crate) fn begin_sync(ctx: &mut Ctx<'_>, is_same_history: bool) -> std::io::Result<Intake> {
+/// Prepares for a primary's snapshot, whose bytes go into the inlet.
+pub(crate) fn begin_sync(ctx: &mut Ctx<'_>, is_same_history: bool) -> std::io::Result<LoaderInlet> {
     if ctx.persistence.load.is_some() {
         return Err(std::io::Error::other("the data is being loaded already"));
     }
@@ -167,7 +165,7 @@ pub(crate) fn begin_sync(ctx: &mut Ctx<'_>, is_same_history: bool) -> std::io::R
         DisklessLoad::OnEmptyDb => ctx.store.keyspace.is_empty(),
         DisklessLoad::SwapDb => true,
     };
-    let (intake, source) = transfer::channel(ctx.event_loop.handle().waker());
+    let (inlet, source) = transfer::channel(ctx.event_loop.handle().waker());
     if is_direct {
         info!("MASTER <-> REPLICA sync: Loading DB in memory");
         let serves = is_same_history && ctx.config.repl_diskless_load == DisklessLoad::SwapDb;
@@ -179,7 +177,7 @@ pub(crate) fn begin_sync(ctx: &mut Ctx<'_>, is_same_history: bool) -> std::io::R
         let work = move |reader: &Reader| reader.load_through_file(source, &sources, has_old_data);
         begin(ctx, Cause::Sync, OldData::Untouched, false, work)?;
     }
-    Ok(intake)
+    Ok(inlet)
 }
 
 pub(crate) fn cancel_sync(ctx: &mut Ctx<'_>) {
@@ -194,7 +192,7 @@ pub(crate) fn cancel_sync(ctx: &mut Ctx<'_>) {
 pub(super) fn abandon(persistence: &Persistence) {
     if let Some(load) = &persistence.load {
         load.control.cancel();
-        persistence.load_lane.wait_until_idle(Duration::from_millis(200));
+        persistence.load_queue.wait_until_idle(Duration::from_millis(200));
     }
 }
 
@@ -237,7 +235,7 @@ fn begin(
         forgives_checksum: !ctx.config.rdbchecksum && cause != Cause::Sync,
     };
     let (reader, steps) = Reader::new(options, control.clone(), ctx.event_loop.handle().waker());
-    ctx.persistence.load_lane.run("loader", move || reader.finish(work(&reader)))?;
+    ctx.persistence.load_queue.run("loader", move || reader.finish(work(&reader)))?;
     ctx.persistence.load = Some(Load {
         cause,
         old_data,
@@ -264,7 +262,7 @@ fn current(persistence: &mut Persistence) -> &mut Load {
 }
 
 fn replayer(ctx: &mut Ctx<'_>) -> ClientId {
-    let add = || ctx.clients.add_internal(Kind::Aof, Session::INTERNAL, ctx.clock.now());
+    let add = || ctx.clients.add_internal(Kind::Aof, Login::INTERNAL, ctx.clock.now());
     let load = ctx.persistence.load.as_mut().expect("a step belongs to a load");
     *load.replayer.get_or_insert_with(add)
 }

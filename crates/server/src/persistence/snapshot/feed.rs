@@ -6,27 +6,21 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use bytes::Bytes;
 use event_loop::{Parcel, Waker, spawn_transient};
 use keyspace::{Batch, SnapshotSlice};
-use platform::channel::{Receiver, Sender};
+use platform::channel::Receiver;
 
 use super::encoding::{Encoding, Records, Writer};
 use super::pace::Sample;
 use super::spool::{Spill, Spool};
-use crate::persistence::lane::{Control, cancelled};
+use crate::persistence::job_queue::Control;
+use crate::transfer::cancelled;
 
 /// The writer's end of a snapshot. It can be written once.
 pub struct Feed {
     pub control: Arc<Control>,
     encoder: Cell<Option<Encoder>>,
     spool: Arc<Spool>,
-    waker: Waker,
-}
-
-/// A sink that hands its bytes to the loop, and waits while the loop does not take them.
-pub struct ChunkSink {
-    chunks: Sender<Bytes>,
     waker: Waker,
 }
 
@@ -55,8 +49,6 @@ struct SpoolSink<'a> {
     keys: &'a Cell<u64>,
 }
 
-/// About two megabytes, which keep the writer busy through a turn of several milliseconds.
-const MAX_QUEUED_CHUNKS: usize = 16;
 /// The RDB writer's own pieces are smaller. A command that holds a large value is cut up.
 const MAX_PIECE_BYTES: usize = 256 * 1024;
 
@@ -103,26 +95,6 @@ impl Records for Feed {
 
     fn check_wanted(&self) -> io::Result<()> {
         self.control.check()
-    }
-}
-
-impl ChunkSink {
-    pub fn new(waker: Waker) -> (Self, Receiver<Bytes>) {
-        let (chunks, receiver) = platform::channel::bounded(MAX_QUEUED_CHUNKS);
-        (Self { chunks, waker }, receiver)
-    }
-}
-
-impl Write for ChunkSink {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let chunk = Bytes::from_owner(Parcel::make(|| bytes.to_vec()));
-        self.chunks.send(chunk).map_err(|_| cancelled())?;
-        self.waker.wake();
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }
 

@@ -25,10 +25,10 @@ use platform::fs::File;
 
 pub use self::encoding::{Encoding, Layout, Records};
 use self::feed::Backlog;
-pub use self::feed::{ChunkSink, Feed};
+pub use self::feed::Feed;
 use self::pace::Pace;
 use self::spool::Spool;
-use super::lane::{Control, Lane};
+use super::job_queue::{Control, JobQueue};
 use crate::clock::Clock;
 use crate::disk::Budget;
 
@@ -62,10 +62,10 @@ pub type Outcome = io::Result<Option<File>>;
 const SLICE_BYTES: usize = 192 * 1024;
 
 impl Snapshot {
-    /// Fixes the point in time, and starts `work` on the lane.
+    /// Fixes the point in time, and starts `work` after the jobs before it.
     pub fn begin(
         keyspace: Option<&mut Keyspace>,
-        lane: &mut Lane,
+        queue: &mut JobQueue,
         start: Start,
         work: impl FnOnce(&Feed) -> Outcome + Send + 'static,
     ) -> io::Result<Self> {
@@ -76,7 +76,7 @@ impl Snapshot {
         let backlog = Arc::<Backlog>::default();
         let spool = Arc::new(Spool::new(pace.allowance_bytes(), budget));
         let feed = Feed::new(control.clone(), slices, backlog.clone(), spool.clone(), &waker);
-        lane.run("snapshot", move || {
+        queue.run("snapshot", move || {
             let _unless_cancelled = outcome_sender.send(work(&feed));
             waker.wake();
         })?;

@@ -12,7 +12,7 @@ use log::{info, warn};
 use platform::sync::{Condvar, Mutex};
 
 use crate::disk::{Budget, ScratchFile};
-use crate::persistence::lane::cancelled;
+use crate::transfer::cancelled;
 
 pub(super) struct Spool {
     /// The loop takes this lock, so nobody holds it while they use the disk.

@@ -9,12 +9,13 @@ use config::Durability;
 use keyspace::Key;
 use log::warn;
 use platform::thread;
+use session::ClientId;
 
-use crate::front::client::ClientId;
+use crate::handler::Rows;
 use crate::persistence;
+use crate::server::dispatch::{Handler, WithServer};
 use crate::server::execution::{self, Destination, Request};
 use crate::server::{Server, settings};
-use crate::table::{Serve, ServerCommand};
 
 const HELP: [&str; 18] = [
     "DEBUG <subcommand> [<arg> ...]. Subcommands are:",
@@ -53,7 +54,7 @@ const WITHOUT_DATA: [&str; 12] = [
     "SLEEP",
 ];
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     vec![
         Spec::new("debug", -2, "subcommand [argument ...]", "Helps with tests: see DEBUG HELP.")
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::ANY_TIME | Flags::PROTECTED)
@@ -63,29 +64,15 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     ]
 }
 
-#[cold]
-pub(crate) fn admit(server: &Server, id: ClientId) -> Result {
-    if settings::is_enabled_for(
-        server.process.config.enable_debug_command,
-        &server.front.clients[id],
-    ) {
-        return Ok(());
-    }
-    Err(Error::new(
-        "ERR DEBUG command not allowed. Set enable-debug-command to \"local\" or \"yes\" in the \
-         config file, and restart.",
-    ))
-}
-
 fn debug(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     match (args[1].to_ascii_lowercase().as_slice(), &args[2..]) {
-        (b"help", []) => server.front.clients[id].reply().help(&HELP),
+        (b"help", []) => server.sessions.clients[id].reply().help(&HELP),
         (b"digest", []) => {
-            server.front.clients[id].reply().simple(digest::of_keyspace(&server.store.keyspace))
+            server.sessions.clients[id].reply().simple(digest::of_keyspace(&server.store.keyspace))
         }
         (b"digest-value", keys) => {
-            let table = server.store.keyspace.databases()[server.front.clients[id].db].table();
-            let reply = server.front.clients[id].reply();
+            let table = server.store.keyspace.databases()[server.sessions.clients[id].db].table();
+            let reply = server.sessions.clients[id].reply();
             reply.array(keys.len());
             keys.iter().for_each(|key| reply.simple(digest::of_value(table.get(Key::new(key)))));
         }
@@ -101,7 +88,7 @@ fn debug(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         (b"config-rewrite-force-all", []) => {
             settings::save(server, id, settings::rewrite(server).with_defaults())?
         }
-        _ => return change(server, id, args).and_then(|()| server.front.clients[id].ok()),
+        _ => return change(server, id, args).and_then(|()| server.sessions.clients[id].ok()),
     }
     Ok(())
 }
@@ -129,7 +116,7 @@ fn change(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         (b"replicate", request @ [_, ..]) => {
             server.outbox.add(
                 Destination::Replicas,
-                server.front.clients[id].db,
+                server.sessions.clients[id].db,
                 &Request::new(request),
             );
         }
@@ -180,14 +167,14 @@ fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) 
         .filter(|&size| size > 0);
     let is_replicated = has_quorum(server);
     if is_replicated {
-        server.persistence.admit_write(&server.process.config)?;
-        server.replication.admit_write(&server.process.config, &server.process.clock)?;
-        if server.front.pauses.holds(Flags::WRITE) {
+        server.persistence.check_disk(&server.process.config)?;
+        server.replication.check_role(&server.process.config, &server.process.clock)?;
+        if server.sessions.pauses.holds(Flags::WRITE) {
             return Err(Error::new("ERR Writes are paused. Try again."));
         }
-        server.front.clients.gate.depend().has_written = true;
+        server.sessions.clients.holds.depend().has_written = true;
     }
-    execution::with_db(server, server.front.clients[id].db, |db, effects| {
+    execution::with_db(server, server.sessions.clients[id].db, |db, effects| {
         for index in 0..count {
             let key = [prefix, format!(":{index}").as_bytes()].concat();
             let mut value = format!("value:{index}").into_bytes();
@@ -206,12 +193,13 @@ fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) 
 
 fn describe_object(server: &mut Server, id: ClientId, key: &[u8]) -> Result {
     let store = &server.store;
-    let entry = store.keyspace.databases()[server.front.clients[id].db].table().get(Key::new(key));
+    let entry =
+        store.keyspace.databases()[server.sessions.clients[id].db].table().get(Key::new(key));
     let entry = entry.ok_or(Error::NO_SUCH_KEY)?;
     let len = ::persistence::dump::serialized_len(entry.value(), store.settings.dump_format);
     let (encoding, idle_secs) = (encoding_of(entry), entry.usage().idle_secs(store.now()));
     let used_at = (store.now().as_secs() as u64 - idle_secs) % (1 << 24);
-    server.front.clients[id].reply().simple(format!(
+    server.sessions.clients[id].reply().simple(format!(
         "Value at:{:p} refcount:1 encoding:{encoding} serializedlength:{len} lru:{used_at} lru_seconds_idle:{idle_secs}",
         entry.key().as_ptr(),
     ));
@@ -220,7 +208,7 @@ fn describe_object(server: &mut Server, id: ClientId, key: &[u8]) -> Result {
 
 /// The samples are those that client libraries' own tests expect.
 fn send_sample(server: &mut Server, id: ClientId, kind: &[u8]) -> Result {
-    let reply = server.front.clients[id].reply();
+    let reply = server.sessions.clients[id].reply();
     match kind.to_ascii_lowercase().as_slice() {
         b"string" => reply.bulk("Hello World"),
         b"integer" => reply.integer(12345),

@@ -5,13 +5,13 @@
 
 use std::ops::Range;
 
+use commands::Row;
 use keyspace::{Entry, Key, PREFETCH_LEN, Table};
 use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
+use session::{Client, ClientId, Kind};
 
 use super::Request;
-use crate::front::client::{Client, ClientId, Kind};
 use crate::server::Server;
-use crate::table::Row;
 
 #[derive(Default)]
 pub(super) struct Batch<'a> {
@@ -42,8 +42,8 @@ impl<'a> Batch<'a> {
         mut input: &'a [u8],
         decoder: &mut Decoder,
     ) -> Next {
-        let client = &server.front.clients[id];
-        let authenticated = server.front.access.is_authenticated(&client.session);
+        let client = &server.sessions.clients[id];
+        let authenticated = server.access.users.is_authenticated(&client.login);
         let limits = match client.kind {
             Kind::Primary => RequestLimits::TRUSTED,
             _ => {
@@ -92,7 +92,7 @@ impl<'a> Batch<'a> {
             return;
         }
         // A `SELECT` in the batch makes some of these hints useless, and none wrong.
-        let table = server.store.keyspace.databases()[server.front.clients[id].db].table();
+        let table = server.store.keyspace.databases()[server.sessions.clients[id].db].table();
         for request in &mut self.requests {
             let Some(index @ 1..) = request.row.map(|row| row.first_key) else { continue };
             request.hashed = self.args[request.args.clone()].get(index).map(|key| Key::new(key));

@@ -1,14 +1,12 @@
 //! Commands that wait for a key, and run again when it changes.
 
-use commands::{Args, Block, Flags};
+use commands::{Args, Block, Row};
 use keyspace::Key;
+use session::{ClientId, Reason, Replies, Waiter};
 
 use super::{Outcome, Request, refuse, run_unit};
-use crate::front::access;
-use crate::front::blocking::Waiter;
-use crate::front::client::{ClientId, Reason, Replies};
+use crate::admission::{Source, admit};
 use crate::server::Server;
-use crate::table::Row;
 
 /// Makes the client wait. One that is already waiting keeps its place and its deadline.
 pub(super) fn block(
@@ -18,11 +16,11 @@ pub(super) fn block(
     args: Args<'_>,
     block: Block,
 ) {
-    let Server { front, process, .. } = server;
-    if front.clients[id].wait.is_none() {
+    let Server { sessions, process, .. } = server;
+    if sessions.clients[id].wait.is_none() {
         let deadline = block.timeout.map(|timeout| process.clock.after(timeout));
-        front.blocked.add(&front.clients[id], row, args, block);
-        front.clients.begin_wait(id, Reason::Keys, deadline);
+        sessions.blocked.add(&sessions.clients[id], row, args, block);
+        sessions.clients.begin_wait(id, Reason::Keys, deadline);
     }
 }
 
@@ -30,7 +28,7 @@ pub(super) fn block(
 /// client can take what a waiting one was first in line for.
 #[cold]
 pub(super) fn serve_ready_keys(server: &mut Server) {
-    while let Some((db, key)) = server.front.blocked.poll_ready_key() {
+    while let Some((db, key)) = server.sessions.blocked.poll_ready_key() {
         serve_key(server, db, &key);
     }
 }
@@ -41,14 +39,15 @@ fn serve_key(server: &mut Server, db: usize, key: &[u8]) {
         let entry = server.store.keyspace.databases()[db].table().get(Key::new(key));
         let live = entry.filter(|entry| !entry.is_expired(server.process.clock.unix_ms()));
         let type_name = live.map(|entry| entry.value().type_name());
-        let Some(waiter) = server.front.blocked.next_waiter(db, key, live.is_some(), served) else {
+        let Some(waiter) = server.sessions.blocked.next_waiter(db, key, live.is_some(), served)
+        else {
             return;
         };
         served = waiter.arrival;
         let has_news = type_name == Some(waiter.block.type_name) || waiter.block.wake_when_gone;
         // What is popped for a client that has already gone would be lost.
         if has_news
-            && server.front.clients.get(waiter.id).is_some_and(|client| !client.input.is_ended)
+            && server.sessions.clients.get(waiter.id).is_some_and(|client| !client.input.is_ended)
         {
             retry(server, waiter.id, &waiter);
         }
@@ -57,22 +56,17 @@ fn serve_key(server: &mut Server, db: usize, key: &[u8]) {
 
 fn retry(server: &mut Server, id: ClientId, waiter: &Waiter) {
     let args: Vec<_> = waiter.args.iter().map(Vec::as_slice).collect();
-    let reply_start = server.front.clients[id].output.end();
-    let mut admitted =
-        access::admit(&mut server.front, &server.process.clock, id, waiter.row, &args);
-    if admitted.is_ok() && waiter.row.has(Flags::WRITE) {
-        admitted = server.persistence.admit_write(&server.process.config);
-    }
-    if let Err(error) = admitted {
+    let reply_start = server.sessions.clients[id].output.end();
+    if let Err(error) = admit(server, id, Source::Unblocked, Some(waiter.row), &args) {
         refuse(server, id, Some(waiter.row), error);
     } else if run_unit(server, id, waiter.row, &Request::new(&args)) == Outcome::Blocked {
-        return server.front.clients.append_deferred_pushes(id);
+        return server.sessions.clients.append_deferred_pushes(id);
     }
-    let client = &mut server.front.clients[id];
+    let client = &mut server.sessions.clients[id];
     if client.replies == Replies::Off {
         client.output.truncate(reply_start);
     }
-    server.front.clients.append_deferred_pushes(id);
-    server.front.blocked.remove(id);
-    server.front.clients.resume(id, server.process.clock.now());
+    server.sessions.clients.append_deferred_pushes(id);
+    server.sessions.blocked.remove(id);
+    server.sessions.clients.resume(id, server.process.clock.now());
 }

@@ -1,6 +1,6 @@
 //! Telling everyone who must know what a command did.
 
-use commands::{Audience, Class, Db, Effect, Recorded, View};
+use commands::{Audience, Db, Effect, Recorded, View};
 
 use super::{Destination, Request, expired_keys, release};
 use crate::server::Server;
@@ -14,7 +14,7 @@ pub(crate) fn with_db<T>(
 ) -> T {
     find_audience(server);
     // No request names the keys that this changes, and reads of them must wait for the AOF.
-    let is_logged = server.front.clients.gate.disk_round.is_some();
+    let is_logged = server.sessions.clients.holds.disk_round.is_some();
     server.store.effects.audience.key_changes |= is_logged;
     let view = View { now: server.store.now(), expired_keys: expired_keys(server), touches: true };
     let (mut db, effects) = server.store.db(db, view);
@@ -25,11 +25,8 @@ pub(crate) fn with_db<T>(
 
 /// A key has been removed because it expired.
 pub(crate) fn handle_expired(server: &mut Server, db: usize, key: &[u8]) {
-    server.front.stats.expired_keys += 1;
-    server.front.pubsub.notify(&mut server.front.clients, db, key, Class::EXPIRED, "expired");
-    server.front.watches.handle_expired(db, key);
-    server.front.tracking.handle_changed(&mut server.front.clients, key, false);
-    server.front.blocked.handle_changed(db, key);
+    server.metrics.stats.expired_keys += 1;
+    server.sessions.handle_expired(db, key);
     if has_stream(server) {
         let command: &[u8] =
             if server.process.config.lazyfree_lazy_expire { b"UNLINK" } else { b"DEL" };
@@ -41,10 +38,8 @@ pub(crate) fn handle_expired(server: &mut Server, db: usize, key: &[u8]) {
 #[inline]
 pub(super) fn find_audience(server: &mut Server) {
     server.store.effects.audience = Audience {
-        key_changes: !server.front.watches.is_empty()
-            || !server.front.blocked.is_empty()
-            || !server.front.tracking.is_empty(),
-        classes: server.front.pubsub.notified_classes(),
+        key_changes: server.sessions.follows_keys(),
+        classes: server.sessions.pubsub.notified_classes(),
         stream: has_stream(server),
     };
 }
@@ -71,15 +66,11 @@ pub(super) fn apply(server: &mut Server, ran: Option<(usize, &Request<'_>)>) {
 fn apply_recorded(server: &mut Server, recorded: &Recorded) {
     for (effect, db, bytes) in recorded.iter() {
         match effect {
-            Effect::Changed => {
-                server.front.watches.handle_changed(db, bytes);
-                server.front.tracking.handle_changed(&mut server.front.clients, bytes, true);
-                server.front.blocked.handle_changed(db, bytes);
-            }
-            Effect::Signalled => server.front.blocked.handle_changed(db, bytes),
+            Effect::Changed => server.sessions.handle_changed(db, bytes),
+            Effect::Signalled => server.sessions.blocked.handle_changed(db, bytes),
             Effect::Expired => handle_expired(server, db, bytes),
-            Effect::Notify { event } => server.front.pubsub.publish_notification(
-                &mut server.front.clients,
+            Effect::Notify { event } => server.sessions.pubsub.publish_notification(
+                &mut server.sessions.clients,
                 db,
                 bytes,
                 event,
@@ -87,14 +78,13 @@ fn apply_recorded(server: &mut Server, recorded: &Recorded) {
             Effect::Replicate => server.outbox.add_encoded(Destination::All, db, bytes),
             Effect::FlushedAll => server.persistence.handle_flush_all(),
             Effect::Flushed | Effect::Swapped => {
-                let (database, now) = (&server.store.keyspace.databases()[db], server.store.now());
-                server.front.watches.handle_replaced(db, database, now);
-                server.front.blocked.handle_replaced(db);
+                let database = &server.store.keyspace.databases()[db];
+                server.sessions.handle_replaced(db, database, server.store.now());
             }
         }
     }
     if recorded.iter().any(|(effect, ..)| matches!(effect, Effect::Flushed | Effect::Swapped)) {
-        server.front.tracking.handle_flushed(&mut server.front.clients);
+        server.sessions.invalidate_caches();
     }
 }
 

@@ -2,14 +2,15 @@
 
 use commands::{Arg, Args, Error, Flags, KeyFlags, KeySpec, Result, ScriptRef};
 use scripting::{Input, Sha};
+use session::ClientId;
 
 use super::host::{self, Call};
-use crate::front::client::ClientId;
+use crate::handler::Rows;
 use crate::scripts::{NO_DEBUGGER, NO_SCRIPT, row};
 use crate::server::Server;
-use crate::table::{Serve, ServerCommand};
+use crate::server::dispatch::{Handler, WithServer};
 
-pub(super) fn commands() -> Vec<ServerCommand> {
+pub(super) fn commands() -> Rows<Handler> {
     use ScriptRef::{Function, Sha, Text};
     let runner = |name, script, summary| {
         let syntax = match script {
@@ -52,13 +53,13 @@ fn run(
     source: ScriptRef,
     is_read_only: bool,
 ) -> Result {
-    server.front.observation.show_script(
-        &mut server.front.clients,
-        &server.process.clock,
+    server.sessions.monitors.show_script(
+        &mut server.sessions.clients,
+        server.process.clock.unix_us(),
         id,
         request,
     );
-    if source != ScriptRef::Function && server.front.clients[id].wants_debugger {
+    if source != ScriptRef::Function && server.sessions.clients[id].wants_debugger {
         return Err(NO_DEBUGGER);
     }
     if source == ScriptRef::Sha && Sha::parse(request[1]).is_none() {

@@ -7,14 +7,13 @@ use commands::{Args, Error, Flags, Result};
 use config::Durability;
 use log::warn;
 use resp_codec::{Protocol, ReplyBuf};
-use scripting::{Flags as Declared, Host, Input, Interrupt, LogLevel, Script, Targets};
+use scripting::{Host, Input, Interrupt, LogLevel, Script, Targets};
+use session::{ClientId, Kind, Login};
 
-use crate::front::access::{self, Session};
-use crate::front::client::{ClientId, Kind};
+use crate::admission::{self, Admission, ScriptRules, Source, admit};
 use crate::scripts::{Language, Running, cpu_time, limits, write_log};
-use crate::server::execution::{self, Request, release};
+use crate::server::execution::{self, Request};
 use crate::server::{Server, turn};
-use crate::table::Row;
 
 /// A client's request to run a script.
 #[derive(Clone, Copy)]
@@ -43,7 +42,7 @@ const BUSY_TURN_PERIOD: Duration = Duration::from_millis(1);
 const MAX_REPLY_BYTES: usize = 1 << 30;
 
 pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Result {
-    admit_script(server, call)?;
+    admission::check_declaration(server, call.caller, call.rules(false))?;
     let (id, started) = (prepare_client(server, call.caller), server.process.clock.now());
     let running = Running {
         caller: call.caller,
@@ -57,7 +56,7 @@ pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Resu
     };
     server.scripts.running = Some(running);
     let mut reply = mem::replace(&mut server.scripts.reply, ReplyBuf::new(Protocol::Resp2));
-    reply.set_protocol(server.front.clients[call.caller].reply().protocol());
+    reply.set_protocol(server.sessions.clients[call.caller].reply().protocol());
 
     let limits = limits(&server.process.config);
     let patience = Duration::from_millis(server.process.config.busy_reply_threshold);
@@ -66,97 +65,40 @@ pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Resu
     let outcome = call.script.run(input, &mut runner, limits, &mut reply);
     let last_error = runner.last_error;
     // An error that the script only passes on has been counted already.
-    server.front.stats.is_next_error_counted =
+    server.metrics.stats.is_next_error_counted =
         !last_error.is_empty() && outcome.as_ref().is_err_and(|text| text.starts_with(&last_error));
 
     server.scripts.running = None;
-    server.front.clients[call.caller].reply().raw(reply.as_bytes());
+    server.sessions.clients[call.caller].reply().raw(reply.as_bytes());
     reply.truncate(0);
     reply.storage().shrink_to(64 * 1024);
     server.scripts.reply = reply;
-    server.front.clients[id].output.release_memory();
+    server.sessions.clients[id].output.release_memory();
     outcome.map_err(|text| Error::concat(&[&text]))
 }
 
-/// A script that declares its flags is refused before it starts, and never halfway.
-fn admit_script(server: &Server, call: Call<'_>) -> Result {
-    let Server { front, process, .. } = server;
-    if front.clients[call.caller].is_replayed() {
-        return Ok(());
-    }
-    let Some(flags) = call.script.flags() else {
-        return server.replication.admit_read(&process.config);
-    };
-    if !flags.contains(Declared::ALLOW_STALE) {
-        server.replication.admit_read(&process.config)?;
-    }
-    if flags.contains(Declared::NO_WRITES) {
-        return Ok(());
-    }
-    if call.is_read_only {
-        return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
-    }
-    if !flags.contains(Declared::ALLOW_OOM) {
-        server.eviction.admit_growth()?;
-    }
-    server.persistence.admit_write(&process.config)?;
-    server.replication.admit_write(&process.config, &process.clock)
-}
-
 fn prepare_client(server: &mut Server, caller: ClientId) -> ClientId {
-    let Server { front, process, scripts, .. } = server;
-    let add = || front.clients.add_internal(Kind::Script, Session::INTERNAL, process.clock.now());
+    let Server { sessions, process, scripts, .. } = server;
+    let add = || sessions.clients.add_internal(Kind::Script, Login::INTERNAL, process.clock.now());
     let id = *scripts.client.get_or_insert_with(add);
-    let caller = &front.clients[caller];
+    let caller = &sessions.clients[caller];
     let kind = if caller.is_replayed() { Kind::Aof } else { Kind::Script };
-    let inherited = (kind, caller.db, caller.session.clone(), caller.no_touch);
-    let client = &mut front.clients[id];
-    (client.kind, client.db, client.session, client.no_touch) = inherited;
+    let inherited = (kind, caller.db, caller.login.clone(), caller.no_touch);
+    let client = &mut sessions.clients[id];
+    (client.kind, client.db, client.login, client.no_touch) = inherited;
     client.output.set_max_unsent(limits(&process.config).memory_bytes.min(MAX_REPLY_BYTES));
     id
+}
+
+impl Call<'_> {
+    fn rules(self, has_written: bool) -> ScriptRules {
+        ScriptRules { declared: self.script.flags(), is_read_only: self.is_read_only, has_written }
+    }
 }
 
 impl Runner<'_> {
     fn running(&mut self) -> &mut Running {
         self.server.scripts.running.as_mut().expect("a script is running")
-    }
-
-    fn admit(&mut self, row: &Row, args: Args<'_>) -> Result {
-        let Server { front, process, scripts, persistence, replication, eviction, .. } =
-            self.server;
-        let has_written = scripts.running.as_ref().is_some_and(|running| running.has_written);
-        if !row.spec.accepts_arg_count(args.len()) {
-            return Err(Error::new("ERR Wrong number of args calling Redis command from script"));
-        }
-        if row.has(Flags::NOSCRIPT) && !process.debug.lets_script_run(row, args) {
-            return Err(Error::new("ERR This Redis command is not allowed from script"));
-        }
-        if !row.has(Flags::STALE) && replication.admit_read(&process.config).is_err() {
-            return Err(Error::new("ERR Can not execute the command on a stale replica"));
-        }
-        if row.has(Flags::EXPORTS) && front.clients.gate.round.is_some() {
-            return Err(release::UNCONFIRMED_EXPORT);
-        }
-        access::admit_scripted(front, &process.clock, self.call.caller, row, args)?;
-        let declared = self.call.script.flags();
-        let is_read_only =
-            self.call.is_read_only || declared.is_some_and(|it| it.contains(Declared::NO_WRITES));
-        if is_read_only && row.has(Flags::WRITE | Flags::MAY_REPLICATE) {
-            return Err(Error::new("ERR Write commands are not allowed from read-only scripts."));
-        }
-        // After its first write a script is let finish, so that it is never half applied.
-        if row.has(Flags::WRITE)
-            && declared.is_none()
-            && !has_written
-            && !front.clients[self.id].is_replayed()
-        {
-            persistence.admit_write(&process.config)?;
-            replication.admit_write(&process.config, &process.clock)?;
-            if row.has(Flags::DENYOOM) {
-                eviction.admit_growth()?;
-            }
-        }
-        Ok(())
     }
 
     #[cold]
@@ -172,9 +114,9 @@ impl Runner<'_> {
             running.busy_with =
                 Some((script.name().to_vec(), request.iter().map(|arg| arg.to_vec()).collect()));
         }
-        let dependence = self.server.front.clients.gate.unit.take();
+        let dependence = self.server.sessions.clients.holds.unit.take();
         turn::serve_while_busy(self.server);
-        self.server.front.clients.gate.unit = dependence;
+        self.server.sessions.clients.holds.unit = dependence;
         self.next_turn = platform::time::now() + BUSY_TURN_PERIOD;
     }
 }
@@ -182,10 +124,11 @@ impl Runner<'_> {
 impl Host for Runner<'_> {
     fn call(&mut self, args: &[&[u8]], targets: Targets, reply: &mut ReplyBuf) {
         let (id, row) = (self.id, self.server.process.commands.find(args));
-        self.server.front.clients[id].reply().set_protocol(reply.protocol());
-        let unknown = Error::new("ERR Unknown Redis command called from script");
-        match row.ok_or(unknown).and_then(|row| self.admit(row, args).and(Ok(row))) {
-            Ok(row) => {
+        self.server.sessions.clients[id].reply().set_protocol(reply.protocol());
+        let source = Source::Script(self.call.rules(self.running().has_written));
+        match admit(self.server, self.call.caller, source, row, args) {
+            Ok(Admission::Queue(_) | Admission::Postpone) => unreachable!("a script cannot wait"),
+            Ok(Admission::Run(row)) => {
                 self.running().has_written |= row.has(Flags::WRITE);
                 let earlier_writes = self.server.outbox.len();
                 execution::call(self.server, id, row, &Request::new(args));
@@ -196,7 +139,7 @@ impl Host for Runner<'_> {
             }
             Err(error) => execution::refuse(self.server, id, row, error),
         }
-        let client = &mut self.server.front.clients[id];
+        let client = &mut self.server.sessions.clients[id];
         if client.reply().has_overflowed() {
             client.reply().recover(0);
             reply.error(execution::REPLY_TOO_LARGE);
@@ -209,10 +152,10 @@ impl Host for Runner<'_> {
     }
 
     fn permits(&mut self, args: &[&[u8]]) -> Option<bool> {
-        let Server { front, process, .. } = self.server;
+        let Server { sessions, process, .. } = self.server;
         let row =
             process.commands.find(args).filter(|row| row.spec.accepts_arg_count(args.len()))?;
-        Some(front.clients[self.id].session.permits(row, args))
+        Some(sessions.clients[self.id].login.permits(row, args))
     }
 
     fn log(&mut self, level: LogLevel, text: &[u8]) {

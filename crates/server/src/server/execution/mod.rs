@@ -4,32 +4,35 @@
 //! nothing in between: one request, with everything that it runs in turn if it is `EXEC` or a
 //! script. A unit sees one instant of the clock, and replicates as one transaction.
 
-mod admit;
 mod batch;
 mod blocking;
 mod call;
 mod effects;
 mod eval;
 mod exec;
+mod export;
 mod host;
-mod intake;
+mod node;
 mod outbox;
 mod pacing;
 mod publish;
 mod release;
+mod scheduler;
 
-use commands::{Args, Flags, Traits, in_group};
+use commands::{Arg, Args, Flags, Row, Traits, in_group};
 use keyspace::Key;
 use log::warn;
+use session::{ClientId, Kind, Replies};
 
-use self::admit::Admission;
 pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
 pub(crate) use self::effects::{handle_expired, with_db};
-pub(crate) use self::intake::{Intake, apply_stranded, serve_ready_clients};
 pub(crate) use self::outbox::{Destination, Outbox};
-use crate::front::client::{self, ClientId, Kind, Replies};
+pub(crate) use self::scheduler::{Scheduler, apply_stranded, serve_ready_clients};
+use crate::admission::{Admission, Source, admit};
+use crate::clients;
+use crate::handler::Rows;
 use crate::server::Server;
-use crate::table::{Row, ServerCommand};
+use crate::server::dispatch::Handler;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
@@ -48,7 +51,7 @@ impl<'a> Request<'a> {
 }
 
 /// The commands that run other commands, or that go down the stream without changing the data.
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     let groups = [
         ("transactions", exec::commands()),
         ("scripting", eval::commands()),
@@ -67,31 +70,40 @@ pub(crate) fn submit(
     row: Option<&'static Row>,
     request: &Request<'_>,
 ) -> bool {
-    server.front.clients[id].last_command = row;
-    let admission = admit::admit(server, id, row, request.args);
+    let client = &mut server.sessions.clients[id];
+    client.last_command = row;
+    let admission = if client.is_replayed() {
+        admit(server, id, Source::Replay, row, request.args)
+    } else {
+        admit(server, id, Source::Client, row, request.args)
+    };
     // Eviction may have pushed messages, which are no part of the reply.
-    let reply_start = server.front.clients[id].output.end();
+    let reply_start = server.sessions.clients[id].output.end();
     match admission {
         Ok(Admission::Run(row)) => _ = run_unit(server, id, row, request),
         Ok(Admission::Queue(row)) => {
-            let mut flags = server.scripts.flags_of(row, request.args);
-            flags.set(Flags::NO_DATA, !row.spec.shows_data(request.args));
-            let client = &mut server.front.clients[id];
+            let flags = server.scripts.flags_of(row, request.args);
+            let client = &mut server.sessions.clients[id];
             client.transaction.queue(row, flags, request.args);
             client.reply().simple("QUEUED");
         }
         Ok(Admission::Postpone) => return false,
-        Err(error) => refuse(server, id, row, error),
+        Err(error) => {
+            if row.is_none() {
+                close_if_http(server, id, request.args[0]);
+            }
+            refuse(server, id, row, error);
+        }
     }
-    if server.front.clients[id].is_silenced() {
+    if server.sessions.clients[id].is_silenced() {
         silence(server, id, row, reply_start);
     }
-    server.front.clients.append_deferred_pushes(id);
-    if !server.front.tracking.is_empty() {
-        server.front.tracking.end_request(&server.front.clients, id, row);
-        server.front.tracking.limit_table(&mut server.front.clients, &server.process.config);
+    server.sessions.clients.append_deferred_pushes(id);
+    if !server.sessions.tracking.is_empty() {
+        server.sessions.tracking.end_request(&server.sessions.clients, id, row);
+        server.sessions.tracking.limit_table(&mut server.sessions.clients, &server.process.config);
     }
-    if server.front.blocked.has_ready_keys() && !server.scripts.is_running() {
+    if server.sessions.blocked.has_ready_keys() && !server.scripts.is_running() {
         blocking::serve_ready_keys(server);
     }
     true
@@ -106,19 +118,19 @@ pub(crate) fn run_unit(
     request: &Request<'_>,
 ) -> Outcome {
     server.store.freeze_time(server.process.clock.unix_ms());
-    let client = &mut server.front.clients[id];
+    let client = &mut server.sessions.clients[id];
     let reply_start = client.output.end();
     client.is_executing = true;
     let outcome = call(server, id, row, request);
-    if server.front.clients[id].reply().has_overflowed() {
+    if server.sessions.clients[id].reply().has_overflowed() {
         handle_overflow(server, id, row, reply_start);
     }
-    server.front.clients.hold_reply(id, reply_start);
-    server.front.clients[id].is_executing = false;
+    server.sessions.clients.hold_reply(id, reply_start);
+    server.sessions.clients[id].is_executing = false;
 
     if server.outbox.take_unit() {
         outbox::send(server, !row.has(Flags::ARBITRARY_KEYS));
-        server.front.clients[id].written_offset = server.replication.offset();
+        server.sessions.clients[id].written_offset = server.replication.offset();
     }
     outcome
 }
@@ -135,22 +147,35 @@ pub(crate) fn finish_own_writes(server: &mut Server) {
     if !server.outbox.is_empty() {
         outbox::send(server, false);
     }
-    if server.front.blocked.has_ready_keys() {
+    if server.sessions.blocked.has_ready_keys() {
         blocking::serve_ready_keys(server);
     }
+}
+
+/// A web page can make a browser send these words, with commands in the body that follows.
+#[cold]
+fn close_if_http(server: &mut Server, id: ClientId, first_word: &[u8]) {
+    if !first_word.is("POST") && !first_word.is("Host:") {
+        return;
+    }
+    if server.metrics.stats.is_first_http_request_in_a_while(server.process.clock.now()) {
+        let client = server.sessions.clients[id].describe();
+        warn!("Possible SECURITY ATTACK detected: client {client} spoke HTTP, and was closed");
+    }
+    server.sessions.clients.close(id);
 }
 
 /// An error would tell a client that its write failed, so only a plain read gets one.
 #[cold]
 fn handle_overflow(server: &mut Server, id: ClientId, row: &Row, reply_start: usize) {
-    let client = &mut server.front.clients[id];
+    let client = &mut server.sessions.clients[id];
     let has_hard_limit = client.output_limit(&server.process.config).hard_bytes != 0;
     if row.has(Flags::READONLY) && !has_hard_limit {
         client.reply().recover(reply_start);
         client.reply().error(REPLY_TOO_LARGE);
-        server.front.stats.count_error(b"ERR");
+        server.metrics.stats.count_error(b"ERR");
     } else {
-        client::close_for_output(&mut server.front.clients, &mut server.front.stats, id);
+        clients::close_for_output(&mut server.sessions.clients, &mut server.metrics.stats, id);
     }
 }
 
@@ -158,7 +183,7 @@ pub(crate) const REPLY_TOO_LARGE: &str = "ERR The reply is too large. Ask for le
 
 #[cold]
 fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
-    let client = &mut server.front.clients[id];
+    let client = &mut server.sessions.clients[id];
     if client.kind == Kind::Replica
         && client.output.end() > reply_start
         && !row.is_some_and(|row| row.is(Traits::STARTS_STREAM))
@@ -180,13 +205,13 @@ fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: us
 /// It would wait for ever for a reply that has no place in the stream.
 fn drop_confused_replica(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
     let (client, name) =
-        (&mut server.front.clients[id], row.map_or("(unknown)", |row| row.spec.name));
+        (&mut server.sessions.clients[id], row.map_or("(unknown)", |row| row.spec.name));
     if let Some(error) = client.reply().as_bytes()[reply_start..].strip_prefix(b"-") {
         let error = String::from_utf8_lossy(error.trim_ascii_end());
         warn!("The request of a replica failed: {error}");
     }
     warn!("Replica generated a reply to command '{name}', disconnecting it: {}", client.describe());
-    server.front.clients.close(id);
+    server.sessions.clients.close(id);
 }
 
 const SUBSCRIPTION: Flags = Flags::PUBSUB.union(Flags::WHILE_SUBSCRIBED);

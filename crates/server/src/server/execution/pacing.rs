@@ -6,10 +6,10 @@
 //! taken, for as long as it has something to do. It never waits for a socket.
 
 use ::replication::Offset;
+use session::ClientId;
 
-use crate::front::client::ClientId;
 use crate::replication;
-use crate::server::{Server, steering};
+use crate::server::{Server, roles};
 
 /// Its times count only the work of the loop, and not its waits.
 #[derive(Default)]
@@ -31,8 +31,8 @@ pub(super) fn begin_round(server: &mut Server) {
     if server.scripts.is_running() {
         return;
     }
-    let worked_ns = server.front.stats.totals.turn_ns;
-    let pace = &mut server.intake.pace;
+    let worked_ns = server.metrics.stats.totals.turn_ns;
+    let pace = &mut server.scheduler.pace;
     pace.idle_ns = server.process.clock.elapsed_ns().saturating_sub(worked_ns);
     if !server.replication.has_links() || pace.settled_ns > worked_ns {
         pace.settled_ns = worked_ns;
@@ -43,7 +43,7 @@ pub(super) fn begin_round(server: &mut Server) {
 /// Follows each client's share. `serve` gives one to another.
 #[inline]
 pub(super) fn keep_up(server: &mut Server, serve: impl FnMut(&mut Server, ClientId)) {
-    let owed_ns = worked_ns(server).saturating_sub(server.intake.pace.settled_ns);
+    let owed_ns = worked_ns(server).saturating_sub(server.scheduler.pace.settled_ns);
     if owed_ns >= PERIOD_NS && server.replication.has_links() && !server.scripts.is_running() {
         settle(server, owed_ns.min(MAX_SHARE_NS), serve);
     }
@@ -52,7 +52,7 @@ pub(super) fn keep_up(server: &mut Server, serve: impl FnMut(&mut Server, Client
 #[inline(never)]
 fn settle(server: &mut Server, share_ns: u64, mut serve: impl FnMut(&mut Server, ClientId)) {
     let end_ns = worked_ns(server) + share_ns;
-    let new_bytes = server.replication.offset().since(server.intake.pace.settled_offset);
+    let new_bytes = server.replication.offset().since(server.scheduler.pace.settled_offset);
     // Sending to many replicas takes longer than the writes did, and must keep up all the same.
     let mut sends_left = new_bytes.div_ceil(replication::STEP_BYTES as u64);
     loop {
@@ -71,8 +71,8 @@ fn settle(server: &mut Server, share_ns: u64, mut serve: impl FnMut(&mut Server,
             break;
         }
     }
-    server.intake.pace.settled_ns = worked_ns(server);
-    server.intake.pace.settled_offset = server.replication.offset();
+    server.scheduler.pace.settled_ns = worked_ns(server);
+    server.scheduler.pace.settled_offset = server.replication.offset();
 }
 
 fn take_in(server: &mut Server, serve: &mut impl FnMut(&mut Server, ClientId)) {
@@ -84,19 +84,19 @@ fn take_in(server: &mut Server, serve: &mut impl FnMut(&mut Server, ClientId)) {
 
 fn send_out(server: &mut Server) {
     replication::flush_feeds(&mut server.replication());
-    steering::carry_out(server);
+    roles::carry_out(server);
     replication::send_snapshots(&mut server.replication());
-    steering::carry_out(server);
+    roles::carry_out(server);
     replication::send_streams(&mut server.replication());
 }
 
 /// Changes with every step that gets somewhere.
 fn moved(server: &Server) -> (u64, u64, Offset) {
-    let totals = &server.front.stats.totals;
+    let totals = &server.metrics.stats.totals;
     (totals.replication_input_bytes, totals.replication_output_bytes, server.replication.offset())
 }
 
 #[inline]
 fn worked_ns(server: &Server) -> u64 {
-    server.process.clock.elapsed_ns() - server.intake.pace.idle_ns
+    server.process.clock.elapsed_ns() - server.scheduler.pace.idle_ns
 }

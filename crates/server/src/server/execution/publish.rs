@@ -1,14 +1,15 @@
 //! `PUBLISH`, whose messages reach the replicas' subscribers too.
 
 use commands::{Args, Channels, Flags, KeyFlags, Result, Spec};
+use session::ClientId;
+use session::pubsub::Topic;
 
 use super::{Destination, Request};
-use crate::front::client::ClientId;
-use crate::front::pubsub::Topic;
+use crate::handler::Rows;
 use crate::server::Server;
-use crate::table::{Serve, ServerCommand};
+use crate::server::dispatch::{Handler, WithServer};
 
-pub(super) fn commands() -> Vec<ServerCommand> {
+pub(super) fn commands() -> Rows<Handler> {
     let flags = Flags::PUBSUB | Flags::LOADING | Flags::STALE | Flags::FAST | Flags::MAY_REPLICATE;
     vec![
         Spec::new("publish", 3, "channel message", "Sends a message to a channel's listeners.")
@@ -29,17 +30,19 @@ fn is_hello(args: Args<'_>) -> bool {
 }
 
 fn publish(server: &mut Server, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
-    let Server { front, process, replication, outbox, .. } = server;
+    let Server { sessions, process, replication, outbox, .. } = server;
     if is_hello(args) {
         replication.handle_hello(process.clock.now(), args[2]);
     }
     let receivers = match topic {
-        Topic::ShardChannel => front.pubsub.publish_shard(&mut front.clients, args[1], args[2]),
-        _ => front.pubsub.publish(&mut front.clients, args[1], args[2]),
+        Topic::ShardChannel => {
+            sessions.pubsub.publish_shard(&mut sessions.clients, args[1], args[2])
+        }
+        _ => sessions.pubsub.publish(&mut sessions.clients, args[1], args[2]),
     };
     if replication.takes_writes() {
-        outbox.add(Destination::Replicas, front.clients[id].db, &Request::new(args));
+        outbox.add(Destination::Replicas, sessions.clients[id].db, &Request::new(args));
     }
-    front.clients[id].reply().count(receivers);
+    sessions.clients[id].reply().count(receivers);
     Ok(())
 }

@@ -1,13 +1,14 @@
 //! The sections of `INFO` about clients and what they have done.
 
+use session::Kind;
+use session::pubsub::Topic;
+
 use super::Report;
-use crate::front::client::Kind;
-use crate::front::pubsub::Topic;
-use crate::front::stats::Totals;
+use crate::metrics::stats::Totals;
 use crate::server::Server;
 
 pub(super) fn clients(server: &mut Server, report: &mut Report) {
-    let clients = || server.front.clients.iter();
+    let clients = || server.sessions.clients.iter();
     report
         .add("connected_clients", clients().filter(|client| client.kind != Kind::Replica).count());
     report.add("maxclients", server.process.config.maxclients);
@@ -15,22 +16,22 @@ pub(super) fn clients(server: &mut Server, report: &mut Report) {
     report.add("client_recent_max_input_buffer", largest_input.unwrap_or(0));
     let largest_output = clients().map(|client| client.output.capacity()).max();
     report.add("client_recent_max_output_buffer", largest_output.unwrap_or(0));
-    report.add("blocked_clients", server.front.clients.waits.len());
-    report.add("tracking_clients", server.front.tracking.client_count());
+    report.add("blocked_clients", server.sessions.clients.waits.count());
+    report.add("tracking_clients", server.sessions.tracking.client_count());
     report.absent(&["cluster_connections"]);
-    report.add("pubsub_clients", server.front.pubsub.client_count());
-    let (watchers, watched_keys) = server.front.watches.counts();
+    report.add("pubsub_clients", server.sessions.pubsub.client_count());
+    let (watchers, watched_keys) = server.sessions.watches.counts();
     report.add("watching_clients", watchers);
-    report.add("clients_in_timeout_table", server.front.clients.waits.len_with_deadline());
+    report.add("clients_in_timeout_table", server.sessions.clients.waits.count_with_deadline());
     report.add("total_watched_keys", watched_keys);
-    let (awaited_keys, awaited_until_gone) = server.front.blocked.key_counts();
+    let (awaited_keys, awaited_until_gone) = server.sessions.blocked.key_counts();
     report.add("total_blocking_keys", awaited_keys);
     report.add("total_blocking_keys_on_nokey", awaited_until_gone);
 }
 
 pub(super) fn stats(server: &mut Server, report: &mut Report) {
     traffic(server, report);
-    let (stats, syncs) = (&server.front.stats, server.replication.sync_counts());
+    let (stats, syncs) = (&server.metrics.stats, server.replication.sync_counts());
     report.add("sync_full", syncs.full);
     report.add("sync_partial_ok", syncs.partial);
     report.add("sync_partial_err", syncs.partial_refused);
@@ -48,9 +49,9 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
     let (hits, misses) = server.store.effects.hits_and_misses();
     report.add("keyspace_hits", hits);
     report.add("keyspace_misses", misses);
-    report.add("pubsub_channels", server.front.pubsub.names(Topic::Channel).len());
-    report.add("pubsub_patterns", server.front.pubsub.names(Topic::Pattern).len());
-    report.add("pubsubshard_channels", server.front.pubsub.names(Topic::ShardChannel).len());
+    report.add("pubsub_channels", server.sessions.pubsub.names(Topic::Channel).len());
+    report.add("pubsub_patterns", server.sessions.pubsub.names(Topic::Pattern).len());
+    report.add("pubsubshard_channels", server.sessions.pubsub.names(Topic::ShardChannel).len());
     report.absent(&[
         "latest_fork_usec",
         "total_forks",
@@ -64,7 +65,10 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
         "io_threaded_reads_processed",
         "io_threaded_writes_processed",
     ]);
-    server.front.tracking.report(report);
+    let tracked = server.sessions.tracking.size();
+    report.add("tracking_total_keys", tracked.keys);
+    report.add("tracking_total_items", tracked.reads);
+    report.add("tracking_total_prefixes", tracked.prefixes);
     report.add("slave_expires_tracked_keys", server.expiry.own_key_count());
     report.add("unexpected_error_replies", stats.unexpected_errors);
     report.add("total_error_replies", stats.error_replies);
@@ -85,12 +89,12 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
     let restores =
         server.process.commands.find_by_full_name(b"restore").map(|row| stats.of(row).calls);
     report.add("dump_payload_sanitizations", restores.unwrap_or(0));
-    server.front.access.report(report);
-    server.front.delays.report(&server.process.clock, report);
+    server.access.report(report);
+    server.metrics.delays.report(&server.process.clock, report);
 }
 
 fn traffic(server: &Server, report: &mut Report) {
-    let (stats, totals) = (&server.front.stats, server.front.stats.totals);
+    let (stats, totals) = (&server.metrics.stats, server.metrics.stats.totals);
     report.add("total_connections_received", stats.connections);
     report.add("total_commands_processed", totals.commands);
     report.add("instantaneous_ops_per_sec", stats.rate(|totals| totals.commands) as u64);
@@ -109,7 +113,7 @@ fn traffic(server: &Server, report: &mut Report) {
 
 pub(super) fn commands(server: &mut Server, report: &mut Report) {
     for row in server.process.commands.iter() {
-        let stats = server.front.stats.of(row);
+        let stats = server.metrics.stats.of(row);
         let (calls, rejected, failed, us) =
             (stats.calls, stats.rejected, stats.failed, stats.ns / 1000);
         if calls + rejected + failed == 0 {
@@ -127,7 +131,7 @@ pub(super) fn commands(server: &mut Server, report: &mut Report) {
 }
 
 pub(super) fn errors(server: &mut Server, report: &mut Report) {
-    for (code, count) in server.front.stats.errors() {
+    for (code, count) in server.metrics.stats.errors() {
         let code = String::from_utf8_lossy(code).replace(|c: char| !c.is_ascii_alphanumeric(), "_");
         report.add(format_args!("errorstat_{code}"), format_args!("count={count}"));
     }
@@ -135,8 +139,8 @@ pub(super) fn errors(server: &mut Server, report: &mut Report) {
 
 pub(super) fn latencies(server: &mut Server, report: &mut Report) {
     let percentiles = &server.process.config.latency_tracking_info_percentiles;
-    for row in server.process.commands.iter().filter(|_| server.front.stats.tracks_latency) {
-        let Some(durations) = &server.front.stats.of(row).durations else { continue };
+    for row in server.process.commands.iter().filter(|_| server.metrics.stats.tracks_latency) {
+        let Some(durations) = &server.metrics.stats.of(row).durations else { continue };
         let histogram = durations.histogram();
         let spell = |&percentile: &f64| {
             format!(

@@ -3,14 +3,15 @@
 use commands::{Arg, Args, Error, Flags, KeyFlags, Result, Spec, tips};
 use keyspace::{Entry, Key};
 use resp_codec::ReplyBuf;
+use session::{ClientId, Kind};
 
-use crate::front::client::{self, ClientId, Kind};
+use crate::handler::Rows;
 use crate::introspection::help_row;
 use crate::memory::gauge;
 use crate::report::Report;
 use crate::server::Server;
+use crate::server::dispatch::{Handler, WithServer};
 use crate::server::eviction::counted_bytes;
-use crate::table::{Serve, ServerCommand};
 
 /// In bytes.
 struct Figures {
@@ -34,7 +35,7 @@ struct Figures {
     allocator: [usize; 3],
 }
 
-pub(super) fn commands() -> Vec<ServerCommand> {
+pub(super) fn commands() -> Rows<Handler> {
     let row = |name, summary| {
         Spec::new(name, 2, "", summary).flags(Flags::NO_DATA).tips(&[
             tips::NONDETERMINISTIC,
@@ -57,7 +58,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
         row("memory|doctor", "Points out unusual uses of memory.").with_server(doctor),
         row("memory|malloc-stats", "Returns the allocator's own report.").with_server(
             |server, id, _| {
-                server.front.clients[id].reply().text(gauge::allocator_report());
+                server.sessions.clients[id].reply().text(gauge::allocator_report());
                 Ok(())
             },
         ),
@@ -65,7 +66,7 @@ pub(super) fn commands() -> Vec<ServerCommand> {
             .tips(&[tips::ALL_SHARDS, tips::ALL_SUCCEEDED])
             .with_server(|server, id, _| {
                 if gauge::purge() {
-                    server.front.clients[id].ok()
+                    server.sessions.clients[id].ok()
                 } else {
                     Err(Error::new("ERR Error purging dirty pages"))
                 }
@@ -162,7 +163,7 @@ fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
         ("rss-overhead", ".ratio"),
         ("fragmentation", ""),
     ];
-    let reply = server.front.clients[id].reply();
+    let reply = server.sessions.clients[id].reply();
     reply.map(parts.len() + tables.len() + totals.len() + shares.len() + 2 * excesses.len());
     write_counts(reply, &parts);
     for (db, bytes) in tables {
@@ -231,7 +232,7 @@ fn doctor(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     let notable = findings.iter().filter(|(bytes, _)| *bytes > NOTABLE_BYTES.max(figures.used / 4));
     let text: String =
         notable.map(|(bytes, finding)| format!("{} MB {finding}.\n", bytes >> 20)).collect();
-    server.front.clients[id].reply().text(if text.is_empty() {
+    server.sessions.clients[id].reply().text(if text.is_empty() {
         "Nothing stands out in the use of memory.\n"
     } else {
         &text
@@ -247,7 +248,7 @@ fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         }
         _ => return Err(Error::SYNTAX),
     };
-    let client = &mut server.front.clients[id];
+    let client = &mut server.sessions.clients[id];
     let Some(entry) = server.store.keyspace.databases()[client.db].table().get(Key::new(args[2]))
     else {
         client.reply().null();
@@ -260,12 +261,11 @@ fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 
 impl Figures {
     fn of(server: &mut Server) -> Self {
-        server.front.spare_replies.clear();
+        server.sessions.clients.spare_replies.clear();
         server.memory.note_peak();
-        let clients = server.front.clients.iter().filter(|client| client.kind != Kind::Replica);
-        let clients: usize =
-            clients.map(|client| client::memory_usage(&server.front, client)).sum();
-        let (stream, replicas) = server.replication.memory_bytes(&server.front.clients);
+        let clients = server.sessions.clients.iter().filter(|client| client.kind != Kind::Replica);
+        let clients: usize = clients.map(|client| server.sessions.memory_usage(client)).sum();
+        let (stream, replicas) = server.replication.memory_bytes(&server.sessions.clients);
         let (startup, file_buffers) =
             (server.memory.startup_bytes, server.persistence.buffered_bytes());
         let tables = table_sizes(server).map(|(_, bytes)| bytes).sum();

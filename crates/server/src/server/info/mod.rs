@@ -6,12 +6,13 @@ mod process;
 
 use commands::{Arg, Args, Categories, Flags, Result, Spec};
 use config::Mode;
+use session::ClientId;
 
-use crate::front::client::ClientId;
+use crate::handler::Rows;
 use crate::replication;
 use crate::report::Report;
 use crate::server::Server;
-use crate::table::{Serve, ServerCommand};
+use crate::server::dispatch::{Handler, WithServer};
 
 struct Section {
     title: &'static str,
@@ -45,7 +46,7 @@ const SECTIONS: [Section; 14] = [
     }),
 ];
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     let mut rows = vec![
         Spec::new("info", -1, "[section ...]", "Reports the server's state and counters.")
             .flags(Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
@@ -93,7 +94,7 @@ fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         report.begin_section("Rights");
         rights(server, id, &mut report);
     }
-    server.front.clients[id].reply().text(report.as_str());
+    server.sessions.clients[id].reply().text(report.as_str());
     Ok(())
 }
 
@@ -105,10 +106,10 @@ fn rights(server: &Server, id: ClientId, report: &mut Report) {
         ("may_acl_list", &[b"ACL", b"LIST"]),
         ("may_acl_dryrun", &[b"ACL", b"DRYRUN"]),
     ];
-    let session = &server.front.clients[id].session;
+    let login = &server.sessions.clients[id].login;
     for (name, request) in REQUESTS {
         let row = server.process.commands.find(request);
-        report.flag(name, row.is_some_and(|row| session.permits(row, request)));
+        report.flag(name, row.is_some_and(|row| login.permits(row, request)));
     }
 }
 
@@ -119,13 +120,13 @@ fn lolwut(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         version.integer()?;
     }
     let text = format!("|\\/\\/|\n|____|\nRegent ver. {}\n", crate::VERSION);
-    server.front.clients[id].reply().text(text);
+    server.sessions.clients[id].reply().text(text);
     Ok(())
 }
 
 fn time(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     let now_us = server.scripts.read_frozen_clock().unwrap_or(server.process.clock.unix_us());
     let parts = [now_us / 1_000_000, now_us % 1_000_000];
-    server.front.clients[id].reply().bulks(parts.map(|part| part.to_string()));
+    server.sessions.clients[id].reply().bulks(parts.map(|part| part.to_string()));
     Ok(())
 }

@@ -5,9 +5,9 @@ use keyspace::{Limits, UsagePolicy};
 use log::warn;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::front::client;
+use crate::process::Tls;
 use crate::server::Server;
-use crate::{logging, memory, network, persistence, service};
+use crate::{logging, memory, persistence, service};
 
 /// For listeners, logs, data files and links to other nodes.
 const RESERVED_DESCRIPTORS: u64 = 32;
@@ -63,13 +63,15 @@ pub(crate) fn derive(server: &mut Server) {
         },
         _ => UsagePolicy::Recency,
     });
-    server.front.pubsub.set_notified_events(config.notify_keyspace_events);
-    server.front.stats.tracks_latency = config.latency_tracking;
-    server.front.access.apply_settings(config);
+    server.sessions.pubsub.set_notified_events(config.notify_keyspace_events);
+    server.metrics.stats.tracks_latency = config.latency_tracking;
+    server.access.apply_settings(config);
     memory::apply_settings(config);
-    server.front.latency.set_threshold_ms(config.latency_monitor_threshold);
-    service::apply_settings(&server.process);
-    client::apply_settings(&mut server.front, config);
+    server.metrics.latency.set_threshold_ms(config.latency_monitor_threshold);
+    if let Some(title) = &server.title {
+        service::update_title(title, &server.process);
+    }
+    server.sessions.apply_budget(config);
     server.process.disk.apply_settings(config);
     server.persistence.apply_settings(&mut server.store, config);
     server.replication.apply_settings(config);
@@ -80,7 +82,7 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
         Apply::Tls => load_tls(server)?,
         Apply::Listeners => {
             load_tls(server)?;
-            server.front.listeners.rebind(&server.process).map_err(|cause| {
+            server.listeners.rebind(&server.process).map_err(|cause| {
                 warn!("{cause}");
                 "Unable to listen on this port. Failed to bind to specified addresses. Check server logs."
             })?;
@@ -94,8 +96,8 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
         Apply::Log => logging::set_level(server.process.config.loglevel),
         Apply::Password => {
             let password = server.process.config.requirepass.as_deref();
-            server.front.access.set_default_password(password);
-            if password.is_some() && !server.front.access.is_default_user_enabled() {
+            server.access.set_default_password(password);
+            if password.is_some() && !server.access.is_default_user_enabled() {
                 warn!("'requirepass' has no effect until you run ACL SETUSER default on");
             }
         }
@@ -113,7 +115,7 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
 }
 
 fn load_tls(server: &mut Server) -> Result<(), String> {
-    server.process.tls = network::Tls::load(&server.process.config)?;
+    server.process.tls = Tls::load(&server.process.config)?;
     server.process.tls.warnings().iter().for_each(|warning| warn!("{warning}"));
     Ok(())
 }

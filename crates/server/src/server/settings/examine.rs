@@ -6,14 +6,15 @@ use std::path::Path;
 use config::{Config, ConfigError, Findings, Loaded, Mode, Origin};
 use platform::fs;
 
-use crate::front::access::Access;
+use crate::access::Access;
+use crate::process::Tls;
+use crate::sentinel;
 use crate::server::commands;
-use crate::{network, sentinel};
 
 /// It reads files and changes nothing. A Sentinel's scripts are sought from the working directory.
 pub(crate) fn examine(mode: Mode, loaded: &Loaded) -> Findings {
     let mut findings = examine_text(mode, loaded);
-    match network::Tls::load(&loaded.config.with_full_paths()) {
+    match Tls::load(&loaded.config.with_full_paths()) {
         Ok(tls) => findings.warnings.extend_from_slice(tls.warnings()),
         Err(message) => findings.errors.push(ConfigError { origin: Origin::Settings, message }),
     }
@@ -40,7 +41,7 @@ pub(crate) fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
     }
     let mut table = commands::table(mode);
     for rename in &loaded.renames {
-        findings.note(table.rename(rename));
+        findings.note(commands::rename(&mut table, rename));
     }
     findings.append(Access::examine(&config, &loaded.users, &table));
     if mode == Mode::Sentinel {

@@ -6,19 +6,20 @@ mod examine;
 use std::{io, mem};
 
 use commands::{Arg, Args, Error, Flags, Result, Spec};
-use config::{Apply, Enable, Mode, Rewrite, SetRules, Setting};
+use config::{Apply, Mode, Rewrite, SetRules, Setting};
 use log::{info, warn};
 use platform::fs;
+use session::{Client, ClientId};
 
 pub(crate) use self::apply::{derive, enter_directory, fit_max_clients};
 pub(crate) use self::examine::{examine, examine_text};
-use crate::front::client::{Client, ClientId};
+use crate::handler::{Rows, Serve};
 use crate::introspection::help_row;
 use crate::process::Process;
 use crate::server::Server;
-use crate::table::{Serve, ServerCommand};
+use crate::server::dispatch::{Handler, WithServer};
 
-pub(crate) fn commands() -> Vec<ServerCommand> {
+pub(crate) fn commands() -> Rows<Handler> {
     let row = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary).flags(Flags::ADMINISTRATION)
     };
@@ -37,18 +38,9 @@ pub(crate) fn commands() -> Vec<ServerCommand> {
     ]
 }
 
-/// Whether an `enable-*` setting lets this client through.
-pub(crate) fn is_enabled_for(setting: Enable, client: &Client) -> bool {
-    match setting {
-        Enable::No => false,
-        Enable::Yes => true,
-        Enable::Local => client.socket.as_ref().is_some_and(|socket| socket.peer.is_local()),
-    }
-}
-
 /// What the config file should say now.
 pub(crate) fn rewrite(server: &Server) -> Rewrite {
-    server.front.access.rewrite(server.process.identity.mode, &server.process.config)
+    server.access.rewrite(server.process.identity.mode, &server.process.config)
 }
 
 /// Answers the running command once the config file is rewritten.
@@ -60,7 +52,7 @@ pub(crate) fn save(server: &mut Server, id: ClientId, rewrite: Rewrite) -> Resul
         warn!("CONFIG REWRITE failed: {error}");
         Error::from(format!("ERR Rewriting config file: {error}"))
     };
-    server.front.offload.reply_after(&mut server.front.clients, id, move || {
+    server.offload.reply_after(&mut server.sessions.clients, id, move || {
         rewrite.save(&path).map_err(report)?;
         info!("CONFIG REWRITE executed with success.");
         Ok(())
@@ -70,8 +62,7 @@ pub(crate) fn save(server: &mut Server, id: ClientId, rewrite: Rewrite) -> Resul
 
 fn rewrite_file(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     // The name gives no right: a client that takes it only has less written.
-    let name = &server.front.clients[id].labels.name;
-    let is_sentinel = name.starts_with("sentinel-") && name.ends_with("-cmd");
+    let is_sentinel = server.sessions.clients[id].is_named_as_sentinel();
     let rewrite = if is_sentinel { rewrite(server).for_role() } else { rewrite(server) };
     save(server, id, rewrite)
 }
@@ -92,10 +83,8 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::SYNTAX) };
     let pairs: Vec<_> = pairs.iter().map(|&[name, value]| (name, value)).collect();
     let rules = SetRules {
-        allows_protected: is_enabled_for(
-            server.process.config.enable_protected_configs,
-            &server.front.clients[id],
-        ),
+        allows_protected: server.sessions.clients[id]
+            .passes(server.process.config.enable_protected_configs),
         is_loading: server.persistence.is_loading_in_any_way(),
     };
     let update = server.process.config.with(&pairs, rules).map_err(|error| error.to_string())?;
@@ -117,7 +106,7 @@ fn set(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     }
     derive(server);
     update.warnings.iter().for_each(|warning| warn!("{warning}"));
-    server.front.clients[id].reply().ok();
+    server.sessions.clients[id].reply().ok();
     Ok(())
 }
 
@@ -128,11 +117,11 @@ fn is_secret_value(args: Args<'_>, index: usize) -> bool {
 }
 
 fn reset_statistics(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    server.front.stats.reset();
-    server.front.delays.reset();
+    server.metrics.stats.reset();
+    server.metrics.delays.reset();
     server.store.reset_statistics();
     server.replication.reset_statistics();
     server.persistence.reset_statistics();
-    server.front.clients[id].reply().ok();
+    server.sessions.clients[id].reply().ok();
     Ok(())
 }

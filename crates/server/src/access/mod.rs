@@ -1,0 +1,154 @@
+//! Who a client is, and whether it may run a request.
+
+mod commands;
+mod declarations;
+mod denials;
+mod replicas;
+mod users;
+
+use ::commands::{Args, CommandTable, Error, Result, Row, is_absent};
+use acl::{Catalog, User};
+use config::{ChannelDefault, Config, Directive, Findings, Loaded, Mode, Rewrite};
+use session::{ClientId, DEFAULT_USER, Sessions, Users};
+
+pub(crate) use self::commands::{Ctx, Handler, commands};
+use self::declarations::Declarations;
+use self::denials::{Denials, Denied, Reason};
+use crate::clock::Clock;
+use crate::process::StartError;
+use crate::report::Report;
+
+pub(crate) struct Access {
+    catalog: Catalog,
+    pub users: Users,
+    new_users_get_all_channels: bool,
+    denials: Denials,
+}
+
+impl Access {
+    pub fn new(loaded: &Loaded, table: &CommandTable) -> std::result::Result<Self, StartError> {
+        let catalog = catalog_of(table);
+        let mut access = Self {
+            users: Users::new(&catalog),
+            catalog,
+            new_users_get_all_channels: false,
+            denials: Denials::default(),
+        };
+        access.apply_settings(&loaded.config);
+        access.set_default_password(loaded.config.requirepass.as_deref());
+        let declarations = Declarations::read(&loaded.config, &loaded.users, &access.catalog);
+        if reads_from_pipe(&loaded.config) {
+            declarations.findings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        }
+        declarations.findings.verdict()?;
+        access.replace_users(declarations);
+        Ok(access)
+    }
+
+    /// What is wrong with the users that these `user` lines, or the ACL file, declare. A pipe can
+    /// be read only once, and is left to [`Access::new`].
+    pub fn examine(config: &Config, lines: &[Directive], table: &CommandTable) -> Findings {
+        if reads_from_pipe(config) {
+            let mut findings = Findings::default();
+            let text = "this is not a regular file, so only a start can check it";
+            config.aclfile.iter().for_each(|path| findings.warn_of_file(path, Some(text)));
+            return findings;
+        }
+        Declarations::read(config, lines, &catalog_of(table)).findings
+    }
+
+    pub fn apply_settings(&mut self, config: &Config) {
+        self.new_users_get_all_channels = config.acl_pubsub_default == ChannelDefault::AllChannels;
+        self.denials.max_len = config.acllog_max_len;
+    }
+
+    pub fn set_default_password(&mut self, password: Option<&[u8]>) {
+        let mut user = self.users.default_account().user().clone();
+        user.set_password(password);
+        self.users.put(DEFAULT_USER, user);
+    }
+
+    pub fn is_default_user_enabled(&self) -> bool {
+        self.users.default_account().user().is_enabled()
+    }
+
+    pub fn has_user(&self, name: &[u8]) -> bool {
+        self.users.get(name).is_some()
+    }
+
+    /// Logs a client in, or records that it has failed to.
+    pub fn authenticate(
+        &mut self,
+        sessions: &mut Sessions,
+        clock: &Clock,
+        id: ClientId,
+        name: &[u8],
+        password: &[u8],
+    ) -> Result {
+        let Some(login) = self.users.log_in(name, password) else {
+            let denied =
+                Denied { reason: Reason::Auth, object: b"AUTH", user: name, is_scripted: false };
+            self.denials.record(denied, sessions, clock, id);
+            return Err(Error::new(
+                "WRONGPASS invalid username-password pair or user is disabled.",
+            ));
+        };
+        sessions.clients[id].login = login;
+        Ok(())
+    }
+
+    /// Checks a request against its client's user. A denial is recorded, and explained in the error.
+    #[cold]
+    pub fn check_rights(
+        &mut self,
+        sessions: &Sessions,
+        clock: &Clock,
+        id: ClientId,
+        is_scripted: bool,
+        row: &Row,
+        args: Args<'_>,
+    ) -> std::result::Result<(), Vec<u8>> {
+        let Some(account) = sessions.clients[id].login.restrictions() else { return Ok(()) };
+        let Some((denial, object)) = account.find_denial(row, args) else { return Ok(()) };
+        let reason = Reason::from(denial);
+        let denied = Denied { reason, object, user: &account.name, is_scripted };
+        self.denials.record(denied, sessions, clock, id);
+        Err(match reason {
+            Reason::Key => b"No permissions to access a key".to_vec(),
+            Reason::Channel => b"No permissions to access a channel".to_vec(),
+            _ => reason.explain(&account.name, object),
+        })
+    }
+
+    /// What the config file should say now.
+    pub fn rewrite(&self, mode: Mode, config: &Config) -> Rewrite {
+        let mut rewrite = Rewrite::new(mode, config)
+            .replacing("user", self.config_lines(config))
+            .with_default_user(users::config_line(self.users.default_account()));
+        for account in self.users.iter() {
+            rewrite = rewrite.counting_user(&account.name, account.set_count.get());
+        }
+        rewrite
+    }
+
+    pub fn report(&self, report: &mut Report) {
+        self.denials.report(report);
+    }
+
+    fn new_user(&self) -> User {
+        User::new(&self.catalog, self.new_users_get_all_channels)
+    }
+}
+
+fn reads_from_pipe(config: &Config) -> bool {
+    config.aclfile.as_ref().is_some_and(|path| {
+        platform::fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir())
+    })
+}
+
+fn catalog_of(table: &CommandTable) -> Catalog {
+    let mut rows: Vec<_> = table.iter().collect();
+    rows.sort_by_key(|row| row.id);
+    let commands = rows.iter().map(|row| (row.spec.name, row.spec.categories));
+    Catalog::new(commands.collect()).with_absent(is_absent)
+}

@@ -1,0 +1,75 @@
+//! What a client has sent that has not run yet.
+
+use resp_codec::Decoder;
+
+/// Usually empty: requests run straight from the buffer that all clients share, and only an
+/// unfinished or postponed one is kept here.
+#[derive(Debug, Default)]
+pub struct Input {
+    bytes: Vec<u8>,
+    start: usize,
+    /// Knows how much of the first pending request has been checked.
+    pub decoder: Decoder,
+    /// Its last share of a turn ended before these bytes did.
+    pub has_yielded: bool,
+    /// The other end has stopped sending.
+    pub is_ended: bool,
+}
+
+/// Covers a typical pipeline, so a client whose reads end mid-request does not allocate each time.
+const MAX_KEPT_BYTES: usize = 32 * 1024;
+
+impl Input {
+    #[inline]
+    pub fn pending(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+
+    /// The pending bytes and their decoder.
+    #[inline]
+    pub fn parts(&mut self) -> (&[u8], &mut Decoder) {
+        (&self.bytes[self.start..], &mut self.decoder)
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    #[inline]
+    pub fn append(&mut self, bytes: &[u8]) {
+        // Moving the pending bytes costs no more than running the consumed ones did.
+        if self.start > self.pending().len() {
+            self.bytes.drain(..self.start);
+            self.start = 0;
+        }
+        // Doubling keeps the copying linear, but there is no use for room beyond a long argument's end.
+        let (len, needed_len) =
+            (self.bytes.len() + bytes.len(), self.start + self.decoder.needed_len());
+        if len > self.bytes.capacity()
+            && needed_len > MAX_KEPT_BYTES
+            && (len..2 * len).contains(&needed_len)
+        {
+            self.bytes.reserve_exact(needed_len - self.bytes.len());
+        }
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    pub fn consume(&mut self, len: usize) {
+        self.start += len;
+        if self.pending().is_empty() {
+            self.start = 0;
+            self.bytes.clear();
+            if self.bytes.capacity() > MAX_KEPT_BYTES {
+                self.release();
+            }
+        }
+    }
+
+    /// Gives back the memory that holds nothing.
+    pub fn release(&mut self) {
+        self.bytes.drain(..self.start);
+        self.start = 0;
+        self.bytes.shrink_to_fit();
+    }
+}

@@ -1,0 +1,186 @@
+//! The users, and which of them a client is.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use acl::{Catalog, Channel, Denial, KeyUse, Request, User};
+use commands::{Args, Channels, Flags, KeyFlags, Row};
+
+pub const DEFAULT_USER: &[u8] = b"default";
+
+/// It always has the default user.
+pub struct Users {
+    accounts: BTreeMap<Vec<u8>, Rc<Account>>,
+    is_open: bool,
+}
+
+/// A user, shared with its logins so that a change applies to them at once.
+pub struct Account {
+    pub name: Vec<u8>,
+    /// How often `ACL SETUSER` has named it.
+    pub set_count: Cell<u64>,
+    user: RefCell<User>,
+    /// Saves the usual request from looking at the user at all.
+    is_unrestricted: Cell<bool>,
+}
+
+/// A client's identity.
+#[derive(Clone)]
+pub struct Login {
+    /// `None` for the server's own clients, which may do anything.
+    account: Option<Rc<Account>>,
+    pub(crate) has_authenticated: bool,
+}
+
+impl Users {
+    /// Has only the default user, who may do anything without a password.
+    pub fn new(catalog: &Catalog) -> Self {
+        let mut users = Self { accounts: BTreeMap::new(), is_open: true };
+        users.put(DEFAULT_USER, User::almighty(catalog));
+        users
+    }
+
+    pub fn get(&self, name: &[u8]) -> Option<&Rc<Account>> {
+        self.accounts.get(name)
+    }
+
+    pub fn default_account(&self) -> &Rc<Account> {
+        &self.accounts[DEFAULT_USER]
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Rc<Account>> {
+        self.accounts.values()
+    }
+
+    /// Whether anyone who connects is the default user, with no password.
+    pub fn is_open(&self) -> bool {
+        self.is_open
+    }
+
+    #[inline]
+    pub fn is_authenticated(&self, login: &Login) -> bool {
+        login.has_authenticated || self.is_open
+    }
+
+    /// That of a new connection.
+    pub fn new_login(&self) -> Login {
+        Login { account: Some(self.default_account().clone()), has_authenticated: self.is_open }
+    }
+
+    pub fn log_in(&self, name: &[u8], password: &[u8]) -> Option<Login> {
+        let account = self.get(name).filter(|account| account.user().accepts(password))?;
+        Some(Login { account: Some(account.clone()), has_authenticated: true })
+    }
+
+    /// A login that another node has checked.
+    pub(crate) fn resume_login(&self, name: &[u8], has_authenticated: bool) -> Option<Login> {
+        Some(Login { account: Some(self.get(name)?.clone()), has_authenticated })
+    }
+
+    pub fn put(&mut self, name: &[u8], user: User) {
+        if name == DEFAULT_USER {
+            self.is_open = user.is_open();
+        }
+        let account = self.accounts.entry(name.to_vec()).or_insert_with(|| {
+            Rc::new(Account {
+                name: name.to_vec(),
+                set_count: Cell::new(0),
+                user: user.clone().into(),
+                is_unrestricted: Cell::new(false),
+            })
+        });
+        account.is_unrestricted.set(user.is_unrestricted());
+        account.user.replace(user);
+    }
+
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        name != DEFAULT_USER && self.accounts.remove(name).is_some()
+    }
+
+    /// Removes the users that are not wanted, except for the default one.
+    pub fn retain(&mut self, is_wanted: impl Fn(&[u8]) -> bool) {
+        self.accounts.retain(|name, _| name == DEFAULT_USER || is_wanted(name));
+    }
+}
+
+impl Account {
+    pub fn user(&self) -> Ref<'_, User> {
+        self.user.borrow()
+    }
+
+    /// What the user lacks for this request, if anything: a command, a key or a channel, by name.
+    pub fn find_denial<'a>(&self, row: &Row, args: Args<'a>) -> Option<(Denial, &'a [u8])> {
+        if row.has(Flags::NO_AUTH) {
+            return None;
+        }
+        let request = request_for(row, args);
+        let denial = self.user().check(&request).err()?;
+        let object = match denial {
+            Denial::Command => row.spec.name.as_bytes(),
+            Denial::Key(index) => request.keys[index].0,
+            Denial::Channel(index) => args[1 + index],
+        };
+        Some((denial, object))
+    }
+}
+
+impl Login {
+    pub const INTERNAL: Self = Self { account: None, has_authenticated: true };
+
+    pub fn account(&self) -> Option<&Rc<Account>> {
+        self.account.as_ref()
+    }
+
+    pub fn user_name(&self) -> &[u8] {
+        self.account.as_ref().map_or(b"(superuser)", |account| &account.name)
+    }
+
+    /// Its account, unless that may do anything.
+    #[inline]
+    pub fn restrictions(&self) -> Option<&Account> {
+        self.account.as_deref().filter(|account| !account.is_unrestricted.get())
+    }
+
+    pub fn permits(&self, row: &Row, args: Args<'_>) -> bool {
+        self.restrictions().is_none_or(|account| account.find_denial(row, args).is_none())
+    }
+
+    pub fn may_read(&self, key: &[u8]) -> bool {
+        self.restrictions().is_none_or(|account| account.user().may_read(key))
+    }
+
+    /// Whether this request may follow patterns to keys that it does not name, as `SORT` does.
+    #[inline]
+    pub fn reads_all_keys_in(&self, row: &Row, args: Args<'_>) -> bool {
+        self.restrictions().is_none_or(|account| {
+            row.spec.reads_unnamed_keys()
+                && account.user().reads_all_keys_in(&request_for(row, args))
+        })
+    }
+}
+
+fn request_for<'a>(row: &Row, args: Args<'a>) -> Request<'a> {
+    let key = |(index, flags): (usize, KeyFlags)| {
+        let mut uses = KeyUse::empty();
+        uses.set(KeyUse::READ, flags.contains(KeyFlags::ACCESS));
+        uses.set(
+            KeyUse::WRITE,
+            flags.intersects(KeyFlags::INSERT | KeyFlags::DELETE | KeyFlags::UPDATE),
+        );
+        (args[index], uses)
+    };
+    Request {
+        command: row.id,
+        first_arg: args.get(1).copied(),
+        keys: row.spec.find_keys(args).unwrap_or_default().into_iter().map(key).collect(),
+        channels: match row.spec.channels {
+            Channels::First => vec![Channel::Name(args[1])],
+            Channels::All => args[1..].iter().map(|name| Channel::Name(name)).collect(),
+            Channels::Patterns => {
+                args[1..].iter().map(|pattern| Channel::Pattern(pattern)).collect()
+            }
+            Channels::None => Vec::new(),
+        },
+    }
+}

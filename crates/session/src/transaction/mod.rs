@@ -1,0 +1,143 @@
+//! The commands that a client has queued since `MULTI`, and the keys that it watches.
+
+mod watches;
+
+use commands::{Args, Categories, Command, Error, Flags, Result, Row, Spec, Traits};
+
+pub use self::watches::Watches;
+use crate::{ClientId, Handler, Sessions};
+
+/// Where a client is in a transaction.
+#[derive(Default)]
+pub enum Transaction {
+    #[default]
+    None,
+    Open(Box<Queue>),
+    Running,
+}
+
+pub struct Queue {
+    pub commands: Vec<(&'static Row, Vec<Vec<u8>>)>,
+    pub intent: Intent,
+    bytes: usize,
+    /// A command was refused, so `EXEC` will be.
+    pub is_spoilt: bool,
+}
+
+/// What a request will do: for `EXEC`, what its queued commands will.
+#[derive(Debug, Clone, Copy)]
+pub struct Intent {
+    /// The flags that any of its commands has.
+    pub any: Flags,
+    /// The flags that all of its commands have.
+    pub all: Flags,
+}
+
+pub fn commands() -> Vec<Command<Handler>> {
+    let quick = Flags::FAST | Flags::ALLOW_BUSY;
+    vec![
+        row("multi", 1, "", "Starts to queue commands for a transaction.")
+            .flags(quick | Flags::NOT_QUEUED)
+            .with(multi),
+        row("discard", 1, "", "Drops the queued commands.")
+            .flags(quick | Flags::NOT_QUEUED)
+            .with(discard),
+        row("unwatch", 1, "", "Stops watching all keys.").flags(quick).with(unwatch),
+    ]
+}
+
+pub fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
+    Spec::new(name, arity, syntax, summary)
+        .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::NO_DATA)
+        .acl(Categories::TRANSACTION)
+}
+
+impl Transaction {
+    pub fn open(has_watches: bool) -> Self {
+        let mut intent = Intent { any: Flags::empty(), all: Flags::all() };
+        // Whether `EXEC` runs at all shows whether the watched keys have changed.
+        intent.all.set(Flags::NO_DATA, !has_watches);
+        Self::Open(Box::new(Queue { commands: Vec::new(), intent, bytes: 0, is_spoilt: false }))
+    }
+
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        matches!(self, Self::Open(_))
+    }
+
+    #[inline]
+    pub fn is_running(&self) -> bool {
+        matches!(self, Self::Running)
+    }
+
+    /// The number of queued commands, inside `MULTI`.
+    pub fn queued_count(&self) -> Option<usize> {
+        self.as_queue().map(|queue| queue.commands.len())
+    }
+
+    #[inline]
+    pub fn queued_bytes(&self) -> usize {
+        self.as_queue().map_or(0, |queue| queue.bytes)
+    }
+
+    #[inline]
+    pub fn intent(&self, row: &Row) -> Intent {
+        match self.as_queue() {
+            Some(queue) if row.is(Traits::RUNS_QUEUE) => queue.intent,
+            _ => Intent { any: row.spec.flags, all: row.spec.flags },
+        }
+    }
+
+    /// `flags` is the row's, as changed by what the request's script declares.
+    pub fn queue(&mut self, row: &'static Row, mut flags: Flags, args: Args<'_>) {
+        let Self::Open(queue) = self else { unreachable!("commands queue only inside MULTI") };
+        if queue.is_spoilt {
+            return;
+        }
+        queue.commands.push((row, args.iter().map(|arg| arg.to_vec()).collect()));
+        queue.bytes += args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>();
+        flags.set(Flags::NO_DATA, !row.spec.shows_data(args));
+        queue.intent.any |= flags;
+        queue.intent.all &= flags;
+    }
+
+    pub fn spoil(&mut self) {
+        if let Self::Open(queue) = self {
+            queue.is_spoilt = true;
+        }
+    }
+
+    #[inline]
+    pub(crate) fn as_queue(&self) -> Option<&Queue> {
+        match self {
+            Self::Open(queue) => Some(queue),
+            _ => None,
+        }
+    }
+}
+
+fn multi(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
+    let client = &mut sessions.clients[id];
+    if client.transaction.is_open() {
+        return Err(Error::new("ERR MULTI calls can not be nested"));
+    }
+    let has_watches = !sessions.watches.is_empty() && sessions.watches.count_for(id) > 0;
+    client.transaction = Transaction::open(has_watches);
+    client.reply().ok();
+    Ok(())
+}
+
+fn discard(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
+    if !sessions.clients[id].transaction.is_open() {
+        return Err(Error::new("ERR DISCARD without MULTI"));
+    }
+    sessions.discard_transaction(id);
+    sessions.clients[id].reply().ok();
+    Ok(())
+}
+
+fn unwatch(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
+    sessions.watches.remove(id);
+    sessions.clients[id].reply().ok();
+    Ok(())
+}
