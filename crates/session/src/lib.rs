@@ -42,5 +42,5 @@ pub use self::client::{
     Reason, Replies, Socket, Spares, Wait, Waits,
 };
 pub use self::login::{Account, DEFAULT_USER, Login, Users};
-pub use self::portable::{DecodeError, ExportError, Host, ImportError, Session};
+pub use self::portable::{DecodeError, ExportError, ImportError, Importer, Session};
 pub use self::sessions::{Handler, Sessions};

@@ -13,11 +13,11 @@ use crate::process::Process;
 pub(crate) struct Dialler {
     resolver: Resolver<String>,
     is_resolving: bool,
-    source: Option<Source>,
+    source: Option<SourceAddress>,
 }
 
 /// What is known of a value of `bind-source-addr`.
-struct Source {
+struct SourceAddress {
     host: String,
     /// The last that it was found to have.
     addresses: Vec<SocketAddr>,
@@ -97,12 +97,12 @@ impl Dialler {
         match &mut self.source {
             Some(source) if source.host == host && addresses.is_empty() => {}
             Some(source) if source.host == host => source.addresses = addresses,
-            _ => self.source = Some(Source { host, addresses, has_warned: false }),
+            _ => self.source = Some(SourceAddress { host, addresses, has_warned: false }),
         }
     }
 }
 
-impl Source {
+impl SourceAddress {
     fn warn_unless_used(&mut self, connection: &Connection, to: SocketAddr) {
         let Some(local) = connection.local().ok().and_then(|end| end.ip()) else { return };
         let allows = |address: &SocketAddr| address.ip() == local || address.ip().is_unspecified();

@@ -14,6 +14,7 @@ use scripting::{Libraries, Limits, OnConflict, Product, Retention, Script, Scrip
 use session::{Client, ClientId};
 
 pub(crate) use self::loader::{cpu_time, write_log};
+use crate::clock::Clock;
 use crate::handler::Rows;
 use crate::report::Report;
 use crate::store::Store;
@@ -29,11 +30,12 @@ pub(crate) struct Scripts {
     pub reply: ReplyBuf,
 }
 
-/// What `SCRIPT` and `FUNCTION` borrow.
+/// What `SCRIPT`, `FUNCTION` and `TIME` borrow.
 pub(crate) struct Ctx<'a> {
     pub scripts: &'a mut Scripts,
     pub client: &'a mut Client,
     pub config: &'a Config,
+    pub clock: &'a Clock,
     pub store: &'a Store,
 }
 

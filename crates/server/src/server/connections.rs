@@ -1,6 +1,8 @@
 //! What happens to a connection, where replication or a shutdown must hear of it too.
 
+use commands::CommandTable;
 use commands::{Arg, Args, Error, Flags, Result};
+use session::Client;
 use session::ClientId;
 
 use crate::clients;
@@ -54,7 +56,9 @@ pub(crate) fn reap(server: &mut Server) {
 
 fn set_name(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     server.sessions.clients[id].labels.name = parse_label("Client names", args[2])?;
-    if args[2] == sentinel::CALLING_CARD.as_bytes() && may_promote(server, id) {
+    if args[2] == sentinel::CALLING_CARD.as_bytes()
+        && may_promote(&server.sessions.clients[id], server.process.commands)
+    {
         server.replication.handle_sentinel();
         roles::carry_out(server);
     }
@@ -62,10 +66,10 @@ fn set_name(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 }
 
 /// Whoever arms the guard must be able to settle what it holds up.
-fn may_promote(server: &Server, id: ClientId) -> bool {
+fn may_promote(client: &Client, commands: &CommandTable) -> bool {
     const REQUEST: Args<'static> = &[b"SLAVEOF", b"NO", b"ONE"];
-    let row = server.process.commands.find_replayed(REQUEST);
-    row.is_some_and(|row| server.sessions.clients[id].login.permits(row, REQUEST))
+    let row = commands.find_replayed(REQUEST);
+    row.is_some_and(|row| client.login.permits(row, REQUEST))
 }
 
 fn unblock(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {

@@ -3,16 +3,20 @@
 //! A part knows only its own type of handler. This is the one place that knows them all.
 
 use commands::{Args, Command, Error, Result, Row, Spec};
-use session::ClientId;
+use session::{ClientId, Sessions};
 
 use crate::handler::{Borrows, Serve};
-use crate::server::{Server, roles};
+use crate::server::{Server, execution, roles};
+use crate::store::Store;
 use crate::{access, connection, metrics, persistence, replication, scripts, sentinel};
 
 /// The handler of any part.
 #[derive(Clone, Copy)]
 pub(super) enum Handler {
     Sessions(session::Handler),
+    /// For a command that looks at keys without using them, and so has no effects.
+    Keys(fn(&mut Sessions, &Store, ClientId, Args<'_>) -> Result),
+    Publish(fn(&mut execution::PublishCtx<'_>, ClientId, Args<'_>) -> Result),
     Connection(connection::Handler),
     Access(access::Handler),
     Metrics(metrics::Handler),
@@ -50,6 +54,8 @@ pub(super) fn run(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>) 
     };
     match handler {
         Handler::Sessions(run) => run(&mut server.sessions, id, args),
+        Handler::Keys(run) => run(&mut server.sessions, &server.store, id, args),
+        Handler::Publish(run) => run(&mut server.publish(), id, args),
         Handler::Connection(run) => run(&mut server.connection(), id, args),
         Handler::Access(run) => run(&mut server.access(), id, args),
         Handler::Metrics(run) => run(&mut server.metrics(id), args),

@@ -3,6 +3,7 @@
 //! The limit applies to the data and the clients. Memory in transit is left out: evicting would not
 //! free it, and would only add to it.
 
+use crate::metrics::stats::Stats;
 use std::time::{Duration, Instant};
 
 use commands::{Class, Error, Result};
@@ -10,9 +11,11 @@ use config::Config;
 use config::MaxmemoryPolicy::*;
 use keyspace::{Entry, UnixMs, UsagePolicy};
 
+use crate::clock::Clock;
 use crate::memory::held::HeldOutput;
 use crate::metrics::latency::Event;
 use crate::server::{Server, execution};
+use crate::store::Store;
 
 #[derive(Default)]
 pub(crate) struct Eviction {
@@ -46,6 +49,13 @@ impl Eviction {
 
     pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
         self.is_evicting.then_some(now)
+    }
+
+    #[inline]
+    fn note_relief(&mut self, stats: &mut Stats, clock: &Clock) {
+        if let Some(since) = self.over_limit_since.take() {
+            stats.time_over_limit += clock.now() - since;
+        }
     }
 }
 
@@ -87,7 +97,7 @@ fn make_room(server: &mut Server) -> bool {
         || leaves_it_to_primary
         || server.persistence.is_loading()
     {
-        note_relief(server);
+        server.eviction.note_relief(&mut server.metrics.stats, &server.process.clock);
         return true;
     }
     server.eviction.over_limit_since.get_or_insert(server.process.clock.now());
@@ -100,7 +110,7 @@ fn make_room(server: &mut Server) -> bool {
     }
     let mut excess = excess_bytes(server);
     if excess <= slack_bytes {
-        note_relief(server);
+        server.eviction.note_relief(&mut server.metrics.stats, &server.process.clock);
         return true;
     }
     server.store.freeze_time(server.process.clock.unix_ms());
@@ -109,7 +119,7 @@ fn make_room(server: &mut Server) -> bool {
     let started_ns = server.process.clock.elapsed_ns();
     // Only what the keys give back counts. The messages about them take memory too, but not for long.
     while excess > 0 {
-        let Some((db, key)) = choose(server) else { return false };
+        let Some((db, key)) = choose(&server.store, &server.process.config) else { return false };
         excess = excess.saturating_sub(evict(server, db, &key));
         if is_transit_guessed(server) {
             excess = excess.min(excess_bytes(server));
@@ -126,16 +136,9 @@ fn make_room(server: &mut Server) -> bool {
         &server.process.clock,
     );
     if !server.eviction.is_evicting {
-        note_relief(server);
+        server.eviction.note_relief(&mut server.metrics.stats, &server.process.clock);
     }
     true
-}
-
-#[inline]
-fn note_relief(server: &mut Server) {
-    if let Some(since) = server.eviction.over_limit_since.take() {
-        server.metrics.stats.time_over_limit += server.process.clock.now() - since;
-    }
 }
 
 #[inline]
@@ -165,13 +168,12 @@ fn slice(tenacity: u32) -> Duration {
 }
 
 /// The best victim among a few samples from each database.
-fn choose(server: &Server) -> Option<(usize, Vec<u8>)> {
-    let (policy, keyspace, now) =
-        (server.process.config.maxmemory_policy, &server.store.keyspace, server.store.now());
+fn choose(store: &Store, config: &Config) -> Option<(usize, Vec<u8>)> {
+    let (policy, keyspace, now) = (config.maxmemory_policy, &store.keyspace, store.now());
     let mut rng = fastrand::Rng::new();
     let mut best: Option<(u64, usize, &Entry)> = None;
     for (db, database) in keyspace.databases().iter().enumerate() {
-        let samples = server.process.config.maxmemory_samples;
+        let samples = config.maxmemory_samples;
         for drawn in 0..samples.saturating_mul(MAX_SEARCH_FACTOR) {
             if drawn >= samples
                 && best.is_none_or(|(.., entry)| {

@@ -1,12 +1,12 @@
 //! Removing expired keys that nobody asks for.
 
+use session::Client;
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use commands::{Args, ExpiredKeys, Row};
-use keyspace::{Entry, Key, UnixMs};
+use keyspace::{Entry, Key, Keyspace, UnixMs};
 use platform::hash::HashMap;
-use session::ClientId;
 
 use crate::metrics::latency::Event;
 use crate::server::{Server, execution};
@@ -48,6 +48,31 @@ impl Expiry {
         self.own_keys.len()
     }
 
+    /// Takes note of a write on a replica.
+    pub fn track_own_keys(
+        &mut self,
+        client: &Client,
+        keyspace: &Keyspace,
+        row: &Row,
+        args: Args<'_>,
+    ) {
+        let Self { own_keys, own_deadlines, .. } = self;
+        if client.is_replayed() {
+            return;
+        }
+        let table = keyspace.databases()[client.db].table();
+        for (index, _) in row.spec.find_keys(args).unwrap_or_default() {
+            let name = (client.db, args[index].to_vec());
+            if let Some(earlier) = own_keys.remove(&name) {
+                own_deadlines.remove(&(earlier, name.clone()));
+            }
+            if let Some(expiry) = table.get(Key::new(args[index])).and_then(Entry::expiry) {
+                own_deadlines.insert((expiry, name.clone()));
+                own_keys.insert(name, expiry);
+            }
+        }
+    }
+
     /// Between rounds the turn's own tick is often enough.
     pub fn next_deadline(&self) -> Option<Instant> {
         self.is_behind.then_some(self.next_slice)
@@ -82,26 +107,6 @@ pub(crate) fn poll(server: &mut Server, share: Duration) {
         false => Duration::from_secs(1) / server.process.config.hz / 2,
     };
     server.expiry.next_slice = server.process.clock.now() + rest;
-}
-
-/// Takes note of a write on a replica.
-pub(crate) fn track_own_keys(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>) {
-    let (client, Expiry { own_keys, own_deadlines, .. }) =
-        (&server.sessions.clients[id], &mut server.expiry);
-    if client.is_replayed() {
-        return;
-    }
-    let table = server.store.keyspace.databases()[client.db].table();
-    for (index, _) in row.spec.find_keys(args).unwrap_or_default() {
-        let name = (client.db, args[index].to_vec());
-        if let Some(earlier) = own_keys.remove(&name) {
-            own_deadlines.remove(&(earlier, name.clone()));
-        }
-        if let Some(expiry) = table.get(Key::new(args[index])).and_then(Entry::expiry) {
-            own_deadlines.insert((expiry, name.clone()));
-            own_keys.insert(name, expiry);
-        }
-    }
 }
 
 fn expire_own_keys(server: &mut Server, slice: Duration) {

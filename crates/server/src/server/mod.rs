@@ -96,11 +96,21 @@ impl Server {
         }
     }
 
+    fn publish(&mut self) -> execution::PublishCtx<'_> {
+        execution::PublishCtx {
+            sessions: &mut self.sessions,
+            replication: &mut self.replication,
+            outbox: &mut self.outbox,
+            clock: &self.process.clock,
+        }
+    }
+
     fn scripts(&mut self, id: ClientId) -> scripts::Ctx<'_> {
         scripts::Ctx {
             scripts: &mut self.scripts,
             client: &mut self.sessions.clients[id],
             config: &self.process.config,
+            clock: &self.process.clock,
             store: &self.store,
         }
     }

@@ -11,7 +11,8 @@ use super::cancelled;
 /// The loop's end. Dropping it before [`LoaderInlet::finish`] fails the load.
 pub(crate) struct LoaderInlet(Sender<Option<Parcel<Bytes>>>);
 
-pub(crate) struct Source {
+/// The loader's end.
+pub(crate) struct LoaderOutlet {
     chunks: Receiver<Option<Parcel<Bytes>>>,
     /// `None` at the end.
     current: Option<Parcel<Bytes>>,
@@ -21,9 +22,12 @@ pub(crate) struct Source {
 /// A few megabytes, which keep the loader busy through a long turn of the loop.
 const MAX_QUEUED_CHUNKS: usize = 32;
 
-pub(crate) fn channel(waker: Waker) -> (LoaderInlet, Source) {
+pub(crate) fn channel(waker: Waker) -> (LoaderInlet, LoaderOutlet) {
     let (sender, chunks) = platform::channel::unbounded();
-    (LoaderInlet(sender), Source { chunks, current: Some(Parcel::new(Bytes::new(), 0)), waker })
+    (
+        LoaderInlet(sender),
+        LoaderOutlet { chunks, current: Some(Parcel::new(Bytes::new(), 0)), waker },
+    )
 }
 
 impl LoaderInlet {
@@ -42,7 +46,7 @@ impl LoaderInlet {
     }
 }
 
-impl Read for Source {
+impl Read for LoaderOutlet {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.current.as_ref().is_some_and(|chunk| chunk.is_empty()) {
             self.current = self.chunks.recv().map_err(|_| cancelled())?;

@@ -57,7 +57,7 @@ struct Queued {
 }
 
 /// The node that takes a session up.
-pub struct Host<'a> {
+pub struct Importer<'a> {
     pub users: &'a Users,
     pub commands: &'static CommandTable,
     pub databases: usize,
@@ -136,11 +136,11 @@ impl Sessions {
         &mut self,
         id: ClientId,
         session: &Session,
-        mut host: Host<'_>,
+        mut importer: Importer<'_>,
     ) -> Result<(), ImportError> {
-        let login = session.login_on(&host)?;
-        session.check_databases(host.databases)?;
-        let transaction = session.transaction_on(&mut host)?;
+        let login = session.login_on(&importer)?;
+        session.check_databases(importer.databases)?;
+        let transaction = session.transaction_on(&mut importer)?;
 
         let client = &mut self.clients[id];
         client.login = login;
@@ -177,16 +177,17 @@ impl Sessions {
 
 impl Session {
     /// What a client listens to is checked here, since it sends no request that would be.
-    fn login_on(&self, host: &Host<'_>) -> Result<Login, ImportError> {
+    fn login_on(&self, importer: &Importer<'_>) -> Result<Login, ImportError> {
         const MONITOR: Args<'static> = &[b"MONITOR"];
-        let login = host.users.resume_login(&self.user, self.has_authenticated);
+        let login = importer.users.resume_login(&self.user, self.has_authenticated);
         let login = login.ok_or_else(|| ImportError::UnknownUser(self.user.clone()))?;
         let Some(account) = login.restrictions() else { return Ok(login) };
 
         let may_hear =
             |(topic, name): &(Topic, Vec<u8>)| account.user().allows_channel(topic.right_to(name));
-        let may_monitor =
-            || host.commands.find_replayed(MONITOR).is_some_and(|row| login.permits(row, MONITOR));
+        let may_monitor = || {
+            importer.commands.find_replayed(MONITOR).is_some_and(|row| login.permits(row, MONITOR))
+        };
         if !self.subscriptions.iter().all(may_hear) || (self.is_monitor && !may_monitor()) {
             return Err(ImportError::Forbidden);
         }
@@ -202,7 +203,7 @@ impl Session {
     }
 
     /// Rights are left to `EXEC`, which checks them for each command anyway.
-    fn transaction_on(&self, host: &mut Host<'_>) -> Result<Transaction, ImportError> {
+    fn transaction_on(&self, importer: &mut Importer<'_>) -> Result<Transaction, ImportError> {
         let Some(queued) = &self.transaction else { return Ok(Transaction::None) };
         let mut transaction = Transaction::open(!self.watched.is_empty());
         for request in &queued.requests {
@@ -211,9 +212,9 @@ impl Session {
                 row.spec.accepts_arg_count(args.len())
                     && !row.has(Flags::NOT_QUEUED | Flags::NO_MULTI)
             };
-            let row = host.commands.find(&args).filter(can_queue);
+            let row = importer.commands.find(&args).filter(can_queue);
             let row = row.ok_or_else(|| ImportError::UnknownCommand(request[0].clone()))?;
-            transaction.queue(row, (host.flags_of)(row, &args), &args);
+            transaction.queue(row, (importer.flags_of)(row, &args), &args);
         }
         if queued.is_spoilt {
             transaction.spoil();

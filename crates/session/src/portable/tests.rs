@@ -5,13 +5,13 @@ use super::*;
 use crate::testing::{Bench, words};
 
 fn import(bench: &mut Bench, id: ClientId, session: &Session) -> Result<(), ImportError> {
-    let host = Host {
+    let importer = Importer {
         users: &bench.users,
         commands: bench.commands,
         databases: 4,
         flags_of: &mut |row, _| row.spec.flags,
     };
-    bench.sessions.import(id, session, host)
+    bench.sessions.import(id, session, importer)
 }
 
 /// Takes a session to a new client of another node, by way of its bytes.

@@ -2,13 +2,15 @@
 
 mod digest;
 
+use session::Client;
 use std::time::Duration;
 
 use commands::{Arg, Args, Error, Flags, Result, Spec, encoding_of};
-use config::Durability;
+use config::{Config, Durability};
 use keyspace::Key;
 use log::warn;
 use platform::thread;
+use resp_codec::ReplyBuf;
 use session::ClientId;
 
 use crate::handler::Rows;
@@ -16,6 +18,7 @@ use crate::persistence;
 use crate::server::dispatch::{Handler, WithServer};
 use crate::server::execution::{self, Destination, Request};
 use crate::server::{Server, settings};
+use crate::store::Store;
 
 const HELP: [&str; 18] = [
     "DEBUG <subcommand> [<arg> ...]. Subcommands are:",
@@ -76,17 +79,22 @@ fn debug(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
             reply.array(keys.len());
             keys.iter().for_each(|key| reply.simple(digest::of_value(table.get(Key::new(key)))));
         }
-        (b"object", [key]) => describe_object(server, id, key)?,
-        (b"protocol", [kind]) => send_sample(server, id, kind)?,
+        (b"object", [key]) => {
+            describe_object(&mut server.sessions.clients[id], &server.store, key)?
+        }
+        (b"protocol", [kind]) => send_sample(server.sessions.clients[id].reply(), kind)?,
         (b"reload", options) => reload(server, id, options)?,
-        (b"loadaof", []) if has_quorum(server) && !server.persistence.has_whole_aof() => {
+        (b"loadaof", [])
+            if has_quorum(&server.process.config) && !server.persistence.has_whole_aof() =>
+        {
             return Err(Error::new(
                 "ERR With durability quorum, DEBUG LOADAOF needs an AOF that has every write.",
             ));
         }
         (b"loadaof", []) => persistence::reload(&mut server.persistence(), id, true)?,
         (b"config-rewrite-force-all", []) => {
-            settings::save(server, id, settings::rewrite(server).with_defaults())?
+            let rewrite = settings::rewrite(&server.access, &server.process).with_defaults();
+            settings::save(&mut server.access(), id, rewrite)?
         }
         _ => return change(server, id, args).and_then(|()| server.sessions.clients[id].ok()),
     }
@@ -136,8 +144,8 @@ fn change(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     Ok(())
 }
 
-fn has_quorum(server: &Server) -> bool {
-    server.process.config.durability == Durability::Quorum
+fn has_quorum(config: &Config) -> bool {
+    config.durability == Durability::Quorum
 }
 
 fn reload(server: &mut Server, id: ClientId, options: Args<'_>) -> Result {
@@ -145,7 +153,7 @@ fn reload(server: &mut Server, id: ClientId, options: Args<'_>) -> Result {
         [] if server.persistence.is_loading() => {}
         [] => persistence::save_now(&mut server.persistence())
             .map_err(|error| format!("ERR {error}"))?,
-        [option] if option.is("NOSAVE") && has_quorum(server) => {
+        [option] if option.is("NOSAVE") && has_quorum(&server.process.config) => {
             return Err(Error::new(
                 "ERR With durability quorum, DEBUG RELOAD NOSAVE would drop acknowledged writes.",
             ));
@@ -165,7 +173,7 @@ fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) 
         .map(|size| size.integer_in(0..=max_len))
         .transpose()?
         .filter(|&size| size > 0);
-    let is_replicated = has_quorum(server);
+    let is_replicated = has_quorum(&server.process.config);
     if is_replicated {
         server.persistence.check_disk(&server.process.config)?;
         server.replication.check_role(&server.process.config, &server.process.clock)?;
@@ -191,15 +199,13 @@ fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) 
     Ok(())
 }
 
-fn describe_object(server: &mut Server, id: ClientId, key: &[u8]) -> Result {
-    let store = &server.store;
-    let entry =
-        store.keyspace.databases()[server.sessions.clients[id].db].table().get(Key::new(key));
+fn describe_object(client: &mut Client, store: &Store, key: &[u8]) -> Result {
+    let entry = store.keyspace.databases()[client.db].table().get(Key::new(key));
     let entry = entry.ok_or(Error::NO_SUCH_KEY)?;
     let len = ::persistence::dump::serialized_len(entry.value(), store.settings.dump_format);
     let (encoding, idle_secs) = (encoding_of(entry), entry.usage().idle_secs(store.now()));
     let used_at = (store.now().as_secs() as u64 - idle_secs) % (1 << 24);
-    server.sessions.clients[id].reply().simple(format!(
+    client.reply().simple(format!(
         "Value at:{:p} refcount:1 encoding:{encoding} serializedlength:{len} lru:{used_at} lru_seconds_idle:{idle_secs}",
         entry.key().as_ptr(),
     ));
@@ -207,8 +213,7 @@ fn describe_object(server: &mut Server, id: ClientId, key: &[u8]) -> Result {
 }
 
 /// The samples are those that client libraries' own tests expect.
-fn send_sample(server: &mut Server, id: ClientId, kind: &[u8]) -> Result {
-    let reply = server.sessions.clients[id].reply();
+fn send_sample(reply: &mut ReplyBuf, kind: &[u8]) -> Result {
     match kind.to_ascii_lowercase().as_slice() {
         b"string" => reply.bulk("Hello World"),
         b"integer" => reply.integer(12345),

@@ -3,15 +3,17 @@
 //! That lets the cache misses of all their keys overlap, where one after another they would take
 //! most of a simple command's time.
 
+use crate::process::Process;
+use commands::CommandTable;
+use session::Users;
 use std::ops::Range;
 
 use commands::Row;
-use keyspace::{Entry, Key, PREFETCH_LEN, Table};
+use keyspace::{Entry, Key, Keyspace, PREFETCH_LEN, Table};
 use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
-use session::{Client, ClientId, Kind};
+use session::{Client, Kind};
 
 use super::Request;
-use crate::server::Server;
 
 #[derive(Default)]
 pub(super) struct Batch<'a> {
@@ -37,18 +39,17 @@ pub(super) enum Next {
 impl<'a> Batch<'a> {
     pub fn decode(
         &mut self,
-        server: &Server,
-        id: ClientId,
+        client: &Client,
+        users: &Users,
+        process: &Process,
         mut input: &'a [u8],
         decoder: &mut Decoder,
     ) -> Next {
-        let client = &server.sessions.clients[id];
-        let authenticated = server.access.users.is_authenticated(&client.login);
+        let authenticated = users.is_authenticated(&client.login);
         let limits = match client.kind {
             Kind::Primary => RequestLimits::TRUSTED,
             _ => {
-                let max_bulk_len =
-                    server.process.config.proto_max_bulk_len.min(keyspace::MAX_ELEMENT_LEN);
+                let max_bulk_len = process.config.proto_max_bulk_len.min(keyspace::MAX_ELEMENT_LEN);
                 RequestLimits { max_bulk_len, authenticated }
             }
         };
@@ -63,7 +64,7 @@ impl<'a> Batch<'a> {
                 Err(error) => return Next::Malformed(error),
             };
             let (encoded, rest) = input.split_at(len);
-            let row = self.find_row(server, client, first_arg);
+            let row = self.find_row(process.commands, client, first_arg);
             let args = first_arg..self.args.len();
             self.requests.push(Prepared { args, encoded, row, hashed: None });
             input = rest;
@@ -73,7 +74,12 @@ impl<'a> Batch<'a> {
 
     /// A pipeline tends to repeat one command.
     #[inline]
-    fn find_row(&self, server: &Server, client: &Client, first_arg: usize) -> Option<&'static Row> {
+    fn find_row(
+        &self,
+        commands: &'static CommandTable,
+        client: &Client,
+        first_arg: usize,
+    ) -> Option<&'static Row> {
         let args = &self.args[first_arg..];
         if let Some(Prepared { args: last_args, row: Some(row), .. }) = self.requests.last()
             && !row.is_in_family
@@ -82,17 +88,17 @@ impl<'a> Batch<'a> {
             return Some(row);
         }
         if client.is_replayed() {
-            return server.process.commands.find_replayed(args);
+            return commands.find_replayed(args);
         }
-        server.process.commands.find(args)
+        commands.find(args)
     }
 
-    pub fn prefetch(&mut self, server: &Server, id: ClientId) {
+    pub fn prefetch(&mut self, keyspace: &Keyspace, db: usize) {
         if self.requests.len() < 2 {
             return;
         }
         // A `SELECT` in the batch makes some of these hints useless, and none wrong.
-        let table = server.store.keyspace.databases()[server.sessions.clients[id].db].table();
+        let table = keyspace.databases()[db].table();
         for request in &mut self.requests {
             let Some(index @ 1..) = request.row.map(|row| row.first_key) else { continue };
             request.hashed = self.args[request.args.clone()].get(index).map(|key| Key::new(key));

@@ -2,23 +2,25 @@
 
 use commands::{Args, Block, Row};
 use keyspace::Key;
+use session::Sessions;
 use session::{ClientId, Reason, Replies, Waiter};
 
 use super::{Outcome, Request, refuse, run_unit};
 use crate::admission::{Source, admit};
+use crate::clock::Clock;
 use crate::server::Server;
 
 /// Makes the client wait. One that is already waiting keeps its place and its deadline.
 pub(super) fn block(
-    server: &mut Server,
+    sessions: &mut Sessions,
+    clock: &Clock,
     id: ClientId,
     row: &'static Row,
     args: Args<'_>,
     block: Block,
 ) {
-    let Server { sessions, process, .. } = server;
     if sessions.clients[id].wait.is_none() {
-        let deadline = block.timeout.map(|timeout| process.clock.after(timeout));
+        let deadline = block.timeout.map(|timeout| clock.after(timeout));
         sessions.blocked.add(&sessions.clients[id], row, args, block);
         sessions.clients.begin_wait(id, Reason::Keys, deadline);
     }

@@ -6,7 +6,7 @@ use session::{ClientId, Kind};
 use super::{Request, blocking, effects, release};
 use crate::metrics::latency::Event;
 use crate::replication;
-use crate::server::{Server, dispatch, expiry};
+use crate::server::{Server, dispatch};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -30,7 +30,12 @@ pub(crate) fn call(
     let (db, reply_start, is_retry) = (client.db, client.output.end(), client.wait.is_some());
     effects::find_audience(server);
     if server.sessions.clients.holds.is_active() {
-        release::note_dependence(server, row, request);
+        release::note_dependence(
+            &mut server.sessions.clients.holds,
+            &mut server.persistence,
+            row,
+            request,
+        );
     }
     let result = match row.data_handler {
         Some(handler) => call_data(server, id, row, handler, request),
@@ -38,7 +43,12 @@ pub(crate) fn call(
     };
     effects::apply(server, Some((db, request)));
     if server.replication.is_replica() && row.has(Flags::WRITE) {
-        expiry::track_own_keys(server, id, row, args);
+        server.expiry.track_own_keys(
+            &server.sessions.clients[id],
+            &server.store.keyspace,
+            row,
+            args,
+        );
     }
     let Server { sessions, process, scripts, .. } = server;
     if !sessions.tracking.is_empty() {
@@ -54,7 +64,7 @@ pub(crate) fn call(
     let outcome = match result {
         Ok(None) => Outcome::Done,
         Ok(Some(block)) => {
-            blocking::block(server, id, row, args, *block);
+            blocking::block(sessions, &process.clock, id, row, args, *block);
             return Outcome::Blocked;
         }
         Err(error) => {

@@ -50,7 +50,11 @@ pub(super) fn apply(server: &mut Server, ran: Option<(usize, &Request<'_>)>) {
     let tally = server.store.take_tally();
     if let Some(recorded) = server.store.effects.take_recorded() {
         if ran.is_none() {
-            release::note_own_writes(server, &recorded);
+            release::note_own_writes(
+                &mut server.sessions.clients.holds,
+                &mut server.persistence,
+                &recorded,
+            );
         }
         apply_recorded(server, &recorded);
         server.store.effects.recycle(recorded);

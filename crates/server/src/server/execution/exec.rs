@@ -1,5 +1,6 @@
 //! `EXEC` and `WATCH`.
 
+use session::Sessions;
 use std::mem;
 
 use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result, Traits};
@@ -8,9 +9,10 @@ use session::{ClientId, Closing};
 
 use super::{Request, call, refuse};
 use crate::admission::{Source, admit};
-use crate::handler::Rows;
+use crate::handler::{Rows, Serve};
 use crate::server::Server;
 use crate::server::dispatch::{Handler, WithServer};
+use crate::store::Store;
 
 pub(super) fn commands() -> Rows<Handler> {
     vec![
@@ -26,7 +28,7 @@ pub(super) fn commands() -> Rows<Handler> {
         )
         .flags(Flags::FAST | Flags::ALLOW_BUSY | Flags::NOT_QUEUED)
         .keys(KeySpec::at(1, KeyFlags::RO).to_end())
-        .with_server(watch),
+        .with_part(Handler::Keys(watch)),
     ]
 }
 
@@ -68,13 +70,13 @@ fn exec(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     Ok(())
 }
 
-fn watch(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
-    let client = &mut server.sessions.clients[id];
+fn watch(sessions: &mut Sessions, store: &Store, id: ClientId, args: Args<'_>) -> Result {
+    let client = &mut sessions.clients[id];
     if client.transaction.is_open() {
         return Err(Error::new("ERR WATCH inside MULTI is not allowed"));
     }
     for key in &args[1..] {
-        server.sessions.watches.add(id, client.db, key, &server.store.keyspace, server.store.now());
+        sessions.watches.add(id, client.db, key, &store.keyspace, store.now());
     }
     client.reply().ok();
     Ok(())

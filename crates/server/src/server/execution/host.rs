@@ -1,5 +1,6 @@
 //! The server as a script sees it.
 
+use session::Client;
 use std::mem;
 use std::time::{Duration, Instant};
 
@@ -83,9 +84,13 @@ fn prepare_client(server: &mut Server, caller: ClientId) -> ClientId {
     let id = *scripts.client.get_or_insert_with(add);
     let caller = &sessions.clients[caller];
     let kind = if caller.is_replayed() { Kind::Aof } else { Kind::Script };
-    let inherited = (kind, caller.db, caller.login.clone(), caller.no_touch);
+    let Client { db, no_touch, .. } = *caller;
+    let login = caller.login.clone();
     let client = &mut sessions.clients[id];
-    (client.kind, client.db, client.login, client.no_touch) = inherited;
+    client.kind = kind;
+    client.db = db;
+    client.login = login;
+    client.no_touch = no_touch;
     client.output.set_max_unsent(limits(&process.config).memory_bytes.min(MAX_REPLY_BYTES));
     id
 }

@@ -22,11 +22,14 @@ mod scheduler;
 use commands::{Arg, Args, Flags, Row, Traits, in_group};
 use keyspace::Key;
 use log::warn;
+use session::Clients;
 use session::{ClientId, Kind, Replies};
 
 pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
 pub(crate) use self::effects::{handle_expired, with_db};
+use self::outbox::Sinks;
 pub(crate) use self::outbox::{Destination, Outbox};
+pub(crate) use self::publish::PublishCtx;
 pub(crate) use self::scheduler::{Scheduler, apply_stranded, serve_ready_clients};
 use crate::admission::{Admission, Source, admit};
 use crate::clients;
@@ -96,7 +99,7 @@ pub(crate) fn submit(
         }
     }
     if server.sessions.clients[id].is_silenced() {
-        silence(server, id, row, reply_start);
+        silence(&mut server.sessions.clients, id, row, reply_start);
     }
     server.sessions.clients.append_deferred_pushes(id);
     if !server.sessions.tracking.is_empty() {
@@ -129,7 +132,7 @@ pub(crate) fn run_unit(
     server.sessions.clients[id].is_executing = false;
 
     if server.outbox.take_unit() {
-        outbox::send(server, !row.has(Flags::ARBITRARY_KEYS));
+        send_writes(server, !row.has(Flags::ARBITRARY_KEYS));
         server.sessions.clients[id].written_offset = server.replication.offset();
     }
     outcome
@@ -138,18 +141,24 @@ pub(crate) fn run_unit(
 /// Sends what the running unit has written so far, because the stream is about to change hands.
 pub(crate) fn send_writes_early(server: &mut Server) {
     let has_written = server.outbox.take_unit();
-    outbox::send(server, true);
+    send_writes(server, true);
     server.outbox.has_sent_early = has_written;
 }
 
 /// Sends on what the server itself has written outside any request, such as expiries.
 pub(crate) fn finish_own_writes(server: &mut Server) {
     if !server.outbox.is_empty() {
-        outbox::send(server, false);
+        send_writes(server, false);
     }
     if server.sessions.blocked.has_ready_keys() {
         blocking::serve_ready_keys(server);
     }
+}
+
+#[inline]
+fn send_writes(server: &mut Server, is_atomic: bool) {
+    let Server { outbox, replication, persistence, process, .. } = server;
+    outbox.send(Sinks { replication, persistence, process }, is_atomic);
 }
 
 /// A web page can make a browser send these words, with commands in the body that follows.
@@ -182,13 +191,13 @@ fn handle_overflow(server: &mut Server, id: ClientId, row: &Row, reply_start: us
 pub(crate) const REPLY_TOO_LARGE: &str = "ERR The reply is too large. Ask for less at a time";
 
 #[cold]
-fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
-    let client = &mut server.sessions.clients[id];
+fn silence(clients: &mut Clients, id: ClientId, row: Option<&Row>, reply_start: usize) {
+    let client = &mut clients[id];
     if client.kind == Kind::Replica
         && client.output.end() > reply_start
         && !row.is_some_and(|row| row.is(Traits::STARTS_STREAM))
     {
-        return drop_confused_replica(server, id, row, reply_start);
+        return drop_confused_replica(clients, id, row, reply_start);
     }
     // A subscription is confirmed by a pushed message.
     let is_push = row.is_some_and(|row| row.spec.flags.contains(SUBSCRIPTION));
@@ -203,15 +212,19 @@ fn silence(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: us
 }
 
 /// It would wait for ever for a reply that has no place in the stream.
-fn drop_confused_replica(server: &mut Server, id: ClientId, row: Option<&Row>, reply_start: usize) {
-    let (client, name) =
-        (&mut server.sessions.clients[id], row.map_or("(unknown)", |row| row.spec.name));
+fn drop_confused_replica(
+    clients: &mut Clients,
+    id: ClientId,
+    row: Option<&Row>,
+    reply_start: usize,
+) {
+    let (client, name) = (&mut clients[id], row.map_or("(unknown)", |row| row.spec.name));
     if let Some(error) = client.reply().as_bytes()[reply_start..].strip_prefix(b"-") {
         let error = String::from_utf8_lossy(error.trim_ascii_end());
         warn!("The request of a replica failed: {error}");
     }
     warn!("Replica generated a reply to command '{name}', disconnecting it: {}", client.describe());
-    server.sessions.clients.close(id);
+    clients.close(id);
 }
 
 const SUBSCRIPTION: Flags = Flags::PUBSUB.union(Flags::WHILE_SUBSCRIBED);

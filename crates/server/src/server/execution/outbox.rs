@@ -1,12 +1,14 @@
 //! A unit's writes, on their way to the replicas and the AOF.
 
+use crate::process::Process;
 use std::mem;
 
 use resp_codec::encode_request;
 use scripting::Targets;
 
 use super::Request;
-use crate::server::Server;
+use crate::persistence::Persistence;
+use crate::replication::ReplicationDriver;
 
 /// They are held until the unit ends, when it is known whether they need a transaction.
 #[derive(Debug, Default)]
@@ -24,6 +26,13 @@ pub(crate) enum Destination {
     /// These two are what a script can ask for with `redis.set_repl`.
     Aof,
     Nowhere,
+}
+
+/// Where writes go.
+pub(super) struct Sinks<'a> {
+    pub replication: &'a mut ReplicationDriver,
+    pub persistence: &'a mut Persistence,
+    pub process: &'a Process,
 }
 
 #[derive(Debug)]
@@ -79,52 +88,50 @@ impl Outbox {
         self.writes.push(Write { destination, db, end: self.bytes.len() });
     }
 
+    /// Empties it. If `is_atomic`, no reader of the stream can apply only some of the writes.
+    #[inline]
+    pub(super) fn send(&mut self, mut sinks: Sinks<'_>, is_atomic: bool) {
+        let changes_data = || self.writes.iter().any(|write| write.destination.has_aof());
+        let transaction = (is_atomic && self.writes.len() > 1)
+            .then(|| if changes_data() { Destination::All } else { Destination::Replicas });
+        if let Some(destination) = transaction {
+            sinks.feed(destination, None, b"*1\r\n$5\r\nMULTI\r\n");
+        }
+        let mut start = 0;
+        for &Write { destination, db, end } in &self.writes {
+            sinks.feed(destination, Some(db), &self.bytes[start..end]);
+            start = end;
+        }
+        if let Some(destination) = transaction {
+            sinks.feed(destination, None, b"*1\r\n$4\r\nEXEC\r\n");
+        }
+        if self.bytes.capacity() <= MAX_KEPT_BYTES {
+            self.bytes.clear();
+            self.writes.clear();
+        } else {
+            *self = Self::default();
+        }
+    }
+
     pub fn add_encoded(&mut self, destination: Destination, db: usize, encoded: &[u8]) {
         self.bytes.extend_from_slice(encoded);
         self.writes.push(Write { destination, db, end: self.bytes.len() });
     }
 }
 
-/// Empties the outbox. If `is_atomic`, no reader of the stream can apply only some of the writes.
-#[inline]
-pub(super) fn send(server: &mut Server, is_atomic: bool) {
-    let mut outbox = mem::take(&mut server.outbox);
-    let changes_data = || outbox.writes.iter().any(|write| write.destination.has_aof());
-    let transaction = (is_atomic && outbox.writes.len() > 1)
-        .then(|| if changes_data() { Destination::All } else { Destination::Replicas });
-
-    if let Some(destination) = transaction {
-        feed(server, destination, None, b"*1\r\n$5\r\nMULTI\r\n");
-    }
-    let mut start = 0;
-    for &Write { destination, db, end } in &outbox.writes {
-        feed(server, destination, Some(db), &outbox.bytes[start..end]);
-        start = end;
-    }
-    if let Some(destination) = transaction {
-        feed(server, destination, None, b"*1\r\n$4\r\nEXEC\r\n");
-    }
-
-    if outbox.bytes.capacity() <= MAX_KEPT_BYTES {
-        outbox.bytes.clear();
-        outbox.writes.clear();
-        server.outbox = outbox;
-    }
-}
-
-/// `db` is the database that must be selected first, if it matters.
-#[inline]
-fn feed(server: &mut Server, destination: Destination, db: Option<usize>, encoded: &[u8]) {
-    if server.replication.takes_writes()
-        && matches!(destination, Destination::All | Destination::Replicas)
-    {
-        server.replication.feed(db, encoded);
-    }
-    if destination.has_aof()
-        && server.persistence.takes_writes()
-        && !server.replication.has_logged_tail()
-    {
-        server.persistence.feed(&server.process.config, &server.process.clock, db, encoded);
-        server.replication.handle_unrecorded_write();
+impl Sinks<'_> {
+    /// `db` is the database that must be selected first, if it matters.
+    #[inline]
+    fn feed(&mut self, destination: Destination, db: Option<usize>, encoded: &[u8]) {
+        let Self { replication, persistence, process } = self;
+        if replication.takes_writes()
+            && matches!(destination, Destination::All | Destination::Replicas)
+        {
+            replication.feed(db, encoded);
+        }
+        if destination.has_aof() && persistence.takes_writes() && !replication.has_logged_tail() {
+            persistence.feed(&process.config, &process.clock, db, encoded);
+            replication.handle_unrecorded_write();
+        }
     }
 }

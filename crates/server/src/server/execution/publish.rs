@@ -2,12 +2,22 @@
 
 use commands::{Args, Channels, Flags, KeyFlags, Result, Spec};
 use session::ClientId;
+use session::Sessions;
 use session::pubsub::Topic;
 
-use super::{Destination, Request};
-use crate::handler::Rows;
-use crate::server::Server;
-use crate::server::dispatch::{Handler, WithServer};
+use super::{Destination, Outbox, Request};
+use crate::clock::Clock;
+use crate::handler::{Rows, Serve};
+use crate::replication::ReplicationDriver;
+use crate::server::dispatch::Handler;
+
+pub(crate) struct PublishCtx<'a> {
+    pub sessions: &'a mut Sessions,
+    /// It hears the Sentinels' hellos.
+    pub replication: &'a mut ReplicationDriver,
+    pub outbox: &'a mut Outbox,
+    pub clock: &'a Clock,
+}
 
 pub(super) fn commands() -> Rows<Handler> {
     let flags = Flags::PUBSUB | Flags::LOADING | Flags::STALE | Flags::FAST | Flags::MAY_REPLICATE;
@@ -16,12 +26,14 @@ pub(super) fn commands() -> Rows<Handler> {
             .flags(flags | Flags::SENTINEL)
             .no_data_if(is_hello)
             .channels(Channels::First)
-            .with_server(|server, id, args| publish(server, id, Topic::Channel, args)),
+            .with_part(Handler::Publish(|ctx, id, args| publish(ctx, id, Topic::Channel, args))),
         Spec::new("spublish", 3, "shardchannel message", "Sends a message to a shard channel.")
             .flags(flags)
             .key(1, KeyFlags::NOT_KEY)
             .channels(Channels::First)
-            .with_server(|server, id, args| publish(server, id, Topic::ShardChannel, args)),
+            .with_part(Handler::Publish(|ctx, id, args| {
+                publish(ctx, id, Topic::ShardChannel, args)
+            })),
     ]
 }
 
@@ -29,10 +41,10 @@ fn is_hello(args: Args<'_>) -> bool {
     args[1] == sentinel::HELLO_CHANNEL.as_bytes()
 }
 
-fn publish(server: &mut Server, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
-    let Server { sessions, process, replication, outbox, .. } = server;
+fn publish(ctx: &mut PublishCtx<'_>, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
+    let PublishCtx { sessions, replication, outbox, clock } = ctx;
     if is_hello(args) {
-        replication.handle_hello(process.clock.now(), args[2]);
+        replication.handle_hello(clock.now(), args[2]);
     }
     let receivers = match topic {
         Topic::ShardChannel => {

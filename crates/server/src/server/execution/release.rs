@@ -5,21 +5,27 @@
 
 use commands::{Args, Effect, FixedKeys, Flags, Recorded, Row};
 use keyspace::Key;
+use session::Holds;
 
 use super::Request;
-use crate::server::Server;
+use crate::persistence::Persistence;
 
 /// Adds a command that is about to run to what its unit's reply depends on.
 #[inline]
-pub(super) fn note_dependence(server: &mut Server, row: &Row, request: &Request<'_>) {
+pub(super) fn note_dependence(
+    holds: &mut Holds,
+    persistence: &mut Persistence,
+    row: &Row,
+    request: &Request<'_>,
+) {
     if !row.spec.shows_data(request.args) {
         return;
     }
-    let holds = &mut server.sessions.clients.holds;
+
     let disk_round = holds.disk_round;
     let unit = holds.depend();
     let Some(round) = disk_round else { return };
-    let unlogged = server.persistence.unlogged();
+    let unlogged = persistence.unlogged();
     if row.has(Flags::WRITE) {
         unit.has_written = true;
         holds.is_disk_round_used = true;
@@ -40,11 +46,14 @@ pub(super) fn note_dependence(server: &mut Server, row: &Row, request: &Request<
 }
 
 /// Takes note of the keys that the server has changed by itself, as in an eviction.
-pub(super) fn note_own_writes(server: &mut Server, recorded: &Recorded) {
-    let holds = &mut server.sessions.clients.holds;
+pub(super) fn note_own_writes(
+    holds: &mut Holds,
+    persistence: &mut Persistence,
+    recorded: &Recorded,
+) {
     let Some(round) = holds.disk_round else { return };
     for (_, _, key) in recorded.iter().filter(|&(effect, ..)| effect == Effect::Changed) {
-        server.persistence.unlogged().add(Key::new(key), round);
+        persistence.unlogged().add(Key::new(key), round);
         holds.is_disk_round_used = true;
     }
 }

@@ -1,5 +1,7 @@
 //! From a client's socket to its requests.
 
+use session::Users;
+use session::pause::Pauses;
 use std::collections::VecDeque;
 use std::{io, mem};
 
@@ -174,8 +176,8 @@ fn run_in_place(
 
 /// Returns how many bytes of the buffer are to be run.
 fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
-    let room = input_room(server, &server.sessions.clients[id]).min(buffer.len());
-    let Server { sessions, process, .. } = server;
+    let Server { sessions, access, metrics, process, .. } = server;
+    let room = input_room(&sessions.clients[id], &sessions.pauses, &access.users).min(buffer.len());
     let client = &mut sessions.clients[id];
     let Some(socket) = client.socket.as_mut().filter(|_| room > 0 && !client.input.is_ended) else {
         return 0;
@@ -183,7 +185,7 @@ fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
     match socket.connection.read(&mut buffer[..room]) {
         Ok(Received::Bytes(len)) => {
             client.last_active = process.clock.now();
-            server.metrics.stats.count_read(len, client.kind == Kind::Primary);
+            metrics.stats.count_read(len, client.kind == Kind::Primary);
             // What follows `QUIT` or a protocol error is read, so that closing sends no reset.
             return if client.closing == Closing::No { len } else { 0 };
         }
@@ -200,14 +202,14 @@ fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
 }
 
 #[inline]
-fn input_room(server: &Server, client: &Client) -> usize {
-    if server.sessions.pauses.holds_input(client) {
+fn input_room(client: &Client, pauses: &Pauses, users: &Users) -> usize {
+    if pauses.holds_input(client) {
         return PAUSED_INPUT_BYTES.saturating_sub(client.input.pending().len());
     }
     if client.wait.is_some() && client.kind == Kind::Primary {
         return STOPPED_STREAM_BYTES.saturating_sub(client.input.pending().len());
     }
-    match server.access.users.is_authenticated(&client.login) {
+    match users.is_authenticated(&client.login) {
         true => usize::MAX,
         false => STRANGER_INPUT_BYTES.saturating_sub(client.input.pending().len()),
     }
@@ -232,7 +234,7 @@ fn decide_next(server: &mut Server, id: ClientId, stop: Stop) {
         warn!("Closing client that reached max query buffer length: {}", client.describe());
         server.metrics.stats.query_limit_disconnections += 1;
         server.sessions.clients.close(id);
-    } else if input_room(server, client) == 0 {
+    } else if input_room(client, &server.sessions.pauses, &server.access.users) == 0 {
         if stop == Stop::OutOfInput {
             refuse(
                 server,
@@ -271,8 +273,9 @@ fn run_requests(
         if input.len() - rest.len() > READ_BYTES && !rest.is_empty() {
             break Stop::Yielded;
         }
-        let next = batch.decode(server, id, rest, decoder);
-        batch.prefetch(server, id);
+        let client = &server.sessions.clients[id];
+        let next = batch.decode(client, &server.access.users, &server.process, rest, decoder);
+        batch.prefetch(&server.store.keyspace, client.db);
         server.process.clock.advance();
         let started_ns = *started_ns.get_or_insert(server.process.clock.elapsed_ns());
         if !run_batch(server, id, &batch, &mut rest) {

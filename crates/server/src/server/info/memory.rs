@@ -3,15 +3,17 @@
 use commands::{Arg, Args, Error, Flags, KeyFlags, Result, Spec, tips};
 use keyspace::{Entry, Key};
 use resp_codec::ReplyBuf;
+use session::Sessions;
 use session::{ClientId, Kind};
 
-use crate::handler::Rows;
+use crate::handler::{Rows, Serve};
 use crate::introspection::help_row;
 use crate::memory::gauge;
 use crate::report::Report;
 use crate::server::Server;
 use crate::server::dispatch::{Handler, WithServer};
 use crate::server::eviction::counted_bytes;
+use crate::store::Store;
 
 /// In bytes.
 struct Figures {
@@ -53,20 +55,20 @@ pub(super) fn commands() -> Rows<Handler> {
         )
         .flags(Flags::READONLY)
         .key(2, KeyFlags::RO)
-        .with_server(usage),
+        .with_part(Handler::Keys(usage)),
         row("memory|stats", "Breaks the memory down.").with_server(stats),
         row("memory|doctor", "Points out unusual uses of memory.").with_server(doctor),
-        row("memory|malloc-stats", "Returns the allocator's own report.").with_server(
-            |server, id, _| {
-                server.sessions.clients[id].reply().text(gauge::allocator_report());
+        row("memory|malloc-stats", "Returns the allocator's own report.").with_client(
+            |client, _, _| {
+                client.reply().text(gauge::allocator_report());
                 Ok(())
             },
         ),
         row("memory|purge", "Gives unused pages back to the system now.")
             .tips(&[tips::ALL_SHARDS, tips::ALL_SUCCEEDED])
-            .with_server(|server, id, _| {
+            .with_client(|client, _, _| {
                 if gauge::purge() {
-                    server.sessions.clients[id].ok()
+                    client.ok()
                 } else {
                     Err(Error::new("ERR Error purging dirty pages"))
                 }
@@ -123,7 +125,7 @@ pub(super) fn report(server: &mut Server, report: &mut Report) {
 fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     let (figures, keys) = (Figures::of(server), server.store.keyspace.len());
     let (scripts, functions) = server.scripts.overhead_bytes();
-    let tables: Vec<_> = table_sizes(server).collect();
+    let tables: Vec<_> = table_sizes(&server.store).collect();
     let parts = [
         ("peak.allocated", figures.peak),
         ("total.allocated", figures.used),
@@ -197,8 +199,8 @@ fn write_counts(reply: &mut ReplyBuf, counts: &[(&str, usize)]) {
 }
 
 /// The number of each database that has keys, and the bytes of its table.
-fn table_sizes(server: &Server) -> impl Iterator<Item = (usize, usize)> {
-    let databases = server.store.keyspace.databases().iter().enumerate();
+fn table_sizes(store: &Store) -> impl Iterator<Item = (usize, usize)> {
+    let databases = store.keyspace.databases().iter().enumerate();
     databases
         .filter(|(_, database)| !database.is_empty())
         .map(|(db, database)| (db, database.table().memory_usage()))
@@ -240,7 +242,7 @@ fn doctor(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     Ok(())
 }
 
-fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+fn usage(sessions: &mut Sessions, store: &Store, id: ClientId, args: Args<'_>) -> Result {
     let samples = match args[3..] {
         [] => 5,
         [option, count] if option.is("SAMPLES") => {
@@ -248,9 +250,8 @@ fn usage(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
         }
         _ => return Err(Error::SYNTAX),
     };
-    let client = &mut server.sessions.clients[id];
-    let Some(entry) = server.store.keyspace.databases()[client.db].table().get(Key::new(args[2]))
-    else {
+    let client = &mut sessions.clients[id];
+    let Some(entry) = store.keyspace.databases()[client.db].table().get(Key::new(args[2])) else {
         client.reply().null();
         return Ok(());
     };
@@ -268,7 +269,7 @@ impl Figures {
         let (stream, replicas) = server.replication.memory_bytes(&server.sessions.clients);
         let (startup, file_buffers) =
             (server.memory.startup_bytes, server.persistence.buffered_bytes());
-        let tables = table_sizes(server).map(|(_, bytes)| bytes).sum();
+        let tables = table_sizes(&server.store).map(|(_, bytes)| bytes).sum();
         let used = server.memory.used();
         let transit =
             (server.memory.gauge.transit() + server.store.keyspace.transit_bytes()).min(used);

@@ -4,15 +4,19 @@ mod activity;
 mod memory;
 mod process;
 
+use crate::process::Process;
+use commands::CommandTable;
 use commands::{Arg, Args, Categories, Flags, Result, Spec};
 use config::Mode;
+use session::Client;
 use session::ClientId;
+use session::Login;
 
-use crate::handler::Rows;
-use crate::replication;
+use crate::handler::{Rows, Serve};
 use crate::report::Report;
 use crate::server::Server;
 use crate::server::dispatch::{Handler, WithServer};
+use crate::{replication, scripts};
 
 struct Section {
     title: &'static str,
@@ -54,10 +58,10 @@ pub(crate) fn commands() -> Rows<Handler> {
             .with_server(info),
         Spec::new("time", 1, "", "Returns the Unix time, in seconds and microseconds.")
             .flags(Flags::ANY_TIME | Flags::FAST | Flags::NO_DATA)
-            .with_server(time),
+            .with_part(Handler::Scripts(time)),
         Spec::new("lolwut", -1, "[VERSION version]", "Returns the version, with a crown.")
             .flags(Flags::READONLY | Flags::FAST)
-            .with_server(lolwut),
+            .with_client(lolwut),
     ];
     rows.extend(memory::commands());
     rows
@@ -92,7 +96,7 @@ fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     }
     if names.iter().any(|name| name.is("rights")) {
         report.begin_section("Rights");
-        rights(server, id, &mut report);
+        rights(server.process.commands, &server.sessions.clients[id].login, &mut report);
     }
     server.sessions.clients[id].reply().text(report.as_str());
     Ok(())
@@ -100,33 +104,33 @@ fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 
 /// Lets `--status` keep to what its user may run, since each denial is an entry in `ACL LOG`. It is
 /// about the client, so no name for several sections includes it.
-fn rights(server: &Server, id: ClientId, report: &mut Report) {
+fn rights(commands: &CommandTable, login: &Login, report: &mut Report) {
     const REQUESTS: [(&str, Args<'static>); 3] = [
         ("may_config_get", &[b"CONFIG", b"GET"]),
         ("may_acl_list", &[b"ACL", b"LIST"]),
         ("may_acl_dryrun", &[b"ACL", b"DRYRUN"]),
     ];
-    let login = &server.sessions.clients[id].login;
+
     for (name, request) in REQUESTS {
-        let row = server.process.commands.find(request);
+        let row = commands.find(request);
         report.flag(name, row.is_some_and(|row| login.permits(row, request)));
     }
 }
 
-fn lolwut(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
+fn lolwut(client: &mut Client, _: &Process, args: Args<'_>) -> Result {
     if let [word, version, ..] = args[1..]
         && word.is("VERSION")
     {
         version.integer()?;
     }
     let text = format!("|\\/\\/|\n|____|\nRegent ver. {}\n", crate::VERSION);
-    server.sessions.clients[id].reply().text(text);
+    client.reply().text(text);
     Ok(())
 }
 
-fn time(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    let now_us = server.scripts.read_frozen_clock().unwrap_or(server.process.clock.unix_us());
+fn time(ctx: &mut scripts::Ctx<'_>, _: Args<'_>) -> Result {
+    let now_us = ctx.scripts.read_frozen_clock().unwrap_or(ctx.clock.unix_us());
     let parts = [now_us / 1_000_000, now_us % 1_000_000];
-    server.sessions.clients[id].reply().bulks(parts.map(|part| part.to_string()));
+    ctx.client.reply().bulks(parts.map(|part| part.to_string()));
     Ok(())
 }

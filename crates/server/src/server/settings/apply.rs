@@ -1,5 +1,6 @@
 //! Bringing the parts in line with the settings.
 
+use crate::process::Process;
 use config::{Apply, Config, MaxmemoryPolicy};
 use keyspace::{Limits, UsagePolicy};
 use log::warn;
@@ -34,7 +35,8 @@ pub(crate) fn fit_max_clients(config: &mut Config) -> Result<(), String> {
 pub(crate) fn derive(server: &mut Server) {
     server.process.config.use_working_directory();
     if !server.process.config.history.has_begun() {
-        super::rewrite(server).begin(&mut server.process.config, super::examine::examine_rewritten);
+        super::rewrite(&server.access, &server.process)
+            .begin(&mut server.process.config, super::examine::examine_rewritten);
     }
     let config = &server.process.config;
     let settings = &mut server.store.settings;
@@ -79,9 +81,9 @@ pub(crate) fn derive(server: &mut Server) {
 
 pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
     match apply {
-        Apply::Tls => load_tls(server)?,
+        Apply::Tls => load_tls(&mut server.process)?,
         Apply::Listeners => {
-            load_tls(server)?;
+            load_tls(&mut server.process)?;
             server.listeners.rebind(&server.process).map_err(|cause| {
                 warn!("{cause}");
                 "Unable to listen on this port. Failed to bind to specified addresses. Check server logs."
@@ -114,9 +116,9 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
     Ok(())
 }
 
-fn load_tls(server: &mut Server) -> Result<(), String> {
-    server.process.tls = Tls::load(&server.process.config)?;
-    server.process.tls.warnings().iter().for_each(|warning| warn!("{warning}"));
+fn load_tls(process: &mut Process) -> Result<(), String> {
+    process.tls = Tls::load(&process.config)?;
+    process.tls.warnings().iter().for_each(|warning| warn!("{warning}"));
     Ok(())
 }
 

@@ -13,6 +13,7 @@ use session::{Client, ClientId};
 
 pub(crate) use self::apply::{derive, enter_directory, fit_max_clients};
 pub(crate) use self::examine::{examine, examine_text};
+use crate::access::{self, Access};
 use crate::handler::{Rows, Serve};
 use crate::introspection::help_row;
 use crate::process::Process;
@@ -31,7 +32,7 @@ pub(crate) fn commands() -> Rows<Handler> {
             .secret_if(is_secret_value)
             .with_server(set),
         row("config|rewrite", 2, "", "Saves the settings to the config file.")
-            .with_server(rewrite_file),
+            .with_part(Handler::Access(rewrite_file)),
         row("config|resetstat", 2, "", "Sets the counters of INFO to zero.")
             .with_server(reset_statistics),
         help_row("config|help"),
@@ -39,20 +40,20 @@ pub(crate) fn commands() -> Rows<Handler> {
 }
 
 /// What the config file should say now.
-pub(crate) fn rewrite(server: &Server) -> Rewrite {
-    server.access.rewrite(server.process.identity.mode, &server.process.config)
+pub(crate) fn rewrite(access: &Access, process: &Process) -> Rewrite {
+    access.rewrite(process.identity.mode, &process.config)
 }
 
 /// Answers the running command once the config file is rewritten.
-pub(crate) fn save(server: &mut Server, id: ClientId, rewrite: Rewrite) -> Result {
-    let identity = &server.process.identity;
+pub(crate) fn save(ctx: &mut access::Ctx<'_>, id: ClientId, rewrite: Rewrite) -> Result {
+    let identity = &ctx.process.identity;
     let path = identity.config_file.clone().filter(|_| identity.mode == Mode::Server);
     let path = path.ok_or(Error::new("ERR The server is running without a config file"))?;
     let report = |error: io::Error| {
         warn!("CONFIG REWRITE failed: {error}");
         Error::from(format!("ERR Rewriting config file: {error}"))
     };
-    server.offload.reply_after(&mut server.sessions.clients, id, move || {
+    ctx.offload.reply_after(&mut ctx.sessions.clients, id, move || {
         rewrite.save(&path).map_err(report)?;
         info!("CONFIG REWRITE executed with success.");
         Ok(())
@@ -60,11 +61,11 @@ pub(crate) fn save(server: &mut Server, id: ClientId, rewrite: Rewrite) -> Resul
     Ok(())
 }
 
-fn rewrite_file(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
+fn rewrite_file(ctx: &mut access::Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
     // The name gives no right: a client that takes it only has less written.
-    let is_sentinel = server.sessions.clients[id].is_named_as_sentinel();
-    let rewrite = if is_sentinel { rewrite(server).for_role() } else { rewrite(server) };
-    save(server, id, rewrite)
+    let is_sentinel = ctx.sessions.clients[id].is_named_as_sentinel();
+    let rewrite = rewrite(ctx.access, ctx.process);
+    save(ctx, id, if is_sentinel { rewrite.for_role() } else { rewrite })
 }
 
 fn get(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
