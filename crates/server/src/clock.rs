@@ -37,7 +37,8 @@ const RATE_PERIOD_NS: u64 = 1_000_000_000;
 
 impl Clock {
     pub fn new() -> Self {
-        let (now, read) = (platform::time::now(), Reading { elapsed_ns: 0, cycles: cycles() });
+        let now = platform::time::now();
+        let read = Reading { elapsed_ns: 0, cycles: cycles() };
         let mut clock = Self {
             now,
             elapsed_ns: 0,
@@ -69,7 +70,8 @@ impl Clock {
     pub fn advance(&mut self) {
         let now = platform::time::now();
         let elapsed_ns = self.read.elapsed_ns + (now - self.now).as_nanos() as u64;
-        (self.now, self.read) = (now, Reading { elapsed_ns, cycles: cycles() });
+        self.now = now;
+        self.read = Reading { elapsed_ns, cycles: cycles() };
         self.elapsed_ns = self.elapsed_ns.max(elapsed_ns);
     }
 
@@ -112,7 +114,8 @@ impl Clock {
     }
 
     fn measure_rate(&mut self) {
-        let (start, end) = (std::mem::replace(&mut self.rate_start, self.read), self.read);
+        let start = std::mem::replace(&mut self.rate_start, self.read);
+        let end = self.read;
         let ns = u128::from(end.elapsed_ns - start.elapsed_ns) << 32;
         let rate = ns.checked_div(end.cycles.saturating_sub(start.cycles).into());
         self.ns_per_cycle = rate.and_then(|rate| rate.try_into().ok()).unwrap_or(0);

@@ -71,7 +71,9 @@ impl Blocked {
         let args =
             block.retry_as.take().unwrap_or_else(|| args.iter().map(|arg| arg.to_vec()).collect());
         self.arrivals += 1;
-        let (id, arrival, db) = (client.id, self.arrivals, client.db);
+        let id = client.id;
+        let arrival = self.arrivals;
+        let db = client.db;
         let queues = self.queues.entry(db).or_default();
         for key in &block.keys {
             let queue = queues.entry(key.clone()).or_default();

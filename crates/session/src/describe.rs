@@ -16,7 +16,8 @@ impl Sessions {
             None => (String::new(), String::new(), -1),
         };
         let subscriptions = |topic| self.pubsub.count_of(id, topic);
-        let (pending_len, unsent_len) = (client.input.pending().len(), client.output.unsent_len());
+        let pending_len = client.input.pending().len();
+        let unsent_len = client.output.unsent_len();
         format!(
             "id={id} addr={peer} laddr={local} fd={descriptor} name={} age={} idle={} flags={} db={} \
              sub={} psub={} ssub={} multi={} watch={} qbuf={pending_len} qbuf-free={} argv-mem=0 \

@@ -255,7 +255,8 @@ fn log(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
 }
 
 fn dry_run(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
-    let (name, request) = (args[2], &args[3..]);
+    let name = args[2];
+    let request = &args[3..];
     let missing = |what: &[u8], name| Error::concat(&[b"ERR ", what, b" '", name, b"' not found"]);
     let account = ctx.access.users.get(name).ok_or_else(|| missing(b"User", name))?;
     let row = ctx.process.commands.find(request).ok_or_else(|| missing(b"Command", request[0]))?;

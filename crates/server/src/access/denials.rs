@@ -62,8 +62,8 @@ impl From<acl::Denial> for Reason {
 impl Reason {
     pub fn explain(self, user: &[u8], object: &[u8]) -> Vec<u8> {
         let verb = if self == Self::Command { "run" } else { "access" };
-        let (middle, end) =
-            (format!(" has no permissions to {verb} the '"), format!("' {}", self.name()));
+        let middle = format!(" has no permissions to {verb} the '");
+        let end = format!("' {}", self.name());
         [b"User ", user, middle.as_bytes(), object, end.as_bytes()].concat()
     }
 

@@ -131,7 +131,8 @@ fn enforce_output_limit(clients: &mut Clients, stats: &mut Stats, process: &Proc
         return;
     }
     client.bound_replies(&process.config);
-    let (limit, unsent_len) = (client.output_limit(&process.config), client.output.unsent_len());
+    let limit = client.output_limit(&process.config);
+    let unsent_len = client.output.unsent_len();
     if client.output.exceeds(limit, unsent_len, process.clock.now()) {
         close_for_output(clients, stats, id);
     }

@@ -108,7 +108,8 @@ fn hello(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         Some(3) => Protocol::Resp3,
         Some(_) => return Err(Error::new("NOPROTO unsupported protocol version")),
     };
-    let (mut credentials, mut name) = (None, None);
+    let mut credentials = None;
+    let mut name = None;
     while let Some(option) = args.next() {
         if option.is("AUTH") && args.rest().len() >= 2 {
             credentials = Some((args.value()?, args.value()?));
@@ -144,7 +145,8 @@ fn is_credential(args: Args<'_>, index: usize) -> bool {
 
 fn describe_server(process: &Process, client: &mut Client) {
     let has_role = process.identity.mode == Mode::Server;
-    let (id, reply) = (client.id, client.reply());
+    let id = client.id;
+    let reply = client.reply();
     reply.map(6 + usize::from(has_role));
     for word in ["server", "redis", "version", REDIS_VERSION, "proto"] {
         reply.bulk(word);

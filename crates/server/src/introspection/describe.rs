@@ -6,7 +6,8 @@ use resp_codec::ReplyBuf;
 use super::syntax;
 
 pub(super) fn info(reply: &mut ReplyBuf, row: &Row) {
-    let (spec, keys) = (&row.spec, row.spec.fixed_keys());
+    let spec = &row.spec;
+    let keys = row.spec.fixed_keys();
     reply.array(10);
     reply.bulk(spec.name);
     reply.integer(spec.arity.into());

@@ -20,7 +20,8 @@ pub(crate) fn commands<H>() -> Rows<H> {
             .flags(Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
             .acl(Categories::CONNECTION)
     };
-    let (names, request) = ("[name ...]", "command [argument ...]");
+    let names = "[name ...]";
+    let request = "command [argument ...]";
     let filters = "[FILTERBY MODULE name | ACLCAT category | PATTERN pattern]";
     vec![
         row("command", -1, "", "Describes every command.").with_client(info),

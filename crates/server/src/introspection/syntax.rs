@@ -64,7 +64,8 @@ pub(super) fn describe(reply: &mut ReplyBuf, arguments: &[Argument]) {
 
 /// Reads up to a closing bracket, or to the end.
 fn alternatives<'a>(words: &mut Peekable<impl Iterator<Item = &'a str>>) -> Vec<Vec<Argument>> {
-    let (mut runs, mut run) = (Vec::new(), Vec::<Argument>::new());
+    let mut runs = Vec::new();
+    let mut run = Vec::<Argument>::new();
     while let Some(word) = words.next().filter(|&word| word != "]") {
         match word {
             "|" => runs.push(std::mem::take(&mut run)),

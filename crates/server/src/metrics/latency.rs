@@ -142,7 +142,8 @@ fn latest(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
 }
 
 fn history(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (found, reply) = (ctx.metrics.latency.find(args[2]), ctx.client.reply());
+    let found = ctx.metrics.latency.find(args[2]);
+    let reply = ctx.client.reply();
     reply.array(found.map_or(0, |history| history.samples.len()));
     for sample in found.into_iter().flat_map(|history| &history.samples) {
         reply.array(2);
@@ -174,7 +175,8 @@ fn graph(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 fn doctor(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
     let describe = |(event, History { samples, worst_ms }): (&Event, &History)| {
-        let (count, sum) = (samples.len() as i64, samples.iter().map(|[_, ms]| ms).sum::<i64>());
+        let count = samples.len() as i64;
+        let sum = samples.iter().map(|[_, ms]| ms).sum::<i64>();
         format!(
             "{}: {count} delays, {} ms on average and {worst_ms} ms at worst. {}\n",
             event.name(),
@@ -227,7 +229,8 @@ fn histograms(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 /// The running count of calls at each power of two of microseconds, where it grows.
 fn describe_histogram(histogram: &Histogram<u64>, reply: &mut ReplyBuf) {
-    let (mut steps, mut total) = (BTreeMap::new(), 0);
+    let mut steps = BTreeMap::new();
+    let mut total = 0;
     for value in histogram.iter_recorded() {
         total += value.count_at_value() as usize;
         steps.insert(value.value_iterated_to().div_ceil(1000).next_power_of_two() as usize, total);

@@ -114,7 +114,8 @@ fn list_slow_calls(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             as usize,
         _ => return Err(Error::subcommand_syntax(args)),
     };
-    let (calls, reply) = (ctx.metrics.slow_log.calls.iter().take(count), ctx.client.reply());
+    let calls = ctx.metrics.slow_log.calls.iter().take(count);
+    let reply = ctx.client.reply();
     reply.array(calls.len());
     for call in calls {
         reply.array(6);

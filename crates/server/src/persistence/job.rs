@@ -95,7 +95,8 @@ impl Purpose {
 
 /// An RDB of the data as it is now.
 pub(super) fn encoding(ctx: &Ctx<'_>) -> Encoding {
-    let (format, keyspace) = (ctx.store.settings.dump_format, &ctx.store.keyspace);
+    let format = ctx.store.settings.dump_format;
+    let keyspace = &ctx.store.keyspace;
     let needs_usage =
         matches!(ctx.config.maxmemory_policy, AllKeysLru | VolatileLru | AllKeysLfu | VolatileLfu);
     Encoding {
@@ -177,7 +178,8 @@ fn advance(ctx: &mut Ctx<'_>) {
     job.peak_bytes = job.peak_bytes.max(job.queued_bytes());
     let Some(outcome) = outcome else { return };
     ctx.persistence.last_peak_bytes[usize::from(job.purpose == Purpose::Rewrite)] = job.peak_bytes;
-    let (purpose, took) = (job.purpose, ctx.clock.now() - job.started);
+    let purpose = job.purpose;
+    let took = ctx.clock.now() - job.started;
     ctx.persistence.job = None;
     match (purpose, &outcome) {
         (Purpose::Save { changes, .. }, _) => saving::handle_finished(ctx, changes, took, &outcome),

@@ -96,7 +96,8 @@ impl Control {
 
     /// Treats each command of an AOF as a key, if there is a delay to take.
     pub fn count_commands(&self, batch: &persistence::aof::Batch) -> io::Result<()> {
-        let (mut position, mut args) = (0, Vec::new());
+        let mut position = 0;
+        let mut args = Vec::new();
         while self.key_delay_us.load(Relaxed) != 0
             && batch.next_command(&mut position, &mut args).is_some()
         {

@@ -10,7 +10,8 @@ use crate::store::Store;
 
 impl Persistence {
     pub fn report(&self, store: &Store, clock: &Clock, report: &mut Report) {
-        let (Self { job, saves, aof, .. }, now) = (self, clock.now());
+        let Self { job, saves, aof, .. } = self;
+        let now = clock.now();
         loading::report(self, clock, report);
         let (keys_done, keys_total) = job.as_ref().map_or((0, 0), Job::progress);
         report.add("current_cow_size", job.as_ref().map_or(0, Job::queued_bytes));

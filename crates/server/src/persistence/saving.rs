@@ -57,8 +57,10 @@ impl Saves {
     }
 
     fn record_success(&mut self, changes: u64, clock: &Clock) {
-        (self.saved_changes, self.has_failed) = (changes, false);
-        (self.saved_at, self.saved_at_unix) = (clock.now(), clock.unix_ms());
+        self.saved_changes = changes;
+        self.has_failed = false;
+        self.saved_at = clock.now();
+        self.saved_at_unix = clock.unix_ms();
     }
 }
 
@@ -93,12 +95,12 @@ pub(crate) fn save_for_replicas(ctx: &mut Ctx<'_>) -> io::Result<()> {
 pub(super) fn save_in_background(ctx: &mut Ctx<'_>, for_replicas: bool) -> io::Result<()> {
     let is_transient =
         for_replicas && (drops_sync_files(ctx.config) || ctx.config.dbfilename.is_empty());
-    let (target, encoding) = (
-        Target { is_transient, is_read_next: for_replicas, ..Target::new(ctx.config, "temp") },
-        job::encoding(ctx),
-    );
+    let target =
+        Target { is_transient, is_read_next: for_replicas, ..Target::new(ctx.config, "temp") };
+    let encoding = job::encoding(ctx);
     let saves = &mut ctx.persistence.saves;
-    (saves.attempted_at, saves.is_scheduled) = (ctx.clock.now(), false);
+    saves.attempted_at = ctx.clock.now();
+    saves.is_scheduled = false;
     saves.count += 1;
     let purpose = Purpose::Save { changes: ctx.store.changes(), for_replicas };
     let begun = job::begin(ctx, purpose, true, move |feed| target.write(&encoding, feed));
@@ -141,13 +143,14 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
 }
 
 pub(super) fn save_if_due(ctx: &mut Ctx<'_>) {
-    let (saves, now) = (&ctx.persistence.saves, ctx.clock.now());
+    let saves = &ctx.persistence.saves;
+    let now = ctx.clock.now();
     if ctx.persistence.job.is_some() || (saves.has_failed && now < saves.attempted_at + RETRY_DELAY)
     {
         return;
     }
-    let (changes, age_secs) =
-        (ctx.store.changes() - saves.saved_changes, (now - saves.saved_at).as_secs());
+    let changes = ctx.store.changes() - saves.saved_changes;
+    let age_secs = (now - saves.saved_at).as_secs();
     let point =
         ctx.config.save.iter().find(|point| changes >= point.changes && age_secs >= point.seconds);
     if let Some(point) = point {

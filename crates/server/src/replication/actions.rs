@@ -77,9 +77,11 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
     }
     let machine = &ctx.replication.machine;
     ctx.sessions.clients.holds.quorum_round = machine.round();
-    let (is_failing_over, is_fenced) = (machine.is_failing_over(), machine.is_fenced());
+    let is_failing_over = machine.is_failing_over();
+    let is_fenced = machine.is_fenced();
     let scope = if machine.round().is_some() { Scope::Data } else { Scope::Writes };
-    let (clients, now) = (&mut ctx.sessions.clients, ctx.process.clock.now());
+    let clients = &mut ctx.sessions.clients;
+    let now = ctx.process.clock.now();
     ctx.sessions.pauses.hold_while(is_failing_over, Purpose::Failover, scope, clients, now);
     ctx.sessions.pauses.hold_while(is_fenced, Purpose::Fenced, Scope::Upkeep, clients, now);
     let is_passing = machine.transition().is_some();

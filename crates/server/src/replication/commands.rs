@@ -63,7 +63,8 @@ pub(crate) fn replicaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Resu
             .is_some_and(|address| ctx.listeners.includes(address))
     };
     ctx.replication.has_been_told = true;
-    let (now, connection) = (ctx.process.clock.now(), connection_of(id));
+    let now = ctx.process.clock.now();
+    let connection = connection_of(id);
     let machine = &mut ctx.replication.machine;
     let former = machine.primary().cloned();
     let outcome = machine.handle_replicaof(now, connection, [args[1], args[2]], is_own);
@@ -148,7 +149,8 @@ fn conclude(
 }
 
 fn role(ctx: &mut Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
-    let (machine, reply) = (&ctx.replication.machine, ctx.sessions.clients[id].reply());
+    let machine = &ctx.replication.machine;
+    let reply = ctx.sessions.clients[id].reply();
     if let Some(primary) = &ctx.process.config.replicaof {
         let state = machine.link_state().unwrap_or(LinkState::Connect);
         reply.array(5);

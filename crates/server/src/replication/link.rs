@@ -153,7 +153,8 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
         ctx.replication.link.state = State::Closed;
         ctx.replication.machine.handle_link_closed(ctx.process.clock.now(), &error.to_string());
     }
-    let (link, machine) = (&mut ctx.replication.link, &mut ctx.replication.machine);
+    let link = &mut ctx.replication.link;
+    let machine = &mut ctx.replication.machine;
     let is_alive = match &mut link.state {
         State::Streaming { id, heard_at } => {
             let client = &ctx.sessions.clients[*id];
@@ -280,8 +281,10 @@ fn establish(ctx: &mut Ctx<'_>) -> io::Result<()> {
 }
 
 fn exchange(ctx: &mut Ctx<'_>) -> io::Result<()> {
-    let (link, machine) = (&mut ctx.replication.link, &mut ctx.replication.machine);
-    let (wants_input, now) = (link.wants_input(machine), ctx.process.clock.now());
+    let link = &mut ctx.replication.link;
+    let machine = &mut ctx.replication.machine;
+    let wants_input = link.wants_input(machine);
+    let now = ctx.process.clock.now();
     let State::Opening { connection, is_established: true, unsent } = &mut link.state else {
         return Ok(());
     };

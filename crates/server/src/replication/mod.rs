@@ -294,10 +294,8 @@ impl ReplicationDriver {
     }
 
     pub fn log_lagging_replicas(&self) {
-        let (lagging, all) = (
-            self.lagging_replicas().count(),
-            self.machine.replicas().iter().filter(|it| it.is_real()).count(),
-        );
+        let lagging = self.lagging_replicas().count();
+        let all = self.machine.replicas().iter().filter(|it| it.is_real()).count();
         if all > 0 {
             log::info!("{} of {all} replicas are in sync when shutting down.", all - lagging);
         }
@@ -371,7 +369,8 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
 }
 
 pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
-    let (config, now) = (&ctx.process.config, ctx.process.clock.now());
+    let config = &ctx.process.config;
+    let now = ctx.process.clock.now();
     let advertised = Advertised {
         priority: config.replica_priority,
         is_read_only: config.replica_read_only,

@@ -145,8 +145,8 @@ pub(super) fn send_file(ctx: &mut Ctx<'_>, replica: ConnectionId) {
         return;
     };
     let Some(feed) = feeds.get_mut(&replica) else { return };
-    let (file, (sink, chunks)) =
-        (file.clone(), ChunkSink::new(ctx.process.event_loop.handle().waker()));
+    let file = file.clone();
+    let (sink, chunks) = ChunkSink::new(ctx.process.event_loop.handle().waker());
     let started = file.metadata().and_then(|metadata| {
         let len = metadata.len;
         event_loop::spawn_transient("rdb-send", move || copy(&file, len, sink))?;

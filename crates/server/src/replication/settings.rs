@@ -5,7 +5,8 @@ use std::time::Duration;
 use config::{AppendFsync, Config, SyncGuard};
 
 pub(super) fn machine_config(config: &Config) -> replication::Config {
-    let (seconds, limit) = (Duration::from_secs, config.client_output_buffer_limit.replica);
+    let seconds = Duration::from_secs;
+    let limit = config.client_output_buffer_limit.replica;
     let credentials =
         |password| replication::Credentials { user: config.primaryuser.clone(), password };
     replication::Config {

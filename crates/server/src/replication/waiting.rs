@@ -51,7 +51,8 @@ pub(super) fn waitaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result
 }
 
 pub(crate) fn poll(ctx: &mut Ctx<'_>) {
-    let (machine, has_aof) = (&ctx.replication.machine, ctx.has_aof);
+    let machine = &ctx.replication.machine;
+    let has_aof = ctx.has_aof;
     let is_hopeless = |waiter: &Waiter| waiter.needs_local_sync == Some(true) && !has_aof;
     let ready = ctx
         .replication
@@ -77,7 +78,8 @@ const NO_AOF: Error =
 fn begin(ctx: &mut Ctx<'_>, waiter: Waiter, timeout: &[u8]) -> Result {
     let deadline = parse_timeout_ms(timeout, ctx.process.clock.unix_ms())?
         .map(|timeout| ctx.process.clock.after(timeout));
-    let (client, machine) = (&mut ctx.sessions.clients[waiter.id], &mut ctx.replication.machine);
+    let client = &mut ctx.sessions.clients[waiter.id];
+    let machine = &mut ctx.replication.machine;
     if waiter.is_satisfied(machine)
         || !client.may_block()
         || matches!(client.replies, Replies::Skipping(_))

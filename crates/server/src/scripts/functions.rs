@@ -129,7 +129,9 @@ fn dump_all(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
 }
 
 fn list(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (mut options, mut pattern, mut with_code) = (Cursor::new(&args[2..]), None, false);
+    let mut options = Cursor::new(&args[2..]);
+    let mut pattern = None;
+    let mut with_code = false;
     while let Some(option) = options.rest().first() {
         if !with_code && options.take_flag("WITHCODE") {
             with_code = true;
@@ -172,7 +174,8 @@ fn describe(library: &Library, with_code: bool, reply: &mut ReplyBuf) {
 }
 
 fn stats(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
-    let (scripts, reply) = (&ctx.scripts, ctx.client.reply());
+    let scripts = &ctx.scripts;
+    let reply = ctx.client.reply();
     reply.map(2);
     reply.bulk("running_script");
     match scripts.running.as_ref().and_then(|running| Some((running, running.busy_with.as_ref()?)))

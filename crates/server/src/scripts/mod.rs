@@ -146,7 +146,8 @@ impl Scripts {
     }
 
     pub fn report(&self, report: &mut Report) {
-        let (eval_bytes, function_bytes) = (self.cache.used_bytes(), self.libraries.used_bytes());
+        let eval_bytes = self.cache.used_bytes();
+        let function_bytes = self.libraries.used_bytes();
         report.size("used_memory_lua", eval_bytes);
         report.add("used_memory_vm_eval", eval_bytes);
         report.add("used_memory_vm_functions", function_bytes);
@@ -184,7 +185,8 @@ impl Scripts {
     /// Loads the libraries that came with the data.
     pub fn add_libraries(&mut self, config: &Config, sources: Vec<Vec<u8>>) {
         for source in sources {
-            let (host, limits) = (&mut loader::Loader { deadline: None }, limits(config));
+            let host = &mut loader::Loader { deadline: None };
+            let limits = limits(config);
             if let Err(error) = self.libraries.load(&source, OnConflict::Replace, host, limits) {
                 warn!("A stored function library can't be run, and is only kept: {error}");
                 self.unusable.push(source);
@@ -206,7 +208,8 @@ impl Scripts {
             None => None,
         };
         let Some(declared) = flags else { return row.spec.flags };
-        let (mut flags, writes) = (row.spec.flags, !declared.contains(scripting::Flags::NO_WRITES));
+        let mut flags = row.spec.flags;
+        let writes = !declared.contains(scripting::Flags::NO_WRITES);
         flags.set(Flags::WRITE | Flags::MAY_REPLICATE, writes);
         flags.set(Flags::DENYOOM, writes && !declared.contains(scripting::Flags::ALLOW_OOM));
         flags.set(Flags::STALE, declared.contains(scripting::Flags::ALLOW_STALE));

@@ -37,7 +37,8 @@ pub(crate) fn commands() -> Rows<Handler> {
 
 fn subcommand(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let now = ctx.driver.time(&ctx.process.clock);
-    let (driver, client) = (&mut *ctx.driver, &mut ctx.clients[id]);
+    let driver = &mut *ctx.driver;
+    let client = &mut ctx.clients[id];
     if let Outcome::Deferred(ticket) = driver.machine.handle_command(now, args, client.reply())?
         && !client.is_silenced()
     {

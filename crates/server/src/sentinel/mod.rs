@@ -104,7 +104,8 @@ pub(crate) fn start(
         );
     }
     let dialler = Dialler::ready(waker.clone(), &process.config);
-    let (resolver, scripts) = (Resolver::new(waker), Scripts::default());
+    let resolver = Resolver::new(waker);
+    let scripts = Scripts::default();
     Ok(SentinelDriver {
         machine,
         links: Links::default(),

@@ -1,9 +1,7 @@
 //! What happens to a connection, where replication or a shutdown must hear of it too.
 
-use commands::CommandTable;
-use commands::{Arg, Args, Error, Flags, Result};
-use session::Client;
-use session::ClientId;
+use commands::{Arg, Args, CommandTable, Error, Flags, Result};
+use session::{Client, ClientId};
 
 use crate::clients;
 use crate::connection::{client_row as row, parse_label};

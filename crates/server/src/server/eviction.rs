@@ -3,7 +3,6 @@
 //! The limit applies to the data and the clients. Memory in transit is left out: evicting would not
 //! free it, and would only add to it.
 
-use crate::metrics::stats::Stats;
 use std::time::{Duration, Instant};
 
 use commands::{Class, Error, Result};
@@ -14,6 +13,7 @@ use keyspace::{Entry, UnixMs, UsagePolicy};
 use crate::clock::Clock;
 use crate::memory::held::HeldOutput;
 use crate::metrics::latency::Event;
+use crate::metrics::stats::Stats;
 use crate::server::{Server, execution};
 use crate::store::Store;
 
@@ -169,7 +169,9 @@ fn slice(tenacity: u32) -> Duration {
 
 /// The best victim among a few samples from each database.
 fn choose(store: &Store, config: &Config) -> Option<(usize, Vec<u8>)> {
-    let (policy, keyspace, now) = (config.maxmemory_policy, &store.keyspace, store.now());
+    let policy = config.maxmemory_policy;
+    let keyspace = &store.keyspace;
+    let now = store.now();
     let mut rng = fastrand::Rng::new();
     let mut best: Option<(u64, usize, &Entry)> = None;
     for (db, database) in keyspace.databases().iter().enumerate() {

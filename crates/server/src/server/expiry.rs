@@ -1,12 +1,12 @@
 //! Removing expired keys that nobody asks for.
 
-use session::Client;
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use commands::{Args, ExpiredKeys, Row};
 use keyspace::{Entry, Key, Keyspace, UnixMs};
 use platform::hash::HashMap;
+use session::Client;
 
 use crate::metrics::latency::Event;
 use crate::server::{Server, execution};
@@ -122,7 +122,8 @@ fn expire_own_keys(server: &mut Server, slice: Duration) {
         server.expiry.own_deadlines.remove(&deadline);
         let (expiry, name) = deadline;
         server.expiry.own_keys.remove(&name);
-        let (db, key) = (name.0, name.1.as_slice());
+        let db = name.0;
+        let key = name.1.as_slice();
         // With another expiry, it is the primary's key by now.
         let entry = server.store.keyspace.databases()[db].table().get(Key::new(key));
         if entry.and_then(Entry::expiry) == Some(expiry) {
@@ -134,10 +135,12 @@ fn expire_own_keys(server: &mut Server, slice: Duration) {
 
 /// Returns how many keys it examined, and how many it removed.
 fn run_slice(server: &mut Server, deadline: Instant) -> (usize, usize) {
-    let (mut examined, mut removed) = (0, 0);
+    let mut examined = 0;
+    let mut removed = 0;
     let mut keys = Vec::new();
     while let Some(database) = server.store.keyspace.databases().get(server.expiry.next_db) {
-        let (db, now) = (server.expiry.next_db, server.process.clock.unix_ms());
+        let db = server.expiry.next_db;
+        let now = server.process.clock.unix_ms();
         let swept = match database.expiring_len() {
             0 => None,
             _ => server.store.keyspace.expire_some(db, now, |key| keys.push(key.to_vec())),

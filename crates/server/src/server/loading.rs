@@ -77,7 +77,8 @@ fn replay(server: &mut Server, id: ClientId, file: &str, batch: &Batch) -> Resul
     if batch.offset == 0 {
         server.sessions.clients[id].db = 0;
     }
-    let (mut position, mut args) = (0, Vec::new());
+    let mut position = 0;
+    let mut args = Vec::new();
     while let Some(offset) = batch.next_command(&mut position, &mut args) {
         let row = server.process.commands.find_replayed(&args);
         let Ok(row) = check_form(server.process.commands, Source::Replay, row, &args) else {

@@ -69,7 +69,8 @@ pub(crate) fn poll(server: &mut Server) {
         return;
     };
     if let Some(handover_deadline) = handover_deadline {
-        let (replication, now) = (&server.replication, server.process.clock.now());
+        let replication = &server.replication;
+        let now = server.process.clock.now();
         if now < handover_deadline.min(deadline)
             && (replication.is_failing_over() || replication.awaits_sentinels(now))
         {

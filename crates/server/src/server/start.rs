@@ -127,7 +127,8 @@ fn assemble(mode: Mode, loaded: &Loaded, title: Option<Title>) -> Result<Server,
         tls: Tls::load(&loaded.config)?,
         debug: Default::default(),
     };
-    let (now, waker) = (process.clock.now(), process.event_loop.handle().waker());
+    let now = process.clock.now();
+    let waker = process.event_loop.handle().waker();
     Ok(Server {
         scripts: Scripts::new(),
         store: Store::new(process.config.databases, waker.clone())?,

@@ -54,7 +54,8 @@ pub(crate) fn run(server: &mut Server) -> ! {
 
 /// A turn from within a long script. It only answers clients, and leaves the script's unit whole.
 pub(crate) fn serve_while_busy(server: &mut Server) {
-    let (outbox, unit_time) = (std::mem::take(&mut server.outbox), server.store.now());
+    let outbox = std::mem::take(&mut server.outbox);
+    let unit_time = server.store.now();
     receive_events(server, Duration::ZERO, &mut Vec::new());
     // A load that replays a long script is not a short one.
     let Sessions { pauses, clients, .. } = &mut server.sessions;
@@ -159,7 +160,8 @@ fn next_deadline(server: &Server, next_tick: Instant) -> Instant {
     if sessions.clients.has_work() {
         return process.clock.now();
     }
-    let (clock, now) = (&process.clock, process.clock.now());
+    let clock = &process.clock;
+    let now = process.clock.now();
     let of_mode = match &server.sentinel {
         Some(sentinel) => [sentinel.next_deadline(now), None, None, None],
         None => [

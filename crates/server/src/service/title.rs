@@ -31,7 +31,8 @@ impl Title {
         let field = |number: usize| {
             stat.rsplit_once(") ")?.1.split(' ').nth(number - 3)?.trim().parse::<u64>().ok()
         };
-        let (start, mut end) = (field(48)?, field(49)?);
+        let start = field(48)?;
+        let mut end = field(49)?;
         let arguments_len = (end - start) as usize;
         if field(20)? == 1 && field(50)? == end {
             for (name, value) in

@@ -43,8 +43,8 @@ impl Input {
             self.start = 0;
         }
         // Doubling keeps the copying linear, but there is no use for room beyond a long argument's end.
-        let (len, needed_len) =
-            (self.bytes.len() + bytes.len(), self.start + self.decoder.needed_len());
+        let len = self.bytes.len() + bytes.len();
+        let needed_len = self.start + self.decoder.needed_len();
         if len > self.bytes.capacity()
             && needed_len > MAX_KEPT_BYTES
             && (len..2 * len).contains(&needed_len)

@@ -28,7 +28,8 @@ impl Client {
 
     /// Whether serving it would get anywhere.
     pub fn has_input_to_run(&self, users: &Users) -> bool {
-        let (input, pending_len) = (&self.input, self.input.pending().len());
+        let input = &self.input;
+        let pending_len = self.input.pending().len();
         let may_hold_request = pending_len > 0 && pending_len >= input.decoder.needed_len();
         let max_unsent = if users.is_authenticated(&self.login) {
             self.max_unsent_len()

@@ -236,7 +236,8 @@ impl Clients {
 
     pub fn handle_readiness(&mut self, slot: usize, readiness: Readiness) {
         let Some(client) = self.slots[slot].client.as_deref_mut() else { return };
-        let (id, has_output) = (client.id, client.has_output());
+        let id = client.id;
+        let has_output = client.has_output();
         let Some(socket) = &mut client.socket else { return };
         socket.connection.handle_readiness(readiness);
         if readiness.readable {

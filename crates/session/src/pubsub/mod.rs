@@ -84,7 +84,8 @@ pub(crate) fn forget(sessions: &mut Sessions, id: ClientId) {
 }
 
 fn subscribe(sessions: &mut Sessions, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
-    let (pubsub, client) = (&mut sessions.pubsub, &mut sessions.clients[id]);
+    let pubsub = &mut sessions.pubsub;
+    let client = &mut sessions.clients[id];
     if topic == Topic::ShardChannel && !client.may_block() {
         return Err(Error::new("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
@@ -99,7 +100,8 @@ fn subscribe(sessions: &mut Sessions, id: ClientId, topic: Topic, args: Args<'_>
 }
 
 fn unsubscribe(sessions: &mut Sessions, id: ClientId, topic: Topic, args: Args<'_>) -> Result {
-    let (pubsub, client) = (&mut sessions.pubsub, &mut sessions.clients[id]);
+    let pubsub = &mut sessions.pubsub;
+    let client = &mut sessions.clients[id];
     let names: Vec<_> = match &args[1..] {
         [] => pubsub.names_of(id, topic).map(<[u8]>::to_vec).collect(),
         named => named.iter().map(|name| name.to_vec()).collect(),

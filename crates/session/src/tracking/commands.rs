@@ -49,8 +49,10 @@ fn tracking(sessions: &mut Sessions, id: ClientId, args: Args<'_>) -> Result {
 fn enable(tracking: &mut Tracking, id: ClientId, mut options: Options<'_>) -> Result {
     let mode = options.check(tracking.trackers.get(&id))?;
     let tracker = tracking.trackers.entry(id).or_default();
-    (tracker.mode, tracker.skips_own) = (mode, options.skips_own);
-    (tracker.redirect, tracker.is_redirect_broken) = (options.redirect, false);
+    tracker.mode = mode;
+    tracker.skips_own = options.skips_own;
+    tracker.redirect = options.redirect;
+    tracker.is_redirect_broken = false;
     if mode == Mode::Broadcast && options.prefixes.is_empty() {
         options.prefixes.push(b"");
     }
@@ -111,7 +113,8 @@ fn describe(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
 
 impl<'a> Options<'a> {
     fn parse(clients: &Clients, args: Args<'a>) -> Result<Self> {
-        let (mut options, mut args) = (Self::default(), Cursor::new(args));
+        let mut options = Self::default();
+        let mut args = Cursor::new(args);
         while let Some(option) = args.next() {
             match option.to_ascii_lowercase().as_slice() {
                 b"redirect" if options.redirect.is_some() && !args.is_empty() => {

@@ -121,7 +121,8 @@ impl Tracking {
         }
         // No change is looked at while nobody tracks, so these would never go.
         if self.trackers.is_empty() {
-            (self.readers, self.reader_count) = (BTreeMap::new(), 0);
+            self.readers = BTreeMap::new();
+            self.reader_count = 0;
         }
     }
 
@@ -143,7 +144,8 @@ impl Tracking {
     }
 
     pub fn handle_flushed(&mut self, clients: &mut Clients) {
-        (self.readers, self.reader_count) = (BTreeMap::new(), 0);
+        self.readers = BTreeMap::new();
+        self.reader_count = 0;
         self.trackers.iter_mut().for_each(|(&id, tracker)| tracker.send(clients, id, None));
     }
 
@@ -308,7 +310,8 @@ impl Tracker {
 
 /// The prefixes of `key` that are in the map, longest first. Each search shortens the candidate.
 fn prefixes_of<'k, V>(key: &'k [u8], map: &BTreeMap<Vec<u8>, V>) -> Vec<&'k [u8]> {
-    let (mut found, mut candidate) = (Vec::new(), Some(key));
+    let mut found = Vec::new();
+    let mut candidate = Some(key);
     while let Some(longest) = candidate {
         let mut up_to = map.range::<[u8], _>((Bound::Unbounded, Bound::Included(longest)));
         let Some((nearest, _)) = up_to.next_back() else { break };
@@ -331,7 +334,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut word = || Vec::from_iter((0..rng.usize(..6)).map(|_| rng.u8(b'a'..=b'c')));
         for _ in 0..1000 {
-            let (map, key) = (BTreeMap::from_iter((0..20).map(|_| (word(), ()))), word());
+            let map = BTreeMap::from_iter((0..20).map(|_| (word(), ())));
+            let key = word();
             let expected: Vec<_> =
                 map.keys().rev().filter(|prefix| key.starts_with(prefix)).collect();
             assert_eq!(prefixes_of(&key, &map), expected);

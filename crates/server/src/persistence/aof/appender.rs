@@ -258,7 +258,8 @@ impl Appender {
             return Ok(Rewrite { tail: Tail::Nothing, place, moving: None });
         }
         let temp = location.create_temp_increment()?;
-        let (file, place) = (temp.share()?, Some(Place::of_folder(&location)?));
+        let file = temp.share()?;
+        let place = Some(Place::of_folder(&location)?);
         let moving = if appending == Appending::ToNewIncrement {
             info!("The open AOF is not in 'dir', so this rewrite starts one there");
             Some(Move { folder, file })

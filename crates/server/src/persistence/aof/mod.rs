@@ -269,7 +269,8 @@ pub(super) fn resume(
     if !keeps_history {
         aof.send(Job::DeleteHistory);
     }
-    (aof.state, aof.selected_db) = (State::On, None);
+    aof.state = State::On;
+    aof.selected_db = None;
     aof.given_up = None;
     aof.rounds.begin(ctx.clients);
     Ok(())
@@ -357,7 +358,8 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
         rewrite_if_due(ctx);
     }
     notes::write_if_due(ctx);
-    let (aof, progress) = (&mut ctx.persistence.aof, ctx.replication.progress());
+    let aof = &mut ctx.persistence.aof;
+    let progress = ctx.replication.progress();
     if !aof.is_on() {
         return ctx.replication.handle_fsynced(None);
     }
@@ -365,7 +367,8 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
     let safe_bytes = sync_as_due(ctx);
     release_replies(ctx, safe_bytes);
 
-    let (aof, now) = (&mut ctx.persistence.aof, ctx.clock.now());
+    let aof = &mut ctx.persistence.aof;
+    let now = ctx.clock.now();
     let is_stuck = safe_bytes < aof.sent_bytes || aof.failure().is_some();
     let unchanged = aof.stalled_since.filter(|&(_, bytes)| bytes == safe_bytes);
     aof.stalled_since = is_stuck.then(|| unchanged.unwrap_or((now, safe_bytes)));
@@ -377,7 +380,8 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
 
 /// Returns how much of what was appended is as safe as the policy promises.
 fn sync_as_due(ctx: &mut Ctx<'_>) -> u64 {
-    let (persistence, now) = (&mut *ctx.persistence, ctx.clock.now());
+    let persistence = &mut *ctx.persistence;
+    let now = ctx.clock.now();
     let is_suspended = ctx.config.no_appendfsync_on_rewrite
         && persistence.job.is_some()
         && ctx.config.durability == Durability::Async;
@@ -418,7 +422,8 @@ fn bound_unwritten(ctx: &mut Ctx<'_>) {
     let aof = &ctx.persistence.aof;
     let is_swamped = aof.unwritten_bytes() > MAX_UNWRITTEN_BYTES;
     let is_slow = is_swamped && aof.failure().is_none();
-    let (purpose, now) = (pause::Purpose::SlowDisk, ctx.clock.now());
+    let purpose = pause::Purpose::SlowDisk;
+    let now = ctx.clock.now();
     ctx.pauses.hold_while(is_slow, purpose, pause::Scope::Writes, ctx.clients, now);
 
     let has_file = aof.state == State::On || is_rewriting(ctx.persistence);

@@ -50,18 +50,21 @@ const LONGEST_RETRY_WITHOUT_BASE: Duration = Duration::from_secs(4);
 impl Rewrites {
     /// Has one start as soon as no other snapshot runs.
     pub fn schedule(&mut self) {
-        (self.is_scheduled, self.retry_at) = (true, None);
+        self.is_scheduled = true;
+        self.retry_at = None;
     }
 }
 
 pub(in crate::persistence) fn rewrite_if_due(ctx: &mut Ctx<'_>) {
     ctx.persistence.aof.rewrites.awaits_tail = false;
-    let (aof, config) = (&ctx.persistence.aof, ctx.config);
+    let aof = &ctx.persistence.aof;
+    let config = ctx.config;
     if ctx.persistence.job.is_some() || aof.rewrites.retry_at.is_some_and(|at| ctx.clock.now() < at)
     {
         return;
     }
-    let (len, base_len) = (aof.status.total_len, aof.status.base_len.max(1));
+    let len = aof.status.total_len;
+    let base_len = aof.status.base_len.max(1);
     let growth_percent = (len.saturating_mul(100) / base_len).saturating_sub(100);
     let has_grown = aof.state == State::On
         && len > config.auto_aof_rewrite_min_size
@@ -105,13 +108,17 @@ pub(super) fn write_base_now(ctx: &mut Ctx<'_>) -> io::Result<()> {
 fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
     start_threads(ctx)?;
     let mut encoding = job::encoding(ctx);
-    (encoding.header.is_aof_base, encoding.header.position) = (true, None);
-    let (config, aof) = (ctx.config, &mut ctx.persistence.aof);
-    let (is_rdb, keep_history) = (config.aof_use_rdb_preamble, config.aof_disable_auto_gc);
+    encoding.header.is_aof_base = true;
+    encoding.header.position = None;
+    let config = ctx.config;
+    let aof = &mut ctx.persistence.aof;
+    let is_rdb = config.aof_use_rdb_preamble;
+    let keep_history = config.aof_disable_auto_gc;
     if !is_rdb {
         encoding.layout = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
     }
-    let (location, syncs_as_written) = (location(config), config.aof_rewrite_incremental_fsync);
+    let location = location(config);
+    let syncs_as_written = config.aof_rewrite_incremental_fsync;
     let appending = match aof.state {
         State::Off => Appending::Nowhere,
         State::AwaitingBase => Appending::ToTemporary,
@@ -124,7 +131,8 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
     let rewrite = aof.rewrites.last_id;
     aof.send_buffer(ctx.replication.progress());
     aof.send(Job::BeginRewrite(rewrite, location.clone(), appending));
-    (aof.selected_db, aof.stamped_second) = (None, 0);
+    aof.selected_db = None;
+    aof.stamped_second = 0;
     aof.notes = Notes::default();
 
     let jobs = aof.threads.as_ref().expect("the threads have been started").0.clone();
@@ -178,7 +186,8 @@ pub(in crate::persistence) fn handle_rewritten(
         return;
     }
     info!("Background AOF rewrite finished successfully");
-    (aof.rewrites.failures, aof.rewrites.retry_at) = (0, None);
+    aof.rewrites.failures = 0;
+    aof.rewrites.retry_at = None;
     if aof.state == State::AwaitingBase {
         aof.state = State::On;
         aof.given_up = None;

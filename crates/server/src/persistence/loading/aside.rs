@@ -170,7 +170,8 @@ fn keep_aof(folder: &SetAside, location: &Location) -> io::Result<()> {
         let name = entry.name;
         // The folder may also hold other servers' files.
         if name.as_encoded_bytes().starts_with(location.stem.as_encoded_bytes()) {
-            let (file, kept) = (from.join(&name), to.join(&name));
+            let file = from.join(&name);
+            let kept = to.join(&name);
             // This server appends to an increment, and so would one that is started on the folder.
             // A shared one is better than none, if there is no room.
             let is_increment = name.as_encoded_bytes().ends_with(b".incr.aof");

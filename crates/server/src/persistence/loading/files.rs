@@ -341,8 +341,8 @@ impl Reader {
             self.control.count_commands(&batch)?;
             self.send(Step::Commands(name.clone(), batch))?;
         };
-        let (sound_len, advice) =
-            (scanner.sound_len(), "Copy it, then run regent-server --check-aof --fix");
+        let sound_len = scanner.sound_len();
+        let advice = "Copy it, then run regent-server --check-aof --fix";
         Err(match fault {
             ScanError::Torn { .. } | ScanError::EndsInZeros { .. } if may_be_torn => {
                 warn!("{name} was cut short: {fault}. Truncating it at offset {sound_len}.");

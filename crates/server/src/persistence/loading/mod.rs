@@ -144,8 +144,8 @@ pub(crate) fn reload(ctx: &mut Ctx<'_>, id: ClientId, from_aof: bool) -> command
         aof::flush(ctx).map_err(failure)?;
         aof::stop(ctx);
     }
-    let (sources, drop_expired) =
-        (Sources::new(ctx.config, from_aof), !ctx.replication.is_replica());
+    let sources = Sources::new(ctx.config, from_aof);
+    let drop_expired = !ctx.replication.is_replica();
     let encoding = job::encoding(ctx);
     let work = move |reader: &Reader| reader.load(&sources, encoding);
     begin(ctx, Cause::Reload(id), OldData::Hidden, drop_expired, work).map_err(failure)?;
@@ -224,7 +224,8 @@ fn begin(
     drop_expired: bool,
     work: impl FnOnce(&Reader) -> std::io::Result<Ending> + Send + 'static,
 ) -> std::io::Result<()> {
-    let (control, now) = (Control::new(ctx.config.key_load_delay.into()), ctx.clock.now());
+    let control = Control::new(ctx.config.key_load_delay.into());
+    let now = ctx.clock.now();
     let options = LoadOptions {
         databases: ctx.config.databases,
         limits: ctx.store.settings.limits,

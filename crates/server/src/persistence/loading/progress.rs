@@ -59,8 +59,8 @@ pub(in crate::persistence) fn report(
 impl Load {
     /// The bytes read, the bytes in all if that is known, and the seconds left.
     fn progress(&self, now: Instant) -> (u64, u64, u64) {
-        let (read, total) =
-            (self.control.read_bytes.load(Relaxed), self.control.total_bytes.load(Relaxed));
+        let read = self.control.read_bytes.load(Relaxed);
+        let total = self.control.total_bytes.load(Relaxed);
         let left_secs = (now - self.started.0).as_secs_f64() * total.saturating_sub(read) as f64
             / read.max(1) as f64;
         (read, total, if read == 0 { 1 } else { left_secs as u64 })

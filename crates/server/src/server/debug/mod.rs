@@ -2,7 +2,6 @@
 
 mod digest;
 
-use session::Client;
 use std::time::Duration;
 
 use commands::{Arg, Args, Error, Flags, Result, Spec, encoding_of};
@@ -11,7 +10,7 @@ use keyspace::Key;
 use log::warn;
 use platform::thread;
 use resp_codec::ReplyBuf;
-use session::ClientId;
+use session::{Client, ClientId};
 
 use crate::handler::Rows;
 use crate::persistence;
@@ -165,8 +164,8 @@ fn reload(server: &mut Server, id: ClientId, options: Args<'_>) -> Result {
 }
 
 fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) -> Result {
-    let (count, prefix) =
-        (count.integer_in(0..=i64::MAX)?, options.first().copied().unwrap_or(b"key"));
+    let count = count.integer_in(0..=i64::MAX)?;
+    let prefix = options.first().copied().unwrap_or(b"key");
     let max_len = server.process.config.proto_max_bulk_len as i64;
     let size = options
         .get(1)
@@ -203,7 +202,8 @@ fn describe_object(client: &mut Client, store: &Store, key: &[u8]) -> Result {
     let entry = store.keyspace.databases()[client.db].table().get(Key::new(key));
     let entry = entry.ok_or(Error::NO_SUCH_KEY)?;
     let len = ::persistence::dump::serialized_len(entry.value(), store.settings.dump_format);
-    let (encoding, idle_secs) = (encoding_of(entry), entry.usage().idle_secs(store.now()));
+    let encoding = encoding_of(entry);
+    let idle_secs = entry.usage().idle_secs(store.now());
     let used_at = (store.now().as_secs() as u64 - idle_secs) % (1 << 24);
     client.reply().simple(format!(
         "Value at:{:p} refcount:1 encoding:{encoding} serializedlength:{len} lru:{used_at} lru_seconds_idle:{idle_secs}",

@@ -3,17 +3,15 @@
 //! That lets the cache misses of all their keys overlap, where one after another they would take
 //! most of a simple command's time.
 
-use crate::process::Process;
-use commands::CommandTable;
-use session::Users;
 use std::ops::Range;
 
-use commands::Row;
+use commands::{CommandTable, Row};
 use keyspace::{Entry, Key, Keyspace, PREFETCH_LEN, Table};
 use resp_codec::{Decoded, Decoder, ProtocolError, RequestLimits};
-use session::{Client, Kind};
+use session::{Client, Kind, Users};
 
 use super::Request;
+use crate::process::Process;
 
 #[derive(Default)]
 pub(super) struct Batch<'a> {

@@ -2,8 +2,7 @@
 
 use commands::{Args, Block, Row};
 use keyspace::Key;
-use session::Sessions;
-use session::{ClientId, Reason, Replies, Waiter};
+use session::{ClientId, Reason, Replies, Sessions, Waiter};
 
 use super::{Outcome, Request, refuse, run_unit};
 use crate::admission::{Source, admit};

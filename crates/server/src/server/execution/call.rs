@@ -25,9 +25,12 @@ pub(crate) fn call(
     row: &'static Row,
     request: &Request<'_>,
 ) -> Outcome {
-    let (args, started_ns) = (request.args, server.process.clock.elapsed_ns());
+    let args = request.args;
+    let started_ns = server.process.clock.elapsed_ns();
     let client = &server.sessions.clients[id];
-    let (db, reply_start, is_retry) = (client.db, client.output.end(), client.wait.is_some());
+    let db = client.db;
+    let reply_start = client.output.end();
+    let is_retry = client.wait.is_some();
     effects::find_audience(server);
     if server.sessions.clients.holds.is_active() {
         release::note_dependence(

@@ -1,11 +1,10 @@
 //! `EXEC` and `WATCH`.
 
-use session::Sessions;
 use std::mem;
 
 use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result, Traits};
 use session::transaction::{Transaction, row};
-use session::{ClientId, Closing};
+use session::{ClientId, Closing, Sessions};
 
 use super::{Request, call, refuse};
 use crate::admission::{Source, admit};

@@ -1,6 +1,5 @@
 //! The server as a script sees it.
 
-use session::Client;
 use std::mem;
 use std::time::{Duration, Instant};
 
@@ -9,7 +8,7 @@ use config::Durability;
 use log::warn;
 use resp_codec::{Protocol, ReplyBuf};
 use scripting::{Host, Input, Interrupt, LogLevel, Script, Targets};
-use session::{ClientId, Kind, Login};
+use session::{Client, ClientId, Kind, Login};
 
 use crate::admission::{self, Admission, ScriptRules, Source, admit};
 use crate::scripts::{Language, Running, cpu_time, limits, write_log};
@@ -44,7 +43,8 @@ const MAX_REPLY_BYTES: usize = 1 << 30;
 
 pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Result {
     admission::check_declaration(server, call.caller, call.rules(false))?;
-    let (id, started) = (prepare_client(server, call.caller), server.process.clock.now());
+    let id = prepare_client(server, call.caller);
+    let started = server.process.clock.now();
     let running = Running {
         caller: call.caller,
         language: call.language,
@@ -128,7 +128,8 @@ impl Runner<'_> {
 
 impl Host for Runner<'_> {
     fn call(&mut self, args: &[&[u8]], targets: Targets, reply: &mut ReplyBuf) {
-        let (id, row) = (self.id, self.server.process.commands.find(args));
+        let id = self.id;
+        let row = self.server.process.commands.find(args);
         self.server.sessions.clients[id].reply().set_protocol(reply.protocol());
         let source = Source::Script(self.call.rules(self.running().has_written));
         match admit(self.server, self.call.caller, source, row, args) {

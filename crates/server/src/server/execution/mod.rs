@@ -22,8 +22,7 @@ mod scheduler;
 use commands::{Arg, Args, Flags, Row, Traits, in_group};
 use keyspace::Key;
 use log::warn;
-use session::Clients;
-use session::{ClientId, Kind, Replies};
+use session::{ClientId, Clients, Kind, Replies};
 
 pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
 pub(crate) use self::effects::{handle_expired, with_db};
@@ -218,7 +217,8 @@ fn drop_confused_replica(
     row: Option<&Row>,
     reply_start: usize,
 ) {
-    let (client, name) = (&mut clients[id], row.map_or("(unknown)", |row| row.spec.name));
+    let client = &mut clients[id];
+    let name = row.map_or("(unknown)", |row| row.spec.name);
     if let Some(error) = client.reply().as_bytes()[reply_start..].strip_prefix(b"-") {
         let error = String::from_utf8_lossy(error.trim_ascii_end());
         warn!("The request of a replica failed: {error}");

@@ -1,6 +1,5 @@
 //! A unit's writes, on their way to the replicas and the AOF.
 
-use crate::process::Process;
 use std::mem;
 
 use resp_codec::encode_request;
@@ -8,6 +7,7 @@ use scripting::Targets;
 
 use super::Request;
 use crate::persistence::Persistence;
+use crate::process::Process;
 use crate::replication::ReplicationDriver;
 
 /// They are held until the unit ends, when it is known whether they need a transaction.

@@ -1,9 +1,8 @@
 //! `PUBLISH`, whose messages reach the replicas' subscribers too.
 
 use commands::{Args, Channels, Flags, KeyFlags, Result, Spec};
-use session::ClientId;
-use session::Sessions;
 use session::pubsub::Topic;
+use session::{ClientId, Sessions};
 
 use super::{Destination, Outbox, Request};
 use crate::clock::Clock;

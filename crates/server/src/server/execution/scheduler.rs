@@ -1,7 +1,5 @@
 //! From a client's socket to its requests.
 
-use session::Users;
-use session::pause::Pauses;
 use std::collections::VecDeque;
 use std::{io, mem};
 
@@ -9,7 +7,8 @@ use commands::{Error, Row};
 use event_loop::Received;
 use log::{Level, debug, log, warn};
 use resp_codec::{Decoder, ProtocolError};
-use session::{Client, ClientId, Closing, Input, Kind, Login};
+use session::pause::Pauses;
+use session::{Client, ClientId, Closing, Input, Kind, Login, Users};
 
 use super::batch::{Batch, Next};
 use super::export::Export;
@@ -264,7 +263,8 @@ fn run_requests(
     decoder: &mut Decoder,
 ) -> (usize, Stop) {
     let mut batch = mem::take(&mut server.scheduler.spare).recycle();
-    let (mut rest, mut started_ns) = (input, None);
+    let mut rest = input;
+    let mut started_ns = None;
     let earlier_receivers = server.sessions.clients.receiver_count();
     let stop = loop {
         if !server.sessions.clients[id].may_run(&server.access.users, &server.process.config) {

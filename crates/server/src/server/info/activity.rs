@@ -31,7 +31,8 @@ pub(super) fn clients(server: &mut Server, report: &mut Report) {
 
 pub(super) fn stats(server: &mut Server, report: &mut Report) {
     traffic(server, report);
-    let (stats, syncs) = (&server.metrics.stats, server.replication.sync_counts());
+    let stats = &server.metrics.stats;
+    let syncs = server.replication.sync_counts();
     report.add("sync_full", syncs.full);
     report.add("sync_partial_ok", syncs.partial);
     report.add("sync_partial_err", syncs.partial_refused);
@@ -94,7 +95,8 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
 }
 
 fn traffic(server: &Server, report: &mut Report) {
-    let (stats, totals) = (&server.metrics.stats, server.metrics.stats.totals);
+    let stats = &server.metrics.stats;
+    let totals = server.metrics.stats.totals;
     report.add("total_connections_received", stats.connections);
     report.add("total_commands_processed", totals.commands);
     report.add("instantaneous_ops_per_sec", stats.rate(|totals| totals.commands) as u64);
@@ -114,8 +116,10 @@ fn traffic(server: &Server, report: &mut Report) {
 pub(super) fn commands(server: &mut Server, report: &mut Report) {
     for row in server.process.commands.iter() {
         let stats = server.metrics.stats.of(row);
-        let (calls, rejected, failed, us) =
-            (stats.calls, stats.rejected, stats.failed, stats.ns / 1000);
+        let calls = stats.calls;
+        let rejected = stats.rejected;
+        let failed = stats.failed;
+        let us = stats.ns / 1000;
         if calls + rejected + failed == 0 {
             continue;
         }
@@ -156,7 +160,8 @@ pub(super) fn latencies(server: &mut Server, report: &mut Report) {
 pub(super) fn keyspace(server: &mut Server, report: &mut Report) {
     let databases = server.store.keyspace.databases().iter().enumerate();
     for (index, database) in databases.filter(|(_, database)| !database.is_empty()) {
-        let (keys, expiring) = (database.len(), database.expiring_len());
+        let keys = database.len();
+        let expiring = database.expiring_len();
         let ttl_ms = database.average_ttl_ms(server.store.now());
         report.add(
             format_args!("db{index}"),

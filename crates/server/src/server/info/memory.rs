@@ -3,8 +3,7 @@
 use commands::{Arg, Args, Error, Flags, KeyFlags, Result, Spec, tips};
 use keyspace::{Entry, Key};
 use resp_codec::ReplyBuf;
-use session::Sessions;
-use session::{ClientId, Kind};
+use session::{ClientId, Kind, Sessions};
 
 use crate::handler::{Rows, Serve};
 use crate::introspection::help_row;
@@ -123,7 +122,8 @@ pub(super) fn report(server: &mut Server, report: &mut Report) {
 }
 
 fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
-    let (figures, keys) = (Figures::of(server), server.store.keyspace.len());
+    let figures = Figures::of(server);
+    let keys = server.store.keyspace.len();
     let (scripts, functions) = server.scripts.overhead_bytes();
     let tables: Vec<_> = table_sizes(&server.store).collect();
     let parts = [
@@ -267,8 +267,8 @@ impl Figures {
         let clients = server.sessions.clients.iter().filter(|client| client.kind != Kind::Replica);
         let clients: usize = clients.map(|client| server.sessions.memory_usage(client)).sum();
         let (stream, replicas) = server.replication.memory_bytes(&server.sessions.clients);
-        let (startup, file_buffers) =
-            (server.memory.startup_bytes, server.persistence.buffered_bytes());
+        let startup = server.memory.startup_bytes;
+        let file_buffers = server.persistence.buffered_bytes();
         let tables = table_sizes(&server.store).map(|(_, bytes)| bytes).sum();
         let used = server.memory.used();
         let transit =

@@ -4,15 +4,12 @@ mod activity;
 mod memory;
 mod process;
 
-use crate::process::Process;
-use commands::CommandTable;
-use commands::{Arg, Args, Categories, Flags, Result, Spec};
+use commands::{Arg, Args, Categories, CommandTable, Flags, Result, Spec};
 use config::Mode;
-use session::Client;
-use session::ClientId;
-use session::Login;
+use session::{Client, ClientId, Login};
 
 use crate::handler::{Rows, Serve};
+use crate::process::Process;
 use crate::report::Report;
 use crate::server::Server;
 use crate::server::dispatch::{Handler, WithServer};

@@ -7,8 +7,9 @@ use crate::server::Server;
 use crate::{REDIS_VERSION, VERSION};
 
 pub(super) fn server(server: &mut Server, report: &mut Report) {
-    let (identity, config, now) =
-        (&server.process.identity, &server.process.config, server.process.clock.now());
+    let identity = &server.process.identity;
+    let config = &server.process.config;
+    let now = server.process.clock.now();
     report.add("redis_version", REDIS_VERSION);
     report.add("regent_version", VERSION);
     // Each peer has its own name for this, and each name has clients that look for it.

@@ -1,12 +1,11 @@
 //! Bringing the parts in line with the settings.
 
-use crate::process::Process;
 use config::{Apply, Config, MaxmemoryPolicy};
 use keyspace::{Limits, UsagePolicy};
 use log::warn;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::process::Tls;
+use crate::process::{Process, Tls};
 use crate::server::Server;
 use crate::{logging, memory, persistence, service};
 
@@ -20,7 +19,8 @@ pub(crate) fn enter_directory(config: &Config) -> Result<(), String> {
 
 /// At start, serves fewer clients rather than none.
 pub(crate) fn fit_max_clients(config: &mut Config) -> Result<(), String> {
-    let (wanted, possible) = (config.maxclients, raise_descriptor_limit(config.maxclients));
+    let wanted = config.maxclients;
+    let possible = raise_descriptor_limit(config.maxclients);
     if possible == 0 {
         return Err("The limit on open files leaves none for clients; raise 'ulimit -n'".into());
     }
