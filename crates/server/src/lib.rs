@@ -4,8 +4,8 @@
 //!
 //! 1. `process`, which any part may read: the settings, the clock, the event loop and `disk`. Beside
 //!    it are `logging`, `memory`, `network`, `service`, `store` and `transfer`.
-//! 2. `admission`, which decides whether a command may run, and `handler`, with which a part
-//!    declares its commands.
+//! 2. `admission`, which decides whether a command may run, `handler`, with which a part declares
+//!    its commands, and `introspection`, which describes them.
 //! 3. What serves clients: `metrics`, `offload`, `access`, `clients`, `connection` and `scripts`.
 //!    What is kept about each client is in the `session` crate.
 //! 4. The drivers: `replication`, then `persistence`, and `sentinel`.

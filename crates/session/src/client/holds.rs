@@ -78,7 +78,6 @@ impl Clients {
         }
     }
 
-    #[inline]
     fn hold_unit(&mut self, id: ClientId, unit: Dependence, from: usize) {
         if self[id].kind != Kind::Normal {
             return;
