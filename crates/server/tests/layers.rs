@@ -7,7 +7,7 @@ use std::fs;
 use std::path::Path;
 
 /// Folders of `crates`.
-const CRATES: &[&str] = &["server"];
+const CRATES: &[&str] = &["server", "session"];
 
 /// For each top-level module, the others that it names.
 type Graph = BTreeMap<String, BTreeSet<String>>;
@@ -63,7 +63,7 @@ fn graph_of(name: &str) -> Graph {
     for entry in fs::read_dir(&sources).unwrap() {
         let path = entry.unwrap().path();
         let module = path.file_stem().unwrap().to_str().unwrap().to_owned();
-        if module != "lib" {
+        if !["lib", "testing", "tests"].contains(&module.as_str()) {
             collect(&path, 1, graph.entry(module).or_default());
         }
     }

@@ -67,11 +67,6 @@ impl Sessions {
     }
 }
 
-/// What it costs to find a name from its client, and the client from the name.
-pub(crate) fn indexed_bytes(name: &[u8]) -> usize {
-    2 * (name.len() + size_of::<Vec<u8>>() + size_of::<ClientId>())
-}
-
 #[inline]
 fn limit(config: &Config) -> Option<usize> {
     let bytes = config.maxmemory_clients.bytes(config.maxmemory);

@@ -23,8 +23,9 @@ mod blocking;
 mod budget;
 mod client;
 mod describe;
+pub mod handlers;
 mod login;
-pub mod monitors;
+mod monitors;
 pub mod pause;
 mod portable;
 pub mod pubsub;
@@ -35,12 +36,16 @@ mod testing;
 mod tests;
 pub mod tracking;
 pub mod transaction;
+mod watches;
 
 pub use self::blocking::{Blocked, Waiter};
 pub use self::client::{
     Barrier, Client, ClientId, Clients, Closing, Dependence, Holds, Input, Kind, Labels, Output,
     Reason, Replies, Socket, Spares, Wait, Waits,
 };
+pub use self::handlers::Handler;
 pub use self::login::{Account, DEFAULT_USER, Login, Users};
+pub use self::monitors::Monitors;
 pub use self::portable::{DecodeError, ExportError, ImportError, Importer, Session};
-pub use self::sessions::{Handler, Sessions};
+pub use self::sessions::Sessions;
+pub use self::watches::Watches;

@@ -1,22 +1,14 @@
-//! `MONITOR`, which shows an operator what clients send, without their secrets.
+//! The operators who are shown what clients send, without their secrets.
 
 use std::collections::BTreeSet;
 
-use commands::{Args, Command, Error, Flags, Result, Row, Spec};
+use commands::{Args, Flags, Row};
 use event_loop::Endpoint;
 
-use crate::{ClientId, Clients, Handler, Kind, Sessions};
+use crate::{ClientId, Clients, Kind};
 
 #[derive(Default)]
 pub struct Monitors(BTreeSet<ClientId>);
-
-pub fn commands() -> Vec<Command<Handler>> {
-    vec![
-        Spec::new("monitor", 1, "", "Shows each request as it runs.")
-            .flags(Flags::ADMINISTRATION)
-            .with(monitor),
-    ]
-}
 
 impl Monitors {
     #[inline]
@@ -88,12 +80,4 @@ impl Monitors {
         let send = if shows_data { Clients::notify } else { Clients::push };
         self.0.iter().for_each(|&monitor| send(clients, monitor, line.as_bytes()));
     }
-}
-
-fn monitor(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
-    if !sessions.clients[id].may_block() {
-        return Err(Error::new("ERR MONITOR isn't allowed for DENY BLOCKING client"));
-    }
-    sessions.monitors.add(id);
-    sessions.clients[id].ok()
 }

@@ -1,14 +1,15 @@
 //! Every client's session, and what concerns several of their indexes at once.
 
-use commands::{Args, Class, Result};
+use commands::Class;
 use keyspace::{Database, UnixMs};
 use resp_codec::Protocol;
 
 use crate::monitors::Monitors;
 use crate::pause::Pauses;
-use crate::pubsub::{self, PubSub};
+use crate::pubsub::PubSub;
 use crate::tracking::Tracking;
-use crate::transaction::{Transaction, Watches};
+use crate::transaction::Transaction;
+use crate::watches::Watches;
 use crate::{Blocked, ClientId, Clients, Login, Replies};
 
 /// The clients, and an index for each thing that a client can be waiting for or listening to.
@@ -21,9 +22,6 @@ pub struct Sessions {
     pub blocked: Blocked,
     pub pauses: Pauses,
 }
-
-/// Runs a command that needs only the sessions. The rules are those of [`commands::Handler`].
-pub type Handler = fn(&mut Sessions, ClientId, Args<'_>) -> Result;
 
 impl Sessions {
     /// The messages of `urgent_channel` wait for neither the AOF nor the quorum.
@@ -80,7 +78,8 @@ impl Sessions {
     /// Ends the client's transaction, and all that it listens to. A wait is the caller's to end.
     pub fn forget(&mut self, id: ClientId) {
         self.discard_transaction(id);
-        pubsub::forget(self, id);
+        self.pubsub.forget(id);
+        self.clients[id].is_subscriber = false;
         self.monitors.forget(id);
         self.tracking.forget(id);
     }

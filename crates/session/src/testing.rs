@@ -10,9 +10,8 @@ use commands::{CommandTable, Row};
 use event_loop::{Connection, Destination, EventLoop, Readiness, Token};
 use resp_codec::Protocol;
 
-use crate::{
-    ClientId, Handler, Kind, Sessions, Socket, Users, monitors, pubsub, tracking, transaction,
-};
+use crate::handlers::{monitor, pubsub, tracking, transaction};
+use crate::{ClientId, Handler, Kind, Sessions, Socket, Users};
 
 pub const URGENT_CHANNEL: &str = "urgent";
 
@@ -34,7 +33,7 @@ impl Bench {
         let parent = commands::Spec::new("client", -2, "", "").container();
         let rows = [
             vec![parent],
-            monitors::commands(),
+            monitor::commands(),
             pubsub::commands(),
             tracking::commands(),
             transaction::commands(),

@@ -1,4 +1,4 @@
-//! Who a client is, and whether it may run a request.
+//! The users: where they are declared, logging in, and the record of what they were denied.
 
 mod commands;
 mod declarations;

@@ -2,7 +2,7 @@
 
 use commands::{Command, CommandTable, Flags, in_group};
 use config::{ConfigError, Directive, Mode};
-use session::{monitors, pubsub, tracking, transaction};
+use session::handlers::{monitor, pubsub, tracking, transaction};
 
 use super::dispatch::{Handler, Handlers};
 use super::{connections, debug, execution, info, migration, roles, settings, shutdown};
@@ -57,7 +57,7 @@ fn server_rows() -> Rows<Handler> {
         in_group("server", debug::commands()),
         in_group("server", info::commands()),
         in_group("server", introspection::commands()),
-        in_group("server", of_sessions(monitors::commands())),
+        in_group("server", of_sessions(monitor::commands())),
         in_group("server", of_part(slow_log::commands(), Handler::Metrics)),
         in_group("server", settings::commands()),
         in_group("server", shutdown::commands()),

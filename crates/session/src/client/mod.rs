@@ -18,6 +18,7 @@ use resp_codec::ReplyBuf;
 pub use self::holds::{Dependence, Holds};
 pub use self::input::Input;
 pub use self::output::{Barrier, Output, Spares};
+pub(crate) use self::registry::indexed_bytes;
 pub use self::registry::{ClientId, Clients};
 pub use self::wait::{Reason, Wait, Waits};
 use crate::Login;

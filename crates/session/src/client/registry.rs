@@ -340,3 +340,8 @@ impl fmt::Display for ClientId {
         self.number.fmt(f)
     }
 }
+
+/// What it costs to find a name from its client, and the client from the name.
+pub(crate) fn indexed_bytes(name: &[u8]) -> usize {
+    2 * (name.len() + size_of::<Vec<u8>>() + size_of::<ClientId>())
+}

@@ -2,19 +2,19 @@
 //!
 //! As in the peers, keys are tracked by name alone, whatever their database.
 
-mod commands;
+mod subcommands;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::ops::Bound;
 
-use ::commands::{Args, Flags, Row, Traits};
+use commands::{Args, Flags, Row, Traits};
 use config::Config;
 use platform::hash::HashMap;
 use resp_codec::{Protocol, ReplyBuf};
 
-pub use self::commands::commands;
-use crate::budget::indexed_bytes;
+pub(crate) use self::subcommands::{choose_caching, describe, switch, tell_redirect};
+use crate::client::indexed_bytes;
 use crate::{ClientId, Clients};
 
 #[derive(Default)]

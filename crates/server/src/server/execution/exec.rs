@@ -3,7 +3,8 @@
 use std::mem;
 
 use commands::{Args, Error, Flags, KeyFlags, KeySpec, Result, Traits};
-use session::transaction::{Transaction, row};
+use session::handlers::transaction::row;
+use session::transaction::Transaction;
 use session::{ClientId, Closing, Sessions};
 
 use super::{Request, call, refuse};

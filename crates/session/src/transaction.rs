@@ -1,11 +1,6 @@
-//! The commands that a client has queued since `MULTI`, and the keys that it watches.
+//! The commands that a client has queued since `MULTI`.
 
-mod watches;
-
-use commands::{Args, Categories, Command, Error, Flags, Result, Row, Spec, Traits};
-
-pub use self::watches::Watches;
-use crate::{ClientId, Handler, Sessions};
+use commands::{Args, Flags, Row, Traits};
 
 /// Where a client is in a transaction.
 #[derive(Default)]
@@ -31,25 +26,6 @@ pub struct Intent {
     pub any: Flags,
     /// The flags that all of its commands have.
     pub all: Flags,
-}
-
-pub fn commands() -> Vec<Command<Handler>> {
-    let quick = Flags::FAST | Flags::ALLOW_BUSY;
-    vec![
-        row("multi", 1, "", "Starts to queue commands for a transaction.")
-            .flags(quick | Flags::NOT_QUEUED)
-            .with(multi),
-        row("discard", 1, "", "Drops the queued commands.")
-            .flags(quick | Flags::NOT_QUEUED)
-            .with(discard),
-        row("unwatch", 1, "", "Stops watching all keys.").flags(quick).with(unwatch),
-    ]
-}
-
-pub fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static str) -> Spec {
-    Spec::new(name, arity, syntax, summary)
-        .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::NO_DATA)
-        .acl(Categories::TRANSACTION)
 }
 
 impl Transaction {
@@ -114,30 +90,4 @@ impl Transaction {
             _ => None,
         }
     }
-}
-
-fn multi(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
-    let client = &mut sessions.clients[id];
-    if client.transaction.is_open() {
-        return Err(Error::new("ERR MULTI calls can not be nested"));
-    }
-    let has_watches = !sessions.watches.is_empty() && sessions.watches.count_for(id) > 0;
-    client.transaction = Transaction::open(has_watches);
-    client.reply().ok();
-    Ok(())
-}
-
-fn discard(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
-    if !sessions.clients[id].transaction.is_open() {
-        return Err(Error::new("ERR DISCARD without MULTI"));
-    }
-    sessions.discard_transaction(id);
-    sessions.clients[id].reply().ok();
-    Ok(())
-}
-
-fn unwatch(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
-    sessions.watches.remove(id);
-    sessions.clients[id].reply().ok();
-    Ok(())
 }

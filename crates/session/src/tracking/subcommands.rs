@@ -1,10 +1,10 @@
 //! The subcommands of `CLIENT` that control client-side caching.
 
-use commands::{Arg, Args, Categories, Command, Cursor, Error, Flags, Result, Spec, Traits};
+use commands::{Arg, Args, Cursor, Error, Result};
 
 use super::{Mode, Tracker};
 use crate::tracking::Tracking;
-use crate::{ClientId, Clients, Handler, Sessions};
+use crate::{Client, ClientId, Clients};
 
 #[derive(Default)]
 struct Options<'a> {
@@ -16,34 +16,19 @@ struct Options<'a> {
     skips_own: bool,
 }
 
-const SYNTAX: &str = "ON | OFF [REDIRECT id] [PREFIX prefix] ... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]";
-
-pub fn commands() -> Vec<Command<Handler>> {
-    let row = |name, arity, syntax, summary| {
-        Spec::new(name, arity, syntax, summary)
-            .flags(Flags::NOSCRIPT | Flags::ANY_TIME | Flags::SENTINEL | Flags::NO_DATA)
-            .traits(Traits::KEEPS_CACHING_CHOICE)
-            .acl(Categories::CONNECTION)
-    };
-    vec![
-        row("client|tracking", -3, SYNTAX, "Asks to be told when cached keys change.")
-            .with(tracking),
-        row("client|caching", 3, "YES | NO", "Opts the next request in or out of tracking.")
-            .with(caching),
-        row("client|trackinginfo", 2, "", "Describes this connection's tracking.").with(describe),
-        row("client|getredir", 2, "", "Names the connection that gets this one's invalidations.")
-            .with(redirect),
-    ]
-}
-
-fn tracking(sessions: &mut Sessions, id: ClientId, args: Args<'_>) -> Result {
-    let options = Options::parse(&sessions.clients, &args[3..])?;
+pub(crate) fn switch(
+    tracking: &mut Tracking,
+    clients: &mut Clients,
+    id: ClientId,
+    args: Args<'_>,
+) -> Result {
+    let options = Options::parse(clients, &args[3..])?;
     match args[2] {
-        word if word.is("OFF") => sessions.tracking.forget(id),
-        word if word.is("ON") => enable(&mut sessions.tracking, id, options)?,
+        word if word.is("OFF") => tracking.forget(id),
+        word if word.is("ON") => enable(tracking, id, options)?,
         _ => return Err(Error::SYNTAX),
     }
-    sessions.clients[id].ok()
+    clients[id].ok()
 }
 
 fn enable(tracking: &mut Tracking, id: ClientId, mut options: Options<'_>) -> Result {
@@ -60,8 +45,13 @@ fn enable(tracking: &mut Tracking, id: ClientId, mut options: Options<'_>) -> Re
     Ok(())
 }
 
-fn caching(sessions: &mut Sessions, id: ClientId, args: Args<'_>) -> Result {
-    let tracker = sessions.tracking.trackers.get_mut(&id).ok_or(Error::new(
+pub(crate) fn choose_caching(
+    tracking: &mut Tracking,
+    clients: &mut Clients,
+    id: ClientId,
+    args: Args<'_>,
+) -> Result {
+    let tracker = tracking.trackers.get_mut(&id).ok_or(Error::new(
         "ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled",
     ))?;
     let (word, mode, name) = match args[2] {
@@ -76,16 +66,18 @@ fn caching(sessions: &mut Sessions, id: ClientId, args: Args<'_>) -> Result {
         .into());
     }
     tracker.has_exception = true;
-    sessions.clients[id].ok()
+    clients[id].ok()
 }
 
-fn redirect(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
-    sessions.clients[id].reply().integer(sessions.tracking.redirect_of(id));
+pub(crate) fn tell_redirect(tracking: &Tracking, client: &mut Client) -> Result {
+    let id = client.id;
+    client.reply().integer(tracking.redirect_of(id));
     Ok(())
 }
 
-fn describe(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
-    let tracker = sessions.tracking.trackers.get(&id);
+pub(crate) fn describe(tracking: &Tracking, client: &mut Client) -> Result {
+    let id = client.id;
+    let tracker = tracking.trackers.get(&id);
     let flags = tracker.map_or(vec!["off"], |tracker| {
         let flags = [
             ("on", true),
@@ -99,13 +91,13 @@ fn describe(sessions: &mut Sessions, id: ClientId, _: Args<'_>) -> Result {
         ];
         flags.into_iter().filter_map(|(name, is_set)| is_set.then_some(name)).collect()
     });
-    let reply = sessions.clients[id].reply();
+    let reply = client.reply();
     reply.map(3);
     reply.bulk("flags");
     reply.set(flags.len());
     flags.iter().for_each(|flag| reply.bulk(flag));
     reply.bulk("redirect");
-    reply.integer(sessions.tracking.redirect_of(id));
+    reply.integer(tracking.redirect_of(id));
     reply.bulk("prefixes");
     reply.bulks(tracker.into_iter().flat_map(|tracker| &tracker.prefixes).collect::<Vec<_>>());
     Ok(())

@@ -4,7 +4,7 @@ use keyspace::{Database, Key, Keyspace, UnixMs};
 use platform::hash::HashMap;
 
 use crate::ClientId;
-use crate::budget::indexed_bytes;
+use crate::client::indexed_bytes;
 
 #[derive(Debug, Default)]
 pub struct Watches {
