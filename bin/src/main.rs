@@ -2,9 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-mod check;
 mod daemon;
-mod status;
 mod version;
 
 use std::error::Error;
@@ -15,6 +13,7 @@ use std::process::ExitCode;
 
 use clap::{Arg, ArgAction, Command};
 use config::{Mode, Sources};
+use tools::{check, status};
 
 const USAGE: &str = "regent-server [FILE] [-] [--SETTING VALUE...]... [--sentinel]";
 const EXAMPLES: &str = "\

@@ -238,7 +238,8 @@ impl Selector {
     }
 
     fn set_commands(&mut self, rule: &str, catalog: &Catalog) -> Result<(), RuleError> {
-        let (is_allowed, name) = (rule.starts_with('+'), &rule[1..]);
+        let is_allowed = rule.starts_with('+');
+        let name = &rule[1..];
         let ids = match name.strip_prefix('@') {
             Some(category) if let Some(category) = Categories::named(category.as_bytes()) => {
                 catalog.in_category(category)

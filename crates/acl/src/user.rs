@@ -238,7 +238,8 @@ mod tests {
     use crate::Categories;
 
     fn catalog() -> Catalog {
-        let (read, write) = (Categories::READ, Categories::WRITE);
+        let read = Categories::READ;
+        let write = Categories::WRITE;
         Catalog::new(vec![
             ("get", read),
             ("set", write),
@@ -255,7 +256,8 @@ mod tests {
     }
 
     fn check(rules: &str, command: &str, key: &str, uses: KeyUse) -> Result<(), Denial> {
-        let (command, key) = (catalog().find(command).unwrap(), key.as_bytes());
+        let command = catalog().find(command).unwrap();
+        let key = key.as_bytes();
         user(rules).check(&Request {
             command,
             first_arg: Some(key),

@@ -33,7 +33,8 @@ pub struct Cursor<'a>(Args<'a>);
 ///
 /// Naming a large key again costs a client a few bytes, so it should not cost the key's size again.
 pub fn mentions<'a>(keys: Args<'a>) -> Vec<(&'a [u8], usize)> {
-    let (mut mentions, mut places) = (Vec::new(), HashMap::default());
+    let mut mentions = Vec::new();
+    let mut places = HashMap::default();
     for &key in keys {
         let place = *places.entry(key).or_insert_with(|| {
             mentions.push((key, 0));

@@ -51,7 +51,8 @@ pub(crate) fn parse_key_count(arg: &[u8]) -> Result<usize> {
 /// The indexes from `start` to `stop` inclusive, where negative ones count from the end.
 pub(crate) fn resolve_range(start: i64, stop: i64, len: usize) -> Range<usize> {
     let resolve = |index: i64| if index < 0 { index + len as i64 } else { index };
-    let (start, end) = (resolve(start).max(0), resolve(stop).saturating_add(1).min(len as i64));
+    let start = resolve(start).max(0);
+    let end = resolve(stop).saturating_add(1).min(len as i64);
     if start < end { start as usize..end as usize } else { 0..0 }
 }
 
@@ -212,8 +213,8 @@ impl Draw {
             reply_pairs(reply, picks.len(), picks.into_iter(), write_value);
             return Ok(());
         }
-        let (too_large, limit) =
-            (Error::new("ERR value is out of range"), reply.len() + MAX_DRAW_BYTES);
+        let too_large = Error::new("ERR value is out of range");
+        let limit = reply.len() + MAX_DRAW_BYTES;
         if count > MAX_DRAW_BYTES / "$0\r\n\r\n".len() {
             return Err(too_large);
         }

@@ -37,7 +37,9 @@ fn dump(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 fn restore(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, ttl, payload) = (args[1], args[2], args[3]);
+    let key = args[1];
+    let ttl = args[2];
+    let payload = args[3];
     let options = Options::parse(&args[4..])?;
     if !options.replace && ctx.db.find(key).is_some() {
         return Err(Error::new("BUSYKEY Target key name already exists."));

@@ -209,7 +209,8 @@ impl EffectLog {
     /// Ends one command.
     #[inline]
     pub fn take_tally(&mut self) -> Tally {
-        let (changes, rewritten) = (self.changes.take(), self.rewritten.take());
+        let changes = self.changes.take();
+        let rewritten = self.rewritten.take();
         Tally { changes, replicate_request: changes > 0 && !rewritten }
     }
 

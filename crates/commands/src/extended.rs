@@ -65,7 +65,8 @@ impl fmt::Display for Extended {
             return out.write_str("0");
         }
         write!(out, "{sign}{}", scaled / FRACTION_SCALE)?;
-        let (mut fraction, mut width) = (scaled % FRACTION_SCALE, FRACTION_DIGITS);
+        let mut fraction = scaled % FRACTION_SCALE;
+        let mut width = FRACTION_DIGITS;
         if fraction == 0 {
             return Ok(());
         }

@@ -15,7 +15,8 @@ pub(crate) fn commands() -> Vec<Command> {
     let whole = |name, summary| {
         row(name, 2, "key", summary).reads(KeyFlags::READ).tips(&[tips::NONDETERMINISTIC_ORDER])
     };
-    let (pairs, fields) = ("key field value [field value ...]", "key field [field ...]");
+    let pairs = "key field value [field value ...]";
+    let fields = "key field [field ...]";
     vec![
         row("hset", -4, pairs, "Sets fields, and counts the new ones.")
             .stores(KeyFlags::CHANGE)
@@ -85,7 +86,8 @@ fn hmset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 #[inline]
 fn set_pairs(ctx: &mut Ctx<'_>, args: Args<'_>, name: &str) -> Result<usize> {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::wrong_arity(name)) };
-    let (hash, limits) = (ctx.db.write_or_create(args[1], Hash::new)?, &ctx.settings.limits);
+    let hash = ctx.db.write_or_create(args[1], Hash::new)?;
+    let limits = &ctx.settings.limits;
     hash.prepare_for(pairs.len(), limits);
     let added = pairs.iter().filter(|[field, value]| hash.insert(field, value, limits)).count();
     ctx.effects.add_changes(pairs.len() - 1);

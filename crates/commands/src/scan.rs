@@ -39,7 +39,8 @@ pub(crate) fn scan_collection<T: Collection>(
     step: impl Fn(&T, u64, &mut dyn FnMut(&[u8], Option<&[u8]>)) -> u64,
 ) -> Result {
     let mut cursor = parse_cursor(args[2])?;
-    let (mut found, mut len) = (ReplyBuf::default(), 0);
+    let mut found = ReplyBuf::default();
+    let mut len = 0;
     if let Some(collection) = ctx.db.read_as::<T>(args[1])? {
         let options = ScanOptions::parse(&args[3..], Some(type_name))?;
         cursor = options.walk(cursor, |cursor, seen| {

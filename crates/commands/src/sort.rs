@@ -67,7 +67,8 @@ pub(crate) fn commands() -> Vec<Command> {
 }
 
 fn find_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
-    let (mut index, mut destination) = (2, None);
+    let mut index = 2;
+    let mut destination = None;
     while let Some(option) = args.get(index) {
         if option.is("STORE") && index + 1 < args.len() {
             destination = Some((index + 1, KeyFlags::REPLACE));
@@ -108,7 +109,9 @@ fn sort(ctx: &mut Ctx<'_>, args: Args<'_>, may_store: bool) -> Result {
         elements.check_lookups(&options.gets)?;
     }
     let gets = if options.gets.is_empty() { &[&b"#"[..]] } else { options.gets.as_slice() };
-    let (mut stored, mut key, mut copied_bytes) = (List::new(), Vec::new(), 0);
+    let mut stored = List::new();
+    let mut key = Vec::new();
+    let mut copied_bytes = 0;
     if options.destination.is_none() {
         ctx.reply.array(elements.rows.len() * gets.len());
     }
@@ -149,7 +152,8 @@ fn look_up<'a>(
         return Some(Item::Bytes(element));
     }
     let star = memchr::memchr(b'*', pattern)?;
-    let (prefix, rest) = (&pattern[..star], &pattern[star + 1..]);
+    let prefix = &pattern[..star];
+    let rest = &pattern[star + 1..];
     let arrow = memchr::memmem::find(rest, b"->").filter(|&arrow| arrow + 2 < rest.len());
     key.clear();
     [prefix, element, &rest[..arrow.unwrap_or(rest.len())]]
@@ -164,7 +168,8 @@ fn look_up<'a>(
 
 impl<'a> Options<'a> {
     fn parse(args: Args<'a>, may_store: bool, reads_all_keys: bool) -> Result<Self> {
-        let (mut options, mut args) = (Self::default(), Cursor::new(args));
+        let mut options = Self::default();
+        let mut args = Cursor::new(args);
         let denied = |option| {
             format!("ERR {option} option of SORT denied due to insufficient ACL permissions.")
         };
@@ -242,7 +247,9 @@ impl Elements {
 
     fn weigh(&mut self, db: &mut Db<'_>, options: &Options<'_>, max_bytes: usize) -> Result {
         let max_len = self.bytes.len().saturating_add(max_bytes);
-        let (mut key, mut element, mut are_numbers) = (Vec::new(), Vec::new(), true);
+        let mut key = Vec::new();
+        let mut element = Vec::new();
+        let mut are_numbers = true;
         for row in &mut self.rows {
             if let Some(pattern) = options.by {
                 self.bytes[row.element.clone()].clone_into(&mut element);

@@ -30,6 +30,7 @@ fn row(setting: &Setting, defaults: &Config) -> String {
     let own = if setting.is_extension { "Only Regent has it." } else { "" };
     let meaning: Vec<_> =
         [before, setting.summary, after, own].into_iter().filter(|part| !part.is_empty()).collect();
-    let (names, takes) = (names.join(", "), setting.accepted_values());
+    let names = names.join(", ");
+    let takes = setting.accepted_values();
     format!("| {names} | {default} | {takes} | {} |\n", meaning.join(" "))
 }

@@ -245,7 +245,9 @@ mod tests {
         let mut event_loop = EventLoop::new()?;
         let mut connection = Connection::connect(address, None, None)?;
         connection.register(event_loop.handle(), Token { owner: 1, index: 2 })?;
-        let (mut received, mut buffer, mut events) = (Vec::new(), [0; 4], Vec::new());
+        let mut received = Vec::new();
+        let mut buffer = [0; 4];
+        let mut events = Vec::new();
         let deadline = Instant::now() + Duration::from_secs(30);
         loop {
             match connection.read(&mut buffer)? {

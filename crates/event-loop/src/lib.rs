@@ -21,7 +21,7 @@ pub mod tls;
 mod worker;
 
 pub use address::{look_up, parse_address};
-pub use blocking::connect_blocking;
+pub use blocking::{BlockingClient, connect_blocking};
 pub use connection::{Connection, Destination, Received};
 pub use ledger::{Ledger, Parcel, spawn, spawn_transient};
 pub use listener::Listener;

@@ -67,7 +67,8 @@ impl<Tag> Resolver<Tag> {
     }
 
     fn spawn_lookup(&self, host: String) -> io::Result<()> {
-        let (finished, waker) = (self.finished.clone(), self.waker.clone());
+        let finished = self.finished.clone();
+        let waker = self.waker.clone();
         let lookup = move || {
             let resolution = look_up(&host, 0).map_err(|error| error.to_string());
             if finished.send((host, resolution)).is_ok() {
@@ -92,7 +93,8 @@ mod tests {
         for (tag, host) in ["::1", "localhost", "localhost"].into_iter().enumerate() {
             resolver.resolve(host, tag);
         }
-        let (mut answered, deadline) = (Vec::new(), Instant::now() + Duration::from_secs(30));
+        let mut answered = Vec::new();
+        let deadline = Instant::now() + Duration::from_secs(30);
         while answered.len() < 3 && Instant::now() < deadline {
             event_loop.wait(Duration::from_secs(1), &mut Vec::new()).unwrap();
             while let Some((tag, addresses)) = resolver.poll_resolved() {

@@ -275,35 +275,37 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig::with_cases(48))]
+            #![proptest_config(ProptestConfig::with_cases(48))]
 
-        #[test]
-        fn changes_match_a_map_and_leave_twins_alone(
-            max_entries in 0..30usize,
-            max_value in prop_oneof![Just(64), Just(200)],
-            steps in vec((0..8, any_text(), any_text()), 1..80),
-        ) {
-            let limits = Limits { hash_max_listpack_value: max_value, ..Limits::small(max_entries) };
-            let (mut hash, mut model, mut twins) = (Hash::new(), BTreeMap::new(), Vec::new());
-            for (kind, field, value) in steps {
-                prop_assert_eq!(hash.get(&field).map(Item::to_vec), model.get(&field).cloned());
-                match kind {
-                    0 => twins.push((hash.share(), model.clone())),
-                    1 | 2 => prop_assert_eq!(hash.remove(&field), model.remove(&field).is_some()),
-                    _ => {
-                        let is_new = hash.insert(&field, &value, &limits);
-                        prop_assert_eq!(is_new, model.insert(field, value).is_none());
+            #[test]
+            fn changes_match_a_map_and_leave_twins_alone(
+                max_entries in 0..30usize,
+                max_value in prop_oneof![Just(64), Just(200)],
+                steps in vec((0..8, any_text(), any_text()), 1..80),
+            ) {
+                let limits = Limits { hash_max_listpack_value: max_value, ..Limits::small(max_entries) };
+                let mut hash = Hash::new();
+    let mut model = BTreeMap::new();
+    let mut twins = Vec::new();
+                for (kind, field, value) in steps {
+                    prop_assert_eq!(hash.get(&field).map(Item::to_vec), model.get(&field).cloned());
+                    match kind {
+                        0 => twins.push((hash.share(), model.clone())),
+                        1 | 2 => prop_assert_eq!(hash.remove(&field), model.remove(&field).is_some()),
+                        _ => {
+                            let is_new = hash.insert(&field, &value, &limits);
+                            prop_assert_eq!(is_new, model.insert(field, value).is_none());
+                        }
                     }
+                    prop_assert_eq!(hash.len(), model.len());
+                    prop_assert!(hash.len() <= max_entries || hash.encoding() == "hashtable");
                 }
-                prop_assert_eq!(hash.len(), model.len());
-                prop_assert!(hash.len() <= max_entries || hash.encoding() == "hashtable");
-            }
-            twins.push((hash, model));
-            for (twin, model) in twins {
-                prop_assert_eq!(contents(&twin), model);
+                twins.push((hash, model));
+                for (twin, model) in twins {
+                    prop_assert_eq!(contents(&twin), model);
+                }
             }
         }
-    }
 
     #[test]
     fn a_field_of_any_length_is_told_from_its_value() {

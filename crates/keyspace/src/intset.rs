@@ -44,7 +44,8 @@ impl Intset {
         let ([width, len, ..], _) = set.0.as_chunks() else {
             return Err(IntsetError::Size(size));
         };
-        let (width, len) = (u32::from_le_bytes(*width), u32::from_le_bytes(*len));
+        let width = u32::from_le_bytes(*width);
+        let len = u32::from_le_bytes(*len);
         if !matches!(width, 2 | 4 | 8) {
             return Err(IntsetError::Width(width));
         }

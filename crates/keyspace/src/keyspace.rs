@@ -291,7 +291,8 @@ mod tests {
 
     /// Sweeps the whole database, and returns how many keys were examined and removed.
     fn sweep(keyspace: &mut Keyspace, now: i64) -> (usize, usize) {
-        let (mut examined, mut removed) = (0, 0);
+        let mut examined = 0;
+        let mut removed = 0;
         while let Some(count) = keyspace.expire_some(0, UnixMs(now), |_| removed += 1) {
             examined += count;
         }

@@ -101,7 +101,8 @@ mod tests {
     #[test]
     fn frequency_grows_slowly_and_decays_by_the_minute() {
         let policy = UsagePolicy::Frequency { log_factor: 10, decay_minutes: 2 };
-        let (now, mut rng) = (UnixMs(0), Rng::with_seed(1));
+        let now = UnixMs(0);
+        let mut rng = Rng::with_seed(1);
         let usage = (0..1000).fold(policy.initial(now), |u, _| policy.after_use(u, now, &mut rng));
         let counter = usage.frequency(2, now);
         assert!((12..28).contains(&counter), "{counter}");

@@ -175,7 +175,8 @@ mod tests {
     #[test]
     fn the_target_changes_only_on_install_and_no_temporary_file_stays() {
         let folder = tempfile::tempdir().unwrap();
-        let (temp, target) = (folder.path().join("temp"), folder.path().join("target"));
+        let temp = folder.path().join("temp");
+        let target = folder.path().join("target");
         fs::write(&target, "old").unwrap();
 
         TempFile::create(temp.clone()).unwrap().write_all(b"abandoned").unwrap();

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use crate::{Address, ConnectionId, Memory, Slices};
+use crate::{ConnectionId, HardState, HostPort, Slices};
 
 /// Something for the caller to do, in the order given.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -14,7 +14,7 @@ pub enum Action {
     RoleChanged,
 
     /// Open the link. Answer with `handle_link_connected` or `handle_link_closed`.
-    Connect(Address),
+    Connect(HostPort),
     SendToPrimary(Vec<u8>),
     /// Close the link, or stop opening it. Report nothing more about it, and apply nothing more
     /// that came over it.
@@ -66,7 +66,7 @@ pub enum Action {
         connected_before: Option<Instant>,
     },
     /// Replace the quorum's file, durably. Answer with `handle_memory_saved`.
-    SaveMemory(Box<Memory>),
+    SaveMemory(Box<HardState>),
     /// The replies of this round and all earlier ones may be sent.
     ReleaseRounds(u64),
     /// Those of this round and all earlier ones have waited too long. Close the connections that

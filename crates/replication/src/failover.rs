@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use log::info;
 
 use crate::refusal::integer;
-use crate::{Address, Refusal, ReplId, Replica};
+use crate::{HostPort, Refusal, ReplId, Replica};
 
 #[derive(Debug)]
 pub(crate) enum Failover {
@@ -27,7 +27,7 @@ pub(crate) enum Failover {
 #[derive(Debug, Default)]
 pub(crate) struct Order {
     /// Any replica will do, if there is none.
-    target: Option<Address>,
+    target: Option<HostPort>,
     pub(crate) deadline: Option<Instant>,
     /// At the deadline, go ahead instead of giving up.
     pub(crate) is_forced: bool,
@@ -35,8 +35,18 @@ pub(crate) struct Order {
 
 pub(crate) enum Decision {
     Wait,
-    HandOverTo(Address, Option<ReplId>),
+    HandOverTo(HostPort, Option<ReplId>),
     GiveUp,
+}
+
+impl Failover {
+    /// The successor that it waits for, if it has named one.
+    pub(crate) fn awaited(&self) -> Option<&HostPort> {
+        match self {
+            Self::WaitingForSync(order) => order.target.as_ref(),
+            Self::InProgress { .. } => None,
+        }
+    }
 }
 
 impl Order {
@@ -48,7 +58,7 @@ impl Order {
                 (b"to", [host, port, rest @ ..]) if order.target.is_none() => {
                     let port = integer(port)?.try_into().or(Err(Refusal::FailoverTargetUnknown))?;
                     order.target =
-                        Some(Address { host: String::from_utf8_lossy(host).into(), port });
+                        Some(HostPort { host: String::from_utf8_lossy(host).into(), port });
                     rest
                 }
                 (b"timeout", [ms, rest @ ..]) if order.deadline.is_none() => {
@@ -80,12 +90,8 @@ impl Order {
         Some(Order::to(best.address().clone(), deadline))
     }
 
-    pub(crate) fn to(target: Address, deadline: Instant) -> Order {
+    pub(crate) fn to(target: HostPort, deadline: Instant) -> Order {
         Order { target: Some(target), deadline: Some(deadline), is_forced: false }
-    }
-
-    pub(crate) fn names(&self, address: &Address) -> bool {
-        self.target.as_ref().is_some_and(|target| target.is_same(address))
     }
 
     /// Checks that the order can be carried out, and logs it.

@@ -216,10 +216,17 @@ impl Restart {
     }
 }
 
+/// Reads a lineage in which one digit stands for each ID.
+#[cfg(test)]
+pub(crate) fn abbreviated(text: &str) -> Lineage {
+    let versions: Vec<_> =
+        text.split_terminator(',').map(|it| it[..1].repeat(ReplId::LEN) + &it[1..]).collect();
+    Lineage::parse(&versions.join(",")).unwrap()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::lineage::abbreviated;
 
     fn restarted_on(loaded: &str) -> Restart {
         let loaded = abbreviated(loaded);

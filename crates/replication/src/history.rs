@@ -36,6 +36,8 @@ pub(crate) struct History {
     changes: u64,
     /// The ID under which writes have gone unrecorded since that report, if any could.
     unrecorded: Option<ReplId>,
+    /// The [`History::progress`] up to which a whole AOF is safely on disk.
+    fsynced: Option<u64>,
     rng: fastrand::Rng,
 }
 
@@ -83,6 +85,7 @@ impl History {
             last_inherited: None,
             is_own: true,
             changes: 0,
+            fsynced: None,
             unrecorded: Some(id),
             rng,
         }
@@ -112,11 +115,23 @@ impl History {
         self.backlog.as_ref()
     }
 
+    pub(crate) fn has_fsynced(&self) -> bool {
+        self.fsynced.is_some()
+    }
+
+    pub(crate) fn fsynced_offset(&self) -> Option<Offset> {
+        self.offset_at(self.fsynced?)
+    }
+
+    /// Returns whether that is news.
+    pub(crate) fn set_fsynced(&mut self, progress: Option<u64>) -> bool {
+        std::mem::replace(&mut self.fsynced, progress) != progress
+    }
+
     pub(crate) fn position(&self) -> Option<Position> {
         self.backlog.as_ref().map(|_| Position { id: self.id, offset: self.offset, db: self.db })
     }
 
-    #[cfg(test)]
     pub(crate) fn claim(&self) -> Option<Claim> {
         let Position { id, offset, .. } = self.position()?;
         Some(Claim { id, offset, idle_since: self.idle_since })
@@ -414,7 +429,8 @@ mod tests {
         let at_fork = history.claim().unwrap();
         history.branch();
         history.write(None, DEL);
-        let (fork, past) = (at_fork.offset, at_fork.offset + 5);
+        let fork = at_fork.offset;
+        let past = at_fork.offset + 5;
 
         assert_eq!(history.resume_point(at_fork), Ok(fork));
         assert_eq!(history.resume_point(Claim { offset: past, ..at_fork }), Ok(fork));

@@ -122,11 +122,3 @@ pub enum Refusal {
 pub(crate) fn integer(text: &[u8]) -> Result<i64, Refusal> {
     resp_codec::parse_i64(text).ok_or(Refusal::NotAnInteger)
 }
-
-/// Text from the network, made fit for one line of a reply or of the log.
-pub(crate) fn printable(text: &[u8]) -> String {
-    const MAX_LEN: usize = 256;
-    let shown =
-        |&byte: &u8| if byte.is_ascii_graphic() || byte == b' ' { byte as char } else { '?' };
-    text.iter().take(MAX_LEN).map(shown).collect()
-}

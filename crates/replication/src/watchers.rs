@@ -2,7 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Address, ReplId};
+use wire::Hello;
+
+use crate::{HostPort, ReplId};
 
 /// The Sentinels whose hellos pass through this server. They show when an address that a Sentinel
 /// knows has gone to another group's server.
@@ -15,9 +17,9 @@ pub(crate) struct TurnedAway(Vec<Caller>);
 
 #[derive(Debug)]
 struct Caller {
-    address: Address,
-    /// Its grant would count in an election.
-    vouches: bool,
+    address: HostPort,
+    /// Its vote would count in an election.
+    is_intact: bool,
     called_at: Instant,
 }
 
@@ -26,7 +28,7 @@ pub(crate) struct Watcher {
     pub(crate) id: ReplId,
     pub(crate) group: String,
     /// The primary that it sends clients to.
-    primary: Option<Address>,
+    primary: HostPort,
     heard_at: Instant,
 }
 
@@ -37,13 +39,17 @@ const MAX_LISTED: usize = 16;
 
 impl Watchers {
     pub(crate) fn handle_hello(&mut self, now: Instant, message: &[u8]) {
-        let fields: Vec<_> = message.splitn(9, |&byte| byte == b',').collect();
-        let [_, _, id, _, group, host, port, _] = fields[..] else { return };
-        let (Some(id), group) = (ReplId::parse(id), resp_codec::info_word(group)) else { return };
+        let Some(hello) = Hello::parse(message) else { return };
+        let Some(id) = ReplId::parse(hello.sender_id.as_str().as_bytes()) else { return };
+        let group = resp_codec::info_word(hello.group.as_bytes());
         self.0.retain(|old| now < old.heard_at + LIFETIME && (old.id, &old.group) != (id, &group));
         if self.0.len() < MAX_LISTED {
-            let primary = Address::parse(&String::from_utf8_lossy(&[host, port].join(&b':')));
-            self.0.push(Watcher { id, group, primary, heard_at: now });
+            self.0.push(Watcher {
+                id,
+                group,
+                primary: hello.primary.to_host_port(),
+                heard_at: now,
+            });
         }
     }
 
@@ -53,25 +59,25 @@ impl Watchers {
 }
 
 impl Watcher {
-    pub(crate) fn names(&self, primary: &Address) -> bool {
-        self.primary.as_ref().is_some_and(|named| named.is_same(primary))
+    pub(crate) fn names(&self, primary: &HostPort) -> bool {
+        wire::Address::of(primary).is_some_and(|it| it.to_host_port().is_same(&self.primary))
     }
 }
 
 impl TurnedAway {
-    pub(crate) fn add(&mut self, now: Instant, address: Address, vouches: bool) {
+    pub(crate) fn add(&mut self, now: Instant, address: HostPort, is_intact: bool) {
         self.0.retain(|old| now < old.called_at + LIFETIME && !old.address.is_same(&address));
         if self.0.len() < MAX_LISTED {
-            self.0.push(Caller { address, vouches, called_at: now });
+            self.0.push(Caller { address, is_intact, called_at: now });
         }
     }
 
-    pub(crate) fn current(&self, now: Instant) -> impl Iterator<Item = &Address> {
+    pub(crate) fn current(&self, now: Instant) -> impl Iterator<Item = &HostPort> {
         self.recent(now).map(|caller| &caller.address)
     }
 
-    pub(crate) fn count_vouching(&self, now: Instant) -> usize {
-        self.recent(now).filter(|caller| caller.vouches).count()
+    pub(crate) fn count_intact(&self, now: Instant) -> usize {
+        self.recent(now).filter(|caller| caller.is_intact).count()
     }
 
     fn recent(&self, now: Instant) -> impl Iterator<Item = &Caller> {

@@ -142,7 +142,8 @@ mod tests {
 
     #[test]
     fn only_a_long_stretch_after_a_wildcard_is_unaffordable() {
-        let (a, most) = (|len| "a".repeat(len), MAX_STRETCH_LEN);
+        let a = |len| "a".repeat(len);
+        let most = MAX_STRETCH_LEN;
         for pattern in
             [a(9999) + "*", "*?".repeat(9999), "\\*".repeat(9999), format!("*{0}*{0}", a(most - 1))]
         {

@@ -13,7 +13,8 @@ const MAX_DEPTH: usize = 1000;
 pub(crate) fn from_reply(lua: &mut Stack<'_>, input: &mut &[u8]) -> Result<(), Raise> {
     lua.need_room(6, "reached lua stack limit")?;
     let end = input.iter().position(|&byte| byte == b'\r').expect("a reply has a first line");
-    let (kind, line) = (input[0], &input[1..end]);
+    let kind = input[0];
+    let line = &input[1..end];
     *input = &input[end + 2..];
     let number = || parse_i64(line).expect("the line is a number");
     match kind {
@@ -31,14 +32,16 @@ pub(crate) fn from_reply(lua: &mut Stack<'_>, input: &mut &[u8]) -> Result<(), R
             lua.set_field(table, "double");
         }
         b'=' => {
-            let (outer, text) = (lua.push_table(0, 1), take_string(input, number()));
+            let outer = lua.push_table(0, 1);
+            let text = take_string(input, number());
             lua.push_tagged("string", &text[4..]);
             lua.push_bytes(&text[..3]);
             lua.set_field(outer + 1, "format");
             lua.set_field(outer, "verbatim_string");
         }
         b'%' | b'~' => {
-            let (outer, entries) = (lua.push_table(0, 1), lua.push_table(0, number() as usize));
+            let outer = lua.push_table(0, 1);
+            let entries = lua.push_table(0, number() as usize);
             for len in 1..=number() as usize {
                 lua.check_growth(len)?;
                 from_reply(lua, input)?;
@@ -142,7 +145,8 @@ impl Writer<'_, '_> {
     fn collection(&mut self, lua: &mut Stack<'_>, table: Slot, depth: usize) -> Result<(), Raise> {
         for (tag, is_map) in [("map", true), ("set", false)] {
             if lua.push_field(table, tag) == Value::Table {
-                let (entries, mut len) = (lua.top(), 0);
+                let entries = lua.top();
+                let mut len = 0;
                 lua.for_each(entries, |_, _, _| {
                     len += 1;
                     self.run.step(0)

@@ -201,7 +201,8 @@ mod tests {
 
     #[test]
     fn a_failed_load_changes_nothing() {
-        let (mut rig, mut libraries) = (Rig::new(), Libraries::new(PRODUCT));
+        let mut rig = Rig::new();
+        let mut libraries = Libraries::new(PRODUCT);
         let mut load = |name: &str, code: &str| {
             let source = format!("#!lua name={name}\n{code}");
             let loaded =

@@ -77,7 +77,9 @@ fn read_named(lua: &mut Stack<'_>) -> Result<Registration, &'static str> {
     }
     lua.push_nil();
     let callback = lua.top();
-    let (mut name, mut description, mut flags) = (None, None, Flags::empty());
+    let mut name = None;
+    let mut description = None;
+    let mut flags = Flags::empty();
     lua.for_each(1, |lua, key, value| {
         let Value::String(key) = lua.get(key) else {
             return Err("named argument key given to redis.register_function is not a string");

@@ -39,7 +39,8 @@ pub(crate) struct Interpreter {
 impl Interpreter {
     pub(crate) fn new(purpose: Purpose, product: Product) -> Rc<Self> {
         let reply = RefCell::new(ReplyBuf::new(Protocol::Resp2));
-        let (vm, lasting) = (Vm::new(), Lasting { reply, random: Cell::new(Rand48::UNSEEDED) });
+        let vm = Vm::new();
+        let lasting = Lasting { reply, random: Cell::new(Rand48::UNSEEDED) };
         vm.enter(&Run::new(&lasting, None, usize::MAX), |lua| {
             assert!(lua.reserve(64), "a new interpreter has room");
             sandbox::install(lua, purpose, product);
@@ -80,7 +81,8 @@ impl Script {
         reply: &mut ReplyBuf,
     ) -> Result<(), Vec<u8>> {
         let Interpreter { vm, lasting, purpose } = &*self.0.interpreter;
-        let (run, reply_start) = (Run::new(lasting, Some(host), limits.memory_bytes), reply.len());
+        let run = Run::new(lasting, Some(host), limits.memory_bytes);
+        let reply_start = reply.len();
         let outcome = vm.enter(&run, |lua| {
             let outcome = self.call(lua, &run, input, reply);
             lua.truncate(0);

@@ -1,78 +1,24 @@
 //! What all groups share.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::agenda::Agenda;
 use crate::config::Options;
-use crate::group::GroupId;
-use crate::link::{Access, LinkId, Links, Request};
-use crate::names::Names;
+use crate::env::{Env, Task};
+use crate::ids::LinkId;
+use crate::link::{Access, Links};
+use crate::request::Request;
 use crate::scripts::Scripts;
 use crate::storage::{Revision, Storage};
-use crate::time::Clock;
-use crate::timing::Timing;
-use crate::{Address, Effect, Epoch, Host, Level, Process, RunId, Time};
+use crate::{Address, Epoch, RunId, Time, Word};
 
-/// Something with an `advance` function. Ready tasks run in this order, so a group sees its
-/// links up to date, and one save takes the changes of every group.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Task {
-    Link(LinkId),
-    Group(GroupId),
-    Scripts,
-    Storage,
-}
-
-/// A task's surroundings: the time, and the way out.
-#[derive(Debug)]
-pub(crate) struct Env {
-    pub clock: Clock,
-    pub timing: Timing,
-    pub names: Names,
-    pub agenda: Agenda<Task>,
-    pub effects: VecDeque<Effect>,
-    last_serial: u64,
-}
-
-impl Env {
-    pub fn new(now: Time) -> Self {
-        Self {
-            clock: Clock::new(now),
-            timing: Timing::default(),
-            names: Names::default(),
-            agenda: Agenda::new(),
-            effects: VecDeque::new(),
-            last_serial: 0,
-        }
-    }
-
-    /// A number that was never given out before.
-    pub fn next_serial(&mut self) -> u64 {
-        self.last_serial += 1;
-        self.last_serial
-    }
-
-    pub fn emit(&mut self, effect: Effect) {
-        self.effects.push_back(effect);
-    }
-
-    pub fn event(&mut self, level: Level, channel: &'static str, message: String) {
-        self.emit(Effect::Event { level, channel, message });
-    }
-
-    pub fn log(&mut self, level: Level, text: String) {
-        self.emit(Effect::Log { level, text });
-    }
-
-    /// Refreshes the address of a name in the background.
-    pub fn look_up(&mut self, host: &Host) {
-        if let Host::Name(name) = host
-            && self.names.start_lookup(name, self.clock.now)
-        {
-            self.emit(Effect::Resolve { name: name.to_string() });
-        }
-    }
+/// What a Sentinel needs to know of the process that it runs in.
+#[derive(Debug, Clone)]
+pub struct Process {
+    pub port: u16,
+    /// `requirepass`.
+    pub password: Option<Word>,
+    pub log_level: &'static str,
+    pub is_executable: fn(&str) -> bool,
 }
 
 /// A step of a failover at which `SENTINEL SIMULATE-FAILURE` can end the process.

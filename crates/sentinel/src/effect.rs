@@ -69,7 +69,7 @@ pub enum Level {
 /// One outgoing connection. Never reused, so news of a closed connection is harmless.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId {
-    pub(crate) link: crate::link::LinkId,
+    pub(crate) link: crate::ids::LinkId,
     pub(crate) serial: u64,
 }
 

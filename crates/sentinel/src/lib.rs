@@ -19,31 +19,33 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
-mod address;
 mod agenda;
+mod answer;
 mod commands;
 mod config;
 mod context;
 mod effect;
+mod env;
+mod forecast;
 mod group;
-mod hello;
 mod ids;
-mod info;
 mod link;
 mod machine;
 mod names;
+mod request;
 mod scripts;
 mod storage;
 mod time;
 mod timing;
+mod vote;
 
-pub use address::{Address, Host};
-pub use commands::{Answer, Outcome, SUBCOMMANDS, Subcommand};
+pub use answer::Answer;
+pub use commands::{Outcome, SUBCOMMANDS, Subcommand};
 pub use config::{Config, ConfigError, Faults, GroupConfig, MEMORY_PREFIX, NOTE_PREFIX, Word};
+pub use context::Process;
 pub use effect::{ConnectionId, Effect, Level, ScriptId, Ticket};
-pub use group::Forecast;
-pub use hello::{CALLING_CARD, HELLO_CHANNEL};
-pub use ids::{Epoch, RunId};
-pub use machine::{Process, Sentinel};
+pub use forecast::Forecast;
+pub use machine::Sentinel;
 pub use scripts::ScriptExit;
 pub use time::Time;
+pub use wire::{Address, CALLING_CARD, Epoch, HELLO_CHANNEL, Host, RunId};

@@ -4,17 +4,19 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 
 use resp_codec::Frame;
+use wire::Hello;
 
 use crate::config::RemovedGroup;
-use crate::context::{Context, Env, Task};
-use crate::group::{Group, GroupId};
-use crate::hello::Hello;
-use crate::link::{Delivery, LinkId};
+use crate::context::{Context, Process};
+use crate::env::{Env, Task};
+use crate::group::Group;
+use crate::ids::{GroupId, LinkId};
+use crate::link::Delivery;
 use crate::names::Resolution;
 use crate::storage::Revision;
 use crate::{
     Answer, Config, ConnectionId, Effect, Epoch, GroupConfig, Host, Level, RunId, ScriptExit,
-    ScriptId, Ticket, Time, Word,
+    ScriptId, Ticket, Time,
 };
 
 /// One Sentinel.
@@ -30,16 +32,6 @@ pub struct Sentinel {
     pub(crate) removed: Vec<RemovedGroup>,
     /// Answers that wait for a save, each with what to say if that fails.
     deferred: VecDeque<(Revision, Ticket, Answer, Answer)>,
-}
-
-/// What a Sentinel needs to know of the process that it runs in.
-#[derive(Debug, Clone)]
-pub struct Process {
-    pub port: u16,
-    /// `requirepass`.
-    pub password: Option<Word>,
-    pub log_level: &'static str,
-    pub is_executable: fn(&str) -> bool,
 }
 
 /// Waking this much too late is a stall of the process, not the noise of a busy machine.

@@ -2,7 +2,7 @@
 
 use resp_codec::ReplyBuf;
 
-use crate::context::Env;
+use crate::env::Env;
 use crate::{Effect, Level, ScriptId, Time};
 
 // The peers' limits, which existing scripts are written for.

@@ -8,6 +8,8 @@ use std::ops::Add;
 pub struct Time(pub u64);
 
 impl Time {
+    /// No moment is earlier: a deadline here has passed, and any report is later.
+    pub(crate) const LONG_AGO: Self = Self(0);
     pub(crate) const NEVER: Self = Self(u64::MAX);
 
     /// Zero if `earlier` is in fact later.

@@ -50,7 +50,8 @@ pub fn find(bytes: &[u8], range: Range<u64>, wanted: bool) -> Option<u64> {
 /// padded with zeros. NOT has one source.
 pub fn combine(operator: Operator, sources: &[(&[u8], usize)]) -> Vec<u8> {
     let lens = || sources.iter().map(|(source, _)| source.len());
-    let (shortest, longest) = (lens().min().unwrap_or(0), lens().max().unwrap_or(0));
+    let shortest = lens().min().unwrap_or(0);
+    let longest = lens().max().unwrap_or(0);
     let mut result = vec![0; longest];
     if matches!(operator, Operator::And) {
         result[..shortest].fill(u8::MAX);

@@ -50,7 +50,8 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, may_write: bool) -> Result 
         return Err(Error::new("ERR BITFIELD_RO only supports the GET subcommand"));
     }
     let (string, has_grown) = string_reaching(ctx, args[1], last_bit)?;
-    let (mut results, mut has_changed) = (Vec::new(), false);
+    let mut results = Vec::new();
+    let mut has_changed = false;
     for (field, action) in steps {
         let old = field.read(string);
         let new = match action {
@@ -88,7 +89,9 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, may_write: bool) -> Result 
 }
 
 fn parse(ctx: &Ctx<'_>, args: Args<'_>) -> Result<Vec<(Field, Action)>> {
-    let (mut steps, mut overflow, mut args) = (Vec::new(), Overflow::Wrap, Cursor::new(args));
+    let mut steps = Vec::new();
+    let mut overflow = Overflow::Wrap;
+    let mut args = Cursor::new(args);
     while let Some(word) = args.next() {
         match (word.to_ascii_lowercase().as_slice(), args.rest().len()) {
             (b"get", 2..) => steps.push((Field::parse(ctx, &mut args)?, Action::Get)),
@@ -143,7 +146,8 @@ impl Field {
     }
 
     fn fit(self, value: i128, overflow: Overflow) -> Option<i64> {
-        let (min, max) = (self.min(), self.min() + (1 << self.width) - 1);
+        let min = self.min();
+        let max = self.min() + (1 << self.width) - 1;
         match overflow {
             Overflow::Wrap => Some(self.wrap(value)),
             Overflow::Saturate => Some(value.clamp(min, max) as i64),

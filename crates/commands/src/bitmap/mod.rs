@@ -146,7 +146,8 @@ fn string_reaching<'a>(
     offset: u64,
 ) -> Result<(&'a mut Vec<u8>, bool)> {
     let at = ctx.db.find(key).unwrap_or_else(|| ctx.db.set_string(key, None, b"", None));
-    let (string, len) = (ctx.db.string_mut(at)?, bits::byte_of(offset) + 1);
+    let string = ctx.db.string_mut(at)?;
+    let len = bits::byte_of(offset) + 1;
     let is_short = string.len() < len;
     grow(string, len);
     Ok((string, is_short))
@@ -176,7 +177,8 @@ impl Span {
     fn bits(&self, string: &[u8]) -> Range<u64> {
         let len = string.len() as i64 * 8 / self.unit_bits;
         let resolve = |offset: i64| if offset < 0 { (offset + len).max(0) } else { offset };
-        let (first, last) = (resolve(self.start), resolve(self.end.unwrap_or(-1)).min(len - 1));
+        let first = resolve(self.start);
+        let last = resolve(self.end.unwrap_or(-1)).min(len - 1);
         if first > last {
             0..0
         } else {

@@ -82,8 +82,8 @@ impl Point {
         let half_sine = |from: f64, to: f64| {
             ((to * RADIANS_PER_DEGREE - from * RADIANS_PER_DEGREE) / 2.0).sin()
         };
-        let (across, along) =
-            (half_sine(self.longitude, other.longitude), half_sine(self.latitude, other.latitude));
+        let across = half_sine(self.longitude, other.longitude);
+        let along = half_sine(self.latitude, other.latitude);
         if across == 0.0 {
             return self.meters_north_or_south(other);
         }

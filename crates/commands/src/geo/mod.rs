@@ -129,7 +129,8 @@ fn locate(set: Option<&SortedSet>, member: &[u8]) -> Option<Point> {
 }
 
 fn parse_point(longitude: &[u8], latitude: &[u8]) -> Result<Point> {
-    let (longitude, latitude) = (longitude.float()?, latitude.float()?);
+    let longitude = longitude.float()?;
+    let latitude = latitude.float()?;
     let invalid =
         || format!("ERR invalid longitude,latitude pair {longitude:.6},{latitude:.6}").into();
     Point::new(longitude, latitude).ok_or_else(invalid)

@@ -45,7 +45,8 @@ struct Found<'a> {
 
 /// The last `STORE` or `STOREDIST` among the options, which begin at `first_option`, counts.
 pub(super) fn find_keys(args: Args<'_>, first_option: usize) -> Vec<(usize, KeyFlags)> {
-    let (mut index, mut destination) = (first_option, None);
+    let mut index = first_option;
+    let mut destination = None;
     while index + 1 < args.len() {
         if args[index].is("STORE") || args[index].is("STOREDIST") {
             index += 1;
@@ -69,15 +70,16 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, form: Form) -> Result {
         (place.member, if search.stores_distance { place.distance } else { place.score })
     });
     let result = SortedSet::from_members(scored.collect(), &ctx.settings.limits);
-    let (len, event) =
-        (result.len(), if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" });
+    let len = result.len();
+    let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
     collection::store(ctx, destination, (result.into_value(), len), Class::ZSET, event);
     Ok(())
 }
 
 impl<'a> Search<'a> {
     fn parse(args: Args<'a>, form: Form, set: Option<&SortedSet>) -> Result<Self> {
-        let (mut search, mut rest) = (Self::default(), Cursor::new(&args[2..]));
+        let mut search = Self::default();
+        let mut rest = Cursor::new(&args[2..]);
         match form {
             Form::Search => {}
             Form::SearchStore => search.destination = rest.next().map(|_| args[1]),

@@ -60,7 +60,8 @@ fn sigma(mut x: f64) -> f64 {
     if x == 1.0 {
         return f64::INFINITY;
     }
-    let (mut sum, mut weight) = (x, 1.0);
+    let mut sum = x;
+    let mut weight = 1.0;
     loop {
         x *= x;
         let next = sum + x * weight;
@@ -76,7 +77,8 @@ fn tau(mut x: f64) -> f64 {
     if x == 0.0 || x == 1.0 {
         return 0.0;
     }
-    let (mut sum, mut weight) = (1.0 - x, 0.5);
+    let mut sum = 1.0 - x;
+    let mut weight = 0.5;
     loop {
         x = x.sqrt();
         let next = sum - (1.0 - x) * (1.0 - x) * weight;

@@ -148,7 +148,9 @@ fn pfdebug(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 fn pfselftest(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
     /// Six standard errors, which chance exceeds once in hundreds of millions of runs.
     const MAX_ERROR: f64 = 6.0 * 1.04 / 128.0;
-    let (mut sparse, mut dense, seed) = (Sketch::empty(), Sketch::empty(), ctx.rng.u64(..));
+    let mut sparse = Sketch::empty();
+    let mut dense = Sketch::empty();
+    let seed = ctx.rng.u64(..);
     dense.make_dense()?;
     for added in 1..=1_000_000u64 {
         let observation = Observation::of(&(added ^ seed).to_le_bytes());
@@ -191,7 +193,8 @@ fn edit<T>(
 
 /// The registers of the keys' union, and whether any of them is dense.
 fn merge(ctx: &mut Ctx<'_>, keys: Args<'_>) -> Result<(Registers, bool)> {
-    let (mut registers, mut any_is_dense) = ([0; REGISTER_COUNT], false);
+    let mut registers = [0; REGISTER_COUNT];
+    let mut any_is_dense = false;
     let mut merged = HashSet::default();
     for &key in keys {
         if let Some(bytes) = ctx.db.read_string(key)?.filter(|_| merged.insert(key)) {

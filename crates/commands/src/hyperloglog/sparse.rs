@@ -51,7 +51,8 @@ pub fn runs(mut body: &[u8]) -> impl Iterator<Item = Run> {
 }
 
 pub fn merge_into(body: &[u8], registers: &mut Registers) -> Result<(), Corrupt> {
-    let (mut covered, mut decoded_len) = (0, 0);
+    let mut covered = 0;
+    let mut decoded_len = 0;
     for run in runs(body) {
         let ranks = registers.get_mut(covered..covered + run.len).ok_or(Corrupt)?;
         if run.rank > 0 {
@@ -73,7 +74,9 @@ pub fn add(
     if rank > MAX_RANK {
         return Ok(Outcome::NeedsDense);
     }
-    let (mut previous_at, mut at, mut offset) = (body_at, body_at, register);
+    let mut previous_at = body_at;
+    let mut at = body_at;
+    let mut offset = register;
     let old = loop {
         let run = Run::decode(&bytes[at..]).ok_or(Corrupt)?;
         if offset < run.len {

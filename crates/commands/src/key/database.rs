@@ -25,7 +25,8 @@ pub(super) fn keys(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 pub(super) fn scan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let cursor = scan::parse_cursor(args[1])?;
     let options = ScanOptions::parse(&args[2..], None)?;
-    let (mut found, mut expired) = (Vec::new(), Vec::new());
+    let mut found = Vec::new();
+    let mut expired = Vec::new();
     let next = options.walk(cursor, |cursor, seen| {
         ctx.db.database().table().scan(cursor, |entry| {
             *seen += 1;
@@ -88,7 +89,8 @@ pub(super) fn swapdb(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let int = || i32::MIN.into()..=i32::MAX.into();
     let one = args[1].integer_or(int(), "ERR invalid first DB index")?;
     let other = args[2].integer_or(int(), "ERR invalid second DB index")?;
-    let (one, other) = (ctx.db.check_index(one)?, ctx.db.check_index(other)?);
+    let one = ctx.db.check_index(one)?;
+    let other = ctx.db.check_index(other)?;
     ctx.db.other(one).swap_with(other);
     ctx.reply.ok();
     Ok(())

@@ -52,7 +52,8 @@ fn refcount(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 fn idletime(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (policy, now) = (ctx.db.usage_policy(), ctx.db.now());
+    let policy = ctx.db.usage_policy();
+    let now = ctx.db.now();
     let idle_secs = |entry: &Entry| match policy {
         UsagePolicy::Recency => Ok(entry.usage().idle_secs(now) as i64),
         UsagePolicy::Frequency { .. } => Err(Error::concat(&[
@@ -64,7 +65,8 @@ fn idletime(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 fn freq(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (policy, now) = (ctx.db.usage_policy(), ctx.db.now());
+    let policy = ctx.db.usage_policy();
+    let now = ctx.db.now();
     let frequency = |entry: &Entry| match policy {
         UsagePolicy::Frequency { decay_minutes, .. } => {
             Ok(entry.usage().frequency(decay_minutes, now).into())

@@ -11,7 +11,8 @@ pub(super) fn rename(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn renamenx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (from, to) = (args[1], args[2]);
+    let from = args[1];
+    let to = args[2];
     let is_taken = ctx.db.contains(from) && ctx.db.find(to).is_some();
     if !is_taken {
         rename_over(ctx, from, to)?;
@@ -21,7 +22,8 @@ pub(super) fn renamenx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn move_to_db(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, index) = (args[1], parse_db_index(&ctx.db, args[2])?);
+    let key = args[1];
+    let index = parse_db_index(&ctx.db, args[2])?;
     if index == ctx.db.index() {
         return Err(SAME_OBJECT);
     }
@@ -37,8 +39,10 @@ pub(super) fn move_to_db(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn copy(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (from, to) = (args[1], args[2]);
-    let (mut index, mut replaces) = (ctx.db.index(), false);
+    let from = args[1];
+    let to = args[2];
+    let mut index = ctx.db.index();
+    let mut replaces = false;
     let mut options = Cursor::new(&args[3..]);
     while !options.is_empty() {
         if options.take_flag("REPLACE") {

@@ -7,7 +7,8 @@ use crate::collection::{self, MultiPop, Removal, parse_pop_count, report_removal
 use crate::{Arg, Args, Class, Ctx, Error, Result};
 
 pub(super) fn push(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
-    let (key, items) = (args[1], &args[2..]);
+    let key = args[1];
+    let items = &args[2..];
     let list = ctx.db.write_or_create(key, List::new)?;
     list.push_all(end, items.iter().map(|&item| Item::from(item)), &ctx.settings.limits);
     ctx.reply.count(list.len());
@@ -39,7 +40,8 @@ pub(super) fn pop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
 }
 
 pub(super) fn bpop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
-    let (keys, timeout) = (&args[1..args.len() - 1], args[args.len() - 1]);
+    let keys = &args[1..args.len() - 1];
+    let timeout = args[args.len() - 1];
     serve_or_block(ctx, (keys, "list", timeout), ReplyBuf::null_array, |ctx| {
         take_from_first(ctx, keys, end, None)
     })

@@ -22,7 +22,8 @@ pub(super) fn lindex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn lrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (start, stop) = (args[2].integer()?, args[3].integer()?);
+    let start = args[2].integer()?;
+    let stop = args[3].integer()?;
     let list = ctx.db.read_as::<List>(args[1])?;
     let indexes = resolve_range(start, stop, list.map_or(0, List::len));
     ctx.reply.array(indexes.len());
@@ -33,7 +34,9 @@ pub(super) fn lrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn lpos(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (mut rank, mut count, mut max_len) = (1, None, 0);
+    let mut rank = 1;
+    let mut count = None;
+    let mut max_len = 0;
     let mut options = Cursor::new(&args[3..]);
     while !options.is_empty() {
         if let Some(value) = options.take_option("RANK") {
@@ -83,7 +86,8 @@ pub(super) fn lset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn linsert(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, is_after) = (args[1], args[2].is("AFTER"));
+    let key = args[1];
+    let is_after = args[2].is("AFTER");
     if !is_after && !args[2].is("BEFORE") {
         return Err(Error::SYNTAX);
     }
@@ -124,10 +128,12 @@ pub(super) fn lrem(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn ltrim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (start, stop) = (args[2].integer()?, args[3].integer()?);
+    let start = args[2].integer()?;
+    let stop = args[3].integer()?;
     if let Some(at) = collection::find::<List>(ctx, args[1])? {
         let list = ctx.db.collection_mut::<List>(at)?;
-        let (len, kept) = (list.len(), resolve_range(start, stop, list.len()));
+        let len = list.len();
+        let kept = resolve_range(start, stop, list.len());
         // A list that goes whole is freed with its key, in the background if it is large.
         if !kept.is_empty() {
             list.pop(End::Back, len - kept.end, &ctx.settings.limits);

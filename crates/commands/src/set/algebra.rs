@@ -21,8 +21,8 @@ pub(super) fn query(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> 
 
 pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
     let result = compute(read_all(&mut ctx.db, &args[2..])?, operation, &ctx.settings.limits);
-    let (len, event) =
-        (result.len(), ["sinterstore", "sunionstore", "sdiffstore"][operation as usize]);
+    let len = result.len();
+    let event = ["sinterstore", "sunionstore", "sdiffstore"][operation as usize];
     collection::store(ctx, args[1], (result.into_value(), len), Class::SET, event);
     Ok(())
 }
@@ -30,7 +30,8 @@ pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> 
 pub(super) fn sintercard(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let too_many = Error::new("ERR Number of keys can't be greater than number of args");
     let (keys, options) = args[2..].split_at_checked(parse_key_count(args[1])?).ok_or(too_many)?;
-    let (mut options, mut limit) = (Cursor::new(options), 0);
+    let mut options = Cursor::new(options);
+    let mut limit = 0;
     while let Some(value) = options.take_option("LIMIT") {
         limit = parse_count(value, "ERR LIMIT can't be negative")?;
     }

@@ -20,7 +20,9 @@ pub(super) fn srem(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn smove(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (source, destination, member) = (args[1], args[2], &args[3..]);
+    let source = args[1];
+    let destination = args[2];
+    let member = &args[3..];
     let is_member =
         ctx.db.write_as::<Set>(source).map(|set| set.map(|set| set.contains(member[0].into())));
     let destination_check = collection::find::<Set>(ctx, destination);
@@ -37,7 +39,8 @@ pub(super) fn smove(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn spop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, count) = (args[1], parse_pop_count(&args[2..])?);
+    let key = args[1];
+    let count = parse_pop_count(&args[2..])?;
     let Some(set) = ctx.db.write_as::<Set>(key)? else {
         if count.is_some() {
             ctx.reply.set(0)
@@ -46,7 +49,8 @@ pub(super) fn spop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         }
         return Ok(());
     };
-    let (all, len) = (set.iter().map(|member| (member, ())), set.len());
+    let all = set.iter().map(|member| (member, ()));
+    let len = set.len();
     let picks = sample(ctx.rng, (count.unwrap_or(1), len), all, |rng| {
         set.random(rng).map(|member| (member, ()))
     });

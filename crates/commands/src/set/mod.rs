@@ -16,7 +16,8 @@ fn row(name: &'static str, arity: i32, syntax: &'static str, summary: &'static s
 }
 
 fn of_one_set() -> Vec<Command> {
-    let (several, random) = ("key member [member ...]", &[tips::NONDETERMINISTIC]);
+    let several = "key member [member ...]";
+    let random = &[tips::NONDETERMINISTIC];
     vec![
         row("sadd", -3, several, "Adds members.").stores(KeyFlags::ADD).fast().run(members::sadd),
         row("srem", -3, several, "Removes members.")

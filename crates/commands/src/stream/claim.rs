@@ -72,7 +72,8 @@ pub(super) fn xautoclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     };
     // The cursor comes first in the reply, and is known last.
     let mut entries = ReplyBuf::new(ctx.reply.protocol());
-    let (mut claimed, mut deleted) = (0, Vec::new());
+    let mut claimed = 0;
+    let mut deleted = Vec::new();
     let mut cursor = pending_from(&turn, start);
     for _ in 0..count * ATTEMPTS_PER_CLAIM {
         let Some(id) = cursor.filter(|_| claimed + deleted.len() < count as usize) else { break };

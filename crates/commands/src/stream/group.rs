@@ -15,7 +15,9 @@ const NO_KEY: Error = Error::new(
 );
 
 pub(super) fn create(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, name, options) = (args[2], args[3], Options::parse(args, true)?);
+    let key = args[2];
+    let name = args[3];
+    let options = Options::parse(args, true)?;
     let last_id = ctx.db.write_as::<Stream>(key)?.map(|stream| stream.log.last_id());
     if last_id.is_none() && !options.make_stream {
         return Err(NO_KEY);
@@ -116,7 +118,8 @@ impl Options {
 
 /// The stream's last ID, and the group.
 fn existing_group<'a>(db: &'a mut Db<'_>, args: Args<'_>) -> Result<(StreamId, &'a mut Group)> {
-    let (key, name) = (args[2], args[3]);
+    let key = args[2];
+    let name = args[3];
     let Stream { log, groups } = db.write_as(key)?.ok_or(NO_KEY)?;
     Ok((log.last_id(), groups.get_mut(name).ok_or_else(|| no_group(key, name))?))
 }

@@ -44,7 +44,9 @@ pub(super) fn groups(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn consumers(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, name, now_ms) = (args[2], args[3], ctx.db.now().0);
+    let key = args[2];
+    let name = args[3];
+    let now_ms = ctx.db.now().0;
     let stream = ctx.db.read_as::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
     let group = stream.groups.get(name).ok_or_else(|| no_group(key, name))?;
     let reply = &mut *ctx.reply;

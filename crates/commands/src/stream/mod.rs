@@ -229,12 +229,14 @@ fn group_for_update<'a>(
 }
 
 fn no_key_or_group(key: &[u8], group: &[u8]) -> Error {
-    let (key, group) = (before_nul(key), before_nul(group));
+    let key = before_nul(key);
+    let group = before_nul(group);
     Error::concat(&[b"NOGROUP No such key '", key, b"' or consumer group '", group, b"'"])
 }
 
 fn no_group(key: &[u8], group: &[u8]) -> Error {
-    let (key, group) = (before_nul(key), before_nul(group));
+    let key = before_nul(key);
+    let group = before_nul(group);
     Error::concat(&[b"NOGROUP No such consumer group '", group, b"' for key name '", key, b"'"])
 }
 

@@ -19,7 +19,9 @@ pub(super) fn xack(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn xpending(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, group_name, now_ms) = (args[1], args[2], ctx.db.now().0);
+    let key = args[1];
+    let group_name = args[2];
+    let now_ms = ctx.db.now().0;
     let query = (args.len() > 3).then(|| Query::parse(&args[3..])).transpose()?;
     let group = ctx.db.read_as::<Stream>(key)?.and_then(|stream| stream.groups.get(group_name));
     let group = group.ok_or_else(|| no_key_or_group(key, group_name))?;
@@ -54,9 +56,12 @@ impl<'a> Query<'a> {
         }
         let mut args = Cursor::new(args);
         let min_idle_ms = args.take_option("IDLE").map_or(Ok(0), Arg::integer)?;
-        let (start, end, count) = (args.value()?, args.value()?, args.value()?);
+        let start = args.value()?;
+        let end = args.value()?;
+        let count = args.value()?;
         let count = usize::try_from(count.integer()?).unwrap_or(0);
-        let (start, end) = (id::range_start(start)?, id::range_end(end)?);
+        let start = id::range_start(start)?;
+        let end = id::range_end(end)?;
         Ok(Self { min_idle_ms, start, end, count, consumer: args.next() })
     }
 

@@ -60,7 +60,8 @@ pub(super) fn reply_each<T>(
 
 fn range(ctx: &mut Ctx<'_>, args: Args<'_>, newest_first: bool) -> Result {
     let (start, end) = if newest_first { (args[3], args[2]) } else { (args[2], args[3]) };
-    let (start, end) = (id::range_start(start)?, id::range_end(end)?);
+    let start = id::range_start(start)?;
+    let end = id::range_end(end)?;
     let mut count = usize::MAX;
     let mut options = Cursor::new(&args[4..]);
     while !options.is_empty() {

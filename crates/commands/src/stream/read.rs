@@ -23,7 +23,8 @@ pub(super) fn xread(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let positions = positions.collect::<Result<Vec<_>>>()?;
 
     let served = reply_by_key(ctx, request.keys, |ctx, index, key| {
-        let (after, stream) = (positions[index], ctx.db.read_as::<Stream>(key)?);
+        let after = positions[index];
+        let stream = ctx.db.read_as::<Stream>(key)?;
         let Some(stream) = stream.filter(|stream| stream.log.has_entries_after(after)) else {
             return Ok(false);
         };

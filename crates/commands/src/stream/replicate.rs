@@ -102,7 +102,9 @@ impl<'a> Turn<'a> {
         self.announce_consumer();
         let mut digits = itoa::Buffer::new();
         let entries_read = digits.format(self.group.saved_entries_read().cast_signed()).as_bytes();
-        let (key, group, id) = (self.key, self.group_name, self.group.last_id.text());
+        let key = self.key;
+        let group = self.group_name;
+        let id = self.group.last_id.text();
         self.effects.add_changes(1);
         self.effects.replicate(&[
             b"XGROUP",
@@ -132,7 +134,8 @@ impl<'a> Turn<'a> {
         if !self.effects.is_replicating() {
             return;
         }
-        let (mut time, mut count) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let mut time = itoa::Buffer::new();
+        let mut count = itoa::Buffer::new();
         self.effects.replicate::<&[u8]>(&[
             b"XCLAIM",
             self.key,

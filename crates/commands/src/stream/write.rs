@@ -10,7 +10,8 @@ use crate::{Arg, Args, Class, Ctx, Cursor, Error, Result};
 pub(super) fn xadd(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let request = Addition::parse(args)?;
     let trim = request.trimming.resolve(ctx)?;
-    let (key, fields) = (args[1], request.fields(args)?);
+    let key = args[1];
+    let fields = request.fields(args)?;
     if request.id == NewId::Exact(StreamId::MIN) {
         return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
     }
@@ -60,7 +61,8 @@ pub(super) fn xtrim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     if trimming.is_blank() {
         return Err(Error::new("ERR syntax error, XTRIM must be called with a trimming strategy"));
     }
-    let (key, trim) = (args[1], trimming.resolve(ctx)?);
+    let key = args[1];
+    let trim = trimming.resolve(ctx)?;
 
     let mut dropped = 0;
     if let Some((Stream { log, .. }, trim)) = ctx.db.write_as(key)?.zip(trim) {
@@ -91,8 +93,10 @@ pub(super) fn xdel(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn xsetid(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let too_small = |than: &str| format!("ERR The ID specified in XSETID is smaller than {than}");
-    let (key, last_id) = (args[1], id::exact(args[2])?);
-    let (mut entries_added, mut max_deleted_id) = (None, StreamId::MIN);
+    let key = args[1];
+    let last_id = id::exact(args[2])?;
+    let mut entries_added = None;
+    let mut max_deleted_id = StreamId::MIN;
     let mut options = Cursor::new(&args[3..]);
     while !options.is_empty() {
         if let Some(count) = options.take_option("ENTRIESADDED") {

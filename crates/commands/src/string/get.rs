@@ -31,7 +31,8 @@ pub(super) fn getdel(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn getex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let key = args[1];
-    let (mut time, mut persist) = (None, false);
+    let mut time = None;
+    let mut persist = false;
     let mut options = Cursor::new(&args[2..]);
     while let Some(option) = options.next() {
         if option.is("PERSIST") {

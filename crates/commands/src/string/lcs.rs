@@ -23,7 +23,8 @@ pub(super) fn lcs(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         let string = ctx.db.peek(key).map_or(Some(&[][..]), |entry| entry.value().as_string());
         string.ok_or(Error::new("ERR The specified keys must contain string values"))
     };
-    let (a, b) = (string_at(args[1])?, string_at(args[2])?);
+    let a = string_at(args[1])?;
+    let b = string_at(args[2])?;
     let options = Options::parse(&args[3..])?;
     // The peers' limit allows four bytes a pair. Here a pair takes one bit, so it bounds the time.
     if (a.len() + 1).saturating_mul(b.len() + 1) > ctx.settings.max_string_len / 4 {
@@ -70,7 +71,8 @@ fn find_matches(a: &[u8], b: &[u8]) -> Vec<Match> {
     let mut row = vec![0u32; b.len()];
     let mut cell = 0;
     for byte_of_a in a {
-        let (mut left, mut diagonal) = (0, 0);
+        let mut left = 0;
+        let mut diagonal = 0;
         for (length, byte_of_b) in row.iter_mut().zip(b) {
             let above = *length;
             drops_a[cell / 64] |= u64::from(above > left) << (cell % 64);
@@ -81,7 +83,8 @@ fn find_matches(a: &[u8], b: &[u8]) -> Vec<Match> {
     }
 
     let mut matches = Vec::new();
-    let (mut i, mut j) = (a.len(), b.len());
+    let mut i = a.len();
+    let mut j = b.len();
     while i > 0 && j > 0 {
         let pairs = a[..i].iter().rev().zip(b[..j].iter().rev());
         let len = pairs.take_while(|(one, other)| one == other).count();

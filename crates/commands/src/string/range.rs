@@ -20,19 +20,22 @@ pub(super) fn strlen(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn getrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (start, end) = (args[2].integer()?, args[3].integer()?);
+    let start = args[2].integer()?;
+    let end = args[3].integer()?;
     let string = ctx.db.read_string(args[1])?.unwrap_or_default();
     let len = string.len() as i64;
     // An offset before the first byte means the first byte, even as the end of the range.
     let resolve = |offset: i64| if offset < 0 { (offset + len).max(0) } else { offset };
-    let (first, last) = (resolve(start), resolve(end).min(len - 1));
+    let first = resolve(start);
+    let last = resolve(end).min(len - 1);
     let is_empty = first > last || (end < start && start < 0);
     ctx.reply.bulk(if is_empty { &[] } else { &string[first as usize..=last as usize] });
     Ok(())
 }
 
 pub(super) fn append(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, tail) = (args[1], args[2]);
+    let key = args[1];
+    let tail = args[2];
     let len = if let Some(at) = ctx.db.find(key) {
         let offset = ctx.db.string_at(at)?.len();
         check_len(ctx, offset, tail)?;
@@ -47,7 +50,8 @@ pub(super) fn append(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn setrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, bytes) = (args[1], args[3]);
+    let key = args[1];
+    let bytes = args[3];
     let offset =
         usize::try_from(args[2].integer()?).or(Err(Error::new("ERR offset is out of range")))?;
     let found = ctx.db.find(key);

@@ -15,7 +15,8 @@ struct SetOptions<'a> {
 }
 
 pub(super) fn set(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, value) = (args[1], args[2]);
+    let key = args[1];
+    let value = args[2];
     if args.len() > 3 {
         return set_with_options(ctx, args);
     }
@@ -32,7 +33,8 @@ pub(super) fn find_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
 }
 
 pub(super) fn setnx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, value) = (args[1], args[2]);
+    let key = args[1];
+    let value = args[2];
     let is_new = ctx.db.find(key).is_none();
     if is_new {
         store(ctx, key, None, value, None);
@@ -50,7 +52,8 @@ pub(super) fn psetex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn getset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, value) = (args[1], args[2]);
+    let key = args[1];
+    let value = args[2];
     let found = reply_with_old(ctx, key)?;
     store(ctx, key, found, value, None);
     ctx.effects.replicate(&[b"SET", key, value]);
@@ -74,7 +77,8 @@ pub(super) fn msetnx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 fn set_with_options(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (key, value) = (args[1], args[2]);
+    let key = args[1];
+    let value = args[2];
     let options = SetOptions::parse(&args[3..])?;
     let parse_time = |(format, time)| TimeFormat::parse_positive(format, time, ctx.db.now(), "set");
     let expiry = options.time.map(parse_time).transpose()?;
@@ -110,7 +114,8 @@ fn set_with_options(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 fn set_expiring(ctx: &mut Ctx<'_>, args: Args<'_>, format: TimeFormat, name: &str) -> Result {
-    let (key, value) = (args[1], args[3]);
+    let key = args[1];
+    let value = args[3];
     let expiry = format.parse_positive(args[2], ctx.db.now(), name)?;
     let found = ctx.db.find(key);
     store_expiring(ctx, key, found, value, expiry);

@@ -53,8 +53,8 @@ pub(super) fn query(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> 
 pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
     let members = Request::parse(&mut ctx.db, ctx.caller, args, operation, Use::Store)?.compute();
     let result = SortedSet::from_members(members, &ctx.settings.limits);
-    let (len, event) =
-        (result.len(), ["zinterstore", "zunionstore", "zdiffstore"][operation as usize]);
+    let len = result.len();
+    let event = ["zinterstore", "zunionstore", "zdiffstore"][operation as usize];
     collection::store(ctx, args[1], (result.into_value(), len), Class::ZSET, event);
     Ok(())
 }

@@ -113,7 +113,8 @@ pub(super) fn zscan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 fn add(ctx: &mut Ctx<'_>, args: Args<'_>, mut options: Options) -> Result {
-    let (key, mut rest) = (args[1], &args[2..]);
+    let key = args[1];
+    let mut rest = &args[2..];
     while let Some(option) = rest.first().and_then(|word| Options::parse(word)) {
         options |= option;
         rest = &rest[1..];
@@ -125,9 +126,12 @@ fn add(ctx: &mut Ctx<'_>, args: Args<'_>, mut options: Options) -> Result {
     let later_scores =
         pairs[1..].iter().map(|[score, _]| score.float()).collect::<Result<Vec<_>>>()?;
 
-    let (mut added, mut changed, mut last_score) = (0, 0, None);
+    let mut added = 0;
+    let mut changed = 0;
+    let mut last_score = None;
     if !options.contains(Options::XX) || ctx.db.find(key).is_some() {
-        let (set, limits) = (ctx.db.write_or_create(key, SortedSet::new)?, &ctx.settings.limits);
+        let set = ctx.db.write_or_create(key, SortedSet::new)?;
+        let limits = &ctx.settings.limits;
         set.prepare_for(pairs.len(), limits);
         for (score, [_, member]) in [first_score].into_iter().chain(later_scores).zip(pairs) {
             set.update(member, limits, |old| {

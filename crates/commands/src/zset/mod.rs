@@ -36,7 +36,8 @@ fn query(name: &'static str, arity: i32, syntax: &'static str, summary: &'static
 }
 
 fn by_member() -> Vec<Command> {
-    let (several, random) = ("key member [member ...]", &[tips::NONDETERMINISTIC]);
+    let several = "key member [member ...]";
+    let random = &[tips::NONDETERMINISTIC];
     let rank = |name, summary| query(name, -3, "key member [WITHSCORE]", summary).fast();
     vec![
         row("zadd", -4, ZADD_SYNTAX, "Adds members, or changes their scores.")

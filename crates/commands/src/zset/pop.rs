@@ -19,7 +19,8 @@ pub(super) fn pop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
 }
 
 pub(super) fn bpop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
-    let (keys, timeout) = (&args[1..args.len() - 1], args[args.len() - 1]);
+    let keys = &args[1..args.len() - 1];
+    let timeout = args[args.len() - 1];
     serve_or_block(ctx, (keys, "zset", timeout), ReplyBuf::null_array, |ctx| {
         let Some((key, at)) = collection::find_first::<SortedSet>(ctx, keys)? else {
             return Ok(false);
@@ -79,7 +80,8 @@ fn take(
     }
     drop(members);
     set.remove_ranks(ranks);
-    let (event, is_empty) = (if end == End::Front { "zpopmin" } else { "zpopmax" }, set.is_empty());
+    let event = if end == End::Front { "zpopmin" } else { "zpopmax" };
+    let is_empty = set.is_empty();
     report_removal(ctx, key, Removal { class: Class::ZSET, event, count, is_empty });
     Ok(())
 }

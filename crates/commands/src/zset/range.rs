@@ -40,7 +40,8 @@ pub(super) fn list(ctx: &mut Ctx<'_>, args: Args<'_>, fixed: Option<(By, End)>) 
         ctx.reply.array(0);
         return Ok(());
     };
-    let (ranks, reply) = (query.ranks(set), &mut *ctx.reply);
+    let ranks = query.ranks(set);
+    let reply = &mut *ctx.reply;
     let len = ranks.len();
     if !query.with_scores {
         reply.array(len);
@@ -73,7 +74,8 @@ pub(super) fn count(ctx: &mut Ctx<'_>, args: Args<'_>, by: By) -> Result {
 }
 
 pub(super) fn remove(ctx: &mut Ctx<'_>, args: Args<'_>, by: By) -> Result {
-    let (span, mut count) = (Span::parse(by, args[2], args[3])?, 0);
+    let span = Span::parse(by, args[2], args[3])?;
+    let mut count = 0;
     if let Some(set) = ctx.db.write_as::<SortedSet>(args[1])? {
         let ranks = span.ranks(set);
         count = ranks.len();
@@ -94,7 +96,9 @@ pub(super) fn remove(ctx: &mut Ctx<'_>, args: Args<'_>, by: By) -> Result {
 impl<'a> Query<'a> {
     fn parse(args: Args<'a>, fixed: Option<(By, End)>, may_have_scores: bool) -> Result<Self> {
         let (mut by, mut from) = fixed.unzip();
-        let (mut offset, mut limit, mut with_scores) = (0, -1, false);
+        let mut offset = 0;
+        let mut limit = -1;
+        let mut with_scores = false;
         let mut options = Cursor::new(&args[2..]);
         while let Some(option) = options.next() {
             if option.is("WITHSCORES") && may_have_scores {
@@ -109,7 +113,8 @@ impl<'a> Query<'a> {
                 return Err(Error::SYNTAX);
             }
         }
-        let (by, from) = (by.unwrap_or(By::Rank), from.unwrap_or(End::Front));
+        let by = by.unwrap_or(By::Rank);
+        let from = from.unwrap_or(End::Front);
         if by == By::Rank && limit != -1 {
             return Err(Error::new(
                 "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",

@@ -58,7 +58,8 @@ impl Draft {
     /// What the file says now, and the settings whose lines have been spoilt since start-up.
     pub fn saved_config(&self, mode: Mode) -> (Config, HashSet<&'static str>) {
         let mut config = Config::for_mode(mode);
-        let (mut seen, mut unreadable) = (HashSet::default(), HashSet::default());
+        let mut seen = HashSet::default();
+        let mut unreadable = HashSet::default();
         for entry in &self.entries {
             let Some(setting) = entry.setting else { continue };
             let is_repeat = !seen.insert(setting.name());

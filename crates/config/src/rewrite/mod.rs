@@ -246,8 +246,8 @@ impl Rewrite {
         let writes = |subject: &Subject| comparison.is_none_or(|it| it.writes(subject));
         let (saved, unreadable) = draft.saved_config(self.mode);
         let mut wanted = self.config.clone();
-        let (limits, saved_limits) =
-            (&mut wanted.client_output_buffer_limit, saved.client_output_buffer_limit);
+        let limits = &mut wanted.client_output_buffer_limit;
+        let saved_limits = saved.client_output_buffer_limit;
         let mut writes_limits = false;
         for (class, limit, saved_limit) in [
             ("normal", &mut limits.normal, saved_limits.normal),

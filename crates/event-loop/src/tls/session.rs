@@ -37,7 +37,8 @@ impl Session {
     ) -> io::Result<Received> {
         /// Records need not carry data, so a full buffer alone would not bound a read.
         const MAX_SOCKET_READS: usize = 64;
-        let (mut filled, mut socket_reads) = (0, 0);
+        let mut filled = 0;
+        let mut socket_reads = 0;
         self.may_have_input = true;
         while filled < buffer.len() && socket_reads < MAX_SOCKET_READS {
             match self.inner.reader().read(&mut buffer[filled..]) {

@@ -258,7 +258,8 @@ impl Entry {
 
     /// Moves to an allocation with this expiry, and with another key if one is given.
     fn reshape(&mut self, key: Option<&[u8]>, expiry: Option<UnixMs>) {
-        let (header, key) = (self.header(), key.unwrap_or(self.key()));
+        let header = self.header();
+        let key = key.unwrap_or(self.key());
         if header.is_inline() {
             return drop(self.become_(Self::with_string(key, self.inline_string(), expiry)));
         }

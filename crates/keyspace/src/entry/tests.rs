@@ -32,8 +32,11 @@ fn a_short_key_and_value_take_three_allocator_steps() {
 
 #[test]
 fn each_type_of_collection_moves_with_its_entry() {
-    let (item, limits) = (crate::Item::Bytes(b"a"), crate::Limits::default());
-    let (mut list, mut hash, mut set) = (List::new(), Hash::new(), Set::new());
+    let item = crate::Item::Bytes(b"a");
+    let limits = crate::Limits::default();
+    let mut list = List::new();
+    let mut hash = Hash::new();
+    let mut set = Set::new();
     list.push(crate::End::Back, item, &limits);
     hash.insert(b"a", b"b", &limits);
     set.insert(item, &limits);
@@ -73,7 +76,9 @@ proptest! {
         mut string in bytes(),
         changes in prop::collection::vec(change(), 1..12),
     ) {
-        let (mut expiry, usage, mark) = (None, Usage::from_bytes([1, 2, 3]), Mark(15));
+        let mut expiry = None;
+let usage = Usage::from_bytes([1, 2, 3]);
+let mark = Mark(15);
         let mut entry = Entry::with_string(&key, &string, expiry);
         entry.set_usage(usage);
         entry.set_mark(mark);

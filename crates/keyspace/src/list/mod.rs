@@ -228,7 +228,8 @@ impl List {
     #[inline]
     fn make_room<'a>(&mut self, items: impl Iterator<Item = Item<'a>>, fill: Fill) {
         let Form::Compact(pack) = &self.0 else { return };
-        let (mut len, mut bytes) = (pack.len(), pack.as_bytes().len());
+        let mut len = pack.len();
+        let mut bytes = pack.as_bytes().len();
         for item in items {
             len += 1;
             bytes += item.text().len();

@@ -87,7 +87,9 @@ proptest! {
         steps in vec((any_change(), any::<(Index, Index)>()), 1..80),
     ) {
         let limits = Limits { list_max_listpack_size, list_packed_threshold, ..Limits::default() };
-        let (mut list, mut model, mut twins) = (List::new(), Model::new(), Vec::new());
+        let mut list = List::new();
+let mut model = Model::new();
+let mut twins = Vec::new();
         for (change, bounds) in steps {
             apply(&change, &mut list, &mut model, &limits);
             if matches!(change, Change::Share) {
@@ -106,7 +108,8 @@ proptest! {
 
 #[test]
 fn a_list_becomes_compact_again_only_at_half_of_the_limit() {
-    let (mut list, limits) = (List::new(), Limits::small(4));
+    let mut list = List::new();
+    let limits = Limits::small(4);
     list.push_all(End::Back, (0..4).map(Item::Int), &limits);
     let mut encodings = vec![list.encoding()];
     list.push(End::Back, Item::Int(4), &limits);
@@ -119,7 +122,8 @@ fn a_list_becomes_compact_again_only_at_half_of_the_limit() {
 
 #[test]
 fn spare_room_stays_small_however_a_list_is_used() {
-    let (mut list, limits) = (List::new(), Limits::default());
+    let mut list = List::new();
+    let limits = Limits::default();
     let item = Item::Bytes(&[b'x'; 48]);
     for round in 0..6000 {
         list.push(End::Front, item, &limits);

@@ -16,7 +16,8 @@ pub(crate) fn any_text() -> impl Strategy<Value = Vec<u8>> + Clone {
 
 /// Some range of indexes in a sequence of `len` items.
 pub(crate) fn pick_range((from, to): (Index, Index), len: usize) -> Range<usize> {
-    let (from, to) = (from.index(len + 1), to.index(len + 1));
+    let from = from.index(len + 1);
+    let to = to.index(len + 1);
     from.min(to)..from.max(to)
 }
 

@@ -136,7 +136,8 @@ impl Batch {
 impl<'a> Record<'a> {
     /// An entry as it is now, for a save that holds the keyspace still from start to end.
     pub fn of(db: usize, entry: &'a Entry) -> Self {
-        let (expiry, usage) = (entry.expiry(), entry.usage());
+        let expiry = entry.expiry();
+        let usage = entry.usage();
         Self { db, key: entry.key(), value: entry.value(), expiry, usage }
     }
 }

@@ -24,8 +24,10 @@ fn contents(keyspace: &Keyspace) -> Contents {
 }
 
 fn change_a_key(keyspace: &mut Keyspace, rng: &mut Rng, removal_percent: u32) {
-    let (db, name) = (rng.usize(..DATABASES), rng.u16(..2500).to_be_bytes());
-    let (key, string) = (Key::new(&name), vec![rng.u8(..); rng.usize(..40)]);
+    let db = rng.usize(..DATABASES);
+    let name = rng.u16(..2500).to_be_bytes();
+    let key = Key::new(&name);
+    let string = vec![rng.u8(..); rng.usize(..40)];
     let expiry = rng.bool().then(|| UnixMs(rng.i64(..1000)));
     let Some(at) = keyspace.find(db, key) else {
         if rng.u32(..100) >= removal_percent {
@@ -39,7 +41,8 @@ fn change_a_key(keyspace: &mut Keyspace, rng: &mut Rng, removal_percent: u32) {
         1 => keyspace.set_expiry(at, expiry),
         2 => keyspace.value_mut(at).into_string().unwrap().push(b'+'),
         _ => {
-            let (entry, to) = (keyspace.remove(at), rng.usize(..DATABASES));
+            let entry = keyspace.remove(at);
+            let to = rng.usize(..DATABASES);
             match keyspace.find(to, key) {
                 Some(at) => keyspace.replace(at, entry),
                 None => _ = keyspace.insert_new(to, key, entry),
@@ -97,7 +100,8 @@ fn any_number_of_abandoned_snapshots_hides_no_key_from_the_next() {
 #[test]
 fn a_snapshot_outlives_the_data_being_replaced() {
     let mut rng = Rng::with_seed(2);
-    let (mut keyspace, mut loaded) = (filled(&mut rng), Some(filled(&mut rng)));
+    let mut keyspace = filled(&mut rng);
+    let mut loaded = Some(filled(&mut rng));
     check_snapshot(&mut keyspace, |keyspace| {
         if let Some(loaded) = loaded.take() {
             keyspace.replace_data(loaded);

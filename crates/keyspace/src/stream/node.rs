@@ -88,7 +88,8 @@ impl Node {
     /// Checks the structure of an untrusted node. The order of its IDs is left to the caller.
     pub fn from_listpack(base: StreamId, listpack: &Listpack) -> Option<Self> {
         let mut head = listpack.iter();
-        let (live, deleted) = (count(head.next())?, count(head.next())?);
+        let live = count(head.next())?;
+        let deleted = count(head.next())?;
         let body = listpack.entries()[head.offset()..].to_vec();
 
         let mut items = Iter::new(&body, 0..body.len());
@@ -113,7 +114,8 @@ impl Node {
         };
 
         let mut records = Records { is_lone: false, ..node.records() };
-        let (mut found_live, mut found_deleted) = (0, 0);
+        let mut found_live = 0;
+        let mut found_deleted = 0;
         while !records.rest.is_empty() {
             match records.next()?.is_deleted {
                 true => found_deleted += 1,

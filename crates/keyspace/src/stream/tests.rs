@@ -103,9 +103,11 @@ proptest! {
         stream_node_max_bytes in 0..400usize,
     ) {
         let limits = Limits { stream_node_max_entries, stream_node_max_bytes, ..Limits::default() };
-        let (mut stream, mut model) = (Stream::default(), Model::new());
+        let mut stream = Stream::default();
+let mut model = Model::new();
         for (step, start, end) in steps {
-            let (shared, before) = (stream.share(), Vec::from_iter(model.clone()));
+            let shared = stream.share();
+let before = Vec::from_iter(model.clone());
             apply(step, &mut stream, &mut model, &limits);
             prop_assert_eq!(contents(shared.log.entries()), before);
 

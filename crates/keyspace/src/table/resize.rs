@@ -80,7 +80,8 @@ impl<T: Element> Table<T> {
         }
 
         // The halves need not be alike: elements that come from a scan arrive in hash order.
-        let (low, mut elements) = (&mut self.segments[index], Vec::with_capacity(MAX_LEN));
+        let low = &mut self.segments[index];
+        let mut elements = Vec::with_capacity(MAX_LEN);
         mem::replace(low, Segment::new(start, depth + 1, 0))
             .drain(|hash, element| elements.push((hash, element)));
         let middle = start | last_prefix_bit(depth + 1);
@@ -108,7 +109,8 @@ impl<T: Element> Table<T> {
 
     /// Returns the index of the merged segment.
     fn merge(&mut self, one: usize, other: usize) -> usize {
-        let (kept, freed) = (one.min(other), one.max(other));
+        let kept = one.min(other);
+        let freed = one.max(other);
         let second = self.segments.swap_remove(freed);
         let depth = second.depth;
         let merged = &mut self.segments[kept];

@@ -79,7 +79,8 @@ proptest! {
     #[test]
     fn behaves_as_a_set_and_leaves_its_twins_alone(seed: u64, range in 1..6000u32) {
         let mut rng = Rng::with_seed(seed);
-        let (mut table, mut model) = (Table::new(), BTreeSet::new());
+        let mut table = Table::new();
+let mut model = BTreeSet::new();
         let mut twins = Vec::new();
         for add_percent in [90, 2, 60, 0] {
             for _ in 0..range * 3 {

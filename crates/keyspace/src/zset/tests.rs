@@ -39,7 +39,9 @@ proptest! {
         scores in (any_bound(any_score()), any_bound(any_score())),
     ) {
         let limits = Limits { zset_max_listpack_value: 130, ..Limits::small(max_entries) };
-        let (mut set, mut model, mut twins) = (SortedSet::new(), Model::new(), Vec::new());
+        let mut set = SortedSet::new();
+let mut model = Model::new();
+let mut twins = Vec::new();
         for (kind, member, score, bounds) in steps {
             let rank = model.iter().position(|(_, other)| *other == member);
             prop_assert_eq!(set.rank(&member), rank.map(|rank| (rank, model[rank].0)));

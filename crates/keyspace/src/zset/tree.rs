@@ -104,7 +104,8 @@ impl<T: Clone> Tree<T> {
     }
 
     fn descend(&self, search: &Search<impl Fn(&T) -> bool>) -> usize {
-        let (mut node, mut rank) = (&self.root, 0);
+        let mut node = &self.root;
+        let mut rank = 0;
         loop {
             let children = match node {
                 Node::Leaf(members) => return rank + search.count_before(members, |member| member),
@@ -117,7 +118,8 @@ impl<T: Clone> Tree<T> {
     }
 
     fn leaf_at(&self, rank: usize) -> LeafAt<'_, T> {
-        let (mut node, mut rank_in_node) = (&self.root, rank);
+        let mut node = &self.root;
+        let mut rank_in_node = rank;
         loop {
             let children = match node {
                 Node::Leaf(members) => return (members, rank - rank_in_node),
@@ -142,7 +144,8 @@ impl<F> Search<F> {
         F: Fn(&T) -> bool,
     {
         // Counting has no branch to mispredict, and loads all of the row's cache lines at once.
-        let (mut low, mut high) = (0, row.len());
+        let mut low = 0;
+        let mut high = row.len();
         if let Some(score) = self.score {
             low = row.scores().iter().filter(|&&other| other < score).count();
             high = low + row.scores()[low..].iter().take_while(|&&other| other == score).count();
@@ -354,47 +357,50 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig::with_cases(24))]
+            #![proptest_config(ProptestConfig::with_cases(24))]
 
-        #[test]
-        fn changes_match_a_sorted_vector_and_leave_clones_alone(
-            steps in vec((0..40, 0..30u8, any::<u16>(), any::<Index>()), 1..500),
-        ) {
-            let (mut tree, mut model, mut clones) = (Tree::new(), Vec::new(), Vec::new());
-            for (kind, score, member, at) in steps {
-                let start = at.index(model.len() + 1);
-                let ranks = |len: usize| start..model.len().min(start + len);
-                match kind {
-                    0 => clones.push((tree.clone(), model.clone())),
-                    1..8 => {
-                        let ranks = ranks(if kind == 1 { score.into() } else { 1 });
-                        let backwards = tree.range(ranks.clone(), |_| {}).rev();
-                        prop_assert!(backwards.map(|(score, member)| (score, *member))
-                            .eq(model[ranks.clone()].iter().rev().copied()));
-                        let mut removed = Vec::new();
-                        tree.remove(ranks.clone(), |member| removed.push(member));
-                        prop_assert!(model.drain(ranks).map(|(_, member)| member).eq(removed));
+            #[test]
+            fn changes_match_a_sorted_vector_and_leave_clones_alone(
+                steps in vec((0..40, 0..30u8, any::<u16>(), any::<Index>()), 1..500),
+            ) {
+                let mut tree = Tree::new();
+    let mut model = Vec::new();
+    let mut clones = Vec::new();
+                for (kind, score, member, at) in steps {
+                    let start = at.index(model.len() + 1);
+                    let ranks = |len: usize| start..model.len().min(start + len);
+                    match kind {
+                        0 => clones.push((tree.clone(), model.clone())),
+                        1..8 => {
+                            let ranks = ranks(if kind == 1 { score.into() } else { 1 });
+                            let backwards = tree.range(ranks.clone(), |_| {}).rev();
+                            prop_assert!(backwards.map(|(score, member)| (score, *member))
+                                .eq(model[ranks.clone()].iter().rev().copied()));
+                            let mut removed = Vec::new();
+                            tree.remove(ranks.clone(), |member| removed.push(member));
+                            prop_assert!(model.drain(ranks).map(|(_, member)| member).eq(removed));
+                        }
+                        _ => {
+                            let score = f64::from(score);
+                            let rank = tree.rank_of(score, |other| *other < member);
+                            prop_assert_eq!(rank, model.partition_point(|other| *other < (score, member)));
+                            tree.insert(rank, score, member);
+                            model.insert(rank, (score, member));
+                        }
                     }
-                    _ => {
-                        let score = f64::from(score);
-                        let rank = tree.rank_of(score, |other| *other < member);
-                        prop_assert_eq!(rank, model.partition_point(|other| *other < (score, member)));
-                        tree.insert(rank, score, member);
-                        model.insert(rank, (score, member));
-                    }
+                    check(&tree.root);
                 }
-                check(&tree.root);
-            }
-            clones.push((tree, model));
-            for (clone, model) in clones {
-                prop_assert_eq!(contents(&clone), model);
+                clones.push((tree, model));
+                for (clone, model) in clones {
+                    prop_assert_eq!(contents(&clone), model);
+                }
             }
         }
-    }
 
     #[test]
     fn members_that_arrive_in_order_fill_their_leaves() {
-        let (mut ascending, mut descending) = (Tree::new(), Tree::new());
+        let mut ascending = Tree::new();
+        let mut descending = Tree::new();
         for member in 0..1000 {
             ascending.insert(member.into(), member.into(), member);
             descending.insert(0, -f64::from(member), member);

@@ -135,7 +135,8 @@ impl Folder {
     /// Returns whether there was such a file.
     pub fn adopt_single_file(&mut self) -> io::Result<bool> {
         let stem = &self.location.stem;
-        let (old_path, new_path) = (self.location.dir.join(stem), self.location.path_of(stem));
+        let old_path = self.location.dir.join(stem);
+        let new_path = self.location.path_of(stem);
         let base = Part { name: stem.clone(), sequence: 1 };
         let has_no_other_data = self.manifest.live_parts().all(|part| *part == base);
         if !has_no_other_data || !fs::is_file(&old_path) || fs::exists(&new_path) {

@@ -232,7 +232,8 @@ mod tests {
                 Ok(Some(batch)) => batch,
                 end => return (names, scanner.sound_len() as usize, end.map(drop)),
             };
-            let (mut position, mut args) = (0, Vec::new());
+            let mut position = 0;
+            let mut args = Vec::new();
             while batch.next_command(&mut position, &mut args).is_some() {
                 names.push(String::from_utf8_lossy(args[0]).into_owned());
             }

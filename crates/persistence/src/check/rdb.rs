@@ -58,7 +58,8 @@ impl Tally {
                     }
                 }
                 Ok(Record::Aux { name, value }) => {
-                    let (name, value) = (name.escape_ascii(), value.escape_ascii());
+                    let name = name.escape_ascii();
+                    let value = value.escape_ascii();
                     writeln!(out, "[offset {offset}] AUX FIELD {name} = '{value}'")?;
                 }
                 Ok(Record::Function(_)) => writeln!(out, "[offset {offset}] Function library")?,

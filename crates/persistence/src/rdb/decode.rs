@@ -167,7 +167,8 @@ fn hash(input: &mut Input<impl Read>, layout: u8, limits: &Limits) -> Result<Has
         _ => {
             let len = input.count()?;
             hash.prepare_for(len, limits);
-            let (mut field, mut value) = (Vec::new(), Vec::new());
+            let mut field = Vec::new();
+            let mut value = Vec::new();
             for _ in 0..len {
                 input.string_into(&mut field)?;
                 input.string_into(&mut value)?;

@@ -84,7 +84,8 @@ pub fn load(
     let mut batch = Batch::default();
     let mut forecasts = vec![Forecast::default(); options.databases];
     loop {
-        let (offset, claimed_len) = (reader.offset(), reader.claimed_db_len());
+        let offset = reader.offset();
+        let claimed_len = reader.claimed_db_len();
         let record = match reader.next_record() {
             // The checksum comes last, so everything else has been read.
             Err(Error { cause: cause @ Cause::Checksum { .. }, .. })
@@ -196,7 +197,8 @@ impl Loaded {
     }
 
     pub fn position(&self) -> Option<ReplPosition> {
-        let (id, offset) = (self.aux("repl-id")?, self.aux("repl-offset")?);
+        let id = self.aux("repl-id")?;
+        let offset = self.aux("repl-offset")?;
         let position = ReplPosition::parse(id, offset, self.aux("repl-stream-db")?)?;
         (position.stream_db < self.keyspace.databases().len()).then_some(position)
     }

@@ -112,7 +112,8 @@ impl<R: Read> Reader<R> {
         match decode_value(&mut self.input, kind, &self.limits, &mut self.string) {
             Ok(value) => {
                 let Hints { expiry, usage } = hints;
-                let (db, key) = (self.db, &self.key[..]);
+                let db = self.db;
+                let key = &self.key[..];
                 Ok(Record::Key(StoredKey { db, key, value, expiry, usage }))
             }
             Err(cause) => {

@@ -66,7 +66,8 @@ fn contents(keyspace: &Keyspace) -> Vec<String> {
     for (db, database) in keyspace.databases().iter().enumerate() {
         for entry in database.table().iter() {
             let expiry = entry.expiry().map_or(String::new(), |at| format!(" until {}", at.0));
-            let (key, value) = (entry.key().escape_ascii(), describe(entry.value()));
+            let key = entry.key().escape_ascii();
+            let value = describe(entry.value());
             lines.push(format!("{db}/{key}: {value}{expiry}"));
         }
     }
@@ -79,8 +80,11 @@ fn sample(sizes: &[usize]) -> Keyspace {
     let limits = &Limits::default();
     let mut keyspace = Keyspace::new(4);
     for (db, &len) in sizes.iter().enumerate() {
-        let (mut list, mut hash, mut sorted) = (List::new(), Hash::new(), SortedSet::new());
-        let (mut words, mut numbers) = (Set::new(), Set::new());
+        let mut list = List::new();
+        let mut hash = Hash::new();
+        let mut sorted = SortedSet::new();
+        let mut words = Set::new();
+        let mut numbers = Set::new();
         for number in 0..len {
             let word = format!("element {number}").into_bytes();
             list.push(End::Back, Item::Bytes(&word), limits);
@@ -140,7 +144,8 @@ fn old_layouts_are_read() {
 
 #[test]
 fn expired_and_empty_keys_are_left_out() {
-    let (expired, empty) = (b"\xFD\x01\0\0\0\x00\x01a\x01v", b"\x02\x01b\x00");
+    let expired = b"\xFD\x01\0\0\0\x00\x01a\x01v";
+    let empty = b"\x02\x01b\x00";
     let loaded = read(&file(&[expired, empty, b"\xFD\xFF\xFF\0\0\x00\x01c\x01v"])).unwrap();
     assert_eq!(contents(&loaded.keyspace), ["0/c: string v until 65535000"]);
     assert_eq!(loaded.expired.count, 1);

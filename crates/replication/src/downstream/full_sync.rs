@@ -3,11 +3,11 @@
 use std::time::Instant;
 
 use log::info;
+use wire::quorum::Offer;
 
 use super::{Downstream, Replica, State};
 use crate::action::Actions;
 use crate::history::History;
-use crate::quorum::Offer;
 use crate::{Action, Config, ConnectionId, Content, Offset, ReplId, SnapshotPlan, Target};
 
 /// The snapshot that is being made for replicas.

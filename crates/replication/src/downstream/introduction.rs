@@ -1,9 +1,11 @@
 //! What a replica says about itself, with `REPLCONF`, before it asks to sync.
 
-use crate::ids::{MAX_HOST_LEN, parse_host};
-use crate::quorum::{Applicant, FIRST_LEVEL, Offer};
-use crate::refusal::{integer, printable};
-use crate::{Address, Content, Lineage, Offset, Refusal, ReplId};
+use wire::printable;
+use wire::quorum::{Applicant, FIRST_LEVEL, Offer};
+
+use crate::consensus::Application;
+use crate::refusal::integer;
+use crate::{Content, HostPort, Lineage, Offset, Refusal, ReplId};
 
 // Regent's own facts travel as capabilities, since the peers skip those that they do not know.
 
@@ -24,7 +26,7 @@ pub(crate) const CAPA_FORKS: &str = "regent-forks";
 pub(crate) const AFTER: &str = "after ";
 /// Followed by an [`Applicant`].
 pub(crate) const CAPA_QUORUM: &str = "regent-quorum:";
-/// The replica has all that it ever acknowledged, so its grant would count in an election.
+/// The replica has all that it ever acknowledged, so its vote would count in an election.
 pub(crate) const CAPA_VOUCHES: &str = "regent-vouches";
 /// Followed by the highest level of the quorum's protocol that the replica speaks.
 pub(crate) const CAPA_LEVEL: &str = "regent-level:";
@@ -50,7 +52,7 @@ pub(crate) struct Introduction {
     /// It is to be told that this server is not stale.
     pub(crate) is_vetted: bool,
     pub(crate) applicant: Option<Applicant>,
-    pub(crate) vouches: bool,
+    pub(crate) is_intact: bool,
     level: Option<u32>,
     pub(super) is_newcomer: bool,
     pub(crate) known_group: Option<ReplId>,
@@ -72,11 +74,11 @@ impl Introduction {
             b"listening-port" => {
                 self.port = integer(value)?.try_into().map_err(|_| Refusal::NotAnInteger)?;
             }
-            b"ip-address" if value.len() > MAX_HOST_LEN => {
+            b"ip-address" if value.len() > HostPort::MAX_HOST_LEN => {
                 return Err(Refusal::AnnouncedHostTooLong(value.len()));
             }
             b"ip-address" => {
-                self.host = Some(parse_host(value).ok_or(Refusal::AnnouncedHostInvalid)?);
+                self.host = Some(HostPort::parse_host(value).ok_or(Refusal::AnnouncedHostInvalid)?);
             }
             b"capa" => self.add_capability(&value.to_ascii_lowercase(), own_node)?,
             b"rdb-only" => match integer(value)? {
@@ -89,8 +91,17 @@ impl Introduction {
         Ok(())
     }
 
-    pub(crate) fn address(&self, remote_host: &str) -> Address {
-        Address { host: self.host.as_deref().unwrap_or(remote_host).to_owned(), port: self.port }
+    pub(crate) fn address(&self, remote_host: &str) -> HostPort {
+        HostPort { host: self.host.as_deref().unwrap_or(remote_host).to_owned(), port: self.port }
+    }
+
+    pub(crate) fn application(&self, remote_host: &str) -> Option<Application> {
+        Some(Application {
+            applicant: self.applicant.clone()?,
+            address: self.address(remote_host),
+            level: self.level(),
+            known_group: self.known_group,
+        })
     }
 
     pub(crate) fn level(&self) -> u32 {
@@ -128,7 +139,7 @@ impl Introduction {
             self.lineage = Lineage::parse(&String::from_utf8_lossy(text));
         }
         self.reads_forks |= capability == CAPA_FORKS.as_bytes();
-        self.vouches |= capability == CAPA_VOUCHES.as_bytes();
+        self.is_intact |= capability == CAPA_VOUCHES.as_bytes();
         self.is_newcomer |= capability == CAPA_NEWCOMER.as_bytes();
         self.is_guarded |= capability == CAPA_GUARD.as_bytes();
         self.reads_marked_snapshots |= capability == b"eof";

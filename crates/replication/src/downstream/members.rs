@@ -4,26 +4,31 @@ use std::time::{Duration, Instant};
 
 use super::{Downstream, Replica};
 use crate::action::Actions;
+use crate::consensus::Follower;
 use crate::{ConnectionId, ReplId};
 
 /// A replica that is refused asks again every second. After this long, it has given up.
 const CONTEST_LIFETIME: Duration = Duration::from_secs(3);
 
 impl Downstream {
+    pub(crate) fn followers(&self) -> Vec<Follower<'_>> {
+        self.replicas.iter().filter_map(Replica::as_follower).collect()
+    }
+
     /// The other process that is attached with an applicant's ID, and since when that is contested.
     pub(crate) fn contest(
         &mut self,
         now: Instant,
         applicant: ConnectionId,
         id: ReplId,
-    ) -> Option<(&Replica, Instant)> {
+    ) -> Option<(Follower<'_>, Instant)> {
         let process = self.introduction(applicant).node;
         let is_holder = |it: &&mut Replica| it.member() == Some(id) && it.node() != process;
         let holder = self.replicas.iter_mut().find(is_holder)?;
         let ongoing = holder.contested.filter(|&(_, last)| now < last + CONTEST_LIFETIME);
         let since = ongoing.map_or(now, |(since, _)| since);
         holder.contested = Some((since, now));
-        Some((holder, since))
+        Some((holder.as_follower()?, since))
     }
 
     pub(crate) fn drop_member(&mut self, id: ReplId, actions: &mut Actions) {
@@ -35,7 +40,7 @@ impl Downstream {
     /// They would skip the records that they do not understand.
     pub(crate) fn drop_below_level(&mut self, level: u32, actions: &mut Actions) {
         self.drop_where(actions, |replica| {
-            let is_too_old = replica.member().is_some() && replica.level() < level;
+            let is_too_old = replica.as_follower().is_some_and(|it| it.level < level);
             is_too_old.then(|| format!("it does not speak protocol level {level}"))
         });
     }

@@ -10,11 +10,11 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use log::{info, warn};
+use wire::quorum::Offer;
 
 use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
 use crate::history::{Claim, History};
-use crate::quorum::Offer;
 use crate::{Action, Config, ConnectionId, Content, Lineage, Offset, Refusal, ReplId};
 use full_sync::Snapshot;
 use introduction::Introduction;
@@ -23,7 +23,6 @@ pub(crate) use introduction::{
     CAPA_LINEAGE, CAPA_NEWCOMER, CAPA_NODE, CAPA_QUORUM, CAPA_VOUCHES, VETTED,
 };
 pub use replica::Replica;
-pub(crate) use replica::SILENCE;
 use replica::State;
 use retention::Overflow;
 

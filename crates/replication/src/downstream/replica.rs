@@ -3,12 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::Introduction;
-use crate::{Address, Config, ConnectionId, Content, Offset, ReplId, SnapshotPlan, Target};
+use crate::consensus::Follower;
+use crate::{Config, ConnectionId, Content, HostPort, Offset, ReplId, SnapshotPlan, Target};
 
 #[derive(Debug)]
 pub struct Replica {
     pub(super) connection: ConnectionId,
-    pub(super) address: Address,
+    pub(super) address: HostPort,
     pub(super) state: State,
     /// How much of the stream it has been sent, or will hold once it has its snapshot.
     /// `None` while it has no claim on the stream.
@@ -32,9 +33,6 @@ pub struct Replica {
     pub(super) introduction: Introduction,
 }
 
-/// A replica shows every second that it is alive. One that has missed twice is as good as disconnected.
-pub(crate) const SILENCE: Duration = Duration::from_secs(2);
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
     /// Waiting for a snapshot to start.
@@ -55,7 +53,7 @@ impl Replica {
     }
 
     /// Where it listens, as far as it has said.
-    pub fn address(&self) -> &Address {
+    pub fn address(&self) -> &HostPort {
         &self.address
     }
 
@@ -87,31 +85,20 @@ impl Replica {
         Some(self.introduction.applicant.as_ref()?.id)
     }
 
-    /// The address by which a member has reached this server.
-    pub(crate) fn dialled(&self) -> Option<&Address> {
-        Some(&self.introduction.applicant.as_ref()?.dialled)
-    }
-
-    pub(crate) fn level(&self) -> u32 {
-        self.introduction.level()
-    }
-
-    pub(crate) fn newcomer_since(&self) -> Option<Instant> {
-        self.newcomer_since
-    }
-
-    /// One that waits for a snapshot to begin has nothing to say.
-    pub(crate) fn is_silent(&self, now: Instant) -> bool {
-        !matches!(self.state, State::Queued { .. }) && now >= self.alive_at + SILENCE
-    }
-
-    pub(crate) fn alive_at(&self) -> Instant {
-        self.alive_at
-    }
-
-    /// How far it counts towards a commit.
-    pub(crate) fn held(&self) -> Option<Offset> {
-        self.held
+    /// The same server as the consensus sees it, if it runs with `durability quorum`.
+    pub(crate) fn as_follower(&self) -> Option<Follower<'_>> {
+        let applicant = self.introduction.applicant.as_ref()?;
+        Some(Follower {
+            id: applicant.id,
+            address: &self.address,
+            dialled: &applicant.dialled,
+            priority: self.priority.unwrap_or(0),
+            level: self.introduction.level(),
+            held: self.held,
+            alive_at: self.alive_at,
+            is_queued: matches!(self.state, State::Queued { .. }),
+            newcomer_since: self.newcomer_since,
+        })
     }
 
     pub(crate) fn node(&self) -> Option<ReplId> {

@@ -2,15 +2,17 @@
 
 use log::{info, warn};
 use resp_codec::encode_request;
+use wire::printable;
+use wire::quorum::{OWN_LEVEL, Offer};
 
+use crate::consensus::{Consensus, Credentials};
 use crate::downstream::{
     AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_KNOWN_GROUP, CAPA_LEVEL,
     CAPA_LINEAGE, CAPA_NEWCOMER, CAPA_NODE, CAPA_QUORUM, CAPA_VOUCHES, VETTED,
 };
 use crate::guard::Caution;
 use crate::history::Claim;
-use crate::quorum::{Applicant, OWN_LEVEL, Offer, Quorum};
-use crate::refusal::{BLANK, printable};
+use crate::refusal::BLANK;
 use crate::{Config, Lineage, Offset, Refusal, ReplId, Version};
 
 /// What the handshake says about this server.
@@ -26,7 +28,7 @@ pub(crate) struct Caller<'a> {
     pub(crate) caution: Caution,
     /// This replica has not followed that server before, so their offsets say nothing.
     pub(crate) is_new_primary: bool,
-    pub(crate) quorum: Option<(&'a Quorum, Applicant)>,
+    pub(crate) consensus: Option<(&'a Consensus, Credentials)>,
 }
 
 /// Three round trips: `PING`; then `AUTH` and each `REPLCONF` together; then `PSYNC`, which the
@@ -133,9 +135,9 @@ impl Handshake {
         };
         let is_full_sync = matches!(verdict, Verdict::FullSync { .. });
         if let Some(objection) = caller
-            .quorum
+            .consensus
             .as_ref()
-            .and_then(|(quorum, _)| quorum.objection(offer.as_deref(), is_full_sync))
+            .and_then(|(consensus, _)| consensus.objection(offer.as_deref(), is_full_sync))
         {
             return Verdict::Refused(format!("Not following that server: {objection}"));
         }
@@ -176,12 +178,12 @@ impl Handshake {
             vec!["eof".to_owned(), "psync2".to_owned(), format!("{CAPA_NODE}{}", caller.node)];
         capabilities.extend(caller.claim.map(|own| format!("{CAPA_IDLE_SINCE}{}", own.idle_since)));
         capabilities.extend(caller.heir.map(|heir| format!("{CAPA_HEIR}{heir}")));
-        if let Some((quorum, applicant)) = &caller.quorum {
-            capabilities.extend(describe_member(quorum, applicant));
+        if let Some((_, credentials)) = &caller.consensus {
+            capabilities.extend(describe_member(credentials));
         }
         capabilities.extend((caller.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
         // A member of a quorum gets an offer in that place, and needs no guard.
-        capabilities.extend(caller.quorum.is_none().then(|| CAPA_FORKS.to_owned()));
+        capabilities.extend(caller.consensus.is_none().then(|| CAPA_FORKS.to_owned()));
         self.has_named_lineage = caller.caution != Caution::None;
         if self.has_named_lineage {
             capabilities.push(format!("{CAPA_LINEAGE}{}", caller.lineage));
@@ -210,13 +212,13 @@ impl Handshake {
     }
 }
 
-fn describe_member(quorum: &Quorum, applicant: &Applicant) -> impl Iterator<Item = String> {
-    let known_group = quorum.founding.known.as_ref().map(|known| known.id);
+fn describe_member(credentials: &Credentials) -> impl Iterator<Item = String> {
+    let Credentials { applicant, is_intact, is_newcomer, known_group } = credentials;
     let capabilities = [
         Some(format!("{CAPA_QUORUM}{applicant}")),
         Some(format!("{CAPA_LEVEL}{OWN_LEVEL}")),
-        quorum.vouches().then(|| CAPA_VOUCHES.to_owned()),
-        quorum.memory.is_newcomer.then(|| CAPA_NEWCOMER.to_owned()),
+        is_intact.then(|| CAPA_VOUCHES.to_owned()),
+        is_newcomer.then(|| CAPA_NEWCOMER.to_owned()),
         known_group.map(|group| format!("{CAPA_KNOWN_GROUP}{group}")),
     ];
     capabilities.into_iter().flatten()
@@ -250,13 +252,12 @@ fn is_refusal(reply: &[u8], refusal: &Refusal) -> bool {
 fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<(Verdict, bool)> {
     let mut words: Vec<&[u8]> = reply.splitn(4, |&byte| byte == b' ').collect();
     let postscript = words.drain(words.len().min(3)..).next().unwrap_or_default();
-    let (offer, is_vetted) = (
-        Offer::parse(&String::from_utf8_lossy(postscript)).map(Box::new),
-        postscript == VETTED.as_bytes(),
-    );
+    let offer = Offer::parse(&String::from_utf8_lossy(postscript)).map(Box::new);
+    let is_vetted = postscript == VETTED.as_bytes();
     let (id, offset) = match words[..] {
         [b"+FULLRESYNC", id, offset] => {
-            let (id, offset) = (ReplId::parse(id)?, Offset::parse(offset)?);
+            let id = ReplId::parse(id)?;
+            let offset = Offset::parse(offset)?;
             return Some((Verdict::FullSync { id, offset, offer }, is_vetted));
         }
         [b"+CONTINUE"] => (claim?.id, claim?.offset),

@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use log::{info, warn};
+use wire::printable;
+use wire::quorum::Offer;
 
 use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
-use crate::quorum::Offer;
-use crate::refusal::printable;
-use crate::{Action, Address, Config, Offset, ReplId, Version};
+use crate::consensus::Source;
+use crate::{Action, Config, HostPort, Offset, ReplId, Version};
 pub(crate) use handshake::Caller;
 use handshake::{Handshake, Step, Verdict};
 use transfer::Framing;
@@ -66,7 +67,7 @@ pub(crate) enum Order {
 
 #[derive(Debug)]
 pub(crate) struct Link {
-    pub(crate) primary: Address,
+    pub(crate) primary: HostPort,
     /// When the stream last stopped. `None` if it has not flowed since this became a replica.
     pub(crate) down_since: Option<Instant>,
     pub(crate) heard_at: Instant,
@@ -148,7 +149,7 @@ enum Stage {
 }
 
 impl Link {
-    pub(crate) fn open(now: Instant, primary: Address, actions: &mut Actions) -> Link {
+    pub(crate) fn open(now: Instant, primary: HostPort, actions: &mut Actions) -> Link {
         let mut link = Link {
             primary,
             down_since: None,
@@ -173,6 +174,15 @@ impl Link {
             State::Connecting | State::Handshake(_) => LinkState::Connecting,
             State::Syncing(_) => LinkState::Sync,
             State::Streaming { .. } => LinkState::Connected,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn as_source(&self) -> Source {
+        match self.state() {
+            LinkState::Connected => Source::Streaming,
+            LinkState::Sync => Source::Syncing { heard_at: self.heard_at },
+            LinkState::Connect | LinkState::Connecting => Source::Lost,
         }
     }
 
@@ -452,7 +462,7 @@ impl Link {
         if earlier.is_some_and(|earlier| earlier.doubted == doubted) {
             return Outcome::Refused;
         }
-        let Address { host, port } = &self.primary;
+        let HostPort { host, port } = &self.primary;
         match doubted {
             None => warn!(
                 "No full sync: the primary has restarted without some of the group's data. If no \

@@ -52,7 +52,8 @@ mod tests {
     fn check(header: &str, wire: &str, snapshot: &str, rest: &str) {
         for piece_len in 1..=wire.len() {
             let mut framing = Framing::parse(header.as_bytes()).unwrap();
-            let (mut input, mut found) = (BytesMut::new(), Vec::new());
+            let mut input = BytesMut::new();
+            let mut found = Vec::new();
             let mut pieces = wire.as_bytes().chunks(piece_len);
             loop {
                 input.extend_from_slice(pieces.next().expect("the end was missed"));

@@ -8,10 +8,8 @@ use super::{Replication, Role};
 use crate::acknowledgement::Acknowledgement;
 use crate::downstream::SyncRequest;
 use crate::failover::{Failover, Order};
-use crate::ids::parse_host;
-use crate::link;
 use crate::refusal::integer;
-use crate::{Address, ConnectionId, Offset, Refusal, ReplId};
+use crate::{ConnectionId, HostPort, Offset, Refusal, ReplId, link};
 
 /// The reply to a command that was accepted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,13 +36,13 @@ impl Replication {
         now: Instant,
         connection: ConnectionId,
         [host, port]: [&[u8]; 2],
-        is_own: impl FnOnce(&Address) -> bool,
+        is_own: impl FnOnce(&HostPort) -> bool,
     ) -> Result<Answer, Refusal> {
         if self.is_failing_over() {
             return Err(Refusal::ReplicaOfDuringFailover);
         }
         if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
-            if self.membership().is_some_and(|quorum| quorum.mandate.is_none()) {
+            if self.membership().is_some_and(|it| !it.is_leader()) {
                 return Err(Refusal::PromotionWithoutElection);
             }
             self.guard.restart = None;
@@ -58,9 +56,9 @@ impl Replication {
             return Err(Refusal::AskedByReplica);
         }
         let port = integer(port).ok().and_then(|port| port.try_into().ok());
-        let primary = Address {
+        let primary = HostPort {
             port: port.ok_or(Refusal::InvalidPort)?,
-            host: parse_host(host).ok_or(Refusal::InvalidHost)?,
+            host: HostPort::parse_host(host).ok_or(Refusal::InvalidHost)?,
         };
         if let Some(link) = self.link.as_mut().filter(|link| link.primary.is_same(&primary)) {
             if !link.is_up() {
@@ -142,7 +140,7 @@ impl Replication {
             || matches!(admitted, Err(Refusal::StalePrimary | Refusal::BlankPrimary(_)));
         if admitted.is_err() && self.is_primary() && is_unfit {
             let introduction = self.downstream.introduction(connection);
-            self.turned_away.add(now, introduction.address(remote_host), introduction.vouches);
+            self.turned_away.add(now, introduction.address(remote_host), introduction.is_intact);
         }
         admitted?;
         self.downstream.offer = self.offer();

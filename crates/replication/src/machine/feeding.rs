@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use wire::quorum::Offer;
+
 use super::Replication;
 use crate::backlog::Backlog;
 use crate::{ConnectionId, Offset, Replica, SnapshotPlan, Unsent};
@@ -73,7 +75,7 @@ impl Replication {
         let total = backlog.map_or(0, Backlog::memory_bytes);
         let is_stretched = backlog.is_some_and(|backlog| backlog.len() > self.config.backlog_bytes);
         let excess = if is_stretched { total - self.config.backlog_bytes } else { 0 };
-        let tail = self.quorum.as_ref().map_or(0, |quorum| quorum.tail.memory_bytes());
+        let tail = self.consensus.as_ref().map_or(0, |it| it.tail().memory_bytes());
         (total + tail, excess + tail)
     }
 
@@ -92,7 +94,7 @@ impl Replication {
     /// writes from the replicas, unless it is `None`. A primary that is killed then finds all
     /// that its replicas have in its AOF, and is not taken for stale.
     pub fn handle_logged(&mut self, progress: Option<u64>) {
-        self.logged_progress = progress.filter(|_| self.is_primary() && self.quorum.is_none());
+        self.logged_progress = progress.filter(|_| self.is_primary() && self.consensus.is_none());
     }
 
     /// Reports that the first `len` bytes of what was [`Self::unsent`] are on their way.
@@ -118,6 +120,10 @@ impl Replication {
         self.downstream.offer = self.offer();
         self.downstream.start_snapshot(now, plan, &mut self.history, &mut self.actions);
         Some(plan)
+    }
+
+    pub(super) fn offer(&self) -> Option<Offer> {
+        self.consensus.as_ref()?.offer(&self.history)
     }
 
     /// The replicas that the running snapshot is for.

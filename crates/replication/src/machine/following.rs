@@ -3,19 +3,18 @@
 use std::time::Instant;
 
 use log::{info, warn};
+use wire::printable;
 
 use super::{Asker, Replication, Role};
 use crate::failover::Failover;
 use crate::guard::Caution;
 use crate::history::{begins_with_select, leaves_data_alone};
 use crate::link::{Caller, Link, Order, Outcome};
-use crate::quorum::Recall;
-use crate::refusal::printable;
-use crate::{Action, Address, Lineage, LinkState, Offset, Position, Provenance, ReplId, Version};
+use crate::{Action, HostPort, Lineage, LinkState, Offset, Position, Provenance, ReplId, Version};
 
 impl Replication {
     /// `None` on a primary.
-    pub fn primary(&self) -> Option<&Address> {
+    pub fn primary(&self) -> Option<&HostPort> {
         self.link.as_ref().map(|link| &link.primary)
     }
 
@@ -66,10 +65,8 @@ impl Replication {
         if self.lacks_stream_db {
             self.check_selection(commands);
         }
-        if let Some(quorum) = self.quorum.as_mut().filter(|quorum| !quorum.tail.is_empty()) {
-            quorum.tail.handle_applied(commands.len());
-            self.history.relay(db, commands);
-        } else if self.link.as_ref().is_some_and(Link::is_up) {
+        let was_held = self.consensus.as_mut().is_some_and(|it| it.handle_applied(commands.len()));
+        if was_held || self.link.as_ref().is_some_and(Link::is_up) {
             self.history.relay(db, commands);
         }
     }
@@ -106,8 +103,8 @@ impl Replication {
     pub fn handle_data_discarded(&mut self) {
         self.history.erase();
         self.guard.may_hold_backup = false;
-        if let Some(quorum) = &mut self.quorum {
-            quorum.forget(&mut self.actions);
+        if let Some(consensus) = &mut self.consensus {
+            consensus.handle_data_discarded(&mut self.actions);
         }
         self.downstream.drop_all(&mut self.actions);
     }
@@ -141,14 +138,8 @@ impl Replication {
         self.history.adopt(Position { id, offset, db });
         self.history.set_provenance(Provenance { lineage, is_own: false });
         self.unapplied = None;
-        if let Some(quorum) = &mut self.quorum {
-            quorum.forget(&mut self.actions);
-            if let Some(offer) = quorum.incoming.take() {
-                if !offer.leads {
-                    quorum.memory.recall = Recall::Nothing;
-                }
-                quorum.relearn(offer);
-            }
+        if let Some(consensus) = &mut self.consensus {
+            consensus.handle_snapshot_loaded(&mut self.actions);
         }
         self.start_stream(now, offset);
     }
@@ -171,8 +162,8 @@ impl Replication {
             return;
         }
         self.history.stop_recording();
-        if let Some(quorum) = &mut self.quorum {
-            quorum.disavow(&mut self.actions);
+        if let Some(consensus) = &mut self.consensus {
+            consensus.handle_unapplied(&mut self.actions);
         }
         self.downstream.drop_all(&mut self.actions);
     }
@@ -215,7 +206,7 @@ impl Replication {
             },
             is_new_primary: link.order.is_some(),
             lineage: self.history.provenance().lineage,
-            quorum: self.quorum.as_deref().zip(self.application()),
+            consensus: self.consensus.as_deref().map(|it| (it, it.credentials(&link.primary))),
             config: &self.config,
             node: self.node,
             claim: self.log_claim().filter(|_| self.unapplied.is_none()),
@@ -236,16 +227,13 @@ impl Replication {
             Outcome::ReachedItself => return self.fall_back(now),
             Outcome::HoldingOut => return self.actions.push_back(Action::AlertSentinels),
             Outcome::FullSync(offer) => {
-                if let Some(quorum) = &mut self.quorum {
-                    offer.iter().for_each(|offer| quorum.accept(offer));
-                    quorum.incoming = offer.map(|offer| *offer);
+                if let Some(consensus) = &mut self.consensus {
+                    consensus.handle_full_sync(offer.map(|offer| *offer));
                 }
             }
             Outcome::Continue { id, offset, offer, last_inherited } => {
-                if let Some((quorum, offer)) = self.quorum.as_mut().zip(offer) {
-                    quorum.accept(&offer);
-                    quorum.committed = quorum.committed.min(offset);
-                    quorum.relearn(*offer);
+                if let Some((consensus, offer)) = self.consensus.as_mut().zip(offer) {
+                    consensus.handle_resumed(*offer, offset);
                 }
                 self.resume(now, id, offset);
                 if let Some(last) = last_inherited {
@@ -277,10 +265,8 @@ impl Replication {
 
     /// The primary's next byte follows `offset`.
     fn start_stream(&mut self, now: Instant, offset: Offset) {
-        if let Some((quorum, applied)) = self.quorum.as_mut().zip(self.history.position()) {
-            quorum.tail.resume(applied, offset);
-            quorum.handle_progress(offset);
-            quorum.progress_at = Some(now);
+        if let Some(consensus) = &mut self.consensus {
+            consensus.handle_stream_started(now, offset, &self.history);
         }
         if let Some(link) = &mut self.link {
             link.start_stream(now, self.history.db(), &mut self.actions);

@@ -8,46 +8,8 @@ use super::Replication;
 use crate::downstream::SyncRequest;
 use crate::guard::{Finding, Restart};
 use crate::{
-    Action, ConnectionId, Lineage, Mark, Offset, Position, Provenance, Refusal, ReplId, Version,
+    Action, ConnectionId, Lineage, Offset, Provenance, Refusal, ReplId, Saved, Unavailable, Version,
 };
-
-/// What the files say of the data that a server starts with.
-#[derive(Debug, Clone, Default)]
-pub struct Saved {
-    /// The [`Replication::position`] that was stored with exactly this data.
-    pub position: Option<Position>,
-    /// The last [`Replication::provenance`] that was stored.
-    pub provenance: Option<Provenance>,
-    /// The data has writes that neither accounts for.
-    pub has_more: bool,
-    /// If so, a number that is the same whenever the same data is loaded.
-    pub fingerprint: Option<u64>,
-    /// The AOF's last [`Replication::mark_to_note`].
-    pub noted_mark: Option<Mark>,
-    /// The [`Replication::snapshot_mark`], if the data is from a snapshot.
-    pub snapshot_mark: Option<Mark>,
-    /// Writes that may have been acknowledged were cut from the AOF.
-    pub is_repaired: bool,
-}
-
-/// Why commands must not touch the data now. It displays as the text of an error, without a code.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Unavailable {
-    #[error(
-        "This primary restarted without the data that a replica has, and waits to be replaced. To keep it and wipe the replicas, run REPLICAOF NO ONE here."
-    )]
-    Stale,
-    #[error("With durability quorum, a new primary waits for its first replica.")]
-    Unjoined,
-    #[error("This server no longer leads its group, and waits for an election.")]
-    Fenced,
-    #[error("No majority of the group's voters is answering.")]
-    Stalled,
-    #[error("This replica has lost its primary, and holds writes that may not be committed.")]
-    Unconfirmed,
-    #[error("This server has replica-priority 0, and leads only until it can hand over.")]
-    Interim,
-}
 
 impl Replication {
     /// Reports that a Regent Sentinel has connected.
@@ -100,9 +62,7 @@ impl Replication {
     /// Whether the data may have been acknowledged, should the full sync that is under way lack some of
     /// it. The group has then gone on without proof, or on the vote of a folder that was rolled back.
     pub fn is_overruled(&self) -> bool {
-        let Some(quorum) = self.membership() else { return false };
-        let lossy_epoch = quorum.incoming.as_ref().and_then(|offer| offer.mark.config.lossy_epoch);
-        lossy_epoch > Some(quorum.epoch()) || quorum.committed >= self.offset_to_confirm()
+        self.membership().is_some_and(|consensus| consensus.is_overruled(&self.history))
     }
 
     #[inline(always)]
@@ -110,28 +70,7 @@ impl Replication {
         if self.guard.refuses_service(self.checked_at, self.config.guard) {
             return Some(Unavailable::Stale);
         }
-        let quorum = self.quorum.as_ref()?;
-        if let Some(link) = &self.link {
-            let is_unconfirmed = quorum.is_member() && quorum.committed < self.offset_to_confirm();
-            return (is_unconfirmed && !link.is_up()).then_some(Unavailable::Unconfirmed);
-        }
-        let is_overdue = |since| self.checked_at >= since + self.config.quorum_timeout;
-        match quorum.mandate {
-            Some(_) if quorum.is_interim => Some(Unavailable::Interim),
-            Some(_) => quorum.waiting_since.is_some_and(is_overdue).then_some(Unavailable::Stalled),
-            None if quorum.is_member() => Some(Unavailable::Fenced),
-            None => Some(Unavailable::Unjoined),
-        }
-    }
-
-    /// What must be committed before a replica's data may be shown. Data that has no position may
-    /// hold any write, so nothing confirms it.
-    pub(super) fn offset_to_confirm(&self) -> Offset {
-        match (self.history.backlog(), self.history.latest_write()) {
-            (Some(_), _) => self.history.idle_since(),
-            (None, Some(_)) => Offset(u64::MAX),
-            (None, None) => Offset(0),
-        }
+        self.consensus.as_ref()?.unavailability(self.source(), &self.history)
     }
 
     /// Takes the files' word for the data's lineage. Returns what a primary would be judged by.
@@ -207,7 +146,7 @@ impl Replication {
 mod tests {
     use super::*;
     use crate::Config;
-    use crate::lineage::abbreviated;
+    use crate::guard::abbreviated;
 
     #[test]
     fn a_primary_that_lost_its_last_note_is_still_stale_after_a_second_restart() {

@@ -1,15 +1,12 @@
 //! The state machine as its caller sees it.
 
-mod admitting;
 mod commands;
-mod committing;
-mod electing;
 mod feeding;
 mod following;
 mod guarding;
+mod info;
+mod quorum;
 mod receiving;
-mod reconfiguring;
-mod recovering;
 mod remembering;
 mod transition;
 
@@ -19,17 +16,18 @@ use log::{info, warn};
 
 use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
+use crate::consensus::{Consensus, Tail};
 use crate::downstream::Downstream;
 use crate::failover::{Decision, Failover};
 use crate::guard::Guard;
 use crate::history::History;
 use crate::link::Link;
-use crate::quorum::{Quorum, Tail};
 use crate::watchers::{TurnedAway, Watchers};
-use crate::{Action, Address, Config, Offset, Position, QuorumConfig, ReplId, Replica, SyncCounts};
+use crate::{
+    Action, Config, HostPort, Offset, Position, QuorumConfig, ReplId, Replica, Saved, SyncCounts,
+};
 pub use commands::{Answer, Asker};
-pub use guarding::{Saved, Unavailable};
-pub use recovering::Report;
+pub use info::Advertised;
 pub use transition::Transition;
 
 const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
@@ -49,35 +47,32 @@ const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 /// may have been on its way when the state changed.
 #[derive(Debug)]
 pub struct Replication {
-    pub(crate) config: Config,
-    pub(crate) history: History,
-    pub(crate) downstream: Downstream,
+    config: Config,
+    history: History,
+    downstream: Downstream,
     /// `None` on a primary.
-    pub(crate) link: Option<Link>,
-    pub(crate) failover: Option<Failover>,
+    link: Option<Link>,
+    failover: Option<Failover>,
     failover_asker: Asker,
     /// When a [`Transition::Demotion`] began, while it lasts.
     demoted_at: Option<Instant>,
     /// `None` unless the server runs with `durability quorum`.
-    pub(crate) quorum: Option<Box<Quorum>>,
+    consensus: Option<Box<Consensus>>,
     quorum_config: QuorumConfig,
-    /// `quorum-voters` has been set back to zero, while this server leads.
-    has_unset_size: bool,
-    can_serve: bool,
-    pub(crate) guard: Guard,
-    pub(crate) watchers: Watchers,
-    pub(crate) turned_away: TurnedAway,
+
+    guard: Guard,
+    watchers: Watchers,
+    turned_away: TurnedAway,
     /// Why the data has left the primary's stream, until a full sync mends it.
-    pub(crate) unapplied: Option<String>,
+    unapplied: Option<String>,
     /// The stream is in a database that this server does not have.
     lacks_stream_db: bool,
     /// The role to go back to, should the new primary turn out to be this very server.
     fallback: Option<Role>,
     node: ReplId,
     actions: Actions,
-    /// The [`Self::progress`] up to which the AOF is safely on disk.
-    fsynced_progress: Option<u64>,
-    /// The same for what the AOF has been handed, while the stream is to wait for that.
+
+    /// The [`Self::progress`] up to which the AOF has been written, while the stream is to wait for that.
     logged_progress: Option<u64>,
     /// The AOF is failing, so a replica must take nothing from its primary.
     cannot_log: bool,
@@ -92,7 +87,7 @@ pub struct Replication {
 #[derive(Debug)]
 enum Role {
     Primary,
-    ReplicaOf(Address),
+    ReplicaOf(HostPort),
 }
 
 impl Replication {
@@ -108,10 +103,9 @@ impl Replication {
             failover: None,
             failover_asker: Asker::Operator,
             demoted_at: None,
-            quorum: None,
+            consensus: None,
             quorum_config: QuorumConfig::default(),
-            has_unset_size: false,
-            can_serve: true,
+
             guard: Guard::new(now),
             watchers: Watchers::default(),
             turned_away: TurnedAway::default(),
@@ -119,7 +113,7 @@ impl Replication {
             lacks_stream_db: false,
             fallback: None,
             actions: Actions::new(),
-            fsynced_progress: None,
+
             logged_progress: None,
             cannot_log: false,
             wants_acks: false,
@@ -130,13 +124,13 @@ impl Replication {
     }
 
     #[deprecated = "use `start_from`, which also takes the data's lineage"]
-    pub fn start(&mut self, now: Instant, saved: Option<Position>, primary: Option<Address>) {
+    pub fn start(&mut self, now: Instant, saved: Option<Position>, primary: Option<HostPort>) {
         self.start_from(now, &Saved { position: saved, ..Saved::default() }, primary);
     }
 
     /// Takes up the role that the server is configured with, once its saved data is loaded.
     /// Writes that were counted before this belong to that data.
-    pub fn start_from(&mut self, now: Instant, saved: &Saved, primary: Option<Address>) {
+    pub fn start_from(&mut self, now: Instant, saved: &Saved, primary: Option<HostPort>) {
         self.accompanied_at = now;
         if let Some(position) = saved.position {
             self.history.adopt(position);
@@ -146,9 +140,8 @@ impl Replication {
         if let Some(primary) = primary {
             return self.follow(now, primary);
         }
-        if let Some(quorum) = self.quorum.as_mut().filter(|quorum| quorum.is_member()) {
-            quorum.waiting_since = Some(now);
-            return;
+        if let Some(consensus) = self.consensus.as_mut().filter(|it| it.is_member()) {
+            return consensus.await_election(now);
         }
         self.guard.restart = Some(restart);
         self.guard.may_hold_backup = self.history.latest_write().is_some();
@@ -159,16 +152,13 @@ impl Replication {
     }
 
     pub fn set_config(&mut self, config: Config) {
-        let is_turned_on = config.syncs_every_write && !self.config.syncs_every_write;
-        if let Some(quorum) = self.quorum.as_mut().filter(|_| is_turned_on) {
-            quorum.is_aof_starting = self.fsynced_progress.is_none();
-        }
         self.config = config;
+        self.configure_consensus();
     }
 
     pub fn set_quorum_config(&mut self, config: QuorumConfig) {
-        self.has_unset_size |= self.leads() && self.quorum_config.voters != 0 && config.voters == 0;
         self.quorum_config = config;
+        self.configure_consensus();
     }
 
     pub fn is_primary(&self) -> bool {
@@ -200,7 +190,7 @@ impl Replication {
 
     /// The offset up to which this server's own AOF is safely on disk.
     pub fn fsynced_offset(&self) -> Option<Offset> {
-        self.history.offset_at(self.fsynced_progress?)
+        self.history.fsynced_offset()
     }
 
     pub fn counts(&self) -> SyncCounts {
@@ -213,11 +203,8 @@ impl Replication {
 
     /// Reports that the AOF is on disk up to an earlier [`Self::progress`], or that there is none.
     pub fn handle_fsynced(&mut self, progress: Option<u64>) {
-        if progress != self.fsynced_progress {
-            self.fsynced_progress = progress;
-            if let Some(link) = &mut self.link {
-                link.request_ack();
-            }
+        if self.history.set_fsynced(progress) {
+            self.handle_getack();
         }
     }
 
@@ -228,15 +215,15 @@ impl Replication {
 
     /// Does whatever is due. It is cheap, and may be called early.
     pub fn handle_timeout(&mut self, now: Instant) {
-        let previous = std::mem::replace(&mut self.checked_at, now);
+        self.checked_at = now;
         self.guard.handle_timeout(now, self.config.guard, self.history.latest_write());
-        self.tend_quorum(now, previous);
+        self.tend_consensus(now);
         self.advance_failover(now);
         self.tend_demotion(now);
         let acknowledgement = Acknowledgement {
             applied: self.offset(),
             fsynced: self.fsynced_offset(),
-            held: self.held_offset(),
+            held: self.consensus.as_ref().and_then(|it| it.held_offset(&self.history)),
             priority: Some(self.config.priority),
         };
         let is_suspended = self.is_link_suspended();
@@ -264,7 +251,9 @@ impl Replication {
             _ => None,
         };
         let downstream = self.downstream.poll_timeout(self.checked_at, &self.config);
-        [own, failover, downstream, self.quorum_deadline()].into_iter().flatten().min()
+        let consensus =
+            self.consensus.as_ref().and_then(|it| it.poll_timeout(self.is_failing_over()));
+        [own, failover, downstream, consensus].into_iter().flatten().min()
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
@@ -312,7 +301,7 @@ impl Replication {
         let is_ready = |replica: &Replica| {
             all_at_its_address_hold(replica)
                 && self.may_inherit(replica)
-                && self.membership().is_none_or(|quorum| quorum.committed == self.offset())
+                && self.membership().is_none_or(|it| it.committed() == self.offset())
         };
         match order.decide(now, self.replicas(), is_ready) {
             Decision::Wait => {}
@@ -326,20 +315,22 @@ impl Replication {
     }
 
     fn may_inherit(&self, replica: &Replica) -> bool {
-        self.membership()
-            .is_none_or(|quorum| replica.member().is_some_and(|id| quorum.voters().has(id)))
+        self.membership().is_none_or(|it| replica.member().is_some_and(|id| it.voters().has(id)))
     }
 
     fn abort_failover(&mut self, now: Instant, reason: &str) {
         warn!("FAILOVER aborted: {reason}");
         if matches!(self.failover.take(), Some(Failover::InProgress { .. })) {
             self.promote(now);
+            if let Some(consensus) = self.consensus.as_mut().filter(|it| it.is_member()) {
+                consensus.await_election(now);
+            }
         }
     }
 
     /// This server's own replicas stay attached, for the new primary may share its history.
-    fn follow(&mut self, now: Instant, primary: Address) {
-        self.resign(now);
+    fn follow(&mut self, now: Instant, primary: HostPort) {
+        self.step_down(now);
         self.guard.restart = None;
         let down_since = self.close_link(now);
         self.actions.push_back(Action::RoleChanged);
@@ -347,7 +338,7 @@ impl Replication {
         link.down_since = down_since;
     }
 
-    /// A member of a quorum gets the role from this, but neither a mandate nor a stream of its own.
+    /// A member of a quorum gets the role from this, but neither the lead nor a stream of its own.
     fn promote(&mut self, now: Instant) {
         self.close_link(now);
         self.guard.restart = None;

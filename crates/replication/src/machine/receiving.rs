@@ -2,15 +2,12 @@
 
 use std::time::Instant;
 
-use super::Replication;
-use crate::history::Claim;
-use crate::link::LinkState;
-use crate::quorum::{Mark, Note, Tail};
-use crate::{Offset, Position, Treatment, Version};
+use wire::quorum::Note;
 
-/// A longer tail is applied, committed or not. A primary without a majority stops writing within
-/// seconds, so this is reached only by single large values, or by days of Sentinels' hellos.
-const MAX_TAIL_BYTES: u64 = 64 << 20;
+use super::Replication;
+use crate::consensus::{Source, Tail};
+use crate::history::Claim;
+use crate::{Offset, Position, Treatment, Version};
 
 impl Replication {
     /// Whether what arrives after [`crate::Action::ApplyStream`] is to go to [`Self::handle_stream`].
@@ -28,14 +25,13 @@ impl Replication {
         data: &[u8],
         treat: impl FnMut(&[&[u8]]) -> Treatment,
     ) {
-        let is_up = self.link_state() == Some(LinkState::Connected);
-        let Some(quorum) = self.quorum.as_mut().filter(|_| is_up) else { return };
-        let mut notes = Vec::new();
-        let outcome = quorum.tail.receive(data, treat, &mut notes);
-        for (note, offset) in notes {
-            self.take_note(now, note, offset);
+        let is_up = self.source() == Source::Streaming;
+        let Some(consensus) = self.consensus.as_mut().filter(|_| is_up) else { return };
+        let receipt = consensus.handle_stream(now, data, treat);
+        if receipt.wants_ack {
+            self.handle_getack();
         }
-        if let Err(cause) = outcome {
+        if let Some(cause) = receipt.failure {
             self.give_up_stream(now, &cause);
         }
     }
@@ -43,19 +39,16 @@ impl Replication {
     /// The next commands to apply, and to pass to [`Self::handle_applied`]. With `takes_all`, or if an
     /// election or a full sync needs that, they include what is not committed.
     pub fn poll_committed(&mut self, takes_all: bool) -> &[u8] {
-        let is_in_full_sync = self.link_state() == Some(LinkState::Sync);
-        let Some(quorum) = &mut self.quorum else { return &[] };
-        let has_granted = quorum.grantee.is_some() && quorum.memory.promised > quorum.record.epoch;
-        let takes_all =
-            takes_all || has_granted || is_in_full_sync || quorum.tail.len() > MAX_TAIL_BYTES;
-        let end = if takes_all { Offset(u64::MAX) } else { quorum.tail.safe_end(quorum.committed) };
-        quorum.tail.release(end)
+        let source = self.source();
+        self.consensus.as_mut().map_or(&[], |it| it.poll_committed(takes_all, source))
     }
 
     /// Has [`Self::poll_committed`] give again what it gave and was not applied. Returns the database
     /// in which that is to run.
     pub fn recall_committed(&mut self) -> usize {
-        self.quorum.iter_mut().for_each(|quorum| quorum.tail.recall());
+        if let Some(consensus) = &mut self.consensus {
+            consensus.recall_committed();
+        }
         self.history.db()
     }
 
@@ -67,8 +60,8 @@ impl Replication {
 
     /// Gives the AOF each write that is held, with the database that it needs.
     pub fn log_tail(&mut self, write: impl FnMut(Option<usize>, &[u8])) {
-        if let Some(quorum) = &mut self.quorum {
-            quorum.tail.log(write);
+        if let Some(consensus) = &mut self.consensus {
+            consensus.log_tail(write);
         }
     }
 
@@ -93,54 +86,30 @@ impl Replication {
     /// Reports the arguments of a `REPLCONF` in the stream, as it is applied.
     pub fn handle_stream_note(&mut self, args: &[&[u8]]) {
         self.handle_getack();
-        let offset = self.offset();
-        let was_held = self.has_tail();
-        let Some(quorum) = self.quorum.as_mut().filter(|quorum| quorum.is_member()) else { return };
+        let Some(consensus) = self.consensus.as_mut().filter(|it| it.is_member()) else { return };
         let Some(note) = args.get(1..).and_then(Note::parse) else {
             return self.handle_unapplied(self.checked_at, "the stream has an unknown record");
         };
-        let end = || offset + note.encode().len() as u64;
-        if let Note::Record(epoch, config) = &note {
-            quorum.applied_record = Mark { epoch: *epoch, offset: end(), config: config.clone() };
+        if let Note::Record(_, config) = &note {
             self.downstream.drop_below_level(config.level, &mut self.actions);
         }
-        if !was_held {
-            self.take_note(self.checked_at, note.clone(), end());
-        }
+        consensus.handle_note_applied(note, &self.history);
     }
 
     /// Where the stream that this server holds ends.
-    pub(crate) fn log_end(&self) -> Offset {
+    pub(super) fn log_end(&self) -> Offset {
         self.offset() + self.tail().map_or(0, Tail::len)
     }
 
-    /// The log has had no change since this offset.
-    pub(super) fn log_idle_since(&self) -> Offset {
-        self.tail().and_then(Tail::last_change).unwrap_or(self.history.idle_since())
-    }
-
     pub(super) fn log_claim(&self) -> Option<Claim> {
-        let id = self.position()?.id;
-        Some(Claim { id, offset: self.log_end(), idle_since: self.log_idle_since() })
+        let claim = self.history.claim()?;
+        let Some(consensus) = &self.consensus else { return Some(claim) };
+        let idle_since = consensus.log_idle_since(&self.history);
+        Some(Claim { offset: self.log_end(), idle_since, ..claim })
     }
 
     #[inline]
     pub(super) fn tail(&self) -> Option<&Tail> {
-        Some(&self.quorum.as_ref()?.tail).filter(|tail| !tail.is_empty())
-    }
-
-    /// `offset` is where it ends.
-    fn take_note(&mut self, now: Instant, note: Note, offset: Offset) {
-        self.handle_getack();
-        let Some(quorum) = &mut self.quorum else { return };
-        match note {
-            Note::Probe(committed) if committed > quorum.committed => {
-                quorum.committed = committed;
-                quorum.progress_at = Some(now);
-            }
-            Note::Record(epoch, config) => quorum.append_record(Mark { epoch, offset, config }),
-            Note::Learner(id) if id == quorum.memory.id => quorum.memory.is_newcomer = false,
-            Note::Probe(_) | Note::Learner(_) | Note::Question => {}
-        }
+        Some(self.consensus.as_ref()?.tail()).filter(|tail| !tail.is_empty())
     }
 }

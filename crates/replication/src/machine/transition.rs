@@ -5,9 +5,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Replication, Unavailable};
-use crate::Action;
+use super::Replication;
 use crate::guard::MAX_REFUSAL;
+use crate::{Action, Unavailable};
 
 /// Why requests should wait now, where they would otherwise be refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,24 +42,11 @@ impl Replication {
     /// Whether the data is unavailable although a majority is there: it has yet to hold an election
     /// or a handover, or a voter is in a full sync.
     pub fn is_recovering(&self) -> bool {
-        let Some(quorum) = self.quorum.as_ref().filter(|_| self.is_primary()) else { return false };
-        let now = self.checked_at;
-        if !quorum.is_member() {
-            return quorum.founding.is_imminent(now, self.quorum_config.voters)
-                || (quorum.founding.known.is_some() && self.turned_away.count_vouching(now) >= 2);
-        }
-        if let Some(mandate) = &quorum.mandate {
-            let is_after_wait = quorum.waiting_since.is_some_and(|at| mandate.excused_at > at);
-            return quorum.is_interim
-                || is_after_wait && now < mandate.excused_at + self.config.quorum_timeout;
-        }
-        let vouching = self.turned_away.count_vouching(now) + usize::from(quorum.vouches());
-        let present = self.turned_away.current(now).count() + 1;
-        match quorum.voters().count() {
-            // It does not know the voters. No group that can do without it has under two others.
-            0 => vouching >= 2,
-            all => vouching >= quorum.voters().majority() || (self.can_recover() && present >= all),
-        }
+        let Some(consensus) = self.consensus.as_ref().filter(|_| self.is_primary()) else {
+            return false;
+        };
+        let waiting = self.turned_away.current(self.checked_at).count();
+        consensus.is_recovering(waiting, self.turned_away.count_intact(self.checked_at))
     }
 
     /// Reports that the `REPLICAOF` which has just made this primary a replica was a Sentinel's.
@@ -82,12 +69,7 @@ impl Replication {
         let since = match cause {
             Unavailable::Stale => self.guard.stale_since(),
             Unavailable::Unconfirmed => self.link.as_ref().and_then(|link| link.down_since),
-            Unavailable::Interim => {
-                self.quorum.as_ref().and_then(|quorum| Some(quorum.mandate.as_ref()?.began_at))
-            }
-            Unavailable::Unjoined | Unavailable::Fenced | Unavailable::Stalled => {
-                self.quorum.as_ref().and_then(|quorum| quorum.waiting_since)
-            }
+            _ => self.consensus.as_ref().and_then(|it| it.unavailable_since()),
         };
         since.unwrap_or(self.guard.started_at)
     }

@@ -28,7 +28,9 @@ impl Decimal {
     pub fn new(value: f64) -> Self {
         let (lower, exact, upper) = with_boundaries(value);
         let (power, scale) = scale_for(upper.exponent);
-        let (lower, exact, upper) = (lower.times(scale), exact.times(scale), upper.times(scale));
+        let lower = lower.times(scale);
+        let exact = exact.times(scale);
+        let upper = upper.times(scale);
 
         // Scaling may be off by one unit, so the interval is narrowed by one at each end.
         let top = Binary { mantissa: upper.mantissa - 1, ..upper };

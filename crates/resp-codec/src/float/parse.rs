@@ -109,7 +109,8 @@ fn nearest_double(mantissa: u64, exponent: i64) -> f64 {
     }
     let last_power = (top_power - 52).max(-1074);
     let fixed_point = u128::from(mantissa) << (exponent - last_power + 64);
-    let (kept, dropped) = ((fixed_point >> 64) as u64, fixed_point as u64);
+    let kept = (fixed_point >> 64) as u64;
+    let dropped = fixed_point as u64;
     let round_up = dropped > 1 << 63 || (dropped == 1 << 63 && kept & 1 == 1);
     // The hidden bit, and a carry out of the mantissa, each add one to the exponent field.
     f64::from_bits((((last_power + 1074) as u64) << 52) + kept + u64::from(round_up))

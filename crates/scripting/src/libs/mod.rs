@@ -11,7 +11,8 @@ use crate::vm::{Raise, Slot, Stack, Value};
 
 /// How many entries a table has, and its highest key if all its keys are positive integers.
 fn survey(lua: &mut Stack<'_>, table: Slot) -> (usize, Option<usize>) {
-    let (mut len, mut highest) = (0, Some(0));
+    let mut len = 0;
+    let mut highest = Some(0);
     let surveyed = lua.for_each(table, |lua, key, _| {
         len += 1;
         highest = match lua.get(key) {

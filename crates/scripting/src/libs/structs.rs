@@ -102,7 +102,9 @@ impl<'a> Format<'a> {
 }
 
 fn pack(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
-    let (mut format, mut out, mut position) = (Format::new(lua.string_arg(1)?), Vec::new(), 1);
+    let mut format = Format::new(lua.string_arg(1)?);
+    let mut out = Vec::new();
+    let mut position = 1;
     while let Some((kind, size, start)) = format.next(out.len())? {
         run.step(out.len())?;
         out.resize(start, 0);
@@ -136,7 +138,8 @@ fn pack(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
 
 /// Returns the values, and then the position of the first byte that was not read.
 fn unpack(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
-    let (mut format, data) = (Format::new(lua.string_arg(1)?), lua.string_arg(2)?);
+    let mut format = Format::new(lua.string_arg(1)?);
+    let data = lua.string_arg(2)?;
     let offset = usize::try_from(lua.integer_arg_or(3, 1)?.saturating_sub(1));
     let mut offset = offset.or(Err(Raise::argument(3, "offset must be 1 or greater")))?;
     while let Some((kind, mut size, start)) = format.next(offset)? {
@@ -180,7 +183,8 @@ fn read_number(field: &[u8], kind: Kind, is_big_endian: bool) -> f64 {
 }
 
 fn size(lua: &mut Stack<'_>, _: &Run<'_>) -> Result<Return, Raise> {
-    let (mut format, mut offset) = (Format::new(lua.string_arg(1)?), 0);
+    let mut format = Format::new(lua.string_arg(1)?);
+    let mut offset = 0;
     while let Some((kind, size, start)) = format.next(offset)? {
         if size == 0 && matches!(kind, Kind::String | Kind::Chars) {
             let option = if kind == Kind::String { "s" } else { "c0" };

@@ -42,7 +42,8 @@ fn is_plain(lua: &mut Stack<'_>, len: usize) -> bool {
     if len > Stack::MAX_TABLE_LEN {
         return false;
     }
-    let (mut numbers, mut strings) = (0, 0);
+    let mut numbers = 0;
+    let mut strings = 0;
     for index in 1..=len {
         match lua.push_element(TABLE, index as Slot) {
             // NaN has no place in the order, and the two zeros share one.

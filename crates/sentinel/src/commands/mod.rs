@@ -5,9 +5,10 @@ mod settings;
 
 use resp_codec::ReplyBuf;
 
+use crate::answer::NO_SUCH_GROUP;
 use crate::context::Context;
 use crate::group::Group;
-use crate::{Epoch, Forecast, RunId, Sentinel, Ticket, Time};
+use crate::{Answer, Sentinel, Ticket, Time};
 
 /// A row of the table of subcommands.
 pub struct Subcommand {
@@ -26,23 +27,6 @@ pub enum Outcome {
     Done,
     /// The reply comes as an [`Effect::Reply`](crate::Effect::Reply).
     Deferred(Ticket),
-}
-
-/// A reply that has waited for the disk, or for other nodes.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Answer {
-    Ok,
-    Count(usize),
-    SaveFailed,
-    Status(String),
-    /// With its code.
-    Error(String),
-    Forecast(Forecast),
-    Opinion {
-        is_down: bool,
-        leader: Option<RunId>,
-        epoch: Epoch,
-    },
 }
 
 /// The words after the subcommand's name.
@@ -210,26 +194,6 @@ impl Sentinel {
     }
 }
 
-impl Answer {
-    pub fn write(&self, reply: &mut ReplyBuf) {
-        match self {
-            Self::Ok => reply.ok(),
-            Self::Count(count) => reply.count(*count),
-            Self::SaveFailed => reply.error("ERR Failed to save config file. Check server logs."),
-            Self::Status(text) => reply.simple(text),
-            Self::Error(text) => reply.error(text),
-            Self::Forecast(forecast) => forecast.write(reply),
-            Self::Opinion { is_down, leader, epoch } => {
-                reply.array(3);
-                reply.integer((*is_down).into());
-                reply.bulk(leader.as_ref().map_or("*", RunId::as_str));
-                reply.integer(epoch.0.cast_signed());
-            }
-        }
-    }
-}
-
-pub(crate) const NO_SUCH_GROUP: &str = "ERR No such master with that name";
 const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
 
 fn wrong_arity(name: &str) -> String {

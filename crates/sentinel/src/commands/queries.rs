@@ -50,7 +50,8 @@ pub(super) fn primary_address(
 
 pub(super) fn opinion(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut ReplyBuf) -> Handled {
     parse_i64(args[1]).ok_or(NOT_AN_INTEGER)?;
-    let (cx, address) = (&mut sentinel.cx, Address::parse(args[0], args[1]));
+    let cx = &mut sentinel.cx;
+    let address = Address::parse(args[0], args[1]);
     let group = address.and_then(|address| {
         sentinel.groups.values_mut().find(|group| group.is_primary_at(&address, cx))
     });

@@ -4,7 +4,8 @@ use resp_codec::{ReplyBuf, glob, parse_i64};
 
 use super::{Answer, Args, Handled, NOT_AN_INTEGER, Outcome, shown};
 use crate::config::{GroupOptions, OptionError, is_valid_group_name, parse_quorum};
-use crate::context::{Context, CrashPoints, Task};
+use crate::context::{Context, CrashPoints};
+use crate::env::Task;
 use crate::{Address, Effect, GroupConfig, Level, Sentinel};
 
 /// The settings that `SENTINEL CONFIG` has, besides `loglevel`. The others need the file.
@@ -15,7 +16,7 @@ const CRASH_POINTS: [&str; 2] = ["crash-after-election", "crash-after-promotion"
 pub(super) fn monitor(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) -> Handled {
     parse_i64(args[3]).and(parse_i64(args[2])).ok_or(NOT_AN_INTEGER)?;
     let quorum = parse_quorum(args[3]).ok_or("ERR Quorum must be 1 or greater.")?;
-    crate::address::parse_port(args[2]).ok_or("ERR Invalid port number.")?;
+    wire::parse_port(args[2]).ok_or("ERR Invalid port number.")?;
     let primary = Address::parse(args[1], args[2])
         .filter(|address| sentinel.cx.options.accepts(&address.host));
     let primary = primary.ok_or("ERR Invalid IP address or hostname specified")?;
@@ -40,7 +41,9 @@ pub(super) fn remove(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) 
 
 pub(super) fn set(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) -> Handled {
     let (group, cx) = sentinel.group(args[0])?;
-    let (mut options, mut changes, mut rest) = (group.options.clone(), Vec::new(), &args[1..]);
+    let mut options = group.options.clone();
+    let mut changes = Vec::new();
+    let mut rest = &args[1..];
     while let Some(name) = rest.split_off_first() {
         let lowered = name.to_ascii_lowercase();
         let values =
@@ -125,8 +128,9 @@ pub(super) fn config(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut ReplyB
 }
 
 fn set_config(cx: &mut Context, args: Args<'_>) -> Result<(), String> {
-    let (mut options, mut log_level, mut seen) =
-        (cx.options.clone(), cx.process.log_level, Vec::new());
+    let mut options = cx.options.clone();
+    let mut log_level = cx.process.log_level;
+    let mut seen = Vec::new();
     for pair in args.chunks(2) {
         let name = pair[0].to_ascii_lowercase();
         let is_known =

@@ -2,6 +2,8 @@
 //!
 //! Each fact has a line of its own, since older peers cut long lines when they rewrite the file.
 
+use wire::ReplId;
+
 use super::Config;
 use crate::{Address, Epoch, RunId};
 
@@ -39,7 +41,7 @@ pub(crate) struct RemovedGroup {
     pub name: String,
     pub vote_epoch: Epoch,
     pub histories: Vec<RunId>,
-    pub quorum_group: Option<String>,
+    pub quorum_group: Option<ReplId>,
     pub memory: Memory,
 }
 
@@ -64,7 +66,7 @@ impl Memory {
         self.servers.iter().map(|(address, _)| address).chain(&self.sentinels)
     }
 
-    fn facts(&self, quorum_group: Option<&str>) -> Vec<String> {
+    fn facts(&self, quorum_group: Option<ReplId>) -> Vec<String> {
         let server = |(address, run_id): &(Address, Option<RunId>)| match run_id {
             Some(run_id) => format!("server {address} {run_id}"),
             None => format!("server {address}"),
@@ -111,12 +113,12 @@ impl Config {
             lines.extend(facts.iter().map(|fact| format!("{MEMORY_PREFIX}{name} {fact}")));
         };
         for group in &self.groups {
-            write(&group.name, group.memory.facts(group.quorum_group.as_deref()));
+            write(&group.name, group.memory.facts(group.quorum_group));
         }
         for group in &self.removed {
             let mut facts = vec![format!("removed {}", group.vote_epoch)];
             facts.extend(group.histories.iter().map(|id| format!("history {id}")));
-            facts.extend(group.memory.facts(group.quorum_group.as_deref()));
+            facts.extend(group.memory.facts(group.quorum_group));
             write(&group.name, facts);
         }
         lines
@@ -145,7 +147,7 @@ impl Config {
             }
         };
         if *kind == "quorum-group" {
-            *quorum_group = Some(RunId::parse(first)?.to_string());
+            *quorum_group = Some(ReplId::parse(first)?);
             return Some(());
         }
         memory.read(kind, values)

@@ -8,13 +8,14 @@ mod render;
 
 use std::collections::BTreeSet;
 
+use wire::ReplId;
+
+use crate::{Address, Epoch, RunId};
 pub use memory::MEMORY_PREFIX;
 pub(crate) use memory::{Claim, Memory, RemovedGroup};
 pub(crate) use options::{GroupOptions, OptionError, Options, Renames};
 pub use parse::{ConfigError, Faults};
 pub(crate) use parse::{is_valid_group_name, parse_quorum};
-
-use crate::{Address, Epoch, RunId};
 
 /// How the lines of [`Config::render_notes`] begin. They are comments, since the peers refuse a
 /// directive that they do not know.
@@ -45,7 +46,7 @@ pub struct GroupConfig {
     pub sentinels: Vec<(Address, RunId)>,
     /// The replication IDs that its primaries were seen with, newest first.
     pub(crate) histories: Vec<RunId>,
-    pub(crate) quorum_group: Option<String>,
+    pub(crate) quorum_group: Option<ReplId>,
     pub(crate) memory: Memory,
     pub(crate) options: GroupOptions,
 }

@@ -5,10 +5,10 @@
 use std::collections::BTreeMap;
 
 use resp_codec::parse_i64;
+use wire::parse_port;
 
 use super::Word;
 use crate::Host;
-use crate::address::parse_port;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OptionError {

@@ -95,7 +95,8 @@ impl Lines {
     }
 
     fn node(&mut self, directive: &str, group: &[u8], address: &Address, last: Option<&[u8]>) {
-        let (host, port) = (address.host.to_string(), number(address.port));
+        let host = address.host.to_string();
+        let port = number(address.port);
         let words: Vec<_> = [group, host.as_bytes(), &port].into_iter().chain(last).collect();
         self.push(directive, &words);
     }

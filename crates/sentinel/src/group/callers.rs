@@ -8,13 +8,14 @@
 //! less proof will do: this Sentinel may have lost its state, and the others forgotten its server.
 
 use resp_codec::Frame;
+use wire::{Hello, Info};
 
-use super::members::{Errand, Node, NodeId};
-use super::{Group, Query, field};
+use super::members::{Errand, Server};
+use super::{Group, field};
 use crate::context::Context;
-use crate::hello::Hello;
-use crate::info::Info;
-use crate::link::{LinkId, Purpose, Request};
+use crate::ids::{LinkId, NodeId};
+use crate::link::Purpose;
+use crate::request::{Query, Request};
 use crate::{Address, Level, RunId, Time};
 
 #[derive(Debug)]
@@ -39,23 +40,23 @@ const LIFETIME_HELLOS: u64 = 3;
 impl Group {
     /// Whether the hello is about this group, by what is known already.
     pub(super) fn recognizes(&self, hello: &Hello<'_>, is_direct: bool, cx: &Context) -> bool {
-        let leads_there = |node: &Node| {
-            let upstream = node.info().and_then(|info| info.upstream.as_ref());
-            node.is_at(&hello.primary, cx)
+        let leads_there = |server: &Server| {
+            let upstream = server.info().and_then(|info| info.upstream.as_ref());
+            server.is_at(&hello.primary, cx)
                 || upstream.is_some_and(|it| cx.env.names.same(&it.address, &hello.primary))
         };
         (is_direct && self.is_cut_off(cx))
-            || self.peers.iter().any(|peer| peer.run_id == hello.sender_id)
-            || self.nodes.iter().any(|node| !node.is_stranger && leads_there(node))
+            || self.sentinels.iter().any(|sentinel| sentinel.run_id == hello.sender_id)
+            || self.servers.iter().any(|server| !server.is_stranger && leads_there(server))
     }
 
     /// Whether what this Sentinel watches looks like a part that a group has left behind.
     fn is_cut_off(&self, cx: &Context) -> bool {
-        let primary = &self.nodes[0];
+        let primary = self.servers.primary();
         let peers_due_at = self.configured_at + cx.env.timing.hellos_ms(LIFETIME_HELLOS);
         primary.down_since.is_some()
             || primary.info().is_some_and(|info| info.replicas.is_empty())
-            || (self.peers.is_empty() && cx.now() >= peers_due_at)
+            || (self.sentinels.is_empty() && cx.now() >= peers_due_at)
     }
 
     pub(super) fn note_caller(&mut self, hello: &Hello<'_>, is_direct: bool, cx: &mut Context) {
@@ -144,12 +145,12 @@ impl Group {
         let address = field(server, "ip")
             .zip(field(server, "port"))
             .and_then(|(host, port)| Address::parse(host.as_bytes(), port.as_bytes()));
-        let is_same = |node: &Node| {
+        let is_same = |server: &Server| {
             let is_same_process =
-                node.info().is_some_and(|it| run_id.is_some() && it.run_id == run_id);
-            is_same_process || address.as_ref().is_some_and(|address| node.is_at(address, cx))
+                server.info().is_some_and(|it| run_id.is_some() && it.run_id == run_id);
+            is_same_process || address.as_ref().is_some_and(|address| server.is_at(address, cx))
         };
-        self.nodes.iter().any(|node| !node.is_stranger && is_same(node))
+        self.servers.iter().any(|server| !server.is_stranger && is_same(server))
     }
 }
 

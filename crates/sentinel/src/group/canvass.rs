@@ -4,11 +4,13 @@
 
 use resp_codec::Frame;
 
-use super::members::{NodeId, Peer};
+use super::members::OtherSentinel;
 use super::trials::Pace;
-use super::{Group, Query, field};
+use super::{Group, field};
 use crate::context::Context;
-use crate::link::{Refusal, Request};
+use crate::ids::NodeId;
+use crate::link::Refusal;
+use crate::request::{Query, Request, Topic};
 use crate::{Address, ConnectionId, Epoch, RunId, Time};
 
 #[derive(Debug, Default)]
@@ -41,14 +43,6 @@ pub(super) struct Condition {
     pub may_lead: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Topic {
-    Condition,
-    Outlook,
-    /// The last.
-    Vote,
-}
-
 pub(super) const VOTE_COMMAND: &str = "SENTINEL IS-MASTER-DOWN-BY-ADDR";
 /// A Sentinel that is unfit is asked this often whether it still is.
 const RECHECK_MS: u64 = 2_000;
@@ -65,8 +59,8 @@ impl Canvass {
 
 impl Group {
     pub(super) fn canvass(&mut self, cx: &mut Context) {
-        for index in 0..self.peers.len() {
-            let link = &cx.links[self.peers[index].link];
+        for index in 0..self.sentinels.len() {
+            let link = &cx.links[self.sentinels[index].link];
             if let Some(connection) = link.open_connection().filter(|_| link.is_working()) {
                 self.canvass_if_due(index, connection, cx);
             }
@@ -74,8 +68,10 @@ impl Group {
     }
 
     pub(super) fn handle_answer(&mut self, id: NodeId, topic: Topic, reply: &Frame, at: Time) {
-        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
-        let canvass = &mut peer.canvass;
+        let Some(sentinel) = self.sentinels.iter_mut().find(|sentinel| sentinel.id == id) else {
+            return;
+        };
+        let canvass = &mut sentinel.canvass;
         match topic {
             Topic::Condition => {
                 canvass.condition = reply.as_str().map(|info| Condition::read(info, &self.name));
@@ -91,15 +87,15 @@ impl Group {
     }
 
     /// False if the group has `durability quorum`, and the Sentinel is known not to be Regent.
-    pub(super) fn can_be_promoted_by(&self, peer: &Peer) -> bool {
-        peer.canvass.condition.is_none_or(|it| it.is_regent) || !self.has_quorum()
+    pub(super) fn can_be_promoted_by(&self, sentinel: &OtherSentinel) -> bool {
+        sentinel.canvass.condition.is_none_or(|it| it.is_regent) || !self.servers.has_quorum()
     }
 
     /// Whether a Sentinel last said that it watches another primary, or none.
     pub(super) fn is_at_odds_with(&self, index: usize, cx: &Context) -> bool {
-        match &self.peers[index].canvass.outlook {
+        match &self.sentinels[index].canvass.outlook {
             Some(Outlook::Watching { primary, process, .. }) => {
-                let own = self.nodes[0].info().and_then(|info| info.run_id.as_ref());
+                let own = self.servers.primary().info().and_then(|info| info.run_id.as_ref());
                 let is_same_process = own.is_some() && own == process.as_ref();
                 !is_same_process && !self.is_primary_at(primary, cx)
             }
@@ -110,8 +106,8 @@ impl Group {
 
     fn canvass_if_due(&mut self, index: usize, connection: ConnectionId, cx: &mut Context) {
         let is_at_odds = self.is_at_odds_with(index, cx);
-        let needs_leader = !self.options.can_failover() || self.has_quorum();
-        let canvass = &mut self.peers[index].canvass;
+        let needs_leader = !self.options.can_failover() || self.servers.has_quorum();
+        let canvass = &mut self.sentinels[index].canvass;
         let asked_at = canvass.asked.filter(|(on, _)| *on == connection).map(|(_, at)| at);
         if asked_at.is_none() {
             *canvass = Canvass::default();
@@ -138,13 +134,17 @@ impl Group {
     }
 
     fn send_questions(&self, index: usize, with_condition: bool, cx: &mut Context) {
-        let peer = &self.peers[index];
-        let about = |topic| Request::Group(self.id, Query::Canvass(peer.id, topic));
+        let sentinel = &self.sentinels[index];
+        let about = |topic| Request::Group(self.id, Query::Canvass(sentinel.id, topic));
         if with_condition {
-            cx.send(peer.link, about(Topic::Condition), &[b"INFO", b"sentinel"]);
+            cx.send(sentinel.link, about(Topic::Condition), &[b"INFO", b"sentinel"]);
         }
-        cx.send(peer.link, about(Topic::Outlook), &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
-        self.send_vote_request(peer.link, about(Topic::Vote), Epoch(0), cx);
+        cx.send(
+            sentinel.link,
+            about(Topic::Outlook),
+            &[b"SENTINEL", b"MASTER", self.name.as_bytes()],
+        );
+        self.send_vote_request(sentinel.link, about(Topic::Vote), Epoch(0), cx);
     }
 }
 
@@ -167,8 +167,7 @@ impl Outlook {
 
 impl Condition {
     fn read(info: &str, group: &str) -> Self {
-        let value =
-            |name: &str| info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        let value = |name| wire::info_field(info, name);
         let save_status = value("sentinel_last_save_status");
         let never_led = value("sentinel_never_leads").unwrap_or_default();
         Self {

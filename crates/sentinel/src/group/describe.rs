@@ -1,12 +1,13 @@
 //! A group's members as events and replies spell them.
 
 use resp_codec::ReplyBuf;
+use wire::{DEFAULT_PRIORITY, UpstreamLink};
 
 use super::Group;
 use super::failover::{Progress, Stage};
+use super::servers::PRIMARY;
 use crate::context::Context;
-use crate::info::{DEFAULT_PRIORITY, UpstreamLink};
-use crate::link::LinkId;
+use crate::ids::LinkId;
 use crate::{Address, RunId, Time};
 
 /// Clients expect every value to be a bulk string.
@@ -27,8 +28,8 @@ impl Group {
     pub fn describe_primary(&self, cx: &Context, reply: &mut ReplyBuf) {
         let mut fields = self.node_fields(0, cx);
         fields.add("config-epoch", self.config_epoch);
-        fields.add("num-slaves", self.nodes.len() - 1);
-        fields.add("num-other-sentinels", self.peers.len());
+        fields.add("num-slaves", self.servers.len() - 1);
+        fields.add("num-other-sentinels", self.sentinels.len());
         fields.add("quorum", self.options.quorum);
         fields.add("failover-timeout", self.failover_timeout_ms);
         fields.add("parallel-syncs", self.options.parallel_syncs());
@@ -39,12 +40,13 @@ impl Group {
 
     pub fn describe_replicas(&self, cx: &Context, reply: &mut ReplyBuf) {
         let upstream =
-            |index: usize| self.nodes[index].info().and_then(|info| info.upstream.as_ref());
-        let announced =
-            (1..self.nodes.len()).filter(|&index| upstream(index).is_none_or(|it| it.announced));
+            |index: usize| self.servers[index].info().and_then(|info| info.upstream.as_ref());
+        let announced = (self.servers.replica_places())
+            .filter(|&index| upstream(index).is_none_or(|it| it.announced));
         reply.array(announced.clone().count());
         for index in announced {
-            let (mut fields, upstream) = (self.node_fields(index, cx), upstream(index));
+            let mut fields = self.node_fields(index, cx);
+            let upstream = upstream(index);
             let link = upstream.map(|upstream| upstream.link);
             let down_ms = match link {
                 Some(UpstreamLink::Down { for_ms }) => i128::from(for_ms),
@@ -62,7 +64,7 @@ impl Group {
             fields.add("slave-priority", upstream.map_or(DEFAULT_PRIORITY, |it| it.priority));
             fields.add(
                 "slave-repl-offset",
-                self.nodes[index].info().filter(|_| link.is_some()).map_or(0, |it| it.offset),
+                self.servers[index].info().filter(|_| link.is_some()).map_or(0, |it| it.offset),
             );
             fields.add("replica-announced", 1);
             fields.write(reply);
@@ -70,26 +72,26 @@ impl Group {
     }
 
     pub fn describe_peers(&self, cx: &Context, reply: &mut ReplyBuf) {
-        reply.array(self.peers.len());
-        for peer in &self.peers {
-            let agrees = self.nodes[0].down_since.is_some()
-                && peer.opinion.as_ref().is_some_and(|it| it.is_down);
+        reply.array(self.sentinels.len());
+        for sentinel in &self.sentinels {
+            let agrees = self.servers.primary().down_since.is_some()
+                && sentinel.opinion.as_ref().is_some_and(|it| it.is_down);
             let member = Member {
-                name: peer.run_id.to_string(),
-                address: &peer.address,
-                run_id: Some(&peer.run_id),
+                name: sentinel.run_id.to_string(),
+                address: &sentinel.address,
+                run_id: Some(&sentinel.run_id),
                 flags: vec![
                     ("sentinel", true),
-                    ("disconnected", !cx.links[peer.link].is_working()),
+                    ("disconnected", !cx.links[sentinel.link].is_working()),
                     ("master_down", agrees),
                 ],
-                link: peer.link,
-                down_since: peer.down_since,
+                link: sentinel.link,
+                down_since: sentinel.down_since,
             };
             let mut fields = self.member_fields(member, false, cx);
             let vote =
-                peer.opinion.as_ref().map(|opinion| opinion.vote.clone()).unwrap_or_default();
-            fields.add("last-hello-message", cx.now().ms_since(peer.heard_at));
+                sentinel.opinion.as_ref().map(|opinion| opinion.vote.clone()).unwrap_or_default();
+            fields.add("last-hello-message", cx.now().ms_since(sentinel.heard_at));
             fields.add("voted-leader", vote.leader.as_ref().map_or("?", RunId::as_str));
             fields.add("voted-leader-epoch", vote.epoch);
             fields.write(reply);
@@ -98,8 +100,8 @@ impl Group {
 
     /// Each server's last `INFO`, with its age.
     pub fn describe_reports(&self, cx: &Context, reply: &mut ReplyBuf) {
-        reply.array(self.nodes.len());
-        for report in self.nodes.iter().map(|node| node.report.as_ref()) {
+        reply.array(self.servers.len());
+        for report in self.servers.iter().map(|server| server.report.as_ref()) {
             reply.array(2);
             reply.count(report.map_or(0, |report| cx.now().ms_since(report.asked_at)) as usize);
             reply.bulk_or_null(report.map(|report| &report.text));
@@ -108,13 +110,14 @@ impl Group {
 
     /// Its line in `INFO`.
     pub fn summary(&self, cx: &Context) -> String {
-        let status = match (self.objectively_down_since, self.nodes[0].down_since) {
+        let status = match (self.objectively_down_since, self.servers.primary().down_since) {
             (Some(_), _) => "odown",
             (None, Some(_)) => "sdown",
             (None, None) => "ok",
         };
         let (Address { host, port }, name) = (cx.announced(self.primary()), &self.name);
-        let (replicas, sentinels) = (self.nodes.len() - 1, self.peers.len() + 1);
+        let replicas = self.servers.len() - 1;
+        let sentinels = self.sentinels.len() + 1;
         format!(
             "name={name},status={status},address={host}:{port},slaves={replicas},sentinels={sentinels}"
         )
@@ -122,19 +125,19 @@ impl Group {
 
     /// A server, as events name it.
     pub fn label(&self, index: usize, cx: &Context) -> String {
-        let address = cx.announced(&self.nodes[index].address);
+        let address = cx.announced(&self.servers[index].address);
         match index {
             0 => format!("master {} {}", self.name, address.spaced()),
             _ => format!("slave {address} {} {}", address.spaced(), self.suffix(cx)),
         }
     }
 
-    pub(super) fn peer_label(&self, index: usize, cx: &Context) -> String {
-        let peer = &self.peers[index];
+    pub(super) fn sentinel_label(&self, index: usize, cx: &Context) -> String {
+        let sentinel = &self.sentinels[index];
         format!(
             "sentinel {} {} {}",
-            peer.run_id,
-            cx.announced(&peer.address).spaced(),
+            sentinel.run_id,
+            cx.announced(&sentinel.address).spaced(),
             self.suffix(cx)
         )
     }
@@ -144,23 +147,22 @@ impl Group {
     }
 
     fn node_fields(&self, index: usize, cx: &Context) -> Fields {
-        let (node, is_primary) = (&self.nodes[index], index == 0);
-        let (stage, failover) = (
-            self.failover.as_ref().map(|it| &it.stage),
-            self.failover.as_ref().filter(|_| is_primary),
-        );
-        let has = |wanted: Progress| matches!(stage, Some(Stage::Repointing { told, .. }) if told.contains(&(node.id, wanted)));
+        let server = &self.servers[index];
+        let is_primary = index == PRIMARY;
+        let stage = self.failover.as_ref().map(|it| &it.stage);
+        let failover = self.failover.as_ref().filter(|_| is_primary);
+        let has = |wanted: Progress| matches!(stage, Some(Stage::Repointing { told, .. }) if told.contains(&(server.id, wanted)));
         let flags = vec![
             ("o_down", is_primary && self.objectively_down_since.is_some()),
             (if is_primary { "master" } else { "slave" }, true),
             (
                 "disconnected",
-                !cx.links[node.commands].is_working() || !cx.links[node.hellos].is_working(),
+                !cx.links[server.commands].is_working() || !cx.links[server.hellos].is_working(),
             ),
             ("failover_in_progress", failover.is_some()),
             (
                 "promoted",
-                matches!(stage, Some(Stage::Promoting { node: id, .. }) if *id == node.id),
+                matches!(stage, Some(Stage::Promoting { server: id, .. }) if *id == server.id),
             ),
             ("reconf_sent", has(Progress::Sent)),
             ("reconf_inprog", has(Progress::Syncing)),
@@ -171,28 +173,29 @@ impl Group {
             name: if is_primary {
                 self.name.clone()
             } else {
-                cx.announced(&node.address).to_string()
+                cx.announced(&server.address).to_string()
             },
-            address: &node.address,
-            run_id: node.info().and_then(|info| info.run_id.as_ref()),
+            address: &server.address,
+            run_id: server.info().and_then(|info| info.run_id.as_ref()),
             flags,
-            link: node.commands,
-            down_since: node.down_since,
+            link: server.commands,
+            down_since: server.down_since,
         };
         let mut fields = self.member_fields(member, is_primary, cx);
         fields.add(
             "info-refresh",
-            node.report.as_ref().map_or(0, |report| cx.now().ms_since(report.asked_at)),
+            server.report.as_ref().map_or(0, |report| cx.now().ms_since(report.asked_at)),
         );
-        let reports_primary = node.info().map_or(is_primary, |info| info.is_primary());
+        let reports_primary = server.info().map_or(is_primary, |info| info.is_primary());
         fields.add("role-reported", if reports_primary { "master" } else { "slave" });
-        fields.add("role-reported-time", cx.now().ms_since(node.role_since));
+        fields.add("role-reported-time", cx.now().ms_since(server.role_since));
         fields
     }
 
     fn member_fields(&self, member: Member<'_>, is_primary: bool, cx: &Context) -> Fields {
-        let (link, address, age) =
-            (&cx.links[member.link], cx.announced(member.address), |then| cx.now().ms_since(then));
+        let link = &cx.links[member.link];
+        let address = cx.announced(member.address);
+        let age = |then| cx.now().ms_since(then);
         let flags = [("s_down", member.down_since.is_some())].into_iter().chain(member.flags);
         let stage =
             self.failover.as_ref().filter(|_| is_primary).map(|failover| match failover.stage {

@@ -6,17 +6,17 @@
 
 use resp_codec::Frame;
 
+use super::Group;
 use super::failover::{Failover, Kind, MAX_TERM_MS, Stage, Step};
 use super::handover::CATCH_UP_MS;
-use super::members::NodeId;
-use super::{Group, Query};
 use crate::context::Context;
-use crate::link::Request;
+use crate::ids::NodeId;
+use crate::request::{Query, Request};
 use crate::{Level, Time};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Drain {
-    node: NodeId,
+    server: NodeId,
     pub since: Time,
     /// `None` until the primary has answered the request to pause.
     is_paused: Option<bool>,
@@ -30,18 +30,18 @@ const PAUSE_MS: u64 = DEADLINE_MS + 2_000;
 impl Group {
     /// `COORDINATED` asks for the primary's own `FAILOVER`, and a quorum allows nothing else.
     pub(super) fn should_drain(&self, kind: Kind) -> bool {
-        let is_peer = self.nodes[0].info().is_some_and(|info| info.lineage.is_none());
-        is_peer && kind == Kind::Planned && !self.has_quorum()
+        let is_peer = self.servers.primary().info().is_some_and(|info| info.lineage.is_none());
+        is_peer && kind == Kind::Planned && !self.servers.has_quorum()
     }
 
     pub(super) fn begin_drain(&mut self, index: usize, cx: &mut Context) -> Step {
         cx.send(
-            self.nodes[0].commands,
+            self.servers.primary().commands,
             Request::Group(self.id, Query::Pause),
             &[b"CLIENT", b"PAUSE", PAUSE_MS.to_string().as_bytes(), b"WRITE"],
         );
         self.announce(Level::Notice, "+failover-state-handover", index, cx);
-        let drain = Drain { node: self.nodes[index].id, since: cx.now(), is_paused: None };
+        let drain = Drain { server: self.servers[index].id, since: cx.now(), is_paused: None };
         Step::Enter(Stage::Draining(drain))
     }
 
@@ -61,7 +61,7 @@ impl Group {
             return self.join_primary(cx);
         }
         let is_late = cx.reached(drain.since + CATCH_UP_MS);
-        let Some(index) = self.index_of(drain.node).filter(|_| !is_late) else {
+        let Some(index) = self.servers.index_of(drain.server).filter(|_| !is_late) else {
             return self.force_instead(failover, cx);
         };
         match drain.is_paused {
@@ -77,10 +77,10 @@ impl Group {
 
     /// Whether the replica has all that the primary had after the pause, by the word of both.
     fn has_drained(&self, index: usize, since: Time) -> bool {
-        let reports = [0, index].map(|index| self.nodes[index].info_since(since + 1));
+        let reports = [0, index].map(|index| self.servers[index].info_since(since + 1));
         let [Some(primary), Some(replica)] = reports else { return false };
         // A restart would have ended the pause.
-        self.nodes[0].role_since <= since
+        self.servers.primary().role_since <= since
             && primary.is_primary()
             && replica.is_linked()
             && replica.history == primary.history

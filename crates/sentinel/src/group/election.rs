@@ -8,14 +8,17 @@ use std::collections::BTreeMap;
 
 use resp_codec::Frame;
 
+use super::Group;
 use super::canvass::VOTE_COMMAND;
 use super::failover::Kind;
-use super::members::{NodeId, Opinion, Peer};
-use super::{Group, Query};
+use super::members::{Opinion, OtherSentinel};
+use super::servers::PRIMARY;
 use crate::context::Context;
-use crate::ids::Vote;
-use crate::link::{LinkId, Refusal, Request};
+use crate::ids::{LinkId, NodeId};
+use crate::link::Refusal;
+use crate::request::{Query, Request};
 use crate::storage::Revision;
+use crate::vote::Vote;
 use crate::{Epoch, Level, RunId, Time};
 
 /// Longer than a request for votes takes to arrive, even across a continent.
@@ -35,7 +38,7 @@ struct Tally<'a> {
 impl Group {
     /// Whether this Sentinel would tell another that the primary is down.
     pub fn reports_down(&self, cx: &Context) -> bool {
-        self.nodes[0].down_since.is_some() && cx.tilted_since.is_none()
+        self.servers.primary().down_since.is_some() && cx.tilted_since.is_none()
     }
 
     /// The latest vote, and the save that must succeed before anyone may hear of it.
@@ -64,19 +67,22 @@ impl Group {
 
     /// The Sentinel that would stand first.
     pub fn favourite<'a>(&'a self, cx: &'a Context) -> Option<&'a RunId> {
-        let others =
-            self.peers.iter().filter(|peer| peer.down_since.is_none()).map(|peer| &peer.run_id);
+        let others = self
+            .sentinels
+            .iter()
+            .filter(|sentinel| sentinel.down_since.is_none())
+            .map(|sentinel| &sentinel.run_id);
         others.chain(self.options.can_failover().then_some(&cx.id)).min()
     }
 
     pub(super) fn judge_quorum(&mut self, cx: &mut Context) {
         let mut count = 0;
-        if let Some(down_since) = self.nodes[0].down_since.filter(|_| self.reports_down(cx)) {
-            let (since, life_ms) = (
-                cx.fresh_since(down_since.max(self.configured_at)),
-                cx.env.timing.ask_ms.saturating_mul(5),
-            );
-            let opinions = self.peers.iter().filter_map(|peer| peer.opinion.as_ref());
+        if let Some(down_since) =
+            self.servers.primary().down_since.filter(|_| self.reports_down(cx))
+        {
+            let since = cx.fresh_since(down_since.max(self.configured_at));
+            let life_ms = cx.env.timing.ask_ms.saturating_mul(5);
+            let opinions = self.sentinels.iter().filter_map(|sentinel| sentinel.opinion.as_ref());
             let agreeing = opinions.filter(|it| {
                 it.is_down && it.asked_at >= since && !cx.reached(it.asked_at + life_ms)
             });
@@ -89,13 +95,13 @@ impl Group {
                 self.event(
                     Level::Warning,
                     "+odown",
-                    format!("{} #quorum {count}/{quorum}", self.label(0, cx)),
+                    format!("{} #quorum {count}/{quorum}", self.label(PRIMARY, cx)),
                     cx,
                 );
             }
             (Some(_), false) => {
                 self.objectively_down_since = None;
-                self.announce(Level::Warning, "-odown", 0, cx);
+                self.announce(Level::Warning, "-odown", PRIMARY, cx);
             }
             _ => {}
         }
@@ -106,11 +112,11 @@ impl Group {
         if self.failover.is_some() || !self.may_stand(cx) {
             return;
         }
-        let is_ahead = |peer: &&Peer| {
-            let is_up = peer.down_since.is_none() && cx.links[peer.link].is_open();
-            peer.run_id < cx.id && is_up && self.can_be_promoted_by(peer)
+        let is_ahead = |sentinel: &&OtherSentinel| {
+            let is_up = sentinel.down_since.is_none() && cx.links[sentinel.link].is_open();
+            sentinel.run_id < cx.id && is_up && self.can_be_promoted_by(sentinel)
         };
-        let place = self.peers.iter().filter(is_ahead).count() as u64;
+        let place = self.sentinels.iter().filter(is_ahead).count() as u64;
         let delay_ms = STAGGER_MS * place + self.handicap_ms(cx);
         let free_at = down_since.max(self.bound_until(cx)).max(self.rest_until);
         if cx.reached(free_at + delay_ms) && self.has_successor(cx) {
@@ -126,7 +132,7 @@ impl Group {
         self.event(Level::Warning, "+vote-for-leader", format!("{leader} {epoch}"), cx);
         self.vote = Vote { epoch, leader: Some(leader) };
         self.cast = (cx.now(), cx.save());
-        self.peers.iter_mut().for_each(|peer| peer.ask_opinion.hurry());
+        self.sentinels.iter_mut().for_each(|sentinel| sentinel.ask_opinion.hurry());
     }
 
     /// Whether this Sentinel has won the epoch of its own vote. `None` while it still may.
@@ -135,37 +141,38 @@ impl Group {
             return None;
         }
         let own_votes = self.tally().votes.get(&cx.id).copied().unwrap_or(0);
-        let may_yet_vote = |peer: &&Peer| {
-            peer.down_since.is_none()
-                && peer.opinion.as_ref().is_none_or(|it| it.vote.epoch < self.vote.epoch)
+        let may_yet_vote = |sentinel: &&OtherSentinel| {
+            sentinel.down_since.is_none()
+                && sentinel.opinion.as_ref().is_none_or(|it| it.vote.epoch < self.vote.epoch)
         };
         if !cx.storage.is_saved(self.cast.1) {
             return Some(false);
         }
         let is_hopeless =
-            own_votes + self.peers.iter().filter(may_yet_vote).count() < self.votes_needed();
+            own_votes + self.sentinels.iter().filter(may_yet_vote).count() < self.votes_needed();
         (own_votes >= self.votes_needed() || is_hopeless).then_some(!is_hopeless)
     }
 
-    pub(super) fn ask_peers(&mut self, cx: &mut Context) {
+    pub(super) fn ask_sentinels(&mut self, cx: &mut Context) {
         let is_bound = self.vote.leader.is_some() && !cx.reached(self.bound_until(cx));
-        let Some(since) = self.nodes[0].down_since.or(is_bound.then_some(self.cast.0)) else {
+        let Some(since) = self.servers.primary().down_since.or(is_bound.then_some(self.cast.0))
+        else {
             return;
         };
         let age_ms = cx.now().ms_since(since.max(self.cast.0));
         let period_ms = (age_ms / 4).max(MIN_ASK_PERIOD_MS).min(cx.env.timing.ask_ms);
-        for index in 0..self.peers.len() {
-            self.peers[index].ask_opinion.need_since(cx.fresh_since(since));
+        for index in 0..self.sentinels.len() {
+            self.sentinels[index].ask_opinion.need_since(cx.fresh_since(since));
             self.ask_opinion(index, period_ms, cx);
         }
     }
 
     pub(super) fn ask_opinion(&mut self, index: usize, period_ms: u64, cx: &mut Context) {
         let epoch = if self.is_campaigning() { self.vote.epoch } else { Epoch(0) };
-        let peer = &mut self.peers[index];
-        let link = peer.link;
-        let request = Request::Group(self.id, Query::Opinion(peer.id));
-        if peer.ask_opinion.start(link, period_ms, cx) {
+        let sentinel = &mut self.sentinels[index];
+        let link = sentinel.link;
+        let request = Request::Group(self.id, Query::Opinion(sentinel.id));
+        if sentinel.ask_opinion.start(link, period_ms, cx) {
             self.send_vote_request(link, request, epoch, cx);
         }
     }
@@ -178,7 +185,7 @@ impl Group {
         epoch: Epoch,
         cx: &mut Context,
     ) {
-        let primary = cx.announced(&self.nodes[0].address);
+        let primary = cx.announced(&self.servers.primary().address);
         let words = [
             primary.host.to_string(),
             primary.port.to_string(),
@@ -196,10 +203,12 @@ impl Group {
         reply: &Frame,
         cx: &mut Context,
     ) {
-        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
-        peer.ask_opinion.finish();
-        peer.canvass.vote_refusal = Refusal::of(VOTE_COMMAND, reply);
-        if peer.is_impersonated(cx) {
+        let Some(sentinel) = self.sentinels.iter_mut().find(|sentinel| sentinel.id == id) else {
+            return;
+        };
+        sentinel.ask_opinion.finish();
+        sentinel.canvass.vote_refusal = Refusal::of(VOTE_COMMAND, reply);
+        if sentinel.is_impersonated(cx) {
             return;
         }
         let Some([Frame::Integer(is_down), leader, Frame::Integer(epoch @ 0..)]) = reply.as_array()
@@ -209,7 +218,7 @@ impl Group {
         let vote =
             Vote { epoch: Epoch(*epoch as u64), leader: leader.as_bytes().and_then(RunId::parse) };
         let epoch = vote.epoch;
-        peer.opinion = Some(Opinion { asked_at, is_down: *is_down == 1, vote });
+        sentinel.opinion = Some(Opinion { asked_at, is_down: *is_down == 1, vote });
         self.raise_epoch(epoch, cx);
     }
 
@@ -220,21 +229,25 @@ impl Group {
     /// A Sentinel whose orders would be refused must not win every election, and so keep the others
     /// from acting. It stands after them all, and if it has tried, after their votes for it lapse.
     fn handicap_ms(&self, cx: &Context) -> u64 {
-        let choice = self.select(Time(0), Kind::Automatic, cx).map(|index| &self.nodes[index]);
-        if self.peers.is_empty() || choice.is_none_or(|it| it.rehearsals.fatal_refusal().is_none())
+        let choice =
+            self.select(Time::LONG_AGO, Kind::Automatic, cx).map(|index| &self.servers[index]);
+        if self.sentinels.is_empty()
+            || choice.is_none_or(|it| it.rehearsals.fatal_refusal().is_none())
         {
             return 0;
         }
         let has_tried =
             self.vote.epoch > self.config_epoch && self.vote.leader.as_ref() == Some(&cx.id);
         let lapse_ms = if has_tried { cx.env.timing.election_timeout_ms } else { 0 };
-        lapse_ms.saturating_add(2 * STAGGER_MS * self.peers.len() as u64)
+        lapse_ms.saturating_add(2 * STAGGER_MS * self.sentinels.len() as u64)
     }
 
     fn tally(&self) -> Tally<'_> {
         let mut tally = Tally { votes: BTreeMap::new(), unknown: 0 };
-        let others =
-            self.peers.iter().map(|peer| peer.opinion.as_ref().map(|opinion| &opinion.vote));
+        let others = self
+            .sentinels
+            .iter()
+            .map(|sentinel| sentinel.opinion.as_ref().map(|opinion| &opinion.vote));
         for vote in others.chain([Some(&self.vote)]) {
             match vote
                 .filter(|vote| vote.epoch == self.vote.epoch)
@@ -249,9 +262,10 @@ impl Group {
 
     /// Until when the election of this Sentinel's last vote may still have a leader at work.
     fn bound_until(&self, cx: &Context) -> Time {
-        let (epoch, voted_at) = (self.vote.epoch, self.cast.0);
+        let epoch = self.vote.epoch;
+        let voted_at = self.cast.0;
         if epoch <= self.config_epoch {
-            return Time(0);
+            return Time::LONG_AGO;
         }
         // This Sentinel knows best whether it leads, so only the others' chances count.
         let Tally { votes, unknown } = self.tally();
@@ -260,14 +274,14 @@ impl Group {
             return voted_at;
         }
         let is_at_work = |winner: &RunId| {
-            self.peers.iter().any(|peer| {
+            self.sentinels.iter().any(|sentinel| {
                 let remembers =
-                    peer.opinion.as_ref().is_some_and(|it| it.vote.is_for(winner, epoch));
-                peer.run_id == *winner
+                    sentinel.opinion.as_ref().is_some_and(|it| it.vote.is_for(winner, epoch));
+                sentinel.run_id == *winner
                     && remembers
-                    && self.can_be_promoted_by(peer)
-                    && peer.down_since.is_none()
-                    && cx.links[peer.link].is_working()
+                    && self.can_be_promoted_by(sentinel)
+                    && sentinel.down_since.is_none()
+                    && cx.links[sentinel.link].is_working()
             })
         };
         let has_leader =

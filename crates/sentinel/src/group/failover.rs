@@ -1,14 +1,16 @@
 //! The leader's steps: win, select, promote, announce, and repoint the other replicas.
 
+use wire::Info;
+
 use super::Group;
 use super::ballot::Ballot;
 use super::draining::Drain;
 use super::election::SETTLE_MS;
 use super::handover::Response;
 use super::joining::MAX_WAIT_MS;
-use super::members::NodeId;
+use super::servers::PRIMARY;
 use crate::context::Context;
-use crate::info::Info;
+use crate::ids::NodeId;
 use crate::{Epoch, Level, Time};
 
 #[derive(Debug)]
@@ -46,13 +48,13 @@ pub(super) enum Stage {
         since: Time,
     },
     HandingOver {
-        node: NodeId,
+        server: NodeId,
         since: Time,
         response: Option<Response>,
     },
     Draining(Drain),
     CatchingUp {
-        node: NodeId,
+        server: NodeId,
         donor: NodeId,
         offset: u64,
         since: Time,
@@ -60,11 +62,11 @@ pub(super) enum Stage {
     Balloting(Ballot),
     /// A server that must not be named has been elected, and is to hand over.
     Interim {
-        node: NodeId,
+        server: NodeId,
         since: Time,
     },
     Promoting {
-        node: NodeId,
+        server: NodeId,
         since: Time,
     },
     /// The new primary is announced. Each replica is listed once it has been told.
@@ -112,8 +114,8 @@ impl Group {
         if self.failover.is_some() || self.is_primary_handing_over(cx) {
             return Err("INPROG Failover already in progress");
         }
-        if self.select(Time(0), Kind::Planned, cx).is_none() {
-            self.nodes.iter_mut().for_each(|node| node.info.hurry());
+        if self.select(Time::LONG_AGO, Kind::Planned, cx).is_none() {
+            self.servers.iter_mut().for_each(|server| server.info.hurry());
             self.wake(cx);
             return Err("NOGOODSLAVE No suitable replica to promote");
         }
@@ -146,7 +148,7 @@ impl Group {
     pub(super) fn begin_failover(&mut self, kind: Kind, cx: &mut Context) {
         let epoch = cx.current_epoch.next();
         self.raise_epoch(epoch, cx);
-        self.announce(Level::Warning, "+try-failover", 0, cx);
+        self.announce(Level::Warning, "+try-failover", PRIMARY, cx);
         self.cast_vote(cx.id.clone(), epoch, cx);
         self.failover = Some(Failover {
             epoch,
@@ -184,12 +186,12 @@ impl Group {
                 self.lapse(cx)
             }
             &mut Stage::Draining(drain) => self.await_drain(drain, &mut failover, cx),
-            &mut Stage::CatchingUp { node, donor, offset, since } => {
-                self.await_catch_up([node, donor], offset, since, cx)
+            &mut Stage::CatchingUp { server, donor, offset, since } => {
+                self.await_catch_up([server, donor], offset, since, cx)
             }
             &mut Stage::Balloting(ballot) => self.await_ballot(ballot, cx),
-            &mut Stage::Interim { node, since } => self.await_interim(node, since, cx),
-            &mut Stage::Promoting { node, since } => self.confirm(node, since, &failover, cx),
+            &mut Stage::Interim { server, since } => self.await_interim(server, since, cx),
+            &mut Stage::Promoting { server, since } => self.confirm(server, since, &failover, cx),
             Stage::Repointing { since, told } => self.repoint(*since, told, cx),
         };
         match step {
@@ -216,9 +218,10 @@ impl Group {
             false => self.outcome(cx),
         };
         if outcome == Some(false) || self.has_lapsed(failover, cx) {
-            self.announce(Level::Warning, "-failover-abort-not-elected", 0, cx);
+            self.announce(Level::Warning, "-failover-abort-not-elected", PRIMARY, cx);
             // Without a majority in reach, standing again soon would only use up epochs.
-            let reachable = 1 + self.peers.iter().filter(|peer| peer.down_since.is_none()).count();
+            let reachable =
+                1 + self.sentinels.iter().filter(|sentinel| sentinel.down_since.is_none()).count();
             let lacks_voters = reachable < self.majority().max(self.options.quorum);
             return Step::End {
                 rest_ms: if lacks_voters { 2 * SETTLE_MS } else { cx.rng.u64(..50) },
@@ -227,22 +230,22 @@ impl Group {
         if outcome.is_none() {
             return Step::Wait;
         }
-        self.announce(Level::Warning, "+elected-leader", 0, cx);
+        self.announce(Level::Warning, "+elected-leader", PRIMARY, cx);
         if cx.crash_points.after_election {
             cx.crash_points.reached = Some(cx.save());
             return Step::End { rest_ms: u64::MAX };
         }
-        self.announce(Level::Warning, "+failover-state-select-slave", 0, cx);
+        self.announce(Level::Warning, "+failover-state-select-slave", PRIMARY, cx);
         Step::Enter(Stage::Selecting { since: failover.started_at })
     }
 
     fn lapse(&self, cx: &mut Context) -> Step {
-        self.announce(Level::Warning, "-failover-abort-lapsed", 0, cx);
+        self.announce(Level::Warning, "-failover-abort-lapsed", PRIMARY, cx);
         Step::End { rest_ms: 0 }
     }
 
     pub(super) fn can_hand_over(&self, cx: &Context) -> bool {
-        self.nodes[0].is_reachable(cx) && self.nodes[0].is_live_primary()
+        self.servers.primary().is_reachable(cx) && self.servers.primary().is_live_primary()
     }
 
     fn choose(&mut self, since: Time, failover: &mut Failover, cx: &mut Context) -> Step {
@@ -263,7 +266,7 @@ impl Group {
             self.explain_no_successor(since, failover.kind, cx);
             return Step::End { rest_ms: SETTLE_MS };
         };
-        if self.nodes[index].info_on_connection(cx).is_none() {
+        if self.servers[index].info_on_connection(cx).is_none() {
             return Step::Wait;
         }
         let is_orderly =
@@ -283,13 +286,13 @@ impl Group {
             };
         }
         if failover.kind == Kind::Coordinated {
-            self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
+            self.announce(Level::Warning, "-failover-abort-handover", PRIMARY, cx);
             return Step::End { rest_ms: 0 };
         }
-        if self.has_quorum() && !self.holds_mandate(&self.nodes[index]) {
+        if self.servers.has_quorum() && !self.servers.is_leader(&self.servers[index]) {
             return self.begin_ballot(index, since, failover, cx);
         }
-        if self.nodes[index].is_interim() {
+        if self.servers[index].is_interim() {
             return self.begin_interim(index, cx);
         }
         match self.fresher_than(index, since, cx) {
@@ -303,45 +306,45 @@ impl Group {
         self.announce(Level::Notice, "+failover-state-send-slaveof-noone", index, cx);
         self.order(index, None, cx);
         self.announce(Level::Notice, "+failover-state-wait-promotion", index, cx);
-        Step::Enter(Stage::Promoting { node: self.nodes[index].id, since: cx.now() })
+        Step::Enter(Stage::Promoting { server: self.servers[index].id, since: cx.now() })
     }
 
     /// A server that has restarted may come back with the role, and without the data that won it.
     pub(super) fn abandon_promotion(&mut self, index: usize, cx: &mut Context) {
-        let id = self.nodes[index].id;
+        let id = self.servers[index].id;
         let is_its =
-            |it: &mut Failover| matches!(it.stage, Stage::Promoting { node, .. } if node == id);
+            |it: &mut Failover| matches!(it.stage, Stage::Promoting { server, .. } if server == id);
         if self.failover.take_if(is_its).is_some() {
-            self.announce(Level::Warning, "-failover-abort-slave-timeout", 0, cx);
+            self.announce(Level::Warning, "-failover-abort-slave-timeout", PRIMARY, cx);
         }
     }
 
     fn confirm(
         &mut self,
-        node: NodeId,
+        server: NodeId,
         since: Time,
         failover: &Failover,
         cx: &mut Context,
     ) -> Step {
-        let Some(index) = self.index_of(node) else { return Step::End { rest_ms: 0 } };
+        let Some(index) = self.servers.index_of(server) else { return Step::End { rest_ms: 0 } };
         if failover.pause_holds_until.is_some_and(|deadline| cx.reached(deadline)) {
             return self.lapse(cx);
         }
-        let is_current = !self.has_quorum()
-            || self.holds_mandate(&self.nodes[index])
-                && self.nodes[index].info_since(since).is_some();
-        if !(self.nodes[index].has_role() && is_current) {
-            let has_failed = index != 0 && self.nodes[index].down_since.is_some();
+        let is_current = !self.servers.has_quorum()
+            || self.servers.is_leader(&self.servers[index])
+                && self.servers[index].info_since(since).is_some();
+        if !(self.servers[index].has_role() && is_current) {
+            let has_failed = index != PRIMARY && self.servers[index].down_since.is_some();
             if has_failed || cx.reached(since + self.failover_timeout_ms.min(MAX_TERM_MS)) {
-                self.announce(Level::Warning, "-failover-abort-slave-timeout", 0, cx);
+                self.announce(Level::Warning, "-failover-abort-slave-timeout", PRIMARY, cx);
                 return Step::End { rest_ms: 0 };
             }
             return Step::Wait;
         }
         self.announce(Level::Warning, "+promoted-slave", index, cx);
-        self.announce(Level::Warning, "+failover-state-reconf-slaves", 0, cx);
+        self.announce(Level::Warning, "+failover-state-reconf-slaves", PRIMARY, cx);
         self.configure(index, failover.epoch, "leader", cx);
-        if failover.has_paused && index != 0 {
+        if failover.has_paused && index != PRIMARY {
             self.release_old_primary(index, cx);
         }
         if cx.crash_points.after_promotion {
@@ -357,27 +360,33 @@ impl Group {
         told: &mut Vec<(NodeId, Progress)>,
         cx: &mut Context,
     ) -> Step {
-        if self.nodes[0].down_since.is_some() || cx.env.clock.awake_since > since {
+        if self.servers.primary().down_since.is_some() || cx.env.clock.awake_since > since {
             return Step::End { rest_ms: 0 };
         }
-        told.retain_mut(|(node, progress)| self.track(*node, progress, cx));
+        told.retain_mut(|(server, progress)| self.track(*server, progress, cx));
         let is_late = cx.reached(since + self.failover_timeout_ms);
         let mut syncing = told.iter().filter(|(_, progress)| *progress != Progress::Done).count();
         let mut is_anyone_left = false;
-        for index in 1..self.nodes.len() {
-            let node = &self.nodes[index];
-            let is_untold = node.down_since.is_none() && told.iter().all(|(id, _)| *id != node.id);
-            if !is_untold || node.info().is_none() || node.has_role() || !self.is_vetted(index, cx)
+        for index in self.servers.replica_places() {
+            let server = &self.servers[index];
+            let is_untold =
+                server.down_since.is_none() && told.iter().all(|(id, _)| *id != server.id);
+            if !is_untold
+                || server.info().is_none()
+                || server.has_role()
+                || !self.is_vetted(index, cx)
             {
                 continue;
             }
             // An older report may be from before a later leader promoted it.
-            let is_fresh = node.info_since(cx.now().minus_ms(SETTLE_MS)).is_some();
+            let is_fresh = server.info_since(cx.now().minus_ms(SETTLE_MS)).is_some();
             if is_fresh
-                && node.is_reachable(cx)
-                && (is_late || self.is_voter(node) || syncing < self.options.parallel_syncs())
+                && server.is_reachable(cx)
+                && (is_late
+                    || self.servers.is_voter(server)
+                    || syncing < self.options.parallel_syncs())
             {
-                told.push((node.id, Progress::Sent));
+                told.push((server.id, Progress::Sent));
                 syncing += 1;
                 self.order(index, Some(cx.announced(self.primary())), cx);
                 self.announce(Level::Notice, "+slave-reconf-sent", index, cx);
@@ -386,34 +395,34 @@ impl Group {
             }
         }
         if is_late {
-            self.announce(Level::Warning, "+failover-end-for-timeout", 0, cx);
+            self.announce(Level::Warning, "+failover-end-for-timeout", PRIMARY, cx);
         } else if is_anyone_left || syncing > 0 {
             return Step::Wait;
         }
-        self.announce(Level::Warning, "+failover-end", 0, cx);
+        self.announce(Level::Warning, "+failover-end", PRIMARY, cx);
         Step::End { rest_ms: 0 }
     }
 
     /// Follows a replica that has been told. Returns false if it is to be told again, or has gone.
-    fn track(&self, node: NodeId, progress: &mut Progress, cx: &mut Context) -> bool {
-        let Some(index) = self.index_of(node) else { return false };
-        let node = &self.nodes[index];
-        if *progress == Progress::Sent && node.follows(&self.nodes[0], cx) {
+    fn track(&self, server: NodeId, progress: &mut Progress, cx: &mut Context) -> bool {
+        let Some(index) = self.servers.index_of(server) else { return false };
+        let server = &self.servers[index];
+        if *progress == Progress::Sent && server.follows(self.servers.primary(), cx) {
             *progress = Progress::Syncing;
             self.announce(Level::Notice, "+slave-reconf-inprog", index, cx);
         }
-        if *progress == Progress::Syncing && node.info().is_some_and(Info::is_linked) {
+        if *progress == Progress::Syncing && server.info().is_some_and(Info::is_linked) {
             *progress = Progress::Done;
             self.announce(Level::Notice, "+slave-reconf-done", index, cx);
         }
-        let ordered_at = node.order.as_ref().map_or(Time(0), |(at, _)| *at);
+        let ordered_at = server.order.as_ref().map_or(Time::LONG_AGO, |(at, _)| *at);
         if *progress == Progress::Sent
             && cx.reached(ordered_at + cx.env.timing.replica_reconf_timeout_ms)
         {
             *progress = Progress::Done;
             self.announce(Level::Notice, "-slave-reconf-sent-timeout", index, cx);
         }
-        *progress == Progress::Done || node.down_since.is_none()
+        *progress == Progress::Done || server.down_since.is_none()
     }
 
     /// Whether the grounds for a failover that has not promoted anyone yet are gone or too old.

@@ -2,11 +2,14 @@
 
 use std::cmp::Reverse;
 
+use wire::Hello;
+
 use super::Group;
 use super::members::Errand;
+use super::servers::PRIMARY;
 use crate::context::Context;
-use crate::hello::Hello;
-use crate::link::{LinkId, Request};
+use crate::ids::LinkId;
+use crate::request::Request;
 use crate::{Address, Epoch, HELLO_CHANNEL, Host, Level};
 
 impl Group {
@@ -29,8 +32,8 @@ impl Group {
 
     pub(super) fn believe_hello(&mut self, hello: &Hello<'_>, cx: &mut Context) {
         let sender = self.meet(hello, cx);
-        self.peers[sender].heard_at = cx.now();
-        self.peers[sender].has_spoken = true;
+        self.sentinels[sender].heard_at = cx.now();
+        self.sentinels[sender].has_spoken = true;
         self.raise_epoch(hello.current_epoch.max(hello.config_epoch), cx);
         cx.env.look_up(&hello.primary.host);
         let is_elsewhere = !self.is_primary_at(&hello.primary, cx);
@@ -38,22 +41,28 @@ impl Group {
         // has elected is an operator's choice, and is left alone while this primary serves.
         let is_elected = self.config_epoch > Epoch::default();
         if hello.config_epoch == self.config_epoch
-            && (is_elected || self.nodes[0].down_since.is_some())
+            && (is_elected || self.servers.primary().down_since.is_some())
         {
             self.learn_of(std::slice::from_ref(&hello.primary), cx);
         }
         if hello.config_epoch < self.config_epoch {
-            self.peers[sender].hello.need_since(cx.now().minus_ms(MIN_CORRECTION_INTERVAL_MS));
+            self.sentinels[sender].hello.need_since(cx.now().minus_ms(MIN_CORRECTION_INTERVAL_MS));
             self.wake(cx);
         } else if hello.config_epoch > self.config_epoch
             || (is_elsewhere && self.loses_tie(&hello.primary, cx))
         {
             if is_elsewhere {
-                self.event(Level::Warning, "+config-update-from", self.peer_label(sender, cx), cx);
+                self.event(
+                    Level::Warning,
+                    "+config-update-from",
+                    self.sentinel_label(sender, cx),
+                    cx,
+                );
             }
             let index = self
-                .node_at(&hello.primary, cx)
-                .unwrap_or_else(|| self.add_node(hello.primary.clone(), cx));
+                .servers
+                .index_at(&hello.primary, cx)
+                .unwrap_or_else(|| self.add_server(hello.primary.clone(), cx));
             self.yield_failover(hello.config_epoch);
             self.configure(index, hello.config_epoch, "observer", cx);
         }
@@ -67,12 +76,14 @@ impl Group {
                 due.push(link);
             }
         };
-        self.peers.iter_mut().for_each(|peer| collect(&mut peer.hello, peer.link, cx));
-        for index in 0..self.nodes.len() {
+        self.sentinels
+            .iter_mut()
+            .for_each(|sentinel| collect(&mut sentinel.hello, sentinel.link, cx));
+        for index in 0..self.servers.len() {
             // A paused primary would hold the hello, and with it the requests behind.
-            if self.is_vetted(index, cx) && !(index == 0 && self.has_paused_primary()) {
-                let node = &mut self.nodes[index];
-                collect(&mut node.hello, node.commands, cx);
+            if self.is_vetted(index, cx) && !(index == PRIMARY && self.has_paused_primary()) {
+                let server = &mut self.servers[index];
+                collect(&mut server.hello, server.commands, cx);
             }
         }
         for link in due {
@@ -115,18 +126,18 @@ impl Group {
         self.config_epoch = epoch;
         cx.save();
         self.wake(cx);
-        self.peers.iter_mut().for_each(|peer| peer.hello.hurry());
-        self.nodes.iter_mut().for_each(|node| node.hello.hurry());
-        if index == 0 {
+        self.sentinels.iter_mut().for_each(|sentinel| sentinel.hello.hurry());
+        self.servers.iter_mut().for_each(|server| server.hello.hurry());
+        if index == PRIMARY {
             return;
         }
-        let [from, to] = [0, index].map(|index| cx.announced(&self.nodes[index].address));
-        self.nodes[0].is_left_over = true;
-        self.nodes[index].is_left_over = false;
-        self.nodes.swap(0, index);
+        let [from, to] = [0, index].map(|index| cx.announced(&self.servers[index].address));
+        self.servers.primary_mut().is_left_over = true;
+        self.servers[index].is_left_over = false;
+        self.servers.swap(0, index);
         (self.objectively_down_since, self.configured_at, self.rest_until) =
             (None, cx.now(), cx.now());
-        self.nodes.iter_mut().for_each(|node| node.info.hurry());
+        self.servers.iter_mut().for_each(|server| server.info.hurry());
         self.apply_options(cx);
 
         self.event(
@@ -135,9 +146,9 @@ impl Group {
             format!("{} {} {}", self.name, from.spaced(), to.spaced()),
             cx,
         );
-        for index in 1..self.nodes.len() {
+        for index in self.servers.replica_places() {
             self.announce(Level::Notice, "+slave", index, cx);
-            if self.nodes[index].down_since.is_some() {
+            if self.servers[index].down_since.is_some() {
                 self.announce(Level::Warning, "+sdown", index, cx);
             }
         }
@@ -154,10 +165,10 @@ impl Group {
 
     /// Finds or adds the sender. One address, like one ID, stands for one vote.
     fn meet(&mut self, hello: &Hello<'_>, cx: &mut Context) -> usize {
-        let with_id = self.peers.iter().position(|peer| peer.run_id == hello.sender_id);
+        let with_id = self.sentinels.iter().position(|sentinel| sentinel.run_id == hello.sender_id);
         let mut moves = Vec::new();
         if let Some(index) = with_id {
-            if cx.env.names.same(&self.peers[index].address, &hello.sender) {
+            if cx.env.names.same(&self.sentinels[index].address, &hello.sender) {
                 return index;
             }
             let change = format!(
@@ -167,22 +178,24 @@ impl Group {
             self.event(
                 Level::Notice,
                 "+sentinel-address-switch",
-                format!("{} {change}", self.label(0, cx)),
+                format!("{} {change}", self.label(PRIMARY, cx)),
                 cx,
             );
             moves = self.note_move(index, hello, cx);
-            self.remove_peer(index, cx);
+            self.remove_sentinel(index, cx);
         }
-        while let Some(index) =
-            self.peers.iter().position(|peer| cx.env.names.same(&peer.address, &hello.sender))
+        while let Some(index) = self
+            .sentinels
+            .iter()
+            .position(|sentinel| cx.env.names.same(&sentinel.address, &hello.sender))
         {
-            self.event(Level::Notice, "+sentinel-invalid-addr", self.peer_label(index, cx), cx);
-            self.remove_peer(index, cx);
+            self.event(Level::Notice, "+sentinel-invalid-addr", self.sentinel_label(index, cx), cx);
+            self.remove_sentinel(index, cx);
         }
-        let index = self.add_peer(hello.sender_id.clone(), hello.sender.clone(), cx);
-        self.peers[index].moves = moves;
+        let index = self.add_sentinel(hello.sender_id.clone(), hello.sender.clone(), cx);
+        self.sentinels[index].moves = moves;
         if with_id.is_none() {
-            self.event(Level::Notice, "+sentinel", self.peer_label(index, cx), cx);
+            self.event(Level::Notice, "+sentinel", self.sentinel_label(index, cx), cx);
         }
         cx.save();
         self.wake(cx);
@@ -192,16 +205,16 @@ impl Group {
     /// Two manual failovers, or lost files, can leave two primaries in one epoch. Every Sentinel
     /// then prefers one that is serving, next one that is not blank, and next the lower address.
     fn loses_tie(&self, rival: &Address, cx: &Context) -> bool {
-        let own = &self.nodes[0];
-        let Some(rival) = self.node_at(rival, cx).map(|index| &self.nodes[index]) else {
+        let own = self.servers.primary();
+        let Some(rival) = self.servers.index_at(rival, cx).map(|index| &self.servers[index]) else {
             return false;
         };
-        let rank = |node: &super::Node| {
-            let has_keys = node.is_live_primary() && node.info().is_some_and(|it| it.has_keys);
-            (node.is_live_primary(), has_keys, Reverse(cx.announced(&node.address)))
+        let rank = |server: &super::Server| {
+            let has_keys = server.is_live_primary() && server.info().is_some_and(|it| it.has_keys);
+            (server.is_live_primary(), has_keys, Reverse(cx.announced(&server.address)))
         };
-        let is_known = |node: &super::Node| {
-            node.down_since.is_some() || node.info_since(self.configured_at).is_some()
+        let is_known = |server: &super::Server| {
+            server.down_since.is_some() || server.info_since(self.configured_at).is_some()
         };
         // Those who name the rival give this Sentinel no vote, so it could campaign for ever.
         let is_free = self.failover.is_none() || self.is_campaigning();

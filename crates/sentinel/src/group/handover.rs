@@ -2,14 +2,15 @@
 //! copies a fresher one.
 
 use resp_codec::Frame;
+use wire::Info;
 
+use super::Group;
 use super::failover::{Failover, Kind, Stage, Step};
 use super::joining::tells_of_handover;
-use super::members::NodeId;
-use super::{Group, Query};
+use super::servers::PRIMARY;
 use crate::context::Context;
-use crate::info::Info;
-use crate::link::Request;
+use crate::ids::NodeId;
+use crate::request::{Query, Request};
 use crate::{Address, Level, Time};
 
 /// How long a replica gets to catch up. Regent needs a round trip. A peer waits for an
@@ -33,7 +34,8 @@ impl Group {
     /// Has the primary run `FAILOVER`. It would release its clients as soon as it is a replica, so
     /// a pause of ours keeps them until they can be sent to the right place.
     pub(super) fn begin_handover(&mut self, index: usize, cx: &mut Context) -> Step {
-        let (primary, target) = (&self.nodes[0], &self.nodes[index]);
+        let primary = self.servers.primary();
+        let target = &self.servers[index];
         // The primary wants the address as it spells it.
         let address =
             self.listings(index, cx).next().map_or(&target.address, |(address, _)| address);
@@ -51,7 +53,7 @@ impl Group {
         );
         cx.send(primary.commands, Request::Ignored, &[b"CLIENT", b"PAUSE", pause, b"WRITE"]);
         self.announce(Level::Notice, "+failover-state-handover", index, cx);
-        Step::Enter(Stage::HandingOver { node: target.id, since: cx.now(), response: None })
+        Step::Enter(Stage::HandingOver { server: target.id, since: cx.now(), response: None })
     }
 
     pub(super) fn handle_handover_reply(&mut self, reply: &Frame, cx: &mut Context) {
@@ -67,21 +69,26 @@ impl Group {
         if let Some(error) = reply.as_error() {
             cx.env.log(
                 Level::Warning,
-                format!("{} refused FAILOVER: {}", self.nodes[0].address, error.escape_ascii()),
+                format!(
+                    "{} refused FAILOVER: {}",
+                    self.servers.primary().address,
+                    error.escape_ascii()
+                ),
             );
         }
     }
 
     pub(super) fn await_handover(&mut self, failover: &mut Failover, cx: &mut Context) -> Step {
-        let Stage::HandingOver { node, since, response } = failover.stage else {
+        let Stage::HandingOver { server, since, response } = failover.stage else {
             return Step::Wait;
         };
         if response == Some(Response::Overtaken) {
-            cx.send(self.nodes[0].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            cx.send(self.servers.primary().commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
             return self.join_primary(cx);
         }
         let is_refused = response == Some(Response::Refused);
-        let (old, index) = (self.nodes[0].info_since(since + 1), self.index_of(node));
+        let old = self.servers.primary().info_since(since + 1);
+        let index = self.servers.index_of(server);
         let (is_demoted, has_given_up) = match old.filter(|info| !info.is_failing_over) {
             Some(info) => (!info.is_primary(), info.is_primary()),
             None => (false, false),
@@ -89,14 +96,14 @@ impl Group {
         // A primary that takes its role back drops its replicas, and forgets what they had.
         let listed = index.and_then(|it| self.listings(it, cx).map(|(_, offset)| *offset).max());
         let credited = listed.max(failover.credited.map(|(_, offset)| offset));
-        failover.credited = credited.map(|offset| (node, offset));
+        failover.credited = credited.map(|offset| (server, offset));
         let is_late = cx.reached(since + CATCH_UP_MS + SWAP_MS);
-        if let Some(index) =
-            index.filter(|&index| self.nodes[index].info_since(since).is_some_and(Info::is_primary))
+        if let Some(index) = index
+            .filter(|&index| self.servers[index].info_since(since).is_some_and(Info::is_primary))
             && (is_demoted || is_late)
         {
             self.order(index, None, cx);
-            return Step::Enter(Stage::Promoting { node, since: cx.now() });
+            return Step::Enter(Stage::Promoting { server, since: cx.now() });
         }
         if !(is_refused || has_given_up || is_late) {
             return Step::Wait;
@@ -109,13 +116,13 @@ impl Group {
         {
             return self.join_primary(cx);
         }
-        let primary = self.nodes[0].commands;
+        let primary = self.servers.primary().commands;
         if !is_refused {
             cx.send(primary, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
         }
         if failover.kind == Kind::Coordinated {
             cx.send(primary, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
-            self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
+            self.announce(Level::Warning, "-failover-abort-handover", PRIMARY, cx);
             return Step::End { rest_ms: 0 };
         }
         self.force_instead(failover, cx)
@@ -137,19 +144,19 @@ impl Group {
         failover: &Failover,
         cx: &Context,
     ) -> bool {
-        let node = &self.nodes[index];
+        let server = &self.servers[index];
         // The replica has answered since, so it would have at least what it had acknowledged.
         let is_overrated = failover.credited.is_some_and(|(id, offset)| {
-            id == node.id && node.info().is_some_and(|info| info.offset < offset)
+            id == server.id && server.info().is_some_and(|info| info.offset < offset)
         });
-        let is_stood_in_for = !node.info().is_some_and(Info::is_linked)
+        let is_stood_in_for = !server.info().is_some_and(Info::is_linked)
             && !failover.has_paused
             && self.listings(index, cx).any(|(_, offset)| *offset > 0);
         // Regent waits for every replica at the address. A peer is content with the first.
-        let is_peer = self.nodes[0].info().is_some_and(|info| info.lineage.is_none());
+        let is_peer = self.servers.primary().info().is_some_and(|info| info.lineage.is_none());
         let is_ambiguous = is_peer && self.listings(index, cx).count() > 1;
         self.can_hand_over(cx)
-            && !self.has_quorum()
+            && !self.servers.has_quorum()
             && (is_overrated || is_stood_in_for || is_ambiguous)
     }
 
@@ -161,39 +168,39 @@ impl Group {
     ) -> Step {
         let text = format!(
             "Another replica of {} announces the address {}, so promoting the server there could lose writes. Correct its replica-announce-ip and replica-announce-port",
-            self.name, self.nodes[index].address
+            self.name, self.servers[index].address
         );
         cx.env.log(Level::Warning, text);
         if failover.has_paused {
-            cx.send(self.nodes[0].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            cx.send(self.servers.primary().commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
         }
-        self.announce(Level::Warning, "-failover-abort-handover", 0, cx);
+        self.announce(Level::Warning, "-failover-abort-handover", PRIMARY, cx);
         Step::End { rest_ms: 0 }
     }
 
     /// The primary's entries for a replica's address.
     fn listings(&self, index: usize, cx: &Context) -> impl Iterator<Item = &(Address, u64)> {
-        let listed = self.nodes[0].info().into_iter().flat_map(|info| &info.replicas);
-        let is_there = |(address, _): &&(Address, u64)| self.nodes[index].is_at(address, cx);
+        let listed = self.servers.primary().info().into_iter().flat_map(|info| &info.replicas);
+        let is_there = |(address, _): &&(Address, u64)| self.servers[index].is_at(address, cx);
         listed.filter(is_there).collect::<Vec<_>>().into_iter()
     }
 
     /// Ends the pause of the old primary, once it has dropped the clients that were waiting.
     pub(super) fn release_old_primary(&mut self, index: usize, cx: &mut Context) {
         self.order(index, Some(cx.announced(self.primary())), cx);
-        cx.send(self.nodes[index].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+        cx.send(self.servers[index].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
     }
 
     /// A replica that has lost its link serves no stream, so the donor is made a primary for a
     /// moment. No client is told of that.
     pub(super) fn begin_catch_up(&mut self, index: usize, donor: usize, cx: &mut Context) -> Step {
-        let offset = self.nodes[donor].info().map_or(0, |info| info.offset);
+        let offset = self.servers[donor].info().map_or(0, |info| info.offset);
         self.announce(Level::Notice, "+failover-state-catch-up", donor, cx);
         self.order(donor, None, cx);
-        self.order(index, Some(cx.announced(&self.nodes[donor].address)), cx);
+        self.order(index, Some(cx.announced(&self.servers[donor].address)), cx);
         Step::Enter(Stage::CatchingUp {
-            node: self.nodes[index].id,
-            donor: self.nodes[donor].id,
+            server: self.servers[index].id,
+            donor: self.servers[donor].id,
             offset,
             since: cx.now(),
         })
@@ -201,19 +208,22 @@ impl Group {
 
     pub(super) fn await_catch_up(
         &mut self,
-        [node, donor]: [NodeId; 2],
+        [server, donor]: [NodeId; 2],
         offset: u64,
         since: Time,
         cx: &mut Context,
     ) -> Step {
-        let (Some(index), Some(donor)) = (self.index_of(node), self.index_of(donor)) else {
+        let (Some(index), Some(donor)) =
+            (self.servers.index_of(server), self.servers.index_of(donor))
+        else {
             return Step::End { rest_ms: 0 };
         };
-        let (node, info) = (&self.nodes[index], self.nodes[index].info_since(since));
-        if node.follows(&self.nodes[donor], cx)
+        let server = &self.servers[index];
+        let info = self.servers[index].info_since(since);
+        if server.follows(&self.servers[donor], cx)
             && info.is_some_and(|info| info.is_linked() && info.offset >= offset)
         {
-            self.nodes[donor].is_left_over = true;
+            self.servers[donor].is_left_over = true;
             return self.promote(index, cx);
         }
         if !cx.reached(since + CATCH_UP_MS) {
@@ -221,9 +231,13 @@ impl Group {
         }
         cx.env.log(
             Level::Warning,
-            format!("{} did not catch up with {} in time", node.address, self.nodes[donor].address),
+            format!(
+                "{} did not catch up with {} in time",
+                server.address, self.servers[donor].address
+            ),
         );
-        let is_donor_fit = self.nodes[donor].priority != 0 && self.nodes[donor].is_reachable(cx);
+        let is_donor_fit =
+            self.servers[donor].priority != 0 && self.servers[donor].is_reachable(cx);
         match (is_donor_fit, info.is_some_and(|info| !info.loading && !self.lacks_data(info))) {
             (true, _) => self.promote(donor, cx),
             (false, true) => self.promote(index, cx),

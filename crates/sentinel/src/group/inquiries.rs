@@ -1,9 +1,9 @@
 //! `SENTINEL CHECK` and `CKQUORUM`, which wait for fresh answers from the members.
 
 use super::Group;
-use super::forecast::{Fault, Obstacle};
-use crate::commands::NO_SUCH_GROUP;
+use crate::answer::NO_SUCH_GROUP;
 use crate::context::Context;
+use crate::forecast::{Fault, Obstacle};
 use crate::link::Link;
 use crate::{Answer, Effect, Ticket, Time};
 
@@ -69,23 +69,24 @@ impl Group {
     fn awaits_members(&mut self, since: Time, cx: &Context) -> bool {
         let is_in_reach = |link: &Link| link.dialled_at().is_some() && link.refusal.is_none();
         let mut awaits = false;
-        for index in 0..self.nodes.len() {
+        for index in 0..self.servers.len() {
             let can_rehearse = self.can_rehearse(index, cx);
-            let node = &mut self.nodes[index];
-            if node.info_refusal.is_some() {
+            let server = &mut self.servers[index];
+            if server.info_refusal.is_some() {
                 continue;
             }
-            node.info.need_since(since);
-            node.rehearsals.pace.need_since(since);
-            let is_heard = node.info_since(since).is_some()
-                && (!can_rehearse || node.rehearsals.pace.has_tried_since(since));
+            server.info.need_since(since);
+            server.rehearsals.pace.need_since(since);
+            let is_heard = server.info_since(since).is_some()
+                && (!can_rehearse || server.rehearsals.pace.has_tried_since(since));
             awaits |=
-                !is_heard && node.down_since.is_none() && is_in_reach(&cx.links[node.commands]);
+                !is_heard && server.down_since.is_none() && is_in_reach(&cx.links[server.commands]);
         }
-        for peer in &mut self.peers {
-            peer.canvass.pace.need_since(since);
-            let is_heard = peer.canvass.pace.has_tried_since(since);
-            awaits |= !is_heard && peer.down_since.is_none() && is_in_reach(&cx.links[peer.link]);
+        for sentinel in &mut self.sentinels {
+            sentinel.canvass.pace.need_since(since);
+            let is_heard = sentinel.canvass.pace.has_tried_since(since);
+            awaits |=
+                !is_heard && sentinel.down_since.is_none() && is_in_reach(&cx.links[sentinel.link]);
         }
         awaits
     }
@@ -103,8 +104,9 @@ impl Group {
         }
         let forecast = self.forecast(since, cx);
         // A lone primary is how many a group begins, and a failover in progress changes everything.
-        let is_settled =
-            self.nodes.len() > 1 && self.nodes[0].down_since.is_none() && self.failover.is_none();
+        let is_settled = self.servers.len() > 1
+            && self.servers.primary().down_since.is_none()
+            && self.failover.is_none();
         let is_broken = forecast.obstacles.iter().any(|obstacle| match obstacle.summary.fault {
             Fault::Passing => false,
             Fault::Likely => is_settled,

@@ -3,12 +3,14 @@
 //! It needs no votes, so nothing else keeps two of them, or one and an operator's `FAILOVER`, from
 //! promoting two replicas. The later request leaves the work to the earlier, and follows its result.
 
+use wire::Info;
+
 use super::Group;
 use super::election::SETTLE_MS;
 use super::failover::{Kind, Step};
-use super::members::{Node, Peer, Phase};
+use super::members::{OtherSentinel, Phase, Server};
+use super::servers::PRIMARY;
 use crate::context::Context;
-use crate::info::Info;
 use crate::{Epoch, Level, Time};
 
 /// How long it waits for a member that is not known to be down. An operator's failover must also
@@ -26,8 +28,8 @@ const SILENT_HELLOS: u64 = 3;
 impl Group {
     /// Whether the primary has just said that its `FAILOVER` is under way.
     pub(super) fn is_primary_handing_over(&self, cx: &Context) -> bool {
-        let recent = self.nodes[0].info_since(cx.now().minus_ms(SETTLE_MS));
-        self.nodes[0].is_reachable(cx) && recent.is_some_and(|info| info.is_failing_over)
+        let recent = self.servers.primary().info_since(cx.now().minus_ms(SETTLE_MS));
+        self.servers.primary().is_reachable(cx) && recent.is_some_and(|info| info.is_failing_over)
     }
 
     /// The step to take instead of choosing a replica, if another change of primary is, or may
@@ -38,34 +40,35 @@ impl Group {
         if !cx.reached(since) {
             return Some(Step::Wait);
         }
-        self.nodes[0].info.need_since(since);
-        for index in 0..self.peers.len() {
+        self.servers.primary_mut().info.need_since(since);
+        for index in 0..self.sentinels.len() {
             self.ask_view(index, since, POLL_MS, cx);
         }
-        let view = |peer: &Peer| {
-            peer.view.filter(|view| view.asked_at >= since && !peer.is_impersonated(cx))
+        let view = |sentinel: &OtherSentinel| {
+            sentinel.view.filter(|view| view.asked_at >= since && !sentinel.is_impersonated(cx))
         };
-        let is_ahead = |peer: &&Peer| {
+        let is_ahead = |sentinel: &&OtherSentinel| {
             // One that says no hello here any more has been pointed at another group.
-            let is_fellow = cx.now() < peer.heard_at + cx.env.timing.hellos_ms(SILENT_HELLOS);
-            view(peer).is_some_and(|view| {
+            let is_fellow = cx.now() < sentinel.heard_at + cx.env.timing.hellos_ms(SILENT_HELLOS);
+            view(sentinel).is_some_and(|view| {
                 (is_fellow && view.config_epoch > self.config_epoch)
                     || view.phase == Phase::Promoting
-                    || (view.phase == Phase::Asked && peer.run_id < cx.id)
+                    || (view.phase == Phase::Asked && sentinel.run_id < cx.id)
             })
         };
-        if let Some(peer) = self.peers.iter().find(is_ahead) {
-            return Some(self.join(&format!("Sentinel {}", peer.run_id), cx));
+        if let Some(sentinel) = self.sentinels.iter().find(is_ahead) {
+            return Some(self.join(&format!("Sentinel {}", sentinel.run_id), cx));
         }
         if self.shows_handover(since, cx) {
             return Some(self.join_primary(cx));
         }
         // A rival that ranks lower either gives way, or has asked too early to see this one.
-        let has_rival = self.peers.iter().any(|peer| {
-            peer.is_up(cx) && view(peer).is_some_and(|view| view.phase == Phase::Asked)
+        let has_rival = self.sentinels.iter().any(|sentinel| {
+            sentinel.is_up(cx) && view(sentinel).is_some_and(|view| view.phase == Phase::Asked)
         });
-        let primary = &self.nodes[0];
-        let awaits_peer = self.peers.iter().any(|peer| peer.is_up(cx) && view(peer).is_none());
+        let primary = self.servers.primary();
+        let awaits_peer =
+            self.sentinels.iter().any(|sentinel| sentinel.is_up(cx) && view(sentinel).is_none());
         let awaits_primary = primary.down_since.is_none() && primary.info_since(since).is_none();
         let may_be_paused =
             kind != Kind::Forced && cx.links[primary.commands].dialled_at().is_some();
@@ -78,28 +81,29 @@ impl Group {
 
     /// Whether the primary is handing over, or has done so and is not yet seen to be replaced.
     pub(super) fn shows_handover(&self, since: Time, cx: &Context) -> bool {
-        let primary = &self.nodes[0];
+        let primary = self.servers.primary();
         let Some(info) = primary.info_since(since).filter(|_| primary.down_since.is_none()) else {
             return false;
         };
-        let is_successor =
-            |node: &Node| primary.follows(node, cx) && (info.is_linked() || node.is_live_primary());
-        info.is_failing_over || self.nodes[1..].iter().any(is_successor)
+        let is_successor = |server: &Server| {
+            primary.follows(server, cx) && (info.is_linked() || server.is_live_primary())
+        };
+        info.is_failing_over || self.servers.replicas().iter().any(is_successor)
     }
 
     /// Whether the last failover has yet to bring this replica to the primary, which would refuse
     /// to hand over to it. If so, the replica is asked again.
     pub(super) fn awaits_repointing(&mut self, index: usize, cx: &mut Context) -> bool {
-        let node = &self.nodes[index];
-        let is_attached =
-            node.follows(&self.nodes[0], cx) && node.info().is_some_and(Info::is_linked);
+        let server = &self.servers[index];
+        let is_attached = server.follows(self.servers.primary(), cx)
+            && server.info().is_some_and(Info::is_linked);
         let is_recent = self.config_epoch > Epoch::default()
             && cx.now() < self.configured_at + cx.env.timing.replica_reconf_timeout_ms;
         if is_attached || !is_recent {
             return false;
         }
         for awaited in [0, index] {
-            self.nodes[awaited].info.need_since(cx.now().minus_ms(POLL_MS));
+            self.servers[awaited].info.need_since(cx.now().minus_ms(POLL_MS));
         }
         cx.reached(cx.now() + POLL_MS);
         true
@@ -113,12 +117,12 @@ impl Group {
     fn join(&self, who: &str, cx: &mut Context) -> Step {
         let text = format!("The failover of {} is left to {who}, which came first", self.name);
         cx.env.log(Level::Warning, text);
-        self.announce(Level::Warning, "-failover-abort-in-progress", 0, cx);
+        self.announce(Level::Warning, "-failover-abort-in-progress", PRIMARY, cx);
         Step::End { rest_ms: 0 }
     }
 }
 
-impl Peer {
+impl OtherSentinel {
     fn is_up(&self, cx: &Context) -> bool {
         self.down_since.is_none() && cx.links[self.link].is_open()
     }

@@ -1,24 +1,21 @@
 //! The servers and the other Sentinels of a group, and how they come and go.
 
 use bytes::Bytes;
+use wire::{DEFAULT_PRIORITY, Info};
 
 use super::Group;
 use super::canvass::Canvass;
 use super::namesakes::Move;
 use super::rehearsal::Rehearsals;
 use crate::context::Context;
-use crate::ids::Vote;
-use crate::info::{DEFAULT_PRIORITY, Info};
-use crate::link::{LinkId, Purpose, Refusal};
+use crate::ids::{LinkId, NodeId};
+use crate::link::{Purpose, Refusal};
+use crate::vote::Vote;
 use crate::{Address, ConnectionId, Epoch, Level, RunId, Time};
-
-/// Names a server or a Sentinel for as long as it is in its group.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct NodeId(pub(super) u64);
 
 /// A server.
 #[derive(Debug)]
-pub(super) struct Node {
+pub(super) struct Server {
     pub id: NodeId,
     pub address: Address,
     /// Other addresses at which the same process has answered.
@@ -54,7 +51,7 @@ pub(super) struct Report {
 
 /// Another Sentinel.
 #[derive(Debug)]
-pub(super) struct Peer {
+pub(super) struct OtherSentinel {
     pub id: NodeId,
     pub run_id: RunId,
     pub address: Address,
@@ -140,7 +137,7 @@ impl Errand {
     }
 }
 
-impl Node {
+impl Server {
     pub fn info(&self) -> Option<&Info> {
         self.report.as_ref().map(|report| &report.info)
     }
@@ -181,7 +178,7 @@ impl Node {
     }
 }
 
-impl Peer {
+impl OtherSentinel {
     /// Whoever has taken over its address may be known by another one too, and would count twice.
     pub fn is_impersonated(&self, cx: &Context) -> bool {
         cx.links[self.link].identity.as_ref().is_some_and(|identity| *identity != self.run_id)
@@ -192,18 +189,20 @@ impl Group {
     /// Forgets the replica or Sentinel with this ID or address. Returns whether there was one.
     pub fn forget(&mut self, name: &[u8], cx: &mut Context) -> bool {
         let address = Address::parse_joined(name);
-        let is_named = |peer: &Peer| {
-            peer.run_id.as_str().as_bytes() == name
-                || address.as_ref().is_some_and(|it| cx.env.names.same(it, &peer.address))
+        let is_named = |sentinel: &OtherSentinel| {
+            sentinel.run_id.as_str().as_bytes() == name
+                || address.as_ref().is_some_and(|it| cx.env.names.same(it, &sentinel.address))
         };
-        let peer = self.peers.iter().position(is_named);
+        let sentinel = self.sentinels.iter().position(is_named);
         let was_remembered = address.as_ref().is_some_and(|it| self.forget_remembered(it, cx));
-        if let Some(index) = peer {
-            self.event(Level::Warning, "-forgotten", self.peer_label(index, cx), cx);
-            self.remove_peer(index, cx);
-        } else if let Some(index @ 1..) = address.and_then(|address| self.node_at(&address, cx)) {
+        if let Some(index) = sentinel {
+            self.event(Level::Warning, "-forgotten", self.sentinel_label(index, cx), cx);
+            self.remove_sentinel(index, cx);
+        } else if let Some(index @ 1..) =
+            address.and_then(|address| self.servers.index_at(&address, cx))
+        {
             self.announce(Level::Warning, "-forgotten", index, cx);
-            self.remove_node(index, cx);
+            self.remove_server(index, cx);
         } else if !was_remembered {
             return false;
         }
@@ -212,33 +211,28 @@ impl Group {
     }
 
     pub fn is_primary_at(&self, address: &Address, cx: &Context) -> bool {
-        self.nodes[0].is_at(address, cx)
+        self.servers.primary().is_at(address, cx)
     }
 
     /// Every address that the group has a use for.
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {
-        let upstreams =
-            self.nodes.iter().filter_map(|node| Some(&node.info()?.upstream.as_ref()?.address));
-        let nodes = self.nodes.iter().flat_map(|node| node.aliases.iter().chain([&node.address]));
-        let peers = self.peers.iter().map(|peer| &peer.address);
-        nodes.chain(upstreams).chain(peers).chain(self.memory.addresses())
+        let upstreams = self
+            .servers
+            .iter()
+            .filter_map(|server| Some(&server.info()?.upstream.as_ref()?.address));
+        let servers =
+            self.servers.iter().flat_map(|server| server.aliases.iter().chain([&server.address]));
+        let sentinels = self.sentinels.iter().map(|sentinel| &sentinel.address);
+        servers.chain(upstreams).chain(sentinels).chain(self.memory.addresses())
     }
 
-    pub(super) fn node_at(&self, address: &Address, cx: &Context) -> Option<usize> {
-        self.nodes.iter().position(|node| node.is_at(address, cx))
-    }
-
-    pub(super) fn index_of(&self, id: NodeId) -> Option<usize> {
-        self.nodes.iter().position(|node| node.id == id)
-    }
-
-    pub(super) fn add_node(&mut self, address: Address, cx: &mut Context) -> usize {
+    pub(super) fn add_server(&mut self, address: Address, cx: &mut Context) -> usize {
         let [commands, hellos] = [Purpose::Commands, Purpose::Hellos].map(|purpose| {
             let link = cx.links.open(&address, purpose, self.access.clone(), &cx.env);
             cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
             link
         });
-        self.nodes.push(Node {
+        self.servers.push(Server {
             id: NodeId(cx.env.next_serial()),
             address,
             aliases: Vec::new(),
@@ -258,21 +252,26 @@ impl Group {
             info_refusal: None,
             rehearsals: Rehearsals::default(),
         });
-        self.nodes.len() - 1
+        self.servers.len() - 1
     }
 
-    pub(super) fn remove_node(&mut self, index: usize, cx: &mut Context) -> Address {
+    pub(super) fn remove_server(&mut self, index: usize, cx: &mut Context) -> Address {
         self.hang_up_rehearsal(index, cx);
-        let node = self.nodes.remove(index);
-        cx.links.release(node.commands, self.id, &mut cx.env);
-        cx.links.release(node.hellos, self.id, &mut cx.env);
-        node.address
+        let server = self.servers.remove(index);
+        cx.links.release(server.commands, self.id, &mut cx.env);
+        cx.links.release(server.hellos, self.id, &mut cx.env);
+        server.address
     }
 
-    pub(super) fn add_peer(&mut self, run_id: RunId, address: Address, cx: &mut Context) -> usize {
+    pub(super) fn add_sentinel(
+        &mut self,
+        run_id: RunId,
+        address: Address,
+        cx: &mut Context,
+    ) -> usize {
         let link = cx.links.open(&address, Purpose::Sentinel, cx.sentinel_access(), &cx.env);
         cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
-        self.peers.push(Peer {
+        self.sentinels.push(OtherSentinel {
             id: NodeId(cx.env.next_serial()),
             run_id,
             address,
@@ -288,28 +287,31 @@ impl Group {
             hello: Errand::default(),
             canvass: Canvass::default(),
         });
-        self.peers.len() - 1
+        self.sentinels.len() - 1
     }
 
-    pub(super) fn remove_peer(&mut self, index: usize, cx: &mut Context) {
-        let link = self.peers.remove(index).link;
+    pub(super) fn remove_sentinel(&mut self, index: usize, cx: &mut Context) {
+        let link = self.sentinels.remove(index).link;
         self.release_sentinel_link(link, cx);
     }
 
     /// A Sentinel and a caller at the same address share one.
     pub(super) fn release_sentinel_link(&self, link: LinkId, cx: &mut Context) {
         let callers = self.callers.iter().map(|caller| caller.link);
-        if !callers.chain(self.peers.iter().map(|peer| peer.link)).any(|used| used == link) {
+        if !callers
+            .chain(self.sentinels.iter().map(|sentinel| sentinel.link))
+            .any(|used| used == link)
+        {
             cx.links.release(link, self.id, &mut cx.env);
         }
     }
 
-    pub(super) fn release_members(&mut self, kept_nodes: usize, cx: &mut Context) {
-        while self.nodes.len() > kept_nodes {
-            self.remove_node(kept_nodes, cx);
+    pub(super) fn release_members(&mut self, kept_servers: usize, cx: &mut Context) {
+        while self.servers.len() > kept_servers {
+            self.remove_server(kept_servers, cx);
         }
-        while !self.peers.is_empty() {
-            self.remove_peer(0, cx);
+        while !self.sentinels.is_empty() {
+            self.remove_sentinel(0, cx);
         }
         while !self.callers.is_empty() {
             self.remove_caller(0, cx);

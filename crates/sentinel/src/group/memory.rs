@@ -6,13 +6,14 @@
 //! The same commands point a Sentinel at a new group. So the memory acts only while the monitored
 //! server is blank, unreachable or of the remembered group, and another group's data there ends it.
 
+use wire::{Hello, Info};
+
 use super::Group;
-use super::members::Node;
+use super::members::Server;
+use super::servers::PRIMARY;
 use super::staleness::TRIAL_MS;
 use crate::config::{Claim, Memory, RemovedGroup};
 use crate::context::Context;
-use crate::hello::Hello;
-use crate::info::Info;
 use crate::{Address, Epoch, GroupConfig, Level};
 
 /// However small `down-after` is, the former primary gets this long to answer.
@@ -30,17 +31,17 @@ impl GroupConfig {
 
 impl Group {
     /// Notes the members that are about to leave the lists.
-    pub(super) fn remember_members(&mut self, first_node: usize, cx: &Context) {
-        for node in &self.nodes[first_node..] {
-            if !node.is_stranger && !self.is_newcomer(node) {
-                let run_id = node.info().and_then(|info| info.run_id.clone());
-                self.memory.add_server(node.address.clone(), run_id);
+    pub(super) fn remember_members(&mut self, first_server: usize, cx: &Context) {
+        for server in &self.servers[first_server..] {
+            if !server.is_stranger && !self.is_newcomer(server) {
+                let run_id = server.info().and_then(|info| info.run_id.clone());
+                self.memory.add_server(server.address.clone(), run_id);
             }
         }
-        for peer in &self.peers {
-            self.memory.add_sentinel(peer.address.clone());
+        for sentinel in &self.sentinels {
+            self.memory.add_sentinel(sentinel.address.clone());
         }
-        if first_node == 0 || !self.is_newcomer(&self.nodes[0]) {
+        if first_server == PRIMARY || !self.is_newcomer(self.servers.primary()) {
             self.memory.newcomer = None;
         }
         self.search.begin(cx.now());
@@ -75,7 +76,7 @@ impl Group {
     }
 
     pub(super) fn does_memory_apply(&self) -> bool {
-        let primary = &self.nodes[0];
+        let primary = self.servers.primary();
         !self.is_newcomer(primary)
             || primary.down_since.is_some()
             || primary.info().is_some_and(|info| self.is_blank(info))
@@ -83,24 +84,23 @@ impl Group {
 
     /// Until this is false, what the primary says of itself is not taken to describe the group.
     pub(super) fn is_primary_in_question(&self) -> bool {
-        self.memory.claim.is_some() || self.is_newcomer(&self.nodes[0])
+        self.memory.claim.is_some() || self.is_newcomer(self.servers.primary())
     }
 
     /// Whether it comes from the group that this Sentinel was taken from, whose Sentinels still call.
     pub(super) fn is_from_former_group(&self, hello: &Hello<'_>, cx: &Context) -> bool {
         let is_named = |address: &Address| cx.env.names.same(address, &hello.primary);
-        let leads_there = |node: &Node| {
-            let upstream = node.info().and_then(|info| info.upstream.as_ref());
-            node.is_at(&hello.primary, cx) || upstream.is_some_and(|it| is_named(&it.address))
+        let leads_there = |server: &Server| {
+            let upstream = server.info().and_then(|info| info.upstream.as_ref());
+            server.is_at(&hello.primary, cx) || upstream.is_some_and(|it| is_named(&it.address))
         };
-        self.memory.left.iter().any(is_named) && !self.nodes.iter().any(leads_there)
+        self.memory.left.iter().any(is_named) && !self.servers.iter().any(leads_there)
     }
 
     /// Whether its data has come from this group.
     pub(super) fn is_of_group(&self, info: &Info) -> bool {
-        let quorum_group = info.quorum.as_ref().map(|member| &member.group);
-        self.shares_history(info)
-            || (quorum_group.is_some() && quorum_group == self.quorum_group.as_ref())
+        let quorum_group = info.membership().and_then(|member| member.group);
+        self.shares_history(info) || (quorum_group.is_some() && quorum_group == self.quorum_group)
     }
 
     pub(super) fn is_blank(&self, info: &Info) -> bool {
@@ -112,11 +112,11 @@ impl Group {
         if info.loading {
             return;
         }
-        if self.is_newcomer(&self.nodes[index]) {
+        if self.is_newcomer(&self.servers[index]) {
             return self.judge_newcomer(index, info, cx);
         }
         // Clients may reach a primary that has restarted blank before this Sentinel does.
-        let is_replaced = index == 0
+        let is_replaced = index == PRIMARY
             && info.is_primary()
             && info.has_keys
             && !self.histories.is_empty()
@@ -129,17 +129,17 @@ impl Group {
 
     /// Drops from the memory what is listed again, and settles which server is the primary.
     pub(super) fn update_memory(&mut self, cx: &mut Context) {
-        let Self { memory, nodes, peers, .. } = self;
+        let Self { memory, servers, sentinels, .. } = self;
         let count = memory.addresses().count() + memory.left.len();
         let is_listed = |address: &Address| {
-            let is_newcomer = |node: &Node| memory.newcomer.as_ref() == Some(&node.address);
-            nodes.iter().any(|node| node.is_at(address, cx) && !is_newcomer(node))
+            let is_newcomer = |server: &Server| memory.newcomer.as_ref() == Some(&server.address);
+            servers.iter().any(|server| server.is_at(address, cx) && !is_newcomer(server))
         };
         memory.servers.retain(|(address, _)| !is_listed(address));
         memory.left.retain(|address| !is_listed(address));
-        memory
-            .sentinels
-            .retain(|it| !peers.iter().any(|peer| cx.env.names.same(it, &peer.address)));
+        memory.sentinels.retain(|it| {
+            !sentinels.iter().any(|sentinel| cx.env.names.same(it, &sentinel.address))
+        });
         if memory.addresses().count() + memory.left.len() != count {
             cx.save();
         }
@@ -151,41 +151,41 @@ impl Group {
             if holds {
                 self.restore(claim, cx);
             }
-            self.nodes[0].info.hurry();
+            self.servers.primary_mut().info.hurry();
         }
     }
 
-    fn is_newcomer(&self, node: &Node) -> bool {
-        self.memory.newcomer.as_ref() == Some(&node.address)
+    fn is_newcomer(&self, server: &Server) -> bool {
+        self.memory.newcomer.as_ref() == Some(&server.address)
     }
 
     fn judge_newcomer(&mut self, index: usize, info: &Info, cx: &mut Context) {
-        let node = &self.nodes[index];
-        let former = self.memory.servers.iter().find(|(address, _)| node.is_at(address, cx));
+        let server = &self.servers[index];
+        let former = self.memory.servers.iter().find(|(address, _)| server.is_at(address, cx));
         let was_member = former.is_some();
         let is_same_process = former.is_some_and(|(_, id)| id.is_some() && *id == info.run_id);
         let cannot_tell = self.histories.is_empty()
             || may_have_lost_history(info)
             || (is_same_process && info.lineage.is_none());
-        let is_emptied = !info.has_keys || self.is_emptied_primary(node, info, cx);
+        let is_emptied = !info.has_keys || self.is_emptied_primary(server, info, cx);
         if self.is_of_group(info) || (was_member && (is_emptied || cannot_tell)) {
             // A script with an old address names a former primary. These are an operator's choice.
             let is_promoted = is_same_process && !self.has_led_with(info);
             if info.is_primary() && (is_promoted || !was_member) {
-                self.memory.claim.take_if(|claim| !node.is_at(&claim.primary, cx));
+                self.memory.claim.take_if(|claim| !server.is_at(&claim.primary, cx));
             }
             self.memory.newcomer = None;
         } else if !info.has_keys {
             return;
-        } else if was_member && index != 0 {
+        } else if was_member && index != PRIMARY {
             let text = format!(
                 "{} holds another group's data, and is left alone. REPLICAOF brings it back to {}",
-                node.address, self.name
+                server.address, self.name
             );
             cx.env.log(Level::Warning, text);
             self.announce(Level::Warning, "+stranger", index, cx);
             self.memory.newcomer = None;
-            self.remove_node(index, cx);
+            self.remove_server(index, cx);
         } else {
             self.leave_for(index, cx);
         }
@@ -194,11 +194,12 @@ impl Group {
 
     /// Whether it is the group's primary, back without its data, and the replicas still call on it.
     /// The few keys that clients have written since do not make it another group's.
-    fn is_emptied_primary(&self, node: &Node, info: &Info, cx: &Context) -> bool {
+    fn is_emptied_primary(&self, server: &Server, info: &Info, cx: &Context) -> bool {
         let is_remembered = |(replica, _): &(Address, u64)| {
             self.memory.servers.iter().any(|(address, _)| cx.env.names.same(address, replica))
         };
-        let was_primary = self.memory.claim.as_ref().is_some_and(|it| node.is_at(&it.primary, cx));
+        let was_primary =
+            self.memory.claim.as_ref().is_some_and(|it| server.is_at(&it.primary, cx));
         was_primary && has_started_blank(info) && info.replicas.iter().any(is_remembered)
     }
 
@@ -206,12 +207,12 @@ impl Group {
     fn leave_for(&mut self, index: usize, cx: &mut Context) {
         let text = format!(
             "{} holds other data than the group that was called {}, so that group is forgotten",
-            self.nodes[index].address, self.name
+            self.servers[index].address, self.name
         );
         cx.env.log(Level::Notice, text);
         // Unless the old group was taken up again, what is listed was learnt from the newcomer.
-        let is_astray = index != 0 || self.nodes[0].down_since.is_some();
-        let listed = self.nodes.iter().filter(|_| is_astray).map(|node| node.address.clone());
+        let is_astray = index != PRIMARY || self.servers.primary().down_since.is_some();
+        let listed = self.servers.iter().filter(|_| is_astray).map(|server| server.address.clone());
         let former = std::mem::take(&mut self.memory);
         for address in former.servers.into_iter().map(|(address, _)| address).chain(listed) {
             self.memory.add_left(address);
@@ -225,7 +226,7 @@ impl Group {
 
     /// Whether the configuration from before `REMOVE` holds. `None` until that can be told.
     fn weigh(&self, claim: &Claim, cx: &mut Context) -> Option<bool> {
-        let primary = &self.nodes[0];
+        let primary = self.servers.primary();
         if self.config_epoch > Epoch::default() && self.config_epoch >= claim.epoch {
             return Some(false);
         }
@@ -233,14 +234,15 @@ impl Group {
             return Some(true);
         }
         if primary.down_since.is_some() || self.is_blank(primary.info()?) {
-            let has_data = |node: &Node| {
-                let has_copied = |info: &Info| info.is_linked() && node.follows(primary, cx);
+            let has_data = |server: &Server| {
+                let has_copied = |info: &Info| info.is_linked() && server.follows(primary, cx);
                 let is_worth_it = |info: &Info| info.has_keys && self.is_of_group(info);
-                node.info().is_some_and(|info| is_worth_it(info) && !has_copied(info))
+                server.info().is_some_and(|info| is_worth_it(info) && !has_copied(info))
             };
-            return self.nodes[1..].iter().any(has_data).then_some(true);
+            return self.servers.replicas().iter().any(has_data).then_some(true);
         }
-        let former = self.node_at(&claim.primary, cx).and_then(|index| self.nodes[index].info());
+        let former =
+            self.servers.index_at(&claim.primary, cx).and_then(|index| self.servers[index].info());
         let Some(former) = former.filter(|info| !info.loading) else {
             let deadline = self.configured_at + self.down_after_ms.max(MIN_CLAIM_MS);
             return cx.reached(deadline).then_some(false);
@@ -257,9 +259,9 @@ impl Group {
         if !cx.options.accepts(&claim.primary.host) {
             return;
         }
-        let index = self.node_at(&claim.primary, cx);
-        let index = index.unwrap_or_else(|| self.add_node(claim.primary.clone(), cx));
-        if index != 0 {
+        let index = self.servers.index_at(&claim.primary, cx);
+        let index = index.unwrap_or_else(|| self.add_server(claim.primary.clone(), cx));
+        if index != PRIMARY {
             let text = format!(
                 "Group {} is still there, so {} is its primary as before SENTINEL REMOVE, and not {}",
                 self.name,

@@ -2,6 +2,7 @@
 //!
 //! | Module | Its job |
 //! |---|---|
+//! | `members`, `servers` | Who is in the group |
 //! | `watch` | Asking the servers how they are, and deciding which are down |
 //! | `gossip` | Hellos: finding Sentinels, and spreading the newest configuration |
 //! | `election` | Agreeing that the primary is down, and on who replaces it |
@@ -41,6 +42,7 @@ mod repair;
 mod review;
 mod search;
 mod selection;
+mod servers;
 mod staleness;
 mod strangers;
 mod trials;
@@ -49,46 +51,26 @@ mod watch;
 use std::sync::Arc;
 
 use resp_codec::Frame;
+use wire::ReplId;
 
 use self::callers::Caller;
-use self::canvass::Topic;
 use self::failover::Failover;
-pub use self::forecast::Forecast;
 use self::inquiries::Inquiry;
 pub(crate) use self::inquiries::Question;
-use self::members::{Node, NodeId, Peer};
+use self::members::{OtherSentinel, Server};
 use self::namesakes::Namesake;
-use self::rehearsal::Cue;
 use self::review::Review;
 use self::search::Search;
+use self::servers::{PRIMARY, Servers};
 use crate::config::{GroupOptions, Memory, RemovedGroup};
-use crate::context::{Context, Task};
-use crate::ids::Vote;
+use crate::context::Context;
+use crate::env::Task;
+use crate::ids::GroupId;
 use crate::link::Access;
+use crate::request::Query;
 use crate::storage::Revision;
+use crate::vote::Vote;
 use crate::{Address, Epoch, GroupConfig, Level, RunId, Time};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct GroupId(pub u64);
-
-/// A request that a group has sent. Its subject may have left the group by the time of the reply.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Query {
-    Info(NodeId),
-    /// The `EXEC` of a change of role.
-    Order(NodeId),
-    Opinion(NodeId),
-    View(NodeId),
-    /// Which servers a caller watches.
-    Servers(NodeId),
-    /// Any request to a member that is only remembered.
-    Visit(NodeId),
-    Handover,
-    Pause,
-    Ballot(NodeId),
-    Rehearsal(NodeId, Cue),
-    Canvass(NodeId, Topic),
-}
 
 #[derive(Debug)]
 pub(crate) struct Group {
@@ -98,9 +80,8 @@ pub(crate) struct Group {
     down_after_ms: u64,
     failover_timeout_ms: u64,
     access: Arc<Access>,
-    /// The primary comes first.
-    nodes: Vec<Node>,
-    peers: Vec<Peer>,
+    servers: Servers,
+    sentinels: Vec<OtherSentinel>,
     callers: Vec<Caller>,
     namesakes: Vec<Namesake>,
     config_epoch: Epoch,
@@ -109,7 +90,7 @@ pub(crate) struct Group {
     /// The replication IDs that the group's primaries were last seen with, newest first.
     histories: Vec<RunId>,
     /// The ID that the servers give the group under `durability quorum`. It outlasts a blank primary.
-    quorum_group: Option<String>,
+    quorum_group: Option<ReplId>,
     memory: Memory,
     search: Search,
     objectively_down_since: Option<Time>,
@@ -133,8 +114,8 @@ impl Group {
             options: config.options,
             down_after_ms: cx.env.timing.default_down_after_ms,
             failover_timeout_ms: cx.env.timing.default_failover_timeout_ms,
-            nodes: Vec::new(),
-            peers: Vec::new(),
+            servers: Servers::default(),
+            sentinels: Vec::new(),
             callers: Vec::new(),
             namesakes: Vec::new(),
             config_epoch: config.config_epoch,
@@ -153,27 +134,27 @@ impl Group {
             review: Review::default(),
         };
         for address in [config.primary].into_iter().chain(config.replicas) {
-            if group.node_at(&address, cx).is_none() {
-                group.add_node(address, cx);
+            if group.servers.index_at(&address, cx).is_none() {
+                group.add_server(address, cx);
             }
         }
         for (address, id) in config.sentinels {
             if id != cx.id {
-                group.add_peer(id, address, cx);
+                group.add_sentinel(id, address, cx);
             }
         }
         group.apply_options(cx);
         group.event(
             Level::Warning,
             "+monitor",
-            format!("{} quorum {}", group.label(0, cx), group.options.quorum),
+            format!("{} quorum {}", group.label(PRIMARY, cx), group.options.quorum),
             cx,
         );
         group
     }
 
     pub fn primary(&self) -> &Address {
-        &self.nodes[0].address
+        &self.servers.primary().address
     }
 
     pub fn config(&self) -> GroupConfig {
@@ -182,14 +163,14 @@ impl Group {
             primary: self.primary().clone(),
             config_epoch: self.config_epoch,
             vote_epoch: self.vote.epoch,
-            replicas: self.nodes[1..].iter().map(|node| node.address.clone()).collect(),
+            replicas: self.servers.replicas().iter().map(|server| server.address.clone()).collect(),
             sentinels: self
-                .peers
+                .sentinels
                 .iter()
-                .map(|peer| (peer.address.clone(), peer.run_id.clone()))
+                .map(|sentinel| (sentinel.address.clone(), sentinel.run_id.clone()))
                 .collect(),
             histories: self.histories.clone(),
-            quorum_group: self.quorum_group.clone(),
+            quorum_group: self.quorum_group,
             memory: self.memory.clone(),
             options: self.options.clone(),
         }
@@ -207,9 +188,9 @@ impl Group {
         self.answer_inquiries(cx);
         self.review(cx);
         // `INFO` goes first, since a paused primary holds a hello and whatever is behind it.
-        self.ask_nodes(cx);
+        self.ask_servers(cx);
         self.send_hellos(cx);
-        self.ask_peers(cx);
+        self.ask_sentinels(cx);
         self.ask_callers(cx);
         self.search(cx);
         self.canvass(cx);
@@ -239,14 +220,14 @@ impl Group {
         self.failover_timeout_ms =
             self.options.failover_timeout_ms.unwrap_or(self.failover_timeout_ms);
         self.access = access(&self.options, cx);
-        for (index, node) in self.nodes.iter().enumerate() {
-            for link in [node.commands, node.hellos] {
+        for (index, server) in self.servers.iter().enumerate() {
+            for link in [server.commands, server.hellos] {
                 cx.links[link].set_access(&self.access, &mut cx.env);
-                cx.links[link].set_pace(self.id, self.down_after_ms, index == 0, &mut cx.env);
+                cx.links[link].set_pace(self.id, self.down_after_ms, index == PRIMARY, &mut cx.env);
             }
         }
-        for peer in &self.peers {
-            cx.links[peer.link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+        for sentinel in &self.sentinels {
+            cx.links[sentinel.link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
         }
         self.wake(cx);
     }
@@ -255,13 +236,15 @@ impl Group {
     pub fn reset(&mut self, cx: &mut Context) {
         self.remember_members(1, cx);
         self.release_members(1, cx);
-        (self.failover, self.objectively_down_since, self.configured_at) = (None, None, cx.now());
-        self.announce(Level::Warning, "+reset-master", 0, cx);
+        self.failover = None;
+        self.objectively_down_since = None;
+        self.configured_at = cx.now();
+        self.announce(Level::Warning, "+reset-master", PRIMARY, cx);
         self.wake(cx);
     }
 
     pub fn close(mut self, cx: &mut Context) -> RemovedGroup {
-        self.announce(Level::Warning, "-monitor", 0, cx);
+        self.announce(Level::Warning, "-monitor", PRIMARY, cx);
         self.dismiss_inquiries(cx);
         let remains = self.remains(cx);
         self.release_members(0, cx);
@@ -270,7 +253,7 @@ impl Group {
 
     /// Whether it may be waiting for a vote to be saved.
     pub fn is_in_trouble(&self) -> bool {
-        self.failover.is_some() || self.nodes[0].down_since.is_some()
+        self.failover.is_some() || self.servers.primary().down_since.is_some()
     }
 
     pub fn wake(&self, cx: &mut Context) {
@@ -279,7 +262,7 @@ impl Group {
 
     /// How many Sentinels are more than half of those known.
     pub fn majority(&self) -> usize {
-        self.peers.len().div_ceil(2) + 1
+        self.sentinels.len().div_ceil(2) + 1
     }
 
     pub fn event(&self, level: Level, channel: &'static str, message: String, cx: &mut Context) {
@@ -292,16 +275,14 @@ impl Group {
     }
 
     /// An event about one of the servers.
-    fn announce(&self, level: Level, channel: &'static str, node: usize, cx: &mut Context) {
-        self.event(level, channel, self.label(node, cx), cx);
+    fn announce(&self, level: Level, channel: &'static str, server: usize, cx: &mut Context) {
+        self.event(level, channel, self.label(server, cx), cx);
     }
 }
 
 /// A value in another Sentinel's description of a server.
 fn field<'a>(description: &'a Frame, name: &str) -> Option<&'a str> {
-    let (pairs, _) = description.as_array()?.as_chunks();
-    let [_, value] = pairs.iter().find(|[key, _]| key.as_str() == Some(name))?;
-    value.as_str()
+    wire::described_field(description, name)?.as_str()
 }
 
 fn access(options: &GroupOptions, cx: &Context) -> Arc<Access> {

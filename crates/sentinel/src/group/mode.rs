@@ -1,10 +1,11 @@
 //! Whether the group has `durability quorum`, and under which ID.
 
+use wire::quorum::MemberInfo;
+use wire::{Info, ReplId};
+
 use super::Group;
-use super::members::Node;
-use crate::RunId;
+use super::members::Server;
 use crate::context::Context;
-use crate::info::{Info, Membership};
 
 impl Group {
     /// Keeps `quorum_group` in step with the servers.
@@ -13,14 +14,14 @@ impl Group {
             return;
         }
         let id = if self.has_left_quorum(cx) {
-            // A retired member's last report would speak of the quorum for ever.
-            for report in self.nodes.iter_mut().filter_map(|node| node.report.as_mut()) {
-                report.info.quorum = None;
+            // A former member's last report would speak of the quorum for ever.
+            for report in self.servers.iter_mut().filter_map(|server| server.report.as_mut()) {
+                report.info.quorum.take_if(|member| member.group.is_some());
             }
             None
         } else {
             let Some(id) = self.new_quorum_group(cx) else { return };
-            Some(id.to_string())
+            Some(id)
         };
         if id != self.quorum_group {
             self.quorum_group = id;
@@ -28,54 +29,63 @@ impl Group {
         }
     }
 
-    /// Whether the primary needs it for a majority, so that it must not wait its turn to sync.
-    pub(super) fn is_voter(&self, node: &Node) -> bool {
-        node.membership().is_some_and(|own| {
-            let leader = self.nodes[0].membership().unwrap_or(own);
-            leader.voters.contains(&own.id)
-        })
+    /// Whether it also has its majority.
+    pub(super) fn is_leading(&self, server: &Server) -> bool {
+        self.servers.is_leader(server)
+            && server.membership().is_some_and(|own| own.wait_ms.unwrap_or(0) < self.down_after_ms)
+    }
+
+    /// Whether replicas should be pointed at the primary. One that is down for want of them should get them.
+    pub(super) fn is_worth_following(&self, cx: &Context) -> bool {
+        let primary = self.servers.primary();
+        (primary.down_since.is_none() && !self.servers.is_superseded(primary, cx))
+            || (self.servers.is_leader(primary)
+                && !self.is_rival(primary, cx)
+                && cx.links[primary.commands]
+                    .health
+                    .silent_since
+                    .is_none_or(|since| cx.now() < since + self.down_after_ms))
     }
 
     /// Whether it is of a group that blank servers have founded, while the real one still answers.
-    pub(super) fn is_rival(&self, node: &Node, cx: &Context) -> bool {
-        let Some((known, own)) = self.quorum_group.as_ref().zip(node.membership()) else {
+    pub(super) fn is_rival(&self, server: &Server, cx: &Context) -> bool {
+        let Some((known, own)) = self.quorum_group.zip(server.membership()) else {
             return false;
         };
-        own.group != *known && self.answering_members(cx).any(|member| member.group == *known)
+        own.group != Some(known)
+            && self.answering_members(cx).any(|member| member.group == Some(known))
     }
 
     /// Whether the primary runs without the quorum, and no server that answers says otherwise.
     fn has_left_quorum(&self, cx: &Context) -> bool {
-        let is_async = |info: &Info| {
-            info.is_primary() && !info.loading && info.quorum.is_none() && !info.is_unjoined
-        };
+        let is_async = |info: &Info| info.is_primary() && !info.loading && info.quorum.is_none();
         // One that has not been heard since this Sentinel started may be a member.
-        let is_awaited = |node: &Node| node.report.is_none() && node.down_since.is_none();
-        self.nodes[0].info_on_connection(cx).is_some_and(is_async)
+        let is_awaited = |server: &Server| server.report.is_none() && server.down_since.is_none();
+        self.servers.primary().info_on_connection(cx).is_some_and(is_async)
             && self.answering_members(cx).next().is_none()
-            && !(self.quorum_group.is_some() && self.nodes.iter().any(is_awaited))
+            && !(self.quorum_group.is_some() && self.servers.iter().any(is_awaited))
     }
 
     /// A blank primary may found a rival, so a known ID yields only to a group that has taken
     /// writes, once no server answers for the old one.
-    fn new_quorum_group(&self, cx: &Context) -> Option<RunId> {
-        let primary = &self.nodes[0];
-        let member = match &self.quorum_group {
+    fn new_quorum_group(&self, cx: &Context) -> Option<ReplId> {
+        let primary = self.servers.primary();
+        let member = match self.quorum_group {
             None => self.answering_members(cx).next()?,
             Some(known) => {
                 let is_in_use = primary.info()?.has_keys
-                    && self.answering_members(cx).all(|member| member.group != *known);
-                primary.membership().filter(|member| is_in_use && member.has_mandate)?
+                    && self.answering_members(cx).all(|member| member.group != Some(known));
+                primary.membership().filter(|member| is_in_use && member.is_leader())?
             }
         };
-        RunId::parse(member.group.as_bytes())
+        member.group
     }
 
-    fn answering_members(&self, cx: &Context) -> impl Iterator<Item = &Membership> {
-        let answers = |node: &&Node| {
-            let is_silent = node.down_since.is_some() && node.id != self.nodes[0].id;
-            !node.is_stranger && !is_silent && node.info_on_connection(cx).is_some()
+    fn answering_members(&self, cx: &Context) -> impl Iterator<Item = &MemberInfo> {
+        let answers = |server: &&Server| {
+            let is_silent = server.down_since.is_some() && server.id != self.servers.primary().id;
+            !server.is_stranger && !is_silent && server.info_on_connection(cx).is_some()
         };
-        self.nodes.iter().filter(answers).filter_map(Node::membership)
+        self.servers.iter().filter(answers).filter_map(Server::membership)
     }
 }

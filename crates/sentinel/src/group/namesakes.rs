@@ -1,9 +1,10 @@
 //! Sentinels that share an ID, as those do that start from copies of one file.
 
+use wire::Hello;
+
 use super::Group;
 use crate::context::Context;
-use crate::hello::Hello;
-use crate::link::LinkId;
+use crate::ids::LinkId;
 use crate::{Address, RunId, Time};
 
 /// A Sentinel that has said hello under an ID that another one has.
@@ -26,7 +27,7 @@ impl Group {
     /// Takes a hello that bears this Sentinel's own ID. `via` is the subscription that it came over.
     pub fn handle_own_hello(&mut self, hello: &Hello<'_>, via: Option<LinkId>, cx: &mut Context) {
         // A replica that lags may still be passing on what an earlier run said, at another address.
-        let is_current = via.is_none_or(|link| link == self.nodes[0].hellos);
+        let is_current = via.is_none_or(|link| link == self.servers.primary().hellos);
         if is_current && !cx.own_addresses.contains(&hello.sender) {
             self.note_namesake(hello, cx);
         }
@@ -40,15 +41,15 @@ impl Group {
         hello: &Hello<'_>,
         cx: &mut Context,
     ) -> Vec<Move> {
-        let peer = &mut self.peers[index];
-        let mut moves = std::mem::take(&mut peer.moves);
+        let sentinel = &mut self.sentinels[index];
+        let mut moves = std::mem::take(&mut sentinel.moves);
         moves.retain(|(_, at)| cx.now() < *at + cx.env.timing.hellos_ms(LIFETIME_HELLOS));
         // Each hello comes over every server, so the copies of one count once.
         let is_recent = |(address, at): &Move| {
-            *address == peer.address && cx.now() < *at + cx.env.timing.publish_ms / 2
+            *address == sentinel.address && cx.now() < *at + cx.env.timing.publish_ms / 2
         };
         if !moves.iter().any(is_recent) && moves.len() < LIFETIME_HELLOS as usize * MAX_NAMESAKES {
-            moves.push((peer.address.clone(), cx.now()));
+            moves.push((sentinel.address.clone(), cx.now()));
         }
         if moves.iter().filter(|(address, _)| *address == hello.sender).count() > 1 {
             self.note_namesake(hello, cx);

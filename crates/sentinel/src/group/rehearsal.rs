@@ -9,11 +9,13 @@ use std::sync::Arc;
 
 use resp_codec::Frame;
 
-use super::members::{Node, NodeId};
+use super::Group;
+use super::members::Server;
 use super::trials::Pace;
-use super::{Group, Query};
 use crate::context::Context;
-use crate::link::{Access, LinkId, Purpose, Reason, Refusal, Request};
+use crate::ids::{LinkId, NodeId};
+use crate::link::{Access, Purpose, Reason, Refusal};
+use crate::request::{Cue, Query, Request};
 use crate::{ConnectionId, RunId, Time};
 
 #[derive(Debug, Default)]
@@ -41,19 +43,6 @@ struct Subject {
     process: Option<RunId>,
     has_quorum: bool,
     access: Arc<Access>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Cue {
-    Grant,
-    Lead,
-    Exec,
-    /// The `MULTI` that is never closed.
-    Multi,
-    Rewrite,
-    Kill,
-    /// The last.
-    Follow,
 }
 
 /// A server that has not let a new connection through by then is tried again later.
@@ -105,8 +94,8 @@ impl Cue {
 
 impl Group {
     pub(super) fn rehearse(&mut self, cx: &mut Context) {
-        for index in 0..self.nodes.len() {
-            if self.nodes[index].rehearsals.is_running() {
+        for index in 0..self.servers.len() {
+            if self.servers[index].rehearsals.is_running() {
                 self.continue_rehearsal(index, cx);
             } else if self.can_rehearse(index, cx) {
                 self.begin_rehearsal_if_due(index, cx);
@@ -116,17 +105,17 @@ impl Group {
 
     /// A server that refuses the login is not tried with it twice, and a stranger is left alone.
     pub(super) fn can_rehearse(&self, index: usize, cx: &Context) -> bool {
-        let node = &self.nodes[index];
+        let server = &self.servers[index];
         self.failover.is_none()
-            && node.down_since.is_none()
-            && cx.links[node.commands].is_working()
-            && node.info_on_connection(cx).is_some_and(|info| !info.loading)
+            && server.down_since.is_none()
+            && cx.links[server.commands].is_working()
+            && server.info_on_connection(cx).is_some_and(|info| !info.loading)
             && self.is_vetted(index, cx)
     }
 
     pub(super) fn handle_cue(&mut self, id: NodeId, cue: Cue, reply: &Frame, cx: &mut Context) {
-        let Some(index) = self.index_of(id) else { return };
-        let Some(running) = &mut self.nodes[index].rehearsals.running else { return };
+        let Some(index) = self.servers.index_of(id) else { return };
+        let Some(running) = &mut self.servers[index].rehearsals.running else { return };
         let link = running.link;
         running.has_met_error |= reply.as_error().is_some();
         let refusal = Refusal::of(cue.command(), reply);
@@ -142,29 +131,29 @@ impl Group {
     }
 
     pub(super) fn hang_up_rehearsal(&mut self, index: usize, cx: &mut Context) {
-        if let Some(running) = self.nodes[index].rehearsals.running.take() {
+        if let Some(running) = self.servers[index].rehearsals.running.take() {
             cx.links.release(running.link, self.id, &mut cx.env);
         }
     }
 
     fn begin_rehearsal_if_due(&mut self, index: usize, cx: &mut Context) {
-        let node = &mut self.nodes[index];
+        let server = &mut self.servers[index];
         let subject = Subject {
-            process: node.info().and_then(|info| info.run_id.clone()),
-            has_quorum: has_quorum(node),
+            process: server.info().and_then(|info| info.run_id.clone()),
+            has_quorum: has_quorum(server),
             access: self.access.clone(),
         };
-        if node.rehearsals.subject.as_ref() != Some(&subject) {
-            node.rehearsals.subject = Some(subject);
-            node.rehearsals.refusals.clear();
-            node.rehearsals.pace.start_over();
+        if server.rehearsals.subject.as_ref() != Some(&subject) {
+            server.rehearsals.subject = Some(subject);
+            server.rehearsals.refusals.clear();
+            server.rehearsals.pace.start_over();
         }
-        if !node.rehearsals.pace.start(cx) {
+        if !server.rehearsals.pace.start(cx) {
             return;
         }
-        let link = cx.links.open(&node.address, Purpose::Rehearsal, self.access.clone(), &cx.env);
+        let link = cx.links.open(&server.address, Purpose::Rehearsal, self.access.clone(), &cx.env);
         cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
-        node.rehearsals.running = Some(Running {
+        server.rehearsals.running = Some(Running {
             link,
             connection: None,
             started_at: cx.now(),
@@ -175,10 +164,10 @@ impl Group {
     }
 
     fn continue_rehearsal(&mut self, index: usize, cx: &mut Context) {
-        let node = &mut self.nodes[index];
-        let id = node.id;
-        let has_quorum = has_quorum(node);
-        let Some(running) = &mut node.rehearsals.running else { return };
+        let server = &mut self.servers[index];
+        let id = server.id;
+        let has_quorum = has_quorum(server);
+        let Some(running) = &mut server.rehearsals.running else { return };
         let link = running.link;
         let connection = cx.links[link].open_connection();
         let was_cut_off = running.connection.is_some() && running.connection != connection;
@@ -198,7 +187,7 @@ impl Group {
     }
 
     fn conclude_rehearsal(&mut self, index: usize, cx: &mut Context) {
-        let rehearsals = &mut self.nodes[index].rehearsals;
+        let rehearsals = &mut self.servers[index].rehearsals;
         let Some(running) = &mut rehearsals.running else { return };
         rehearsals.refusals = std::mem::take(&mut running.refusals);
         // Any error is on the server's record, even a wrong password where none is needed.
@@ -207,13 +196,13 @@ impl Group {
         self.hang_up_rehearsal(index, cx);
     }
 
-    fn send_cues(&self, node: NodeId, link: LinkId, cues: &[Cue], cx: &mut Context) {
+    fn send_cues(&self, server: NodeId, link: LinkId, cues: &[Cue], cx: &mut Context) {
         for &cue in cues {
-            cx.send(link, Request::Group(self.id, Query::Rehearsal(node, cue)), cue.words());
+            cx.send(link, Request::Group(self.id, Query::Rehearsal(server, cue)), cue.words());
         }
     }
 }
 
-fn has_quorum(node: &Node) -> bool {
-    node.info().is_some_and(|info| info.quorum.is_some() || info.is_unjoined)
+fn has_quorum(server: &Server) -> bool {
+    server.info().is_some_and(|info| info.quorum.is_some())
 }

@@ -4,14 +4,15 @@
 //! majority, asked after the fault was seen, knows of no newer configuration.
 
 use resp_codec::Frame;
+use wire::Info;
 
 use super::election::SETTLE_MS;
 use super::failover::Stage;
-use super::members::{Node, NodeId, Peer, Phase, View};
-use super::{Group, Query, field};
+use super::members::{OtherSentinel, Phase, Server, View};
+use super::{Group, field};
 use crate::context::Context;
-use crate::info::Info;
-use crate::link::Request;
+use crate::ids::NodeId;
+use crate::request::{Query, Request};
 use crate::{Address, Epoch, Level, Time};
 
 /// The peers wait for this many hellos before they undo a promotion that nobody has announced.
@@ -28,20 +29,21 @@ impl Group {
         if is_repointing == Some(false) || !self.is_worth_following(cx) {
             return;
         }
-        for index in 1..self.nodes.len() {
-            let node = &self.nodes[index];
-            let Some(info) = node
+        for index in self.servers.replica_places() {
+            let server = &self.servers[index];
+            let Some(info) = server
                 .info()
-                .filter(|info| node.is_reachable(cx) && !info.loading && !node.is_stranger)
+                .filter(|info| server.is_reachable(cx) && !info.loading && !server.is_stranger)
             else {
                 continue;
             };
             let is_primary = info.is_primary();
-            let is_stray =
-                !is_primary && is_repointing.is_none() && !node.follows(&self.nodes[0], cx);
+            let is_stray = !is_primary
+                && is_repointing.is_none()
+                && !server.follows(self.servers.primary(), cx);
             let is_wrong = is_primary
                 || self.doubts_in_vain(info)
-                || (is_stray && (self.is_voter(node) || self.has_room_to_sync(cx)));
+                || (is_stray && (self.servers.is_voter(server) || self.has_room_to_sync(cx)));
             if is_wrong && self.may_repair(index, cx) {
                 let channel = if is_primary { "+convert-to-slave" } else { "+fix-slave-config" };
                 self.announce(Level::Notice, channel, index, cx);
@@ -53,38 +55,40 @@ impl Group {
     /// Has a server follow `primary`, or nobody. It also saves that, and drops its clients so that
     /// they ask again where the primary is.
     pub(super) fn order(&mut self, index: usize, primary: Option<Address>, cx: &mut Context) {
-        let node = &mut self.nodes[index];
-        node.order = Some((cx.now(), primary));
-        if node.info().is_some_and(|info| info.is_failing_over) {
-            cx.send(node.commands, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
+        let server = &mut self.servers[index];
+        server.order = Some((cx.now(), primary));
+        if server.info().is_some_and(|info| info.is_failing_over) {
+            cx.send(server.commands, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
         }
-        cx.send(node.commands, Request::Ignored, &[b"MULTI"]);
-        send_steps(node, cx);
-        cx.send(node.commands, Request::Group(self.id, Query::Order(node.id)), &[b"EXEC"]);
-        node.info.hurry();
+        cx.send(server.commands, Request::Ignored, &[b"MULTI"]);
+        send_steps(server, cx);
+        cx.send(server.commands, Request::Group(self.id, Query::Order(server.id)), &[b"EXEC"]);
+        server.info.hurry();
     }
 
     pub(super) fn handle_order_reply(&mut self, id: NodeId, reply: &Frame, cx: &mut Context) {
-        let Some(index) = self.index_of(id) else { return };
-        let node = &mut self.nodes[index];
-        node.info.hurry();
+        let Some(index) = self.servers.index_of(id) else { return };
+        let server = &mut self.servers[index];
+        server.info.hurry();
         let first_step = reply.as_array().and_then(<[Frame]>::first);
         let Some(error) = reply.as_error().or(first_step.and_then(Frame::as_error)) else { return };
         cx.env.log(
             Level::Warning,
-            format!("{} refused its new role: {}", node.address, error.escape_ascii()),
+            format!("{} refused its new role: {}", server.address, error.escape_ascii()),
         );
         // One step that is renamed or denied spoils a transaction, but need not stop the others.
-        let is_recent = node.order.as_ref().is_some_and(|(at, _)| cx.now() < *at + SETTLE_MS);
+        let is_recent = server.order.as_ref().is_some_and(|(at, _)| cx.now() < *at + SETTLE_MS);
         if first_step.is_none() && is_recent {
-            cx.env.log(Level::Warning, format!("Sending {} the steps one by one", node.address));
-            send_steps(node, cx);
+            cx.env.log(Level::Warning, format!("Sending {} the steps one by one", server.address));
+            send_steps(server, cx);
         }
     }
 
     pub(super) fn handle_view(&mut self, id: NodeId, asked_at: Time, reply: &Frame) {
-        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
-        peer.ask_view.finish();
+        let Some(sentinel) = self.sentinels.iter_mut().find(|sentinel| sentinel.id == id) else {
+            return;
+        };
+        sentinel.ask_view.finish();
         if let Some(config_epoch) =
             field(reply, "config-epoch").and_then(|text| Epoch::parse(text.as_bytes()))
         {
@@ -95,28 +99,28 @@ impl Group {
                 Some("wait_start" | "select_slave") => Phase::Standing,
                 Some(_) => Phase::Promoting,
             };
-            peer.view = Some(View { asked_at, config_epoch, phase });
+            sentinel.view = Some(View { asked_at, config_epoch, phase });
         }
     }
 
     pub(super) fn ask_view(&mut self, index: usize, since: Time, period_ms: u64, cx: &mut Context) {
-        let peer = &mut self.peers[index];
-        peer.ask_view.need_since(since);
-        if peer.ask_view.start(peer.link, period_ms, cx) {
-            let request = Request::Group(self.id, Query::View(peer.id));
-            cx.send(peer.link, request, &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
+        let sentinel = &mut self.sentinels[index];
+        sentinel.ask_view.need_since(since);
+        if sentinel.ask_view.start(sentinel.link, period_ms, cx) {
+            let request = Request::Group(self.id, Query::View(sentinel.id));
+            cx.send(sentinel.link, request, &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
         }
     }
 
     /// Counts from what the replicas report, so it holds whichever Sentinel repointed them.
     fn has_room_to_sync(&self, cx: &mut Context) -> bool {
         let mut syncing = 0;
-        for node in self.nodes[1..].iter().filter(|node| node.down_since.is_none()) {
-            let is_syncing =
-                node.follows(&self.nodes[0], cx) && !node.info().is_some_and(Info::is_linked);
+        for server in self.servers.replicas().iter().filter(|server| server.down_since.is_none()) {
+            let is_syncing = server.follows(self.servers.primary(), cx)
+                && !server.info().is_some_and(Info::is_linked);
             let was_just_told =
-                node.order.as_ref().is_some_and(|(at, _)| node.info_since(*at + 1).is_none());
-            let since = node.role_since.max(self.configured_at);
+                server.order.as_ref().is_some_and(|(at, _)| server.info_since(*at + 1).is_none());
+            let since = server.role_since.max(self.configured_at);
             syncing += usize::from(
                 (is_syncing || was_just_told) && !cx.reached(since + self.failover_timeout_ms),
             );
@@ -125,38 +129,41 @@ impl Group {
     }
 
     fn may_repair(&mut self, index: usize, cx: &mut Context) -> bool {
-        let node = &self.nodes[index];
-        let seen_at = node.role_since.max(self.configured_at);
+        let server = &self.servers[index];
+        let seen_at = server.role_since.max(self.configured_at);
         let has_waited = cx.reached(seen_at + cx.env.timing.hellos_ms(HELLOS_TO_WAIT));
-        let was_just_told = node
+        let was_just_told = server
             .order
             .as_ref()
-            .is_some_and(|(at, _)| *at >= node.role_since && !cx.reached(*at + SETTLE_MS));
+            .is_some_and(|(at, _)| *at >= server.role_since && !cx.reached(*at + SETTLE_MS));
         if was_just_told
             || !(has_waited
-                || node.is_left_over
-                || (self.is_voter(node) && !node.has_role() && self.holds_mandate(&self.nodes[0]))
-                || (node.info().is_some_and(Info::is_primary) && !node.has_role()))
+                || server.is_left_over
+                || (self.servers.is_voter(server)
+                    && !server.has_role()
+                    && self.servers.is_leader(self.servers.primary()))
+                || (server.info().is_some_and(Info::is_primary) && !server.has_role()))
         {
             return false;
         }
         let since = cx.fresh_since(seen_at).max(cx.now().minus_ms(SETTLE_MS));
         self.gather_evidence(index, since, cx);
         let is_confirmed =
-            |node: &Node| node.info_since(since).and(node.info_on_connection(cx)).is_some();
-        if !(self.nodes[0].is_live_primary() || self.holds_mandate(&self.nodes[0]))
-            || !is_confirmed(&self.nodes[0])
-            || !is_confirmed(&self.nodes[index])
+            |server: &Server| server.info_since(since).and(server.info_on_connection(cx)).is_some();
+        if !(self.servers.primary().is_live_primary()
+            || self.servers.is_leader(self.servers.primary()))
+            || !is_confirmed(self.servers.primary())
+            || !is_confirmed(&self.servers[index])
         {
             return false;
         }
         // A vote in a later epoch may have made a leader whose hello is still on its way.
         let is_resolved = |epoch: Epoch| has_waited || epoch <= self.config_epoch;
         // Another Sentinel may remember the history that the replica is holding on to.
-        let holds_out = self.nodes[index].info().is_some_and(|it| it.doubted_history.is_some());
-        let answer = |peer: &Peer| {
-            let view = peer.view.filter(|view| view.asked_at >= since)?;
-            let opinion = peer.opinion.as_ref().filter(|opinion| opinion.asked_at >= since)?;
+        let holds_out = self.servers[index].info().is_some_and(|it| it.doubted_history.is_some());
+        let answer = |sentinel: &OtherSentinel| {
+            let view = sentinel.view.filter(|view| view.asked_at >= since)?;
+            let opinion = sentinel.opinion.as_ref().filter(|opinion| opinion.asked_at >= since)?;
             Some(
                 view.config_epoch <= self.config_epoch
                     && view.phase == Phase::Idle
@@ -164,16 +171,20 @@ impl Group {
                     && is_resolved(opinion.vote.epoch),
             )
         };
-        let answers: Vec<_> =
-            self.peers.iter().filter_map(answer).chain([is_resolved(self.vote.epoch)]).collect();
+        let answers: Vec<_> = self
+            .sentinels
+            .iter()
+            .filter_map(answer)
+            .chain([is_resolved(self.vote.epoch)])
+            .collect();
         answers.len() >= self.majority() && answers.iter().all(|&agrees| agrees)
     }
 
     fn gather_evidence(&mut self, index: usize, since: Time, cx: &mut Context) {
-        self.nodes[0].info.need_since(since);
-        self.nodes[index].info.need_since(since);
-        for index in 0..self.peers.len() {
-            self.peers[index].ask_opinion.need_since(since);
+        self.servers.primary_mut().info.need_since(since);
+        self.servers[index].info.need_since(since);
+        for index in 0..self.sentinels.len() {
+            self.sentinels[index].ask_opinion.need_since(since);
             self.ask_view(index, since, ASK_PERIOD_MS, cx);
             self.ask_opinion(index, ASK_PERIOD_MS, cx);
         }
@@ -181,13 +192,13 @@ impl Group {
 }
 
 /// `SLAVEOF` is the spelling that the peers' documented ACL user for Sentinel may run.
-fn send_steps(node: &Node, cx: &mut Context) {
-    let (host, port) = match &node.order {
+fn send_steps(server: &Server, cx: &mut Context) {
+    let (host, port) = match &server.order {
         Some((_, Some(primary))) => (primary.host.to_string(), primary.port.to_string()),
         _ => ("NO".into(), "ONE".into()),
     };
-    cx.send(node.commands, Request::Ignored, &[b"SLAVEOF", host.as_bytes(), port.as_bytes()]);
-    cx.send(node.commands, Request::Ignored, &[b"CONFIG", b"REWRITE"]);
-    cx.send(node.commands, Request::Ignored, &[b"CLIENT", b"KILL", b"TYPE", b"normal"]);
-    cx.send(node.commands, Request::Ignored, &[b"CLIENT", b"KILL", b"TYPE", b"pubsub"]);
+    cx.send(server.commands, Request::Ignored, &[b"SLAVEOF", host.as_bytes(), port.as_bytes()]);
+    cx.send(server.commands, Request::Ignored, &[b"CONFIG", b"REWRITE"]);
+    cx.send(server.commands, Request::Ignored, &[b"CLIENT", b"KILL", b"TYPE", b"normal"]);
+    cx.send(server.commands, Request::Ignored, &[b"CLIENT", b"KILL", b"TYPE", b"pubsub"]);
 }

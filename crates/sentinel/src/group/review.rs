@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::Group;
-use super::forecast::{Fault, Finding};
 use crate::context::Context;
+use crate::forecast::{Fault, Finding};
 use crate::{Level, Time};
 
 #[derive(Debug, Default)]
@@ -34,7 +34,7 @@ impl Group {
         }
         self.review.due_at = cx.now() + PERIOD_MS;
         cx.reached(self.review.due_at);
-        let forecast = self.forecast(Time(0), cx);
+        let forecast = self.forecast(Time::LONG_AGO, cx);
         let mut earlier = std::mem::take(&mut self.review.entries);
         for obstacle in &forecast.obstacles {
             if self.review.is_news(&obstacle.summary, &mut earlier, cx) {

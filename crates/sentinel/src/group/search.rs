@@ -4,12 +4,13 @@
 //! the lists. A server of this group is listed again, and a Sentinel that watches it gets a hello.
 
 use resp_codec::Frame;
+use wire::Info;
 
-use super::members::NodeId;
-use super::{Group, Query, field};
+use super::{Group, field};
 use crate::context::Context;
-use crate::info::Info;
-use crate::link::{LinkId, Purpose, Request};
+use crate::ids::{LinkId, NodeId};
+use crate::link::Purpose;
+use crate::request::{Query, Request};
 use crate::{Address, Time};
 
 #[derive(Debug, Default)]
@@ -110,7 +111,7 @@ impl Group {
     }
 
     fn search_period_ms(&self, cx: &Context) -> u64 {
-        match self.nodes[0].down_since {
+        match self.servers.primary().down_since {
             Some(_) => MIN_PERIOD_MS,
             None => {
                 (cx.now().ms_since(self.search.began_at) / 8).clamp(MIN_PERIOD_MS, MAX_PERIOD_MS)
@@ -124,7 +125,7 @@ impl Group {
         let servers = self.memory.servers.iter().map(|(address, _)| (address, false));
         let sentinels = self.memory.sentinels.iter().map(|address| (address, true));
         for (address, is_sentinel) in servers.chain(sentinels) {
-            let is_in_hand = self.node_at(address, cx).is_some()
+            let is_in_hand = self.servers.index_at(address, cx).is_some()
                 || self.search.visits.iter().any(|visit| visit.address == *address);
             if is_in_hand || !cx.options.accepts(&address.host) {
                 continue;
@@ -172,11 +173,13 @@ impl Group {
         let is_upstream = |address: &Address| cx.env.names.same(address, &upstream.address);
         let follows_remembered =
             self.memory.servers.iter().any(|(address, _)| is_upstream(address));
-        match self.node_at(&upstream.address, cx) {
-            Some(index) => !self.nodes[index].is_stranger,
+        match self.servers.index_at(&upstream.address, cx) {
+            Some(index) => !self.servers[index].is_stranger,
             // One that is on its way to another group has this one's data until its sync ends.
             None if self.is_of_group(info) => {
-                info.is_linked() || follows_remembered || self.nodes[0].down_since.is_some()
+                info.is_linked()
+                    || follows_remembered
+                    || self.servers.primary().down_since.is_some()
             }
             None => self.is_blank(info) && follows_remembered && !info.is_linked(),
         }

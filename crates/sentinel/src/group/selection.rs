@@ -2,11 +2,13 @@
 
 use std::cmp::Reverse;
 
+use wire::{Info, Unfit, UpstreamLink};
+
 use super::Group;
 use super::failover::Kind;
-use super::members::Node;
+use super::members::Server;
+use super::servers::PRIMARY;
 use crate::context::Context;
-use crate::info::{Info, UpstreamLink};
 use crate::{Level, Time};
 
 /// The grounds on which the servers are judged.
@@ -51,7 +53,7 @@ impl Premise {
 impl Group {
     /// Whether it is worth calling an election. If not, the log says why.
     pub(super) fn has_successor(&mut self, cx: &mut Context) -> bool {
-        let since = cx.fresh_since(self.nodes[0].down_since.unwrap_or(cx.now()));
+        let since = cx.fresh_since(self.servers.primary().down_since.unwrap_or(cx.now()));
         let has_heard_all = self.has_heard_all(since, cx);
         if self.select_winner(since, Kind::Automatic, cx).is_some() {
             return true;
@@ -65,28 +67,28 @@ impl Group {
 
     /// Whether every server that is likely to answer has done so since `since`.
     pub(super) fn has_heard_all(&mut self, since: Time, cx: &mut Context) -> bool {
-        self.nodes.iter_mut().for_each(|node| node.info.need_since(since));
+        self.servers.iter_mut().for_each(|server| server.info.need_since(since));
         // One that has only just dropped its clients, as a promoted one does, will be back at once.
         let is_awaited =
-            |node: &Node| node.down_since.is_none() && node.info_since(since).is_none();
+            |server: &Server| server.down_since.is_none() && server.info_since(since).is_none();
         // In a quorum, a primary that is unfit to lead still has a vote.
-        let primary = &self.nodes[0];
-        let awaits_primary = self.has_quorum()
+        let primary = self.servers.primary();
+        let awaits_primary = self.servers.has_quorum()
             && cx.links[primary.commands].health.silent_since.is_none()
             && primary.info_since(since).is_none();
-        !(awaits_primary || self.nodes[1..].iter().any(is_awaited))
+        !(awaits_primary || self.servers.replicas().iter().any(is_awaited))
             || cx.reached(since + PATIENCE_MS)
     }
 
     /// The best server among those that have answered since `since`.
     pub(super) fn select(&self, since: Time, kind: Kind, cx: &Context) -> Option<usize> {
         let claim = |index: usize| {
-            let info = self.nodes[index].info()?;
-            let others = self.nodes[1..].iter().filter_map(Node::info);
+            let info = self.servers[index].info()?;
+            let others = self.servers.replicas().iter().filter_map(Server::info);
             let surpassed_by = others.filter(|other| other.has_more_than(info)).count();
-            let node = &self.nodes[index];
-            let is_learner = node.membership().is_some() && !self.is_voter(node);
-            let offset = node.rank().map_or(info.offset, |(_, offset)| offset);
+            let server = &self.servers[index];
+            let is_learner = server.membership().is_some() && !self.servers.is_voter(server);
+            let offset = server.rank().map_or(info.offset, |(_, offset)| offset.0);
             Some((is_learner, surpassed_by, Reverse(offset), info.run_id.clone(), index))
         };
         let contenders = self.contenders(Premise::actual(since, kind), cx);
@@ -95,8 +97,8 @@ impl Group {
 
     /// The same, or else a server that is to lead only until it can hand over.
     pub(super) fn select_winner(&self, since: Time, kind: Kind, cx: &Context) -> Option<usize> {
-        let interim = self.select_interim(since, kind, cx);
-        let leading = interim.filter(|&index| self.is_leading(&self.nodes[index]));
+        let interim = self.servers.select_interim(since, kind, cx);
+        let leading = interim.filter(|&index| self.is_leading(&self.servers[index]));
         leading.or_else(|| self.select(since, kind, cx)).or(interim)
     }
 
@@ -105,29 +107,31 @@ impl Group {
         let rank = |index: usize| {
             let standing = self.assess(index, premise, cx).ok()?;
             let priority =
-                if standing == Standing::Promoted { 0 } else { self.nodes[index].priority };
+                if standing == Standing::Promoted { 0 } else { self.servers[index].priority };
             Some((standing, priority))
         };
-        let Some(best) = (0..self.nodes.len()).filter_map(rank).min() else { return Vec::new() };
-        (0..self.nodes.len()).filter(|&index| rank(index) == Some(best)).collect()
+        let Some(best) = (0..self.servers.len()).filter_map(rank).min() else { return Vec::new() };
+        (0..self.servers.len()).filter(|&index| rank(index) == Some(best)).collect()
     }
 
     /// The server with the most data, if it has all that the chosen one has and more.
     pub(super) fn fresher_than(&self, chosen: usize, since: Time, cx: &Context) -> Option<usize> {
         let standing = self.assess(chosen, Premise::actual(since, Kind::Forced), cx).ok()?;
-        if standing == Standing::Promoted || self.nodes[0].down_since.is_none() || self.has_quorum()
+        if standing == Standing::Promoted
+            || self.servers.primary().down_since.is_none()
+            || self.servers.has_quorum()
         {
             return None;
         }
-        let mut best = (chosen, self.nodes[chosen].info()?);
-        for (index, node) in self.nodes.iter().enumerate().skip(1) {
-            let Some(info) = node.info_since(since).filter(|_| node.is_reachable(cx)) else {
+        let mut best = (chosen, self.servers[chosen].info()?);
+        for (index, server) in self.servers.iter().enumerate().skip(1) {
+            let Some(info) = server.info_since(since).filter(|_| server.is_reachable(cx)) else {
                 continue;
             };
             let is_spoilt =
                 info.has_drifted || (self.is_primary_stale() && self.has_copied_primary(info));
-            let is_fit = !info.loading && !node.is_stranger && !is_spoilt;
-            if is_fit && self.has_group_data(node, info) && info.has_more_than(best.1) {
+            let is_fit = !info.loading && !server.is_stranger && !is_spoilt;
+            if is_fit && self.has_group_data(server, info) && info.has_more_than(best.1) {
                 best = (index, info);
             }
         }
@@ -135,8 +139,8 @@ impl Group {
     }
 
     pub(super) fn explain_no_successor(&self, since: Time, kind: Kind, cx: &mut Context) {
-        self.announce(Level::Warning, "-failover-abort-no-good-slave", 0, cx);
-        if self.nodes.len() == 1 {
+        self.announce(Level::Warning, "-failover-abort-no-good-slave", PRIMARY, cx);
+        if self.servers.len() == 1 {
             cx.env.log(Level::Warning, format!("No replica of {} is known", self.name));
         }
         if self.is_primary_stale() {
@@ -147,9 +151,9 @@ impl Group {
             );
             cx.env.log(Level::Warning, text);
         }
-        for index in 1..self.nodes.len() {
+        for index in self.servers.replica_places() {
             if let Err(reason) = self.assess(index, Premise::actual(since, kind), cx) {
-                let address = &self.nodes[index].address;
+                let address = &self.servers[index].address;
                 cx.env.log(
                     Level::Warning,
                     format!("Replica {address} of {} can't be promoted: {reason}", self.name),
@@ -164,40 +168,78 @@ impl Group {
         premise: Premise,
         cx: &Context,
     ) -> Result<Standing, &'static str> {
-        let Premise { since, kind, supposes_loss } = premise;
-        let node = &self.nodes[index];
-        let is_alive = if index == 0 { !supposes_loss } else { node.down_since.is_none() };
-        let answers = is_alive && cx.links[node.commands].is_open();
-        let info = node.info_since(since).filter(|_| answers).ok_or("it does not answer")?;
-        if index == 0 && info.is_primary() && !(self.has_quorum() && node.down_since.is_some()) {
+        let Premise { since, supposes_loss, .. } = premise;
+        let server = &self.servers[index];
+        let is_alive = if index == PRIMARY { !supposes_loss } else { server.down_since.is_none() };
+        let answers = is_alive && cx.links[server.commands].is_open();
+        let info = server.info_since(since).filter(|_| answers).ok_or("it does not answer")?;
+        if index == PRIMARY
+            && info.is_primary()
+            && !(self.servers.has_quorum() && server.down_since.is_some())
+        {
             return Err("it is the primary");
         }
-        if node.is_stranger || self.is_rival(node, cx) {
+        if server.is_stranger || self.is_rival(server, cx) {
             return Err("it is in another group now");
         }
-        if info.loading {
-            return Err("it is loading its data");
+
+        if let Some(unfit) = Unfit::of(info, server.priority) {
+            return Err(unfit.reason());
         }
-        if info.is_stale {
-            return Err("it has restarted without the data that a replica has");
+        match self.servers.has_quorum() {
+            true => self.assess_member(index, premise),
+            false => self.assess_replica(index, info, premise, cx),
         }
-        if info.has_drifted {
-            return Err("it has failed to apply a write, and waits for a full sync");
+    }
+
+    /// With `durability quorum`.
+    fn assess_member(&self, index: usize, premise: Premise) -> Result<Standing, &'static str> {
+        let server = &self.servers[index];
+        if index == PRIMARY && self.servers.is_leader(server) {
+            return Err("it is the primary");
         }
-        if node.priority == 0 {
-            return Err("its replica-priority is 0");
+        // A primary that has lost its majority may be the one that is cut off.
+        if index == PRIMARY {
+            return self.servers.check_electable(server, premise).and(Ok(Standing::Behind));
         }
-        if self.has_quorum() {
-            return self.assess_member(index, premise);
+        let is_primary_down = premise.supposes_loss || self.servers.primary().down_since.is_some();
+        if is_primary_down && self.is_leading(server) {
+            return Ok(Standing::Promoted);
         }
-        let is_primary_down = supposes_loss || self.nodes[0].down_since.is_some();
+        // It was elected, and the others were never told to follow it.
+        if is_primary_down && self.servers.is_leader(server) {
+            return Ok(Standing::Behind);
+        }
+        // A handover lets it catch up first, and gives a learner a vote.
+        let is_following = server.info().is_some_and(Info::is_linked) && server.is_intact();
+        if !is_primary_down
+            && is_following
+            && self.servers.primary().has_role()
+            && premise.kind != Kind::Forced
+        {
+            return Ok(Standing::Current);
+        }
+        self.servers.check_electable(server, premise).and(Ok(Standing::Current))
+    }
+
+    /// Without it.
+    fn assess_replica(
+        &self,
+        index: usize,
+        info: &Info,
+        premise: Premise,
+        cx: &Context,
+    ) -> Result<Standing, &'static str> {
+        let Premise { kind, supposes_loss, .. } = premise;
+        let server = &self.servers[index];
+        let is_primary_down = supposes_loss || self.servers.primary().down_since.is_some();
         if self.is_primary_to_be_replaced() && self.has_copied_primary(info) {
             return Err("it has copied the stale primary");
         }
         let standing = match info.upstream.as_ref().map(|upstream| upstream.link) {
             _ if self.lacks_data(info) => return Err("it has no data: it has not finished a sync"),
-            None if is_primary_down && self.is_promoted(node, info, cx) => Standing::Promoted,
-            None if is_primary_down && self.has_group_data(node, info) => {
+            None if is_primary_down && self.is_promoted(server, info, cx) => Standing::Promoted,
+            None if is_primary_down && self.has_group_data(server, info) => {
                 if self.is_any_replica_loading(cx) {
                     return Err(
                         "it was a primary, and a replica that may have more is still loading",
@@ -205,13 +247,15 @@ impl Group {
                 }
                 Standing::Deposed
             }
-            Some(UpstreamLink::NeverUp) if is_primary_down && self.has_group_data(node, info) => {
+            Some(UpstreamLink::NeverUp) if is_primary_down && self.has_group_data(server, info) => {
                 Standing::Behind
             }
             None => return Err("it reports being a primary, and has none of this group's data"),
             Some(UpstreamLink::NeverUp) => return Err("it has not finished a sync"),
             Some(_)
-                if index != 0 && !self.histories.is_empty() && !self.is_related(node, info, cx) =>
+                if index != PRIMARY
+                    && !self.histories.is_empty()
+                    && !self.is_related(server, info, cx) =>
             {
                 return Err("it follows a primary of another group");
             }
@@ -233,17 +277,17 @@ impl Group {
         !info.has_keys
             && info.offset <= 1
             && !info.is_linked()
-            && self.nodes.iter().filter_map(Node::info).any(|other| other.has_keys)
+            && self.servers.iter().filter_map(Server::info).any(|other| other.has_keys)
     }
 
-    fn is_promoted(&self, node: &Node, info: &Info, cx: &Context) -> bool {
-        let others = || self.nodes.iter().filter(|other| other.id != node.id);
+    fn is_promoted(&self, server: &Server, info: &Info, cx: &Context) -> bool {
+        let others = || self.servers.iter().filter(|other| other.id != server.id);
         let is_linked =
-            |other: &Node| other.is_reachable(cx) && other.info().is_some_and(Info::is_linked);
-        let was_primary = |other: &Node| {
-            other.id == self.nodes[0].id && other.info().is_some_and(|it| !it.is_primary())
+            |other: &Server| other.is_reachable(cx) && other.info().is_some_and(Info::is_linked);
+        let was_primary = |other: &Server| {
+            other.id == self.servers.primary().id && other.info().is_some_and(|it| !it.is_primary())
         };
-        let has_run_throughout = !node.is_left_over && info.uptime_ms >= self.outage_ms(cx);
+        let has_run_throughout = !server.is_left_over && info.uptime_ms >= self.outage_ms(cx);
         // A primary may also follow it because both have restarted on old config files. A few writes
         // since then, if only of keys that have expired, do not make up for what it has missed.
         let has_missed = |other: &Info| {
@@ -252,20 +296,22 @@ impl Group {
                 && self.shares_history(other)
                 && lineages.is_some_and(|(own, other)| !own.includes(other))
         };
-        let lacks_writes = others().filter_map(Node::info).any(|other| other.has_more_than(info))
+        let lacks_writes = others().filter_map(Server::info).any(|other| other.has_more_than(info))
             || (!has_run_throughout
-                && self.nodes[1..].iter().filter_map(Node::info).any(has_missed));
+                && self.servers.replicas().iter().filter_map(Server::info).any(has_missed));
         if others().any(|other| {
-            other.follows(node, cx)
+            other.follows(server, cx)
                 && ((was_primary(other) && !lacks_writes)
-                    || (is_linked(other) && !node.is_left_over))
+                    || (is_linked(other) && !server.is_left_over))
         }) {
             return true;
         }
         // It left the very history that the others are in, and not by restarting from an old file.
         let Some((history, fork_offset)) = &info.previous_history else { return false };
         let in_history = || {
-            others().filter_map(Node::info).filter(|other| other.history.as_ref() == Some(history))
+            others()
+                .filter_map(Server::info)
+                .filter(|other| other.history.as_ref() == Some(history))
         };
         let has_everything = in_history()
             .all(|other| other.is_primary() || other.offset <= *fork_offset)
@@ -273,22 +319,24 @@ impl Group {
         in_history().next().is_some() && (has_run_throughout || has_everything)
     }
 
-    pub(super) fn has_group_data(&self, node: &Node, info: &Info) -> bool {
+    pub(super) fn has_group_data(&self, server: &Server, info: &Info) -> bool {
         if info.has_unplaced_keys() {
-            return node.was_linked || (info.has_aof && !info.is_primary());
+            return server.was_linked || (info.has_aof && !info.is_primary());
         }
         if let Some(lineage) = &info.lineage {
             let has_history = info.offset > 1 || lineage.latest().is_some();
             return has_history && (self.histories.is_empty() || self.shares_history(info));
         }
         // Such a server names only two histories, and both may be later than this Sentinel's memory.
-        let may_share = self.nodes[0].report.is_none() || self.shares_history(info);
-        (info.offset > 1 && may_share) || (info.has_keys && node.was_linked)
+        let may_share = self.servers.primary().report.is_none() || self.shares_history(info);
+        (info.offset > 1 && may_share) || (info.has_keys && server.was_linked)
     }
 
     fn is_any_replica_loading(&self, cx: &Context) -> bool {
         let is_loading = |info: &Info| info.loading && !info.is_primary();
-        self.nodes.iter().any(|node| node.is_reachable(cx) && node.info().is_some_and(is_loading))
+        self.servers
+            .iter()
+            .any(|server| server.is_reachable(cx) && server.info().is_some_and(is_loading))
     }
 
     fn max_link_down_ms(&self, cx: &Context) -> u64 {
@@ -298,10 +346,10 @@ impl Group {
     /// How long the primary has been gone. If that began before this Sentinel could see it, the
     /// replica that lost it last knows best.
     fn outage_ms(&self, cx: &Context) -> u64 {
-        let primary = &self.nodes[0];
+        let primary = self.servers.primary();
         let Some(down_since) = primary.down_since else { return 0 };
         let seen_ms = cx.now().ms_since(down_since) + self.down_after_ms;
-        let link_down_ms = |node: &Node| match node.info()?.upstream.as_ref()?.link {
+        let link_down_ms = |server: &Server| match server.info()?.upstream.as_ref()?.link {
             UpstreamLink::Down { for_ms } => Some(for_ms),
             _ => None,
         };
@@ -309,7 +357,7 @@ impl Group {
             Some(_) if primary.info().is_some_and(Info::is_primary) && !self.is_primary_stale() => {
                 seen_ms
             }
-            _ => self.nodes.iter().filter_map(link_down_ms).min().unwrap_or(0).max(seen_ms),
+            _ => self.servers.iter().filter_map(link_down_ms).min().unwrap_or(0).max(seen_ms),
         }
     }
 }

@@ -3,10 +3,11 @@
 //! A Regent primary that loaded a part of the data can tell by itself. A blank one cannot, and a
 //! peer does not try, so their replicas wait for the Sentinels, who remember the group's histories.
 
+use wire::{Info, UpstreamLink};
+
 use super::Group;
-use super::members::Node;
+use super::members::Server;
 use crate::context::Context;
-use crate::info::{Info, UpstreamLink};
 
 /// Each restart and each failover starts a history. A replica's lineage reaches back a dozen.
 const MAX_HISTORIES: usize = 16;
@@ -17,30 +18,37 @@ pub(super) const TRIAL_MS: u64 = 60_000;
 impl Group {
     /// Whether the primary has restarted without data that a replica holds.
     pub(super) fn is_primary_stale(&self) -> bool {
-        let Some(primary) = self.nodes[0].info().filter(|info| info.is_primary()) else {
+        let Some(primary) = self.servers.primary().info().filter(|info| info.is_primary()) else {
             return false;
         };
-        let mut replicas =
-            self.nodes[1..].iter().filter(|node| node.down_since.is_none()).filter_map(Node::info);
+        let mut replicas = self
+            .servers
+            .replicas()
+            .iter()
+            .filter(|server| server.down_since.is_none())
+            .filter_map(Server::info);
         primary.is_stale || replicas.any(|replica| self.shows_loss(primary, replica))
     }
 
     /// Whether it is stale, and some replica might do better. If none can, it is left to serve.
     pub(super) fn is_primary_to_be_replaced(&self) -> bool {
-        let might_succeed = |node: &Node| {
-            let has_data = |info| self.has_group_data(node, info) && !self.has_copied_primary(info);
-            node.down_since.is_none() && node.priority != 0 && node.info().is_some_and(has_data)
+        let might_succeed = |server: &Server| {
+            let has_data =
+                |info| self.has_group_data(server, info) && !self.has_copied_primary(info);
+            server.down_since.is_none()
+                && server.priority != 0
+                && server.info().is_some_and(has_data)
         };
-        self.is_primary_stale() && self.nodes[1..].iter().any(might_succeed)
+        self.is_primary_stale() && self.servers.replicas().iter().any(might_succeed)
     }
 
     pub(super) fn has_copied_primary(&self, replica: &Info) -> bool {
-        self.nodes[0].info().is_some_and(|primary| primary.history == replica.history)
+        self.servers.primary().info().is_some_and(|primary| primary.history == replica.history)
     }
 
     /// Whether a replica holds out against a primary that has done no wrong, until it is told to follow.
     pub(super) fn doubts_in_vain(&self, replica: &Info) -> bool {
-        self.nodes[0].info().is_some_and(|primary| doubts(replica, primary))
+        self.servers.primary().info().is_some_and(|primary| doubts(replica, primary))
             && !self.is_primary_stale()
     }
 

@@ -26,7 +26,7 @@ impl Pace {
     /// Whether to begin a trial now. If so, it counts as begun.
     pub fn start(&mut self, cx: &mut Context) -> bool {
         let due_at = match self.started_at {
-            None => Time(0),
+            None => Time::LONG_AGO,
             Some(at) if self.is_wanted => at + MIN_INTERVAL_MS,
             Some(at) if self.tried_at != Some(at) => at + RETRY_MS,
             Some(_) if self.was_refused => Time::NEVER,

@@ -9,15 +9,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-pub(crate) use health::Health;
-pub(crate) use pool::{LinkId, Links};
-pub(crate) use refusal::{Reason, Refusal};
 use resp_codec::{Frame, encode_request};
 
 use crate::config::{Renames, Word};
-use crate::context::{Env, Task};
-use crate::group::{GroupId, Query};
+use crate::env::{Env, Task};
+use crate::ids::{GroupId, LinkId};
+use crate::request::{Query, Request};
 use crate::{Address, CALLING_CARD, ConnectionId, Effect, HELLO_CHANNEL, Level, RunId, Time};
+pub(crate) use health::Health;
+pub(crate) use pool::Links;
+pub(crate) use refusal::{Reason, Refusal};
 
 /// Short enough to demote a returning primary well within a second.
 const REDIAL_MS: u64 = 250;
@@ -51,18 +52,6 @@ pub(crate) struct Access {
     pub password: Option<Word>,
     pub renames: Renames,
     pub sentinel_id: RunId,
-}
-
-/// What a reply will be the answer to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Request {
-    Auth,
-    Ping,
-    Identify,
-    Subscribe,
-    Hello,
-    Ignored,
-    Group(GroupId, Query),
 }
 
 /// A frame that is not the link's own business.

@@ -5,13 +5,9 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use super::{Access, Link, Purpose};
-use crate::context::Env;
-use crate::group::GroupId;
+use crate::env::Env;
+use crate::ids::{GroupId, LinkId};
 use crate::{Address, ConnectionId};
-
-/// Valid until its last user releases it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct LinkId(usize);
 
 #[derive(Debug, Default)]
 pub(crate) struct Links {

@@ -1,14 +1,14 @@
 //! `MIGRATE`. Its promise is that nobody sees the keys on their way, so all clients wait for it.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io;
 use std::time::Duration;
 
 use commands::{
     Arg, Args, Categories, Class, Cursor, Error, Flags, KeyFlags, KeySpec, Result, Spec, mentions,
 };
+use event_loop::BlockingClient;
 use event_loop::tls::Context;
-use event_loop::{BlockingStream, connect_blocking};
-use resp_codec::encode_request;
+use resp_codec::{Frame, encode_request};
 use session::ClientId;
 
 use crate::handler::Rows;
@@ -24,12 +24,10 @@ struct Options<'a> {
     keys: Args<'a>,
 }
 
-type Target = BufReader<Box<dyn BlockingStream>>;
-
 const SYNTAX: &str = "host port key | \"\" db milliseconds [COPY] [REPLACE] \
     [AUTH password | AUTH2 user password] [KEYS key ...]";
 const TAKEN: KeyFlags = KeyFlags::RW.union(KeyFlags::ACCESS).union(KeyFlags::DELETE);
-const MAX_REPLY_BYTES: u64 = 4096;
+const MAX_REPLY_BYTES: usize = 4096;
 
 pub(crate) fn commands() -> Rows<Handler> {
     vec![
@@ -144,32 +142,26 @@ impl<'a> Options<'a> {
     }
 }
 
-fn connect(args: Args<'_>, timeout: Duration, tls: Option<&Context>) -> io::Result<Target> {
+fn connect(args: Args<'_>, timeout: Duration, tls: Option<&Context>) -> io::Result<BlockingClient> {
     let port = String::from_utf8_lossy(args[2]).parse().map_err(io::Error::other)?;
-    connect_blocking(&String::from_utf8_lossy(args[1]), port, timeout, tls).map(BufReader::new)
+    BlockingClient::connect(&String::from_utf8_lossy(args[1]), port, timeout, tls, MAX_REPLY_BYTES)
 }
 
-fn call(target: &mut Target, request: Args<'_>) -> Result {
+fn call(target: &mut BlockingClient, request: Args<'_>) -> Result {
     let mut encoded = Vec::new();
     encode_request(&mut encoded, request);
     send(target, &encoded).and_then(|()| receive(target))
 }
 
-fn send(target: &mut Target, bytes: &[u8]) -> Result {
-    target
-        .get_mut()
-        .write_all(bytes)
-        .or(Err(Error::new("IOERR error or timeout writing to target instance")))
+fn send(target: &mut BlockingClient, bytes: &[u8]) -> Result {
+    target.send(bytes).or(Err(Error::new("IOERR error or timeout writing to target instance")))
 }
 
-fn receive(target: &mut Target) -> Result {
-    let mut line = Vec::new();
-    let is_whole =
-        target.take(MAX_REPLY_BYTES).read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n");
-    match line.trim_ascii_end() {
-        b"+OK" if is_whole => Ok(()),
-        [b'-', error @ ..] if is_whole => {
-            Err(Error::concat(&[b"ERR Target instance replied with error: ", error]))
+fn receive(target: &mut BlockingClient) -> Result {
+    match target.receive() {
+        Ok(Frame::Simple(status)) if status == "OK" => Ok(()),
+        Ok(Frame::Error(error)) => {
+            Err(Error::concat(&[b"ERR Target instance replied with error: ", &error]))
         }
         _ => Err(Error::new("IOERR error or timeout reading to target instance")),
     }

@@ -50,7 +50,8 @@ impl Parser<'_> {
         self.rest = &self.rest[1..];
         let (closing, expected) =
             if is_object { ("}", "comma or object end") } else { ("]", "comma or array end") };
-        let (table, mut len) = (lua.push_table(0, 0), 0);
+        let table = lua.push_table(0, 0);
+        let mut len = 0;
         while !self.take(closing) {
             if len > 0 && !self.take(",") {
                 return Err(self.unexpected(expected));

@@ -63,7 +63,9 @@ impl<'a, 'run> Matcher<'a, 'run> {
         {
             return Err(Raise::message("pattern too complex"));
         }
-        let (place, captures, choices) = (Place::default(), Vec::new(), Vec::new());
+        let place = Place::default();
+        let captures = Vec::new();
+        let choices = Vec::new();
         Ok(Self { text, pattern, run, place, captures, choices, work: 0 })
     }
 

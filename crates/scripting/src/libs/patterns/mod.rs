@@ -23,8 +23,10 @@ const PATTERN: usize = 2;
 const NEXT_START: usize = 3;
 
 pub(crate) fn find(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
-    let (text, needle) = (lua.string_arg(1)?, lua.string_arg(2)?);
-    let (pattern, start) = (until_nul(needle), start_arg(lua, text)?);
+    let text = lua.string_arg(1)?;
+    let needle = lua.string_arg(2)?;
+    let pattern = until_nul(needle);
+    let start = start_arg(lua, text)?;
     let is_plain = !matches!(lua.arg(4), Value::Absent | Value::Nil | Value::Boolean(false));
     if is_plain || !pattern.iter().any(is_special) {
         let Some(offset) = memmem::find(&text[start..], needle) else { return no_match(lua) };
@@ -37,7 +39,8 @@ pub(crate) fn find(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> 
 }
 
 pub(crate) fn match_once(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
-    let (text, pattern) = (lua.string_arg(1)?, pattern_arg(lua)?);
+    let text = lua.string_arg(1)?;
+    let pattern = pattern_arg(lua)?;
     match search(text, pattern, start_arg(lua, text)?, run)? {
         Some((matcher, found)) => push_captures(lua, &matcher, Some(&found)).map(Return::Values),
         None => no_match(lua),
@@ -66,7 +69,8 @@ fn next_match(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
         lua.top()
     });
     lua.keep_as_args();
-    let (text, pattern) = (lua.string_arg(text)?, until_nul(lua.string_arg(pattern)?));
+    let text = lua.string_arg(text)?;
+    let pattern = until_nul(lua.string_arg(pattern)?);
     let mut matcher = Matcher::new(text, pattern, run)?;
     let Some(found) = matcher.find(lua.number_arg(start)? as usize..text.len() + 1)? else {
         return Ok(Return::Values(0));
@@ -195,11 +199,14 @@ mod tests {
 
     #[test]
     fn random_patterns_give_what_the_stock_functions_give() {
-        let (stock, mut rig, mut rng) = (mlua::Lua::new(), Rig::new(), Rng::with_seed(1));
+        let stock = mlua::Lua::new();
+        let mut rig = Rig::new();
+        let mut rng = Rng::with_seed(1);
         for _ in 0..2000 {
-            let (text, pattern) =
-                (literal(&mut rng, IN_TEXTS, 9), literal(&mut rng, IN_PATTERNS, 6));
-            let (template, number) = (literal(&mut rng, IN_TEMPLATES, 3), rng.i32(-12..12));
+            let text = literal(&mut rng, IN_TEXTS, 9);
+            let pattern = literal(&mut rng, IN_PATTERNS, 6);
+            let template = literal(&mut rng, IN_TEMPLATES, 3);
+            let number = rng.i32(-12..12);
             let case = format!("local s, p, r, n = {text}, {pattern}, {template}, {number}");
             let script = format!("{case} {PROBE}");
             let expected: mlua::LuaString = stock.load(&script).set_name("=stock").eval().unwrap();

@@ -21,7 +21,10 @@ pub(crate) fn gsub(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> 
     let indexer = push_indexer(lua)?;
 
     let mut matcher = Matcher::new(text, pattern, run)?;
-    let (mut output, mut copied, mut next, mut count) = (Vec::new(), 0, 0, 0);
+    let mut output = Vec::new();
+    let mut copied = 0;
+    let mut next = 0;
+    let mut count = 0;
     let starts_end = if is_anchored { 1 } else { text.len() + 1 };
     while count < limit
         && let Some(found) = matcher.find(next..starts_end)?

@@ -1,23 +1,23 @@
 //! Whether the Sentinels could agree on a failover, and on who leads it.
 
-use super::{Fault, Finding, Forecast};
 use crate::Time;
 use crate::context::Context;
+use crate::forecast::{Fault, Finding, Forecast};
 use crate::group::Group;
 use crate::group::canvass::Outlook;
-use crate::group::members::Peer;
+use crate::group::members::OtherSentinel;
 use crate::group::namesakes::Namesake;
 use crate::link::Purpose;
 
 impl Group {
     /// How many Sentinels could vote, but for what is passing.
     pub(in crate::group) fn usable_sentinels(&self, cx: &Context) -> usize {
-        let objections = self.objections(Time(0), cx);
-        1 + self.peers.len() - objections.iter().filter(|it| it.fault != Fault::Passing).count()
+        let objections = self.objections(Time::LONG_AGO, cx);
+        1 + self.sentinels.len() - objections.iter().filter(|it| it.fault != Fault::Passing).count()
     }
 
     pub(super) fn forecast_election(&self, since: Time, forecast: &mut Forecast, cx: &Context) {
-        let known = 1 + self.peers.len();
+        let known = 1 + self.sentinels.len();
         let needed = self.votes_needed();
         let mut findings = self.objections(since, cx);
         let able = known - findings.len();
@@ -38,8 +38,8 @@ impl Group {
             forecast.warnings.extend(findings);
         }
         self.forecast_leader(forecast);
-        for peer in &self.peers {
-            self.add_remarks(peer, forecast, cx);
+        for sentinel in &self.sentinels {
+            self.add_remarks(sentinel, forecast, cx);
         }
     }
 
@@ -50,41 +50,41 @@ impl Group {
         } else {
             cx.tilted_since.map(|_| Fault::Likely.says("This Sentinel is in TILT mode."))
         };
-        let others = (0..self.peers.len()).filter_map(|index| self.objection(index, since, cx));
+        let others = (0..self.sentinels.len()).filter_map(|index| self.objection(index, since, cx));
         own.into_iter().chain(others).collect()
     }
 
     fn objection(&self, index: usize, since: Time, cx: &Context) -> Option<Finding> {
-        let peer = &self.peers[index];
-        let link = &cx.links[peer.link];
+        let sentinel = &self.sentinels[index];
+        let link = &cx.links[sentinel.link];
         let about = |fault: Fault, text: &str| {
-            Some(fault.says(format!("Sentinel {} {text}", peer.address)))
+            Some(fault.says(format!("Sentinel {} {text}", sentinel.address)))
         };
-        if let Some(refusal) = link.refusal.or(peer.canvass.vote_refusal) {
-            let text = refusal.explain(&peer.address, Purpose::Sentinel);
+        if let Some(refusal) = link.refusal.or(sentinel.canvass.vote_refusal) {
+            let text = refusal.explain(&sentinel.address, Purpose::Sentinel);
             return Some(Fault::Certain.says(format!("Sentinel {text}")));
         }
-        if peer.is_impersonated(cx) {
+        if sentinel.is_impersonated(cx) {
             return about(Fault::Likely, &format!("is not the one that answers there. {ANNOUNCE}"));
         }
-        if peer.down_since.is_some() {
+        if sentinel.down_since.is_some() {
             let says_hello =
-                peer.has_spoken && cx.now() < peer.heard_at + cx.env.timing.hellos_ms(3);
+                sentinel.has_spoken && cx.now() < sentinel.heard_at + cx.env.timing.hellos_ms(3);
             let text = match says_hello && link.health.last_ready_at.is_none() {
                 true => format!("says hello, but can't be reached. {ANNOUNCE}"),
                 false => format!(
                     "is down, and still counts towards the majority. Start it, or run SENTINEL FORGET {} {}.",
-                    self.name, peer.run_id
+                    self.name, sentinel.run_id
                 ),
             };
             return about(Fault::Likely, &text);
         }
-        match peer.canvass.condition {
+        match sentinel.canvass.condition {
             Some(it) if !it.can_save => return about(Fault::Likely, CANNOT_SAVE),
             Some(it) if it.is_tilted => return about(Fault::Likely, "is in TILT mode."),
             _ => {}
         }
-        match &peer.canvass.outlook {
+        match &sentinel.canvass.outlook {
             Some(Outlook::NotWatching) => about(
                 Fault::Likely,
                 "does not watch this group. Run SENTINEL MONITOR there, or SENTINEL FORGET here.",
@@ -98,7 +98,7 @@ impl Group {
                 );
                 about(fault, &text)
             }
-            _ if link.is_working() && peer.canvass.pace.has_tried_since(since) => None,
+            _ if link.is_working() && sentinel.canvass.pace.has_tried_since(since) => None,
             _ => about(Fault::Passing, "does not answer."),
         }
     }
@@ -119,10 +119,11 @@ impl Group {
     }
 
     fn forecast_leader(&self, forecast: &mut Forecast) {
-        let might_lead = |peer: &Peer| {
-            peer.canvass.condition.is_none_or(|it| it.may_lead) && self.can_be_promoted_by(peer)
+        let might_lead = |sentinel: &OtherSentinel| {
+            sentinel.canvass.condition.is_none_or(|it| it.may_lead)
+                && self.can_be_promoted_by(sentinel)
         };
-        if !self.options.can_failover() && !self.peers.iter().any(might_lead) {
+        if !self.options.can_failover() && !self.sentinels.iter().any(might_lead) {
             let text = format!(
                 "No Sentinel may lead a failover. Run SENTINEL SET {} can-failover yes.",
                 self.name
@@ -132,9 +133,9 @@ impl Group {
     }
 
     /// What is amiss with a Sentinel, apart from its vote.
-    fn add_remarks(&self, peer: &Peer, forecast: &mut Forecast, cx: &Context) {
-        let address = &peer.address;
-        match &peer.canvass.outlook {
+    fn add_remarks(&self, sentinel: &OtherSentinel, forecast: &mut Forecast, cx: &Context) {
+        let address = &sentinel.address;
+        match &sentinel.canvass.outlook {
             Some(Outlook::Refused(refusal)) => {
                 let text = format!(
                     "Sentinel {} Demoting an old primary needs it.",
@@ -144,7 +145,9 @@ impl Group {
             }
             Some(Outlook::Watching { primary, process: Some(process), .. })
                 if !self.is_primary_at(primary, cx)
-                    && self.nodes[0]
+                    && self
+                        .servers
+                        .primary()
                         .info()
                         .is_some_and(|it| it.run_id.as_ref() == Some(process)) =>
             {
@@ -154,12 +157,12 @@ impl Group {
             }
             _ => {}
         }
-        if !self.can_be_promoted_by(peer) {
+        if !self.can_be_promoted_by(sentinel) {
             forecast.warnings.push(Fault::Certain.says(format!(
                 "Sentinel {address} is not Regent, and can't promote a server that has durability quorum. It delays a failover if it is elected, so replace it."
             )));
         }
-        if peer.canvass.refuses_info {
+        if sentinel.canvass.refuses_info {
             forecast.unverified.push(format!(
                 "Whether Sentinel {address} can save a vote, and is out of TILT mode: it has refused INFO."
             ));

@@ -1,0 +1,145 @@
+//! Logging in to one node, and reading what it says of itself.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::{Duration, Instant};
+
+use event_loop::BlockingClient;
+use event_loop::tls::Context;
+use resp_codec::Frame;
+use wire::quorum::MemberInfo;
+use wire::{Address, Info};
+
+pub struct Dialler {
+    /// Tried in turn, since an address does not say whether it is a server or a Sentinel.
+    pub logins: Vec<Login>,
+    pub tls: Option<Context>,
+    pub timeout: Duration,
+}
+
+pub struct Login {
+    pub user: Option<String>,
+    pub password: String,
+}
+
+/// A connection that has logged in, if it could.
+pub struct Connection(BlockingClient);
+
+/// The fields of `INFO`, or of a Sentinel's description of a node.
+#[derive(Debug, Default)]
+pub struct Fields(pub BTreeMap<String, String>);
+
+/// Far above the description of thousands of groups.
+const MAX_REPLY_BYTES: usize = 64 << 20;
+
+impl Dialler {
+    pub fn dial(&self, address: &str) -> io::Result<Connection> {
+        self.dial_with(address, self.logins.iter())
+    }
+
+    /// Tries the last login first, since each that fails is an entry in the node's `ACL LOG`.
+    pub fn dial_sentinel(&self, address: &str) -> io::Result<Connection> {
+        self.dial_with(address, self.logins.iter().rev())
+    }
+
+    fn dial_with<'a>(
+        &self,
+        address: &str,
+        logins: impl Iterator<Item = &'a Login>,
+    ) -> io::Result<Connection> {
+        let (host, port) = split(address).ok_or_else(|| io::Error::other("expected HOST:PORT"))?;
+        let mut client =
+            BlockingClient::connect(host, port, self.timeout, self.tls.as_ref(), MAX_REPLY_BYTES)?;
+        // If none is accepted, the next command shows whether one was needed.
+        for Login { user, password } in logins {
+            let words: Vec<_> =
+                ["AUTH"].into_iter().chain(user.as_deref()).chain([password.as_str()]).collect();
+            if client.call(&words)?.as_error().is_none() {
+                break;
+            }
+        }
+        Ok(Connection(client))
+    }
+}
+
+impl Connection {
+    /// An error reply is an error.
+    pub fn call(&mut self, words: &[&str]) -> io::Result<Frame> {
+        let reply = self.0.call(words)?;
+        match reply.as_error() {
+            Some(error) => Err(io::Error::other(printable(error))),
+            None => Ok(reply),
+        }
+    }
+
+    pub fn info(&mut self) -> io::Result<Fields> {
+        let reply = self.call(&["INFO"])?;
+        let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
+        let clean = |text: &str| printable(text.trim_ascii_end().as_bytes());
+        Ok(Fields(
+            wire::info_fields(&text).map(|(name, value)| (clean(name), clean(value))).collect(),
+        ))
+    }
+
+    pub fn read(&mut self, deadline: Instant) -> io::Result<Frame> {
+        self.0.receive_by(deadline)
+    }
+}
+
+impl Fields {
+    /// Reads a flat array of names and values.
+    pub fn of(frame: &Frame) -> Self {
+        let text = |frame: &Frame| printable(frame.as_bytes().unwrap_or_default());
+        let (pairs, _) = frame.as_array().unwrap_or_default().as_chunks();
+        Self(pairs.iter().map(|[name, value]| (text(name), text(value))).collect())
+    }
+
+    /// Empty if it is missing.
+    pub fn text(&self, name: &str) -> &str {
+        self.0.get(name).map_or("", String::as_str)
+    }
+
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.text(name).parse().ok()
+    }
+
+    /// Those of a server's `INFO` that a Sentinel goes by.
+    pub fn facts(&self) -> Option<Info> {
+        Info::read(self.pairs())
+    }
+
+    /// A server's part in `durability quorum`, if it has that.
+    pub fn quorum(&self) -> Option<MemberInfo> {
+        MemberInfo::read(self.pairs())
+    }
+
+    pub fn address(&self, host: &str, port: &str) -> String {
+        join(self.text(host), self.text(port))
+    }
+
+    fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+}
+
+pub fn join(host: &str, port: &str) -> String {
+    if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+}
+
+/// Nodes report link-local addresses without a scope. Those are on the same link as the `reporter`.
+pub fn in_scope_of(reporter: &str, address: String) -> String {
+    let [reporter, parsed] = [reporter, &address].map(|it| Address::parse_joined(it.as_bytes()));
+    let scoped =
+        parsed.as_ref().zip(reporter).map(|(parsed, reporter)| parsed.in_scope_of(&reporter));
+    scoped.filter(|scoped| Some(scoped) != parsed.as_ref()).map_or(address, |it| it.to_string())
+}
+
+fn split(address: &str) -> Option<(&str, u16)> {
+    let (host, port) = address.rsplit_once(':')?;
+    Some((host.trim_matches(['[', ']']), port.parse().ok()?))
+}
+
+/// Text from a node must not steer the terminal.
+pub fn printable(text: &[u8]) -> String {
+    String::from_utf8_lossy(text).replace(char::is_control, "?")
+}

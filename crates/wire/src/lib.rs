@@ -1,0 +1,27 @@
+//! What servers, Sentinels and tools say to each other, parsed and printed in one place.
+//!
+//! Everything here is a plain value. A parser returns `None` for text that it does not understand,
+//! and what it returns is safe to put in a log, in `INFO` and in a config file.
+
+#![forbid(unsafe_code)]
+
+mod address;
+mod hello;
+mod host_port;
+mod info;
+mod lineage;
+mod promotion;
+pub mod quorum;
+mod run_id;
+mod stream;
+mod text;
+
+pub use address::{Address, Host, parse_port};
+pub use hello::{CALLING_CARD, Epoch, HELLO_CHANNEL, Hello};
+pub use host_port::HostPort;
+pub use info::{DEFAULT_PRIORITY, Info, Upstream, UpstreamLink};
+pub use lineage::{Lineage, Provenance, Version};
+pub use promotion::{Unfit, wins_election};
+pub use run_id::RunId;
+pub use stream::{Offset, ReplId};
+pub use text::{InfoWriter, described_field, info_field, info_fields, printable};
