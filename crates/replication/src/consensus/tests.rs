@@ -47,26 +47,32 @@ impl Member {
         Application { applicant, address: self.address.clone(), level: OWN_LEVEL, known_group }
     }
 
+    fn as_follower<'a>(&'a self, dialled: &'a HostPort, now: Instant) -> Follower<'a> {
+        Follower {
+            id: self.id(),
+            address: &self.address,
+            dialled,
+            priority: 100,
+            level: OWN_LEVEL,
+            held: self.consensus.held_offset(&self.history),
+            alive_at: now,
+            is_queued: false,
+            newcomer_since: None,
+        }
+    }
+
     /// Its disk saves at once.
     fn turn(&mut self, followers: &[&Self]) {
         self.now += Duration::from_millis(1);
-        let follower = |member: &&'_ Self| Follower {
-            id: member.id(),
-            address: &member.address,
-            dialled: &self.address,
-            priority: 100,
-            level: OWN_LEVEL,
-            held: member.consensus.held_offset(&member.history),
-            alive_at: self.now,
-            is_queued: false,
-            newcomer_since: None,
-        };
+        let dialled = self.address.clone();
+        let followers: Vec<_> =
+            followers.iter().map(|it| it.as_follower(&dialled, self.now)).collect();
         let source = self.source();
         self.consensus.handle_timeout(Turn {
             now: self.now,
             source,
             history: &mut self.history,
-            followers: &followers.iter().map(follower).collect::<Vec<_>>(),
+            followers: &followers,
             handover: None,
             actions: &mut Actions::new(),
         });
@@ -194,17 +200,7 @@ fn a_learner_replaces_a_dead_voter_even_just_after_an_operator_has_removed_anoth
     let [mut a, mut b, _] = group_of_three();
     a.now += 2 * SILENCE;
     a.lead(&mut [&mut b]);
-    let attached = Follower {
-        id: b.id(),
-        address: &b.address,
-        dialled: &b.address,
-        priority: 100,
-        level: OWN_LEVEL,
-        held: None,
-        alive_at: a.now,
-        is_queued: false,
-        newcomer_since: None,
-    };
+    let attached = b.as_follower(&a.address, a.now);
     a.consensus.remove_voter("db:3", &[attached], false, &mut a.history).unwrap();
     a.lead(&mut [&mut b]);
     assert_eq!(a.voter_ports(), [1, 2]);

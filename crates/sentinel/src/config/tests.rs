@@ -140,7 +140,7 @@ fn histories_are_kept_in_comments_which_never_stop_a_start() {
 #[test]
 fn the_memory_is_kept_in_comments_which_never_stop_a_start() {
     let facts = [
-        "m quorum-group abc",
+        "m quorum-group 7c634b6468fec329270c0caf7af6651825493bef",
         "m primary [::1]:2 7",
         "m newcomer 10.0.0.1:1",
         "m server db:3 def",

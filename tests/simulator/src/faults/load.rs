@@ -51,10 +51,11 @@ fn observe(primary: Node, saves: bool) -> Option<()> {
     platform::thread::spawn("crowd", work).expect("starting a crowd");
 
     let mut observer = primary.connect()?;
-    let is_saving = saves && observer.call("BGSAVE").ok()?.as_error().is_none();
+    let own_save = if saves { begin_save(&mut observer) } else { None };
     sleep(SAVE_TIME);
     let report = observer.info("persistence replication").ok()?;
-    if is_saving {
+    // An operator may have begun another since.
+    if own_save == Some(number(&report, "rdb_saves")) {
         check_save(primary, &report);
     }
     // An AOF holds the stream back for a turn or two, whose length is not known here.
@@ -62,6 +63,15 @@ fn observe(primary: Node, saves: bool) -> Option<()> {
         check_lags(&first_lags?, &lags(primary, &report));
     }
     Some(())
+}
+
+/// Returns the server's count of saves while this one runs.
+fn begin_save(observer: &mut Client) -> Option<u64> {
+    observer.send(&[request("BGSAVE"), request("INFO persistence")]).ok()?;
+    let has_begun = observer.reply().ok()?.as_error().is_none();
+    let report = observer.reply().ok()?;
+    let count = report.as_str()?.lines().find_map(|line| line.strip_prefix("rdb_saves:"))?;
+    count.parse().ok().filter(|_| has_begun)
 }
 
 fn keep_busy(mut clients: Vec<Client>) -> io::Result<()> {
