@@ -2,6 +2,7 @@
 
 use bitflags::bitflags;
 use resp_codec::parse_u64;
+pub use wire::HostPort;
 
 use crate::choices::choose;
 use crate::syntax::{
@@ -13,12 +14,6 @@ use crate::syntax::{
 pub struct SavePoint {
     pub seconds: u64,
     pub changes: u64,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct HostPort {
-    pub host: String,
-    pub port: u16,
 }
 
 /// How much unsent output a client may have. Zero turns a limit off.

@@ -5,6 +5,8 @@
 //! [`ReplId`] and an [`Offset`] into the stream name one exact state of the data, so a replica that
 //! comes back needs only the bytes that it missed.
 //!
+//! With `durability quorum`, the stream is also the log of a consensus, which is a part of its own.
+//!
 //! Nothing here touches a socket, a file or a clock.
 
 #![forbid(unsafe_code)]
@@ -45,6 +47,9 @@ pub use unavailable::Unavailable;
 pub use wire::quorum::LogPosition;
 pub use wire::{HostPort, Lineage, Offset, Provenance, ReplId, Version};
 
+#[deprecated = "use `HostPort`"]
 pub type Address = HostPort;
+#[deprecated = "use `LogPosition`"]
 pub type Mark = LogPosition;
+#[deprecated = "use `HardState`"]
 pub type Memory = HardState;

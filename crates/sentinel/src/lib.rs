@@ -6,6 +6,7 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `config` | The `sentinel` directives: what an operator sets, and what is saved |
+//! | `env`, `context` | The time, the way out, and what all groups share |
 //! | `link` | Connections that redial, authenticate and ping by themselves |
 //! | `group` | One primary with its replicas and Sentinels: health, election, failover, repair |
 //! | `commands` | `SENTINEL`, `ROLE` and `INFO sentinel` |

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use replication::{Action, Address};
+use replication::{Action, HostPort};
 use session::pause::{Purpose, Scope};
 use session::{Client, Clients, Kind};
 
@@ -11,7 +11,7 @@ use super::{Ctx, link, overflow, quorum, replicas};
 /// What the machine asks for that is beyond replication's own reach.
 pub(crate) enum Need {
     /// The role has changed. `None` is that of a primary.
-    Follow(Option<Address>),
+    Follow(Option<HostPort>),
     /// Answer with [`super::ReplicationDriver::handle_load_begun`].
     BeginLoad {
         is_same_history: bool,

@@ -1,7 +1,7 @@
 //! The commands of replication.
 
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, Traits, in_group};
-use replication::{Address, Answer, Asker, LinkState, Refusal};
+use replication::{Answer, Asker, HostPort, LinkState, Refusal};
 use session::{ClientId, Clients, Kind};
 
 use super::{Ctx, Handler, connection_of, quorum, replicas, survey, waiting};
@@ -58,7 +58,7 @@ pub(crate) fn commands() -> Rows<Handler> {
 }
 
 pub(crate) fn replicaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
-    let is_own = |address: &Address| {
+    let is_own = |address: &HostPort| {
         event_loop::parse_address(&address.host, address.port)
             .is_some_and(|address| ctx.listeners.includes(address))
     };
@@ -167,7 +167,7 @@ fn role(ctx: &mut Ctx<'_>, id: ClientId, _: Args<'_>) -> Result {
     let online = || machine.replicas().iter().filter(|replica| replica.is_online());
     reply.array(online().count());
     for replica in online() {
-        let Address { host, port } = replica.address();
+        let HostPort { host, port } = replica.address();
         reply.bulks([host.clone(), port.to_string(), replica.acknowledged().to_string()]);
     }
     Ok(())

@@ -5,7 +5,7 @@ use std::{io, mem};
 
 use bytes::Bytes;
 use event_loop::{Connection, Destination, Readiness, Received, Resolver, Waker};
-use replication::Address;
+use replication::HostPort;
 use session::{Client, ClientId, Clients, Kind, Login, Socket};
 
 use super::{Ctx, ReplicationDriver, Synced, hold_stream, pace, stated_lineage};
@@ -28,7 +28,7 @@ pub(super) struct Link {
 
 enum State {
     Closed,
-    Resolving(Address),
+    Resolving(HostPort),
     Opening { connection: Connection, is_established: bool, unsent: Vec<u8> },
     Streaming { id: ClientId, heard_at: Instant },
 }
@@ -49,7 +49,7 @@ impl Link {
         }
     }
 
-    pub fn connect(&mut self, address: &Address) {
+    pub fn connect(&mut self, address: &HostPort) {
         self.attempts += 1;
         self.resolver.resolve(&address.host, self.attempts);
         self.state = State::Resolving(address.clone());

@@ -19,13 +19,13 @@ use std::io;
 use std::time::Instant;
 
 use ::commands::Args;
-use config::{Config, HostPort};
+use config::Config;
 use event_loop::{Readiness, Waker};
 use keyspace::Keyspace;
 use log::warn;
 use persistence::ReplPosition;
 use replication::{
-    Address, Advertised, ConnectionId, Lineage, Mark, Offset, Position, Provenance, ReplId, Saved,
+    Advertised, ConnectionId, Lineage, LogPosition, Offset, Position, Provenance, ReplId, Saved,
     SyncCounts, Version,
 };
 use session::{ClientId, Clients, Sessions};
@@ -338,15 +338,14 @@ pub(crate) fn start(ctx: &mut Ctx<'_>, origin: Origin) {
             db: saved.stream_db,
         })
     });
-    let primary =
-        ctx.process.config.replicaof.clone().map(|HostPort { host, port }| Address { host, port });
+    let primary = ctx.process.config.replicaof.clone();
     let mut saved = Saved {
         position: saved,
         provenance: origin.provenance,
         has_more: origin.has_more,
         fingerprint: origin.fingerprint,
-        noted_mark: origin.quorum_mark.as_deref().and_then(Mark::parse),
-        snapshot_mark: origin.snapshot_mark.as_deref().and_then(Mark::parse),
+        noted_mark: origin.quorum_mark.as_deref().and_then(LogPosition::parse),
+        snapshot_mark: origin.snapshot_mark.as_deref().and_then(LogPosition::parse),
         is_repaired: origin.is_repaired,
     };
     quorum::start(ctx, &mut saved);
@@ -378,14 +377,10 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
         unapplied_bytes: link::unapplied_bytes(ctx.replication, &ctx.sessions.clients),
     };
     match &config.replicaof {
-        Some(HostPort { host, port }) if !ctx.replication.has_started => {
+        Some(primary) if !ctx.replication.has_started => {
             // A machine that has only just been told to follow says the same as this one will.
             let mut preview = replication::Replication::new(now, machine_config(config), 0);
-            preview.start_from(
-                now,
-                &Saved::default(),
-                Some(Address { host: host.clone(), port: *port }),
-            );
+            preview.start_from(now, &Saved::default(), Some(primary.clone()));
             report.lines(&preview.info(now, advertised));
         }
         _ => report.lines(&ctx.replication.machine.info(now, advertised)),

@@ -9,7 +9,7 @@ use config::{Config, Durability};
 use event_loop::{Waker, Worker};
 use log::{info, warn};
 use platform::fs;
-use replication::{Memory, Position, Saved, Unavailable};
+use replication::{HardState, Position, Saved, Unavailable};
 use session::ClientId;
 
 use super::{Ctx, Handler, ReplicationDriver, survey};
@@ -21,7 +21,7 @@ use crate::service;
 #[derive(Default)]
 pub(super) struct Keeper {
     /// Writes the file, on a thread that starts at first use.
-    worker: Option<Worker<Memory, std::result::Result<(), String>>>,
+    worker: Option<Worker<HardState, std::result::Result<(), String>>>,
     /// When the log was told that this primary has no majority.
     stalled_at: Option<Instant>,
     /// A command of the AOF has failed as it was loaded, so the data is not that of the stream.
@@ -139,8 +139,8 @@ impl ReplicationDriver {
     /// Has the next run know that the data, if it `is_saved`, is all that this one acknowledged.
     pub fn seal(&mut self, is_saved: bool) {
         if let Some(worker) = &mut self.keeper.worker {
-            if let Some(memory) = self.machine.sealed_memory().filter(|_| is_saved) {
-                worker.send(memory);
+            if let Some(state) = self.machine.sealed_memory().filter(|_| is_saved) {
+                worker.send(state);
             }
             while let Some(outcome) = worker.wait() {
                 outcome.unwrap_or_else(|cause| warn!("{cause}"));
@@ -153,7 +153,7 @@ pub(super) fn start(ctx: &mut Ctx<'_>, saved: &mut Saved) {
     let path = path(&ctx.process.config);
     if ctx.process.config.durability == Durability::Async {
         ctx.replication.keeper.has_outdated_mark = saved.noted_mark.is_some();
-        // Without the mode, the data moves on and the file would vouch for what it does not know.
+        // Without the mode, the data moves on and the file would prove a log intact that is not.
         if fs::exists(&path)
             && let Err(error) = persistence::file::remove_if_present(&path)
                 .and_then(|()| persistence::file::sync_folder_of(&path))
@@ -166,12 +166,12 @@ pub(super) fn start(ctx: &mut Ctx<'_>, saved: &mut Saved) {
         saved.position = None;
         saved.is_repaired = true;
     }
-    match read(&path).and_then(|memory| {
-        Ok((memory, spawn(path.clone(), ctx.process.event_loop.handle().waker())?))
+    match read(&path).and_then(|state| {
+        Ok((state, spawn(path.clone(), ctx.process.event_loop.handle().waker())?))
     }) {
-        Ok((memory, worker)) => {
+        Ok((state, worker)) => {
             ctx.replication.keeper.worker = Some(worker);
-            ctx.replication.machine.start_quorum(memory, saved);
+            ctx.replication.machine.start_quorum(state, saved);
         }
         Err(error) => service::fail(
             &ctx.process.config,
@@ -180,8 +180,8 @@ pub(super) fn start(ctx: &mut Ctx<'_>, saved: &mut Saved) {
     }
 }
 
-pub(super) fn save(replication: &mut ReplicationDriver, memory: Memory) {
-    replication.keeper.worker.as_mut().expect("the quorum has started").send(memory);
+pub(super) fn save(replication: &mut ReplicationDriver, state: HardState) {
+    replication.keeper.worker.as_mut().expect("the quorum has started").send(state);
 }
 
 pub(super) fn poll(replication: &mut ReplicationDriver, clock: &Clock) {
@@ -221,19 +221,19 @@ fn path(config: &Config) -> PathBuf {
     config.dir.join(format!("{}.quorum", config.dbfilename))
 }
 
-fn read(path: &PathBuf) -> io::Result<Option<Memory>> {
+fn read(path: &PathBuf) -> io::Result<Option<HardState>> {
     match fs::read_to_string(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        text => Memory::parse(&text?).map(Some).ok_or_else(|| io::Error::other("it is damaged")),
+        text => HardState::parse(&text?).map(Some).ok_or_else(|| io::Error::other("it is damaged")),
     }
 }
 
 fn spawn(
     path: PathBuf,
     waker: Waker,
-) -> io::Result<Worker<Memory, std::result::Result<(), String>>> {
-    Worker::spawn("quorum", waker, move |memory: Memory| {
-        config::write_atomically(&path, memory.to_string().as_bytes())
+) -> io::Result<Worker<HardState, std::result::Result<(), String>>> {
+    Worker::spawn("quorum", waker, move |state: HardState| {
+        config::write_atomically(&path, state.to_string().as_bytes())
             .map_err(|error| format!("Can't write {path:?}: {error}"))
     })
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use commands::{Arg, Args, Error, Result};
 use event_loop::{Connection, Destination, Readiness, Received, Resolver};
 use log::warn;
-use replication::{Address, Report};
+use replication::{HostPort, Report};
 use resp_codec::encode_request;
 use session::{ClientId, Reason};
 
@@ -19,7 +19,7 @@ pub(super) struct Survey {
     asker: ClientId,
     overrides: bool,
     deadline: Instant,
-    contacts: Vec<Address>,
+    contacts: Vec<HostPort>,
     /// Answers are tagged with their place among the contacts.
     resolver: Resolver<usize>,
     unresolved: usize,

@@ -2,9 +2,8 @@
 
 use std::time::Instant;
 
-use ::replication::{Address, Target};
+use ::replication::{HostPort, Target};
 use commands::{Args, Error, Flags, Result, Spec};
-use config::HostPort;
 use log::warn;
 use session::{Client, ClientId, Kind};
 
@@ -122,10 +121,10 @@ fn begin_snapshot(server: &mut Server) {
     server.replication.handle_snapshot_begun(begun);
 }
 
-fn handle_role_change(server: &mut Server, primary: Option<Address>) {
+fn handle_role_change(server: &mut Server, primary: Option<HostPort>) {
     logging::set_role(if primary.is_some() { Role::Replica } else { Role::Primary });
     let was_primary = server.process.config.replicaof.is_none();
-    server.process.config.replicaof = primary.map(|Address { host, port }| HostPort { host, port });
+    server.process.config.replicaof = primary;
     server.oom_score.apply(&server.process.config).unwrap_or_else(|cause| warn!("{cause}"));
     if was_primary && server.replication.is_replica() {
         release_stranded_clients(server);
