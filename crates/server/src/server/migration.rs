@@ -61,8 +61,10 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     let options = Options::parse(args)?;
     let timeout_ms = Some(args[5].integer()?).filter(|&ms| ms > 0).unwrap_or(1000);
     args[4].integer()?;
-    let (db, format) = (server.sessions.clients[id].db, server.store.settings.dump_format);
-    let (mut requests, mut keys) = (Vec::new(), Vec::new());
+    let db = server.sessions.clients[id].db;
+    let format = server.store.settings.dump_format;
+    let mut requests = Vec::new();
+    let mut keys = Vec::new();
     execution::with_db(server, db, |db, _| {
         // The target answers a key's second mention as it would any later one.
         let named = mentions(options.keys).into_iter();
@@ -93,7 +95,8 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     send(&mut target, &requests)?;
 
     // A key goes only once the target has said that it has it.
-    let (mut moved, mut outcome) = (Vec::new(), Ok(()));
+    let mut moved = Vec::new();
+    let mut outcome = Ok(());
     for key in keys {
         match receive(&mut target) {
             Ok(()) => moved.push(key),
@@ -118,8 +121,8 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
 
 impl<'a> Options<'a> {
     fn parse(args: Args<'a>) -> Result<Self> {
-        let (mut options, mut rest) =
-            (Self { keys: &args[3..4], ..Self::default() }, Cursor::new(&args[6..]));
+        let mut options = Self { keys: &args[3..4], ..Self::default() };
+        let mut rest = Cursor::new(&args[6..]);
         while let Some(option) = rest.next() {
             match option.to_ascii_lowercase().as_slice() {
                 b"copy" => options.keeps_keys = true,
@@ -127,7 +130,8 @@ impl<'a> Options<'a> {
                 word @ (b"auth" | b"auth2") => {
                     let (credentials, after) =
                         rest.rest().split_at_checked(word.len() - 3).ok_or(Error::SYNTAX)?;
-                    (options.credentials, rest) = (credentials, Cursor::new(after));
+                    options.credentials = credentials;
+                    rest = Cursor::new(after);
                 }
                 b"keys" if args[3].is_empty() => return Ok(Self { keys: rest.rest(), ..options }),
                 b"keys" => {
