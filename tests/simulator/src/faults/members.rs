@@ -146,6 +146,7 @@ fn replace_with_care(old: Node, starts_first: bool, rng: &mut Rng) -> bool {
         old.record(|record| record.is_claimed = false);
         return false;
     }
+    let before = state(|state| state.storm.clone());
     end(old, pick(rng, &[Ending::Stop, Ending::Kill]));
     if site::named_primary() == Some(old) {
         begin(old);
@@ -160,8 +161,11 @@ fn replace_with_care(old: Node, starts_first: bool, rng: &mut Rng) -> bool {
             Fault::SentinelFailover,
             Fault::SentinelFailovers,
         ]);
-        for lost in [&mut storm.lost_recent, &mut storm.lost_old] {
-            if may_be_unreplaced {
+        // Otherwise this step loses nothing, though an earlier fault may have.
+        let sets =
+            [(&mut storm.lost_recent, before.lost_recent), (&mut storm.lost_old, before.lost_old)];
+        for (lost, lost_before) in sets {
+            if may_be_unreplaced || lost_before.contains(&old) {
                 lost.insert(old)
             } else {
                 lost.remove(&old)
