@@ -428,9 +428,7 @@ fn a_former_primary_on_an_old_snapshot_is_not_promoted_for_a_write_since_its_res
     fill(&group.servers[primary], "new");
     group.wait_in_sync_with(primary);
 
-    // The third server keeps its data only while it cannot copy the other two.
     let holder = 3 - primary;
-    group.servers[holder].check("CONFIG SET replica-sync-guard yes");
     group.sentinels.iter_mut().for_each(|sentinel| sentinel.signal(Signal::STOP));
     for index in [0, primary] {
         group.servers[index].kill();
@@ -439,6 +437,7 @@ fn a_former_primary_on_an_old_snapshot_is_not_promoted_for_a_write_since_its_res
     group.servers[0].restart();
     group.servers[0].insist("SET since-the-restart v");
     group.servers[primary].restart();
+    group.servers[holder].wait_for_log("No full sync");
     group.sentinels.iter_mut().for_each(|sentinel| sentinel.signal(Signal::CONT));
     assert_eq!(group.wait_for_primary_other_than(primary), holder);
     assert_eq!(count(&group.servers[holder], "new"), 1000);

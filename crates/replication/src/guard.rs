@@ -31,6 +31,8 @@ pub(crate) struct Guard {
     pub(crate) restart: Option<Restart>,
     /// The data is what a primary started with, and no other folder is known to have it.
     pub(crate) may_hold_backup: bool,
+    /// It follows the primary that its config file names, and no other has been named since.
+    pub(crate) follows_by_file: bool,
 }
 
 #[derive(Debug)]
@@ -90,6 +92,7 @@ impl Guard {
             started_at: now,
             restart: None,
             may_hold_backup: false,
+            follows_by_file: false,
         }
     }
 
@@ -110,6 +113,20 @@ impl Guard {
             SyncGuard::Auto if now < self.started_at + SENTINEL_GRACE => Caution::Delay,
             SyncGuard::Auto | SyncGuard::Never => Caution::None,
         }
+    }
+
+    /// Whether a replica's data must not be replaced with what this server relays. A primary that
+    /// restarts on an old config file follows a server that may be long out of date.
+    pub(crate) fn is_stale_relay(
+        &self,
+        now: Instant,
+        setting: SyncGuard,
+        own: &Lineage,
+        replica: &Lineage,
+    ) -> bool {
+        let is_on_trial = self.follows_by_file && now < self.started_at + TRIAL;
+        let is_placed = replica.latest().is_some_and(|latest| latest.offset != Offset(0));
+        setting != SyncGuard::Never && is_on_trial && is_placed && !own.includes(replica)
     }
 
     /// Whether a replica with more of this primary's lineage waits to replace it.
@@ -281,6 +298,24 @@ mod tests {
         assert!(is_on_trial(start + 10 * TRIAL, "a@500"));
         assert!(is_on_trial(start + 20 * TRIAL, "c@510,a@500"));
         assert!(!is_on_trial(start + 21 * TRIAL, "c@510,a@500"));
+    }
+
+    #[test]
+    fn a_relay_is_stale_only_soon_after_its_start_and_beside_writes_that_it_lacks() {
+        let start = Instant::now();
+        let guard = Guard { follows_by_file: true, ..Guard::new(start) };
+        let is_stale = |guard: &Guard, at, replica| {
+            guard.is_stale_relay(
+                at,
+                SyncGuard::Auto,
+                &abbreviated("c@9,a@500"),
+                &abbreviated(replica),
+            )
+        };
+        assert!(is_stale(&guard, start, "a@900"));
+        assert!(!is_stale(&guard, start, "a@400") && !is_stale(&guard, start, "f@0"));
+        assert!(!is_stale(&guard, start + TRIAL, "a@900"));
+        assert!(!is_stale(&Guard::new(start), start, "a@900"));
     }
 
     #[test]

@@ -126,6 +126,11 @@ impl Replication {
                 self.guard.may_hold_backup = false;
                 self.actions.extend([Action::SetFilesAside, Action::AlertSentinels]);
             }
+        } else if let Some(lineage) = &introduction.lineage {
+            let own = self.history.provenance().lineage;
+            if self.guard.is_stale_relay(now, self.config.guard, &own, lineage) {
+                finding = Finding::Stale;
+            }
         }
         // A successor has checked that it has all of the old primary's writes.
         let is_asked =

@@ -138,7 +138,9 @@ impl Replication {
         let restart = self.recall_lineage(saved, primary.is_none());
         self.guard.started_at = now;
         if let Some(primary) = primary {
-            return self.follow(now, primary);
+            self.follow(now, primary);
+            self.guard.follows_by_file = true;
+            return;
         }
         if let Some(consensus) = self.consensus.as_mut().filter(|it| it.is_member()) {
             return consensus.await_election(now);
@@ -332,6 +334,7 @@ impl Replication {
     fn follow(&mut self, now: Instant, primary: HostPort) {
         self.step_down(now);
         self.guard.restart = None;
+        self.guard.follows_by_file = false;
         let down_since = self.close_link(now);
         self.actions.push_back(Action::RoleChanged);
         let link = self.link.insert(Link::open(now, primary, &mut self.actions));
@@ -342,6 +345,7 @@ impl Replication {
     fn promote(&mut self, now: Instant) {
         self.close_link(now);
         self.guard.restart = None;
+        self.guard.follows_by_file = false;
         self.demoted_at = None;
         self.unapplied = None;
         self.lacks_stream_db = false;

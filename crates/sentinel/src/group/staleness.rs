@@ -75,7 +75,10 @@ impl Group {
     }
 
     fn shows_loss(&self, primary: &Info, replica: &Info) -> bool {
-        if !doubts(replica, primary) || !self.shares_history(replica) {
+        // A doubt about what another replica relays says nothing of the primary.
+        let upstream = replica.upstream.as_ref().map(|upstream| &upstream.address);
+        let is_chained = self.servers.replicas().iter().any(|it| Some(&it.address) == upstream);
+        if is_chained || !doubts(replica, primary) || !self.shares_history(replica) {
             return false;
         }
         // It lets itself be doubted only if it has started blank, and not long ago.
