@@ -122,6 +122,12 @@ impl Info {
     }
 }
 
+/// The servers that have lately asked this one for its stream in vain.
+pub fn turned_away(text: &str) -> impl Iterator<Item = Address> {
+    let lines = info_fields(text).filter(|(name, _)| is_numbered(name, "turned_away"));
+    lines.filter_map(|(_, value)| listed_replica(value)).map(|(address, _)| address)
+}
+
 /// The fields that only make sense together, while they are being collected.
 #[derive(Default)]
 struct Draft {

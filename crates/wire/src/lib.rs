@@ -19,7 +19,7 @@ mod text;
 pub use address::{Address, Host, parse_port};
 pub use hello::{CALLING_CARD, Epoch, HELLO_CHANNEL, Hello};
 pub use host_port::HostPort;
-pub use info::{DEFAULT_PRIORITY, Info, Upstream, UpstreamLink};
+pub use info::{DEFAULT_PRIORITY, Info, Upstream, UpstreamLink, turned_away};
 pub use lineage::{Lineage, Provenance, Version};
 pub use promotion::{Unfit, wins_election};
 pub use run_id::RunId;

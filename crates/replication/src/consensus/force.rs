@@ -23,6 +23,13 @@ struct Fellow<'a> {
     member: Option<MemberInfo>,
 }
 
+impl Report {
+    /// More servers to ask. A voter's recorded address may be out of date, or shared with another.
+    pub fn callers(&self) -> impl Iterator<Item = HostPort> {
+        wire::turned_away(&self.text).map(|address| address.to_host_port())
+    }
+}
+
 impl Consensus {
     /// Where the other voters were last seen.
     pub fn voter_addresses(&self) -> impl Iterator<Item = &HostPort> {
@@ -52,9 +59,10 @@ impl Consensus {
         if self.hears_leader(now, source) {
             return Err(Refusal::BetterServer("The group has a primary that serves".into()));
         }
-        let objection = better_server(&fellows, (self.last_term(), self.log_end(history)))
-            .or_else(|| self.rival_majority(&fellows))
-            .or_else(|| unknown_server(&fellows));
+        let objection =
+            better_server(&fellows, self.id(), (self.last_term(), self.log_end(history)))
+                .or_else(|| self.rival_majority(&fellows))
+                .or_else(|| unknown_server(&fellows));
         objection.map_or(Ok(()), |text| Err(Refusal::BetterServer(text)))
     }
 
@@ -126,20 +134,21 @@ impl Fellow<'_> {
     }
 
     /// Its rank, and then whether it is a stalled leader, which would go on should its voters return.
-    fn claim(&self) -> Option<(Rank, bool)> {
+    /// A server may have reached itself.
+    fn claim(&self, asker: ReplId) -> Option<(Rank, bool)> {
         let member = self.member.as_ref()?;
         let applied = || Offset::parse(self.field("master_repl_offset")?.as_bytes());
         let rank = (member.term, member.log_end.or_else(applied)?);
-        Some((rank, member.status == Some(Status::Stalled)))
+        Some((rank, member.status == Some(Status::Stalled) && member.id != asker))
     }
 }
 
-fn better_server(fellows: &[Fellow<'_>], own: Rank) -> Option<String> {
+fn better_server(fellows: &[Fellow<'_>], own_id: ReplId, own: Rank) -> Option<String> {
     let leads = |it: &&Fellow| it.member.as_ref().is_some_and(MemberInfo::has_majority);
     if let Some(leader) = fellows.iter().find(leads) {
         return Some(format!("{} leads the group, and has its majority", leader.report.address));
     }
-    let claims = fellows.iter().filter_map(|it| Some((it.claim()?, it.report)));
+    let claims = fellows.iter().filter_map(|it| Some((it.claim(own_id)?, it.report)));
     let (claim, report) = claims.max_by_key(|(claim, _)| *claim)?;
     let (rank, _) = Some(claim).filter(|claim| *claim > (own, false))?;
     let describe = |(term, offset): Rank| format!("epoch {term}, offset {offset}");

@@ -41,6 +41,7 @@ impl Replication {
     pub fn quorum_info(&self, now: Instant) -> String {
         let mut lines = InfoWriter::default();
         lines.add("role", if self.is_primary() { "master" } else { "slave" });
+        self.describe_turned_away(now, &mut lines);
         self.describe_quorum(now, &mut lines);
         lines.finish()
     }
@@ -121,14 +122,18 @@ impl Replication {
         if let Some(link) = &self.link {
             Self::describe_setbacks(link, lines);
         }
-        for (index, HostPort { host, port }) in self.turned_away.current(now).enumerate() {
-            lines.add(format_args!("turned_away{index}"), format_args!("ip={host},port={port}"));
-        }
+        self.describe_turned_away(now, lines);
         for (index, watcher) in self.watchers.current(now).enumerate() {
             lines.add(
                 format_args!("watcher{index}"),
                 format_args!("id={},group={}", watcher.id, watcher.group),
             );
+        }
+    }
+
+    fn describe_turned_away(&self, now: Instant, lines: &mut InfoWriter) {
+        for (index, HostPort { host, port }) in self.turned_away.current(now).enumerate() {
+            lines.add(format_args!("turned_away{index}"), format_args!("ip={host},port={port}"));
         }
     }
 

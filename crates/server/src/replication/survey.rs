@@ -49,6 +49,8 @@ pub(super) const OPTION: &str = "regent-position";
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Several times the replication section of a large group, twice.
 const MAX_ANSWER_BYTES: usize = 64 * 1024;
+/// Bounds a walk over servers that name ever more servers.
+const MAX_CONTACTS: usize = 128;
 
 impl Survey {
     pub fn deadline(&self) -> Instant {
@@ -58,6 +60,16 @@ impl Survey {
     pub fn handle_readiness(&mut self, call: usize, readiness: Readiness) {
         if let Some(Call { connection: Some(connection), .. }) = self.calls.get_mut(call) {
             connection.handle_readiness(readiness);
+        }
+    }
+
+    fn add_contact(&mut self, contact: HostPort) {
+        if self.contacts.len() < MAX_CONTACTS
+            && !self.contacts.iter().any(|known| known.is_same(&contact))
+        {
+            self.resolver.resolve(&contact.host, self.contacts.len());
+            self.contacts.push(contact);
+            self.unresolved += 1;
         }
     }
 
@@ -82,10 +94,16 @@ impl Survey {
                 });
             }
         }
+        let mut named = Vec::new();
         for call in &mut self.calls {
-            if !call.exchange().unwrap_or(false) {
-                call.connection = None;
+            if !call.exchange().unwrap_or(false) && call.connection.take().is_some() {
+                named.extend(call.report(&self.contacts).callers());
             }
+        }
+        let known = self.contacts.len();
+        named.into_iter().for_each(|contact| self.add_contact(contact));
+        if self.contacts.len() > known {
+            return self.advance(process);
         }
         let have_all_ended = self.calls.iter().all(|call| call.connection.is_none());
         (self.unresolved == 0 && have_all_ended) || process.clock.now() >= self.deadline
@@ -96,15 +114,18 @@ impl Survey {
     fn reports(&self) -> Vec<Report> {
         let is_reached =
             |it: &&Call| !it.answer.is_empty() || (it.is_established && it.connection.is_some());
-        let report = |call: &Call| Report {
-            address: self.contacts[call.contact].clone(),
-            text: String::from_utf8_lossy(&call.answer).into_owned(),
-        };
-        self.calls.iter().filter(is_reached).map(report).collect()
+        self.calls.iter().filter(is_reached).map(|call| call.report(&self.contacts)).collect()
     }
 }
 
 impl Call {
+    fn report(&self, contacts: &[HostPort]) -> Report {
+        Report {
+            address: contacts[self.contact].clone(),
+            text: String::from_utf8_lossy(&self.answer).into_owned(),
+        }
+    }
+
     /// Returns whether there may be more to come.
     fn exchange(&mut self) -> io::Result<bool> {
         let Some(connection) = &mut self.connection else { return Ok(false) };
@@ -148,20 +169,17 @@ pub(super) fn force(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let now = ctx.process.clock.now();
     let contacts = ctx.replication.machine.contacts(now).map_err(|refusal| refusal.to_string())?;
     let waker = ctx.process.event_loop.handle().waker();
-    let mut resolver = Resolver::new(waker.clone());
-    for (index, contact) in contacts.iter().enumerate() {
-        resolver.resolve(&contact.host, index);
-    }
-    ctx.replication.survey = Some(Survey {
+    let survey = ctx.replication.survey.insert(Survey {
         asker: id,
         overrides,
         deadline: now + PATIENCE,
-        unresolved: contacts.len(),
-        contacts,
-        resolver,
+        unresolved: 0,
+        contacts: Vec::new(),
+        resolver: Resolver::new(waker.clone()),
         dialler: Dialler::new(waker),
         calls: Vec::new(),
     });
+    contacts.into_iter().for_each(|contact| survey.add_contact(contact));
     ctx.sessions.clients.begin_wait(id, Reason::Server, None);
     Ok(())
 }
