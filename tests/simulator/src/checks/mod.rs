@@ -19,7 +19,7 @@ pub use self::epochs::{Epochs, Shown, check_config_epoch, check_elections, check
 pub use self::errors::check_error;
 pub use self::excuses::{Limit, is_every_copy_gone, judge};
 pub use self::ledger::{Contents, DONE, Fact, JOBS, LISTS, Ledger, MARKS, Manner, Source};
-pub use self::quorum::{may_found_rival, may_need_force};
+pub use self::quorum::{may_found_rival, may_need_force, still_blank};
 pub use self::release::check_release;
 use crate::client::number;
 use crate::site::Node;

@@ -60,6 +60,16 @@ pub fn may_need_force(storm: &Storm, latest: &Info) -> bool {
     2 * present.iter().filter(can_prove).count() <= count && !recovers
 }
 
+/// The servers that came in this storm, and have not copied any other yet.
+pub fn still_blank(storm: &Storm) -> Vec<Node> {
+    let has_synced =
+        |node| logs::first_logged(node, "sync: Finished with success", storm.began_at).is_some();
+    let is_blank = |node: &Node| {
+        !has_synced(*node) && logs::first_logged(*node, "DB loaded from", storm.began_at).is_none()
+    };
+    storm.newcomers.iter().copied().filter(is_blank).collect()
+}
+
 /// A group was founded in this storm, by servers that no Sentinel with a memory may have reached.
 pub fn may_found_rival(storm: &Storm) -> bool {
     let has_founded =

@@ -45,7 +45,12 @@ pub fn step_in(breach: Breach) -> bool {
         let best = best_server();
         if checks::may_need_force(&storm, &replication(best)) {
             report::count_limit(Limit::NeedsForce);
-            state(|state| state.storm.was_forced = true);
+            let blank = checks::still_blank(&storm);
+            state(|state| {
+                state.storm.was_forced = true;
+                // They stand for servers that were taken away, and so never had those copies.
+                state.storm.lost_old.extend(blank);
+            });
             force();
             return true;
         }
