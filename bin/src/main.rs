@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use clap::{Arg, ArgAction, Command};
 use config::{Mode, Sources};
-use tools::{check, status};
+use tools::{check, migration, status};
 
 const USAGE: &str = "regent-server [FILE] [-] [--SETTING VALUE...]... [--sentinel]";
 const EXAMPLES: &str = "\
@@ -24,6 +24,19 @@ Examples:
   regent-server /etc/regent/sentinel.conf --sentinel
 
 A program name that ends in -sentinel, -check-rdb or -check-aof stands for that option.";
+
+/// Lends the server's tables to a tool.
+struct Repertoire(server::Repertoire);
+
+impl migration::Repertoire for Repertoire {
+    fn has_command(&self, name: &str) -> bool {
+        self.0.has_command(name)
+    }
+
+    fn refusal_of_user(&self, words: &[&[u8]]) -> Option<String> {
+        self.0.refusal_of_user(words)
+    }
+}
 
 fn main() -> ExitCode {
     let mut arguments = std::env::args_os();
@@ -45,6 +58,9 @@ fn run(name: &str, arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>>
     }
     match first {
         Some("--status") => status::run(&arguments[1..]),
+        Some("--check-migration") => {
+            migration::run(&arguments[1..], |mode| Repertoire(server::Repertoire::new(mode)))
+        }
         Some("--check-rdb") => check::rdb(&arguments[1..]),
         Some("--check-aof") => check::aof(&arguments[1..]),
         _ if name.ends_with("-check-rdb") => check::rdb(&arguments),
@@ -105,6 +121,7 @@ fn command() -> Command {
         .arg(flag("sentinel", "Watch other servers, and fail over when their primary dies"))
         .arg(flag("status", "Look at a running group; see --status --help"))
         .arg(flag("check-config", "Check the configuration, and exit"))
+        .arg(flag("check-migration", "Ask if a running peer can be replaced; see its --help"))
         .arg(flag("check-rdb", "Check a snapshot; see --check-rdb --help"))
         .arg(flag("check-aof", "Check or repair an append-only file; see --check-aof --help"))
         .arg(flag("version", "Print version").short('v').action(ArgAction::Version))

@@ -1,6 +1,6 @@
-//! One set of permitted commands, keys and channels. A request must fit one selector whole.
+//! One set of permitted commands, databases, keys and channels. A request must fit one selector whole.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use resp_codec::glob;
 
@@ -20,6 +20,8 @@ pub struct Selector {
     /// Every key was granted by `~*` itself. Only then do the peers refuse a further pattern.
     has_allkeys_rule: bool,
     channels: RuleSet,
+    /// `None` for all.
+    databases: Option<BTreeSet<usize>>,
 }
 
 bitflags::bitflags! {
@@ -51,6 +53,8 @@ pub enum Channel<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
     Command,
+    /// With the first one that is refused, or `None` if the request needs them all.
+    Database(Option<usize>),
     Key(usize),
     Channel(usize),
 }
@@ -81,6 +85,8 @@ pub enum RuleError {
     BadHash,
     #[error("Unmatched parenthesis in acl selector")]
     UnmatchedParenthesis,
+    #[error("The provided database ID is out of range")]
+    DatabaseOutOfRange,
 }
 
 impl Selector {
@@ -93,6 +99,7 @@ impl Selector {
             keys: RuleSet::new(),
             has_allkeys_rule: false,
             channels: if has_all_channels { RuleSet::only(b"*", ()) } else { RuleSet::new() },
+            databases: None,
         }
     }
 
@@ -118,12 +125,23 @@ impl Selector {
         self.channels.by_arrival().map(|(pattern, ())| [b"&", pattern].concat()).collect()
     }
 
+    /// `None` if it is for every database. Older peers know no such rule, so that is never written.
+    pub fn database_rule(&self) -> Option<String> {
+        let indexes: Vec<_> = self.databases.as_ref()?.iter().map(usize::to_string).collect();
+        Some(if indexes.is_empty() {
+            "resetdbs".into()
+        } else {
+            format!("db={}", indexes.join(","))
+        })
+    }
+
     pub(crate) fn rules(&self) -> Vec<Vec<u8>> {
         let mut rules = self.key_rules();
         if !self.has_all_channels() {
             rules.push(b"resetchannels".to_vec());
         }
         rules.extend(self.channel_rules());
+        rules.extend(self.database_rule().map(String::into_bytes));
         rules.extend(self.describe_commands().split(' ').map(Vec::from));
         rules
     }
@@ -133,15 +151,31 @@ impl Selector {
             && self.command_rules.is_empty()
             && self.covers_all_keys(KeyUse::all())
             && self.has_all_channels()
+            && self.databases.is_none()
+    }
+
+    pub(crate) fn allows_database(&self, index: usize) -> bool {
+        self.databases.as_ref().is_none_or(|allowed| allowed.contains(&index))
     }
 
     pub(crate) fn covers_all_keys(&self, wanted: KeyUse) -> bool {
         self.keys.get(b"*").is_some_and(|uses| uses.contains(wanted))
     }
 
-    pub(crate) fn check(&self, request: &Request<'_>) -> Result<(), Denial> {
+    /// `databases` is `None` if the request uses them all.
+    pub(crate) fn check(
+        &self,
+        request: &Request<'_>,
+        databases: Option<&[usize]>,
+    ) -> Result<(), Denial> {
         if !self.commands[request.command] && !self.allows_first_arg(request) {
             return Err(Denial::Command);
+        }
+        if self.databases.is_some() {
+            let databases = databases.ok_or(Denial::Database(None))?;
+            if let Some(&index) = databases.iter().find(|&&index| !self.allows_database(index)) {
+                return Err(Denial::Database(Some(index)));
+            }
         }
         if let Some(index) =
             request.keys.iter().position(|&(key, uses)| !self.allows_key(key, uses))
@@ -172,6 +206,9 @@ impl Selector {
             b"resetkeys" => self.reset_keys(false),
             b"allchannels" | b"&*" => self.channels = RuleSet::only(b"*", ()),
             b"resetchannels" => self.channels = RuleSet::new(),
+            b"alldbs" => self.databases = None,
+            b"resetdbs" => self.databases = Some(BTreeSet::new()),
+            [b'd', b'b', b'=', list @ ..] => self.databases = Some(parse_databases(list)?),
             b"allcommands" | b"+@all" => self.reset_commands(true),
             b"nocommands" | b"-@all" => self.reset_commands(false),
             [b'~' | b'%', ..] => self.add_key_pattern(rule)?,
@@ -273,4 +310,13 @@ impl Selector {
         self.first_args.entry(id).or_insert_with(RuleSet::new).insert(arg.as_bytes(), ());
         Ok(())
     }
+}
+
+fn parse_databases(list: &[u8]) -> Result<BTreeSet<usize>, RuleError> {
+    let parse = |text| {
+        let index = resp_codec::parse_i64(text).ok_or(RuleError::Syntax)?;
+        let index = i32::try_from(index).ok().and_then(|index| usize::try_from(index).ok());
+        index.ok_or(RuleError::DatabaseOutOfRange)
+    };
+    list.split(|&byte| byte == b',').map(parse).collect()
 }

@@ -113,9 +113,9 @@ impl User {
 
     /// Whether one selector both allows the request and reads every key. A request that meets keys
     /// which it does not name needs that: what another selector reads is for other commands.
-    pub fn reads_all_keys_in(&self, request: &Request<'_>) -> bool {
+    pub fn reads_all_keys_in(&self, request: &Request<'_>, databases: Option<&[usize]>) -> bool {
         self.selectors.iter().any(|selector| {
-            selector.covers_all_keys(KeyUse::READ) && selector.check(request).is_ok()
+            selector.covers_all_keys(KeyUse::READ) && selector.check(request, databases).is_ok()
         })
     }
 
@@ -123,15 +123,29 @@ impl User {
         self.selectors.iter().any(|selector| selector.allows_key(key, KeyUse::READ))
     }
 
+    pub fn may_read_in(&self, key: &[u8], db: usize) -> bool {
+        self.selectors.iter().any(|it| it.allows_database(db) && it.allows_key(key, KeyUse::READ))
+    }
+
     pub fn allows_channel(&self, channel: Channel<'_>) -> bool {
         self.selectors.iter().any(|selector| selector.allows_channel(channel))
     }
 
-    /// If no selector allows the request, the denial is that of the one which came closest.
+    /// For a request that may use any database.
     pub fn check(&self, request: &Request<'_>) -> Result<(), Denial> {
+        self.check_in(request, None)
+    }
+
+    /// `databases` is `None` if the request uses them all. If no selector allows it, the denial is
+    /// that of the one which came closest.
+    pub fn check_in(
+        &self,
+        request: &Request<'_>,
+        databases: Option<&[usize]>,
+    ) -> Result<(), Denial> {
         let mut closest = Denial::Command;
         for selector in &self.selectors {
-            let Err(denial) = selector.check(request) else { return Ok(()) };
+            let Err(denial) = selector.check(request, databases) else { return Ok(()) };
             closest = closest.max(denial);
         }
         Err(closest)
@@ -287,6 +301,25 @@ mod tests {
     }
 
     #[test]
+    fn a_selectors_databases_are_for_its_own_commands() {
+        let user = user("~* +get db=1,2 (~* +set db=3)");
+        let check = |command, databases| {
+            let command = catalog().find(command).unwrap();
+            user.check_in(
+                &Request { command, first_arg: None, keys: vec![], channels: vec![] },
+                databases,
+            )
+        };
+        assert_eq!(check("get", Some(&[2, 1])), Ok(()));
+        assert_eq!(check("get", Some(&[1, 3])), Err(Denial::Database(Some(3))));
+        assert_eq!(check("set", Some(&[1])), Err(Denial::Database(Some(1))));
+        assert_eq!(check("set", None), Err(Denial::Database(None)));
+        assert!(
+            user.with(&["alldbs"], &catalog()).unwrap().selectors()[0].database_rule().is_none()
+        );
+    }
+
+    #[test]
     fn only_an_enabled_user_with_a_current_password_gets_in() {
         assert!(user("on >a >b <a").accepts(b"b"));
         assert!(!user("on >a >b <a").accepts(b"a"));
@@ -296,7 +329,11 @@ mod tests {
 
     #[test]
     fn printed_rules_build_the_same_user() {
-        for rules in ["on >p ~a %R~* %W~* &c* +@all -set (~x +get)", "nopass +config|get -config"] {
+        for rules in [
+            "on >p ~a %R~* %W~* &c* +@all -set (~x +get)",
+            "nopass +config|get -config",
+            "db=2,1 (resetdbs +get)",
+        ] {
             let printed = user(rules).rules();
             assert_eq!(
                 User::new(&catalog(), true).with(&printed, &catalog()).unwrap().rules(),

@@ -5,12 +5,8 @@
 
 /// Patterns, in the form that ACL rules take.
 const ABSENT: &str = "
-    @array client|capa client|import-source cluster|* clusterscan script|show host: post stralgo
-    commandlog commandlog|get commandlog|help commandlog|len commandlog|reset
+    @array cluster|* clusterscan host: post stralgo trimslots
     hotkeys hotkeys|get hotkeys|help hotkeys|reset hotkeys|start hotkeys|stop
-    delex delifeq digest increx msetex trimslots xackdel xcfgset xdelex xidmprecord xnack
-    hexpire hexpireat hexpiretime hgetdel hgetex hpersist hpexpire hpexpireat hpexpiretime hpttl
-    hsetex httl
     arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset
     arnext arop arring arscan arseek arset
     vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim";

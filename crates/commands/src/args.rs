@@ -114,6 +114,11 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Steps over so many arguments, if there are that many.
+    pub fn take_many(&mut self, count: usize) -> Option<Args<'a>> {
+        self.0.split_off(..count)
+    }
+
     pub fn value(&mut self) -> Result<&'a [u8]> {
         self.next().ok_or(Error::SYNTAX)
     }

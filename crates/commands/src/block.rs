@@ -24,12 +24,14 @@ pub struct Block {
     pub wake_when_gone: bool,
     /// What to run in place of the original request, if that means something else later.
     pub retry_as: Option<Vec<Vec<u8>>>,
+    /// When to run it again, even if no key has changed.
+    pub retry_at: Option<UnixMs>,
 }
 
 impl Block {
     pub fn new(keys: &[&[u8]], type_name: &'static str, timeout: Option<Duration>) -> Self {
         let keys = keys.iter().map(|key| key.to_vec()).collect();
-        Self { keys, type_name, timeout, wake_when_gone: false, retry_as: None }
+        Self { keys, type_name, timeout, wake_when_gone: false, retry_as: None, retry_at: None }
     }
 }
 

@@ -1,11 +1,12 @@
 //! Everything that a data command may use.
 
 use fastrand::Rng;
-use keyspace::Limits;
+use keyspace::{Limits, UnixMs, ValueRef};
+use persistence::dialect::{Dialect, Features, Use};
 use persistence::dump;
 use resp_codec::ReplyBuf;
 
-use crate::{Block, Db, Effects};
+use crate::{Block, Db, Effect, Effects, Result};
 
 /// The parts are separate fields, so that a handler can hold a value while it writes the reply.
 #[derive(Debug)]
@@ -46,7 +47,11 @@ pub struct Settings {
     pub unlink_expired: bool,
     /// `lazyfree-lazy-server-del`: the same for a key that `RESTORE` replaces with an expired one.
     pub unlink_replaced: bool,
+    /// For data that every version holds.
     pub dump_format: dump::Format,
+    pub dialect: Dialect,
+    /// What clients may not use now, since the dialect or some replica has no words for it.
+    pub withheld: Features,
 }
 
 impl Ctx<'_> {
@@ -55,6 +60,42 @@ impl Ctx<'_> {
     pub fn max_string_len(&self) -> usize {
         let floor = if self.caller.is_replayed { keyspace::MAX_ELEMENT_LEN } else { 0 };
         self.settings.max_string_len.max(floor)
+    }
+
+    /// Must come before a write that gives a key this feature. A primary has already decided.
+    pub fn require(&self, feature: Features, key: &[u8]) -> Result {
+        if !self.caller.is_replayed {
+            self.settings.check(feature, Some(key))?;
+        }
+        self.effects.record(Effect::Used(feature), &[]);
+        Ok(())
+    }
+}
+
+impl Settings {
+    /// Refuses a feature that is withheld, and says how to have it.
+    pub fn check(&self, feature: Features, key: Option<&[u8]>) -> Result {
+        if !self.withheld.intersects(feature) {
+            return Ok(());
+        }
+        let found = Use { feature, key: key.map(<[u8]>::to_vec) };
+        Err(match self.dialect {
+            Dialect::Exactly(version) if !version.features().contains(feature) => {
+                format!("ERR rdb-version {} cannot hold {found}. Set it to auto", version as u16)
+            }
+            _ => format!(
+                "ERR A member of this group is too old for {found}. Upgrade it, or set rdb-version \
+                 to what it reads"
+            ),
+        }
+        .into())
+    }
+
+    /// A value as `DUMP` gives it.
+    pub fn dump(&self, key: &[u8], value: ValueRef<'_>, now: UnixMs) -> Result<Vec<u8>> {
+        let version = self.dialect.version_for(Features::of(value, now));
+        version.check(key, value, now).map_err(|misfit| format!("ERR {misfit}"))?;
+        Ok(dump::dump_at(value, dump::Format { version, ..self.dump_format }, now))
     }
 }
 
@@ -68,6 +109,8 @@ impl Default for Settings {
             unlink_expired: false,
             unlink_replaced: false,
             dump_format: dump::Format::default(),
+            dialect: Dialect::default(),
+            withheld: Features::empty(),
         }
     }
 }

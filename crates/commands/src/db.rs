@@ -102,6 +102,12 @@ impl<'a> Db<'a> {
         !entry.is_expired(self.view.now) || self.view.expired_keys == ExpiredKeys::Keep
     }
 
+    /// A field that expired before this time is not there.
+    #[inline]
+    pub fn field_time(&self) -> UnixMs {
+        if self.view.expired_keys == ExpiredKeys::Keep { UnixMs::MIN } else { self.view.now }
+    }
+
     /// Whether giving a key this expiry should remove it at once. Only a primary decides that.
     pub fn is_past(&self, expiry: UnixMs) -> bool {
         expiry <= self.view.now && self.view.expired_keys == ExpiredKeys::Remove
@@ -260,6 +266,16 @@ impl Db<'_> {
         T::from_mut(self.keyspace.value_mut(at)).ok_or(Error::WRONG_TYPE)
     }
 
+    /// Must follow a change to a hash's expiries, and one that gives a stream producers.
+    pub fn reindex(&mut self, at: Location) {
+        self.keyspace.reindex(at);
+    }
+
+    /// Finds a key for the server's own upkeep, which is no use of it.
+    pub(crate) fn find_quietly(&mut self, key: &[u8]) -> Option<Location> {
+        self.locate(self.key(key), false)
+    }
+
     #[inline]
     pub fn write_as<'k, T: Collection>(&mut self, key: impl AsKey<'k>) -> Result<Option<&mut T>> {
         self.find(key).map(|at| self.collection_mut(at)).transpose()
@@ -272,11 +288,31 @@ impl Db<'_> {
         key: impl AsKey<'k>,
         create: impl FnOnce() -> T,
     ) -> Result<&mut T> {
-        let key = self.key(key);
-        let at = self.find(key).unwrap_or_else(|| {
-            self.create(key, Entry::with_value(key.bytes(), create().into_value(), None))
-        });
+        let at = self.find_or_create(key, create);
         self.collection_mut(at)
+    }
+
+    /// The same, with the key's place, and without a check of its type.
+    #[inline]
+    pub fn find_or_create<'k, T: Collection>(
+        &mut self,
+        key: impl AsKey<'k>,
+        create: impl FnOnce() -> T,
+    ) -> Location {
+        let key = self.key(key);
+        self.find(key).unwrap_or_else(|| {
+            self.create(key, Entry::with_value(key.bytes(), create().into_value(), None))
+        })
+    }
+
+    /// Announces that the value that was found is about to give way to one of this type.
+    #[inline]
+    pub fn announce_overwrite(&self, found: Option<Location>, new_type: &str) {
+        if self.effects.notifies_overwrites()
+            && let Some(old) = found.map(|at| self.entry(at))
+        {
+            self.effects.notify_overwritten(old.key(), old.value().type_name(), new_type);
+        }
     }
 
     /// Stores a string, whatever the key held. `found` is what [`Db::find`] has just returned.
@@ -301,6 +337,7 @@ impl Db<'_> {
         let entry = Entry::with_value(key, value, None);
         let key = self.key(key);
         let Some(at) = self.find(key) else { return self.create(key, entry) };
+        self.announce_overwrite(Some(at), entry.value().type_name());
         self.keyspace.replace(at, entry);
         at
     }
@@ -331,6 +368,14 @@ impl Db<'_> {
     /// Removes the key, and says whether it existed. A large value is freed in the background.
     pub fn remove<'k>(&mut self, key: impl AsKey<'k>) -> bool {
         self.locate(self.key(key), true).map(|at| self.remove_at(at)).is_some()
+    }
+
+    /// Like [`Db::remove`], and returns the type that the key had.
+    pub fn displace(&mut self, key: &[u8]) -> Option<&'static str> {
+        let at = self.locate(self.key(key), true)?;
+        let type_name = self.entry(at).value().type_name();
+        self.remove_at(at);
+        Some(type_name)
     }
 
     pub fn remove_at(&mut self, at: Location) {

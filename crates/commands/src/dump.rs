@@ -1,9 +1,11 @@
 //! Values as portable payloads: `DUMP` and `RESTORE`.
 
-use keyspace::UnixMs;
+use keyspace::{Location, UnixMs};
+use persistence::dialect::Features;
 use persistence::dump;
-use persistence::rdb::UsageHint;
+use persistence::rdb::{UsageHint, Version};
 
+use crate::respell::replicate_key;
 use crate::{
     Arg, Args, Categories, Class, Command, Ctx, Cursor, Error, Flags, KeyFlags, Result, Spec, tips,
 };
@@ -31,8 +33,9 @@ pub(crate) fn commands() -> Vec<Command> {
 }
 
 fn dump(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let format = ctx.settings.dump_format;
-    ctx.reply.bulk_or_null(ctx.db.read(args[1]).map(|entry| dump::dump(entry.value(), format)));
+    let now = ctx.db.now();
+    let payload = ctx.db.read(args[1]).map(|entry| ctx.settings.dump(args[1], entry.value(), now));
+    ctx.reply.bulk_or_null(payload.transpose()?);
     Ok(())
 }
 
@@ -54,10 +57,16 @@ fn restore(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let entry = dump::restore(payload, key, expiry, &ctx.settings.limits);
     let entry = entry.map_err(|error| format!("ERR {error}"))?;
 
-    let existed = ctx.db.remove(key);
+    let features = Features::of(entry.value(), now);
+    if !features.is_empty() {
+        ctx.require(features, key)?;
+    }
+
+    let new_type = entry.value().type_name();
+    let old_type = ctx.db.displace(key);
     ctx.reply.ok();
     if expiry.is_some_and(|expiry| ctx.db.is_past(expiry)) {
-        if existed {
+        if old_type.is_some() {
             ctx.effects.wrote(key, Class::GENERIC, "del");
             let verb: &[u8] = if ctx.settings.unlink_replaced { b"UNLINK" } else { b"DEL" };
             ctx.effects.replicate(&[verb, key]);
@@ -67,14 +76,35 @@ fn restore(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let at = ctx.db.create(key, entry);
     ctx.db.set_usage(at, options.usage.resolve(ctx.db.usage_policy(), now));
     ctx.effects.wrote(key, Class::GENERIC, "restore");
-    if let Some(expiry) = expiry.filter(|_| !options.is_absolute) {
-        let mut digits = itoa::Buffer::new();
-        let mut request = args.to_vec();
-        request[2] = digits.format(expiry.0).as_bytes();
-        request.push(b"ABSTTL");
-        ctx.effects.replicate(&request);
+    old_type.inspect(|old_type| ctx.effects.notify_overwritten(key, old_type, new_type));
+    if features == Features::FIELD_EXPIRY {
+        // No payload with field expiry suits both families.
+        replicate_key(ctx, key);
+    } else if ctx.effects.is_replicating() {
+        replicate_restore(ctx, args, at, expiry.filter(|_| !options.is_absolute));
     }
     Ok(())
+}
+
+/// A time to live goes out as a moment, and a payload in a version that the replicas read.
+fn replicate_restore(ctx: &Ctx<'_>, args: Args<'_>, at: Location, moment: Option<UnixMs>) {
+    let format = ctx.settings.dump_format;
+    let shared_version = format.version.min(Version::V11);
+    let is_too_new = dump::version_of(args[3]) > Some(shared_version as u16);
+    let payload = is_too_new.then(|| {
+        let format = dump::Format { version: shared_version, ..format };
+        dump::dump_at(ctx.db.entry(at).value(), format, ctx.db.now())
+    });
+    let moment = moment.map(|moment| moment.0.to_string());
+    let mut request = args.to_vec();
+    if let Some(payload) = &payload {
+        request[3] = payload;
+    }
+    if let Some(moment) = &moment {
+        request[2] = moment.as_bytes();
+        request.push(b"ABSTTL");
+    }
+    ctx.effects.replicate(&request);
 }
 
 #[derive(Default)]

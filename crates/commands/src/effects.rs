@@ -4,6 +4,7 @@
 use std::cell::{Cell, RefCell};
 use std::mem;
 
+use persistence::dialect::Features;
 use resp_codec::encode_request;
 
 /// Collects effects while a command runs; the server acts on them afterwards.
@@ -17,6 +18,7 @@ pub struct EffectLog {
     rewritten: Cell<bool>,
     hits: Cell<u64>,
     misses: Cell<u64>,
+    expired_fields: Cell<u64>,
     recorded: RefCell<Recorded>,
 }
 
@@ -46,6 +48,10 @@ bitflags::bitflags! {
         const STREAM = 1 << 8;
         const KEY_MISS = 1 << 9;
         const NEW = 1 << 10;
+        const OVERWRITTEN = 1 << 11;
+        const TYPE_CHANGED = 1 << 12;
+        /// No class of its own: the events of hashes also go out with the fields that they are about.
+        const FIELDS = 1 << 13;
     }
 }
 
@@ -61,6 +67,12 @@ pub enum Effect {
     Notify {
         event: &'static str,
     },
+    /// The bytes are a key and then fields: see [`split_names`].
+    NotifyFields {
+        event: &'static str,
+    },
+    /// The stream of writes is about to hold what older replicas do not understand.
+    Used(Features),
     /// The bytes are an encoded request for the stream of writes.
     Replicate,
     Flushed,
@@ -135,6 +147,49 @@ impl Effects<'_> {
         }
     }
 
+    /// Publishes a notification about some fields of a hash, and nothing else.
+    #[inline]
+    pub fn notify_fields<F: AsRef<[u8]>>(
+        self,
+        key: &[u8],
+        event: &'static str,
+        fields: impl IntoIterator<Item = F>,
+    ) {
+        if !self.log.audience.classes.intersects(Class::HASH) {
+            return;
+        }
+        self.record(Effect::Notify { event }, key);
+        if self.log.audience.classes.intersects(Class::FIELDS) {
+            let mut names = Vec::new();
+            push_name(&mut names, key);
+            fields.into_iter().for_each(|field| push_name(&mut names, field.as_ref()));
+            self.record(Effect::NotifyFields { event }, &names);
+        }
+    }
+
+    /// Counts and announces fields that are gone because they had expired.
+    pub fn report_expired_fields<F: AsRef<[u8]>>(self, key: &[u8], fields: &[F]) {
+        if !fields.is_empty() {
+            self.log.expired_fields.update(|count| count + fields.len() as u64);
+            self.notify_fields(key, "hexpired", fields);
+        }
+    }
+
+    /// Whether anyone would hear of [`Effects::notify_overwritten`].
+    #[inline]
+    pub fn notifies_overwrites(self) -> bool {
+        self.log.audience.classes.intersects(Class::OVERWRITTEN | Class::TYPE_CHANGED)
+    }
+
+    /// A whole value gives way to another. The types are as `TYPE` names them.
+    #[cold]
+    pub fn notify_overwritten(self, key: &[u8], old_type: &str, new_type: &str) {
+        self.notify(key, Class::OVERWRITTEN, "overwritten");
+        if old_type != new_type {
+            self.notify(key, Class::TYPE_CHANGED, "type_changed");
+        }
+    }
+
     /// Counts changes towards the next save. A command with any change replicates as itself,
     /// unless it says otherwise.
     #[inline]
@@ -150,6 +205,15 @@ impl Effects<'_> {
             let recorded = &mut *self.log.recorded.borrow_mut();
             encode_request(&mut recorded.bytes, request);
             recorded.effects.push((Effect::Replicate, self.db, recorded.bytes.len()));
+        }
+    }
+
+    /// Like [`Effects::replicate`], for a request that ends with a list. With none, it sends nothing.
+    pub fn replicate_with<A: AsRef<[u8]>>(self, start: &[&[u8]], list: &[A]) {
+        self.replicate_nothing();
+        if self.is_replicating() && !list.is_empty() {
+            let list = list.iter().map(AsRef::as_ref);
+            self.replicate(&start.iter().copied().chain(list).collect::<Vec<_>>());
         }
     }
 
@@ -237,9 +301,14 @@ impl EffectLog {
         (self.hits.get(), self.misses.get())
     }
 
+    pub fn expired_fields(&self) -> u64 {
+        self.expired_fields.get()
+    }
+
     pub fn reset_statistics(&mut self) {
         self.hits.set(0);
         self.misses.set(0);
+        self.expired_fields.set(0);
     }
 }
 
@@ -251,4 +320,19 @@ impl Recorded {
             (effect, db, &self.bytes[mem::replace(&mut start, end)..end])
         })
     }
+}
+
+/// The key and the fields of an [`Effect::NotifyFields`].
+pub fn split_names(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (len, rest) = bytes.split_first_chunk()?;
+        let (name, rest) = rest.split_at(usize::from_ne_bytes(*len));
+        bytes = rest;
+        Some(name)
+    })
+}
+
+fn push_name(names: &mut Vec<u8>, name: &[u8]) {
+    names.extend_from_slice(&name.len().to_ne_bytes());
+    names.extend_from_slice(name);
 }

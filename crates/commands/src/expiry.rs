@@ -15,9 +15,9 @@ pub(crate) enum TimeFormat {
     UnixMs,
 }
 
-/// What must hold of a key's present expiry, for a command to change it.
+/// What must hold of a key's or a field's present expiry, for a command to change it.
 #[derive(Default)]
-struct Conditions {
+pub(crate) struct Conditions {
     absent: bool,
     present: bool,
     extends: bool,
@@ -110,7 +110,7 @@ fn report(ctx: &mut Ctx<'_>, args: Args<'_>, format: TimeFormat) -> Result {
     Ok(())
 }
 
-fn invalid(command: &str) -> Error {
+pub(crate) fn invalid(command: &str) -> Error {
     format!("ERR invalid expire time in '{command}' command").into()
 }
 
@@ -142,13 +142,13 @@ impl TimeFormat {
         self.moment(time, now).filter(|_| time > 0).ok_or_else(|| invalid(command))
     }
 
-    fn moment(self, time: i64, now: UnixMs) -> Option<UnixMs> {
+    pub(crate) fn moment(self, time: i64, now: UnixMs) -> Option<UnixMs> {
         let (origin, unit_ms) = self.origin_and_unit_ms(now);
         time.checked_mul(unit_ms)?.checked_add(origin).map(UnixMs)
     }
 
     /// Rounds to the nearest unit.
-    fn express(self, moment: UnixMs, now: UnixMs) -> i64 {
+    pub(crate) fn express(self, moment: UnixMs, now: UnixMs) -> i64 {
         let (origin, unit_ms) = self.origin_and_unit_ms(now);
         moment.0.saturating_sub(origin).max(0).saturating_add(unit_ms / 2) / unit_ms
     }
@@ -164,7 +164,7 @@ impl TimeFormat {
 }
 
 impl Conditions {
-    fn parse(options: Args<'_>) -> Result<Self> {
+    pub(crate) fn parse(options: Args<'_>) -> Result<Self> {
         let mut conditions = Self::default();
         for option in options {
             if option.is("NX") {
@@ -190,7 +190,7 @@ impl Conditions {
     }
 
     /// No expiry counts as later than any.
-    fn allow(&self, old: Option<UnixMs>, new: UnixMs) -> bool {
+    pub(crate) fn allow(&self, old: Option<UnixMs>, new: UnixMs) -> bool {
         match old {
             None => !self.present && !self.extends,
             Some(old) => {

@@ -16,7 +16,7 @@ const FRACTION_DIGITS: usize = 17;
 const FRACTION_SCALE: u128 = 10u128.pow(FRACTION_DIGITS as u32);
 
 /// A number with a 64-bit mantissa. It is never NaN.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Extended(X87DoubleExtended);
 
 impl Extended {
@@ -42,6 +42,18 @@ impl Extended {
 
     pub fn is_finite(self) -> bool {
         self.0.is_finite()
+    }
+
+    pub fn largest() -> Self {
+        Self(X87DoubleExtended::largest())
+    }
+}
+
+impl std::ops::Neg for Extended {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        Self(-self.0)
     }
 }
 

@@ -56,10 +56,11 @@ const STREAMS: &str = "STREAMS N 0|streams N N 0 0|STREAMS N >|streams N N > >|S
 const SORTING: &str = "BY N|BY *|GET N|GET *|GET #|LIMIT 0 2|DESC";
 const NEAR: &str = "STORE N|STOREDIST N|COUNT 1|ASC";
 
-const SHAPES: [Shape; 20] = [
-    shape("set", STRING, "N N", "GET|XX|NX|EX 100|KEEPTTL", ""),
+const SHAPES: [Shape; 21] = [
+    shape("set", STRING, "N N", "GET|XX|NX|EX 100|KEEPTTL|IFNE get|IFEQ N", ""),
     shape("bitfield", STRING, "N", "GET u8 0|SET u8 0 1|INCRBY u8 0 1|OVERFLOW SAT", ""),
     shape("mset msetnx", STRING, "N N", "N N", ""),
+    shape("msetex", STRING, "1 N N|2 N N N N", "EX 100", ""),
     shape("bitop", STRING, "OR N N", "N", ""),
     shape("blpop brpop", LIST, "N", "N", "0"),
     shape("lmpop", LIST, COUNTED, "", "LEFT|RIGHT COUNT 2"),
@@ -80,7 +81,7 @@ const SHAPES: [Shape; 20] = [
         "xreadgroup",
         STREAM,
         "GROUP N N|COUNT 1 GROUP streams N|NOACK GROUP N N|BLOCK 0 GROUP STREAMS N",
-        "COUNT 1|BLOCK 0|NOACK|GROUP streams N",
+        "COUNT 1|BLOCK 0|NOACK|GROUP streams N|CLAIM 1",
         STREAMS,
     ),
 ];

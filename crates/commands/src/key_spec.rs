@@ -34,6 +34,8 @@ pub enum KeysExtent {
     },
     /// The argument at the beginning is the number of keys that follow it.
     Counted,
+    /// The same, where each key is followed by a value.
+    CountedPairs,
     Unknown,
 }
 
@@ -83,6 +85,11 @@ impl KeySpec {
         Self { extent: KeysExtent::Counted, ..Self::at(index, flags) }
     }
 
+    /// A count at `index`, then that many keys, each with a value.
+    pub fn counted_pairs(index: usize, flags: KeyFlags) -> Self {
+        Self { extent: KeysExtent::CountedPairs, ..Self::at(index, flags) }
+    }
+
     /// Keys that only the command's key finder can locate.
     pub fn unknown(flags: KeyFlags) -> Self {
         Self { flags, begin: KeysBegin::Unknown, extent: KeysExtent::Unknown }
@@ -107,9 +114,10 @@ impl KeySpec {
                 (begin, (begin + run).checked_add_signed(last + 1)?, step)
             }
             KeysExtent::Range { last, step, .. } => (begin, begin + last.unsigned_abs() + 1, step),
-            KeysExtent::Counted => {
+            KeysExtent::Counted | KeysExtent::CountedPairs => {
+                let step = if self.extent == KeysExtent::Counted { 1 } else { 2 };
                 let count = usize::try_from(parse_u64(args.get(begin)?)?).ok()?;
-                (begin + 1, count.checked_add(begin + 1)?, 1)
+                (begin + 1, count.checked_mul(step)?.checked_add(begin + 1)?, step)
             }
             KeysExtent::Unknown => (0, 0, 1),
         };

@@ -27,6 +27,7 @@ mod key;
 mod key_checks;
 mod key_spec;
 mod list;
+mod respell;
 mod scan;
 mod set;
 mod sort;
@@ -44,13 +45,14 @@ pub use args::{Arg, Args, Cursor, mentions};
 pub use block::{Block, parse_timeout_ms, parse_timeout_secs};
 pub use ctx::{Caller, Ctx, Settings};
 pub use db::{AsKey, Db, ExpiredKeys, View};
-pub use effects::{Audience, Class, Effect, EffectLog, Effects, Recorded, Tally};
+pub use effects::{Audience, Class, Effect, EffectLog, Effects, Recorded, Tally, split_names};
 pub use error::{Error, Result, excerpt};
+pub use hash::remove_due_fields;
 pub use key::encoding_of;
 pub use key_spec::{FixedKeys, KeyFlags, KeySpec, KeysBegin, KeysExtent};
 pub use spec::{
-    Channels, Command, Flags, Handler, KeyFinder, ScriptRef, Spec, Traits, in_group, reply_help,
-    tips,
+    Channels, Command, Databases, Flags, Handler, KeyFinder, ScriptRef, Spec, Traits, in_group,
+    reply_help, tips,
 };
 pub use table::{CommandTable, Row};
 

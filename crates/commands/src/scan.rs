@@ -73,9 +73,11 @@ impl<'a> ScanOptions<'a> {
         let mut options = Self { type_name: None, omits_values: false, pattern: b"*", count: 10 };
         let mut args = Cursor::new(args);
         while let Some(option) = args.next() {
-            if option.is("NOVALUES") {
-                if scanned != Some("hash") {
-                    return Err(Error::new("ERR NOVALUES option can only be used in HSCAN"));
+            let shorter = [("NOVALUES", "hash", "HSCAN"), ("NOSCORES", "zset", "ZSCAN")];
+            if let Some((name, type_name, command)) = shorter.into_iter().find(|it| option.is(it.0))
+            {
+                if scanned != Some(type_name) {
+                    return Err(format!("ERR {name} option can only be used in {command}").into());
                 }
                 options.omits_values = true;
                 continue;

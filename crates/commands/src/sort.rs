@@ -159,9 +159,10 @@ fn look_up<'a>(
     [prefix, element, &rest[..arrow.unwrap_or(rest.len())]]
         .iter()
         .for_each(|part| key.extend_from_slice(part));
+    let now = db.field_time();
     match (db.read(key.as_slice())?.value(), arrow) {
         (ValueRef::String(string), None) => Some(Item::Bytes(string)),
-        (ValueRef::Hash(hash), Some(arrow)) => hash.get(&rest[arrow + 2..]),
+        (ValueRef::Hash(hash), Some(arrow)) => hash.get_at(&rest[arrow + 2..], now),
         _ => None,
     }
 }

@@ -45,6 +45,7 @@ pub struct Spec {
     /// Picks the arguments, by index, that `MONITOR` and the slow log must not show.
     pub secret_test: Option<fn(Args<'_>, usize) -> bool>,
     pub channels: Channels,
+    pub databases: Databases,
     /// How its first argument names a script, if it runs one.
     pub script: Option<ScriptRef>,
     /// Hints for cluster clients and proxies.
@@ -132,6 +133,18 @@ pub enum Channels {
     Patterns,
 }
 
+/// Which databases a user needs the right to.
+#[derive(Debug, Clone, Copy)]
+pub enum Databases {
+    /// The client's own, if the command has to do with keys or with scripts.
+    Selected,
+    All,
+    /// Those that the arguments name, and no other.
+    Arguments,
+    /// The client's own, and those that these arguments name.
+    SelectedAnd(for<'a> fn(Args<'a>) -> Vec<&'a [u8]>),
+}
+
 /// How a request names the script that it runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ScriptRef {
@@ -178,6 +191,7 @@ impl Spec {
             harmless_test: None,
             secret_test: None,
             channels: Channels::None,
+            databases: Databases::Selected,
             script: None,
             tips: &[],
         }
@@ -276,6 +290,11 @@ impl Spec {
         self
     }
 
+    pub fn databases(mut self, databases: Databases) -> Self {
+        self.databases = databases;
+        self
+    }
+
     pub fn runs_script(mut self, script: ScriptRef) -> Self {
         self.script = Some(script);
         self
@@ -305,6 +324,25 @@ impl Spec {
     #[inline]
     pub fn shows_data(&self, args: Args<'_>) -> bool {
         !self.flags.contains(Flags::NO_DATA) && !self.no_data_test.is_some_and(|test| test(args))
+    }
+
+    /// The databases that a request uses, if `selected` is its client's. `None` stands for all.
+    pub fn find_databases(&self, args: Args<'_>, selected: usize) -> Option<Vec<usize>> {
+        // A request that names no valid index fails by itself.
+        let index = |arg: &[u8]| usize::try_from(resp_codec::parse_i64(arg)?).ok();
+        let has_keys = self.key_specs.iter().any(|it| !it.flags.contains(KeyFlags::NOT_KEY));
+        let about_data = Categories::KEYSPACE | Categories::READ | Categories::WRITE;
+        match self.databases {
+            Databases::All => None,
+            Databases::Arguments => Some(args[1..].iter().copied().filter_map(index).collect()),
+            Databases::SelectedAnd(find) => {
+                Some(find(args).into_iter().filter_map(index).chain([selected]).collect())
+            }
+            Databases::Selected => {
+                let uses_it = has_keys || self.categories.intersects(about_data);
+                Some(uses_it.then_some(selected).into_iter().collect())
+            }
+        }
     }
 
     /// Whether a request may run while a long script does.

@@ -18,6 +18,7 @@ pub(crate) struct Session {
     /// The last command's notifications, each as `event key`.
     pub(crate) events: Vec<String>,
     pub(crate) reads_all_keys: bool,
+    pub(crate) classes: Class,
     /// What the last command waits for, if it blocked.
     pub(crate) block: Option<Box<Block>>,
     commands: Vec<Command>,
@@ -38,6 +39,7 @@ impl Session {
             replicated: Vec::new(),
             events: Vec::new(),
             reads_all_keys: true,
+            classes: Class::all() - Class::OVERWRITTEN - Class::TYPE_CHANGED,
             block: None,
             commands: crate::all(),
             rng: Rng::with_seed(1),
@@ -66,7 +68,7 @@ impl Session {
         let args: Vec<_> = words.iter().map(Vec::as_slice).collect();
         let command = find(&self.commands, &args);
         let mut log = EffectLog::default();
-        log.audience = Audience { key_changes: true, classes: Class::all(), stream: true };
+        log.audience = Audience { key_changes: true, classes: self.classes, stream: true };
         let mut reply = ReplyBuf::default();
         let mut ctx = Ctx {
             db: Db::new(&mut self.keyspace, 0, log.in_db(0), self.view, None),

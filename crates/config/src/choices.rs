@@ -105,7 +105,18 @@ choices! {
         PanicOnReplicas = "panic-on-replicas",
     }
 
-    RdbVersion { Auto = "auto", V10 = "10", V11 = "11" }
+    RdbVersion { Auto = "auto", V9 = "9", V10 = "10", V11 = "11", V12 = "12", V14 = "14", V80 = "80" }
+
+    RdbVersionCheck { Strict = "strict", Relaxed = "relaxed" }
+
+    LogFormat { Legacy = "legacy", Logfmt = "logfmt", Json = "json" }
+
+    LogTimestampFormat { Legacy = "legacy", Iso8601 = "iso8601", Milliseconds = "milliseconds" }
+
+    ClusterSaveBehavior { Sync = "sync", BestEffort = "best-effort" }
+
+    /// The part of a client's certificate that names its user.
+    TlsUserField { CommonName = "CN", Uri = "URI", Off = "off" }
 
     SanitizePayload { No = "no", Yes = "yes", Clients = "clients" }
 

@@ -11,7 +11,7 @@ use crate::directive::{ConfigError, Directive, Origin};
 use crate::file::Reader;
 use crate::findings::Findings;
 use crate::history::{Baseline, History, Start, Subject, facts};
-use crate::names::{closest_name, why_ignored};
+use crate::names::{closest_name, is_bundled_module, why_ignored};
 use crate::setting::Setting;
 use crate::syntax::WRONG_ARITY;
 use crate::table::Config;
@@ -173,6 +173,11 @@ impl Loaded {
             ("user", 1..) => self.users.push(directive),
             ("rename-command", 2) => self.renames.push(directive),
             ("user" | "rename-command", _) => return Err(directive.error(WRONG_ARITY)),
+            ("loadmodule", 1..) if is_bundled_module(&directive.arguments()[0]) => {
+                let cause =
+                    "has no effect. Regent lacks this module's commands, and refuses its data";
+                self.warnings.push(directive.error(cause).to_string());
+            }
             ("loadmodule", _) => return Err(directive.error("Regent does not load modules")),
             (name, _) if let Some(why) = why_ignored(name) => {
                 let origin = directive.origin;

@@ -22,28 +22,24 @@ const RETIRED: [&str; 16] = [
     "vm-swap-file",
 ];
 
-/// Settings of Valkey 9 and Redis 8 that tune something which Regent lacks. Those that decide who
-/// may connect, or when keys expire, are left out, and so stop a start.
-const OF_NEWER_PEERS: &str = "
-    active-defrag-cycle-us aof-load-corrupt-tail-max-size array-slice-size array-sparse-kmax
-    array-sparse-kmin cluster-announce-client-port cluster-announce-client-tls-port
-    cluster-compatibility-sample-ratio cluster-config-save-behavior cluster-databases
-    cluster-manual-failover-timeout cluster-slot-migration-handoff-max-lag-bytes
-    cluster-slot-migration-log-max-len cluster-slot-migration-write-pause-timeout
-    commandlog-execution-slower-than commandlog-large-reply-max-len commandlog-large-request-max-len
-    commandlog-reply-larger-than commandlog-request-larger-than commandlog-slow-execution-max-len
-    hash-seed key-memory-histograms log-format log-timestamp-format lookahead mptcp
-    rdb-version-check repl-mptcp replica-full-sync-buffer-limit slot-migration-max-failover-repl-bytes
-    slowlog-entry-max-argc slowlog-entry-max-string-len stream-idmp-duration stream-idmp-maxsize
-    io-threads-always-active repl-rdb-channel vset-force-single-threaded-execution";
+/// How the settings of the modules that come with Redis 8 begin.
+const MODULE_PREFIXES: [&str; 5] = ["search-", "ts-", "bf-", "cf-", "json-"];
+/// Those modules, which its stock config and its container image load whether or not they are used.
+const BUNDLED_MODULES: [&str; 4] =
+    ["redisbloom.so", "redisearch.so", "redistimeseries.so", "rejson.so"];
+
+pub(crate) fn is_bundled_module(path: &[u8]) -> bool {
+    let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+    BUNDLED_MODULES.iter().any(|bundled| bundled.as_bytes() == name)
+}
 
 /// What to say of a name that is passed over, rather than refused.
 pub(crate) fn why_ignored(name: &str) -> Option<&'static str> {
     if RETIRED.contains(&name) {
         return Some("is retired and has no effect");
     }
-    let is_newer = OF_NEWER_PEERS.split_whitespace().any(|known| known == name);
-    is_newer.then_some("is not a setting of Regent, and has no effect")
+    let is_of_module = MODULE_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
+    is_of_module.then_some("is a module's setting, and has no effect")
 }
 
 /// The known name that is fewest edits away, if it is near enough to be what was meant.

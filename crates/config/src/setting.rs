@@ -48,6 +48,8 @@ pub enum Apply {
     /// Raise the limit on open files to fit.
     MaxClients,
     OomScore,
+    /// Check that the version can hold the data.
+    RdbVersion,
 }
 
 impl Setting {
@@ -87,6 +89,16 @@ impl Setting {
     /// The value as `CONFIG GET` reports it.
     pub fn show(&self, config: &Config) -> Vec<u8> {
         self.field.show(config)
+    }
+
+    /// Whether a value, as a peer's `CONFIG GET` shows it, could be this setting's. An empty one is
+    /// not set.
+    pub fn check_shown(&self, value: &[u8]) -> Result<(), String> {
+        let mut config = Config::default();
+        if value.is_empty() || value == self.show(&config) {
+            return Ok(());
+        }
+        self.assign(&mut config, &[value], false)
     }
 
     /// The value as a file spells it: the text after the name, for each line that it takes.

@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 
 use crate::choices::*;
-use crate::setting::Apply::*;
+use crate::setting::Apply::{
+    AppendOnly, Directory, Listeners, Log, MaxClients, OomScore, Password, Tls,
+};
 use crate::setting::Change::*;
-use crate::setting::{Setting, settings};
+use crate::setting::{Apply, Setting, settings};
 use crate::syntax::{
     BaseName, Host, Maybe, Octal, OnlyNo, OrEmpty, Size, Text, WorkingDirectory, YesNo,
 };
@@ -113,6 +115,10 @@ settings! {
     tls_ca_cert_dir: Option<PathBuf> = "", Maybe(Text), Runs(Tls);
     /// Whether a client must show a certificate.
     tls_auth_clients: TlsAuthClients = "yes", OneOf, Runs(Tls);
+    /// Log a client in as the user that its certificate names, if there is one and it is on.
+    tls_auth_clients_user: TlsUserField = "off", OneOf, AtUse;
+    /// Seconds between readings of the certificates, or 0 for never.
+    tls_auto_reload_interval: u64 = "0", 0..=INT_SECONDS, AtUse;
     /// Use TLS towards the primary. A Sentinel uses it towards every node.
     tls_replication: bool = "no", YesNo, Runs(Tls);
     /// Use TLS for `MIGRATE`.
@@ -166,12 +172,19 @@ settings! {
     shutdown_on_sigterm: ShutdownFlags = "default", Custom, AtUse;
     /// A label that INFO reports, for clients that prefer nearby nodes.
     availability_zone: Option<String> = "", Maybe(Text), AtUse;
+    /// Servers with the same seed order their keys alike, so a `SCAN` can go on at another. Keep it
+    /// from clients, who could otherwise choose keys that collide.
+    hash_seed: Option<Vec<u8>> = "", Maybe(Text), Immutable, secret;
 
     ["Logs and statistics"]
     /// The least severe messages that are logged.
     loglevel: LogLevel = "notice", OneOf, Runs(Log);
     /// The log file. Empty means standard output.
     logfile: Option<PathBuf> = "", Maybe(Text), Immutable;
+    /// How a line of the log is laid out.
+    log_format: LogFormat = "legacy", OneOf, Runs(Log);
+    /// How its time is written.
+    log_timestamp_format: LogTimestampFormat = "legacy", OneOf, Runs(Log);
     /// Also send the log to syslog.
     syslog_enabled: bool = "no", YesNo, Immutable;
     /// The name in syslog.
@@ -179,9 +192,23 @@ settings! {
     /// The facility in syslog.
     syslog_facility: SyslogFacility = "local0", OneOf, Immutable;
     /// Microseconds from which a command enters the slow log, or -1 for never.
-    slowlog_log_slower_than: i64 = "10000", -1..=i64::MAX, AtUse;
+    slowlog_log_slower_than as "slowlog-log-slower-than" | "commandlog-execution-slower-than": i64 =
+        "10000", -1..=i64::MAX, AtUse;
     /// Entries that the slow log keeps.
-    slowlog_max_len: usize = "128", 0..=COUNT, AtUse;
+    slowlog_max_len as "slowlog-max-len" | "commandlog-slow-execution-max-len": usize = "128",
+        0..=COUNT, AtUse;
+    /// Arguments that an entry of the slow log or of `COMMANDLOG` keeps.
+    slowlog_entry_max_argc: usize = "32", 2..=INT as usize, AtUse;
+    /// Bytes that it keeps of each.
+    slowlog_entry_max_string_len: usize = "128", 1..=COUNT, AtUse;
+    /// Bytes from which a request enters `COMMANDLOG`, or -1 for never.
+    commandlog_request_larger_than: i64 = "1048576", -1..=i64::MAX, AtUse;
+    /// Large requests that it keeps.
+    commandlog_large_request_max_len: usize = "128", 0..=COUNT, AtUse;
+    /// Bytes from which a reply enters it, or -1 for never.
+    commandlog_reply_larger_than: i64 = "1048576", -1..=i64::MAX, AtUse;
+    /// Large replies that it keeps.
+    commandlog_large_reply_max_len: usize = "128", 0..=COUNT, AtUse;
     /// Milliseconds from which `LATENCY` records a delay, or 0 for never.
     latency_monitor_threshold: u64 = "0", 0..=LONG, AtUse;
     /// Keep a latency histogram for each command.
@@ -202,8 +229,11 @@ settings! {
     /// Write snapshot checksums, and refuse a file whose checksum is wrong. A full sync with a wrong
     /// one is always refused.
     rdbchecksum: bool = "yes", YesNo, Immutable;
-    /// The RDB format to write. Redis 7.0 reads only 10; Valkey and Redict also read 11.
-    rdb_version: RdbVersion = "auto", OneOf, AtUse, extension;
+    /// The RDB format to write, and what the stream of writes may use. `auto` follows the peer that
+    /// the data came from. See [Migrating](migrating.md#formats).
+    rdb_version: RdbVersion = "auto", OneOf, Runs(Apply::RdbVersion), extension;
+    /// A file of an unknown version is always refused.
+    rdb_version_check: RdbVersionCheck = "strict", OneOf, NoEffect;
     /// With persistence off, delete snapshot files that only replication needed.
     rdb_del_sync_files: bool = "no", YesNo, AtUse;
     /// Sync a snapshot to disk as it is written, rather than all at the end.
@@ -231,6 +261,8 @@ settings! {
     auto_aof_rewrite_min_size: u64 = "64mb", Size(0..=LONG), AtUse;
     /// Start from an AOF whose last command is cut short.
     aof_load_truncated: bool = "yes", YesNo, AtUse;
+    /// Start from an AOF that is damaged within this many bytes of its end. Those are moved to a file.
+    aof_load_corrupt_tail_max_size: u64 = "0", 0..=LONG, AtUse;
     /// Write the AOF's base as a snapshot rather than as commands.
     aof_use_rdb_preamble: bool = "yes", YesNo, AtUse;
     /// Note the time in the AOF, so that it can be cut back to a moment.
@@ -325,6 +357,8 @@ settings! {
     lfu_decay_time: u32 = "1", 0..=INT, AtUse;
     /// How hard to look for expired keys that nobody reads.
     active_expire_effort: u32 = "1", 1..=10, AtUse;
+    /// Neither expire nor evict, while a tool copies another server's data here.
+    import_mode: bool = "no", YesNo, AtUse;
     /// Free evicted values in the background.
     lazyfree_lazy_eviction: bool = "no", YesNo, AtUse;
     /// Free expired values in the background.
@@ -372,6 +406,10 @@ settings! {
     stream_node_max_bytes: usize = "4096", Size(0..=COUNT), AtUse;
     /// The most entries in a stream node, or 0 for no limit.
     stream_node_max_entries: usize = "100", 0..=COUNT, AtUse;
+    /// Seconds for which a stream remembers a producer's message, unless `XCFGSET` says otherwise.
+    stream_idmp_duration: u64 = "100", 1..=86_400, AtUse;
+    /// How many of each producer's it remembers.
+    stream_idmp_maxsize: u64 = "100", 1..=10_000, AtUse;
 
     ["For tests"]
     /// Microseconds to pause after saving each key. A negative number pauses 1 µs every so many
@@ -454,6 +492,46 @@ settings! {
     active_defrag_threshold_lower: u32 = "10", 0..=1000, NoEffect;
     /// Memory is not defragmented.
     active_defrag_threshold_upper: u32 = "100", 0..=1000, NoEffect;
+    /// Memory is not defragmented.
+    active_defrag_cycle_us: u32 = "500", 0..=100_000, NoEffect;
+    /// One thread serves every client.
+    io_threads_always_active: bool = "no", YesNo, NoEffect, hidden;
+    /// One thread serves every client.
+    min_io_threads_avoid_copy_reply: u32 = "7", 0..=INT, NoEffect, hidden;
+    /// Replies are always copied.
+    min_string_size_avoid_copy_reply: u32 = "16384", 0..=INT, NoEffect, hidden;
+    /// Replies are always copied.
+    min_string_size_avoid_copy_reply_threaded: u32 = "65536", 0..=INT, NoEffect, hidden;
+    /// The size of a batch is fixed.
+    lookahead: u32 = "16", 1..=INT, NoEffect;
+    /// There are no histograms of the keys' sizes.
+    key_memory_histograms: bool = "no", YesNo, NoEffect;
+    /// A lookup removes an expired key in a transaction too.
+    lazyexpire_nested_arbitrary_keys: bool = "yes", YesNo, NoEffect, hidden;
+    /// A full sync uses one connection.
+    repl_rdb_channel: bool = "yes", YesNo, NoEffect, hidden;
+    /// A full sync uses one connection.
+    replica_full_sync_buffer_limit: u64 = "0", Size(0..=LONG), NoEffect;
+    /// Connections use plain TCP.
+    mptcp: bool = "no", YesNo, ImmutableNoEffect;
+    /// Connections use plain TCP.
+    repl_mptcp: bool = "no", YesNo, ImmutableNoEffect;
+    /// There is no RDMA.
+    rdma_port: u16 = "0", 0..=u16::MAX, NoEffect;
+    /// There is no RDMA.
+    rdma_bind: Vec<String> = "", Addresses, NoEffect;
+    /// There is no RDMA.
+    rdma_rx_size: u32 = "1048576", 0..=INT, ImmutableNoEffect;
+    /// There is no RDMA.
+    rdma_completion_vector: i32 = "-1", -1..=i32::MAX, ImmutableNoEffect;
+    /// There are no arrays.
+    array_slice_size: u32 = "4096", 256..=65_536, NoEffect;
+    /// There are no arrays.
+    array_sparse_kmax: u32 = "10", 0..=256, NoEffect;
+    /// There are no arrays.
+    array_sparse_kmin: u32 = "5", 0..=256, NoEffect;
+    /// There are no vector sets.
+    vset_force_single_threaded_execution: bool = "no", YesNo, NoEffect;
 
     ["Cluster mode"]
     /// Regent has no cluster mode, so `yes` stops start-up.
@@ -485,4 +563,17 @@ settings! {
         0..=INT, NoEffect;
     cluster_require_full_coverage: bool = "yes", YesNo, NoEffect;
     cluster_slot_stats_enabled: bool = "no", YesNo, NoEffect;
+    cluster_announce_client_port: u16 = "0", 0..=u16::MAX, NoEffect;
+    cluster_announce_client_tls_port: u16 = "0", 0..=u16::MAX, NoEffect;
+    cluster_compatibility_sample_ratio: u32 = "0", 0..=100, NoEffect;
+    cluster_config_save_behavior: ClusterSaveBehavior = "sync", OneOf, NoEffect;
+    cluster_databases: u32 = "1", 1..=INT, ImmutableNoEffect;
+    cluster_manual_failover_timeout: u32 = "5000", 1..=INT, NoEffect;
+    cluster_message_gossip_perc: u32 = "10", 0..=100, NoEffect, hidden;
+    cluster_slot_migration_handoff_max_lag_bytes: u64 = "1mb", Size(0..=LONG), NoEffect;
+    cluster_slot_migration_log_max_len: u64 = "1000", 0..=LONG, NoEffect;
+    cluster_slot_migration_max_archived_tasks: u32 = "32", 0..=INT, NoEffect, hidden;
+    cluster_slot_migration_sync_buffer_drain_timeout: u64 = "60000", 0..=LONG, NoEffect, hidden;
+    cluster_slot_migration_write_pause_timeout: u64 = "10000", 0..=LONG, NoEffect;
+    slot_migration_max_failover_repl_bytes: Option<String> = "0", Maybe(Text), NoEffect;
 }

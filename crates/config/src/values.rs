@@ -60,11 +60,13 @@ bitflags! {
         const NOW = 1 << 2;
         const FORCE = 1 << 3;
         const FAILOVER = 1 << 4;
+        /// Valkey heeds it only in cluster mode.
+        const SAFE = 1 << 5;
     }
 
-    /// The classes of keyspace notification, and the two kinds of channel that carry them.
+    /// The classes of keyspace notification, and the kinds of channel that carry them.
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-    pub struct KeyspaceEvents: u16 {
+    pub struct KeyspaceEvents: u32 {
         const GENERIC = 1 << 0;
         const STRING = 1 << 1;
         const LIST = 1 << 2;
@@ -79,7 +81,17 @@ bitflags! {
         const KEYSPACE = 1 << 11;
         const KEYEVENT = 1 << 12;
         const KEY_MISS = 1 << 13;
-        /// What `A` stands for: every class but new keys and misses.
+        const OVERWRITTEN = 1 << 14;
+        const TYPE_CHANGED = 1 << 15;
+        /// Redis 8's arrays, of which there are none.
+        const ARRAY = 1 << 16;
+        const SUBKEYSPACE = 1 << 17;
+        const SUBKEYEVENT = 1 << 18;
+        const SUBKEYSPACE_ITEM = 1 << 19;
+        const SUBKEYSPACE_EVENT = 1 << 20;
+        /// The four kinds of channel that name the fields of a hash.
+        const FIELD_CHANNELS = 15 << 17;
+        /// What `A` stands for: every class but new, overwritten and missing keys.
         const ALL_CLASSES = (1 << 10) - 1;
     }
 }
@@ -283,13 +295,14 @@ impl Syntax<ClientMemoryLimit> for Custom {
     }
 }
 
-const SHUTDOWN_WORDS: [(&str, ShutdownFlags); 6] = [
+const SHUTDOWN_WORDS: [(&str, ShutdownFlags); 7] = [
     ("default", ShutdownFlags::empty()),
     ("save", ShutdownFlags::SAVE),
     ("nosave", ShutdownFlags::NOSAVE),
     ("now", ShutdownFlags::NOW),
     ("force", ShutdownFlags::FORCE),
     ("failover", ShutdownFlags::FAILOVER),
+    ("safe", ShutdownFlags::SAFE),
 ];
 
 impl Syntax<ShutdownFlags> for Custom {
@@ -312,12 +325,12 @@ impl Syntax<ShutdownFlags> for Custom {
     }
 
     fn describe(&self) -> String {
-        "`default`, or any of `save`, `nosave`, `now`, `force`, `failover`".into()
+        "`default`, or any of `save`, `nosave`, `now`, `force`, `failover`, `safe`".into()
     }
 }
 
 /// In the order that the peers report them.
-const EVENT_LETTERS: [(u8, KeyspaceEvents); 15] = [
+const EVENT_LETTERS: [(u8, KeyspaceEvents); 22] = [
     (b'A', KeyspaceEvents::ALL_CLASSES),
     (b'g', KeyspaceEvents::GENERIC),
     (b'$', KeyspaceEvents::STRING),
@@ -330,16 +343,23 @@ const EVENT_LETTERS: [(u8, KeyspaceEvents); 15] = [
     (b't', KeyspaceEvents::STREAM),
     (b'd', KeyspaceEvents::MODULE),
     (b'n', KeyspaceEvents::NEW_KEY),
+    (b'o', KeyspaceEvents::OVERWRITTEN),
+    (b'c', KeyspaceEvents::TYPE_CHANGED),
+    (b'a', KeyspaceEvents::ARRAY),
     (b'K', KeyspaceEvents::KEYSPACE),
     (b'E', KeyspaceEvents::KEYEVENT),
     (b'm', KeyspaceEvents::KEY_MISS),
+    (b'S', KeyspaceEvents::SUBKEYSPACE),
+    (b'T', KeyspaceEvents::SUBKEYEVENT),
+    (b'I', KeyspaceEvents::SUBKEYSPACE_ITEM),
+    (b'V', KeyspaceEvents::SUBKEYSPACE_EVENT),
 ];
 
 impl Syntax<KeyspaceEvents> for Custom {
     fn parse(&self, words: &Words) -> Result<KeyspaceEvents, String> {
         let class = |letter: &u8| Some(EVENT_LETTERS.iter().find(|(known, _)| known == letter)?.1);
         let events: Option<_> = words[0].iter().map(class).collect();
-        events.ok_or_else(|| "Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into())
+        events.ok_or_else(|| "Invalid event class character. Use 'Ag$lshzxeKEtmdnocaSTIV'.".into())
     }
 
     fn show(&self, value: &KeyspaceEvents) -> Vec<u8> {
@@ -355,7 +375,7 @@ impl Syntax<KeyspaceEvents> for Custom {
     }
 
     fn describe(&self) -> String {
-        "letters of `Ag$lshzxeKEtmdn`".into()
+        "letters of `Ag$lshzxeKEtmdnocaSTIV`".into()
     }
 }
 

@@ -82,6 +82,11 @@ impl Connection {
         self.tls.as_ref().is_some_and(|tls| tls.has_unsent())
     }
 
+    /// Whom the other side's certificate names, once the handshake has verified one.
+    pub fn peer_names(&self) -> Option<crate::tls::Names> {
+        self.tls.as_ref()?.peer_names()
+    }
+
     pub fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }

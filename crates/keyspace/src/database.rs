@@ -1,14 +1,16 @@
 //! One numbered database.
 
+use crate::indexes::Indexes;
 use crate::size::{Estimate, MAX_SIZED_ITEMS};
 use crate::snapshot::Walk;
-use crate::{Entry, Table, UnixMs};
+use crate::{Element, Entry, Key, Table, UnixMs};
 
 /// A table of entries. Anyone may read it; it changes only through [`crate::Keyspace`].
 #[derive(Debug, Default)]
 pub struct Database {
     pub(crate) table: Table<Entry>,
     pub(crate) walk: Walk,
+    pub(crate) indexes: Indexes,
     /// Where the search for expired keys resumes.
     pub(crate) next_sweep: usize,
     expiring: usize,
@@ -33,6 +35,21 @@ impl Database {
     /// How many keys have an expiry.
     pub fn expiring_len(&self) -> usize {
         self.expiring
+    }
+
+    /// How many hashes have a field with an expiry.
+    pub fn expiring_hashes_len(&self) -> usize {
+        self.indexes.hashes.len()
+    }
+
+    /// Those hashes.
+    pub fn expiring_hashes(&self) -> impl Iterator<Item = &Entry> {
+        self.indexes.hashes.iter().filter_map(|it| self.table.get(Key::new(it.key())))
+    }
+
+    /// The streams that have [`crate::stream::Producers`].
+    pub fn extended_streams(&self) -> impl Iterator<Item = &Entry> {
+        self.indexes.streams.iter().filter_map(|it| self.table.get(Key::new(it.key())))
     }
 
     /// The mean time that keys with an expiry have left.

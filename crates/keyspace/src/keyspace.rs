@@ -104,6 +104,7 @@ impl Keyspace {
         let database = &mut self.databases[db];
         database.walk.exempt(&mut entry);
         database.recount_expiry(None, entry.expiry());
+        database.indexes.add(&entry);
         Location { db, slot: database.table.insert_new(key, entry) }
     }
 
@@ -129,6 +130,7 @@ impl Keyspace {
             }
             database.walk.exempt(&mut entry);
             database.recount_expiry(None, entry.expiry());
+            database.indexes.add(&entry);
             database.table.insert_hashed(hash, entry);
         }
         Ok(())
@@ -144,6 +146,8 @@ impl Keyspace {
         let expiry = entry.expiry();
         let old = mem::replace(old, entry);
         database.recount_expiry(old.expiry(), expiry);
+        database.indexes.remove(&old);
+        database.indexes.add(&database.table[at.slot]);
         database.table.note_expiry(at.slot);
         self.discard(old);
     }
@@ -169,6 +173,12 @@ impl Keyspace {
         self.before_change(at).table[at.slot].value_mut()
     }
 
+    /// Must follow a change in place to a hash's expiries, or one that gives a stream producers.
+    pub fn reindex(&mut self, at: Location) {
+        let Database { table, indexes, .. } = &mut self.databases[at.db];
+        indexes.update(&table[at.slot]);
+    }
+
     pub fn set_expiry(&mut self, at: Location, expiry: Option<UnixMs>) {
         let database = self.before_change(at);
         database.recount_expiry(database.table[at.slot].expiry(), expiry);
@@ -181,6 +191,7 @@ impl Keyspace {
         let database = self.before_change(at);
         let entry = database.table.remove_at(at.slot);
         database.recount_expiry(entry.expiry(), None);
+        database.indexes.remove(&entry);
         entry
     }
 
@@ -263,6 +274,12 @@ impl Keyspace {
         examined
     }
 
+    /// Some of the hashes that may hold a field which expired before `now`. A key is given again
+    /// until [`crate::Hash::remove_due`] has dealt with it. `None` if there is no more to look at.
+    pub fn due_hashes(&mut self, db: usize, now: UnixMs) -> Option<Vec<Vec<u8>>> {
+        self.databases[db].indexes.due_hashes(now)
+    }
+
     /// The choke point: no entry changes or leaves before the snapshot has had it.
     #[inline(always)]
     fn before_change(&mut self, at: Location) -> &mut Database {
@@ -314,6 +331,31 @@ mod tests {
         assert_eq!(sweep(&mut keyspace, 12), (0, 0));
         assert_eq!(sweep(&mut keyspace, 1001).1 + sweep(&mut keyspace, 1001).1, 2500);
         assert_eq!(keyspace.databases()[0].expiring_len(), 0);
+    }
+
+    #[test]
+    fn a_hash_is_due_until_its_fields_are_dealt_with_or_it_leaves() {
+        let mut keyspace = Keyspace::new(1);
+        let places = [b"kept", b"gone", b"text"].map(|key| {
+            let mut hash = crate::Hash::new();
+            hash.insert_with_expiry(b"f", b"v", Some(UnixMs(10)), &crate::Limits::default());
+            let entry = Entry::with_value(key, crate::Value::Hash(hash), None);
+            keyspace.insert_new(0, Key::new(key), entry);
+            Key::new(key)
+        });
+        keyspace.remove(keyspace.find(0, places[1]).unwrap());
+        keyspace.overwrite(keyspace.find(0, places[2]).unwrap(), b"string", None);
+        assert_eq!(keyspace.due_hashes(0, UnixMs(10)), None);
+        for _ in 0..2 {
+            assert_eq!(keyspace.due_hashes(0, UnixMs(11)), Some(vec![b"kept".to_vec()]));
+        }
+
+        let at = keyspace.find(0, places[0]).unwrap();
+        let ValueMut::Hash(hash) = keyspace.value_mut(at) else { unreachable!() };
+        hash.set_expiry(b"f", None);
+        keyspace.reindex(at);
+        assert_eq!(keyspace.due_hashes(0, UnixMs(11)), None);
+        assert_eq!(keyspace.databases()[0].expiring_hashes_len(), 0);
     }
 
     #[test]

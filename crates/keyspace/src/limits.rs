@@ -1,5 +1,7 @@
 //! The sizes at which collections leave their compact forms.
 
+use crate::stream::Window;
+
 /// The settings of the same names. A change applies to each collection at its next write.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
@@ -21,6 +23,8 @@ pub struct Limits {
     pub stream_node_max_bytes: usize,
     /// Zero means no limit.
     pub stream_node_max_entries: usize,
+    /// `stream-idmp-duration` and `stream-idmp-maxsize`.
+    pub stream_window: Window,
 }
 
 #[cfg(test)]
@@ -52,6 +56,7 @@ impl Default for Limits {
             zset_max_listpack_value: 64,
             stream_node_max_bytes: 4096,
             stream_node_max_entries: 100,
+            stream_window: Window { duration_secs: 100, max_records: 100 },
         }
     }
 }

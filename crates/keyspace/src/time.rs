@@ -5,6 +5,7 @@
 pub struct UnixMs(pub i64);
 
 impl UnixMs {
+    pub const MIN: Self = Self(i64::MIN);
     pub const MAX: Self = Self(i64::MAX);
 
     pub fn as_secs(self) -> i64 {

@@ -3,6 +3,7 @@
 use keyspace::{Entry, Limits, UnixMs, ValueRef};
 
 use crate::checksum::Checksum;
+use crate::dialect::{Dialect, Features};
 use crate::rdb::decode::decode_value;
 use crate::rdb::encode::{encode_value, kind_of};
 use crate::rdb::format::{NEWEST_READABLE, VALKEY_9, opcode};
@@ -31,11 +32,28 @@ pub enum PayloadError {
     Content(#[from] Cause),
 }
 
+/// If the version cannot hold the value, the payload has one that can.
 pub fn dump(value: ValueRef<'_>, format: Format) -> Vec<u8> {
+    dump_at(value, format, UnixMs::MIN)
+}
+
+/// The same, without what a stream has forgotten by `now`.
+pub fn dump_at(value: ValueRef<'_>, mut format: Format, now: UnixMs) -> Vec<u8> {
+    let features = Features::of(value, now);
+    if !format.version.features().contains(features) {
+        format.version = Dialect::default().version_for(features);
+    }
     let mut out = Output::new(Vec::new(), format.compress);
-    out.byte(kind_of(value, format.version));
-    encode_value(&mut out, value, format.version);
+    let layout = kind_of(value, format.version);
+    out.byte(layout);
+    encode_value(&mut out, value, layout, now);
     seal(out, format)
+}
+
+/// The version that a payload states, whether or not it is sound.
+pub fn version_of(payload: &[u8]) -> Option<u16> {
+    let (_, [low, high, ..]) = payload.split_last_chunk::<FOOTER_LEN>()?;
+    Some(u16::from_le_bytes([*low, *high]))
 }
 
 /// The size of a value's encoding, as `DEBUG OBJECT` reports it.
@@ -53,15 +71,17 @@ pub fn restore(
     let (mut input, _) = unseal(payload)?;
     let kind = input.byte()?;
     let mut string = Vec::new();
-    let value = decode_value(&mut input, kind, limits, &mut string)?;
+    let version = version_of(payload).ok_or(PayloadError::Footer)?;
+    let value = decode_value(&mut input, (version, kind), limits, &mut string)?;
     Ok(value.into_entry(key, expiry).ok_or(Cause::Malformed("the collection is empty"))?)
 }
 
 /// Packs the source texts of function libraries.
 pub fn dump_functions<S: AsRef<[u8]>>(
     sources: impl IntoIterator<Item = S>,
-    format: Format,
+    mut format: Format,
 ) -> Vec<u8> {
+    format.version = format.version.max(Version::V10);
     let mut out = Output::new(Vec::new(), format.compress);
     for source in sources {
         out.byte(opcode::FUNCTION);

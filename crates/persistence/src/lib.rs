@@ -9,6 +9,7 @@
 pub mod aof;
 pub mod check;
 mod checksum;
+pub mod dialect;
 pub mod dump;
 pub mod file;
 mod lzf;

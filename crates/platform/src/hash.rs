@@ -3,6 +3,7 @@
 
 use std::cell::{Cell, OnceCell};
 use std::hash::BuildHasher;
+use std::sync::OnceLock;
 
 use siphasher::sip::SipHasher13;
 
@@ -15,9 +16,15 @@ pub struct Keyed((u64, u64));
 
 struct Secret((u64, u64));
 
+/// Stands in for the secret in [`of`], if the operator has given one.
+#[derive(Default)]
+struct Seed(OnceLock<(u64, u64)>);
+
 thread_local! {
     /// Set up with the node's secret, and cheap enough to read for every key.
     static HASHER: OnceCell<SipHasher13> = const { OnceCell::new() };
+    /// The same for [`Keyed`], which is in use before any seed is known.
+    static TABLE_HASHER: OnceCell<SipHasher13> = const { OnceCell::new() };
     /// Tables with one key would have one order, and copying one into another would take
     /// quadratic time.
     static TABLE_COUNT: Cell<u64> = const { Cell::new(0) };
@@ -29,8 +36,20 @@ pub fn of(bytes: &[u8]) -> u64 {
     HASHER.with(|hasher| hasher.get_or_init(new_hasher).hash(bytes))
 }
 
+/// Makes [`of`] the same in every node that has this seed. It must come before any call of that.
+pub fn set_seed(seed: &[u8]) {
+    let key = |half| SipHasher13::new_with_keys(half, 0).hash(seed);
+    crate::local::<Seed>().0.get_or_init(|| (key(0), key(1)));
+}
+
 #[cold]
 fn new_hasher() -> SipHasher13 {
+    let seed = crate::local::<Seed>().0.get();
+    seed.map_or_else(secret_hasher, |&(first, second)| SipHasher13::new_with_keys(first, second))
+}
+
+#[cold]
+fn secret_hasher() -> SipHasher13 {
     let Secret((first, second)) = *crate::local();
     SipHasher13::new_with_keys(first, second)
 }
@@ -43,7 +62,7 @@ impl Default for Secret {
 
 impl Default for Keyed {
     fn default() -> Self {
-        let (first, second) = HASHER.with(|hasher| hasher.get_or_init(new_hasher).keys());
+        let (first, second) = TABLE_HASHER.with(|hasher| hasher.get_or_init(secret_hasher).keys());
         TABLE_COUNT.set(TABLE_COUNT.get() + 1);
         Self((first.wrapping_add(TABLE_COUNT.get()), second))
     }

@@ -34,7 +34,7 @@ pub use action::{Action, Content, SnapshotPlan, Target, Unsent};
 pub use backlog::Slices;
 pub use config::{Config, Credentials, OutputLimit, QuorumConfig};
 pub use consensus::{Report, Treatment};
-pub use downstream::{Replica, SyncCounts};
+pub use downstream::{Replica, Software, SyncCounts};
 pub use guard::SyncGuard;
 pub use hard_state::HardState;
 pub use history::begins_with_select;

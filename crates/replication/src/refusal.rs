@@ -28,6 +28,8 @@ pub enum Refusal {
 
     #[error("ERR Unrecognized REPLCONF option: {0}")]
     UnknownOption(String),
+    #[error("ERR Unrecognized version format: {0}")]
+    BadVersion(String),
     #[error("ERR Unsupported rdb-filter-only option: {0}")]
     UnknownFilter(String),
     #[error("ERR REPLCONF ip-address provided by replica instance is too long: {0} bytes")]

@@ -36,6 +36,7 @@ pub enum Retention {
 
 struct Cached {
     script: Script,
+    source: Box<[u8]>,
     retention: Retention,
     last_use: u64,
 }
@@ -81,9 +82,14 @@ impl ScriptCache {
         self.interpreter.as_ref().map_or(0, |interpreter| interpreter.vm.used_bytes())
     }
 
-    /// The index of the scripts. Their code is in the interpreter, and their source is not kept.
+    /// The index of the scripts, with their sources. Their code is in the interpreter.
     pub fn index_bytes(&self) -> usize {
-        self.scripts.capacity() * size_of::<(Sha, Cached)>()
+        let sources = self.scripts.values().map(|cached| cached.source.len());
+        self.scripts.capacity() * size_of::<(Sha, Cached)>() + sources.sum::<usize>()
+    }
+
+    pub fn source(&self, sha: Sha) -> Option<&[u8]> {
+        Some(&self.scripts.get(&sha)?.source)
     }
 
     pub fn clear(&mut self) {
@@ -117,7 +123,8 @@ impl ScriptCache {
                     self.make_room(limits.cached_scripts);
                     self.evictable_count += 1;
                 }
-                self.scripts.insert(sha, Cached { script, retention, last_use: 0 });
+                self.scripts
+                    .insert(sha, Cached { script, source: source.into(), retention, last_use: 0 });
             }
         }
         Ok(self.get(sha).expect("it was just found or added"))

@@ -42,10 +42,10 @@ mod store;
 mod transfer;
 
 pub use process::StartError;
-pub use server::{check, examine, manual, run};
+pub use server::{Repertoire, check, examine, manual, run};
 
 /// Regent's own version.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// The version of Redis whose commands and replies Regent has. Clients parse it to choose features.
-pub const REDIS_VERSION: &str = "7.2.4";
+pub const REDIS_VERSION: &str = "7.4.0";

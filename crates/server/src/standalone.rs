@@ -18,8 +18,6 @@ pub(crate) fn commands<H>() -> Rows<H> {
     let mut cluster = vec![
         Spec::new("cluster", -2, "", NO_CLUSTER).container(),
         routing("asking").with_client(refuse),
-        routing("readonly").flags(Flags::ANY_TIME).with_client(refuse),
-        routing("readwrite").flags(Flags::ANY_TIME).with_client(refuse),
     ];
     cluster.extend(cluster_subcommands());
     let change = |name, arity| {
@@ -49,19 +47,24 @@ fn cluster_subcommands<H>() -> impl Iterator<Item = Command<Borrows<H>>> {
         ("cluster|addslots", -3, change),
         ("cluster|addslotsrange", -4, change),
         ("cluster|bumpepoch", 2, change),
+        ("cluster|cancelslotmigrations", 2, change),
         ("cluster|count-failure-reports", 3, admin),
         ("cluster|countkeysinslot", 3, query),
         ("cluster|delslots", -3, change),
         ("cluster|delslotsrange", -4, change),
         ("cluster|failover", -2, change),
+        ("cluster|flushslot", -3, change),
         ("cluster|flushslots", 2, change),
         ("cluster|forget", 3, change),
         ("cluster|getkeysinslot", 4, query),
+        ("cluster|getslotmigrations", 2, admin),
         ("cluster|help", 2, Flags::ANY_TIME),
         ("cluster|info", 2, query),
         ("cluster|keyslot", 3, query),
         ("cluster|links", 2, query),
         ("cluster|meet", -4, change),
+        ("cluster|migrateslots", -4, change),
+        ("cluster|migration", -4, change),
         ("cluster|myid", 2, query),
         ("cluster|myshardid", 2, query),
         ("cluster|nodes", 2, query),
@@ -73,7 +76,9 @@ fn cluster_subcommands<H>() -> impl Iterator<Item = Command<Borrows<H>>> {
         ("cluster|setslot", -4, change),
         ("cluster|shards", 2, Flags::ANY_TIME),
         ("cluster|slaves", 3, admin),
+        ("cluster|slot-stats", -4, Flags::ANY_TIME),
         ("cluster|slots", 2, Flags::ANY_TIME),
+        ("cluster|syncslots", -3, change),
     ];
     rows.into_iter().map(|(name, arity, flags)| {
         Spec::new(name, arity, "", NO_CLUSTER).flags(flags | Flags::NO_DATA).with_client(refuse)

@@ -1,9 +1,10 @@
 //! Clients that wait for keys, served in the order in which they came.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 
 use commands::{Args, Block, Row};
+use keyspace::UnixMs;
 use platform::hash::HashMap;
 
 use crate::{Client, ClientId};
@@ -16,6 +17,9 @@ pub struct Blocked {
     /// Keys that have changed since their queues were last served.
     ready: VecDeque<(usize, Vec<u8>)>,
     arrivals: u64,
+    /// The waiters that are to run again at some time, even if no key changes.
+    retries: BTreeSet<(UnixMs, ClientId)>,
+    retry_times: HashMap<ClientId, UnixMs>,
 }
 
 #[derive(Default)]
@@ -84,6 +88,26 @@ impl Blocked {
         self.waiters.insert(id, Rc::new(Waiter { id, arrival, db, row, args, block }));
     }
 
+    /// Replaces the time at which a waiter is to run again.
+    pub fn set_retry(&mut self, id: ClientId, at: Option<UnixMs>) {
+        if let Some(earlier) = self.retry_times.remove(&id) {
+            self.retries.remove(&(earlier, id));
+        }
+        if let Some(at) = at {
+            self.retry_times.insert(id, at);
+            self.retries.insert((at, id));
+        }
+    }
+
+    /// Makes the keys ready of the waiters whose time has come.
+    pub fn handle_time(&mut self, now: UnixMs) {
+        while let Some(&(_, id)) = self.retries.first().filter(|(at, _)| *at <= now) {
+            self.set_retry(id, None);
+            let waiter = Rc::clone(&self.waiters[&id]);
+            waiter.block.keys.iter().for_each(|key| self.handle_changed(waiter.db, key));
+        }
+    }
+
     /// The request that a client waits with.
     pub(crate) fn request_of(&self, id: ClientId) -> Option<&[Vec<u8>]> {
         Some(&self.waiters.get(&id)?.args)
@@ -91,6 +115,7 @@ impl Blocked {
 
     pub fn remove(&mut self, id: ClientId) -> Option<Rc<Waiter>> {
         let waiter = self.waiters.remove(&id)?;
+        self.set_retry(id, None);
         let queues = self.queues.get_mut(&waiter.db)?;
         for key in &waiter.block.keys {
             let Some(queue) = queues.get_mut(key) else { continue };

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crate::pubsub::Topic;
-use crate::{Client, Closing, Kind, Sessions};
+use crate::{Client, Closing, Kind, Modes, Sessions};
 
 impl Sessions {
     /// A client's line in `CLIENT LIST`.
@@ -47,7 +47,8 @@ impl Sessions {
         )
     }
 
-    fn flags(&self, client: &Client) -> String {
+    /// Its letters in `CLIENT LIST`.
+    pub fn flags(&self, client: &Client) -> String {
         let flags = [
             ('O', self.monitors.contains(client.id)),
             ('S', client.kind == Kind::Replica),
@@ -60,6 +61,8 @@ impl Sessions {
             ('U', client.socket.as_ref().is_some_and(|socket| socket.peer.ip().is_none())),
             ('e', client.no_evict),
             ('T', client.no_touch),
+            ('r', client.modes.contains(Modes::READONLY)),
+            ('I', client.modes.contains(Modes::IMPORT_SOURCE)),
         ];
         let letters: String = flags
             .into_iter()

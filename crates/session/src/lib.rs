@@ -40,8 +40,8 @@ mod watches;
 
 pub use self::blocking::{Blocked, Waiter};
 pub use self::client::{
-    Barrier, Client, ClientId, Clients, Closing, Dependence, Holds, Input, Kind, Labels, Output,
-    Reason, Replies, Socket, Spares, Wait, Waits,
+    Barrier, Client, ClientId, Clients, Closing, Dependence, Holds, Input, Kind, Labels, Modes,
+    Output, Reason, Replies, Socket, Spares, Wait, Waits,
 };
 pub use self::handlers::Handler;
 pub use self::login::{Account, DEFAULT_USER, Login, Users};

@@ -73,6 +73,12 @@ impl Users {
         Some(Login { account: Some(account.clone()), has_authenticated: true })
     }
 
+    /// For a client whose certificate names the user.
+    pub fn log_in_by_name(&self, name: &[u8]) -> Option<Login> {
+        let account = self.get(name).filter(|account| account.user().is_enabled())?;
+        Some(Login { account: Some(account.clone()), has_authenticated: true })
+    }
+
     /// A login that another node has checked.
     pub(crate) fn resume_login(&self, name: &[u8], has_authenticated: bool) -> Option<Login> {
         Some(Login { account: Some(self.get(name)?.clone()), has_authenticated })
@@ -109,17 +115,20 @@ impl Account {
         self.user.borrow()
     }
 
-    /// What the user lacks for this request, if anything: a command, a key or a channel, by name.
-    pub fn find_denial<'a>(&self, row: &Row, args: Args<'a>) -> Option<(Denial, &'a [u8])> {
+    /// What the user lacks for this request in database `db`, if anything: a command, a database, a
+    /// key or a channel, by name.
+    pub fn find_denial(&self, row: &Row, args: Args<'_>, db: usize) -> Option<(Denial, Vec<u8>)> {
         if row.has(Flags::NO_AUTH) {
             return None;
         }
         let request = request_for(row, args);
-        let denial = self.user().check(&request).err()?;
+        let databases = row.spec.find_databases(args, db);
+        let denial = self.user().check_in(&request, databases.as_deref()).err()?;
         let object = match denial {
-            Denial::Command => row.spec.name.as_bytes(),
-            Denial::Key(index) => request.keys[index].0,
-            Denial::Channel(index) => args[1 + index],
+            Denial::Database(Some(index)) if index != db => index.to_string().into_bytes(),
+            Denial::Command | Denial::Database(_) => row.spec.name.into(),
+            Denial::Key(index) => request.keys[index].0.to_vec(),
+            Denial::Channel(index) => args[1 + index].to_vec(),
         };
         Some((denial, object))
     }
@@ -142,20 +151,25 @@ impl Login {
         self.account.as_deref().filter(|account| !account.is_unrestricted.get())
     }
 
+    /// For a request that uses no database.
     pub fn permits(&self, row: &Row, args: Args<'_>) -> bool {
-        self.restrictions().is_none_or(|account| account.find_denial(row, args).is_none())
+        self.permits_in(row, args, 0)
     }
 
-    pub fn may_read(&self, key: &[u8]) -> bool {
-        self.restrictions().is_none_or(|account| account.user().may_read(key))
+    pub fn permits_in(&self, row: &Row, args: Args<'_>, db: usize) -> bool {
+        self.restrictions().is_none_or(|account| account.find_denial(row, args, db).is_none())
+    }
+
+    pub fn may_read(&self, key: &[u8], db: usize) -> bool {
+        self.restrictions().is_none_or(|account| account.user().may_read_in(key, db))
     }
 
     /// Whether this request may follow patterns to keys that it does not name, as `SORT` does.
     #[inline]
-    pub fn reads_all_keys_in(&self, row: &Row, args: Args<'_>) -> bool {
+    pub fn reads_all_keys_in(&self, row: &Row, args: Args<'_>, db: usize) -> bool {
         self.restrictions().is_none_or(|account| {
             row.spec.reads_unnamed_keys()
-                && account.user().reads_all_keys_in(&request_for(row, args))
+                && account.user().reads_all_keys_in(&request_for(row, args), Some(&[db]))
         })
     }
 }

@@ -10,7 +10,7 @@ use crate::pubsub::PubSub;
 use crate::tracking::Tracking;
 use crate::transaction::Transaction;
 use crate::watches::Watches;
-use crate::{Blocked, ClientId, Clients, Login, Replies};
+use crate::{Blocked, ClientId, Clients, Login, Modes, Replies};
 
 /// The clients, and an index for each thing that a client can be waiting for or listening to.
 pub struct Sessions {
@@ -45,7 +45,7 @@ impl Sessions {
 
     pub fn handle_changed(&mut self, db: usize, key: &[u8]) {
         self.watches.handle_changed(db, key);
-        self.tracking.handle_changed(&mut self.clients, key, true);
+        self.tracking.handle_changed(&mut self.clients, db, key, true);
         self.blocked.handle_changed(db, key);
     }
 
@@ -53,7 +53,7 @@ impl Sessions {
     pub fn handle_expired(&mut self, db: usize, key: &[u8]) {
         self.pubsub.notify(&mut self.clients, db, key, Class::EXPIRED, "expired");
         self.watches.handle_expired(db, key);
-        self.tracking.handle_changed(&mut self.clients, key, false);
+        self.tracking.handle_changed(&mut self.clients, db, key, false);
         self.blocked.handle_changed(db, key);
     }
 
@@ -93,6 +93,7 @@ impl Sessions {
         client.replies = Replies::On;
         client.no_evict = false;
         client.no_touch = false;
+        client.modes = Modes::empty();
         client.wants_debugger = false;
         client.reply().set_protocol(Protocol::Resp2);
         client.login = login;

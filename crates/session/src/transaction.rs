@@ -15,6 +15,8 @@ pub struct Queue {
     pub commands: Vec<(&'static Row, Vec<Vec<u8>>)>,
     pub intent: Intent,
     bytes: usize,
+    /// The database that its last `SELECT` names.
+    selected: Option<usize>,
     /// A command was refused, so `EXEC` will be.
     pub is_spoilt: bool,
 }
@@ -33,7 +35,13 @@ impl Transaction {
         let mut intent = Intent { any: Flags::empty(), all: Flags::all() };
         // Whether `EXEC` runs at all shows whether the watched keys have changed.
         intent.all.set(Flags::NO_DATA, !has_watches);
-        Self::Open(Box::new(Queue { commands: Vec::new(), intent, bytes: 0, is_spoilt: false }))
+        Self::Open(Box::new(Queue {
+            commands: Vec::new(),
+            intent,
+            bytes: 0,
+            selected: None,
+            is_spoilt: false,
+        }))
     }
 
     #[inline]
@@ -72,9 +80,18 @@ impl Transaction {
         }
         queue.commands.push((row, args.iter().map(|arg| arg.to_vec()).collect()));
         queue.bytes += args.iter().map(|arg| size_of::<Vec<u8>>() + arg.len()).sum::<usize>();
+        if row.is(Traits::SELECTS_DB) {
+            queue.selected =
+                resp_codec::parse_u64(args[1]).map(|db| db as usize).or(queue.selected);
+        }
         flags.set(Flags::NO_DATA, !row.spec.shows_data(args));
         queue.intent.any |= flags;
         queue.intent.all &= flags;
+    }
+
+    /// The database that the next command to be queued will run in, if the transaction changes it.
+    pub fn selected_db(&self) -> Option<usize> {
+        self.as_queue()?.selected
     }
 
     pub fn spoil(&mut self) {

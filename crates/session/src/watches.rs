@@ -1,6 +1,6 @@
 //! Which clients watch which keys.
 
-use keyspace::{Database, Key, Keyspace, UnixMs};
+use keyspace::{Database, Entry, Key, Keyspace, UnixMs, ValueRef};
 use platform::hash::HashMap;
 
 use crate::ClientId;
@@ -16,6 +16,8 @@ pub struct Watches {
 #[derive(Debug, Default)]
 struct Watcher {
     keys: Vec<(usize, Vec<u8>)>,
+    /// When it last added a key.
+    watched_at: UnixMs,
     saw_change: bool,
     bytes: usize,
 }
@@ -63,7 +65,11 @@ impl Watches {
     }
 
     pub fn add(&mut self, id: ClientId, db: usize, key: &[u8], data: &Keyspace, now: UnixMs) {
+        let is_broken = self.has_lost_fields(id, data, now);
         self.insert(id, db, key, || exists(&data.databases()[db], key, now));
+        let watcher = self.watchers.get_mut(&id).expect("it has just been added");
+        watcher.saw_change |= is_broken;
+        watcher.watched_at = now;
     }
 
     /// Watches a key whose recent past is unknown, and which so counts as changed.
@@ -83,7 +89,9 @@ impl Watches {
         let has_expired = |(db, key): &(usize, Vec<u8>)| {
             self.keys[db][key][&id] && !exists(&data.databases()[*db], key, now)
         };
-        watcher.saw_change || watcher.keys.iter().any(has_expired)
+        watcher.saw_change
+            || watcher.keys.iter().any(has_expired)
+            || self.has_lost_fields(id, data, now)
     }
 
     pub fn remove(&mut self, id: ClientId) {
@@ -95,6 +103,17 @@ impl Watches {
                 keys.remove(&key);
             }
         }
+    }
+
+    /// Whether a field of a watched hash has expired since the last `WATCH`, and is not removed yet.
+    fn has_lost_fields(&self, id: ClientId, data: &Keyspace, now: UnixMs) -> bool {
+        let Some(watcher) = self.watchers.get(&id).filter(|it| it.watched_at < now) else {
+            return false;
+        };
+        watcher.keys.iter().any(|(db, key)| {
+            let value = data.databases()[*db].table().get(Key::new(key)).map(Entry::value);
+            matches!(value, Some(ValueRef::Hash(hash)) if hash.len_at(now) < hash.len_at(watcher.watched_at))
+        })
     }
 
     fn insert(&mut self, id: ClientId, db: usize, key: &[u8], exists: impl FnOnce() -> bool) {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use event_loop::BlockingClient;
 use event_loop::tls::Context;
-use resp_codec::Frame;
+use resp_codec::{Frame, encode_request};
 use wire::quorum::MemberInfo;
 use wire::{Address, Info};
 
@@ -65,15 +65,34 @@ impl Dialler {
 impl Connection {
     /// An error reply is an error.
     pub fn call(&mut self, words: &[&str]) -> io::Result<Frame> {
-        let reply = self.0.call(words)?;
-        match reply.as_error() {
-            Some(error) => Err(io::Error::other(printable(error))),
-            None => Ok(reply),
+        unless_error(self.0.call(words)?)
+    }
+
+    /// Sends one command for each of the arguments, all at once.
+    pub fn call_for_each(&mut self, command: &str, arguments: &[&[u8]]) -> io::Result<Vec<Frame>> {
+        let mut requests = Vec::new();
+        for argument in arguments {
+            encode_request(&mut requests, &[command.as_bytes(), argument]);
         }
+        self.0.send(&requests)?;
+        let replies: io::Result<Vec<_>> = arguments.iter().map(|_| self.0.receive()).collect();
+        replies?.into_iter().map(unless_error).collect()
     }
 
     pub fn info(&mut self) -> io::Result<Fields> {
-        let reply = self.call(&["INFO"])?;
+        self.info_from(&["INFO"])
+    }
+
+    /// With the statistics of each command, and what modules add.
+    pub fn full_info(&mut self) -> io::Result<Fields> {
+        // A Sentinel of Redis 6.2 has no such section.
+        let mut fields = self.info()?;
+        fields.0.extend(self.info_from(&["INFO", "everything"])?.0);
+        Ok(fields)
+    }
+
+    fn info_from(&mut self, request: &[&str]) -> io::Result<Fields> {
+        let reply = self.call(request)?;
         let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
         let clean = |text: &str| printable(text.trim_ascii_end().as_bytes());
         Ok(Fields(
@@ -103,6 +122,17 @@ impl Fields {
         self.text(name).parse().ok()
     }
 
+    /// The name and version of the program that wrote this `INFO`.
+    pub fn product(&self) -> Option<(&'static str, &str)> {
+        ["Regent", "Redict", "Valkey", "Redis"].into_iter().find_map(|name| {
+            Some((name, self.0.get(&format!("{}_version", name.to_lowercase()))?.as_str()))
+        })
+    }
+
+    pub fn software(&self) -> String {
+        self.product().map(|(name, version)| format!("{name} {version}")).unwrap_or_default()
+    }
+
     /// Those of a server's `INFO` that a Sentinel goes by.
     pub fn facts(&self) -> Option<Info> {
         Info::read(self.pairs())
@@ -119,6 +149,13 @@ impl Fields {
 
     fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+}
+
+fn unless_error(reply: Frame) -> io::Result<Frame> {
+    match reply.as_error() {
+        Some(error) => Err(io::Error::other(printable(error))),
+        None => Ok(reply),
     }
 }
 

@@ -7,4 +7,6 @@
 
 pub mod check;
 mod dial;
+pub mod migration;
+mod options;
 pub mod status;

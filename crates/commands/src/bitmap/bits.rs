@@ -8,6 +8,8 @@ pub enum Operator {
     Or,
     Xor,
     Not,
+    /// Set in exactly one source.
+    One,
 }
 
 /// Bits beyond the end are clear.
@@ -56,6 +58,8 @@ pub fn combine(operator: Operator, sources: &[(&[u8], usize)]) -> Vec<u8> {
     if matches!(operator, Operator::And) {
         result[..shortest].fill(u8::MAX);
     }
+    // For ONE, the bits that have been seen more than once.
+    let mut repeated = vec![0; if matches!(operator, Operator::One) { longest } else { 0 }];
     for &(source, times) in sources {
         let pairs = result.iter_mut().zip(source);
         match operator {
@@ -64,9 +68,20 @@ pub fn combine(operator: Operator, sources: &[(&[u8], usize)]) -> Vec<u8> {
             Operator::Xor if times.is_multiple_of(2) => {}
             Operator::Xor => pairs.for_each(|(into, from)| *into ^= from),
             Operator::Not => pairs.for_each(|(into, from)| *into = !from),
+            Operator::One => pairs.zip(&mut repeated).for_each(|((into, &from), repeated)| {
+                *repeated |= if times > 1 { from } else { *into & from };
+                *into = (*into | from) & !*repeated;
+            }),
         }
     }
     result
+}
+
+/// Puts `operate(first, others)` in the place of `others`. The shorter is as if padded with zeros.
+pub fn contrast(first: &[u8], others: &mut Vec<u8>, operate: fn(u8, u8) -> u8) {
+    others.resize(others.len().max(first.len()), 0);
+    let padded = first.iter().copied().chain(std::iter::repeat(0));
+    others.iter_mut().zip(padded).for_each(|(others, first)| *others = operate(first, *others));
 }
 
 fn mask_of(offset: u64) -> u8 {

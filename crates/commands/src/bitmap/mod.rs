@@ -9,6 +9,7 @@ use keyspace::Value;
 
 use self::bits::Operator;
 
+use crate::respell::replicate_key;
 use crate::string::grow;
 use crate::{
     Arg, Args, Categories, Class, Command, Ctx, Error, KeyFlags, KeySpec, Result, Spec, collection,
@@ -41,7 +42,7 @@ pub(crate) fn commands() -> Vec<Command> {
         row(
             "bitop",
             -4,
-            "AND | OR | XOR | NOT destination key [key ...]",
+            "AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE destination key [key ...]",
             "Combines strings bit by bit.",
         )
         .flags(crate::Flags::STORE)
@@ -112,21 +113,42 @@ fn bitpos(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 fn bitop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let operator = match args[1].to_ascii_lowercase().as_slice() {
-        b"and" => Operator::And,
-        b"or" => Operator::Or,
-        b"xor" => Operator::Xor,
-        b"not" if args.len() == 4 => Operator::Not,
-        b"not" => return Err(Error::new("ERR BITOP NOT must be called with a single source key.")),
+    let keys = &args[3..];
+    let name = args[1].to_ascii_uppercase();
+    let operator = match name.as_slice() {
+        b"AND" => Operator::And,
+        b"OR" => Operator::Or,
+        b"XOR" => Operator::Xor,
+        b"ONE" => Operator::One,
+        b"NOT" if keys.len() == 1 => Operator::Not,
+        b"NOT" => return Err(Error::new("ERR BITOP NOT must be called with a single source key.")),
+        b"DIFF" | b"DIFF1" | b"ANDOR" if keys.len() > 1 => Operator::Or,
+        b"DIFF" | b"DIFF1" | b"ANDOR" => {
+            let rule = b" must be called with at least two source keys.";
+            return Err(Error::concat(&[b"ERR BITOP ", &name, rule]));
+        }
         _ => return Err(Error::SYNTAX),
     };
-    let keys = &args[3..];
+    // These set the first source against the union of the others.
+    let contrast: Option<fn(u8, u8) -> u8> = match name.as_slice() {
+        b"DIFF" => Some(|first, others| first & !others),
+        b"DIFF1" => Some(|first, others| !first & others),
+        b"ANDOR" => Some(|first, others| first & others),
+        _ => None,
+    };
     keys.iter().try_for_each(|&key| ctx.db.read_string(key).map(drop))?;
     let source = |(key, times)| Ok((ctx.db.peek_string(key)?.unwrap_or_default(), times));
-    let sources = mentions(keys).into_iter().map(source).collect::<Result<Vec<_>>>()?;
-    let result = bits::combine(operator, &sources);
+    let combined = &keys[usize::from(contrast.is_some())..];
+    let sources = mentions(combined).into_iter().map(source).collect::<Result<Vec<_>>>()?;
+    let mut result = bits::combine(operator, &sources);
+    if let Some(contrast) = contrast {
+        bits::contrast(source((keys[0], 1))?.0, &mut result, contrast);
+    }
     let len = result.len();
     collection::store(ctx, args[2], (Value::string(result), len), Class::STRING, "set");
+    if contrast.is_some() || matches!(operator, Operator::One) {
+        replicate_key(ctx, args[2]);
+    }
     Ok(())
 }
 

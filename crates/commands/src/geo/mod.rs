@@ -1,6 +1,7 @@
 //! Places, kept in a sorted set with their geohashes as scores.
 
 mod earth;
+mod polygon;
 mod search;
 
 use keyspace::SortedSet;
@@ -13,7 +14,8 @@ use crate::{Arg, Args, Categories, Command, Ctx, Error, KeyFlags, KeySpec, Resul
 const ADD_SYNTAX: &str =
     "key [NX | XX] [CH] longitude latitude member [longitude latitude member ...]";
 const SEARCH_SYNTAX: &str = "key FROMMEMBER member | FROMLONLAT longitude latitude BYRADIUS radius unit | \
-    BYBOX width height unit [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]";
+    BYBOX width height unit | BYPOLYGON count longitude latitude ... \
+    [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]";
 const RADIUS_SYNTAX: &str = "key longitude latitude radius unit [option ...]";
 const MEMBER_SYNTAX: &str = "key member radius unit [option ...]";
 
@@ -41,7 +43,7 @@ pub(crate) fn commands() -> Vec<Command> {
             "Returns the distance between two places.",
         )
         .run(geodist),
-        query("geosearch", -7, SEARCH_SYNTAX, "Finds the places in a circle or a box.")
+        query("geosearch", -7, SEARCH_SYNTAX, "Finds the places in a circle, a box or a polygon.")
             .run(|ctx, args| search::run(ctx, args, Form::Search)),
         row("geosearchstore", -8, "destination key ... [STOREDIST]", "Stores GEOSEARCH.")
             .stores(KeyFlags::REPLACE)

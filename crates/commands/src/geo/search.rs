@@ -1,10 +1,12 @@
-//! Finding the places in a circle or a box. Six commands spell that request in four ways.
+//! Finding the places in a circle, a box or a polygon. Six commands spell that request in four ways.
 
 use keyspace::{Collection, Item, SortedSet};
 use resp_codec::ReplyBuf;
 
 use super::earth::{Point, Shape};
+use super::polygon::Polygon;
 use super::{locate, parse_point, parse_unit, reply_point, spell_distance};
+use crate::respell::replicate_key;
 use crate::{Arg, Args, Class, Ctx, Cursor, Error, KeyFlags, Result, collection};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +22,8 @@ struct Search<'a> {
     centre: Option<(Point, Origin)>,
     /// With the length of the request's unit, in meters.
     shape: Option<(Shape, f64)>,
+    /// The centre and the shape are then of a circle around it.
+    polygon: Option<Polygon>,
     nearest_first: Option<bool>,
     count: Option<usize>,
     takes_any: bool,
@@ -73,6 +77,9 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, form: Form) -> Result {
     let len = result.len();
     let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
     collection::store(ctx, destination, (result.into_value(), len), Class::ZSET, event);
+    if search.polygon.is_some() {
+        replicate_key(ctx, destination);
+    }
     Ok(())
 }
 
@@ -108,7 +115,7 @@ impl<'a> Search<'a> {
         form: Form,
         set: Option<&SortedSet>,
     ) -> Result {
-        let is_search = matches!(form, Form::Search | Form::SearchStore);
+        let is_search = matches!(form, Form::Search | Form::SearchStore) && self.polygon.is_none();
         let may_store = matches!(
             form,
             Form::Radius { may_store: true } | Form::MemberRadius { may_store: true }
@@ -142,6 +149,12 @@ impl<'a> Search<'a> {
                     Some((parse_point(rest.value()?, rest.value()?)?, Origin::Coordinates));
             }
             (b"byradius", 2..) if may_be_box(false) => self.shape = Some(parse_circle(rest)?),
+            (b"bypolygon", 2..) if is_search && self.centre.is_none() && self.shape.is_none() => {
+                let polygon = Polygon::parse(rest)?;
+                self.centre = Some((polygon.centre(), Origin::Coordinates));
+                self.shape = Some((polygon.enclosing_circle(), 1.0));
+                self.polygon = Some(polygon);
+            }
             (b"bybox", 3..) if may_be_box(true) => self.shape = Some(parse_box(rest)?),
             _ => return Err(Error::SYNTAX),
         }
@@ -187,7 +200,10 @@ impl<'a> Search<'a> {
             .covering_scores(centre)
             .into_iter()
             .flat_map(|scores| set.range(set.ranks_by_score(scores)));
-        let inside = candidates.filter_map(|(member, score)| {
+        let is_in_polygon = |&(_, score): &(Item<'_>, f64)| {
+            self.polygon.as_ref().is_none_or(|polygon| polygon.contains(Point::from_score(score)))
+        };
+        let inside = candidates.filter(is_in_polygon).filter_map(|(member, score)| {
             Some(Found {
                 member,
                 score,

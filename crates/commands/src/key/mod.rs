@@ -9,7 +9,7 @@ mod tests;
 
 pub use object::encoding_of;
 
-use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec, tips};
+use crate::{Categories, Command, Databases, Flags, KeyFlags, KeySpec, Spec, tips};
 
 const KEYS_SYNTAX: &str = "key [key ...]";
 const COPY_SYNTAX: &str = "source destination [DB index] [REPLACE]";
@@ -33,10 +33,13 @@ pub(crate) fn database_commands() -> Vec<Command> {
             .tips(&[tips::ALL_SHARDS, tips::SUM])
             .run(database::dbsize),
         flush("flushdb", "Empties this database.").run(database::flushdb),
-        flush("flushall", "Empties every database.").run(database::flushall),
+        flush("flushall", "Empties every database.")
+            .databases(Databases::All)
+            .run(database::flushall),
         row("swapdb", 3, "index1 index2", "Trades the contents of two databases.")
             .flags(Flags::WRITE | Flags::FAST)
             .acl(Categories::DANGEROUS)
+            .databases(Databases::Arguments)
             .run(database::swapdb),
     ]
 }
@@ -88,10 +91,12 @@ fn relocations() -> Vec<Command> {
         row("copy", -3, COPY_SYNTAX, "Stores a key's value and expiry under a second key.")
             .stores(KeyFlags::READ)
             .key(2, KeyFlags::REPLACE)
+            .databases(Databases::SelectedAnd(relocate::find_copy_targets))
             .run(relocate::copy),
         row("move", 3, "key index", "Takes a key to another database, unless it exists there.")
             .flags(Flags::WRITE | Flags::FAST)
             .key(1, KeyFlags::REVISE)
+            .databases(Databases::SelectedAnd(|args| vec![args[2]]))
             .run(relocate::move_to_db),
     ]
 }

@@ -61,11 +61,18 @@ pub(super) fn copy(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         ctx.reply.integer(0);
         return Ok(());
     };
-    target.remove(to);
+    let new_type = copy.value().type_name();
+    let old_type = target.displace(to);
     target.create(to, copy);
-    ctx.effects.in_db(index).wrote(to, Class::GENERIC, "copy_to");
+    let effects = ctx.effects.in_db(index);
+    effects.wrote(to, Class::GENERIC, "copy_to");
+    old_type.inspect(|old_type| effects.notify_overwritten(to, old_type, new_type));
     ctx.reply.integer(1);
     Ok(())
+}
+
+pub(super) fn find_copy_targets(args: Args<'_>) -> Vec<&[u8]> {
+    args[3..].windows(2).filter(|pair| pair[0].is("DB")).map(|pair| pair[1]).collect()
 }
 
 fn rename_over(ctx: &mut Ctx<'_>, from: &[u8], to: &[u8]) -> Result {
@@ -75,10 +82,12 @@ fn rename_over(ctx: &mut Ctx<'_>, from: &[u8], to: &[u8]) -> Result {
     }
     let entry = ctx.db.take(at);
     let expiry = entry.expiry();
-    ctx.db.remove(to);
+    let new_type = entry.value().type_name();
+    let old_type = ctx.db.displace(to);
     ctx.db.adopt(to, entry.relabel(to, expiry));
     ctx.effects.wrote(from, Class::GENERIC, "rename_from");
     ctx.effects.wrote(to, Class::GENERIC, "rename_to");
+    old_type.inspect(|old_type| ctx.effects.notify_overwritten(to, old_type, new_type));
     Ok(())
 }
 

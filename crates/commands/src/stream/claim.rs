@@ -2,11 +2,12 @@
 
 use keyspace::Stream;
 use keyspace::StreamId;
-use keyspace::stream::{Delivery, StreamLog};
+use keyspace::stream::{Delivery, Pending, StreamLog};
 use resp_codec::{ReplyBuf, parse_i64};
 
+use super::pending::one_more;
 use super::range::reply_entry;
-use super::replicate::{Claims, Turn};
+use super::replicate::{Claims, Turn, has_counters};
 use super::{before_nul, group_for_update, id, no_key_or_group};
 use crate::{Arg, Args, Ctx, Cursor, Error, Result};
 
@@ -18,6 +19,7 @@ const ATTEMPTS_PER_CLAIM: i64 = 10;
 
 pub(super) fn xclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let (names @ [key, group_name, _], now_ms) = ([args[1], args[2], args[3]], ctx.db.now().0);
+    let pen = (ctx.effects, has_counters(ctx));
     let (log, group) = group_for_update(&mut ctx.db, key, group_name)?
         .ok_or_else(|| no_key_or_group(key, group_name))?;
     let mut terms = Terms::new(args[4], "XCLAIM", now_ms)?;
@@ -27,7 +29,7 @@ pub(super) fn xclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
     let mut must_replicate_position = last_id > group.last_id;
     group.last_id = group.last_id.max(last_id);
-    let mut turn = Turn::begin(group, names, now_ms, ctx.effects);
+    let mut turn = Turn::begin(group, names, now_ms, pen);
     let header = ctx.reply.defer();
     let mut claimed = 0;
     for id in ids {
@@ -62,11 +64,12 @@ pub(super) fn xautoclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     if !exists? {
         return Err(no_key_or_group(key, group_name));
     }
+    let pen = (ctx.effects, has_counters(ctx));
     let (log, group) = group_for_update(&mut ctx.db, key, group_name)?
         .ok_or_else(|| no_key_or_group(key, group_name))?;
     Claims::default().add(names, group.pending_len().min(count as usize), 1).check(ctx.caller)?;
 
-    let mut turn = Turn::begin(group, names, now_ms, ctx.effects);
+    let mut turn = Turn::begin(group, names, now_ms, pen);
     let pending_from = |turn: &Turn<'_>, start| {
         turn.group.pending_range(start, StreamId::MAX).next().map(|(id, _)| id)
     };
@@ -167,20 +170,21 @@ impl Terms {
         turn: &mut Turn<'_>,
         id: StreamId,
     ) -> Outcome {
+        let is_released = turn.group.pending(id).is_some_and(Pending::is_released);
         let before = turn.group.pending(id).map(|pending| pending.delivery);
         let (entry, count_before) = match (log.get(id), before) {
             (None, Some(before)) => {
                 turn.forget(id, before);
                 return Outcome::Forgotten;
             }
-            (Some(entry), Some(before)) if self.has_waited(before, turn.now_ms) => {
+            (Some(entry), Some(before)) if is_released || self.has_waited(before, turn.now_ms) => {
                 (entry, before.count)
             }
             (Some(entry), None) if self.force => (entry, 1),
             _ => return Outcome::Left,
         };
-        let count =
-            self.delivery_count.unwrap_or(count_before.wrapping_add((!self.just_id).into()));
+        let counted = if self.just_id { count_before } else { one_more(count_before) };
+        let count = self.delivery_count.unwrap_or(counted);
         turn.assign(id, Delivery { time_ms: self.delivery_ms, count });
         turn.mark_active();
         match self.just_id {

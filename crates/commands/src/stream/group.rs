@@ -6,6 +6,7 @@
 use keyspace::stream::Group;
 use keyspace::{Stream, StreamId};
 
+use super::replicate::replicate_without_counters;
 use super::{id, no_group};
 use crate::{Arg, Args, Class, Ctx, Cursor, Db, Effects, Error, Result};
 
@@ -39,6 +40,7 @@ pub(super) fn create(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         None => ctx.effects.wrote(key, Class::STREAM, "xgroup-create"),
         Some(_) => report(ctx.effects, key, "xgroup-create"),
     }
+    replicate_without_counters(ctx, &[&args[..5], &[b"MKSTREAM"]].concat());
     ctx.reply.ok();
     Ok(())
 }
@@ -55,6 +57,7 @@ pub(super) fn set_id(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     };
     group.entries_read = options.entries_read;
     report(ctx.effects, args[2], "xgroup-setid");
+    replicate_without_counters(ctx, &args[..5]);
     ctx.reply.ok();
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! `XINFO`.
 
 use keyspace::stream::{Consumer, Delivery, Group, StreamLog};
-use keyspace::{Stream, StreamId};
+use keyspace::{Stream, StreamId, UnixMs};
 use resp_codec::ReplyBuf;
 
 use super::range::{reply_each, reply_entries, reply_entry};
@@ -12,16 +12,18 @@ use crate::{Arg, Args, Ctx, Error, Result};
 const DEFAULT_COUNT: usize = 10;
 
 pub(super) fn stream(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let now = ctx.db.now();
     let stream = ctx.db.read_as::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
     match &args[3..] {
-        [] => reply_brief(ctx.reply, stream),
-        [full] if full.is("FULL") => reply_full(ctx.reply, stream, DEFAULT_COUNT),
+        [] => reply_brief(ctx.reply, stream, now),
+        [full] if full.is("FULL") => reply_full(ctx.reply, stream, DEFAULT_COUNT, now),
         [full, option, count] if full.is("FULL") && option.is("COUNT") => {
             let count = count.integer()?;
             reply_full(
                 ctx.reply,
                 stream,
                 if count < 0 { DEFAULT_COUNT } else { count_or_all(count) },
+                now,
             );
         }
         _ => return Err(Error::subcommand_syntax(args)),
@@ -64,9 +66,8 @@ pub(super) fn consumers(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     Ok(())
 }
 
-fn reply_brief(reply: &mut ReplyBuf, Stream { log, groups }: &Stream) {
-    reply.map(10);
-    reply_counters(reply, log);
+fn reply_brief(reply: &mut ReplyBuf, Stream { log, groups }: &Stream, now: UnixMs) {
+    begin_stream(reply, log, 3, now);
     field(reply, "groups").count(groups.len());
     let ends = [("first-entry", log.entries().next()), ("last-entry", log.entries().next_back())];
     for (name, entry) in ends {
@@ -77,16 +78,19 @@ fn reply_brief(reply: &mut ReplyBuf, Stream { log, groups }: &Stream) {
     }
 }
 
-fn reply_full(reply: &mut ReplyBuf, Stream { log, groups }: &Stream, count: usize) {
-    reply.map(9);
-    reply_counters(reply, log);
+fn reply_full(reply: &mut ReplyBuf, Stream { log, groups }: &Stream, count: usize, now: UnixMs) {
+    begin_stream(reply, log, 2, now);
     reply_entries(field(reply, "entries"), log.entries().take(count));
     field(reply, "groups").array(groups.len());
     for (name, group) in groups {
-        reply.map(7);
+        let is_extended = log.producers().is_some();
+        reply.map(7 + usize::from(is_extended));
         field(reply, "name").bulk(name);
         reply_progress(reply, log, group);
         field(reply, "pel-count").count(group.pending_len());
+        if is_extended {
+            field(reply, "nacked-count").count(group.released_len());
+        }
         let pending = group.pending_range(StreamId::MIN, StreamId::MAX).take(count);
         reply_each(field(reply, "pending"), pending, |reply, (id, pending)| {
             reply.array(4);
@@ -113,8 +117,10 @@ fn reply_consumer(reply: &mut ReplyBuf, group: &Group, consumer: &Consumer, coun
     });
 }
 
-/// Seven fields.
-fn reply_counters(reply: &mut ReplyBuf, log: &StreamLog) {
+/// Starts a map, to which the caller adds `more` fields. Some clients fail on a field that they do not
+/// know, so those of Redis 8 are shown only for a stream that has used what they tell of.
+fn begin_stream(reply: &mut ReplyBuf, log: &StreamLog, more: usize, now: UnixMs) {
+    reply.map(7 + more + if log.producers().is_some() { 6 } else { 0 });
     field(reply, "length").count(log.len() as usize);
     field(reply, "radix-tree-keys").count(log.node_count());
     field(reply, "radix-tree-nodes").count(log.index_block_count());
@@ -122,6 +128,14 @@ fn reply_counters(reply: &mut ReplyBuf, log: &StreamLog) {
     field(reply, "max-deleted-entry-id").bulk(&*log.max_deleted_id.text());
     field(reply, "entries-added").integer(log.entries_added.cast_signed());
     field(reply, "recorded-first-entry-id").bulk(&*log.first_id().text());
+    let Some(producers) = log.producers() else { return };
+    let lens: Vec<_> = producers.records(now).map(|(_, records)| records.len()).collect();
+    field(reply, "idmp-duration").integer(producers.window().duration_secs.cast_signed());
+    field(reply, "idmp-maxsize").integer(producers.window().max_records.cast_signed());
+    field(reply, "pids-tracked").count(lens.len());
+    field(reply, "iids-tracked").count(lens.iter().sum());
+    field(reply, "iids-added").integer(producers.added.cast_signed());
+    field(reply, "iids-duplicates").integer(producers.duplicates.cast_signed());
 }
 
 /// Three fields.

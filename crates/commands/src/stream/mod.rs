@@ -1,12 +1,15 @@
 //! Streams and their consumer groups.
 
 mod claim;
+mod deliver;
 mod group;
 mod id;
+mod idempotence;
 mod info;
 mod pending;
 mod range;
 mod read;
+mod references;
 mod replicate;
 #[cfg(test)]
 mod tests;
@@ -39,7 +42,8 @@ fn entry_commands() -> Vec<Command> {
         row(
             "xadd",
             -5,
-            "key [NOMKSTREAM] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> \
+            "key [NOMKSTREAM] [KEEPREF | DELREF | ACKED] [IDMP producer message | IDMPAUTO producer] \
+             [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> \
              field value [field value ...]",
             "Puts an entry at the end of a stream.",
         )
@@ -50,7 +54,7 @@ fn entry_commands() -> Vec<Command> {
         row(
             "xtrim",
             -4,
-            "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count]",
+            "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count] [KEEPREF | DELREF | ACKED]",
             "Drops the oldest entries of a stream.",
         )
         .flags(Flags::WRITE)
@@ -61,6 +65,28 @@ fn entry_commands() -> Vec<Command> {
             .flags(Flags::WRITE | Flags::FAST)
             .key(1, KeyFlags::SHRINK)
             .run(write::xdel),
+        row(
+            "xdelex",
+            -5,
+            "key [KEEPREF | DELREF | ACKED] IDS count id [id ...]",
+            "Removes entries, with regard to the groups that have them pending.",
+        )
+        .shrinks(KeyFlags::SHRINK)
+        .fast()
+        .run(references::xdelex),
+        row(
+            "xcfgset",
+            -2,
+            "key [IDMP-DURATION seconds] [IDMP-MAXSIZE count]",
+            "Sets how long, and how many of, its producers' messages a stream remembers.",
+        )
+        .shrinks(KeyFlags::CHANGE)
+        .fast()
+        .run(idempotence::xcfgset),
+        row("xidmprecord", 5, "key producer message id", "Records which message an entry was.")
+            .stores(KeyFlags::CHANGE)
+            .fast()
+            .run(idempotence::xidmprecord),
         row(
             "xsetid",
             -3,
@@ -97,7 +123,7 @@ fn consumer_commands() -> Vec<Command> {
         row(
             "xreadgroup",
             -7,
-            "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] \
+            "GROUP group consumer [COUNT count] [BLOCK milliseconds] [CLAIM min-idle-time] [NOACK] \
              STREAMS key [key ...] id [id ...]",
             "Like XREAD, with each entry going to one consumer of a group.",
         )
@@ -109,6 +135,24 @@ fn consumer_commands() -> Vec<Command> {
             .flags(Flags::WRITE | Flags::FAST)
             .key(1, KeyFlags::CHANGE)
             .run(pending::xack),
+        row(
+            "xackdel",
+            -6,
+            "key group [KEEPREF | DELREF | ACKED] IDS count id [id ...]",
+            "Acknowledges entries and removes them.",
+        )
+        .shrinks(KeyFlags::CHANGE | KeyFlags::DELETE)
+        .fast()
+        .run(references::xackdel),
+        row(
+            "xnack",
+            -7,
+            "key group <SILENT | FAIL | FATAL> IDS count id [id ...] [RETRYCOUNT count] [FORCE]",
+            "Releases pending entries, for any consumer to claim at once.",
+        )
+        .shrinks(KeyFlags::CHANGE)
+        .fast()
+        .run(pending::xnack),
         row(
             "xpending",
             -3,

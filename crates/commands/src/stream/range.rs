@@ -23,10 +23,14 @@ pub(super) fn xrevrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 /// `[id, [name, value, ...]]`
 pub(super) fn reply_entry(reply: &mut ReplyBuf, entry: &StreamEntry<'_>) {
+    reply.array(2);
+    reply_id_and_fields(reply, entry);
+}
+
+pub(super) fn reply_id_and_fields(reply: &mut ReplyBuf, entry: &StreamEntry<'_>) {
     if reply.has_overflowed() {
         return;
     }
-    reply.array(2);
     reply.bulk(&*entry.id.text());
     reply.array(2 * entry.field_count());
     for (name, value) in entry.fields() {

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use keyspace::stream::{Delivery, Group, StreamLog};
+use keyspace::stream::Group;
 use keyspace::{Stream, StreamId, UnixMs};
-use resp_codec::ReplyBuf;
 
-use super::range::{reply_each, reply_entries, reply_entry};
-use super::replicate::{Claims, Turn};
+use super::deliver::{deliver_again, deliver_next};
+use super::range::reply_entries;
+use super::replicate::{Claims, Turn, has_counters};
 use super::{count_or_all, group_for_update, id, no_key_or_group};
 
 use crate::{Arg, Args, Block, Ctx, Cursor, Error, KeyFlags, Result, mentions, parse_timeout_ms};
@@ -56,7 +56,9 @@ pub(super) fn find_group_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
             [] => return Vec::new(),
             [word, streams @ ..] if word.is("STREAMS") => break streams,
             [word, _, _, rest @ ..] if word.is("GROUP") => rest,
-            [word, _, rest @ ..] if word.is("COUNT") || word.is("BLOCK") => rest,
+            [word, _, rest @ ..] if ["COUNT", "BLOCK", "CLAIM"].iter().any(|it| word.is(it)) => {
+                rest
+            }
             [_, rest @ ..] => rest,
         };
     };
@@ -88,35 +90,41 @@ pub(super) fn xreadgroup(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     claims.check(ctx.caller)?;
 
     let now_ms = ctx.db.now().0;
+    let pen = (ctx.effects, has_counters(ctx));
+    let mut earliest_delivery_ms = i64::MAX;
     let served = reply_by_key(ctx, request.keys, |ctx, index, key| {
         let Some((log, group)) = group_for_update(&mut ctx.db, key, group_name)? else {
             return Ok(false);
         };
-        let mut turn = Turn::begin(group, [key, group_name, consumer], now_ms, ctx.effects);
-        let wants_history = positions[index] != UNDELIVERED;
-        let has_news = !wants_history && log.has_entries_after(turn.group.last_id);
-        if wants_history {
+        let mut turn = Turn::begin(group, [key, group_name, consumer], now_ms, pen);
+        let is_served = if positions[index] == UNDELIVERED {
+            deliver_next(ctx.reply, log, &mut turn, &request)
+        } else {
             deliver_again(ctx.reply, log, &mut turn, positions[index], request.count);
-        } else if has_news {
-            deliver_new(ctx.reply, log, &mut turn, &request);
-        }
+            true
+        };
+        earliest_delivery_ms = earliest_delivery_ms.min(turn.group.earliest_delivery_ms());
         turn.finish();
-        Ok(wants_history || has_news)
+        Ok(is_served)
     })?;
 
     if !served && let Some(block) = request.wait_or_reply_null(ctx) {
         block.wake_when_gone = true;
+        let claimable_ms = request.min_idle_ms.and_then(|it| earliest_delivery_ms.checked_add(it));
+        block.retry_at = claimable_ms.map(UnixMs);
     }
     Ok(())
 }
 
-struct Read<'a> {
-    count: usize,
+pub(super) struct Read<'a> {
+    pub count: usize,
     /// `Some(None)` waits for ever.
     block: Option<Option<Duration>>,
     /// The group's name and the consumer's.
     group: Option<(&'a [u8], &'a [u8])>,
-    no_ack: bool,
+    pub no_ack: bool,
+    /// `CLAIM`: entries that have been pending for this long come first.
+    pub min_idle_ms: Option<i64>,
     keys: Args<'a>,
     ids: Args<'a>,
 }
@@ -134,6 +142,7 @@ impl<'a> Read<'a> {
             block: None,
             group: None,
             no_ack: false,
+            min_idle_ms: None,
             keys: &[],
             ids: &[],
         };
@@ -146,6 +155,13 @@ impl<'a> Read<'a> {
             } else if options.rest().len() > 2 && options.take_flag("GROUP") {
                 group_only("GROUP")?;
                 request.group = Some((options.value()?, options.value()?));
+            } else if let Some(idle) = options.take_option("CLAIM") {
+                group_only("CLAIM")?;
+                let error = "ERR min-idle-time is not an integer or out of range";
+                if idle.integer_or(i64::MIN..=i64::MAX, error)? < 0 {
+                    return Err(Error::new("ERR min-idle-time must be a positive integer"));
+                }
+                request.min_idle_ms = Some(idle.integer()?);
             } else if options.take_flag("NOACK") {
                 group_only("NOACK")?;
                 request.no_ack = true;
@@ -235,45 +251,4 @@ fn reply_by_key(
         _ => ctx.reply.fill_array(header, served),
     }
     Ok(served > 0)
-}
-
-fn deliver_new(reply: &mut ReplyBuf, log: &StreamLog, turn: &mut Turn<'_>, request: &Read<'_>) {
-    reply_each(reply, log.after(turn.group.last_id).take(request.count), |reply, entry| {
-        reply_entry(reply, &entry);
-        log.advance(turn.group, entry.id);
-        if !request.no_ack {
-            turn.assign(entry.id, Delivery { time_ms: turn.now_ms, count: 1 });
-        }
-    });
-    if !request.no_ack {
-        turn.mark_active();
-    }
-    turn.replicate_position();
-}
-
-/// Serves the consumer's own pending entries. One that has been deleted comes without its fields.
-fn deliver_again(
-    reply: &mut ReplyBuf,
-    log: &StreamLog,
-    turn: &mut Turn<'_>,
-    mut after: StreamId,
-    count: usize,
-) {
-    let entries = std::iter::from_fn(|| {
-        let (id, before) = turn.next_own_pending(after.successor()?)?;
-        after = id;
-        let entry = log.get(id);
-        if entry.is_some() {
-            turn.assign(id, Delivery { time_ms: turn.now_ms, count: before.count.wrapping_add(1) });
-        }
-        Some((id, entry))
-    });
-    reply_each(reply, entries.take(count), |reply, (id, entry)| match entry {
-        Some(entry) => reply_entry(reply, &entry),
-        None => {
-            reply.array(2);
-            reply.bulk(&*id.text());
-            reply.null_array();
-        }
-    });
 }

@@ -5,8 +5,9 @@
 
 use keyspace::StreamId;
 use keyspace::stream::{Delivery, Group};
+use persistence::rdb::Version;
 
-use crate::{Caller, Class, Effects, Error, Result};
+use crate::{Caller, Class, Ctx, Effects, Error, Result};
 
 /// One consumer's turn at a group, within one command. End it with [`Turn::finish`].
 pub(super) struct Turn<'a> {
@@ -18,6 +19,7 @@ pub(super) struct Turn<'a> {
     consumer: &'a [u8],
     /// The consumer is new, and nothing replicated so far would create it.
     consumer_is_unannounced: bool,
+    has_counters: bool,
 }
 
 /// The most bytes that an unusual request may replicate. Each entry goes out with all three names,
@@ -25,6 +27,18 @@ pub(super) struct Turn<'a> {
 #[derive(Default)]
 pub(super) struct Claims {
     bytes: usize,
+}
+
+/// Redis 6.2 has none of a stream's counters, and refuses a request that sets one.
+pub(super) fn has_counters(ctx: &Ctx<'_>) -> bool {
+    ctx.settings.dump_format.version > Version::V9
+}
+
+/// Where the counters cannot be sent, replicates this in the place of the running request.
+pub(super) fn replicate_without_counters(ctx: &Ctx<'_>, request: &[&[u8]]) {
+    if !has_counters(ctx) {
+        ctx.effects.replicate(request);
+    }
 }
 
 impl Claims {
@@ -63,7 +77,7 @@ impl<'a> Turn<'a> {
         group: &'a mut Group,
         [key, group_name, consumer]: [&'a [u8]; 3],
         now_ms: i64,
-        effects: Effects<'a>,
+        (effects, has_counters): (Effects<'a>, bool),
     ) -> Self {
         effects.replicate_nothing();
         let is_new = group.mark_seen(consumer, now_ms);
@@ -71,7 +85,16 @@ impl<'a> Turn<'a> {
             effects.add_changes(1);
             effects.notify(key, Class::STREAM, "xgroup-createconsumer");
         }
-        Self { group, now_ms, effects, key, group_name, consumer, consumer_is_unannounced: is_new }
+        Self {
+            group,
+            now_ms,
+            effects,
+            key,
+            group_name,
+            consumer,
+            consumer_is_unannounced: is_new,
+            has_counters,
+        }
     }
 
     /// The first ID from `start` on that is pending for this consumer.
@@ -106,15 +129,8 @@ impl<'a> Turn<'a> {
         let group = self.group_name;
         let id = self.group.last_id.text();
         self.effects.add_changes(1);
-        self.effects.replicate(&[
-            b"XGROUP",
-            &b"SETID"[..],
-            key,
-            group,
-            &id,
-            b"ENTRIESREAD",
-            entries_read,
-        ]);
+        let request = [b"XGROUP", &b"SETID"[..], key, group, &id, b"ENTRIESREAD", entries_read];
+        self.effects.replicate(if self.has_counters { &request } else { &request[..5] });
     }
 
     pub fn finish(mut self) {

@@ -157,3 +157,74 @@ fn an_exact_trim_leaves_nothing_behind_after_xsetid_went_below_a_deleted_entry()
          XRANGE s - + => [[3-0, [a, b]]]",
     );
 }
+
+/// Entries 1 to 5, of which the group has read four and acknowledged 1 and 3.
+fn partly_acknowledged() -> Session {
+    let mut session = Session::new();
+    (1..=5).for_each(|id| session.check(&format!("XADD s {id} f v")));
+    session
+        .check("XGROUP CREATE s g 0 \n XREADGROUP GROUP g c COUNT 4 STREAMS s > \n XACK s g 1 3");
+    session
+}
+
+#[test]
+fn removals_that_mind_the_groups_replicate_in_plain_words() {
+    let cases: [(&str, &str, &[&str]); 6] = [
+        ("XDELEX s ACKED IDS 4 1 2 5 1", "[1, 2, 2, -1]", &["XDEL s 1-0"]),
+        ("XDELEX s DELREF IDS 1 2", "[1]", &["XACK s g 2-0", "XDEL s 2-0"]),
+        ("XACKDEL s g IDS 2 2 3", "[1, -1]", &["XACK s g 2-0", "XDEL s 2-0"]),
+        ("XTRIM s MAXLEN 0 ACKED", "2", &["XTRIM s MAXLEN 4", "XDEL s 3-0"]),
+        ("XTRIM s MINID 3 DELREF", "2", &["XTRIM s MAXLEN 3", "XACK s g 2-0"]),
+        ("XADD s KEEPREF MAXLEN 1 6 f v", "6-0", &["XADD s 6-0 f v", "XTRIM s MAXLEN 1"]),
+    ];
+    for (request, reply, replicated) in cases {
+        let mut primary = partly_acknowledged();
+        assert_eq!(primary.run(request), reply);
+        assert_eq!(primary.replicated, replicated);
+        let mut replica = partly_acknowledged();
+        replicated.iter().for_each(|request| replica.check(request));
+        assert_eq!(replica.run("XINFO STREAM s FULL"), primary.run("XINFO STREAM s FULL"));
+    }
+}
+
+#[test]
+fn a_released_entry_is_claimed_first_and_at_once() {
+    let mut session = partly_acknowledged();
+    session.check(
+        "XNACK s g SILENT IDS 2 4 3 => 1
+         XPENDING s g - + 9 => [[2-0, c, 0, 1], [4-0, , -1, 0]]
+         XREADGROUP GROUP g d CLAIM 50 STREAMS s > => [[s, [[4-0, [f, v], 1000000, 0], [5-0, [f, v], 0, 0]]]]
+         XREADGROUP GROUP g d CLAIM 50 BLOCK 0 STREAMS s > => blocked
+         XREADGROUP GROUP g d CLAIM 50 BLOCK 0 STREAMS s > => blocked",
+    );
+    assert_eq!(session.block.as_ref().unwrap().retry_at, Some(keyspace::UnixMs(1_000_050)));
+    session.view.now.0 += 50;
+    session.check(
+        "XREADGROUP GROUP g d CLAIM 50 COUNT 1 STREAMS s > => [[s, [[2-0, [f, v], 50, 1]]]]",
+    );
+}
+
+#[test]
+fn a_message_that_is_sent_again_is_added_once() {
+    let mut session = Session::new();
+    session.check("XADD s IDMP p m * f v => 1000000-0");
+    assert_eq!(session.replicated, ["XADD s IDMP p m 1000000-0 f v"]);
+    session.check("XADD s IDMP p m * f w => 1000000-0");
+    assert!(session.replicated.is_empty());
+    session.check(
+        "XADD s IDMP q m * f v => 1000000-1
+         XADD s IDMPAUTO p * a 1 b 2 => 1000000-2
+         XADD s IDMPAUTO p * b 2 a 1 => 1000000-2
+         XADD s IDMPAUTO p * a1 '' b 2 => 1000000-3",
+    );
+    session.view.now.0 += 100_000;
+    session.check("XADD s IDMP p m * f v => 1100000-0");
+}
+
+#[test]
+fn a_node_that_holds_only_deleted_entries_is_not_saved() {
+    let mut emptied = Session::new();
+    emptied.check("XADD s 1 f v \n XADD s 2 f v \n XDEL s 2 \n XTRIM s MINID 2");
+    // The type, and then a count of no nodes.
+    assert!(emptied.run("DUMP s").starts_with("\\x15\\x00"));
+}

@@ -4,6 +4,7 @@ use keyspace::StreamId;
 use keyspace::stream::{StreamLog, Trim, TrimTo};
 
 use super::id;
+use super::references::Policy;
 use crate::{Arg, Args, Ctx, Effects, Error, Result};
 
 /// Approximate trimming without a `LIMIT` drops at most this many nodes' worth of entries, within
@@ -18,11 +19,16 @@ pub(super) struct TrimOptions {
     /// Where the `~` is among the arguments. The threshold follows it.
     tilde_at: Option<usize>,
     limit: Option<u64>,
+    pub policy: Option<Policy>,
 }
 
 impl TrimOptions {
     /// Reads the option at `args[at]`, if it is one of these, and returns where the next starts.
     pub fn take(&mut self, args: Args<'_>, at: usize) -> Result<Option<usize>> {
+        if let Some(policy) = Policy::parse(args[at]).filter(|_| self.policy.is_none()) {
+            self.policy = Some(policy);
+            return Ok(Some(at + 1));
+        }
         let [option, value, rest @ ..] = &args[at..] else { return Ok(None) };
         if option.is("LIMIT") {
             self.limit = Some(non_negative(value, "ERR The LIMIT argument must be >= 0.")?);

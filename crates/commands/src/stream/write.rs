@@ -1,10 +1,15 @@
 //! Adding and removing entries.
 
-use keyspace::stream::StreamLog;
-use keyspace::{Stream, StreamId};
+use keyspace::stream::{StreamLog, Trim};
+use keyspace::{Location, Stream, StreamId};
+use persistence::dialect::Features;
 
 use super::id::{self, NewId};
+use super::idempotence::{Sender, extend};
+use super::references::{self, Policy};
+use super::replicate::replicate_without_counters;
 use super::trim::TrimOptions;
+use crate::collection::find;
 use crate::{Arg, Args, Class, Ctx, Cursor, Error, Result};
 
 pub(super) fn xadd(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
@@ -16,40 +21,99 @@ pub(super) fn xadd(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
     }
 
-    let now_ms = u64::try_from(ctx.db.now().0).unwrap_or(0);
-    let stream = match request.may_create {
-        true => Some(ctx.db.write_or_create(key, Stream::default)?),
-        false => ctx.db.write_as::<Stream>(key)?,
-    };
-    let Some(Stream { log, .. }) = stream else {
+    let found = find::<Stream>(ctx, key)?;
+    if found.is_none() && !request.may_create {
         ctx.reply.null();
         return Ok(());
-    };
+    }
+    let message = request.sender.as_ref().map(|sender| (sender.producer, sender.message(fields)));
+    if let Some((producer, message)) = &message {
+        if request.id != NewId::Auto && !ctx.caller.is_replayed {
+            return Err(Error::new(
+                "ERR syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs",
+            ));
+        }
+        ctx.require(Features::EXTENDED_STREAMS, key)?;
+        if request.id == NewId::Auto && answer_repeat(ctx, found, producer, message)? {
+            return Ok(());
+        }
+    }
+
+    let now = ctx.db.now();
+    let at = found.unwrap_or_else(|| ctx.db.find_or_create(key, Stream::default));
+    let Stream { log, .. } = ctx.db.collection_mut(at)?;
     // Neither check can fail for a stream that has just been made.
     if log.last_id() == StreamId::MAX {
         return Err(Error::new(
             "ERR The stream has exhausted the last possible ID, unable to add more items",
         ));
     }
-    let id = request.id.after(log.last_id(), now_ms).ok_or(Error::new(
+    let id = request.id.after(log.last_id(), u64::try_from(now.0).unwrap_or(0));
+    let id = id.ok_or(Error::new(
         "ERR The ID specified in XADD is equal or smaller than the target stream top item",
     ))?;
-
     log.append(id, fields, &ctx.settings.limits);
     ctx.effects.wrote(key, Class::STREAM, "xadd");
-    if trim.is_some_and(|trim| log.trim(trim) > 0) {
+    let id_text = id.text();
+    ctx.reply.bulk(&*id_text);
+
+    let dropped = if let Some((producer, message)) = &message {
+        extend(ctx, key, at)?.record(producer, message, id, now);
+        ctx.effects.replicate_with(&[b"XADD", key, b"IDMP", producer, message, &id_text], fields);
+        trim_apart(ctx, (key, at), trim, request.trimming.policy)?
+    } else if request.trimming.policy.is_some() {
+        ctx.effects.replicate_with(&[b"XADD", key, &id_text], fields);
+        trim_apart(ctx, (key, at), trim, request.trimming.policy)?
+    } else {
+        let dropped = trim.map_or(0, |trim| log.trim(trim));
+        let is_generated = !matches!(request.id, NewId::Exact(_));
+        if ctx.effects.is_replicating() && (is_generated || request.trimming.is_approximate()) {
+            let mut effect = args.to_vec();
+            effect[request.id_at] = &id_text;
+            request.trimming.replicate_exactly(effect, log, ctx.effects);
+        }
+        dropped
+    };
+    if dropped > 0 {
         ctx.effects.notify(key, Class::STREAM, "xtrim");
     }
-    let id = id.text();
-    ctx.reply.bulk(&*id);
-
-    let is_generated = !matches!(request.id, NewId::Exact(_));
-    if ctx.effects.is_replicating() && (is_generated || request.trimming.is_approximate()) {
-        let mut effect = args.to_vec();
-        effect[request.id_at] = &id;
-        request.trimming.replicate_exactly(effect, log, ctx.effects);
-    }
     Ok(())
+}
+
+/// Answers with the entry that the message became, if it has been added before.
+fn answer_repeat(
+    ctx: &mut Ctx<'_>,
+    found: Option<Location>,
+    producer: &[u8],
+    message: &[u8],
+) -> Result<bool> {
+    let now = ctx.db.now();
+    let mut known = None;
+    if let Some(at) = found {
+        let Stream { log, .. } = ctx.db.collection_mut(at)?;
+        known = log.producers().and_then(|producers| producers.find(producer, message, now));
+        if known.is_some() {
+            log.producers_mut(&ctx.settings.limits).duplicates += 1;
+        }
+    }
+    // Redis 8 replicates without an ID only a message that it has not added.
+    let is_repeat = known.is_some() || ctx.caller.is_replayed;
+    if is_repeat {
+        ctx.reply.bulk_or_null(known.map(StreamId::text).as_deref());
+    }
+    Ok(is_repeat)
+}
+
+/// A trim that replicates by itself, and not as part of the request.
+fn trim_apart(
+    ctx: &mut Ctx<'_>,
+    (key, at): (&[u8], Location),
+    trim: Option<Trim>,
+    policy: Option<Policy>,
+) -> Result<u64> {
+    let Some(trim) = trim else { return Ok(0) };
+    let policy = policy.unwrap_or(Policy::Keep);
+    Ok(references::trim(ctx.db.collection_mut(at)?, key, (trim, policy), ctx.effects))
 }
 
 pub(super) fn xtrim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
@@ -65,12 +129,17 @@ pub(super) fn xtrim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let trim = trimming.resolve(ctx)?;
 
     let mut dropped = 0;
-    if let Some((Stream { log, .. }, trim)) = ctx.db.write_as(key)?.zip(trim) {
-        dropped = log.trim(trim) as usize;
+    if let Some((stream, trim)) = ctx.db.write_as::<Stream>(key)?.zip(trim) {
+        dropped = match trimming.policy {
+            Some(policy) => references::trim(stream, key, (trim, policy), ctx.effects),
+            None => stream.log.trim(trim),
+        } as usize;
         if dropped > 0 {
             ctx.effects.wrote(key, Class::STREAM, "xtrim");
             ctx.effects.add_changes(dropped - 1);
-            trimming.replicate_exactly(args.to_vec(), log, ctx.effects);
+        }
+        if dropped > 0 && trimming.policy.is_none() {
+            trimming.replicate_exactly(args.to_vec(), &stream.log, ctx.effects);
         }
     }
     ctx.reply.count(dropped);
@@ -130,12 +199,14 @@ pub(super) fn xsetid(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     }
     ctx.effects.add_changes(1);
     ctx.effects.notify(key, Class::STREAM, "xsetid");
+    replicate_without_counters(ctx, &args[..3]);
     ctx.reply.ok();
     Ok(())
 }
 
 /// What comes before the fields in `XADD`.
-struct Addition {
+struct Addition<'a> {
+    sender: Option<Sender<'a>>,
     may_create: bool,
     trimming: TrimOptions,
     id: NewId,
@@ -143,13 +214,25 @@ struct Addition {
     id_at: usize,
 }
 
-impl Addition {
-    fn parse(args: Args<'_>) -> Result<Self> {
-        let mut request =
-            Self { may_create: true, trimming: TrimOptions::default(), id: NewId::Auto, id_at: 2 };
+impl<'a> Addition<'a> {
+    fn parse(args: Args<'a>) -> Result<Self> {
+        let mut request = Self {
+            sender: None,
+            may_create: true,
+            trimming: TrimOptions::default(),
+            id: NewId::Auto,
+            id_at: 2,
+        };
         while let Some(&arg) = args.get(request.id_at) {
             if let Some(next) = request.trimming.take(args, request.id_at)? {
                 request.id_at = next;
+            } else if let Some((sender, len)) = Sender::parse(&args[request.id_at..])? {
+                if request.sender.replace(sender).is_some() {
+                    return Err(Error::new(
+                        "ERR syntax error, IDMP/IDMPAUTO specified multiple times",
+                    ));
+                }
+                request.id_at += len;
             } else if arg.is("NOMKSTREAM") {
                 request.may_create = false;
                 request.id_at += 1;
@@ -161,7 +244,7 @@ impl Addition {
         Ok(request)
     }
 
-    fn fields<'a>(&self, args: Args<'a>) -> Result<Args<'a>> {
+    fn fields(&self, args: Args<'a>) -> Result<Args<'a>> {
         let fields = args.get(self.id_at + 1..).unwrap_or_default();
         if fields.is_empty() || !fields.len().is_multiple_of(2) {
             return Err(Error::wrong_arity("xadd"));

@@ -1,5 +1,7 @@
 //! Strings.
 
+mod bounded;
+mod condition;
 mod counter;
 mod get;
 mod lcs;
@@ -12,10 +14,16 @@ pub(crate) use range::grow;
 
 use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec, tips};
 
-const SET_SYNTAX: &str = "key value [NX | XX] [GET] [EX seconds | PX milliseconds | \
+const SET_SYNTAX: &str = "key value [NX | XX | IFEQ value | IFNE value | IFDEQ digest | \
+    IFDNE digest] [GET] [EX seconds | PX milliseconds | \
     EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]";
 const GETEX_SYNTAX: &str =
     "key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]";
+const MSETEX_SYNTAX: &str = "numkeys key value [key value ...] [NX | XX] [EX seconds | \
+    PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]";
+const DELEX_SYNTAX: &str = "key [IFEQ value | IFNE value | IFDEQ digest | IFDNE digest]";
+const INCREX_SYNTAX: &str = "key [BYINT amount | BYFLOAT amount] [LBOUND lowest] [UBOUND highest] \
+    [SATURATE] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST] [ENX]";
 const LCS_SYNTAX: &str = "key1 key2 [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]";
 const PAIRS_SYNTAX: &str = "key value [key value ...]";
 
@@ -50,6 +58,10 @@ fn reads() -> Vec<Command> {
             .reads(KeyFlags::RO)
             .fast()
             .run(range::strlen),
+        row("digest", 2, "key", "Returns a string's XXH3 hash, for IFDEQ and IFDNE.")
+            .reads(KeyFlags::READ)
+            .fast()
+            .run(condition::digest),
         row("getrange", 4, "key start end", "Returns the bytes between two offsets, inclusive.")
             .reads(KeyFlags::READ)
             .run(range::getrange),
@@ -92,6 +104,19 @@ fn writes() -> Vec<Command> {
             .flags(Flags::STORE)
             .keys(KeySpec::at(1, KeyFlags::OW | KeyFlags::INSERT).through(-1, 2, 0))
             .run(set::msetnx),
+        row("msetex", -4, MSETEX_SYNTAX, "Stores several strings with one expiry.")
+            .flags(Flags::STORE)
+            .keys(KeySpec::counted_pairs(1, KeyFlags::REPLACE))
+            .tips(&[tips::MULTI_SHARD, tips::ALL_SUCCEEDED])
+            .run(set::msetex),
+        row("delifeq", 3, "key value", "Removes a string if it has this value.")
+            .shrinks(KeyFlags::RM | KeyFlags::DELETE)
+            .fast()
+            .run(condition::delifeq),
+        row("delex", -2, DELEX_SYNTAX, "Removes a key, if its string meets a condition.")
+            .shrinks(KeyFlags::SHRINK)
+            .fast()
+            .run(condition::delex),
         row("append", 3, "key value", "Adds bytes to the end of a string.")
             .stores(KeyFlags::ADD)
             .fast()
@@ -113,5 +138,12 @@ fn counters() -> Vec<Command> {
         counter("decrby", 3, "key amount", "Takes from an integer.").run(counter::decrby),
         counter("incrbyfloat", 3, "key amount", "Adds to a number that may have a fraction.")
             .run(counter::incrbyfloat),
+        counter(
+            "increx",
+            -2,
+            INCREX_SYNTAX,
+            "Adds to a number within bounds, and sets its expiry.",
+        )
+        .run(bounded::increx),
     ]
 }

@@ -2,6 +2,7 @@
 
 use keyspace::{Location, UnixMs};
 
+use super::condition::Condition;
 use crate::expiry::TimeFormat;
 use crate::{Arg, Args, Class, Ctx, Cursor, Error, KeyFlags, Result};
 
@@ -11,6 +12,7 @@ struct SetOptions<'a> {
     only_if_present: bool,
     returns_old: bool,
     keeps_expiry: bool,
+    condition: Option<Condition<'a>>,
     time: Option<(TimeFormat, &'a [u8])>,
 }
 
@@ -76,39 +78,58 @@ pub(super) fn msetnx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     Ok(())
 }
 
+pub(super) fn msetex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let count =
+        args[1].integer_or(1..=i32::MAX.into(), "ERR invalid numkeys value or out of range");
+    let (pairs, options) = args[2..].split_at_checked(2 * count? as usize).ok_or(Error::SYNTAX)?;
+    let options = SetOptions::parse(options)?;
+    if options.returns_old || options.condition.is_some() {
+        return Err(Error::SYNTAX);
+    }
+    let expiry = options.expiry(ctx.db.now(), "msetex")?;
+    let mut keys = pairs.iter().step_by(2);
+    let is_allowed = keys.all(|&key| options.allows(ctx.db.find(key).is_some()));
+    if is_allowed {
+        for &[key, value] in pairs.as_chunks().0 {
+            let found = ctx.db.find(key);
+            options.store(ctx, (key, found), value, expiry);
+        }
+    }
+    ctx.reply.integer(is_allowed.into());
+    Ok(())
+}
+
 fn set_with_options(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let key = args[1];
     let value = args[2];
     let options = SetOptions::parse(&args[3..])?;
-    let parse_time = |(format, time)| TimeFormat::parse_positive(format, time, ctx.db.now(), "set");
-    let expiry = options.time.map(parse_time).transpose()?;
+    let expiry = options.expiry(ctx.db.now(), "set")?;
 
     let found = if options.returns_old { reply_with_old(ctx, key)? } else { ctx.db.find(key) };
-    let is_refused =
-        if found.is_some() { options.only_if_missing } else { options.only_if_present };
-    match (options.returns_old, is_refused) {
+    let is_allowed = match options.condition {
+        Some(condition) => {
+            condition.holds_for(found.map(|at| ctx.db.string_at(at)).transpose()?)?
+        }
+        None => true,
+    } && options.allows(found.is_some());
+    match (options.returns_old, is_allowed) {
         (true, _) => {}
-        (false, true) => ctx.reply.null(),
-        (false, false) => ctx.reply.ok(),
+        (false, false) => ctx.reply.null(),
+        (false, true) => ctx.reply.ok(),
     }
-    if is_refused {
+    if !is_allowed {
         return Ok(());
     }
 
-    if let Some(expiry) = expiry {
-        if options.returns_old || !matches!(options.time, Some((TimeFormat::UnixMs, _))) {
-            store_expiring(ctx, key, found, value, expiry);
-        } else {
-            store(ctx, key, found, value, Some(expiry));
-            ctx.effects.notify(key, Class::GENERIC, "expire");
-        }
+    let is_relative = options.time.is_some_and(|(format, _)| format != TimeFormat::UnixMs);
+    if is_relative || options.returns_old || options.condition.is_some() {
+        options.store(ctx, (key, found), value, expiry);
         return Ok(());
     }
-    let kept = found.filter(|_| options.keeps_expiry).and_then(|at| ctx.db.entry(at).expiry());
-    store(ctx, key, found, value, kept);
-    if options.returns_old && ctx.effects.is_replicating() {
-        let options = args[3..].iter().filter(|option| !option.is("GET"));
-        ctx.effects.replicate(&args[..3].iter().chain(options).collect::<Vec<_>>());
+    // The request replicates as itself.
+    store(ctx, key, found, value, expiry.or(options.kept_expiry(ctx, found)));
+    if expiry.is_some() {
+        ctx.effects.notify(key, Class::GENERIC, "expire");
     }
     Ok(())
 }
@@ -137,6 +158,7 @@ fn store(
     value: &[u8],
     expiry: Option<UnixMs>,
 ) {
+    ctx.db.announce_overwrite(found, "string");
     ctx.db.set_string(key, found, value, expiry);
     ctx.effects.wrote(key, Class::STRING, "set");
 }
@@ -162,6 +184,7 @@ fn pairs<'a>(args: Args<'a>, name: &str) -> Result<Args<'a>> {
 fn store_pairs(ctx: &mut Ctx<'_>, pairs: Args<'_>) {
     ctx.db.for_each_prefetched(pairs, 2, |db, key, pair| {
         let found = db.find(key);
+        db.announce_overwrite(found, "string");
         db.set_string(key, found, pair[1], None);
         ctx.effects.wrote(pair[0], Class::STRING, "set");
     });
@@ -180,12 +203,53 @@ impl<'a> SetOptions<'a> {
                 options.returns_old = true;
             } else if option.is("KEEPTTL") {
                 options.keeps_expiry = true;
+            } else if let Some(condition) =
+                args.rest().first().and_then(|it| Condition::parse(option, it))
+            {
+                args.next();
+                if options
+                    .condition
+                    .replace(condition)
+                    .is_some_and(|it| !it.is_same_kind(condition))
+                {
+                    return Err(Error::SYNTAX);
+                }
             } else {
                 options.time = Some(TimeFormat::parse_option(option, &mut args, options.time)?);
             }
         }
-        let conflicts = (options.only_if_missing && options.only_if_present)
+        let conditions =
+            [options.only_if_missing, options.only_if_present, options.condition.is_some()];
+        let conflicts = conditions.into_iter().filter(|&is_given| is_given).count() > 1
             || (options.keeps_expiry && options.time.is_some());
         if conflicts { Err(Error::SYNTAX) } else { Ok(options) }
+    }
+
+    fn expiry(&self, now: UnixMs, command: &str) -> Result<Option<UnixMs>> {
+        self.time.map(|(format, time)| format.parse_positive(time, now, command)).transpose()
+    }
+
+    fn allows(&self, exists: bool) -> bool {
+        if exists { !self.only_if_missing } else { !self.only_if_present }
+    }
+
+    fn kept_expiry(&self, ctx: &Ctx<'_>, found: Option<Location>) -> Option<UnixMs> {
+        found.filter(|_| self.keeps_expiry).and_then(|at| ctx.db.entry(at).expiry())
+    }
+
+    /// Replicates as a `SET` that every peer has, and that no longer depends on anything.
+    fn store(
+        &self,
+        ctx: &mut Ctx<'_>,
+        (key, found): (&[u8], Option<Location>),
+        value: &[u8],
+        expiry: Option<UnixMs>,
+    ) {
+        if let Some(expiry) = expiry {
+            return store_expiring(ctx, key, found, value, expiry);
+        }
+        store(ctx, key, found, value, self.kept_expiry(ctx, found));
+        let request = [b"SET", key, value, b"KEEPTTL"];
+        ctx.effects.replicate(&request[..3 + usize::from(self.keeps_expiry)]);
     }
 }

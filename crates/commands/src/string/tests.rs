@@ -38,7 +38,7 @@ fn what_depends_on_the_clock_or_the_processor_replicates_as_its_result() {
         ("INCRBYFLOAT k 0.2", "SET k 0.3 KEEPTTL"),
         ("GETEX k PX 7", "PEXPIREAT k 1000007"),
         ("GETEX k PERSIST", "PERSIST k"),
-        ("SET k GET GET XX", "SET k GET XX"),
+        ("SET k GET GET XX", "SET k GET"),
         ("GETEX k EXAT 1", "DEL k"),
     ] {
         session.check(request);
@@ -93,4 +93,54 @@ fn lcs_lists_its_matches_from_the_end() {
 #[test]
 fn strlen_counts_bytes() {
     check("SET k héllo\n STRLEN k => 6\n STRLEN missing => 0");
+}
+
+#[test]
+fn a_conditional_write_compares_the_value_or_its_digest() {
+    let mut session = Session::new();
+    session.check(
+        "SET k v IFEQ v => nil
+         SET k hello IFNE v => OK
+         DIGEST k => 9555e8555c62dcfd
+         SET k x IFDNE 9555E8555C62DCFD GET => hello
+         SET k x IFEQ hello NX => -ERR syntax error
+         SET k x IFDEQ 95 GET => -ERR must be exactly 16 hexadecimal characters
+         SET k new IFDEQ 9555e8555c62dcfd KEEPTTL => OK",
+    );
+    assert_eq!(session.replicated, ["SET k new KEEPTTL"]);
+    session.check("DELIFEQ k old => 0 \n DELEX k IFNE new => 0 \n DELEX k IFEQ new => 1");
+    assert_eq!(session.replicated, ["DEL k"]);
+}
+
+#[test]
+fn msetex_stores_all_or_none_and_replicates_each() {
+    let mut session = Session::new();
+    session.check("SET a 0 \n MSETEX 2 a 1 b 2 XX => 0 \n MSETEX 2 a 1 b 2 NX => 0 \n GET a => 0");
+    session.check("MSETEX 2 a 1 b 2 EX 1 => 1");
+    assert_eq!(session.replicated, ["SET a 1 PXAT 1001000", "SET b 2 PXAT 1001000"]);
+}
+
+#[test]
+fn increx_stops_at_its_bounds() {
+    let mut session = Session::new();
+    session.check(
+        "INCREX n BYINT 5 UBOUND 3 => [0, 0]
+         EXISTS n => 0
+         INCREX n BYINT 5 UBOUND 3 SATURATE EX 9 => [3, 3]
+         INCREX n BYINT 9223372036854775807 => [3, 0]
+         INCREX n BYFLOAT -9 LBOUND 0.5 SATURATE EX 1 ENX => [0.5, -2.5]
+         TTL n => 9
+         INCREX n BYFLOAT 1 PERSIST => [1.5, 1]",
+    );
+    assert_eq!(session.replicated, ["SET n 1.5 KEEPTTL", "PERSIST n"]);
+}
+
+#[test]
+fn replacing_a_value_is_announced_with_its_change_of_type() {
+    let mut session = Session::new();
+    session.classes = crate::Class::all();
+    session.check("RPUSH k a \n SET k v");
+    assert_eq!(session.events, ["overwritten k", "type_changed k", "set k"]);
+    session.check("APPEND k v");
+    assert_eq!(session.events, ["append k"]);
 }

@@ -5,6 +5,7 @@ use platform::hash::HashMap;
 use resp_codec::ReplyBuf;
 
 use crate::collection::{self, lookup_cost, parse_count, reply_pairs};
+use crate::respell::replicate_key;
 use crate::{Arg, Args, Caller, Class, Ctx, Cursor, Db, Error, Result, mentions};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,6 +38,8 @@ struct Request<'a> {
     /// Each with its weight.
     inputs: Vec<(Input<'a>, f64)>,
     aggregate: fn(f64, f64) -> f64,
+    /// `AGGREGATE COUNT`: every score is taken as 1.
+    counts: bool,
     with_scores: bool,
     limit: usize,
 }
@@ -51,11 +54,15 @@ pub(super) fn query(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> 
 }
 
 pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
-    let members = Request::parse(&mut ctx.db, ctx.caller, args, operation, Use::Store)?.compute();
-    let result = SortedSet::from_members(members, &ctx.settings.limits);
+    let request = Request::parse(&mut ctx.db, ctx.caller, args, operation, Use::Store)?;
+    let counts = request.counts;
+    let result = SortedSet::from_members(request.compute(), &ctx.settings.limits);
     let len = result.len();
     let event = ["zinterstore", "zunionstore", "zdiffstore"][operation as usize];
     collection::store(ctx, args[1], (result.into_value(), len), Class::ZSET, event);
+    if counts {
+        replicate_key(ctx, args[1]);
+    }
     Ok(())
 }
 
@@ -103,8 +110,14 @@ impl<'a> Request<'a> {
         let operands = if is_difference { collection::operands(keys) } else { keys.to_vec() };
         let input = |key| Ok((Input::at(db, key)?, 1.0));
         let inputs = operands.into_iter().map(input).collect::<Result<_>>()?;
-        let mut request =
-            Self { operation, inputs, aggregate: sum, with_scores: false, limit: usize::MAX };
+        let mut request = Self {
+            operation,
+            inputs,
+            aggregate: sum,
+            counts: false,
+            with_scores: false,
+            limit: usize::MAX,
+        };
         request.parse_options(options, purpose)?;
         if !is_difference && !caller.is_replayed {
             check_repeats(db, keys, operation)?;
@@ -125,8 +138,10 @@ impl<'a> Request<'a> {
                         .or(Err(Error::new("ERR weight value is not a float")))?;
                 }
             } else if option.is("AGGREGATE") && combines_scores {
-                self.aggregate = match options.value()?.to_ascii_lowercase().as_slice() {
-                    b"sum" => sum,
+                let name = options.value()?.to_ascii_lowercase();
+                self.counts = name == b"count";
+                self.aggregate = match name.as_slice() {
+                    b"sum" | b"count" => sum,
                     b"min" => |total, score| if score < total { score } else { total },
                     b"max" => |total, score| if score > total { score } else { total },
                     _ => return Err(Error::SYNTAX),
@@ -151,13 +166,17 @@ impl<'a> Request<'a> {
         }
         let (&(first, first_weight), others) =
             self.inputs.split_first().expect("there is at least one key");
+        let weigh = |score: f64, weight: f64| if self.counts { weight } else { score * weight };
         match self.operation {
             Operation::Intersection => {
                 let combine = |(member, score): (Item<'a>, f64)| {
                     let add = |total, &(input, weight): &(Input<'_>, f64)| {
-                        Some((self.aggregate)(total, input.score(member)? * weight))
+                        Some((self.aggregate)(total, weigh(input.score(member)?, weight)))
                     };
-                    Some((member, others.iter().try_fold(or_zero(score * first_weight), add)?))
+                    Some((
+                        member,
+                        others.iter().try_fold(or_zero(weigh(score, first_weight)), add)?,
+                    ))
                 };
                 first.iter().filter_map(combine).take(self.limit).collect()
             }
@@ -165,7 +184,7 @@ impl<'a> Request<'a> {
                 let mut totals = HashMap::default();
                 for &(input, weight) in &self.inputs {
                     for (member, score) in
-                        input.iter().map(|(member, score)| (member, or_zero(score * weight)))
+                        input.iter().map(|(member, score)| (member, or_zero(weigh(score, weight))))
                     {
                         totals
                             .entry(member)

@@ -19,9 +19,9 @@ const ZRANGE_SYNTAX: &str =
 const ZRANGESTORE_SYNTAX: &str =
     "destination key start stop [BYSCORE | BYLEX] [REV] [LIMIT offset count]";
 const COMBINE_SYNTAX: &str =
-    "numkeys key [key ...] [WEIGHTS weight ...] [AGGREGATE SUM | MIN | MAX] [WITHSCORES]";
+    "numkeys key [key ...] [WEIGHTS weight ...] [AGGREGATE SUM | MIN | MAX | COUNT] [WITHSCORES]";
 const STORE_SYNTAX: &str =
-    "destination numkeys key [key ...] [WEIGHTS weight ...] [AGGREGATE SUM | MIN | MAX]";
+    "destination numkeys key [key ...] [WEIGHTS weight ...] [AGGREGATE SUM | MIN | MAX | COUNT]";
 
 pub(crate) fn commands() -> Vec<Command> {
     [by_member(), ranges(), pops(), combinations()].into_iter().flatten().collect()
@@ -70,7 +70,7 @@ fn by_member() -> Vec<Command> {
         query(
             "zscan",
             -3,
-            "key cursor [MATCH pattern] [COUNT count]",
+            "key cursor [MATCH pattern] [COUNT count] [NOSCORES]",
             "Lists the members a few at a time.",
         )
         .tips(random)

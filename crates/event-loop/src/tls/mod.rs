@@ -6,10 +6,12 @@ mod certificate;
 mod ciphers;
 mod files;
 mod key;
+mod names;
 mod session;
 mod stand_in;
 mod trust;
 
+pub use self::names::Names;
 use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::path::Path;

@@ -25,6 +25,13 @@ impl Session {
         self.inner.wants_write()
     }
 
+    /// Those of the other side's certificate, once that has been verified.
+    pub fn peer_names(&self) -> Option<super::Names> {
+        super::Names::of(
+            self.inner.peer_certificates().filter(|_| !self.is_handshaking())?.first()?,
+        )
+    }
+
     pub fn is_handshaking(&self) -> bool {
         self.inner.is_handshaking()
     }

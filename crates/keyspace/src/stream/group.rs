@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::StreamId;
 use super::id_map::IdMap;
 
-/// Every pending entry belongs to exactly one consumer, whose own list names it too.
+/// A pending entry belongs to one consumer, whose own list names it too, or has been released.
 #[derive(Clone, Debug)]
 pub struct Group {
     /// The newest entry handed to any consumer.
@@ -15,6 +15,9 @@ pub struct Group {
     pub entries_read: Option<u64>,
     pending: IdMap<Pending>,
     consumers: BTreeMap<Arc<[u8]>, Consumer>,
+    released_len: usize,
+    /// No pending entry was delivered before this. Changes leave it too early until the next search.
+    earliest_delivery_ms: i64,
 }
 
 #[derive(Clone, Debug)]
@@ -31,7 +34,7 @@ pub struct Consumer {
 #[derive(Clone, Debug)]
 pub struct Pending {
     pub delivery: Delivery,
-    consumer: Arc<[u8]>,
+    consumer: Option<Arc<[u8]>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +47,14 @@ pub struct Delivery {
 
 impl Group {
     pub fn new(last_id: StreamId, entries_read: Option<u64>) -> Self {
-        Self { last_id, entries_read, pending: IdMap::default(), consumers: BTreeMap::new() }
+        Self {
+            last_id,
+            entries_read,
+            pending: IdMap::default(),
+            consumers: BTreeMap::new(),
+            released_len: 0,
+            earliest_delivery_ms: i64::MAX,
+        }
     }
 
     pub fn consumer(&self, name: &[u8]) -> Option<&Consumer> {
@@ -131,19 +141,56 @@ impl Group {
     pub fn assign(&mut self, id: StreamId, consumer: &[u8], delivery: Delivery) {
         let owner = self.consumers.get_mut(consumer).expect("the caller has added the consumer");
         owner.pending.insert(id, ());
-        let pending = Pending { delivery, consumer: Arc::clone(&owner.name) };
-        if let Some(before) = self.pending.insert(id, pending)
-            && *before.consumer != *consumer
-        {
-            self.release(id, &before.consumer);
-        }
+        let consumer = Some(Arc::clone(&owner.name));
+        self.insert(id, Pending { delivery, consumer });
+    }
+
+    /// Makes `id` pending for no consumer, so that any may claim it at once.
+    pub fn release(&mut self, id: StreamId, delivery_count: u64) {
+        self.released_len += 1;
+        let delivery = Delivery { time_ms: 0, count: delivery_count };
+        self.insert(id, Pending { delivery, consumer: None });
+    }
+
+    pub fn released_len(&self) -> usize {
+        self.released_len
     }
 
     /// Returns whether `id` was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
         let Some(pending) = self.pending.remove(id) else { return false };
-        self.release(id, &pending.consumer);
+        self.disown(id, &pending);
         true
+    }
+
+    /// No entry that is pending, and was still in the stream at the last search, is older.
+    pub fn earliest_delivery_ms(&self) -> i64 {
+        self.earliest_delivery_ms
+    }
+
+    /// The pending entries that were last delivered by `time_ms` and that still `exist`, the longest
+    /// idle first. It visits every pending entry, unless it is known that none is that old.
+    pub fn delivered_by(
+        &mut self,
+        time_ms: i64,
+        exists: impl Fn(StreamId) -> bool,
+    ) -> Vec<(StreamId, Delivery)> {
+        if self.earliest_delivery_ms > time_ms {
+            return Vec::new();
+        }
+        let mut found = Vec::new();
+        self.earliest_delivery_ms = i64::MAX;
+        for (id, &Pending { delivery, .. }) in self.pending.iter() {
+            if delivery.time_ms <= time_ms {
+                if !exists(id) {
+                    continue;
+                }
+                found.push((id, delivery));
+            }
+            self.earliest_delivery_ms = self.earliest_delivery_ms.min(delivery.time_ms);
+        }
+        found.sort_by_key(|(_, delivery)| delivery.time_ms);
+        found
     }
 
     pub(super) fn memory_usage(&self) -> usize {
@@ -155,8 +202,21 @@ impl Group {
         self.pending.memory_usage() + self.consumers().map(consumer_bytes).sum::<usize>()
     }
 
-    fn release(&mut self, id: StreamId, consumer: &[u8]) {
-        if let Some(consumer) = self.consumers.get_mut(consumer) {
+    fn insert(&mut self, id: StreamId, pending: Pending) {
+        self.earliest_delivery_ms = self.earliest_delivery_ms.min(pending.delivery.time_ms);
+        let owner = pending.consumer.clone();
+        let before = self.pending.insert(id, pending);
+        if let Some(before) = before.filter(|before| owner.is_none() || before.consumer != owner) {
+            self.disown(id, &before);
+        }
+    }
+
+    fn disown(&mut self, id: StreamId, pending: &Pending) {
+        let Some(name) = &pending.consumer else {
+            self.released_len -= 1;
+            return;
+        };
+        if let Some(consumer) = self.consumers.get_mut(name) {
             consumer.pending.remove(id);
         }
     }
@@ -184,8 +244,13 @@ impl Delivery {
 }
 
 impl Pending {
+    /// Empty for an entry that has been released.
     pub fn consumer(&self) -> &[u8] {
-        &self.consumer
+        self.consumer.as_deref().unwrap_or_default()
+    }
+
+    pub fn is_released(&self) -> bool {
+        self.consumer.is_none()
     }
 }
 

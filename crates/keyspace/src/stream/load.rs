@@ -114,6 +114,15 @@ impl StreamLoader {
 
 impl Stream {
     pub fn restore_group(&mut self, saved: SavedGroup) -> Result<(), StreamError> {
+        self.restore_group_with(saved, &[])
+    }
+
+    /// `released` are the pending entries that no consumer has.
+    pub fn restore_group_with(
+        &mut self,
+        saved: SavedGroup,
+        released: &[StreamId],
+    ) -> Result<(), StreamError> {
         if self.groups.contains_key(&*saved.name) {
             return Err(StreamError::DuplicateGroup);
         }
@@ -131,13 +140,21 @@ impl Stream {
             }
             group.mark_active(&consumer.name, consumer.active_ms.unwrap_or(consumer.seen_ms));
             for &id in &consumer.pending {
-                if owners.insert(id, &consumer.name).is_some() {
+                if owners.insert(id, Some(&consumer.name)).is_some() {
                     return Err(StreamError::Pending(id));
                 }
             }
         }
+        for &id in released {
+            if owners.insert(id, None).is_some() {
+                return Err(StreamError::Pending(id));
+            }
+        }
         for (id, delivery) in saved.pending {
-            group.assign(id, owners.remove(&id).ok_or(StreamError::Pending(id))?, delivery);
+            match owners.remove(&id).ok_or(StreamError::Pending(id))? {
+                Some(owner) => group.assign(id, owner, delivery),
+                None => group.release(id, delivery.count),
+            }
         }
         if let Some((id, _)) = owners.pop_first() {
             return Err(StreamError::Pending(id));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::id_map::IdMap;
 use super::node::Node;
-use super::{Group, StreamEntry, StreamId};
+use super::{Group, Producers, StreamEntry, StreamId};
 use crate::{Limits, Listpack};
 
 /// The entries of a stream, in ID order.
@@ -21,6 +21,7 @@ pub struct StreamLog {
     pub max_deleted_id: StreamId,
     /// How many entries the stream has ever had.
     pub entries_added: u64,
+    pub(super) producers: Option<Arc<Producers>>,
 }
 
 /// Which of the oldest entries to drop.
@@ -61,6 +62,22 @@ impl StreamLog {
         self.last_id
     }
 
+    /// `None` until the stream has used something that only Redis 8 has.
+    pub fn producers(&self) -> Option<&Producers> {
+        self.producers.as_deref()
+    }
+
+    /// In a keyspace, the first call must be followed by [`crate::Keyspace::reindex`].
+    pub fn producers_mut(&mut self, limits: &Limits) -> &mut Producers {
+        let new = || Arc::new(Producers::new(limits.stream_window));
+        Arc::make_mut(self.producers.get_or_insert_with(new))
+    }
+
+    /// How many nodes [`Self::nodes`] gives.
+    pub fn live_node_count(&self) -> usize {
+        self.nodes.iter().filter(|(_, node)| node.live() > 0).count()
+    }
+
     pub fn node_count(&self) -> usize {
         self.nodes.len()
     }
@@ -70,9 +87,11 @@ impl StreamLog {
         1 + self.nodes.chunk_count()
     }
 
-    /// Each node's base ID and contents, as RDB files hold them.
+    /// Each node's base ID and contents, as RDB files hold them. One whose entries are all deleted
+    /// is left out, since Redis 8 refuses it.
     pub fn nodes(&self) -> impl Iterator<Item = (StreamId, Listpack)> {
-        self.nodes.iter().map(|(base, node)| (base, node.to_listpack()))
+        let live = self.nodes.iter().filter(|(_, node)| node.live() > 0);
+        live.map(|(base, node)| (base, node.to_listpack()))
     }
 
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = StreamEntry<'_>> {
@@ -182,6 +201,19 @@ impl StreamLog {
         len_before - self.len
     }
 
+    /// Like [`Self::trim`], but it passes over each entry that `is_kept`, and returns the IDs of the
+    /// others. That can leave gaps, so it works an entry at a time, even if the trim is approximate.
+    pub fn entries_to_trim(&self, trim: Trim, is_kept: impl Fn(StreamId) -> bool) -> Vec<StreamId> {
+        let (max_count, end) = match trim.to {
+            TrimTo::MaxLen(max_len) => (self.len.saturating_sub(max_len), None),
+            TrimTo::MinId(min_id) => (self.len, Some(min_id)),
+        };
+        let ids = self.entries().map(|entry| entry.id);
+        let old = ids.take_while(|&id| end.is_none_or(|end| id < end));
+        let count = max_count.min(trim.limit.unwrap_or(u64::MAX));
+        old.filter(|&id| !is_kept(id)).take(count as usize).collect()
+    }
+
     /// Returns false, and changes nothing, if an entry has a larger ID.
     pub fn set_last_id(&mut self, id: StreamId) -> bool {
         if self.has_entries_after(id) {
@@ -227,7 +259,8 @@ impl StreamLog {
 
     pub(super) fn memory_usage(&self) -> usize {
         let nodes = self.nodes.iter().map(|(_, node)| node.memory_usage());
-        self.nodes.memory_usage() + nodes.sum::<usize>()
+        let producers = self.producers().map_or(0, Producers::memory_usage);
+        self.nodes.memory_usage() + nodes.sum::<usize>() + producers
     }
 
     pub(super) fn refresh_first_id(&mut self) {

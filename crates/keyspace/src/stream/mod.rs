@@ -6,16 +6,20 @@ mod id_map;
 mod load;
 mod log;
 mod node;
+mod producers;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
+
+use crate::UnixMs;
 
 pub use group::{Consumer, Delivery, Group, Pending};
 pub use id::{IdText, StreamId};
 pub use load::{SavedConsumer, SavedCounters, SavedGroup, SavedStream, StreamError, StreamLoader};
 pub use log::{StreamLog, Trim, TrimTo};
 pub use node::StreamEntry;
+pub use producers::{Producers, Window};
 
 /// The two parts constrain each other in no way: a group may be ahead of the log, and may have
 /// pending entries that the log has dropped.
@@ -30,6 +34,20 @@ impl Stream {
     /// one. A later write to either copies only the node or chunk that it changes.
     pub fn share(&mut self) -> Self {
         Self { log: self.log.clone(), groups: self.groups.clone() }
+    }
+
+    /// Whether it holds what only Redis 8's layout can: producers' records, a window of its own, or
+    /// entries that a consumer has released.
+    pub fn is_extended(&self, now: UnixMs) -> bool {
+        let Some(producers) = self.log.producers() else { return false };
+        producers.has_own_window()
+            || producers.records(now).next().is_some()
+            || self.groups.values().any(|group| group.released_len() > 0)
+    }
+
+    /// Whether some group has yet to be given this entry, or to acknowledge it.
+    pub fn is_awaited(groups: &BTreeMap<Box<[u8]>, Group>, id: StreamId) -> bool {
+        groups.values().any(|group| id > group.last_id || group.pending(id).is_some())
     }
 
     /// The bytes on the heap, shared ones included.

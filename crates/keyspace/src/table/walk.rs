@@ -82,6 +82,11 @@ impl<T: Element> Table<T> {
         })
     }
 
+    /// No element expires before this.
+    pub fn earliest_expiry(&self) -> UnixMs {
+        self.segments.iter().map(|segment| segment.earliest_expiry).min().unwrap_or(UnixMs::MAX)
+    }
+
     /// Reports what expired before `now` in the first segment, from number `*next` on, that may
     /// hold any, and advances `*next` past it. Returns how many elements it examined, or `None` if
     /// no such segment is left.

@@ -3,6 +3,7 @@
 use resp_codec::parse_u64;
 
 use crate::ReplPosition;
+use crate::dialect::Peer;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Annotation {
@@ -12,6 +13,8 @@ pub enum Annotation {
     Position(ReplPosition),
     /// The RDB version in use, in a base that has no RDB header to say so.
     RdbVersion(u16),
+    /// In the same place: the peer that the data came from.
+    Peer(Peer),
     /// With `durability quorum`, what the commands so far stand for, in replication's own words.
     Quorum(String),
     /// Where the data so far came from, in replication's own words.
@@ -39,6 +42,7 @@ impl Annotation {
             [b"TS", seconds] => parse_u64(seconds).map(Self::Timestamp),
             [b"REPL", id, offset, db] => ReplPosition::parse(id, offset, db).map(Self::Position),
             [b"MORE"] => Some(Self::Continued),
+            [b"PEER", name] => Peer::parse(name).map(Self::Peer),
             [b"RDB", version] => parse_u64(version)?.try_into().ok().map(Self::RdbVersion),
             _ => None,
         }
@@ -52,6 +56,7 @@ impl Annotation {
             Self::Lineage(lineage) => format!("#LINEAGE:{lineage}\r\n"),
             Self::Offset(offset) => format!("#@{offset}\r\n"),
             Self::Continued => "#MORE\r\n".to_owned(),
+            Self::Peer(peer) => format!("#PEER:{}\r\n", peer.name()),
             Self::RdbVersion(version) => format!("#RDB:{version}\r\n"),
         };
         out.extend_from_slice(line.as_bytes());
@@ -69,6 +74,7 @@ mod tests {
             Annotation::Timestamp(5),
             Annotation::Position(position),
             Annotation::RdbVersion(10),
+            Annotation::Peer(Peer::Valkey9),
             Annotation::Lineage("own=".into()),
             Annotation::Offset(7),
             Annotation::Continued,

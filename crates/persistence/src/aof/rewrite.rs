@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use keyspace::{Item, Record, ValueRef};
+use keyspace::{Item, Record, UnixMs, ValueRef};
 use resp_codec::encode_request;
 use resp_codec::float::Float;
 
@@ -16,6 +16,7 @@ pub struct CommandWriter<W> {
     buffer: Vec<u8>,
     format: Format,
     db: Option<usize>,
+    time: UnixMs,
 }
 
 impl<W: Write> CommandWriter<W> {
@@ -27,13 +28,16 @@ impl<W: Write> CommandWriter<W> {
         if format.version < crate::rdb::Version::V11 {
             Annotation::RdbVersion(format.version as u16).write(&mut buffer);
         }
+        if let Some(peer) = header.peer {
+            Annotation::Peer(peer).write(&mut buffer);
+        }
         if let Some(mark) = &header.quorum_mark {
             Annotation::Quorum(mark.clone()).write(&mut buffer);
         }
         for source in &header.functions {
             encode_request(&mut buffer, &[&b"FUNCTION"[..], b"LOAD", source]);
         }
-        Self { sink, buffer, format, db: None }
+        Self { sink, buffer, format, db: None, time: header.time }
     }
 
     pub fn record(&mut self, record: Record<'_>) -> io::Result<()> {
@@ -48,6 +52,12 @@ impl<W: Write> CommandWriter<W> {
             ValueRef::Hash(hash) => {
                 let pairs = hash.iter().map(|(field, value)| [field.to_vec(), value.to_vec()]);
                 self.add_all(b"HMSET", key, pairs)?;
+                for field in hash.fields().filter(|_| hash.has_expiries()) {
+                    let Some(UnixMs(expiry)) = field.expiry else { continue };
+                    let time = expiry.to_string();
+                    let name = field.name.text();
+                    self.command(&[b"HPEXPIREAT", key, time.as_bytes(), b"FIELDS", b"1", &name])?;
+                }
             }
             ValueRef::SortedSet(set) => {
                 let scored = |(member, score): (Item<'_>, f64)| {
@@ -58,7 +68,8 @@ impl<W: Write> CommandWriter<W> {
             // No series of commands can bring back a pending entry that was deleted from the log,
             // or a consumer's times.
             ValueRef::Stream(_) => {
-                self.command(&[b"RESTORE", key, b"0", &dump::dump(record.value, self.format)])?;
+                let payload = dump::dump_at(record.value, self.format, self.time);
+                self.command(&[b"RESTORE", key, b"0", &payload])?;
             }
         }
         let Some(expiry) = record.expiry else { return Ok(()) };

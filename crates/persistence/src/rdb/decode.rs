@@ -10,9 +10,9 @@ use platform::hash::HashSet;
 use resp_codec::float::parse_f64_lenient;
 
 use super::error::show_key;
-use super::format::{kind, list_node};
+use super::format::{VALKEY_9, kind, list_node};
 use super::input::Input;
-use super::{Cause, legacy, stream};
+use super::{Cause, legacy, module, stream};
 
 /// A value that has been checked, and is in the form that the limits call for.
 #[derive(Debug)]
@@ -62,10 +62,14 @@ impl Miscount {
 /// `string` is a buffer to reuse, which a string value is left in.
 pub(crate) fn decode_value<'a>(
     input: &mut Input<impl Read>,
-    layout: u8,
+    (version, layout): (u16, u8),
     limits: &Limits,
     string: &'a mut Vec<u8>,
 ) -> Result<Decoded<'a>, Cause> {
+    // From here on, the two families give their own meanings to the numbers.
+    if layout > kind::STREAM_3 && (version == VALKEY_9) != (layout == kind::HASH_VALKEY) {
+        return Err(Cause::UnsupportedType(layout));
+    }
     Ok(match layout {
         kind::STRING => {
             input.value_into(string)?;
@@ -80,11 +84,15 @@ pub(crate) fn decode_value<'a>(
         kind::HASH | kind::HASH_ZIPMAP | kind::HASH_ZIPLIST | kind::HASH_LISTPACK => {
             Decoded::of(hash(input, layout, limits)?, Hash::is_empty)
         }
+        kind::HASH_VALKEY | kind::HASH_EXPIRING | kind::HASH_LISTPACK_EXPIRING => {
+            Decoded::of(super::hash::decode(input, layout, limits)?, Hash::is_empty)
+        }
+        kind::MODULE => return Err(Cause::Module(module::type_name(input)?)),
         kind::ZSET | kind::ZSET_TEXT_SCORES | kind::ZSET_ZIPLIST | kind::ZSET_LISTPACK => {
             Decoded::of(sorted_set(input, layout, limits)?, SortedSet::is_empty)
         }
-        kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
-            let (stream, stated) = stream::decode(input, layout)?;
+        kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 | kind::STREAM_4 | kind::STREAM_5 => {
+            let (stream, stated) = stream::decode(input, layout, limits)?;
             let counted = stream.log.len();
             if stated == counted {
                 Decoded::Collection(stream.into_value())
@@ -233,6 +241,6 @@ fn pairs(elements: &[Vec<u8>]) -> Result<&[[Vec<u8>; 2]], Cause> {
     }
 }
 
-fn require_new(is_new: bool) -> Result<(), Cause> {
+pub(super) fn require_new(is_new: bool) -> Result<(), Cause> {
     if is_new { Ok(()) } else { Err(ContentError::Duplicate.into()) }
 }

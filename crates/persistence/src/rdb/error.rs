@@ -25,7 +25,9 @@ pub enum Cause {
     Truncated,
     #[error("wrong signature: this is not an RDB file")]
     NotRdb,
-    #[error("can't handle RDB format version {0} (versions 1 to {NEWEST_READABLE} are known)")]
+    #[error(
+        "can't handle RDB format version {0} (versions 1 to {NEWEST_READABLE} are known, and Valkey's 80)"
+    )]
     UnknownVersion(u16),
     #[error("RDB CRC error: the file says {stored:016x} but its content gives {computed:016x}")]
     Checksum { stored: u64, computed: u64 },
@@ -33,6 +35,8 @@ pub enum Cause {
     UnsupportedType(u8),
     #[error("the file holds {0}, which Regent does not support")]
     Unsupported(&'static str),
+    #[error("unsupported data of the module type {0}")]
+    Module(String),
     #[error("database {index} is in use but only {count} are configured; raise `databases`")]
     NoSuchDatabase { index: u64, count: usize },
     #[error("the key appears twice")]
@@ -67,7 +71,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 /// Enough to recognise a key by, on one line of a log.
-pub(super) fn show_key(key: &[u8]) -> String {
+pub(crate) fn show_key(key: &[u8]) -> String {
     const SHOWN_LEN: usize = 200;
     quote(&key[..key.len().min(SHOWN_LEN)])
 }

@@ -3,18 +3,28 @@
 /// A version of the format that Regent can write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Version {
+    /// Redis 6.2: no listpacks but in streams, no functions, and no counters in streams.
+    V9 = 9,
     /// Redis 7.0: no listpack sets, and no time of a stream consumer's last activity.
     V10 = 10,
     /// Redis 7.2 and Valkey 7 and 8.
     V11 = 11,
+    /// Redis 7.4: field expiry.
+    V12 = 12,
+    /// Redis 8.8: what streams remember of producers, and entries that consumers have released.
+    V14 = 14,
+    /// Valkey 9: field expiry, in another layout.
+    V80 = 80,
 }
 
 /// The newest version that a `REDIS` header or a `DUMP` payload may carry.
-pub const NEWEST_READABLE: u16 = 12;
+pub const NEWEST_READABLE: u16 = 14;
 /// The auxiliary field that holds [`Header::lineage`](super::Header::lineage).
 pub(crate) const LINEAGE_FIELD: &str = "regent-lineage";
 /// The same for [`Header::quorum_mark`](super::Header::quorum_mark).
 pub(crate) const QUORUM_FIELD: &str = "regent-quorum";
+/// The same for [`Header::peer`](super::Header::peer).
+pub(crate) const PEER_FIELD: &str = "regent-peer";
 
 /// Valkey 9 left the shared numbering: its header is `VALKEY080`.
 pub const VALKEY_9: u16 = 80;
@@ -24,6 +34,8 @@ pub(crate) const FIRST_WITH_CHECKSUM: u16 = 5;
 
 /// First bytes of the records that are not keys.
 pub(crate) mod opcode {
+    /// A slot that Valkey is importing, or what a module of Redis keeps with a key.
+    pub const EXTENSION: u8 = 243;
     pub const SLOT_INFO: u8 = 244;
     pub const FUNCTION: u8 = 245;
     pub const FUNCTION_PRERELEASE: u8 = 246;
@@ -61,13 +73,20 @@ pub(crate) mod kind {
     pub const STREAM_2: u8 = 19;
     pub const SET_LISTPACK: u8 = 20;
     pub const STREAM_3: u8 = 21;
+    /// In Valkey's files only. Release candidates of Redis 7.4 gave this number another meaning.
+    pub const HASH_VALKEY: u8 = 22;
+    pub const HASH_EXPIRING: u8 = 24;
+    pub const HASH_LISTPACK_EXPIRING: u8 = 25;
+    pub const STREAM_4: u8 = 26;
+    pub const STREAM_5: u8 = 27;
+    pub const ARRAY: u8 = 28;
 
     /// What a type that Regent does not have is used for by those that do.
     pub fn describe_unsupported(kind: u8) -> &'static str {
         match kind {
             MODULE_PRERELEASE | MODULE => "a module's value",
-            // Redis 7.4 uses all four and Valkey 9 the first, with another layout.
-            22..=25 => "a hash with field expiry",
+            22 | 23 => "a hash with field expiry, from a release candidate of Redis 7.4",
+            ARRAY => "an array",
             _ => "unknown",
         }
     }

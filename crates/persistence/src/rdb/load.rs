@@ -3,12 +3,13 @@
 use std::io::Read;
 use std::ops::ControlFlow;
 
-use keyspace::{Entry, Keyspace, Limits, UnixMs, UsagePolicy};
+use keyspace::{Entry, Keyspace, Limits, UnixMs, UsagePolicy, Value};
 use platform::hash::HashMap;
 
-use super::format::{LINEAGE_FIELD, QUORUM_FIELD};
-use super::{Cause, Decoded, Error, Reader, Record, StoredKey};
+use super::format::{LINEAGE_FIELD, PEER_FIELD, QUORUM_FIELD};
+use super::{Cause, Decoded, Error, Reader, Record, StoredKey, Version};
 use crate::ReplPosition;
+use crate::dialect::Peer;
 
 #[derive(Clone, Debug)]
 pub struct LoadOptions {
@@ -175,7 +176,7 @@ impl Loaded {
         Self {
             keyspace,
             functions: Vec::new(),
-            version: super::Version::V11 as u16,
+            version: Version::V11 as u16,
             len: 0,
             expired: Expired::default(),
             warnings: Vec::new(),
@@ -196,6 +197,27 @@ impl Loaded {
         str::from_utf8(self.aux(QUORUM_FIELD)?).ok()
     }
 
+    /// The peer that wrote the file, or that Regent had the data from.
+    pub fn peer(&self) -> Option<Peer> {
+        if let Some(name) = self.aux(PEER_FIELD) {
+            return Peer::parse(name);
+        }
+        if self.version <= Version::V10 as u16 {
+            return Peer::of_format(self.version);
+        }
+        let release = |field| str::from_utf8(self.aux(field)?).ok();
+        match (release("regent-ver"), release("valkey-ver"), release("redis-ver")) {
+            (Some(_), ..) => None,
+            (_, Some(release), _) => Peer::of_release(true, release),
+            (.., release) => Peer::of_release(false, release?),
+        }
+    }
+
+    /// For what stands for an AOF's base that is made of commands.
+    pub fn set_peer(&mut self, peer: Peer) {
+        self.aux.insert(PEER_FIELD.into(), peer.name().into());
+    }
+
     pub fn position(&self) -> Option<ReplPosition> {
         let id = self.aux("repl-id")?;
         let offset = self.aux("repl-offset")?;
@@ -210,7 +232,7 @@ impl Loaded {
         options: &LoadOptions,
     ) -> Result<Option<(usize, Entry)>, Cause> {
         let db = options.database(stored.db)?;
-        if options.drop_expired && stored.expiry.is_some_and(|expiry| expiry < options.now) {
+        if options.drop_expired && is_expired(&stored, options.now) {
             self.expired.count += 1;
             if self.aux("repl-id").is_some() {
                 self.expired.keys.push((db, stored.key.to_vec()));
@@ -235,4 +257,11 @@ impl Loaded {
             _ => {}
         }
     }
+}
+
+/// A hash goes with its last field.
+fn is_expired(stored: &StoredKey<'_>, now: UnixMs) -> bool {
+    let has_no_field_left = matches!(&stored.value,
+        Decoded::Collection(Value::Hash(hash)) if hash.len_at(now) == 0);
+    has_no_field_left || stored.expiry.is_some_and(|expiry| expiry < now)
 }

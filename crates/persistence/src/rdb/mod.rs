@@ -1,12 +1,14 @@
-//! Snapshots as RDB files: versions 1 to 12 are read, and 10 or 11 is written.
+//! Snapshots as RDB files: versions 1 to 14 and Valkey's 80 are read, and any [`Version`] is written.
 
 pub(crate) mod decode;
 pub(crate) mod encode;
-mod error;
+pub(crate) mod error;
 pub(crate) mod format;
+mod hash;
 pub(crate) mod input;
 mod legacy;
 mod load;
+mod module;
 pub(crate) mod output;
 mod reader;
 mod stream;

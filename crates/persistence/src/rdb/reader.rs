@@ -7,7 +7,7 @@ use keyspace::{Limits, UnixMs, Usage, UsagePolicy};
 use super::decode::{Decoded, decode_value};
 use super::format::{FIRST_WITH_CHECKSUM, NEWEST_READABLE, VALKEY_9, opcode};
 use super::input::Input;
-use super::{Cause, Error};
+use super::{Cause, Error, module};
 
 /// Reads an RDB from start to end, holding no more than one value at a time.
 pub struct Reader<R> {
@@ -109,7 +109,7 @@ impl<R: Read> Reader<R> {
             Ok(Next::Other(record)) => return Ok(record),
             Err(cause) => return Err(Error { offset: self.offset(), key: None, cause }),
         };
-        match decode_value(&mut self.input, kind, &self.limits, &mut self.string) {
+        match decode_value(&mut self.input, (self.version, kind), &self.limits, &mut self.string) {
             Ok(value) => {
                 let Hints { expiry, usage } = hints;
                 let db = self.db;
@@ -142,7 +142,10 @@ impl<R: Read> Reader<R> {
                 opcode::AUX => break Record::Aux { name: input.string()?, value: input.string()? },
                 opcode::FUNCTION => break Record::Function(input.string()?),
                 opcode::END => break Record::End { had_checksum: self.verify_checksum()? },
-                opcode::MODULE_AUX => return Err(Cause::Unsupported("a module's data")),
+                opcode::MODULE_AUX => module::skip_unused_record(input)?,
+                opcode::EXTENSION => {
+                    return Err(Cause::Unsupported("a cluster's or a module's data"));
+                }
                 opcode::FUNCTION_PRERELEASE => {
                     return Err(Cause::Unsupported("functions of a Redis 7.0 release candidate"));
                 }

@@ -9,6 +9,7 @@ use super::format::{kind, opcode};
 use super::legacy::tests::ziplist_of;
 use super::*;
 use crate::ReplPosition;
+use crate::dialect::Peer;
 
 fn options() -> LoadOptions {
     LoadOptions {
@@ -51,7 +52,13 @@ fn describe(value: ValueRef<'_>) -> String {
         ValueRef::String(string) => vec![text(Item::Bytes(string))],
         ValueRef::List(list) => list.iter().map(text).collect(),
         ValueRef::Set(set) => set.iter().map(text).collect(),
-        ValueRef::Hash(hash) => hash.iter().map(|(f, v)| text(f) + "=" + &text(v)).collect(),
+        ValueRef::Hash(hash) => {
+            let until =
+                |expiry: Option<UnixMs>| expiry.map_or(String::new(), |at| format!("@{}", at.0));
+            hash.fields()
+                .map(|it| text(it.name) + "=" + &text(it.value) + &until(it.expiry))
+                .collect()
+        }
         ValueRef::SortedSet(set) => set.iter().map(|(m, s)| format!("{}={s}", text(m))).collect(),
         ValueRef::Stream(stream) => vec![stream.log.len().to_string()],
     };
@@ -110,18 +117,71 @@ fn sample(sizes: &[usize]) -> Keyspace {
 }
 
 #[test]
-fn compact_and_large_values_survive_both_versions() {
+fn compact_and_large_values_survive_every_version() {
     let keyspace = sample(&[1, 100, 2000]);
     let position = ReplPosition { id: "a".repeat(40), offset: 1 << 40, stream_db: 3 };
     let functions = vec![b"source".to_vec()];
     let header = Header { position: Some(position), functions, ..Header::default() };
-    for version in [Version::V10, Version::V11] {
+    for version in [Version::V10, Version::V11, Version::V12, Version::V14, Version::V80] {
         let bytes = write(&keyspace, version, &header);
         let loaded = read(&bytes).unwrap();
         assert_eq!(contents(&loaded.keyspace), contents(&keyspace));
         assert_eq!((loaded.version, loaded.len), (version as u16, bytes.len() as u64));
         assert_eq!((&loaded.position(), &loaded.functions), (&header.position, &header.functions));
     }
+    let loaded = read(&write(&keyspace, Version::V9, &Header::default())).unwrap();
+    assert_eq!(contents(&loaded.keyspace), contents(&keyspace));
+}
+
+fn with_expiring_fields(len: i64, start_ms: i64) -> Keyspace {
+    let mut hash = Hash::new();
+    for number in 0..len {
+        let expiry = (number % 3 != 1).then_some(UnixMs(start_ms + number));
+        hash.insert_with_expiry(number.to_string().as_bytes(), b"v", expiry, &Limits::default());
+    }
+    let mut keyspace = Keyspace::new(4);
+    keyspace.insert_new(0, Key::new(b"h"), Entry::with_value(b"h", hash.into_value(), None));
+    keyspace
+}
+
+#[test]
+fn field_expiries_survive_in_both_families() {
+    for (len, start_ms) in [(2, 0), (5, 2_000_000), (2000, 999_000), (1, i64::MAX)] {
+        let keyspace = with_expiring_fields(len, start_ms);
+        for version in [Version::V12, Version::V14, Version::V80] {
+            let loaded = read(&write(&keyspace, version, &Header::default())).unwrap();
+            assert_eq!(contents(&loaded.keyspace), contents(&keyspace));
+            assert_eq!(loaded.keyspace.databases()[0].expiring_hashes_len(), 1);
+        }
+    }
+}
+
+#[test]
+fn a_version_that_cannot_hold_a_key_refuses_it_by_name() {
+    let keyspace = with_expiring_fields(1, 2_000_000);
+    let entry = keyspace.databases()[0].table().iter().next().unwrap();
+    let options =
+        WriteOptions { version: Version::V11, compress: true, checksum: true, usage: None };
+    let mut writer = Writer::new(Vec::new(), options, &Header::default());
+    let error = writer.record(keyspace::Record::of(0, entry)).unwrap_err();
+    assert_eq!(error.to_string(), "RDB version 11 cannot hold field expiry (key \"h\")");
+
+    let header = Header { functions: vec![b"source".to_vec()], ..Header::default() };
+    let writer = Writer::new(Vec::new(), WriteOptions { version: Version::V9, ..options }, &header);
+    assert_eq!(writer.finish().unwrap_err().to_string(), "RDB version 9 cannot hold functions");
+}
+
+#[test]
+fn a_file_says_which_peer_its_data_came_from() {
+    let peer_of = |version, peer| {
+        let header = Header { peer, ..Header::default() };
+        read(&write(&Keyspace::new(1), version, &header)).unwrap().peer()
+    };
+    assert_eq!(peer_of(Version::V12, None), None);
+    assert_eq!(peer_of(Version::V10, None), Some(Peer::Redis70));
+    assert_eq!(peer_of(Version::V12, Some(Peer::Redis62)), Some(Peer::Redis62));
+    let foreign = b"REDIS0011\xFA\x0Avalkey-ver\x058.0.1\xFF\0\0\0\0\0\0\0\0";
+    assert_eq!(read(foreign).unwrap().peer(), Some(Peer::Valkey8));
 }
 
 #[test]
@@ -153,10 +213,12 @@ fn expired_and_empty_keys_are_left_out() {
 
 #[test]
 fn an_error_names_the_offset_the_key_and_the_cause() {
-    let cases: [(&[u8], &str); 7] = [
-        (b"REDIS0013", "at offset 0: can't handle RDB format version 13"),
+    let cases: [(&[u8], &str); 9] = [
+        (b"REDIS0015", "at offset 0: can't handle RDB format version 15"),
         (b"*1\r\n$4\r\nPING", "at offset 0: wrong signature"),
-        (b"VALKEY080\x16\x01h", "in key \"h\": unsupported value type 22 (a hash with field exp"),
+        (b"REDIS0012\x16\x01h", "in key \"h\": unsupported value type 22 (a hash with field exp"),
+        (b"REDIS0014\x1C\x01a", "in key \"a\": unsupported value type 28 (an array)"),
+        (b"REDIS0014\x07\x01v\x81\xBD\xE7\x2D\xA2\xBB\x1E\xB4\0", "the module type vectorset"),
         (&file(&[b"\x00\x01k\x01v\x00\x01k\x01w"]), "at offset 14, in key \"k\": the key appears"),
         (&file(&[b"\x02\x01k\x02\x01a\x01a"]), "a field or member appears twice"),
         (&file(&[b"\x03\x01k\x01\x01a\xFD"]), "a score is not a number"),

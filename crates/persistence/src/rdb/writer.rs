@@ -6,9 +6,10 @@ use keyspace::{Keyspace, Record, UnixMs, UsagePolicy};
 
 use super::Version;
 use super::encode::{encode_value, kind_of};
-use super::format::{LINEAGE_FIELD, QUORUM_FIELD, opcode};
+use super::format::{LINEAGE_FIELD, PEER_FIELD, QUORUM_FIELD, opcode};
 use super::output::Output;
 use crate::ReplPosition;
+use crate::dialect::{Features, Misfit, Peer, Use};
 
 #[derive(Clone, Copy, Debug)]
 pub struct WriteOptions {
@@ -29,6 +30,8 @@ pub struct Header {
     pub lineage: Option<String>,
     /// With `durability quorum`, the epoch and the voters as of the data, in the same way.
     pub quorum_mark: Option<String>,
+    /// The peer that the data came from, if that is known.
+    pub peer: Option<Peer>,
     pub is_aof_base: bool,
     /// The source text of each function library.
     pub functions: Vec<Vec<u8>>,
@@ -41,6 +44,7 @@ pub struct Writer<W> {
     options: WriteOptions,
     time: UnixMs,
     db: Option<usize>,
+    has_functions: bool,
     /// Each is written before its database's first key, where a peer sizes its table by it.
     unwritten_sizes: Vec<Option<(usize, usize)>>,
 }
@@ -58,14 +62,17 @@ impl<W: Write> Writer<W> {
             options,
             time: header.time,
             db: None,
+            has_functions: !header.functions.is_empty(),
             unwritten_sizes: header.sizes.iter().copied().map(Some).collect(),
         };
         writer.header(header);
         writer
     }
 
-    /// Each key must be given once.
+    /// Each key must be given once. It fails for one that the version cannot hold.
     pub fn record(&mut self, record: Record<'_>) -> io::Result<()> {
+        let version = self.options.version;
+        version.check(record.key, record.value, self.time).map_err(io::Error::other)?;
         if self.db != Some(record.db) {
             self.select(record.db);
         }
@@ -84,9 +91,10 @@ impl<W: Write> Writer<W> {
             }
             None => {}
         }
-        out.byte(kind_of(record.value, self.options.version));
+        let layout = kind_of(record.value, version);
+        out.byte(layout);
         out.string(record.key);
-        encode_value(out, record.value, self.options.version);
+        encode_value(out, record.value, layout, self.time);
         out.status()
     }
 
@@ -97,6 +105,11 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn finish(mut self) -> io::Result<W> {
+        let version = self.options.version;
+        if self.has_functions && !version.features().contains(Features::FUNCTIONS) {
+            let found = Use { feature: Features::FUNCTIONS, key: None };
+            return Err(io::Error::other(Misfit { version, found }));
+        }
         self.out.byte(opcode::END);
         let checksum = if self.options.checksum { self.out.checksum() } else { 0 };
         self.out.raw(&checksum.to_le_bytes());
@@ -104,12 +117,17 @@ impl<W: Write> Writer<W> {
     }
 
     fn header(&mut self, header: &Header) {
-        self.out.raw(format!("REDIS{:04}", self.options.version as u16).as_bytes());
-        let release_with_this_format = match self.options.version {
-            Version::V10 => "7.0.0",
-            Version::V11 => "7.2.4",
+        // Tools that read the file go by the release that it names.
+        let (signature, name, release) = match self.options.version {
+            Version::V9 => ("REDIS0009", "redis-ver", "6.2.0"),
+            Version::V10 => ("REDIS0010", "redis-ver", "7.0.0"),
+            Version::V11 => ("REDIS0011", "redis-ver", "7.2.4"),
+            Version::V12 => ("REDIS0012", "redis-ver", "7.4.0"),
+            Version::V14 => ("REDIS0014", "redis-ver", "8.8.0"),
+            Version::V80 => ("VALKEY080", "valkey-ver", "9.0.0"),
         };
-        self.aux("redis-ver", release_with_this_format);
+        self.out.raw(signature.as_bytes());
+        self.aux(name, release);
         self.aux("regent-ver", env!("CARGO_PKG_VERSION"));
         self.aux("redis-bits", usize::BITS);
         self.aux("ctime", header.time.as_secs());
@@ -124,6 +142,9 @@ impl<W: Write> Writer<W> {
         }
         if let Some(mark) = &header.quorum_mark {
             self.aux(QUORUM_FIELD, mark);
+        }
+        if let Some(peer) = header.peer {
+            self.aux(PEER_FIELD, peer.name());
         }
         self.aux("aof-base", u8::from(header.is_aof_base));
         for source in &header.functions {

@@ -296,6 +296,13 @@ impl Consensus {
         self.record.term
     }
 
+    /// The other voters, unless the group's level vouches for what they understand.
+    pub fn unproven_voters(&self) -> impl Iterator<Item = ReplId> {
+        let config = self.config();
+        let others = config.voters.iter().map(|voter| voter.id).filter(|&id| id != self.id());
+        others.filter(|_| config.level < OWN_LEVEL)
+    }
+
     /// That of the log. A server whose log is not intact may have heard of a later one.
     fn config(&self) -> &Configuration {
         match &self.hard_state.record {

@@ -37,8 +37,27 @@ pub(crate) const CAPA_KNOWN_GROUP: &str = "regent-known-group:";
 /// Followed by the process that a `FAILOVER` has waited for, or by zeros if that gave no ID.
 pub(crate) const CAPA_HEIR: &str = "regent-heir:";
 
+/// What a replica runs, as far as its handshake tells. That decides what it can be sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Software {
+    /// Release 0.1.
+    FirstRegent,
+    Regent,
+    Valkey {
+        major: u32,
+    },
+    Redis8,
+    /// Redict, and Redis up to 7.4, all say the same.
+    Unknown,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Introduction {
+    /// The first number of the release of Valkey whose formats it reads.
+    major_version: Option<u32>,
+    has_rdb_channel: bool,
+    /// The backlog may hold writes that it would not understand.
+    pub(crate) may_not_resume: bool,
     pub(super) host: Option<String>,
     pub(super) port: u16,
     /// It can read a snapshot that ends with a mark, so it needs no file of known length.
@@ -81,6 +100,10 @@ impl Introduction {
                 self.host = Some(HostPort::parse_host(value).ok_or(Refusal::AnnouncedHostInvalid)?);
             }
             b"capa" => self.add_capability(&value.to_ascii_lowercase(), own_node)?,
+            b"version" => {
+                self.major_version =
+                    Some(parse_major(value).ok_or_else(|| Refusal::BadVersion(printable(value)))?);
+            }
             b"rdb-only" => match integer(value)? {
                 flag @ (0 | 1) => self.wants_snapshot_only = flag == 1,
                 _ => return Err(Refusal::NotZeroOrOne),
@@ -102,6 +125,16 @@ impl Introduction {
             level: self.level(),
             known_group: self.known_group,
         })
+    }
+
+    pub(crate) fn software(&self) -> Software {
+        match (self.node, self.major_version) {
+            (Some(_), Some(_)) => Software::Regent,
+            (Some(_), None) => Software::FirstRegent,
+            (None, Some(major)) => Software::Valkey { major },
+            (None, None) if self.has_rdb_channel => Software::Redis8,
+            (None, None) => Software::Unknown,
+        }
     }
 
     pub(crate) fn level(&self) -> u32 {
@@ -144,8 +177,16 @@ impl Introduction {
         self.is_guarded |= capability == CAPA_GUARD.as_bytes();
         self.reads_marked_snapshots |= capability == b"eof";
         self.follows_renames |= capability == b"psync2";
+        self.has_rdb_channel |= capability == b"rdb-channel-repl";
         Ok(())
     }
+}
+
+/// From three numbers, with dots between them.
+fn parse_major(version: &[u8]) -> Option<u32> {
+    let numbers = str::from_utf8(version).ok()?.split('.').map(|number| number.parse().ok());
+    let [major, _, _] = numbers.collect::<Option<Vec<u32>>>()?[..] else { return None };
+    Some(major)
 }
 
 fn parse_filter(words: &[u8]) -> Result<Content, Refusal> {

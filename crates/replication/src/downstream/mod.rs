@@ -18,6 +18,7 @@ use crate::history::{Claim, History};
 use crate::{Action, Config, ConnectionId, Content, Lineage, Offset, Refusal, ReplId};
 use full_sync::Snapshot;
 use introduction::Introduction;
+pub use introduction::Software;
 pub(crate) use introduction::{
     AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_KNOWN_GROUP, CAPA_LEVEL,
     CAPA_LINEAGE, CAPA_NEWCOMER, CAPA_NODE, CAPA_QUORUM, CAPA_VOUCHES, VETTED,
@@ -121,6 +122,7 @@ impl Downstream {
         };
         info!("Replica {} asks for synchronization", replica.address);
         if let SyncRequest::Resume(id, offset) = request
+            && !replica.introduction.may_not_resume
             && replica.try_resume((id, offset), self.offer.as_ref(), config, history, actions)
         {
             self.counts.partial += 1;

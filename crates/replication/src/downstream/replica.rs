@@ -80,6 +80,12 @@ impl Replica {
         self.is_online() && self.speaks_psync && self.introduction.content == Content::Everything
     }
 
+    /// `None` for a tool that only takes a snapshot, or only listens in.
+    pub fn software(&self) -> Option<super::Software> {
+        let is_tool = !self.speaks_psync || self.introduction.wants_snapshot_only;
+        (!is_tool).then(|| self.introduction.software())
+    }
+
     /// Its ID, if it runs with `durability quorum`.
     pub(crate) fn member(&self) -> Option<ReplId> {
         Some(self.introduction.applicant.as_ref()?.id)

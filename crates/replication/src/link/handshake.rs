@@ -15,6 +15,11 @@ use crate::history::Claim;
 use crate::refusal::BLANK;
 use crate::{Config, Lineage, Offset, Refusal, ReplId, Version};
 
+/// Valkey sends its own format, which alone holds field expiry, only to a replica that gives a
+/// release which reads it. The other peers refuse the option.
+const VERSION: &str = "version";
+const READS_LIKE: &str = "9.1.0";
+
 /// What the handshake says about this server.
 pub(crate) struct Caller<'a> {
     pub(crate) config: &'a Config,
@@ -104,6 +109,7 @@ impl Handshake {
             Some(Request::Replconf(_)) if is_refusal(reply, &Refusal::FollowingItself) => {
                 return Step::Done(Verdict::ReachedItself);
             }
+            Some(Request::Replconf(VERSION)) => {}
             Some(Request::Replconf(option)) if is_error => {
                 warn!("The primary did not accept REPLCONF {option}: {}", printable(reply));
             }
@@ -189,6 +195,7 @@ impl Handshake {
             capabilities.push(format!("{CAPA_LINEAGE}{}", caller.lineage));
         }
         replconf("capa", &capabilities);
+        replconf(VERSION, &[READS_LIKE.to_owned()]);
         self.awaited.reverse();
         wire
     }

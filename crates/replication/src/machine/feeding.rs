@@ -2,15 +2,34 @@
 
 use std::time::Instant;
 
-use wire::quorum::Offer;
+use wire::quorum::{OWN_LEVEL, Offer};
 
 use super::Replication;
 use crate::backlog::Backlog;
-use crate::{ConnectionId, Offset, Replica, SnapshotPlan, Unsent};
+use crate::{ConnectionId, Offset, Replica, SnapshotPlan, Software, Unsent};
 
 impl Replication {
     pub fn replicas(&self) -> &[Replica] {
         self.downstream.replicas()
+    }
+
+    /// What a connection runs that is about to ask for the stream.
+    pub fn software_of(&mut self, connection: ConnectionId) -> Software {
+        self.downstream.introduction(connection).software()
+    }
+
+    /// Has the next `PSYNC` of this connection answered with a full sync.
+    pub fn forbid_resuming(&mut self, connection: ConnectionId) {
+        self.downstream.introduction(connection).may_not_resume = true;
+    }
+
+    /// Whether some voter of the quorum may run release 0.1, which acknowledges what it cannot apply.
+    pub fn may_have_old_voters(&self) -> bool {
+        let is_current = |id| {
+            let mut followers = self.replicas().iter().filter_map(Replica::as_follower);
+            followers.any(|follower| follower.id == id && follower.level >= OWN_LEVEL)
+        };
+        self.membership().is_some_and(|it| it.unproven_voters().any(|id| !is_current(id)))
     }
 
     /// Whether [`Self::handle_write`] has any use for a command's bytes.

@@ -147,29 +147,36 @@ fn get_user(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         return Ok(());
     };
     let user = account.user();
-    reply.map(6);
+    // Some clients fail on a field that they do not know.
+    let has_databases = user.selectors().iter().any(|it| it.database_rule().is_some());
+    reply.map(6 + usize::from(has_databases));
     reply.bulk("flags");
     reply.set(user.flags().len());
     user.flags().iter().for_each(|flag| reply.bulk(flag));
     reply.bulk("passwords");
     reply.bulks(user.hashes());
-    describe_selector(reply, &user.selectors()[0]);
+    describe_selector(reply, &user.selectors()[0], has_databases);
     reply.bulk("selectors");
     reply.array(user.selectors().len() - 1);
     for selector in &user.selectors()[1..] {
-        reply.map(3);
-        describe_selector(reply, selector);
+        reply.map(3 + usize::from(has_databases));
+        describe_selector(reply, selector, has_databases);
     }
     Ok(())
 }
 
-fn describe_selector(reply: &mut ReplyBuf, selector: &Selector) {
+fn describe_selector(reply: &mut ReplyBuf, selector: &Selector, has_databases: bool) {
     reply.bulk("commands");
     reply.bulk(selector.describe_commands());
     reply.bulk("keys");
     reply.bulk(selector.key_rules().join(&b' '));
     reply.bulk("channels");
     reply.bulk(selector.channel_rules().join(&b' '));
+    if has_databases {
+        let rule = selector.database_rule();
+        reply.bulk("databases");
+        reply.bulk(rule.as_deref().map_or("alldbs", |rule| rule.trim_start_matches("resetdbs")));
+    }
 }
 
 fn delete_users(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
@@ -263,9 +270,10 @@ fn dry_run(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     if !row.spec.accepts_arg_count(request.len()) {
         return Err(Error::wrong_arity(row.spec.name));
     }
+    let db = ctx.sessions.clients[id].db;
     let reply = ctx.sessions.clients[id].reply();
-    match account.find_denial(row, request) {
-        Some((denial, object)) => reply.bulk(Reason::from(denial).explain(name, object)),
+    match account.find_denial(row, request, db) {
+        Some((denial, object)) => reply.bulk(Reason::from(denial).explain(name, &object)),
         None => reply.ok(),
     }
     Ok(())

@@ -97,7 +97,7 @@ pub(super) fn check_name(name: &[u8]) -> Result<(), &'static str> {
 
 /// A word that is no rule may be a password that lacks its `>`, or the rest of one with a space.
 /// So only the name of a command is quoted.
-fn describe_bad_rule(bad: BadRule) -> String {
+pub(super) fn describe_bad_rule(bad: BadRule) -> String {
     let BadRule { rule, error, index } = bad;
     let is_name = |byte: u8| byte.is_ascii_alphabetic() || b"+-@|_.".contains(&byte);
     if error == RuleError::UnknownName && rule.bytes().all(is_name) {

@@ -17,7 +17,7 @@ pub(super) struct Denials {
     entries: VecDeque<Entry>,
     next_number: usize,
     /// Indexed by [`Reason`].
-    counts: [u64; 4],
+    counts: [u64; 6],
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,6 +26,8 @@ pub(super) enum Reason {
     Command,
     Key,
     Channel,
+    Database,
+    Certificate,
 }
 
 pub(super) struct Denied<'a> {
@@ -53,6 +55,7 @@ impl From<acl::Denial> for Reason {
     fn from(denial: acl::Denial) -> Self {
         match denial {
             acl::Denial::Command => Self::Command,
+            acl::Denial::Database(_) => Self::Database,
             acl::Denial::Key(_) => Self::Key,
             acl::Denial::Channel(_) => Self::Channel,
         }
@@ -61,6 +64,9 @@ impl From<acl::Denial> for Reason {
 
 impl Reason {
     pub fn explain(self, user: &[u8], object: &[u8]) -> Vec<u8> {
+        if self == Self::Database {
+            return [b"User ", user, b" has no permissions to access database ", object].concat();
+        }
         let verb = if self == Self::Command { "run" } else { "access" };
         let middle = format!(" has no permissions to {verb} the '");
         let end = format!("' {}", self.name());
@@ -68,7 +74,7 @@ impl Reason {
     }
 
     fn name(self) -> &'static str {
-        ["auth", "command", "key", "channel"][self as usize]
+        ["auth", "command", "key", "channel", "database", "tls-cert"][self as usize]
     }
 }
 
@@ -116,7 +122,9 @@ impl Denials {
     }
 
     pub fn report(&self, report: &mut Report) {
-        for (name, count) in ["auth", "cmd", "key", "channel"].iter().zip(self.counts) {
+        for (name, count) in
+            ["auth", "cmd", "key", "channel", "db", "tls_cert"].iter().zip(self.counts)
+        {
             report.add(format_args!("acl_access_denied_{name}"), count);
         }
     }

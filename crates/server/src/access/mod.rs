@@ -8,14 +8,14 @@ mod users;
 
 use ::commands::{Args, CommandTable, Error, Result, Row, is_absent};
 use acl::{Catalog, User};
-use config::{ChannelDefault, Config, Directive, Findings, Loaded, Mode, Rewrite};
+use config::{ChannelDefault, Config, Directive, Findings, Loaded, Mode, Rewrite, TlsUserField};
 use session::{ClientId, DEFAULT_USER, Sessions, Users};
 
 pub(crate) use self::commands::{Ctx, Handler, commands};
 use self::declarations::Declarations;
 use self::denials::{Denials, Denied, Reason};
 use crate::clock::Clock;
-use crate::process::StartError;
+use crate::process::{Process, StartError};
 use crate::report::Report;
 
 pub(crate) struct Access {
@@ -23,6 +23,17 @@ pub(crate) struct Access {
     pub users: Users,
     new_users_get_all_channels: bool,
     denials: Denials,
+}
+
+/// A request whose rights are to be checked.
+pub(crate) struct Attempt<'a> {
+    /// The client that sent it, or that runs the script that did.
+    pub id: ClientId,
+    pub is_scripted: bool,
+    /// The database that it would run in.
+    pub db: usize,
+    pub row: &'a Row,
+    pub args: Args<'a>,
 }
 
 impl Access {
@@ -55,6 +66,11 @@ impl Access {
             return findings;
         }
         Declarations::read(config, lines, &catalog_of(table)).findings
+    }
+
+    pub fn refusal_of_rules(rules: &[&[u8]], table: &CommandTable) -> Option<String> {
+        let catalog = catalog_of(table);
+        User::new(&catalog, false).with(rules, &catalog).err().map(declarations::describe_bad_rule)
     }
 
     pub fn apply_settings(&mut self, config: &Config) {
@@ -97,26 +113,51 @@ impl Access {
         Ok(())
     }
 
+    /// Logs a client in as the user that its certificate names. A name that is no user's is recorded,
+    /// and leaves the client as it was.
+    #[cold]
+    pub fn authenticate_by_certificate(
+        &mut self,
+        sessions: &mut Sessions,
+        process: &Process,
+        id: ClientId,
+    ) {
+        let Some(socket) = &mut sessions.clients[id].socket else { return };
+        socket.awaits_certificate = false;
+        let Some(names) = socket.connection.peer_names() else { return };
+        let names = match process.config.tls_auth_clients_user {
+            TlsUserField::CommonName => names.common_name.into_iter().collect(),
+            TlsUserField::Uri => names.uris,
+            TlsUserField::Off => Vec::new(),
+        };
+        if let Some(login) = names.iter().find_map(|it| self.users.log_in_by_name(it.as_bytes())) {
+            sessions.clients[id].login = login;
+        } else if let Some(user) = names.first().map(String::as_bytes) {
+            let denied =
+                Denied { reason: Reason::Certificate, object: b"", user, is_scripted: false };
+            self.denials.record(denied, sessions, &process.clock, id);
+        }
+    }
+
     /// Checks a request against its client's user. A denial is recorded, and explained in the error.
     #[cold]
     pub fn check_rights(
         &mut self,
         sessions: &Sessions,
         clock: &Clock,
-        id: ClientId,
-        is_scripted: bool,
-        row: &Row,
-        args: Args<'_>,
+        attempt: Attempt<'_>,
     ) -> std::result::Result<(), Vec<u8>> {
+        let Attempt { id, is_scripted, db, row, args } = attempt;
         let Some(account) = sessions.clients[id].login.restrictions() else { return Ok(()) };
-        let Some((denial, object)) = account.find_denial(row, args) else { return Ok(()) };
+        let Some((denial, object)) = account.find_denial(row, args, db) else { return Ok(()) };
         let reason = Reason::from(denial);
-        let denied = Denied { reason, object, user: &account.name, is_scripted };
+        let denied = Denied { reason, object: &object, user: &account.name, is_scripted };
         self.denials.record(denied, sessions, clock, id);
         Err(match reason {
             Reason::Key => b"No permissions to access a key".to_vec(),
             Reason::Channel => b"No permissions to access a channel".to_vec(),
-            _ => reason.explain(&account.name, object),
+            Reason::Database => b"No permissions to access database".to_vec(),
+            _ => reason.explain(&account.name, &object),
         })
     }
 

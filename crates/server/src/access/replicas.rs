@@ -19,6 +19,6 @@ impl Access {
             Some(password) => user.accepts(password) && (name.is_some() || user.needs_password()),
         };
         let row = commands.find(REQUEST);
-        logs_in && row.is_some_and(|row| account.find_denial(row, REQUEST).is_none())
+        logs_in && row.is_some_and(|row| account.find_denial(row, REQUEST, 0).is_none())
     }
 }

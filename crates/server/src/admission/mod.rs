@@ -11,8 +11,8 @@ mod tests;
 
 use commands::{Args, CommandTable, Error, Flags, Result, Row, Traits};
 use scripting::Flags as Declared;
-use session::ClientId;
 use session::transaction::Intent;
+use session::{ClientId, Modes};
 
 pub(crate) use self::node::Node;
 
@@ -91,6 +91,7 @@ pub(crate) fn admit(
     if state::awaits_transition(node, request)? {
         return Ok(Admission::Postpone);
     }
+    check_redirect(node, request)?;
     check_write(node, request)?;
     if state::awaits_load(node, request)? {
         return Ok(Admission::Postpone);
@@ -219,6 +220,22 @@ fn check_place(node: &impl Node, request: Request<'_>) -> Result {
         Source::Unblocked | Source::Replay => {}
     }
     Ok(())
+}
+
+/// A replica sends a client to its primary, if the client has said that it would follow.
+#[inline(always)]
+fn check_redirect(node: &impl Node, request: Request<'_>) -> Result {
+    let Request { id, source: Source::Client, intent, .. } = request else { return Ok(()) };
+    let modes = node.sessions().clients[id].modes;
+    if !modes.contains(Modes::REDIRECT) {
+        return Ok(());
+    }
+    let is_for_primary = intent.any.contains(Flags::WRITE)
+        || (intent.any.contains(Flags::READONLY) && !modes.contains(Modes::READONLY));
+    match node.redirection() {
+        Some(primary) if is_for_primary => Err(format!("REDIRECT {primary}").into()),
+        _ => Ok(()),
+    }
 }
 
 /// Whether the memory, the disk and the server's role can take what the command may write.

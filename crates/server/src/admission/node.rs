@@ -38,6 +38,8 @@ pub(crate) trait Node {
     fn check_link(&self) -> Result;
     /// Fails for a request that shows the data, while no majority could confirm its reply.
     fn check_majority(&self, flags: Flags, shows_data: impl FnOnce() -> bool) -> Result;
+    /// The address of the primary, on a replica that is not in the middle of a handover.
+    fn redirection(&self) -> Option<String>;
     fn is_replica(&self) -> bool;
     /// Whether it has yet to join its quorum.
     fn is_newcomer(&self) -> bool;

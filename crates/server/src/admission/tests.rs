@@ -351,6 +351,10 @@ impl Node for Fake {
         if shows_data() { self.fail_if("majority") } else { Ok(()) }
     }
 
+    fn redirection(&self) -> Option<String> {
+        self.is("replica").then(|| "primary:6379".into())
+    }
+
     fn is_replica(&self) -> bool {
         self.is("replica")
     }

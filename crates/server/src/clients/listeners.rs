@@ -221,6 +221,7 @@ fn welcome(
     }
     let mut socket = Socket::new(connection)?;
     let config = &process.config;
+    socket.awaits_certificate = is_tls && config.tls_auth_clients_user != config::TlsUserField::Off;
     let is_denied = config.protected_mode && users.is_open() && !socket.peer.is_local();
     let is_full = clients.connected() >= config.maxclients;
     let refusal = if is_full && (is_denied || !clients.make_room(process.clock.now())) {

@@ -1,9 +1,10 @@
 //! The commands that set connections up, list them and close them.
 
+mod filter;
 mod listing;
 mod options;
 
-use commands::{Arg, Args, Categories, Cursor, Error, Flags, Result, Spec, Traits};
+use commands::{Arg, Args, Categories, Cursor, Databases, Error, Flags, Result, Spec, Traits};
 use config::Mode;
 use resp_codec::Protocol;
 use session::{Client, ClientId, Kind, Sessions};
@@ -37,6 +38,7 @@ pub(crate) fn commands() -> Rows<Handler> {
         row("select", 2, "index", "Switches to another database.")
             .flags(quick)
             .traits(Traits::SELECTS_DB)
+            .databases(Databases::Arguments)
             .with_client(select),
         row("hello", -1, hello_syntax, "Chooses the protocol, and describes the server.")
             .flags(opening | Flags::SENTINEL)

@@ -2,7 +2,7 @@
 
 use commands::{Arg, Args, Categories, Error, Flags, Result, Traits, parse_timeout_ms};
 use session::pause::{Purpose, Scope};
-use session::{Client, ClientId, Replies};
+use session::{Client, ClientId, Modes, Replies};
 
 use super::{Ctx, Handler, client_row as row};
 use crate::handler::{Rows, Serve};
@@ -26,6 +26,29 @@ pub(super) fn commands() -> Rows<Handler> {
         .flags(Flags::NOSCRIPT | Flags::ANY_TIME)
         .traits(Traits::KEEPS_CACHING_CHOICE)
         .with_client(no_touch),
+        row(
+            "client|capa",
+            -3,
+            "capability [capability ...]",
+            "Says that this client follows -REDIRECT.",
+        )
+        .flags(Flags::ALLOW_BUSY)
+        .with_client(add_capabilities),
+        super::row(
+            "client|import-source",
+            3,
+            "ON | OFF",
+            "With import-mode, shows it expired keys.",
+        )
+        .flags(Flags::NOSCRIPT | Flags::ANY_TIME)
+        .traits(Traits::KEEPS_CACHING_CHOICE)
+        .with_client(import_source),
+        super::row("readonly", 1, "", "Has a replica answer reads, and not redirect them.")
+            .flags(Flags::FAST | Flags::ANY_TIME)
+            .with_client(|client, _, _| set_mode(client, Modes::READONLY, true)),
+        super::row("readwrite", 1, "", "Undoes READONLY.")
+            .flags(Flags::FAST | Flags::ANY_TIME)
+            .with_client(|client, _, _| set_mode(client, Modes::READONLY, false)),
         row("client|no-evict", 3, "ON | OFF", "Exempts this connection from maxmemory-clients.")
             .flags(Flags::ADMIN)
             .with_client(no_evict),
@@ -89,6 +112,26 @@ fn no_touch(client: &mut Client, _: &Process, args: Args<'_>) -> Result {
 
 fn no_evict(client: &mut Client, _: &Process, args: Args<'_>) -> Result {
     client.no_evict = parse_switch(args[2])?;
+    client.ok()
+}
+
+/// Those that are unknown are passed over, so that a client can offer them to any server.
+fn add_capabilities(client: &mut Client, _: &Process, args: Args<'_>) -> Result {
+    if args[2..].iter().any(|capability| capability.is("redirect")) {
+        client.modes |= Modes::REDIRECT;
+    }
+    client.ok()
+}
+
+fn import_source(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    if !process.config.import_mode && !args[2].is("OFF") {
+        return Err(Error::new("ERR Server is not in import mode"));
+    }
+    set_mode(client, Modes::IMPORT_SOURCE, parse_switch(args[2])?)
+}
+
+fn set_mode(client: &mut Client, mode: Modes, is_on: bool) -> Result {
+    client.modes.set(mode, is_on);
     client.ok()
 }
 

@@ -73,6 +73,9 @@ fn key_spec(reply: &mut ReplyBuf, keys: &KeySpec) {
         KeysExtent::Counted => {
             step(reply, "keynum", None, &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)])
         }
+        KeysExtent::CountedPairs => {
+            step(reply, "keynum", None, &[("keynumidx", 0), ("firstkey", 1), ("keystep", 2)])
+        }
         KeysExtent::Unknown => step(reply, "unknown", None, &[]),
     }
 }

@@ -1,5 +1,6 @@
-//! The log, in the peers' format. A thread of its own writes it, so a slow disk stalls no client.
+//! The log, in the peers' formats. A thread of its own writes it, so a slow disk stalls no client.
 
+mod line;
 mod syslog;
 
 use std::io::{self, Write};
@@ -17,23 +18,23 @@ use log::{Level, LevelFilter, Record, warn};
 use platform::fs::File;
 use platform::sync::{Condvar, Mutex};
 
+use self::line::Layout;
 use self::syslog::Syslog;
 
-/// The letter after the process ID in each line.
-#[derive(Debug, Clone, Copy)]
-#[repr(u8)]
+/// What each line says that the node is.
+#[derive(Debug, Clone, Copy, Default)]
 pub(crate) enum Role {
-    Primary = b'M',
-    Replica = b'S',
-    Sentinel = b'X',
+    #[default]
+    Primary,
+    Replica,
+    Sentinel,
 }
 
 /// One node's log. The `log` crate has one logger for the process, which passes each line to the log
 /// of the node whose thread wrote it.
 #[derive(Default)]
 struct Log {
-    /// A [`Role`].
-    role: AtomicU8,
+    heading: Mutex<(Role, Layout)>,
     /// A [`LevelFilter`].
     level: AtomicU8,
     queue: Mutex<Queue>,
@@ -45,6 +46,8 @@ struct Log {
 #[derive(Default)]
 struct Queue {
     text: Vec<u8>,
+    /// The same lines as syslog takes them, if it is in use.
+    messages: Option<Vec<(Level, String)>>,
     dropped_lines: u64,
     is_writing: bool,
 }
@@ -61,10 +64,11 @@ pub(crate) fn start(mode: Mode, config: &Config) -> io::Result<()> {
         open(path).map_err(|error| io::Error::other(refusal(error)))?;
     }
     let syslog = config.syslog_enabled.then(|| Syslog::new(config)).transpose()?;
+    own_log().queue.lock().messages = syslog.is_some().then(Vec::new);
     platform::thread::spawn("log", move || write_queue(path, syslog))?;
     set_role(if mode == Mode::Sentinel { Role::Sentinel } else { Role::Primary });
     install_logger();
-    set_level(config.loglevel);
+    apply_settings(config);
     if platform::owns_process() {
         log_panics();
     }
@@ -93,8 +97,9 @@ fn log_panics() {
     }));
 }
 
-pub(crate) fn set_level(level: LogLevel) {
-    let filter = match level {
+pub(crate) fn apply_settings(config: &Config) {
+    own_log().heading.lock().1 = Layout::of(config);
+    let filter = match config.loglevel {
         LogLevel::Debug => LevelFilter::Trace,
         LogLevel::Verbose => LevelFilter::Debug,
         LogLevel::Notice => LevelFilter::Info,
@@ -108,7 +113,7 @@ pub(crate) fn set_level(level: LogLevel) {
 }
 
 pub(crate) fn set_role(role: Role) {
-    own_log().role.store(role as u8, Relaxed);
+    own_log().heading.lock().0 = role;
 }
 
 /// Gives new lines a moment to be written, so whoever has a reply finds its cause in the log.
@@ -135,31 +140,20 @@ fn wait_for_queue(patience: Duration) {
     log.queue_changed.wait_while_for(&mut log.queue.lock(), is_busy, patience);
 }
 
-/// Control characters are escaped, so no text from outside can start a line of its own.
 fn format_line(out: &mut Formatter, record: &Record<'_>) -> io::Result<()> {
     let log = own_log();
     if record.level() as u8 > log.level.load(Relaxed) {
         return Ok(());
     }
-    let mark = match record.level() {
-        Level::Error | Level::Warn => '#',
-        Level::Info => '*',
-        Level::Debug => '-',
-        Level::Trace => '.',
-    };
-    let time = crate::clock::timestamp()
-        .to_zoned_datetime(crate::clock::time_zone())
-        .strftime("%d %b %Y %H:%M:%S%.3f");
-    let mut line =
-        format!("{}:{} {time} {mark} ", platform::process_id(), char::from(log.role.load(Relaxed)));
-    for character in record.args().to_string().chars() {
-        if character.is_control() {
-            line.extend(character.escape_default());
-        } else {
-            line.push(character);
-        }
+    let text = line::printable(&record.args().to_string());
+    let mut queue = log.queue.lock();
+    let has_room = queue.text.len() < MAX_QUEUED_BYTES;
+    if let Some(messages) = queue.messages.as_mut().filter(|_| has_room) {
+        Ledger::write_off(|| messages.push((record.level(), text.clone())));
     }
-    writeln!(out, "{line}")
+    drop(queue);
+    let (role, layout) = *log.heading.lock();
+    out.write_all(layout.line(role, record.level(), &text).as_bytes())
 }
 
 impl Write for QueueWriter {
@@ -186,13 +180,14 @@ impl Write for QueueWriter {
 fn write_queue(path: Option<PathBuf>, syslog: Option<Syslog>) {
     let log = own_log();
     loop {
-        let (text, dropped_lines) = {
+        let (text, messages, dropped_lines) = {
             let mut queue = log.queue.lock();
             queue.is_writing = false;
             log.queue_changed.notify_all();
             log.queue_changed.wait_while(&mut queue, |queue| queue.text.is_empty());
             queue.is_writing = true;
-            (mem::take(&mut queue.text), mem::take(&mut queue.dropped_lines))
+            let messages = queue.messages.as_mut().map(mem::take).unwrap_or_default();
+            (mem::take(&mut queue.text), messages, mem::take(&mut queue.dropped_lines))
         };
         // Opening the file each time follows a rotation. A failure has nowhere to be reported.
         let _ = match &path {
@@ -200,7 +195,7 @@ fn write_queue(path: Option<PathBuf>, syslog: Option<Syslog>) {
             None => platform::current().write_stdout(&text),
         };
         if let Some(syslog) = &syslog {
-            String::from_utf8_lossy(&text).lines().for_each(|line| syslog.send(line));
+            messages.iter().for_each(|(level, text)| syslog.send(*level, text));
         }
         if dropped_lines > 0 {
             warn!("{dropped_lines} lines were dropped while the log could not be written");

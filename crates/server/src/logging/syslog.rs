@@ -7,6 +7,7 @@ use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
 use config::{Config, SyslogFacility};
+use log::Level;
 
 pub(crate) struct Syslog {
     socket: UnixDatagram,
@@ -30,16 +31,14 @@ impl Syslog {
         Ok(Self { socket, facility, tag })
     }
 
-    /// Takes a line of the log. Syslog adds its own time.
-    pub fn send(&self, line: &str) {
-        let mut fields = line.splitn(7, ' ').skip(5);
-        let severity = match fields.next() {
-            Some("#") => 4,
-            Some("*") => 5,
-            Some("-") => 6,
-            _ => 7,
+    /// Syslog adds its own time.
+    pub fn send(&self, level: Level, text: &str) {
+        let severity = match level {
+            Level::Error | Level::Warn => 4,
+            Level::Info => 5,
+            Level::Debug => 6,
+            Level::Trace => 7,
         };
-        let text = fields.next().unwrap_or_default();
         let message = format!("<{}>{}: {text}", self.facility * 8 + severity, self.tag);
         let _nowhere_to_report = self.socket.send_to(message.as_bytes(), "/dev/log");
     }

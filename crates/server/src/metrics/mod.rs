@@ -1,17 +1,17 @@
 //! What the server counts and times, for `INFO`, `LATENCY` and `SLOWLOG`.
 
+pub(crate) mod command_log;
 pub(crate) mod delays;
 mod durations;
 pub(crate) mod latency;
-pub(crate) mod slow_log;
 pub(crate) mod stats;
 
 use commands::{Args, Result};
 use session::Client;
 
+use self::command_log::CommandLog;
 use self::delays::Delays;
 use self::latency::Latency;
-use self::slow_log::SlowLog;
 use self::stats::Stats;
 use crate::process::Process;
 
@@ -19,7 +19,7 @@ pub(crate) struct Metrics {
     pub stats: Stats,
     pub latency: Latency,
     pub delays: Delays,
-    pub slow_log: SlowLog,
+    pub command_log: CommandLog,
 }
 
 /// What `LATENCY` and `SLOWLOG` borrow.
@@ -37,7 +37,7 @@ impl Metrics {
             stats: Stats::new(command_count),
             latency: Latency::default(),
             delays: Delays::default(),
-            slow_log: SlowLog::default(),
+            command_log: CommandLog::default(),
         }
     }
 }

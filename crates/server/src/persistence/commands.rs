@@ -1,10 +1,11 @@
 //! The commands that save.
 
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, in_group};
+use log::info;
 use session::ClientId;
 
 use super::job::Purpose;
-use super::{Ctx, Handler, Persistence, aof, saving};
+use super::{Ctx, Handler, Persistence, aof, job, saving};
 use crate::handler::{Rows, Serve};
 
 const ALREADY_SAVING: Error = Error::new("ERR Background save already in progress");
@@ -15,7 +16,7 @@ pub(crate) fn commands() -> Rows<Handler> {
         Spec::new("save", 1, "", "Saves the RDB file while all clients wait.")
             .flags(saving | Flags::NO_MULTI)
             .with_part(save),
-        Spec::new("bgsave", -1, "[SCHEDULE]", "Saves the RDB file in the background.")
+        Spec::new("bgsave", -1, "[SCHEDULE | CANCEL]", "Saves the RDB file in the background.")
             .flags(saving)
             .with_part(bgsave),
         Spec::new("bgrewriteaof", 1, "", "Rewrites the AOF in the background.")
@@ -45,6 +46,7 @@ fn bgsave(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     let may_wait = match args[1..] {
         [] => false,
         [word] if word.is("SCHEDULE") => true,
+        [word] if word.is("CANCEL") => return cancel_save(ctx, id),
         _ => return Err(Error::SYNTAX),
     };
     // In the middle of a transaction, the data is in a state that nobody may see.
@@ -65,6 +67,19 @@ fn bgsave(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
             ctx.persistence.saves.is_scheduled = true;
             "Background saving scheduled"
         }
+    };
+    ctx.clients[id].reply().simple(status);
+    Ok(())
+}
+
+fn cancel_save(ctx: &mut Ctx<'_>, id: ClientId) -> Result {
+    let status = if job::cancel_if(ctx, |purpose| matches!(purpose, Purpose::Save { .. })) {
+        info!("The background save is cancelled, at a client's request");
+        "Background saving cancelled"
+    } else if std::mem::take(&mut ctx.persistence.saves.is_scheduled) {
+        "Scheduled background saving cancelled"
+    } else {
+        return Err(Error::new("ERR Background saving is currently not in progress or scheduled"));
     };
     ctx.clients[id].reply().simple(status);
     Ok(())

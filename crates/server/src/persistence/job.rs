@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use config::MaxmemoryPolicy::*;
 use log::{info, warn};
+use persistence::dialect::Use;
 use persistence::rdb::{Header, WriteOptions};
 use platform::channel::Receiver;
 use session::pause;
@@ -97,11 +98,21 @@ impl Purpose {
 pub(super) fn encoding(ctx: &Ctx<'_>) -> Encoding {
     let format = ctx.store.settings.dump_format;
     let keyspace = &ctx.store.keyspace;
+    let dialect = ctx.store.settings.dialect;
+    let uses = Use::find_all(keyspace, ctx.scripts.has_libraries(), ctx.clock.unix_ms());
+    let version = dialect.version_for(Use::features(&uses));
+    if let Some(peer) = dialect.peer().filter(|peer| !peer.reads(version)) {
+        let known = peer.newest().features();
+        for found in uses.iter().filter(|found| !known.contains(found.feature)) {
+            let number = version as u16;
+            warn!("Writing RDB version {number}, which {} cannot read, for {found}", peer.name());
+        }
+    }
     let needs_usage =
         matches!(ctx.config.maxmemory_policy, AllKeysLru | VolatileLru | AllKeysLfu | VolatileLfu);
     Encoding {
         options: WriteOptions {
-            version: format.version,
+            version,
             compress: format.compress,
             checksum: ctx.config.rdbchecksum,
             usage: needs_usage.then(|| keyspace.usage_policy()),
@@ -113,6 +124,7 @@ pub(super) fn encoding(ctx: &Ctx<'_>) -> Encoding {
             lineage: Some(ctx.replication.provenance(ctx.store.changes()).to_string()),
             quorum_mark: ctx.replication.snapshot_mark(),
             is_aof_base: false,
+            peer: dialect.peer(),
             functions: ctx.scripts.library_sources(),
             sizes: Header::sizes_of(keyspace),
         },

@@ -18,6 +18,7 @@ use ::commands::{Args, Error, Flags, Result};
 use config::{Config, RdbVersion, ShutdownFlags};
 use event_loop::EventLoop;
 use log::warn;
+use persistence::dialect::{Dialect, Misfit, Peer, Use};
 use persistence::dump::Format;
 use persistence::rdb::Version;
 use session::pause::Pauses;
@@ -49,8 +50,8 @@ pub(crate) struct Persistence {
     load: Option<Load>,
     saves: Saves,
     aof: Aof,
-    /// The newest format that whatever made the data is known to read.
-    inherited_version: Version,
+    /// The peer that the data came from, if that is known.
+    peer: Option<Peer>,
     last_load: loading::Summary,
     /// The extra memory of the last save, and of the last AOF rewrite.
     last_peak_bytes: [usize; 2],
@@ -88,7 +89,7 @@ impl Persistence {
             load: None,
             saves: Saves::new(clock),
             aof: Aof::default(),
-            inherited_version: Version::V11,
+            peer: None,
             last_load: Default::default(),
             last_peak_bytes: [0; 2],
             is_saved_for_exit: false,
@@ -142,13 +143,21 @@ impl Persistence {
         self.aof.set_write_delay(delay);
     }
 
+    /// Data has come from this peer, or is going to it.
+    pub fn adopt_peer(&mut self, peer: Peer, store: &mut Store, config: &Config) {
+        // One that cannot read version 11 may still be in the group.
+        let is_outdated = |known: Peer| known.newest() >= Version::V11.min(peer.newest());
+        if self.peer.is_none_or(is_outdated) {
+            self.peer = Some(peer);
+            self.apply_settings(store, config);
+        }
+    }
+
     pub fn apply_settings(&self, store: &mut Store, config: &Config) {
-        let version = match config.rdb_version {
-            RdbVersion::Auto => self.inherited_version,
-            RdbVersion::V10 => Version::V10,
-            RdbVersion::V11 => Version::V11,
-        };
-        store.settings.dump_format = Format { version, compress: config.rdbcompression };
+        let dialect = dialect_of(config, self.peer);
+        store.settings.dialect = dialect;
+        store.settings.dump_format =
+            Format { version: dialect.plain_version(), compress: config.rdbcompression };
         if let Some(job) = &self.job {
             job.set_key_delay(config.rdb_key_save_delay);
         }
@@ -196,6 +205,26 @@ impl Persistence {
             || aof.has_work();
         has_work.then(|| clock.now())
     }
+}
+
+/// Fails if `rdb-version` could not hold the data.
+pub(crate) fn check_version(ctx: &Ctx<'_>) -> std::result::Result<(), String> {
+    let uses = Use::find_all(&ctx.store.keyspace, ctx.scripts.has_libraries(), ctx.clock.unix_ms());
+    let version = dialect_of(ctx.config, None).version_for(Use::features(&uses));
+    let misfit = uses.into_iter().find(|found| !version.features().contains(found.feature));
+    misfit.map_or(Ok(()), |found| Err(Misfit { version, found }.to_string()))
+}
+
+fn dialect_of(config: &Config, peer: Option<Peer>) -> Dialect {
+    Dialect::Exactly(match config.rdb_version {
+        RdbVersion::Auto => return Dialect::Following(peer),
+        RdbVersion::V9 => Version::V9,
+        RdbVersion::V10 => Version::V10,
+        RdbVersion::V11 => Version::V11,
+        RdbVersion::V12 => Version::V12,
+        RdbVersion::V14 => Version::V14,
+        RdbVersion::V80 => Version::V80,
+    })
 }
 
 pub(crate) fn poll(ctx: &mut Ctx<'_>) {

@@ -1,5 +1,6 @@
 //! The `Persistence` section of `INFO`.
 
+use persistence::dialect::{Peer, Use};
 use std::time::Duration;
 
 use super::job::{Job, Purpose};
@@ -9,7 +10,7 @@ use crate::report::Report;
 use crate::store::Store;
 
 impl Persistence {
-    pub fn report(&self, store: &Store, clock: &Clock, report: &mut Report) {
+    pub fn report(&self, store: &Store, has_functions: bool, clock: &Clock, report: &mut Report) {
         let Self { job, saves, aof, .. } = self;
         let now = clock.now();
         loading::report(self, clock, report);
@@ -41,7 +42,10 @@ impl Persistence {
         report.add("rdb_last_bgsave_time_sec", seconds(saves.last_took));
         report.add("rdb_current_bgsave_time_sec", seconds(running_for(false)));
         report.add("rdb_saves", saves.count);
-        report.add("rdb_version", store.settings.dump_format.version as u16);
+        let dialect = store.settings.dialect;
+        let uses = Use::find_all(&store.keyspace, has_functions, store.now());
+        report.add("rdb_version", dialect.version_for(Use::features(&uses)) as u16);
+        report.add("rdb_peer", dialect.peer().map_or("none", Peer::name));
 
         let rewrites = &aof.rewrites;
         report.flag("aof_enabled", aof.is_on());

@@ -1,31 +1,49 @@
 //! From the `tls-*` settings to certificates that are ready for use.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use config::{Config, TlsAuthClients};
 use event_loop::tls::{ClientCertificates, Context, Identity, Options};
 
 /// It has a context whenever a setting asks for TLS.
-pub(crate) struct Tls(Option<Context>);
+pub(crate) struct Tls {
+    context: Option<Context>,
+    read_at: Instant,
+}
 
 impl Tls {
     pub fn load(config: &Config) -> Result<Self, String> {
+        let read_at = platform::time::now();
         if config.tls_port == 0 && !config.tls_replication && !config.tls_cluster {
-            return Ok(Self(None));
+            return Ok(Self { context: None, read_at });
         }
         let context = options(config).and_then(|options| Context::new(&options));
         context
-            .map(|context| Self(Some(context)))
+            .map(|context| Self { context: Some(context), read_at })
             .map_err(|cause| format!("Failed to configure TLS: {cause}"))
     }
 
+    /// Reads the files again, every `tls-auto-reload-interval`. If they are unsound, the old ones stay.
+    pub fn tick(&mut self, config: &Config, now: Instant) {
+        let interval = Duration::from_secs(config.tls_auto_reload_interval);
+        if interval.is_zero() || now < self.read_at + interval {
+            return;
+        }
+        self.read_at = now;
+        match Self::load(config) {
+            Ok(renewed) => *self = renewed,
+            Err(cause) => log::warn!("{cause}. The certificates that were read before stay in use"),
+        }
+    }
+
     pub fn warnings(&self) -> &[String] {
-        self.0.as_ref().map_or(&[], Context::warnings)
+        self.context.as_ref().map_or(&[], Context::warnings)
     }
 
     pub fn context_if(&self, is_wanted: bool) -> Option<&Context> {
-        is_wanted.then(|| self.0.as_ref().expect("TLS is loaded with the setting that needs it"))
+        is_wanted
+            .then(|| self.context.as_ref().expect("TLS is loaded with the setting that needs it"))
     }
 }
 

@@ -4,7 +4,7 @@ use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, Traits, in_gro
 use replication::{Answer, Asker, HostPort, LinkState, Refusal};
 use session::{ClientId, Clients, Kind};
 
-use super::{Ctx, Handler, connection_of, quorum, replicas, survey, waiting};
+use super::{Ctx, Handler, connection_of, dialect, quorum, replicas, survey, waiting};
 use crate::handler::{Rows, Serve};
 
 pub(crate) fn commands() -> Rows<Handler> {
@@ -87,6 +87,9 @@ fn sync(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         return Err(Error::new("ERR Only a client can become a replica"));
     };
     let host = socket.peer.ip().map_or("/unixsocket".into(), |ip| ip.to_canonical().to_string());
+    if let Some(next_byte) = args.get(2) {
+        dialect::check_replica(ctx, id, next_byte)?;
+    }
     let outcome = ctx.replication.machine.handle_sync(
         ctx.process.clock.now(),
         connection_of(id),

@@ -4,6 +4,7 @@ mod actions;
 mod advice;
 mod checks;
 mod commands;
+mod dialect;
 mod link;
 mod overflow;
 mod pace;
@@ -66,6 +67,7 @@ pub(crate) struct ReplicationDriver {
     /// The questions of a `QUORUM FORCE`.
     survey: Option<Survey>,
     advice: advice::Advice,
+    usage: dialect::Usage,
     /// A `REPLICAOF` has come since the handover for a shutdown began.
     has_been_told: bool,
     /// Another server has had the same data, in this run or an earlier one.
@@ -82,6 +84,7 @@ pub(crate) struct Ctx<'a> {
     pub process: &'a Process,
     pub keyspace: &'a Keyspace,
     pub has_aof: bool,
+    pub has_functions: bool,
 }
 
 pub(crate) type Handler = fn(&mut Ctx<'_>, ClientId, Args<'_>) -> ::commands::Result;
@@ -128,6 +131,7 @@ impl ReplicationDriver {
             has_started: false,
             keeper: quorum::Keeper::default(),
             survey: None,
+            usage: dialect::Usage::default(),
             advice: advice::Advice::default(),
             has_been_told: false,
             has_shared_data: false,

@@ -35,6 +35,9 @@ pub(super) fn commands() -> Rows<Handler> {
             .flags(Flags::STALE)
             .tips(everywhere)
             .with_part(load),
+        row("script|show", 3, "sha1", "Returns the source of a cached script.")
+            .flags(Flags::STALE)
+            .with_part(show),
         help_spec("script|help").acl(Categories::SCRIPTING).with_client(help),
     ]
 }
@@ -57,6 +60,12 @@ fn exists(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     for sha in &args[2..] {
         reply.integer(Sha::parse(sha).and_then(|sha| ctx.scripts.cache.get(sha)).is_some().into());
     }
+    Ok(())
+}
+
+fn show(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let source = Sha::parse(args[2]).and_then(|sha| ctx.scripts.cache.source(sha));
+    ctx.client.reply().bulk(source.ok_or(Error::new("NOSCRIPT No matching script."))?);
     Ok(())
 }
 

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use commands::{Arg, Args, Categories, Cursor, Error, Flags, Result, Spec, excerpt, tips};
+use commands::{Arg, Args, Categories, Cursor, Effect, Error, Flags, Result, Spec, excerpt, tips};
+use persistence::dialect::Features;
 use persistence::dump;
 use resp_codec::{ReplyBuf, glob};
 use scripting::{Libraries, Library, Limits, OnConflict};
@@ -58,6 +59,7 @@ fn load(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     if let Some(option) = options.iter().find(|option| !option.is("REPLACE")) {
         return Err(Error::concat(&[b"ERR Unknown option given: ", excerpt(option)]));
     }
+    require_functions(ctx)?;
     let on_conflict = if options.is_empty() { OnConflict::Refuse } else { OnConflict::Replace };
     let (mut loader, limits) = loader(ctx);
     let library = ctx.scripts.libraries.load(source, on_conflict, &mut loader, limits);
@@ -81,6 +83,7 @@ fn restore(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         }
         _ => return Err(Error::subcommand_syntax(args)),
     };
+    require_functions(ctx)?;
     if flushes {
         libraries.clear();
     }
@@ -210,6 +213,14 @@ fn loader(ctx: &Ctx<'_>) -> (Loader, Limits) {
 }
 
 /// This is also what has the request replicated.
+fn require_functions(ctx: &Ctx<'_>) -> Result {
+    if !ctx.client.is_replayed() {
+        ctx.store.settings.check(Features::FUNCTIONS, None)?;
+    }
+    ctx.store.effects.in_db(ctx.client.db).record(Effect::Used(Features::FUNCTIONS), &[]);
+    Ok(())
+}
+
 fn count_change(ctx: &Ctx<'_>) {
     ctx.store.effects.in_db(ctx.client.db).add_changes(1);
 }

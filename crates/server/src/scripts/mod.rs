@@ -140,6 +140,10 @@ impl Scripts {
             .collect()
     }
 
+    pub fn has_libraries(&self) -> bool {
+        self.libraries.iter().len() > 0 || !self.unusable.is_empty()
+    }
+
     pub fn clear_libraries(&mut self) {
         self.libraries.clear();
         self.unusable.clear();

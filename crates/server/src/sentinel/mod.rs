@@ -186,7 +186,7 @@ fn carry_out(ctx: &mut Ctx<'_>, now: Time, effect: Effect) {
         Effect::SetLogLevel(level) => {
             let update = config.with(&[(b"loglevel", level.as_bytes())], SetRules::default());
             *config = update.expect("the machine has checked the level").config;
-            logging::set_level(config.loglevel);
+            logging::apply_settings(config);
         }
         Effect::Crash => {
             service::fail(config, "Sentinel CRASH because of SENTINEL simulate-failure")

@@ -8,7 +8,7 @@ use super::dispatch::{Handler, Handlers};
 use super::{connections, debug, execution, info, migration, roles, settings, shutdown};
 use crate::handler::{Borrows, Rows};
 use crate::introspection::{self, help_row};
-use crate::metrics::{latency, slow_log};
+use crate::metrics::{command_log, latency};
 use crate::{access, connection, persistence, replication, scripts, sentinel, standalone};
 
 /// Every command, as a page of the manual.
@@ -58,7 +58,7 @@ fn server_rows() -> Rows<Handler> {
         in_group("server", info::commands()),
         in_group("server", introspection::commands()),
         in_group("server", of_sessions(monitor::commands())),
-        in_group("server", of_part(slow_log::commands(), Handler::Metrics)),
+        in_group("server", of_part(command_log::commands(), Handler::Metrics)),
         in_group("server", settings::commands()),
         in_group("server", shutdown::commands()),
         in_group("server", roles::commands()),
@@ -106,6 +106,7 @@ mod tests {
     /// Think before adding to this: such a command can show a write that a failover or a crash loses.
     const WITHOUT_DATA: &str = "
         acl|* asking auth bgrewriteaof bgsave client|* cluster|* command command|* config|* discard
+        commandlog|help commandlog|len commandlog|reset
         echo exec failover function|help function|kill function|stats hello info lastsave latency|*
         memory|doctor memory|help memory|malloc-stats memory|purge memory|stats module|* monitor
         multi ping psubscribe psync pubsub|* punsubscribe quit quorum|* readonly readwrite replconf

@@ -90,8 +90,12 @@ pub(crate) fn counted_bytes(server: &Server) -> usize {
 /// Evicts for one slice of time. Returns false if memory is over the limit and will stay so.
 fn make_room(server: &mut Server) -> bool {
     server.eviction.is_evicting = false;
-    let leaves_it_to_primary =
-        server.replication.is_replica() && server.process.config.replica_ignore_maxmemory;
+    let config = &server.process.config;
+    let leaves_it_to_primary = if server.replication.is_replica() {
+        config.replica_ignore_maxmemory
+    } else {
+        config.import_mode
+    };
     let slack_bytes = HeldOutput::slack_bytes(&server.sessions.clients);
     if excess_bytes(server) <= slack_bytes
         || leaves_it_to_primary

@@ -1,9 +1,9 @@
-//! Removing expired keys that nobody asks for.
+//! Removing expired keys and fields that nobody asks for.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use commands::{Args, ExpiredKeys, Row};
+use commands::{Args, ExpiredKeys, Row, remove_due_fields};
 use keyspace::{Entry, Key, Keyspace, UnixMs};
 use platform::hash::HashMap;
 use session::Client;
@@ -145,14 +145,18 @@ fn run_slice(server: &mut Server, deadline: Instant) -> (usize, usize) {
             0 => None,
             _ => server.store.keyspace.expire_some(db, now, |key| keys.push(key.to_vec())),
         };
-        let Some(count) = swept else {
+        let hashes = server.store.keyspace.due_hashes(db, now);
+        if swept.is_none() && hashes.is_none() {
             server.expiry.next_db += 1;
             continue;
-        };
-        examined += count;
+        }
+        examined += swept.unwrap_or(0);
         removed += keys.len();
         keys.drain(..).for_each(|key| execution::handle_expired(server, db, &key));
         execution::finish_own_writes(server);
+        let field_count = expire_fields(server, (db, now), hashes.unwrap_or_default(), deadline);
+        examined += field_count;
+        removed += field_count;
 
         server.process.clock.advance();
         if server.process.clock.now() >= deadline {
@@ -163,4 +167,25 @@ fn run_slice(server: &mut Server, deadline: Instant) -> (usize, usize) {
     }
     server.expiry.next_db = 0;
     (examined, removed)
+}
+
+/// Returns how many fields it removed. The hashes that it has no time for are due again later.
+fn expire_fields(
+    server: &mut Server,
+    (db, now): (usize, UnixMs),
+    hashes: Vec<Vec<u8>>,
+    deadline: Instant,
+) -> usize {
+    let mut removed = 0;
+    for key in hashes {
+        server.store.freeze_time(now);
+        removed +=
+            execution::with_db(server, db, |db, effects| remove_due_fields(db, effects, &key));
+        execution::finish_own_writes(server);
+        server.process.clock.advance();
+        if server.process.clock.now() >= deadline {
+            break;
+        }
+    }
+    removed
 }

@@ -62,7 +62,7 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     let timeout_ms = Some(args[5].integer()?).filter(|&ms| ms > 0).unwrap_or(1000);
     args[4].integer()?;
     let db = server.sessions.clients[id].db;
-    let format = server.store.settings.dump_format;
+    let settings = server.store.settings.clone();
     let mut requests = Vec::new();
     let mut keys = Vec::new();
     execution::with_db(server, db, |db, _| {
@@ -72,12 +72,13 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
             let now = db.now();
             let Some(entry) = db.read(key) else { continue };
             let ttl_ms = entry.expiry().map_or(0, |expiry| (expiry.0 - now.0).max(1)).to_string();
-            let payload = persistence::dump::dump(entry.value(), format);
+            let payload = settings.dump(key, entry.value(), now)?;
             let request = [b"RESTORE", key, ttl_ms.as_bytes(), &payload, b"REPLACE"];
             encode_request(&mut requests, &request[..4 + usize::from(options.replaces)]);
             keys.push(key);
         }
-    });
+        Ok::<_, Error>(())
+    })?;
     if keys.is_empty() {
         server.sessions.clients[id].reply().simple("NOKEY");
         return Ok(());

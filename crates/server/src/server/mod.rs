@@ -14,6 +14,7 @@ mod expiry;
 mod info;
 mod loading;
 mod migration;
+mod repertoire;
 mod roles;
 mod settings;
 mod shutdown;
@@ -27,6 +28,7 @@ use self::dispatch::Handlers;
 use self::eviction::Eviction;
 use self::execution::{Outbox, Scheduler};
 use self::expiry::Expiry;
+pub use self::repertoire::Repertoire;
 use self::shutdown::Shutdown;
 pub use self::start::{check, examine, run};
 use crate::access::Access;
@@ -141,6 +143,7 @@ impl Server {
             process: &self.process,
             keyspace: &self.store.keyspace,
             has_aof: self.persistence.is_appending(),
+            has_functions: self.scripts.has_libraries(),
         }
     }
 

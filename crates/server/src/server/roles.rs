@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use ::persistence::dialect::Dialect;
 use ::replication::{HostPort, Target};
 use commands::{Args, Error, Flags, Result, Spec};
 use log::warn;
@@ -46,6 +47,7 @@ pub(crate) fn poll(server: &mut Server) {
 /// Does all that replication has decided. It follows each of replication's commands at once, so
 /// that no later request finds the server between two roles.
 pub(crate) fn carry_out(server: &mut Server) {
+    match_dialect(server);
     server.replication.handle_changes(server.store.changes());
     while let Some(need) = replication::carry_out(&mut server.replication()) {
         match need {
@@ -75,6 +77,17 @@ pub(crate) fn apply_whole_tail(server: &mut Server) {
         replication::leave_primary(&mut server.replication());
         apply_tail(server, true);
     }
+}
+
+/// Keeps what clients may use in step with the replicas.
+pub(crate) fn match_dialect(server: &mut Server) {
+    let Server { store, persistence, replication, process, .. } = server;
+    if store.settings.dialect == Dialect::default()
+        && let Some(valkey) = replication.valkey_replica()
+    {
+        persistence.adopt_peer(valkey, store, &process.config);
+    }
+    store.settings.withheld = replication.withheld(store.settings.dialect);
 }
 
 fn apply_tail(server: &mut Server, takes_all: bool) {

@@ -37,7 +37,7 @@ const MAX_HANDOVER: Duration = Duration::from_secs(3);
 const FAILED: Error = Error::new("ERR Errors trying to SHUTDOWN. Check logs.");
 
 pub(crate) fn commands() -> Rows<Handler> {
-    let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [FAILOVER] [ABORT]";
+    let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]";
     vec![
         Spec::new("shutdown", -1, syntax, "Lets replicas catch up, saves, and exits.")
             .flags(Flags::ADMINISTRATION | Flags::NO_MULTI | Flags::SENTINEL)

@@ -29,6 +29,9 @@ use crate::{VERSION, logging, network, persistence, replication, sentinel, servi
 /// Serves until a shutdown, which ends the process.
 pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
     loaded.findings().verdict()?;
+    if let Some(seed) = &loaded.config.hash_seed {
+        platform::hash::set_seed(seed);
+    }
     settings::enter_directory(&loaded.config)?;
     let may_set_title = loaded.config.set_proc_title && platform::owns_process();
     let title = may_set_title.then(Title::make_room).flatten();

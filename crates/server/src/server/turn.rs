@@ -103,10 +103,12 @@ fn tick(server: &mut Server) {
     server.metrics.stats.sample_rates(server.process.clock.now());
     server.memory.tick(&server.process.config);
     server.eviction.tick(&server.process.config);
+    server.process.tls.tick(&server.process.config, server.process.clock.now());
     if server.process.identity.mode == Mode::Server {
         let data_bytes = eviction::counted_bytes(server);
         server.process.tick_disk(data_bytes);
         persistence::tick(&mut server.persistence());
+        execution::retry_due(server);
         service::reap_children().for_each(drop);
     }
 }

@@ -45,6 +45,7 @@ pub struct Client {
     pub is_executing: bool,
     pub no_evict: bool,
     pub no_touch: bool,
+    pub modes: Modes,
     /// It has asked for the Lua debugger, so its scripts are not meant to run for real.
     pub wants_debugger: bool,
     /// Its share of [`Clients::counted_bytes`].
@@ -61,6 +62,8 @@ pub struct Socket {
     pub connection: Connection,
     pub peer: Endpoint,
     pub local: Endpoint,
+    /// It is to be logged in by its certificate, before its first request.
+    pub awaits_certificate: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -82,6 +85,19 @@ pub struct Labels {
     pub name: String,
     pub lib_name: String,
     pub lib_version: String,
+}
+
+bitflags::bitflags! {
+    /// What a client has said of how it is to be served.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct Modes: u8 {
+        /// `CLIENT CAPA redirect`: a replica sends it to the primary.
+        const REDIRECT = 1 << 0;
+        /// `READONLY`: but not for reads.
+        const READONLY = 1 << 1;
+        /// `CLIENT IMPORT-SOURCE`: with `import-mode`, nothing has expired for it.
+        const IMPORT_SOURCE = 1 << 2;
+    }
 }
 
 /// The state of `CLIENT REPLY`.
@@ -186,6 +202,11 @@ impl Client {
 
 impl Socket {
     pub fn new(connection: Connection) -> std::io::Result<Self> {
-        Ok(Self { peer: connection.peer()?, local: connection.local()?, connection })
+        Ok(Self {
+            peer: connection.peer()?,
+            local: connection.local()?,
+            awaits_certificate: false,
+            connection,
+        })
     }
 }

@@ -104,6 +104,7 @@ impl Clients {
             is_executing: false,
             no_evict: false,
             no_touch: false,
+            modes: super::Modes::empty(),
             wants_debugger: false,
             counted_bytes: 0,
             lingering: None,

@@ -61,6 +61,7 @@ impl Session {
         put(&[b"replies", REPLIES.spell(self.replies)]);
         put(&[b"no-evict", FLAGS.spell(self.no_evict)]);
         put(&[b"no-touch", FLAGS.spell(self.no_touch)]);
+        put(&[b"modes", self.modes.bits().to_string().as_bytes()]);
         put(&[b"debugger", FLAGS.spell(self.wants_debugger)]);
         put(&[b"monitor", FLAGS.spell(self.is_monitor)]);
         put(&[b"written", self.written_offset.0.to_string().as_bytes()]);
@@ -125,6 +126,7 @@ impl Session {
             [b"replies", word] => self.replies = REPLIES.parse(word)?,
             [b"no-evict", flag] => self.no_evict = FLAGS.parse(flag)?,
             [b"no-touch", flag] => self.no_touch = FLAGS.parse(flag)?,
+            [b"modes", bits] => self.modes = crate::Modes::from_bits(parse(bits)?)?,
             [b"debugger", flag] => self.wants_debugger = FLAGS.parse(flag)?,
             [b"monitor", flag] => self.is_monitor = FLAGS.parse(flag)?,
             [b"written", offset] => self.written_offset = Offset::parse(offset)?,

@@ -36,6 +36,7 @@ pub struct Session {
     replies: Replies,
     no_evict: bool,
     no_touch: bool,
+    modes: crate::Modes,
     wants_debugger: bool,
     is_monitor: bool,
     /// What `WAIT` waits for. It means the same only within one history of the data.
@@ -116,6 +117,7 @@ impl Sessions {
             replies: client.replies,
             no_evict: client.no_evict,
             no_touch: client.no_touch,
+            modes: client.modes,
             wants_debugger: client.wants_debugger,
             is_monitor: self.monitors.contains(id),
             written_offset: client.written_offset,
@@ -149,6 +151,7 @@ impl Sessions {
         client.replies = session.replies;
         client.no_evict = session.no_evict;
         client.no_touch = session.no_touch;
+        client.modes = session.modes;
         client.wants_debugger = session.wants_debugger;
         client.written_offset = session.written_offset;
         client.transaction = transaction;

@@ -36,6 +36,7 @@ fn eventful_client(bench: &mut Bench) -> ClientId {
     client.replies = Replies::Skipping(1);
     client.no_evict = true;
     client.no_touch = true;
+    client.modes = crate::Modes::REDIRECT;
     client.wants_debugger = true;
     client.written_offset = Offset(77);
     client.transaction.spoil();

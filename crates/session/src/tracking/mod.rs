@@ -72,8 +72,14 @@ pub(crate) struct Choices {
 #[derive(Default)]
 struct Broadcast {
     listeners: BTreeSet<ClientId>,
-    /// This turn's keys, each with the listener that alone has written it, if there is one.
-    changed: BTreeMap<Vec<u8>, Option<ClientId>>,
+    /// This turn's keys.
+    changed: BTreeMap<Vec<u8>, Change>,
+}
+
+struct Change {
+    /// The listener that alone has written the key, if there is one.
+    sole_writer: Option<ClientId>,
+    databases: BTreeSet<usize>,
 }
 
 impl Tracking {
@@ -127,7 +133,7 @@ impl Tracking {
     }
 
     /// `is_write` is false for an expiry, of which even the running client must hear.
-    pub fn handle_changed(&mut self, clients: &mut Clients, key: &[u8], is_write: bool) {
+    pub fn handle_changed(&mut self, clients: &mut Clients, db: usize, key: &[u8], is_write: bool) {
         let is_writer = |clients: &Clients, id| {
             is_write && clients.get(id).is_some_and(|client| client.is_executing)
         };
@@ -137,8 +143,10 @@ impl Tracking {
                 self.prefixes_with_news.insert(prefix.to_vec());
             }
             let writer = broadcast.listeners.iter().copied().find(|&id| is_writer(clients, id));
-            let sole_writer = broadcast.changed.entry(key.to_vec()).or_insert(writer);
-            *sole_writer = sole_writer.filter(|_| *sole_writer == writer);
+            let first = Change { sole_writer: writer, databases: BTreeSet::new() };
+            let change = broadcast.changed.entry(key.to_vec()).or_insert(first);
+            change.sole_writer = change.sole_writer.filter(|&earlier| Some(earlier) == writer);
+            change.databases.insert(db);
         }
         self.invalidate(clients, key, is_writer);
     }
@@ -197,12 +205,14 @@ impl Tracking {
             let changed = mem::take(&mut broadcast.changed);
             for &id in &broadcast.listeners {
                 let tracker = trackers.get_mut(&id).expect("a listener is a tracker");
-                let news =
-                    changed.iter().filter(|(_, writer)| !tracker.skips_own || **writer != Some(id));
+                let news = changed
+                    .iter()
+                    .filter(|(_, it)| !tracker.skips_own || it.sole_writer != Some(id));
                 // A user learns no names beyond the keys that it may read.
                 let login = &clients[id].login;
-                let keys: Vec<_> =
-                    news.map(|(key, _)| key.as_slice()).filter(|key| login.may_read(key)).collect();
+                let readable =
+                    news.filter(|(key, it)| it.databases.iter().any(|&db| login.may_read(key, db)));
+                let keys: Vec<_> = readable.map(|(key, _)| key.as_slice()).collect();
                 if !keys.is_empty() {
                     tracker.send(clients, id, Some(&keys));
                 }

@@ -90,7 +90,7 @@ fn draw_server(server: &Server, upstream: Option<&Fields>) -> Vec<String> {
 }
 
 fn describe(info: &Fields, upstream: Option<&Fields>) -> Vec<String> {
-    let mut parts = vec![role(info).to_owned(), software(info), format!("{} keys", keys(info))];
+    let mut parts = vec![role(info).to_owned(), info.software(), format!("{} keys", keys(info))];
     if info.text("loading") == "1" {
         parts.push(format!(
             "loading {}",
@@ -166,7 +166,7 @@ fn server_json(server: &Server, upstream: Option<&Fields>) -> Value {
         Ok(info) => json!({
             "address": server.address,
             "role": role(info),
-            "software": software(info),
+            "software": info.software(),
             "keys": keys(info),
             "offset": info.number("master_repl_offset"),
             "link": info.0.get("master_link_status"),
@@ -197,13 +197,6 @@ fn role(info: &Fields) -> &'static str {
 }
 
 /// Each of them also reports a version of Redis.
-fn software(info: &Fields) -> String {
-    let version = |name: &str| {
-        Some(format!("{name} {}", info.0.get(&format!("{}_version", name.to_lowercase()))?))
-    };
-    ["Regent", "Redict", "Valkey", "Redis"].into_iter().find_map(version).unwrap_or_default()
-}
-
 fn keys(info: &Fields) -> u64 {
     let count = |line: &String| line.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok();
     info.0.values().filter_map(count).fold(0, u64::saturating_add)

@@ -14,12 +14,14 @@ use log::{info, warn};
 use persistence::aof::{
     Annotation, Batch, Claim, Folder, Location, ScanError, Scanner, Tail, cut_back,
 };
+use persistence::dialect::{Dialect, Use};
 use persistence::file::{TempFile, context};
 use persistence::rdb::{self, Header, LoadOptions, Loaded};
 use platform::channel::{Receiver, Sender};
 use platform::fs::File;
 use platform::{fs, thread};
 
+use super::damage::Tolerance;
 use super::origin::OriginReader;
 use crate::persistence::aof::location;
 use crate::persistence::job_queue::Control;
@@ -58,7 +60,8 @@ pub(super) struct Sources {
     keeps_sync_file: bool,
     /// `None` if the AOF is not to be read.
     aof: Option<Location>,
-    accepts_torn_aof: bool,
+    aof_tolerance: Tolerance,
+    dialect: Dialect,
     base_layout: Layout,
 }
 
@@ -83,7 +86,8 @@ impl Sources {
             incoming: config.dir.join(format!("temp-sync-{}-{}", config.port, config.dbfilename)),
             keeps_sync_file: !drops_sync_files(config),
             aof: reads_aof.then(|| location(config)),
-            accepts_torn_aof: config.aof_load_truncated,
+            aof_tolerance: Tolerance::of(config),
+            dialect: crate::persistence::dialect_of(config, None),
             base_layout: if config.aof_use_rdb_preamble { Layout::Rdb } else { commands },
         }
     }
@@ -164,15 +168,20 @@ impl Reader {
         }
         folder.remove_leftovers()?;
         let origin = if folder.has_data() {
-            self.read_aof(&folder, sources.accepts_torn_aof)?
+            self.read_aof(&folder, sources.aof_tolerance)?
         } else {
             // The AOF has just been turned on, so the data is in the RDB file.
             let loaded = self.read_rdb_file(sources.rdb.as_deref())?;
             encoding.header.functions = loaded.functions.clone();
             encoding.header.lineage = loaded.lineage().map(str::to_owned);
-            if loaded.version <= rdb::Version::V10 as u16 {
-                encoding.options.version = rdb::Version::V10;
-            }
+            let dialect = match sources.dialect {
+                Dialect::Following(_) => Dialect::Following(loaded.peer()),
+                chosen => chosen,
+            };
+            let uses =
+                Use::find_all(&loaded.keyspace, !loaded.functions.is_empty(), self.options.now);
+            encoding.options.version = dialect.version_for(Use::features(&uses));
+            encoding.header.peer = dialect.peer();
             sources.write_base(&mut folder, encoding, &loaded.keyspace)?;
             let origin = OriginReader::starting_with(&loaded).finish();
             self.send(Step::Snapshot(Box::new(loaded)))?;
@@ -287,7 +296,7 @@ impl Reader {
         Ok(loaded)
     }
 
-    fn read_aof(&self, folder: &Folder, accepts_torn: bool) -> io::Result<Origin> {
+    fn read_aof(&self, folder: &Folder, tolerance: Tolerance) -> io::Result<Origin> {
         self.control.total_bytes.store(folder.sizes()?.1, Relaxed);
         // Later commands may build on a key that has expired by now.
         let options = LoadOptions { drop_expired: false, ..self.options.clone() };
@@ -307,16 +316,16 @@ impl Reader {
                 };
                 start = file.seek(SeekFrom::Start(base.len))?;
                 if start == 0 {
-                    base.version = declared_version(&mut file)?.unwrap_or(base.version);
+                    read_declarations(&mut file, &mut base)?;
                 }
                 origin = OriginReader::starting_with_base(&base);
                 self.send(Step::Snapshot(Box::new(base)))?;
             }
-            let may_be_torn = accepts_torn && index + 1 == parts.len();
+            let tolerance = if index + 1 == parts.len() { tolerance } else { Tolerance::default() };
             self.read_commands(
                 &path,
                 Scanner::new(Counted(file, &self.control), start),
-                may_be_torn,
+                tolerance,
                 &mut origin,
             )?;
         }
@@ -327,7 +336,7 @@ impl Reader {
         &self,
         path: &Path,
         mut scanner: Scanner<impl Read>,
-        may_be_torn: bool,
+        tolerance: Tolerance,
         origin: &mut OriginReader,
     ) -> io::Result<()> {
         let name = path.file_name().unwrap_or_default().display().to_string();
@@ -344,7 +353,7 @@ impl Reader {
         let sound_len = scanner.sound_len();
         let advice = "Copy it, then run regent-server --check-aof --fix";
         Err(match fault {
-            ScanError::Torn { .. } | ScanError::EndsInZeros { .. } if may_be_torn => {
+            ScanError::Torn { .. } | ScanError::EndsInZeros { .. } if tolerance.accepts_torn => {
                 warn!("{name} was cut short: {fault}. Truncating it at offset {sound_len}.");
                 warn!("AOF {name} loaded anyway because aof-load-truncated is enabled");
                 origin.handle_torn_end(cut_back(path, sound_len, false)?);
@@ -353,6 +362,12 @@ impl Reader {
             ScanError::Torn { .. } | ScanError::EndsInZeros { .. } => io::Error::other(format!(
                 "Unexpected end of file reading the append only file {name}, after offset {sound_len}: {fault}. {advice}"
             )),
+            ScanError::Malformed { .. }
+                if let Some(is_repair) = tolerance.cut_damage(path, sound_len)? =>
+            {
+                origin.handle_torn_end(is_repair);
+                return Ok(());
+            }
             ScanError::Malformed { .. } => io::Error::other(format!(
                 "Bad file format reading the append only file {name}, {fault}. {advice}"
             )),
@@ -361,18 +376,17 @@ impl Reader {
     }
 }
 
-/// The RDB version that a base made of commands says is in use. The file is left at its start.
-fn declared_version(file: &mut File) -> io::Result<Option<u16>> {
-    let notes = Scanner::new(Read::by_ref(file).take(64), 0)
-        .next_batch()
-        .ok()
-        .flatten()
-        .map(|batch| batch.notes);
-    file.rewind()?;
-    Ok(notes.into_iter().flatten().find_map(|note| match Annotation::parse(&note.text) {
-        Some(Annotation::RdbVersion(version)) => Some(version),
-        _ => None,
-    }))
+/// What a base made of commands says in place of an RDB header. The file is left at its start.
+fn read_declarations(file: &mut File, base: &mut Loaded) -> io::Result<()> {
+    let batch = Scanner::new(Read::by_ref(file).take(64), 0).next_batch().ok().flatten();
+    for note in batch.into_iter().flat_map(|batch| batch.notes) {
+        match Annotation::parse(&note.text) {
+            Some(Annotation::RdbVersion(version)) => base.version = version,
+            Some(Annotation::Peer(peer)) => base.set_peer(peer),
+            _ => {}
+        }
+    }
+    file.rewind()
 }
 
 impl<R: Read> Read for Counted<'_, R> {

@@ -4,6 +4,7 @@
 //! that over whole. An AOF's commands come back to be replayed, a batch each turn.
 
 mod aside;
+mod damage;
 mod files;
 mod origin;
 mod progress;
@@ -16,7 +17,7 @@ use config::{DisklessLoad, Durability};
 use keyspace::{Keyspace, UnixMs};
 use log::info;
 use persistence::aof::Batch;
-use persistence::rdb::{LoadOptions, Loaded, Version};
+use persistence::rdb::{LoadOptions, Loaded};
 use platform::channel::Receiver;
 use session::pause::{Pauses, Purpose, Scope};
 use session::{ClientId, Kind, Login, Reason};
@@ -295,7 +296,8 @@ fn take_over(ctx: &mut Ctx<'_>, loaded: Loaded) {
     let stream_db = loaded.aux("repl-stream-db").and_then(resp_codec::parse_u64);
     let stream_db = Some(stream_db.unwrap_or(0) as usize).filter(|&db| db < ctx.config.databases);
     let lineage = loaded.lineage().map(str::to_owned);
-    let Loaded { keyspace, functions, version, expired, .. } = loaded;
+    let peer = loaded.peer();
+    let Loaded { keyspace, functions, expired, .. } = loaded;
     info!("Done loading RDB, keys loaded: {}, keys expired: {}.", keyspace.len(), expired.count);
     ctx.persistence.last_load =
         Summary { loaded_keys: keyspace.len(), expired_keys: expired.count };
@@ -311,9 +313,8 @@ fn take_over(ctx: &mut Ctx<'_>, loaded: Loaded) {
     }
     replace_keyspace(ctx.scripts, ctx.store, keyspace);
     ctx.scripts.add_libraries(ctx.config, functions);
-    if version <= Version::V10 as u16 {
-        ctx.persistence.inherited_version = Version::V10;
-        ctx.persistence.apply_settings(ctx.store, ctx.config);
+    if let Some(peer) = peer {
+        ctx.persistence.adopt_peer(peer, ctx.store, ctx.config);
     }
 }
 

@@ -97,7 +97,7 @@ impl OriginReader {
                 return origin.quorum_mark = Some(mark);
             }
             Annotation::Continued => return self.is_continued = true,
-            Annotation::Timestamp(_) | Annotation::RdbVersion(_) => return,
+            Annotation::Timestamp(_) | Annotation::RdbVersion(_) | Annotation::Peer(_) => return,
             Annotation::Lineage(text) => origin.provenance = Provenance::parse(&text),
             Annotation::Offset(offset) => {
                 let Some(Provenance { lineage, .. }) = &mut origin.provenance else { return };

@@ -63,7 +63,9 @@ impl<W: Write> Writer<W> {
                 Ok(Self::Rdb(Box::new(writer)))
             }
             Layout::Commands { with_timestamp } => {
-                let format = Format { version: options.version, compress: options.compress };
+                // Only streams go as payloads, and each takes a later version if it needs one.
+                let version = options.version.min(rdb::Version::V11);
+                let format = Format { version, compress: options.compress };
                 Ok(Self::Commands(CommandWriter::new(sink, format, header, with_timestamp)))
             }
         }

@@ -57,7 +57,15 @@ impl Digest {
             ValueRef::List(list) => list.iter().for_each(|item| self.append(item.text())),
             ValueRef::Set(set) => set.iter().for_each(|member| self.include(member.text())),
             ValueRef::Hash(hash) => {
-                hash.iter().for_each(|(field, value)| self.include_pair(field.text(), value.text()))
+                for field in hash.fields() {
+                    let mut pair = Self::default();
+                    pair.append(field.name.text());
+                    pair.append(field.value.text());
+                    if field.expiry.is_some() {
+                        pair.include("!!hexpire!!");
+                    }
+                    self.include(pair.0);
+                }
             }
             ValueRef::SortedSet(set) => {
                 set.iter().for_each(|(member, score)| {

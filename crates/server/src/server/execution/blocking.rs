@@ -18,10 +18,19 @@ pub(super) fn block(
     args: Args<'_>,
     block: Block,
 ) {
+    sessions.blocked.set_retry(id, block.retry_at);
     if sessions.clients[id].wait.is_none() {
         let deadline = block.timeout.map(|timeout| clock.after(timeout));
         sessions.blocked.add(&sessions.clients[id], row, args, block);
         sessions.clients.begin_wait(id, Reason::Keys, deadline);
+    }
+}
+
+/// Runs again the commands that have asked for that by now, unless writes must wait.
+pub(crate) fn retry_due(server: &mut Server) {
+    if !server.sessions.pauses.is_paused() && !server.persistence.is_loading() {
+        server.sessions.blocked.handle_time(server.process.clock.unix_ms());
+        serve_ready_keys(server);
     }
 }
 

@@ -1,7 +1,7 @@
 //! Running one command.
 
 use commands::{Block, Caller, Error, ExpiredKeys, Flags, Result, Row, Traits, View};
-use session::{ClientId, Kind};
+use session::{ClientId, Kind, Modes};
 
 use super::{Request, blocking, effects, release};
 use crate::metrics::latency::Event;
@@ -81,7 +81,7 @@ pub(crate) fn call(
     metrics.stats.count_call(row, took_ns, outcome == Outcome::Failed);
     let event = if row.has(Flags::FAST) { Event::FastCommand } else { Event::Command };
     metrics.latency.observe(event, took_ns, &process.clock);
-    metrics.slow_log.handle_call(&sessions.clients, process, id, row, args, took_ns);
+    metrics.command_log.handle_call(&sessions.clients, process, id, row, args, took_ns);
     outcome
 }
 
@@ -93,6 +93,9 @@ pub(crate) fn refuse(server: &mut Server, id: ClientId, row: Option<&Row>, mut e
         server.metrics.stats.count_rejection(row);
         if row.is(Traits::RUNS_QUEUE) {
             server.sessions.discard_transaction(id);
+        }
+        // A client that is sent elsewhere must be able to read the address.
+        if row.is(Traits::RUNS_QUEUE) && error.code() != b"REDIRECT" {
             let cause = error.as_bytes().strip_prefix(b"ERR ").unwrap_or(error.as_bytes());
             error = Error::concat(&[b"EXECABORT Transaction discarded because of: ", cause]);
         }
@@ -103,7 +106,8 @@ pub(crate) fn refuse(server: &mut Server, id: ClientId, row: Option<&Row>, mut e
 /// What a lookup for an ordinary client does with an expired key.
 #[inline]
 pub(crate) fn expired_keys(server: &Server) -> ExpiredKeys {
-    if server.replication.is_replica() || server.sessions.pauses.is_paused() {
+    let leaves_them = server.replication.is_replica() || server.process.config.import_mode;
+    if leaves_them || server.sessions.pauses.is_paused() {
         ExpiredKeys::Hide
     } else {
         ExpiredKeys::Remove
@@ -124,11 +128,18 @@ fn call_data(
         may_block: client.may_block(),
         is_replayed: client.is_replayed(),
         is_script: client.kind == Kind::Script,
-        reads_all_keys: client.login.reads_all_keys_in(row, request.args),
+        reads_all_keys: client.login.reads_all_keys_in(row, request.args, client.db),
     };
+    let is_importing = for_clients == ExpiredKeys::Hide
+        && client.modes.contains(Modes::IMPORT_SOURCE)
+        && server.process.config.import_mode;
     let view = View {
         now: server.store.now(),
-        expired_keys: if caller.is_replayed { ExpiredKeys::Keep } else { for_clients },
+        expired_keys: if caller.is_replayed || is_importing {
+            ExpiredKeys::Keep
+        } else {
+            for_clients
+        },
         touches: !client.no_touch,
     };
     let mut ctx =

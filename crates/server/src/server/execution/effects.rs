@@ -1,6 +1,7 @@
 //! Telling everyone who must know what a command did.
 
-use commands::{Audience, Db, Effect, Recorded, View};
+use commands::{Audience, Db, Effect, Recorded, View, split_names};
+use session::Sessions;
 
 use super::{Destination, Request, expired_keys, release};
 use crate::server::Server;
@@ -79,6 +80,14 @@ fn apply_recorded(server: &mut Server, recorded: &Recorded) {
                 bytes,
                 event,
             ),
+            Effect::NotifyFields { event } => {
+                let names: Vec<_> = split_names(bytes).collect();
+                let Sessions { pubsub, clients, .. } = &mut server.sessions;
+                pubsub.publish_field_notification(clients, db, (names[0], &names[1..]), event);
+            }
+            Effect::Used(feature) => {
+                server.replication.handle_feature_used(&mut server.sessions.clients, feature)
+            }
             Effect::Replicate => server.outbox.add_encoded(Destination::All, db, bytes),
             Effect::FlushedAll => server.persistence.handle_flush_all(),
             Effect::Flushed | Effect::Swapped => {

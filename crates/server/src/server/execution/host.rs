@@ -84,13 +84,14 @@ fn prepare_client(server: &mut Server, caller: ClientId) -> ClientId {
     let id = *scripts.client.get_or_insert_with(add);
     let caller = &sessions.clients[caller];
     let kind = if caller.is_replayed() { Kind::Aof } else { Kind::Script };
-    let Client { db, no_touch, .. } = *caller;
+    let Client { db, no_touch, modes, .. } = *caller;
     let login = caller.login.clone();
     let client = &mut sessions.clients[id];
     client.kind = kind;
     client.db = db;
     client.login = login;
     client.no_touch = no_touch;
+    client.modes = modes;
     client.output.set_max_unsent(limits(&process.config).memory_bytes.min(MAX_REPLY_BYTES));
     id
 }
@@ -161,7 +162,8 @@ impl Host for Runner<'_> {
         let Server { sessions, process, .. } = self.server;
         let row =
             process.commands.find(args).filter(|row| row.spec.accepts_arg_count(args.len()))?;
-        Some(sessions.clients[self.id].login.permits(row, args))
+        let client = &sessions.clients[self.id];
+        Some(client.login.permits_in(row, args, client.db))
     }
 
     fn log(&mut self, level: LogLevel, text: &[u8]) {

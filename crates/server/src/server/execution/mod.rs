@@ -24,6 +24,7 @@ use keyspace::Key;
 use log::warn;
 use session::{ClientId, Clients, Kind, Replies};
 
+pub(crate) use self::blocking::retry_due;
 pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
 pub(crate) use self::effects::{handle_expired, with_db};
 use self::outbox::Sinks;
@@ -49,6 +50,11 @@ pub(crate) struct Request<'a> {
 impl<'a> Request<'a> {
     pub fn new(args: Args<'a>) -> Self {
         Self { args, encoded: None, hashed: None }
+    }
+
+    #[inline]
+    fn len_bytes(&self) -> usize {
+        self.encoded.map_or_else(|| self.args.iter().map(|arg| arg.len()).sum(), <[u8]>::len)
     }
 }
 
@@ -82,7 +88,13 @@ pub(crate) fn submit(
     // Eviction may have pushed messages, which are no part of the reply.
     let reply_start = server.sessions.clients[id].output.end();
     match admission {
-        Ok(Admission::Run(row)) => _ = run_unit(server, id, row, request),
+        Ok(Admission::Run(row)) => {
+            run_unit(server, id, row, request);
+            let Server { sessions, metrics, process, .. } = server;
+            let client = &sessions.clients[id];
+            let sizes = [request.len_bytes(), client.output.end().saturating_sub(reply_start)];
+            metrics.command_log.handle_sizes(client, process, row, request.args, sizes);
+        }
         Ok(Admission::Queue(row)) => {
             let flags = server.scripts.flags_of(row, request.args);
             let client = &mut server.sessions.clients[id];

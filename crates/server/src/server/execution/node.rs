@@ -5,6 +5,7 @@ use config::Config;
 use session::transaction::Intent;
 use session::{ClientId, Sessions, Users};
 
+use crate::access::Attempt;
 use crate::admission::Node;
 use crate::server::{Server, eviction};
 
@@ -37,7 +38,12 @@ impl Node for Server {
         row: &Row,
         args: Args<'_>,
     ) -> std::result::Result<(), Vec<u8>> {
-        self.access.check_rights(&self.sessions, &self.process.clock, id, is_scripted, row, args)
+        // A script selects its own database, and so does a transaction.
+        let client =
+            &self.sessions.clients[self.scripts.client.filter(|_| is_scripted).unwrap_or(id)];
+        let db = client.transaction.selected_db().unwrap_or(client.db);
+        let attempt = Attempt { id, is_scripted, db, row, args };
+        self.access.check_rights(&self.sessions, &self.process.clock, attempt)
     }
 
     #[inline]
@@ -73,6 +79,12 @@ impl Node for Server {
     #[inline]
     fn check_majority(&self, flags: Flags, shows_data: impl FnOnce() -> bool) -> Result {
         self.replication.check_majority(flags, shows_data)
+    }
+
+    fn redirection(&self) -> Option<String> {
+        let primary = self.process.config.replicaof.as_ref();
+        let primary = primary.filter(|_| !self.replication.is_failing_over())?;
+        Some(format!("{}:{}", primary.host, primary.port))
     }
 
     fn is_replica(&self) -> bool {

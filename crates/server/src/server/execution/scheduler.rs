@@ -186,7 +186,11 @@ fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
             client.last_active = process.clock.now();
             metrics.stats.count_read(len, client.kind == Kind::Primary);
             // What follows `QUIT` or a protocol error is read, so that closing sends no reset.
-            return if client.closing == Closing::No { len } else { 0 };
+            let len = if client.closing == Closing::No { len } else { 0 };
+            if socket.awaits_certificate {
+                access.authenticate_by_certificate(sessions, process, id);
+            }
+            return len;
         }
         Ok(Received::Nothing) => {}
         Ok(Received::Closed) => client.input.is_ended = true,

@@ -1,5 +1,6 @@
 //! The sections of `INFO` about clients and what they have done.
 
+use persistence::dialect::Features;
 use session::Kind;
 use session::pubsub::Topic;
 
@@ -37,6 +38,9 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
     report.add("sync_partial_ok", syncs.partial);
     report.add("sync_partial_err", syncs.partial_refused);
     report.add("expired_keys", stats.expired_keys);
+    for name in ["expired_subkeys", "expired_fields"] {
+        report.add(name, server.store.effects.expired_fields());
+    }
     report.decimal("expired_stale_perc", 100.0 * server.expiry.stale_share);
     report.add("expired_time_cap_reached_count", stats.expiry_slices_cut_short);
     report.add("expire_cycle_cpu_milliseconds", stats.expiry_time.as_millis());
@@ -158,14 +162,21 @@ pub(super) fn latencies(server: &mut Server, report: &mut Report) {
 }
 
 pub(super) fn keyspace(server: &mut Server, report: &mut Report) {
+    // Older tools fail on a longer line, so it grows only once field expiry has been used, and only
+    // by the word that the family's own tools look for.
+    let uses_field_expiry = server.replication.has_used(Features::FIELD_EXPIRY);
+    let is_redis = server.store.settings.dialect.peer().is_some_and(|peer| !peer.is_valkey());
+    let hashes_name = if is_redis { "subexpiry" } else { "keys_with_volatile_items" };
     let databases = server.store.keyspace.databases().iter().enumerate();
     for (index, database) in databases.filter(|(_, database)| !database.is_empty()) {
         let keys = database.len();
         let expiring = database.expiring_len();
         let ttl_ms = database.average_ttl_ms(server.store.now());
-        report.add(
-            format_args!("db{index}"),
-            format_args!("keys={keys},expires={expiring},avg_ttl={ttl_ms}"),
-        );
+        let mut line = format!("keys={keys},expires={expiring},avg_ttl={ttl_ms}");
+        let hashes = database.expiring_hashes_len();
+        if uses_field_expiry || hashes > 0 {
+            line += &format!(",{hashes_name}={hashes}");
+        }
+        report.add(format_args!("db{index}"), line);
     }
 }

@@ -28,7 +28,8 @@ const SECTIONS: [Section; 14] = [
     Section::common("Clients", activity::clients),
     Section::of(Mode::Server, "Memory", memory::report),
     Section::of(Mode::Server, "Persistence", |server, report| {
-        server.persistence.report(&server.store, &server.process.clock, report);
+        let has_functions = server.scripts.has_libraries();
+        server.persistence.report(&server.store, has_functions, &server.process.clock, report);
         server.process.disk.report(report);
     }),
     Section::common("Stats", activity::stats),

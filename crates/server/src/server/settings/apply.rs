@@ -1,12 +1,13 @@
 //! Bringing the parts in line with the settings.
 
 use config::{Apply, Config, MaxmemoryPolicy};
+use keyspace::stream::Window;
 use keyspace::{Limits, UsagePolicy};
 use log::warn;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::process::{Process, Tls};
-use crate::server::Server;
+use crate::server::{Server, roles};
 use crate::{logging, memory, persistence, service};
 
 /// For listeners, logs, data files and links to other nodes.
@@ -52,6 +53,10 @@ pub(crate) fn derive(server: &mut Server) {
         zset_max_listpack_value: config.zset_max_listpack_value,
         stream_node_max_bytes: config.stream_node_max_bytes,
         stream_node_max_entries: config.stream_node_max_entries,
+        stream_window: Window {
+            duration_secs: config.stream_idmp_duration,
+            max_records: config.stream_idmp_maxsize,
+        },
     };
     settings.max_string_len = config.proto_max_bulk_len;
     settings.hll_sparse_max_bytes = config.hll_sparse_max_bytes;
@@ -67,6 +72,7 @@ pub(crate) fn derive(server: &mut Server) {
     });
     server.sessions.pubsub.set_notified_events(config.notify_keyspace_events);
     server.metrics.stats.tracks_latency = config.latency_tracking;
+    server.metrics.command_log.apply_settings(config);
     server.access.apply_settings(config);
     memory::apply_settings(config);
     server.metrics.latency.set_threshold_ms(config.latency_monitor_threshold);
@@ -77,6 +83,7 @@ pub(crate) fn derive(server: &mut Server) {
     server.process.disk.apply_settings(config);
     server.persistence.apply_settings(&mut server.store, config);
     server.replication.apply_settings(config);
+    roles::match_dialect(server);
 }
 
 pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
@@ -95,7 +102,8 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
             server.process.config.use_working_directory();
         }
         Apply::AppendOnly => persistence::switch_aof(&mut server.persistence())?,
-        Apply::Log => logging::set_level(server.process.config.loglevel),
+        Apply::Log => logging::apply_settings(&server.process.config),
+        Apply::RdbVersion => persistence::check_version(&server.persistence())?,
         Apply::Password => {
             let password = server.process.config.requirepass.as_deref();
             server.access.set_default_password(password);
