@@ -53,7 +53,7 @@ pub const THEMES: &[Theme] = &[
     // Slow saves
     Theme {
         faults: &[Save, AofToggle, FalseReplica, RenamedFolder],
-        habits: &[OverwritesStore],
+        habits: &[OverwritesStore, RenewsLeases],
         settings: &["rdb-key-save-delay 20000", "appendfsync always"],
     },
     // Members that come and go

@@ -124,19 +124,31 @@ fn best_server() -> Node {
     site::servers().into_iter().max_by_key(rank).expect("there are servers")
 }
 
-/// A tired operator tries the servers in any order, and relies on the wrong ones to refuse.
+/// A tired operator tries the servers in any order, and relies on the wrong ones to refuse. If each
+/// says that it is blank, there is nothing left to lose.
 fn force() {
     let mut servers = site::servers();
     fastrand::shuffle(&mut servers);
-    for server in servers {
-        note(format!("{}: QUORUM FORCE", server.name()));
-        let reply = Client::connect(server.address(), FORCE_TIME)
-            .and_then(|mut it| it.call("QUORUM FORCE"));
-        if reply.is_ok_and(|reply| reply.as_error().is_none()) {
-            introduce(server);
-            return;
+    let mut blank_count = 0;
+    for &server in &servers {
+        match order(server, "QUORUM FORCE") {
+            Ok(()) => return,
+            Err(refusal) => blank_count += usize::from(refusal.contains("This replica is blank")),
         }
     }
+    if blank_count == servers.len() {
+        let _seen_at_the_next_look = order(servers[0], "QUORUM FORCE ANYWAY");
+    }
+}
+
+fn order(server: Node, line: &str) -> Result<(), String> {
+    note(format!("{}: {line}", server.name()));
+    let reply = Client::connect(server.address(), FORCE_TIME).and_then(|mut it| it.call(line));
+    if let Some(refusal) = reply.map_err(|error| error.to_string())?.as_error() {
+        return Err(String::from_utf8_lossy(refusal).into_owned());
+    }
+    introduce(server);
+    Ok(())
 }
 
 /// Members of another group than the primary's lose their votes. Returns whether there were any.

@@ -4,6 +4,7 @@
 mod byways;
 mod cache;
 mod glimpses;
+mod leases;
 mod listening;
 mod lists;
 mod monitoring;
@@ -37,6 +38,7 @@ pub enum Habit {
     WatchesQueues,
     WatchesSentinels,
     BorrowsName,
+    RenewsLeases,
 }
 
 /// One connection to a server.
@@ -61,7 +63,7 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 impl Habit {
     const STANDING: [Self; 4] =
         [Self::Appends, Self::Appends, Self::ReadsReplicas, Self::WatchesSentinels];
-    pub const OPTIONAL: [Self; 10] = [
+    pub const OPTIONAL: [Self; 11] = [
         Self::TakesJobs,
         Self::Subscribes,
         Self::Tracks,
@@ -72,6 +74,7 @@ impl Habit {
         Self::Glimpses,
         Self::WatchesQueues,
         Self::BorrowsName,
+        Self::RenewsLeases,
     ];
 
     fn step(self) -> Step {
@@ -86,6 +89,7 @@ impl Habit {
             Self::AppendsWhileTracking => Step::InSession(byways::append_while_tracking),
             Self::RunsCode => Step::InSession(byways::run_code),
             Self::Glimpses => Step::InSession(glimpses::glimpse),
+            Self::RenewsLeases => Step::InSession(leases::renew),
             Self::WatchesQueues => Step::Roaming(monitoring::watch_queues),
             Self::WatchesSentinels => Step::Roaming(monitoring::watch_sentinels),
             Self::BorrowsName => Step::Roaming(monitoring::borrow_name),
