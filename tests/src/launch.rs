@@ -17,12 +17,23 @@ pub enum Program {
     /// Release 0.1, which `scripts/upgrade` builds.
     Release,
     Redict,
+    /// 8.0.
     Valkey,
+    /// 7.0.
     Redis,
+    Valkey9,
+    Redis8,
+    Redis74,
+    Redis62,
 }
 
 impl Program {
+    /// The peers that Debian packages.
     pub const PEERS: [Program; 3] = [Program::Redict, Program::Valkey, Program::Redis];
+    /// The latest of each family.
+    pub const NEWEST: [Program; 2] = [Program::Valkey9, Program::Redis8];
+    pub const FROM_CONDA: [Program; 4] =
+        [Program::Valkey9, Program::Redis8, Program::Redis74, Program::Redis62];
 
     /// The server's binary. Panics, saying how to get it, if it is missing.
     #[track_caller]

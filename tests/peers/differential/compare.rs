@@ -5,7 +5,7 @@ use regent_tests::{Frame, Reply, show};
 use crate::Command;
 
 /// How far apart the two servers may run the same command, on an overloaded machine.
-const CLOCK_TOLERANCE_MS: u64 = 60_000;
+pub const CLOCK_TOLERANCE_MS: u64 = 60_000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Rule {
@@ -16,7 +16,7 @@ enum Rule {
     Sample,
     /// A slice of an undefined order: only its length is known.
     SameLength,
-    /// A time, with this many milliseconds to its unit.
+    /// Times, with this many milliseconds to their unit.
     Clock(u64),
     /// Two forms depend on a value's past in the peer: a whole number is `embstr` after
     /// `INCRBYFLOAT`, and a list that has shrunk is `quicklist` for as long as it has two nodes.
@@ -63,7 +63,9 @@ pub fn agree(command: &Command, context: &Frame, ours: &Frame, theirs: &Frame) -
         Rule::Unordered(group) => sorted(&leaves(ours), group) == sorted(&leaves(theirs), group),
         Rule::Sample => same_shape(ours, theirs) && is_sample(command, ours, context),
         Rule::SameLength => ours.items().len() == theirs.items().len(),
-        Rule::Clock(unit_ms) => is_near(ours, theirs, CLOCK_TOLERANCE_MS / unit_ms),
+        Rule::Clock(unit_ms) => all_pairs(&leaves(ours), &leaves(theirs), |_, a, b| {
+            a == b || is_near(a, b, CLOCK_TOLERANCE_MS / unit_ms)
+        }),
         Rule::Encoding => matches!(
             (ours.bytes(), theirs.bytes()),
             (b"int", b"embstr") | (b"listpack", b"quicklist") | (b"quicklist", b"listpack")
@@ -127,6 +129,8 @@ fn rule_for(command: &Command, context: &Frame) -> Rule {
         ("SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" | "RANDOMKEY", _) => Rule::Sample,
         ("TTL" | "EXPIRETIME", _) => Rule::Clock(1000),
         ("PTTL" | "PEXPIRETIME", _) => Rule::Clock(1),
+        ("HTTL" | "HEXPIRETIME", _) => Rule::Clock(1000),
+        ("HPTTL" | "HPEXPIRETIME", _) => Rule::Clock(1),
         ("OBJECT", _) if command.has("IDLETIME") => Rule::Clock(1000),
         ("XADD", _) if command.has("*") => Rule::ClockId,
         ("OBJECT", _) if command.has("ENCODING") => Rule::Encoding,
@@ -186,7 +190,7 @@ fn entries_agree(ours: &Frame, theirs: &Frame, time_at: usize) -> bool {
 }
 
 /// Negative numbers are codes, such as "no expiry", and are never near anything.
-fn is_near(ours: &Frame, theirs: &Frame, tolerance: u64) -> bool {
+pub fn is_near(ours: &Frame, theirs: &Frame, tolerance: u64) -> bool {
     let both = ours.as_integer().zip(theirs.as_integer());
     both.is_some_and(|(a, b)| a >= 0 && b >= 0 && a.abs_diff(b) <= tolerance)
 }

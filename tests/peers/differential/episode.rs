@@ -3,10 +3,11 @@
 use std::fmt;
 
 use fastrand::Rng;
+use regent_tests::Program;
 
 use crate::grammar::{Family, Template};
 use crate::words::Words;
-use crate::{Command, compare, excluded};
+use crate::{Command, compare, excluded, newer};
 
 const STEPS: usize = 1000;
 
@@ -51,7 +52,7 @@ pub enum Step {
 }
 
 impl Episode {
-    pub fn new(seed: u64, families: &[Family], payloads: &[Vec<u8>]) -> Self {
+    pub fn new(seed: u64, peer: Program, families: &[Family], payloads: &[Vec<u8>]) -> Self {
         let mut rng = Rng::with_seed(seed);
         let has_small_limits = rng.u8(..4) > 0;
         let size = if has_small_limits { rng.usize(6..30) } else { rng.usize(30..700) };
@@ -69,7 +70,7 @@ impl Episode {
             templates.extend(&families[words.rng.usize(..families.len())].templates);
         }
         let protocol = words.pick(&["2", "3"]);
-        let mut generator = Generator { words, templates };
+        let mut generator = Generator { peer, words, templates };
         Self { protocol, settings, steps: (0..STEPS).map(|_| generator.step()).collect() }
     }
 }
@@ -100,6 +101,7 @@ impl fmt::Display for Episode {
 }
 
 struct Generator<'a> {
+    peer: Program,
     words: Words<'a>,
     templates: Vec<&'a Template>,
 }
@@ -144,7 +146,7 @@ impl Generator<'_> {
             while self.words.chance(12) {
                 self.damage(&mut command);
             }
-            if !excluded::is_excluded(&command) {
+            if !excluded::is_excluded(&command) && !newer::is_excluded(self.peer, &command) {
                 return command;
             }
         }

@@ -30,10 +30,12 @@ pub fn is_excluded(command: &Command) -> bool {
             ["EX", "PX", "EXAT", "PXAT"].iter().any(|option| command.has(option))
         }
         // A short lifetime ends during the test, and two equal ones compare by when they were set.
-        "SET" | "GETEX" => {
+        "SET" | "GETEX" | "MSETEX" | "INCREX" | "HSETEX" | "HGETEX" => {
             command.after("EX").chain(command.after("PX")).any(|at| is_stray_lifetime(command, at))
         }
-        "SETEX" | "PSETEX" | "EXPIRE" | "PEXPIRE" => is_stray_lifetime(command, 2),
+        "SETEX" | "PSETEX" | "EXPIRE" | "PEXPIRE" | "HEXPIRE" | "HPEXPIRE" => {
+            is_stray_lifetime(command, 2)
+        }
         "RESTORE" => {
             !command.has("ABSTTL")
                 && (is_stray_lifetime(command, 2) || command.integer(2) > Some(i64::MAX / 2))

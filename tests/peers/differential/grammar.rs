@@ -3,6 +3,8 @@
 use std::iter::Peekable;
 use std::str::Chars;
 
+use regent_tests::Program;
+
 use crate::Command;
 use crate::words::Words;
 
@@ -24,12 +26,17 @@ enum Part {
     Repeated(Vec<Template>),
 }
 
-pub fn families() -> Vec<Family> {
+/// What this peer understands.
+pub fn families(peer: Program) -> Vec<Family> {
     let mut families: Vec<Family> = Vec::new();
+    let mut is_for_peer = true;
     for line in include_str!("templates.txt").lines() {
-        if line.starts_with("family ") {
+        if let Some(peers) = line.strip_prefix("only ") {
+            is_for_peer = peers.split(' ').any(|name| name == format!("{peer:?}"));
+        } else if line.starts_with("family ") {
+            is_for_peer = true;
             families.push(Family { templates: Vec::new() });
-        } else if !line.is_empty() && !line.starts_with('#') {
+        } else if is_for_peer && !line.is_empty() && !line.starts_with('#') {
             let weighted =
                 line.split_once("x ").and_then(|(n, rest)| Some((n.parse().ok()?, rest)));
             let (weight, text) = weighted.unwrap_or((1, line));
@@ -38,6 +45,7 @@ pub fn families() -> Vec<Family> {
             family.templates.extend(vec![template; weight]);
         }
     }
+    families.retain(|family| !family.templates.is_empty());
     families
 }
 

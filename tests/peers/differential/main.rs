@@ -1,14 +1,16 @@
-//! Sends the same random commands to Regent and to Redict, and compares everything that a client
+//! Sends the same random commands to Regent and to a peer, and compares everything that a client
 //! can see: replies, notifications and the digest of the data, also on a replica and after a reload.
 //!
 //! `templates.txt` says what is sent, `excluded.rs` what is not, and `compare.rs` where replies may
-//! differ. `scripts/differential` runs it at length, through the variables below.
+//! differ. `newer.rs` adds to both for the peers that have left Redict's ways.
+//! `scripts/differential` runs it at length, through the variables below.
 
 mod command;
 mod compare;
 mod episode;
 mod excluded;
 mod grammar;
+mod newer;
 mod pair;
 mod shrink;
 mod words;
@@ -25,20 +27,35 @@ const DEFAULT_COMMANDS: u64 = 150_000;
 
 #[test]
 fn random_commands_get_the_same_answers_from_regent_and_redict() {
-    compare_with_redict(Program::Regent, setting("DIFFERENTIAL_COMMANDS", DEFAULT_COMMANDS));
+    compare(Program::Regent, Program::Redict, setting("DIFFERENTIAL_COMMANDS", DEFAULT_COMMANDS));
+}
+
+#[test]
+fn random_commands_get_the_same_answers_from_regent_and_valkey_9() {
+    compare(Program::Regent, Program::Valkey9, setting("DIFFERENTIAL_COMMANDS", DEFAULT_COMMANDS));
+}
+
+#[test]
+fn random_commands_get_the_same_answers_from_regent_and_redis_8() {
+    compare(Program::Regent, Program::Redis8, setting("DIFFERENTIAL_COMMANDS", DEFAULT_COMMANDS));
 }
 
 /// Shows that the generator sends nothing whose answer is undefined.
 #[test]
 fn redict_agrees_with_itself() {
-    compare_with_redict(Program::Redict, setting("DIFFERENTIAL_COMMANDS", DEFAULT_COMMANDS) / 5);
+    compare(
+        Program::Redict,
+        Program::Redict,
+        setting("DIFFERENTIAL_COMMANDS", DEFAULT_COMMANDS) / 5,
+    );
 }
 
 /// Shows that the comparison can fail: the older peer lacks commands and encodings.
 #[test]
 fn a_difference_is_found_and_shrunk() {
-    let mut pair = Pair::start(Program::Redis);
-    let mut episode = Episode::new(0, &grammar::families()[..1], &[]);
+    let mut pair = Pair::start(Program::Redis, Program::Redict);
+    let mut episode =
+        Episode::new(0, Program::Redict, &grammar::families(Program::Redict)[..1], &[]);
     episode.settings = Command::new("CONFIG SET notify-keyspace-events KEA");
     episode.steps.truncate(20);
     for (at, command) in [(3, "SADD set0 a"), (15, "OBJECT ENCODING set0")] {
@@ -50,15 +67,15 @@ fn a_difference_is_found_and_shrunk() {
     assert_eq!(episode.steps.len(), 2);
 }
 
-fn compare_with_redict(program: Program, commands: u64) {
-    let mut pair = Pair::start(program);
-    let families = grammar::families();
-    let payloads = payloads(pair.redict());
+fn compare(program: Program, peer: Program, commands: u64) {
+    let mut pair = Pair::start(program, peer);
+    let families = grammar::families(peer);
+    let payloads = payloads(pair.peer());
     let first_seed = setting("DIFFERENTIAL_SEED", 1);
     let mut failures = 0;
     let mut seed = first_seed;
     while pair.commands_compared < commands && failures < setting("DIFFERENTIAL_FAILURES", 1) {
-        let mut episode = Episode::new(seed, &families, &payloads);
+        let mut episode = Episode::new(seed, peer, &families, &payloads);
         if let Err(difference) = pair.run(&episode) {
             let compared = pair.commands_compared;
             let difference = shrink::shrink(&mut pair, &mut episode, difference);
@@ -68,13 +85,14 @@ fn compare_with_redict(program: Program, commands: u64) {
         }
         seed += 1;
     }
-    println!("{} commands agreed, from seeds {first_seed} to {}", pair.commands_compared, seed - 1);
-    assert_eq!(failures, 0, "{program:?} differs from Redict");
+    let (compared, last_seed) = (pair.commands_compared, seed - 1);
+    println!("{compared} commands agreed with {peer:?}, from seeds {first_seed} to {last_seed}");
+    assert_eq!(failures, 0, "{program:?} differs from {peer:?}");
 }
 
 /// Values for RESTORE, the same on every run: one of each type, and one that is damaged.
-fn payloads(redict: &Node) -> Vec<Vec<u8>> {
-    let mut client = redict.client();
+fn payloads(peer: &Node) -> Vec<Vec<u8>> {
+    let mut client = peer.client();
     client.check(
         "SET 0 text\nSET 1 12\nRPUSH 2 a 1 b\nHSET 3 m0 1 m1 b\nSADD 4 1 2 3\nSADD 5 m0 m1\n\
          ZADD 6 1.5 m0 2 m1\nXADD 7 1-1 field value\nXGROUP CREATE 7 group0 0",

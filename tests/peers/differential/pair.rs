@@ -2,16 +2,17 @@
 
 use regent_tests::{Client, Frame, Node, Program, Reply, Request, show};
 
-use crate::Command;
 use crate::compare::{agree, leaves, same_shape, sorted};
 use crate::episode::{Episode, Step, WAITERS};
 use crate::words::{DATABASES, all_keys, is_usual_key};
+use crate::{Command, newer};
 
 /// What differed, in words.
 pub type Outcome<T = ()> = Result<T, String>;
 
-/// The server under test with its replica, and Redict.
+/// The server under test with its replica, and a peer.
 pub struct Pair {
+    peer: Program,
     servers: [Node; 2],
     replica: Node,
     pub commands_compared: u64,
@@ -21,6 +22,7 @@ pub struct Pair {
 type Both = [Client; 2];
 
 struct Session {
+    peer: Program,
     main: Both,
     listener: Both,
     waiters: Vec<Waiter>,
@@ -41,14 +43,20 @@ pub fn sweep_expired_keys() -> Command {
 }
 
 impl Pair {
-    pub fn start(ours: Program) -> Self {
-        let servers =
-            [ours, Program::Redict].map(|program| Node::primary().program(program).start());
-        let replica = Node::replica(&servers[0]).program(ours).start();
-        Self { servers, replica, commands_compared: 0 }
+    pub fn start(ours: Program, peer: Program) -> Self {
+        let launch = |program| {
+            let launch = Node::primary().program(program);
+            match newer::format_of(peer).filter(|_| program == Program::Regent) {
+                Some(version) => launch.set("rdb-version", version),
+                None => launch,
+            }
+        };
+        let servers = [ours, peer].map(|program| launch(program).start());
+        let replica = launch(ours).replica_of(servers[0].port()).start();
+        Self { peer, servers, replica, commands_compared: 0 }
     }
 
-    pub fn redict(&self) -> &Node {
+    pub fn peer(&self) -> &Node {
         &self.servers[1]
     }
 
@@ -61,11 +69,22 @@ impl Pair {
         }
         self.replica.wait_in_sync_with(&self.servers[0]);
         self.replica.client().ok(&episode.settings);
-        let mut session = Session::open(&self.servers, episode);
+        let mut session = Session::open(&self.servers, self.peer, episode);
         episode.steps.iter().try_for_each(|step| session.run(step))?;
         session.finish()?;
         self.commands_compared += session.commands_compared;
-        self.check_copies()
+        self.check_copies()?;
+        if self.peer == Program::Valkey9 { self.compare_without_expiries() } else { Ok(()) }
+    }
+
+    fn compare_without_expiries(&self) -> Outcome {
+        let persist = Command::new(["EVAL", newer::PERSIST_FIELDS, "0"]);
+        let each = |db| [Command::new(format!("SELECT {db}")), persist.clone()];
+        let mut commands: Vec<_> = (0..DATABASES).flat_map(each).collect();
+        commands.push(Command::new("DEBUG DIGEST"));
+        let [ours, theirs] =
+            self.servers.each_ref().map(|server| Frame::Array(server.client().pipeline(&commands)));
+        if ours == theirs { Ok(()) } else { Err(difference("the final data", &ours, &theirs)) }
     }
 
     fn check_copies(&self) -> Outcome {
@@ -86,7 +105,7 @@ impl Pair {
 }
 
 impl Session {
-    fn open(servers: &[Node; 2], episode: &Episode) -> Self {
+    fn open(servers: &[Node; 2], peer: Program, episode: &Episode) -> Self {
         let connect = || {
             servers.each_ref().map(|server| {
                 let mut client = server.client();
@@ -113,7 +132,7 @@ impl Session {
             Waiter { clients, ids, waiting_in: None }
         };
         let waiters = (0..WAITERS).map(waiter).collect();
-        Self { main, listener, waiters, batch: Vec::new(), commands_compared: 0 }
+        Self { peer, main, listener, waiters, batch: Vec::new(), commands_compared: 0 }
     }
 
     fn run(&mut self, step: &Step) -> Outcome {
@@ -157,8 +176,13 @@ impl Session {
         self.flush()?;
 
         let [ours, theirs] = self.listener.each_mut().map(read_messages);
-        let (ours, theirs) = (ours?, theirs?);
-        let Some(at) = ours.iter().zip(&theirs).position(|(a, b)| a != b) else { return Ok(()) };
+        let (mut ours, mut theirs) = (ours?, theirs?);
+        newer::settle_messages(self.peer, &mut ours);
+        newer::settle_messages(self.peer, &mut theirs);
+        let places = 0..ours.len().max(theirs.len());
+        let Some(at) = places.into_iter().find(|&at| ours.get(at) != theirs.get(at)) else {
+            return Ok(());
+        };
         let from_there =
             |messages: &[Frame]| Frame::Array(messages[at..].iter().take(3).cloned().collect());
         Err(difference("notifications", &from_there(&ours), &from_there(&theirs)))
@@ -180,13 +204,19 @@ impl Session {
                     if ours.len() == theirs.len() =>
                 {
                     for (at, command) in queued.iter().enumerate() {
-                        check(command, &theirs[at.saturating_sub(1)], &ours[at], &theirs[at])?;
+                        check(
+                            self.peer,
+                            command,
+                            &theirs[at.saturating_sub(1)],
+                            &ours[at],
+                            &theirs[at],
+                        )?;
                     }
                     continue;
                 }
                 _ => {}
             }
-            check(command, &context, &ours, &theirs)?;
+            check(self.peer, command, &context, &ours, &theirs)?;
             context = theirs;
         }
         Ok(())
@@ -211,8 +241,8 @@ impl Session {
         }
         let was_blocked = read(&mut self.main, &command)?;
         let [ours, theirs] = read(&mut waiter.clients, &command)?;
-        check(&command, &Frame::Null, &ours, &theirs)?;
-        check(&command, &Frame::Null, &was_blocked[0], &was_blocked[1])
+        check(self.peer, &command, &Frame::Null, &ours, &theirs)?;
+        check(self.peer, &command, &Frame::Null, &was_blocked[0], &was_blocked[1])
     }
 
     /// Cursors mean nothing across servers, so only whole iterations are compared.
@@ -222,12 +252,14 @@ impl Session {
         self.flush()?;
         let first = self.call(command)?;
         if first.iter().any(|reply| reply.as_array().is_none()) {
-            return check(command, &Frame::Null, &first[0], &first[1]);
+            return check(self.peer, command, &Frame::Null, &first[0], &first[1]);
         }
         if command.arg(cursor_at) != b"0" {
             return Ok(());
         }
-        let has_values = matches!(command.name(), "HSCAN" | "ZSCAN") && !command.has("NOVALUES");
+        let has_values = matches!(command.name(), "HSCAN" | "ZSCAN")
+            && !command.has("NOVALUES")
+            && !command.has("NOSCORES");
         let [ours, theirs] = [0, 1].map(|side| {
             let (mut next, mut reply, mut found) =
                 (command.clone(), first[side].clone(), Vec::new());
@@ -253,13 +285,13 @@ impl Session {
     fn dump(&mut self, command: &Command) -> Outcome {
         let payloads = self.call(command)?;
         let [Frame::Bulk(ours), Frame::Bulk(theirs)] = &payloads else {
-            return check(command, &Frame::Null, &payloads[0], &payloads[1]);
+            return check(self.peer, command, &Frame::Null, &payloads[0], &payloads[1]);
         };
         for (client, payload) in self.main.iter_mut().zip([theirs, ours]) {
             client.send([b"RESTORE", &b"restored"[..], b"0", payload]);
         }
         let [ours, theirs] = read(&mut self.main, command)?;
-        check(command, &Frame::Null, &ours, &theirs)?;
+        check(self.peer, command, &Frame::Null, &ours, &theirs)?;
         let inspection =
             ["DEBUG DIGEST-VALUE restored", "XINFO STREAM restored FULL", "DEL restored"];
         self.batch.extend(inspection.map(Command::new));
@@ -274,7 +306,7 @@ impl Session {
         if !same_shape(ours, theirs)
             || leaves(ours).iter().all(|leaf| !matches!(leaf, Frame::Bulk(_)))
         {
-            return check(command, &Frame::Null, ours, theirs);
+            return check(self.peer, command, &Frame::Null, ours, theirs);
         }
         let key = command.arg(1);
         for (client, members) in self.main.iter_mut().zip(&popped) {
@@ -282,7 +314,7 @@ impl Session {
             client.send(Command::new(members).behind([b"SADD", key]));
         }
         let [ours, theirs] = read(&mut self.main, command)?;
-        check(command, &Frame::Null, &ours, &theirs)?;
+        check(self.peer, command, &Frame::Null, &ours, &theirs)?;
         // The encoding may depend on which members went, until the set is rebuilt.
         self.batch.push(Command::new([b"SUNIONSTORE", key, key]));
         self.batch.push(Command::new([b"DEBUG", &b"DIGEST-VALUE"[..], key]));
@@ -313,8 +345,14 @@ fn read(both: &mut Both, command: &Command) -> Outcome<[Frame; 2]> {
     Ok([ours, theirs])
 }
 
-fn check(command: &Command, context: &Frame, ours: &Frame, theirs: &Frame) -> Outcome {
-    if agree(command, context, ours, theirs) {
+fn check(
+    peer: Program,
+    command: &Command,
+    context: &Frame,
+    ours: &Frame,
+    theirs: &Frame,
+) -> Outcome {
+    if agree(command, context, ours, theirs) || newer::agree(peer, command, context, ours, theirs) {
         Ok(())
     } else {
         Err(difference(command, ours, theirs))

@@ -67,6 +67,11 @@ impl<'a> Words<'a> {
             }
             "place" => command.extend(self.place().map(String::into_bytes)),
             "member" => command.push(self.member()),
+            "fields" => {
+                let count = self.repetitions();
+                command.push(count.to_string().into_bytes());
+                (0..count).for_each(|_| command.push(self.member()));
+            }
             "value" => command.push(self.value()),
             "solid_bits" => command.push(vec![self.pick(&[0, 0xff]); self.rng.usize(..20)]),
             "payload" => command.push(self.payloads[self.rng.usize(..self.payloads.len())].clone()),
@@ -117,6 +122,8 @@ impl<'a> Words<'a> {
                 self.one_of("call pcall")
             ),
             "rule" => self.one_of(RULES).replace('_', " "),
+            // The first is that of the value 1.
+            "digest" => self.one_of("65cd25028f98f158 0000000000000000"),
             "unit" => self.one_of("m km km KM mi ft"),
             "distance" => (self.rng.f64() * 10f64.powi(self.rng.i32(0..6))).to_string(),
             "lex_bound" if self.chance(30) => self.one_of("- +"),
