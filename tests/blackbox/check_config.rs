@@ -92,7 +92,7 @@ fn settings_that_do_nothing_are_named_unless_they_have_their_default() {
         || Node::server().config(text).set("cluster-node-timeout", 5),
         &[
             "line 1: 'io-threads 4': has no effect. One thread serves every client.",
-            "line 5: 'lookahead' is not a setting of Regent",
+            "line 5: 'lookahead 8': has no effect",
             "'cluster-node-timeout \"5\"': has no effect",
         ],
     );

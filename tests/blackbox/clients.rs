@@ -12,7 +12,7 @@ fn inline_commands_and_both_protocols_are_understood() {
            => "a b"
            HSET h f v
            HGETALL h => ["f", "v"]
-           HELLO 3 => {"server": "redis", "version": "7.2.4", "proto": 3, ...}
+           HELLO 3 => {"server": "redis", "version": "7.4.0", "proto": 3, ...}
            HGETALL h => {"f": "v"}
            HELLO 4 => -NOPROTO ...
            RESET => RESET
@@ -107,7 +107,7 @@ fn command_and_info_describe_the_server() {
     let info = node.info();
     assert_eq!(
         ["redis_version", "redis_mode", "redict_mode"].map(|field| info.text(field)),
-        ["7.2.4", "standalone", "standalone"]
+        ["7.4.0", "standalone", "standalone"]
     );
     assert_eq!(info.part("errorstat_ERR", "count"), Some("1"));
 }

@@ -30,6 +30,13 @@ fn redis_py() {
 }
 
 #[test]
+fn redis_py_caches_and_hears_of_changes() {
+    let node = Node::primary().start();
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/peers/clients/redis_py_cache.py");
+    run(Command::new("timeout").args(["120", "python3", script, &node.port().to_string()]));
+}
+
+#[test]
 fn celery() {
     work_through_a_failover("python3", "with_celery.py");
 }

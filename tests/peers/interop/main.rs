@@ -4,6 +4,7 @@ mod clients;
 mod files;
 mod forecast;
 mod migration;
+mod newer;
 mod recipes;
 mod replication;
 mod sentinel;

@@ -6,9 +6,10 @@ use std::process::Command;
 use regent_tests::Program::{self, Regent};
 use regent_tests::{Group, Node, SteadyWriter, write_all_types};
 
+use crate::newer::FAR;
 use crate::sentinel::SETTINGS;
 
-fn replace(node: &mut Node, program: Program) {
+pub fn replace(node: &mut Node, program: Program) {
     node.stop();
     node.set_program(program);
     node.restart();
@@ -35,28 +36,52 @@ fn replace_servers(group: &mut Group, old: usize, program: Program) -> usize {
     primary
 }
 
+fn go_there_and_back(peer: Program) {
+    let mut group = Group::start([peer; 3], SETTINGS, |_, launch| {
+        launch.program(peer).set("shutdown-on-sigterm", "save")
+    });
+    write_all_types(&mut group.servers[0].client(), 2000);
+    let has_field_expiry = Program::NEWEST.contains(&peer);
+    let lease = |server: &Node, field: &str| {
+        if has_field_expiry {
+            server.check(&format!(
+                "HSETEX leases PXAT {FAR} FIELDS 1 {field} 1\nHINCRBYFLOAT leases {field} 0.5"
+            ));
+        }
+    };
+    lease(&group.servers[0], "before");
+    let writer = SteadyWriter::start(&group);
+
+    replace_sentinels(&mut group, Regent);
+    let primary = replace_servers(&mut group, 0, Regent);
+    writer.wait_for_progress();
+    lease(&group.servers[primary], "between");
+    let primary = replace_servers(&mut group, primary, peer);
+    replace_sentinels(&mut group, peer);
+
+    assert_eq!(writer.stop().missing_from(&group.servers[primary]), 0, "{peer:?}");
+    group.wait_in_sync_with(primary);
+    for server in &group.servers {
+        assert_eq!(server.digest(), group.servers[primary].digest(), "{peer:?}");
+        if has_field_expiry {
+            server.check(&format!("HPEXPIRETIME leases FIELDS 2 before between => [{FAR}, {FAR}]"));
+        }
+    }
+}
+
 #[test]
 fn a_group_goes_to_regent_and_back_under_a_steady_writer() {
-    for peer in Program::PEERS {
-        let mut group = Group::start([peer; 3], SETTINGS, |_, launch| {
-            launch.program(peer).set("shutdown-on-sigterm", "save")
-        });
-        write_all_types(&mut group.servers[0].client(), 2000);
-        let writer = SteadyWriter::start(&group);
+    Program::PEERS.into_iter().for_each(go_there_and_back);
+}
 
-        replace_sentinels(&mut group, Regent);
-        let primary = replace_servers(&mut group, 0, Regent);
-        writer.wait_for_progress();
-        let primary = replace_servers(&mut group, primary, peer);
-        replace_sentinels(&mut group, peer);
+#[test]
+fn a_group_of_valkey_9_goes_to_regent_and_back_with_its_field_expiries() {
+    go_there_and_back(Program::Valkey9);
+}
 
-        assert_eq!(writer.stop().missing_from(&group.servers[primary]), 0, "{peer:?}");
-        group.wait_in_sync_with(primary);
-        assert!(
-            group.servers.iter().all(|server| server.digest() == group.servers[primary].digest()),
-            "{peer:?}"
-        );
-    }
+#[test]
+fn a_group_of_redis_8_goes_to_regent_and_back_with_its_field_expiries() {
+    go_there_and_back(Program::Redis8);
 }
 
 #[test]

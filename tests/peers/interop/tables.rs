@@ -25,10 +25,38 @@ fn commands_have_redicts_arity_flags_keys_and_categories() {
 }
 
 #[test]
+fn only_the_listed_commands_of_the_newest_peers_are_missing() {
+    let ours = commands(Program::Regent);
+    let missing = Program::NEWEST.into_iter().flat_map(commands).filter(|(name, row)| {
+        let is_out_of_scope = row[5].contains("@array") || row[1].contains("module");
+        !ours.contains_key(name) && !is_out_of_scope
+    });
+    let parents: BTreeSet<_> =
+        missing.map(|(name, _)| name.split('|').next().unwrap().to_owned()).collect();
+    assert_eq!(Vec::from_iter(parents), ["clusterscan", "hotkeys", "trimslots"]);
+}
+
+#[test]
+fn no_setting_of_the_newest_peers_is_missing() {
+    let ours = Node::server().start();
+    for peer in Program::NEWEST {
+        let theirs = Node::server().program(peer).start().call("CONFIG GET *").fields();
+        // A module's settings have its name and a dot in front.
+        for name in theirs.keys().filter(|name| !name.contains('.')) {
+            assert_eq!(ours.call(["CONFIG", "GET", name]).items().len(), 2, "{peer:?}: {name}");
+        }
+    }
+}
+
+#[test]
 fn acl_rules_may_name_whatever_a_peer_has() {
     let ours = Node::primary().start();
     let mut client = ours.client();
-    for name in Program::PEERS.into_iter().flat_map(|peer| commands(peer).into_keys()) {
+    for name in Program::PEERS
+        .into_iter()
+        .chain(Program::NEWEST)
+        .flat_map(|peer| commands(peer).into_keys())
+    {
         client.check(&format!("ACL SETUSER app +{name} -{name} => OK"));
     }
 }

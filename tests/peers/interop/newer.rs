@@ -1,0 +1,167 @@
+//! The peers that Debian lacks: their files, streams and configs, and `--check-migration`.
+
+use std::fs;
+use std::process::Command;
+
+use regent_tests::Program::{self, Redis8, Redis62, Redis74, Regent, Valkey9};
+use regent_tests::{Launch, Node, Reply};
+
+use crate::migration::replace;
+
+pub const FAR: &str = "8000000000000";
+
+/// Redis 6.2 has no setting that guards `DEBUG`.
+fn server(program: Program) -> Launch {
+    Node::server().program(program).set("repl-diskless-sync-delay", 0)
+}
+
+fn write(node: &Node, peer: Program, key: &str) {
+    node.check(&format!(
+        "HSET {key} a 1 b 2
+         XADD stream:{key} 1-1 f v
+         XGROUP CREATE stream:{key} g 0
+         XREADGROUP GROUP g c STREAMS stream:{key} >"
+    ));
+    if peer != Redis62 {
+        node.check(&format!("HPEXPIREAT {key} {FAR} FIELDS 1 a"));
+    }
+    node.check(&format!("HINCRBYFLOAT {key} a 0.5"));
+}
+
+#[track_caller]
+fn check(node: &Node, peer: Program, key: &str) {
+    node.check(&format!(
+        "HMGET {key} a b => [\"1.5\", \"2\"]
+         XPENDING stream:{key} g => [1, \"1-1\", \"1-1\", [[\"c\", \"1\"]]]"
+    ));
+    if peer != Redis62 {
+        node.check(&format!("HPEXPIRETIME {key} FIELDS 2 a b => [{FAR}, -1]"));
+    }
+}
+
+#[test]
+fn a_data_folder_goes_there_and_back() {
+    // Redis 6.2 cannot read an AOF that is a folder.
+    let with_aof = [Valkey9, Redis8, Redis74].map(|peer| (peer, "yes"));
+    for (peer, aof) in Program::FROM_CONDA.map(|peer| (peer, "no")).into_iter().chain(with_aof) {
+        let mut node = server(peer).set("appendonly", aof).start();
+        write(&node, peer, "theirs");
+        replace(&mut node, Regent);
+        check(&node, peer, "theirs");
+        if aof == "yes" {
+            node.check("BGREWRITEAOF");
+            node.wait_until_saved();
+        }
+        write(&node, peer, "ours");
+        replace(&mut node, peer);
+        ["theirs", "ours"].into_iter().for_each(|key| check(&node, peer, key));
+    }
+}
+
+#[test]
+fn regent_follows_each_and_each_follows_it_back() {
+    for peer in Program::FROM_CONDA {
+        let theirs = server(peer).start();
+        write(&theirs, peer, "synced");
+        let ours = server(Regent).replica_of(theirs.port()).start();
+        ours.wait_in_sync_with(&theirs);
+        write(&theirs, peer, "streamed");
+        ours.wait_in_sync_with(&theirs);
+        ours.check("REPLICAOF NO ONE");
+
+        let back = server(peer).replica_of(ours.port()).start();
+        back.wait_in_sync_with(&ours);
+        write(&ours, peer, "returned");
+        back.wait_in_sync_with(&ours);
+        ["synced", "streamed", "returned"].into_iter().for_each(|key| check(&back, peer, key));
+    }
+}
+
+#[test]
+fn a_replica_that_would_drop_an_expiry_is_refused_or_holds_the_feature_back() {
+    let primary = Node::primary().start();
+    let mut old = server(Program::Valkey).replica_of(primary.port()).start();
+    primary.check("HSET h f v");
+    old.wait_in_sync_with(&primary);
+    primary.check("HEXPIRE h 9000 FIELDS 1 f => -ERR ...");
+    old.stop();
+    primary.wait_for_info("connected_slaves", 0);
+    primary.check("HEXPIRE h 9000 FIELDS 1 f => [1]");
+    old.restart();
+    primary.wait_for_log("too old for field expiry (key \"h\")");
+    old.check("HGET h f => \"v\"");
+}
+
+#[test]
+fn a_file_with_an_array_is_refused_by_key_and_left_as_it_is() {
+    let mut node = server(Redis8).start();
+    node.check("ARSET cells 0 v");
+    node.stop();
+    let file = fs::read(node.dir().join("dump.rdb")).unwrap();
+    let launch = server(Regent).file("dump.rdb", &file).set("dir", node.dir().display());
+    let log = launch.refusal();
+    assert!(log.contains("\"cells\"") && log.contains("array"), "{log}");
+    assert_eq!(fs::read(node.dir().join("dump.rdb")).unwrap(), file);
+}
+
+#[test]
+fn stock_and_rewritten_configs_go_there_and_back() {
+    for peer in Program::FROM_CONDA {
+        // Valkey's package has no stock file.
+        let name = format!("{peer:?}").to_lowercase();
+        let stock = match peer {
+            Valkey9 => String::new(),
+            _ => fs::read_to_string(
+                peer.server().with_file_name(format!("../{name}/etc/redis.conf")),
+            )
+            .unwrap(),
+        };
+        let options = ["--port", "{port}", "--dir", "{dir}", "--pidfile", "pid"];
+        Node::server().config(&stock).flags(options).start().check("PING => PONG");
+        // The peer would enter the stock folder, which does not exist.
+        let stock = stock.replace("\ndir ", "\n# dir ");
+        let mut node = Node::server().program(peer).config(&stock).flags(options).start();
+        for program in [Regent, peer] {
+            node.check("ACL SETUSER app on >pw ~* +@read\nCONFIG REWRITE => OK");
+            replace(&mut node, program);
+        }
+    }
+}
+
+fn check_migration(node: &Node) -> (Option<i32>, String) {
+    let mut command = Command::new(Regent.server());
+    let output = command.args(["--check-migration", &node.address().to_string()]).output().unwrap();
+    (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+#[test]
+fn the_migration_check_passes_each_peer_and_its_sentinel_and_changes_nothing() {
+    for peer in Program::PEERS.into_iter().chain(Program::FROM_CONDA) {
+        let node = server(peer).start();
+        node.check("SELECT 3\nSET k v\nACL SETUSER app on >pw ~app:* +@all -@dangerous");
+        let changes = node.info().int("rdb_changes_since_last_save");
+        // The second sees the commands of the first.
+        for node in [&node, &node, &Node::sentinel("").program(peer).start()] {
+            let (code, report) = check_migration(node);
+            assert!(code == Some(0) && report.contains("Way back  open"), "{peer:?}: {report}");
+        }
+        assert_eq!(node.info().int("rdb_changes_since_last_save"), changes);
+        assert_eq!(node.call("ACL LOG").items().len(), 0);
+    }
+}
+
+#[test]
+fn the_migration_check_names_each_obstacle() {
+    let node = server(Redis8).start();
+    node.check("SELECT 2\nARSET cells 0 v\nVADD vectors VALUES 2 1 1 first");
+    let (code, report) = check_migration(&node);
+    assert_eq!(code, Some(1), "{report}");
+    for phrase in ["array (1, such as \"cells\" in db2)", "\"vectors\"", "lacks ARSET, VADD"] {
+        assert!(report.contains(phrase), "{report}");
+    }
+
+    let launch = server(Valkey9).set("cluster-enabled", "yes");
+    let bus = regent_tests::Port::reserve();
+    let (code, report) = check_migration(&launch.set("cluster-port", bus.number()).start());
+    assert!(code == Some(1) && report.contains("Regent lacks cluster mode"), "{report}");
+}
