@@ -270,35 +270,35 @@ mod tests {
     use crate::listpack::tests::any_text;
 
     proptest! {
-            #![proptest_config(ProptestConfig::with_cases(48))]
+        #![proptest_config(ProptestConfig::with_cases(48))]
 
-            #[test]
-            fn changes_match_a_set_and_leave_twins_alone(
-                max_entries in 0..30usize,
-                integers in vec((0..8, (0..30u8).prop_map(|value| value.to_string().into_bytes())), 0..30),
-                others in vec((0..8, any_text()), 0..50),
-            ) {
-                let limits = Limits::small(max_entries);
-                let mut set = Set::new();
-    let mut model = BTreeSet::new();
-    let mut twins = Vec::new();
-                for (kind, member) in integers.into_iter().chain(others) {
-                    let item = Item::Bytes(&member);
-                    prop_assert_eq!(set.contains(item), model.contains(&member));
-                    match kind {
-                        0 => twins.push((set.share(), model.clone())),
-                        1 | 2 => prop_assert_eq!(set.remove(item), model.remove(&member)),
-                        _ => prop_assert_eq!(set.insert(item, &limits), model.insert(member.clone())),
-                    }
-                    prop_assert_eq!(set.len(), model.len());
-                    prop_assert!(set.len() <= max_entries || set.encoding() == "hashtable");
+        #[test]
+        fn changes_match_a_set_and_leave_twins_alone(
+            max_entries in 0..30usize,
+            integers in vec((0..8, (0..30u8).prop_map(|value| value.to_string().into_bytes())), 0..30),
+            others in vec((0..8, any_text()), 0..50),
+        ) {
+            let limits = Limits::small(max_entries);
+            let mut set = Set::new();
+            let mut model = BTreeSet::new();
+            let mut twins = Vec::new();
+            for (kind, member) in integers.into_iter().chain(others) {
+                let item = Item::Bytes(&member);
+                prop_assert_eq!(set.contains(item), model.contains(&member));
+                match kind {
+                    0 => twins.push((set.share(), model.clone())),
+                    1 | 2 => prop_assert_eq!(set.remove(item), model.remove(&member)),
+                    _ => prop_assert_eq!(set.insert(item, &limits), model.insert(member.clone())),
                 }
-                twins.push((set, model));
-                for (twin, model) in twins {
-                    prop_assert_eq!(twin.iter().map(Item::to_vec).collect::<BTreeSet<_>>(), model);
-                }
+                prop_assert_eq!(set.len(), model.len());
+                prop_assert!(set.len() <= max_entries || set.encoding() == "hashtable");
+            }
+            twins.push((set, model));
+            for (twin, model) in twins {
+                prop_assert_eq!(twin.iter().map(Item::to_vec).collect::<BTreeSet<_>>(), model);
             }
         }
+    }
 
     #[test]
     fn a_set_takes_the_smallest_form_that_holds_it() {

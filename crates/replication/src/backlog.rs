@@ -157,37 +157,37 @@ mod tests {
     }
 
     proptest! {
-            #![proptest_config(ProptestConfig::with_cases(64))]
+        #![proptest_config(ProptestConfig::with_cases(64))]
 
-            #[test]
-            fn holds_what_a_plain_vector_would(steps in prop::collection::vec(step(), 1..30)) {
-                let mut rng = fastrand::Rng::with_seed(1);
-                let mut start = Offset(1000);
-                let mut backlog = Backlog::starting_at(start);
-    let mut model = Vec::new();
-                for step in steps {
-                    match step {
-                        Step::Append(len) => {
-                            let mut bytes = vec![0; len];
-                            rng.fill(&mut bytes);
-                            backlog.append(&bytes);
-                            model.extend(bytes);
-                        }
-                        Step::Trim(len) => {
-                            backlog.trim_to(start + len as u64);
-                            start += model.drain(..len.min(model.len())).len() as u64;
-                        }
-                        Step::Truncate(len) => {
-                            model.truncate(model.len().saturating_sub(len));
-                            backlog.truncate(start + model.len() as u64);
-                        }
+        #[test]
+        fn holds_what_a_plain_vector_would(steps in prop::collection::vec(step(), 1..30)) {
+            let mut rng = fastrand::Rng::with_seed(1);
+            let mut start = Offset(1000);
+            let mut backlog = Backlog::starting_at(start);
+            let mut model = Vec::new();
+            for step in steps {
+                match step {
+                    Step::Append(len) => {
+                        let mut bytes = vec![0; len];
+                        rng.fill(&mut bytes);
+                        backlog.append(&bytes);
+                        model.extend(bytes);
                     }
-                    prop_assert_eq!((backlog.start(), backlog.len()), (start, model.len() as u64));
-                    prop_assert!(backlog.read_from(start).collect::<Vec<_>>().concat() == model);
-                    let third = model.len() / 3;
-                    prop_assert!(backlog.copy(start + third as u64, third) == model[third..2 * third]);
-                    prop_assert!(backlog.memory_bytes() <= (model.len() + 2 * CHUNK_BYTES) as u64);
+                    Step::Trim(len) => {
+                        backlog.trim_to(start + len as u64);
+                        start += model.drain(..len.min(model.len())).len() as u64;
+                    }
+                    Step::Truncate(len) => {
+                        model.truncate(model.len().saturating_sub(len));
+                        backlog.truncate(start + model.len() as u64);
+                    }
                 }
+                prop_assert_eq!((backlog.start(), backlog.len()), (start, model.len() as u64));
+                prop_assert!(backlog.read_from(start).collect::<Vec<_>>().concat() == model);
+                let third = model.len() / 3;
+                prop_assert!(backlog.copy(start + third as u64, third) == model[third..2 * third]);
+                prop_assert!(backlog.memory_bytes() <= (model.len() + 2 * CHUNK_BYTES) as u64);
             }
         }
+    }
 }

@@ -349,20 +349,20 @@ mod tests {
     }
 
     proptest! {
-            #[test]
-            fn a_request_decodes_the_same_however_it_is_cut(sent: Vec<Vec<u8>>, step in 1..40usize) {
-                let mut input = Vec::new();
-                encode_request(&mut input, &sent);
-                let mut decoder = Decoder::default();
-    let mut args = Vec::new();
-                for len in (0..input.len()).step_by(step) {
-                    let decoded = decoder.decode(&input[..len], LIMITS, &mut args);
-                    prop_assert_eq!(decoded, Ok(Decoded::Incomplete));
-                    prop_assert!(args.is_empty() && decoder.needed_len() <= input.len());
-                }
-                let decoded = decoder.decode(&input, LIMITS, &mut args);
-                prop_assert_eq!(decoded, Ok(Decoded::Array { len: input.len() }));
-                prop_assert_eq!(args, sent);
+        #[test]
+        fn a_request_decodes_the_same_however_it_is_cut(sent: Vec<Vec<u8>>, step in 1..40usize) {
+            let mut input = Vec::new();
+            encode_request(&mut input, &sent);
+            let mut decoder = Decoder::default();
+            let mut args = Vec::new();
+            for len in (0..input.len()).step_by(step) {
+                let decoded = decoder.decode(&input[..len], LIMITS, &mut args);
+                prop_assert_eq!(decoded, Ok(Decoded::Incomplete));
+                prop_assert!(args.is_empty() && decoder.needed_len() <= input.len());
             }
+            let decoded = decoder.decode(&input, LIMITS, &mut args);
+            prop_assert_eq!(decoded, Ok(Decoded::Array { len: input.len() }));
+            prop_assert_eq!(args, sent);
         }
+    }
 }

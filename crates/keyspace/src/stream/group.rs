@@ -263,38 +263,38 @@ mod tests {
     use super::*;
 
     proptest! {
-            #![proptest_config(ProptestConfig::with_cases(64))]
+        #![proptest_config(ProptestConfig::with_cases(64))]
 
-            #[test]
-            fn the_group_and_its_consumers_agree_on_who_has_what(
-                steps in prop::collection::vec((0..10u8, 0..30u64, 0..4u8), 0..150),
-            ) {
-                let mut group = Group::new(StreamId::MIN, None);
-                let mut owners = BTreeMap::new();
-    let mut names = BTreeSet::new();
-                for (action, ms, name) in steps {
-                    let id = StreamId::new(ms, 0);
-                    match action {
-                        0 => {
-                            let owned = owners.extract_if(.., |_, owner| *owner == name).count();
-                            let expected = names.remove(&name).then_some(owned);
-                            prop_assert_eq!(group.remove_consumer(&[name]), expected);
-                        }
-                        1..=3 => prop_assert_eq!(group.acknowledge(id), owners.remove(&id).is_some()),
-                        _ => {
-                            prop_assert_eq!(group.add_consumer(&[name], 0), names.insert(name));
-                            group.assign(id, &[name], Delivery { time_ms: 0, count: 1 });
-                            owners.insert(id, name);
-                        }
+        #[test]
+        fn the_group_and_its_consumers_agree_on_who_has_what(
+            steps in prop::collection::vec((0..10u8, 0..30u64, 0..4u8), 0..150),
+        ) {
+            let mut group = Group::new(StreamId::MIN, None);
+            let mut owners = BTreeMap::new();
+            let mut names = BTreeSet::new();
+            for (action, ms, name) in steps {
+                let id = StreamId::new(ms, 0);
+                match action {
+                    0 => {
+                        let owned = owners.extract_if(.., |_, owner| *owner == name).count();
+                        let expected = names.remove(&name).then_some(owned);
+                        prop_assert_eq!(group.remove_consumer(&[name]), expected);
                     }
-                    let by_group = group.pending_range(StreamId::MIN, StreamId::MAX);
-                    let by_group = by_group.map(|(id, pending)| (id, pending.consumer()[0]));
-                    prop_assert!(by_group.eq(owners.clone()));
-                    for consumer in group.consumers() {
-                        let owned = owners.iter().filter(|(_, owner)| [**owner] == consumer.name());
-                        prop_assert!(consumer.pending_ids().eq(owned.map(|(id, _)| *id)));
+                    1..=3 => prop_assert_eq!(group.acknowledge(id), owners.remove(&id).is_some()),
+                    _ => {
+                        prop_assert_eq!(group.add_consumer(&[name], 0), names.insert(name));
+                        group.assign(id, &[name], Delivery { time_ms: 0, count: 1 });
+                        owners.insert(id, name);
                     }
+                }
+                let by_group = group.pending_range(StreamId::MIN, StreamId::MAX);
+                let by_group = by_group.map(|(id, pending)| (id, pending.consumer()[0]));
+                prop_assert!(by_group.eq(owners.clone()));
+                for consumer in group.consumers() {
+                    let owned = owners.iter().filter(|(_, owner)| [**owner] == consumer.name());
+                    prop_assert!(consumer.pending_ids().eq(owned.map(|(id, _)| *id)));
                 }
             }
         }
+    }
 }

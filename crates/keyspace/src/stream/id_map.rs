@@ -188,35 +188,35 @@ mod tests {
     }
 
     proptest! {
-            #![proptest_config(ProptestConfig::with_cases(64))]
+        #![proptest_config(ProptestConfig::with_cases(64))]
 
-            #[test]
-            fn behaves_as_an_ordered_map_and_leaves_clones_alone(
-                steps in prop::collection::vec((any::<bool>(), 0..40u64, 0..40u64), 0..200),
-            ) {
-                let mut map = IdMap::default();
-    let mut model = BTreeMap::new();
-                for (step, (insert, ms, end_ms)) in steps.into_iter().enumerate() {
-                    let id = StreamId::new(ms, 0);
-    let end = StreamId::new(end_ms, 0);
-                    let clone = map.clone();
-    let before = contents(&map);
-                    if insert {
-                        prop_assert_eq!(map.insert(id, step), model.insert(id, step));
-                    } else {
-                        prop_assert_eq!(map.remove(id), model.remove(&id));
-                    }
-                    prop_assert_eq!(contents(&clone), before);
-                    prop_assert_eq!(contents(&map), Vec::from_iter(model.clone()));
-                    prop_assert_eq!(map.len(), model.len());
-                    prop_assert_eq!(map.get(end), model.get(&end));
-
-                    let all = model.iter().map(|(id, value)| (*id, value));
-                    prop_assert_eq!(map.at_or_before(end), all.clone().rfind(|item| item.0 <= end));
-                    prop_assert!(map.range(id, end).eq(all.filter(|item| (id..=end).contains(&item.0))));
+        #[test]
+        fn behaves_as_an_ordered_map_and_leaves_clones_alone(
+            steps in prop::collection::vec((any::<bool>(), 0..40u64, 0..40u64), 0..200),
+        ) {
+            let mut map = IdMap::default();
+            let mut model = BTreeMap::new();
+            for (step, (insert, ms, end_ms)) in steps.into_iter().enumerate() {
+                let id = StreamId::new(ms, 0);
+                let end = StreamId::new(end_ms, 0);
+                let clone = map.clone();
+                let before = contents(&map);
+                if insert {
+                    prop_assert_eq!(map.insert(id, step), model.insert(id, step));
+                } else {
+                    prop_assert_eq!(map.remove(id), model.remove(&id));
                 }
+                prop_assert_eq!(contents(&clone), before);
+                prop_assert_eq!(contents(&map), Vec::from_iter(model.clone()));
+                prop_assert_eq!(map.len(), model.len());
+                prop_assert_eq!(map.get(end), model.get(&end));
+
+                let all = model.iter().map(|(id, value)| (*id, value));
+                prop_assert_eq!(map.at_or_before(end), all.clone().rfind(|item| item.0 <= end));
+                prop_assert!(map.range(id, end).eq(all.filter(|item| (id..=end).contains(&item.0))));
             }
         }
+    }
 
     #[test]
     fn stragglers_are_gathered_into_fewer_chunks() {

@@ -357,45 +357,45 @@ mod tests {
     }
 
     proptest! {
-            #![proptest_config(ProptestConfig::with_cases(24))]
+        #![proptest_config(ProptestConfig::with_cases(24))]
 
-            #[test]
-            fn changes_match_a_sorted_vector_and_leave_clones_alone(
-                steps in vec((0..40, 0..30u8, any::<u16>(), any::<Index>()), 1..500),
-            ) {
-                let mut tree = Tree::new();
-    let mut model = Vec::new();
-    let mut clones = Vec::new();
-                for (kind, score, member, at) in steps {
-                    let start = at.index(model.len() + 1);
-                    let ranks = |len: usize| start..model.len().min(start + len);
-                    match kind {
-                        0 => clones.push((tree.clone(), model.clone())),
-                        1..8 => {
-                            let ranks = ranks(if kind == 1 { score.into() } else { 1 });
-                            let backwards = tree.range(ranks.clone(), |_| {}).rev();
-                            prop_assert!(backwards.map(|(score, member)| (score, *member))
-                                .eq(model[ranks.clone()].iter().rev().copied()));
-                            let mut removed = Vec::new();
-                            tree.remove(ranks.clone(), |member| removed.push(member));
-                            prop_assert!(model.drain(ranks).map(|(_, member)| member).eq(removed));
-                        }
-                        _ => {
-                            let score = f64::from(score);
-                            let rank = tree.rank_of(score, |other| *other < member);
-                            prop_assert_eq!(rank, model.partition_point(|other| *other < (score, member)));
-                            tree.insert(rank, score, member);
-                            model.insert(rank, (score, member));
-                        }
+        #[test]
+        fn changes_match_a_sorted_vector_and_leave_clones_alone(
+            steps in vec((0..40, 0..30u8, any::<u16>(), any::<Index>()), 1..500),
+        ) {
+            let mut tree = Tree::new();
+            let mut model = Vec::new();
+            let mut clones = Vec::new();
+            for (kind, score, member, at) in steps {
+                let start = at.index(model.len() + 1);
+                let ranks = |len: usize| start..model.len().min(start + len);
+                match kind {
+                    0 => clones.push((tree.clone(), model.clone())),
+                    1..8 => {
+                        let ranks = ranks(if kind == 1 { score.into() } else { 1 });
+                        let backwards = tree.range(ranks.clone(), |_| {}).rev();
+                        prop_assert!(backwards.map(|(score, member)| (score, *member))
+                            .eq(model[ranks.clone()].iter().rev().copied()));
+                        let mut removed = Vec::new();
+                        tree.remove(ranks.clone(), |member| removed.push(member));
+                        prop_assert!(model.drain(ranks).map(|(_, member)| member).eq(removed));
                     }
-                    check(&tree.root);
+                    _ => {
+                        let score = f64::from(score);
+                        let rank = tree.rank_of(score, |other| *other < member);
+                        prop_assert_eq!(rank, model.partition_point(|other| *other < (score, member)));
+                        tree.insert(rank, score, member);
+                        model.insert(rank, (score, member));
+                    }
                 }
-                clones.push((tree, model));
-                for (clone, model) in clones {
-                    prop_assert_eq!(contents(&clone), model);
-                }
+                check(&tree.root);
+            }
+            clones.push((tree, model));
+            for (clone, model) in clones {
+                prop_assert_eq!(contents(&clone), model);
             }
         }
+    }
 
     #[test]
     fn members_that_arrive_in_order_fill_their_leaves() {
