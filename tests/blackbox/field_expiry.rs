@@ -132,6 +132,34 @@ fn a_format_without_expiries_is_refused_by_key_and_refuses_them() {
 }
 
 #[test]
+fn a_replica_saves_and_passes_on_what_its_own_rdb_version_cannot_hold() {
+    let primary = Node::primary().start();
+    write_leases(&primary);
+    let pinned = Node::primary().set("rdb-version", 11).set("appendonly", "yes");
+    let mut replica = pinned.config(&format!("replicaof 127.0.0.1 {}", primary.port())).start();
+    replica.wait_in_sync_with(&primary);
+    replica.wait_until_saved();
+    replica.check("REPLICAOF NO ONE\nCONFIG REWRITE\nSAVE => OK");
+    replica.wait_for_log("since 11 cannot hold field expiry (key \"h\")");
+    replica.restart();
+    let next = Node::replica(&replica).start();
+    next.wait_in_sync_with(&replica);
+    check_leases(&next);
+}
+
+#[test]
+fn a_sort_stores_the_same_everywhere_although_a_field_is_due() {
+    let primary = Node::primary().start();
+    let replica = Node::replica(&primary).start();
+    replica.wait_in_sync_with(&primary);
+    primary.check("DEBUG SET-ACTIVE-EXPIRE 0\nRPUSH l a\nHSETEX w:a PX 1 FIELDS 1 f 9");
+    wait_until("the field is due", || primary.client().int("HEXISTS w:a f") == 0);
+    primary.check("SORT l ALPHA GET w:*->f GET # STORE out => 2");
+    replica.wait_in_sync_with(&primary);
+    replica.check("LRANGE out 0 -1 => [\"\", \"a\"]");
+}
+
+#[test]
 fn evicted_hashes_leave_nothing_behind() {
     let node = Node::primary().set("maxmemory-policy", "allkeys-lru").start();
     let limit = node.info().int("used_memory") + (1 << 20);

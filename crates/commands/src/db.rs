@@ -102,6 +102,10 @@ impl<'a> Db<'a> {
         !entry.is_expired(self.view.now) || self.view.expired_keys == ExpiredKeys::Keep
     }
 
+    pub fn has_expiring_hashes(&self) -> bool {
+        self.database().expiring_hashes_len() > 0
+    }
+
     /// A field that expired before this time is not there.
     #[inline]
     pub fn field_time(&self) -> UnixMs {

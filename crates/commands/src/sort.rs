@@ -134,8 +134,15 @@ fn sort(ctx: &mut Ctx<'_>, args: Args<'_>, may_store: bool) -> Result {
         }
     }
     if let Some(destination) = options.destination {
+        // A field that is due is hidden here, and a replay would still see it.
+        let names_field = |pattern: &&[u8]| memchr::memmem::find(pattern, b"->").is_some();
+        let depends_on_time =
+            ctx.db.has_expiring_hashes() && options.by.iter().chain(&options.gets).any(names_field);
         let len = stored.len();
         collection::store(ctx, destination, (stored.into_value(), len), Class::LIST, "sortstore");
+        if depends_on_time {
+            crate::respell::replicate_key(ctx, destination);
+        }
     }
     Ok(())
 }

@@ -62,6 +62,9 @@ pub struct Misfit {
     pub found: Use,
 }
 
+/// Redis takes no later expiry for a field, in a command or in a file. It is in the year 4199.
+pub const LATEST_FOR_REDIS: UnixMs = UnixMs((1 << 46) - 1);
+
 const PEERS: [(Peer, &str); 7] = [
     (Peer::Redis62, "redis-6.2"),
     (Peer::Redis70, "redis-7.0"),
@@ -187,6 +190,16 @@ impl Dialect {
         let next = if peer.is_some_and(Peer::is_valkey) { Version::V80 } else { Version::V12 };
         let mut candidates = [oldest, oldest.max(Version::V10), next].into_iter();
         candidates.find(|version| version.features().contains(features)).unwrap_or(Version::V14)
+    }
+
+    /// Like [`Self::version_for`], for data that is there already and must be saved. A primary or a
+    /// file may have brought in what the version that was asked for cannot hold.
+    pub fn version_holding(self, features: Features) -> Version {
+        let version = self.version_for(features);
+        if version.features().contains(features) {
+            return version;
+        }
+        Self::Following(self.peer()).version_for(features)
     }
 
     /// The version for data that every format holds.

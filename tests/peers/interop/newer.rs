@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use regent_tests::Program::{self, Redis8, Redis62, Redis74, Regent, Valkey9};
-use regent_tests::{Launch, Node, Reply};
+use regent_tests::{Launch, Node, Reply, wait_until};
 
 use crate::migration::replace;
 
@@ -90,6 +90,34 @@ fn a_replica_that_would_drop_an_expiry_is_refused_or_holds_the_feature_back() {
     old.restart();
     primary.wait_for_log("too old for field expiry (key \"h\")");
     old.check("HGET h f => \"v\"");
+}
+
+#[test]
+fn a_replica_that_waits_for_its_snapshot_is_checked_again() {
+    let primary = Node::primary().set("repl-diskless-sync-delay", 9000).start();
+    primary.check("HSETEX h EX 9000 FIELDS 1 f v");
+    let [redis, valkey] = [Redis8, Valkey9].map(|peer| server(peer).start());
+    for (count, replica) in [(1, &redis), (2, &valkey)] {
+        replica.check(&format!("SET own 1\nREPLICAOF 127.0.0.1 {}", primary.port()));
+        wait_until("it is attached", || primary.log().matches("asks for sync").count() >= count);
+    }
+    primary.check("CONFIG SET repl-diskless-sync-delay 0");
+    valkey.wait_in_sync_with(&primary);
+    primary.wait_for_log("The replica cannot read RDB version 80");
+    redis.check("GET own => \"1\"");
+}
+
+#[test]
+fn an_expiry_that_is_too_late_for_redis_becomes_its_latest() {
+    let valkey = server(Valkey9).start();
+    let far = "HSET h f v\nHEXPIREAT h 999999999999 FIELDS 1 f => [1]";
+    valkey.check(far);
+    let payload = valkey.call("DUMP h");
+    let mut node = server(Regent).start();
+    node.check(&format!("{far}\nHPEXPIRETIME h FIELDS 1 f => [70368744177663]"));
+    node.client().ok([b"RESTORE", &b"copy"[..], b"0", payload.bytes()]);
+    replace(&mut node, Redis8);
+    node.check("HPEXPIRETIME copy FIELDS 1 f => [70368744177663]");
 }
 
 #[test]

@@ -1,7 +1,8 @@
 //! Setting, reading and clearing the expiries of fields.
 
 use keyspace::{Hash, Location, UnixMs};
-use persistence::dialect::{Features, Peer};
+use persistence::dialect::{Features, LATEST_FOR_REDIS, Peer};
+use persistence::rdb::Version;
 
 use super::change::{change, hash_at, remove_if_empty, replicate_expiry, take_expired};
 use super::fields::{self, MISCOUNT};
@@ -16,9 +17,6 @@ const NO_EXPIRY: i64 = -1;
 const NOT_CHANGED: i64 = 0;
 const CHANGED: i64 = 1;
 const REMOVED: i64 = 2;
-
-/// Redis takes no later expiry, in a command or in a file. It is in the year 4199.
-const LATEST_FOR_REDIS: UnixMs = UnixMs((1 << 46) - 1);
 
 #[derive(Default)]
 struct SetOptions<'a> {
@@ -227,11 +225,18 @@ fn report_removal(ctx: &mut Ctx<'_>, key: &[u8], at: Location, names: Args<'_>) 
 
 fn parse_time(ctx: &Ctx<'_>, (format, time): (TimeFormat, &[u8]), command: &str) -> Result<UnixMs> {
     let time = time.integer()?;
-    let is_for_redis = matches!(ctx.settings.dialect.peer(), Some(Peer::Redis74 | Peer::Redis88));
-    let is_bounded = is_for_redis && !ctx.caller.is_replayed;
-    let latest = if is_bounded { LATEST_FOR_REDIS } else { UnixMs::MAX };
-    let moment = format.moment(time, ctx.db.now()).filter(|&moment| time >= 0 && moment <= latest);
-    moment.ok_or_else(|| invalid(command))
+    let moment = format.moment(time, ctx.db.now()).filter(|_| time >= 0);
+    let moment = moment.ok_or_else(|| invalid(command))?;
+    let dialect = ctx.settings.dialect;
+    let is_for_valkey = || dialect.version_for(Features::FIELD_EXPIRY) == Version::V80;
+    if moment <= LATEST_FOR_REDIS || ctx.caller.is_replayed || is_for_valkey() {
+        return Ok(moment);
+    }
+    // Redis's clients expect its error. Valkey's must not get one, and either may be on new data.
+    match dialect.peer() {
+        Some(Peer::Redis74 | Peer::Redis88) => Err(invalid(command)),
+        _ => Ok(LATEST_FOR_REDIS),
+    }
 }
 
 fn reply_numbers(ctx: &mut Ctx<'_>, numbers: &[i64]) {

@@ -9,6 +9,7 @@ use super::decode::{listpack, require_new};
 use super::format::kind;
 use super::input::Input;
 use super::output::Output;
+use crate::dialect::LATEST_FOR_REDIS;
 
 /// How Valkey spells a field that has no expiry. Redis spells it as 0.
 const VALKEY_NEVER: i64 = -1;
@@ -49,13 +50,15 @@ pub(super) fn decode(
 /// `layout` is [`kind::HASH_VALKEY`] or [`kind::HASH_EXPIRING`].
 pub(super) fn encode(out: &mut Output<impl Write>, hash: &Hash, layout: u8) {
     let earliest = hash.fields().filter_map(|field| field.expiry).min().unwrap_or_default();
+    let earliest = earliest.min(LATEST_FOR_REDIS);
     if layout == kind::HASH_EXPIRING {
         out.milliseconds(earliest.0);
     }
     out.count(hash.len());
     for field in hash.fields() {
         if layout == kind::HASH_EXPIRING {
-            out.length(field.expiry.map_or(0, |expiry| expiry.0.abs_diff(earliest.0) + 1));
+            let expiry = field.expiry.map(|expiry| expiry.min(LATEST_FOR_REDIS));
+            out.length(expiry.map_or(0, |expiry| expiry.0.abs_diff(earliest.0) + 1));
         }
         out.string(&field.name.text());
         out.string(&field.value.text());

@@ -48,6 +48,11 @@ pub(super) enum State {
 }
 
 impl Replica {
+    /// Whether it waits for a snapshot to start.
+    pub fn is_queued(&self) -> bool {
+        matches!(self.state, State::Queued { .. })
+    }
+
     pub fn connection(&self) -> ConnectionId {
         self.connection
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use config::MaxmemoryPolicy::*;
 use log::{info, warn};
-use persistence::dialect::Use;
+use persistence::dialect::{Peer, Use};
 use persistence::rdb::{Header, WriteOptions};
 use platform::channel::Receiver;
 use session::pause;
@@ -100,13 +100,12 @@ pub(super) fn encoding(ctx: &Ctx<'_>) -> Encoding {
     let keyspace = &ctx.store.keyspace;
     let dialect = ctx.store.settings.dialect;
     let uses = Use::find_all(keyspace, ctx.scripts.has_libraries(), ctx.clock.unix_ms());
-    let version = dialect.version_for(Use::features(&uses));
-    if let Some(peer) = dialect.peer().filter(|peer| !peer.reads(version)) {
-        let known = peer.newest().features();
-        for found in uses.iter().filter(|found| !known.contains(found.feature)) {
-            let number = version as u16;
-            warn!("Writing RDB version {number}, which {} cannot read, for {found}", peer.name());
-        }
+    let features = Use::features(&uses);
+    let version = dialect.version_holding(features);
+    let wanted = dialect.peer().map_or(dialect.version_for(features), Peer::newest);
+    for found in uses.iter().filter(|found| !wanted.features().contains(found.feature)) {
+        let [version, wanted] = [version, wanted].map(|version| version as u16);
+        warn!("Writing RDB version {version}, since {wanted} cannot hold {found}");
     }
     let needs_usage =
         matches!(ctx.config.maxmemory_policy, AllKeysLru | VolatileLru | AllKeysLfu | VolatileLfu);

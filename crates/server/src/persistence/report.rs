@@ -44,7 +44,7 @@ impl Persistence {
         report.add("rdb_saves", saves.count);
         let dialect = store.settings.dialect;
         let uses = Use::find_all(&store.keyspace, has_functions, store.now());
-        report.add("rdb_version", dialect.version_for(Use::features(&uses)) as u16);
+        report.add("rdb_version", dialect.version_holding(Use::features(&uses)) as u16);
         report.add("rdb_peer", dialect.peer().map_or("none", Peer::name));
 
         let rewrites = &aof.rewrites;

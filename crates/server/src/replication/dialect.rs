@@ -99,13 +99,30 @@ pub(super) fn check_replica(ctx: &mut Ctx<'_>, id: ClientId, next_byte: &[u8]) -
     Ok(())
 }
 
+/// The data and the dialect may have changed since the replicas that wait for a snapshot were checked.
+pub(crate) fn check_queued(ctx: &mut Ctx<'_>) {
+    let replicas = ctx.replication.machine.replicas();
+    if !replicas.iter().any(Replica::is_queued) {
+        return;
+    }
+    let uses = Use::find_all(ctx.keyspace, ctx.has_functions, ctx.process.clock.unix_ms());
+    let mut unfit = Vec::new();
+    for replica in replicas.iter().filter(|replica| replica.is_queued()) {
+        let Some(software) = replica.software() else { continue };
+        if let Some(reason) = find_objection(software, ctx.replication.usage.dialect, &uses) {
+            warn!("Disconnecting replica {}: {reason}", replica.address());
+            unfit.push(replica.connection());
+        }
+    }
+    for connection in unfit {
+        replicas::close(ctx.replication, &mut ctx.sessions.clients, connection, false);
+    }
+}
+
 fn find_objection(software: Software, dialect: Dialect, uses: &[Use]) -> Option<String> {
-    let version = dialect.version_for(Use::features(uses));
+    let version = dialect.version_holding(Use::features(uses));
     let number = version as u16;
     let lacked_by = |features: Features| uses.iter().find(|it| !features.contains(it.feature));
-    if let Some(found) = lacked_by(version.features()) {
-        return Some(format!("rdb-version {number} cannot hold {found}. Set it to auto"));
-    }
     if let Some(found) = lacked_by(features_of(software, dialect)) {
         return Some(format!(
             "The replica is too old for {found}. Upgrade it, remove that from the data, or set \
@@ -179,7 +196,8 @@ mod tests {
                 "The replica cannot read RDB version 12, which field expiry (key",
             ),
             (Software::Redis8, from(Peer::Valkey9), "The replica cannot read RDB version 80"),
-            (Software::Regent, Dialect::Exactly(Version::V11), "rdb-version 11 cannot hold"),
+            (Software::Regent, Dialect::Exactly(Version::V11), ""),
+            (Software::Unknown, Dialect::Exactly(Version::V11), "The replica is too old for"),
         ] {
             let text = objection(software, dialect);
             assert!(text.starts_with(expected) && text.is_empty() == expected.is_empty(), "{text}");

@@ -34,6 +34,7 @@ use session::{ClientId, Clients, Sessions};
 pub(crate) use self::actions::{Need, carry_out};
 pub(crate) use self::checks::handle_replay_error;
 pub(crate) use self::commands::{commands, replicaof};
+pub(crate) use self::dialect::check_queued;
 use self::link::Link;
 pub(crate) use self::link::{poll as poll_link, receive_snapshot};
 use self::overflow::Overflow;

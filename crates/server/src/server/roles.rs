@@ -124,6 +124,7 @@ fn begin_snapshot(server: &mut Server) {
     if !server.persistence.can_begin_snapshot() {
         return;
     }
+    replication::check_queued(&mut server.replication());
     let Some(plan) = server.replication.poll_snapshot(server.process.clock.now()) else { return };
     let begun = match plan.target {
         Target::Disk => persistence::save_for_replicas(&mut server.persistence()).map(|()| None),

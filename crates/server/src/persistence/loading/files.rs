@@ -180,7 +180,7 @@ impl Reader {
             };
             let uses =
                 Use::find_all(&loaded.keyspace, !loaded.functions.is_empty(), self.options.now);
-            encoding.options.version = dialect.version_for(Use::features(&uses));
+            encoding.options.version = dialect.version_holding(Use::features(&uses));
             encoding.header.peer = dialect.peer();
             sources.write_base(&mut folder, encoding, &loaded.keyspace)?;
             let origin = OriginReader::starting_with(&loaded).finish();
