@@ -1,8 +1,9 @@
 //! What Valkey 9 and Redis 8 have added outside the data commands.
 
 use std::process::Command;
+use std::time::Duration;
 
-use regent_tests::{Node, Program, Reply, wait_until};
+use regent_tests::{Authority, Node, Program, Reply, wait_until};
 
 #[test]
 fn a_user_is_kept_to_its_databases_by_every_route() {
@@ -47,6 +48,8 @@ fn a_replica_redirects_only_the_clients_that_asked_for_it() {
          SET k v => -READONLY ...
          CLIENT CAPA redirect
          PING => PONG
+         EVAL \"#!lua\\nreturn 1\" 0 => {redirect}
+         RESET
          GET k => {redirect}
          READONLY
          GET k => nil
@@ -69,7 +72,11 @@ fn the_command_log_keeps_large_requests_and_replies_apart() {
          COMMANDLOG LEN large-request => 1
          COMMANDLOG GET 1 large-reply => [[...[\"GET\", \"large\"]...]]
          COMMANDLOG RESET large-request
-         COMMANDLOG LEN large-request => 0",
+         COMMANDLOG LEN large-request => 0
+         MULTI
+         GET large
+         EXEC
+         COMMANDLOG LEN large-reply => 2",
         "x".repeat(2000)
     ));
 }
@@ -82,6 +89,37 @@ fn clients_are_listed_and_closed_by_filter() {
     assert_eq!(other.text("CLIENT LIST NAME worker DB 2").lines().count(), 1);
     other.check("CLIENT KILL NAME worker NOT-DB 2 => 0\nCLIENT KILL NAME worker => 1");
     named.wait_for_close();
+}
+
+#[test]
+fn an_import_evicts_nothing_and_is_refused_at_maxmemory() {
+    let node = Node::primary().set("maxmemory-policy", "allkeys-lru").start();
+    node.check(
+        "SET k v
+         CONFIG SET import-mode yes maxmemory 1
+         SET other v => -OOM ...
+         GET k => \"v\"
+         CONFIG SET maxmemory 0
+         SET other v => OK",
+    );
+}
+
+#[test]
+fn a_certificate_logs_its_client_in_before_the_first_request() {
+    let authority = Authority::create();
+    let node = Node::primary().tls(&authority).set("tls-auth-clients-user", "CN").start();
+    let mut admin = node.client();
+    admin.check("ACL WHOAMI => \"default\"\nACL SETUSER node on +acl|whoami");
+    node.check("ACL WHOAMI => \"node\"\nGET k => -NOPERM ...");
+
+    let mut silent = node.client();
+    silent.set_timeout(Duration::from_millis(100));
+    let id = admin.int("CLIENT ID") + 2;
+    wait_until("it is listed", || {
+        // A read completes the handshake.
+        let _nothing = silent.try_read();
+        admin.text(format!("CLIENT LIST ID {id}")).contains(" user=node ")
+    });
 }
 
 #[test]

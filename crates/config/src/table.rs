@@ -357,7 +357,7 @@ settings! {
     lfu_decay_time: u32 = "1", 0..=INT, AtUse;
     /// How hard to look for expired keys that nobody reads.
     active_expire_effort: u32 = "1", 1..=10, AtUse;
-    /// Neither expire nor evict, while a tool copies another server's data here.
+    /// Neither expire nor evict, while a tool copies another server's data here. At `maxmemory`, writes are refused.
     import_mode: bool = "no", YesNo, AtUse;
     /// Free evicted values in the background.
     lazyfree_lazy_eviction: bool = "no", YesNo, AtUse;

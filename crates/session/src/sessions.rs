@@ -93,7 +93,7 @@ impl Sessions {
         client.replies = Replies::On;
         client.no_evict = false;
         client.no_touch = false;
-        client.modes = Modes::empty();
+        client.modes &= Modes::REDIRECT;
         client.wants_debugger = false;
         client.reply().set_protocol(Protocol::Resp2);
         client.login = login;

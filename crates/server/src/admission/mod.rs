@@ -138,6 +138,9 @@ pub(crate) fn check_declaration(node: &impl Node, caller: ClientId, script: Scri
     if script.is_read_only {
         return Err(Error::new("ERR Can not execute a script with write flag using *_ro command."));
     }
+    if node.sessions().clients[caller].modes.contains(Modes::REDIRECT) {
+        check_is_destination(node)?;
+    }
     if !declared.contains(Declared::ALLOW_OOM) {
         node.check_memory()?;
     }
@@ -232,10 +235,11 @@ fn check_redirect(node: &impl Node, request: Request<'_>) -> Result {
     }
     let is_for_primary = intent.any.contains(Flags::WRITE)
         || (intent.any.contains(Flags::READONLY) && !modes.contains(Modes::READONLY));
-    match node.redirection() {
-        Some(primary) if is_for_primary => Err(format!("REDIRECT {primary}").into()),
-        _ => Ok(()),
-    }
+    if is_for_primary { check_is_destination(node) } else { Ok(()) }
+}
+
+fn check_is_destination(node: &impl Node) -> Result {
+    node.redirection().map_or(Ok(()), |primary| Err(format!("REDIRECT {primary}").into()))
 }
 
 /// Whether the memory, the disk and the server's role can take what the command may write.

@@ -79,7 +79,10 @@ impl<'a> Filter<'a> {
                 .tests
                 .extract_if(.., |(it, holds)| (std::mem::discriminant(it), *holds) == kind);
             let test = match (earlier.last(), test) {
-                (Some((Test::Ids(earlier), _)), Test::Ids(ids)) => Test::Ids(&earlier | &ids),
+                (Some((Test::Ids(mut all), _)), Test::Ids(ids)) => {
+                    all.extend(ids);
+                    Test::Ids(all)
+                }
                 (_, test) => test,
             };
             filter.tests.push((test, opposite.is_none()));

@@ -91,11 +91,9 @@ pub(crate) fn counted_bytes(server: &Server) -> usize {
 fn make_room(server: &mut Server) -> bool {
     server.eviction.is_evicting = false;
     let config = &server.process.config;
-    let leaves_it_to_primary = if server.replication.is_replica() {
-        config.replica_ignore_maxmemory
-    } else {
-        config.import_mode
-    };
+    let is_replica = server.replication.is_replica();
+    let leaves_it_to_primary = is_replica && config.replica_ignore_maxmemory;
+    let is_importing = !is_replica && config.import_mode;
     let slack_bytes = HeldOutput::slack_bytes(&server.sessions.clients);
     if excess_bytes(server) <= slack_bytes
         || leaves_it_to_primary
@@ -116,6 +114,9 @@ fn make_room(server: &mut Server) -> bool {
     if excess <= slack_bytes {
         server.eviction.note_relief(&mut server.metrics.stats, &server.process.clock);
         return true;
+    }
+    if is_importing {
+        return false;
     }
     server.store.freeze_time(server.process.clock.unix_ms());
     let deadline =

@@ -82,6 +82,9 @@ pub(crate) fn call(
     let event = if row.has(Flags::FAST) { Event::FastCommand } else { Event::Command };
     metrics.latency.observe(event, took_ns, &process.clock);
     metrics.command_log.handle_call(&sessions.clients, process, id, row, args, took_ns);
+    let client = &sessions.clients[id];
+    let sizes = [request.len_bytes(), client.output.end().saturating_sub(reply_start)];
+    metrics.command_log.handle_sizes(client, process, row, args, sizes);
     outcome
 }
 

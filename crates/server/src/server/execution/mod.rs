@@ -88,13 +88,7 @@ pub(crate) fn submit(
     // Eviction may have pushed messages, which are no part of the reply.
     let reply_start = server.sessions.clients[id].output.end();
     match admission {
-        Ok(Admission::Run(row)) => {
-            run_unit(server, id, row, request);
-            let Server { sessions, metrics, process, .. } = server;
-            let client = &sessions.clients[id];
-            let sizes = [request.len_bytes(), client.output.end().saturating_sub(reply_start)];
-            metrics.command_log.handle_sizes(client, process, row, request.args, sizes);
-        }
+        Ok(Admission::Run(row)) => _ = run_unit(server, id, row, request),
         Ok(Admission::Queue(row)) => {
             let flags = server.scripts.flags_of(row, request.args);
             let client = &mut server.sessions.clients[id];

@@ -192,7 +192,12 @@ fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
             }
             return len;
         }
-        Ok(Received::Nothing) => {}
+        // A client that has sent nothing yet must still go when its user does.
+        Ok(Received::Nothing) => {
+            if socket.awaits_certificate && !socket.connection.is_handshaking() {
+                access.authenticate_by_certificate(sessions, process, id);
+            }
+        }
         Ok(Received::Closed) => client.input.is_ended = true,
         Err(error) => {
             let level =
