@@ -5,7 +5,7 @@ use regent_tests::{Frame, Reply, show};
 use crate::Command;
 
 /// How far apart the two servers may run the same command, on an overloaded machine.
-pub const CLOCK_TOLERANCE_MS: u64 = 60_000;
+const CLOCK_TOLERANCE_MS: u64 = 60_000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Rule {
@@ -190,7 +190,7 @@ fn entries_agree(ours: &Frame, theirs: &Frame, time_at: usize) -> bool {
 }
 
 /// Negative numbers are codes, such as "no expiry", and are never near anything.
-pub fn is_near(ours: &Frame, theirs: &Frame, tolerance: u64) -> bool {
+fn is_near(ours: &Frame, theirs: &Frame, tolerance: u64) -> bool {
     let both = ours.as_integer().zip(theirs.as_integer());
     both.is_some_and(|(a, b)| a >= 0 && b >= 0 && a.abs_diff(b) <= tolerance)
 }

@@ -36,6 +36,9 @@ const IDLE_FIELDS: [(&str, &str); 8] = [
 /// Each peer has its own way to tell how far a group is behind, after entries were removed.
 const ESTIMATES: [&str; 3] = ["lag", "entries-read", "max-deleted-entry-id"];
 
+const TIME_OPTIONS: [&str; 4] = ["EX", "PX", "EXAT", "PXAT"];
+const EPOCH: Frame = Frame::Integer(-1);
+
 /// The `rdb-version` in which Regent's payloads suit the peer.
 pub fn format_of(peer: Program) -> Option<u16> {
     match peer {
@@ -93,7 +96,7 @@ fn is_excluded_for_valkey(command: &Command) -> bool {
         // It takes a start without an end.
         "BITCOUNT" => command.len() == 3,
         // It checks the time before it looks for the key.
-        "GETEX" => command.len() > 2 && !command.has("PERSIST") && times(command).count() != 1,
+        "GETEX" => times(command).count() < count_of(command, &TIME_OPTIONS),
         // It does not deny a database that does not exist.
         "ACL" => command.after("SELECT").any(|at| !matches!(command.integer(at), Some(0..16))),
         // It reads any word as FIELDS.
@@ -103,7 +106,18 @@ fn is_excluded_for_valkey(command: &Command) -> bool {
         // It mistakes a key that is spelt like an option.
         "HSETEX" | "HGETEX" if !is_usual_key(command.arg(1)) => true,
         // It tests the conditions before it checks the time.
-        "HSETEX" => times(command).any(|time| !(0..i64::MAX / 1000).contains(&time)),
+        "HSETEX" => {
+            let usable = times(command).filter(|time| (0..i64::MAX / 1000).contains(time));
+            usable.count() < count_of(command, &TIME_OPTIONS)
+        }
+        // It takes a second polygon, and misses points in one that spans an ocean.
+        "GEOSEARCH" if command.has("BYPOLYGON") => {
+            let number = |word: &Vec<u8>| str::from_utf8(word).ok()?.parse::<f64>().ok();
+            let mut coordinates =
+                command.iter().filter(|word| word.contains(&b'.')).filter_map(number);
+            count_of(command, &["BYPOLYGON"]) > 1
+                || coordinates.any(|degrees| !(10.0..40.0).contains(&degrees))
+        }
         // It removes each field as it reads it, which shows if one is named twice.
         "HGETEX" => {
             let is_repeat = |at| command[..at].contains(&command[at]);
@@ -136,12 +150,14 @@ fn count_of(command: &Command, options: &[&str]) -> usize {
 }
 
 fn has_past_time(command: &Command) -> bool {
-    times(command).any(|time| time < 1_000_000_000)
+    let is_in_ms =
+        command.name().ends_with("PEXPIREAT") || count_of(command, &["PXAT", "ABSTTL"]) > 0;
+    times(command).any(|time| time < 4_000_000_000 * if is_in_ms { 1000 } else { 1 })
 }
 
 /// The lifetimes and moments that a command gives.
 fn times(command: &Command) -> impl Iterator<Item = i64> {
-    let options = ["EX", "PX", "EXAT", "PXAT"].into_iter().flat_map(|it| command.after(it));
+    let options = TIME_OPTIONS.into_iter().flat_map(|it| command.after(it));
     let is_restore = command.name() == "RESTORE" && command.has("ABSTTL");
     let second = (command.name().contains("EXPIRE") || is_restore).then_some(2);
     options.chain(second).filter_map(|at| command.integer(at))
@@ -174,17 +190,17 @@ pub fn agree(
         }
         "ACL" | "XINFO" => agree_after(without_extras),
         "SORT" | "SORT_RO" => show(theirs).contains("converted into double"),
-        "XREADGROUP" if command.has("CLAIM") => {
-            compare::same_shape(ours, theirs)
-                && leaves(ours)
-                    .into_iter()
-                    .zip(leaves(theirs))
-                    .all(|(a, b)| is_same_idle_time(a, b))
+        "XREADGROUP" if command.has("CLAIM") => agree_after(with_claims_in_order),
+        // A script may catch an error, and return its words.
+        "EVAL" | "EVAL_RO" => {
+            show(ours).replace("Lua redis lib command", "Command") == show(theirs)
         }
         "DEBUG" => peer == Valkey9,
         // Strings change their form at other lengths, and a hash with expiries has other forms.
         "OBJECT" => match [ours, theirs].map(|reply| reply.as_str().unwrap_or_default()) {
             ["raw" | "embstr", "raw" | "embstr"] => true,
+            // Valkey makes room for a long member even if `XX` then keeps it out.
+            ["listpack", "skiplist"] => peer == Valkey9,
             ["listpack" | "listpackex", "listpackex" | "hashtable"]
             | ["listpackex", "listpack"] => !command.arg(2).starts_with(b"set"),
             _ => false,
@@ -207,10 +223,26 @@ pub fn settle_messages(peer: Program, messages: &mut Vec<Frame>) {
     }
 }
 
-/// The other number of a claimed entry is its count of deliveries, which is small.
-fn is_same_idle_time(ours: &Frame, theirs: &Frame) -> bool {
-    let is_long = ours.as_integer().is_some_and(|idle_ms| idle_ms > 1_000_000);
-    ours == theirs || (is_long && compare::is_near(ours, theirs, compare::CLOCK_TOLERANCE_MS))
+/// Released entries may be claimed in any order, and have been idle since 1970.
+fn with_claims_in_order(reply: &Frame) -> Frame {
+    match reply {
+        Frame::Array(items) => {
+            let mut items: Vec<_> = items.iter().map(with_claims_in_order).collect();
+            let is_released =
+                |entry: &Frame| entry.as_array().is_some_and(|it| it.contains(&EPOCH));
+            let released = items.iter().take_while(|entry| is_released(entry)).count();
+            items[..released].sort_by_cached_key(show);
+            Frame::Array(items)
+        }
+        Frame::Map(pairs) => Frame::Map(
+            pairs
+                .iter()
+                .map(|(key, entries)| (key.clone(), with_claims_in_order(entries)))
+                .collect(),
+        ),
+        Frame::Integer(1_000_000_000_000..10_000_000_000_000) => EPOCH,
+        other => other.clone(),
+    }
 }
 
 fn without_extras(report: &Frame) -> Frame {
