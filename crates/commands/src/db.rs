@@ -310,13 +310,17 @@ impl Db<'_> {
     }
 
     /// Announces that the value that was found is about to give way to one of this type.
-    #[inline]
+    #[inline(always)]
     pub fn announce_overwrite(&self, found: Option<Location>, new_type: &str) {
-        if self.effects.notifies_overwrites()
-            && let Some(old) = found.map(|at| self.entry(at))
-        {
-            self.effects.notify_overwritten(old.key(), old.value().type_name(), new_type);
+        if let Some(at) = found.filter(|_| self.effects.notifies_overwrites()) {
+            self.notify_overwritten(at, new_type);
         }
+    }
+
+    #[cold]
+    fn notify_overwritten(&self, at: Location, new_type: &str) {
+        let old = self.entry(at);
+        self.effects.notify_overwritten(old.key(), old.value().type_name(), new_type);
     }
 
     /// Stores a string, whatever the key held. `found` is what [`Db::find`] has just returned.

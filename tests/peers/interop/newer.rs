@@ -108,6 +108,20 @@ fn a_replica_that_waits_for_its_snapshot_is_checked_again() {
 }
 
 #[test]
+fn an_old_replica_is_dropped_in_mid_sync_when_its_primary_is_sent_an_expiry() {
+    let primary = Node::primary().start();
+    primary.check("DEBUG POPULATE 5000\nHSET h f v");
+    let middle = Node::replica(&primary).set("rdb-key-save-delay", 20_000).start();
+    middle.wait_in_sync_with(&primary);
+    let _old = server(Program::Valkey).replica_of(middle.port()).start();
+    middle.wait_for_log("Background RDB transfer started");
+    primary.check("HEXPIRE h 9000 FIELDS 1 f => [1]");
+    middle.wait_for_log("which is too old for field expiry");
+    middle.wait_until_saved();
+    middle.wait_for_log("Refusing to sync");
+}
+
+#[test]
 fn an_expiry_that_is_too_late_for_redis_becomes_its_latest() {
     let valkey = server(Valkey9).start();
     let far = "HSET h f v\nHEXPIREAT h 999999999999 FIELDS 1 f => [1]";

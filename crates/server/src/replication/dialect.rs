@@ -8,7 +8,7 @@ use commands::{Error, Result};
 use log::warn;
 use persistence::dialect::{Dialect, Features, Peer, Use};
 use persistence::rdb::Version;
-use replication::{Offset, Replica, Software};
+use replication::{ConnectionId, Offset, Replica, Software};
 use session::{ClientId, Clients};
 
 use super::{Ctx, ReplicationDriver, connection_of, replicas};
@@ -67,8 +67,18 @@ impl ReplicationDriver {
                 );
             }
         }
-        for connection in unfit {
+        self.disconnect(clients, unfit);
+    }
+
+    pub fn has_queued_replicas(&self) -> bool {
+        self.machine.replicas().iter().any(Replica::is_queued)
+    }
+
+    /// The machine hears of it at once, so that it sends them nothing more.
+    fn disconnect(&mut self, clients: &mut Clients, connections: Vec<ConnectionId>) {
+        for connection in connections {
             replicas::close(self, clients, connection, false);
+            self.machine.handle_connection_closed(connection);
         }
     }
 }
@@ -102,9 +112,6 @@ pub(super) fn check_replica(ctx: &mut Ctx<'_>, id: ClientId, next_byte: &[u8]) -
 /// The data and the dialect may have changed since the replicas that wait for a snapshot were checked.
 pub(crate) fn check_queued(ctx: &mut Ctx<'_>) {
     let replicas = ctx.replication.machine.replicas();
-    if !replicas.iter().any(Replica::is_queued) {
-        return;
-    }
     let uses = Use::find_all(ctx.keyspace, ctx.has_functions, ctx.process.clock.unix_ms());
     let mut unfit = Vec::new();
     for replica in replicas.iter().filter(|replica| replica.is_queued()) {
@@ -114,9 +121,7 @@ pub(crate) fn check_queued(ctx: &mut Ctx<'_>) {
             unfit.push(replica.connection());
         }
     }
-    for connection in unfit {
-        replicas::close(ctx.replication, &mut ctx.sessions.clients, connection, false);
-    }
+    ctx.replication.disconnect(&mut ctx.sessions.clients, unfit);
 }
 
 fn find_objection(software: Software, dialect: Dialect, uses: &[Use]) -> Option<String> {

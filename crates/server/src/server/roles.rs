@@ -35,11 +35,11 @@ pub(crate) fn poll(server: &mut Server) {
     carry_out(server);
     poll_force(server);
     replication::poll(&mut server.replication());
-    carry_out(server);
+    meet_needs(server);
     begin_snapshot(server);
-    carry_out(server);
+    meet_needs(server);
     replication::send_snapshots(&mut server.replication());
-    carry_out(server);
+    meet_needs(server);
     replication::send_streams(&mut server.replication());
     replication::poll_waiters(&mut server.replication());
 }
@@ -48,6 +48,10 @@ pub(crate) fn poll(server: &mut Server) {
 /// that no later request finds the server between two roles.
 pub(crate) fn carry_out(server: &mut Server) {
     match_dialect(server);
+    meet_needs(server);
+}
+
+fn meet_needs(server: &mut Server) {
     server.replication.handle_changes(server.store.changes());
     while let Some(need) = replication::carry_out(&mut server.replication()) {
         match need {
@@ -124,7 +128,9 @@ fn begin_snapshot(server: &mut Server) {
     if !server.persistence.can_begin_snapshot() {
         return;
     }
-    replication::check_queued(&mut server.replication());
+    if server.replication.has_queued_replicas() {
+        replication::check_queued(&mut server.replication());
+    }
     let Some(plan) = server.replication.poll_snapshot(server.process.clock.now()) else { return };
     let begun = match plan.target {
         Target::Disk => persistence::save_for_replicas(&mut server.persistence()).map(|()| None),
