@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::Fault;
 use crate::checks::Breach;
 use crate::client::{Client, Info, number, request};
-use crate::kernel::{sleep, world};
+use crate::kernel::{clock, sleep, world};
 use crate::report::{self, note};
 use crate::run::{plan, state};
 use crate::site::{self, Node};
@@ -51,11 +51,13 @@ fn observe(primary: Node, saves: bool) -> Option<()> {
     platform::thread::spawn("crowd", work).expect("starting a crowd");
 
     let mut observer = primary.connect()?;
+    let started = clock::now();
     let own_save = if saves { begin_save(&mut observer) } else { None };
     sleep(SAVE_TIME);
     let report = observer.info("persistence replication").ok()?;
-    // An operator may have begun another since.
-    if own_save == Some(number(&report, "rdb_saves")) {
+    // An operator may have begun another since. So may a replica, once this one was done.
+    let has_gone_on = report::was_logged("Starting BGSAVE for SYNC", started);
+    if own_save == Some(number(&report, "rdb_saves")) && !has_gone_on {
         check_save(primary, &report);
     }
     // An AOF holds the stream back for a turn or two, whose length is not known here.
