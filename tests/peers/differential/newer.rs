@@ -33,8 +33,10 @@ const IDLE_FIELDS: [(&str, &str); 8] = [
     ("nacked-count", "0"),
 ];
 
-/// Each peer has its own way to tell how far a group is behind, after entries were removed.
-const ESTIMATES: [&str; 3] = ["lag", "entries-read", "max-deleted-entry-id"];
+/// After entries were removed, each peer has its own way to tell how far a group is behind, and its
+/// own time to free a node.
+const ESTIMATES: [&str; 5] =
+    ["lag", "entries-read", "max-deleted-entry-id", "radix-tree-keys", "radix-tree-nodes"];
 
 const TIME_OPTIONS: [&str; 4] = ["EX", "PX", "EXAT", "PXAT"];
 const EPOCH: Frame = Frame::Integer(-1);
@@ -96,7 +98,7 @@ fn is_excluded_for_valkey(command: &Command) -> bool {
         // It takes a start without an end.
         "BITCOUNT" => command.len() == 3,
         // It checks the time before it looks for the key.
-        "GETEX" => times(command).count() < count_of(command, &TIME_OPTIONS),
+        "GETEX" => has_unusable_time(command),
         // It does not deny a database that does not exist.
         "ACL" => command.after("SELECT").any(|at| !matches!(command.integer(at), Some(0..16))),
         // It reads any word as FIELDS.
@@ -105,10 +107,10 @@ fn is_excluded_for_valkey(command: &Command) -> bool {
         }
         // It mistakes a key that is spelt like an option.
         "HSETEX" | "HGETEX" if !is_usual_key(command.arg(1)) => true,
-        // It tests the conditions before it checks the time.
+        // It tests the conditions before it checks the time, and doubles a negative count.
         "HSETEX" => {
-            let usable = times(command).filter(|time| (0..i64::MAX / 1000).contains(time));
-            usable.count() < count_of(command, &TIME_OPTIONS)
+            has_unusable_time(command)
+                || command.after("FIELDS").any(|at| command.integer(at) < Some(0))
         }
         // It takes a second polygon, and misses points in one that spans an ocean.
         "GEOSEARCH" if command.has("BYPOLYGON") => {
@@ -130,6 +132,10 @@ fn is_excluded_for_valkey(command: &Command) -> bool {
 fn is_excluded_for_redis(command: &Command) -> bool {
     let mut digests = command.after("IFDEQ").chain(command.after("IFDNE"));
     match command.name() {
+        // These options are Valkey's.
+        "HSETEX" if count_of(command, &["NX", "XX"]) > 0 => true,
+        // How long an entry has been idle depends on the test's speed.
+        "XREADGROUP" => command.after("CLAIM").any(|at| command.arg(at) != b"9000000"),
         // A field that is given a time in the past is `hdel`, not `hexpired`.
         name if name.starts_with('H') => has_past_time(command),
         // Such a key is `del`. With GET, it replies before it has checked a digest.
@@ -147,6 +153,11 @@ fn is_excluded_for_redis(command: &Command) -> bool {
 
 fn count_of(command: &Command, options: &[&str]) -> usize {
     options.iter().flat_map(|option| command.after(option)).count()
+}
+
+fn has_unusable_time(command: &Command) -> bool {
+    let usable = times(command).filter(|time| (0..i64::MAX / 1000).contains(time));
+    usable.count() < count_of(command, &TIME_OPTIONS)
 }
 
 fn has_past_time(command: &Command) -> bool {
@@ -201,8 +212,9 @@ pub fn agree(
             ["raw" | "embstr", "raw" | "embstr"] => true,
             // Valkey makes room for a long member even if `XX` then keeps it out.
             ["listpack", "skiplist"] => peer == Valkey9,
-            ["listpack" | "listpackex", "listpackex" | "hashtable"]
-            | ["listpackex", "listpack"] => !command.arg(2).starts_with(b"set"),
+            ["listpackex", "listpack" | "hashtable"] | ["listpack", "listpackex"] => true,
+            // Valkey's stays large after its last expiry has gone.
+            ["listpack", "hashtable"] => peer == Valkey9 && command.arg(2).starts_with(b"hash"),
             _ => false,
         },
         name @ ("HGETALL" | "HKEYS" | "HVALS") => {
