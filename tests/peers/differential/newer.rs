@@ -136,8 +136,10 @@ fn is_excluded_for_redis(command: &Command) -> bool {
         "HSETEX" if count_of(command, &["NX", "XX"]) > 0 => true,
         // How long an entry has been idle depends on the test's speed.
         "XREADGROUP" => command.after("CLAIM").any(|at| command.arg(at) != b"9000000"),
-        // A field that is given a time in the past is `hdel`, not `hexpired`.
-        name if name.starts_with('H') => has_past_time(command),
+        // A field that is given a time in the past is `hdel`, not `hexpired`. It takes one condition.
+        name if name.starts_with('H') => {
+            has_past_time(command) || count_of(command, &["NX", "XX", "GT", "LT"]) > 1
+        }
         // Such a key is `del`. With GET, it replies before it has checked a digest.
         "SET" | "MSETEX" | "INCREX" => {
             has_past_time(command)
