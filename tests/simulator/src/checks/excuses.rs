@@ -160,7 +160,9 @@ fn may_set_aside(sighting: &Sighting, storm: &Storm, evidence: &Evidence) -> boo
         let has_kept_it = |server| !storm.lost_old.contains(&server);
         return !storm.lost_old.is_empty() && !evidence.could_guard(has_kept_it);
     };
-    if !sighting.is_copied && evidence.may_be_stale_write(sighting.at) {
+    let may_be_doomed = evidence.may_be_stale_write(sighting.at)
+        || evidence.may_have_arrived_late(sighting.written_at, sighting.at);
+    if !sighting.is_copied && may_be_doomed {
         return true;
     }
     let may_lack_it = |&server: &Node| {

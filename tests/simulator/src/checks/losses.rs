@@ -65,6 +65,17 @@ impl<'a> Evidence<'a> {
         self.promotions.iter().any(|&at| self.was_out_of_reach(server, at))
     }
 
+    /// Whether a primary that was cut off may have taken a write, and passed it to a replica only
+    /// once the Sentinels had chosen another.
+    pub fn may_have_arrived_late(&self, written_at: Duration, shown_at: Duration) -> bool {
+        let has_crossed = |&at: &Duration| at < shown_at && at < written_at + plan().down_after;
+        let was_cut_off = |run: &Run| {
+            self.storm.hampered.contains(&run.node)
+                && run.times("* REPLICAOF ").any(|demoted_at| demoted_at > written_at)
+        };
+        self.promotions.iter().any(has_crossed) && self.runs.iter().any(was_cut_off)
+    }
+
     /// Whether a write that was shown then may have been taken by a primary that had come back
     /// without its data, and that a replica then held out against.
     pub fn may_be_stale_write(&self, shown_at: Duration) -> bool {
