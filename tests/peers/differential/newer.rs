@@ -132,8 +132,10 @@ fn is_excluded_for_valkey(command: &Command) -> bool {
 fn is_excluded_for_redis(command: &Command) -> bool {
     let mut digests = command.after("IFDEQ").chain(command.after("IFDNE"));
     match command.name() {
-        // These options are Valkey's.
-        "HSETEX" if count_of(command, &["NX", "XX"]) > 0 => true,
+        // These options are Valkey's, as is taking one twice.
+        "HSETEX" if count_of(command, &["NX", "XX"]) > 0 || count_of(command, &["KEEPTTL"]) > 1 => {
+            true
+        }
         // How long an entry has been idle depends on the test's speed.
         "XREADGROUP" => command.after("CLAIM").any(|at| command.arg(at) != b"9000000"),
         // A field that is given a time in the past is `hdel`, not `hexpired`. It takes one condition.

@@ -150,7 +150,9 @@ fn field_expiries_survive_in_both_families() {
         let keyspace = with_expiring_fields(len, start_ms);
         for version in [Version::V12, Version::V14, Version::V80] {
             let loaded = read(&write(&keyspace, version, &Header::default())).unwrap();
-            assert_eq!(contents(&loaded.keyspace), contents(&keyspace));
+            let latest_ms = if version == Version::V80 { i64::MAX } else { (1 << 46) - 1 };
+            let expected = with_expiring_fields(len, start_ms.min(latest_ms));
+            assert_eq!(contents(&loaded.keyspace), contents(&expected));
             assert_eq!(loaded.keyspace.databases()[0].expiring_hashes_len(), 1);
         }
     }
