@@ -69,11 +69,15 @@ impl Identity {
             }
             Some(Sighting::ItsOwner) | None => self.announced = None,
         }
+        // Unlike a name, an IP address is never out of date.
+        let is_surely_another =
+            entries.iter().any(|(entry, it)| *it == Sighting::ThisServer && !entry.host.is_name());
         match own {
             Some(Sighting::ThisServer) => {
                 self.confirmed_at = Some(now);
                 return;
             }
+            Some(Sighting::Neither) if is_surely_another => {}
             Some(Sighting::Pending | Sighting::Neither) if !self.has_lapsed(now) => return,
             Some(Sighting::Pending | Sighting::Neither) => {}
             Some(Sighting::ItsOwner) | None => (self.address, self.confirmed_at) = (None, None),
@@ -139,6 +143,18 @@ mod tests {
         assert_eq!(check(Some(2), &[(0, stale), (59, stale)]), "db2?");
         assert_eq!(check(Some(2), &[(0, stale), (5, [ItsOwner, ThisServer, ItsOwner])]), "db2!");
         assert_eq!(check(Some(2), &[(0, stale), (60, stale)]), "db3");
+    }
+
+    #[test]
+    fn an_ip_address_that_leads_here_displaces_the_saved_entry_at_once() {
+        let now = Instant::now();
+        let [saved, own] =
+            [b"10.0.0.1:6379", b"10.0.0.2:6379"].map(|it| Address::parse_joined(it).unwrap());
+        let mut identity = Identity::new(now, Some(saved.clone()), None);
+        identity.update(now, &[(&saved, Pending), (&own, ThisServer)]);
+        assert_eq!(identity.confirmed(), None);
+        identity.update(now, &[(&saved, Neither), (&own, ThisServer)]);
+        assert_eq!(identity.confirmed(), Some(&own));
     }
 
     #[test]

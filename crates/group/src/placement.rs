@@ -27,7 +27,8 @@ pub fn place(
     }
     let is_named = |primary| Some(primary) == address;
     let has_claim = was_primary || followed(others).any(is_named);
-    let has_rival = !followed(others).all(is_named);
+    // One that resumes needs nobody's word, so it may be going on at this very moment.
+    let has_rival = !followed(others).all(is_named) || (!was_primary && resuming(others).is_some());
     // A blank primary would have its replicas copy it, and so would one that is down now.
     let may_have_data = others.iter().any(|other| other.report().is_none())
         || members(others).any(|(_, report)| report.has_data);
@@ -40,7 +41,11 @@ pub fn place(
 
 /// Whom the other members take for the primary, whether or not it serves.
 pub fn named_primary(others: &[Contact]) -> Option<&Address> {
-    serving_primary(None, others).or_else(|| followed(others).next())
+    serving_primary(None, others).or_else(|| followed(others).next()).or_else(|| resuming(others))
+}
+
+fn resuming(others: &[Contact]) -> Option<&Address> {
+    members(others).find(|(_, report)| report.is_resuming).map(|(address, _)| address)
 }
 
 fn serving_primary<'a>(own: Option<&Address>, others: &'a [Contact]) -> Option<&'a Address> {
@@ -104,6 +109,15 @@ mod tests {
         let empty = Report { has_data: false, ..replica_of(1) };
         assert_eq!(check(blank(), false, [Some(empty.clone()), None]), Wait);
         assert_eq!(check(blank(), false, [Some(empty.clone()), Some(empty)]), Lead);
+    }
+
+    #[test]
+    fn a_member_that_is_only_followed_gives_way_to_a_primary_that_resumes() {
+        let follower = || Some(Report { has_data: false, ..replica_of(1) });
+        let founder = Report { is_resuming: true, phase: Phase::Joined(id(7)), ..blank() };
+        assert_eq!(check(blank(), false, [Some(blank()), follower()]), Lead);
+        assert_eq!(check(blank(), false, [Some(founder.clone()), follower()]), Wait);
+        assert_eq!(named_primary(&contacts([None, Some(founder), None])), Some(&address(2)));
     }
 
     #[test]

@@ -20,6 +20,8 @@ pub struct Report {
     pub is_busy: bool,
     /// It has keys, functions or a vote, or takes writes.
     pub has_data: bool,
+    /// It was the primary when it stopped, and has yet to go on as one or to follow another.
+    pub is_resuming: bool,
     pub role: Role,
     /// The quorum that it is a member of.
     pub quorum: Option<ReplId>,
@@ -66,6 +68,7 @@ impl Report {
             phase: Phase::parse(field("phase")?)?,
             is_busy: flag("busy")?,
             has_data: flag("has_data")?,
+            is_resuming: flag("resuming").unwrap_or(false),
             role: match field("role")? {
                 "idle" => Role::Idle,
                 "primary" => Role::Primary,
@@ -94,6 +97,7 @@ impl fmt::Display for Report {
         lines.add("phase", self.phase);
         lines.add("busy", self.is_busy);
         lines.add("has_data", self.has_data);
+        lines.add("resuming", self.is_resuming);
         lines.add_if_some("quorum", self.quorum);
         match &self.role {
             Role::Idle => lines.add("role", "idle"),

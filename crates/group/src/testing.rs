@@ -20,6 +20,7 @@ pub fn blank() -> Report {
         phase: Phase::Free,
         is_busy: false,
         has_data: false,
+        is_resuming: false,
         role: Role::Idle,
         quorum: None,
     }

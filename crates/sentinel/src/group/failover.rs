@@ -296,6 +296,8 @@ impl Group {
             return self.begin_interim(index, cx);
         }
         match self.fresher_than(index, since, cx) {
+            // Clients are still sent to that one, so it cannot be a primary for only a moment.
+            Some(PRIMARY) => self.promote(PRIMARY, cx),
             Some(donor) => self.begin_catch_up(index, donor, cx),
             None => self.promote(index, cx),
         }

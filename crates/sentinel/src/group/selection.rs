@@ -72,9 +72,11 @@ impl Group {
         // One that has only just dropped its clients, as a promoted one does, will be back at once.
         let is_awaited =
             |server: &Server| server.down_since.is_none() && server.info_since(since).is_none();
-        // In a quorum, a primary that is unfit to lead still has a vote.
+        // In a quorum, a primary that is unfit to lead still has a vote. One that has handed over to a
+        // server which is now lost may have more than any other.
         let primary = self.servers.primary();
-        let awaits_primary = self.servers.has_quorum()
+        let has_handed_over = primary.info().is_some_and(|info| !info.is_primary());
+        let awaits_primary = (self.servers.has_quorum() || has_handed_over)
             && cx.links[primary.commands].health.silent_since.is_none()
             && primary.info_since(since).is_none();
         !(awaits_primary || self.servers.replicas().iter().any(is_awaited))
@@ -125,10 +127,12 @@ impl Group {
             return None;
         }
         let mut best = (chosen, self.servers[chosen].info()?);
-        for (index, server) in self.servers.iter().enumerate().skip(1) {
-            let Some(info) = server.info_since(since).filter(|_| server.is_reachable(cx)) else {
-                continue;
+        for (index, server) in self.servers.iter().enumerate() {
+            let answers = |info: &&Info| match index {
+                PRIMARY => !info.is_primary() && cx.links[server.commands].is_open(),
+                _ => server.is_reachable(cx),
             };
+            let Some(info) = server.info_since(since).filter(answers) else { continue };
             let is_spoilt =
                 info.has_drifted || (self.is_primary_stale() && self.has_copied_primary(info));
             let is_fit = !info.loading && !server.is_stranger && !is_spoilt;

@@ -10,7 +10,7 @@ use replication::FoundingRule;
 use session::{ClientId, Login};
 use wire::Address;
 
-use super::{Ctx, GroupDriver, Handler, Hold, readers};
+use super::{Ctx, GroupDriver, Handler, Hold, Stage, readers};
 use crate::handler::{Rows, Serve};
 use crate::report::Report;
 
@@ -98,6 +98,7 @@ pub(super) fn own_report(ctx: &Ctx<'_>) -> group::Report {
         phase,
         is_busy: is_loading || phase != group.state.phase,
         has_data: ctx.has_data || is_loading || quorum.is_some() || serves_as_before,
+        is_resuming: group.stage == Stage::Resuming,
         role: role(ctx, is_loading),
         quorum,
     }
