@@ -15,4 +15,4 @@ mod user;
 pub use catalog::Catalog;
 pub use category::Categories;
 pub use selector::{Channel, Denial, KeyUse, Request, RuleError, Selector};
-pub use user::{BadRule, User};
+pub use user::{BadRule, User, hash_password};

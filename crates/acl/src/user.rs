@@ -77,8 +77,8 @@ impl User {
     /// Makes this the only password, or lets anyone in.
     pub fn set_password(&mut self, password: Option<&[u8]>) {
         self.needs_no_password = password.is_none();
-        self.hashes =
-            password.map_or_else(RuleSet::new, |password| RuleSet::only(&hash(password), ()));
+        self.hashes = password
+            .map_or_else(RuleSet::new, |password| RuleSet::only(&hash_password(password), ()));
     }
 
     /// Whether a connection can be this user without authenticating.
@@ -96,8 +96,12 @@ impl User {
 
     /// Takes the same time whichever password matches, or none.
     pub fn accepts(&self, password: &[u8]) -> bool {
-        let given = hash(password);
-        let compare = |found: Choice, (known, ()): (&[u8], ())| found | known.ct_eq(&given);
+        self.accepts_hash(&hash_password(password))
+    }
+
+    /// The same, for what [`hash_password`] has made of a password.
+    pub fn accepts_hash(&self, given: &[u8]) -> bool {
+        let compare = |found: Choice, (known, ()): (&[u8], ())| found | known.ct_eq(given);
         let is_known = self.hashes.iter().fold(Choice::from(0), compare);
         self.is_enabled && (self.needs_no_password || is_known.into())
     }
@@ -199,9 +203,9 @@ impl User {
             b"resetpass" => (self.needs_no_password, self.hashes) = (false, RuleSet::new()),
             b"clearselectors" => self.selectors.truncate(1),
             b"reset" => *self = Self::new(catalog, self.starts_with_all_channels),
-            [b'>', ..] => self.add_hash(&hash(&rule[1..])),
+            [b'>', ..] => self.add_hash(&hash_password(&rule[1..])),
             [b'#', ..] => self.add_hash(parse_hash(&rule[1..])?),
-            [b'<', ..] => self.remove_hash(&hash(&rule[1..]))?,
+            [b'<', ..] => self.remove_hash(&hash_password(&rule[1..]))?,
             [b'!', ..] => self.remove_hash(parse_hash(&rule[1..])?)?,
             [b'(', .., b')'] => {
                 let mut selector = Selector::new(catalog, self.starts_with_all_channels);
@@ -236,7 +240,8 @@ impl BadRule {
     }
 }
 
-fn hash(password: &[u8]) -> Vec<u8> {
+/// As a `#` rule spells it.
+pub fn hash_password(password: &[u8]) -> Vec<u8> {
     format!("{:x}", Sha256::digest(password)).into_bytes()
 }
 

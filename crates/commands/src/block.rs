@@ -20,6 +20,8 @@ pub struct Block {
     pub type_name: &'static str,
     /// `None` waits for ever.
     pub timeout: Option<Duration>,
+    /// Where the request gives that.
+    pub timeout_arg: Option<TimeoutArg>,
     /// Also run it again when a key is removed or holds another type, so that it can fail.
     pub wake_when_gone: bool,
     /// What to run in place of the original request, if that means something else later.
@@ -28,10 +30,38 @@ pub struct Block {
     pub retry_at: Option<UnixMs>,
 }
 
+/// The index of the argument that is a request's timeout, and its unit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TimeoutArg {
+    Seconds(usize),
+    Milliseconds(usize),
+}
+
 impl Block {
     pub fn new(keys: &[&[u8]], type_name: &'static str, timeout: Option<Duration>) -> Self {
         let keys = keys.iter().map(|key| key.to_vec()).collect();
-        Self { keys, type_name, timeout, wake_when_gone: false, retry_as: None, retry_at: None }
+        Self {
+            keys,
+            type_name,
+            timeout,
+            timeout_arg: None,
+            wake_when_gone: false,
+            retry_as: None,
+            retry_at: None,
+        }
+    }
+}
+
+impl TimeoutArg {
+    /// Has a request wait for only this long. It is never 0, which would mean for ever.
+    pub fn shorten(self, request: &mut [Vec<u8>], left: Duration) {
+        let ms = left.as_millis() + 1;
+        match self {
+            Self::Seconds(index) => {
+                request[index] = format!("{}.{:03}", ms / 1000, ms % 1000).into()
+            }
+            Self::Milliseconds(index) => request[index] = ms.to_string().into(),
+        }
     }
 }
 

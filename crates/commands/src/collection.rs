@@ -7,7 +7,9 @@ use keyspace::{Collection, Item, Location, Value};
 use platform::hash::HashSet;
 use resp_codec::{MAX_UNMEASURED_BYTES, ReplyBuf, bulk_len};
 
-use crate::{Arg, Args, Block, Class, Ctx, Cursor, Error, Result, mentions, parse_timeout_secs};
+use crate::{
+    Arg, Args, Block, Class, Ctx, Cursor, Error, Result, TimeoutArg, mentions, parse_timeout_secs,
+};
 
 /// The arguments of `LMPOP` and `ZMPOP`, from the number of keys on.
 pub(crate) struct MultiPop<'a, End> {
@@ -123,15 +125,18 @@ pub(crate) fn store(
 /// gets `nothing`.
 pub(crate) fn serve_or_block(
     ctx: &mut Ctx<'_>,
-    (keys, type_name, timeout): (Args<'_>, &'static str, &[u8]),
+    (keys, type_name): (Args<'_>, &'static str),
+    (args, timeout_index): (Args<'_>, usize),
     nothing: fn(&mut ReplyBuf),
     serve: impl FnOnce(&mut Ctx<'_>) -> Result<bool>,
 ) -> Result {
-    let timeout = parse_timeout_secs(timeout, ctx.db.now())?;
+    let timeout = parse_timeout_secs(args[timeout_index], ctx.db.now())?;
     match serve(ctx)? {
         true => {}
         false if ctx.caller.may_block => {
-            ctx.block = Some(Box::new(Block::new(keys, type_name, timeout)))
+            let timeout_arg = Some(TimeoutArg::Seconds(timeout_index));
+            ctx.block =
+                Some(Box::new(Block { timeout_arg, ..Block::new(keys, type_name, timeout) }))
         }
         false => nothing(ctx.reply),
     }

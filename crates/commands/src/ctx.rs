@@ -60,6 +60,8 @@ pub struct Settings {
     pub dialect: Dialect,
     /// What clients may not use now, since the dialect or some replica has no words for it.
     pub withheld: Features,
+    /// Goes into each cursor, so that a server with another order of keys knows it for foreign. 0 is none.
+    pub cursor_tag: u8,
 }
 
 impl Ctx<'_> {
@@ -119,6 +121,7 @@ impl Default for Settings {
             dump_format: dump::Format::default(),
             dialect: Dialect::default(),
             withheld: Features::empty(),
+            cursor_tag: 0,
         }
     }
 }

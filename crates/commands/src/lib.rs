@@ -42,7 +42,7 @@ mod zset;
 pub use absent::is_absent;
 pub use acl::Categories;
 pub use args::{Arg, Args, Cursor, mentions};
-pub use block::{Block, parse_timeout_ms, parse_timeout_secs};
+pub use block::{Block, TimeoutArg, parse_timeout_ms, parse_timeout_secs};
 pub use ctx::{Caller, Ctx, Outlet, Settings};
 pub use db::{AsKey, Db, ExpiredKeys, View};
 pub use effects::{Audience, Class, Effect, EffectLog, Effects, Recorded, Tally, split_names};

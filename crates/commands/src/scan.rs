@@ -3,7 +3,7 @@
 use keyspace::Collection;
 use resp_codec::{ReplyBuf, glob};
 
-use crate::{Arg, Args, Ctx, Cursor, Error, Result};
+use crate::{Arg, Args, Ctx, Cursor, Error, Result, Settings};
 
 /// What follows the cursor in a request.
 pub(crate) struct ScanOptions<'a> {
@@ -14,20 +14,29 @@ pub(crate) struct ScanOptions<'a> {
 }
 
 /// Takes what C's `strtoull` does, since the peers do, but for a plain negative number.
-pub(crate) fn parse_cursor(arg: &[u8]) -> Result<u64> {
+pub(crate) fn parse_cursor(arg: &[u8], settings: &Settings) -> Result<u64> {
     let parse = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
     let cursor = match arg.trim_ascii_start() {
         _ if resp_codec::parse_i64(arg).is_some_and(i64::is_negative) => None,
         signed @ [b'-', b'0'..=b'9', ..] => parse(&signed[1..]).map(u64::wrapping_neg),
         digits => parse(digits),
     };
-    cursor.ok_or(Error::new("ERR invalid cursor"))
+    let cursor = cursor.ok_or(Error::new("ERR invalid cursor"))?;
+    match cursor as u8 {
+        tag if tag == 0 || settings.cursor_tag == 0 => Ok(cursor),
+        tag if tag == settings.cursor_tag => Ok(cursor - u64::from(tag)),
+        _ => Err(Error::new(
+            "ERR invalid cursor: it is from a server with another order of keys. Start again at 0",
+        )),
+    }
 }
 
 /// Starts the reply. An array of what was found must follow.
-pub(crate) fn reply_cursor(reply: &mut ReplyBuf, cursor: u64) {
+///
+/// The tag takes the cursor's lowest byte, which a table uses only beyond nine billion elements.
+pub(crate) fn reply_cursor(reply: &mut ReplyBuf, cursor: u64, settings: &Settings) {
     reply.array(2);
-    reply.bulk_integer(cursor);
+    reply.bulk_integer(if cursor == 0 { 0 } else { cursor | u64::from(settings.cursor_tag) });
 }
 
 /// Runs `HSCAN`, `SSCAN` or `ZSCAN`. `step` visits one part of the collection, giving each name
@@ -38,7 +47,7 @@ pub(crate) fn scan_collection<T: Collection>(
     type_name: &str,
     step: impl Fn(&T, u64, &mut dyn FnMut(&[u8], Option<&[u8]>)) -> u64,
 ) -> Result {
-    let mut cursor = parse_cursor(args[2])?;
+    let mut cursor = parse_cursor(args[2], ctx.settings)?;
     let mut found = ReplyBuf::default();
     let mut len = 0;
     if let Some(collection) = ctx.db.read_as::<T>(args[1])? {
@@ -56,7 +65,7 @@ pub(crate) fn scan_collection<T: Collection>(
     } else {
         cursor = 0;
     }
-    reply_cursor(ctx.reply, cursor);
+    reply_cursor(ctx.reply, cursor, ctx.settings);
     ctx.reply.array(len);
     ctx.reply.raw(found.as_bytes());
     Ok(())

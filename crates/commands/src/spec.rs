@@ -102,6 +102,8 @@ bitflags::bitflags! {
         const NO_DATA = 1 << 25;
         /// Hands data to another server, so it runs only once that data is safe.
         const EXPORTS = 1 << 26;
+        /// Steers one particular server, so it is refused on `primary-port`.
+        const OWN_PORT = 1 << 27;
     }
 }
 

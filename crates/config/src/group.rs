@@ -35,7 +35,12 @@ impl Config {
 
     /// The port on which the other nodes of the group should reach this one.
     pub fn replication_port(&self) -> u16 {
-        if self.tls_replication && self.tls_port != 0 { self.tls_port } else { self.port }
+        if self.is_group_on_tls() { self.tls_port } else { self.port }
+    }
+
+    /// Whether that port speaks TLS, and so a member's Sentinel port and its `primary-port` do.
+    pub fn is_group_on_tls(&self) -> bool {
+        self.tls_replication && self.tls_port != 0
     }
 
     /// The port that a replica announces.
@@ -80,6 +85,9 @@ impl Config {
 pub(crate) fn check(mode: Mode, loaded: &Loaded) -> Findings {
     let mut findings = Findings::default();
     let config = &loaded.config;
+    findings
+        .errors
+        .extend(check_primary_port(config).map(|it| loaded.error_about("primary-port", it)));
     let Some(group) = &config.group else { return findings };
     let own_port = config.replication_port();
     let mut ports = group.members.iter().map(|member| member.port).chain([own_port]);
@@ -101,6 +109,20 @@ pub(crate) fn check(mode: Mode, loaded: &Loaded) -> Findings {
     };
     findings.errors.push(loaded.error_about("group", cause));
     findings
+}
+
+fn check_primary_port(config: &Config) -> Option<&'static str> {
+    let sentinel_port = config.sentinel_port_beside(config.replication_port()).unwrap_or(0);
+    match config.primary_port {
+        0 => None,
+        _ if config.group.is_none() => {
+            Some("only the members of a group have it. Add a 'group' line")
+        }
+        port if [config.port, config.tls_port, sentinel_port].contains(&port) => {
+            Some("the server or its Sentinel has this port. Choose another")
+        }
+        _ => None,
+    }
 }
 
 impl Syntax<Option<GroupList>> for Custom {

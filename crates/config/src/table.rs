@@ -357,6 +357,9 @@ settings! {
     group_sentinel_port: u16 = "0", 0..=u16::MAX, Immutable, extension;
     /// Milliseconds for which the primary may be silent before it is replaced.
     group_down_after: u64 = "1000", 100..=3_600_000, AtUse, extension;
+    /// A port on which this member takes any client, and carries it to the primary, or 0 for none. See
+    /// [One address](primary-port.md).
+    primary_port: u16 = "0", 0..=u16::MAX, Immutable, extension;
 
     ["Memory"]
     /// The memory to stay within, or 0 for no limit.

@@ -183,6 +183,12 @@ impl Connection {
         self.stream.shut_down();
     }
 
+    /// The other end reads to the end of the stream, and may still send. Nothing may be
+    /// [unsent](Connection::has_unsent).
+    pub fn end_writes(&self) {
+        self.stream.end_writes();
+    }
+
     pub fn local(&self) -> io::Result<Endpoint> {
         self.stream.local()
     }

@@ -25,6 +25,8 @@ pub struct Report {
     pub role: Role,
     /// The quorum that it is a member of.
     pub quorum: Option<ReplId>,
+    /// The group's, once it has joined.
+    pub hash_key: Option<u128>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -80,6 +82,7 @@ impl Report {
                 _ => return None,
             },
             quorum: id("quorum"),
+            hash_key: field("hash_key").and_then(|key| key.parse().ok()),
         })
     }
 
@@ -99,6 +102,7 @@ impl fmt::Display for Report {
         lines.add("has_data", self.has_data);
         lines.add("resuming", self.is_resuming);
         lines.add_if_some("quorum", self.quorum);
+        lines.add_if_some("hash_key", self.hash_key);
         match &self.role {
             Role::Idle => lines.add("role", "idle"),
             Role::Primary => lines.add("role", "primary"),
@@ -126,7 +130,12 @@ mod tests {
 
     #[test]
     fn a_report_is_read_back_among_lines_of_a_later_release() {
-        let joined = Report { phase: Phase::Joined(id(7)), quorum: Some(id(8)), ..replica_of(2) };
+        let joined = Report {
+            phase: Phase::Joined(id(7)),
+            quorum: Some(id(8)),
+            hash_key: Some(u128::MAX),
+            ..replica_of(2)
+        };
         for report in [blank(), Report { role: Role::Primary, ..blank() }, joined] {
             assert_eq!(Report::parse(&format!("later:1\r\n{report}")), Some(report));
         }

@@ -17,6 +17,8 @@ pub struct State {
     /// Whether it may start the group's quorum, as its primary. One that has joined blank may not,
     /// since it cannot know what it once acknowledged.
     pub may_start_quorum: bool,
+    /// What the members hash keys with, so that a scan can go on at any of them. It is the founder's.
+    pub hash_key: Option<u128>,
 }
 
 /// How far a member has come with the group's ID. Each step is on disk before anyone hears of it.
@@ -53,13 +55,14 @@ impl State {
             place: Place::Waiting,
             address: None,
             may_start_quorum: false,
+            hash_key: None,
         }
     }
 
     pub fn parse(text: &str) -> Option<Self> {
         let mut lines = text.strip_suffix('\n')?.lines();
         let mut field = |name: &str| lines.next()?.strip_prefix(name)?.strip_prefix(' ');
-        (field("version")? == "1").then_some(())?;
+        let version = field("version").filter(|version| ["1", "2"].contains(version))?;
         Some(Self {
             name: field("name")?.to_owned(),
             phase: Phase::parse(field("phase")?)?,
@@ -73,13 +76,18 @@ impl State {
                 other => Some(Address::parse_joined(other.as_bytes())?),
             },
             may_start_quorum: field("may-start-quorum")?.parse().ok()?,
+            hash_key: match version {
+                "1" => None,
+                _ => Some(u128::from_str_radix(field("hash-key")?, 16).ok()?),
+            },
         })
     }
 }
 
 impl fmt::Display for State {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "version 1\nname {}\nphase {}", self.name, self.phase)?;
+        let version = if self.hash_key.is_some() { 2 } else { 1 };
+        writeln!(f, "version {version}\nname {}\nphase {}", self.name, self.phase)?;
         match &self.place {
             Place::Waiting => writeln!(f, "place waiting"),
             Place::Primary => writeln!(f, "place primary"),
@@ -89,7 +97,8 @@ impl fmt::Display for State {
             Some(address) => writeln!(f, "address {address}"),
             None => writeln!(f, "address none"),
         }?;
-        writeln!(f, "may-start-quorum {}", self.may_start_quorum)
+        writeln!(f, "may-start-quorum {}", self.may_start_quorum)?;
+        self.hash_key.map_or(Ok(()), |key| writeln!(f, "hash-key {key:x}"))
     }
 }
 
@@ -136,7 +145,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_form_of_version_1_is_read_back_and_a_cut_one_is_not() {
+    fn every_form_of_each_version_is_read_back_and_a_cut_one_is_not() {
         let id = "a".repeat(40);
         for rest in [
             "free\nplace waiting\naddress none\nmay-start-quorum false".to_owned(),
@@ -144,9 +153,11 @@ mod tests {
             format!("confirmed {id}\nplace primary\naddress [::1]:1\nmay-start-quorum true"),
             format!("joined {id}\nplace replica-of ::1:2\naddress none\nmay-start-quorum true"),
         ] {
-            let text = format!("version 1\nname main\nphase {rest}\n");
-            assert_eq!(State::parse(&text).unwrap().to_string(), text);
-            assert!((0..text.len()).all(|len| State::parse(&text[..len]).is_none()), "{text}");
+            for (version, key) in [(1, ""), (2, "hash-key 1f\n")] {
+                let text = format!("version {version}\nname main\nphase {rest}\n{key}");
+                assert_eq!(State::parse(&text).unwrap().to_string(), text);
+                assert!((0..text.len()).all(|len| State::parse(&text[..len]).is_none()), "{text}");
+            }
         }
     }
 }

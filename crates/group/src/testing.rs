@@ -23,6 +23,7 @@ pub fn blank() -> Report {
         is_resuming: false,
         role: Role::Idle,
         quorum: None,
+        hash_key: None,
     }
 }
 

@@ -65,6 +65,8 @@ pub trait Socket: Read + Write + Debug + Send + Sync {
     /// Fails with `NotConnected` while it is connecting, and otherwise with the cause.
     fn check_connected(&self) -> io::Result<()>;
     fn shut_down(&self);
+    /// The other end reads to the end of the stream, and may still send.
+    fn end_writes(&self);
     fn local(&self) -> io::Result<Endpoint>;
     /// The other end. That of a Unix socket has no name, so it goes by this end's.
     fn peer(&self) -> io::Result<Endpoint>;

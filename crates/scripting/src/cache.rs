@@ -92,6 +92,13 @@ impl ScriptCache {
         Some(&self.scripts.get(&sha)?.source)
     }
 
+    /// Every script's source, from the least recently used on.
+    pub fn sources(&self) -> Vec<(&[u8], Retention)> {
+        let mut all: Vec<_> = self.scripts.values().collect();
+        all.sort_by_key(|cached| cached.last_use);
+        all.into_iter().map(|cached| (&*cached.source, cached.retention)).collect()
+    }
+
     pub fn clear(&mut self) {
         *self = Self { evicted_count: self.evicted_count, ..Self::new(self.product) };
     }

@@ -8,7 +8,7 @@
 //!    its commands, and `introspection`, which describes them.
 //! 3. What serves clients: `metrics`, `offload`, `access`, `clients`, `connection` and `scripts`.
 //!    What is kept about each client is in the `session` crate.
-//! 4. The drivers: `replication`, then `persistence` and `group`, and `sentinel`.
+//! 4. The drivers: `replication`, then `persistence`, `group` and `relay`, and `sentinel`.
 //! 5. `server`: the turn and the execution path, which alone can reach every part.
 //!
 //! A part owns its state, and lists what it borrows in its `Ctx`.
@@ -32,6 +32,7 @@ mod offload;
 mod persistence;
 mod process;
 mod random;
+mod relay;
 mod replication;
 mod report;
 mod scripts;

@@ -108,11 +108,6 @@ impl Blocked {
         }
     }
 
-    /// The request that a client waits with.
-    pub(crate) fn request_of(&self, id: ClientId) -> Option<&[Vec<u8>]> {
-        Some(&self.waiters.get(&id)?.args)
-    }
-
     pub fn remove(&mut self, id: ClientId) -> Option<Rc<Waiter>> {
         let waiter = self.waiters.remove(&id)?;
         self.set_retry(id, None);

@@ -6,7 +6,7 @@
 //! crate reads no clock, starts no thread and runs no data command.
 //!
 //! [`Sessions::export`] gives one session as a value, a [`Session`], which can be written out, and
-//! taken up by another node with [`Sessions::import`].
+//! taken up by another node with [`Sessions::import`]. Its connection follows later.
 //!
 //! Invariants:
 //!
@@ -41,7 +41,7 @@ mod watches;
 pub use self::blocking::{Blocked, Waiter};
 pub use self::client::{
     Barrier, Client, ClientId, Clients, Closing, Dependence, Holds, Input, Kind, Labels, Modes,
-    Output, Reason, Replies, Socket, Spares, Wait, Waits,
+    Output, Reason, Relayed, Replies, Socket, Spares, Wait, Waits,
 };
 pub use self::handlers::Handler;
 pub use self::login::{Account, DEFAULT_USER, Login, Users};

@@ -4,7 +4,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use acl::{Catalog, Channel, Denial, KeyUse, Request, User};
+use acl::{Catalog, Channel, Denial, KeyUse, Request, User, hash_password};
 use commands::{Args, Channels, Flags, KeyFlags, Row};
 
 pub const DEFAULT_USER: &[u8] = b"default";
@@ -31,8 +31,20 @@ pub struct Account {
 pub struct Login {
     /// `None` for the server's own clients, which may do anything.
     account: Option<Rc<Account>>,
-    pub(crate) has_authenticated: bool,
+    pub(crate) proof: Proof,
     standing: Standing,
+}
+
+/// How a client came to be its user. A node that takes its session over checks that again.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) enum Proof {
+    #[default]
+    None,
+    /// None was needed.
+    Waived,
+    /// Its hash.
+    Password(Rc<[u8]>),
+    Certificate,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,7 +83,7 @@ impl Users {
 
     #[inline]
     pub fn is_authenticated(&self, login: &Login) -> bool {
-        login.has_authenticated || (self.is_open && !login.is_shut_out())
+        !matches!(login.proof, Proof::None) || (self.is_open && !login.is_shut_out())
     }
 
     /// Rises with every change to a user.
@@ -81,28 +93,32 @@ impl Users {
 
     /// That of a new connection.
     pub fn new_login(&self) -> Login {
-        Login::to(self.default_account(), self.is_open)
+        Login::to(self.default_account(), if self.is_open { Proof::Waived } else { Proof::None })
     }
 
     /// That of a connection which may do nothing but prove that it is from a member of the group.
     pub fn shut_out_login(&self) -> Login {
-        Login { standing: Standing::ShutOut, ..Login::to(self.default_account(), false) }
+        Login { standing: Standing::ShutOut, ..Login::to(self.default_account(), Proof::None) }
     }
 
     pub fn log_in(&self, name: &[u8], password: &[u8]) -> Option<Login> {
-        let account = self.get(name).filter(|account| account.user().accepts(password))?;
-        Some(Login::to(account, true))
+        self.log_in_with(name, Proof::Password(hash_password(password).into()))
     }
 
     /// For a client whose certificate names the user.
     pub fn log_in_by_name(&self, name: &[u8]) -> Option<Login> {
-        let account = self.get(name).filter(|account| account.user().is_enabled())?;
-        Some(Login::to(account, true))
+        self.log_in_with(name, Proof::Certificate)
     }
 
-    /// A login that another node has checked.
-    pub(crate) fn resume_login(&self, name: &[u8], has_authenticated: bool) -> Option<Login> {
-        Some(Login::to(self.get(name)?, has_authenticated))
+    pub(crate) fn log_in_with(&self, name: &[u8], proof: Proof) -> Option<Login> {
+        let account = self.get(name)?;
+        let is_accepted = match &proof {
+            Proof::None => name == DEFAULT_USER,
+            Proof::Waived => account.user().is_open(),
+            Proof::Password(hash) => account.user().accepts_hash(hash),
+            Proof::Certificate => account.user().is_enabled(),
+        };
+        is_accepted.then(|| Login::to(account, proof))
     }
 
     pub fn put(&mut self, name: &[u8], user: User) {
@@ -160,13 +176,13 @@ impl Account {
 
 impl Login {
     pub const INTERNAL: Self =
-        Self { account: None, has_authenticated: true, standing: Standing::Ordinary };
+        Self { account: None, proof: Proof::Waived, standing: Standing::Ordinary };
     /// Another member of the group, which may do anything.
     pub const MEMBER: Self =
-        Self { account: None, has_authenticated: true, standing: Standing::Member };
+        Self { account: None, proof: Proof::Waived, standing: Standing::Member };
 
-    fn to(account: &Rc<Account>, has_authenticated: bool) -> Self {
-        Self { account: Some(account.clone()), has_authenticated, standing: Standing::Ordinary }
+    fn to(account: &Rc<Account>, proof: Proof) -> Self {
+        Self { account: Some(account.clone()), proof, standing: Standing::Ordinary }
     }
 
     #[inline]

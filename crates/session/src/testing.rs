@@ -116,14 +116,14 @@ impl Bench {
     /// Writes what may be sent, and returns that without the lengths of its strings.
     pub fn sent(&mut self, id: ClientId) -> String {
         let client = &mut self.sessions.clients[id];
-        let connection = &mut client.socket.as_mut().unwrap().connection;
-        connection.handle_readiness(Readiness {
+        let socket = client.socket.as_mut().unwrap();
+        socket.connection.handle_readiness(Readiness {
             readable: false,
             writable: true,
             closed: false,
             urgent: false,
         });
-        let mut bytes = vec![0; client.output.write_to(connection).unwrap()];
+        let mut bytes = vec![0; client.output.write_to(socket).unwrap()];
         self.other_ends.get_mut(&id).unwrap().read_exact(&mut bytes).unwrap();
         let text = String::from_utf8(bytes).unwrap();
         text.lines().filter(|line| !line.starts_with('$')).collect::<Vec<_>>().join(" ")

@@ -12,6 +12,7 @@ mod info;
 mod lineage;
 mod promotion;
 pub mod quorum;
+pub mod relay;
 mod run_id;
 mod stream;
 mod text;

@@ -23,7 +23,7 @@ pub(super) fn keys(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn scan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let cursor = scan::parse_cursor(args[1])?;
+    let cursor = scan::parse_cursor(args[1], ctx.settings)?;
     let options = ScanOptions::parse(&args[2..], None)?;
     let mut found = Vec::new();
     let mut expired = Vec::new();
@@ -40,7 +40,7 @@ pub(super) fn scan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             }
         })
     });
-    scan::reply_cursor(ctx.reply, next);
+    scan::reply_cursor(ctx.reply, next, ctx.settings);
     ctx.reply.bulks(found);
     for key in expired {
         // The lookup removes the key, where that is this server's decision.

@@ -41,8 +41,7 @@ pub(super) fn pop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
 
 pub(super) fn bpop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
     let keys = &args[1..args.len() - 1];
-    let timeout = args[args.len() - 1];
-    serve_or_block(ctx, (keys, "list", timeout), ReplyBuf::null_array, |ctx| {
+    serve_or_block(ctx, (keys, "list"), (args, args.len() - 1), ReplyBuf::null_array, |ctx| {
         take_from_first(ctx, keys, end, None)
     })
 }
@@ -57,7 +56,7 @@ pub(super) fn lmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn blmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let MultiPop { keys, end, count } = MultiPop::parse(&args[2..], parse_end)?;
-    serve_or_block(ctx, (keys, "list", args[1]), ReplyBuf::null_array, |ctx| {
+    serve_or_block(ctx, (keys, "list"), (args, 1), ReplyBuf::null_array, |ctx| {
         take_from_first(ctx, keys, end, Some(count))
     })
 }
@@ -72,9 +71,9 @@ pub(super) fn lmove(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 /// Also `BRPOPLPUSH`.
 pub(super) fn blmove(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (&timeout, plain) = args.split_last().expect("the arity is checked");
+    let plain = &args[..args.len() - 1];
     let ends = parse_ends(&plain[3..])?;
-    serve_or_block(ctx, (&args[1..2], "list", timeout), ReplyBuf::null, |ctx| {
+    serve_or_block(ctx, (&args[1..2], "list"), (args, args.len() - 1), ReplyBuf::null, |ctx| {
         let has_moved = move_item(ctx, args[1], args[2], ends)?;
         if has_moved {
             let name: &[u8] = if plain.len() == 3 { b"RPOPLPUSH" } else { b"LMOVE" };

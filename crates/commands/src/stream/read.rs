@@ -10,7 +10,9 @@ use super::range::reply_entries;
 use super::replicate::{Claims, Turn, has_counters};
 use super::{count_or_all, group_for_update, id, no_key_or_group};
 
-use crate::{Arg, Args, Block, Ctx, Cursor, Error, KeyFlags, Result, mentions, parse_timeout_ms};
+use crate::{
+    Arg, Args, Block, Ctx, Cursor, Error, KeyFlags, Result, TimeoutArg, mentions, parse_timeout_ms,
+};
 
 /// What `>` stands for. The peers read the largest ID, spelt out, in the same way.
 const UNDELIVERED: StreamId = StreamId::MAX;
@@ -118,8 +120,8 @@ pub(super) fn xreadgroup(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) struct Read<'a> {
     pub count: usize,
-    /// `Some(None)` waits for ever.
-    block: Option<Option<Duration>>,
+    /// A timeout of `None` waits for ever.
+    block: Option<(Option<Duration>, TimeoutArg)>,
     /// The group's name and the consumer's.
     group: Option<(&'a [u8], &'a [u8])>,
     pub no_ack: bool,
@@ -149,7 +151,9 @@ impl<'a> Read<'a> {
         let mut options = Cursor::new(&args[1..]);
         loop {
             if let Some(timeout) = options.take_option("BLOCK") {
-                request.block = Some(parse_timeout_ms(timeout, now)?);
+                let index = args.len() - options.rest().len() - 1;
+                request.block =
+                    Some((parse_timeout_ms(timeout, now)?, TimeoutArg::Milliseconds(index)));
             } else if let Some(count) = options.take_option("COUNT") {
                 request.count = count_or_all(count.integer()?);
             } else if options.rest().len() > 2 && options.take_flag("GROUP") {
@@ -189,11 +193,12 @@ impl<'a> Read<'a> {
     }
 
     fn wait_or_reply_null<'c>(&self, ctx: &'c mut Ctx<'_>) -> Option<&'c mut Block> {
-        let Some(timeout) = self.block.filter(|_| ctx.caller.may_block) else {
+        let Some((timeout, arg)) = self.block.filter(|_| ctx.caller.may_block) else {
             ctx.reply.null_array();
             return None;
         };
-        Some(ctx.block.insert(Box::new(Block::new(self.keys, "stream", timeout))))
+        let block = Block { timeout_arg: Some(arg), ..Block::new(self.keys, "stream", timeout) };
+        Some(ctx.block.insert(Box::new(block)))
     }
 }
 

@@ -20,8 +20,7 @@ pub(super) fn pop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
 
 pub(super) fn bpop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
     let keys = &args[1..args.len() - 1];
-    let timeout = args[args.len() - 1];
-    serve_or_block(ctx, (keys, "zset", timeout), ReplyBuf::null_array, |ctx| {
+    serve_or_block(ctx, (keys, "zset"), (args, args.len() - 1), ReplyBuf::null_array, |ctx| {
         let Some((key, at)) = collection::find_first::<SortedSet>(ctx, keys)? else {
             return Ok(false);
         };
@@ -41,7 +40,7 @@ pub(super) fn zmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn bzmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let request = MultiPop::parse(&args[2..], parse_end)?;
-    serve_or_block(ctx, (request.keys, "zset", args[1]), ReplyBuf::null_array, |ctx| {
+    serve_or_block(ctx, (request.keys, "zset"), (args, 1), ReplyBuf::null_array, |ctx| {
         take_from_first(ctx, &request)
     })
 }

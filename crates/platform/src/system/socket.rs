@@ -39,6 +39,10 @@ impl Socket for TcpStream {
         let _over_already = self.shutdown(Shutdown::Both);
     }
 
+    fn end_writes(&self) {
+        let _over_already = self.shutdown(Shutdown::Write);
+    }
+
     fn local(&self) -> io::Result<Endpoint> {
         self.local_addr().map(Endpoint::Tcp)
     }
@@ -81,6 +85,10 @@ impl Socket for UnixStream {
 
     fn shut_down(&self) {
         let _over_already = self.shutdown(Shutdown::Both);
+    }
+
+    fn end_writes(&self) {
+        let _over_already = self.shutdown(Shutdown::Write);
     }
 
     fn local(&self) -> io::Result<Endpoint> {

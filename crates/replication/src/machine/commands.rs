@@ -165,6 +165,12 @@ impl Replication {
         self.begin_failover(Order::parse(now, args)?, asker).and(Ok(OK))
     }
 
+    /// The replica that holds all of this former primary's writes, while it is being told to take over.
+    pub fn successor(&self) -> Option<&HostPort> {
+        let is_in_step = matches!(self.failover, Some(Failover::InProgress { heir: Some(_) }));
+        self.primary().filter(|_| is_in_step)
+    }
+
     /// Whether the connection is from a primary that is about to send `PSYNC ... FAILOVER`.
     pub fn is_handing_over(&self, connection: ConnectionId) -> bool {
         self.downstream.names_heir(connection)

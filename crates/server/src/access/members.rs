@@ -16,6 +16,7 @@ pub(super) fn commands() -> Rows<Handler> {
     let row = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary)
             .flags(flags | Flags::FAST | Flags::NO_AUTH | Flags::ALLOW_BUSY | Flags::NO_MULTI)
+            .flags(Flags::OWN_PORT)
             .traits(Traits::PROVES_MEMBERSHIP)
             .acl(Categories::CONNECTION)
     };

@@ -10,6 +10,7 @@ mod users;
 use ::commands::{Args, Categories, CommandTable, Error, Flags, Result, Row, Spec, is_absent};
 use acl::{Catalog, User};
 use config::{ChannelDefault, Config, Directive, Findings, Loaded, Mode, Rewrite, TlsUserField};
+use event_loop::tls::Names;
 use session::{ClientId, DEFAULT_USER, Sessions, Users};
 
 pub(crate) use self::commands::{Ctx, Handler, commands};
@@ -127,7 +128,19 @@ impl Access {
     ) {
         let Some(socket) = &mut sessions.clients[id].socket else { return };
         socket.awaits_certificate = false;
-        let Some(names) = socket.connection.peer_names() else { return };
+        if let Some(names) = socket.connection.peer_names() {
+            self.authenticate_by_names(sessions, process, id, names);
+        }
+    }
+
+    /// The same, with the names of a certificate that has been verified.
+    pub fn authenticate_by_names(
+        &mut self,
+        sessions: &mut Sessions,
+        process: &Process,
+        id: ClientId,
+        names: Names,
+    ) {
         let names = match process.config.tls_auth_clients_user {
             TlsUserField::CommonName => names.common_name.into_iter().collect(),
             TlsUserField::Uri => names.uris,

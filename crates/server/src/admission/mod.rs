@@ -212,6 +212,11 @@ fn check_place(node: &impl Node, request: Request<'_>) -> Result {
                      \"yes\" in the config file, and restart.",
                 ));
             }
+            if row.has(Flags::OWN_PORT) && client().is_portable {
+                return Err(Error::new(
+                    "ERR This command is not allowed on primary-port. Send it to a server's own port",
+                ));
+            }
             if in_multi && row.has(Flags::NO_MULTI) {
                 return Err(Error::new("ERR Command not allowed inside a transaction"));
             }

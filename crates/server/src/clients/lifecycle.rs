@@ -91,7 +91,7 @@ pub(crate) fn write(
     if client.closing == Closing::Now || client.is_executing {
         return;
     }
-    match client.output.write_to(&mut socket.connection) {
+    match client.output.write_to(socket) {
         Ok(0) => {}
         Ok(len) => {
             stats.count_write(len, client.kind == Kind::Replica);

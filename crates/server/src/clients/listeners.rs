@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use config::Config;
-use event_loop::{Connection, Listener};
+use event_loop::{Connection, Endpoint, Listener};
 use log::{debug, info, warn};
 use rustix::io::Errno;
 use session::{ClientId, Clients, Kind, Socket, Users};
@@ -24,6 +24,8 @@ pub(crate) struct Listeners {
     resting_until: Option<Instant>,
     /// The connections that protected mode has let in to prove themselves members, oldest first.
     unproven: VecDeque<ClientId>,
+    /// Those that have come in on `primary-port`, until they are taken.
+    for_primary: Vec<Socket>,
 }
 
 struct Listening {
@@ -40,7 +42,11 @@ enum Transport {
     Tcp,
     Tls,
     Unix,
+    /// `primary-port`.
+    Relay,
 }
+
+pub(crate) const FULL: &str = "ERR max number of clients reached";
 
 const REST: Duration = Duration::from_millis(100);
 /// More than the members of the largest group open at once.
@@ -99,7 +105,12 @@ impl Listeners {
     pub fn rebind(&mut self, process: &Process) -> Result<(), String> {
         self.sockets.retain(|socket| socket.transport == Transport::Unix);
         self.listen_on_port(process, process.config.port, Transport::Tcp)?;
-        self.listen_on_port(process, process.config.tls_port, Transport::Tls)
+        self.listen_on_port(process, process.config.tls_port, Transport::Tls)?;
+        self.listen_on_port(process, process.config.primary_port, Transport::Relay)
+    }
+
+    pub fn take_for_primary(&mut self) -> Vec<Socket> {
+        std::mem::take(&mut self.for_primary)
     }
 
     /// Lets in the connections that wait, up to each socket's share of a turn.
@@ -117,7 +128,9 @@ impl Listeners {
         }
         for index in 0..self.sockets.len() {
             let config = &process.config;
-            let is_tls = self.sockets[index].transport == Transport::Tls;
+            let transport = self.sockets[index].transport;
+            let is_tls = transport == Transport::Tls
+                || (transport == Transport::Relay && config.is_group_on_tls());
             let share = if is_tls {
                 config.max_new_tls_connections_per_cycle
             } else {
@@ -127,7 +140,14 @@ impl Listeners {
                 match self.sockets[index].listener.accept() {
                     Ok(None) => break,
                     Ok(Some(connection)) => {
-                        match welcome(clients, stats, users, process, connection, is_tls) {
+                        let welcomed = open(connection, is_tls, process).and_then(|socket| {
+                            if transport == Transport::Relay {
+                                self.for_primary.push(socket);
+                                return Ok(None);
+                            }
+                            welcome(clients, stats, users, process, socket, is_tls)
+                        });
+                        match welcomed {
                             Ok(Some(id)) => self.limit_unproven(id, clients, config),
                             Ok(None) => {}
                             Err(error) => debug!("Lost a connection as it was accepted: {error}"),
@@ -231,8 +251,23 @@ impl Transport {
             Self::Tcp => "tcp",
             Self::Tls => "tls",
             Self::Unix => "unix",
+            Self::Relay => "primary-port",
         }
     }
+}
+
+/// Whether protected mode is against a client at this address.
+pub(crate) fn is_kept_out(peer: &Endpoint, users: &Users, config: &Config) -> bool {
+    config.protected_mode && users.is_open() && !peer.is_local()
+}
+
+fn open(mut connection: Connection, is_tls: bool, process: &Process) -> io::Result<Socket> {
+    if let Some(context) = process.tls.context_if(is_tls) {
+        connection.answer_tls(context)?;
+    }
+    let idle = Duration::from_secs(process.config.tcp_keepalive);
+    platform::net::prefer("SO_KEEPALIVE", connection.set_keepalive(idle));
+    Socket::new(connection)
 }
 
 fn welcome(
@@ -240,21 +275,17 @@ fn welcome(
     stats: &mut Stats,
     users: &Users,
     process: &Process,
-    mut connection: Connection,
+    mut socket: Socket,
     is_tls: bool,
 ) -> io::Result<Option<ClientId>> {
-    if let Some(context) = process.tls.context_if(is_tls) {
-        connection.answer_tls(context)?;
-    }
-    let mut socket = Socket::new(connection)?;
     let config = &process.config;
     socket.awaits_certificate = is_tls && config.tls_auth_clients_user != config::TlsUserField::Off;
-    let is_denied = config.protected_mode && users.is_open() && !socket.peer.is_local();
+    let is_denied = is_kept_out(&socket.peer, users, config);
     let is_full = clients.connected() >= config.maxclients;
     // A member of the group needs no password, so it gets the chance to prove that it is one.
     let may_prove = is_denied && process.membership.is_some();
     let refusal = if is_full && (is_denied || !clients.make_room(process.clock.now())) {
-        Some("ERR max number of clients reached")
+        Some(FULL)
     } else {
         (is_denied && !may_prove).then_some(DENIED)
     };
@@ -262,10 +293,6 @@ fn welcome(
         stats.rejected_connections += 1;
         return socket.connection.write(format!("-{refusal}\r\n").as_bytes()).map(|_| None);
     }
-    platform::net::prefer(
-        "SO_KEEPALIVE",
-        socket.connection.set_keepalive(Duration::from_secs(config.tcp_keepalive)),
-    );
     stats.connections += 1;
     socket.awaits_certificate &= !may_prove;
     let login = if may_prove { users.shut_out_login() } else { users.new_login() };

@@ -6,10 +6,11 @@ mod waits;
 
 use std::io;
 
+use event_loop::Token;
 use session::{ClientId, Clients, Kind, Login, Socket};
 
 pub(crate) use self::lifecycle::{close_for_output, enforce_budget, tick, write, write_replies};
-pub(crate) use self::listeners::Listeners;
+pub(crate) use self::listeners::{FULL, Listeners, is_kept_out};
 pub(crate) use self::waits::cut_short;
 use crate::process::{Owner, Process};
 
@@ -21,6 +22,19 @@ pub(crate) fn add(
     socket: Socket,
     login: Login,
 ) -> io::Result<ClientId> {
-    let token_of = |slot| Owner::Client.token(slot);
     clients.add(kind, socket, login, process.event_loop.handle(), token_of, process.clock.now())
+}
+
+/// The same for a session that has come ahead of its connection.
+pub(crate) fn attach(
+    clients: &mut Clients,
+    process: &Process,
+    id: ClientId,
+    socket: Socket,
+) -> io::Result<()> {
+    clients.attach(id, socket, process.event_loop.handle(), token_of)
+}
+
+fn token_of(slot: usize) -> Token {
+    Owner::Client.token(slot)
 }

@@ -33,6 +33,7 @@ pub(crate) fn cut_short(
             client.reply().null_array();
         }
         Reason::Pause => sessions.pauses.forget(id),
+        Reason::Handover => {}
         Reason::Acknowledgements | Reason::Server => end_elsewhere(client.reply()),
     }
     if let Some(error) = error {

@@ -127,14 +127,16 @@ impl<'a> Test<'a> {
     }
 
     fn holds(&self, ctx: &Ctx<'_>, client: &Client) -> bool {
-        let Some(socket) = &client.socket else { return false };
+        let socket = client.socket.as_ref();
         let now = ctx.process.clock.now();
         match *self {
             Self::Ids(ref ids) => ids.contains(&client.id.number().cast_signed()),
             Self::Class(class) => class == Class::of(client),
-            Self::Peer(peer) => peer == socket.peer.to_string().as_bytes(),
-            Self::Local(local) => local == socket.local.to_string().as_bytes(),
-            Self::Ip(ip) => socket.peer.ip().is_some_and(|it| it.to_string().as_bytes() == ip),
+            Self::Peer(peer) => socket.is_some_and(|it| peer == it.peer.to_string().as_bytes()),
+            Self::Local(local) => socket.is_some_and(|it| local == it.local.to_string().as_bytes()),
+            Self::Ip(ip) => {
+                socket.and_then(|it| it.peer.ip()).is_some_and(|it| it.to_string().as_bytes() == ip)
+            }
             Self::User(user) => user == client.login.user_name(),
             Self::Name(name) => name == client.labels.name.as_bytes(),
             Self::LibraryName(name) => name == client.labels.lib_name.as_bytes(),

@@ -54,7 +54,11 @@ fn kill(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         true => Filter::of_address(args[2]),
         false => Filter::parse(ctx, &args[2..], Purpose::Kill)?,
     };
-    let is_doomed = |client: &&Client| client.socket.is_some() && filter.matches(ctx, id, client);
+    // A Sentinel closes clients so that they look for the primary. Those of `primary-port` need not.
+    let spares_portable = ctx.sessions.clients[id].is_named_as_sentinel();
+    let is_doomed = |client: &&Client| {
+        !(spares_portable && client.is_portable) && filter.matches(ctx, id, client)
+    };
     let doomed: Vec<_> =
         ctx.sessions.clients.iter().filter(is_doomed).map(|client| client.id).collect();
     match doomed.len() {

@@ -137,10 +137,11 @@ fn send(ctx: &Ctx<'_>, id: ReplId) {
 /// The server's settings, with the Sentinel's port and without what belongs to the server alone.
 fn sentinel_config(server: &Config) -> Config {
     let port = server.sentinel_port_beside(server.replication_port()).unwrap_or(0);
-    let uses_tls = server.tls_replication && server.tls_port != 0;
+    let uses_tls = server.is_group_on_tls();
     Config {
         port: if uses_tls { 0 } else { port },
         tls_port: if uses_tls { port } else { 0 },
+        primary_port: 0,
         unixsocket: None,
         // It has the users as they are now. It would also give this password to other Sentinels.
         requirepass: None,

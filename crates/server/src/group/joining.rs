@@ -140,10 +140,12 @@ fn join(ctx: &mut Ctx<'_>) -> Option<String> {
     let contacts = contacts(ctx);
     let is_unlisted = listed(ctx).iter().all(|it| it.node().is_some_and(|id| id != ctx.own().node));
     let name = ctx.own().list.name.clone();
-    if let Some(id) = contacts.iter().find_map(|contact| contact.report()?.phase.joined()) {
+    let mut reports = contacts.iter().filter_map(Contact::report);
+    if let Some((id, hash_key)) = reports.find_map(|it| Some((it.phase.joined()?, it.hash_key))) {
         let since = *ctx.group.heard_of_group_at.get_or_insert(now);
         if ctx.group.identity.confirmed().is_some() || is_unlisted || now >= since + SEARCH_TIME {
             ctx.group.stage = Stage::Arriving;
+            ctx.group.state.hash_key = hash_key;
             enter(ctx, Phase::Joined(id));
         }
         return None;
@@ -158,6 +160,7 @@ fn join(ctx: &mut Ctx<'_>) -> Option<String> {
         Ok(Step::Enter(phase @ Phase::Joined(_))) => {
             info!("Every member of group {name} has saved its ID, and this server opens it");
             ctx.group.is_founder = true;
+            ctx.group.state.hash_key = Some(platform::hash::key());
             if ctx.group.state.place == Place::Waiting {
                 ctx.group.stage = Stage::Opening;
                 ctx.group.state.place = Place::Primary;

@@ -160,6 +160,12 @@ impl GroupDriver {
         self.hold.is_some()
     }
 
+    /// What the members hash keys with, once this one has joined.
+    #[inline]
+    pub fn hash_key(&self) -> Option<u128> {
+        self.state.hash_key
+    }
+
     pub fn handle_readiness(&mut self, index: usize, readiness: Readiness) {
         self.calls.handle_readiness(index, readiness);
     }

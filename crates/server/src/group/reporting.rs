@@ -31,7 +31,7 @@ pub(crate) fn commands() -> Rows<Handler> {
         "[port [host]]",
         "Says what a founding or a joining needs to know.",
     )
-    .flags(Flags::ADMINISTRATION | Flags::ALLOW_BUSY);
+    .flags(Flags::ADMINISTRATION | Flags::ALLOW_BUSY | Flags::OWN_PORT);
     in_group("server", vec![row.with_part(answer_report as Handler)])
 }
 
@@ -101,6 +101,7 @@ pub(super) fn own_report(ctx: &Ctx<'_>) -> group::Report {
         is_resuming: group.stage == Stage::Resuming,
         role: role(ctx, is_loading),
         quorum,
+        hash_key: group.state.hash_key,
     }
 }
 

@@ -56,6 +56,7 @@ pub(crate) enum Owner {
     Replication,
     Sentinel,
     Group,
+    Relay,
 }
 
 /// Why the process could not start. The text names the cause.
@@ -84,8 +85,14 @@ impl Identity {
 }
 
 impl Owner {
-    const ALL: [Self; 5] =
-        [Self::Client, Self::Listeners, Self::Replication, Self::Sentinel, Self::Group];
+    const ALL: [Self; 6] = [
+        Self::Client,
+        Self::Listeners,
+        Self::Replication,
+        Self::Sentinel,
+        Self::Group,
+        Self::Relay,
+    ];
 
     pub fn token(self, index: usize) -> Token {
         Token { owner: self as u8, index }

@@ -102,6 +102,7 @@ fn alert_sentinels(clients: &mut Clients) {
 fn dismiss_idle_clients(clients: &mut Clients, connected_before: Instant) {
     let may_write = |client: &&Client| {
         client.kind == Kind::Normal
+            && !client.is_portable
             && client.created <= connected_before
             && client.wait.is_none()
             && !client.is_subscriber

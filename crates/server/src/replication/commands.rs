@@ -8,7 +8,7 @@ use super::{Ctx, Handler, connection_of, dialect, quorum, replicas, survey, wait
 use crate::handler::{Rows, Serve};
 
 pub(crate) fn commands() -> Rows<Handler> {
-    let admin = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_DATA;
+    let admin = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_DATA | Flags::OWN_PORT;
 
     let syncing = admin | Flags::NO_ASYNC_LOADING | Flags::NO_MULTI;
     let failover_syntax = "[TO host port [FORCE]] [TIMEOUT milliseconds] | ABORT";
@@ -27,7 +27,7 @@ pub(crate) fn commands() -> Rows<Handler> {
             .traits(Traits::STARTS_STREAM)
             .with_part(sync),
         Spec::new("replconf", -1, "[option value ...]", "Describes a replica to its primary.")
-            .flags(Flags::ADMINISTRATION | Flags::ALLOW_BUSY)
+            .flags(Flags::ADMINISTRATION | Flags::ALLOW_BUSY | Flags::OWN_PORT)
             .with_part(replconf),
         Spec::new("failover", -1, failover_syntax, "Swaps roles with a replica, losing nothing.")
             .flags(admin | Flags::STALE)

@@ -42,6 +42,11 @@ impl ReplicationDriver {
         matches!(self.machine.unavailability(), Some(Unavailable::Fenced | Unavailable::Stale))
     }
 
+    /// The replica that has all of this server's writes, while it is being told to take over.
+    pub fn successor(&self) -> Option<&HostPort> {
+        self.machine.successor()
+    }
+
     pub fn begin_quorum(&mut self, process: &Process) {
         quorum::start_keeper(self, process);
         self.machine.begin_quorum(process.clock.now());
@@ -60,5 +65,5 @@ impl ReplicationDriver {
 pub(crate) fn may_promote(client: &Client, commands: &CommandTable) -> bool {
     const REQUEST: Args<'static> = &[b"SLAVEOF", b"NO", b"ONE"];
     let row = commands.find_replayed(REQUEST);
-    row.is_some_and(|row| client.login.permits(row, REQUEST))
+    !client.is_portable && row.is_some_and(|row| client.login.permits(row, REQUEST))
 }

@@ -26,6 +26,10 @@ pub(super) struct Link {
     inlet: Option<LoaderInlet>,
     /// The commands of an open transaction, which count only once it has run.
     unfinished: Vec<u8>,
+    /// A request that goes ahead of the next order to take over.
+    ahead: Option<Vec<u8>>,
+    /// Its reply, which is one line, has yet to be passed over.
+    skips_line: bool,
 }
 
 enum State {
@@ -52,6 +56,8 @@ impl Link {
             dial_deadline: None,
             inlet: None,
             unfinished: Vec::new(),
+            ahead: None,
+            skips_line: false,
         }
     }
 
@@ -137,6 +143,12 @@ impl ReplicationDriver {
             unfinished.extend_from_slice(received);
             self.machine.handle_applied(client.db, &mem::take(unfinished));
         }
+    }
+
+    /// Has the successor run a request before it takes over. It is sent once, so that a request which
+    /// breaks the connection cannot hold the handover up.
+    pub fn send_ahead(&mut self, request: Vec<u8>) {
+        self.link.ahead = Some(request);
     }
 
     pub fn handle_load_begun(&mut self, now: Instant, outcome: io::Result<LoaderInlet>) {
@@ -274,13 +286,18 @@ fn dial_next(ctx: &mut Ctx<'_>, mut error: io::Error) -> io::Result<()> {
 fn establish(ctx: &mut Ctx<'_>) -> io::Result<()> {
     let now = ctx.process.clock.now();
     let link = &mut ctx.replication.link;
-    let State::Opening { connection, is_established: is_established @ false, .. } = &mut link.state
+    let State::Opening { connection, is_established: is_established @ false, unsent } =
+        &mut link.state
     else {
         return Ok(());
     };
     match connection.is_established() {
         Ok(true) => {
             *is_established = true;
+            let is_wanted =
+                ctx.replication.machine.successor().is_some() && connection.refusal().is_none();
+            *unsent = link.ahead.take().filter(|_| is_wanted).unwrap_or_default();
+            link.skips_line = !unsent.is_empty();
             link.round.handle_connected();
             ctx.replication.machine.handle_link_connected(now);
             Ok(())
@@ -311,7 +328,13 @@ fn exchange(ctx: &mut Ctx<'_>) -> io::Result<()> {
         Received::Bytes(len) => {
             ctx.stats.count_read(len, true);
             machine.set_has_keys(!ctx.keyspace.is_empty());
-            machine.handle_link_data(now, &buffer[..len]);
+            let mut data = &buffer[..len];
+            if link.skips_line {
+                let end = data.iter().position(|&byte| byte == b'\n');
+                link.skips_line = end.is_none();
+                data = &data[end.map_or(len, |end| end + 1)..];
+            }
+            machine.handle_link_data(now, data);
         }
     }
     Ok(())

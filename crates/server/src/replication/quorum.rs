@@ -33,7 +33,9 @@ pub(super) struct Keeper {
 
 pub(super) fn commands() -> Rows<Handler> {
     let flags = Flags::ADMIN | Flags::NOSCRIPT | Flags::NO_DATA | Flags::STALE | Flags::NO_MULTI;
-    let row = |name, arity, syntax, summary| Spec::new(name, arity, syntax, summary).flags(flags);
+    let row = |name, arity, syntax, summary| {
+        Spec::new(name, arity, syntax, summary).flags(flags | Flags::OWN_PORT)
+    };
     vec![
         Spec::new("quorum", -2, "", "Steers a group that has `durability quorum`.").container(),
         row(

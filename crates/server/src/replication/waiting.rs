@@ -1,6 +1,6 @@
 //! `WAIT` and `WAITAOF`.
 
-use commands::{Arg, Args, Error, Result, parse_timeout_ms};
+use commands::{Arg, Args, Error, Result, TimeoutArg, parse_timeout_ms};
 use replication::{Offset, Replication};
 use resp_codec::ReplyBuf;
 use session::{ClientId, Reason, Replies};
@@ -8,13 +8,15 @@ use session::{ClientId, Reason, Replies};
 use super::Ctx;
 use crate::clients;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Waiter {
     id: ClientId,
     offset: Offset,
     replicas: i64,
     /// For `WAITAOF`: whether this server's own AOF must have the write too.
     needs_local_sync: Option<bool>,
+    /// Kept only for a client that may have to ask the next primary.
+    request: Vec<Vec<u8>>,
 }
 
 pub(super) fn wait(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
@@ -29,8 +31,9 @@ pub(super) fn wait(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         offset: ctx.sessions.clients[id].written_offset,
         replicas: args[1].integer()?,
         needs_local_sync: None,
+        request: Vec::new(),
     };
-    begin(ctx, waiter, args[2])
+    begin(ctx, waiter, args)
 }
 
 pub(super) fn waitaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
@@ -47,7 +50,8 @@ pub(super) fn waitaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result
         return Err(NO_AOF);
     }
     let offset = ctx.sessions.clients[id].written_offset;
-    begin(ctx, Waiter { id, offset, replicas, needs_local_sync: Some(needs_local_sync) }, args[3])
+    let needs_local_sync = Some(needs_local_sync);
+    begin(ctx, Waiter { id, offset, replicas, needs_local_sync, request: Vec::new() }, args)
 }
 
 pub(crate) fn poll(ctx: &mut Ctx<'_>) {
@@ -59,24 +63,20 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
         .waiters
         .iter()
         .filter(|waiter| waiter.is_satisfied(machine) || is_hopeless(waiter));
-    for waiter in ready.copied().collect::<Vec<_>>() {
-        let error = is_hopeless(&waiter).then_some(NO_AOF);
-        clients::cut_short(
-            ctx.sessions,
-            ctx.stats,
-            &ctx.process.clock,
-            waiter.id,
-            error,
-            |reply| ctx.replication.end_wait(waiter.id, reply),
-        );
+    for (id, is_hopeless) in ready.map(|it| (it.id, is_hopeless(it))).collect::<Vec<_>>() {
+        let error = is_hopeless.then_some(NO_AOF);
+        clients::cut_short(ctx.sessions, ctx.stats, &ctx.process.clock, id, error, |reply| {
+            ctx.replication.end_wait(id, reply)
+        });
     }
 }
 
 const NO_AOF: Error =
     Error::new("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
 
-fn begin(ctx: &mut Ctx<'_>, waiter: Waiter, timeout: &[u8]) -> Result {
-    let deadline = parse_timeout_ms(timeout, ctx.process.clock.unix_ms())?
+/// The last argument is the timeout.
+fn begin(ctx: &mut Ctx<'_>, mut waiter: Waiter, args: Args<'_>) -> Result {
+    let deadline = parse_timeout_ms(args[args.len() - 1], ctx.process.clock.unix_ms())?
         .map(|timeout| ctx.process.clock.after(timeout));
     let client = &mut ctx.sessions.clients[waiter.id];
     let machine = &mut ctx.replication.machine;
@@ -87,9 +87,12 @@ fn begin(ctx: &mut Ctx<'_>, waiter: Waiter, timeout: &[u8]) -> Result {
         waiter.answer(machine, client.reply());
         return Ok(());
     }
+    if client.is_portable {
+        waiter.request = args.iter().map(|arg| arg.to_vec()).collect();
+    }
     machine.request_acks();
-    ctx.replication.waiters.push(waiter);
     ctx.sessions.clients.begin_wait(waiter.id, Reason::Acknowledgements, deadline);
+    ctx.replication.waiters.push(waiter);
     Ok(())
 }
 
@@ -100,6 +103,14 @@ impl super::ReplicationDriver {
         for waiter in self.waiters.extract_if(.., |waiter| waiter.id == id) {
             waiter.answer(&self.machine, reply);
         }
+    }
+
+    /// Forgets the wait of a client of `primary-port`, if it has one, and returns its request.
+    pub fn withdraw_wait(&mut self, id: ClientId) -> Option<(Vec<Vec<u8>>, TimeoutArg)> {
+        let Waiter { request, .. } =
+            self.waiters.extract_if(.., |waiter| waiter.id == id).next()?;
+        let timeout_arg = TimeoutArg::Milliseconds(request.len() - 1);
+        Some((request, timeout_arg))
     }
 }
 

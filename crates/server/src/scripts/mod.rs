@@ -116,6 +116,17 @@ impl Scripts {
         ))
     }
 
+    pub fn cached_sources(&self) -> Vec<(&[u8], Retention)> {
+        self.cache.sources()
+    }
+
+    /// Caches a script that the former primary had.
+    pub fn add_inherited(&mut self, source: &[u8], retention: Retention, config: &Config) {
+        if let Err(error) = self.cache.add(source, retention, limits(config)) {
+            warn!("A script of the former primary is left out: {error}");
+        }
+    }
+
     /// The client whose script is running.
     pub fn caller(&self) -> Option<ClientId> {
         self.running.as_ref().map(|running| running.caller)

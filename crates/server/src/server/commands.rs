@@ -9,7 +9,9 @@ use super::{connections, debug, execution, info, migration, roles, settings, shu
 use crate::handler::{Borrows, Rows};
 use crate::introspection::{self, help_row};
 use crate::metrics::{command_log, latency};
-use crate::{access, connection, group, persistence, replication, scripts, sentinel, standalone};
+use crate::{
+    access, connection, group, persistence, relay, replication, scripts, sentinel, standalone,
+};
 
 /// Every command, as a page of the manual.
 pub fn manual() -> String {
@@ -66,6 +68,7 @@ fn server_rows() -> Rows<Handler> {
         execution::commands(),
         of_part(group::commands(), Handler::Group),
         of_part(persistence::commands(), Handler::Persistence),
+        of_part(relay::commands(), Handler::Relay),
         of_part(replication::commands(), Handler::Replication),
         of_part(scripts::commands(), Handler::Scripts),
         standalone::commands(),

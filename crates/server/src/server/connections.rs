@@ -39,7 +39,10 @@ pub(crate) fn send_away(server: &mut Server, id: ClientId) {
     let end = server.sessions.clients[id].output.end();
     cut_short(server, id, None);
     server.sessions.clients[id].output.truncate(end);
-    server.sessions.clients.close_after_reply(id);
+    match server.sessions.clients[id].socket {
+        Some(_) => server.sessions.clients.close_after_reply(id),
+        None => server.sessions.clients.close(id),
+    }
 }
 
 /// Removes the clients that have closed.

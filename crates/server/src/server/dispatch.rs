@@ -8,7 +8,9 @@ use session::{ClientId, Sessions};
 use crate::handler::{Borrows, Serve};
 use crate::server::{Server, execution, roles};
 use crate::store::Store;
-use crate::{access, connection, group, metrics, persistence, replication, scripts, sentinel};
+use crate::{
+    access, connection, group, metrics, persistence, relay, replication, scripts, sentinel,
+};
 
 /// The handler of any part.
 #[derive(Clone, Copy)]
@@ -25,6 +27,7 @@ pub(super) enum Handler {
     Replication(replication::Handler),
     Sentinel(sentinel::Handler),
     Group(group::Handler),
+    Relay(relay::Handler),
     Server(ServerHandler),
 }
 
@@ -71,6 +74,10 @@ pub(super) fn run(server: &mut Server, id: ClientId, row: &Row, args: Args<'_>) 
         Handler::Group(run) => {
             access::membership(&server.process)?;
             run(&mut server.group().expect("a server with the line has the driver"), id, args)
+        }
+        Handler::Relay(run) => {
+            access::membership(&server.process)?;
+            run(&mut server.relay().expect("a server with the line has the relay"), id, args)
         }
         Handler::Server(run) => run(server, id, args),
     }

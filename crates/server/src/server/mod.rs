@@ -15,6 +15,7 @@ mod expiry;
 mod guest;
 mod info;
 mod loading;
+mod member;
 mod migration;
 mod repertoire;
 mod roles;
@@ -43,6 +44,7 @@ use crate::metrics::Metrics;
 use crate::offload::Offload;
 use crate::persistence::{self, Persistence};
 use crate::process::Process;
+use crate::relay::{self, Relay};
 use crate::replication::{self, ReplicationDriver};
 use crate::scripts::{self, Scripts};
 use crate::service::{OomScore, Title};
@@ -65,6 +67,8 @@ pub(crate) struct Server {
     sentinel: Option<Box<sentinel::SentinelDriver>>,
     /// Present in a server with a `group` line.
     group: Option<Box<GroupDriver>>,
+    /// Present with that, since the primary serves the other members' `primary-port` too.
+    relay: Option<Box<Relay>>,
 
     // The wiring's own state.
     handlers: Handlers,
@@ -169,6 +173,19 @@ impl Server {
             listeners: &self.listeners,
             has_data: !self.store.keyspace.is_empty() || self.scripts.has_libraries(),
             is_loading: self.persistence.is_loading_in_any_way(),
+        })
+    }
+
+    fn relay(&mut self) -> Option<relay::Ctx<'_>> {
+        Some(relay::Ctx {
+            relay: self.relay.as_mut()?,
+            sessions: &mut self.sessions,
+            access: &mut self.access,
+            scripts: &mut self.scripts,
+            replication: &mut self.replication,
+            stats: &mut self.metrics.stats,
+            process: &self.process,
+            is_held: self.group.as_ref().is_some_and(|group| group.is_holding()),
         })
     }
 

@@ -13,13 +13,13 @@ use crate::logging::Role;
 use crate::replication::Need;
 use crate::server::dispatch::{Handler, WithServer};
 use crate::server::{Server, connections, execution};
-use crate::{logging, persistence, replication};
+use crate::{logging, persistence, relay, replication};
 
 pub(crate) fn commands() -> Rows<Handler> {
     let row = |name, summary| {
         Spec::new(name, 3, "host port | NO ONE", summary)
             .flags(Flags::ADMIN | Flags::NOSCRIPT | Flags::STALE | Flags::NO_ASYNC_LOADING)
-            .flags(Flags::NO_DATA)
+            .flags(Flags::NO_DATA | Flags::OWN_PORT)
             .with_server(replicaof)
     };
     vec![
@@ -65,6 +65,9 @@ fn meet_needs(server: &mut Server) {
             Need::CancelLoad => persistence::cancel_sync(&mut server.persistence()),
             Need::CancelSnapshot => persistence::cancel_for_replicas(&mut server.persistence()),
         }
+    }
+    if server.relay.as_ref().is_some_and(|relay| relay.is_handing_over()) {
+        server.relay().iter_mut().for_each(relay::conclude_handover);
     }
 }
 
@@ -148,6 +151,8 @@ fn handle_role_change(server: &mut Server, primary: Option<HostPort>) {
     server.process.config.replicaof = primary;
     tell_group(server);
     server.oom_score.apply(&server.process.config).unwrap_or_else(|cause| warn!("{cause}"));
+    let stranded = server.relay().map(|mut ctx| relay::handle_role_change(&mut ctx, was_primary));
+    stranded.into_iter().flatten().for_each(|id| connections::send_away(server, id));
     if was_primary && server.replication.is_replica() {
         release_stranded_clients(server);
     }
@@ -182,6 +187,7 @@ fn release_stranded_clients(server: &mut Server) {
 fn dismiss_waiting_clients(server: &mut Server) {
     let needs_primary = |client: &Client| {
         client.kind == Kind::Normal
+            && !client.is_portable
             && !client.last_command.is_some_and(|row| row.has(Flags::READONLY))
     };
     let held = server.sessions.pauses.held_clients();

@@ -21,6 +21,8 @@ pub(crate) struct Shutdown {
     pending: Option<Pending>,
     /// They get a reply only if the shutdown fails.
     askers: Vec<ClientId>,
+    /// When to stop waiting for the replies that the clients of `primary-port` are owed.
+    relay_deadline: Option<Instant>,
 }
 
 struct Pending {
@@ -34,13 +36,16 @@ struct Pending {
 /// A replica in step takes over in milliseconds, and Sentinels need a second at most to hear of it.
 const MAX_HANDOVER: Duration = Duration::from_secs(3);
 
+/// Those replies take a round trip, or at most the default `quorum-timeout`.
+const MAX_RELAY_WAIT: Duration = Duration::from_secs(2);
+
 const FAILED: Error = Error::new("ERR Errors trying to SHUTDOWN. Check logs.");
 
 pub(crate) fn commands() -> Rows<Handler> {
     let syntax = "[NOSAVE | SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]";
     vec![
         Spec::new("shutdown", -1, syntax, "Lets replicas catch up, saves, and exits.")
-            .flags(Flags::ADMINISTRATION | Flags::NO_MULTI | Flags::SENTINEL)
+            .flags(Flags::ADMINISTRATION | Flags::NO_MULTI | Flags::SENTINEL | Flags::OWN_PORT)
             .allow_busy_if(|args| args.iter().any(|arg| arg.is("NOSAVE")))
             .with_server(shutdown),
     ]
@@ -79,7 +84,8 @@ pub(crate) fn poll(server: &mut Server) {
         server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline: None });
         server.sessions.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
     }
-    if server.process.clock.now() < deadline && server.replication.has_lagging_replicas() {
+    let is_awaited = awaits_relay(server) || server.replication.has_lagging_replicas();
+    if is_awaited && server.process.clock.now() < deadline {
         return;
     }
     server.replication.log_lagging_replicas();
@@ -165,8 +171,17 @@ fn begin(server: &mut Server, flags: ShutdownFlags) {
     }
 }
 
+fn awaits_relay(server: &mut Server) -> bool {
+    let Some(relay) = &mut server.relay else { return false };
+    relay.set_stopping(true);
+    let now = server.process.clock.now();
+    now < *server.shutdown.relay_deadline.get_or_insert(now + MAX_RELAY_WAIT) && !relay.is_idle()
+}
+
 fn abort(server: &mut Server) {
     server.shutdown.pending = None;
+    server.shutdown.relay_deadline = None;
+    server.relay.iter_mut().for_each(|relay| relay.set_stopping(false));
     server.sessions.pauses.end(
         Purpose::Shutdown,
         &mut server.sessions.clients,

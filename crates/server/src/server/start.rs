@@ -13,7 +13,6 @@ use crate::access::Access;
 use crate::clients::Listeners;
 use crate::clock::Clock;
 use crate::disk::Disk;
-use crate::group::{self, GroupDriver};
 use crate::memory::MemoryUsage;
 use crate::metrics::Metrics;
 use crate::offload::Offload;
@@ -22,10 +21,10 @@ use crate::random::random_id;
 use crate::scripts::Scripts;
 use crate::server::execution::Scheduler;
 use crate::server::expiry::Expiry;
-use crate::server::{Server, loading, settings, turn};
+use crate::server::{Server, loading, member, settings, turn};
 use crate::service::Title;
 use crate::store::Store;
-use crate::{VERSION, logging, network, persistence, replication, sentinel, service};
+use crate::{VERSION, group, logging, network, persistence, replication, sentinel, service};
 
 /// Serves until a shutdown, which ends the process.
 pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
@@ -73,7 +72,7 @@ fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, Sta
     findings.warnings.iter().for_each(|warning| warn!("{warning}"));
     findings.verdict()?;
     let mut server = assemble(mode, &loaded, Membership::new(&loaded.config)?, title)?;
-    server.group = GroupDriver::new(&loaded, &mut server.process)?;
+    member::start(&mut server, &loaded)?;
     server.process.tls.warnings().iter().for_each(|warning| warn!("{warning}"));
     info!(
         "Running mode={}, port={}.",
@@ -156,6 +155,7 @@ pub(super) fn assemble(
         replication: replication::ReplicationDriver::new(now, waker)?,
         sentinel: None,
         group: None,
+        relay: None,
         handlers,
         scheduler: Scheduler::new(),
         outbox: Default::default(),

@@ -10,8 +10,10 @@ use session::pause::Purpose;
 use crate::metrics::delays;
 use crate::process::Owner;
 use crate::server::connections::{cut_short, reap};
-use crate::server::{Server, defrag, eviction, execution, expiry, guest, loading, roles, shutdown};
-use crate::{clients, group, logging, persistence, sentinel, service};
+use crate::server::{
+    Server, defrag, eviction, execution, expiry, guest, loading, member, roles, shutdown,
+};
+use crate::{clients, logging, persistence, relay, sentinel, service};
 
 /// A snapshot, a load and expiry may each take this fraction of the time that the clients have just
 /// had. So they keep pace under any load, and lengthen a turn by no more than that. Each still
@@ -31,6 +33,7 @@ pub(crate) fn run_while(server: &mut Server, goes_on: fn(&Server) -> bool) {
             next_deadline(server, next_tick).saturating_duration_since(platform::time::now());
         receive_events(server, timeout, &mut events);
         let started_ns = server.process.clock.elapsed_ns();
+        member::carry(server);
 
         while let Some(id) = server.sessions.clients.waits.poll_due(server.process.clock.now()) {
             cut_short(server, id, None);
@@ -62,6 +65,7 @@ pub(crate) fn serve_while_busy(server: &mut Server) {
     let outbox = std::mem::take(&mut server.outbox);
     let unit_time = server.store.now();
     receive_events(server, Duration::ZERO, &mut Vec::new());
+    member::carry(server);
     // A load that replays a long script is not a short one.
     let Sessions { pauses, clients, .. } = &mut server.sessions;
     if pauses.has(Purpose::YoungLoad) {
@@ -92,6 +96,10 @@ fn receive_events(server: &mut Server, timeout: Duration, events: &mut Vec<Event
                 Owner::Group => {
                     group.iter_mut().for_each(|it| it.handle_readiness(token.index, readiness))
                 }
+                Owner::Relay => server
+                    .relay
+                    .iter_mut()
+                    .for_each(|it| it.handle_readiness(token.index, readiness)),
                 Owner::Sentinel => {
                     sentinel.iter_mut().for_each(|it| it.handle_readiness(token.index, readiness))
                 }
@@ -150,22 +158,15 @@ fn poll_parts(server: &mut Server, share: Duration) {
             load_for(server, share);
             server.persistence.set_snapshot_share(share);
             persistence::poll(&mut server.persistence());
-            poll_group(server);
+            member::poll_group(server);
             roles::poll(server);
+            server.relay().iter_mut().for_each(relay::poll);
             server.sessions.tracking.poll(&mut server.sessions.clients, &server.process.config);
             server.store.free_garbage();
         }
         Mode::Sentinel => sentinel::poll(&mut server.sentinel()),
     }
     shutdown::poll(server);
-}
-
-fn poll_group(server: &mut Server) {
-    let Some(launch) = server.group().map(|mut ctx| group::poll(&mut ctx)) else { return };
-    roles::carry_out(server);
-    if let Some(launch) = launch {
-        guest::spawn(server, launch);
-    }
 }
 
 fn load_for(server: &mut Server, share: Duration) {
@@ -215,6 +216,7 @@ fn next_deadline(server: &Server, next_tick: Instant) -> Instant {
         sessions.clients.waits.next_deadline(),
         sessions.pauses.next_deadline(),
         server.group.as_ref().and_then(|group| group.next_deadline()),
+        server.relay.as_ref().and_then(|relay| relay.next_deadline(now)),
     ];
     of_mode.into_iter().chain(common).flatten().fold(next_tick, Instant::min)
 }

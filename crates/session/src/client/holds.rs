@@ -84,6 +84,7 @@ impl Clients {
             && !client.has_output()
             && !client.output.is_held()
             && !client.output.has_gaps()
+            && client.socket.as_ref().is_some_and(|socket| socket.relayed.is_none())
     }
 
     /// Holds back the reply of a unit that has ended, which starts at offset `from`.

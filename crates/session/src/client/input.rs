@@ -3,7 +3,7 @@
 use std::mem;
 use std::sync::Arc;
 
-use resp_codec::Decoder;
+use resp_codec::{Decoder, encode_request};
 
 /// Usually empty: requests run straight from the buffer that all clients share, and only an
 /// unfinished or postponed one is kept here.
@@ -76,6 +76,14 @@ impl Input {
             self.bytes.reserve_exact(needed_len + trailing_len - self.bytes.len());
         }
         self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Puts a request in front of what is pending.
+    pub(crate) fn prepend(&mut self, request: &[Vec<u8>]) {
+        let mut bytes = Vec::new();
+        encode_request(&mut bytes, request);
+        self.bytes.splice(self.start..self.start, bytes);
+        self.decoder = Decoder::default();
     }
 
     #[inline]

@@ -6,13 +6,13 @@ mod lingering;
 mod output;
 mod pressure;
 mod registry;
+mod socket;
 mod wait;
 
 use std::time::Instant;
 
 use commands::Row;
 use config::{Config, Enable, OutputLimit};
-use event_loop::{Connection, Endpoint};
 use resp_codec::ReplyBuf;
 
 pub use self::holds::{Dependence, Holds};
@@ -20,6 +20,7 @@ pub use self::input::Input;
 pub use self::output::{Barrier, Output, Spares};
 pub(crate) use self::registry::indexed_bytes;
 pub use self::registry::{ClientId, Clients};
+pub use self::socket::{Relayed, Socket};
 pub use self::wait::{Reason, Wait, Waits};
 use crate::Login;
 use crate::transaction::Transaction;
@@ -28,8 +29,10 @@ use crate::transaction::Transaction;
 pub struct Client {
     pub id: ClientId,
     pub kind: Kind,
-    /// `None` for the server's own clients.
+    /// `None` for the server's own clients, and for a session that has come ahead of its connection.
     pub socket: Option<Socket>,
+    /// It has come in on some member's `primary-port`, so its session goes where the primary's role does.
+    pub is_portable: bool,
     pub input: Input,
     pub output: Output,
     pub db: usize,
@@ -56,14 +59,6 @@ pub struct Client {
     pub last_command: Option<&'static Row>,
     /// Where the replication stream stood after its last write.
     pub written_offset: replication::Offset,
-}
-
-pub struct Socket {
-    pub connection: Connection,
-    pub peer: Endpoint,
-    pub local: Endpoint,
-    /// It is to be logged in by its certificate, before its first request.
-    pub awaits_certificate: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -153,8 +148,7 @@ impl Client {
     }
 
     pub fn has_output(&self) -> bool {
-        self.output.unsent_len() > 0
-            || self.socket.as_ref().is_some_and(|socket| socket.connection.has_unsent())
+        self.output.unsent_len() > 0 || self.socket.as_ref().is_some_and(Socket::has_unsent)
     }
 
     #[inline]
@@ -184,7 +178,7 @@ impl Client {
         match setting {
             Enable::No => false,
             Enable::Yes => true,
-            Enable::Local => self.socket.as_ref().is_some_and(|socket| socket.peer.is_local()),
+            Enable::Local => self.socket.as_ref().is_some_and(Socket::is_local),
         }
     }
 
@@ -197,16 +191,5 @@ impl Client {
     pub fn describe(&self) -> String {
         let peer = self.socket.as_ref().map(|socket| socket.peer.to_string());
         format!("id={} addr={} name={}", self.id, peer.unwrap_or_default(), self.labels.name)
-    }
-}
-
-impl Socket {
-    pub fn new(connection: Connection) -> std::io::Result<Self> {
-        Ok(Self {
-            peer: connection.peer()?,
-            local: connection.local()?,
-            awaits_certificate: false,
-            connection,
-        })
     }
 }

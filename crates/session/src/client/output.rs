@@ -5,8 +5,9 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use config::OutputLimit;
-use event_loop::Connection;
 use resp_codec::ReplyBuf;
+
+use super::Socket;
 
 /// Two things can keep the end of the output from being sent. A *hold* is a reply that is written
 /// but must wait until its write is safe. A *gap* is a reply that a worker has yet to decide.
@@ -112,7 +113,7 @@ impl Output {
     }
 
     /// The replies that are yet to be sent, held or not.
-    pub(crate) fn unsent(&self) -> &[u8] {
+    pub fn unsent(&self) -> &[u8] {
         &self.reply.as_bytes()[self.sent..]
     }
 
@@ -184,6 +185,12 @@ impl Output {
         self.gaps.iter_mut().chain(later_holds).for_each(|offset| *offset += reply.len());
     }
 
+    /// Puts bytes in front of all that is yet to be sent.
+    pub fn prepend(&mut self, bytes: &[u8]) {
+        self.gaps.push_front(self.sent);
+        self.fill_gap(bytes);
+    }
+
     #[inline]
     pub fn has_gaps(&self) -> bool {
         !self.gaps.is_empty()
@@ -212,11 +219,11 @@ impl Output {
     }
 
     /// Sends what may be sent and what the socket takes. Returns how much that was.
-    pub fn write_to(&mut self, connection: &mut Connection) -> io::Result<usize> {
+    pub fn write_to(&mut self, socket: &mut Socket) -> io::Result<usize> {
         let first_holds = self.holds.iter().filter_map(VecDeque::front).map(|&(_, from)| from);
         let end = first_holds.chain(self.gaps.front().copied()).min();
         let ready = &self.reply.as_bytes()[self.sent..end.unwrap_or(self.end())];
-        let written = connection.write(ready)?;
+        let written = socket.write(ready)?;
         self.sent += written;
         self.last_written_len = written.try_into().unwrap_or(u16::MAX);
         // Moving the unsent bytes costs no more than sending the others did.

@@ -11,7 +11,7 @@ use resp_codec::ReplyBuf;
 use super::{Client, Closing, Holds, Kind, Replies, Socket, Spares, Waits};
 use crate::Login;
 
-/// Never reused, and ordered by age. It displays as the number that `CLIENT ID` gives.
+/// A node never gives its number out again, but a session keeps it from node to node. It displays as the number that `CLIENT ID` gives.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId {
     number: u64,
@@ -70,27 +70,66 @@ impl Clients {
         let slot = self.free.last().map_or(self.slots.len(), |&slot| slot as usize);
         socket.connection.register(handle, token_of(slot))?;
         let id = self.add_internal(kind, login, now);
-        self[id].socket = Some(socket);
-        self.connected += 1;
+        self.connect(id, socket);
         if kind == Kind::Primary {
             self.primary = Some(id);
         }
-        self.schedule(id);
         Ok(id)
+    }
+
+    /// Gives a connection to a client that has none.
+    pub fn attach(
+        &mut self,
+        id: ClientId,
+        mut socket: Socket,
+        handle: &Handle,
+        token_of: fn(usize) -> Token,
+    ) -> io::Result<()> {
+        socket.connection.register(handle, token_of(id.slot as usize))?;
+        self.connect(id, socket);
+        Ok(())
+    }
+
+    /// Closes a client, but not its connection. The caller must register that anew.
+    pub fn detach(&mut self, id: ClientId) -> Option<Socket> {
+        self.close(id);
+        self[id].socket.take().inspect(|_| self.connected -= 1)
+    }
+
+    /// Numbers the clients from here on, so that they differ from those of other nodes.
+    pub fn skip_numbers_to(&mut self, number: u64) {
+        self.last_number = self.last_number.max(number);
+    }
+
+    fn connect(&mut self, id: ClientId, socket: Socket) {
+        self[id].socket = Some(socket);
+        self.connected += 1;
+        self.schedule(id);
     }
 
     /// Adds a client with no connection. Its owner runs its requests and takes its replies.
     pub fn add_internal(&mut self, kind: Kind, login: Login, now: Instant) -> ClientId {
+        self.last_number += 1;
+        self.add_numbered(self.last_number, kind, login, now)
+    }
+
+    pub(crate) fn add_numbered(
+        &mut self,
+        number: u64,
+        kind: Kind,
+        login: Login,
+        now: Instant,
+    ) -> ClientId {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.slots.push(Slot::default());
             (self.slots.len() - 1) as u32
         });
-        self.last_number += 1;
-        let id = ClientId { number: self.last_number, slot };
+        let id = ClientId { number, slot };
         self.slots[slot as usize].client = Some(Box::new(Client {
             id,
             kind,
             socket: None,
+            is_portable: false,
             input: Default::default(),
             output: Default::default(),
             db: 0,
@@ -128,10 +167,12 @@ impl Clients {
         Some(&mut self[id])
     }
 
-    /// The clients that have a connection and are not going, in no particular order.
+    /// The clients that have or await a connection, and are not going, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = &Client> {
         let all = self.slots.iter().filter_map(|slot| slot.client.as_deref());
-        all.filter(|client| client.socket.is_some() && client.closing != Closing::Now)
+        all.filter(|client| {
+            (client.socket.is_some() || client.is_portable) && client.closing != Closing::Now
+        })
     }
 
     pub fn find(&self, number: u64) -> Option<ClientId> {

@@ -9,7 +9,7 @@ use super::{ClientId, Clients};
 #[derive(Debug, Clone, Copy)]
 pub struct Wait {
     pub reason: Reason,
-    deadline: Option<Instant>,
+    pub(crate) deadline: Option<Instant>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,6 +21,8 @@ pub enum Reason {
     Pause,
     /// A long job that the client has started: a shutdown or a reload.
     Server,
+    /// Its session is on its way from one primary to the next.
+    Handover,
 }
 
 #[derive(Default)]

@@ -10,6 +10,7 @@ use replication::Offset;
 use resp_codec::{Decoded, Decoder, Protocol, RequestLimits, encode_request};
 
 use super::{Queued, Session};
+use crate::login::Proof;
 use crate::pubsub::Topic;
 use crate::tracking::{Choices, Mode};
 use crate::{Labels, Replies};
@@ -54,7 +55,14 @@ impl Session {
         let Labels { name, lib_name, lib_version } = &self.labels;
 
         put(&HEADER);
-        put(&[b"user", &self.user, FLAGS.spell(self.has_authenticated)]);
+        put(&[b"id", self.number.to_string().as_bytes()]);
+        put(&[b"user", &self.user]);
+        match &self.proof {
+            Proof::None => {}
+            Proof::Waived => put(&[b"proof", b"waived"]),
+            Proof::Password(hash) => put(&[b"proof", b"password", hash]),
+            Proof::Certificate => put(&[b"proof", b"certificate"]),
+        }
         put(&[b"protocol", PROTOCOLS.spell(self.protocol)]);
         put(&[b"db", self.db.to_string().as_bytes()]);
         put(&[b"labels", name.as_bytes(), lib_name.as_bytes(), lib_version.as_bytes()]);
@@ -79,7 +87,8 @@ impl Session {
         for (topic, name) in &self.subscriptions {
             put(&[b"subscribe", TOPICS.spell(*topic), name]);
         }
-        if let Some(Choices { mode, skips_own, has_exception, prefixes }) = &self.tracking {
+        if let Some(Choices { mode, skips_own, has_exception, prefixes, redirect }) = &self.tracking
+        {
             put(&[
                 b"tracking",
                 MODES.spell(*mode),
@@ -87,9 +96,8 @@ impl Session {
                 FLAGS.spell(*has_exception),
             ]);
             prefixes.iter().for_each(|prefix| put(&[b"prefix", prefix]));
+            redirect.inspect(|number| put(&[b"redirect", number.to_string().as_bytes()]));
         }
-        put(&[b"input", &self.input]);
-        put(&[b"output", &self.output]);
         put(&END);
         bytes
     }
@@ -110,10 +118,11 @@ impl Session {
 
     fn read(&mut self, record: &[&[u8]]) -> Option<()> {
         match *record {
-            [b"user", name, has_authenticated] => {
-                self.user = name.to_vec();
-                self.has_authenticated = FLAGS.parse(has_authenticated)?;
-            }
+            [b"id", number] => self.number = parse(number)?,
+            [b"user", name] => self.user = name.to_vec(),
+            [b"proof", b"waived"] => self.proof = Proof::Waived,
+            [b"proof", b"password", hash] => self.proof = Proof::Password(hash.into()),
+            [b"proof", b"certificate"] => self.proof = Proof::Certificate,
             [b"protocol", version] => self.protocol = PROTOCOLS.parse(version)?,
             [b"db", db] => self.db = parse(db)?,
             [b"labels", name, lib_name, lib_version] => {
@@ -148,14 +157,14 @@ impl Session {
                     skips_own: FLAGS.parse(skips_own)?,
                     has_exception: FLAGS.parse(has_exception)?,
                     prefixes: Vec::new(),
+                    redirect: None,
                 });
             }
             [b"prefix", prefix] => {
                 let choices = self.tracking.as_mut().filter(|it| it.mode == Mode::Broadcast)?;
                 choices.prefixes.push(prefix.to_vec());
             }
-            [b"input", bytes] => self.input = bytes.to_vec(),
-            [b"output", bytes] => self.output = bytes.to_vec(),
+            [b"redirect", number] => self.tracking.as_mut()?.redirect = Some(parse(number)?),
             _ => return None,
         }
         Some(())

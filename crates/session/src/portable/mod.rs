@@ -4,32 +4,34 @@
 //!
 //! - A watched key counts as changed, so the next `EXEC` fails as after any other writer.
 //! - A client that tracks keys is told to drop all that it holds.
-//! - A request that waits for a key runs again, with its whole time-out and a new place in line.
+//! - A request that waits for a key runs again, for the time that it had left, with a new place in line.
 //!
-//! The client gets a new ID, and misses what is published while it belongs to neither node.
+//! The client's requests and replies are no part of it. They stay with its connection.
 
 mod format;
 #[cfg(test)]
 mod tests;
 
-use commands::{Args, CommandTable, Flags, Row};
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use commands::{Args, CommandTable, Flags, Row, TimeoutArg};
 use replication::Offset;
-use resp_codec::{Protocol, encode_request};
+use resp_codec::Protocol;
 
 pub use self::format::DecodeError;
+use crate::login::Proof;
 use crate::pubsub::Topic;
 use crate::tracking::Choices;
 use crate::transaction::Transaction;
-use crate::{Client, ClientId, Closing, Kind, Labels, Login, Reason, Replies, Sessions, Users};
+use crate::{ClientId, Closing, Kind, Labels, Login, Reason, Replies, Sessions, Users};
 
 /// All that a client has set up, between two of its requests.
-///
-/// It has no password, and whoever imports it believes that the client has logged in. So it must be
-/// taken only from a node that is trusted.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Session {
+    number: u64,
     user: Vec<u8>,
-    has_authenticated: bool,
+    proof: Proof,
     protocol: Protocol,
     db: usize,
     labels: Labels,
@@ -45,10 +47,6 @@ pub struct Session {
     watched: Vec<(usize, Vec<u8>)>,
     subscriptions: Vec<(Topic, Vec<u8>)>,
     tracking: Option<Choices>,
-    /// The requests that have not been answered, of which the last may be incomplete.
-    input: Vec<u8>,
-    /// The replies that have not been sent.
-    output: Vec<u8>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -62,6 +60,7 @@ pub struct Importer<'a> {
     pub users: &'a Users,
     pub commands: &'static CommandTable,
     pub databases: usize,
+    pub now: Instant,
     /// A row's flags, as changed by what a request's script declares.
     pub flags_of: &'a mut dyn FnMut(&Row, Args<'_>) -> Flags,
 }
@@ -72,17 +71,16 @@ pub enum ExportError {
     NotAClient,
     #[error("it is closing")]
     Closing,
-    /// This passes, so try again in a later turn.
     #[error("it awaits a reply that only this node can give")]
     Unanswered,
-    #[error("its invalidations go to another connection")]
-    Redirected,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum ImportError {
-    #[error("this node has no user '{}'", .0.escape_ascii())]
-    UnknownUser(Vec<u8>),
+    #[error("this node does not accept its login as '{}'", .0.escape_ascii())]
+    Login(Vec<u8>),
+    #[error("its invalidations go to a connection that has not come along")]
+    Redirected,
     #[error("on this node, its user may not hear all that it listens to")]
     Forbidden,
     #[error("this node has no database {0}")]
@@ -92,25 +90,61 @@ pub enum ImportError {
 }
 
 impl Sessions {
-    /// A copy of the client's session. Once that is handed on, the client must be neither served
-    /// nor written to here.
-    pub fn export(&self, id: ClientId) -> Result<Session, ExportError> {
+    /// Stops a client between two requests, until [`crate::Clients::resume`]. One that waits for a key
+    /// gets its request back. Any other wait that owes a reply is the caller's to [retract](Self::retract).
+    pub fn suspend(&mut self, id: ClientId, now: Instant) -> Result<(), ExportError> {
+        match self.clients[id].wait.map(|wait| wait.reason) {
+            None => {}
+            Some(Reason::Handover) => return Ok(()),
+            Some(Reason::Acknowledgements | Reason::Server) => return Err(ExportError::Unanswered),
+            Some(Reason::Pause) => {
+                self.pauses.forget(id);
+                self.clients.resume(id, now);
+            }
+            Some(Reason::Keys) => {
+                let waiter = self.blocked.remove(id).expect("it waits for a key");
+                self.retract(id, waiter.args.clone(), waiter.block.timeout_arg, now);
+            }
+        }
+        self.clients.begin_wait(id, Reason::Handover, None);
+        Ok(())
+    }
+
+    /// Ends a wait with no reply. The request that began it will run again, for the time that is left.
+    pub fn retract(
+        &mut self,
+        id: ClientId,
+        mut request: Vec<Vec<u8>>,
+        timeout_arg: Option<TimeoutArg>,
+        now: Instant,
+    ) {
+        let deadline = self.clients[id].wait.and_then(|wait| wait.deadline);
+        if let Some((deadline, timeout_arg)) = deadline.zip(timeout_arg) {
+            timeout_arg.shorten(&mut request, deadline - now);
+        }
+        self.clients[id].input.prepend(&request);
+        self.clients.resume(id, now);
+    }
+
+    /// A copy of the session of a client that is [suspended](Self::suspend).
+    pub fn export(&self, id: ClientId, users: &Users) -> Result<Session, ExportError> {
         let client = &self.clients[id];
-        check_at_rest(client)?;
-        if self.tracking.is_redirected(id) {
-            return Err(ExportError::Redirected);
+        if client.kind != Kind::Normal || client.login.account().is_none() {
+            return Err(ExportError::NotAClient);
         }
-        let mut input = Vec::new();
-        if let Some(request) = self.blocked.request_of(id) {
-            encode_request(&mut input, request);
+        if client.closing != Closing::No || client.input.is_ended {
+            return Err(ExportError::Closing);
         }
-        input.extend_from_slice(client.input.pending());
         let subscriptions = Topic::ALL.into_iter().flat_map(|topic| {
             self.pubsub.names_of(id, topic).map(move |name| (topic, name.to_vec()))
         });
         Ok(Session {
+            number: id.number(),
             user: client.login.user_name().to_vec(),
-            has_authenticated: client.login.has_authenticated,
+            proof: match &client.login.proof {
+                Proof::None if users.is_authenticated(&client.login) => Proof::Waived,
+                proof => proof.clone(),
+            },
             protocol: if client.output.is_resp3() { Protocol::Resp3 } else { Protocol::Resp2 },
             db: client.db,
             labels: client.labels.clone(),
@@ -128,24 +162,44 @@ impl Sessions {
             watched: self.watches.keys_of(id).to_vec(),
             subscriptions: subscriptions.collect(),
             tracking: self.tracking.choices_of(id),
-            input,
-            output: client.output.unsent().to_vec(),
         })
     }
 
-    /// Gives a session to a client that has run no request yet. On an error nothing has changed.
+    /// Makes a suspended client of each session, with its old number and no connection. From now on it
+    /// hears what it listens to. The outcomes are in the order of the sessions.
     pub fn import(
         &mut self,
-        id: ClientId,
-        session: &Session,
+        sessions: &[Session],
         mut importer: Importer<'_>,
-    ) -> Result<(), ImportError> {
-        let login = session.login_on(&importer)?;
-        session.check_databases(importer.databases)?;
-        let transaction = session.transaction_on(&mut importer)?;
+    ) -> Vec<Result<ClientId, ImportError>> {
+        let mut outcomes: Vec<_> =
+            sessions.iter().map(|session| self.import_one(session, &mut importer)).collect();
+        let ids: BTreeMap<_, _> = outcomes.iter().flatten().map(|&id| (id.number(), id)).collect();
+        for (session, outcome) in sessions.iter().zip(&mut outcomes) {
+            let (Some(choices), &Ok(id)) = (&session.tracking, &*outcome) else { continue };
+            let redirect = choices.redirect.and_then(|number| ids.get(&number).copied());
+            if redirect.is_some() == choices.redirect.is_some() {
+                self.tracking.resume(&mut self.clients, id, choices, redirect);
+            } else {
+                self.clients.close(id);
+                *outcome = Err(ImportError::Redirected);
+            }
+        }
+        outcomes
+    }
 
+    fn import_one(
+        &mut self,
+        session: &Session,
+        importer: &mut Importer<'_>,
+    ) -> Result<ClientId, ImportError> {
+        let login = session.login_on(importer)?;
+        session.check_databases(importer.databases)?;
+        let transaction = session.transaction_on(importer)?;
+
+        let id = self.clients.add_numbered(session.number, Kind::Normal, login, importer.now);
         let client = &mut self.clients[id];
-        client.login = login;
+        client.is_portable = true;
         client.db = session.db;
         client.labels = session.labels.clone();
         client.replies = session.replies;
@@ -156,9 +210,7 @@ impl Sessions {
         client.written_offset = session.written_offset;
         client.transaction = transaction;
         client.is_subscriber = !session.subscriptions.is_empty();
-        client.input.append(&session.input);
         client.reply().set_protocol(session.protocol);
-        client.reply().raw(&session.output);
 
         for (db, key) in &session.watched {
             self.watches.add_as_changed(id, *db, key);
@@ -166,15 +218,11 @@ impl Sessions {
         for (topic, name) in &session.subscriptions {
             self.pubsub.subscribe(id, *topic, name);
         }
-        if let Some(choices) = &session.tracking {
-            self.tracking.resume(&mut self.clients, id, choices);
-        }
         if session.is_monitor {
             self.monitors.add(id);
         }
-        self.clients.schedule(id);
-        self.clients.schedule_write(id);
-        Ok(())
+        self.clients.begin_wait(id, Reason::Handover, None);
+        Ok(id)
     }
 }
 
@@ -182,8 +230,8 @@ impl Session {
     /// What a client listens to is checked here, since it sends no request that would be.
     fn login_on(&self, importer: &Importer<'_>) -> Result<Login, ImportError> {
         const MONITOR: Args<'static> = &[b"MONITOR"];
-        let login = importer.users.resume_login(&self.user, self.has_authenticated);
-        let login = login.ok_or_else(|| ImportError::UnknownUser(self.user.clone()))?;
+        let login = importer.users.log_in_with(&self.user, self.proof.clone());
+        let login = login.ok_or_else(|| ImportError::Login(self.user.clone()))?;
         let Some(account) = login.restrictions() else { return Ok(login) };
 
         let may_hear =
@@ -224,19 +272,4 @@ impl Session {
         }
         Ok(transaction)
     }
-}
-
-fn check_at_rest(client: &Client) -> Result<(), ExportError> {
-    if client.kind != Kind::Normal || client.login.account().is_none() {
-        return Err(ExportError::NotAClient);
-    }
-    if client.closing != Closing::No || client.input.is_ended {
-        return Err(ExportError::Closing);
-    }
-    let is_unanswered = client.is_executing
-        || client.output.is_held()
-        || client.output.has_gaps()
-        || client.socket.as_ref().is_some_and(|socket| socket.connection.has_unsent())
-        || client.wait.is_some_and(|wait| !matches!(wait.reason, Reason::Keys | Reason::Pause));
-    if is_unanswered { Err(ExportError::Unanswered) } else { Ok(()) }
 }

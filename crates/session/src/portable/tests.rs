@@ -1,24 +1,34 @@
+use std::time::Duration;
+
 use commands::Block;
 use keyspace::{Keyspace, UnixMs};
+use resp_codec::encode_request;
 
 use super::*;
 use crate::testing::{Bench, words};
 
-fn import(bench: &mut Bench, id: ClientId, session: &Session) -> Result<(), ImportError> {
+fn import(bench: &mut Bench, sessions: &[Session]) -> Vec<Result<ClientId, ImportError>> {
     let importer = Importer {
         users: &bench.users,
         commands: bench.commands,
         databases: 4,
+        now: bench.now,
         flags_of: &mut |row, _| row.spec.flags,
     };
-    bench.sessions.import(id, session, importer)
+    bench.sessions.import(sessions, importer)
 }
 
-/// Takes a session to a new client of another node, by way of its bytes.
+/// By way of its bytes.
+fn export(bench: &Bench, id: ClientId) -> Session {
+    Session::decode(&bench.sessions.export(id, &bench.users).unwrap().encode()).unwrap()
+}
+
 fn hand_over(from: &Bench, id: ClientId, to: &mut Bench) -> Result<ClientId, ImportError> {
-    let session = Session::decode(&from.sessions.export(id).unwrap().encode()).unwrap();
-    let id = to.connect();
-    import(to, id, &session).map(|()| id)
+    import(to, &[export(from, id)]).remove(0)
+}
+
+fn unsent(bench: &Bench, id: ClientId) -> &str {
+    str::from_utf8(bench.sessions.clients[id].output.unsent()).unwrap()
 }
 
 /// A client that has changed everything that it can.
@@ -40,8 +50,6 @@ fn eventful_client(bench: &mut Bench) -> ClientId {
     client.wants_debugger = true;
     client.written_offset = Offset(77);
     client.transaction.spoil();
-    client.input.append(b"*1\r\n$4\r\nEX");
-    client.reply().simple("QUEUED");
     id
 }
 
@@ -50,32 +58,40 @@ fn another_node_has_the_same_session() {
     let mut old = Bench::new();
     let old_id = eventful_client(&mut old);
     let mut new = Bench::new();
-    new.set_user("app", "on +@all ~* &*");
+    new.set_user("app", "on >secret +@all ~* &*");
     let id = hand_over(&old, old_id, &mut new).unwrap();
 
-    let expected = old.sessions.export(old_id).unwrap();
-    let output = [&expected.output[..], b">2\r\n$10\r\ninvalidate\r\n_\r\n"].concat();
-    assert_eq!(new.sessions.export(id).unwrap(), Session { output, ..expected });
+    assert_eq!(export(&new, id), export(&old, old_id));
+    assert_eq!(unsent(&new, id), ">2\r\n$10\r\ninvalidate\r\n_\r\n");
 
     let line = new.sessions.describe(&new.sessions.clients[id], new.now);
-    for field in words("name=n flags=OPxdeTtB db=3 sub=2 psub=1 ssub=1 multi=1 watch=1 user=app") {
+    for field in words("name=n flags=OPxbdeTtB db=3 sub=2 psub=1 ssub=1 multi=1 watch=1 user=app") {
         assert!(words(&line).contains(&field), "{line}");
     }
 }
 
 #[test]
-fn messages_follow_the_replies_that_were_left_unsent() {
-    let mut old = Bench::new();
+fn a_subscriber_hears_what_is_published_before_its_connection_has_come() {
+    let [mut old, mut new] = [Bench::new(), Bench::new()];
     let old_id = old.connect();
     old.run(old_id, "SUBSCRIBE news");
-    old.publish("news", "sent");
-    assert_eq!(old.sent(old_id), "*3 message news sent");
-    old.publish("news", "unsent");
+    let id = hand_over(&old, old_id, &mut new).unwrap();
+    assert_eq!(new.publish("news", "early"), 1);
+    assert!(unsent(&new, id).ends_with("early\r\n"));
+}
+
+#[test]
+fn invalidations_go_on_to_a_connection_that_comes_along() {
+    let mut old = Bench::new();
+    let [tracker, listener] = [old.connect(), old.connect()];
+    old.run(listener, "SUBSCRIBE __redis__:invalidate");
+    old.run(tracker, &format!("CLIENT TRACKING ON REDIRECT {listener}"));
+    assert_eq!(hand_over(&old, tracker, &mut Bench::new()), Err(ImportError::Redirected));
 
     let mut new = Bench::new();
-    let id = hand_over(&old, old_id, &mut new).unwrap();
-    new.publish("news", "later");
-    assert_eq!(new.sent(id), "*3 message news unsent *3 message news later");
+    let ids = import(&mut new, &[export(&old, tracker), export(&old, listener)]);
+    assert!(ids[0].is_ok());
+    assert!(unsent(&new, ids[1].clone().unwrap()).ends_with("__redis__:invalidate\r\n$-1\r\n"));
 }
 
 #[test]
@@ -98,20 +114,47 @@ fn a_transaction_goes_on_but_its_watches_are_broken() {
 }
 
 #[test]
-fn a_request_that_waits_for_a_key_runs_again_first() {
-    let mut old = Bench::new();
-    let old_id = old.connect();
-    let row = old.row("BLPOP k 0");
-    let Sessions { clients, blocked, .. } = &mut old.sessions;
-    blocked.add(&clients[old_id], row, &words("BLPOP k 0"), Block::new(&[b"k"], "list", None));
-    clients.begin_wait(old_id, Reason::Keys, None);
-    clients[old_id].input.append(b"PING\r\n");
+fn a_request_that_waits_for_a_key_runs_again_first_for_the_time_that_is_left() {
+    for (timeout_ms, left) in [(None, "9"), (Some(1500), "1.501"), (Some(0), "0.001")] {
+        let mut bench = Bench::new();
+        let id = bench.connect();
+        let row = bench.row("BLPOP k 9");
+        let timeout_arg = Some(TimeoutArg::Seconds(2));
+        let block = Block { timeout_arg, ..Block::new(&[b"k"], "list", None) };
+        let deadline = timeout_ms.map(|ms| bench.now + Duration::from_millis(ms));
+        let Sessions { clients, blocked, .. } = &mut bench.sessions;
+        blocked.add(&clients[id], row, &words("BLPOP k 9"), block);
+        clients.begin_wait(id, Reason::Keys, deadline);
+        clients[id].input.append(b"PING\r\n");
 
-    let mut new = Bench::new();
-    let id = hand_over(&old, old_id, &mut new).unwrap();
-    let client = &new.sessions.clients[id];
-    assert_eq!(client.input.pending(), b"*3\r\n$5\r\nBLPOP\r\n$1\r\nk\r\n$1\r\n0\r\nPING\r\n");
-    assert!(client.has_input_to_run(&new.users));
+        bench.sessions.suspend(id, bench.now).unwrap();
+        let mut expected = Vec::new();
+        encode_request(&mut expected, &["BLPOP", "k", left]);
+        let client = &bench.sessions.clients[id];
+        assert_eq!(client.input.pending(), [&expected[..], b"PING\r\n"].concat());
+        assert!(bench.sessions.blocked.is_empty() && !client.has_input_to_run(&bench.users));
+    }
+}
+
+#[test]
+fn the_next_node_checks_a_login_against_its_own_users() {
+    let is_accepted = |before: &str, password: Option<&str>, after: &str| {
+        let [mut old, mut new] = [Bench::new(), Bench::new()];
+        old.set_user("default", before);
+        new.set_user("default", after);
+        let id = old.connect();
+        if let Some(password) = password {
+            old.sessions.clients[id].login =
+                old.users.log_in(b"default", password.as_bytes()).unwrap();
+        }
+        hand_over(&old, id, &mut new).is_ok()
+    };
+    assert!(is_accepted("on >a >b", Some("b"), "on >b >c"));
+    assert!(!is_accepted("on >a >b", Some("a"), "on >b >c"));
+    assert!(!is_accepted("on >a", Some("a"), "off >a"));
+    assert!(is_accepted("on nopass", None, "on nopass"));
+    assert!(!is_accepted("on nopass", None, "on >a"));
+    assert!(!is_accepted("on nopass", Some("guess"), "on >a"));
 }
 
 #[test]
@@ -130,23 +173,11 @@ fn a_session_stays_while_it_depends_on_its_node() {
         let mut bench = Bench::new();
         let id = bench.connect();
         prepare(&mut bench, id);
-        bench.sessions.export(id).unwrap_err()
+        let suspended = bench.sessions.suspend(id, bench.now);
+        suspended.and(bench.sessions.export(id, &bench.users)).unwrap_err()
     };
-    let unconfirmed = refusal(|bench, id| {
-        bench.sessions.clients.holds.quorum_round = Some(1);
-        bench.sessions.clients.notify(id, b"+OK\r\n");
-    });
-    assert_eq!(unconfirmed, ExportError::Unanswered);
-    let waiting =
-        refusal(|bench, id| bench.sessions.clients.begin_wait(id, Reason::Acknowledgements, None));
+    let waiting = refusal(|bench, id| bench.sessions.clients.begin_wait(id, Reason::Server, None));
     assert_eq!(waiting, ExportError::Unanswered);
-    let offloaded = refusal(|bench, id| bench.sessions.clients[id].output.open_gap());
-    assert_eq!(offloaded, ExportError::Unanswered);
-    let redirected = refusal(|bench, id| {
-        let other = bench.connect();
-        bench.run(id, &format!("CLIENT TRACKING ON REDIRECT {other}"));
-    });
-    assert_eq!(redirected, ExportError::Redirected);
     let replica = refusal(|bench, id| bench.sessions.clients[id].kind = Kind::Replica);
     assert_eq!(replica, ExportError::NotAClient);
     let closing = refusal(|bench, id| bench.sessions.clients.close_after_reply(id));
@@ -157,7 +188,7 @@ fn a_session_stays_while_it_depends_on_its_node() {
 fn a_node_that_cannot_honour_a_session_takes_none_of_it() {
     let mut old = Bench::new();
     let old_id = eventful_client(&mut old);
-    let session = old.sessions.export(old_id).unwrap();
+    let session = export(&old, old_id);
     let queued = |request| Session {
         transaction: Some(Queued {
             requests: vec![words(request).into_iter().map(Vec::from).collect()],
@@ -165,15 +196,15 @@ fn a_node_that_cannot_honour_a_session_takes_none_of_it() {
         }),
         ..session.clone()
     };
-    let all = "on +@all &*";
+    let all = "on >secret +@all &*";
     for (rules, session, error) in [
         (
             all,
             Session { user: b"gone".into(), ..session.clone() },
-            ImportError::UnknownUser(b"gone".into()),
+            ImportError::Login(b"gone".into()),
         ),
-        ("on +@all &a &b &d", session.clone(), ImportError::Forbidden),
-        ("on +@all -monitor &*", session.clone(), ImportError::Forbidden),
+        ("on >secret +@all &a &b &d", session.clone(), ImportError::Forbidden),
+        ("on >secret +@all -monitor &*", session.clone(), ImportError::Forbidden),
         (all, Session { db: 4, ..session.clone() }, ImportError::UnknownDatabase(4)),
         (
             all,
@@ -186,10 +217,8 @@ fn a_node_that_cannot_honour_a_session_takes_none_of_it() {
     ] {
         let mut new = Bench::new();
         new.set_user("app", rules);
-        let id = new.connect();
-        let before = new.sessions.export(id);
-        assert_eq!(import(&mut new, id, &session), Err(error));
-        assert_eq!(new.sessions.export(id), before);
+        assert_eq!(import(&mut new, &[session]), [Err(error)]);
+        assert_eq!(new.sessions.clients.iter().count(), 0);
     }
 }
 
@@ -197,7 +226,7 @@ fn a_node_that_cannot_honour_a_session_takes_none_of_it() {
 fn no_part_of_an_encoding_passes_for_the_whole() {
     let mut bench = Bench::new();
     let id = eventful_client(&mut bench);
-    let session = bench.sessions.export(id).unwrap();
+    let session = export(&bench, id);
     let bytes = session.encode();
     assert_eq!(Session::decode(&bytes), Ok(session));
     for len in 0..bytes.len() {

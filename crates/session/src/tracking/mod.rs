@@ -60,13 +60,15 @@ pub(crate) enum Mode {
     Broadcast,
 }
 
-/// What a client has asked to have tracked, apart from a redirection.
+/// What a client has asked to have tracked.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Choices {
     pub mode: Mode,
     pub skips_own: bool,
     pub has_exception: bool,
     pub prefixes: Vec<Vec<u8>>,
+    /// The number of the client that is told in its place.
+    pub redirect: Option<u64>,
 }
 
 #[derive(Default)]
@@ -221,24 +223,28 @@ impl Tracking {
     }
 
     pub(crate) fn choices_of(&self, id: ClientId) -> Option<Choices> {
-        let Tracker { mode, skips_own, has_exception, ref prefixes, .. } =
+        let Tracker { mode, skips_own, has_exception, ref prefixes, redirect, .. } =
             *self.trackers.get(&id)?;
         Some(Choices {
             mode,
             skips_own,
             has_exception,
             prefixes: prefixes.iter().cloned().collect(),
+            redirect: redirect.map(ClientId::number),
         })
     }
 
-    pub(crate) fn is_redirected(&self, id: ClientId) -> bool {
-        self.trackers.get(&id).is_some_and(|tracker| tracker.redirect.is_some())
-    }
-
     /// Tracks for a client whose reads so far are unknown, and so tells it to drop all that it holds.
-    pub(crate) fn resume(&mut self, clients: &mut Clients, id: ClientId, choices: &Choices) {
+    pub(crate) fn resume(
+        &mut self,
+        clients: &mut Clients,
+        id: ClientId,
+        choices: &Choices,
+        redirect: Option<ClientId>,
+    ) {
         let Choices { mode, skips_own, has_exception, .. } = *choices;
-        let mut tracker = Tracker { mode, skips_own, has_exception, ..Tracker::default() };
+        let mut tracker =
+            Tracker { mode, skips_own, has_exception, redirect, ..Tracker::default() };
         tracker.send(clients, id, None);
         self.trackers.insert(id, tracker);
         choices.prefixes.iter().for_each(|prefix| self.add_prefix(id, prefix));

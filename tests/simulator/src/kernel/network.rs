@@ -176,6 +176,12 @@ impl World {
         Ok(bytes.len())
     }
 
+    pub(super) fn end_writes(&mut self, id: SocketId) {
+        if self.network.sockets[id].phase == Phase::Open {
+            self.enqueue(id, Segment::End);
+        }
+    }
+
     pub(super) fn close(&mut self, id: SocketId) {
         let socket = &mut self.network.sockets[id];
         socket.registration = None;

@@ -152,6 +152,10 @@ impl Socket for Descriptor {
         });
     }
 
+    fn end_writes(&self) {
+        world(|world| world.end_writes(self.0));
+    }
+
     fn local(&self) -> io::Result<Endpoint> {
         Ok(Endpoint::Tcp(world(|world| world.network.sockets[self.0].local)))
     }

@@ -15,7 +15,7 @@ use super::export::Export;
 use super::pacing::{self, Pace};
 use super::{Request, refuse, submit};
 use crate::persistence::LargeWrite;
-use crate::server::Server;
+use crate::server::{Server, connections};
 use crate::{clients, replication};
 
 /// Whose turn it is, and the buffers that all clients share, so that serving one allocates nothing.
@@ -199,6 +199,9 @@ fn receive(server: &mut Server, id: ClientId, buffer: &mut [u8]) -> usize {
         Ok(Received::Bytes(len)) => {
             client.last_active = process.clock.now();
             metrics.stats.count_read(len, client.kind == Kind::Primary);
+            if let Some(relayed) = &mut socket.relayed {
+                relayed.read_bytes += len as u64;
+            }
             // What follows `QUIT` or a protocol error is read, so that closing sends no reset.
             let len = if client.closing == Closing::No { len } else { 0 };
             if socket.awaits_certificate {
@@ -270,8 +273,11 @@ fn decide_next(server: &mut Server, id: ClientId, stop: Stop) {
     } else if stop == Stop::Yielded || (is_readable && !client.input.is_ended) {
         server.sessions.clients.schedule(id);
     } else if client.input.is_ended && client.wait.is_some() {
-        if !server.sessions.pauses.outlasts_input(client) {
-            server.sessions.clients.close(id);
+        match server.sessions.pauses.outlasts_input(client) {
+            true => {}
+            // Its relay may be stopping, and is still owed the earlier replies.
+            false if client.is_portable => connections::send_away(server, id),
+            false => server.sessions.clients.close(id),
         }
     } else if client.input.is_ended && stop == Stop::OutOfInput {
         server.sessions.clients.close_after_reply(id);

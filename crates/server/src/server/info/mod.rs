@@ -40,7 +40,8 @@ const SECTIONS: [Section; 15] = [
     Section {
         needs_group: true,
         ..Section::of(Mode::Server, "Group", |server, report| {
-            server.group().iter().for_each(|ctx| group::report(ctx, report))
+            server.group().iter().for_each(|ctx| group::report(ctx, report));
+            server.relay.iter().for_each(|relay| relay.report(&server.sessions, report));
         })
     },
     Section::common("CPU", |_, report| process::cpu(report)),

@@ -140,11 +140,14 @@ fn load_tls(process: &mut Process) -> Result<(), String> {
 
 /// Returns how many clients fit. A member's Sentinel may have as many again, where the limit allows.
 fn fit_descriptors(config: &Config) -> usize {
-    match config.group {
-        None => raise_descriptor_limit(config.maxclients),
-        Some(_) => raise_descriptor_limit(2 * config.maxclients + SENTINEL_DESCRIPTORS)
-            .saturating_sub(SENTINEL_DESCRIPTORS),
+    if config.group.is_none() {
+        return raise_descriptor_limit(config.maxclients);
     }
+    // Beside its own clients, a replica may relay as many, with two connections each.
+    let per_client = if config.primary_port == 0 { 1 } else { 3 };
+    let granted =
+        raise_descriptor_limit((per_client + 1) * config.maxclients + SENTINEL_DESCRIPTORS);
+    granted.saturating_sub(SENTINEL_DESCRIPTORS) / per_client
 }
 
 fn raise_descriptor_limit(clients: usize) -> usize {

@@ -1,0 +1,485 @@
+//! One client's connection, on a member that is not its primary.
+//!
+//! ```text
+//! Greeting --> Seeking --> Joined --> Closing
+//!                 ^           |
+//!                 +- Moving <-+
+//! ```
+//!
+//! Each direction reads only once the last read has been passed on, so the two ends set the pace.
+
+use std::mem;
+use std::time::{Duration, Instant};
+
+use config::HostPort;
+use event_loop::{Connection, Endpoint, Readiness, Received};
+use session::Socket;
+use wire::relay::{Claim, Deframer, Introduction, Move, Ticket};
+
+use super::MOVE_PATIENCE;
+use super::backlog::Backlog;
+use super::call::{Answer, Call};
+
+pub(super) struct Pipe {
+    client: ClientEnd,
+    requests: Backlog,
+    stage: Stage,
+    /// When the present stage is given up.
+    deadline: Option<Instant>,
+}
+
+struct ClientEnd {
+    socket: Socket,
+    replies: Backlog,
+    /// Nothing more is read from it.
+    has_ended: bool,
+    /// It can no longer be written to. What it has sent still runs, as on any port.
+    is_deaf: bool,
+}
+
+enum Stage {
+    /// A TLS handshake may be going on.
+    Greeting,
+    Seeking {
+        wish: Wish,
+        callee: Option<HostPort>,
+        call: Option<Box<Call>>,
+    },
+    Joined(Link),
+    /// The former primary is sending back the requests that it has not run.
+    Moving {
+        connection: Connection,
+        moved: Move,
+        returned: Backlog,
+        missing_bytes: u64,
+    },
+    Closing,
+}
+
+/// Which server a pipe needs.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Wish {
+    /// Whichever is the primary, since none has had anything from this client.
+    Primary,
+    /// The only one that has its session.
+    Successor(HostPort, Ticket),
+}
+
+struct Link {
+    connection: Connection,
+    server: HostPort,
+    trust: Trust,
+    frames: Deframer,
+    sent_bytes: u64,
+    writes: Writes,
+}
+
+/// What this member's own role says of the server at the other end.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Trust {
+    Primary,
+    /// It is named by the former primary, and this member has yet to hear that from the Sentinels.
+    Unconfirmed,
+    /// It gets no more requests. If it has handed over, it will say so.
+    Replaced,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Writes {
+    Open,
+    Ended,
+    /// It is not known how much has arrived.
+    Failed,
+}
+
+/// What a pipe needs next.
+pub(super) enum Step {
+    /// An event, or its deadline.
+    Wait,
+    /// Another step, in the next turn.
+    Again,
+    /// A server.
+    Seek,
+    /// The same, after a call to this one has failed, with the cause.
+    Retry(HostPort, String),
+    /// This server has answered its call. It needs another step.
+    Answered(HostPort),
+    /// It has found no primary in time, and needs another step.
+    GaveUp,
+    Done,
+}
+
+/// What a step is shown.
+pub(super) struct Turn<'a> {
+    pub now: Instant,
+    pub scratch: &'a mut [u8],
+    /// The server that this member follows.
+    pub upstream: Option<&'a HostPort>,
+    pub is_stopping: bool,
+}
+
+/// A primary that has handed over says so as soon as its successor has answered it.
+const REPLACED_PATIENCE: Duration = Duration::from_secs(2);
+/// The Sentinels repoint even a replica that they had missed within ten seconds.
+const UNCONFIRMED_PATIENCE: Duration = Duration::from_secs(30);
+/// For a client to read its last replies.
+const CLOSING_PATIENCE: Duration = Duration::from_secs(30);
+/// A move comes after all the replies, and some clients read none until they have sent a whole
+/// pipeline. So a pipe takes up to this much from a primary that has been replaced.
+const MAX_MOVED_REPLY_BYTES: usize = 256 << 20;
+/// What is read along with a handshake. The primary lets a stranger send twice as much.
+const GREETING_BYTES: usize = 4096;
+
+const NO_PRIMARY: &str = "LOADING This member has found no primary for this connection in time. \
+     regent-server --status says why";
+
+impl Pipe {
+    pub fn new(socket: Socket, deadline: Instant) -> Self {
+        let client =
+            ClientEnd { socket, replies: Backlog::default(), has_ended: false, is_deaf: false };
+        Self {
+            client,
+            requests: Backlog::default(),
+            stage: Stage::Greeting,
+            deadline: Some(deadline),
+        }
+    }
+
+    /// For a client that this server has served itself, until it handed over.
+    pub fn moved(
+        socket: Socket,
+        replies: &[u8],
+        requests: &[u8],
+        wish: Wish,
+        now: Instant,
+    ) -> Self {
+        let mut pipe = Self::new(socket, now + MOVE_PATIENCE);
+        pipe.client.replies.push(replies);
+        pipe.requests.push(requests);
+        pipe.stage = Stage::seeking(wish);
+        pipe
+    }
+
+    /// The connection, the replies that it has yet to be sent, and the requests that have yet to run.
+    pub fn into_parts(self) -> (Socket, Backlog, Backlog) {
+        (self.client.socket, self.client.replies, self.requests)
+    }
+
+    pub fn handle_client_readiness(&mut self, readiness: Readiness) {
+        self.client.socket.connection.handle_readiness(readiness);
+    }
+
+    pub fn handle_server_readiness(&mut self, readiness: Readiness) {
+        match &mut self.stage {
+            Stage::Seeking { call: Some(call), .. } => call.handle_readiness(readiness),
+            Stage::Joined(Link { connection, .. }) | Stage::Moving { connection, .. } => {
+                connection.handle_readiness(readiness)
+            }
+            _ => {}
+        }
+    }
+
+    /// This member now follows `upstream`, or nobody. The pipe then needs a step.
+    pub fn handle_primary(&mut self, upstream: Option<&HostPort>, now: Instant) {
+        match &mut self.stage {
+            Stage::Seeking { wish: Wish::Primary, .. } => {
+                self.stage = Stage::seeking(Wish::Primary)
+            }
+            Stage::Joined(link) if upstream.is_some_and(|it| it.is_same(&link.server)) => {
+                link.trust = Trust::Primary;
+                self.deadline = None;
+            }
+            Stage::Joined(link) if link.trust == Trust::Primary => {
+                link.trust = Trust::Replaced;
+                self.deadline = Some(now + REPLACED_PATIENCE);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let of_call = match &self.stage {
+            Stage::Seeking { call: Some(call), .. } => call.deadline(),
+            _ => None,
+        };
+        self.deadline.into_iter().chain(of_call).min()
+    }
+
+    pub fn is_joined(&self) -> bool {
+        matches!(self.stage, Stage::Joined(_))
+    }
+
+    /// `None` unless it seeks a server.
+    pub fn wish(&self) -> Option<&Wish> {
+        match &self.stage {
+            Stage::Seeking { wish, .. } => Some(wish),
+            _ => None,
+        }
+    }
+
+    pub fn introduction(&self) -> Introduction {
+        let claim = match self.wish() {
+            Some(&Wish::Successor(_, ticket)) => Claim::Resume(ticket),
+            _ => {
+                let names = self.client.socket.connection.peer_names().unwrap_or_default();
+                Claim::New { common_name: names.common_name, uris: names.uris }
+            }
+        };
+        let Socket { peer: Endpoint::Tcp(peer), local: Endpoint::Tcp(local), .. } =
+            self.client.socket
+        else {
+            unreachable!("primary-port is a TCP port")
+        };
+        Introduction { peer, local, claim }
+    }
+
+    /// It is now in line to call this server.
+    pub fn set_callee(&mut self, server: &HostPort) {
+        if let Stage::Seeking { callee, .. } = &mut self.stage {
+            *callee = Some(server.clone());
+        }
+    }
+
+    pub fn awaits_call_to(&self, server: &HostPort) -> bool {
+        matches!(&self.stage, Stage::Seeking { callee: Some(it), call: None, .. } if it.is_same(server))
+    }
+
+    pub fn begin_call(&mut self, begun: Call) {
+        if let Stage::Seeking { call, .. } = &mut self.stage {
+            *call = Some(Box::new(begun));
+        }
+    }
+
+    /// A client that has a session is only closed, since it would take an error for a reply.
+    pub fn turn_away(&mut self, error: &str, now: Instant) {
+        if self.wish() == Some(&Wish::Primary) {
+            self.client.replies.push(format!("-{error}\r\n").as_bytes());
+        }
+        self.close(now);
+    }
+
+    pub fn step(&mut self, turn: &mut Turn<'_>) -> Step {
+        self.client.send(&[]);
+        let is_late = self.deadline.is_some_and(|deadline| turn.now >= deadline);
+        match self.stage {
+            Stage::Greeting | Stage::Closing if is_late => Step::Done,
+            Stage::Greeting if turn.is_stopping => Step::Done,
+            Stage::Seeking { wish: Wish::Primary, .. } if turn.is_stopping => self.close(turn.now),
+            Stage::Seeking { .. } if is_late => {
+                self.turn_away(NO_PRIMARY, turn.now);
+                Step::GaveUp
+            }
+            _ if is_late => self.close(turn.now),
+            Stage::Greeting => self.greet(turn),
+            Stage::Seeking { .. } => self.seek(turn),
+            Stage::Joined(_) => self.exchange(turn),
+            Stage::Moving { .. } => self.take_back(turn),
+            Stage::Closing => self.finish(turn),
+        }
+    }
+
+    fn greet(&mut self, turn: &mut Turn<'_>) -> Step {
+        if self.client.socket.connection.is_handshaking() {
+            self.requests.push(self.client.receive(&mut turn.scratch[..GREETING_BYTES]));
+        }
+        if !self.client.socket.connection.is_handshaking() {
+            self.stage = Stage::seeking(Wish::Primary);
+            return Step::Seek;
+        }
+        if self.client.has_ended { Step::Done } else { Step::again_if(self.client.is_readable()) }
+    }
+
+    fn seek(&mut self, turn: &mut Turn<'_>) -> Step {
+        let Stage::Seeking { callee, call, .. } = &mut self.stage else { return Step::Wait };
+        let Some(server) = callee.clone() else { return Step::Seek };
+        let Some(mut ongoing) = call.take() else { return Step::Wait };
+        match ongoing.advance(turn.now) {
+            Ok(Answer::Pending) => {
+                *call = Some(ongoing);
+                return Step::Wait;
+            }
+            Err(error) => return Step::Retry(server, error.to_string()),
+            Ok(Answer::Refused(error)) => self.turn_away(&error, turn.now),
+            Ok(Answer::Accepted) => self.join(*ongoing, server.clone(), turn),
+        }
+        Step::Answered(server)
+    }
+
+    fn join(&mut self, call: Call, server: HostPort, turn: &Turn<'_>) {
+        let (connection, mut frames) = call.into_link();
+        let is_followed = turn.upstream.is_some_and(|it| it.is_same(&server));
+        self.deadline = (!is_followed).then(|| turn.now + UNCONFIRMED_PATIENCE);
+        self.stage = Stage::Joined(Link {
+            connection,
+            server,
+            trust: if is_followed { Trust::Primary } else { Trust::Unconfirmed },
+            frames: Deframer::default(),
+            sent_bytes: 0,
+            writes: Writes::Open,
+        });
+        self.deliver(&mut frames, turn.now);
+    }
+
+    fn exchange(&mut self, turn: &mut Turn<'_>) -> Step {
+        let Stage::Joined(link) = &mut self.stage else { return Step::Wait };
+        let client = &mut self.client;
+        if link.takes_requests() {
+            link.send(&mut self.requests, &[]);
+            if self.requests.is_empty() {
+                link.send(&mut self.requests, client.receive(turn.scratch));
+            }
+            // The primary then answers each whole request that it has, and closes.
+            client.has_ended |= turn.is_stopping;
+            if client.has_ended && self.requests.is_empty() {
+                link.end_writes();
+            }
+        }
+        if link.may_read(&client.replies) {
+            match link.connection.read(turn.scratch) {
+                Ok(Received::Bytes(len)) => self.deliver(&mut turn.scratch[..len], turn.now),
+                Ok(Received::Nothing) => {}
+                Ok(Received::Closed) | Err(_) => return self.close(turn.now),
+            }
+        }
+        let Stage::Joined(link) = &self.stage else { return Step::Again };
+        let has_requests =
+            link.takes_requests() && self.requests.is_empty() && self.client.is_readable();
+        Step::again_if(has_requests || link.may_read(&self.client.replies))
+    }
+
+    fn deliver(&mut self, bytes: &mut [u8], now: Instant) {
+        let Stage::Joined(link) = &mut self.stage else { return };
+        let Some(stripped) = link.frames.strip(bytes) else {
+            self.close(now);
+            return;
+        };
+        self.client.send(&bytes[..stripped.replies_len]);
+        let Some((moved, rest_at)) = stripped.moved else { return };
+        let rest = &bytes[rest_at..];
+        let missing_bytes = moved
+            .returned_bytes(link.sent_bytes)
+            .and_then(|all| all.checked_sub(rest.len() as u64))
+            .filter(|_| link.writes != Writes::Failed);
+        match (mem::replace(&mut self.stage, Stage::Closing), missing_bytes) {
+            (Stage::Joined(Link { connection, .. }), Some(missing_bytes)) => {
+                let returned = Backlog::of(rest);
+                self.stage = Stage::Moving { connection, moved, returned, missing_bytes };
+                self.deadline = Some(now + MOVE_PATIENCE);
+            }
+            _ => _ = self.close(now),
+        }
+    }
+
+    fn take_back(&mut self, turn: &mut Turn<'_>) -> Step {
+        let Stage::Moving { connection, moved, returned, missing_bytes } = &mut self.stage else {
+            return Step::Wait;
+        };
+        if *missing_bytes > 0 {
+            let room = (*missing_bytes).min(turn.scratch.len() as u64) as usize;
+            let len = match connection.read(&mut turn.scratch[..room]) {
+                Ok(Received::Bytes(len)) => len,
+                Ok(Received::Nothing) => 0,
+                Ok(Received::Closed) | Err(_) => return self.close(turn.now),
+            };
+            returned.push(&turn.scratch[..len]);
+            *missing_bytes -= len as u64;
+        }
+        if *missing_bytes > 0 {
+            return Step::again_if(connection.is_readable());
+        }
+        returned.push(&self.requests);
+        self.requests = mem::take(returned);
+        self.stage = Stage::seeking(Wish::Successor(moved.successor.clone(), moved.ticket));
+        Step::Seek
+    }
+
+    fn close(&mut self, now: Instant) -> Step {
+        self.stage = Stage::Closing;
+        self.requests = Backlog::default();
+        self.deadline = Some(now + CLOSING_PATIENCE);
+        Step::Again
+    }
+
+    /// What the client still sends is read, since closing would otherwise reset the connection, and
+    /// take its last replies along.
+    fn finish(&mut self, turn: &mut Turn<'_>) -> Step {
+        let client = &mut self.client;
+        let has_sent_more = !client.discard_input(turn.scratch);
+        let is_flushed =
+            client.is_deaf || (client.replies.is_empty() && !client.socket.has_unsent());
+        match (is_flushed, has_sent_more) {
+            (true, false) => return Step::Done,
+            (true, true) => client.socket.connection.end_writes(),
+            (false, _) => {}
+        }
+        Step::again_if(has_sent_more)
+    }
+}
+
+impl Stage {
+    fn seeking(wish: Wish) -> Self {
+        Self::Seeking { wish, callee: None, call: None }
+    }
+}
+
+impl Step {
+    pub fn again_if(has_work: bool) -> Self {
+        if has_work { Self::Again } else { Self::Wait }
+    }
+}
+
+impl ClientEnd {
+    fn is_readable(&self) -> bool {
+        !self.has_ended && self.socket.connection.is_readable()
+    }
+
+    fn receive<'a>(&mut self, buffer: &'a mut [u8]) -> &'a [u8] {
+        if self.is_readable() {
+            match self.socket.connection.read(buffer) {
+                Ok(Received::Bytes(len)) => return &buffer[..len],
+                Ok(Received::Nothing) => {}
+                Ok(Received::Closed) | Err(_) => self.has_ended = true,
+            }
+        }
+        &[]
+    }
+
+    /// Returns whether none is left.
+    fn discard_input(&mut self, buffer: &mut [u8]) -> bool {
+        let connection = &mut self.socket.connection;
+        !matches!(connection.read(buffer), Ok(Received::Bytes(_))) || !connection.is_readable()
+    }
+
+    fn send(&mut self, replies: &[u8]) {
+        if !self.is_deaf && self.replies.send(&mut self.socket.connection, replies).is_err() {
+            self.is_deaf = true;
+            self.replies = Backlog::default();
+        }
+    }
+}
+
+impl Link {
+    fn takes_requests(&self) -> bool {
+        self.writes == Writes::Open && self.trust != Trust::Replaced
+    }
+
+    fn may_read(&self, replies: &Backlog) -> bool {
+        let max_len = if self.trust == Trust::Replaced { MAX_MOVED_REPLY_BYTES } else { 0 };
+        self.connection.is_readable() && replies.len() <= max_len
+    }
+
+    /// After a failure, the primary's last replies may still be there to read.
+    fn send(&mut self, requests: &mut Backlog, fresh: &[u8]) {
+        match requests.send(&mut self.connection, fresh) {
+            Ok(len) => self.sent_bytes += len as u64,
+            Err(_) => self.writes = Writes::Failed,
+        }
+    }
+
+    fn end_writes(&mut self) {
+        if self.writes == Writes::Open && !self.connection.has_unsent() {
+            self.connection.end_writes();
+            self.writes = Writes::Ended;
+        }
+    }
+}
