@@ -1,7 +1,7 @@
 //! A load generator that does little enough work to keep up with one core of any server.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -66,7 +66,7 @@ pub fn preload_range(node: &Node, words: &str, range: Range<u64>) {
     const MAX_BATCH_BYTES: usize = 64 << 20;
     let template = Template::new(words);
     let depth = (MAX_BATCH_BYTES / template.bytes.len()).clamp(1, 500);
-    let (mut connection, mut buffer) = (Connection::new(node, Vec::new()), Vec::new());
+    let (mut connection, mut buffer) = (Connection::new(node.address(), Vec::new()), Vec::new());
     for start in range.clone().step_by(depth) {
         let numbers = start..range.end.min(start + depth as u64);
         connection.batch = template.bytes.repeat(numbers.clone().count());
@@ -85,12 +85,22 @@ pub fn run(
     node: &Node,
     words: &str,
     range: u64,
+    shape: (usize, usize),
+    goes_on: impl FnMut() -> bool,
+) -> Outcome {
+    run_at(node.address(), words, range, shape, goes_on)
+}
+
+pub fn run_at(
+    address: SocketAddr,
+    words: &str,
+    range: u64,
     (connections, depth): (usize, usize),
     mut goes_on: impl FnMut() -> bool,
 ) -> Outcome {
     let (template, mut rng, mut buffer) = (Template::new(words), fastrand::Rng::new(), Vec::new());
     let mut connections: Vec<_> =
-        (0..connections).map(|_| Connection::new(node, template.bytes.repeat(depth))).collect();
+        (0..connections).map(|_| Connection::new(address, template.bytes.repeat(depth))).collect();
     let mut send = |connection: &mut Connection| {
         connection
             .batch
@@ -119,8 +129,8 @@ pub fn run(
 }
 
 impl Connection {
-    fn new(node: &Node, batch: Vec<u8>) -> Self {
-        let stream = TcpStream::connect(node.address()).expect("connecting");
+    fn new(address: SocketAddr, batch: Vec<u8>) -> Self {
+        let stream = TcpStream::connect(address).expect("connecting");
         stream.set_nodelay(true).expect("setting TCP_NODELAY");
         Self { stream, batch, sent_at: Instant::now() }
     }

@@ -17,6 +17,7 @@ mod memory;
 mod mix;
 mod paced;
 mod process;
+mod relay;
 mod report;
 mod setup;
 mod stalls;
@@ -34,7 +35,7 @@ const PROGRAMS: [Program; 4] =
 /// The headings of their columns.
 const NAMES: [&str; PROGRAMS.len()] = ["Regent", "Redict", "Valkey 9.1", "Redis 8.8"];
 
-const SUITES: [(&str, fn()); 15] = [
+const SUITES: [(&str, fn()); 16] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
     ("delivery", throughput::delivery),
@@ -47,6 +48,7 @@ const SUITES: [(&str, fn()); 15] = [
     ("eviction", eviction::hit_rate),
     ("cache", cache::through_a_snapshot),
     ("failover", failover::times),
+    ("primary-port", relay::beside_haproxy),
     ("durability", durability::costs),
     ("groups", failover::many_groups),
     ("mix", mix::tail_latency),

@@ -12,9 +12,11 @@ pub const BOTH_CORES: &[usize] = &[0, 1];
 
 /// Pins every thread, and so those that it starts later.
 pub fn pin(node: &Node, cores: &[usize]) {
-    for task in
-        fs::read_dir(format!("/proc/{}/task", node.pid())).expect("listing threads").flatten()
-    {
+    pin_process(node.pid(), cores);
+}
+
+pub fn pin_process(pid: u32, cores: &[usize]) {
+    for task in fs::read_dir(format!("/proc/{pid}/task")).expect("listing threads").flatten() {
         // A thread may end between being listed and being pinned.
         let _ = sched_setaffinity(
             task.file_name().to_string_lossy().parse().ok().and_then(Pid::from_raw),

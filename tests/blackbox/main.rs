@@ -32,6 +32,8 @@ mod network;
 mod newer;
 mod odd_settings;
 mod odd_snapshots;
+mod primary_port;
+mod primary_port_access;
 mod products;
 mod quorum;
 mod recovery;

@@ -5,13 +5,14 @@ import threading
 import time
 
 import redis
-from lab import SERVER_PORT, Host
+from lab import PRIMARY_PORT, Host
 
 
 class History:
     def __init__(self, hosts: list[Host]) -> None:
         self.acknowledged: list[str] = []
         self.read: set[str] = set()
+        self.relayed_writes = 0
         self.reads = 0
         self.stale_reads = 0
         # The list's length after the latest write that was acknowledged.
@@ -20,7 +21,9 @@ class History:
         self._lock = threading.Lock()
         self._is_stopped = threading.Event()
         self._threads = [
-            threading.Thread(target=self._run, args=[host], daemon=True) for host in hosts
+            threading.Thread(target=self._run, args=[host, port], daemon=True)
+            for host in hosts
+            for port in host.client_ports
         ]
         for thread in self._threads:
             thread.start()
@@ -30,22 +33,23 @@ class History:
         for thread in self._threads:
             thread.join()
 
-    def _run(self, host: Host) -> None:
+    def _run(self, host: Host, port: int) -> None:
         """It stays with its server, as a client that is cut off from the Sentinels would."""
-        client = host.connect(SERVER_PORT)
+        client = host.connect(port)
         while not self._is_stopped.is_set():
-            for request in (self._write, self._read):
+            for request in (lambda: self._write(client, port), lambda: self._read(client)):
                 try:
-                    request(client)
+                    request()
                 except redis.RedisError:
                     time.sleep(0.01)
             time.sleep(0.004)
 
-    def _write(self, client: redis.Redis) -> None:
+    def _write(self, client: redis.Redis, port: int) -> None:
         value = str(next(self._values))
         length = client.execute_command("RPUSH", "log", value)
         with self._lock:
             self.acknowledged.append(value)
+            self.relayed_writes += port == PRIMARY_PORT
             self._length = length
 
     def _read(self, client: redis.Redis) -> None:

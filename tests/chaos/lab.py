@@ -12,7 +12,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-SERVER_PORT, SENTINEL_PORT = 6379, 26379
+SERVER_PORT, PRIMARY_PORT, SENTINEL_PORT = 6379, 6380, 26379
 PATIENCE_SECS = 120
 # The last host is a spare.
 HOST_NUMBERS = (1, 2, 3, 4)
@@ -41,6 +41,9 @@ def wait_until(what: str, holds: Callable[[], bool]) -> None:
 
 
 class Host:
+    # Each gets a client of its own.
+    client_ports: tuple[int, ...] = (SERVER_PORT,)
+
     def __init__(self, number: int, program: str, folder: Path, settings: str) -> None:
         self.name, self.address = f"host{number}", f"10.0.0.{number}"
         # What the other servers and the Sentinels call it.

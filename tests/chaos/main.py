@@ -2,7 +2,7 @@
 
 Arguments: the server program, how many failovers, and any more lines for each server's config. In
 place of those, `--group` has the servers share a file with the `group` line.
-The exit code is 1 if anything was lost. `scripts/chaos` runs this in namespaces of its own.
+The exit code is 1 if anything was lost or ran twice. `scripts/chaos` runs this in namespaces of its own.
 """
 
 import random
@@ -97,7 +97,7 @@ def build(program: str, folder: Path, settings: str) -> Operator:
     return Operator(machines, CHORES if "durability quorum" in settings else ("none",))
 
 
-def run(operator: Operator, failovers: int) -> tuple[History, set[str]]:
+def run(operator: Operator, failovers: int) -> tuple[History, list[str]]:
     hosts = operator.hosts
     for host in hosts:
         host.start()
@@ -116,26 +116,30 @@ def run(operator: Operator, failovers: int) -> tuple[History, set[str]]:
     )
     settle(hosts)
     history.stop()
-    return history, set(settle(hosts).server.execute_command("LRANGE", "log", 0, -1))
+    return history, list(settle(hosts).server.execute_command("LRANGE", "log", 0, -1))
 
 
 def main(program: str, failovers: int, settings: str) -> bool:
     with tempfile.TemporaryDirectory(prefix="regent-chaos.") as folder:
         operator = build(program, Path(folder), settings)
         try:
-            history, left = run(operator, failovers)
+            history, log = run(operator, failovers)
         except Exception:
-            for log in sorted(Path(folder).glob("*/*.log")):
-                print(log, *log.read_text().splitlines()[-30:], sep="\n", file=sys.stderr)
+            for path in sorted(Path(folder).glob("*/*.log")):
+                print(path, *path.read_text().splitlines()[-30:], sep="\n", file=sys.stderr)
             raise
         finally:
             for host in [*operator.hosts, operator.spare]:
                 host.kill()
-    harm = [len(set(history.acknowledged) - left), history.stale_reads, len(history.read - left)]
-    figures = [failovers, len(history.acknowledged), harm[0], history.reads, *harm[1:]]
+    left = set(log)
+    lost, twice = len(set(history.acknowledged) - left), len(log) - len(left)
+    harm = [lost, twice, history.stale_reads, len(history.read - left)]
+    writes = [len(history.acknowledged), history.relayed_writes]
+    figures = [failovers, *writes, *harm[:2], history.reads, *harm[2:]]
     name = Path(program).name + (", on the `group` line" if settings == GROUP_LINE else "")
     print(f"| {name} |", *(f"{figure} |" for figure in figures))
-    return bool(history.acknowledged) and not any(harm)
+    has_written = history.relayed_writes if settings == GROUP_LINE else history.acknowledged
+    return bool(has_written) and not any(harm)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from lab import Host, wait_until
 from members import Site
 
 # Their number shares no factor with that of the faults, so every pair comes up.
-CHORES = ("replace", "clone", "move", "wipe", "reset", "restart", "none")
+CHORES = ("replace", "clone", "move", "wipe", "reset", "restart", "hand over", "none")
 
 
 class MemberOperator(Operator):
@@ -26,6 +26,8 @@ class MemberOperator(Operator):
             for host in random.sample(self.hosts, len(self.hosts)):
                 host.stop()
                 start(host)
+        elif chore == "hand over":
+            hand_over(primary)
 
     def reset(self, hosts: list[Host]) -> None:
         for host in hosts:
@@ -55,6 +57,11 @@ class MemberOperator(Operator):
         new, self.spare = self.spare, old
         self.hosts[self.hosts.index(old)] = new
         return new
+
+
+def hand_over(primary: Host) -> None:
+    primary.sentinel.execute_command("SENTINEL", "FAILOVER", "lab")
+    wait_until("another primary is named", lambda: primary.named_primary() != primary.known_as)
 
 
 def start(host: Host) -> None:

@@ -1,4 +1,4 @@
-"""Hosts whose servers share one config file, with the `group` line and nothing but its secret."""
+"""Hosts whose servers share one config file, with the `group` line, its secret and a port."""
 
 import ctypes
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import redis
-from lab import HOST_NUMBERS, SERVER_PORT, Host, connect
+from lab import HOST_NUMBERS, PRIMARY_PORT, SERVER_PORT, Host, connect
 
 LIBC = ctypes.CDLL(None, use_errno=True)
 
@@ -39,6 +39,8 @@ class LocalConnection(redis.Connection):
 
 
 class Member(Host):
+    client_ports = (SERVER_PORT, PRIMARY_PORT)
+
     def __init__(self, number: int, program: str, config: Path) -> None:
         super().__init__(number, program, config.parent, settings="")
         self.known_as = f"db{number}"
@@ -86,7 +88,9 @@ class Site:
     def write_list(self, hosts: list[Host]) -> None:
         """Each server reads it at its next start."""
         entries = " ".join(f"{host.known_as}:{SERVER_PORT}" for host in hosts)
-        self._config.write_text(f"group lab {entries}\ngroup-secret-file {self._secret}\n")
+        self._config.write_text(
+            f"group lab {entries}\ngroup-secret-file {self._secret}\nprimary-port {PRIMARY_PORT}\n"
+        )
 
     def swap_names(self, one: Host, other: Host) -> None:
         one.known_as, other.known_as = other.known_as, one.known_as

@@ -78,6 +78,7 @@ pub struct Launch {
     pub(crate) login: Option<Box<[String; 2]>>,
     pub(crate) flags: Vec<String>,
     pub(crate) tls: Option<Arc<rustls::ClientConfig>>,
+    pub(crate) primary_port: Option<Box<Port>>,
     variables: Vec<(String, PathBuf)>,
     wrapper: Vec<String>,
     is_sentinel: bool,
@@ -95,6 +96,7 @@ impl Launch {
             variables: Vec::new(),
             wrapper: Vec::new(),
             tls: None,
+            primary_port: None,
             is_sentinel: false,
             has_config: false,
         }
@@ -166,6 +168,12 @@ impl Launch {
     /// Makes the node a replica of whatever listens on this loopback port.
     pub fn replica_of(self, port: u16) -> Launch {
         self.flags(["--replicaof", "127.0.0.1", &port.to_string()])
+    }
+
+    /// Sets `primary-port`, for [`Node::relayed_client`].
+    pub fn primary_port(mut self) -> Launch {
+        let number = self.primary_port.insert(Box::new(Port::reserve())).number();
+        self.set("primary-port", number)
     }
 
     /// Puts a file in the node's folder.

@@ -100,6 +100,17 @@ impl Node {
         self.connect(self.sentinel_address())
     }
 
+    /// Like [`Node::client`], to its [`Launch::primary_port`].
+    #[track_caller]
+    pub fn relayed_client(&self) -> Client {
+        self.connect(self.primary_address()).expect("connecting")
+    }
+
+    #[track_caller]
+    pub fn primary_address(&self) -> SocketAddr {
+        self.launch.primary_port.as_ref().expect("the node has a `primary_port`").address()
+    }
+
     fn connect(&self, address: SocketAddr) -> io::Result<Client> {
         let mut client = Client::try_connect(address)?;
         if let Some(config) = &self.launch.tls {

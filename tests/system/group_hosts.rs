@@ -103,6 +103,36 @@ fn a_client_from_another_host_is_denied_and_closed_whatever_it_sends_first() {
     }
 }
 
+#[test]
+fn primary_port_lends_a_client_from_another_host_neither_its_loopback_nor_its_trust() {
+    const PRIMARY_PORT: u16 = 6380;
+    if !is_in_namespace("-nm") {
+        return;
+    }
+    let mut hosts = build_hosts();
+    for host in &mut hosts {
+        let settings = format!("{LINES}primary-port {PRIMARY_PORT}\nenable-debug-command local\n");
+        fs::write(host.dir.path().join("regent.conf"), settings).unwrap();
+        host.start();
+    }
+    let primary = wait_until_whole(&hosts);
+    for (index, host) in hosts.iter().enumerate() {
+        let address = (host.address, PRIMARY_PORT).into();
+        let mut stranger = Client::connect(address);
+        stranger.send("SET k v");
+        check_denied(stranger, address, "a write");
+
+        let mut local = host.local_client(PRIMARY_PORT).unwrap();
+        local.check("EXISTS k => 0");
+        let reply = local.call("DEBUG SLEEP 0");
+        assert_eq!(reply.as_error().is_none(), index == primary, "{}", show(&reply));
+    }
+
+    assert_eq!(hosts[primary].ask(SERVER_PORT, "CONFIG SET protected-mode no").unwrap(), "OK");
+    let mut remote = Client::connect((hosts[(primary + 1) % 3].address, PRIMARY_PORT).into());
+    assert!(remote.text("CLIENT INFO").contains(" addr=192.0.2.100:"));
+}
+
 fn check_failover(hosts: &mut [Host; 3]) {
     let old = wait_until_whole(hosts);
     let mut client = hosts[old].local_client(SERVER_PORT).unwrap();

@@ -6,6 +6,7 @@ mod data;
 mod files;
 mod lua;
 mod protocol;
+mod relay;
 mod replica;
 mod settings;
 mod slabs;
@@ -13,7 +14,7 @@ mod watcher;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 13] = [
+pub const TARGETS: [(&str, Target); 15] = [
     ("acl", settings::acl_rules),
     ("aof", files::aof),
     ("commands", data::commands),
@@ -21,11 +22,13 @@ pub const TARGETS: [(&str, Target); 13] = [
     ("glob", protocol::glob_pattern),
     ("lua", lua::libraries),
     ("rdb", files::rdb),
+    ("relay", relay::frames),
     ("replication", replica::session),
     ("reply", protocol::replies),
     ("request", protocol::requests),
     ("restore", data::restore),
     ("sentinel", watcher::session),
+    ("session", relay::session),
     ("slabs", slabs::changes),
 ];
 

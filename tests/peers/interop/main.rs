@@ -5,6 +5,7 @@ mod files;
 mod forecast;
 mod migration;
 mod newer;
+mod primary_port;
 mod recipes;
 mod replication;
 mod sentinel;

@@ -44,7 +44,11 @@ impl Client {
     pub fn send(&mut self, requests: &[Request]) -> io::Result<()> {
         let mut bytes = Vec::new();
         requests.iter().for_each(|request| encode_request(&mut bytes, request));
-        self.stream.write_all(&bytes)
+        self.send_bytes(&bytes)
+    }
+
+    pub fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.stream.write_all(bytes)
     }
 
     pub fn reply(&mut self) -> io::Result<Frame> {

@@ -2,7 +2,7 @@
 
 use crate::faults::Fault;
 use crate::plan::{Persistence, Plan};
-use crate::site::{DATA, GROUP, Node, SERVER_PORT};
+use crate::site::{DATA, GROUP, Node, PRIMARY_PORT, SERVER_PORT};
 use crate::workload::Habit;
 
 /// With the habit of filling a cache.
@@ -65,6 +65,7 @@ fn member_lines(plan: &Plan) -> Vec<String> {
     let mut lines = vec![
         format!("group-secret {}", "5e".repeat(32)),
         format!("group-down-after {}", plan.down_after.as_millis()),
+        format!("primary-port {PRIMARY_PORT}"),
     ];
     if !plan.has_quorum() {
         lines.push("durability async".to_owned());

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::faults::Fault;
-use crate::themes::{FOUNDING, MEMBERSHIP, THEMES, Theme};
+use crate::themes::{FOUNDING, MAINTENANCE, MEMBERSHIP, THEMES, Theme};
 use crate::workload::Habit;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -185,8 +185,10 @@ impl Plan {
         self.server_count = self.server_count.max(3);
         self.uses_names = rng.bool();
         self.has_reader = rng.u8(..4) == 0;
-        if rng.u8(..6) == 0 {
-            self.follow(&MEMBERSHIP, rng);
+        match rng.u8(..6) {
+            0 => self.follow(&MEMBERSHIP, rng),
+            1 => self.follow(&MAINTENANCE, rng),
+            _ => {}
         }
         if rng.u8(..3) == 0 {
             self.founding_faults = (0..3).map(|_| pick(rng, FOUNDING)).collect();

@@ -62,6 +62,7 @@ const PATHS: &[Path] = &[
     path("a founding waits for a member", "can't be founded yet", GROUP_LINE),
     path("a member waits for a primary", "waits for group", GROUP_LINE),
     path("a Sentinel that has gone is forgotten", "-forgotten", GROUP_LINE),
+    path("sessions are passed on", "clients of primary-port on to", GROUP_LINE),
     path("a restarted primary goes on", "goes on as one", &[Mode::CacheMembers]),
 ];
 

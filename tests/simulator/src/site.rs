@@ -51,6 +51,7 @@ pub const GROUP_FILE: &str = "dump.rdb.group";
 pub const SENTINEL_FILE: &str = "dump.rdb.sentinel";
 const CONFIG: &str = "/etc/node.conf";
 pub const SERVER_PORT: u16 = 6379;
+pub const PRIMARY_PORT: u16 = 6380;
 const SENTINEL_PORT: u16 = 26379;
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
@@ -224,6 +225,10 @@ sentinel failover-timeout {GROUP} 10000
     pub fn address(self) -> SocketAddr {
         let port = if self.is_sentinel() { SENTINEL_PORT } else { SERVER_PORT };
         SocketAddr::new(world(|world| world.hosts[self.0].ip), port)
+    }
+
+    pub fn primary_address(self) -> SocketAddr {
+        SocketAddr::new(self.address().ip(), PRIMARY_PORT)
     }
 
     pub fn read_config(self) -> String {

@@ -79,6 +79,13 @@ pub const MEMBERSHIP: Theme = Theme {
     settings: &[],
 };
 
+/// Another, in which no client of `primary-port` may be interrupted.
+pub const MAINTENANCE: Theme = Theme {
+    faults: &[Handover, SentinelFailover, SentinelFailovers, Restart, RollingUpdate],
+    habits: &[],
+    settings: &[],
+};
+
 /// The faults that need no primary, and so can meet a group that is being founded.
 pub const FOUNDING: &[Fault] = &[
     Partition,

@@ -10,6 +10,7 @@ mod logs;
 mod losses;
 mod quorum;
 mod release;
+mod sessions;
 
 use std::fmt;
 
@@ -17,12 +18,13 @@ use resp_codec::Frame;
 
 pub use self::conduct::check_conduct;
 pub use self::epochs::{Epochs, Shown, check_config_epoch, check_elections, check_vote};
-pub use self::errors::check_error;
+pub use self::errors::{check_error, check_relayed_error};
 pub use self::excuses::{Limit, is_every_copy_gone, judge};
 pub use self::group::{check_config_file, check_foundings, latest_group, note_folders};
 pub use self::ledger::{Contents, DONE, Fact, JOBS, LISTS, Ledger, MARKS, Manner, Source};
 pub use self::quorum::{has_only_lost_founder, may_found_rival, may_need_force, still_blank};
 pub use self::release::check_release;
+pub use self::sessions::may_interrupt;
 use crate::client::number;
 use crate::site::Node;
 
@@ -45,6 +47,7 @@ pub enum Breach {
     Election,
     Membership,
     RivalGroup,
+    Session,
 }
 
 impl fmt::Display for Breach {
@@ -65,6 +68,7 @@ impl fmt::Display for Breach {
             Self::Starvation => "work was held up on a healthy server",
             Self::Membership => "the voters are not who they should be",
             Self::RivalGroup => "a rival group was founded",
+            Self::Session => "a client of primary-port did not keep its session",
             Self::Election => "the Sentinels broke a rule of their elections",
         })
     }

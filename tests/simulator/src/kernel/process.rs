@@ -23,6 +23,8 @@ pub struct Process {
     pub ended_at: Option<Duration>,
     /// Its host has lost power since it began.
     pub lost_power: bool,
+    /// It has been sent SIGTERM.
+    pub was_terminated: bool,
     pub(super) working_folder: PathBuf,
     /// The first is there from the start, so that an early signal is kept.
     pub(super) pollers: Vec<PollerId>,
@@ -56,6 +58,7 @@ pub(super) struct Calls {
 #[derive(Debug)]
 struct Task(TaskId);
 
+const FIRST_PROCESS_ID: u32 = 100;
 /// The wall clock at the start of every run: 2026-01-01.
 const START_UNIX: Duration = Duration::from_secs(1_767_225_600);
 
@@ -81,6 +84,7 @@ impl World {
             began_at: clock::now(),
             ended_at: None,
             lost_power: false,
+            was_terminated: false,
             working_folder: "/".into(),
             pollers: vec![self.pollers.len()],
             has_taken_poller: false,
@@ -102,7 +106,13 @@ impl World {
         self.end_process(process, ProcessState::Killed);
     }
 
+    /// The host of the process that calls itself by this ID.
+    pub fn host_of(&self, process_id: u32) -> HostId {
+        self.processes[(process_id - FIRST_PROCESS_ID) as usize].host
+    }
+
     pub fn terminate(&mut self, process: ProcessId) {
+        self.processes[process].was_terminated = true;
         for poller in self.processes[process].pollers.clone() {
             self.report(poller, Event::Signal(Signal::Terminate));
         }
@@ -190,7 +200,7 @@ impl Platform for Calls {
     }
 
     fn process_id(&self) -> u32 {
-        self.process as u32 + 100
+        self.process as u32 + FIRST_PROCESS_ID
     }
 
     fn write_stdout(&self, text: &[u8]) -> io::Result<()> {

@@ -1,5 +1,5 @@
-//! The clients. Each finds the primary through the Sentinels, checks its role as libraries do, and
-//! reports all that it sees to the ledger.
+//! The clients. All but the `relayed` ones find the primary through the Sentinels, and check its role as
+//! libraries do. Each reports all that it sees to the ledger.
 
 mod byways;
 mod cache;
@@ -8,6 +8,7 @@ mod leases;
 mod listening;
 mod lists;
 mod monitoring;
+mod relayed;
 
 use std::io;
 use std::time::Duration;
@@ -39,6 +40,8 @@ pub enum Habit {
     WatchesSentinels,
     BorrowsName,
     RenewsLeases,
+    AppendsByRelay,
+    PassesMessagesByRelay,
 }
 
 /// One connection to a server.
@@ -63,6 +66,9 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 impl Habit {
     const STANDING: [Self; 4] =
         [Self::Appends, Self::Appends, Self::ReadsReplicas, Self::WatchesSentinels];
+    /// With a `group` line, these stand too.
+    const RELAYED: [Self; 3] =
+        [Self::AppendsByRelay, Self::AppendsByRelay, Self::PassesMessagesByRelay];
     pub const OPTIONAL: [Self; 11] = [
         Self::TakesJobs,
         Self::Subscribes,
@@ -90,6 +96,8 @@ impl Habit {
             Self::RunsCode => Step::InSession(byways::run_code),
             Self::Glimpses => Step::InSession(glimpses::glimpse),
             Self::RenewsLeases => Step::InSession(leases::renew),
+            Self::AppendsByRelay => Step::Roaming(relayed::append),
+            Self::PassesMessagesByRelay => Step::Roaming(relayed::pass_messages),
             Self::WatchesQueues => Step::Roaming(monitoring::watch_queues),
             Self::WatchesSentinels => Step::Roaming(monitoring::watch_sentinels),
             Self::BorrowsName => Step::Roaming(monitoring::borrow_name),
@@ -104,7 +112,8 @@ pub fn start_clients() {
         archive.start();
         state(|state| state.archive = Some(archive));
     }
-    for habit in Habit::STANDING.into_iter().chain(plan().habits.iter().copied()) {
+    let relayed = Habit::RELAYED.into_iter().filter(|_| plan().has_group_line());
+    for habit in Habit::STANDING.into_iter().chain(relayed).chain(plan().habits.iter().copied()) {
         world(|world| {
             let host = world.add_host();
             world.start_process(host, "client", move || run(habit));
