@@ -276,10 +276,11 @@ fn a_request_to_a_frozen_primary_is_never_sent_to_the_next() {
     members.servers[members.wait_until_settled()].check(r#"GET n => "1""#);
 }
 
+/// With the quorum, the primary would need an election to go on.
 #[test]
 fn a_handover_that_is_called_off_leaves_the_sessions_where_they_were() {
     let mut members =
-        Members::start(|launch| launch.primary_port().set("group-down-after", 60_000));
+        Members::start(|launch| launch.primary_port().flags(CACHE).set("group-down-after", 60_000));
     let primary = members.primary();
     let frozen = (primary + 1) % 3;
     let mut staying: Vec<_> =

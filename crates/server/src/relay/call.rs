@@ -4,11 +4,13 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use event_loop::{Connection, Readiness, Received};
+use group::Refusal;
 use resp_codec::encode_request;
 use wire::printable;
-use wire::relay::{ACCEPTED, Introduction, REFUSED};
+use wire::relay::{ACCEPTED, Claim, Introduction, REFUSED};
 
 use super::lines::Permit;
+use crate::clients::FULL;
 use crate::network::Outgoing;
 
 /// None of the client's bytes go out before the answer, since until then the connection has a member's rights.
@@ -18,6 +20,7 @@ pub(super) struct Call {
     received: Vec<u8>,
     /// `None` once the other host has taken the connection. A primary that is busy may take its time.
     dial_deadline: Option<Instant>,
+    is_new: bool,
     _permit: Permit,
 }
 
@@ -43,7 +46,8 @@ impl Call {
         let mut unsent = Vec::new();
         encode_request(&mut unsent, &introduction.words());
         let dial_deadline = Some(now + DIAL_PATIENCE);
-        Self { connection, unsent, received: Vec::new(), dial_deadline, _permit: permit }
+        let is_new = matches!(introduction.claim, Claim::New { .. });
+        Self { connection, unsent, received: Vec::new(), dial_deadline, is_new, _permit: permit }
     }
 
     pub fn handle_readiness(&mut self, readiness: Readiness) {
@@ -64,8 +68,15 @@ impl Call {
         if !self.connection.is_established()? {
             return Ok(Answer::Pending);
         }
-        if let Some(refusal) = self.connection.refusal() {
-            return Err(io::Error::other(format!("it {refusal}")));
+        match self.connection.refusal() {
+            None => {}
+            // One that has a session waits for room instead.
+            Some(Refusal::Other(error))
+                if self.is_new && FULL.strip_prefix("ERR ") == Some(error) =>
+            {
+                return Ok(Answer::Refused(FULL.into()));
+            }
+            Some(refusal) => return Err(io::Error::other(format!("it {refusal}"))),
         }
         let written = self.connection.write(&self.unsent)?;
         self.unsent.drain(..written);
