@@ -65,18 +65,17 @@ impl Call {
         } else if self.dial_deadline.is_some_and(|deadline| now >= deadline) {
             return Err(io::ErrorKind::TimedOut.into());
         }
-        if !self.connection.is_established()? {
-            return Ok(Answer::Pending);
-        }
+        let is_established = self.connection.is_established();
         match self.connection.refusal() {
             None => {}
-            // One that has a session waits for room instead.
-            Some(Refusal::Other(error))
-                if self.is_new && FULL.strip_prefix("ERR ") == Some(error) =>
-            {
+            // A client that has a session waits for room instead.
+            Some(refusal) if self.is_new && is_full(refusal) => {
                 return Ok(Answer::Refused(FULL.into()));
             }
             Some(refusal) => return Err(io::Error::other(format!("it {refusal}"))),
+        }
+        if !is_established? {
+            return Ok(Answer::Pending);
         }
         let written = self.connection.write(&self.unsent)?;
         self.unsent.drain(..written);
@@ -109,4 +108,8 @@ impl Call {
             None => Err(io::Error::other(printable(error))),
         }
     }
+}
+
+fn is_full(refusal: &Refusal) -> bool {
+    matches!(refusal, Refusal::Other(cause) if FULL.strip_prefix("ERR ") == Some(cause))
 }
