@@ -141,9 +141,9 @@ pub(crate) fn accept(ctx: &mut Ctx<'_>, mut socket: Socket) {
 }
 
 /// Moves what can be moved between clients and the primary. It may be called during a script.
-pub(crate) fn carry(ctx: &mut Ctx<'_>) {
+pub(crate) fn carry(ctx: &mut Ctx<'_>, scratch: &mut [u8]) {
     follow_primary(ctx);
-    for index in ctx.relay.pipes.poll(ctx.process) {
+    for index in ctx.relay.pipes.poll(scratch, ctx.process) {
         place(ctx, index);
     }
     ctx.relay.pipes.dial(ctx.process);

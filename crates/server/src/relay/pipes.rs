@@ -23,8 +23,6 @@ pub(super) struct Pipes {
     timers: Timers<usize>,
     lines: Lines,
     dialler: Dialler,
-    /// Every read goes here. It is allocated with the first.
-    scratch: Vec<u8>,
     is_stopping: bool,
     /// Why the last call failed, unless one has been answered since.
     failure: Option<String>,
@@ -43,8 +41,6 @@ enum Conduit {
     Farewell(Box<Farewell>),
 }
 
-/// As much as the primary takes from a client in one turn.
-const READ_BYTES: usize = 128 * 1024;
 /// How long a new client waits for a primary, beyond `group-down-after`. It allows for several elections.
 const ELECTION_PATIENCE: Duration = Duration::from_secs(10);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
@@ -58,7 +54,6 @@ impl Pipes {
             timers: Timers::default(),
             lines: Lines::new(waker.clone()),
             dialler: Dialler::new(waker),
-            scratch: Vec::new(),
             is_stopping: false,
             failure: None,
             complained_at: None,
@@ -147,7 +142,7 @@ impl Pipes {
     }
 
     /// Gives one step to each that has work. Returns those that need a server.
-    pub fn poll(&mut self, process: &Process) -> Vec<usize> {
+    pub fn poll(&mut self, scratch: &mut [u8], process: &Process) -> Vec<usize> {
         let now = process.clock.now();
         while let Some(index) = self.timers.poll_due(now) {
             self.slots[index].timer = None;
@@ -158,7 +153,7 @@ impl Pipes {
         for place in 0..count {
             let index = self.ready[place];
             self.slots[index].is_ready = false;
-            match self.step(index, process) {
+            match self.step(index, scratch, process) {
                 Step::Wait => {}
                 Step::Again => self.schedule(index),
                 Step::Seek => seekers.push(index),
@@ -243,11 +238,10 @@ impl Pipes {
         self.schedule(index);
     }
 
-    fn step(&mut self, index: usize, process: &Process) -> Step {
-        self.scratch.resize(READ_BYTES, 0);
+    fn step(&mut self, index: usize, scratch: &mut [u8], process: &Process) -> Step {
         let turn = &mut Turn {
             now: process.clock.now(),
-            scratch: &mut self.scratch,
+            scratch,
             upstream: process.config.replicaof.as_ref(),
             is_stopping: self.is_stopping,
         };

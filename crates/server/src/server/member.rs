@@ -3,7 +3,7 @@
 use config::Loaded;
 use platform::hash;
 
-use super::{Server, guest, roles};
+use super::{Server, execution, guest, roles};
 use crate::group::{self, GroupDriver};
 use crate::relay::{self, Relay};
 
@@ -39,7 +39,9 @@ pub(super) fn carry(server: &mut Server) {
     let accepted = server.listeners.take_for_primary();
     let Some(mut ctx) = server.relay() else { return };
     accepted.into_iter().for_each(|socket| relay::accept(&mut ctx, socket));
-    relay::carry(&mut ctx);
+    execution::with_read_buffer(server, |server, buffer| {
+        server.relay().iter_mut().for_each(|ctx| relay::carry(ctx, buffer));
+    });
 }
 
 /// Puts keys in the same order as the other members do. A server that has joined with data must wait

@@ -25,12 +25,15 @@ pub(crate) struct Shutdown {
     relay_deadline: Option<Instant>,
 }
 
+#[derive(Clone, Copy)]
 struct Pending {
     flags: ShutdownFlags,
     /// When to stop waiting for replicas.
     deadline: Instant,
     /// While it hands its role to a replica, when to stop waiting for that.
     handover_deadline: Option<Instant>,
+    /// It has followed another server since it last tried to hand over.
+    has_followed: bool,
 }
 
 /// A replica in step takes over in milliseconds, and Sentinels need a second at most to hear of it.
@@ -70,7 +73,10 @@ pub(crate) fn poll(server: &mut Server) {
     if let Some(signal) = server.shutdown.signal.take() {
         obey(server, signal);
     }
-    let Some(Pending { flags, deadline, handover_deadline }) = server.shutdown.pending else {
+    hand_over_if_promoted(server);
+    let Some(pending @ Pending { flags, deadline, handover_deadline, .. }) =
+        server.shutdown.pending
+    else {
         return;
     };
     if let Some(handover_deadline) = handover_deadline {
@@ -81,7 +87,7 @@ pub(crate) fn poll(server: &mut Server) {
         {
             return;
         }
-        server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline: None });
+        server.shutdown.pending = Some(Pending { handover_deadline: None, ..pending });
         server.sessions.pauses.begin(Purpose::Shutdown, Scope::Writes, None);
     }
     let is_awaited = awaits_relay(server) || server.replication.has_lagging_replicas();
@@ -152,15 +158,9 @@ fn begin(server: &mut Server, flags: ShutdownFlags) {
     };
     let earlier = server.shutdown.pending.take().map(|pending| pending.deadline);
     let deadline = earlier.into_iter().fold(server.process.clock.after(patience), Instant::min);
-    let handover_deadline =
-        Some(server.process.clock.after(patience.min(MAX_HANDOVER))).filter(|&at| {
-            flags.contains(ShutdownFlags::FAILOVER)
-                && !patience.is_zero()
-                && server.process.identity.mode == Mode::Server
-                && !server.scripts.is_running()
-                && roles::hand_over(server, at)
-        });
-    server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline });
+    let handover_deadline = hand_over(server, flags, patience);
+    let has_followed = false;
+    server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline, has_followed });
     if handover_deadline.is_some() {
         return;
     }
@@ -169,6 +169,29 @@ fn begin(server: &mut Server, flags: ShutdownFlags) {
         info!("Waiting for replicas before shutting down.");
         server.replication.request_acks();
     }
+}
+
+/// Returns until when to wait for the handover, if one has begun.
+fn hand_over(server: &mut Server, flags: ShutdownFlags, patience: Duration) -> Option<Instant> {
+    Some(server.process.clock.after(patience.min(MAX_HANDOVER))).filter(|&at| {
+        flags.contains(ShutdownFlags::FAILOVER)
+            && !patience.is_zero()
+            && server.process.identity.mode == Mode::Server
+            && !server.scripts.is_running()
+            && roles::hand_over(server, at)
+    })
+}
+
+/// A server that is stopping may still be made the primary, by one that does not know.
+fn hand_over_if_promoted(server: &mut Server) {
+    let Some(mut pending) = server.shutdown.pending else { return };
+    if server.replication.is_replica() {
+        pending.has_followed |= !server.replication.is_failing_over();
+    } else if mem::take(&mut pending.has_followed) {
+        let patience = pending.deadline - server.process.clock.now();
+        pending.handover_deadline = hand_over(server, pending.flags, patience);
+    }
+    server.shutdown.pending = Some(pending);
 }
 
 fn awaits_relay(server: &mut Server) -> bool {

@@ -30,7 +30,9 @@ pub(crate) use self::effects::{handle_expired, with_db};
 use self::outbox::Sinks;
 pub(crate) use self::outbox::{Destination, Outbox};
 pub(crate) use self::publish::PublishCtx;
-pub(crate) use self::scheduler::{Scheduler, apply_stranded, serve_ready_clients};
+pub(crate) use self::scheduler::{
+    Scheduler, apply_stranded, serve_ready_clients, with_read_buffer,
+};
 use crate::admission::{Admission, DENIED, Source, admit};
 use crate::clients;
 use crate::handler::Rows;

@@ -58,15 +58,26 @@ impl Scheduler {
             pace: Pace::default(),
         }
     }
+
+    fn take_buffer(&mut self) -> Vec<u8> {
+        match mem::take(&mut self.received) {
+            lent if lent.is_empty() => vec![0; READ_BYTES + MAX_COMPLETION_BYTES],
+            buffer => buffer,
+        }
+    }
+}
+
+/// Lends the room for one read.
+pub(crate) fn with_read_buffer(server: &mut Server, work: impl FnOnce(&mut Server, &mut [u8])) {
+    let mut buffer = server.scheduler.take_buffer();
+    work(server, &mut buffer[..READ_BYTES]);
+    server.scheduler.received = buffer;
 }
 
 /// Gives each client that has input one share of the turn.
 pub(crate) fn serve_ready_clients(server: &mut Server) {
     // A long script comes here again from further down the stack, and carries on with the round.
-    let mut received = mem::take(&mut server.scheduler.received);
-    if received.is_empty() {
-        received = vec![0; READ_BYTES + MAX_COMPLETION_BYTES];
-    }
+    let mut received = server.scheduler.take_buffer();
     if !server.scripts.is_running()
         && let Some(id) =
             server.scheduler.export.poll(&mut server.sessions, server.process.clock.now())
