@@ -100,6 +100,27 @@ fn a_slow_command_deposes_one_primary_and_silences_no_sentinel() {
 }
 
 #[test]
+fn a_member_that_is_made_the_primary_while_it_stops_hands_over_again() {
+    let mut members = Members::start(|launch| launch.primary_port().flags(CACHE));
+    let primary = members.primary();
+    let stopping = (primary + 1) % 3;
+    // The relay waits for this connection, which keeps the member from exiting for two seconds.
+    let mut slow = members.servers[stopping].relayed_client();
+    slow.ok(["SET", "large", &"v".repeat(1 << 20)]);
+    slow.send_raw("GET large\r\n".repeat(30));
+    wait_until("it reads", || members.servers[primary].info().get("cmdstat_get").is_some());
+    members.wait_until_settled();
+
+    members.servers[stopping].signal(Signal::TERM);
+    members.servers[stopping].wait_for_log("User requested shutdown");
+    let port = members.servers[stopping].port();
+    members.servers[primary].check(&format!("FAILOVER TO 127.0.0.1 {port}"));
+    assert!(members.servers[stopping].wait_for_exit().success());
+    let logs: String = members.servers.iter().map(Node::log).collect();
+    assert_eq!(logs.matches("failover request from its primary").count(), 2);
+}
+
+#[test]
 fn a_primary_that_is_stopped_hands_over_first() {
     for flags in [&[][..], &CACHE] {
         let mut members = Members::start(|launch| launch.flags(flags));

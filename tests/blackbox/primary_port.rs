@@ -1,6 +1,7 @@
 //! `primary-port`: what a client keeps through a failover, and when it is closed.
 
 use std::collections::BTreeSet;
+use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
@@ -201,6 +202,85 @@ fn large_requests_and_unread_replies_cross_a_failover_whole() {
         (0..5).for_each(|_| assert!(client.read().text() == value));
         client.check("SET k v => OK");
     }
+}
+
+#[test]
+fn limits_on_memory_and_replicas_cause_no_error_in_a_planned_failover() {
+    let members = Members::start(|launch| {
+        let launch = launch.primary_port().flags(CACHE);
+        launch.set("maxmemory-clients", "2mb").set("min-replicas-to-write", 2)
+    });
+    let mut writers = clients(&members, "");
+    let padding = " ".repeat(10_000);
+    let mut load =
+        |number| writers[0].text(["SCRIPT", "LOAD", &format!("return {number}{padding}")]);
+    let shas: Vec<_> = (0..300).map(&mut load).collect();
+    check_each(&mut writers, "RPUSH spare# job");
+    let mut workers = clients(&members, "");
+    send_each(&mut workers, "BLMOVE jobs# working LEFT RIGHT 0");
+    let old = members.primary();
+    members.servers[old].wait_for_info("blocked_clients", 3);
+    members.servers.iter().for_each(|server| server.check("CONFIG SET maxmemory 1"));
+
+    writers[0].check("CLIENT PAUSE 60000 WRITE");
+    send_each(&mut writers, "RENAME spare# jobs#");
+    members.servers[old]
+        .check(&format!("FAILOVER TO 127.0.0.1 {}", members.servers[(old + 1) % 3].port()));
+    check_each(&mut writers, &format!("=> OK\nEVALSHA {} 0 => 299", shas[299]));
+    check_each(&mut workers, "=> \"job\"\nBLMOVE jobs# working LEFT RIGHT 0 => -OOM ...");
+}
+
+#[test]
+fn a_client_that_stops_sending_in_a_failover_has_its_requests_run() {
+    let mut members =
+        Members::start(|launch| launch.primary_port().flags(CACHE).set("group-down-after", 60_000));
+    let old = members.primary();
+    let successor = (old + 1) % 3;
+    members.servers[successor].signal(Signal::STOP);
+    let mut streams = [old, (old + 2) % 3].map(|index| {
+        let stream = TcpStream::connect(members.servers[index].primary_address()).unwrap();
+        let mut client = Client::over(stream.try_clone().unwrap()).unwrap();
+        client.check(&format!("SET n{index} 0"));
+        (stream, client, index)
+    });
+    let target = members.servers[successor].port();
+    members.servers[old].check(&format!("FAILOVER TO 127.0.0.1 {target}"));
+    for (stream, client, index) in &mut streams {
+        client.send(format!("INCR n{index}"));
+        stream.shutdown(Shutdown::Write).unwrap();
+        assert!(client.is_silent_for(Duration::from_millis(100)));
+    }
+    members.servers[successor].signal(Signal::CONT);
+    for (_, client, _) in &mut streams {
+        assert_eq!(client.wait_for_close(), b":1\r\n");
+    }
+}
+
+#[test]
+fn a_relay_takes_a_slow_reader_s_replies_when_the_role_goes_and_comes_back_unseen() {
+    let mut members =
+        Members::start(|launch| launch.primary_port().flags(CACHE).set("group-down-after", 60_000));
+    let first = members.primary();
+    let [second, bystander] = [(first + 1) % 3, (first + 2) % 3];
+    let value = "v".repeat(1 << 20);
+    let mut slow = members.servers[bystander].relayed_client();
+    slow.ok(["SET", "large", &value]);
+    slow.send_raw("GET large\r\n".repeat(14));
+    wait_until("they have run", || {
+        members.servers[first].info().part("cmdstat_get", "calls") == Some("14")
+    });
+
+    members.servers[bystander].signal(Signal::STOP);
+    for (from, to) in [(first, second), (second, first)] {
+        let [from, to] = [&members.servers[from], &members.servers[to]];
+        to.wait_in_sync_with(from);
+        from.check(&format!("FAILOVER TO 127.0.0.1 {}", to.port()));
+        to.wait_for_info("role", "master");
+    }
+    members.servers[bystander].signal(Signal::CONT);
+    members.servers[second].wait_for_info("primary_port_resumed_sessions", 1);
+    (0..14).for_each(|_| assert!(slow.read().text() == value));
+    slow.check("SET k v => OK");
 }
 
 #[test]

@@ -117,6 +117,11 @@ impl Connection {
         self.readiness.readable || self.tls.as_ref().is_some_and(|tls| tls.may_have_input())
     }
 
+    /// Whether the other end has stopped sending, though some of its bytes may be unread.
+    pub fn has_heard_close(&self) -> bool {
+        self.readiness.closed
+    }
+
     /// Whether a write may take something. If not, an event will come when it can.
     #[inline]
     pub fn is_writable(&self) -> bool {

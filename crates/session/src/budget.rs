@@ -41,7 +41,8 @@ impl Sessions {
 
     fn recount(&mut self, id: ClientId) {
         if let Some(client) = self.clients.get(id) {
-            let is_counted = client.kind == Kind::Normal && !client.no_evict;
+            let is_counted =
+                client.kind == Kind::Normal && !client.no_evict && !client.login.is_member();
             let bytes = if is_counted { self.memory_usage(client) } else { 0 };
             self.clients.set_counted_bytes(id, bytes);
         }

@@ -85,12 +85,21 @@ impl Pauses {
 
     /// Whether a waiting client stays although it has stopped sending. Its requests must still run
     /// if it waits only for the server's own work, which the peers do without a wait.
+    /// A failover is such work to a client of `primary-port`.
     pub fn outlasts_input(&self, client: &Client) -> bool {
-        let ordered =
-            [Purpose::Operator, Purpose::Shutdown, Purpose::Failover, Purpose::Transition];
-        client.kind == Kind::Normal
-            && client.wait.is_some_and(|wait| matches!(wait.reason, Reason::Pause | Reason::Server))
-            && !ordered.into_iter().any(|purpose| self.has(purpose))
+        let ordered: &[Purpose] = match client.is_portable {
+            true => &[Purpose::Operator, Purpose::Shutdown],
+            false => {
+                &[Purpose::Operator, Purpose::Shutdown, Purpose::Failover, Purpose::Transition]
+            }
+        };
+        match client.wait.map(|wait| wait.reason) {
+            // What is popped for a client that has already gone would be lost.
+            _ if client.kind != Kind::Normal || client.was_blocked => false,
+            Some(Reason::Handover) => true,
+            Some(Reason::Pause | Reason::Server) => !ordered.iter().any(|&it| self.has(it)),
+            _ => false,
+        }
     }
 
     /// Whether a request with these flags must wait.

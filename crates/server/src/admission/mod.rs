@@ -265,7 +265,10 @@ fn check_write(node: &mut impl Node, request: Request<'_>) -> Result {
     match source {
         // Eviction must not run in the middle of a script.
         Source::Client if !node.is_running_script() => {
-            if !node.make_room() && (grows || is_queued(row, in_multi)) {
+            if !node.make_room()
+                && (grows || is_queued(row, in_multi))
+                && !node.sessions().clients[id].was_blocked
+            {
                 node.check_memory()?;
             }
             // A server that cannot save fails its health check too, so that monitoring finds out.

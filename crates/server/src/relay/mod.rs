@@ -28,6 +28,7 @@ use ::commands::Args;
 use config::HostPort;
 use event_loop::{Readiness, Waker};
 use session::{ClientId, Sessions, Socket};
+use wire::ReplId;
 
 use self::departure::Departure;
 use self::pipe::Wish;
@@ -46,6 +47,8 @@ pub(crate) struct Relay {
     pipes: Pipes,
     /// Where new clients go.
     primary: Primary,
+    /// The replication ID that this member last had. Each new primary makes another.
+    history: Option<ReplId>,
     reception: Reception,
     departure: Departure,
 }
@@ -79,6 +82,7 @@ impl Relay {
         Self {
             pipes: Pipes::new(waker),
             primary: Primary::Unknown,
+            history: None,
             reception: Reception::default(),
             departure: Departure::default(),
         }
@@ -175,6 +179,10 @@ pub(crate) fn conclude_handover(ctx: &mut Ctx<'_>) {
 }
 
 fn follow_primary(ctx: &mut Ctx<'_>) {
+    let history = ctx.replication.history_id();
+    if ctx.relay.history.replace(history).is_some_and(|known| known != history) {
+        ctx.relay.pipes.handle_failover(ctx.process.clock.now());
+    }
     let upstream = ctx.process.config.replicaof.as_ref();
     let primary = match upstream.filter(|_| !ctx.replication.is_failing_over()) {
         Some(address) if matches!(&ctx.relay.primary, Primary::At(known) if known == address) => {

@@ -116,6 +116,8 @@ pub(super) struct Turn<'a> {
     /// The server that this member follows.
     pub upstream: Option<&'a HostPort>,
     pub is_stopping: bool,
+    /// The role has just changed hands, though it may be back where it was.
+    pub is_after_failover: bool,
 }
 
 /// A primary that has handed over says so as soon as its successor has answered it.
@@ -334,7 +336,10 @@ impl Pipe {
                 link.end_writes();
             }
         }
-        if link.may_read(&client.replies) {
+        if link.connection.has_heard_close() {
+            self.deadline.get_or_insert(turn.now + CLOSING_PATIENCE);
+        }
+        if link.may_read(&client.replies, turn) {
             match link.connection.read(turn.scratch) {
                 Ok(Received::Bytes(len)) => self.deliver(&mut turn.scratch[..len], turn.now),
                 Ok(Received::Nothing) => {}
@@ -344,7 +349,7 @@ impl Pipe {
         let Stage::Joined(link) = &self.stage else { return Step::Again };
         let has_requests =
             link.takes_requests() && self.requests.is_empty() && self.client.is_readable();
-        Step::again_if(has_requests || link.may_read(&self.client.replies))
+        Step::again_if(has_requests || link.may_read(&self.client.replies, turn))
     }
 
     fn deliver(&mut self, bytes: &mut [u8], now: Instant) {
@@ -463,8 +468,9 @@ impl Link {
         self.writes == Writes::Open && self.trust != Trust::Replaced
     }
 
-    fn may_read(&self, replies: &Backlog) -> bool {
-        let max_len = if self.trust == Trust::Replaced { MAX_MOVED_REPLY_BYTES } else { 0 };
+    fn may_read(&self, replies: &Backlog, turn: &Turn<'_>) -> bool {
+        let may_have_moved = turn.is_after_failover || self.trust == Trust::Replaced;
+        let max_len = if may_have_moved { MAX_MOVED_REPLY_BYTES } else { 0 };
         self.connection.is_readable() && replies.len() <= max_len
     }
 

@@ -9,6 +9,7 @@ use log::{debug, warn};
 use session::Socket;
 use wire::relay::Introduction;
 
+use super::MOVE_PATIENCE;
 use super::call::Call;
 use super::farewell::{Farewell, Remains};
 use super::lines::Lines;
@@ -24,6 +25,7 @@ pub(super) struct Pipes {
     lines: Lines,
     dialler: Dialler,
     is_stopping: bool,
+    failed_over_at: Option<Instant>,
     /// Why the last call failed, unless one has been answered since.
     failure: Option<String>,
     complained_at: Option<Instant>,
@@ -55,6 +57,7 @@ impl Pipes {
             lines: Lines::new(waker.clone()),
             dialler: Dialler::new(waker),
             is_stopping: false,
+            failed_over_at: None,
             failure: None,
             complained_at: None,
         }
@@ -133,6 +136,12 @@ impl Pipes {
         let slots = &self.slots;
         self.lines
             .prune(|index, server| slots[index].pipe().is_some_and(|it| it.awaits_call_to(server)));
+    }
+
+    /// Some server has become the primary. It may be the same as before, after two handovers.
+    pub fn handle_failover(&mut self, now: Instant) {
+        self.failed_over_at = Some(now);
+        (0..self.slots.len()).for_each(|index| self.schedule(index));
     }
 
     pub fn set_stopping(&mut self, is_stopping: bool) {
@@ -239,11 +248,13 @@ impl Pipes {
     }
 
     fn step(&mut self, index: usize, scratch: &mut [u8], process: &Process) -> Step {
+        let now = process.clock.now();
         let turn = &mut Turn {
-            now: process.clock.now(),
+            now,
             scratch,
             upstream: process.config.replicaof.as_ref(),
             is_stopping: self.is_stopping,
+            is_after_failover: self.failed_over_at.is_some_and(|at| now < at + MOVE_PATIENCE),
         };
         match &mut self.slots[index].conduit {
             Some(Conduit::Pipe(pipe)) => pipe.step(turn),

@@ -1,14 +1,15 @@
 //! The primary takes the clients of every member's `primary-port`, and its predecessor's sessions.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::mem;
+use std::time::{Duration, Instant};
 
 use commands::{Args, Error, Flags, Result, Spec, in_group};
 use event_loop::Endpoint;
 use event_loop::tls::Names;
 use log::{debug, info};
 use scripting::Retention;
-use session::{ClientId, Importer, Kind, Session, Socket};
+use session::{ClientId, Importer, Kind, Reason, Session, Socket};
 use wire::relay::{Claim, Introduction, REFUSED, Ticket};
 
 use super::{Ctx, Handler, MOVE_PATIENCE};
@@ -21,6 +22,9 @@ pub(super) struct Reception {
     offer: Option<Offer>,
     /// The sessions that are here, and wait for their connections until then.
     expected: BTreeMap<Ticket, (ClientId, Instant)>,
+    /// Until then, clients wait if their writes would be refused for want of replicas.
+    holds_until: Option<Instant>,
+    held: Vec<ClientId>,
     resumed_count: u64,
 }
 
@@ -35,6 +39,9 @@ struct Offer {
 pub(super) const SESSION: &[u8] = b"session";
 pub(super) const SCRIPTS: [(&[u8], Retention); 2] =
     [(b"script", Retention::Evictable), (b"loaded-script", Retention::Kept)];
+
+/// The other replicas follow a successor as soon as a Sentinel has seen it, within a second or two.
+const REPLICA_PATIENCE: Duration = Duration::from_secs(3);
 
 const NO_SESSION: &str = "ERR This server does not have that session";
 
@@ -102,6 +109,12 @@ pub(super) fn seat(
     };
     let id =
         seated.inspect_err(|error| debug!("Lost a connection of primary-port: {error}")).ok()?;
+    if ctx.relay.reception.holds_until.is_some() && lacks_replicas(ctx) {
+        ctx.sessions.suspend(id, ctx.process.clock.now()).expect("it has run nothing here");
+        ctx.relay.reception.held.push(id);
+    } else {
+        let_run(ctx, id);
+    }
     ctx.sessions.clients.schedule_write(id);
     Some(id)
 }
@@ -116,6 +129,7 @@ pub(super) fn take_over(ctx: &mut Ctx<'_>) {
         return;
     }
     let now = ctx.process.clock.now();
+    ctx.relay.reception.holds_until = Some(now + REPLICA_PATIENCE);
     let importer = Importer {
         users: &ctx.access.users,
         commands: ctx.process.commands,
@@ -141,9 +155,13 @@ pub(super) fn take_over(ctx: &mut Ctx<'_>) {
     }
 }
 
-/// Gives up on what has not come.
+/// Lets held clients run, and gives up on what has not come.
 pub(super) fn poll(ctx: &mut Ctx<'_>) {
     let now = ctx.process.clock.now();
+    if ctx.relay.reception.holds_until.is_some_and(|until| now >= until || !lacks_replicas(ctx)) {
+        ctx.relay.reception.holds_until = None;
+        mem::take(&mut ctx.relay.reception.held).into_iter().for_each(|id| let_run(ctx, id));
+    }
     let clients = &mut ctx.sessions.clients;
     ctx.relay.reception.offer.take_if(|offer| clients.get(offer.sender).is_none());
     ctx.relay.reception.expected.retain(|_, &mut (id, deadline)| {
@@ -212,9 +230,19 @@ fn resume(ctx: &mut Ctx<'_>, socket: Socket, ticket: Ticket) -> std::io::Result<
     let (id, _) = ctx.relay.reception.expected.remove(&ticket).expect("the ticket is checked");
     clients::attach(clients, ctx.process, id, socket).inspect_err(|_| clients.close(id))?;
     ctx.relay.reception.resumed_count += 1;
-    // This server may have handed over in its turn.
-    if !ctx.relay.departure.includes(id) {
-        clients.resume(id, ctx.process.clock.now());
-    }
     Ok(id)
+}
+
+/// Ends a client's suspension, unless this server has handed over in its turn.
+fn let_run(ctx: &mut Ctx<'_>, id: ClientId) {
+    let wait = ctx.sessions.clients.get(id).and_then(|client| client.wait);
+    if wait.is_some_and(|it| it.reason == Reason::Handover) && !ctx.relay.departure.includes(id) {
+        ctx.sessions.clients.resume(id, ctx.process.clock.now());
+    }
+}
+
+/// For `min-replicas-to-write`.
+fn lacks_replicas(ctx: &Ctx<'_>) -> bool {
+    !ctx.replication.is_replica()
+        && ctx.replication.check_role(&ctx.process.config, &ctx.process.clock).is_err()
 }

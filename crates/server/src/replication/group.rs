@@ -42,6 +42,12 @@ impl ReplicationDriver {
         matches!(self.machine.unavailability(), Some(Unavailable::Fenced | Unavailable::Stale))
     }
 
+    /// The replication ID.
+    #[inline]
+    pub fn history_id(&self) -> ReplId {
+        self.machine.id()
+    }
+
     /// The replica that has all of this server's writes, while it is being told to take over.
     pub fn successor(&self) -> Option<&HostPort> {
         self.machine.successor()

@@ -33,6 +33,8 @@ pub struct Client {
     pub socket: Option<Socket>,
     /// It has come in on some member's `primary-port`, so its session goes where the primary's role does.
     pub is_portable: bool,
+    /// Its next request was admitted before a handover, and was waiting for a key.
+    pub was_blocked: bool,
     pub input: Input,
     pub output: Output,
     pub db: usize,

@@ -130,6 +130,7 @@ impl Clients {
             kind,
             socket: None,
             is_portable: false,
+            was_blocked: false,
             input: Default::default(),
             output: Default::default(),
             db: 0,

@@ -72,6 +72,7 @@ impl Session {
         put(&[b"modes", self.modes.bits().to_string().as_bytes()]);
         put(&[b"debugger", FLAGS.spell(self.wants_debugger)]);
         put(&[b"monitor", FLAGS.spell(self.is_monitor)]);
+        put(&[b"blocked", FLAGS.spell(self.was_blocked)]);
         put(&[b"written", self.written_offset.0.to_string().as_bytes()]);
         for (db, key) in &self.watched {
             put(&[b"watch", db.to_string().as_bytes(), key]);
@@ -138,6 +139,7 @@ impl Session {
             [b"modes", bits] => self.modes = crate::Modes::from_bits(parse(bits)?)?,
             [b"debugger", flag] => self.wants_debugger = FLAGS.parse(flag)?,
             [b"monitor", flag] => self.is_monitor = FLAGS.parse(flag)?,
+            [b"blocked", flag] => self.was_blocked = FLAGS.parse(flag)?,
             [b"written", offset] => self.written_offset = Offset::parse(offset)?,
             [b"watch", db, key] => self.watched.push((parse(db)?, key.to_vec())),
             [b"multi", is_spoilt] => {

@@ -41,6 +41,7 @@ pub struct Session {
     modes: crate::Modes,
     wants_debugger: bool,
     is_monitor: bool,
+    was_blocked: bool,
     /// What `WAIT` waits for. It means the same only within one history of the data.
     written_offset: Offset,
     transaction: Option<Queued>,
@@ -104,6 +105,7 @@ impl Sessions {
             Some(Reason::Keys) => {
                 let waiter = self.blocked.remove(id).expect("it waits for a key");
                 self.retract(id, waiter.args.clone(), waiter.block.timeout_arg, now);
+                self.clients[id].was_blocked = true;
             }
         }
         self.clients.begin_wait(id, Reason::Handover, None);
@@ -132,7 +134,7 @@ impl Sessions {
         if client.kind != Kind::Normal || client.login.account().is_none() {
             return Err(ExportError::NotAClient);
         }
-        if client.closing != Closing::No || client.input.is_ended {
+        if client.closing != Closing::No {
             return Err(ExportError::Closing);
         }
         let subscriptions = Topic::ALL.into_iter().flat_map(|topic| {
@@ -154,6 +156,7 @@ impl Sessions {
             modes: client.modes,
             wants_debugger: client.wants_debugger,
             is_monitor: self.monitors.contains(id),
+            was_blocked: client.was_blocked,
             written_offset: client.written_offset,
             transaction: client.transaction.as_queue().map(|queue| Queued {
                 requests: queue.commands.iter().map(|(_, args)| args.clone()).collect(),
@@ -207,6 +210,7 @@ impl Sessions {
         client.no_touch = session.no_touch;
         client.modes = session.modes;
         client.wants_debugger = session.wants_debugger;
+        client.was_blocked = session.was_blocked;
         client.written_offset = session.written_offset;
         client.transaction = transaction;
         client.is_subscriber = !session.subscriptions.is_empty();

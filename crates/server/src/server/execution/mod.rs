@@ -110,7 +110,9 @@ pub(crate) fn submit(
             }
         }
     }
-    if server.sessions.clients[id].is_silenced() {
+    let client = &mut server.sessions.clients[id];
+    client.was_blocked = false;
+    if client.is_silenced() {
         silence(&mut server.sessions.clients, id, row, reply_start);
     }
     server.sessions.clients.append_deferred_pushes(id);
