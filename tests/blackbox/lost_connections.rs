@@ -3,7 +3,7 @@
 use std::net::TcpStream;
 use std::time::Duration;
 
-use regent_tests::{Launch, Node, Port, Proxy, Reply, Writer, wait_until};
+use regent_tests::{Launch, Node, Port, Proxy, Reply, Signal, Writer, wait_until};
 use socket2::{Domain, Socket, Type};
 
 use crate::guard::{count, fill};
@@ -194,4 +194,22 @@ fn orders_to_catch_up_that_are_lost_with_a_connection_are_given_again() {
     let log = fail_over_losing_orders(&mut primary, &sentinel, [&first, &second]);
     assert!(log.contains("+failover-state-catch-up"), "{log}");
     assert_eq!(count(&chosen, "new"), 1000);
+}
+
+#[test]
+fn a_primary_whose_successor_has_frozen_is_put_back_rather_than_an_older_replica_promoted() {
+    let primary = Node::primary().start();
+    let [mut successor, older] = [(); 2].map(|()| Node::replica(&primary).start());
+    older.wait_in_sync_with(&primary);
+    let sentinel = watch(primary.port(), 2, 1000);
+    older.check("CONFIG SET masteruser nobody masterauth wrong\nCLIENT KILL TYPE master");
+    fill(&primary, "new");
+
+    successor.signal(Signal::STOP);
+    primary.check(&format!("FAILOVER TO 127.0.0.1 {} TIMEOUT 100 FORCE", successor.port()));
+    sentinel.wait_for_log("+promoted-slave master");
+    primary.wait_for_info("role", "master");
+    assert_eq!(count(&primary, "new"), 1000);
+    assert!(!sentinel.log().contains("-failover-abort"));
+    assert_eq!(older.info().text("role"), "slave");
 }

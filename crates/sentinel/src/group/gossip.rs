@@ -81,7 +81,9 @@ impl Group {
             .for_each(|sentinel| collect(&mut sentinel.hello, sentinel.link, cx));
         for index in 0..self.servers.len() {
             // A paused primary would hold the hello, and with it the requests behind.
-            if self.is_vetted(index, cx) && !(index == PRIMARY && self.has_paused_primary()) {
+            let is_paused = (index == PRIMARY && self.has_paused_primary())
+                || self.servers[index].info().is_some_and(|info| info.is_failing_over);
+            if self.is_vetted(index, cx) && !is_paused {
                 let server = &mut self.servers[index];
                 collect(&mut server.hello, server.commands, cx);
             }
