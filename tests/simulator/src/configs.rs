@@ -9,6 +9,8 @@ use crate::workload::Habit;
 pub const MAXMEMORY_BYTES: u64 = 3 << 20;
 /// With the habit of overwriting a store. That leaves room for the clients, and not for a second copy.
 const STORE_MAXMEMORY_BYTES: u64 = 4 << 20;
+/// Those of `primary-port` use about ten more commands, and each command's timings take 20 kB.
+const RELAYED_CLIENTS_BYTES: u64 = 256 << 10;
 
 pub fn server(plan: &Plan, announced: &str) -> String {
     let mut lines = vec![
@@ -36,7 +38,8 @@ pub fn server(plan: &Plan, announced: &str) -> String {
     if plan.habits.contains(&Habit::OverwritesStore) {
         // Unrelated files bring a large key of their own.
         let foreign_bytes = if plan.faults.contains(&Fault::ForeignFolder) { 512 << 10 } else { 0 };
-        let maxmemory_bytes = STORE_MAXMEMORY_BYTES + foreign_bytes;
+        let relayed_bytes = if plan.has_group_line() { RELAYED_CLIENTS_BYTES } else { 0 };
+        let maxmemory_bytes = STORE_MAXMEMORY_BYTES + foreign_bytes + relayed_bytes;
         lines.push(format!("maxmemory {maxmemory_bytes}\nrepl-backlog-size 64kb"));
     }
     if plan.habits.contains(&Habit::BorrowsName) {
