@@ -24,6 +24,8 @@ pub struct HardState {
     pub(crate) is_newcomer: bool,
     /// Its data is not what a crash has left: it was repaired or replaced, or has left the stream.
     pub(crate) is_altered: bool,
+    /// It was elected with `replica-priority 0`, and leads only until it can hand over.
+    pub(crate) is_interim: bool,
 }
 
 /// How the next run can tell that its data has all that was acknowledged.
@@ -54,11 +56,13 @@ impl HardState {
             record: None,
             is_newcomer: false,
             is_altered: false,
+            is_interim: false,
         };
         for line in lines {
             match line {
                 "newcomer" => state.is_newcomer = true,
                 "altered" => state.is_altered = true,
+                "interim" => state.is_interim = true,
                 _ => state.record = Some(LogPosition::parse(line.strip_prefix("record ")?)?),
             }
         }
@@ -75,6 +79,7 @@ impl HardState {
             record: None,
             is_newcomer: true,
             is_altered: false,
+            is_interim: false,
         }
     }
 
@@ -123,6 +128,9 @@ impl fmt::Display for HardState {
         }
         if self.is_altered {
             writeln!(f, "altered")?;
+        }
+        if self.is_interim {
+            writeln!(f, "interim")?;
         }
         Ok(())
     }
@@ -179,7 +187,7 @@ mod tests {
 
     #[test]
     fn the_version_rises_with_the_level_and_not_before() {
-        let first = file("nothing\nrecord 4.1 90 A,B\nnewcomer\naltered");
+        let first = file("nothing\nrecord 4.1 90 A,B\nnewcomer\naltered\ninterim");
         assert_eq!(HardState::parse(&first).unwrap().to_string(), first);
 
         let raised = file("nothing\nrecord 4.1 90 A,B level 2 size 3 lossy 0.0");

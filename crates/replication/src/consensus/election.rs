@@ -175,10 +175,11 @@ impl Consensus {
 
     pub(super) fn win(&mut self, term: Term, config: Configuration, source: Source) -> Succession {
         // A server that an operator has made the primary may stay one, whatever its priority.
-        let was_chosen =
-            source == Source::Own && !self.is_interim && !self.settings.participation.is_reader;
-        self.is_interim = self.settings.priority == 0 && !was_chosen;
-        if self.is_interim {
+        let was_chosen = source == Source::Own
+            && !self.hard_state.is_interim
+            && !self.settings.participation.is_reader;
+        self.hard_state.is_interim = self.settings.priority == 0 && !was_chosen;
+        if self.hard_state.is_interim {
             warn!(
                 "This server has replica-priority 0, so it serves no client, and leads only until it can hand over"
             );

@@ -87,7 +87,7 @@ impl Consensus {
         warn!("QUORUM FORCE: this server now leads alone, and any write that it lacks is lost");
         self.hard_state.group = Some(self.group_of(&fellows).unwrap_or_else(|| history.draw_id()));
         // A read replica passes its data on, and then the lead.
-        self.is_interim = self.settings.participation.is_reader;
+        self.hard_state.is_interim = self.settings.participation.is_reader;
         let id = self.id();
         let own = self.voters().get(id).cloned().unwrap_or(Voter { id, address: None });
         let config = Configuration {

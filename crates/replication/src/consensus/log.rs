@@ -221,7 +221,7 @@ impl Consensus {
         }
         self.advance_term(offer.position.term);
         self.hard_state.remember(&offer.position);
-        self.is_interim = false;
+        self.hard_state.is_interim = false;
     }
 
     /// Sets out to learn from a stream what this server no longer knows.

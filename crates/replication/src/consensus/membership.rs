@@ -64,7 +64,7 @@ impl Consensus {
         tasks: &mut Tasks,
     ) {
         self.note_attendance(turn.now, turn.followers);
-        self.is_interim &= self.settings.priority == 0;
+        self.hard_state.is_interim &= self.settings.priority == 0;
         let Some(leadership) =
             self.leadership.as_ref().filter(|_| self.is_configuration_committed())
         else {
@@ -85,7 +85,7 @@ impl Consensus {
         if let Some(id) = tasks.welcomed {
             turn.history.write(None, &Note::Learner(id).encode());
         }
-        if self.is_interim && turn.handover.is_none() {
+        if self.hard_state.is_interim && turn.handover.is_none() {
             tasks.successor = roster.best_successor().cloned();
         }
     }

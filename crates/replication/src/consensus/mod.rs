@@ -95,8 +95,6 @@ pub(crate) struct Consensus {
     leadership: Option<Leadership>,
     /// Since when a primary has gone without the commit, or the election, that it needs.
     waiting_since: Option<Instant>,
-    /// It was elected with `replica-priority 0`, and leads only until it can hand over.
-    is_interim: bool,
     /// Its disk and its data let it take writes.
     can_serve: bool,
     founding: Founding,
@@ -222,7 +220,7 @@ impl Consensus {
         }
         let is_overdue = |since| self.checked_at >= since + self.settings.timeout;
         match self.leadership {
-            Some(_) if self.is_interim => Some(Unavailable::Interim),
+            Some(_) if self.hard_state.is_interim => Some(Unavailable::Interim),
             Some(_) => self.waiting_since.is_some_and(is_overdue).then_some(Unavailable::Stalled),
             None if self.is_member() => Some(Unavailable::Fenced),
             None => Some(Unavailable::Unjoined),
@@ -232,7 +230,7 @@ impl Consensus {
     /// When that began, on a primary.
     pub fn unavailable_since(&self) -> Option<Instant> {
         match &self.leadership {
-            Some(leadership) if self.is_interim => Some(leadership.began_at),
+            Some(leadership) if self.hard_state.is_interim => Some(leadership.began_at),
             _ => self.waiting_since,
         }
     }
@@ -248,7 +246,7 @@ impl Consensus {
         }
         if let Some(leadership) = &self.leadership {
             let is_after_wait = self.waiting_since.is_some_and(|at| leadership.excused_at > at);
-            return self.is_interim
+            return self.hard_state.is_interim
                 || is_after_wait && now < leadership.excused_at + self.settings.timeout;
         }
         let votes = intact + usize::from(self.is_intact);
@@ -290,7 +288,7 @@ impl Consensus {
             recovers_with: remembered.map(RelayedPosition::from),
             lossy_term: config.lossy_term,
             voted_for: self.shown_vote(),
-            is_interim: is_primary.then_some(self.is_interim),
+            is_interim: is_primary.then_some(self.hard_state.is_interim),
             wait_ms: is_primary.then(|| self.wait(now).as_millis() as u64),
         }
     }

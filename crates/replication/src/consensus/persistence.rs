@@ -62,7 +62,6 @@ impl Consensus {
             has_followed_outsider: false,
             leadership: None,
             waiting_since: None,
-            is_interim: false,
             can_serve: true,
             founding: Founding::default(),
         }

@@ -218,7 +218,7 @@ fn a_reader_that_is_forced_leads_only_until_it_can_hand_over() {
         let [_, mut forced, _] = group_of_three();
         forced.consensus.settings.participation.is_reader = is_reader;
         assert!(forced.consensus.force(&[], &mut forced.history).is_ok());
-        assert_eq!(forced.consensus.is_interim, is_reader);
+        assert_eq!(forced.consensus.hard_state.is_interim, is_reader);
     }
 }
 

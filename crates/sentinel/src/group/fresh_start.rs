@@ -9,6 +9,9 @@ use super::Group;
 use super::members::Server;
 use crate::context::Context;
 
+/// An operator needs longer than this to read the advice.
+const ASK_MS: u64 = 1000;
+
 impl Group {
     /// Whether the group is to go on from this server, without its data.
     pub(super) fn is_fresh_start(&self, server: &Server, cx: &Context) -> bool {
@@ -17,7 +20,7 @@ impl Group {
 
     /// What an operator can do, if the group waits for one.
     pub(super) fn fresh_start_advice(&self, cx: &Context) -> Option<String> {
-        if !self.is_data_out_of_reach(cx) {
+        if !self.is_data_out_of_reach(cx) || self.may_overlook_replica(cx) {
             return None;
         }
         let (server, is_primary) = (self.servers.replicas().iter())
@@ -39,6 +42,21 @@ impl Group {
         Some(format!(
             "No server of {name} that answers has its data. Bring back one that has. Or, to go on without the data, {cure}"
         ))
+    }
+
+    pub(super) fn ask_before_advising(&mut self, cx: &mut Context) {
+        if let Some(since) = self.servers.primary().down_since
+            && self.is_data_out_of_reach(cx)
+        {
+            (0..self.sentinels.len()).for_each(|index| self.ask_view(index, since, ASK_MS, cx));
+        }
+    }
+
+    /// A Sentinel that has lost its state knows fewer than the others, and leaves the advice to them.
+    fn may_overlook_replica(&self, cx: &Context) -> bool {
+        let mut answering = self.sentinels.iter().filter(|it| cx.links[it.link].is_open());
+        let known = self.servers.replicas().len();
+        answering.any(|other| other.view.is_none_or(|view| view.replica_count > known))
     }
 
     /// Whether every server is silent, or is known to lack the group's data.

@@ -90,6 +90,7 @@ pub(super) struct View {
     pub asked_at: Time,
     pub config_epoch: Epoch,
     pub phase: Phase,
+    pub replica_count: usize,
 }
 
 /// How far a Sentinel is with a failover of its own.

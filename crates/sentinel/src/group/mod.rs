@@ -194,6 +194,7 @@ impl Group {
         self.stand_if_due(cx);
         self.advance_failover(cx);
         self.repair(cx);
+        self.ask_before_advising(cx);
         self.close_dead_links(cx);
         self.answer_inquiries(cx);
         self.review(cx);

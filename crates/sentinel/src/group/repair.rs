@@ -112,7 +112,9 @@ impl Group {
                 Some("wait_start" | "select_slave") => Phase::Standing,
                 Some(_) => Phase::Promoting,
             };
-            sentinel.view = Some(View { asked_at, config_epoch, phase });
+            let replica_count = field(reply, "num-slaves").and_then(|it| it.parse().ok());
+            let replica_count = replica_count.unwrap_or(0);
+            sentinel.view = Some(View { asked_at, config_epoch, phase, replica_count });
         }
     }
 
@@ -172,7 +174,12 @@ impl Group {
             return false;
         }
         // A vote in a later epoch may have made a leader whose hello is still on its way.
-        let is_resolved = |epoch: Epoch| has_waited || epoch <= self.config_epoch;
+        // A voter whose link is down can be taken from no such leader, and this one may need it.
+        let server = &self.servers[index];
+        let is_stranded = self.servers.is_voter(server)
+            && self.servers.is_leader(self.servers.primary())
+            && server.info().is_some_and(|info| !info.is_primary() && !info.is_linked());
+        let is_resolved = |epoch: Epoch| has_waited || is_stranded || epoch <= self.config_epoch;
         // Another Sentinel may remember the history that the replica is holding on to.
         let holds_out = self.servers[index].info().is_some_and(|it| it.doubted_history.is_some());
         let answer = |sentinel: &OtherSentinel| {
