@@ -214,7 +214,8 @@ fn a_server_that_is_not_listed_reads_and_never_votes() {
     let primary = &members.servers[members.primary()];
     primary.check("SET k v");
     reader.wait_in_sync_with(primary);
-    reader.check(r#"GET k => "v""#);
+    // A Sentinel that repoints it closes its clients.
+    assert_eq!(reader.insist("GET k").text(), "v");
     assert_eq!(voters(primary), ports);
 }
 
