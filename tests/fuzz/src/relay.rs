@@ -23,8 +23,11 @@ pub fn session(input: &[u8]) {
     }
 }
 
-/// The client's bytes, and the move with its end's offset. `None` if the stream is malformed.
-fn strip(stream: &[u8], piece_len: usize) -> Option<(Vec<u8>, Option<(Move, usize)>)> {
+/// The client's bytes, and the move with its end's offset.
+type Contents = (Vec<u8>, Option<(Move, usize)>);
+
+/// `None` if the stream is malformed.
+fn strip(stream: &[u8], piece_len: usize) -> Option<Contents> {
     let mut deframer = Deframer::default();
     let mut replies = Vec::new();
     for (index, piece) in stream.chunks(piece_len).enumerate() {

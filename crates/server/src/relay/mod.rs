@@ -3,7 +3,7 @@
 //!
 //! | Module | Where it runs | Its job |
 //! |---|---|---|
-//! | `pipes`, `pipe` | The member that the client has dialled | Passing bytes both ways, without looking at them |
+//! | `pipes`, `pipe`, `ends` | The member that the client has dialled | Passing bytes both ways, without looking at them |
 //! | `lines`, `call` | The same | Dialling the primary, and introducing the client |
 //! | `reception` | The primary | Taking clients in, and sessions that come ahead of them |
 //! | `departure`, `farewell` | A primary that hands over | Passing sessions on, and giving back what has not run |
@@ -16,6 +16,7 @@
 mod backlog;
 mod call;
 mod departure;
+mod ends;
 mod farewell;
 mod lines;
 mod pipe;

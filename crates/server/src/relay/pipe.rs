@@ -19,6 +19,7 @@ use wire::relay::{Claim, Deframer, Introduction, Move, Ticket};
 use super::MOVE_PATIENCE;
 use super::backlog::Backlog;
 use super::call::{Answer, Call};
+use super::ends::{ClientEnd, Link, Trust, Writes};
 
 pub(super) struct Pipe {
     client: ClientEnd,
@@ -26,15 +27,6 @@ pub(super) struct Pipe {
     stage: Stage,
     /// When the present stage is given up.
     deadline: Option<Instant>,
-}
-
-struct ClientEnd {
-    socket: Socket,
-    replies: Backlog,
-    /// Nothing more is read from it.
-    has_ended: bool,
-    /// It can no longer be written to. What it has sent still runs, as on any port.
-    is_deaf: bool,
 }
 
 enum Stage {
@@ -63,33 +55,6 @@ pub(super) enum Wish {
     Primary,
     /// The only one that has its session.
     Successor(HostPort, Ticket),
-}
-
-struct Link {
-    connection: Connection,
-    server: HostPort,
-    trust: Trust,
-    frames: Deframer,
-    sent_bytes: u64,
-    writes: Writes,
-}
-
-/// What this member's own role says of the server at the other end.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Trust {
-    Primary,
-    /// It is named by the former primary, and this member has yet to hear that from the Sentinels.
-    Unconfirmed,
-    /// It gets no more requests. If it has handed over, it will say so.
-    Replaced,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Writes {
-    Open,
-    Ended,
-    /// It is not known how much has arrived.
-    Failed,
 }
 
 /// What a pipe needs next.
@@ -126,9 +91,6 @@ const REPLACED_PATIENCE: Duration = Duration::from_secs(2);
 const UNCONFIRMED_PATIENCE: Duration = Duration::from_secs(30);
 /// For a client to read its last replies.
 const CLOSING_PATIENCE: Duration = Duration::from_secs(30);
-/// A move comes after all the replies, and some clients read none until they have sent a whole
-/// pipeline. So a pipe takes up to this much from a primary that has been replaced.
-const MAX_MOVED_REPLY_BYTES: usize = 256 << 20;
 /// What is read along with a handshake. The primary lets a stranger send twice as much.
 const GREETING_BYTES: usize = 4096;
 
@@ -339,7 +301,7 @@ impl Pipe {
         if link.connection.has_heard_close() {
             self.deadline.get_or_insert(turn.now + CLOSING_PATIENCE);
         }
-        if link.may_read(&client.replies, turn) {
+        if link.may_read(&client.replies, turn.is_after_failover) {
             match link.connection.read(turn.scratch) {
                 Ok(Received::Bytes(len)) => self.deliver(&mut turn.scratch[..len], turn.now),
                 Ok(Received::Nothing) => {}
@@ -349,7 +311,7 @@ impl Pipe {
         let Stage::Joined(link) = &self.stage else { return Step::Again };
         let has_requests =
             link.takes_requests() && self.requests.is_empty() && self.client.is_readable();
-        Step::again_if(has_requests || link.may_read(&self.client.replies, turn))
+        Step::again_if(has_requests || link.may_read(&self.client.replies, turn.is_after_failover))
     }
 
     fn deliver(&mut self, bytes: &mut [u8], now: Instant) {
@@ -430,62 +392,5 @@ impl Stage {
 impl Step {
     pub fn again_if(has_work: bool) -> Self {
         if has_work { Self::Again } else { Self::Wait }
-    }
-}
-
-impl ClientEnd {
-    fn is_readable(&self) -> bool {
-        !self.has_ended && self.socket.connection.is_readable()
-    }
-
-    fn receive<'a>(&mut self, buffer: &'a mut [u8]) -> &'a [u8] {
-        if self.is_readable() {
-            match self.socket.connection.read(buffer) {
-                Ok(Received::Bytes(len)) => return &buffer[..len],
-                Ok(Received::Nothing) => {}
-                Ok(Received::Closed) | Err(_) => self.has_ended = true,
-            }
-        }
-        &[]
-    }
-
-    /// Returns whether none is left.
-    fn discard_input(&mut self, buffer: &mut [u8]) -> bool {
-        let connection = &mut self.socket.connection;
-        !matches!(connection.read(buffer), Ok(Received::Bytes(_))) || !connection.is_readable()
-    }
-
-    fn send(&mut self, replies: &[u8]) {
-        if !self.is_deaf && self.replies.send(&mut self.socket.connection, replies).is_err() {
-            self.is_deaf = true;
-            self.replies = Backlog::default();
-        }
-    }
-}
-
-impl Link {
-    fn takes_requests(&self) -> bool {
-        self.writes == Writes::Open && self.trust != Trust::Replaced
-    }
-
-    fn may_read(&self, replies: &Backlog, turn: &Turn<'_>) -> bool {
-        let may_have_moved = turn.is_after_failover || self.trust == Trust::Replaced;
-        let max_len = if may_have_moved { MAX_MOVED_REPLY_BYTES } else { 0 };
-        self.connection.is_readable() && replies.len() <= max_len
-    }
-
-    /// After a failure, the primary's last replies may still be there to read.
-    fn send(&mut self, requests: &mut Backlog, fresh: &[u8]) {
-        match requests.send(&mut self.connection, fresh) {
-            Ok(len) => self.sent_bytes += len as u64,
-            Err(_) => self.writes = Writes::Failed,
-        }
-    }
-
-    fn end_writes(&mut self) {
-        if self.writes == Writes::Open && !self.connection.has_unsent() {
-            self.connection.end_writes();
-            self.writes = Writes::Ended;
-        }
     }
 }
