@@ -170,7 +170,7 @@ fn every_request_of_a_pipeline_runs_once_through_planned_failovers() {
                     scope.spawn(move || count_up(client, &key, depth, goes_on)),
                 ));
             }
-            let primary = (0..4).map(|_| members.fail_over()).last().unwrap();
+            let [.., primary] = [(); 4].map(|()| members.fail_over());
             drop(stopper);
             for (key, writer) in writers {
                 let (count, is_open) = writer.join().unwrap();
