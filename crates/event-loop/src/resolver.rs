@@ -31,6 +31,8 @@ impl<Tag> Resolver<Tag> {
 
     /// The answer comes from [`Resolver::poll_resolved`], with `tag`. That for an address comes at once.
     pub fn resolve(&mut self, host: &str, tag: Tag) {
+        // A lookup that is over may be of any age, if nobody has polled since.
+        self.collect_outcomes();
         if let Some(tags) = self.waiting.get_mut(host) {
             return tags.push(tag);
         }
@@ -57,13 +59,17 @@ impl<Tag> Resolver<Tag> {
     }
 
     pub fn poll_resolved(&mut self) -> Option<(Tag, Resolution)> {
+        self.collect_outcomes();
+        self.ready.pop_front()
+    }
+
+    fn collect_outcomes(&mut self) {
         if !self.waiting.is_empty() {
             for (host, resolution) in self.outcomes.try_iter() {
                 let tags = self.waiting.remove(&host).unwrap_or_default();
                 self.ready.extend(tags.into_iter().map(|tag| (tag, resolution.clone())));
             }
         }
-        self.ready.pop_front()
     }
 
     fn spawn_lookup(&self, host: String) -> io::Result<()> {
@@ -85,6 +91,17 @@ mod tests {
 
     use super::*;
     use crate::EventLoop;
+
+    #[test]
+    fn an_answer_that_nobody_has_collected_is_not_given_to_a_later_request() {
+        let event_loop = EventLoop::new().unwrap();
+        let mut resolver = Resolver::new(event_loop.handle().waker());
+        resolver.waiting.insert("localhost".into(), vec!["earlier"]);
+        resolver.finished.send(("localhost".into(), Err("outdated".into()))).unwrap();
+        resolver.resolve("localhost", "later");
+        assert_eq!(resolver.poll_resolved(), Some(("earlier", Err("outdated".into()))));
+        assert!(resolver.poll_resolved().is_none_or(|(_, addresses)| addresses.is_ok()));
+    }
 
     #[test]
     fn every_request_for_a_name_is_answered() {
