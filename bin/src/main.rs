@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod daemon;
+mod entrypoint;
 mod version;
 
 use std::error::Error;
@@ -49,6 +50,9 @@ fn main() -> ExitCode {
 }
 
 fn run(name: &str, arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>> {
+    if name == entrypoint::NAME {
+        return Err(entrypoint::run(arguments).into());
+    }
     let first = arguments.first().and_then(|first| first.to_str());
     if matches!(first, Some("-v" | "--version"))
         && let Some(line) = version::in_peers_form(name)
@@ -103,7 +107,7 @@ fn serve(name: &str, mut arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn E
     if daemon::detach(&loaded.config, &sources.stdin.unwrap_or_default())? {
         return Ok(ExitCode::SUCCESS);
     }
-    match server::run(mode, loaded)? {}
+    match server::run_with(mode, loaded, Some(status::surveyor))? {}
 }
 
 fn command() -> Command {

@@ -27,6 +27,9 @@ settings! {
     bind: Vec<String> = "* -::*", Addresses, Runs(Listeners);
     /// The TCP port, or 0 for none. A Sentinel's default is 26379.
     port: u16 = "6379", 0..=u16::MAX, Runs(Listeners);
+    /// The port for probes, metrics and the group's page, or 0 for none. It is read-only, and asks
+    /// for no password.
+    http_port: u16 = "0", 0..=u16::MAX, Runs(Listeners), extension;
     /// The local address or name that connections to other nodes come from. If it cannot be used,
     /// they are made without it.
     bind_source_addr: Option<String> = "", Maybe(Host), AtUse;

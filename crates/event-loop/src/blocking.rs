@@ -32,6 +32,19 @@ impl BlockingClient {
         Ok(Self { stream, input: Vec::new(), timeout, max_reply_bytes })
     }
 
+    /// The same, where the caller has the host's addresses. Also returns the one that has answered.
+    pub fn connect_among(
+        host: &str,
+        addresses: &[SocketAddr],
+        timeout: Duration,
+        tls: Option<&Context>,
+        max_reply_bytes: usize,
+    ) -> io::Result<(Self, SocketAddr)> {
+        let (stream, address) = connect_to_any(addresses, timeout)?;
+        let stream = secure(stream, host, address, tls)?;
+        Ok((Self { stream, input: Vec::new(), timeout, max_reply_bytes }, address))
+    }
+
     /// Sends one request, and returns its reply. That may be an error reply.
     pub fn call(&mut self, words: &[impl AsRef<[u8]>]) -> io::Result<Frame> {
         let mut request = Vec::new();
@@ -80,6 +93,15 @@ pub fn connect_blocking(
     tls: Option<&Context>,
 ) -> io::Result<Box<dyn BlockingStream>> {
     let (stream, address) = connect_to_any(&look_up(host, port)?, timeout)?;
+    secure(stream, host, address, tls)
+}
+
+fn secure(
+    stream: Box<dyn BlockingStream>,
+    host: &str,
+    address: SocketAddr,
+    tls: Option<&Context>,
+) -> io::Result<Box<dyn BlockingStream>> {
     let Some(context) = tls else { return Ok(stream) };
     let session = context.dial(host, address.ip())?;
     Ok(Box::new(StreamOwned::new(session, stream)))

@@ -10,6 +10,7 @@
 //! | `link` | Connections that redial, authenticate and ping by themselves |
 //! | `group` | One primary with its replicas and Sentinels: health, election, failover, repair |
 //! | `commands` | `SENTINEL`, `ROLE` and `INFO sentinel` |
+//! | `observation` | What the HTTP port of its process is told |
 //! | `storage`, `scripts` | What waits for the disk, and for child processes |
 //!
 //! A link or a group has one `advance` function, which looks at its whole state and does whatever
@@ -33,6 +34,7 @@ mod ids;
 mod link;
 mod machine;
 mod names;
+mod observation;
 mod request;
 mod scripts;
 mod seating;
@@ -48,6 +50,7 @@ pub use context::Process;
 pub use effect::{ConnectionId, Effect, Level, ScriptId, Ticket};
 pub use forecast::Forecast;
 pub use machine::Sentinel;
+pub use observation::Login;
 pub use scripts::ScriptExit;
 pub use seating::{Seat, Seating};
 pub use time::Time;

@@ -37,12 +37,18 @@ pub(crate) struct Clock {
     /// When this process last came out of a stall. Replies to older requests may have waited in a
     /// socket for any length of time, so no decision rests on them.
     pub awake_since: Time,
+    /// What the wall clock showed at `Time(0)`, if it has not stepped since.
+    pub unix_ms_at_origin: u64,
     wake_at: Time,
 }
 
 impl Clock {
     pub fn new(now: Time) -> Self {
-        Self { now, awake_since: now, wake_at: Time::NEVER }
+        Self { now, awake_since: now, unix_ms_at_origin: 0, wake_at: Time::NEVER }
+    }
+
+    pub fn unix_ms_at(&self, moment: Time) -> u64 {
+        self.unix_ms_at_origin.saturating_add(moment.0)
     }
 
     /// Whether `moment` has come. If not, the running task runs again when it does, so a timer

@@ -44,7 +44,7 @@ mod store;
 mod transfer;
 
 pub use process::StartError;
-pub use server::{Repertoire, check, examine, manual, run};
+pub use server::{Repertoire, check, examine, manual, run, run_with};
 
 /// Regent's own version.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -73,6 +73,10 @@ impl Report {
         &self.0
     }
 
+    pub fn into_string(self) -> String {
+        self.0
+    }
+
     fn end_field(&mut self, value: fmt::Arguments<'_>) {
         self.0.push(':');
         let start = self.0.len();

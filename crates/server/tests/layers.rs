@@ -7,7 +7,8 @@ use std::fs;
 use std::path::Path;
 
 /// Folders of `crates`.
-const CRATES: &[&str] = &["replication", "sentinel", "server", "session", "tools", "wire"];
+const CRATES: &[&str] =
+    &["observe", "replication", "sentinel", "server", "session", "tools", "wire"];
 
 /// For each top-level module, the others that it names.
 type Graph = BTreeMap<String, BTreeSet<String>>;

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use event_loop::BlockingClient;
 use event_loop::tls::Context;
+use observe::Vantage;
 use resp_codec::{Frame, encode_request};
 use wire::quorum::MemberInfo;
 use wire::{Address, Info};
@@ -15,6 +16,8 @@ pub struct Dialler {
     pub logins: Vec<Login>,
     pub tls: Option<Context>,
     pub timeout: Duration,
+    /// A node that surveys its own group dials through this instead.
+    pub vantage: Option<Vantage>,
 }
 
 pub struct Login {
@@ -47,6 +50,9 @@ impl Dialler {
         address: &str,
         logins: impl Iterator<Item = &'a Login>,
     ) -> io::Result<Connection> {
+        if let Some(vantage) = &self.vantage {
+            return vantage.dial(address, self.timeout).map(Connection);
+        }
         let (host, port) = split(address).ok_or_else(|| io::Error::other("expected HOST:PORT"))?;
         let mut client =
             BlockingClient::connect(host, port, self.timeout, self.tls.as_ref(), MAX_REPLY_BYTES)?;
@@ -93,11 +99,7 @@ impl Connection {
 
     fn info_from(&mut self, request: &[&str]) -> io::Result<Fields> {
         let reply = self.call(request)?;
-        let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
-        let clean = |text: &str| printable(text.trim_ascii_end().as_bytes());
-        Ok(Fields(
-            wire::info_fields(&text).map(|(name, value)| (clean(name), clean(value))).collect(),
-        ))
+        Ok(Fields::parse(&String::from_utf8_lossy(reply.as_bytes().unwrap_or_default())))
     }
 
     pub fn read(&mut self, deadline: Instant) -> io::Result<Frame> {
@@ -106,6 +108,12 @@ impl Connection {
 }
 
 impl Fields {
+    /// Reads the text of `INFO`.
+    pub fn parse(text: &str) -> Self {
+        let clean = |text: &str| printable(text.trim_ascii_end().as_bytes());
+        Self(wire::info_fields(text).map(|(name, value)| (clean(name), clean(value))).collect())
+    }
+
     /// Reads a flat array of names and values.
     pub fn of(frame: &Frame) -> Self {
         let text = |frame: &Frame| printable(frame.as_bytes().unwrap_or_default());

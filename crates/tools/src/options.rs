@@ -54,5 +54,6 @@ pub fn dialler(matches: &ArgMatches) -> Result<Dialler, String> {
         .collect(),
         tls: matches.get_flag("tls").then(|| Context::new(&options)).transpose()?,
         timeout: Duration::from_millis(*matches.get_one("timeout").expect("it has a default")),
+        vantage: None,
     })
 }

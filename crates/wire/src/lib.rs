@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod address;
+pub mod failover;
 mod hello;
 mod host_port;
 mod info;

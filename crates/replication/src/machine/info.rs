@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use wire::InfoWriter;
+use wire::quorum::MemberInfo;
 
 use super::Replication;
 use crate::failover::Failover;
@@ -44,6 +45,11 @@ impl Replication {
         self.describe_turned_away(now, &mut lines);
         self.describe_quorum(now, &mut lines);
         lines.finish()
+    }
+
+    /// `None` without `durability quorum`.
+    pub fn member_info(&self, now: Instant) -> Option<MemberInfo> {
+        Some(self.consensus.as_ref()?.info(now, self.source(), &self.history))
     }
 
     fn describe_link(
@@ -155,8 +161,8 @@ impl Replication {
     }
 
     fn describe_quorum(&self, now: Instant, lines: &mut InfoWriter) {
-        if let Some(consensus) = &self.consensus {
-            consensus.info(now, self.source(), &self.history).write(lines);
+        if let Some(info) = self.member_info(now) {
+            info.write(lines);
         }
     }
 

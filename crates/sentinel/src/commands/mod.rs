@@ -45,7 +45,7 @@ const fn row(
     Subcommand { name, arity, syntax, summary, run }
 }
 
-pub const SUBCOMMANDS: [Subcommand; 26] = [
+pub const SUBCOMMANDS: [Subcommand; 27] = [
     row("sentinel|masters", 2, "", "Describes every group's primary.", queries::primaries),
     row("sentinel|master", 3, "group", "Describes a group's primary.", queries::primary),
     row("sentinel|replicas", 3, "group", "Describes a group's replicas.", queries::replicas),
@@ -79,6 +79,7 @@ pub const SUBCOMMANDS: [Subcommand; 26] = [
         "Lists what would stop a failover now.",
         queries::check,
     ),
+    row("sentinel|history", 3, "group", "Lists a group's past failovers.", queries::failovers),
     row(
         "sentinel|info-cache",
         -3,

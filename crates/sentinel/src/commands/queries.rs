@@ -105,6 +105,12 @@ pub(super) fn check(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) -
     Ok(Outcome::Deferred(group.inquire(Question::Forecast, patience_ms, cx)))
 }
 
+pub(super) fn failovers(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut ReplyBuf) -> Handled {
+    let (group, cx) = sentinel.group(args[0])?;
+    group.describe_failovers(cx, reply);
+    DONE
+}
+
 pub(super) fn reports(sentinel: &mut Sentinel, names: Args<'_>, reply: &mut ReplyBuf) -> Handled {
     let groups = sentinel.groups.values().filter(|group| names.contains(&group.name.as_bytes()));
     reply.array(2 * groups.clone().count());

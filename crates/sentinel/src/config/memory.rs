@@ -3,6 +3,7 @@
 //! Each fact has a line of its own, since older peers cut long lines when they rewrite the file.
 
 use wire::ReplId;
+use wire::failover::Failover;
 
 use super::Config;
 use crate::{Address, Epoch, RunId};
@@ -12,6 +13,8 @@ pub const MEMORY_PREFIX: &str = "#sentinel remembers ";
 
 /// Of each kind, in one group. Several times what a group has, so that only the long gone drop out.
 const MAX_MEMBERS: usize = 32;
+/// Of one group. Each is a line in a file that is written whole for every vote.
+const MAX_FAILOVERS: usize = 32;
 /// A script may remove every group before it monitors any again.
 const MAX_REMOVED_GROUPS: usize = 256;
 
@@ -114,6 +117,7 @@ impl Config {
         };
         for group in &self.groups {
             write(&group.name, group.memory.facts(group.quorum_group));
+            write(&group.name, group.failovers.iter().map(|it| format!("failover {it}")).collect());
         }
         for group in &self.removed {
             let mut facts = vec![format!("removed {}", group.vote_epoch)];
@@ -135,6 +139,11 @@ impl Config {
             group.join(&mut self.removed);
             return Some(());
         }
+        if *kind == "failover" {
+            let group = self.groups.iter_mut().find(|group| group.name == *name)?;
+            add_failover(&mut group.failovers, Failover::parse(values)?);
+            return Some(());
+        }
         let (memory, quorum_group) = match self.removed.iter_mut().find(|it| it.name == *name) {
             Some(group) if *kind == "history" => {
                 group.histories.push(RunId::parse(first)?);
@@ -152,6 +161,10 @@ impl Config {
         }
         memory.read(kind, values)
     }
+}
+
+pub(crate) fn add_failover(past: &mut Vec<Failover>, latest: Failover) {
+    push_bounded(past, latest, MAX_FAILOVERS);
 }
 
 fn push_bounded<T>(list: &mut Vec<T>, item: T, bound: usize) {

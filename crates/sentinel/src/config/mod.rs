@@ -9,10 +9,11 @@ mod render;
 use std::collections::BTreeSet;
 
 use wire::ReplId;
+use wire::failover::Failover;
 
 use crate::{Address, Epoch, RunId};
 pub use memory::MEMORY_PREFIX;
-pub(crate) use memory::{Claim, Memory, RemovedGroup};
+pub(crate) use memory::{Claim, Memory, RemovedGroup, add_failover};
 pub(crate) use options::{GroupOptions, OptionError, Options, Renames};
 pub use parse::{ConfigError, Faults};
 pub(crate) use parse::{is_valid_group_name, parse_quorum};
@@ -48,6 +49,8 @@ pub struct GroupConfig {
     pub(crate) histories: Vec<RunId>,
     pub(crate) quorum_group: Option<ReplId>,
     pub(crate) memory: Memory,
+    /// Oldest first.
+    pub(crate) failovers: Vec<Failover>,
     pub(crate) options: GroupOptions,
 }
 
@@ -77,6 +80,7 @@ impl GroupConfig {
             histories: Vec::new(),
             quorum_group: None,
             memory: Memory::default(),
+            failovers: Vec::new(),
             options: GroupOptions { quorum, ..GroupOptions::default() },
         }
     }

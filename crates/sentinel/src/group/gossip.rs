@@ -125,6 +125,7 @@ impl Group {
     /// Makes a node the primary as of an epoch. Every view that clients use changes here, together.
     /// `role` is this Sentinel's part in that, as the reconfiguration script is told it.
     pub(super) fn configure(&mut self, index: usize, epoch: Epoch, role: &str, cx: &mut Context) {
+        self.note_promotion(index, epoch, role == "leader", cx);
         self.config_epoch = epoch;
         cx.save();
         self.wake(cx);

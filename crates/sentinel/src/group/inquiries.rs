@@ -93,7 +93,7 @@ impl Group {
 
     /// Probes restart a Sentinel that fails this, or send it no clients. So it fails only for what
     /// an operator must mend, and tells of the rest in a warning.
-    fn check_quorum(&self, since: Time, cx: &Context) -> Answer {
+    pub(super) fn check_quorum(&self, since: Time, cx: &Context) -> Answer {
         let usable = self.usable_sentinels(cx);
         let mut sentences = vec![format!("{usable} usable Sentinels.")];
         if usable < self.options.quorum {

@@ -21,16 +21,19 @@
 //! | `namesakes` | Noticing Sentinels that share an ID |
 //! | `forecast` | Whether a failover would succeed now, and if not, why |
 //! | `inquiries`, `review` | Telling that to clients, and to the log |
+//! | `chronicle`, `figures` | Past failovers, and the metrics |
 
 mod ballot;
 mod callers;
 mod canvass;
+mod chronicle;
 mod dead_links;
 mod describe;
 mod draining;
 mod election;
 mod electorate;
 mod failover;
+mod figures;
 mod forecast;
 mod fresh_start;
 mod gossip;
@@ -59,6 +62,7 @@ use resp_codec::Frame;
 use wire::ReplId;
 
 use self::callers::Caller;
+use self::chronicle::Chronicle;
 use self::failover::Failover;
 use self::inquiries::Inquiry;
 pub(crate) use self::inquiries::Question;
@@ -110,6 +114,7 @@ pub(crate) struct Group {
     next_complaint_at: Time,
     inquiries: Vec<Inquiry>,
     review: Review,
+    chronicle: Chronicle,
 }
 
 impl Group {
@@ -140,6 +145,7 @@ impl Group {
             next_complaint_at: cx.now(),
             inquiries: Vec::new(),
             review: Review::default(),
+            chronicle: Chronicle::new(config.failovers),
         };
         for address in [config.primary].into_iter().chain(config.replicas) {
             if group.servers.index_at(&address, cx).is_none() {
@@ -180,6 +186,7 @@ impl Group {
             histories: self.histories.clone(),
             quorum_group: self.quorum_group,
             memory: self.memory.clone(),
+            failovers: self.chronicle.past.clone(),
             options: self.options.clone(),
         }
     }
@@ -192,6 +199,7 @@ impl Group {
         self.update_memory(cx);
         self.judge_quorum(cx);
         self.stand_if_due(cx);
+        self.follow_episode(cx);
         self.advance_failover(cx);
         self.repair(cx);
         self.ask_before_advising(cx);

@@ -208,18 +208,10 @@ impl Listeners {
         port: u16,
         transport: Transport,
     ) -> Result<(), String> {
-        for name in process.config.bind.iter().filter(|_| port != 0) {
-            let host = name.strip_prefix('-').unwrap_or(name);
-            let outcome = listen(&process.config, host, port).and_then(|(listener, address)| {
-                self.add(process, listener, transport, Some(address))
-            });
-            let Err(error) = outcome else { continue };
-            let is_optional = name.starts_with('-') && is_address_missing(&error);
-            if !is_optional && !is_family_missing(&error) {
-                let kind = transport.name();
-                return Err(format!("Failed listening on port {port} ({kind}) at {host}: {error}"));
-            }
-            info!("Not listening on {host}, which this host lacks: {error}");
+        let kind = transport.name();
+        for (listener, address) in bind_all(&process.config, port, kind)? {
+            self.add(process, listener, transport, Some(address))
+                .map_err(|error| format!("Failed listening on port {port} ({kind}): {error}"))?;
         }
         Ok(())
     }
@@ -254,6 +246,25 @@ impl Transport {
             Self::Relay => "primary-port",
         }
     }
+}
+
+/// Listens on a port at each address of `bind`. Port 0 is none. `kind` is for the error.
+pub(crate) fn bind_all(
+    config: &Config,
+    port: u16,
+    kind: &str,
+) -> Result<Vec<(Listener, SocketAddr)>, String> {
+    let mut bound = Vec::new();
+    for name in config.bind.iter().filter(|_| port != 0) {
+        let host = name.strip_prefix('-').unwrap_or(name);
+        let Err(error) = listen(config, host, port).map(|it| bound.push(it)) else { continue };
+        let is_optional = name.starts_with('-') && is_address_missing(&error);
+        if !is_optional && !is_family_missing(&error) {
+            return Err(format!("Failed listening on port {port} ({kind}) at {host}: {error}"));
+        }
+        info!("Not listening on {host}, which this host lacks: {error}");
+    }
+    Ok(bound)
 }
 
 /// Whether protected mode is against a client at this address.

@@ -10,7 +10,7 @@ use event_loop::Token;
 use session::{ClientId, Clients, Kind, Login, Socket};
 
 pub(crate) use self::lifecycle::{close_for_output, enforce_budget, tick, write, write_replies};
-pub(crate) use self::listeners::{FULL, Listeners, is_kept_out};
+pub(crate) use self::listeners::{FULL, Listeners, bind_all, is_kept_out};
 pub(crate) use self::waits::cut_short;
 use crate::process::{Owner, Process};
 

@@ -49,7 +49,7 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
     };
     report.add("group_status", status);
     let sentinel = group.briefer.sentinel_status();
-    let obstacle = group.trouble.current.as_ref().map(|(text, _)| text.clone());
+    let obstacle = group.obstacle().map(str::to_owned);
     let known = [
         ("group_id", own.id.map(|id| id.to_string())),
         ("group_address", own.address.as_ref().map(Address::to_string)),
@@ -62,6 +62,16 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
 }
 
 impl GroupDriver {
+    /// What keeps this server from its role.
+    pub fn obstacle(&self) -> Option<&str> {
+        self.trouble.current.as_ref().map(|(text, _)| text.as_str())
+    }
+
+    /// Whether its own Sentinel has tried to start, and could not.
+    pub fn has_sentinel_failed(&self) -> bool {
+        self.briefer.sentinel_status().is_some_and(|status| status.is_err())
+    }
+
     /// The reply to a request that needs this server to have a role, unless it has one.
     #[cold]
     pub fn refusal(&self, login: &Login) -> Option<Error> {

@@ -11,6 +11,7 @@ use super::{Ctx, Handler};
 use crate::handler::{Rows, Serve};
 use crate::introspection::help_row;
 use crate::process::Process;
+use crate::report::Report;
 
 #[derive(Default)]
 pub(crate) struct CommandLog {
@@ -78,6 +79,15 @@ pub(crate) fn commands() -> Rows<Handler> {
 }
 
 impl CommandLog {
+    /// For the metrics. It has nothing of the requests themselves.
+    pub fn report(&self, report: &mut Report) {
+        let calls = &self.logs[Kind::Slow as usize].calls;
+        let [id, _, us] = calls.front().map_or([0; 3], |latest| latest.figures);
+        report.add("slowlog_length", calls.len());
+        report.add("slowlog_last_id", id);
+        report.add("slowlog_last_usec", us);
+    }
+
     pub fn apply_settings(&mut self, config: &Config) {
         self.min_bytes =
             Kind::LargeRequest.threshold(config).min(Kind::LargeReply.threshold(config)) as usize;

@@ -10,6 +10,7 @@ use super::{Ctx, Handler};
 use crate::clock::Clock;
 use crate::handler::{Rows, Serve};
 use crate::introspection::{help, help_spec};
+use crate::report::Report;
 
 pub(crate) struct Latency {
     threshold_ns: u64,
@@ -70,6 +71,14 @@ impl Default for Latency {
 }
 
 impl Latency {
+    /// For the metrics: the last delay of each kind.
+    pub fn report(&self, report: &mut Report) {
+        for (event, history) in &self.events {
+            let Some([time, ms]) = history.samples.back() else { continue };
+            report.add(["latency_spike_", event.name()], format_args!("time={time},ms={ms}"));
+        }
+    }
+
     pub fn set_threshold_ms(&mut self, ms: u64) {
         self.threshold_ns = if ms == 0 { u64::MAX } else { ms.saturating_mul(1_000_000) };
     }

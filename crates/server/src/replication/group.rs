@@ -5,6 +5,7 @@ use std::time::Instant;
 use commands::{Args, CommandTable};
 use replication::{HostPort, LinkState, ReplId, Unavailable};
 use session::Client;
+use wire::quorum::MemberInfo;
 
 use super::{ReplicationDriver, quorum};
 use crate::process::Process;
@@ -26,6 +27,11 @@ impl ReplicationDriver {
 
     pub fn quorum_id(&self) -> Option<ReplId> {
         self.machine.quorum_id()
+    }
+
+    /// Its part in the quorum, once it has joined one.
+    pub fn membership_info(&self, process: &Process) -> Option<MemberInfo> {
+        self.machine.member_info(process.clock.now()).filter(|own| own.group.is_some())
     }
 
     pub fn voter_addresses(&self) -> impl Iterator<Item = &HostPort> {

@@ -71,6 +71,10 @@ impl SentinelDriver {
         self.machine.seat(self.time(clock), seating);
     }
 
+    pub fn machine(&self) -> &Sentinel {
+        &self.machine
+    }
+
     pub fn report(&self, report: &mut Report) {
         report.lines(&self.machine.info());
     }
@@ -128,6 +132,7 @@ pub(crate) fn start(
 pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     let now = ctx.driver.time(&ctx.process.clock);
     let SentinelDriver { machine, links, resolver, saver, scripts, .. } = ctx.driver;
+    machine.set_wall_clock(now, ctx.process.clock.unix_ms().0.max(0).cast_unsigned());
     links.receive(now, machine);
     scripts.poll(now, machine);
     while let Some((name, outcome)) = resolver.poll_resolved() {

@@ -44,15 +44,18 @@ const RETRY: Duration = Duration::from_millis(200);
 
 pub(super) fn spawn(host: &Server, launch: Launch) {
     let renames = host.renames.clone();
+    let windows = host.observation.of_guest();
     let run = move || {
         platform::become_guest();
         let status = launch.status.clone();
         match prepare(launch, &renames) {
             Ok(Some(mut guest)) => {
+                guest.observation.open(windows, guest.process.event_loop.handle().waker());
                 set_status(&status, Ok(()));
                 turn::run_while(&mut guest, |it| {
                     it.host.as_ref().is_some_and(|it| !it.has_dismissed)
                 });
+                guest.observation.close();
                 sentinel::finish_saving(&mut guest.sentinel());
             }
             Ok(None) => {}

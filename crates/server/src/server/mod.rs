@@ -17,6 +17,7 @@ mod info;
 mod loading;
 mod member;
 mod migration;
+mod observation;
 mod repertoire;
 mod roles;
 mod settings;
@@ -33,9 +34,10 @@ use self::dispatch::Handlers;
 use self::eviction::Eviction;
 use self::execution::{Outbox, Scheduler};
 use self::expiry::Expiry;
+use self::observation::Observation;
 pub use self::repertoire::Repertoire;
 use self::shutdown::Shutdown;
-pub use self::start::{check, examine, run};
+pub use self::start::{check, examine, run, run_with};
 use crate::access::Access;
 use crate::clients::Listeners;
 use crate::group::{self, GroupDriver};
@@ -78,6 +80,7 @@ pub(crate) struct Server {
     eviction: Eviction,
     defrag: Defrag,
     shutdown: Shutdown,
+    observation: Observation,
     oom_score: OomScore,
     /// `None` leaves the command line as the title.
     title: Option<Title>,

@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use config::{Findings, Loaded, Mode};
 use event_loop::EventLoop;
 use log::{info, warn};
+use observe::NewSurveyor;
 use platform::fs;
 use session::Sessions;
 
@@ -21,13 +22,22 @@ use crate::random::random_id;
 use crate::scripts::Scripts;
 use crate::server::execution::Scheduler;
 use crate::server::expiry::Expiry;
-use crate::server::{Server, loading, member, settings, turn};
+use crate::server::{Server, loading, member, observation, settings, turn};
 use crate::service::Title;
 use crate::store::Store;
 use crate::{VERSION, group, logging, network, persistence, replication, sentinel, service};
 
 /// Serves until a shutdown, which ends the process.
 pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
+    run_with(mode, loaded, None)
+}
+
+/// The same. With a `surveyor`, the HTTP port also has `/status` and `/safe-to-stop`.
+pub fn run_with(
+    mode: Mode,
+    loaded: Loaded,
+    surveyor: Option<NewSurveyor>,
+) -> Result<Infallible, StartError> {
     loaded.findings().verdict()?;
     if let Some(seed) = &loaded.config.hash_seed {
         platform::hash::set_seed(seed);
@@ -38,7 +48,7 @@ pub fn run(mode: Mode, loaded: Loaded) -> Result<Infallible, StartError> {
     logging::start(mode, &loaded.config)?;
     info!("Regent {VERSION} is starting, PID: {}", platform::process_id());
 
-    match start(mode, loaded, title) {
+    match start(mode, loaded, title, surveyor) {
         Ok(mut server) => turn::run(&mut server),
         Err(error) => {
             error.to_string().lines().for_each(|line| warn!("{line}"));
@@ -67,7 +77,12 @@ pub fn examine(mode: Mode, loaded: &Loaded) -> Result<Findings, StartError> {
     Ok(findings)
 }
 
-fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, StartError> {
+fn start(
+    mode: Mode,
+    loaded: Loaded,
+    title: Option<Title>,
+    surveyor: Option<NewSurveyor>,
+) -> Result<Server, StartError> {
     let findings = settings::examine_text(mode, &loaded);
     findings.warnings.iter().for_each(|warning| warn!("{warning}"));
     findings.verdict()?;
@@ -83,6 +98,8 @@ fn start(mode: Mode, loaded: Loaded, title: Option<Title>) -> Result<Server, Sta
     settings::derive(&mut server);
     server.oom_score.apply(&server.process.config).unwrap_or_else(|cause| warn!("{cause}"));
     server.listeners.open(&server.process)?;
+    server.observation.surveyor = surveyor;
+    observation::rebind(&mut server)?;
     service::write_pid_file(&server.process.config);
     mend_files(&loaded);
     info!("Server initialized");
@@ -163,6 +180,7 @@ pub(super) fn assemble(
         eviction: Default::default(),
         defrag: Default::default(),
         shutdown: Default::default(),
+        observation: Default::default(),
         oom_score: Default::default(),
         title,
         renames: loaded.renames.clone(),

@@ -11,7 +11,7 @@ use crate::metrics::delays;
 use crate::process::Owner;
 use crate::server::connections::{cut_short, reap};
 use crate::server::{
-    Server, defrag, eviction, execution, expiry, guest, loading, member, roles, shutdown,
+    Server, defrag, eviction, execution, expiry, guest, loading, member, observation, roles, shutdown,
 };
 use crate::{clients, logging, persistence, relay, sentinel, service};
 
@@ -143,6 +143,7 @@ fn tick(server: &mut Server) {
         );
         server.store.release_slabs(server.memory.slab_bytes_to_release(config));
         execution::retry_due(server);
+        observation::tick(server);
         service::reap_children().for_each(drop);
     }
 }
@@ -167,6 +168,7 @@ fn poll_parts(server: &mut Server, share: Duration) {
         Mode::Sentinel => sentinel::poll(&mut server.sentinel()),
     }
     shutdown::poll(server);
+    observation::poll(server);
 }
 
 fn load_for(server: &mut Server, share: Duration) {

@@ -4,9 +4,12 @@ mod differences;
 mod estimate;
 mod failure;
 mod following;
+mod history;
+mod lookout;
 mod outlook;
 mod recovery;
 mod settings;
+mod spare;
 mod survey;
 mod verdict;
 mod view;
@@ -19,6 +22,7 @@ use std::time::Duration;
 
 use clap::{Arg, ArgAction, Command};
 
+pub use self::lookout::surveyor;
 use self::survey::Surveyor;
 use crate::options;
 

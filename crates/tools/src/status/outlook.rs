@@ -4,6 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use resp_codec::Frame;
+use wire::failover::Failover;
 
 use crate::dial::{Connection, Fields, printable};
 
@@ -14,6 +15,9 @@ pub struct View {
     pub obstacle: Option<String>,
     /// Neither the peers nor release 0.1 give one.
     pub check: Option<Check>,
+    pub can_vote: bool,
+    /// Newest first. Only a Sentinel that gives a check keeps them.
+    pub failovers: Vec<Failover>,
 }
 
 /// Its descriptions of the group's members.
@@ -61,7 +65,13 @@ impl View {
                 error.map(|it| it.to_string()).filter(|text| !text.starts_with("NOPERM"))
             }
         };
-        Ok(Self { listings: Listings::ask(connection, name)?, is_regent, obstacle, check })
+        let can_vote =
+            info.text("sentinel_tilt") != "1" && info.text("sentinel_last_save_status") != "err";
+        let listings = Listings::ask(connection, name)?;
+        let entries = check.as_ref().and_then(|_| list(connection, "HISTORY", name).ok());
+        let read = |entry: &Fields| Failover::read(|name| Some(entry.text(name)));
+        let failovers = entries.iter().flatten().filter_map(read).collect();
+        Ok(Self { listings, is_regent, obstacle, check, can_vote, failovers })
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::{Duration, Instant};
 
+use observe::{Subject, Vantage};
 use wire::Hello;
 
 use super::failure::Failure;
@@ -44,6 +45,8 @@ pub struct Sentinel {
 
 /// Each Sentinel says hello every two seconds.
 const HELLO_WAIT: Duration = Duration::from_millis(2500);
+/// For each node, as `--status` allows by default.
+const TIMEOUT_FROM_WITHIN: Duration = Duration::from_secs(1);
 /// Bounds a walk over nodes that name ever more nodes.
 const MAX_NODES: usize = 256;
 
@@ -51,6 +54,24 @@ impl Surveyor {
     pub fn new(dialler: Dialler, start: String, wanted_group: Option<String>) -> Self {
         let inspector = Inspector::default();
         Self { dialler, inspector, start, wanted_group, known_sentinels: Vec::new() }
+    }
+
+    /// For a node that looks at its own group. It keeps what an `earlier` surveyor has learnt.
+    pub fn from_within(vantage: Vantage, earlier: Option<Self>) -> Self {
+        let start = vantage.start.clone();
+        let is_sentinel = !matches!(vantage.subject, Subject::Server { .. });
+        let timeout = TIMEOUT_FROM_WITHIN;
+        let dialler = Dialler { logins: Vec::new(), tls: None, timeout, vantage: Some(vantage) };
+        let mut new = Self::new(dialler, start, None);
+        if let Some(earlier) = earlier {
+            new.inspector = earlier.inspector;
+            // A Sentinel starts from its own view.
+            if !is_sentinel {
+                new.known_sentinels = earlier.known_sentinels;
+                new.wanted_group = earlier.wanted_group;
+            }
+        }
+        new
     }
 
     pub fn survey(&mut self) -> Survey {
@@ -66,7 +87,7 @@ impl Surveyor {
     }
 
     fn explore(&mut self) -> io::Result<Vec<Group>> {
-        let info = self.dialler.dial(&self.start)?.info()?;
+        let info = self.info(&self.start)?;
         if info.0.contains_key("sentinel_masters") {
             return self.groups_of(&self.start.clone());
         }
@@ -74,8 +95,10 @@ impl Surveyor {
         let answers =
             |(sentinel, _): &(String, String)| self.dialler.dial_sentinel(sentinel).is_ok();
         // A server that waits for its founding has none.
-        let overheard =
-            || (info.text("group_status") != "founding").then(|| self.overhear_sentinel())?;
+        let may_be_watched = info.text("group_status") != "founding"
+            // Someone waits for the page, and Regent says whether it hears any.
+            && (self.dialler.vantage.is_none() || info.0.contains_key("watcher0"));
+        let overheard = || may_be_watched.then(|| self.overhear_sentinel())?;
         if let Some((sentinel, name)) = own.filter(answers).or_else(overheard) {
             let group = self.group(&sentinel, &name);
             self.wanted_group = Some(name);
@@ -211,7 +234,8 @@ impl Surveyor {
             settings = Some(self.inspector.inspect(&address, &mut connection));
             Ok(info)
         });
-        let info = info.map_err(Failure::from);
+        let info =
+            info.or_else(|error| self.own_info(&address).ok_or(error)).map_err(Failure::from);
         let mut replicas = Vec::new();
         for replica in info.iter().flat_map(listed_replicas) {
             let replica = in_scope_of(&address, replica);
@@ -223,7 +247,11 @@ impl Surveyor {
     }
 
     fn info(&self, address: &str) -> io::Result<Fields> {
-        self.dialler.dial(address)?.info()
+        self.own_info(address).map_or_else(|| self.dialler.dial(address)?.info(), Ok)
+    }
+
+    fn own_info(&self, address: &str) -> Option<Fields> {
+        self.dialler.vantage.as_ref()?.own_info(address).map(Fields::parse)
     }
 
     fn sentinel(&self, address: String, name: &str) -> Sentinel {

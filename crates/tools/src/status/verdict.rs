@@ -115,7 +115,7 @@ fn adopt<'a>(check: &Check, group: &'a Group, verdict: &mut Verdict) -> Vec<&'a 
     replicas.filter(|replica| check.candidates.contains(&replica.address)).collect()
 }
 
-fn primary_obstacle(group: &Group) -> Option<String> {
+pub fn primary_obstacle(group: &Group) -> Option<String> {
     let cause = match &group.primary.info {
         Err(failure) if failure.is_down() => format!("is down already: {}", failure.cause()),
         Err(_) => return None,

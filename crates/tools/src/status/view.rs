@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use super::differences::{self, Difference};
 use super::failure::Failure;
-use super::recovery;
 use super::survey::{Group, Sentinel, Server, Survey};
 use super::verdict::{self, Verdict};
+use super::{history, recovery};
 use crate::dial::Fields;
 
 const BAR_WIDTH: u64 = 20;
@@ -34,6 +34,7 @@ pub fn json(survey: &Survey) -> String {
             "obstacles": obstacles,
             "warnings": warnings,
             "unverified": unverified,
+            "failovers": history::json(group),
             "differences": differences.iter().map(difference_json).collect::<Value>(),
         })
     };
@@ -51,6 +52,7 @@ fn draw_group(group: &Group) -> Vec<String> {
     let Verdict { obstacles, warnings, unverified } = verdict::judge(group);
     let differences = differences::find(&group.servers()).iter().map(draw_difference).collect();
     for (title, entries) in [
+        ("Past failovers:", history::draw(group)),
         ("The servers differ, so a failover may change:", differences),
         ("Warnings:", warnings),
         ("Not verified:", unverified),
@@ -168,6 +170,7 @@ fn server_json(server: &Server, upstream: Option<&Fields>) -> Value {
             "role": role(info),
             "software": info.software(),
             "keys": keys(info),
+            "loading": info.text("loading") == "1",
             "offset": info.number("master_repl_offset"),
             "link": info.0.get("master_link_status"),
             "lag_bytes": lag_bytes(info, upstream),

@@ -93,20 +93,24 @@ impl Section {
 fn info(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     let names: Args<'_> = if args.len() > 1 { &args[1..] } else { &[b"default"] };
     let mut report = Report::default();
-    for section in &SECTIONS {
-        let exists = section.only_in.is_none_or(|mode| mode == server.process.identity.mode)
-            && (!section.needs_group || server.group.is_some());
-        if exists && names.iter().any(|name| section.is_named_by(name)) {
-            report.begin_section(section.title);
-            (section.write)(server, &mut report);
-        }
-    }
+    write_sections(server, names, &mut report);
     if names.iter().any(|name| name.is("rights")) {
         report.begin_section("Rights");
         rights(server.process.commands, &server.sessions.clients[id].login, &mut report);
     }
     server.sessions.clients[id].reply().text(report.as_str());
     Ok(())
+}
+
+pub(super) fn write_sections(server: &mut Server, names: Args<'_>, report: &mut Report) {
+    for section in &SECTIONS {
+        let exists = section.only_in.is_none_or(|mode| mode == server.process.identity.mode)
+            && (!section.needs_group || server.group.is_some());
+        if exists && names.iter().any(|name| section.is_named_by(name)) {
+            report.begin_section(section.title);
+            (section.write)(server, report);
+        }
+    }
 }
 
 /// Lets `--status` keep to what its user may run, since each denial is an entry in `ACL LOG`. It is

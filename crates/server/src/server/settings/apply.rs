@@ -7,7 +7,7 @@ use log::warn;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::process::{Process, Tls, read_secrets};
-use crate::server::{Server, roles};
+use crate::server::{Server, observation, roles};
 use crate::{logging, memory, persistence, service};
 
 /// For listeners, logs, data files and links to other nodes.
@@ -94,7 +94,8 @@ pub(super) fn run(server: &mut Server, apply: Apply) -> Result<(), String> {
         Apply::Tls => load_tls(&mut server.process)?,
         Apply::Listeners => {
             load_tls(&mut server.process)?;
-            server.listeners.rebind(&server.process).map_err(|cause| {
+            let rebound = server.listeners.rebind(&server.process);
+            rebound.and_then(|()| observation::rebind(server)).map_err(|cause| {
                 warn!("{cause}");
                 "Unable to listen on this port. Failed to bind to specified addresses. Check server logs."
             })?;
@@ -140,14 +141,15 @@ fn load_tls(process: &mut Process) -> Result<(), String> {
 
 /// Returns how many clients fit. A member's Sentinel may have as many again, where the limit allows.
 fn fit_descriptors(config: &Config) -> usize {
+    let for_http = if config.http_port == 0 { 0 } else { observe::MAX_DESCRIPTORS };
     if config.group.is_none() {
-        return raise_descriptor_limit(config.maxclients);
+        return raise_descriptor_limit(config.maxclients + for_http).saturating_sub(for_http);
     }
     // Beside its own clients, a replica may relay as many, with two connections each.
     let per_client = if config.primary_port == 0 { 1 } else { 3 };
-    let granted =
-        raise_descriptor_limit((per_client + 1) * config.maxclients + SENTINEL_DESCRIPTORS);
-    granted.saturating_sub(SENTINEL_DESCRIPTORS) / per_client
+    let others = SENTINEL_DESCRIPTORS + for_http;
+    let granted = raise_descriptor_limit((per_client + 1) * config.maxclients + others);
+    granted.saturating_sub(others) / per_client
 }
 
 fn raise_descriptor_limit(clients: usize) -> usize {
