@@ -147,6 +147,10 @@ impl Servers {
         let has_own_vote = !server.lists_itself() || supporters.iter().any(|it| it.id == server.id);
         match own.voters.is_majority(supporters.len()) && has_own_vote {
             true => Ok(()),
+            // The primary still serves, so the cure is to bring a voter back, and not to force one.
+            false if premise.supposes_loss => {
+                Err("without the primary, too few voters could elect it")
+            }
             false => Err(
                 "no majority of the voters answers, remembers its writes and has no later data; see QUORUM FORCE",
             ),
@@ -181,8 +185,11 @@ impl Servers {
 
     fn answering(&self, premise: Premise) -> impl Iterator<Item = &Server> {
         let servers = self.iter().skip(premise.supposes_loss.into());
-        servers
-            .filter(move |server| !server.is_stranger && server.info_since(premise.since).is_some())
+        // A forecast may rest on reports of any age, so a report does not show that its server lives.
+        let is_gone = move |server: &Server| premise.supposes_loss && server.down_since.is_some();
+        servers.filter(move |server| {
+            !server.is_stranger && !is_gone(server) && server.info_since(premise.since).is_some()
+        })
     }
 }
 

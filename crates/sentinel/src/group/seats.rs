@@ -130,6 +130,15 @@ impl Group {
         self.are_seats_enough(&ids)
     }
 
+    /// Whether enough Sentinels would outlast the primary, whose process has one of them.
+    pub(super) fn are_enough_without_primary(&self, cx: &Context) -> bool {
+        let own_seat = self.seats.all.iter().find(|it| self.is_primary_at(&it.server, cx));
+        let answering = self.sentinels.iter().filter(|it| it.down_since.is_none());
+        let mut ids: Vec<_> = answering.map(|it| &it.run_id).chain([&cx.id]).collect();
+        ids.retain(|&id| own_seat.is_none_or(|seat| seat.sentinel != *id));
+        self.seats.are_enough(&ids)
+    }
+
     /// Whether the primary has handed over to a server that this Sentinel has yet to hear from. To
     /// promote another now would make two primaries.
     pub(super) fn awaits_successor(&self, cx: &mut Context) -> bool {

@@ -34,6 +34,11 @@ impl Group {
             let text =
                 format!("Only {able} of {known} Sentinels can agree to it, and {needed} must.");
             forecast.block(fault.says(text), findings);
+        } else if self.servers.primary().down_since.is_none()
+            && !self.are_enough_without_primary(cx)
+        {
+            let text = "The primary's Sentinel would die with it, and the others are no majority.";
+            forecast.block(Fault::Passing.says(text), findings);
         } else {
             forecast.warnings.extend(findings);
         }
