@@ -73,6 +73,7 @@ pub fn on_path(name: &str) -> PathBuf {
 pub struct Launch {
     pub(crate) program: Program,
     pub(crate) port: Port,
+    pub(crate) http_port: Option<Box<Port>>,
     pub(crate) dir: TempDir,
     /// The user and password that [`Node::client`] logs in with.
     pub(crate) login: Option<Box<[String; 2]>>,
@@ -90,6 +91,7 @@ impl Launch {
         Launch {
             program: Program::Regent,
             port,
+            http_port: None,
             dir: TempDir::with_prefix("regent-test-").expect("making a temporary folder"),
             login: None,
             flags: Vec::new(),
@@ -163,6 +165,12 @@ impl Launch {
     pub fn tls(mut self, authority: &Authority) -> Launch {
         self.tls = Some(authority.client_config());
         self.flags(authority.settings().split(' '))
+    }
+
+    /// Sets `http-port`, for [`Node::get`].
+    pub fn http(mut self) -> Launch {
+        let number = self.http_port.insert(Box::new(Port::reserve())).number();
+        self.set("http-port", number)
     }
 
     /// Makes the node a replica of whatever listens on this loopback port.

@@ -24,6 +24,7 @@ pub mod chains;
 mod client;
 mod follower;
 mod group;
+pub mod http;
 mod launch;
 mod members;
 #[cfg(any(feature = "system", feature = "peers"))]

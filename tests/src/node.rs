@@ -66,6 +66,11 @@ impl Node {
         self.launch.port.address()
     }
 
+    #[track_caller]
+    pub fn http_address(&self) -> SocketAddr {
+        self.launch.http_port.as_ref().expect("the node was launched with `http`").address()
+    }
+
     pub fn dir(&self) -> &Path {
         self.launch.dir()
     }

@@ -2,6 +2,7 @@
 //!
 //! | Module | Its job |
 //! |---|---|
+//! | `verdict` | What the probes answer |
 //! | `window` | Asking a node's loop a question from another thread |
 //! | `vantage` | Where a survey of the group starts, and how it logs in |
 //! | `metrics` | From the fields of `INFO` to Prometheus's text, by a table |
@@ -21,8 +22,10 @@ mod http;
 mod metrics;
 mod page;
 mod vantage;
+mod verdict;
 mod window;
 
 pub use http::{HttpPort, MAX_DESCRIPTORS};
 pub use vantage::{Login, Membership, NewSurveyor, Subject, Survey, Surveyor, Vantage};
-pub use window::{Mailbox, Probes, Verdict, Window, Windows};
+pub use verdict::{Probes, Verdict};
+pub use window::{Mailbox, Window, Windows};

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use event_loop::{Ledger, Waker};
 use platform::sync::{Condvar, Mutex};
 
-use crate::Vantage;
+use crate::{Probes, Vantage};
 
 /// The loops of one process.
 #[derive(Clone, Default)]
@@ -42,21 +42,13 @@ struct Slot<T> {
     answer: Option<T>,
 }
 
-#[derive(Debug, Clone)]
-pub struct Probes {
-    pub ready: Verdict,
-    pub primary: Verdict,
-    pub replica: Verdict,
-}
-
-/// Yes or no, with the reason in whole sentences.
-pub type Verdict = Result<String, String>;
-
 /// The loop has not answered, and was first asked this long ago.
 pub(crate) struct Busy(pub Duration);
 
 /// A probe usually allows a second in all.
 const PATIENCE: Duration = Duration::from_millis(800);
+/// For a loop that has let an earlier question wait that long.
+const LAST_PATIENCE: Duration = Duration::from_millis(100);
 
 impl Window {
     pub fn open(&self, waker: Waker) {
@@ -84,7 +76,8 @@ impl Window {
         let since = *slot.wanted_since.get_or_insert_with(platform::time::now);
         self.is_called.store(true, Release);
         self.waker.lock().iter().for_each(Waker::wake);
-        answered.wait_while_for(&mut slot, |slot| slot.answer.is_none(), PATIENCE);
+        let patience = PATIENCE.saturating_sub(platform::time::since(since)).max(LAST_PATIENCE);
+        answered.wait_while_for(&mut slot, |slot| slot.answer.is_none(), patience);
         slot.answer.take().ok_or_else(|| Busy(platform::time::since(since)))
     }
 }

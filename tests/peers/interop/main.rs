@@ -4,6 +4,7 @@ mod clients;
 mod files;
 mod forecast;
 mod migration;
+mod monitoring;
 mod newer;
 mod primary_port;
 mod recipes;

@@ -185,6 +185,7 @@ impl Exchange {
         let Stage::Writing { output, written } = &mut self.stage else { return Ok(()) };
         *written += self.connection.write(&output[*written..])?;
         if *written == output.len() {
+            self.connection.end_writes();
             let left_bytes = if self.may_send_more { MAX_DRAINED_BYTES } else { 0 };
             self.stage = Stage::Draining { left_bytes };
             self.deadline = now + DRAIN_TIME;

@@ -107,7 +107,7 @@ function failoverRow(failover) {
     element("td", "figure", new Date(failover.began_unix_ms).toLocaleString()),
     element("td", "figure", duration(failover.duration_ms)),
     element("td", "", sentence(failover.cause_text)),
-    element("td", `state ${tone}`, sentence(failover.outcome_text)),
+    element("td", `state ${tone}`, failover.outcome_text),
   );
 }
 

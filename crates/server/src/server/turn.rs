@@ -11,7 +11,8 @@ use crate::metrics::delays;
 use crate::process::Owner;
 use crate::server::connections::{cut_short, reap};
 use crate::server::{
-    Server, defrag, eviction, execution, expiry, guest, loading, member, observation, roles, shutdown,
+    Server, defrag, eviction, execution, expiry, guest, loading, member, observation, roles,
+    shutdown,
 };
 use crate::{clients, logging, persistence, relay, sentinel, service};
 

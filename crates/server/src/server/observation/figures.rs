@@ -31,6 +31,7 @@ pub(super) fn gather(server: &mut Server) -> String {
     report.add("start_time", (clock.unix_ms().0 - uptime_ms) / 1000);
     if server.process.identity.mode == Mode::Server {
         report.flag("probe_primary", probes.primary.is_ok());
+        report.add("io_threads", server.process.config.io_threads);
         server.metrics.command_log.report(&mut report);
         server.metrics.latency.report(&mut report);
         empty_databases(server, &mut report);

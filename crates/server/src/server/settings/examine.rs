@@ -69,7 +69,7 @@ fn check_listeners(config: &Config) -> Result<(), String> {
     }
     let sentinel_port =
         config.group.as_ref().and(config.sentinel_port_beside(config.replication_port()));
-    let taken = [config.port, config.tls_port, sentinel_port.unwrap_or(0)];
+    let taken = [config.port, config.tls_port, config.primary_port, sentinel_port.unwrap_or(0)];
     if config.http_port != 0 && taken.contains(&config.http_port) {
         return Err(format!(
             "This node uses port {} already. Give 'http-port' another",
