@@ -19,6 +19,7 @@ mod paced;
 mod process;
 mod relay;
 mod report;
+mod scraping;
 mod setup;
 mod stalls;
 mod throughput;
@@ -35,11 +36,12 @@ const PROGRAMS: [Program; 4] =
 /// The headings of their columns.
 const NAMES: [&str; PROGRAMS.len()] = ["Regent", "Redict", "Valkey 9.1", "Redis 8.8"];
 
-const SUITES: [(&str, fn()); 16] = [
+const SUITES: [(&str, fn()); 17] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
     ("delivery", throughput::delivery),
     ("idle", throughput::idle_clients),
+    ("scraping", scraping::cost),
     ("growth", growth::tenfold),
     ("memory", memory::per_element),
     ("fragmentation", fragmentation::after_deletion),
