@@ -35,10 +35,11 @@ fn the_port_is_off_until_it_is_set_and_moves_with_the_setting() {
     ));
     assert!(is_open(&first));
 
-    let taken = TcpListener::bind(second.address()).unwrap();
-    node.check(&format!("CONFIG SET http-port {second} => -ERR ..."));
-    assert!(is_open(&first) && node.log().contains(&format!("port {second} (http)")));
-    drop(taken);
+    let holder = TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken = holder.local_addr().unwrap().port();
+    node.check(&format!("CONFIG SET http-port {taken} => -ERR ..."));
+    assert!(is_open(&first));
+    node.wait_for_log(&format!("port {taken} (http)"));
 
     node.check(&format!("CONFIG SET http-port {second} => OK"));
     assert!(is_open(&second) && !is_open(&first));
