@@ -35,7 +35,13 @@ pub fn may_interrupt(relay: ProcessId, has_had_reply: bool) -> bool {
 /// Servers must stop one at a time. The first storm is the founding.
 fn is_planned(storm: &Storm) -> bool {
     let is_only_rolling = storm.faults.iter().eq(&[Fault::RollingUpdate]);
+    // With the quorum, an election follows if the successor stops just as it is told to take over.
+    let has_lost_successor = plan().has_quorum()
+        && storm.has(&[Fault::Restart, Fault::RollingUpdate])
+        && storm.role_changes_asked > 0
+        && report::was_logged("FAILOVER aborted", storm.began_at);
     !storm.began_at.is_zero()
+        && !has_lost_successor
         && storm.faults.iter().all(|fault| PLANNED.contains(fault))
         && (storm.disturbed.len() <= 1 || is_only_rolling)
         && !UNPLANNED.iter().any(|phrase| report::was_logged(phrase, storm.began_at))
