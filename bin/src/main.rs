@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use clap::{Arg, ArgAction, Command};
 use config::{Mode, Sources};
-use tools::{check, migration, status};
+use tools::{backup, check, history, migration, restore, status};
 
 const USAGE: &str = "regent-server [FILE] [-] [--SETTING VALUE...]... [--sentinel]";
 const EXAMPLES: &str = "\
@@ -62,6 +62,9 @@ fn run(name: &str, arguments: Vec<OsString>) -> Result<ExitCode, Box<dyn Error>>
     }
     match first {
         Some("--status") => status::run(&arguments[1..]),
+        Some("--backup") => backup::run(&arguments[1..]),
+        Some("--history") => history::run(&arguments[1..]),
+        Some("--restore") => restore::run(&arguments[1..]),
         Some("--check-migration") => {
             migration::run(&arguments[1..], |mode| Repertoire(server::Repertoire::new(mode)))
         }
@@ -124,6 +127,9 @@ fn command() -> Command {
         )
         .arg(flag("sentinel", "Watch other servers, and fail over when their primary dies"))
         .arg(flag("status", "Look at a running group; see --status --help"))
+        .arg(flag("backup", "Copy a running server's data to a file; see --backup --help"))
+        .arg(flag("history", "Show which moments can be restored; see --history --help"))
+        .arg(flag("restore", "Bring keys back into a running primary; see --restore --help"))
         .arg(flag("check-config", "Check the configuration, and exit"))
         .arg(flag("check-migration", "Ask if a running peer can be replaced; see its --help"))
         .arg(flag("check-rdb", "Check a snapshot; see --check-rdb --help"))

@@ -273,6 +273,11 @@ settings! {
     aof_timestamp_enabled: bool = "no", YesNo, AtUse;
     /// Sync a rewritten AOF to disk as it is written, rather than all at the end.
     aof_rewrite_incremental_fsync: bool = "yes", YesNo, AtUse;
+    /// Seconds for which the files that a rewrite replaces are kept, so that a past moment can be
+    /// restored. With 0, none are. See [Backups](backups.md).
+    keep_history: u64 = "0", 0..=LONG, AtUse, extension;
+    /// Disk for those files. Past it, the oldest go early.
+    keep_history_limit: u64 = "4gb", Size(0..=LONG), AtUse, extension;
 
     ["Replication"]
     /// The primary to follow. At run time, use the `REPLICAOF` command.

@@ -63,6 +63,11 @@ impl BlockingClient {
         self.receive_by(platform::time::now() + self.timeout)
     }
 
+    /// The bytes that have not been taken as replies, and all that follow them.
+    pub fn into_reader(self) -> impl Read {
+        io::Cursor::new(self.input).chain(self.stream)
+    }
+
     /// It may give up as much as one timeout after the deadline.
     pub fn receive_by(&mut self, deadline: Instant) -> io::Result<Frame> {
         let mut chunk = [0; 16 * 1024];

@@ -11,7 +11,12 @@ pub(crate) struct Acknowledgement {
     /// How far the replica counts towards a commit.
     pub(crate) held: Option<Offset>,
     pub(crate) priority: Option<u32>,
+    /// The replica, or one that it feeds, keeps history. It adds [`TIMES_OPTION`].
+    pub(crate) wants_times: bool,
 }
+
+/// Asks the primary for a [`wire::Stamp`] before its writes.
+pub const TIMES_OPTION: &str = "TIMES";
 
 impl Acknowledgement {
     /// Takes the options from `ACK` on.
@@ -27,6 +32,7 @@ impl Acknowledgement {
             fsynced: value("fack").and_then(Offset::parse),
             held: value("held").and_then(Offset::parse),
             priority: value("priority").and_then(|text| parse_u64(text)?.try_into().ok()),
+            wants_times: value(TIMES_OPTION).is_some(),
         })
     }
 
@@ -40,6 +46,9 @@ impl Acknowledgement {
             words.extend(
                 number.into_iter().flat_map(|number| [name.to_owned(), number.to_string()]),
             );
+        }
+        if self.wants_times {
+            words.extend([TIMES_OPTION, "1"].map(String::from));
         }
         let mut wire = Vec::new();
         encode_request(&mut wire, &words);

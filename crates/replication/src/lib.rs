@@ -30,6 +30,7 @@ mod saved;
 mod unavailable;
 mod watchers;
 
+pub use acknowledgement::TIMES_OPTION;
 pub use action::{Action, Content, SnapshotPlan, Target, Unsent};
 pub use backlog::Slices;
 pub use config::{Config, Credentials, FoundingRule, OutputLimit, Participation, QuorumConfig};

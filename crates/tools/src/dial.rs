@@ -34,28 +34,36 @@ pub struct Fields(pub BTreeMap<String, String>);
 
 /// Far above the description of thousands of groups.
 const MAX_REPLY_BYTES: usize = 64 << 20;
+/// Twice the longest element that a key can hold.
+const MAX_DATA_REPLY_BYTES: usize = 2 * keyspace::MAX_ELEMENT_LEN;
 
 impl Dialler {
     pub fn dial(&self, address: &str) -> io::Result<Connection> {
-        self.dial_with(address, self.logins.iter())
+        self.dial_with(address, self.logins.iter(), MAX_REPLY_BYTES)
     }
 
     /// Tries the last login first, since each that fails is an entry in the node's `ACL LOG`.
     pub fn dial_sentinel(&self, address: &str) -> io::Result<Connection> {
-        self.dial_with(address, self.logins.iter().rev())
+        self.dial_with(address, self.logins.iter().rev(), MAX_REPLY_BYTES)
+    }
+
+    /// For reading the data itself, whose replies can be far longer.
+    pub fn dial_for_data(&self, address: &str) -> io::Result<Connection> {
+        self.dial_with(address, self.logins.iter(), MAX_DATA_REPLY_BYTES)
     }
 
     fn dial_with<'a>(
         &self,
         address: &str,
         logins: impl Iterator<Item = &'a Login>,
+        max_reply_bytes: usize,
     ) -> io::Result<Connection> {
         if let Some(vantage) = &self.vantage {
             return vantage.dial(address, self.timeout).map(Connection);
         }
         let (host, port) = split(address).ok_or_else(|| io::Error::other("expected HOST:PORT"))?;
         let mut client =
-            BlockingClient::connect(host, port, self.timeout, self.tls.as_ref(), MAX_REPLY_BYTES)?;
+            BlockingClient::connect(host, port, self.timeout, self.tls.as_ref(), max_reply_bytes)?;
         // If none is accepted, the next command shows whether one was needed.
         for Login { user, password } in logins {
             let words: Vec<_> =
@@ -85,6 +93,20 @@ impl Connection {
         replies?.into_iter().map(unless_error).collect()
     }
 
+    /// Sends `count` encoded requests at once. Error replies are returned like any other.
+    pub fn exchange(&mut self, requests: &[u8], count: usize) -> io::Result<Vec<Frame>> {
+        self.0.send(requests)?;
+        (0..count).map(|_| self.0.receive()).collect()
+    }
+
+    /// Sends a request whose answer is not in the protocol, and returns all that arrives from then on.
+    pub fn into_answer_to(mut self, words: &[&str]) -> io::Result<impl io::Read + use<>> {
+        let mut request = Vec::new();
+        encode_request(&mut request, words);
+        self.0.send(&request)?;
+        Ok(self.0.into_reader())
+    }
+
     pub fn info(&mut self) -> io::Result<Fields> {
         self.info_from(&["INFO"])
     }
@@ -98,8 +120,7 @@ impl Connection {
     }
 
     fn info_from(&mut self, request: &[&str]) -> io::Result<Fields> {
-        let reply = self.call(request)?;
-        Ok(Fields::parse(&String::from_utf8_lossy(reply.as_bytes().unwrap_or_default())))
+        Ok(Fields::of_info(&self.call(request)?))
     }
 
     pub fn read(&mut self, deadline: Instant) -> io::Result<Frame> {
@@ -119,6 +140,13 @@ impl Fields {
         let text = |frame: &Frame| printable(frame.as_bytes().unwrap_or_default());
         let (pairs, _) = frame.as_array().unwrap_or_default().as_chunks();
         Self(pairs.iter().map(|[name, value]| (text(name), text(value))).collect())
+    }
+
+    /// Reads the reply to `INFO`.
+    pub fn of_info(reply: &Frame) -> Self {
+        let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
+        let clean = |text: &str| printable(text.trim_ascii_end().as_bytes());
+        Self(wire::info_fields(&text).map(|(name, value)| (clean(name), clean(value))).collect())
     }
 
     /// Empty if it is missing.

@@ -15,6 +15,7 @@ mod promotion;
 pub mod quorum;
 pub mod relay;
 mod run_id;
+mod stamp;
 mod stream;
 mod text;
 
@@ -25,5 +26,9 @@ pub use info::{DEFAULT_PRIORITY, Info, Upstream, UpstreamLink, turned_away};
 pub use lineage::{Lineage, Provenance, Version};
 pub use promotion::{Unfit, wins_election};
 pub use run_id::RunId;
+pub use stamp::Stamp;
 pub use stream::{Offset, ReplId};
 pub use text::{InfoWriter, described_field, info_field, info_fields, printable};
+
+/// The option of `REPLCONF` with which `--backup` tells a server that it has succeeded.
+pub const BACKUP_DONE: &str = "regent-backup-done";

@@ -1,5 +1,6 @@
 //! What the `#` lines of an AOF mean. The peers know only timestamps, and skip the others.
 
+use keyspace::UnixMs;
 use resp_codec::parse_u64;
 
 use crate::ReplPosition;
@@ -24,6 +25,36 @@ pub enum Annotation {
     Offset(u64),
     /// The commands that follow are Regent's own, though they begin as another program's would.
     Continued,
+    /// With `keep-history`, when the primary ran the commands that follow.
+    Time(UnixMs),
+    /// With that and `durability quorum`: the commands before this time are committed.
+    Committed(UnixMs),
+    Event(Event, UnixMs),
+}
+
+/// What has happened to a server that keeps history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    Restart,
+    /// Another server has become the primary.
+    Failover,
+    /// A primary's snapshot has replaced the data.
+    FullSync,
+    /// Some writes since the last time are missing, or have no time.
+    Gap,
+}
+
+impl Event {
+    const ALL: [Self; 4] = [Self::Restart, Self::Failover, Self::FullSync, Self::Gap];
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::Restart => "restart",
+            Self::Failover => "failover",
+            Self::FullSync => "sync",
+            Self::Gap => "gap",
+        }
+    }
 }
 
 impl Annotation {
@@ -38,9 +69,16 @@ impl Annotation {
         if let Some(lineage) = text.strip_prefix(b"LINEAGE:") {
             return String::from_utf8(lineage.to_vec()).ok().map(Self::Lineage);
         }
+        let time = |text| parse_u64(text)?.try_into().ok().map(UnixMs);
         match text.split(|&byte| byte == b':').collect::<Vec<_>>()[..] {
             [b"TS", seconds] => parse_u64(seconds).map(Self::Timestamp),
             [b"REPL", id, offset, db] => ReplPosition::parse(id, offset, db).map(Self::Position),
+            [b"TIME", ms] => time(ms).map(Self::Time),
+            [b"COMMIT", ms] => time(ms).map(Self::Committed),
+            [b"EVENT", word, ms] => {
+                let event = Event::ALL.into_iter().find(|it| it.word().as_bytes() == word)?;
+                Some(Self::Event(event, time(ms)?))
+            }
             [b"MORE"] => Some(Self::Continued),
             [b"PEER", name] => Peer::parse(name).map(Self::Peer),
             [b"RDB", version] => parse_u64(version)?.try_into().ok().map(Self::RdbVersion),
@@ -56,6 +94,9 @@ impl Annotation {
             Self::Lineage(lineage) => format!("#LINEAGE:{lineage}\r\n"),
             Self::Offset(offset) => format!("#@{offset}\r\n"),
             Self::Continued => "#MORE\r\n".to_owned(),
+            Self::Time(time) => format!("#TIME:{}\r\n", time.0),
+            Self::Committed(time) => format!("#COMMIT:{}\r\n", time.0),
+            Self::Event(event, time) => format!("#EVENT:{}:{}\r\n", event.word(), time.0),
             Self::Peer(peer) => format!("#PEER:{}\r\n", peer.name()),
             Self::RdbVersion(version) => format!("#RDB:{version}\r\n"),
         };
@@ -78,6 +119,9 @@ mod tests {
             Annotation::Lineage("own=".into()),
             Annotation::Offset(7),
             Annotation::Continued,
+            Annotation::Time(UnixMs(5)),
+            Annotation::Committed(UnixMs(0)),
+            Annotation::Event(Event::FullSync, UnixMs(6)),
         ] {
             let mut line = Vec::new();
             annotation.write(&mut line);

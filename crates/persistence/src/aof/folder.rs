@@ -240,6 +240,8 @@ impl Folder {
         for suffix in [".base", ".incr"] {
             remove_if_present(&self.location.temp_path(suffix))?;
         }
+        // History is optional, so nothing about it may stop a start.
+        let _or_at_the_next_rewrite = self.location.remove_unfinished_history();
         Ok(())
     }
 

@@ -20,7 +20,7 @@ pub enum Version {
 /// The newest version that a `REDIS` header or a `DUMP` payload may carry.
 pub const NEWEST_READABLE: u16 = 14;
 /// The auxiliary field that holds [`Header::lineage`](super::Header::lineage).
-pub(crate) const LINEAGE_FIELD: &str = "regent-lineage";
+pub const LINEAGE_FIELD: &str = "regent-lineage";
 /// The same for [`Header::quorum_mark`](super::Header::quorum_mark).
 pub(crate) const QUORUM_FIELD: &str = "regent-quorum";
 /// The same for [`Header::peer`](super::Header::peer).

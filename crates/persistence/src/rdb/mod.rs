@@ -21,7 +21,7 @@ mod writer;
 pub use self::filler::Spawn;
 pub use decode::{Decoded, Miscount};
 pub use error::{Cause, Error};
-pub use format::Version;
+pub use format::{LINEAGE_FIELD, Version};
 pub use load::{Expired, LoadOptions, Loaded, load};
 pub use reader::{Reader, Record, StoredKey, UsageHint, has_signature};
 pub use verify::verify;

@@ -7,8 +7,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use resp_codec::{Decoded, Decoder, RequestLimits, parse_u64};
-use wire::printable;
 use wire::quorum::Note;
+use wire::{Stamp, printable};
 
 use crate::history::leaves_data_alone;
 use crate::{Offset, Position};
@@ -58,6 +58,8 @@ struct Unit {
 struct Logged {
     range: Range<Offset>,
     db: Option<usize>,
+    /// It is joined to no other, since the AOF spells it in its own way.
+    is_stamp: bool,
 }
 
 /// One huge write should not leave a huge buffer behind.
@@ -159,7 +161,7 @@ impl Tail {
 
     /// Gives the AOF the writes that have been neither logged nor applied.
     pub(crate) fn log(&mut self, mut write: impl FnMut(Option<usize>, &[u8])) {
-        while let Some(Logged { range, db }) = self.unlogged.pop_front() {
+        while let Some(Logged { range, db, .. }) = self.unlogged.pop_front() {
             write(db, self.slice(&(range.start.max(self.start)..range.end)));
         }
         self.logged = self.end;
@@ -210,11 +212,14 @@ impl Tail {
             (Treatment::Unknown(cause), _) => return Err(cause),
             (Treatment::Write, _) => {
                 let db = Some(self.open.selected.unwrap_or(self.db));
-                self.open.logged.push(Logged { range, db });
+                self.open.logged.push(Logged { range, db, is_stamp: false });
             }
             (_, [name]) if is(name, "MULTI") || is(name, "EXEC") => {
                 self.open.is_transaction = is(name, "MULTI");
-                self.open.logged.push(Logged { range, db: None });
+                self.open.logged.push(Logged { range, db: None, is_stamp: false });
+            }
+            (_, request) if Stamp::parse(request).is_some() => {
+                self.open.logged.push(Logged { range, db: None, is_stamp: true });
             }
             (_, [name, db]) if is(name, "SELECT") => {
                 self.open.selected = parse_u64(db).map(|db| db as usize);
@@ -236,9 +241,7 @@ impl Tail {
         self.open.len = 0;
         for next in self.open.logged.drain(..) {
             match self.unlogged.back_mut() {
-                Some(last) if last.range.end == next.range.start && last.db == next.db => {
-                    last.range.end = next.range.end;
-                }
+                Some(last) if last.is_continued_by(&next) => last.range.end = next.range.end,
                 _ => self.unlogged.push_back(next),
             }
         }
@@ -247,6 +250,12 @@ impl Tail {
             Some(run) if run.end == range.start => run.end = range.end,
             _ => self.changes.push_back(range),
         }
+    }
+}
+
+impl Logged {
+    fn is_continued_by(&self, next: &Self) -> bool {
+        self.range.end == next.range.start && self.db == next.db && !self.is_stamp && !next.is_stamp
     }
 }
 
@@ -312,6 +321,16 @@ mod tests {
         let expected = [(None, wire("MULTI")), (Some(3), wire("DEL c")), (None, wire("EXEC"))];
         assert_eq!(logged(&mut tail), expected);
         assert_eq!(tail.db(), 3);
+    }
+
+    #[test]
+    fn a_stamp_is_logged_alone_and_waits_for_no_commit() {
+        let stamp = "REPLCONF capa regent-time:5";
+        let mut tail = Tail::default();
+        receive(&mut tail, &format!("{stamp}, MULTI, DEL a, EXEC, {stamp}")).unwrap();
+        let pieces: Vec<_> = logged(&mut tail).into_iter().map(|(_, bytes)| bytes).collect();
+        assert_eq!(pieces, [stamp, "MULTI", "DEL a", "EXEC", stamp].map(wire));
+        assert_eq!(tail.release(tail.safe_end(Offset(0))), wire(stamp));
     }
 
     #[test]

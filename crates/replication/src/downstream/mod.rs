@@ -143,7 +143,7 @@ impl Downstream {
         &mut self,
         now: Instant,
         connection: ConnectionId,
-        Acknowledgement { applied, fsynced, held, priority }: Acknowledgement,
+        Acknowledgement { applied, fsynced, held, priority, .. }: Acknowledgement,
     ) {
         let Some(replica) = self.get_mut(connection).filter(|r| r.is_online()) else { return };
         replica.state = State::Streaming;

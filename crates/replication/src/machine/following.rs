@@ -86,6 +86,13 @@ impl Replication {
         self.cannot_log = !can_log;
     }
 
+    /// Has this server ask any primary that it follows for the times of its writes.
+    pub fn set_wants_times(&mut self, wants_times: bool) {
+        if std::mem::replace(&mut self.wants_times, wants_times) != wants_times {
+            self.handle_getack();
+        }
+    }
+
     /// A handover must still be completed.
     pub(super) fn is_link_suspended(&self) -> bool {
         self.cannot_log && !self.is_failing_over()

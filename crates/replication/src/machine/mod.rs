@@ -80,6 +80,7 @@ pub struct Replication {
     /// The AOF is failing, so a replica must take nothing from its primary.
     cannot_log: bool,
     wants_acks: bool,
+    wants_times: bool,
     pinged_at: Instant,
     /// When this server last had a primary or a replica.
     accompanied_at: Instant,
@@ -121,6 +122,7 @@ impl Replication {
             logged_progress: None,
             cannot_log: false,
             wants_acks: false,
+            wants_times: false,
             pinged_at: now,
             accompanied_at: now,
             checked_at: now,
@@ -231,6 +233,7 @@ impl Replication {
             fsynced: self.fsynced_offset(),
             held: self.consensus.as_ref().and_then(|it| it.held_offset(&self.history)),
             priority: Some(self.config.priority),
+            wants_times: self.wants_times,
         };
         let is_suspended = self.is_link_suspended();
         match &mut self.link {

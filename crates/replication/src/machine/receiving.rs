@@ -58,7 +58,8 @@ impl Replication {
         self.tail().is_some()
     }
 
-    /// Gives the AOF each write that is held, with the database that it needs.
+    /// Gives the AOF each write that is held, with the database that it needs. A [`wire::Stamp`]
+    /// among them comes alone, and needs none.
     pub fn log_tail(&mut self, write: impl FnMut(Option<usize>, &[u8])) {
         if let Some(consensus) = &mut self.consensus {
             consensus.log_tail(write);
@@ -76,6 +77,17 @@ impl Replication {
         let applied = self.position()?;
         let db = self.tail().map_or(applied.db, Tail::db);
         Some(Position { offset: self.log_end(), db, ..applied })
+    }
+
+    /// How far the stream is known to be committed, and where the log ends.
+    pub fn commit_progress(&self) -> Option<(Offset, Offset)> {
+        Some((self.membership()?.committed(), self.log_end()))
+    }
+
+    pub fn has_committed_every_write(&self) -> bool {
+        let is_placed = self.position().is_some();
+        self.membership()
+            .is_some_and(|it| is_placed && it.committed() >= it.log_idle_since(&self.history))
     }
 
     /// The last write of the tail.

@@ -1,13 +1,15 @@
-//! The one budget for whatever is optional on disk: scratch files, and files set aside.
+//! The one budget for whatever is optional on disk: history, scratch files, and files set aside.
 //!
-//! Both leave free the room that the AOF needs to grow and that the next snapshot needs, which
-//! `room` works out. When the disk has less than that, scratch files go first. Folders set aside
-//! from a replica go next, oldest first. Those set aside from a primary are never deleted.
+//! All leave free the room that the AOF needs to grow and that the next snapshot needs, which
+//! `room` works out. When the disk has less than that, history goes first, and then scratch files.
+//! Folders set aside from a replica go next, oldest first. Those from a primary are never deleted.
 //!
 //! The loop only passes on the settings and reads what was last found. Whatever touches the disk
 //! blocks, and belongs on another thread.
 
+mod backups;
 mod claim;
+mod history;
 mod room;
 mod scratch;
 mod set_aside;
@@ -22,8 +24,10 @@ use std::time::{Duration, Instant};
 
 use config::Config;
 use event_loop::{EventLoop, Worker};
+use keyspace::UnixMs;
 use platform::sync::Mutex;
 
+use self::backups::LastBackup;
 use self::claim::Claims;
 pub(crate) use self::claim::Writing;
 use self::room::{Needs, Room};
@@ -56,6 +60,9 @@ struct Shared {
     reserved_bytes: AtomicU64,
     set_aside_count: AtomicU64,
     set_aside_bytes: AtomicU64,
+    /// The loop takes this lock too.
+    history: Mutex<history::Holdings>,
+    last_backup: LastBackup,
 }
 
 /// Even a fast disk takes about this long to fill the margin that is kept free.
@@ -72,7 +79,8 @@ impl Disk {
 
     pub fn apply_settings(&self, config: &Config) {
         let mut needs = self.budget.0.needs.lock();
-        *needs = Needs::new(config, needs.data_bytes);
+        let data_bytes = needs.data_bytes;
+        needs.update(config, data_bytes);
     }
 
     /// `data_bytes` is the memory that the data takes, which stands for the size of its snapshot.
@@ -83,7 +91,7 @@ impl Disk {
         now: Instant,
         data_bytes: usize,
     ) {
-        *self.budget.0.needs.lock() = Needs::new(config, data_bytes as u64);
+        self.budget.0.needs.lock().update(config, data_bytes as u64);
         if self.keeper.is_none() {
             let budget = self.budget();
             let waker = event_loop.handle().waker();
@@ -107,6 +115,25 @@ impl Disk {
         report.add("disk_reserved_bytes", shared.reserved_bytes.load(Relaxed));
         report.flag("disk_is_short", self.budget.is_short());
     }
+
+    /// `live_since` is the first time in the live AOF, where history begins if no more is kept.
+    pub fn report_history(&self, live_since: Option<UnixMs>, now: UnixMs, report: &mut Report) {
+        let holdings = *self.budget.0.history.lock();
+        let since = holdings.since.or(live_since);
+        report.add("history_start_time", since.map_or(0, UnixMs::as_secs));
+        report.add("history_reach_seconds", since.map_or(0, |it| (now.0 - it.0).max(0) / 1000));
+        report.add("history_generations", holdings.count);
+        report.add("history_bytes", holdings.bytes);
+        let backup_time = self.budget.0.last_backup.time() as i64;
+        let backup_age = if backup_time == 0 { -1 } else { (now.as_secs() - backup_time).max(0) };
+        report.add("last_backup_time", backup_time);
+        report.add("last_backup_age_seconds", backup_age);
+    }
+
+    /// `--backup` has stored a snapshot of this server.
+    pub fn handle_backup(&self, now: UnixMs) {
+        self.budget.0.last_backup.set(now.as_secs().max(0) as u64);
+    }
 }
 
 impl Budget {
@@ -126,6 +153,8 @@ impl Budget {
             reserved_bytes: AtomicU64::new(0),
             set_aside_count: AtomicU64::new(0),
             set_aside_bytes: AtomicU64::new(0),
+            history: Mutex::default(),
+            last_backup: LastBackup::default(),
         }))
     }
 
@@ -140,6 +169,7 @@ impl Budget {
 
     fn survey(&self) {
         self.prune(0);
+        self.0.last_backup.reconcile(&self.needs().backup_note);
         // Whoever next writes to a folder that cannot be examined reports the cause.
         let room = self.room().unwrap_or_default();
         self.0.is_short.store(!room.fits(room.copy_bytes), Relaxed);

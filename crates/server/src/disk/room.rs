@@ -7,6 +7,7 @@ use config::{Config, DisklessLoad};
 use platform::fs;
 
 use super::claim::Claims;
+use super::history::Allowance;
 
 /// What the settings and the size of the data ask of the disk.
 #[derive(Debug, Clone)]
@@ -14,6 +15,9 @@ pub(super) struct Needs {
     pub dir: PathBuf,
     pub set_aside_limit_bytes: u64,
     pub data_bytes: u64,
+    pub history: Allowance,
+    /// The file that has the time of the last backup.
+    pub backup_note: PathBuf,
     rdb: PathBuf,
     /// The names under which a snapshot is written before it replaces the RDB file.
     temp_rdbs: [PathBuf; 3],
@@ -54,6 +58,8 @@ impl Needs {
             dir: config.dir.clone(),
             set_aside_limit_bytes: config.set_aside_limit,
             data_bytes,
+            history: Allowance::new(config),
+            backup_note: config.dir.join(format!("{}.last-backup", config.dbfilename)),
             rdb: config.dir.join(&config.dbfilename),
             temp_rdbs: ["temp", "temp-now", "temp-sync"].map(temp_rdb),
             writes_snapshots: !config.save.is_empty()
@@ -66,6 +72,11 @@ impl Needs {
                 rewrite_percentage: config.auto_aof_rewrite_percentage,
             }),
         }
+    }
+
+    pub fn update(&mut self, config: &Config, data_bytes: u64) {
+        let earlier = std::mem::replace(self, Self::new(config, data_bytes));
+        self.history.follow(&earlier.history);
     }
 
     pub fn measure(&self, claims: Claims) -> io::Result<Room> {

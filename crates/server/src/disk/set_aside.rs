@@ -83,6 +83,7 @@ impl Budget {
 
     /// Deletes the folders that the limit, or the want of so many bytes more, has no place for.
     pub(super) fn prune(&self, wanted_bytes: u64) {
+        self.prune_history(wanted_bytes);
         let needs = self.needs();
         let mut ledger = self.0.housekeeping.lock();
         let mut found = list(&needs.dir.join(PARENT));
@@ -132,7 +133,8 @@ impl Budget {
             // Nothing is deleted for the sake of what would not fit even then.
             let found = list(&needs.dir.join(PARENT));
             let prunable = found.iter().filter(|it| it.name.role == Role::Replica && !it.is_held());
-            let prunable_bytes: u64 = prunable.map(|folder| folder.bytes).sum();
+            let prunable_bytes =
+                prunable.map(|folder| folder.bytes).sum::<u64>() + self.history_bytes();
             if self.shortage(bytes.saturating_sub(prunable_bytes)).is_none() {
                 self.prune(bytes);
             }

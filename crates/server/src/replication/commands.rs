@@ -1,8 +1,9 @@
 //! The commands of replication.
 
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, Traits, in_group};
-use replication::{Answer, Asker, HostPort, LinkState, Refusal};
+use replication::{Answer, Asker, HostPort, LinkState, Refusal, TIMES_OPTION};
 use session::{ClientId, Clients, Kind};
+use wire::{BACKUP_DONE, Stamp};
 
 use super::{Ctx, Handler, connection_of, dialect, quorum, replicas, survey, waiting};
 use crate::handler::{Rows, Serve};
@@ -115,11 +116,22 @@ fn replconf(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     if matches!(args[1..], [option] if option.is(survey::OPTION)) {
         return tell_position(ctx, id);
     }
-    let outcome = ctx.replication.machine.handle_replconf(
-        ctx.process.clock.now(),
-        connection_of(id),
-        &args[1..],
-    );
+    let now = ctx.process.clock.now();
+    match ctx.sessions.clients[id].kind {
+        Kind::Primary if let Some(stamp) = Stamp::parse(args) => {
+            ctx.replication.handle_stamp(now, stamp);
+            return Ok(());
+        }
+        Kind::Replica if args.iter().any(|word| word.is(TIMES_OPTION)) => {
+            ctx.replication.handle_wish_for_times(now);
+        }
+        Kind::Normal if matches!(args[1..], [option] if option.is(BACKUP_DONE)) => {
+            ctx.process.disk.handle_backup(ctx.process.clock.unix_ms());
+            return ctx.sessions.clients[id].ok();
+        }
+        _ => {}
+    }
+    let outcome = ctx.replication.machine.handle_replconf(now, connection_of(id), &args[1..]);
     conclude(&mut ctx.sessions.clients, id, outcome)
 }
 

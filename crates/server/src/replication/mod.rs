@@ -14,6 +14,7 @@ mod replicas;
 mod settings;
 mod survey;
 mod tail;
+mod timekeeper;
 mod waiting;
 
 use std::collections::BTreeMap;
@@ -71,6 +72,7 @@ pub(crate) struct ReplicationDriver {
     survey: Option<Survey>,
     advice: advice::Advice,
     usage: dialect::Usage,
+    times: timekeeper::Timekeeper,
     /// A `REPLICAOF` has come since the handover for a shutdown began.
     has_been_told: bool,
     /// Another server has had the same data, in this run or an earlier one.
@@ -135,6 +137,7 @@ impl ReplicationDriver {
             keeper: quorum::Keeper::default(),
             survey: None,
             usage: dialect::Usage::default(),
+            times: timekeeper::Timekeeper::default(),
             advice: advice::Advice::default(),
             has_been_told: false,
             has_shared_data: false,

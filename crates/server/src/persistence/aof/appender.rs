@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use event_loop::Waker;
 use log::{info, warn};
-use persistence::aof::{Folder, Location, Tail};
+use persistence::aof::{Folder, Location, Manifest, Period, Tail};
 use persistence::file::{TempFile, remove_if_present};
 use platform::channel::{Receiver, RecvTimeoutError, Sender};
 use platform::fs::{self, File};
@@ -62,7 +62,10 @@ pub struct Commit {
     /// The folder that it is in.
     pub place: Place,
     pub is_rdb: bool,
+    /// `aof-disable-auto-gc`.
     pub keep_history: bool,
+    /// The times in the files that it replaces, if `keep-history` is to have those.
+    pub history: Option<Period>,
     /// Gets the files to delete, which is too slow a job for the thread that replies wait for.
     pub done: Sender<io::Result<Vec<PathBuf>>>,
 }
@@ -91,6 +94,17 @@ pub fn delete_history(paths: &[PathBuf]) {
         if let Err(error) = remove_if_present(path) {
             warn!("{error}");
         }
+    }
+}
+
+/// A rewrite does not fail for the sake of history.
+fn keep_replaced(folder: &Folder, tail: &Tail, period: Period) {
+    let mut replaced = Manifest { history: Vec::new(), ..folder.manifest().clone() };
+    if matches!(tail, Tail::LastIncrement) {
+        replaced.increments.pop();
+    }
+    if let Err(error) = folder.location().keep(&replaced, period) {
+        warn!("The history will have a gap, since the old AOF files can't be kept: {error}");
     }
 }
 
@@ -222,9 +236,9 @@ impl Appender {
                 let _pinned = config::pin_directory();
                 self.rewrite = Some((id, self.begin_rewrite(location, appending)));
             }
-            Job::Commit(Commit { rewrite, base, place, is_rdb, keep_history, done }) => {
+            Job::Commit(Commit { rewrite, base, place, is_rdb, keep_history, history, done }) => {
                 let _pinned = config::pin_directory();
-                let installed = self.install(rewrite, base, place, is_rdb);
+                let installed = self.install(rewrite, base, place, is_rdb, history);
                 let history =
                     installed.map(|()| if keep_history { Vec::new() } else { self.take_history() });
                 drop(done.send(history));
@@ -298,6 +312,7 @@ impl Appender {
         base: TempFile,
         base_place: Place,
         is_rdb: bool,
+        history: Option<Period>,
     ) -> io::Result<()> {
         let begun = self.rewrite.take_if(|(begun, _)| *begun == id);
         let (Some((_, rewrite)), Some(folder)) = (begun, &mut self.folder) else {
@@ -306,10 +321,15 @@ impl Appender {
             ));
         };
         let Rewrite { tail, place, mut moving } = rewrite?;
+        // The old folder of a move keeps its own files.
+        let history = history.filter(|_| moving.is_none());
         let folder = moving.as_mut().map_or(folder, |moving| &mut moving.folder);
         let is_in_place = Place::of_folder(folder.location()).is_ok_and(|now| now == base_place);
         if !is_in_place || place.is_some_and(|place| place != base_place) {
             return Err(io::Error::other("'dir' has changed during the rewrite"));
+        }
+        if let Some(period) = history {
+            keep_replaced(folder, &tail, period);
         }
         folder.install_base(base, is_rdb, tail)?;
         if let Some(Move { folder, file }) = moving {

@@ -3,6 +3,7 @@
 mod appender;
 mod batch;
 mod buffers;
+mod dating;
 mod following;
 mod notes;
 mod place;
@@ -17,7 +18,7 @@ use std::{io, mem};
 
 use config::{AppendFsync, Config, Durability};
 use log::{info, warn};
-use persistence::aof::{Annotation, Folder, Location};
+use persistence::aof::{Annotation, Folder, Location, Period};
 use persistence::file::{TempFile, context, sync_folder_of};
 use platform::channel::Sender;
 use platform::fs::{self, File};
@@ -28,6 +29,7 @@ use self::appender::Job;
 use self::batch::Batch;
 pub(crate) use self::batch::LargeWrite;
 use self::buffers::Buffers;
+use self::dating::Dating;
 use self::notes::Notes;
 use self::rewrite::Rewrites;
 pub(super) use self::rewrite::{handle_rewritten, rewrite, rewrite_if_due};
@@ -54,6 +56,7 @@ pub(super) struct Aof {
     selected_db: Option<usize>,
     stamped_second: i64,
     notes: Notes,
+    dating: Dating,
     rounds: Rounds,
     /// Why appends were given up. It lasts until a rewrite has made the files whole again.
     given_up: Option<Arc<str>>,
@@ -222,6 +225,7 @@ impl Persistence {
             }
         }
         let new_db = db.filter(|_| db != aof.selected_db);
+        aof.dating.begin_write(new_db.is_some(), &mut aof.buffer.bytes);
         aof.note_continuation(new_db.is_some(), encoded);
         if let Some(db) = new_db {
             encode_request(&mut aof.buffer.bytes, &["SELECT", &db.to_string()]);
@@ -276,23 +280,24 @@ pub(super) fn switch(ctx: &mut Ctx<'_>) -> Result<(), String> {
     Ok(())
 }
 
-/// Goes on appending to files that have just been loaded.
+/// Goes on appending to files that have just been loaded, and that state the times in `period`.
 pub(super) fn resume(
     ctx: &mut Ctx<'_>,
     folder: Folder,
     increment: File,
-    keeps_history: bool,
+    period: Option<Period>,
 ) -> io::Result<()> {
     start_threads(ctx)?;
     let aof = &mut ctx.persistence.aof;
     aof.send(Job::Resume(folder, increment));
-    if !keeps_history {
+    if !ctx.config.aof_disable_auto_gc {
         aof.send(Job::DeleteHistory);
     }
     aof.state = State::On;
     aof.selected_db = None;
     aof.given_up = None;
     aof.rounds.begin(ctx.clients);
+    dating::resume(ctx, period);
     Ok(())
 }
 
@@ -310,6 +315,7 @@ pub(super) fn stop(ctx: &mut Ctx<'_>) {
     let aof = &mut ctx.persistence.aof;
     aof.close(ctx.replication.progress());
     aof.state = State::Off;
+    aof.dating.handle_stop(ctx.config.appendonly);
     aof.stalled_since = None;
     aof.rewrites.is_scheduled = false;
     // While the setting stands, it is other data that takes the place of these writes.
@@ -374,6 +380,7 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
     }
     bound_unwritten(ctx);
     following::poll(ctx);
+    dating::poll(ctx);
     if ctx.persistence.aof.rewrites.is_scheduled && ctx.persistence.load.is_none() {
         rewrite_if_due(ctx);
     }

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use persistence::aof::Annotation;
 use replication::{Version, begins_with_select};
+use wire::Stamp;
 
-use super::{Aof, State};
+use super::{Aof, State, dating};
 use crate::persistence::Ctx;
 
 /// What the file that is being appended to says already. A new file starts from the default.
@@ -51,6 +52,7 @@ pub(super) fn write_if_due(ctx: &mut Ctx<'_>) {
     write_tail(ctx);
     write_lineage(ctx);
     write_quorum_mark(ctx);
+    dating::note_commit_if_due(ctx);
     report_logged(ctx);
 }
 
@@ -58,6 +60,7 @@ pub(super) fn write_if_due(ctx: &mut Ctx<'_>) {
 pub(super) fn write_last(ctx: &mut Ctx<'_>) {
     write_tail(ctx);
     write_lineage(ctx);
+    dating::finish(ctx);
     write_place(ctx);
     ctx.replication.handle_logged(None);
 }
@@ -66,7 +69,12 @@ pub(super) fn write_last(ctx: &mut Ctx<'_>) {
 fn write_tail(ctx: &mut Ctx<'_>) {
     if ctx.persistence.takes_writes() && ctx.replication.has_tail() {
         let Ctx { persistence, config, clock, .. } = ctx;
-        ctx.replication.log_tail(|db, commands| persistence.feed(config, clock, db, commands));
+        ctx.replication.log_tail(|db, commands| {
+            match db.is_none().then(|| Stamp::decode(commands)).flatten() {
+                Some(stamp) => persistence.note_time(config, stamp),
+                None => persistence.feed(config, clock, db, commands),
+            }
+        });
     }
 }
 

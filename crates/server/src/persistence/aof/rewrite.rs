@@ -4,13 +4,13 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use log::{info, warn};
-use persistence::aof::Location;
+use persistence::aof::{Location, Period};
 use platform::channel::Sender;
 
 use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
 use super::notes::{self, Notes};
 use super::place::Place;
-use super::{State, location, start_threads};
+use super::{State, dating, location, start_threads};
 use crate::persistence::Ctx;
 use crate::persistence::job::{self, Purpose};
 use crate::persistence::snapshot::{Encoding, Feed, Layout, Outcome, Records};
@@ -37,6 +37,7 @@ struct Base {
     syncs_as_written: bool,
     is_rdb: bool,
     keep_history: bool,
+    history: Option<Period>,
     jobs: Sender<Job>,
 }
 
@@ -136,15 +137,17 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
     aof.notes = Notes::default();
 
     let jobs = aof.threads.as_ref().expect("the threads have been started").0.clone();
+    let history = aof.dating.period();
+    dating::begin_log(ctx);
     // The old files take their last note with them.
     notes::write_if_due(ctx);
     ctx.persistence.aof.send_buffer(ctx.replication.progress());
-    Ok(Base { rewrite, encoding, location, syncs_as_written, is_rdb, keep_history, jobs })
+    Ok(Base { rewrite, encoding, location, syncs_as_written, is_rdb, keep_history, history, jobs })
 }
 
 impl Base {
     fn write(self, records: &impl Records) -> Outcome {
-        let Self { rewrite, is_rdb, keep_history, .. } = self;
+        let Self { rewrite, is_rdb, keep_history, history, .. } = self;
         let (file, place) = {
             let _pinned = config::pin_directory();
             (self.location.create_temp_base()?, Place::of_folder(&self.location)?)
@@ -153,7 +156,7 @@ impl Base {
         base.sync()?;
         records.check_wanted()?;
         let (done, installed) = platform::channel::bounded(1);
-        let commit = Commit { rewrite, base, place, is_rdb, keep_history, done };
+        let commit = Commit { rewrite, base, place, is_rdb, keep_history, history, done };
         self.jobs.send(Job::Commit(commit)).map_err(|_| cancelled())?;
         delete_history(&installed.recv().map_err(|_| cancelled())??);
         Ok(None)
@@ -186,6 +189,7 @@ pub(in crate::persistence) fn handle_rewritten(
         return;
     }
     info!("Background AOF rewrite finished successfully");
+    aof.dating.handle_rewritten();
     aof.rewrites.failures = 0;
     aof.rewrites.retry_at = None;
     if aof.state == State::AwaitingBase {

@@ -12,7 +12,7 @@ use event_loop::Waker;
 use keyspace::Keyspace;
 use log::{info, warn};
 use persistence::aof::{
-    Annotation, Batch, Claim, Folder, Location, ScanError, Scanner, Tail, cut_back,
+    Annotation, Batch, Claim, Folder, Location, Period, ScanError, Scanner, Tail, cut_back,
 };
 use persistence::dialect::{Dialect, Use};
 use persistence::file::{TempFile, context};
@@ -50,6 +50,8 @@ pub(super) struct Ending {
     pub origin: Origin,
     /// The AOF that holds the data, with the file to append to.
     pub aof: Option<(Folder, File)>,
+    /// The times that it states.
+    pub period: Option<Period>,
 }
 
 /// The files that the settings name.
@@ -110,7 +112,7 @@ impl Sources {
         let mut folder = Folder::open(location.clone())?;
         self.write_base(&mut folder, encoding.clone(), &Keyspace::new(0))?;
         let increment = folder.open_last_increment()?;
-        Ok(Ending { origin: Origin::default(), aof: Some((folder, increment)) })
+        Ok(Ending { aof: Some((folder, increment)), ..Ending::default() })
     }
 
     fn write_base(
@@ -154,7 +156,7 @@ impl Reader {
             let loaded = self.read_rdb_file(sources.rdb.as_deref())?;
             let origin = OriginReader::starting_with(&loaded).finish();
             self.send(Step::Snapshot(Box::new(loaded)))?;
-            return Ok(Ending { origin, aof: None });
+            return Ok(Ending { origin, ..Ending::default() });
         };
         let (mut folder, claim) = self.claim(location)?;
         if folder.adopt_single_file()? {
@@ -183,13 +185,17 @@ impl Reader {
             encoding.options.version = dialect.version_holding(Use::features(&uses));
             encoding.header.peer = dialect.peer();
             sources.write_base(&mut folder, encoding, &loaded.keyspace)?;
-            let origin = OriginReader::starting_with(&loaded).finish();
+            let origin = OriginReader::starting_with(&loaded);
             self.send(Step::Snapshot(Box::new(loaded)))?;
             origin
         };
         drop(claim);
         let increment = folder.open_last_increment()?;
-        Ok(Ending { origin, aof: Some((folder, increment)) })
+        Ok(Ending {
+            period: origin.period(),
+            origin: origin.finish(),
+            aof: Some((folder, increment)),
+        })
     }
 
     pub fn load_stream(&self, mut source: impl Read) -> io::Result<Ending> {
@@ -296,7 +302,7 @@ impl Reader {
         Ok(loaded)
     }
 
-    fn read_aof(&self, folder: &Folder, tolerance: Tolerance) -> io::Result<Origin> {
+    fn read_aof(&self, folder: &Folder, tolerance: Tolerance) -> io::Result<OriginReader> {
         self.control.total_bytes.store(folder.sizes()?.1, Relaxed);
         // Later commands may build on a key that has expired by now.
         let options = LoadOptions { drop_expired: false, ..self.options.clone() };
@@ -329,7 +335,7 @@ impl Reader {
                 &mut origin,
             )?;
         }
-        Ok(origin.finish())
+        Ok(origin)
     }
 
     fn read_commands(

@@ -365,7 +365,7 @@ fn finish_start(
 /// Returns where the loaded data stands in replication.
 fn resume_aof(ctx: &mut Ctx<'_>, ending: Ending) -> Origin {
     if let Some((folder, increment)) = ending.aof.filter(|_| ctx.config.appendonly)
-        && let Err(error) = aof::resume(ctx, folder, increment, ctx.config.aof_disable_auto_gc)
+        && let Err(error) = aof::resume(ctx, folder, increment, ending.period)
     {
         service::fail(ctx.config, &format!("Can't start the AOF: {error}"));
     }

@@ -1,6 +1,6 @@
 //! What a snapshot's fields and an AOF's notes say of the data in them.
 
-use persistence::aof::{Annotation, Batch, REPAIRED};
+use persistence::aof::{Annotation, Batch, Period, REPAIRED};
 use persistence::rdb::Loaded;
 use replication::{Offset, Provenance, Version, begins_with_select};
 
@@ -14,6 +14,7 @@ pub(super) struct OriginReader {
     is_foreign: bool,
     /// A note has said that the next commands are not.
     is_continued: bool,
+    period: Option<Period>,
 }
 
 impl OriginReader {
@@ -59,6 +60,11 @@ impl OriginReader {
         self.origin.position = None;
     }
 
+    /// The times that `keep-history` has noted.
+    pub fn period(&self) -> Option<Period> {
+        self.period
+    }
+
     pub fn finish(mut self) -> Origin {
         // A position accounts for all the data, where the lineage may be from long before.
         let is_outdated = self.origin.has_more && self.origin.position.is_some();
@@ -98,6 +104,11 @@ impl OriginReader {
             }
             Annotation::Continued => return self.is_continued = true,
             Annotation::Timestamp(_) | Annotation::RdbVersion(_) | Annotation::Peer(_) => return,
+            Annotation::Committed(_) | Annotation::Event(..) => return,
+            Annotation::Time(until) => {
+                let from = self.period.map_or(until, |period| period.from);
+                return self.period = Some(Period { from, until });
+            }
             Annotation::Lineage(text) => origin.provenance = Provenance::parse(&text),
             Annotation::Offset(offset) => {
                 let Some(Provenance { lineage, .. }) = &mut origin.provenance else { return };

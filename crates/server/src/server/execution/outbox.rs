@@ -105,6 +105,9 @@ impl Outbox {
     #[inline]
     pub(super) fn send(&mut self, mut sinks: Sinks<'_>, is_atomic: bool) {
         let changes_data = || self.writes.iter().any(|write| write.destination.has_aof());
+        if sinks.replication.dates_writes() && changes_data() {
+            sinks.date();
+        }
         let transaction = (is_atomic && self.writes.len() > 1)
             .then(|| if changes_data() { Destination::All } else { Destination::Replicas });
         if let Some(destination) = transaction {
@@ -148,6 +151,14 @@ impl Outbox {
 }
 
 impl Sinks<'_> {
+    /// Gives the unit its time, for whoever keeps history.
+    #[inline(never)]
+    fn date(&mut self) {
+        if let Some(stamp) = self.replication.date_write(&self.process.clock) {
+            self.persistence.note_time(&self.process.config, stamp);
+        }
+    }
+
     /// `db` is the database that must be selected first, if it matters. `large` is `encoded` again,
     /// if that can be kept without a copy.
     #[inline]

@@ -32,6 +32,8 @@ const SECTIONS: [Section; 15] = [
         let has_functions = server.scripts.has_libraries();
         server.persistence.report(&server.store, has_functions, &server.process.clock, report);
         server.process.disk.report(report);
+        let now = server.process.clock.unix_ms();
+        server.process.disk.report_history(server.persistence.dated_since(), now, report);
     }),
     Section::common("Stats", activity::stats),
     Section::of(Mode::Server, "Replication", |server, report| {

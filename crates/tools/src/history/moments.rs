@@ -1,0 +1,174 @@
+//! The moments that an operator would look for.
+
+use keyspace::UnixMs;
+use persistence::aof::{Annotation, Event};
+
+use crate::past::Item;
+
+#[derive(Default)]
+pub(super) struct Moments {
+    found: Vec<Moment>,
+    dropped: usize,
+    /// The deletions of the present second, and of the one before it.
+    second: Option<Deletions>,
+    last_second: Option<Deletions>,
+    burst: Option<Deletions>,
+    /// Deletions a second, averaged over the last minute or so.
+    usual_rate: f64,
+}
+
+pub(super) struct Moment {
+    pub time: UnixMs,
+    pub what: String,
+    /// One would restore the moment before it.
+    pub is_loss: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Deletions {
+    first: UnixMs,
+    last: UnixMs,
+    count: usize,
+}
+
+/// A second is part of a burst if it deletes so many keys, and so many times the usual number.
+const BURST_KEYS: usize = 100;
+const BURST_FACTOR: f64 = 5.0;
+/// The share of the usual rate that is left after a second.
+const DECAY: f64 = 59.0 / 60.0;
+/// More than anyone reads. The latest are kept.
+const MAX_MOMENTS: usize = 1000;
+
+impl Moments {
+    pub fn read(&mut self, time: Option<UnixMs>, db: u64, item: &Item<'_>) {
+        match (item, time) {
+            (&Item::Note(Annotation::Event(event, time)), _) => self.read_event(event, time),
+            (Item::Command(args), Some(time)) => self.read_command(time, db, args),
+            _ => {}
+        }
+    }
+
+    /// Oldest first, with the number of those that were dropped before them.
+    pub fn finish(mut self) -> (Vec<Moment>, usize) {
+        self.end_second();
+        self.end_burst();
+        self.trim();
+        (self.found, self.dropped)
+    }
+
+    fn read_event(&mut self, event: Event, time: UnixMs) {
+        let what = match event {
+            Event::Restart => "This server restarted",
+            Event::Failover => "A new primary took over",
+            Event::FullSync => "A full sync replaced this server's data",
+            // The spans show it.
+            Event::Gap => return,
+        };
+        self.add(Moment { time, what: what.into(), is_loss: false });
+    }
+
+    fn read_command(&mut self, time: UnixMs, db: u64, args: &[&[u8]]) {
+        let is = |name: &str| args[0].eq_ignore_ascii_case(name.as_bytes());
+        let what = if is("del") || is("unlink") {
+            return self.count_deletions(time, args.len() - 1);
+        } else if is("flushall") {
+            "FLUSHALL".into()
+        } else if is("flushdb") {
+            format!("FLUSHDB of db {db}")
+        } else if is("swapdb") {
+            "SWAPDB".into()
+        } else if is("function") && args.get(1).is_some_and(|it| it.eq_ignore_ascii_case(b"flush"))
+        {
+            "FUNCTION FLUSH".into()
+        } else {
+            return;
+        };
+        self.add(Moment { time, what, is_loss: true });
+    }
+
+    fn count_deletions(&mut self, time: UnixMs, count: usize) {
+        if self.second.is_some_and(|second| time.0.abs_diff(second.first.0) >= 1000) {
+            self.end_second();
+        }
+        let deletions = Deletions { first: time, last: time, count };
+        self.second = Some(self.second.map_or(deletions, |second| second.join(deletions)));
+    }
+
+    fn end_second(&mut self) {
+        let Some(second) = self.second.take() else { return };
+        let before = self.last_second.replace(second);
+        let elapsed_secs = before.map_or(1, |it| second.first.0.abs_diff(it.first.0) / 1000);
+        let usual_rate = self.usual_rate * DECAY.powf(elapsed_secs as f64);
+        let is_unusual = |it: &Deletions| it.count as f64 >= BURST_FACTOR * usual_rate;
+        let before = before.filter(|before| second.first.0.abs_diff(before.last.0) < 1000);
+        self.usual_rate = usual_rate + second.count as f64 * (1.0 - DECAY);
+        // The first and the last second of a burst may have only a few of its deletions.
+        match self.burst {
+            Some(burst) if before.is_some() && is_unusual(&second) => {
+                self.burst = Some(burst.join(second));
+            }
+            _ => {
+                self.end_burst();
+                if second.count >= BURST_KEYS && is_unusual(&second) {
+                    let start = before.filter(is_unusual);
+                    self.burst = Some(start.map_or(second, |start| start.join(second)));
+                }
+            }
+        }
+    }
+
+    fn end_burst(&mut self) {
+        let Some(Deletions { first, last, count }) = self.burst.take() else { return };
+        let secs = last.0.abs_diff(first.0) as f64 / 1000.0;
+        let what = format!("{count} keys deleted in {secs:.1} s");
+        self.add(Moment { time: first, what, is_loss: true });
+    }
+
+    fn add(&mut self, moment: Moment) {
+        self.found.push(moment);
+        if self.found.len() >= 2 * MAX_MOMENTS {
+            self.trim();
+        }
+    }
+
+    fn trim(&mut self) {
+        self.found.sort_by_key(|moment| moment.time);
+        let excess = self.found.len().saturating_sub(MAX_MOMENTS);
+        self.found.drain(..excess);
+        self.dropped += excess;
+    }
+}
+
+impl Deletions {
+    fn join(self, later: Self) -> Self {
+        Self { first: self.first, last: later.last, count: self.count + later.count }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Takes the deletions of each second, and returns the second in which each burst began.
+    fn bursts(seconds: impl IntoIterator<Item = usize>) -> Vec<(i64, String)> {
+        let mut moments = Moments::default();
+        for (second, count) in seconds.into_iter().enumerate().filter(|&(_, count)| count > 0) {
+            for part in [0, 500] {
+                moments.count_deletions(UnixMs(second as i64 * 1000 + part), count / 2);
+            }
+        }
+        moments.finish().0.into_iter().map(|it| (it.time.as_secs(), it.what)).collect()
+    }
+
+    #[test]
+    fn a_burst_begins_with_its_first_deletion() {
+        assert_eq!(bursts([0, 20, 500, 500, 0, 0, 4]), [(1, "1020 keys deleted in 2.5 s".into())]);
+    }
+
+    #[test]
+    fn a_steady_rate_is_no_burst_and_hides_none() {
+        assert_eq!(bursts([50; 300]), []);
+        let found = bursts([[50; 300].to_vec(), vec![5000], vec![50; 10]].concat());
+        assert_eq!(found, [(300, "5000 keys deleted in 0.5 s".into())]);
+    }
+}

@@ -1,0 +1,214 @@
+//! Reading the target's keys, without a request that would stall its other clients.
+//!
+//! A huge key is read in pieces, so it may change meanwhile. Only under `WATCH` is the result sure.
+
+use keyspace::{Collection, End, Entry, Hash, Limits, List, Set, SortedSet, UnixMs, Value};
+use persistence::dump;
+use resp_codec::Frame;
+use resp_codec::float::parse_f64;
+
+use super::fetch_stream::fetch_stream;
+use super::step::HUGE_BYTES;
+use super::target::{Batch, Fault, Target, accept, as_array, as_bytes, as_count, unexpected};
+use crate::past::check_room;
+use crate::text;
+
+pub struct Found {
+    pub entry: Entry,
+    /// The memory that it takes there.
+    pub bytes: usize,
+}
+
+const MAX_ELEMENTS_PER_PIECE: u64 = 1000;
+
+/// Calls `visit` with the index of each key that exists in the selected database, in any order.
+pub fn fetch(
+    target: &mut Target,
+    keys: &[&[u8]],
+    mut visit: impl FnMut(usize, Found) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let mut batch = Batch::default();
+    keys.iter().for_each(|key| batch.add(&[&b"MEMORY"[..], b"USAGE", key]));
+    let mut group = Vec::new();
+    let mut group_bytes = 0;
+    for (index, size) in target.send(&batch)?.iter().enumerate() {
+        let Some(bytes) = size.as_integer().map(|bytes| bytes.max(0) as usize) else { continue };
+        if bytes > HUGE_BYTES {
+            if let Some(entry) = fetch_huge(target, keys[index], bytes)? {
+                visit(index, Found { entry, bytes })?;
+            }
+            continue;
+        }
+        group.push((index, bytes));
+        group_bytes += bytes;
+        if group_bytes > HUGE_BYTES {
+            fetch_whole(target, keys, &std::mem::take(&mut group), &mut visit)?;
+            group_bytes = 0;
+        }
+    }
+    fetch_whole(target, keys, &group, &mut visit)
+}
+
+/// How many elements to ask for at once, given the command that counts them.
+fn piece_len(target: &mut Target, count: &str, key: &[u8], bytes: usize) -> Result<u64, Fault> {
+    let len = as_count(&target.call(&[count.as_bytes(), key])?)?;
+    Ok((len / (bytes / HUGE_BYTES).max(1) as u64).clamp(1, MAX_ELEMENTS_PER_PIECE))
+}
+
+/// `group` has the index and the size of each key.
+fn fetch_whole(
+    target: &mut Target,
+    keys: &[&[u8]],
+    group: &[(usize, usize)],
+    visit: &mut impl FnMut(usize, Found) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let mut batch = Batch::default();
+    for &(index, _) in group {
+        batch.add(&[&b"PEXPIRETIME"[..], keys[index]]);
+        batch.add(&[&b"DUMP"[..], keys[index]]);
+    }
+    let replies = target.send(&batch)?;
+    for (&(index, bytes), [expiry, payload]) in group.iter().zip(replies.as_chunks().0) {
+        if let Some(entry) = decode(keys[index], payload, as_expiry(expiry))? {
+            visit(index, Found { entry, bytes })?;
+        }
+    }
+    Ok(())
+}
+
+fn decode(key: &[u8], payload: &Frame, expiry: Option<UnixMs>) -> Result<Option<Entry>, Fault> {
+    let Some(payload) = payload.as_bytes() else { return Ok(None) };
+    dump::restore(payload, key, expiry, &Limits::default()).map(Some).map_err(|error| {
+        let key = text::word(key);
+        Fault::Fatal(format!("Can't read the target's {key}: {error}. Leave it out with --exclude"))
+    })
+}
+
+fn fetch_huge(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Entry>, Fault> {
+    let refusal = |cause| Fault::Fatal(format!("Can't read {}: {cause}", text::word(key)));
+    check_room(2 * bytes as u64).map_err(refusal)?;
+    let expiry = as_expiry(&target.call(&[&b"PEXPIRETIME"[..], key])?);
+    let kind = target.call(&[&b"TYPE"[..], key])?;
+    let value = match as_bytes(&kind)? {
+        b"string" => fetch_string(target, key).map(Some),
+        b"list" => fetch_list(target, key, bytes),
+        b"set" => fetch_set(target, key, bytes),
+        b"zset" => fetch_sorted_set(target, key, bytes),
+        b"hash" => fetch_hash(target, key, bytes),
+        b"stream" => {
+            piece_len(target, "XLEN", key, bytes).and_then(|len| fetch_stream(target, key, len))
+        }
+        _ => Ok(None),
+    };
+    match value {
+        Ok(Some(value)) => return Ok(Some(Entry::with_value(key, value, expiry))),
+        Err(fault) if target.call(&[&b"TYPE"[..], key])? == kind => return Err(fault),
+        _ => {}
+    }
+    // It has just been replaced or emptied, or has state that no other command shows.
+    decode(key, &target.call(&[&b"DUMP"[..], key])?, expiry)
+}
+
+fn fetch_string(target: &mut Target, key: &[u8]) -> Result<Value, Fault> {
+    let mut string = Vec::new();
+    loop {
+        let [first, last] = [0, HUGE_BYTES - 1].map(|it| (string.len() + it).to_string());
+        let piece = target.call(&[&b"GETRANGE"[..], key, first.as_bytes(), last.as_bytes()])?;
+        string.extend_from_slice(as_bytes(&piece)?);
+        if as_bytes(&piece)?.len() < HUGE_BYTES {
+            return Ok(Value::string(string));
+        }
+    }
+}
+
+fn fetch_list(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Value>, Fault> {
+    let piece_len = piece_len(target, "LLEN", key, bytes)? as usize;
+    let mut list = List::new();
+    loop {
+        let [first, last] = [0, piece_len - 1].map(|it| (list.len() + it).to_string());
+        let piece = target.call(&[&b"LRANGE"[..], key, first.as_bytes(), last.as_bytes()])?;
+        for element in as_array(&piece)? {
+            list.push(End::Back, as_bytes(element)?.into(), &Limits::default());
+        }
+        if as_array(&piece)?.len() < piece_len {
+            return Ok((!list.is_empty()).then(|| list.into_value()));
+        }
+    }
+}
+
+fn fetch_set(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Value>, Fault> {
+    let mut set = Set::new();
+    scan(target, ["SCARD", "SSCAN"], key, bytes, |_, members| {
+        for &member in members {
+            set.insert(member.into(), &Limits::default());
+        }
+        Ok(())
+    })?;
+    Ok((!set.is_empty()).then(|| set.into_value()))
+}
+
+fn fetch_sorted_set(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Value>, Fault> {
+    let mut set = SortedSet::new();
+    scan(target, ["ZCARD", "ZSCAN"], key, bytes, |_, words| {
+        for [member, score] in words.as_chunks().0 {
+            set.insert(member, parse_f64(score).ok_or_else(unexpected)?, &Limits::default());
+        }
+        Ok(())
+    })?;
+    Ok((!set.is_empty()).then(|| set.into_value()))
+}
+
+fn fetch_hash(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Value>, Fault> {
+    let mut hash = Hash::new();
+    scan(target, ["HLEN", "HSCAN"], key, bytes, |target, words| {
+        let pairs = words.as_chunks().0;
+        let names: Vec<_> = pairs.iter().map(|&[name, _]| name).collect();
+        for ([name, value], expiry) in pairs.iter().zip(fetch_expiries(target, key, &names)?) {
+            hash.insert_with_expiry(name, value, expiry, &Limits::default());
+        }
+        Ok(())
+    })?;
+    Ok((!hash.is_empty()).then(|| hash.into_value()))
+}
+
+fn fetch_expiries(
+    target: &mut Target,
+    key: &[u8],
+    fields: &[&[u8]],
+) -> Result<Vec<Option<UnixMs>>, Fault> {
+    let count = fields.len().to_string();
+    let request = [&[b"HPEXPIRETIME", key, b"FIELDS", count.as_bytes()], fields].concat();
+    let reply = target.try_call(&request)?;
+    if reply.as_error().is_some_and(|error| error.starts_with(b"ERR unknown command")) {
+        return Ok(vec![None; fields.len()]);
+    }
+    Ok(as_array(&accept(reply)?)?.iter().map(as_expiry).collect())
+}
+
+fn scan(
+    target: &mut Target,
+    [count, command]: [&str; 2],
+    key: &[u8],
+    bytes: usize,
+    mut visit: impl FnMut(&mut Target, &[&[u8]]) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let piece_len = piece_len(target, count, key, bytes)?.to_string();
+    let mut cursor = b"0".to_vec();
+    loop {
+        let reply =
+            target.call(&[command.as_bytes(), key, &cursor, b"COUNT", piece_len.as_bytes()])?;
+        let [next, piece] = as_array(&reply)? else { return Err(unexpected()) };
+        let words = as_array(piece)?.iter().map(as_bytes).collect::<Result<Vec<_>, _>>()?;
+        if !words.is_empty() {
+            visit(target, &words)?;
+        }
+        cursor = as_bytes(next)?.to_vec();
+        if cursor == b"0" {
+            return Ok(());
+        }
+    }
+}
+
+fn as_expiry(reply: &Frame) -> Option<UnixMs> {
+    reply.as_integer().filter(|&time| time >= 0).map(UnixMs)
+}

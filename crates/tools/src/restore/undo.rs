@@ -1,0 +1,141 @@
+//! The snapshot of what a restore overwrites.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use keyspace::{Entry, Limits, Record};
+use persistence::file::sync_folder_of;
+use persistence::rdb::{self, Header, Version, WriteOptions, Writer};
+use tempfile::NamedTempFile;
+
+use super::request::Request;
+use super::step::KeyId;
+use crate::text::cannot;
+use crate::time;
+
+/// Filled as the plan is made. A key is overwritten only if it is still as it was then.
+pub struct Undo {
+    /// `None` in a dry run.
+    folder: Option<PathBuf>,
+    libraries: Vec<Vec<u8>>,
+    /// Its file has no name, so a refusal or a Ctrl-C at the question leaves nothing behind.
+    writer: Option<Writer<File>>,
+}
+
+pub struct Saved(PathBuf);
+
+impl Undo {
+    pub fn new(request: &Request) -> Self {
+        let folder = (!request.is_dry_run).then(|| request.work_dir.clone());
+        Self { folder, libraries: Vec::new(), writer: None }
+    }
+
+    /// They come before any key.
+    pub fn save_libraries(&mut self, sources: Vec<Vec<u8>>) {
+        self.libraries = sources;
+    }
+
+    pub fn save_key(&mut self, db: u32, entry: &Entry) -> Result<(), String> {
+        let Some(folder) = self.folder.clone() else { return Ok(()) };
+        let saved = self.writer_in(&folder).and_then(|writer| write_key(writer, db, entry));
+        saved.map_err(|error| refusal(&folder, error))
+    }
+
+    /// Puts it on disk under its name, unless it is empty.
+    pub fn install(mut self) -> Result<Option<Saved>, String> {
+        let is_needed = self.writer.is_some() || !self.libraries.is_empty();
+        let Some(folder) = self.folder.take().filter(|_| is_needed) else { return Ok(None) };
+        let time = time::show(time::now()).replace(['-', ':'], "");
+        let path = folder.join(format!("undo-{time}.rdb"));
+        self.copy_to(&folder, &path).map_err(|error| refusal(&folder, error))?;
+        Ok(Some(Saved(path)))
+    }
+
+    fn copy_to(mut self, folder: &Path, path: &Path) -> io::Result<()> {
+        self.writer_in(folder)?;
+        let mut unnamed = self.writer.take().expect("it has just been made").finish()?;
+        let mut temp = create_temp(folder)?;
+        io::Seek::rewind(&mut unnamed)?;
+        io::copy(&mut unnamed, temp.as_file_mut())?;
+        temp.as_file().sync_all()?;
+        temp.persist_noclobber(path)?;
+        sync_folder_of(path)
+    }
+
+    fn writer_in(&mut self, folder: &Path) -> io::Result<&mut Writer<File>> {
+        let writer = match self.writer.take() {
+            Some(writer) => writer,
+            None => begin(tempfile::tempfile_in(folder)?, self.libraries.clone()),
+        };
+        Ok(self.writer.insert(writer))
+    }
+}
+
+impl Saved {
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Takes out what was skipped after all, since an undo would overwrite newer values with it.
+    pub fn leave_out(
+        &self,
+        (keys, libraries): &(HashSet<KeyId>, Vec<&[u8]>),
+    ) -> Result<(), String> {
+        if keys.is_empty() && libraries.is_empty() {
+            return Ok(());
+        }
+        self.rewrite(keys, libraries).map_err(|error| cannot("rewrite", &self.0, error))
+    }
+
+    fn rewrite(&self, keys: &HashSet<KeyId>, libraries: &[&[u8]]) -> io::Result<()> {
+        let mut reader =
+            rdb::Reader::new(File::open(&self.0)?, Limits::default()).map_err(io::Error::other)?;
+        let temp = create_temp(self.0.parent().unwrap_or(".".as_ref()))?;
+        let mut sources = Vec::new();
+        let mut writer = None;
+        loop {
+            match reader.next_record().map_err(io::Error::other)? {
+                rdb::Record::Function(it) if !libraries.contains(&&it[..]) => sources.push(it),
+                rdb::Record::Key(it) if !keys.contains(&KeyId::of(it.db as u32, it.key)) => {
+                    let writer =
+                        writer.get_or_insert_with(|| begin(temp.as_file(), sources.clone()));
+                    let entry = it.value.into_entry(it.key, it.expiry);
+                    entry.map(|entry| write_key(writer, it.db as u32, &entry)).transpose()?;
+                }
+                rdb::Record::End { .. } => break,
+                _ => {}
+            }
+        }
+        writer.unwrap_or_else(|| begin(temp.as_file(), sources)).finish()?.sync_all()?;
+        temp.persist(&self.0)?;
+        sync_folder_of(&self.0)
+    }
+}
+
+/// What the keys will need is not known yet, so it has the version that can hold anything.
+fn begin<W: io::Write>(sink: W, functions: Vec<Vec<u8>>) -> Writer<W> {
+    let options =
+        WriteOptions { version: Version::V14, compress: true, checksum: true, usage: None };
+    Writer::new(sink, options, &Header { time: time::now(), functions, ..Header::default() })
+}
+
+fn write_key(writer: &mut Writer<impl io::Write>, db: u32, entry: &Entry) -> io::Result<()> {
+    writer.record(Record {
+        db: db as usize,
+        key: entry.key(),
+        value: entry.value(),
+        expiry: entry.expiry(),
+        usage: entry.usage(),
+    })
+}
+
+fn create_temp(folder: &Path) -> io::Result<NamedTempFile> {
+    tempfile::Builder::new().prefix("temp-undo-").tempfile_in(folder)
+}
+
+fn refusal(folder: &Path, error: io::Error) -> String {
+    let cause = cannot("save the overwritten keys in", folder, error);
+    format!("{cause}. --work-dir chooses another folder")
+}
