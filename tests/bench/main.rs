@@ -12,6 +12,7 @@ mod eviction;
 mod failover;
 mod fragmentation;
 mod growth;
+mod history;
 mod load;
 mod memory;
 mod mix;
@@ -36,7 +37,7 @@ const PROGRAMS: [Program; 4] =
 /// The headings of their columns.
 const NAMES: [&str; PROGRAMS.len()] = ["Regent", "Redict", "Valkey 9.1", "Redis 8.8"];
 
-const SUITES: [(&str, fn()); 17] = [
+const SUITES: [(&str, fn()); 19] = [
     ("strings", throughput::strings),
     ("types", throughput::types),
     ("delivery", throughput::delivery),
@@ -52,6 +53,8 @@ const SUITES: [(&str, fn()); 17] = [
     ("failover", failover::times),
     ("primary-port", relay::beside_haproxy),
     ("durability", durability::costs),
+    ("history", history::cost_of_keeping),
+    ("restore", history::speed_of_restoring),
     ("groups", failover::many_groups),
     ("mix", mix::tail_latency),
 ];

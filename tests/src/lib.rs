@@ -35,6 +35,7 @@ mod process;
 mod proxy;
 mod reply;
 mod request;
+mod tool;
 mod wait;
 mod workload;
 
@@ -55,5 +56,6 @@ pub use reply::{Info, Reply, show};
 pub use request::Request;
 pub use resp_codec::Frame;
 pub use rustix::process::Signal;
+pub use tool::{Question, Tool, mark_time, wait_until_restorable};
 pub use wait::{PATIENCE, wait_for, wait_for_datagram, wait_until};
 pub use workload::{Writer, overwrite, random_writes, write_all_types};

@@ -62,6 +62,11 @@ impl Proxy {
         self.change(|state| state.faults.allowance_bytes = Some(bytes));
     }
 
+    /// Once this text is sent upstream, where it still arrives, holds back all that comes downstream.
+    pub fn stall_after_seeing(&self, text: &'static str) {
+        self.change(|state| state.faults.stalling_text = Some(text));
+    }
+
     /// Limits each connection's downstream rate.
     pub fn throttle(&self, bytes_per_second: u32) {
         assert!(bytes_per_second > 0, "use `stall` to stop a link");
@@ -134,6 +139,7 @@ struct Faults {
     bytes_per_second: Option<u32>,
     closing_text: Option<&'static str>,
     hiding_text: Option<&'static str>,
+    stalling_text: Option<&'static str>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -148,6 +154,9 @@ impl Shared {
         let has = |text: &str| memchr::memmem::find(sent, text.as_bytes()).is_some();
         let faults = &mut self.state.lock().faults;
         hides_close.fetch_or(faults.hiding_text.is_some_and(has), Relaxed);
+        if faults.stalling_text.is_some_and(has) {
+            faults.allowance_bytes = Some(0);
+        }
         faults.closing_text.take_if(|text| has(text)).is_none().then_some(())
     }
 

@@ -23,6 +23,11 @@ impl Disk {
         self.dir.path()
     }
 
+    pub fn free_bytes(&self) -> i64 {
+        let space = rustix::fs::statvfs(self.path()).unwrap();
+        (space.f_bavail * space.f_frsize) as i64
+    }
+
     pub fn remount(&self, options: &str) {
         mount(&["-o", &format!("remount,{options}")], self.path());
     }

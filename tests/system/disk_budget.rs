@@ -6,7 +6,7 @@ use regent_tests::cache::{
     Churn, LIMIT, MAX_TRANSIT, MB, begin_stalled, cache, finish_stalled, put,
     wait_until_nothing_is_in_transit,
 };
-use regent_tests::{Node, Proxy, is_in_namespace, plant_set_aside, wait_until};
+use regent_tests::{Node, Proxy, is_in_namespace, overwrite, plant_set_aside, wait_until};
 
 use crate::disk::Disk;
 
@@ -144,4 +144,25 @@ fn overflow_yields_to_the_aof_first_and_what_is_set_aside_last() {
     primary.wait_for_log("Files set aside from a primary take room");
     assert_eq!(folders.each_ref().map(|it| it.exists()), [true, false, false]);
     primary.kill();
+}
+
+#[test]
+fn history_goes_first_when_the_disk_runs_short_and_writes_carry_on() {
+    if !is_in_namespace("--mount") {
+        return;
+    }
+    let disk = Disk::new(40);
+    let set_aside = plant_set_aside(disk.path(), "20200101T000000Z-replica", 1 << 20);
+    let launch = disk.holds(Node::primary()).set("appendonly", "yes").set("keep-history", 3600);
+    let node = launch.set("auto-aof-rewrite-min-size", "4mb").start();
+    for round in 0..25 {
+        overwrite(&node, 2);
+        node.check("BGREWRITEAOF");
+        node.wait_until_saved();
+        wait_until("there is room", || disk.free_bytes() > 8 * MB);
+        assert!(round > 3 || !node.log().contains("before its time"));
+    }
+    node.wait_for_log("before its time");
+    assert!(node.info().int("history_generations") > 0);
+    assert!(set_aside.exists() && !node.log().contains("No space left"));
 }

@@ -144,9 +144,7 @@ impl Fields {
 
     /// Reads the reply to `INFO`.
     pub fn of_info(reply: &Frame) -> Self {
-        let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
-        let clean = |text: &str| printable(text.trim_ascii_end().as_bytes());
-        Self(wire::info_fields(&text).map(|(name, value)| (clean(name), clean(value))).collect())
+        Self::parse(&String::from_utf8_lossy(reply.as_bytes().unwrap_or_default()))
     }
 
     /// Empty if it is missing.

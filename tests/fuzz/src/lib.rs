@@ -2,6 +2,7 @@
 //!
 //! `seeds/NAME` holds the inputs that a target starts from, and those that once failed.
 
+mod backups;
 mod data;
 mod files;
 mod lua;
@@ -14,13 +15,17 @@ mod watcher;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 15] = [
+pub const TARGETS: [(&str, Target); 19] = [
     ("acl", settings::acl_rules),
     ("aof", files::aof),
+    ("backup", backups::transfer),
     ("commands", data::commands),
     ("config", settings::config_file),
     ("glob", protocol::glob_pattern),
+    ("history", backups::history),
+    ("journal", backups::journal),
     ("lua", lua::libraries),
+    ("moment", backups::moment),
     ("rdb", files::rdb),
     ("relay", relay::frames),
     ("replication", replica::session),

@@ -1,5 +1,6 @@
 //! Regent with Redict, Valkey, Redis and their clients.
 
+mod backups;
 mod clients;
 mod files;
 mod forecast;

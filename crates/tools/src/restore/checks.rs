@@ -8,9 +8,12 @@ use resp_codec::Frame;
 use super::pieces;
 use super::plan::{KEYS_PER_BATCH, Plan};
 use super::request::OWN_PREFIX;
-use super::step::{Method, Step};
+use super::step::{HUGE_BYTES, Method, Step};
 use super::target::{Batch, Fault, Target, accept};
 use crate::text::{self, megabytes};
+
+/// About what a key takes in a peer, beyond what it takes here.
+const PEER_KEY_BYTES: i64 = 64;
 
 pub fn check(plan: &Plan<'_>, target: &mut Target) -> Result<(), Fault> {
     if plan.is_empty() {
@@ -31,14 +34,17 @@ fn check_memory(plan: &Plan<'_>, target: &Target) -> Result<(), Fault> {
     let number = |field| target.info().number(field).unwrap_or(0);
     let limit = number("maxmemory");
     let used = number("used_memory").saturating_sub(number("mem_not_counted_for_evict"));
-    // A huge key is built before the old one goes.
+    let overhead = if target.peer().is_some() { PEER_KEY_BYTES } else { 0 };
     let mut growth = 0;
     let mut peak = 0;
     for step in &plan.steps {
+        // A huge key is built before the old one goes.
         let staged = if step.is_huge() { step.old_bytes() } else { 0 };
-        growth += step.bytes as i64 - step.old_bytes() as i64;
+        growth += step.bytes as i64 + overhead - step.old_bytes() as i64;
         peak = peak.max(growth + staged as i64);
     }
+    // A batch is in the target's input, and then in its transaction.
+    peak += peak.min(2 * HUGE_BYTES as i64);
     if limit == 0 || used + peak as u64 <= limit {
         return Ok(());
     }
