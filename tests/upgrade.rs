@@ -1,7 +1,10 @@
 //! A quorum that release 0.1 has made is upgraded one process at a time, under a writer.
 
 use regent_tests::Program::{self, Regent, Release};
-use regent_tests::{Group, Node, SteadyWriter};
+use regent_tests::{
+    Group, Launch, Node, SteadyWriter, Tool, mark_time, wait_until, wait_until_restorable,
+    write_all_types,
+};
 
 const SYNCED: [&str; 4] = ["--appendonly", "yes", "--appendfsync", "always"];
 const SAVED: [&str; 2] = ["--save", "3600 1"];
@@ -120,4 +123,53 @@ fn with_snapshots_and_the_sentinels_first() {
 #[test]
 fn with_snapshots_and_the_sentinels_last() {
     upgrade_roll_back_and_upgrade(&SAVED, false);
+}
+
+#[test]
+fn the_release_follows_a_primary_that_keeps_history_and_leads_a_replica_that_does() {
+    for durability in ["quorum", "async"] {
+        let start = |launch: Launch, program| {
+            let launch = launch.program(program).set("durability", durability).flags(SYNCED);
+            if program == Regent { launch.set("keep-history", 3600) } else { launch }.start()
+        };
+        for programs in [[Regent, Release, Release], [Release, Regent, Release]] {
+            let primary = start(Node::primary(), programs[0]);
+            let [one, mut other] = [1, 2].map(|at| start(Node::replica(&primary), programs[at]));
+            let keeper = if programs[0] == Regent { &primary } else { &one };
+            wait_until("it takes writes", || primary.call("DEL k").as_error().is_none());
+            wait_until_restorable(keeper, "");
+            write_all_types(&mut primary.client(), 500);
+            other.wait_in_sync_with(&primary);
+            other.stop();
+            other.restart();
+            write_all_types(&mut primary.client(), 500);
+            let digest = primary.digest();
+            for replica in [&one, &other] {
+                wait_until("the replica has it all", || replica.digest() == digest);
+            }
+            assert_eq!(primary.info().int("sync_full"), 2);
+
+            let moment = mark_time(keeper);
+            primary.check("FLUSHALL");
+            wait_until_restorable(keeper, &moment);
+            Tool::default().restore(keeper.dir(), &primary, &format!("--until {moment}")).unwrap();
+            wait_until("the replica has it again", || other.digest() == digest);
+        }
+    }
+}
+
+#[test]
+fn the_release_loads_a_folder_with_history() {
+    let mut node = Node::primary().config("appendonly yes").start();
+    node.check("CONFIG SET keep-history 3600");
+    for _ in 0..2 {
+        node.check("BGREWRITEAOF");
+        node.wait_until_saved();
+        write_all_types(&mut node.client(), 500);
+    }
+    let digest = node.digest();
+    node.stop();
+    node.set_program(Release);
+    node.restart();
+    assert_eq!(node.digest(), digest);
 }

@@ -178,8 +178,7 @@ fn random_moments_of_a_quorum_come_back_as_they_were() {
 #[test]
 fn random_moments_come_back_across_the_deaths_of_a_groups_primaries() {
     let mut rng = Rng::with_seed(4);
-    let quick = "sentinel down-after-milliseconds mymaster 1000\n";
-    let mut members = Members::start(|it| keeping(it).flags(SYNCED).with_config_lines(quick));
+    let mut members = Members::start(|it| keeping(it).flags(SYNCED));
     members.servers.iter().for_each(wait_for_history);
     let mut primary = members.primary();
     let mut moments = Vec::new();

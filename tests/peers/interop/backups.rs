@@ -2,14 +2,21 @@
 
 use std::fs;
 
-use regent_tests::{Node, Program, Tool, mark_time, wait_until_restorable, write_all_types};
+use regent_tests::{
+    Launch, Node, Program, Tool, mark_time, wait_until_restorable, write_all_types,
+};
 
 fn peers() -> impl Iterator<Item = Program> {
     Program::PEERS.into_iter().chain(Program::FROM_CONDA)
 }
 
+/// Redis 6.2 allows `DEBUG` without a setting, and has none.
+fn launch(peer: Program) -> Launch {
+    if peer == Program::Redis62 { Node::server() } else { Node::primary() }.program(peer)
+}
+
 /// A server that writes what this peer reads.
-fn regent_for(peer: Program) -> regent_tests::Launch {
+fn regent_for(peer: Program) -> Launch {
     match peer {
         Program::Redis62 => Node::primary().set("rdb-version", 9),
         Program::Redis => Node::primary().set("rdb-version", 10),
@@ -21,16 +28,13 @@ fn regent_for(peer: Program) -> regent_tests::Launch {
 fn a_backup_of_each_peer_restores_into_regent_and_regents_loads_in_each() {
     for peer in peers() {
         let tool = Tool::default();
-        let theirs = Node::primary().program(peer).start();
+        let theirs = launch(peer).start();
         write_all_types(&mut theirs.client(), 3000);
         let ours = regent_for(peer).start();
         tool.restore(&tool.back_up(&theirs, "theirs.rdb"), &ours, "").unwrap();
-        // Redis 6.2 spells a score in its own way for the digest, so its own is compared below.
-        if peer != Program::Redis62 {
-            assert_eq!(ours.digest(), theirs.digest(), "{peer:?}");
-        }
+        assert_eq!(ours.digest(), theirs.digest(), "{peer:?}");
         let backup = fs::read(tool.back_up(&ours, "ours.rdb")).unwrap();
-        let loaded = Node::primary().program(peer).file("dump.rdb", backup).start();
+        let loaded = launch(peer).file("dump.rdb", backup).start();
         assert_eq!(loaded.digest(), theirs.digest(), "{peer:?}");
     }
 }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Arg, Command, value_parser};
-use commands::{CommandTable, Flags, KeyFlags};
+use commands::{CommandTable, Flags, KeyFlags, Row};
 use keyspace::UnixMs;
 use resp_codec::parse_u64;
 
@@ -19,7 +19,7 @@ use crate::text::{self, Patterns};
 use crate::time::{just_before, show};
 
 /// Enough to recognise a write by.
-const MAX_SHOWN_WORDS: usize = 8;
+const MAX_SHOWN_WORDS: usize = 7;
 
 pub fn run(arguments: &[OsString]) -> Result<ExitCode, Box<dyn Error>> {
     let matches = command().get_matches_from(arguments);
@@ -107,41 +107,36 @@ fn print_writes(source: &Source, patterns: &Patterns, out: &mut impl Write) -> i
         follow_selection(item, &mut db);
         if let Item::Command(args) = item
             && outcome.is_ok()
-            && may_change(&table, args, patterns)
+            && let Some(index) = find_change(&table, args, patterns)
         {
-            outcome = print_write(time, db, args, out);
+            let time = time.map_or("(no time to restore)".into(), show);
+            outcome = writeln!(out, "{time:24}  db {db}  {}", abridge(args, index));
         }
     });
     outcome.map(|()| survey)
 }
 
-fn print_write(
-    time: Option<UnixMs>,
-    db: u64,
-    args: &[&[u8]],
-    out: &mut impl Write,
-) -> io::Result<()> {
-    let time = time.map_or("(no time to restore)".into(), show);
+/// The first words of a write, and the one at `index` wherever that is.
+fn abridge(args: &[&[u8]], index: usize) -> String {
     let words: Vec<_> = args.iter().take(MAX_SHOWN_WORDS).map(|word| text::word(word)).collect();
-    write!(out, "{time:24}  db {db}  {}", words.join(" "))?;
+    let start = words.join(" ");
     match args.len() - words.len() {
-        0 => writeln!(out),
-        more => writeln!(out, " ({more} more)"),
+        0 => start,
+        more if index < words.len() => format!("{start} ({more} more)"),
+        more => format!("{start} ({more} more, with {})", text::word(args[index])),
     }
 }
 
-/// A write that names no key, such as a flush, may change any.
-fn may_change(table: &CommandTable, args: &[&[u8]], patterns: &Patterns) -> bool {
-    let is_write = |row: &&commands::Row| row.has(Flags::WRITE);
-    let Some(row) = table.find(args).filter(is_write) else { return false };
-    if !row.spec.accepts_arg_count(args.len()) {
-        return false;
+/// The index of a matching key that the command changes. A write that names no key, such as a flush,
+/// may change any, and gives 0.
+fn find_change(table: &CommandTable, args: &[&[u8]], patterns: &Patterns) -> Option<usize> {
+    let is_write = |row: &&Row| row.has(Flags::WRITE) && row.spec.accepts_arg_count(args.len());
+    let keys = table.find(args).filter(is_write)?.spec.find_keys(args).unwrap_or_default();
+    if keys.is_empty() {
+        return Some(0);
     }
-    let keys = row.spec.find_keys(args).unwrap_or_default();
-    let is_changed = |&(index, flags): &(usize, KeyFlags)| {
-        !flags.contains(KeyFlags::RO) && patterns.any_matches(args[index])
-    };
-    keys.is_empty() || keys.iter().any(is_changed)
+    let changed = keys.into_iter().filter(|(_, flags)| !flags.contains(KeyFlags::RO));
+    changed.map(|(index, _)| index).find(|&index| patterns.any_matches(args[index]))
 }
 
 fn follow_selection(item: &Item<'_>, db: &mut u64) {
