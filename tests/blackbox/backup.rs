@@ -102,8 +102,9 @@ fn backup_and_restore_take_passwords_and_tls() {
     let [ca, cert, key] = ["ca.crt", "node.crt", "node.key"].map(|file| authority.path(file));
     let (ca, cert, key) = (ca.display(), cert.display(), key.display());
     let login = format!("--tls --cacert {ca} --cert {cert} --key {key} --password secret");
-    node.check("SET k v");
-    tool.run(&format!("--backup {} backup.rdb {login}", node.address())).unwrap();
+    node.check("SET k v\nACL SETUSER copier on >secret +sync +replconf +info +dbsize");
+    tool.run(&format!("--backup {} backup.rdb {login} --user copier", node.address())).unwrap();
+    assert!(node.info().int("last_backup_time") > 0);
     node.check("FLUSHALL");
     tool.restore(&tool.path("backup.rdb"), &node, &login).unwrap();
     node.check(r#"GET k => "v""#);

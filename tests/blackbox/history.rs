@@ -191,6 +191,15 @@ fn random_moments_come_back_across_the_deaths_of_a_groups_primaries() {
         moments.push(write_and_record(&members.servers[primary], &mut rng));
     }
     assert_restorable(&members.servers, primary, moments);
+
+    let primary = &members.servers[primary];
+    let digest = primary.digest();
+    primary.check("CONFIG SET repl-diskless-sync-delay 0");
+    let tool = Tool::default();
+    let backup = tool.back_up(primary, "backup.rdb");
+    primary.check("FLUSHALL");
+    tool.restore(&backup, primary, "").unwrap();
+    assert_eq!(primary.digest(), digest);
 }
 
 #[test]
@@ -326,6 +335,11 @@ fn history_goes_by_its_age_and_its_size_but_not_for_a_start_without_the_setting(
     node.wait_for_info("history_generations", 2);
     node.wait_for_log("more than keep-history-limit allows");
     node.check("CONFIG SET keep-history 1");
+    node.wait_for_info("history_generations", 0);
+    node.check("CONFIG SET keep-history 3600");
+    generation(&node);
+    node.wait_for_info("history_generations", 1);
+    node.check("CONFIG SET keep-history 0");
     node.wait_for_info("history_generations", 0);
     assert_eq!(fs::read_dir(node.dir().join("appendonlydir/history")).unwrap().count(), 0);
 }

@@ -10,7 +10,6 @@ use std::process::ExitCode;
 
 use clap::{Arg, Command, value_parser};
 use commands::{CommandTable, Flags, KeyFlags, Row};
-use keyspace::UnixMs;
 use resp_codec::parse_u64;
 
 use self::moments::Moments;
