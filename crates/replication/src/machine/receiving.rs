@@ -79,9 +79,11 @@ impl Replication {
         Some(Position { offset: self.log_end(), db, ..applied })
     }
 
-    /// How far the stream is known to be committed, and where the log ends.
-    pub fn commit_progress(&self) -> Option<(Offset, Offset)> {
-        Some((self.membership()?.committed(), self.log_end()))
+    /// How far the stream is known to be committed, where the log's last write ends, and where the
+    /// log does.
+    pub fn commit_progress(&self) -> Option<[Offset; 3]> {
+        let membership = self.membership()?;
+        Some([membership.committed(), membership.log_idle_since(&self.history), self.log_end()])
     }
 
     pub fn has_committed_every_write(&self) -> bool {

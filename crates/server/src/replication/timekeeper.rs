@@ -120,9 +120,17 @@ impl ReplicationDriver {
         self.times.is_unbroken = true;
     }
 
-    /// With a quorum: how far the stream is committed, and where the log ends.
+    /// With a quorum: how far the stream is committed, and how far it must be to confirm the times so
+    /// far. A stamp must itself be committed, or a primary that is cut off would vouch for the time in
+    /// which another has led. A time on a replica's own clock is in no stream.
     pub fn commit_progress(&self) -> Option<(Offset, Offset)> {
-        self.machine.commit_progress()
+        let [committed, last_write, log_end] = self.machine.commit_progress()?;
+        Some((committed, if self.dates_by_itself() { last_write } else { log_end }))
+    }
+
+    /// Whether this is a replica whose primary sends no stamps.
+    pub fn dates_by_itself(&self) -> bool {
+        self.times.source == Source::OwnClock
     }
 
     pub fn has_committed_every_write(&self) -> bool {
@@ -154,7 +162,7 @@ impl ReplicationDriver {
 
     #[inline]
     fn uses_own_clock(&self) -> bool {
-        !self.is_replica() || self.times.source == Source::OwnClock
+        !self.is_replica() || self.dates_by_itself()
     }
 
     #[cold]

@@ -188,12 +188,21 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) {
     }
 }
 
+/// A member logs writes before it applies them, so without the primary's stamps it dates them here.
+pub(super) fn date_tail(ctx: &mut Ctx<'_>) {
+    if ctx.replication.dates_by_itself()
+        && let Some(stamp) = ctx.replication.date_write(ctx.clock)
+    {
+        ctx.persistence.note_time(ctx.config, stamp);
+    }
+}
+
 /// The AOF must have been given all of the log.
 pub(super) fn note_commit_if_due(ctx: &mut Ctx<'_>) {
     let Dating { is_dated: true, noted, commits, .. } = &mut ctx.persistence.aof.dating else {
         return;
     };
-    let Some((committed, log_end)) = ctx.replication.commit_progress() else { return };
+    let Some((committed, needed)) = ctx.replication.commit_progress() else { return };
     let now = ctx.clock.now();
     if let Some((_, time)) = commits.awaited.take_if(|(offset, _)| committed >= *offset) {
         commits.before = time;
@@ -202,7 +211,7 @@ pub(super) fn note_commit_if_due(ctx: &mut Ctx<'_>) {
     }
     let is_due = commits.noted_at.is_none_or(|at| now - at >= COMMIT_PERIOD);
     if commits.awaited.is_none() && *noted > commits.before && is_due {
-        commits.awaited = Some((log_end, *noted));
+        commits.awaited = Some((needed, *noted));
     }
 }
 

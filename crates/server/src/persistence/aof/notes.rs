@@ -68,6 +68,7 @@ pub(super) fn write_last(ctx: &mut Ctx<'_>) {
 /// A replica in a quorum logs a write when it arrives, and applies it later.
 fn write_tail(ctx: &mut Ctx<'_>) {
     if ctx.persistence.takes_writes() && ctx.replication.has_tail() {
+        dating::date_tail(ctx);
         let Ctx { persistence, config, clock, .. } = ctx;
         ctx.replication.log_tail(|db, commands| {
             match db.is_none().then(|| Stamp::decode(commands)).flatten() {
