@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use regent_tests::{
-    Authority, Group, Launch, Members, Node, Port, Reply, http, wait_for, wait_until,
+    Authority, Group, Launch, Members, Node, Port, Reply, Tool, http, wait_for, wait_until,
 };
 use serde_json::Value;
 
@@ -138,6 +138,20 @@ fn the_metrics_count_what_clients_do() {
         replica.port()
     );
     primary.wait_for_metric(&lag, 0.0);
+}
+
+#[test]
+fn the_metrics_show_the_history_the_last_backup_and_relayed_clients() {
+    let members = Members::start(|launch| launch.http().primary_port().set("keep-history", 600));
+    let replica = &members.servers[(members.primary() + 1) % 3];
+    let mut client = replica.relayed_client();
+    client.check("SET k v");
+    replica.wait_for_metric("regent_primary_port_relayed_clients", 1.0);
+    replica.wait_for_metric("regent_last_backup_age_seconds", -1.0);
+    Tool::default().back_up(replica, "backup.rdb");
+    let metric = |name| replica.get("/metrics").metric(name).unwrap();
+    wait_until("the backup has an age", || metric("regent_last_backup_age_seconds") >= 0.0);
+    wait_until("the history has a reach", || metric("regent_history_reach_seconds") >= 1.0);
 }
 
 #[test]

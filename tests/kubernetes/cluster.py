@@ -21,10 +21,15 @@ ADDRESSES = (f"10.0.0.{number}" for number in itertools.count(101))
 
 
 def render(*options: str) -> dict[str, dict]:
-    """The chart's objects, by kind."""
+    """The chart's objects, by kind. The Service that is not headless is under `Address`."""
     command = ["helm", "template", "shop", CHART, "--namespace", "data", *options]
     text = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    return {found["kind"]: found for found in yaml.safe_load_all(text) if found}
+    return {key_of(found): found for found in yaml.safe_load_all(text) if found}
+
+
+def key_of(found: dict) -> str:
+    is_address = found["kind"] == "Service" and "clusterIP" not in found["spec"]
+    return "Address" if is_address else found["kind"]
 
 
 def add_host(name: str, address: str) -> None:
@@ -117,12 +122,13 @@ class Pod:
     def lose_volume(self) -> None:
         shutil.rmtree(self.folder / "data")
 
-    def probe(self, kind: str) -> tuple[int, str]:
+    def probe(self, kind: str, patience_secs: float = 30) -> tuple[int, str]:
         request = self._cluster.container[kind]["httpGet"]
-        return self.get(request["path"], request["port"])
+        return self.get(request["path"], request["port"], patience_secs)
 
-    def get(self, path: str, port: str = "http") -> tuple[int, str]:
-        connection = http.client.HTTPConnection(self.address, self._cluster.port(port), timeout=30)
+    def get(self, path: str, port: str = "http", patience_secs: float = 30) -> tuple[int, str]:
+        number = self._cluster.port(port)
+        connection = http.client.HTTPConnection(self.address, number, timeout=patience_secs)
         try:
             connection.request("GET", path)
             response = connection.getresponse()

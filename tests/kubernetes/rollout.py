@@ -18,6 +18,8 @@ from lab import build_network, connect, wait_until
 class Writer(threading.Thread):
     """Adds 0, 1, 2 and so on to a set, each until it is acknowledged, where the Sentinels say."""
 
+    key = "written"
+
     def __init__(self, cluster: Cluster) -> None:
         super().__init__(daemon=True)
         self.count, self.longest_pause_secs = 0, 0.0
@@ -30,7 +32,7 @@ class Writer(threading.Thread):
         while not self._is_stopped:
             try:
                 primary = primary or self.find_primary()
-                primary.sadd("written", self.count)
+                primary.sadd(self.key, self.count)
             except redis.RedisError:
                 primary = None
             else:
@@ -58,6 +60,27 @@ class Writer(threading.Thread):
         self._is_stopped = True
         self.join()
 
+    def count_lost(self) -> int:
+        written: set[str] = self.find_primary().execute_command("SMEMBERS", self.key)
+        return sum(str(number) not in written for number in range(self.count))
+
+
+class PlainWriter(Writer):
+    """It knows only the Service, which leads to each ready pod in turn."""
+
+    key = "written-plainly"
+
+    def find_primary(self) -> redis.Redis:
+        cluster = self._cluster
+        (port,) = cluster.objects["Address"]["spec"]["ports"]
+        ready = [pod for pod in cluster.pods if is_ready(pod, patience_secs=0.25)]
+        if not ready:
+            raise redis.ConnectionError("no pod is ready")
+        self._attempts += 1
+        address = ready[self._attempts % len(ready)].address
+        options = {"password": cluster.environment()["PASSWORD"], "socket_connect_timeout": 0.25}
+        return connect(address, cluster.port(port["targetPort"]), **options)
+
 
 def check_objects(objects: dict[str, dict], image: Image) -> None:
     """What the stand-in for Kubernetes takes for granted."""
@@ -68,6 +91,7 @@ def check_objects(objects: dict[str, dict], image: Image) -> None:
     assert owner["serviceName"] == service["metadata"]["name"]
     assert service["spec"]["clusterIP"] == "None" and service["spec"]["publishNotReadyAddresses"]
     assert labels == service["spec"]["selector"] == owner["selector"]["matchLabels"]
+    assert labels == objects["Address"]["spec"]["selector"]
     assert budget == {"maxUnavailable": 1, "selector": owner["selector"]}
     user = "{runAsUser}:{runAsGroup}".format(**pod["securityContext"])
     assert user == image.config["User"]
@@ -94,8 +118,8 @@ def check_values(objects: dict[str, dict]) -> None:
             raise AssertionError(f"{value} was accepted")
 
 
-def is_ready(pod: Pod) -> bool:
-    return pod.probe("readinessProbe")[0] == 200
+def is_ready(pod: Pod, patience_secs: float = 30) -> bool:
+    return pod.probe("readinessProbe", patience_secs)[0] == 200
 
 
 def replace(pod: Pod, others: list[Pod], loses_volume: bool) -> None:
@@ -122,9 +146,10 @@ def roll(cluster: Cluster, updates: int) -> None:
         pod.start()
     wait_until("every pod is ready", lambda: all(map(is_ready, pods)))
     wait_until("every name is published", lambda: len(cluster.names) == len(pods))
-    writer = Writer(cluster)
-    writer.start()
-    writer.wait_for_progress()
+    writers = [Writer(cluster), PlainWriter(cluster)]
+    for writer in writers:
+        writer.start()
+        writer.wait_for_progress()
     for update in range(updates):
         for pod in reversed(pods):
             # Every second update also takes each pod's volume.
@@ -132,14 +157,16 @@ def roll(cluster: Cluster, updates: int) -> None:
         if update == 0:
             history = json.loads(pods[0].get("/status")[1])["groups"][0]["failovers"]
             assert any(it["cause"] == "handover" for it in history), history
-    writer.stop()
+    for writer in writers:
+        writer.stop()
 
-    written: set[str] = writer.find_primary().execute_command("SMEMBERS", "written")
-    lost = sum(str(number) not in written for number in range(writer.count))
+    lost = sum(writer.count_lost() for writer in writers)
+    count = sum(writer.count for writer in writers)
+    by_sentinel, plain = (f"{writer.longest_pause_secs * 1000:.0f} ms" for writer in writers)
     wait_until("the group is whole", lambda: all(it.get("/safe-to-stop")[0] == 200 for it in pods))
     print(
-        f"{updates} rolling updates: {writer.count} writes acknowledged, {lost} lost. "
-        f"The longest pause was {writer.longest_pause_secs * 1000:.0f} ms."
+        f"{updates} rolling updates: {count} writes acknowledged, {lost} lost. "
+        f"The longest pause was {by_sentinel} by the Sentinels, and {plain} by the Service."
     )
     assert lost == 0
 

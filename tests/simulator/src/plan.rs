@@ -73,6 +73,7 @@ const SETTINGS: &[&[&str]] = &[
     &["", "", "", "repl-diskless-sync-delay 1"],
     &["", "", "shutdown-on-sigterm failover"],
     &["", "", "client-output-buffer-limit replica 256kb 0 0"],
+    &["", "", "keep-history 5"],
 ];
 
 impl Mode {

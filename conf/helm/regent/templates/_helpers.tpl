@@ -10,6 +10,10 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 
 {{- define "regent.metadata" -}}
 name: {{ include "regent.name" . }}
+{{ include "regent.place" . }}
+{{- end }}
+
+{{- define "regent.place" -}}
 namespace: {{ .Release.Namespace | quote }}
 labels:
   {{- include "regent.selector" . | nindent 2 }}
@@ -19,6 +23,7 @@ labels:
 {{/* Each is a port of the container, and of the headless Service. */}}
 {{- define "regent.ports" -}}
 server: 6379
+primary: 6380
 sentinel: 26379
 http: 9121
 {{- end }}
@@ -40,6 +45,7 @@ http: 9121
 group {{ .Values.groupName }}{{ range include "regent.hosts" . | trim | splitList " " }} {{ . }}:{{ $ports.server }}{{ end }}
 group-secret-file /run/regent/group-secret
 port {{ $ports.server }}
+primary-port {{ $ports.primary }}
 http-port {{ $ports.http }}
 dir /data
 # A primary hands over before it stops.

@@ -9,7 +9,7 @@ type Labels = &'static [(&'static str, Label)];
 
 pub(super) fn rows() -> impl Iterator<Item = &'static Row> {
     let shared = [PROCESS, CLIENTS, COMMANDS, KEYS, MEMORY, PERSISTENCE, REPLICATION, SENTINEL];
-    shared.into_iter().chain([OWN, QUORUM, FAILOVERS]).flatten()
+    shared.into_iter().chain([OWN, BACKUPS, PRIMARY_PORT, QUORUM, FAILOVERS]).flatten()
 }
 
 const INSTANCE: Labels = &[
@@ -245,6 +245,23 @@ const OWN: &[Row] = &[
     gauge("regent_set_aside_folders", "set_aside_count")
         .says("Folders of data that another history has replaced."),
     gauge("regent_set_aside_bytes", "set_aside_bytes").says("Their size."),
+];
+
+const BACKUPS: &[Row] = &[
+    gauge("regent_history_reach_seconds", "history_reach_seconds")
+        .says("How far back the history reaches."),
+    gauge("regent_history_bytes", "history_bytes").says("Its size, besides the live AOF."),
+    gauge("regent_last_backup_age_seconds", "last_backup_age_seconds")
+        .says("How long ago the last --backup from this server was, or -1."),
+];
+
+const PRIMARY_PORT: &[Row] = &[
+    gauge("regent_primary_port_served_clients", "primary_port_served_clients")
+        .says("Clients of any member's primary-port that this server serves."),
+    gauge("regent_primary_port_relayed_clients", "primary_port_relayed_clients")
+        .says("Clients that it carries to the primary."),
+    gauge("regent_primary_port_waiting_clients", "primary_port_waiting_clients")
+        .says("Clients for which it has no primary yet."),
 ];
 
 const QUORUM: &[Row] = &[
