@@ -305,7 +305,11 @@ impl Group {
                 && self.shares_history(other)
                 && lineages.is_some_and(|(own, other)| !own.includes(other))
         };
-        let lacks_writes = others().filter_map(Server::info).any(|other| other.has_more_than(info))
+        // One that takes its stream seems to have more whenever it was asked a moment later.
+        let has_more = |other: &Info| {
+            other.has_more_than(info) && !(other.is_linked() && other.history == info.history)
+        };
+        let lacks_writes = others().filter_map(Server::info).any(has_more)
             || (!has_run_throughout
                 && self.servers.replicas().iter().filter_map(Server::info).any(has_missed));
         if others().any(|other| {
