@@ -4,6 +4,7 @@ mod backups;
 mod clients;
 mod files;
 mod forecast;
+mod manual;
 mod migration;
 mod monitoring;
 mod newer;

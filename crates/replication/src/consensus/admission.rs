@@ -66,7 +66,10 @@ impl Consensus {
         }
         if applicant.current_term > self.last_term() {
             if self.is_leader() {
-                warn!("Replica {address} has promised epoch {}", applicant.current_term);
+                warn!(
+                    "Replica {address} has voted in the later epoch {}, so this server stops leading",
+                    applicant.current_term
+                );
                 self.advance_term(applicant.current_term);
             }
             return Err(Refusal::EpochEnded);

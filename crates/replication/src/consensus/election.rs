@@ -78,7 +78,7 @@ impl Consensus {
     ) -> Result<Succession, Refusal> {
         self.check_candidacy(term)?;
         if !self.is_intact {
-            return Err(Refusal::NotElected("it cannot vouch for its data"));
+            return Err(Refusal::NotElected("it cannot prove that it has every write"));
         }
         let rank = (self.last_term(), history.offset());
         // Its own counts only if it is a voter. One that has the record of its own removal may still

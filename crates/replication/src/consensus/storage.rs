@@ -62,7 +62,7 @@ impl Storage {
         self.state = State::Failed { retry_at: now + RETRY };
         self.saved.take_if(|saved| !saved.binds_like(&hard_state));
         if self.saved.is_none() {
-            warn!("This server has no vote until it can save its promises: {cause}");
+            warn!("This server has no vote until it can write its .quorum file: {cause}");
         }
     }
 

@@ -135,7 +135,9 @@ impl Servers {
     fn check_proof(&self, server: &Server, premise: Premise) -> Result<(), &'static str> {
         let own = server.membership().ok_or("it is no member of the quorum")?;
         if !own.is_intact {
-            return Err("it has lost writes that it acknowledged; see QUORUM FORCE");
+            return Err(
+                "it may lack writes that it acknowledged, until it catches up. If no primary is left to copy, see QUORUM FORCE",
+            );
         }
         // One that has the record of its own removal may be the only one that can win.
         let can_win =
@@ -152,7 +154,7 @@ impl Servers {
                 Err("without the primary, too few voters could elect it")
             }
             false => Err(
-                "no majority of the voters answers, remembers its writes and has no later data; see QUORUM FORCE",
+                "too few voters answer, still have their data and are not ahead of it. Bring the others back, or if most are gone for good, see QUORUM FORCE",
             ),
         }
     }

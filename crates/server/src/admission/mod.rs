@@ -64,7 +64,7 @@ struct Request<'a> {
 
 pub(crate) const DENIED: &str = "DENIED Regent is running in protected mode: it has no password, so \
     it serves only clients on its own host. From there, set a password with 'CONFIG SET requirepass', \
-    or, if no stranger can reach this port, run 'CONFIG SET protected-mode no'.";
+    or, if only trusted hosts can reach this port, run 'CONFIG SET protected-mode no'.";
 
 const UNCONFIRMED_EXPORT: Error = Error::new(
     "ERR With durability quorum, MIGRATE can't run in a script, or after a write in a \

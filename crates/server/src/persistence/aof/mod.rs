@@ -458,7 +458,9 @@ fn bound_unwritten(ctx: &mut Ctx<'_>) {
     if let Some(cause) =
         aof.status.write_failure.clone().filter(|_| is_swamped && follows && has_file)
     {
-        warn!("Too much waits for the AOF. It stays as it is, until a rewrite succeeds.");
+        warn!(
+            "Too many writes wait for the AOF, so it takes no more until a rewrite succeeds. Free the disk."
+        );
         job::cancel_if(ctx, |purpose| purpose == Purpose::Rewrite);
         let aof = &mut ctx.persistence.aof;
         aof.close(ctx.replication.progress());
