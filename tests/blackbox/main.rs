@@ -29,6 +29,7 @@ mod limits;
 mod load;
 mod lossless;
 mod lost_connections;
+mod manual;
 mod members;
 mod memory;
 mod network;
