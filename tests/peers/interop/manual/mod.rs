@@ -23,7 +23,6 @@ const HOSTS: [&str; 5] = ["db1", "db2", "db3", "db4", "db5"];
 /// A page without this line begins with a healthy group on `db1`, `db2` and `db3`.
 const NO_GROUP: &str = "<!-- test: no group -->";
 const GROUP: &str = "```console
-db1,db2,db3,db4,db5$ export REDISCLI_AUTH=old-password
 db1,db2,db3$ join-group
 db1$ regent-server --status db1:6379 | grep -c -e 'ready, quorum 2' -e 'of 3 voters' -e 'would succeed'
 5
@@ -58,7 +57,7 @@ fn run(path: &Path) {
     let steps = page::steps(&text);
     assert!(steps.iter().any(|step| !step.is_hidden), "{name} has no console block");
 
-    let mut lab = Lab::start();
+    let mut lab = Lab::start(&text);
     if !text.contains(NO_GROUP) {
         page::steps(GROUP).iter().for_each(|step| lab.check("the group of every runbook", step));
     }
@@ -75,7 +74,8 @@ struct Lab {
 }
 
 impl Lab {
-    fn start() -> Self {
+    /// It has the group's three hosts, and any other that the page names.
+    fn start(page: &str) -> Self {
         let dir = TempDir::with_prefix("regent-manual-").unwrap();
         let pipes = HOSTS.map(|host| {
             let path = dir.path().join(format!("{host}.in"));
@@ -95,10 +95,14 @@ impl Lab {
             command.args(["--user", "--map-root-user"]);
         }
         command.args(["--net", "--pid", "--mount-proc", "--fork", "--kill-child"]);
-        command.arg(Path::new(LAB).join("lab")).arg(REPOSITORY).args(HOSTS).current_dir(&dir);
+        command.arg(Path::new(LAB).join("lab")).arg(REPOSITORY).current_dir(&dir);
+        command.args(&HOSTS[..3]).args(HOSTS[3..].iter().filter(|host| page.contains(*host)));
         // With FAKETTY, redis-cli prints what it would on a terminal.
         command.env("PATH", env::join_paths(path).unwrap()).env("FAKETTY", "1");
-        command.env_remove("REDISCLI_AUTH");
+        match page.contains(NO_GROUP) {
+            true => command.env_remove("REDISCLI_AUTH"),
+            false => command.env("REDISCLI_AUTH", "old-password"),
+        };
         Self { _process: Process::spawn(&mut command).unwrap(), pipes, commands_run: 0, dir }
     }
 
