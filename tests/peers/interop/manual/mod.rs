@@ -9,8 +9,9 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::{env, panic, thread};
 
+use parking_lot::Mutex;
 use regent_tests::{PATIENCE, Process, Program, wait_for};
 use tempfile::TempDir;
 
@@ -28,10 +29,14 @@ db1$ regent-server --status db1:6379 | grep -c -e 'ready, quorum 2' -e 'of 3 vot
 5
 ```";
 
-/// Each repeat starts processes, and a dozen pages share the machine.
+/// Pages mostly wait, but each runs three to six servers. With more at once, two cores stay full, and
+/// the tests beside this one suffer.
+const PAGES_AT_ONCE: usize = 6;
+
+/// Each repeat starts processes, and several pages share the machine.
 const PAUSE_BETWEEN_LOOKS: Duration = Duration::from_millis(300);
 
-/// The pages mostly wait, so they all run at once. `$PAGE` picks those whose path contains it.
+/// `$PAGE` picks the pages whose path contains it.
 #[test]
 fn the_tutorial_and_the_runbooks_print_what_they_show() {
     let docs = Path::new(REPOSITORY).join("docs");
@@ -43,10 +48,21 @@ fn the_tutorial_and_the_runbooks_print_what_they_show() {
         .collect();
     assert!(!pages.is_empty(), "no page's path contains {wanted:?}");
 
-    let runs: Vec<_> =
-        pages.iter().cloned().map(|path| thread::spawn(move || run(&path))).collect();
-    let failed: Vec<_> =
-        pages.iter().zip(runs).filter_map(|(path, run)| run.join().err().and(Some(path))).collect();
+    let waiting = Mutex::new(pages);
+    let failed = Mutex::new(Vec::new());
+    let next = || waiting.lock().pop();
+    thread::scope(|scope| {
+        for _ in 0..PAGES_AT_ONCE {
+            scope.spawn(|| {
+                while let Some(page) = next() {
+                    if panic::catch_unwind(|| run(&page)).is_err() {
+                        failed.lock().push(page);
+                    }
+                }
+            });
+        }
+    });
+    let failed = failed.into_inner();
     assert!(failed.is_empty(), "these pages failed, as shown above: {failed:#?}");
 }
 
