@@ -143,7 +143,7 @@ impl Lab {
     fn execute(&mut self, step: &Step, place: &str) -> (String, bool) {
         self.commands_run += 1;
         let script: PathBuf = self.dir.path().join(self.commands_run.to_string());
-        fs::write(&script, &step.command).unwrap();
+        fs::write(&script, step.script()).unwrap();
         let host = HOSTS.iter().position(|host| *host == step.host).expect(place);
         writeln!(self.pipes[host], "{}", script.display()).unwrap();
         let status = wait_for(&format!("this ends: {place}"), || {

@@ -2,8 +2,9 @@
 
 /// A command with one of these changes nothing, so it is repeated until it prints what the page
 /// shows, as a reader who is told to wait would. Any other runs once.
-const LOOKS: [&str; 9] = [
+const LOOKS: [&str; 10] = [
     "--status",
+    "--history",
     "--check-migration",
     "journalctl",
     " PING",
@@ -13,6 +14,10 @@ const LOOKS: [&str; 9] = [
     " CKQUORUM",
     "openssl s_client",
 ];
+
+/// A question, and the reader's answer as a terminal shows it.
+const QUESTION: &str = "Type yes: ";
+const ANSWER: &str = "yes\n";
 
 #[derive(Clone)]
 pub struct Step {
@@ -29,9 +34,18 @@ impl Step {
         LOOKS.iter().any(|word| self.command.contains(word))
     }
 
+    /// The command, with the answer to a question that the page shows.
+    pub fn script(&self) -> String {
+        match self.shown.iter().any(|line| line.contains(QUESTION)) {
+            true => format!("printf {ANSWER:?} | {}", self.command),
+            false => self.command.clone(),
+        }
+    }
+
     /// A command that is shown without output must print nothing, and succeed.
     pub fn accepts(&self, printed: &str, succeeded: bool) -> bool {
         let shown = tidy(self.shown.iter().map(String::as_str));
+        let printed = printed.replace(QUESTION, &format!("{QUESTION}{ANSWER}"));
         (succeeded || !shown.is_empty()) && lines_match(&shown, &tidy(printed.lines()))
     }
 }
