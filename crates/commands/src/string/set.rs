@@ -70,7 +70,10 @@ pub(super) fn mset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn msetnx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let pairs = pairs(args, "msetnx")?;
-    let all_are_new = pairs.iter().step_by(2).all(|&key| ctx.db.find(key).is_none());
+    let mut all_are_new = true;
+    ctx.db.for_each_prefetched(pairs, 2, |db, key, _| {
+        all_are_new = all_are_new && db.find(key).is_none();
+    });
     if all_are_new {
         store_pairs(ctx, pairs);
     }

@@ -13,6 +13,7 @@ pub(super) struct Storage {
     /// `None` if there is no file, or a failed write leaves its promises in doubt.
     saved: Option<HardState>,
     state: State,
+    has_warned: bool,
 }
 
 #[derive(Debug)]
@@ -27,7 +28,7 @@ const RETRY: Duration = Duration::from_millis(500);
 
 impl Storage {
     pub(super) fn new(saved: Option<HardState>) -> Self {
-        Self { saved, state: State::Idle }
+        Self { saved, state: State::Idle, has_warned: false }
     }
 
     /// Whether the file keeps these promises, whatever becomes of a write that is under way.
@@ -58,10 +59,11 @@ impl Storage {
         let State::Writing(hard_state) = std::mem::replace(&mut self.state, State::Idle) else {
             return;
         };
+        self.has_warned &= outcome.is_err();
         let Err(cause) = outcome else { return self.saved = Some(*hard_state) };
         self.state = State::Failed { retry_at: now + RETRY };
         self.saved.take_if(|saved| !saved.binds_like(&hard_state));
-        if self.saved.is_none() {
+        if self.saved.is_none() && !std::mem::replace(&mut self.has_warned, true) {
             warn!("This server has no vote until it can write its .quorum file: {cause}");
         }
     }
