@@ -27,6 +27,8 @@ pub(super) struct Server {
     pub role_since: Time,
     /// It is a primary because it restarted or was deposed, not because it was just promoted.
     pub is_left_over: bool,
+    /// It has been that, and has copied no primary since.
+    pub was_left_over: bool,
     /// It is listed as a replica and says that it is a primary, and this Sentinel saw
     /// the same process as a replica.
     pub was_seen_promoted: bool,
@@ -258,6 +260,7 @@ impl Group {
             report: None,
             role_since: cx.now(),
             is_left_over: false,
+            was_left_over: false,
             was_seen_promoted: false,
             is_stranger: false,
             priority: DEFAULT_PRIORITY,

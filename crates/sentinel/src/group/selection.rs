@@ -257,7 +257,8 @@ impl Group {
                 Standing::Deposed
             }
             Some(UpstreamLink::NeverUp) if is_primary_down && self.has_group_data(server, info) => {
-                Standing::Behind
+                // Being told to follow has brought it nothing yet.
+                if server.was_left_over { Standing::Deposed } else { Standing::Behind }
             }
             None => return Err("it reports being a primary, and has none of this group's data"),
             Some(UpstreamLink::NeverUp) => return Err("it has not finished a sync"),

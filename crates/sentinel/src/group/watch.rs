@@ -268,6 +268,7 @@ impl Group {
         if has_moved || has_restarted {
             server.role_since = cx.now();
         }
+        server.was_left_over = (server.was_left_over || server.is_left_over) && !info.is_linked();
         server.is_left_over = info.is_primary() && (server.is_left_over || has_restarted);
         server.was_seen_promoted = index != PRIMARY
             && info.is_primary()
