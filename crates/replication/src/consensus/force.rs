@@ -7,6 +7,7 @@ use wire::quorum::{Configuration, MemberInfo, Rank, Status, Term, Voter, Voters}
 use wire::{HostPort, Offset, ReplId, info_field, info_fields, printable};
 
 use super::{Consensus, Source, Succession};
+use crate::config::{FoundingRule, Participation};
 use crate::history::History;
 use crate::refusal::Refusal;
 
@@ -52,7 +53,8 @@ impl Consensus {
     ) -> Result<(), Refusal> {
         let fellows = self.fellows(reports);
         let knows_group = self.group_of(&fellows).is_some();
-        let is_replica = source != Source::Own || self.settings.participation.is_reader;
+        let Participation { is_reader, founding } = self.settings.participation;
+        let is_replica = source != Source::Own || is_reader || founding == FoundingRule::Never;
         if !knows_group && is_replica && history.latest_write().is_none() {
             let text = "This replica is blank, and reaches no member that would name its group";
             return Err(Refusal::BetterServer(text.into()));

@@ -9,6 +9,7 @@ use log::warn;
 use replication::{HostPort, Report};
 use resp_codec::encode_request;
 use session::{ClientId, Reason};
+use wire::Address;
 
 use super::{Ctx, ReplicationDriver};
 use crate::clients;
@@ -191,7 +192,14 @@ pub(super) fn force(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
     });
     let readers = ctx.process.membership.iter().flat_map(|own| &own.readers);
     let readers = readers.map(|(address, _)| address.to_host_port());
-    contacts.into_iter().chain(readers).for_each(|contact| survey.add_contact(contact));
+    // A member that has joined blank knows of no voters.
+    let listed = ctx.process.membership.iter().flat_map(|own| &own.list.members);
+    let listed = listed.map(Address::to_host_port);
+    contacts
+        .into_iter()
+        .chain(readers)
+        .chain(listed)
+        .for_each(|contact| survey.add_contact(contact));
     ctx.sessions.clients.begin_wait(id, Reason::Server, None);
     Ok(())
 }
