@@ -1,8 +1,11 @@
 //! `--backup`
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
-use regent_tests::{Authority, Node, Proxy, Reply, Signal, Tool, wait_until, write_all_types};
+use regent_tests::{
+    Authority, Node, Process, Proxy, Reply, Signal, Tool, wait_until, write_all_types,
+};
 
 use crate::quorum::trio_with;
 
@@ -81,17 +84,61 @@ fn a_backup_of_a_quorum_has_no_write_that_could_still_be_lost() {
     let [primary, mut one, mut other] = trio_with(|launch| launch);
     one.wait_in_sync_with(&primary);
     wait_until("the replica has applied it", || one.call("DBSIZE").int() == 1);
-    for server in [&primary, &one] {
+    let plain = Node::replica(&primary).start();
+    plain.wait_in_sync_with(&primary);
+    for server in [&primary, &one, &plain] {
         server_on(fs::read(tool.back_up(server, "good.rdb")).unwrap()).check("DBSIZE => 1");
     }
+    let back_up_plain = || tool.run(&format!("--backup {} doubtful.rdb", plain.address()));
+    primary.check("SET founded again\nACL SETUSER default -info");
+    plain.wait_for_info("repl_follows_quorum", 1);
+    let text = back_up_plain().unwrap_err();
+    assert!(text.contains("its primary can't be asked"), "{text}");
+    primary.check("ACL SETUSER default +info");
+
     [&mut one, &mut other].into_iter().for_each(|replica| replica.signal(Signal::STOP));
     let mut writer = primary.client();
     writer.send("SET doubtful 1");
     wait_until("it is applied", || primary.info().part("db0", "keys") == Some("2"));
+    wait_until("the plain replica has it", || plain.call("EXISTS doubtful").int() == 1);
     primary.check("CONFIG SET quorum-timeout 300");
     let text = tool.run(&format!("--backup {} doubtful.rdb", primary.address())).unwrap_err();
     assert!(text.contains("can't confirm that its writes are committed"), "{text}");
+    let text = back_up_plain().unwrap_err();
+    assert!(text.contains("can't confirm") && text.contains("Back up a member"), "{text}");
     assert_eq!(tool.files(), ["good.rdb"]);
+}
+
+#[test]
+fn a_replica_without_a_quorum_is_backed_up_even_if_its_primary_cannot_be_asked() {
+    let tool = Tool::default();
+    let primary = Node::primary().start();
+    let replica = Node::replica(&primary).start();
+    replica.wait_in_sync_with(&primary);
+    primary.check("SET k v\nWAIT 1 0 => 1");
+    let back_up = || tool.run(&format!("--backup {} backup.rdb", replica.address())).unwrap();
+    assert!(!back_up().contains("Warning"));
+    primary.check("ACL SETUSER default -info");
+    assert!(back_up().contains("Warning: can't ask its primary"));
+}
+
+#[test]
+fn a_backup_that_is_ended_by_a_signal_leaves_no_file() {
+    let tool = Tool::default();
+    let node = Node::primary().start();
+    node.check("DEBUG POPULATE 20000");
+    for signal in [Signal::TERM, Signal::KILL] {
+        let link = Proxy::to(node.address());
+        link.stall_after(50_000);
+        let mut command = tool.command(&format!("--backup {} backup.rdb", link.address()));
+        let mut backup = Process::spawn(&mut command).unwrap();
+        wait_until("the snapshot is arriving", || link.downstream_bytes() >= 50_000);
+        backup.signal(signal);
+        wait_until("it has ended", || backup.exit_status().is_some());
+        assert!(tool.files().is_empty(), "{:?}", tool.files());
+    }
+    let mode = fs::metadata(tool.back_up(&node, "backup.rdb")).unwrap().permissions().mode();
+    assert_eq!(mode & 0o777, 0o600);
 }
 
 #[test]

@@ -38,7 +38,7 @@ impl Process {
     }
 
     /// Does nothing once the child has exited, since its ID may belong to another by then.
-    pub(crate) fn signal(&mut self, signal: Signal) {
+    pub fn signal(&mut self, signal: Signal) {
         if self.exit_status().is_none() {
             kill_process(Pid::from_child(&self.child), signal).expect("signalling the process");
         }

@@ -17,3 +17,4 @@ pub mod restore;
 pub mod status;
 mod text;
 pub mod time;
+mod unnamed;

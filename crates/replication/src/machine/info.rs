@@ -127,6 +127,9 @@ impl Replication {
         }
         if let Some(link) = &self.link {
             Self::describe_setbacks(link, lines);
+            if self.quorum_history == Some(self.history.id()) {
+                lines.add("repl_follows_quorum", 1);
+            }
             let is_guarded = self.guard.is_armed(self.config.guard) && self.membership().is_none();
             if let Some(heard_at) = link.stream_heard_at().filter(|_| is_guarded) {
                 lines.add("repl_guard_last_io_seconds_ago", (now - heard_at).as_secs());

@@ -62,6 +62,8 @@ pub struct Replication {
     consensus: Option<Box<Consensus>>,
     quorum_config: QuorumConfig,
     participation: Participation,
+    /// The last history in which this server, while no member, has seen the notes of a quorum.
+    quorum_history: Option<ReplId>,
 
     guard: Guard,
     watchers: Watchers,
@@ -115,6 +117,7 @@ impl Replication {
             watchers: Watchers::default(),
             turned_away: TurnedAway::default(),
             unapplied: None,
+            quorum_history: None,
             lacks_stream_db: false,
             fallback: None,
             actions: Actions::new(),

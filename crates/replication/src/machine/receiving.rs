@@ -100,8 +100,14 @@ impl Replication {
     /// Reports the arguments of a `REPLCONF` in the stream, as it is applied.
     pub fn handle_stream_note(&mut self, args: &[&[u8]]) {
         self.handle_getack();
-        let Some(consensus) = self.consensus.as_mut().filter(|it| it.is_member()) else { return };
-        let Some(note) = args.get(1..).and_then(Note::parse) else {
+        let note = args.get(1..).and_then(Note::parse);
+        let Some(consensus) = self.consensus.as_mut().filter(|it| it.is_member()) else {
+            if note.is_some_and(|note| note != Note::Question) {
+                self.quorum_history = Some(self.history.id());
+            }
+            return;
+        };
+        let Some(note) = note else {
             return self.handle_unapplied(self.checked_at, "the stream has an unknown record");
         };
         if let Note::Record(_, config) = &note {

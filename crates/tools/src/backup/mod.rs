@@ -1,5 +1,6 @@
 //! `--backup`: a verified snapshot of any running server, taken as a replica would take it.
 
+mod commit;
 mod transfer;
 
 use std::error::Error;
@@ -14,13 +15,12 @@ use clap::{Arg, Command, value_parser};
 use keyspace::{Limits, UsagePolicy};
 use persistence::file::sync_folder_of;
 use persistence::rdb::{self, LoadOptions};
-use tempfile::NamedTempFile;
 
 pub use self::transfer::copy_snapshot;
 use crate::dial::{Dialler, Fields};
 use crate::progress::Progress;
 use crate::text::{self, cannot, megabytes};
-use crate::{options, time};
+use crate::{options, time, unnamed};
 
 /// A second failover within as many backups is more than bad luck.
 const TRIES: usize = 3;
@@ -72,7 +72,7 @@ fn command() -> Command {
 
 /// Where the snapshot waits until it is verified.
 enum Output {
-    File(NamedTempFile),
+    File(File),
     Stdout(File),
 }
 
@@ -88,15 +88,14 @@ impl Output {
         if fs::metadata(path).is_ok_and(|found| !found.is_file()) {
             return Err(cannot("replace", path, "it is not a plain file"));
         }
-        let folder = path.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref());
-        let temp = tempfile::Builder::new().prefix("temp-backup-").tempfile_in(folder);
+        let folder = unnamed::folder_of(path);
+        let temp = unnamed::create_in(folder);
         temp.map(Self::File).map_err(|error| cannot("create a file in", folder, error.kind()))
     }
 
     fn file(&mut self) -> &mut File {
         match self {
-            Self::File(temp) => temp.as_file_mut(),
-            Self::Stdout(file) => file,
+            Self::File(file) | Self::Stdout(file) => file,
         }
     }
 
@@ -111,9 +110,8 @@ impl Output {
     }
 }
 
-fn install(temp: NamedTempFile, path: &Path) -> io::Result<()> {
-    temp.as_file().sync_all()?;
-    temp.persist(path)?;
+fn install(temp: File, path: &Path) -> io::Result<()> {
+    unnamed::name_in(unnamed::folder_of(path), "temp-backup-", &temp)?.persist(path)?;
     sync_folder_of(path)
 }
 
@@ -144,23 +142,11 @@ fn take(dialler: &Dialler, address: &str, file: &mut File) -> io::Result<Fields>
             progress.show(|| format!("Received {}", megabytes(bytes)));
         })?;
         drop(answer);
-        if info.quorum().is_none() || is_committed(dialler, address, &info)? {
+        if commit::is_safe(dialler, address, &info)? {
             return Ok(info);
         }
     }
     Err(io::Error::other(format!("its group has failed over during each of {TRIES} tries")))
-}
-
-/// A member answers a read only once all that it has applied is committed. That covers the
-/// snapshot, unless the member has restarted, or followed another primary, since `before`.
-fn is_committed(dialler: &Dialler, address: &str, before: &Fields) -> io::Result<bool> {
-    let mut connection = dialler.dial(address)?;
-    connection.call(&["DBSIZE"]).map_err(|error| {
-        io::Error::other(format!("it can't confirm that its writes are committed: {error}"))
-    })?;
-    let after = connection.info()?;
-    let is_same = |field: &&str| before.text(field) == after.text(field);
-    Ok(["run_id", "master_replid", "quorum_epoch"].iter().all(is_same))
 }
 
 /// Returns the number of keys, and of bytes.
