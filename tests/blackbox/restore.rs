@@ -206,6 +206,30 @@ fn a_huge_key_is_read_and_written_in_pieces_and_appears_whole() {
 }
 
 #[test]
+fn a_huge_key_that_begins_with_small_elements_is_read_in_pieces_too() {
+    let tool = Tool::default();
+    let backup = snapshot_of(&tool, "RPUSH list old\nSET plain old");
+    let node = Node::primary().set("list-max-listpack-size", 4).start();
+    let mut client = node.client();
+    client.pipeline((0..800).map(|_| "RPUSH list small"));
+    for _ in 0..12 {
+        client.call(["RPUSH", "list", &"x".repeat(300_000)]);
+    }
+    client.call(["SET", "plain", &"x".repeat(300_000)]);
+    assert!(node.call("MEMORY USAGE list SAMPLES 128").int() < 100_000);
+    let before = node.digest();
+
+    let text = tool.restore(&backup, &node, "").unwrap();
+    // The string is read whole, for the plan and again under `WATCH`.
+    let calls = client.info("commandstats");
+    assert_eq!(calls.part("cmdstat_dump", "calls"), Some("2"));
+    let pieces: usize = calls.part("cmdstat_lrange", "calls").unwrap().parse().unwrap();
+    assert!(pieces >= 2 * 812 / 8, "one of {pieces} pieces had all the large elements");
+    tool.restore(&undo_file(&tool, &text), &node, "").unwrap();
+    assert_eq!(node.digest(), before);
+}
+
+#[test]
 fn a_restore_that_just_fits_evicts_nothing() {
     let tool = Tool::default();
     let backup = snapshot_of(&tool, "DEBUG POPULATE 20000 key 200");

@@ -19,7 +19,21 @@ pub struct Found {
     pub bytes: usize,
 }
 
+#[derive(Clone, Copy)]
+struct Size {
+    bytes: usize,
+    /// A few of its elements have most of those, and any piece may meet them.
+    is_uneven: bool,
+}
+
 const MAX_ELEMENTS_PER_PIECE: u64 = 1000;
+/// An uneven key is read so many elements at a time, unless that takes more than so many requests.
+const UNEVEN_ELEMENTS_PER_PIECE: u64 = 8;
+const MAX_UNEVEN_PIECES: u64 = 16_384;
+/// `MEMORY USAGE` scales so many elements by the count of them all, and is exact for fewer.
+const SAMPLES: &[u8] = b"128";
+/// No element takes under 8 bytes, so a key with more than the samples is estimated above this.
+const SURE_BYTES: usize = 1024;
 
 /// Calls `visit` with the index of each key that exists in the selected database, in any order.
 pub fn fetch(
@@ -27,12 +41,9 @@ pub fn fetch(
     keys: &[&[u8]],
     mut visit: impl FnMut(usize, Found) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    let mut batch = Batch::default();
-    keys.iter().for_each(|key| batch.add(&[&b"MEMORY"[..], b"USAGE", key]));
     let mut group = Vec::new();
     let mut group_bytes = 0;
-    for (index, size) in target.send(&batch)?.iter().enumerate() {
-        let Some(bytes) = size.as_integer().map(|bytes| bytes.max(0) as usize) else { continue };
+    for (index, bytes) in measure(target, keys)? {
         if bytes > HUGE_BYTES {
             if let Some(entry) = fetch_huge(target, keys[index], bytes)? {
                 visit(index, Found { entry, bytes })?;
@@ -49,10 +60,58 @@ pub fn fetch(
     fetch_whole(target, keys, &group, &mut visit)
 }
 
+/// Returns the index and the size of each key that exists.
+///
+/// An estimate grows with the count of elements. So a key that it finds small has few enough to be
+/// measured whole, which shows any large ones that the samples have missed.
+fn measure(target: &mut Target, keys: &[&[u8]]) -> Result<Vec<(usize, usize)>, Fault> {
+    let estimates = usages(target, keys.iter().copied(), SAMPLES)?.into_iter().enumerate();
+    let mut sizes: Vec<_> = estimates.filter_map(|(index, bytes)| Some((index, bytes?))).collect();
+    let mut group = Vec::new();
+    let mut group_bytes = 0;
+    for size in sizes.iter_mut().filter(|(_, bytes)| (SURE_BYTES..=HUGE_BYTES).contains(bytes)) {
+        group_bytes += size.1;
+        group.push(size);
+        if group_bytes > HUGE_BYTES {
+            measure_whole(target, keys, std::mem::take(&mut group))?;
+            group_bytes = 0;
+        }
+    }
+    measure_whole(target, keys, group)?;
+    Ok(sizes)
+}
+
+fn measure_whole(
+    target: &mut Target,
+    keys: &[&[u8]],
+    group: Vec<&mut (usize, usize)>,
+) -> Result<(), Fault> {
+    let exact = usages(target, group.iter().map(|(index, _)| keys[*index]), b"0")?;
+    for ((_, bytes), exact) in group.into_iter().zip(exact) {
+        *bytes = exact.unwrap_or(0);
+    }
+    Ok(())
+}
+
+fn usages<'a>(
+    target: &mut Target,
+    keys: impl Iterator<Item = &'a [u8]>,
+    samples: &[u8],
+) -> Result<Vec<Option<usize>>, Fault> {
+    let mut batch = Batch::default();
+    keys.for_each(|key| batch.add(&[&b"MEMORY"[..], b"USAGE", key, b"SAMPLES", samples]));
+    let as_bytes = |reply: &Frame| reply.as_integer().map(|bytes| bytes.max(0) as usize);
+    Ok(target.send(&batch)?.iter().map(as_bytes).collect())
+}
+
 /// How many elements to ask for at once, given the command that counts them.
-fn piece_len(target: &mut Target, count: &str, key: &[u8], bytes: usize) -> Result<u64, Fault> {
+fn piece_len(target: &mut Target, count: &str, key: &[u8], size: Size) -> Result<u64, Fault> {
     let len = as_count(&target.call(&[count.as_bytes(), key])?)?;
-    Ok((len / (bytes / HUGE_BYTES).max(1) as u64).clamp(1, MAX_ELEMENTS_PER_PIECE))
+    let mut piece_len = len / (size.bytes / HUGE_BYTES).max(1) as u64;
+    if size.is_uneven {
+        piece_len = piece_len.min(UNEVEN_ELEMENTS_PER_PIECE.max(len / MAX_UNEVEN_PIECES));
+    }
+    Ok(piece_len.clamp(1, MAX_ELEMENTS_PER_PIECE))
 }
 
 /// `group` has the index and the size of each key.
@@ -87,21 +146,25 @@ fn decode(key: &[u8], payload: &Frame, expiry: Option<UnixMs>) -> Result<Option<
 fn fetch_huge(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Entry>, Fault> {
     let refusal = |cause| Fault::Fatal(format!("Can't read {}: {cause}", text::word(key)));
     check_room(2 * bytes as u64).map_err(refusal)?;
+    let by_its_first = usages(target, [key].into_iter(), b"5")?[0].unwrap_or(0);
+    let size = Size { bytes, is_uneven: bytes > 2 * by_its_first };
     let expiry = as_expiry(&target.call(&[&b"PEXPIRETIME"[..], key])?);
     let kind = target.call(&[&b"TYPE"[..], key])?;
     let value = match as_bytes(&kind)? {
         b"string" => fetch_string(target, key).map(Some),
-        b"list" => fetch_list(target, key, bytes),
-        b"set" => fetch_set(target, key, bytes),
-        b"zset" => fetch_sorted_set(target, key, bytes),
-        b"hash" => fetch_hash(target, key, bytes),
+        b"list" => fetch_list(target, key, size),
+        b"set" => fetch_set(target, key, size),
+        b"zset" => fetch_sorted_set(target, key, size),
+        b"hash" => fetch_hash(target, key, size),
         b"stream" => {
-            piece_len(target, "XLEN", key, bytes).and_then(|len| fetch_stream(target, key, len))
+            piece_len(target, "XLEN", key, size).and_then(|len| fetch_stream(target, key, len))
         }
         _ => Ok(None),
     };
     match value {
         Ok(Some(value)) => return Ok(Some(Entry::with_value(key, value, expiry))),
+        // A reply may still be on its way, and would be taken for the next.
+        Err(fault @ Fault::Interrupted(_)) => return Err(fault),
         Err(fault) if target.call(&[&b"TYPE"[..], key])? == kind => return Err(fault),
         _ => {}
     }
@@ -121,8 +184,8 @@ fn fetch_string(target: &mut Target, key: &[u8]) -> Result<Value, Fault> {
     }
 }
 
-fn fetch_list(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Value>, Fault> {
-    let piece_len = piece_len(target, "LLEN", key, bytes)? as usize;
+fn fetch_list(target: &mut Target, key: &[u8], size: Size) -> Result<Option<Value>, Fault> {
+    let piece_len = piece_len(target, "LLEN", key, size)? as usize;
     let mut list = List::new();
     loop {
         let [first, last] = [0, piece_len - 1].map(|it| (list.len() + it).to_string());
@@ -136,9 +199,9 @@ fn fetch_list(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Va
     }
 }
 
-fn fetch_set(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Value>, Fault> {
+fn fetch_set(target: &mut Target, key: &[u8], size: Size) -> Result<Option<Value>, Fault> {
     let mut set = Set::new();
-    scan(target, ["SCARD", "SSCAN"], key, bytes, |_, members| {
+    scan(target, ["SCARD", "SSCAN"], key, size, |_, members| {
         for &member in members {
             set.insert(member.into(), &Limits::default());
         }
@@ -147,9 +210,9 @@ fn fetch_set(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Val
     Ok((!set.is_empty()).then(|| set.into_value()))
 }
 
-fn fetch_sorted_set(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Value>, Fault> {
+fn fetch_sorted_set(target: &mut Target, key: &[u8], size: Size) -> Result<Option<Value>, Fault> {
     let mut set = SortedSet::new();
-    scan(target, ["ZCARD", "ZSCAN"], key, bytes, |_, words| {
+    scan(target, ["ZCARD", "ZSCAN"], key, size, |_, words| {
         for [member, score] in words.as_chunks().0 {
             set.insert(member, parse_f64(score).ok_or_else(unexpected)?, &Limits::default());
         }
@@ -158,9 +221,9 @@ fn fetch_sorted_set(target: &mut Target, key: &[u8], bytes: usize) -> Result<Opt
     Ok((!set.is_empty()).then(|| set.into_value()))
 }
 
-fn fetch_hash(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Value>, Fault> {
+fn fetch_hash(target: &mut Target, key: &[u8], size: Size) -> Result<Option<Value>, Fault> {
     let mut hash = Hash::new();
-    scan(target, ["HLEN", "HSCAN"], key, bytes, |target, words| {
+    scan(target, ["HLEN", "HSCAN"], key, size, |target, words| {
         let pairs = words.as_chunks().0;
         let names: Vec<_> = pairs.iter().map(|&[name, _]| name).collect();
         for ([name, value], expiry) in pairs.iter().zip(fetch_expiries(target, key, &names)?) {
@@ -189,10 +252,10 @@ fn scan(
     target: &mut Target,
     [count, command]: [&str; 2],
     key: &[u8],
-    bytes: usize,
+    size: Size,
     mut visit: impl FnMut(&mut Target, &[&[u8]]) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    let piece_len = piece_len(target, count, key, bytes)?.to_string();
+    let piece_len = piece_len(target, count, key, size)?.to_string();
     let mut cursor = b"0".to_vec();
     loop {
         let reply =
