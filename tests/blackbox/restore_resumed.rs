@@ -1,6 +1,10 @@
 //! A restore that is interrupted, or run a second time.
 
-use regent_tests::{Node, Proxy, Reply, Tool, mark_time, wait_until, wait_until_restorable};
+use std::path::Path;
+
+use regent_tests::{
+    Node, Proxy, Question, Reply, Tool, mark_time, wait_until, wait_until_restorable,
+};
 
 use crate::history::{hand_over, keeping};
 use crate::quorum::trio_with;
@@ -18,7 +22,7 @@ fn a_second_run_resumes_and_does_not_queue_finished_jobs_again() {
     let mut question = tool.plan(&backup, link.address(), "");
     link.stall_after_seeing("job:");
     question.answer("yes");
-    wait_until("the first batch is back", || node.call("DBSIZE").int() > 0);
+    wait_until("the first batch is back", || node.call("DBSIZE").int() > 1);
     let text = tool.run(&format!("--restore backup.rdb {} --yes", node.address())).unwrap_err();
     assert!(text.contains("The same restore is running already"), "{text}");
     question.kill();
@@ -65,7 +69,7 @@ fn it_follows_a_failover() {
     let mut question = tool.plan(&backup, link.address(), "--timeout 600000");
     link.stall_after_seeing("job:");
     question.answer("yes");
-    wait_until("some keys are back", || servers[0].call("DBSIZE").int() > 1);
+    wait_until("some keys are back", || servers[0].call("DBSIZE").int() > 2);
     hand_over(&servers, 0, 1);
     link.heal();
     let text = question.finish().unwrap();
@@ -111,5 +115,145 @@ fn a_time_ago_means_the_same_moment_in_a_second_run() {
     wait_until_restorable(&node, &mark_time(&node));
     let second = tool.restore(node.dir(), &empty, "--until 1200ms").unwrap();
     assert!(second.contains("This continues an earlier run"), "{second}");
-    assert_eq!(moment_of(second), moment_of(first));
+    assert_eq!(moment_of(second), moment_of(first.clone()));
+
+    // Other keys may be another mistake's, unless the first moment is asked for.
+    let other = tool.restore(node.dir(), &empty, "--until 1200ms --match k").unwrap();
+    let moment = moment_of(first);
+    assert!(other.contains(&format!("give --until {moment}")), "{other}");
+    assert!(moment_of(other) > moment);
+    empty.check("DEL k");
+    let wider = tool.restore(node.dir(), &empty, &format!("--until {moment} --match k")).unwrap();
+    assert!(wider.contains("leaves 1 key that an earlier run"), "{wider}");
+}
+
+/// Answers yes, and holds back the reply to the first batch, which is the first to have `word`.
+fn begin(tool: &Tool, backup: &Path, node: &Node, word: &'static str) -> (Proxy, Question) {
+    let link = Proxy::to(node.address());
+    let mut question = tool.plan(backup, link.address(), "");
+    link.stall_after_seeing(word);
+    question.answer("yes");
+    wait_until("the first batch has run", || {
+        markers(node).iter().any(|marker| node.call(["GET", marker]).text() != "0")
+    });
+    (link, question)
+}
+
+fn markers(node: &Node) -> Vec<String> {
+    node.call("KEYS regent-restore:*").texts()
+}
+
+/// A server with 300 keys that hold `planned`, and a backup in which they differ.
+fn overwritten(tool: &Tool) -> (Node, std::path::PathBuf) {
+    let node = Node::primary().start();
+    node.check("DEBUG POPULATE 300 key");
+    let backup = tool.back_up(&node, "backup.rdb");
+    node.client().pipeline((0..300).map(|key| format!("SET key:{key} planned")));
+    (node, backup)
+}
+
+/// Restores the files that the text names for an undo, in its order. Returns how many those are.
+fn undo(tool: &Tool, node: &Node, text: &str) -> usize {
+    let files = text.split("regent-server --restore ").skip(1);
+    let restore = |rest: &str| tool.restore(rest.split(' ').next().unwrap().as_ref(), node, "");
+    files.map(|rest| restore(rest).unwrap()).collect::<Vec<_>>().len()
+}
+
+#[test]
+fn a_lost_marker_stops_the_restore_and_costs_the_undo_nothing() {
+    let tool = Tool::default();
+    let (node, backup) = overwritten(&tool);
+    let before = node.digest();
+    let (link, mut question) = begin(&tool, &backup, &node, "ABSTTL");
+    assert_eq!(node.info().part("db0", "expires"), Some("0"), "volatile-lru could evict it");
+    node.call(["DEL", &markers(&node)[0]]);
+    link.cut();
+    question.wait_for_output("Waiting for a primary");
+    link.heal();
+    let text = question.finish().unwrap_err();
+    assert!(text.contains("nothing shows whether it got the last 128 keys"), "{text}");
+
+    let text = tool.restore(&backup, &node, "").unwrap();
+    assert!(text.contains("Restored 172 keys."), "{text}");
+    assert_eq!(undo(&tool, &node, &text), 2, "{text}");
+    assert_eq!(node.digest(), before);
+}
+
+#[test]
+fn without_its_marker_a_second_run_goes_by_the_journal_and_asks_about_the_last_batch() {
+    let tool = Tool::default();
+    let backup = snapshot_of(&tool, "DEBUG POPULATE 1500 job\nRPUSH queue last");
+    let node = Node::primary().start();
+    let (_link, question) = begin(&tool, &backup, &node, "ABSTTL");
+    wait_until("the last batch has run", || node.call("EXISTS queue").int() == 1);
+    question.kill();
+    node.check("FLUSHALL");
+
+    let text = tool.restore(&backup, &node, "").unwrap_err();
+    assert!(text.contains("leaves 1500 keys that an earlier run"), "{text}");
+    assert!(text.contains("got 1 key of this plan") && text.contains("without --yes"), "{text}");
+    node.check("DBSIZE => 0");
+    let mut question = tool.plan(&backup, node.address(), "");
+    question.answer("yes");
+    question.finish().unwrap();
+    node.check(r#"KEYS * => ["queue"]"#);
+}
+
+#[test]
+fn the_undo_of_a_resumed_restore_has_what_each_run_overwrote_and_no_more() {
+    let tool = Tool::default();
+    let (node, backup) = overwritten(&tool);
+    let (_link, question) = begin(&tool, &backup, &node, "ABSTTL");
+    question.kill();
+    let mut unreached = (0..300).map(|key| format!("key:{key}"));
+    let key = unreached.find(|key| node.call(["GET", key]).text() == "planned").unwrap();
+    node.call(["SET", &key, "later"]);
+
+    let text = tool.restore(&backup, &node, "").unwrap();
+    assert_eq!(undo(&tool, &node, &text), 2, "{text}");
+    assert_eq!(node.call(["GETSET", &key, "planned"]).text(), "later");
+    let values = node.client().pipeline((0..300).map(|key| format!("GET key:{key}")));
+    assert!(values.iter().all(|value| value.text() == "planned"));
+}
+
+#[test]
+fn a_finished_restore_is_done_again_only_if_a_failover_has_lost_it() {
+    let tool = Tool::default();
+    let backup = snapshot_of(&tool, "MSET copied 1 lost 2");
+    let mut primary = Node::primary().start();
+    let stream = Proxy::to(primary.address());
+    let replica = Node::primary().replica_of(stream.port()).start();
+    replica.wait_in_sync_with(&primary);
+    tool.run(&format!("--restore backup.rdb {} --yes --match copied", primary.address())).unwrap();
+    replica.wait_in_sync_with(&primary);
+    stream.stall();
+    assert!(tool.restore(&backup, &primary, "").unwrap().contains("Restored 1 key."));
+    primary.kill();
+    replica.check("REPLICAOF NO ONE\nDEL copied");
+    tool.restore(&backup, &replica, "").unwrap();
+    replica.check(r#"KEYS * => ["lost"]"#);
+}
+
+#[test]
+fn a_server_that_has_taken_the_targets_address_gets_every_key() {
+    let tool = Tool::default();
+    let backup = snapshot_of(&tool, "MSET a 1 b 2");
+    let mut node = Node::primary().set("save", "").start();
+    node.check("SET a 1");
+    tool.restore(&backup, &node, "").unwrap();
+    node.restart();
+    assert!(tool.restore(&backup, &node, "").unwrap().contains("Restored 2 keys."));
+
+    // Its snapshot tells where its data came from.
+    node.check("DEL a\nSAVE");
+    node.restart();
+    assert!(tool.restore(&backup, &node, "").unwrap().contains("nothing to restore"));
+
+    // With keys of no known origin, it may be the same server or another.
+    node.kill();
+    std::fs::remove_file(node.dir().join("dump.rdb")).unwrap();
+    node.restart();
+    node.check("SET other 1");
+    let text = tool.restore(&backup, &node, "").unwrap_err();
+    assert!(text.contains("got 2 keys of this plan"), "{text}");
 }

@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches};
 use resp_codec::{glob, quote};
 
 /// Those of one option, which may be given several times.
-#[derive(Default)]
+#[derive(Default, Debug)]
 pub struct Patterns(Vec<Vec<u8>>);
 
 /// Longer than most keys, and still a line's worth.

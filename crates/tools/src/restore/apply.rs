@@ -1,5 +1,6 @@
 //! Writing the plan, one transaction after another.
 
+use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 use std::time::Instant;
 
@@ -7,13 +8,16 @@ use keyspace::{Entry, UnixMs};
 use persistence::dialect::{Dialect, Features};
 use persistence::dump::{self, Format};
 use resp_codec::Frame;
+use wire::Lineage;
 
 use super::fetch::fetch;
 use super::fingerprint::Fingerprint;
-use super::journal::{Journal, Marker};
+use super::journal::Journal;
+use super::marker::{Marker, Trail};
 use super::pieces;
 use super::plan::{KEYS_PER_BATCH, Plan, Skip, Skips, fetch_libraries};
-use super::step::{HUGE_BYTES, Method, Step, expiry_word, has_expired};
+use super::record::Record;
+use super::step::{HUGE_BYTES, KeyId, Method, Step, expiry_word, has_expired};
 use super::target::{Batch, Fault, PATIENCE, Target, accept};
 use crate::dial::printable;
 use crate::progress::Progress;
@@ -26,14 +30,21 @@ pub struct Run<'a> {
     journal: &'a mut Journal,
     /// How many steps have been written or skipped.
     done: usize,
+    trail: Trail,
+    /// No write has been sent for any step from here on, even before a failover.
+    ever_sent: usize,
+    /// A step before this may have been written before the last interruption.
+    redone_until: usize,
+    /// The overwrites that were skipped without ever having been made.
+    spared: BTreeSet<usize>,
+    sent_libraries: BTreeSet<usize>,
     skips: Skips,
     progress: Progress,
 }
 
 /// The more keys are watched together, the likelier it is that one of them spoils the batch.
 const WATCHED_KEYS_PER_BATCH: usize = 128;
-/// So the keys of a restore that was given up go by themselves: a month, and a day.
-const MARKER_LIFE_MS: &[u8] = b"2592000000";
+/// So the copy of a huge key goes after a day, if the restore was given up.
 const STAGING_LIFE_MS: &[u8] = b"86400000";
 
 impl<'a> Run<'a> {
@@ -43,18 +54,43 @@ impl<'a> Run<'a> {
         target: &'a mut Target,
         journal: &'a mut Journal,
     ) -> Self {
-        let progress = Progress::start();
-        Self { plan, marker, target, journal, done: 0, skips: Skips::default(), progress }
+        Self {
+            plan,
+            marker,
+            target,
+            journal,
+            done: 0,
+            trail: Trail::default(),
+            ever_sent: 0,
+            redone_until: 0,
+            spared: BTreeSet::new(),
+            sent_libraries: BTreeSet::new(),
+            skips: Skips::default(),
+            progress: Progress::start(),
+        }
     }
 
-    pub fn finish(&mut self) -> Result<(), Fault> {
-        self.through_failovers(Self::write_all)?;
-        self.journal.end_run(self.done)?;
-        self.through_failovers(|run, _| run.marker.remove(run.target))
+    pub fn write(&mut self) -> Result<(), Fault> {
+        self.through_failovers(Self::write_all)
     }
 
-    pub fn into_skips(self) -> Skips {
-        self.skips
+    /// The keys and the libraries that were to be overwritten, and are sure not to have been.
+    pub fn untouched(&self) -> (HashSet<KeyId>, Vec<&'a [u8]>) {
+        let Plan { steps, libraries, .. } = self.plan;
+        let spared = self.spared.iter().map(|&index| &steps[index]);
+        let unreached = steps[self.ever_sent..].iter().filter(|step| step.old.is_some());
+        let unsent = (0..libraries.len()).filter(|index| !self.sent_libraries.contains(index));
+        (
+            spared.chain(unreached).map(|step| step.id).collect(),
+            unsent.filter_map(|index| libraries[index].old.as_deref()).collect(),
+        )
+    }
+
+    /// Ends a run that has written all of its plan.
+    pub fn finish(mut self) -> Result<Skips, Fault> {
+        self.journal.commit(&[Record::End])?;
+        self.through_failovers(|run, _| run.marker.remove(run.target))?;
+        Ok(self.skips)
     }
 
     /// `work` is told whether it has been interrupted before.
@@ -86,10 +122,12 @@ impl<'a> Run<'a> {
     fn write_all(&mut self, was_interrupted: bool) -> Result<(), Fault> {
         let total = self.plan.steps.len();
         if was_interrupted {
-            // The last batch may have run, and without a quorum, earlier ones may be lost.
-            self.done = self.marker.read(self.target)?.min(total);
-            self.skips.keys.split_off(&self.done);
+            self.find_place()?;
         }
+        self.marker.set(self.done, self.target)?;
+        let (_, position) = self.target.send_and_locate(Batch::default())?;
+        self.announce(self.done)?;
+        self.confirm(self.done, position)?;
         // Workers may call them as soon as their keys are back.
         self.write_libraries()?;
         while let Some(first) = self.plan.steps.get(self.done) {
@@ -108,6 +146,62 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
+    /// The last batch may have run, and without a quorum, earlier ones may be lost.
+    fn find_place(&mut self) -> Result<(), Fault> {
+        let reach = self.marker.reach(&self.trail, self.target)?;
+        if reach.unsure_until > reach.done {
+            return Err(Fault::Fatal(format!(
+                "The target has lost the key {}, so nothing shows whether it got the last {}",
+                text::word(&self.marker.key),
+                text::keys(reach.unsure_until - reach.done)
+            )));
+        }
+        self.done = reach.done.min(self.plan.steps.len());
+        self.redone_until = self.ever_sent;
+        self.skips.keys.retain(|index, _| *index < self.done || self.spared.contains(index));
+        Ok(())
+    }
+
+    /// Sends a transaction that takes the marker to `reached`, unless `has_run` says otherwise of
+    /// the reply to `EXEC`. Returns that reply if it has run.
+    fn send_batch(
+        &mut self,
+        batch: Batch,
+        reached: usize,
+        has_run: fn(&Frame) -> bool,
+    ) -> Result<Option<Frame>, Fault> {
+        self.announce(reached)?;
+        let (mut replies, position) = self.target.send_and_locate(batch)?;
+        let reply = replies.pop().filter(has_run);
+        if reply.is_some() {
+            self.confirm(reached, position)?;
+        }
+        Ok(reply)
+    }
+
+    fn announce(&mut self, end: usize) -> Result<(), Fault> {
+        self.journal.note(&[Record::Sending(end)])?;
+        self.trail.sent = end;
+        self.ever_sent = self.ever_sent.max(end);
+        Ok(())
+    }
+
+    fn confirm(&mut self, count: usize, position: Lineage) -> Result<(), Fault> {
+        self.trail.confirmed.push((count, position.clone()));
+        self.journal.note(&[Record::Confirmed(count, position)])
+    }
+
+    /// Skips a step that this pass has not written. An earlier pass may have, and its own write
+    /// would then look like a change, so only a step that had none leaves the undo file.
+    fn spare(&mut self, index: usize, skip: Skip) -> Result<(), Fault> {
+        self.skips.keys.entry(index).or_insert(skip);
+        let step = &self.plan.steps[index];
+        if step.old.is_some() && index >= self.redone_until && self.spared.insert(index) {
+            self.journal.note(&[Record::Spared(&[step.id.0])])?;
+        }
+        Ok(())
+    }
+
     fn write_libraries(&mut self) -> Result<(), Fault> {
         for (index, library) in self.plan.libraries.iter().enumerate() {
             let present = fetch_libraries(self.target)?.remove(library.name);
@@ -120,6 +214,7 @@ impl<'a> Run<'a> {
                 Some(_) => &[b"FUNCTION", b"LOAD", b"REPLACE", library.source],
                 None => &[b"FUNCTION", b"LOAD", library.source],
             };
+            self.sent_libraries.insert(index);
             match self.target.call(request) {
                 Err(Fault::Fatal(cause)) => {
                     drop(self.skips.libraries.insert(index, Skip::Failed(cause)))
@@ -159,30 +254,28 @@ impl<'a> Run<'a> {
         batch.add(&["MULTI"]);
         batch.add(&words);
         batch.add(&[&b"RENAME"[..], &next_marker, &self.marker.key]);
-        batch.add(&[&b"PEXPIRE"[..], &self.marker.key, MARKER_LIFE_MS]);
         batch.add(&["EXEC"]);
-        let replies = self.target.send(&batch)?;
-        match replies.last().and_then(Frame::as_array) {
-            Some([Frame::Integer(1), ..]) => Ok(()),
-            _ => self.add(range),
+        let has_run = |reply: &Frame| matches!(reply.as_array(), Some([Frame::Integer(1), ..]));
+        match self.send_batch(batch, range.end, has_run)? {
+            Some(_) => Ok(()),
+            None => self.add(range),
         }
     }
 
     fn add(&mut self, range: Range<usize>) -> Result<(), Fault> {
-        let indexes = self.unexpired(range.clone());
+        let indexes = self.unexpired(range.clone())?;
         self.restore_together(&indexes, range.end).map(drop)
     }
 
     /// A batch that is spoilt is halved, so that only the keys that keep changing are skipped.
     fn overwrite(&mut self, range: Range<usize>) -> Result<(), Fault> {
-        let indexes = self.unexpired(range.clone());
+        let indexes = self.unexpired(range.clone())?;
         let indexes = self.watch_unchanged(&indexes)?;
         if self.restore_together(&indexes, range.end)? {
             return Ok(());
         }
         if range.len() == 1 {
-            self.skips.keys.entry(range.start).or_insert(Skip::Changed);
-            return Ok(());
+            return self.spare(range.start, Skip::Changed);
         }
         let middle = range.start + range.len() / 2;
         self.overwrite(range.start..middle)?;
@@ -205,10 +298,10 @@ impl<'a> Run<'a> {
             && let Err(fault) = self.build(step.entry, &staging)
         {
             let Fault::Fatal(cause) = fault else { return Err(fault) };
-            self.skips.keys.insert(index, Skip::Failed(cause));
+            self.spare(index, Skip::Failed(cause))?;
             return self.target.call(&[&b"UNLINK"[..], &staging]).map(drop);
         }
-        let indexes = self.unexpired(index..index + 1);
+        let indexes = self.unexpired(index..index + 1)?;
         let mut writes = Batch::default();
         if !self.watch_unchanged(&indexes)?.is_empty() {
             match step.is_huge() {
@@ -218,7 +311,7 @@ impl<'a> Run<'a> {
         }
         match self.transact(&writes, index + 1)? {
             Some(replies) => replies.iter().for_each(|reply| self.judge(index, reply)),
-            None => drop(self.skips.keys.entry(index).or_insert(Skip::Changed)),
+            None => self.spare(index, Skip::Changed)?,
         }
         self.target.call(&[&b"UNLINK"[..], &staging]).map(drop)
     }
@@ -292,12 +385,12 @@ impl<'a> Run<'a> {
     }
 
     /// Skips the others.
-    fn unexpired(&mut self, range: Range<usize>) -> Vec<usize> {
+    fn unexpired(&mut self, range: Range<usize>) -> Result<Vec<usize>, Fault> {
         let now = self.target.now();
         let (expired, unexpired): (Vec<_>, Vec<_>) =
             range.partition(|&index| has_expired(self.plan.steps[index].entry, now));
-        self.skips.keys.extend(expired.into_iter().map(|index| (index, Skip::Expired)));
-        unexpired
+        expired.into_iter().try_for_each(|index| self.spare(index, Skip::Expired))?;
+        Ok(unexpired)
     }
 
     /// Watches the keys that are as the plan found them, and skips the others.
@@ -321,7 +414,7 @@ impl<'a> Run<'a> {
             if present == self.plan.steps[index].old.as_ref().map(|old| old.fingerprint) {
                 unchanged.push(index);
             } else {
-                self.skips.keys.insert(index, Skip::Changed);
+                self.spare(index, Skip::Changed)?;
             }
         }
         Ok(unchanged)
@@ -333,10 +426,10 @@ impl<'a> Run<'a> {
         self.target.call(&["MULTI"])?;
         let mut batch = Batch::default();
         batch.append(writes);
-        let reached = reached.to_string();
-        batch.add(&[&b"SET"[..], &self.marker.key, reached.as_bytes(), b"PX", MARKER_LIFE_MS]);
+        batch.add(&[&b"SET"[..], &self.marker.key, reached.to_string().as_bytes()]);
         batch.add(&["EXEC"]);
-        let Some(Frame::Array(mut replies)) = self.target.send(&batch)?.pop() else {
+        let has_run = |reply: &Frame| reply.as_array().is_some();
+        let Some(Frame::Array(mut replies)) = self.send_batch(batch, reached, has_run)? else {
             return Ok(None);
         };
         replies.pop().map(accept).transpose()?;
@@ -355,10 +448,11 @@ impl<'a> Run<'a> {
     fn note_failures(&mut self, range: Range<usize>) -> Result<(), Fault> {
         let failed =
             self.skips.keys.range(range).filter(|(_, skip)| matches!(skip, Skip::Failed(_)));
-        let mut ids = failed.map(|(&index, _)| self.plan.steps[index].id).peekable();
-        if ids.peek().is_none() {
+        let ids: Vec<_> = failed.map(|(&index, _)| self.plan.steps[index].id.0).collect();
+        if ids.is_empty() {
             return Ok(());
         }
-        self.journal.note_failures(ids)
+        // The next run will try these again.
+        self.journal.commit(&[Record::Failed(&ids)])
     }
 }

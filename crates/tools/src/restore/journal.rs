@@ -1,10 +1,9 @@
 //! What earlier runs of the same restore have dealt with.
 //!
 //! A key that was restored, and then used up by the application, looks just like one that is still
-//! to be restored. So each run writes down its plan before it starts, and its marker on the target
-//! says how far it has come.
+//! to be restored. So each run writes down its plan before it starts, and the target's position
+//! after each batch. A later run believes only what the target it then finds is known to have.
 
-use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -14,10 +13,13 @@ use keyspace::UnixMs;
 use persistence::file::sync_folder_of;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::record::{Ids, Record, read_all};
+use super::earlier::Earlier;
+use super::marker::Marker;
+use super::record::{Record, read_all};
 use super::request::{OWN_PREFIX, Request};
 use super::step::KeyId;
-use super::target::{Fault, Target, as_count};
+use super::target::{Batch, Fault, Target};
+use super::undo::Saved;
 use crate::past::{Source, check_room};
 use crate::text::{self, cannot};
 use crate::time::{self, Moment};
@@ -26,23 +28,30 @@ pub struct Journal {
     path: PathBuf,
     /// Locked, so that two runs never share it. `None` until there is something to write.
     file: Option<File>,
-    sound_len: u64,
-    moment: Option<UnixMs>,
-    settled: HashSet<KeyId>,
-    /// A run that did not end, and how far it came.
-    unfinished: Option<(Marker, usize)>,
+    /// Where to cut the file before the next write, if it may end in a part of a record.
+    torn_at: Option<u64>,
+    until: Until,
+    /// For a time ago, see [`Record::Ago`].
+    choice: Option<String>,
+    earlier: Earlier,
 }
 
-/// A key on the target that holds how many steps of a run are done. A transaction stays within one
-/// database, so each has its own, and the highest counts.
-pub struct Marker {
-    pub key: Vec<u8>,
-    databases: Vec<u32>,
+/// What `--until` means in this run.
+#[derive(Clone, Copy)]
+pub enum Until {
+    Latest,
+    At(UnixMs),
+    /// The same command has been run before, and its time ago meant this then.
+    Kept(UnixMs),
+    /// The same time ago has lately meant `other`, for other keys.
+    Anew {
+        moment: UnixMs,
+        other: UnixMs,
+    },
 }
 
 /// What a run writes down before it starts.
 pub struct Entries<'a, I> {
-    pub moment: Option<UnixMs>,
     pub same: &'a [KeyId],
     pub kept: &'a [KeyId],
     pub databases: Vec<u32>,
@@ -56,156 +65,164 @@ const MAX_BYTES: u64 = 16 << 30;
 
 impl Journal {
     pub fn find(request: &Request, source: &Source, target: &mut Target) -> Result<Self, Fault> {
-        let stem = stem_for(request, source).map_err(Fault::Fatal)?;
-        let is_drifting = match request.until {
-            Some(moment) => matches!(moment, Moment::Ago { .. }),
-            None => !source.is_snapshot(),
+        let family = family_of(request, source).map_err(Fault::Fatal)?;
+        let moment = request.until.map(|until| until.resolve(time::now()));
+        let stem = format!("{family}{:08x}-", xxh3_64(format!("{moment:?}").as_bytes()) >> 32);
+        let mut journal = Self {
+            path: request.work_dir.join(format!("{stem}{:08x}.journal", fastrand::u32(..))),
+            file: None,
+            torn_at: None,
+            until: moment.map_or(Until::Latest, Until::At),
+            choice: None,
+            earlier: Earlier::default(),
         };
+        if let Some(Moment::Ago { ms }) = request.until {
+            let keys = xxh3_64(request.describe_choice().as_bytes());
+            journal.choice = Some(format!("{ms} {keys:x}"));
+        }
+        let is_drifting = journal.choice.is_some() || moment.is_none() && !source.is_snapshot();
+        let prefix = if journal.choice.is_some() { &family } else { &stem };
         let listing_error = |error| Fault::Fatal(cannot("list", &request.work_dir, error));
         for entry in fs::read_dir(&request.work_dir).map_err(listing_error)? {
             let path = entry.map_err(listing_error)?.path();
             let name = path.file_name().unwrap_or_default().to_string_lossy();
-            if name.starts_with(&stem)
+            if name.starts_with(prefix)
                 && name.ends_with(".journal")
-                && let Some(journal) = Self::read(path, request, is_drifting, target)?
+                && journal.adopt(path, request, is_drifting, target)?
             {
-                return Ok(journal);
+                break;
             }
         }
-        let name = format!("{stem}{:08x}.journal", fastrand::u32(..));
-        Ok(Self::new(request.work_dir.join(name)))
+        Ok(journal)
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    pub fn moment(&self) -> Option<UnixMs> {
-        self.moment
+    pub fn until(&self) -> Until {
+        self.until
     }
 
-    pub fn has_settled(&self, id: KeyId) -> bool {
-        !self.settled.is_empty() && self.settled.contains(&id)
+    pub fn earlier(&self) -> &Earlier {
+        &self.earlier
     }
 
-    pub fn close_earlier_run(&mut self, target: &mut Target) -> Result<(), Fault> {
-        let Some((marker, reached)) = self.unfinished.take() else { return Ok(()) };
-        self.end_run(reached)?;
-        marker.remove(target)
+    /// Does for the earlier runs what a signal or a failover has kept them from doing.
+    pub fn close_earlier_runs(&mut self, target: &mut Target) -> Result<(), Fault> {
+        if let Some(run) = self.earlier.unfinished.take() {
+            if let Some(saved) = &run.saved {
+                saved.leave_out(&(run.untouched, Vec::new())).map_err(Fault::Fatal)?;
+            }
+            // The marker is about to go, so the journal takes over what it proves.
+            if let Some(done) = run.marked {
+                let (_, position) = target.send_and_locate(Batch::default())?;
+                self.note(&[Record::Sending(done), Record::Confirmed(done, position)])?;
+            }
+            self.commit(&[Record::End])?;
+        }
+        self.earlier.markers.iter().try_for_each(|marker| marker.remove(target))
     }
 
     pub fn begin_run(
         &mut self,
         entries: Entries<'_, impl Iterator<Item = KeyId>>,
+        saved: Option<&Saved>,
         target: &Target,
     ) -> Result<Marker, Fault> {
-        let Entries { moment, same, kept, databases, planned } = entries;
+        let Entries { same, kept, databases, planned } = entries;
         let key = format!("{OWN_PREFIX}{:016x}", fastrand::u64(..)).into_bytes();
         let [same, kept] = [same, kept].map(|ids| ids.iter().map(|id| id.0).collect::<Vec<_>>());
         let planned: Vec<_> = planned.map(|id| id.0).collect();
+        let choice = self.choice.clone();
         let mut records: Vec<_> = target.names().map(|it| Record::Target(it.as_bytes())).collect();
-        records.extend(moment.map(Record::Moment));
-        records.extend([Record::Same(&same), Record::Kept(&kept)]);
+        records.extend(self.until.moment().map(Record::Moment));
+        records.extend(choice.as_ref().map(|choice| Record::Ago(choice.as_bytes())));
         records.push(Record::Run { marker: &key, databases: databases.clone(), planned: &planned });
-        self.append(&records)?;
+        records.extend([Record::Same(&same), Record::Kept(&kept)]);
+        records.extend(saved.and_then(|it| it.path().file_name()?.to_str()).map(Record::Undo));
+        self.commit(&records)?;
         Ok(Marker { key, databases })
     }
 
-    /// The next run will try these again.
-    pub fn note_failures(&mut self, ids: impl Iterator<Item = KeyId>) -> Result<(), Fault> {
-        self.append(&[Record::Failed(&ids.map(|id| id.0).collect::<Vec<_>>())])
+    /// These outlive the process, but not a power cut. The marker covers for that.
+    pub fn note(&mut self, records: &[Record<'_>]) -> Result<(), Fault> {
+        self.append(records, false)
     }
 
-    /// The marker may be removed after this.
-    pub fn end_run(&mut self, reached: usize) -> Result<(), Fault> {
-        self.append(&[Record::Reached(reached)])
+    /// These, and all before them, are on disk when it returns.
+    pub fn commit(&mut self, records: &[Record<'_>]) -> Result<(), Fault> {
+        self.append(records, true)
     }
 
-    fn new(path: PathBuf) -> Self {
-        let settled = HashSet::new();
-        Self { path, file: None, sound_len: 0, moment: None, settled, unfinished: None }
-    }
-
-    /// `None` if it is of another target, or too old to count.
-    fn read(
+    /// Goes on in that file, unless it is of another target or command, or too old to count.
+    fn adopt(
+        &mut self,
         path: PathBuf,
         request: &Request,
         is_drifting: bool,
         target: &mut Target,
-    ) -> Result<Option<Self>, Fault> {
+    ) -> Result<bool, Fault> {
         let unreadable = |error| Fault::Fatal(cannot("read", &path, error));
         let file = File::options().read(true).append(true).open(&path).map_err(unreadable)?;
-        let is_locked = file.try_lock().is_ok();
         let (bytes, written_at) = read_whole(&file).map_err(unreadable)?;
         let (records, sound_len) = read_all(&bytes).map_err(|offset| {
             let advice = "Without it, keys that were restored and used up would come back";
             Fault::Fatal(format!("{} is damaged at offset {offset}. {advice}", text::path(&path)))
         })?;
         let is_named = |name: &String| records.contains(&Record::Target(name.as_bytes()));
-        let is_finished = matches!(records.last(), Some(Record::Reached(_)));
+        let is_finished = records.last() == Some(&Record::End);
         let is_stale = is_drifting && is_finished && time::now().0 - written_at.0 > REPEAT_MS;
-        if is_stale || !target.names().any(is_named) {
-            return Ok(None);
+        if is_stale || !target.names().any(is_named) || !self.agree_on_moment(&records) {
+            return Ok(false);
         }
-        if !is_locked {
+        // Another run may also have ended since the file was read.
+        let is_grown = |file: &File| file.metadata().is_ok_and(|it| it.len() > bytes.len() as u64);
+        if file.try_lock().is_err() || is_grown(&file) {
             let path = text::path(&path);
             return Err(Fault::Fatal(format!("The same restore is running already, with {path}")));
         }
-        let mut journal = Self { file: Some(file), sound_len: sound_len as u64, ..Self::new(path) };
-        journal.recall(records, request.only_missing, target)?;
-        Ok(Some(journal))
+        self.earlier = Earlier::recall(records, request, target)?;
+        self.file = Some(file);
+        self.torn_at = Some(sound_len as u64);
+        self.path = path;
+        Ok(true)
     }
 
-    fn recall(
-        &mut self,
-        records: Vec<Record<'_>>,
-        only_missing: bool,
-        target: &mut Target,
-    ) -> Result<(), Fault> {
-        let mut run = None;
-        let mut failed = HashSet::new();
+    /// A time ago keeps its moment only for the same keys. Others may be another mistake's.
+    fn agree_on_moment(&mut self, records: &[Record<'_>]) -> bool {
+        let Some((choice, moment)) = self.choice.as_ref().zip(self.until.moment()) else {
+            return true;
+        };
+        let ago = choice.split_inclusive(' ').next().unwrap_or_default().as_bytes();
+        let mut noted = None;
         for record in records {
-            match record {
-                Record::Moment(time) => self.moment = Some(time),
-                Record::Same(ids) => self.settle(ids, usize::MAX, &HashSet::new()),
-                Record::Kept(ids) if only_missing => self.settle(ids, usize::MAX, &HashSet::new()),
-                Record::Target(_) | Record::Kept(_) => {}
-                Record::Run { marker, databases, planned } => {
-                    run = Some((Marker { key: marker.to_vec(), databases }, planned));
-                    failed.clear();
+            match (record, noted) {
+                (&Record::Moment(time), _) => noted = Some(time),
+                (&Record::Ago(found), Some(time)) if found == choice.as_bytes() => {
+                    self.until = Until::Kept(time);
+                    return true;
                 }
-                Record::Failed(ids) => failed.extend(ids.iter().copied().map(KeyId)),
-                Record::Reached(count) => {
-                    let planned = run.take().map(|(_, planned)| planned);
-                    self.settle(planned.unwrap_or_default(), count, &failed);
+                (&Record::Ago(found), Some(other)) if found.starts_with(ago) => {
+                    self.until = Until::Anew { moment, other };
                 }
+                _ => {}
             }
         }
-        if let Some((marker, planned)) =
-            run.filter(|(it, _)| it.key.starts_with(OWN_PREFIX.as_ref()))
-        {
-            let count = marker.read(target)?;
-            self.settle(planned, count, &failed);
-            self.unfinished = Some((marker, count));
-        }
-        Ok(())
+        false
     }
 
-    fn settle(&mut self, ids: Ids<'_>, count: usize, failed: &HashSet<KeyId>) {
-        let ids = ids.iter().take(count).copied().map(KeyId);
-        self.settled.extend(ids.filter(|id| !failed.contains(id)));
-    }
-
-    fn append(&mut self, records: &[Record<'_>]) -> Result<(), Fault> {
+    fn append(&mut self, records: &[Record<'_>], syncs: bool) -> Result<(), Fault> {
         let mut bytes = Vec::new();
         records.iter().for_each(|record| record.write(&mut bytes));
-        self.write(&bytes).map_err(|error| {
+        self.write(&bytes, syncs).map_err(|error| {
             let cause = cannot("write", &self.path, error);
             Fault::Fatal(format!("{cause}. --work-dir chooses another folder"))
         })
     }
 
-    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+    /// Nothing may be written after a failure.
+    fn write(&mut self, bytes: &[u8], syncs: bool) -> io::Result<()> {
         let file = match &mut self.file {
             Some(file) => file,
             None => {
@@ -216,54 +233,34 @@ impl Journal {
                 self.file.insert(file)
             }
         };
-        file.set_len(self.sound_len)?;
+        if let Some(len) = self.torn_at.take() {
+            file.set_len(len)?;
+        }
         file.write_all(bytes)?;
-        file.sync_data()?;
-        self.sound_len += bytes.len() as u64;
-        Ok(())
+        if syncs { file.sync_data() } else { Ok(()) }
     }
 }
 
-impl Marker {
-    /// How many steps the target has.
-    pub fn read(&self, target: &mut Target) -> Result<usize, Fault> {
-        let mut reached = 0;
-        for &db in &self.databases {
-            target.select(db)?;
-            let count = target.call(&[&b"GET"[..], &self.key])?;
-            reached = reached.max(as_count(&count).unwrap_or(0) as usize);
+impl Until {
+    pub fn moment(self) -> Option<UnixMs> {
+        match self {
+            Self::Latest => None,
+            Self::At(moment) | Self::Kept(moment) | Self::Anew { moment, .. } => Some(moment),
         }
-        Ok(reached)
-    }
-
-    /// Where a huge key is built.
-    pub fn staging_key(&self) -> Vec<u8> {
-        [&self.key[..], b":building"].concat()
-    }
-
-    pub fn remove(&self, target: &mut Target) -> Result<(), Fault> {
-        for &db in &self.databases {
-            target.select(db)?;
-            target.call(&[&b"UNLINK"[..], &self.key, &self.staging_key()])?;
-        }
-        Ok(())
     }
 }
 
-/// The patterns are no part of it, so a wider second run leaves alone what the first has restored.
-fn stem_for(request: &Request, source: &Source) -> Result<String, String> {
+/// How the journals of one source begin their names. The patterns are no part of a name, so a wider
+/// second run leaves alone what the first has restored.
+fn family_of(request: &Request, source: &Source) -> Result<String, String> {
     let describe = || {
         let path = fs::canonicalize(source.path())?;
         let file = fs::metadata(&path)?;
         let version = source.is_snapshot().then(|| (file.len(), file.mtime(), file.mtime_nsec()));
-        let until = request.until.map(|moment| match moment {
-            Moment::At(time) => time.0,
-            Moment::Ago { ms } => -ms,
-        });
-        io::Result::Ok(format!("{} {version:?} {until:?} {:?}", path.display(), request.into_db))
+        io::Result::Ok(format!("{} {version:?} {:?}", path.display(), request.into_db))
     };
     let description = describe().map_err(|error| cannot("read", source.path(), error))?;
-    Ok(format!("restore-{:012x}-", xxh3_64(description.as_bytes()) >> 16))
+    Ok(format!("restore-{:08x}", xxh3_64(description.as_bytes()) >> 32))
 }
 
 /// With the time of its last change.

@@ -3,16 +3,19 @@
 //! The data is rebuilt here, and compared with the target's to make a *plan*. Nothing is written
 //! until that has passed its checks and has been accepted. Each batch of the plan is then one
 //! transaction, which also advances a *marker* on the target. So after a failover, or in a second
-//! run, the marker says exactly which batches the group has.
+//! run, the marker says exactly which batches the group has. Once it is gone, the *journal* does.
 
 mod apply;
 mod checks;
+mod earlier;
 mod fetch;
 mod fetch_stream;
 mod fingerprint;
 mod journal;
+mod marker;
 mod pieces;
 mod plan;
+mod position;
 mod record;
 mod report;
 mod request;
@@ -25,18 +28,16 @@ use std::ffi::OsString;
 use std::io::{self, BufRead, Read, Write};
 use std::process::ExitCode;
 
-use keyspace::UnixMs;
-
 use self::apply::Run;
-use self::journal::Journal;
+use self::journal::{Journal, Until};
 use self::plan::Plan;
 pub use self::record::sound_journal_len;
 use self::request::Request;
 use self::target::Target;
 use self::undo::Undo;
 use crate::past::{Rebuilt, Source};
-use crate::time::{Moment, show};
-use crate::{options, text, time};
+use crate::time::show;
+use crate::{options, text};
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
@@ -64,8 +65,8 @@ fn prepare(
     let source = Source::find(&request.source)?;
     let mut target = Target::connect(dialler, &request.address)?;
     let journal = Journal::find(request, &source, &mut target)?;
-    let until = choose_moment(request, &journal);
-    let rebuilt = source.rebuild(until, target.lineage().as_ref())?;
+    explain_moment(&journal);
+    let rebuilt = source.rebuild(journal.until().moment(), target.lineage().as_ref())?;
     let moment = rebuilt.moment.map(|it| format!(", as of {}", show(it))).unwrap_or_default();
     println!("Source: {}{moment}", text::path(&request.source));
     rebuilt.remarks.iter().for_each(|remark| println!("Note: {remark}."));
@@ -74,17 +75,19 @@ fn prepare(
     Ok((target, journal, rebuilt))
 }
 
-/// In a second run, `10m` means the moment that it meant in the first.
-fn choose_moment(request: &Request, journal: &Journal) -> Option<UnixMs> {
-    let moment = request.until?;
-    let Some(earlier) = journal.moment().filter(|_| matches!(moment, Moment::Ago { .. })) else {
-        return Some(moment.resolve(time::now()));
-    };
-    println!(
-        "This continues an earlier run, and keeps its moment. To start afresh, delete {}",
-        text::path(journal.path())
-    );
-    Some(earlier)
+fn explain_moment(journal: &Journal) {
+    match journal.until() {
+        Until::Latest | Until::At(_) => {}
+        Until::Kept(_) => println!(
+            "This continues an earlier run, and keeps its moment. To start afresh, delete {}",
+            text::path(journal.path())
+        ),
+        Until::Anew { other, .. } => println!(
+            "This is a new restore, since an earlier run chose other keys. To continue that one \
+             with these keys, give --until {}",
+            show(other)
+        ),
+    }
 }
 
 /// Returns `None` for a dry run.
@@ -101,6 +104,9 @@ fn decide<'a>(
     if request.is_dry_run {
         println!("This was a dry run. Nothing was changed.");
         return Ok(None);
+    }
+    if plan.doubted > 0 && request.is_confirmed {
+        return Err("That needs your answer, so run it without --yes.".into());
     }
     if !plan.is_empty() && !request.is_confirmed {
         ask()?;
@@ -131,30 +137,31 @@ fn carry_out(
     journal: &mut Journal,
     undo: Undo,
 ) -> Outcome<ExitCode> {
-    journal.close_earlier_run(target).map_err(unchanged)?;
+    journal.close_earlier_runs(target).map_err(unchanged)?;
+    let mut all_saved = journal.earlier().saved.clone();
     if plan.is_empty() {
         println!("There is nothing to restore.");
+        report::print_undo(&all_saved, target.address());
         return Ok(ExitCode::SUCCESS);
     }
     let saved = undo.install().map_err(unchanged)?;
-    let marker = journal.begin_run(plan.entries(), target).map_err(unchanged)?;
+    let marker = journal.begin_run(plan.entries(), saved.as_ref(), target).map_err(unchanged)?;
     if let Some(saved) = &saved {
         println!("What it overwrites is saved in {}", text::path(saved.path()));
     }
     let mut run = Run::new(plan, marker, target, journal);
-    let outcome = run.finish();
-    let skips = run.into_skips();
-    if let Some(saved) = &saved {
-        saved.leave_out(&plan.untouched(&skips))?;
+    let written = run.write();
+    if let Some(saved) = saved {
+        saved.leave_out(&run.untouched())?;
+        all_saved.push(saved);
     }
-    if let Err(fault) = outcome {
-        return Err(format!("{fault}\nThe restore is unfinished. Run it again to resume.").into());
+    let outcome = written.and_then(|()| run.finish());
+    if let Ok(skips) = &outcome {
+        report::print_outcome(plan, skips, journal)?;
     }
-    report::print_outcome(plan, &skips, journal)?;
-    if let Some(saved) = &saved {
-        let path = text::path(saved.path());
-        println!("To undo the overwrites: regent-server --restore {path} {}", target.address());
-    }
+    report::print_undo(&all_saved, target.address());
+    let skips = outcome
+        .map_err(|fault| format!("{fault}\nThe restore is unfinished. Run it again to resume."))?;
     Ok(if skips.has_failure() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 

@@ -1,6 +1,6 @@
 //! The difference between the rebuilt data and the target's.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use keyspace::{Entry, UnixMs};
 
@@ -16,7 +16,6 @@ use crate::progress::Progress;
 
 #[derive(Default)]
 pub struct Plan<'a> {
-    pub moment: Option<UnixMs>,
     /// In the order of their databases, and then of their methods.
     pub steps: Vec<Step<'a>>,
     pub libraries: Vec<LibraryStep<'a>>,
@@ -28,6 +27,8 @@ pub struct Plan<'a> {
     pub expired: Vec<(u32, &'a Entry)>,
     /// How many keys an earlier run has dealt with.
     pub settled: usize,
+    /// How many of the steps an earlier run may have dealt with.
+    pub doubted: usize,
 }
 
 pub struct LibraryStep<'a> {
@@ -63,7 +64,7 @@ impl<'a> Plan<'a> {
         target: &mut Target,
         undo: &mut Undo,
     ) -> Result<Self, Fault> {
-        let mut plan = Self { moment: rebuilt.moment, ..Self::default() };
+        let mut plan = Self::default();
         if request.wants_libraries() && !rebuilt.data.libraries.is_empty() {
             plan.compare_libraries(request, &rebuilt.data.libraries, target)?;
             undo.save_libraries(plan.libraries.iter().filter_map(|it| it.old.clone()).collect());
@@ -81,6 +82,7 @@ impl<'a> Plan<'a> {
                 false => plan.steps.append(&mut steps),
             }
         }
+        plan.doubted = plan.steps.iter().filter(|step| journal.earlier().doubts(step.id)).count();
         Ok(plan)
     }
 
@@ -90,16 +92,6 @@ impl<'a> Plan<'a> {
 
     pub fn by_database(&self) -> impl Iterator<Item = &[Step<'a>]> {
         self.steps.chunk_by(|one, other| one.db == other.db)
-    }
-
-    /// The keys and the libraries that were to be overwritten, and have been skipped.
-    pub fn untouched(&self, skips: &Skips) -> (HashSet<KeyId>, Vec<&[u8]>) {
-        let steps = skips.keys.keys().map(|&index| &self.steps[index]);
-        let libraries = skips.libraries.keys().map(|&index| &self.libraries[index]);
-        (
-            steps.filter(|step| step.old.is_some()).map(|step| step.id).collect(),
-            libraries.filter_map(|library| library.old.as_deref()).collect(),
-        )
     }
 
     /// Returns those of each database that has any.
@@ -125,7 +117,7 @@ impl<'a> Plan<'a> {
                 let step = Step::new(entry, db);
                 if has_expired(entry, now) {
                     self.expired.push((db, entry));
-                } else if journal.has_settled(step.id) {
+                } else if journal.earlier().has_settled(step.id) {
                     self.settled += 1;
                 } else {
                     steps.push(step);
@@ -221,7 +213,6 @@ impl<'a> Plan<'a> {
 
     pub fn entries(&self) -> Entries<'_, impl Iterator<Item = KeyId>> {
         Entries {
-            moment: self.moment,
             same: &self.same,
             kept: &self.kept,
             databases: self.by_database().map(|steps| steps[0].db).collect(),

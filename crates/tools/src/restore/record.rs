@@ -2,6 +2,7 @@
 
 use keyspace::UnixMs;
 use resp_codec::{Decoded, Decoder, RequestLimits, encode_request, parse_i64, parse_u64};
+use wire::Lineage;
 
 use super::step::KeyId;
 
@@ -10,6 +11,8 @@ pub enum Record<'a> {
     /// One of the names of the target's group.
     Target(&'a [u8]),
     Moment(UnixMs),
+    /// Stands for a time ago, with the choice of keys for which it meant that moment.
+    Ago(&'a [u8]),
     Same(Ids<'a>),
     Kept(Ids<'a>),
     /// Begins a run, which writes these keys in this order. Its marker is in these databases.
@@ -18,10 +21,18 @@ pub enum Record<'a> {
         databases: Vec<u32>,
         planned: Ids<'a>,
     },
-    /// The target has refused this key of the run.
+    /// The name of the file that has what the run overwrites.
+    Undo(&'a str),
+    /// The batch that ends here is about to be sent.
+    Sending(usize),
+    /// So many keys of the run were dealt with when the target was at this position.
+    Confirmed(usize, Lineage),
+    /// The run will not overwrite these after all, and has never tried to.
+    Spared(Ids<'a>),
+    /// The target has refused these keys of the run.
     Failed(Ids<'a>),
-    /// Ends the run, of which so many keys were dealt with.
-    Reached(usize),
+    /// Ends the run. Its file of overwritten keys has been trimmed.
+    End,
 }
 
 /// Each a [`KeyId`].
@@ -63,7 +74,14 @@ impl<'a> Record<'a> {
                 put(&[b"run", marker, &databases, planned.as_flattened()]);
             }
             Self::Failed(ids) => put(&[b"failed", ids.as_flattened()]),
-            Self::Reached(count) => put(&[b"reached", count.to_string().as_bytes()]),
+            Self::Ago(choice) => put(&[b"ago", choice]),
+            Self::Undo(name) => put(&[b"undo", name.as_bytes()]),
+            Self::Sending(end) => put(&[b"sending", end.to_string().as_bytes()]),
+            Self::Confirmed(count, position) => {
+                put(&[b"confirmed", count.to_string().as_bytes(), position.to_string().as_bytes()]);
+            }
+            Self::Spared(ids) => put(&[b"spared", ids.as_flattened()]),
+            Self::End => put(&[b"end"]),
         }
     }
 
@@ -78,7 +96,18 @@ impl<'a> Record<'a> {
                 Self::Run { marker, databases: databases.collect(), planned: whole_chunks(ids)? }
             }
             [b"failed", ids] => Self::Failed(whole_chunks(ids)?),
-            [b"reached", count] => Self::Reached(parse_u64(count)?.try_into().ok()?),
+            [b"ago", choice] => Self::Ago(choice),
+            // The file gets rewritten, so the name must not lead out of the journal's folder.
+            [b"undo", name] => {
+                Self::Undo(str::from_utf8(name).ok().filter(|it| !it.contains('/'))?)
+            }
+            [b"sending", end] => Self::Sending(parse_u64(end)?.try_into().ok()?),
+            [b"confirmed", count, position] => {
+                let position = Lineage::parse(str::from_utf8(position).ok()?)?;
+                Self::Confirmed(parse_u64(count)?.try_into().ok()?, position)
+            }
+            [b"spared", ids] => Self::Spared(whole_chunks(ids)?),
+            [b"end"] => Self::End,
             _ => return None,
         })
     }
@@ -103,7 +132,12 @@ mod tests {
             Record::Kept(&[]),
             Record::Run { marker: b"m", databases: vec![0, 300], planned: &ids },
             Record::Failed(&ids[1..]),
-            Record::Reached(2),
+            Record::Ago(b"choice"),
+            Record::Undo("undo.rdb"),
+            Record::Sending(2),
+            Record::Confirmed(2, Lineage::parse(&format!("{}@7", "a".repeat(40))).unwrap()),
+            Record::Spared(&ids[..1]),
+            Record::End,
         ];
         let mut journal = Vec::new();
         for (count, record) in records.iter().enumerate() {

@@ -8,6 +8,7 @@ use keyspace::Entry;
 use super::journal::Journal;
 use super::plan::{Plan, Skip, Skips};
 use super::request::Request;
+use super::undo::Saved;
 use crate::text::{self, cannot};
 
 /// So that the whole plan fits on one screen.
@@ -45,6 +46,14 @@ pub fn print_plan(plan: &Plan<'_>, request: &Request, journal: &Journal) -> io::
         if count > 0 {
             writeln!(out, "It leaves {} that {reason}", text::keys(count))?;
         }
+    }
+    if plan.doubted > 0 {
+        writeln!(
+            out,
+            "Nothing shows whether the target got {} of this plan from an earlier run. Jobs among \
+             them that have finished since would be queued again.",
+            text::keys(plan.doubted)
+        )?;
     }
     writeln!(out, "It deletes nothing.\n")?;
     out.flush()
@@ -86,6 +95,20 @@ pub fn print_outcome(plan: &Plan<'_>, skips: &Skips, journal: &Journal) -> Resul
         println!("They are all listed in {}", text::path(&path));
     }
     Ok(())
+}
+
+/// `saved` is oldest first. Where two runs have overwritten a key, the first has its original.
+pub fn print_undo(saved: &[Saved], address: &str) {
+    let command =
+        |it: &Saved| format!("regent-server --restore {} {address}", text::path(it.path()));
+    match saved {
+        [] => {}
+        [only] => println!("To undo the overwrites: {}", command(only)),
+        several => {
+            println!("To undo the overwrites of this restore's runs, in this order:");
+            several.iter().rev().for_each(|it| println!("  {}", command(it)));
+        }
+    }
 }
 
 fn list(

@@ -85,6 +85,11 @@ impl Request {
         is_matched && !self.excluded.any_matches(key) && !key.starts_with(OWN_PREFIX.as_bytes())
     }
 
+    /// The same for two requests that choose the same keys in the same way.
+    pub fn describe_choice(&self) -> String {
+        format!("{:?} {:?} {:?}", self.matched, self.excluded, self.db)
+    }
+
     /// Libraries belong to no database, so a look at the keys in a spare one must leave them alone.
     pub fn wants_libraries(&self) -> bool {
         self.matched.is_empty() && self.excluded.is_empty() && self.into_db.is_none()

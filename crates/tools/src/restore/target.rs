@@ -11,6 +11,7 @@ use resp_codec::{Frame, encode_request, parse_u64};
 use wire::quorum::Status;
 use wire::{Info, Lineage};
 
+use super::position::{Heritage, position_of};
 use crate::dial::{Connection, Dialler, Fields, in_scope_of, printable};
 use crate::time;
 
@@ -93,6 +94,19 @@ impl Target {
 
     pub fn lineage(&self) -> Option<Lineage> {
         self.info.facts()?.lineage
+    }
+
+    /// As of the last [`Self::revive`].
+    pub fn heritage(&self) -> Heritage {
+        Heritage::of(&self.info)
+    }
+
+    /// Sends the batch, and also returns the target's position just after it.
+    pub fn send_and_locate(&mut self, mut batch: Batch) -> Result<(Vec<Frame>, Lineage), Fault> {
+        batch.add(&["INFO", "replication"]);
+        let mut replies = self.send(&batch)?;
+        let info = Fields::of_info(&replies.pop().expect("each request has a reply"));
+        Ok((replies, position_of(&info, self.info.text("run_id"))))
     }
 
     /// `None` for Regent.

@@ -8,12 +8,11 @@ use std::path::{Path, PathBuf};
 use keyspace::{Entry, Limits, Record};
 use persistence::file::sync_folder_of;
 use persistence::rdb::{self, Header, Version, WriteOptions, Writer};
-use tempfile::NamedTempFile;
 
 use super::request::Request;
 use super::step::KeyId;
 use crate::text::cannot;
-use crate::time;
+use crate::{time, unnamed};
 
 /// Filled as the plan is made. A key is overwritten only if it is still as it was then.
 pub struct Undo {
@@ -24,7 +23,10 @@ pub struct Undo {
     writer: Option<Writer<File>>,
 }
 
+#[derive(Clone)]
 pub struct Saved(PathBuf);
+
+const TEMP_PREFIX: &str = "temp-undo-";
 
 impl Undo {
     pub fn new(request: &Request) -> Self {
@@ -49,36 +51,36 @@ impl Undo {
         let Some(folder) = self.folder.take().filter(|_| is_needed) else { return Ok(None) };
         let time = time::show(time::now()).replace(['-', ':'], "");
         let path = folder.join(format!("undo-{time}.rdb"));
-        self.copy_to(&folder, &path).map_err(|error| refusal(&folder, error))?;
+        self.put_at(&folder, &path).map_err(|error| refusal(&folder, error))?;
         Ok(Some(Saved(path)))
     }
 
-    fn copy_to(mut self, folder: &Path, path: &Path) -> io::Result<()> {
+    fn put_at(mut self, folder: &Path, path: &Path) -> io::Result<()> {
         self.writer_in(folder)?;
-        let mut unnamed = self.writer.take().expect("it has just been made").finish()?;
-        let mut temp = create_temp(folder)?;
-        io::Seek::rewind(&mut unnamed)?;
-        io::copy(&mut unnamed, temp.as_file_mut())?;
-        temp.as_file().sync_all()?;
-        temp.persist_noclobber(path)?;
+        let file = self.writer.take().expect("it has just been made").finish()?;
+        unnamed::name_in(folder, TEMP_PREFIX, &file)?.persist_noclobber(path)?;
         sync_folder_of(path)
     }
 
     fn writer_in(&mut self, folder: &Path) -> io::Result<&mut Writer<File>> {
         let writer = match self.writer.take() {
             Some(writer) => writer,
-            None => begin(tempfile::tempfile_in(folder)?, self.libraries.clone()),
+            None => begin(unnamed::create_in(folder)?, self.libraries.clone()),
         };
         Ok(self.writer.insert(writer))
     }
 }
 
 impl Saved {
+    pub fn at(path: PathBuf) -> Self {
+        Self(path)
+    }
+
     pub fn path(&self) -> &Path {
         &self.0
     }
 
-    /// Takes out what was skipped after all, since an undo would overwrite newer values with it.
+    /// Takes out what was never written, since an undo would overwrite newer values with it.
     pub fn leave_out(
         &self,
         (keys, libraries): &(HashSet<KeyId>, Vec<&[u8]>),
@@ -92,15 +94,15 @@ impl Saved {
     fn rewrite(&self, keys: &HashSet<KeyId>, libraries: &[&[u8]]) -> io::Result<()> {
         let mut reader =
             rdb::Reader::new(File::open(&self.0)?, Limits::default()).map_err(io::Error::other)?;
-        let temp = create_temp(self.0.parent().unwrap_or(".".as_ref()))?;
+        let folder = unnamed::folder_of(&self.0);
+        let temp = unnamed::create_in(folder)?;
         let mut sources = Vec::new();
         let mut writer = None;
         loop {
             match reader.next_record().map_err(io::Error::other)? {
                 rdb::Record::Function(it) if !libraries.contains(&&it[..]) => sources.push(it),
                 rdb::Record::Key(it) if !keys.contains(&KeyId::of(it.db as u32, it.key)) => {
-                    let writer =
-                        writer.get_or_insert_with(|| begin(temp.as_file(), sources.clone()));
+                    let writer = writer.get_or_insert_with(|| begin(&temp, sources.clone()));
                     let entry = it.value.into_entry(it.key, it.expiry);
                     entry.map(|entry| write_key(writer, it.db as u32, &entry)).transpose()?;
                 }
@@ -108,8 +110,8 @@ impl Saved {
                 _ => {}
             }
         }
-        writer.unwrap_or_else(|| begin(temp.as_file(), sources)).finish()?.sync_all()?;
-        temp.persist(&self.0)?;
+        writer.unwrap_or_else(|| begin(&temp, sources)).finish()?;
+        unnamed::name_in(folder, TEMP_PREFIX, &temp)?.persist(&self.0)?;
         sync_folder_of(&self.0)
     }
 }
@@ -129,10 +131,6 @@ fn write_key(writer: &mut Writer<impl io::Write>, db: u32, entry: &Entry) -> io:
         expiry: entry.expiry(),
         usage: entry.usage(),
     })
-}
-
-fn create_temp(folder: &Path) -> io::Result<NamedTempFile> {
-    tempfile::Builder::new().prefix("temp-undo-").tempfile_in(folder)
 }
 
 fn refusal(folder: &Path, error: io::Error) -> String {
