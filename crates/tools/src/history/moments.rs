@@ -1,5 +1,7 @@
 //! The moments that an operator would look for.
 
+use std::collections::VecDeque;
+
 use keyspace::UnixMs;
 use persistence::aof::{Annotation, Event};
 
@@ -9,9 +11,10 @@ use crate::past::Item;
 pub(super) struct Moments {
     found: Vec<Moment>,
     dropped: usize,
-    /// The deletions of the present second, and of the one before it.
+    /// The deletions of the present second, and of the latest before it that had any.
     second: Option<Deletions>,
-    last_second: Option<Deletions>,
+    recent: VecDeque<Deletions>,
+    /// The last burst, which a later one may turn out to be a part of.
     burst: Option<Deletions>,
     /// Deletions a second, averaged over the last minute or so.
     usual_rate: f64,
@@ -36,6 +39,11 @@ const BURST_KEYS: usize = 100;
 const BURST_FACTOR: f64 = 5.0;
 /// The share of the usual rate that is left after a second.
 const DECAY: f64 = 59.0 / 60.0;
+/// So far back is the start of a burst looked for.
+const RECENT_SECS: usize = 300;
+/// A second leads up to a burst if it deletes so many keys, and so many times the median number.
+const LEAD_KEYS: usize = 10;
+const LEAD_FACTOR: usize = 2;
 /// More than anyone reads. The latest are kept.
 const MAX_MOMENTS: usize = 1000;
 
@@ -96,25 +104,50 @@ impl Moments {
 
     fn end_second(&mut self) {
         let Some(second) = self.second.take() else { return };
-        let before = self.last_second.replace(second);
+        let before = self.recent.back().copied();
         let elapsed_secs = before.map_or(1, |it| second.first.0.abs_diff(it.first.0) / 1000);
         let usual_rate = self.usual_rate * DECAY.powf(elapsed_secs as f64);
-        let is_unusual = |it: &Deletions| it.count as f64 >= BURST_FACTOR * usual_rate;
-        let before = before.filter(|before| second.first.0.abs_diff(before.last.0) < 1000);
+        let is_unusual = second.count as f64 >= BURST_FACTOR * usual_rate;
         self.usual_rate = usual_rate + second.count as f64 * (1.0 - DECAY);
-        // The first and the last second of a burst may have only a few of its deletions.
-        match self.burst {
-            Some(burst) if before.is_some() && is_unusual(&second) => {
-                self.burst = Some(burst.join(second));
-            }
-            _ => {
-                self.end_burst();
-                if second.count >= BURST_KEYS && is_unusual(&second) {
-                    let start = before.filter(is_unusual);
-                    self.burst = Some(start.map_or(second, |start| start.join(second)));
-                }
-            }
+        let is_old =
+            |it: &mut Deletions| second.first.0.abs_diff(it.first.0) > RECENT_SECS as u64 * 1000;
+        while self.recent.len() >= RECENT_SECS || self.recent.front_mut().is_some_and(is_old) {
+            self.recent.pop_front();
         }
+        self.recent.push_back(second);
+        // The last second of a burst may have only a few of its deletions.
+        let goes_on = self.burst.is_some_and(|burst| burst.leads_to(second));
+        if is_unusual && (goes_on || second.count >= BURST_KEYS) {
+            self.extend_burst(second);
+        }
+    }
+
+    /// Takes in the seconds that lead up to the latest. They need not be unusual, since a burst
+    /// raises the usual rate itself, and the first of them may have just one of its deletions.
+    fn extend_burst(&mut self, latest: Deletions) {
+        let lead_count = LEAD_KEYS.max(LEAD_FACTOR * self.median_count());
+        let mut burst = latest;
+        let mut may_begin_earlier = true;
+        for &second in self.recent.iter().rev().skip(1) {
+            if !may_begin_earlier || !second.leads_to(burst) {
+                break;
+            }
+            if let Some(earlier) = self.burst.take_if(|it| it.last == second.last) {
+                burst = earlier.join(burst);
+                break;
+            }
+            burst = second.join(burst);
+            may_begin_earlier = second.count >= lead_count;
+        }
+        self.end_burst();
+        self.burst = Some(burst);
+    }
+
+    /// Of the recent seconds, with those that had no deletions.
+    fn median_count(&self) -> usize {
+        let mut counts: Vec<_> = self.recent.iter().map(|second| second.count).collect();
+        counts.resize(RECENT_SECS, 0);
+        *counts.select_nth_unstable(RECENT_SECS / 2).1
     }
 
     fn end_burst(&mut self) {
@@ -140,6 +173,10 @@ impl Moments {
 }
 
 impl Deletions {
+    fn leads_to(self, later: Self) -> bool {
+        later.first.0.abs_diff(self.last.0) < 1000
+    }
+
     fn join(self, later: Self) -> Self {
         Self { first: self.first, last: later.last, count: self.count + later.count }
     }
@@ -169,6 +206,18 @@ mod tests {
     fn a_steady_rate_is_no_burst_and_hides_none() {
         assert_eq!(bursts([50; 300]), []);
         let found = bursts([[50; 300].to_vec(), vec![5000], vec![50; 10]].concat());
-        assert_eq!(found, [(300, "5000 keys deleted in 0.5 s".into())]);
+        assert_eq!(found, [(299, "5050 keys deleted in 1.5 s".into())]);
+    }
+
+    #[test]
+    fn a_burst_has_its_slow_start_even_while_the_usual_rate_is_high() {
+        let found = bursts([6000, 0, 0, 2, 400, 400, 400, 2000]);
+        assert_eq!(found[1..], [(3, "3202 keys deleted in 4.5 s".into())]);
+    }
+
+    #[test]
+    fn a_long_burst_that_speeds_up_is_one() {
+        let found = bursts([[200; 60].to_vec(), vec![5000]].concat());
+        assert_eq!(found, [(0, "17000 keys deleted in 60.5 s".into())]);
     }
 }
