@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use config::{Config, Durability};
 use keyspace::UnixMs;
-use persistence::aof::{Annotation, Event, Period};
+use persistence::aof::{Annotation, Event, Folder, Location, Part, Period, Scanner};
 use replication::Offset;
 use wire::Stamp;
 
@@ -21,6 +21,11 @@ use crate::persistence::{Ctx, Persistence};
 #[derive(Default)]
 pub(super) struct Dating {
     is_on: bool,
+    /// Until it has been, what an earlier run has dated is kept. To start without the setting is
+    /// not to turn it off.
+    has_been_on: bool,
+    /// The live files were loaded or written by this process, so `first` tells of them.
+    knows_files: bool,
     /// The writes that are being logged belong to `noted`.
     is_dated: bool,
     /// The last time in the AOF. No later note goes below it.
@@ -61,7 +66,12 @@ impl Dating {
 
     /// The times in the live files, if they are to be kept.
     pub fn period(&self) -> Option<Period> {
-        self.first.filter(|_| self.is_on).map(|from| Period { from, until: self.noted })
+        self.first.filter(|_| self.keeps()).map(|from| Period { from, until: self.noted })
+    }
+
+    /// The files that a rewrite replaces are to be kept if they have times, and nobody has looked.
+    pub fn has_unread_files(&self) -> bool {
+        self.keeps() && !self.knows_files
     }
 
     /// The files get no more writes.
@@ -74,6 +84,11 @@ impl Dating {
     pub fn handle_rewritten(&mut self) {
         self.first = self.first_since_rewrite;
         self.is_replaced = false;
+        self.knows_files = true;
+    }
+
+    fn keeps(&self) -> bool {
+        self.is_on || !self.has_been_on
     }
 
     #[cold]
@@ -143,6 +158,7 @@ impl Persistence {
 pub(super) fn resume(ctx: &mut Ctx<'_>, period: Option<Period>) {
     let dating = &mut ctx.persistence.aof.dating;
     dating.is_replaced = false;
+    dating.knows_files = true;
     let Some(Period { from, until }) = period else { return };
     dating.first = Some(from);
     dating.noted = dating.noted.max(until);
@@ -153,6 +169,28 @@ pub(super) fn resume(ctx: &mut Ctx<'_>, period: Option<Period>) {
         ctx.persistence.note(Annotation::Event(Event::Restart, ctx.clock.unix_ms()));
         ctx.persistence.note_commit(ctx.config);
     }
+}
+
+/// The times in an AOF that this process has not loaded, as far as it can be read.
+pub(super) fn read_period(location: &Location) -> Option<Period> {
+    let logs: Vec<_> = {
+        let _pinned = config::pin_directory();
+        let folder = Folder::open(location.clone()).ok()?;
+        let open = |log: &Part| platform::fs::File::open(location.path_of(&log.name)).ok();
+        folder.manifest().increments.iter().filter_map(open).collect()
+    };
+    let mut period: Option<Period> = None;
+    for log in logs {
+        let mut scanner = Scanner::new(log, 0);
+        while let Ok(Some(batch)) = scanner.next_batch() {
+            for note in &batch.notes {
+                if let Some(Annotation::Time(until)) = Annotation::parse(&note.text) {
+                    period = Some(Period { from: period.map_or(until, |it| it.from), until });
+                }
+            }
+        }
+    }
+    period
 }
 
 /// Begins the log that follows a new base.
@@ -177,6 +215,7 @@ pub(super) fn begin_log(ctx: &mut Ctx<'_>) {
 pub(super) fn poll(ctx: &mut Ctx<'_>) {
     let aof = &mut ctx.persistence.aof;
     aof.dating.is_on = ctx.config.keep_history > 0;
+    aof.dating.has_been_on |= aof.dating.is_on;
     if !aof.dating.is_on && mem::take(&mut aof.dating.is_dated) {
         aof.selected_db = None;
     }

@@ -38,6 +38,7 @@ struct Base {
     is_rdb: bool,
     keep_history: bool,
     history: Option<Period>,
+    has_unread_files: bool,
     jobs: Sender<Job>,
 }
 
@@ -138,11 +139,22 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
 
     let jobs = aof.threads.as_ref().expect("the threads have been started").0.clone();
     let history = aof.dating.period();
+    let has_unread_files = aof.dating.has_unread_files();
     dating::begin_log(ctx);
     // The old files take their last note with them.
     notes::write_if_due(ctx);
     ctx.persistence.aof.send_buffer(ctx.replication.progress());
-    Ok(Base { rewrite, encoding, location, syncs_as_written, is_rdb, keep_history, history, jobs })
+    Ok(Base {
+        rewrite,
+        encoding,
+        location,
+        syncs_as_written,
+        is_rdb,
+        keep_history,
+        history,
+        has_unread_files,
+        jobs,
+    })
 }
 
 impl Base {
@@ -154,6 +166,8 @@ impl Base {
         };
         let mut base = self.encoding.write(records, file.sync_as_written(self.syncs_as_written))?;
         base.sync()?;
+        let history =
+            if self.has_unread_files { dating::read_period(&self.location) } else { history };
         records.check_wanted()?;
         let (done, installed) = platform::channel::bounded(1);
         let commit = Commit { rewrite, base, place, is_rdb, keep_history, history, done };
