@@ -394,3 +394,94 @@ fn damage_refuses_the_moments_after_it_and_no_others() {
         assert_eq!(node.call("GET k").text(), value);
     }
 }
+
+#[test]
+fn a_burst_is_undone_whole_though_an_earlier_one_has_raised_the_usual_rate() {
+    let delete = |prefix: &str, keys: std::ops::Range<usize>| {
+        ["DEL".to_owned()].into_iter().chain(keys.map(|key| format!("{prefix}:{key}"))).collect()
+    };
+    let mut log = b"#TIME:1000\r\n".to_vec();
+    let deletions: [(u32, Vec<String>); 4] = [
+        (2000, delete("temp", 0..6000)),
+        (5000, delete("user", 0..200)),
+        (5900, delete("user", 200..400)),
+        (6100, delete("user", 400..2200)),
+    ];
+    for (time_ms, words) in deletions {
+        log.extend(format!("#TIME:{time_ms}\r\n*{}\r\n", words.len()).bytes());
+        words.iter().for_each(|word| log.extend(format!("${}\r\n{word}\r\n", word.len()).bytes()));
+    }
+    let tool = Tool::default();
+    fs::write(tool.path("log.aof"), log).unwrap();
+    let text = tool.run("--history log.aof").unwrap();
+    let advice = "2200 keys deleted in 1.1 s. To undo it: --until 1970-01-01T00:00:04.999Z";
+    assert!(text.contains("6000 keys deleted") && text.contains(advice), "{text}");
+}
+
+/// Saves once the clock of the file system has moved on from the last write to the AOF.
+fn save_later(node: &Node) {
+    let modified = |name: &str| fs::metadata(node.dir().join(name)).unwrap().modified().unwrap();
+    wait_until("the snapshot is newer", || {
+        node.check("SAVE");
+        let logged_at = modified("appendonlydir/appendonly.aof.1.incr.aof");
+        modified("dump.rdb").duration_since(logged_at).is_ok_and(|lead| lead.as_millis() > 1)
+    });
+}
+
+#[test]
+fn an_aof_that_has_been_given_up_is_refused_and_an_idle_one_is_not() {
+    let node = Node::primary().set("appendonly", "yes").start();
+    node.check("SET k old");
+    save_later(&node);
+    let empty = Node::primary().start();
+    let text = Tool::default().restore(node.dir(), &empty, "").unwrap();
+    assert!(text.contains("appendonly.aof.manifest, last written at 2"), "{text}");
+
+    node.check("CONFIG SET appendonly no\nSET k new");
+    save_later(&node);
+    let text = Tool::default().restore(node.dir(), &node, "").unwrap_err();
+    assert!(text.contains("dump.rdb, written at") && text.contains("newer than the AOF"), "{text}");
+    node.check(r#"GET k => "new""#);
+    Tool::default().restore(&node.dir().join("dump.rdb"), &empty, "").unwrap();
+    empty.check(r#"GET k => "new""#);
+}
+
+#[test]
+fn a_deposed_primarys_snapshot_is_refused_only_if_it_has_a_discarded_write() {
+    let old = Node::primary().start();
+    let new = Node::replica(&old).start();
+    old.check("SET shared 1\nSAVE");
+    new.wait_in_sync_with(&old);
+    old.check("SET shared 2\nSAVE");
+    new.wait_in_sync_with(&old);
+    new.check("REPLICAOF NO ONE\nDEL shared");
+    Tool::default().restore(old.dir(), &new, "").unwrap();
+
+    old.check("SET discarded 1\nSAVE");
+    let text = Tool::default().restore(old.dir(), &new, "").unwrap_err();
+    assert!(text.contains("dump.rdb has writes that a failover discarded"), "{text}");
+    new.check(r#"MGET shared discarded => ["2", nil]"#);
+    Tool::default().restore(&old.dir().join("dump.rdb"), &new, "").unwrap();
+    new.check(r#"GET discarded => "1""#);
+}
+
+#[test]
+fn a_rewrite_keeps_what_an_earlier_run_has_dated_unless_history_was_turned_off() {
+    for (flags, request, is_kept) in [
+        (["--keep-history", "0"], "PING", true),
+        (["--appendonly", "no"], "CONFIG SET appendonly yes", true),
+        (["--keep-history", "3600"], "CONFIG SET keep-history 0", false),
+    ] {
+        let mut node = keeping(Node::primary()).start();
+        node.check("SET k v");
+        let moment = mark_time(&node);
+        node.check("FLUSHALL");
+        node.stop();
+        node.add_flags(flags);
+        node.restart();
+        node.check(request);
+        (0..2).for_each(|_| rewrite(&node));
+        let outcome = Tool::default().restore(node.dir(), &node, &format!("--until {moment}"));
+        assert_eq!(node.call("EXISTS k").int() == 1, is_kept, "{flags:?}: {outcome:?}");
+    }
+}

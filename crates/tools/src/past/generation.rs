@@ -7,13 +7,14 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use keyspace::Limits;
+use keyspace::{Limits, UnixMs};
 use persistence::aof::{Annotation, Manifest, Note, ScanError, Scanner};
 use persistence::rdb::{self, Record};
 use wire::{Lineage, Provenance};
 
 use crate::progress::Progress;
 use crate::text::{self, cannot};
+use crate::time;
 
 #[derive(Clone)]
 pub(super) struct Generation {
@@ -30,6 +31,7 @@ pub(super) struct Part {
     pub path: PathBuf,
     pub len: u64,
     pub is_rdb: bool,
+    modified_at: UnixMs,
     /// A base has no times, even if it is made of commands.
     is_base: bool,
     file: Rc<File>,
@@ -100,9 +102,19 @@ impl Generation {
         self.sequence.is_none() && self.parts[0].is_rdb && !is_aof
     }
 
+    /// A copy has a later time than its original, but a snapshot states the second of its making.
+    pub fn written_at(&self) -> UnixMs {
+        let modified_at = self.parts[self.parts.len() - 1].modified_at;
+        let stated_secs = self.aux("ctime").filter(|_| self.is_snapshot());
+        match stated_secs.and_then(|secs| secs.parse::<i64>().ok()) {
+            Some(secs) => modified_at.min(UnixMs(secs.saturating_mul(1000).saturating_add(999))),
+            None => modified_at,
+        }
+    }
+
     /// Which writes its base holds, if the server has ever replicated.
     pub fn lineage(&self) -> Option<Lineage> {
-        let text = self.lineage_in_base().or_else(|| self.lineage_in_log())?;
+        let text = self.aux(rdb::LINEAGE_FIELD).or_else(|| self.lineage_in_log())?;
         Some(Provenance::parse(&text)?.lineage)
     }
 
@@ -148,10 +160,10 @@ impl Generation {
         }
     }
 
-    fn lineage_in_base(&self) -> Option<String> {
+    fn aux(&self, field: &str) -> Option<String> {
         let mut reader = rdb::Reader::new(self.parts[0].read_from(0), Limits::default()).ok()?;
         while let Ok(Record::Aux { name, value }) = reader.next_record() {
-            if name == rdb::LINEAGE_FIELD.as_bytes() {
+            if name == field.as_bytes() {
                 return String::from_utf8(value).ok();
             }
         }
@@ -187,13 +199,16 @@ impl Part {
                 return Err(io::Error::other("it is not a plain file"));
             }
             let mut file = File::open(&path)?;
-            Ok((file.metadata()?.len(), rdb::has_signature(&mut file)?, Rc::new(file)))
+            let metadata = file.metadata()?;
+            let modified_at = time::of_system(metadata.modified()?);
+            Ok((metadata.len(), modified_at, rdb::has_signature(&mut file)?, Rc::new(file)))
         };
-        let (len, is_rdb, file) = open().map_err(|error| cannot("read", &path, error))?;
+        let (len, modified_at, is_rdb, file) =
+            open().map_err(|error| cannot("read", &path, error))?;
         if !is_rdb && path.extension().is_some_and(|extension| extension == "rdb") {
             return Err(damaged(&path, "it does not begin as a snapshot does"));
         }
-        Ok(Self { path, len, is_rdb, is_base, file })
+        Ok(Self { path, len, is_rdb, modified_at, is_base, file })
     }
 
     fn is_log(&self) -> bool {

@@ -6,8 +6,11 @@ mod generation;
 mod libraries;
 mod memory;
 mod replay;
+mod rival;
 mod source;
 mod timeline;
+
+use std::path::PathBuf;
 
 use keyspace::UnixMs;
 use wire::Lineage;
@@ -29,6 +32,8 @@ pub(crate) struct Rebuilt {
     pub data: Data,
     /// `None` if it is all that the source has.
     pub moment: Option<UnixMs>,
+    /// The manifest or the file that it was read from, and when that was last written.
+    pub origin: (PathBuf, UnixMs),
     pub remarks: Vec<String>,
 }
 
@@ -77,6 +82,9 @@ impl Source {
         if let Some(damage) = survey.damage.first() {
             return Err(damage.clone());
         }
+        if let Some(snapshot) = self.rival() {
+            rival::check(self.live(), &survey, snapshot)?;
+        }
         let advice = survey.discarded.as_ref().map(|_| discarded_advice(self.live()));
         let mut rebuilt = if survey.needs_commit {
             let last_of = |survey: &Survey| survey.spans().last().map(|span| span.until);
@@ -86,7 +94,11 @@ impl Source {
         } else {
             match survey.discarded.map(|discarded| discarded.start) {
                 Some(None) => {
-                    return Err(format!("It is all in doubt. {}", advice.unwrap_or_default()));
+                    let path = text::path(self.path());
+                    return Err(format!(
+                        "{path} has writes that a failover discarded, and they can't be told from \
+                         the rest. To restore it with them, give that file as the source"
+                    ));
                 }
                 start => replay::replay(self.live(), None, start.flatten())?,
             }
@@ -109,6 +121,9 @@ impl Source {
         for index in first..self.len() {
             let later = lineages[index - first + 1..].iter().flatten();
             timeline.begin_generation(index, later.chain(heir).cloned().collect());
+            if let Some(base) = &lineages[index - first] {
+                timeline.read_base(base.clone());
+            }
             let outcome = self.open(index).and_then(|generation| {
                 generation.walk_logs(|place, item| {
                     timeline.read(place, &item);

@@ -69,7 +69,8 @@ pub(super) fn replay(
             )),
         }
     }
-    Ok(Rebuilt { data: replayer.data, moment: until, remarks })
+    let origin = (generation.path().into(), generation.written_at());
+    Ok(Rebuilt { data: replayer.data, moment: until, origin, remarks })
 }
 
 fn load_base(part: &Part) -> Result<Loaded, String> {

@@ -16,6 +16,8 @@ pub(crate) struct Source {
     live: Generation,
     /// A folder is read as a history. A file is taken as it is.
     is_folder: bool,
+    /// The newest snapshot in a folder that has an AOF too.
+    rival: Option<Generation>,
 }
 
 /// A rewrite can delete the files between the reading of the manifest and their opening.
@@ -29,13 +31,17 @@ impl Source {
             outcome => outcome.map_err(|error| cannot("read", path, error))?,
         };
         if !metadata.is_dir() {
-            return Ok(Self { kept: Vec::new(), live: open_live(path)?, is_folder: false });
+            let live = open_live(path)?;
+            return Ok(Self { kept: Vec::new(), live, is_folder: false, rival: None });
         }
-        match &find_manifests(path)?[..] {
-            [] => Ok(Self { is_folder: true, ..Self::find(&find_single_file(path)?)? }),
-            [manifest] => Self::with_history(manifest),
-            several => Err(ambiguity(path, several.iter().map(|it| it.with_extension("")))),
-        }
+        // It is opened first, so that an AOF that is in use has all that it has.
+        let rival = newest_snapshot(path)?;
+        let source = match &find_manifests(path)?[..] {
+            [] => Self::find(&find_single_file(path)?)?,
+            [manifest] => Self::with_history(manifest)?,
+            several => return Err(ambiguity(path, several.iter().map(|it| it.with_extension("")))),
+        };
+        Ok(Self { is_folder: true, rival: rival.filter(|_| !source.is_snapshot()), ..source })
     }
 
     /// The manifest, or the one file.
@@ -48,7 +54,7 @@ impl Source {
         self.live.is_snapshot()
     }
 
-    pub(super) fn is_folder(&self) -> bool {
+    pub fn is_folder(&self) -> bool {
         self.is_folder
     }
 
@@ -58,6 +64,10 @@ impl Source {
 
     pub(super) fn live(&self) -> &Generation {
         &self.live
+    }
+
+    pub(super) fn rival(&self) -> Option<&Generation> {
+        self.rival.as_ref()
     }
 
     pub(super) fn open(&self, index: usize) -> Result<Generation, String> {
@@ -84,7 +94,7 @@ impl Source {
         kept.pop_if(|last| Some(last.sequence) == live.sequence());
         let name = Manifest::file_name(&location.stem);
         let kept = kept.into_iter().map(|it| (it.clone(), it.path.join(&name))).collect();
-        Ok(Self { kept, live, is_folder: true })
+        Ok(Self { kept, live, is_folder: true, rival: None })
     }
 }
 
@@ -115,10 +125,26 @@ fn find_manifests(folder: &Path) -> Result<Vec<PathBuf>, String> {
     Ok(found)
 }
 
-fn find_single_file(folder: &Path) -> Result<PathBuf, String> {
+/// One that cannot be opened could not be restored either, and does not count.
+fn newest_snapshot(folder: &Path) -> Result<Option<Generation>, String> {
+    let mut paths = with_extension(&list_data(folder)?, "rdb");
+    paths.retain(|path| !path.as_os_str().as_encoded_bytes().ends_with(b".base.rdb"));
+    let snapshots = paths.iter().filter_map(|path| Generation::open(path, false).ok());
+    Ok(snapshots.max_by_key(Generation::written_at))
+}
+
+/// Without unfinished files, and those of a restore that was run in the folder.
+fn list_data(folder: &Path) -> Result<Vec<PathBuf>, String> {
     let mut entries = list(folder)?;
-    entries
-        .retain(|it| !it.file_name().unwrap_or_default().as_encoded_bytes().starts_with(b"temp-"));
+    entries.retain(|entry| {
+        let name = entry.file_name().unwrap_or_default().as_encoded_bytes();
+        !name.starts_with(b"temp-") && !name.starts_with(b"undo-")
+    });
+    Ok(entries)
+}
+
+fn find_single_file(folder: &Path) -> Result<PathBuf, String> {
+    let entries = list_data(folder)?;
     for extension in ["aof", "rdb"] {
         match &with_extension(&entries, extension)[..] {
             [] => {}

@@ -51,6 +51,10 @@ pub(crate) struct Survey {
     pub needs_commit: bool,
     /// The latest writes that a failover discarded.
     pub(super) discarded: Option<Discarded>,
+    /// Which writes the last generation is known to have.
+    pub(super) lineage: Lineage,
+    /// The time of its last writes, if they have one.
+    pub(super) last_time: Option<UnixMs>,
     pieces: Vec<Piece>,
 }
 
@@ -117,6 +121,14 @@ impl Timeline {
         self.log = Log { generation, heirs, ..Log::default() };
     }
 
+    /// Comes before the generation's logs, which may state no lineage, or be absent.
+    pub fn read_base(&mut self, lineage: Lineage) {
+        self.log.lineage = lineage;
+        if self.log.has_lost_writes() {
+            self.judge_lineage();
+        }
+    }
+
     pub fn read(&mut self, place: Place, item: &Item<'_>) {
         if self.log.is_discarded {
             return;
@@ -142,7 +154,12 @@ impl Timeline {
     }
 
     pub fn survey(&self) -> Survey {
-        let mut survey = Survey { needs_commit: self.commit.is_some(), ..self.survey.clone() };
+        let mut survey = Survey {
+            needs_commit: self.commit.is_some(),
+            lineage: self.log.lineage.clone(),
+            last_time: self.time_of_writes(),
+            ..self.survey.clone()
+        };
         survey.add(&self.chain, self.commit);
         survey
     }
@@ -197,19 +214,16 @@ impl Timeline {
     }
 
     fn judge_lineage(&mut self) {
-        let Log { lineage, heirs, generation, .. } = &self.log;
-        // Data that has nothing in common with it was put in its place by something else.
-        let is_related = |heir: &Lineage| lineage.histories().any(|it| heir.has_history(it));
-        let is_placed = lineage.latest() == lineage.latest_placed();
-        if !is_placed || !heirs.iter().any(|heir| !heir.includes(lineage) && is_related(heir)) {
+        let generation = self.log.generation;
+        if !self.log.has_lost_writes() {
             self.log.unvouched = None;
             self.log.has_vouched = true;
             return;
         }
         let first = self.log.unvouched.filter(|_| self.log.has_vouched);
         let start = first.map(|(place, _)| place);
-        self.survey.discarded = Some(Discarded { generation: *generation, start });
-        let own_start = self.chain.iter().find(|piece| piece.generation == *generation);
+        self.survey.discarded = Some(Discarded { generation, start });
+        let own_start = self.chain.iter().find(|piece| piece.generation == generation);
         let limit = first.and_then(|(_, time)| time).or(own_start.map(|piece| piece.from));
         self.interrupt(limit);
         self.log.is_discarded = true;
@@ -219,6 +233,16 @@ impl Timeline {
     fn interrupt(&mut self, limit: Option<UnixMs>) {
         let chain = mem::take(&mut self.chain);
         self.survey.add(&chain, limit.into_iter().chain(self.commit).min());
+    }
+}
+
+impl Log {
+    fn has_lost_writes(&self) -> bool {
+        let Self { lineage, heirs, .. } = self;
+        // Data that has nothing in common with it was put in its place by something else.
+        let is_related = |heir: &Lineage| lineage.histories().any(|it| heir.has_history(it));
+        let is_placed = lineage.latest() == lineage.latest_placed();
+        is_placed && heirs.iter().any(|heir| !heir.includes(lineage) && is_related(heir))
     }
 }
 

@@ -30,6 +30,10 @@ impl Fingerprint {
         }
     }
 
+    pub fn to_bytes(self) -> [u8; 16] {
+        self.0.to_le_bytes()
+    }
+
     fn then(self, part: impl AsRef<[u8]>) -> Self {
         let mixed = self.0 ^ xxh3_128_with_seed(part.as_ref(), self.0 as u64);
         Self(xxh3_128_with_seed(&mixed.to_le_bytes(), 0))

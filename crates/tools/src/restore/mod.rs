@@ -29,10 +29,12 @@ use std::io::{self, BufRead, Read, Write};
 use std::process::ExitCode;
 
 use self::apply::Run;
+pub(crate) use self::fingerprint::Fingerprint;
 use self::journal::{Journal, Until};
 use self::plan::Plan;
 pub use self::record::sound_journal_len;
 use self::request::Request;
+pub(crate) use self::step::has_expired;
 use self::target::Target;
 use self::undo::Undo;
 use crate::past::{Rebuilt, Source};
@@ -69,6 +71,10 @@ fn prepare(
     let rebuilt = source.rebuild(journal.until().moment(), target.lineage().as_ref())?;
     let moment = rebuilt.moment.map(|it| format!(", as of {}", show(it))).unwrap_or_default();
     println!("Source: {}{moment}", text::path(&request.source));
+    if source.is_folder() {
+        let (path, time) = &rebuilt.origin;
+        println!("Read from: {}, last written at {}", text::path(path), show(*time));
+    }
     rebuilt.remarks.iter().for_each(|remark| println!("Note: {remark}."));
     target.revive()?;
     println!("Target: {}", target.describe());
