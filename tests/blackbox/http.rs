@@ -58,11 +58,33 @@ fn a_port_that_the_node_uses_itself_is_refused() {
 }
 
 #[test]
+fn protected_mode_answers_to_no_name_that_a_stranger_could_point_at_this_host() {
+    let node = Node::primary().http().set("protected-mode", "yes").start();
+    let code_for = |host: &str| {
+        let request = format!("GET /metrics HTTP/1.0\r\nhOsT: {host}\r\n\r\n");
+        http::send(node.http_address(), request).unwrap().code
+    };
+    for host in ["localhost", "LocalHost:80", "127.0.0.1", "192.0.2.1:9121", "[::1]", "[::1]:80"] {
+        assert_eq!(code_for(host), 200, "{host}");
+    }
+    for host in ["a.example", "localhost.example:80", "127.0.0.1.example", "[::1].example"] {
+        assert_eq!(code_for(host), 403, "{host}");
+    }
+    assert_eq!(node.get("/metrics").code, 200);
+    node.check("CONFIG SET protected-mode no");
+    wait_until("any name will do", || code_for("a.example") == 200);
+    node.check("CONFIG SET protected-mode yes");
+    wait_until("it is protected again", || code_for("a.example") == 403);
+    node.check("CONFIG SET requirepass secret");
+    wait_until("any name will do", || code_for("a.example") == 200);
+}
+
+#[test]
 fn a_bad_request_is_told_what_is_wrong_and_never_echoed() {
     let node = Node::primary().http().start();
     let with_headers = |headers: String| format!("GET /live HTTP/1.0\r\n{headers}\r\n");
     for (request, code, phrase) in [
-        ("GET /live?x=<b> HTTP/1.1\r\nHost: a\r\n\r\n".to_owned(), 200, "running"),
+        ("GET /live?x=<b> HTTP/1.1\r\nHost: localhost\r\n\r\n".to_owned(), 200, "running"),
         ("OPTIONS /live HTTP/1.0\r\n\r\n".into(), 200, "running"),
         (with_headers(format!("Cookie: {}\r\n", "a".repeat(16_000))), 200, "running"),
         ("GET /<b> HTTP/1.0\r\n\r\n".into(), 404, "/safe-to-stop"),

@@ -1,6 +1,7 @@
 //! One connection, with its one request and the response to it.
 
 use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use event_loop::{Connection, Readiness, Received};
@@ -12,8 +13,7 @@ use super::route::Route;
 pub(super) struct Exchange {
     /// The index in its token, which is never reused.
     pub index: usize,
-    /// Protected mode turns it away.
-    pub is_denied: bool,
+    pub access: Access,
     connection: Connection,
     stage: Stage,
     deadline: Instant,
@@ -21,6 +21,16 @@ pub(super) struct Exchange {
     wants_body: bool,
     /// Closing with bytes unread resets the connection, and the client may then lose the response.
     may_send_more: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    Open,
+    /// Protected mode lets it in, since it is from this host. So is a browser that shows a
+    /// stranger's page, whose name may have been pointed here. Only `Host` gives that away.
+    Local,
+    /// Protected mode turns it away.
+    Denied,
 }
 
 enum Stage {
@@ -51,10 +61,10 @@ const ANSWER_TIME: Duration = Duration::from_secs(15);
 const DRAIN_TIME: Duration = Duration::from_secs(1);
 
 impl Exchange {
-    pub fn new(index: usize, connection: Connection, is_denied: bool, now: Instant) -> Self {
+    pub fn new(index: usize, connection: Connection, access: Access, now: Instant) -> Self {
         Self {
             index,
-            is_denied,
+            access,
             connection,
             stage: Stage::Reading,
             deadline: now + TRANSFER_TIME,
@@ -155,8 +165,12 @@ impl Exchange {
         });
         self.may_send_more = announces_body || len < self.input.len();
         self.wants_body = request.method != Some("HEAD");
-        if self.is_denied {
+        if self.access == Access::Denied {
             return Err(response::denied());
+        }
+        let mut hosts = request.headers.iter().filter(|it| it.name.eq_ignore_ascii_case("host"));
+        if self.access == Access::Local && !hosts.all(|host| needs_no_dns(host.value)) {
+            return Err(response::foreign_name());
         }
         Route::find(request.method.unwrap_or_default(), request.path.unwrap_or_default()).map(Some)
     }
@@ -205,5 +219,16 @@ impl Exchange {
         }
         self.stage = Stage::Over;
         Ok(())
+    }
+}
+
+/// Whether a `Host` is `localhost` or an IP address, with or without a port.
+fn needs_no_dns(value: &[u8]) -> bool {
+    let Ok(value) = str::from_utf8(value.trim_ascii()) else { return false };
+    let is_port = |(_, port): &(&str, &str)| port.bytes().all(|byte| byte.is_ascii_digit());
+    let host = value.rsplit_once(':').filter(is_port).map_or(value, |(host, _)| host);
+    match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        Some(address) => address.parse::<Ipv6Addr>().is_ok(),
+        None => host.eq_ignore_ascii_case("localhost") || host.parse::<Ipv4Addr>().is_ok(),
     }
 }

@@ -14,7 +14,7 @@ use event_loop::{Connection, Event, EventLoop, Handle, Listener, Token};
 use log::debug;
 use platform::sync::Mutex;
 
-use self::exchange::Exchange;
+use self::exchange::{Access, Exchange};
 use self::route::Route;
 use crate::desks::Desks;
 use crate::{NewSurveyor, Windows};
@@ -152,14 +152,18 @@ impl Loop {
     }
 
     fn welcome(&mut self, mut connection: Connection, now: Instant) -> io::Result<()> {
-        let is_denied = self.shared.is_protected.load(Relaxed) && !connection.peer()?.is_local();
+        let access = match self.shared.is_protected.load(Relaxed) {
+            false => Access::Open,
+            true if connection.peer()?.is_local() => Access::Local,
+            true => Access::Denied,
+        };
         self.last_index += 1;
         let token = Token { owner: EXCHANGES, index: self.last_index };
         connection.register(self.event_loop.handle(), token)?;
-        self.exchanges.push(Exchange::new(token.index, connection, is_denied, now));
+        self.exchanges.push(Exchange::new(token.index, connection, access, now));
         if self.exchanges.len() > MAX_CONNECTIONS {
             // A client that is slow to ask or to read must not keep a probe out, nor a stranger anyone.
-            let stranger = self.exchanges.iter().position(|it| it.is_denied);
+            let stranger = self.exchanges.iter().position(|it| it.access == Access::Denied);
             let slowest = || self.exchanges.iter().position(|it| it.awaited().is_none());
             self.exchanges.remove(stranger.or_else(slowest).expect("the new one awaits nothing"));
         }

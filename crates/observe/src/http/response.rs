@@ -86,6 +86,14 @@ pub(super) fn denied() -> Response {
     )
 }
 
+pub(super) fn foreign_name() -> Response {
+    text(
+        Code::Forbidden,
+        "Regent is running in protected mode, so it answers only to 'localhost' or an IP address. \
+         Use one of those in the URL, or set 'requirepass'.",
+    )
+}
+
 pub(super) fn crowded() -> Response {
     text(Code::TooMany, "Too many requests are waiting for the same answer. Try again.")
 }
