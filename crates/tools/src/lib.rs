@@ -8,6 +8,7 @@
 pub mod backup;
 pub mod check;
 mod dial;
+mod fingerprint;
 pub mod history;
 pub mod migration;
 mod options;

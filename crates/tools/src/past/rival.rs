@@ -4,7 +4,7 @@ use keyspace::UnixMs;
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::{Generation, Survey, replay};
-use crate::restore::{Fingerprint, has_expired};
+use crate::fingerprint::{Fingerprint, has_expired};
 use crate::text;
 use crate::time::{self, show};
 

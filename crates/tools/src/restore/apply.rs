@@ -11,15 +11,15 @@ use resp_codec::Frame;
 use wire::Lineage;
 
 use super::fetch::fetch;
-use super::fingerprint::Fingerprint;
 use super::journal::Journal;
 use super::marker::{Marker, Trail};
 use super::pieces;
 use super::plan::{KEYS_PER_BATCH, Plan, Skip, Skips, fetch_libraries};
 use super::record::Record;
-use super::step::{HUGE_BYTES, KeyId, Method, Step, expiry_word, has_expired};
+use super::step::{HUGE_BYTES, KeyId, Method, Step, expiry_word};
 use super::target::{Batch, Fault, PATIENCE, Target, accept};
 use crate::dial::printable;
+use crate::fingerprint::{Fingerprint, has_expired};
 use crate::progress::Progress;
 use crate::text;
 

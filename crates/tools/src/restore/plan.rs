@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use keyspace::{Entry, UnixMs};
 
 use super::fetch::fetch;
-use super::fingerprint::Fingerprint;
 use super::journal::{Entries, Journal};
 use super::request::Request;
-use super::step::{KeyId, Old, Step, has_expired};
+use super::step::{KeyId, Old, Step};
 use super::target::{Batch, Fault, Target, as_bytes, as_count};
 use super::undo::Undo;
+use crate::fingerprint::{Fingerprint, has_expired};
 use crate::past::{Data, Libraries, Rebuilt, check_room, unpack_libraries};
 use crate::progress::Progress;
 

@@ -1,9 +1,9 @@
 //! One key that is to be written.
 
-use keyspace::{Entry, UnixMs, ValueRef};
+use keyspace::Entry;
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::fingerprint::Fingerprint;
+use crate::fingerprint::Fingerprint;
 
 pub struct Step<'a> {
     pub entry: &'a Entry,
@@ -85,12 +85,6 @@ impl KeyId {
     pub fn of(db: u32, key: &[u8]) -> Self {
         Self(xxh3_128_with_seed(key, db.into()).to_le_bytes())
     }
-}
-
-/// A hash goes with its last field.
-pub fn has_expired(entry: &Entry, now: UnixMs) -> bool {
-    entry.expiry().is_some_and(|expiry| expiry <= now)
-        || matches!(entry.value(), ValueRef::Hash(hash) if hash.len_at(now) == 0)
 }
 
 /// The `ttl` of `RESTORE` with `ABSTTL`.

@@ -67,3 +67,8 @@ impl Fingerprint {
         self
     }
 }
+/// A hash goes with its last field.
+pub fn has_expired(entry: &Entry, now: UnixMs) -> bool {
+    entry.expiry().is_some_and(|expiry| expiry <= now)
+        || matches!(entry.value(), ValueRef::Hash(hash) if hash.len_at(now) == 0)
+}
