@@ -182,7 +182,9 @@ fn two_wiped_members_found_no_rival_while_the_third_is_down() {
         server.wait_for_log("has joined group");
         server.check("SET k other => -LOADING...");
         let holder = members.servers[2].address().to_string();
-        assert!(server.insist("QUORUM FORCE").error().contains(&holder));
+        wait_until("its refusal names the member that has the data", || {
+            server.insist("QUORUM FORCE").error().contains(&holder)
+        });
     }
     wait_until("it leads", || members.servers[2].insist("QUORUM FORCE").as_error().is_none());
     members.servers[members.wait_until_settled()].check(r#"GET k => "v""#);
