@@ -27,11 +27,13 @@ pub fn place(
     }
     let is_named = |primary| Some(primary) == address;
     let has_claim = was_primary || followed(others).any(is_named);
-    // One that resumes needs nobody's word, so it may be going on at this very moment.
-    let has_rival = !followed(others).all(is_named) || (!was_primary && resuming(others).is_some());
     // A blank primary would have its replicas copy it, and so would one that is down now.
     let may_have_data = others.iter().any(|other| other.report().is_none())
         || members(others).any(|(_, report)| report.has_data);
+    // The Sentinels promote no blank replica, and undo no chain of them while there is no primary.
+    let is_rival = |primary| !is_named(primary) && (may_have_data || !is_replica(primary, others));
+    // One that resumes needs nobody's word, so it may be going on at this very moment.
+    let has_rival = followed(others).any(is_rival) || (!was_primary && resuming(others).is_some());
     let lacks_data = !own.has_data && may_have_data;
     match has_claim && !has_rival && !lacks_data && !own.wants_quorum {
         true => Placement::Lead,
@@ -65,6 +67,10 @@ fn followed(others: &[Contact]) -> impl Iterator<Item = &Address> {
         Role::Replica { primary, .. } => Some(primary),
         _ => None,
     })
+}
+
+fn is_replica(address: &Address, others: &[Contact]) -> bool {
+    members(others).any(|(at, report)| at == address && matches!(report.role, Role::Replica { .. }))
 }
 
 fn members(others: &[Contact]) -> impl Iterator<Item = (&Address, &Report)> {
@@ -109,6 +115,14 @@ mod tests {
         let empty = Report { has_data: false, ..replica_of(1) };
         assert_eq!(check(blank(), false, [Some(empty.clone()), None]), Wait);
         assert_eq!(check(blank(), false, [Some(empty.clone()), Some(empty)]), Lead);
+    }
+
+    #[test]
+    fn a_chain_of_replicas_holds_the_primary_back_only_if_one_could_be_promoted() {
+        let blank_under = |primary| Some(Report { has_data: false, ..replica_of(primary) });
+        assert_eq!(check(blank(), false, [blank_under(1), blank_under(2)]), Lead);
+        assert_eq!(check(blank(), true, [Some(blank()), blank_under(2)]), Wait);
+        assert_eq!(check(holder(), true, [Some(replica_of(1)), blank_under(2)]), Wait);
     }
 
     #[test]
