@@ -84,6 +84,20 @@ fn a_newcomer_is_not_ready_before_a_silent_voter_has_given_it_its_place() {
 }
 
 #[test]
+fn a_newcomer_under_a_replica_serves_reads_and_says_how_to_get_a_vote() {
+    const WARNING: &str = "follows a replica, so it gets no vote";
+    let [primary, one, mut other] = trio_with(|launch| launch);
+    other.kill();
+    let chained = join(&one);
+    chained.check(r#"GET founded => "1""#);
+    chained.wait_for_log(WARNING);
+    assert!(!votes(&chained, &primary) && !one.log().contains(WARNING));
+
+    chained.check(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+    wait_until("it has the vacant vote", || votes(&chained, &primary));
+}
+
+#[test]
 fn a_rolling_update_ends_with_three_voters_whichever_step_comes_first() {
     for starts_first in [true, false] {
         let [mut primary, one, other] = trio_with(|launch| launch);

@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use log::info;
+use log::{info, warn};
 use wire::Offset;
 use wire::quorum::{LogPosition, Note, Offer};
 
@@ -202,8 +202,11 @@ impl Consensus {
         if goal.leads {
             info!("Caught up with the primary, so this server's vote counts");
             self.mark_intact();
-        } else {
-            // The leader does not know of a replica's replica, and gives it no vote.
+        } else if self.hard_state.is_newcomer {
+            // The leader does not know of a replica's replica.
+            warn!(
+                "This server follows a replica, so it gets no vote. If it is to replace a voter, point it at the primary with REPLICAOF"
+            );
             self.hard_state.is_newcomer = false;
         }
     }

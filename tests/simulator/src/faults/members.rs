@@ -10,7 +10,7 @@ use resp_codec::Frame;
 
 use super::restarts::{Ending, any_ending, begin, claim, cycle, end, lose_disk};
 use super::{Fault, any_server, hamper, linger, listing, record};
-use crate::checks::Breach;
+use crate::checks::{Breach, Limit};
 use crate::kernel::{clock, sleep, world};
 use crate::plan::pick;
 use crate::report::{self, note};
@@ -139,6 +139,7 @@ fn replace_with_care(old: Node, starts_first: bool, rng: &mut Rng) -> bool {
     if !claim(old) {
         return false;
     }
+    let began_at = clock::now();
     let add = || {
         let new = Node::add_server(Some(site::named_primary().unwrap_or(old)));
         note(format!("{} starts, to replace {}", new.name(), old.name()));
@@ -157,26 +158,26 @@ fn replace_with_care(old: Node, starts_first: bool, rng: &mut Rng) -> bool {
         return false;
     }
     old.record(|record| record.is_member = false);
+    // This step loses nothing, though an earlier fault may have.
     record(|storm| {
-        // After another's change of roles, a successor may have been started under a mere replica.
-        let may_be_unreplaced = storm.has(&[
-            Fault::Handover,
-            Fault::Replicaof,
-            Fault::SentinelFailover,
-            Fault::SentinelFailovers,
-        ]);
-        // Otherwise this step loses nothing, though an earlier fault may have.
         let sets =
             [(&mut storm.lost_recent, before.lost_recent), (&mut storm.lost_old, before.lost_old)];
         for (lost, lost_before) in sets {
-            if may_be_unreplaced || lost_before.contains(&old) {
-                lost.insert(old)
-            } else {
-                lost.remove(&old)
-            };
+            if !lost_before.contains(&old) {
+                lost.remove(&old);
+            }
         }
     });
-    starts_first || add()
+    let is_ready = starts_first || add();
+    // The primary changed as the successor started, and the manual says that it then takes no vote.
+    if report::was_logged("follows a replica, so it gets no vote", began_at) {
+        report::count_limit(Limit::ChainedNewcomer);
+        record(|storm| {
+            storm.lost_recent.insert(old);
+            storm.lost_old.insert(old);
+        });
+    }
+    is_ready
 }
 
 fn hand_over_from(old: Node, rng: &mut Rng) -> bool {
