@@ -8,6 +8,8 @@ use regent_tests::{
     Authority, Members, Node, Program, Reply, Signal, SteadyWriter, wait_for, wait_until,
 };
 
+use crate::status::status;
+
 const CACHE: [&str; 6] = ["--durability", "async", "--appendonly", "no", "--save", ""];
 
 fn writer(members: &Members) -> SteadyWriter {
@@ -221,6 +223,12 @@ fn a_server_that_is_not_listed_reads_and_never_votes() {
     // A Sentinel that repoints it closes its clients.
     assert_eq!(reader.insist("GET k").text(), "v");
     assert_eq!(voters(primary), ports);
+
+    let replica = &members.servers[3 - old - members.primary()];
+    replica.check("CONFIG SET replica-priority 0");
+    wait_until("--status does not advise another priority for it", || {
+        status(primary.address(), &[]).1.contains("is 0. It is a read replica")
+    });
 }
 
 #[test]

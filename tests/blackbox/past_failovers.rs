@@ -78,6 +78,22 @@ fn each_failover_is_listed_once_with_its_cause_and_outlasts_a_restart_of_every_m
 }
 
 #[test]
+fn the_election_after_a_cold_start_is_put_down_to_the_restart() {
+    let mut members = start_patient_members();
+    let primary = members.primary();
+    members.servers.iter_mut().for_each(|server| server.signal(Signal::STOP));
+    members.servers.iter_mut().for_each(Node::kill);
+    // The primary is up before any Sentinel can find its process gone.
+    for index in [primary, primary + 1, primary + 2] {
+        let server = &mut members.servers[index % 3];
+        server.respawn();
+        wait_until("its Sentinel listens", || server.try_sentinel().is_ok());
+    }
+    members.wait_until_settled();
+    wait_for_latest(&members.servers[primary], "restarted", "promoted");
+}
+
+#[test]
 fn a_primary_that_falls_silent_is_timed_from_its_first_missed_answer() {
     let mut members = Members::start(Launch::http);
     let old = members.primary();

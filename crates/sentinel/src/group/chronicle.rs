@@ -3,10 +3,13 @@
 //! One entry covers a whole outage, however many elections it takes.
 
 use resp_codec::ReplyBuf;
+use wire::Info;
 use wire::failover::{Cause, Failover as Entry, Outcome};
+use wire::quorum::Status;
 
 use super::Group;
 use super::failover::{Kind, Stage};
+use super::staleness::has_started_within;
 use crate::config::add_failover;
 use crate::context::Context;
 use crate::{Epoch, Time};
@@ -142,13 +145,20 @@ impl Group {
         let before = |ms: Option<u64>| ms.map(|ms| down_since.minus_ms(ms));
         // What it said as a replica, before it was promoted, is no sign of a handover.
         let is_demoted = primary.info_since(self.configured_at).is_some_and(|it| !it.is_primary());
+        // This Sentinel may have restarted too, and then has not seen the primary go.
+        let awaits_election =
+            primary.membership().is_some_and(|it| it.status == Some(Status::Fenced));
+        let has_restarted = |info: &Info| {
+            let is_young = has_started_within(info.uptime_ms, self.down_after_ms);
+            info.loading || info.is_stale || (awaits_election && is_young)
+        };
         let (cause, since) = if is_demoted {
             (Cause::Handover, Some(primary.role_since))
         } else if health.is_gone {
             (Cause::Gone, health.unready_since)
         } else if has_lasted(health.silent_since.map(|since| down_since.ms_since(since))) {
             (Cause::Silent, health.unready_since)
-        } else if primary.is_left_over || info.is_some_and(|info| info.loading || info.is_stale) {
+        } else if primary.is_left_over || info.is_some_and(has_restarted) {
             (Cause::Restarted, health.unready_since)
         } else if has_lasted(stall_ms) {
             (Cause::DiskStalled, before(stall_ms))

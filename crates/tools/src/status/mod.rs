@@ -1,6 +1,7 @@
 //! `--status`: a look at a whole group, starting from any of its servers or Sentinels.
 
 mod differences;
+mod disks;
 mod estimate;
 mod failure;
 mod following;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::outlook::Check;
 use super::survey::{Group, Server};
-use super::{differences, estimate, following, recovery};
+use super::{differences, disks, estimate, following, recovery};
 use crate::dial::Fields;
 
 /// Each entry is one or more whole sentences.
@@ -34,6 +34,7 @@ pub fn judge(group: &Group) -> Verdict {
     };
     following::judge(group, &candidates, &mut verdict);
     verdict.warnings.extend(recovery::loss_warning(group));
+    verdict.warnings.extend(disks::warnings(group));
     let mut unchecked = Vec::new();
     for sentinel in &group.sentinels {
         let address = &sentinel.address;

@@ -87,6 +87,9 @@ impl Group {
                 Fault::Likely,
                 " The primary lists it, so correct its replica-announce-ip and replica-announce-port, or its bind.",
             ),
+            Some(_) if is_read_replica(server) => {
+                (Fault::Likely, " It is a read replica, since the group line does not list it.")
+            }
             Some(info) if server.priority == 0 && !info.has_drifted => {
                 (Fault::Likely, " Give it another with CONFIG SET.")
             }
@@ -176,4 +179,9 @@ fn refusals(server: &Server) -> impl Iterator<Item = Finding> {
         let text = refusal.explain(&server.address, Purpose::Commands);
         Fault::Certain.says(format!("Server {text}"))
     })
+}
+
+fn is_read_replica(server: &Server) -> bool {
+    let text = server.report.as_ref().and_then(|report| str::from_utf8(&report.text).ok());
+    text.and_then(|text| wire::info_field(text, "group_status")) == Some("reader")
 }
