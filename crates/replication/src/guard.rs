@@ -8,7 +8,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Lineage, Offset, ReplId, Version};
+use crate::{Lineage, ReplId, Version};
 
 /// `replica-sync-guard`
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -130,8 +130,7 @@ impl Guard {
         replica: &Lineage,
     ) -> bool {
         let is_on_trial = self.follows_by_file && now < self.started_at + TRIAL;
-        let is_placed = replica.latest().is_some_and(|latest| latest.offset != Offset(0));
-        setting != SyncGuard::Never && is_on_trial && is_placed && !own.includes(replica)
+        setting != SyncGuard::Never && is_on_trial && replica.is_placed() && !own.includes(replica)
     }
 
     /// Whether a replica with more of this primary's lineage waits to replace it.
@@ -195,13 +194,11 @@ impl Restart {
             history == leading
                 || (own.has_history(history) && !self.started_with.has_history(history))
         };
-        // Data of unknown origin has the offset 0, and proves nothing.
-        let is_unplaced = replica.latest().is_none_or(|latest| latest.offset == Offset(0));
+        let proves_nothing = !replica.is_placed() && self.started_with.latest().is_some();
+        let has_followed_this_run = replica.histories().any(is_from_this_run);
         let loaded = || self.noted.iter().chain(&self.position);
-        if is_unplaced && self.started_with.latest().is_some()
-            || replica.histories().any(is_from_this_run)
-            || loaded().chain([own]).any(|held| held.includes(replica))
-        {
+        let has_nothing_more = loaded().chain([own]).any(|held| held.includes(replica));
+        if proves_nothing || has_followed_this_run || has_nothing_more {
             return Finding::Sound;
         }
         if loaded().any(|loaded| replica.extends(loaded)) {

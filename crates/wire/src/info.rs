@@ -116,8 +116,8 @@ impl Info {
 
     /// Whether it has keys from files that did not say where they came from, such as a peer's AOF.
     pub fn has_unplaced_keys(&self) -> bool {
-        let latest = self.lineage.as_ref().and_then(Lineage::latest);
-        self.has_keys && self.offset <= 1 && latest.is_none_or(|it| it.offset == Offset(0))
+        let is_placed = self.lineage.as_ref().is_some_and(Lineage::is_placed);
+        self.has_keys && self.offset <= 1 && !is_placed
     }
 
     pub fn is_linked(&self) -> bool {

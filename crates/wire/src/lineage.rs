@@ -48,9 +48,14 @@ impl Lineage {
         self.0.first().copied()
     }
 
-    /// The last write whose place is known. Those that a crash left unnoted have the offset 0.
+    /// The last write whose place is known.
     pub fn latest_placed(&self) -> Option<Version> {
-        self.0.iter().copied().find(|version| version.offset != Offset(0))
+        self.0.iter().copied().find(Version::is_placed)
+    }
+
+    /// Whether it has a last write, and the place of that is known.
+    pub fn is_placed(&self) -> bool {
+        self.0.first().is_some_and(Version::is_placed)
     }
 
     pub fn histories(&self) -> impl Iterator<Item = ReplId> {
@@ -89,6 +94,11 @@ impl Lineage {
 }
 
 impl Version {
+    /// Writes that a crash left unnoted, and data of unknown origin, have the offset 0.
+    fn is_placed(&self) -> bool {
+        self.offset != Offset(0)
+    }
+
     fn parse(text: &str) -> Option<Self> {
         let (history, offset) = text.split_once('@')?;
         Some(Self {

@@ -114,19 +114,27 @@ impl Introduction {
         let words: Vec<_> =
             args.iter().map(|arg| str::from_utf8(arg).ok()).collect::<Option<_>>()?;
         let ([peer, local], options) = words.split_first_chunk()?;
-        let (common_name, rest) = match options {
-            ["CN", name, rest @ ..] => (Some((*name).to_owned()), rest),
-            _ => (None, options),
-        };
-        let claim = match (options, rest.as_chunks()) {
-            (["RESUME", ticket], _) => Claim::Resume(Ticket::parse(ticket)?),
-            (_, (pairs, [])) => {
-                let uri = |&[name, uri]: &[&str; 2]| (name == "URI").then(|| uri.to_owned());
-                Claim::New { common_name, uris: pairs.iter().map(uri).collect::<Option<_>>()? }
-            }
-            _ => return None,
-        };
+        let claim = Claim::parse(options)?;
         Some(Self { peer: peer.parse().ok()?, local: local.parse().ok()?, claim })
+    }
+}
+
+impl Claim {
+    /// Reads `RESUME ticket`, or `[CN name] [URI uri ...]`.
+    fn parse(words: &[&str]) -> Option<Self> {
+        if let ["RESUME", ticket] = words {
+            return Ticket::parse(ticket).map(Self::Resume);
+        }
+        let (common_name, mut rest) = match words {
+            ["CN", name, rest @ ..] => (Some((*name).to_owned()), rest),
+            _ => (None, words),
+        };
+        let mut uris = Vec::new();
+        while let ["URI", uri, later @ ..] = rest {
+            uris.push((*uri).to_owned());
+            rest = later;
+        }
+        rest.is_empty().then_some(Self::New { common_name, uris })
     }
 }
 

@@ -39,15 +39,14 @@ impl Configuration {
         let voters = Voters::parse(words[0])?;
         match words[1..] {
             [] => Some(Self { voters, ..Self::default() }),
-            ["level", level, "size", size, "lossy", lossy] => Some(Self {
-                voters,
-                level: level
-                    .parse()
-                    .ok()
-                    .filter(|level| (FIRST_LEVEL..=OWN_LEVEL).contains(level))?,
-                size: size.parse().ok()?,
-                lossy_term: Some(Term::parse(lossy)?).filter(|&it| it != Term::default()),
-            }),
+            ["level", level, "size", size, "lossy", lossy] => {
+                let level = level.parse().ok()?;
+                let size = size.parse().ok()?;
+                let lossy = Term::parse(lossy)?;
+                let lossy_term = (lossy != Term::default()).then_some(lossy);
+                let is_known_level = (FIRST_LEVEL..=OWN_LEVEL).contains(&level);
+                is_known_level.then_some(Self { voters, level, size, lossy_term })
+            }
             _ => None,
         }
     }

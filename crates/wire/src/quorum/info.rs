@@ -87,7 +87,7 @@ impl MemberInfo {
                 info.read_field(name, value);
             }
         }
-        info.id.unless_none().and(Some(info))
+        (info.id != ReplId::NONE).then_some(info)
     }
 
     pub fn write(&self, lines: &mut InfoWriter) {
