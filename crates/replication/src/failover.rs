@@ -14,7 +14,7 @@ use crate::{HostPort, Refusal, ReplId, Replica};
 
 #[derive(Debug)]
 pub(crate) enum Failover {
-    WaitingForSync(Order),
+    WaitingForSync(FailoverRequest),
     /// This server is a replica now, and awaits the answer to its `PSYNC`. There is no deadline,
     /// since the other server may have taken over without being heard.
     InProgress {
@@ -25,7 +25,7 @@ pub(crate) enum Failover {
 
 /// The command's arguments.
 #[derive(Debug, Default)]
-pub(crate) struct Order {
+pub(crate) struct FailoverRequest {
     /// Any replica will do, if there is none.
     target: Option<HostPort>,
     pub(crate) deadline: Option<Instant>,
@@ -43,38 +43,38 @@ impl Failover {
     /// The successor that it waits for, if it has named one.
     pub(crate) fn awaited(&self) -> Option<&HostPort> {
         match self {
-            Self::WaitingForSync(order) => order.target.as_ref(),
+            Self::WaitingForSync(request) => request.target.as_ref(),
             Self::InProgress { .. } => None,
         }
     }
 }
 
-impl Order {
+impl FailoverRequest {
     /// Reads `[TO host port] [TIMEOUT milliseconds] [FORCE]`, in any order.
-    pub(crate) fn parse(now: Instant, mut args: &[&[u8]]) -> Result<Order, Refusal> {
-        let mut order = Order::default();
+    pub(crate) fn parse(now: Instant, mut args: &[&[u8]]) -> Result<FailoverRequest, Refusal> {
+        let mut request = FailoverRequest::default();
         while let Some((word, rest)) = args.split_first() {
             args = match (&word.to_ascii_lowercase()[..], rest) {
-                (b"to", [host, port, rest @ ..]) if order.target.is_none() => {
+                (b"to", [host, port, rest @ ..]) if request.target.is_none() => {
                     let port = integer(port)?.try_into().or(Err(Refusal::FailoverTargetUnknown))?;
-                    order.target =
+                    request.target =
                         Some(HostPort { host: String::from_utf8_lossy(host).into(), port });
                     rest
                 }
-                (b"timeout", [ms, rest @ ..]) if order.deadline.is_none() => {
+                (b"timeout", [ms, rest @ ..]) if request.deadline.is_none() => {
                     let ms = u64::try_from(integer(ms)?).ok().filter(|&ms| ms > 0);
                     let timeout = Duration::from_millis(ms.ok_or(Refusal::FailoverTimeout)?);
-                    order.deadline = Some(now.checked_add(timeout).ok_or(Refusal::NotAnInteger)?);
+                    request.deadline = Some(now.checked_add(timeout).ok_or(Refusal::NotAnInteger)?);
                     rest
                 }
-                (b"force", rest) if !order.is_forced => {
-                    order.is_forced = true;
+                (b"force", rest) if !request.is_forced => {
+                    request.is_forced = true;
                     rest
                 }
                 _ => return Err(Refusal::Syntax),
             };
         }
-        Ok(order)
+        Ok(request)
     }
 
     /// Goes to the replica that a Sentinel would choose. A peer keeps its priority to itself, so
@@ -82,20 +82,20 @@ impl Order {
     pub(crate) fn to_best<'a>(
         replicas: impl Iterator<Item = &'a Replica>,
         deadline: Instant,
-    ) -> Option<Order> {
+    ) -> Option<FailoverRequest> {
         let willing = replicas
             .filter(|it| it.is_real() && it.address().port != 0 && it.priority() != Some(0))
             .filter(|it| !it.is_reader());
         let best = willing
             .min_by_key(|it| (it.priority().unwrap_or(u32::MAX), Reverse(it.acknowledged())))?;
-        Some(Order::to(best.address().clone(), deadline))
+        Some(FailoverRequest::to(best.address().clone(), deadline))
     }
 
-    pub(crate) fn to(target: HostPort, deadline: Instant) -> Order {
-        Order { target: Some(target), deadline: Some(deadline), is_forced: false }
+    pub(crate) fn to(target: HostPort, deadline: Instant) -> FailoverRequest {
+        FailoverRequest { target: Some(target), deadline: Some(deadline), is_forced: false }
     }
 
-    /// Checks that the order can be carried out, and logs it.
+    /// Checks that the request can be carried out, and logs it.
     pub(crate) fn accept(&self, replicas: &[Replica]) -> Result<(), Refusal> {
         if replicas.is_empty() {
             return Err(Refusal::FailoverWithoutReplicas);

@@ -13,10 +13,10 @@ pub(crate) struct Watchers(Vec<Watcher>);
 
 /// The replicas that a primary was unfit to serve. A Sentinel may have no other way to find them.
 #[derive(Debug, Default)]
-pub(crate) struct TurnedAway(Vec<Caller>);
+pub(crate) struct TurnedAway(Vec<RefusedReplica>);
 
 #[derive(Debug)]
-struct Caller {
+struct RefusedReplica {
     address: HostPort,
     /// Its vote would count in an election.
     is_intact: bool,
@@ -68,19 +68,19 @@ impl TurnedAway {
     pub(crate) fn add(&mut self, now: Instant, address: HostPort, is_intact: bool) {
         self.0.retain(|old| now < old.called_at + LIFETIME && !old.address.is_same(&address));
         if self.0.len() < MAX_LISTED {
-            self.0.push(Caller { address, is_intact, called_at: now });
+            self.0.push(RefusedReplica { address, is_intact, called_at: now });
         }
     }
 
     pub(crate) fn current(&self, now: Instant) -> impl Iterator<Item = &HostPort> {
-        self.recent(now).map(|caller| &caller.address)
+        self.recent(now).map(|replica| &replica.address)
     }
 
     pub(crate) fn count_intact(&self, now: Instant) -> usize {
-        self.recent(now).filter(|caller| caller.is_intact).count()
+        self.recent(now).filter(|replica| replica.is_intact).count()
     }
 
-    fn recent(&self, now: Instant) -> impl Iterator<Item = &Caller> {
-        self.0.iter().filter(move |caller| now < caller.called_at + LIFETIME)
+    fn recent(&self, now: Instant) -> impl Iterator<Item = &RefusedReplica> {
+        self.0.iter().filter(move |replica| now < replica.called_at + LIFETIME)
     }
 }

@@ -13,7 +13,7 @@ use crate::refusal::Refusal;
 
 /// What this server says of itself, as it asks another for the stream.
 #[derive(Debug)]
-pub(crate) struct Credentials {
+pub(crate) struct Profile {
     pub applicant: Applicant,
     pub is_intact: bool,
     pub is_newcomer: bool,
@@ -40,8 +40,8 @@ impl Consensus {
         self.hard_state.is_newcomer && !self.has_followed_outsider
     }
 
-    pub fn credentials(&self, dialled: &HostPort) -> Credentials {
-        Credentials {
+    pub fn profile(&self, dialled: &HostPort) -> Profile {
+        Profile {
             applicant: Applicant {
                 id: self.id(),
                 group: self.hard_state.group,

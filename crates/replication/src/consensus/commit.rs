@@ -78,7 +78,7 @@ impl Consensus {
     pub fn poll_timeout(&self, is_handing_over: bool) -> Option<Instant> {
         let stall = self.stall_deadline().filter(|&at| at > self.checked_at);
         let wait = stall.into_iter().chain(self.rounds.deadline(self.settings.timeout)).min();
-        let next_look = wait.map(|at| at.min(self.checked_at + self.attention()));
+        let next_look = wait.map(|at| at.min(self.checked_at + self.max_check_interval()));
         let is_idle = self.waiting_since.is_none() && !is_handing_over;
         let probe =
             self.leadership.as_ref().filter(|_| is_idle).map(|it| it.probed_at + PROBE_PERIOD);
@@ -111,11 +111,12 @@ impl Consensus {
 
     /// How long a primary has gone without the commit, or the election, that it needs. A voter's full
     /// sync does not count, and neither does a command that has just held this server up.
-    pub(super) fn wait(&self, now: Instant) -> Duration {
+    pub(super) fn waited(&self, now: Instant) -> Duration {
         let Some(since) = self.waiting_since else { return Duration::ZERO };
         match &self.leadership {
             Some(leadership) => {
-                now.min(self.checked_at + self.attention()) - since.max(leadership.excused_at)
+                now.min(self.checked_at + self.max_check_interval())
+                    - since.max(leadership.excused_at)
             }
             None => now - since,
         }
@@ -127,13 +128,13 @@ impl Consensus {
     }
 
     /// While anything waits for the quorum, this server looks at least this often.
-    fn attention(&self) -> Duration {
+    fn max_check_interval(&self) -> Duration {
         (self.settings.timeout / 4).min(Duration::from_millis(100))
     }
 
     /// If it has looked less often, it was busy or stopped, and the answers may be lying unread.
     fn excuse_own_delay(&mut self, now: Instant, previous: Instant) {
-        let delay = (now - previous).saturating_sub(self.attention());
+        let delay = (now - previous).saturating_sub(self.max_check_interval());
         if delay.is_zero() {
             return;
         }

@@ -41,14 +41,15 @@ impl Consensus {
     pub fn hears_leader(&self, now: Instant, source: Source) -> bool {
         match source {
             _ if !self.is_member() => false,
-            Source::Own => self.is_leader() && self.can_serve && self.wait(now) < PATIENCE,
+            Source::Own => self.is_leader() && self.can_serve && self.waited(now) < PATIENCE,
             Source::Streaming => self.progress_at.is_some_and(|at| now < at + PATIENCE),
             Source::Syncing { heard_at } => now < heard_at + SILENCE,
             Source::Lost => false,
         }
     }
 
-    /// Grants a vote. The caller must then [`Self::step_down`], and leave its stream.
+    /// Grants a vote, unless this server `is_content` with the leader that it has. The caller must then
+    /// [`Self::step_down`], and leave its stream.
     pub fn vote(&mut self, term: Term, candidate: ReplId, is_content: bool) -> Result<(), Refusal> {
         if !self.is_member() {
             return Err(Refusal::OtherGroup);

@@ -41,7 +41,7 @@ use wire::quorum::{
 };
 use wire::{HostPort, Offset, ReplId};
 
-pub(crate) use self::admission::{Application, Credentials};
+pub(crate) use self::admission::{Application, Profile};
 pub(crate) use self::commit::{Handover, Turn};
 pub(crate) use self::election::Succession;
 pub use self::force::Report;
@@ -289,7 +289,7 @@ impl Consensus {
             lossy_term: config.lossy_term,
             voted_for: self.shown_vote(),
             is_interim: is_primary.then_some(self.hard_state.is_interim),
-            wait_ms: is_primary.then(|| self.wait(now).as_millis() as u64),
+            wait_ms: is_primary.then(|| self.waited(now).as_millis() as u64),
         }
     }
 

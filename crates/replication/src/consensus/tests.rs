@@ -44,8 +44,7 @@ impl Member {
     }
 
     fn application(&self, leader: &Self) -> Application {
-        let Credentials { applicant, known_group, .. } =
-            self.consensus.credentials(&leader.address);
+        let Profile { applicant, known_group, .. } = self.consensus.profile(&leader.address);
         let address = self.address.clone();
         Application { applicant, address, level: OWN_LEVEL, is_reader: false, known_group }
     }

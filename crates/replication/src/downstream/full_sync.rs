@@ -103,24 +103,24 @@ impl Downstream {
         }
     }
 
-    /// Lets a newcomer share the file that is being saved, if the writes since then are still kept
+    /// Lets a latecomer share the file that is being saved, if the writes since then are still kept
     /// for another replica. A member of a quorum may have acknowledged some of those already, and
     /// would take itself for whole without them.
     pub(super) fn join_running_snapshot(
         &self,
         now: Instant,
-        newcomer: &mut Replica,
+        latecomer: &mut Replica,
         actions: &mut Actions,
     ) {
-        let Some(snapshot) = self.snapshot.as_ref().filter(|_| newcomer.member().is_none()) else {
+        let Some(snapshot) = self.snapshot.as_ref().filter(|_| latecomer.member().is_none()) else {
             return;
         };
         let keeps_stream = |replica: &Replica| {
             replica.state == State::InSnapshot(Target::Disk) && replica.sent.is_some()
         };
-        if newcomer.awaits(snapshot.plan.content) && self.replicas.iter().any(keeps_stream) {
-            info!("Replica {} will share the snapshot that is being saved", newcomer.address);
-            newcomer.join(now, snapshot, actions);
+        if latecomer.awaits(snapshot.plan.content) && self.replicas.iter().any(keeps_stream) {
+            info!("Replica {} will share the snapshot that is being saved", latecomer.address);
+            latecomer.join(now, snapshot, actions);
         }
     }
 

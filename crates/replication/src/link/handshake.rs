@@ -5,7 +5,7 @@ use resp_codec::encode_request;
 use wire::printable;
 use wire::quorum::{OWN_LEVEL, Offer};
 
-use crate::consensus::{Consensus, Credentials};
+use crate::consensus::{Consensus, Profile};
 use crate::downstream::{
     AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_KNOWN_GROUP, CAPA_LEVEL,
     CAPA_LINEAGE, CAPA_NEWCOMER, CAPA_NODE, CAPA_QUORUM, CAPA_READER, CAPA_VOUCHES, VETTED,
@@ -21,7 +21,7 @@ const VERSION: &str = "version";
 const READS_LIKE: &str = "9.1.0";
 
 /// What the handshake says about this server.
-pub(crate) struct Caller<'a> {
+pub(crate) struct LocalServer<'a> {
     pub(crate) config: &'a Config,
     /// Drawn once per process, so that a server can tell when it has reached itself.
     pub(crate) node: ReplId,
@@ -34,7 +34,7 @@ pub(crate) struct Caller<'a> {
     pub(crate) caution: Caution,
     /// This replica has not followed that server before, so their offsets say nothing.
     pub(crate) is_new_primary: bool,
-    pub(crate) consensus: Option<(&'a Consensus, Credentials)>,
+    pub(crate) consensus: Option<(&'a Consensus, Profile)>,
 }
 
 /// Three round trips: `PING`; then `AUTH` and each `REPLCONF` together; then `PSYNC`, which the
@@ -93,18 +93,18 @@ impl Handshake {
     }
 
     /// Takes one reply, without its line end.
-    pub(super) fn handle_reply(&mut self, reply: &[u8], caller: &Caller) -> Step {
+    pub(super) fn handle_reply(&mut self, reply: &[u8], local: &LocalServer) -> Step {
         let is_error = !reply.starts_with(b"+");
         let refused =
             |what: &str| Step::Done(Verdict::Refused(format!("{what}: {}", printable(reply))));
         match self.awaited.pop() {
             // A successor that has only just been given its vote may still take itself for a newcomer.
-            Some(Request::Ping) if is_error && !is_alive(reply) && caller.heir.is_none() => {
+            Some(Request::Ping) if is_error && !is_alive(reply) && local.heir.is_none() => {
                 return refused("Error reply to PING from master");
             }
             Some(Request::Ping) => {
                 info!("Master replied to PING, replication can continue...");
-                return Step::Send(self.introduce(caller));
+                return Step::Send(self.introduce(local));
             }
             Some(Request::Auth) if is_error => return refused("Unable to AUTH to MASTER"),
             Some(Request::Replconf(_)) if is_refusal(reply, &Refusal::FollowingItself) => {
@@ -116,32 +116,32 @@ impl Handshake {
             }
             Some(Request::Auth | Request::Replconf(_)) => {}
             Some(Request::Psync) | None => {
-                return match read_verdict(reply, caller.claim) {
+                return match read_verdict(reply, local.claim) {
                     Some((verdict, is_vetted)) => {
-                        Step::Done(self.review(verdict, is_vetted, caller))
+                        Step::Done(self.review(verdict, is_vetted, local))
                     }
                     None if is_refusal(reply, &Refusal::StalePrimary) => Step::Done(Verdict::Stale),
                     None if is_refusal(reply, &Refusal::Cloned) => Step::Done(Verdict::Cloned),
                     None if let Some(history) = blank_history(reply) => {
-                        Step::Done(doubt(history, caller.caution))
+                        Step::Done(doubt(history, local.caution))
                     }
                     None if is_error => refused("The primary refused PSYNC"),
                     None => refused("Unexpected reply to PSYNC from master"),
                 };
             }
         }
-        if self.awaited.is_empty() { Step::Send(self.ask_for_sync(caller)) } else { Step::Wait }
+        if self.awaited.is_empty() { Step::Send(self.ask_for_sync(local)) } else { Step::Wait }
     }
 
     /// Turns down a stream that would cost this server data that it must keep.
-    fn review(&self, verdict: Verdict, is_vetted: bool, caller: &Caller) -> Verdict {
+    fn review(&self, verdict: Verdict, is_vetted: bool, local: &LocalServer) -> Verdict {
         let (Verdict::Continue { id, offset, offer, .. } | Verdict::FullSync { id, offset, offer }) =
             &verdict
         else {
             return verdict;
         };
         let is_full_sync = matches!(verdict, Verdict::FullSync { .. });
-        if let Some(objection) = caller
+        if let Some(objection) = local
             .consensus
             .as_ref()
             .and_then(|(consensus, _)| consensus.objection(offer.as_deref(), is_full_sync))
@@ -149,23 +149,23 @@ impl Handshake {
             return Verdict::Refused(format!("Not following that server: {objection}"));
         }
         // This only spares a wait, and condemns nobody: a peer's offset falls only at a restart.
-        let last_write = caller.lineage.latest().filter(|own| own.history != *id);
-        let reached = last_write.map(|own| own.offset).max(caller.claim.map(|own| own.offset));
+        let last_write = local.lineage.latest().filter(|own| own.history != *id);
+        let reached = last_write.map(|own| own.offset).max(local.claim.map(|own| own.offset));
         let may_have_restarted =
-            !caller.is_new_primary && last_write.is_some() && reached > Some(*offset);
-        let is_unsure = self.has_named_lineage && !is_vetted && caller.caution != Caution::None;
+            !local.is_new_primary && last_write.is_some() && reached > Some(*offset);
+        let is_unsure = self.has_named_lineage && !is_vetted && local.caution != Caution::None;
         if is_full_sync && is_unsure && may_have_restarted {
-            return doubt(*id, caller.caution);
+            return doubt(*id, local.caution);
         }
-        if is_full_sync && caller.heir.is_some() && !is_vetted && offer.is_none() {
+        if is_full_sync && local.heir.is_some() && !is_vetted && offer.is_none() {
             return Verdict::Refused("The failover target lacks some of the writes".into());
         }
         verdict
     }
 
-    fn introduce(&mut self, caller: &Caller) -> Vec<u8> {
+    fn introduce(&mut self, local: &LocalServer) -> Vec<u8> {
         let mut wire = Vec::new();
-        if let Some(credentials) = &caller.config.credentials {
+        if let Some(credentials) = &local.config.credentials {
             let mut auth: Vec<&[u8]> = vec![b"AUTH"];
             auth.extend(credentials.user.as_deref());
             auth.push(&credentials.password);
@@ -177,24 +177,24 @@ impl Handshake {
             encode_request(&mut wire, &["REPLCONF"].into_iter().chain(pairs).collect::<Vec<_>>());
             self.awaited.push(Request::Replconf(option));
         };
-        replconf("listening-port", &[caller.config.announced_port.to_string()]);
-        if let Some(host) = &caller.config.announced_host {
+        replconf("listening-port", &[local.config.announced_port.to_string()]);
+        if let Some(host) = &local.config.announced_host {
             replconf("ip-address", std::slice::from_ref(host));
         }
         let mut capabilities =
-            vec!["eof".to_owned(), "psync2".to_owned(), format!("{CAPA_NODE}{}", caller.node)];
-        capabilities.extend(caller.claim.map(|own| format!("{CAPA_IDLE_SINCE}{}", own.idle_since)));
-        capabilities.extend(caller.heir.map(|heir| format!("{CAPA_HEIR}{heir}")));
-        capabilities.extend(caller.is_reader.then(|| CAPA_READER.to_owned()));
-        if let Some((_, credentials)) = &caller.consensus {
-            capabilities.extend(describe_member(credentials));
+            vec!["eof".to_owned(), "psync2".to_owned(), format!("{CAPA_NODE}{}", local.node)];
+        capabilities.extend(local.claim.map(|own| format!("{CAPA_IDLE_SINCE}{}", own.idle_since)));
+        capabilities.extend(local.heir.map(|heir| format!("{CAPA_HEIR}{heir}")));
+        capabilities.extend(local.is_reader.then(|| CAPA_READER.to_owned()));
+        if let Some((_, profile)) = &local.consensus {
+            capabilities.extend(describe_member(profile));
         }
-        capabilities.extend((caller.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
+        capabilities.extend((local.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
         // A member of a quorum gets an offer in that place, and needs no guard.
-        capabilities.extend(caller.consensus.is_none().then(|| CAPA_FORKS.to_owned()));
-        self.has_named_lineage = caller.caution != Caution::None;
+        capabilities.extend(local.consensus.is_none().then(|| CAPA_FORKS.to_owned()));
+        self.has_named_lineage = local.caution != Caution::None;
         if self.has_named_lineage {
-            capabilities.push(format!("{CAPA_LINEAGE}{}", caller.lineage));
+            capabilities.push(format!("{CAPA_LINEAGE}{}", local.lineage));
         }
         replconf("capa", &capabilities);
         replconf(VERSION, &[READS_LIKE.to_owned()]);
@@ -202,16 +202,16 @@ impl Handshake {
         wire
     }
 
-    fn ask_for_sync(&mut self, caller: &Caller) -> Vec<u8> {
+    fn ask_for_sync(&mut self, local: &LocalServer) -> Vec<u8> {
         let mut psync = vec!["PSYNC".to_owned()];
-        if let Some(Claim { id, offset, .. }) = caller.claim {
+        if let Some(Claim { id, offset, .. }) = local.claim {
             info!("Trying a partial resynchronization (request {id}:{}).", offset + 1);
             psync.extend([id.to_string(), (offset + 1).to_string()]);
         } else {
             info!("Partial resynchronization not possible (no cached master)");
             psync.extend(["?".to_owned(), "-1".to_owned()]);
         }
-        if caller.hands_over {
+        if local.hands_over {
             psync.push("FAILOVER".to_owned());
         }
         self.awaited.push(Request::Psync);
@@ -221,8 +221,8 @@ impl Handshake {
     }
 }
 
-fn describe_member(credentials: &Credentials) -> impl Iterator<Item = String> {
-    let Credentials { applicant, is_intact, is_newcomer, known_group } = credentials;
+fn describe_member(profile: &Profile) -> impl Iterator<Item = String> {
+    let Profile { applicant, is_intact, is_newcomer, known_group } = profile;
     let capabilities = [
         Some(format!("{CAPA_QUORUM}{applicant}")),
         Some(format!("{CAPA_LEVEL}{OWN_LEVEL}")),

@@ -15,7 +15,7 @@ use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
 use crate::consensus::Source;
 use crate::{Action, Config, HostPort, Offset, ReplId, Version};
-pub(crate) use handshake::Caller;
+pub(crate) use handshake::LocalServer;
 use handshake::{Handshake, Step, Verdict};
 use transfer::Framing;
 
@@ -229,16 +229,16 @@ impl Link {
     pub(crate) fn process(
         &mut self,
         now: Instant,
-        caller: &Caller,
+        local: &LocalServer,
         actions: &mut Actions,
     ) -> Option<Outcome> {
         while matches!(self.state, State::Handshake(_)) {
             let reply = self.next_line(now, actions)?;
             let State::Handshake(handshake) = &mut self.state else { break };
-            match handshake.handle_reply(&reply, caller) {
+            match handshake.handle_reply(&reply, local) {
                 Step::Wait => {}
                 Step::Send(bytes) => actions.push_back(Action::SendToPrimary(bytes)),
-                Step::Done(verdict) => return Some(self.conclude(now, verdict, caller, actions)),
+                Step::Done(verdict) => return Some(self.conclude(now, verdict, local, actions)),
             }
         }
         if matches!(self.state, State::Syncing(FullSync { stage: Stage::AwaitingHeader, .. })) {
@@ -429,7 +429,7 @@ impl Link {
         &mut self,
         now: Instant,
         verdict: Verdict,
-        caller: &Caller,
+        local: &LocalServer,
         actions: &mut Actions,
     ) -> Outcome {
         let failure = match verdict {
@@ -442,7 +442,7 @@ impl Link {
                 self.state = State::Syncing(FullSync {
                     id,
                     offset,
-                    is_same_history: caller.claim.is_some_and(|claim| claim.id == id),
+                    is_same_history: local.claim.is_some_and(|claim| claim.id == id),
                     progress: SyncProgress::default(),
                     stage: Stage::AwaitingHeader,
                 });

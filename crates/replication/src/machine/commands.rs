@@ -7,9 +7,10 @@ use log::info;
 use super::{Replication, Role};
 use crate::acknowledgement::Acknowledgement;
 use crate::downstream::SyncRequest;
-use crate::failover::{Failover, Order};
+use crate::failover::{Failover, FailoverRequest};
+use crate::link::Order;
 use crate::refusal::integer;
-use crate::{ConnectionId, HostPort, Offset, Refusal, ReplId, link};
+use crate::{ConnectionId, HostPort, Offset, Refusal, ReplId};
 
 /// The reply to a command that was accepted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -62,7 +63,7 @@ impl Replication {
         };
         if let Some(link) = self.link.as_mut().filter(|link| link.primary.is_same(&primary)) {
             if !link.is_up() {
-                link.order = Some(link::Order::Binding);
+                link.order = Some(Order::Binding);
             }
             return Ok(Answer::Status("OK Already connected to specified master"));
         }
@@ -73,16 +74,14 @@ impl Replication {
         let role = self.primary().cloned().map_or(Role::Primary, Role::ReplicaOf);
         self.follow(now, primary);
         self.fallback = Some(role);
-        self.link.iter_mut().for_each(|link| link.order = Some(link::Order::Binding));
+        self.note_order(Order::Binding);
         Ok(OK)
     }
 
     /// Reports that the `REPLICAOF` which has just moved this replica to another primary was a
     /// Sentinel's. The guard then holds, in case that primary has lost its data since it was chosen.
     pub fn handle_reassignment(&mut self) {
-        if let Some(link) = &mut self.link {
-            link.order = Some(link::Order::UnlessRestarted);
-        }
+        self.note_order(Order::UnlessRestarted);
     }
 
     /// `REPLCONF option value ...`, from any connection but the link to the primary.
@@ -162,7 +161,8 @@ impl Replication {
             self.abort_failover(now, "Failover manually aborted");
             return Ok(OK);
         }
-        self.begin_failover(Order::parse(now, args)?, asker).and(Ok(OK))
+        self.begin_failover(FailoverRequest::parse(now, args)?, asker)?;
+        Ok(OK)
     }
 
     /// The replica that holds all of this former primary's writes, while it is being told to take over.
@@ -180,25 +180,30 @@ impl Replication {
     pub fn hand_over(&mut self, deadline: Instant) -> Result<(), Refusal> {
         let voters = self.replicas().iter().filter(|replica| self.may_inherit(replica));
         let learners = self.replicas().iter().filter(|replica| replica.member().is_some());
-        let order = Order::to_best(voters, deadline).or_else(|| Order::to_best(learners, deadline));
-        self.begin_failover(order.ok_or(Refusal::FailoverWithoutReplicas)?, Asker::Operator)
+        let request = FailoverRequest::to_best(voters, deadline)
+            .or_else(|| FailoverRequest::to_best(learners, deadline));
+        self.begin_failover(request.ok_or(Refusal::FailoverWithoutReplicas)?, Asker::Operator)
     }
 
-    pub(super) fn begin_failover(&mut self, order: Order, asker: Asker) -> Result<(), Refusal> {
+    pub(super) fn begin_failover(
+        &mut self,
+        request: FailoverRequest,
+        asker: Asker,
+    ) -> Result<(), Refusal> {
         if self.is_failing_over() {
             return Err(Refusal::FailoverInProgress);
         }
         if !self.is_primary() {
             return Err(Refusal::FailoverOnReplica);
         }
-        if order.is_forced && self.membership().is_some() {
+        if request.is_forced && self.membership().is_some() {
             return Err(Refusal::FailoverForceWithQuorum);
         }
-        order.accept(self.replicas())?;
+        request.accept(self.replicas())?;
         self.failover_asker = asker;
         // Writes stay paused until an acknowledgement comes, so do not wait for a routine one.
         self.wants_acks = true;
-        self.failover = Some(Failover::WaitingForSync(order));
+        self.failover = Some(Failover::WaitingForSync(request));
         Ok(())
     }
 

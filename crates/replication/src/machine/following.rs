@@ -9,7 +9,7 @@ use super::{Asker, Replication, Role};
 use crate::failover::Failover;
 use crate::guard::Caution;
 use crate::history::{begins_with_select, leaves_data_alone};
-use crate::link::{Caller, Link, Order, Outcome};
+use crate::link::{Link, LocalServer, Order, Outcome};
 use crate::{Action, HostPort, Lineage, LinkState, Offset, Position, Provenance, ReplId, Version};
 
 impl Replication {
@@ -90,6 +90,13 @@ impl Replication {
     pub fn set_wants_times(&mut self, wants_times: bool) {
         if std::mem::replace(&mut self.wants_times, wants_times) != wants_times {
             self.handle_getack();
+        }
+    }
+
+    /// Notes that a command has named the present primary, and how far that overrides the guard.
+    pub(super) fn note_order(&mut self, order: Order) {
+        if let Some(link) = &mut self.link {
+            link.order = Some(order);
         }
     }
 
@@ -204,7 +211,7 @@ impl Replication {
             || self.is_failing_over()
             || self.membership().is_some();
         let held_since = link.holdout.map(|holdout| holdout.since);
-        let caller = Caller {
+        let local = LocalServer {
             heir,
             caution: if is_unguarded {
                 Caution::None
@@ -213,14 +220,14 @@ impl Replication {
             },
             is_new_primary: link.order.is_some(),
             lineage: self.history.provenance().lineage,
-            consensus: self.consensus.as_deref().map(|it| (it, it.credentials(&link.primary))),
+            consensus: self.consensus.as_deref().map(|it| (it, it.profile(&link.primary))),
             config: &self.config,
             node: self.node,
             claim: self.log_claim().filter(|_| self.unapplied.is_none()),
             is_reader: self.participation.is_reader,
             hands_over: matches!(self.failover, Some(Failover::InProgress { .. })),
         };
-        self.link.as_mut()?.process(now, &caller, &mut self.actions)
+        self.link.as_mut()?.process(now, &local, &mut self.actions)
     }
 
     fn conclude_handshake(&mut self, now: Instant, outcome: Outcome) {

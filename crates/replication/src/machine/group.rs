@@ -69,6 +69,6 @@ impl Replication {
         info!("REPLICAOF {primary} enabled (it is the group's primary)");
         let order = if self.is_primary() { Order::Binding } else { Order::UnlessRestarted };
         self.follow(now, primary);
-        self.link.iter_mut().for_each(|link| link.order = Some(order));
+        self.note_order(order);
     }
 }

@@ -259,7 +259,7 @@ impl Replication {
             None => self.ping_deadline(),
         };
         let failover = match &self.failover {
-            Some(Failover::WaitingForSync(order)) => order.deadline,
+            Some(Failover::WaitingForSync(request)) => request.deadline,
             _ => None,
         };
         let downstream = self.downstream.poll_timeout(self.checked_at, &self.config);
@@ -303,7 +303,7 @@ impl Replication {
     }
 
     fn advance_failover(&mut self, now: Instant) {
-        let Some(Failover::WaitingForSync(order)) = &self.failover else { return };
+        let Some(Failover::WaitingForSync(request)) = &self.failover else { return };
         // The address that is dialled may be that of any replica which announces it.
         let all_at_its_address_hold = |replica: &Replica| {
             let mut all =
@@ -315,7 +315,7 @@ impl Replication {
                 && self.may_inherit(replica)
                 && self.membership().is_none_or(|it| it.committed() == self.offset())
         };
-        match order.decide(now, self.replicas(), is_ready) {
+        match request.decide(now, self.replicas(), is_ready) {
             Decision::Wait => {}
             Decision::GiveUp => self.abort_failover(now, "Replica never caught up before timeout"),
             Decision::HandOverTo(successor, heir) => {

@@ -8,7 +8,7 @@ use wire::quorum::Request;
 
 use super::{Asker, Replication};
 use crate::consensus::{Application, Consensus, Handover, Settings, Source, Succession, Turn};
-use crate::failover::{Failover, Order};
+use crate::failover::{Failover, FailoverRequest};
 use crate::link::Link;
 use crate::{Action, ConnectionId, HostPort, Offset, Refusal, ReplId, Report};
 
@@ -178,8 +178,8 @@ impl Replication {
             self.downstream.welcome(id);
         }
         if let Some(successor) = tasks.successor {
-            let order = Order::to(successor, now + HANDOVER_TIME);
-            if let Err(refusal) = self.begin_failover(order, Asker::Operator) {
+            let request = FailoverRequest::to(successor, now + HANDOVER_TIME);
+            if let Err(refusal) = self.begin_failover(request, Asker::Operator) {
                 warn!("This server has replica-priority 0, and can't hand over: {refusal}");
             }
         }
