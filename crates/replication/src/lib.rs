@@ -15,6 +15,7 @@
 mod acknowledgement;
 mod action;
 mod backlog;
+mod capability;
 mod config;
 mod consensus;
 mod downstream;

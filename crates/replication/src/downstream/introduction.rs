@@ -5,39 +5,7 @@ use wire::quorum::{Applicant, FIRST_LEVEL, Offer};
 
 use crate::consensus::Application;
 use crate::refusal::integer;
-use crate::{Content, HostPort, Lineage, Offset, Refusal, ReplId};
-
-// Regent's own facts travel as capabilities, since the peers skip those that they do not know.
-
-/// Followed by an ID that the replica's process drew.
-pub(crate) const CAPA_NODE: &str = "regent-node:";
-/// Followed by the offset since which the replica's data has been the same.
-pub(crate) const CAPA_IDLE_SINCE: &str = "regent-idle-since:";
-
-/// The replica would refuse a stale primary's data.
-pub(crate) const CAPA_GUARD: &str = "regent-guard";
-/// Followed by the replica's lineage, if it is guarded or may be in a moment.
-pub(crate) const CAPA_LINEAGE: &str = "regent-lineage:";
-/// A primary's answer to either, if it is sure that the replica must take its data.
-pub(crate) const VETTED: &str = "vetted";
-/// The replica wants to be told, as it resumes under a new ID, where the writes of its old one end.
-pub(crate) const CAPA_FORKS: &str = "regent-forks";
-/// The answer to that, followed by the last such write as a [`Lineage`].
-pub(crate) const AFTER: &str = "after ";
-/// Followed by an [`Applicant`].
-pub(crate) const CAPA_QUORUM: &str = "regent-quorum:";
-/// The replica has all that it ever acknowledged, so its vote would count in an election.
-pub(crate) const CAPA_VOUCHES: &str = "regent-vouches";
-/// Followed by the highest level of the quorum's protocol that the replica speaks.
-pub(crate) const CAPA_LEVEL: &str = "regent-level:";
-/// The replica waits to hear whether it will vote, before it serves clients.
-pub(crate) const CAPA_NEWCOMER: &str = "regent-newcomer";
-/// The replica asks not to be given a vote.
-pub(crate) const CAPA_READER: &str = "regent-reader";
-/// Followed by the group that a Sentinel has told a blank replica of.
-pub(crate) const CAPA_KNOWN_GROUP: &str = "regent-known-group:";
-/// Followed by the process that a `FAILOVER` has waited for, or by zeros if that gave no ID.
-pub(crate) const CAPA_HEIR: &str = "regent-heir:";
+use crate::{Content, HostPort, Lineage, Offset, Refusal, ReplId, capability};
 
 /// What a replica runs, as far as its handshake tells. That decides what it can be sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -150,39 +118,43 @@ impl Introduction {
         match offer {
             Some(offer) if self.level() > FIRST_LEVEL => format!(" {offer:#}"),
             Some(offer) if self.applicant.is_some() => format!(" {offer}"),
-            _ if self.is_vetted => format!(" {VETTED}"),
+            _ if self.is_vetted => format!(" {}", capability::VETTED),
             _ => String::new(),
         }
     }
 
-    fn add_capability(&mut self, capability: &[u8], own_node: ReplId) -> Result<(), Refusal> {
-        if capability.strip_prefix(CAPA_NODE.as_bytes()) == Some(own_node.as_bytes()) {
+    fn add_capability(&mut self, word: &[u8], own_node: ReplId) -> Result<(), Refusal> {
+        let value = |name: &str| word.strip_prefix(name.as_bytes());
+        let id = |name: &str| value(name).and_then(ReplId::parse);
+        let text = |name: &str| value(name).map(String::from_utf8_lossy);
+        let is = |name: &str| word == name.as_bytes();
+
+        if id(capability::NODE) == Some(own_node) {
             return Err(Refusal::FollowingItself);
         }
-        if let Some(offset) = capability.strip_prefix(CAPA_IDLE_SINCE.as_bytes()) {
+        self.node = id(capability::NODE).or(self.node);
+        self.heir = id(capability::HEIR).or(self.heir);
+        self.known_group = id(capability::KNOWN_GROUP).or(self.known_group);
+        if let Some(offset) = value(capability::IDLE_SINCE) {
             self.idle_since = Offset::parse(offset);
         }
-        let value = |name: &str| capability.strip_prefix(name.as_bytes());
-        self.node = value(CAPA_NODE).and_then(ReplId::parse).or(self.node);
-        self.heir = value(CAPA_HEIR).and_then(ReplId::parse).or(self.heir);
-        self.known_group = value(CAPA_KNOWN_GROUP).and_then(ReplId::parse).or(self.known_group);
-        if let Some(text) = value(CAPA_LEVEL) {
-            self.level = String::from_utf8_lossy(text).parse().ok();
+        if let Some(level) = text(capability::LEVEL) {
+            self.level = level.parse().ok();
         }
-        if let Some(text) = value(CAPA_QUORUM) {
-            self.applicant = Applicant::parse(&String::from_utf8_lossy(text));
+        if let Some(applicant) = text(capability::QUORUM) {
+            self.applicant = Applicant::parse(&applicant);
         }
-        if let Some(text) = value(CAPA_LINEAGE) {
-            self.lineage = Lineage::parse(&String::from_utf8_lossy(text));
+        if let Some(lineage) = text(capability::LINEAGE) {
+            self.lineage = Lineage::parse(&lineage);
         }
-        self.reads_forks |= capability == CAPA_FORKS.as_bytes();
-        self.is_intact |= capability == CAPA_VOUCHES.as_bytes();
-        self.is_newcomer |= capability == CAPA_NEWCOMER.as_bytes();
-        self.is_reader |= capability == CAPA_READER.as_bytes();
-        self.is_guarded |= capability == CAPA_GUARD.as_bytes();
-        self.reads_marked_snapshots |= capability == b"eof";
-        self.follows_renames |= capability == b"psync2";
-        self.has_rdb_channel |= capability == b"rdb-channel-repl";
+        self.reads_forks |= is(capability::FORKS);
+        self.is_intact |= is(capability::VOUCHES);
+        self.is_newcomer |= is(capability::NEWCOMER);
+        self.is_reader |= is(capability::READER);
+        self.is_guarded |= is(capability::GUARD);
+        self.reads_marked_snapshots |= is("eof");
+        self.follows_renames |= is("psync2");
+        self.has_rdb_channel |= is("rdb-channel-repl");
         Ok(())
     }
 }

@@ -15,14 +15,10 @@ use wire::quorum::Offer;
 use crate::acknowledgement::Acknowledgement;
 use crate::action::Actions;
 use crate::history::{Claim, History};
-use crate::{Action, Config, ConnectionId, Content, Lineage, Offset, Refusal, ReplId};
+use crate::{Action, Config, ConnectionId, Content, Lineage, Offset, Refusal, ReplId, capability};
 use full_sync::Snapshot;
 use introduction::Introduction;
 pub use introduction::Software;
-pub(crate) use introduction::{
-    AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_KNOWN_GROUP, CAPA_LEVEL,
-    CAPA_LINEAGE, CAPA_NEWCOMER, CAPA_NODE, CAPA_QUORUM, CAPA_READER, CAPA_VOUCHES, VETTED,
-};
 pub use replica::Replica;
 use replica::State;
 use retention::Overflow;
@@ -123,7 +119,7 @@ impl Downstream {
         info!("Replica {} asks for synchronization", replica.address);
         if let SyncRequest::Resume(id, offset) = request
             && !replica.introduction.may_not_resume
-            && replica.try_resume((id, offset), self.offer.as_ref(), config, history, actions)
+            && replica.try_resume(id, offset, self.offer.as_ref(), config, history, actions)
         {
             self.counts.partial += 1;
         } else {
@@ -243,7 +239,8 @@ impl Downstream {
 impl Replica {
     fn try_resume(
         &mut self,
-        (id, offset): (ReplId, Offset),
+        id: ReplId,
+        offset: Offset,
         offer: Option<&Offer>,
         config: &Config,
         history: &History,
@@ -271,16 +268,17 @@ impl Replica {
         let inherited = history.provenance().lineage.last_write_in(id);
         let postscript = match inherited.filter(|_| self.introduction.reads_forks) {
             Some(last) if id != history.id() && last.offset > from => {
-                format!(" {AFTER}{}", Lineage::of(last))
+                format!(" {}{}", capability::AFTER, Lineage::of(last))
             }
             _ => self.introduction.postscript(offer),
         };
-        let reply =
-            match (from == offset && postscript.is_empty(), self.introduction.follows_renames) {
-                (true, false) => "+CONTINUE\r\n".to_owned(),
-                (true, true) => format!("+CONTINUE {}\r\n", history.id()),
-                (false, _) => format!("+CONTINUE {} {from}{postscript}\r\n", history.id()),
-            };
+        let reply = if from != offset || !postscript.is_empty() {
+            format!("+CONTINUE {} {from}{postscript}\r\n", history.id())
+        } else if self.introduction.follows_renames {
+            format!("+CONTINUE {}\r\n", history.id())
+        } else {
+            "+CONTINUE\r\n".to_owned()
+        };
         actions.push_back(Action::SendToReplica(self.connection, reply.into_bytes()));
         self.state = State::Streaming;
         self.sent = Some(from);

@@ -1,19 +1,17 @@
 //! The replica's side of the exchange that opens a link.
 
+use std::fmt::Display;
+
 use log::{info, warn};
 use resp_codec::encode_request;
 use wire::printable;
 use wire::quorum::{OWN_LEVEL, Offer};
 
 use crate::consensus::{Consensus, Profile};
-use crate::downstream::{
-    AFTER, CAPA_FORKS, CAPA_GUARD, CAPA_HEIR, CAPA_IDLE_SINCE, CAPA_KNOWN_GROUP, CAPA_LEVEL,
-    CAPA_LINEAGE, CAPA_NEWCOMER, CAPA_NODE, CAPA_QUORUM, CAPA_READER, CAPA_VOUCHES, VETTED,
-};
 use crate::guard::Caution;
 use crate::history::Claim;
 use crate::refusal::BLANK;
-use crate::{Config, Lineage, Offset, Refusal, ReplId, Version};
+use crate::{Config, Lineage, Offset, Refusal, ReplId, Version, capability};
 
 /// Valkey sends its own format, which alone holds field expiry, only to a replica that gives a
 /// release which reads it. The other peers refuse the option.
@@ -181,24 +179,10 @@ impl Handshake {
         if let Some(host) = &local.config.announced_host {
             replconf("ip-address", std::slice::from_ref(host));
         }
-        let mut capabilities =
-            vec!["eof".to_owned(), "psync2".to_owned(), format!("{CAPA_NODE}{}", local.node)];
-        capabilities.extend(local.claim.map(|own| format!("{CAPA_IDLE_SINCE}{}", own.idle_since)));
-        capabilities.extend(local.heir.map(|heir| format!("{CAPA_HEIR}{heir}")));
-        capabilities.extend(local.is_reader.then(|| CAPA_READER.to_owned()));
-        if let Some((_, profile)) = &local.consensus {
-            capabilities.extend(describe_member(profile));
-        }
-        capabilities.extend((local.caution == Caution::Refuse).then(|| CAPA_GUARD.to_owned()));
-        // A member of a quorum gets an offer in that place, and needs no guard.
-        capabilities.extend(local.consensus.is_none().then(|| CAPA_FORKS.to_owned()));
-        self.has_named_lineage = local.caution != Caution::None;
-        if self.has_named_lineage {
-            capabilities.push(format!("{CAPA_LINEAGE}{}", local.lineage));
-        }
-        replconf("capa", &capabilities);
+        replconf("capa", &local.capabilities());
         replconf(VERSION, &[READS_LIKE.to_owned()]);
         self.awaited.reverse();
+        self.has_named_lineage = local.names_lineage();
         wire
     }
 
@@ -221,16 +205,50 @@ impl Handshake {
     }
 }
 
+impl LocalServer<'_> {
+    fn capabilities(&self) -> Vec<String> {
+        let mut words =
+            vec!["eof".to_owned(), "psync2".to_owned(), spell(capability::NODE, self.node)];
+        words.extend(self.claim.map(|own| spell(capability::IDLE_SINCE, own.idle_since)));
+        words.extend(self.heir.map(|heir| spell(capability::HEIR, heir)));
+        if self.is_reader {
+            words.push(capability::READER.into());
+        }
+        if let Some((_, profile)) = &self.consensus {
+            words.extend(describe_member(profile));
+        }
+        if self.caution == Caution::Refuse {
+            words.push(capability::GUARD.into());
+        }
+        // A member of a quorum gets an offer in place of the answer to this.
+        if self.consensus.is_none() {
+            words.push(capability::FORKS.into());
+        }
+        if self.names_lineage() {
+            words.push(spell(capability::LINEAGE, &self.lineage));
+        }
+        words
+    }
+
+    fn names_lineage(&self) -> bool {
+        self.caution != Caution::None
+    }
+}
+
 fn describe_member(profile: &Profile) -> impl Iterator<Item = String> {
     let Profile { applicant, is_intact, is_newcomer, known_group } = profile;
     let capabilities = [
-        Some(format!("{CAPA_QUORUM}{applicant}")),
-        Some(format!("{CAPA_LEVEL}{OWN_LEVEL}")),
-        is_intact.then(|| CAPA_VOUCHES.to_owned()),
-        is_newcomer.then(|| CAPA_NEWCOMER.to_owned()),
-        known_group.map(|group| format!("{CAPA_KNOWN_GROUP}{group}")),
+        Some(spell(capability::QUORUM, applicant)),
+        Some(spell(capability::LEVEL, OWN_LEVEL)),
+        is_intact.then(|| capability::VOUCHES.to_owned()),
+        is_newcomer.then(|| capability::NEWCOMER.to_owned()),
+        known_group.map(|group| spell(capability::KNOWN_GROUP, group)),
     ];
     capabilities.into_iter().flatten()
+}
+
+fn spell(capability: &str, value: impl Display) -> String {
+    format!("{capability}{value}")
 }
 
 fn doubt(history: ReplId, caution: Caution) -> Verdict {
@@ -260,9 +278,10 @@ fn is_refusal(reply: &[u8], refusal: &Refusal) -> bool {
 /// checked that it is not stale.
 fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<(Verdict, bool)> {
     let mut words: Vec<&[u8]> = reply.splitn(4, |&byte| byte == b' ').collect();
-    let postscript = words.drain(words.len().min(3)..).next().unwrap_or_default();
+    let postscript = words.get(3).copied().unwrap_or_default();
+    words.truncate(3);
     let offer = Offer::parse(&String::from_utf8_lossy(postscript)).map(Box::new);
-    let is_vetted = postscript == VETTED.as_bytes();
+    let is_vetted = postscript == capability::VETTED.as_bytes();
     let (id, offset) = match words[..] {
         [b"+FULLRESYNC", id, offset] => {
             let id = ReplId::parse(id)?;
@@ -277,7 +296,7 @@ fn read_verdict(reply: &[u8], claim: Option<Claim>) -> Option<(Verdict, bool)> {
     let claim = claim?;
     let is_rewind = id != claim.id && (claim.idle_since..claim.offset).contains(&offset);
     let last_inherited = postscript
-        .strip_prefix(AFTER.as_bytes())
+        .strip_prefix(capability::AFTER.as_bytes())
         .and_then(|text| Lineage::parse(&String::from_utf8_lossy(text))?.latest());
     (offset == claim.offset || is_rewind)
         .then_some((Verdict::Continue { id, offset, offer, last_inherited }, is_vetted))
