@@ -37,18 +37,18 @@ impl Acknowledgement {
     }
 
     pub(crate) fn encode(self) -> Vec<u8> {
-        let offsets = [("ACK", Some(self.applied)), ("FACK", self.fsynced), ("HELD", self.held)];
-        let numbers = offsets.map(|(name, offset)| (name, offset.map(|offset| offset.0)));
+        let options = [
+            ("ACK", Some(self.applied.0)),
+            ("FACK", self.fsynced.map(|offset| offset.0)),
+            ("HELD", self.held.map(|offset| offset.0)),
+            ("PRIORITY", self.priority.map(u64::from)),
+            (TIMES_OPTION, self.wants_times.then_some(1)),
+        ];
         let mut words = vec!["REPLCONF".to_owned()];
-        for (name, number) in
-            numbers.into_iter().chain([("PRIORITY", self.priority.map(u64::from))])
-        {
-            words.extend(
-                number.into_iter().flat_map(|number| [name.to_owned(), number.to_string()]),
-            );
-        }
-        if self.wants_times {
-            words.extend([TIMES_OPTION, "1"].map(String::from));
+        for (name, value) in options {
+            if let Some(value) = value {
+                words.extend([name.to_owned(), value.to_string()]);
+            }
         }
         let mut wire = Vec::new();
         encode_request(&mut wire, &words);

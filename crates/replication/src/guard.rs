@@ -8,6 +8,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::streak::Streak;
 use crate::{Lineage, ReplId, Version};
 
 /// `replica-sync-guard`
@@ -45,8 +46,8 @@ pub(crate) struct Restart {
     /// release 0.1, knows it only by such a position.
     position: Option<Lineage>,
     first_write_at: Option<Instant>,
-    /// When a replica first held on to its data, and when one last did.
-    disputed: Option<(Instant, Instant)>,
+    /// The calls of replicas that hold on to their data.
+    disputed: Option<Streak>,
     /// When a replica first showed that it has more of the same lineage.
     stale_since: Option<Instant>,
 }
@@ -163,7 +164,7 @@ impl Guard {
         if latest != restart.started_with.latest() {
             restart.first_write_at.get_or_insert(now);
         }
-        restart.disputed.take_if(|(_, at)| now >= *at + DISPUTE_LIFETIME && !is_refusing);
+        restart.disputed.take_if(|streak| now >= streak.last_at + DISPUTE_LIFETIME && !is_refusing);
         let is_proven = restart.first_write_at.is_some_and(|at| now >= at + TRIAL);
         if setting == SyncGuard::Never || (is_proven && restart.disputed.is_none()) {
             self.restart = None;
@@ -215,7 +216,7 @@ impl Restart {
         leading: ReplId,
         replica: Version,
     ) -> Finding {
-        let is_overdue = self.disputed.is_some_and(|(since, _)| now >= since + MAX_HOLDOUT);
+        let is_overdue = self.disputed.is_some_and(|streak| now >= streak.since + MAX_HOLDOUT);
         match self.examine(own, leading, &Lineage::of(replica)) {
             _ if is_overdue => Finding::Sound,
             // A position also counts pings, so it may be past the last write and hold no more.
@@ -226,7 +227,7 @@ impl Restart {
 
     /// A replica holds on to its data. Returns whether that is the first proof of staleness.
     pub(crate) fn dispute(&mut self, now: Instant, finding: Finding) -> bool {
-        self.disputed = Some((self.disputed.map_or(now, |(since, _)| since), now));
+        self.disputed = Some(Streak::extend(self.disputed, now));
         let is_news = finding == Finding::Stale && self.stale_since.is_none();
         if is_news {
             self.stale_since = Some(now);

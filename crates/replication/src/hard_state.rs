@@ -47,7 +47,9 @@ impl HardState {
     pub fn parse(text: &str) -> Option<Self> {
         let mut lines = text.lines();
         let mut field = |name: &str| lines.next()?.strip_prefix(name)?.strip_prefix(' ');
-        matches!(field("version")?, "1" | "2").then_some(())?;
+        if !matches!(field("version")?, "1" | "2") {
+            return None;
+        }
         let mut state = Self {
             id: ReplId::parse(field("id")?.as_bytes())?,
             group: ReplId::parse(field("group")?.as_bytes()).map(ReplId::unless_none)?,

@@ -21,8 +21,7 @@ pub(crate) struct History {
     must_select: bool,
     /// The data has been the same since this offset.
     idle_since: Offset,
-    /// The offset's last jump, in terms of [`History::progress`] and as an offset.
-    last_jump: (u64, Offset),
+    last_jump: Jump,
     /// Where the data came from, but for the writes under the present ID, which cost nothing to
     /// track: they are there if `idle_since` has passed `settled_at`.
     settled: Provenance,
@@ -46,6 +45,13 @@ pub(crate) struct History {
 pub(crate) struct Fork {
     pub(crate) id: ReplId,
     pub(crate) offset: Offset,
+}
+
+/// The offset has jumped to `offset`, when [`History::progress`] was at `progress`.
+#[derive(Debug, Clone, Copy, Default)]
+struct Jump {
+    progress: u64,
+    offset: Offset,
 }
 
 /// What a replica says that it holds.
@@ -79,7 +85,7 @@ impl History {
             db: 0,
             must_select: true,
             idle_since: Offset(0),
-            last_jump: (0, Offset(0)),
+            last_jump: Jump::default(),
             settled: Provenance::default(),
             settled_at: Offset(0),
             last_inherited: None,
@@ -182,14 +188,12 @@ impl History {
 
     /// A count that rises with the offset, and keeps rising when the offset jumps.
     pub(crate) fn progress(&self) -> u64 {
-        let (progress, offset) = self.last_jump;
-        progress + self.offset.since(offset)
+        self.last_jump.progress + self.offset.since(self.last_jump.offset)
     }
 
     /// The offset at an earlier `progress`, unless it has jumped since.
     pub(crate) fn offset_at(&self, progress: u64) -> Option<Offset> {
-        let (progress_at_jump, offset) = self.last_jump;
-        Some(offset + progress.checked_sub(progress_at_jump)?)
+        Some(self.last_jump.offset + progress.checked_sub(self.last_jump.progress)?)
     }
 
     /// Where a replica can take up the stream. That is before its own offset when it followed the
@@ -302,7 +306,7 @@ impl History {
             backlog.truncate(offset);
         }
         self.jump_to(offset);
-        self.last_jump.0 += withheld;
+        self.last_jump.progress += withheld;
     }
 
     /// Takes on the history of a snapshot that has replaced the data.
@@ -347,7 +351,7 @@ impl History {
     }
 
     fn jump_to(&mut self, offset: Offset) {
-        self.last_jump = (self.progress() + 1, offset);
+        self.last_jump = Jump { progress: self.progress() + 1, offset };
         self.offset = offset;
     }
 

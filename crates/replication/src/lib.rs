@@ -28,6 +28,7 @@ mod link;
 mod machine;
 mod refusal;
 mod saved;
+mod streak;
 mod unavailable;
 mod watchers;
 

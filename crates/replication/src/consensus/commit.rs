@@ -198,19 +198,12 @@ impl Consensus {
     }
 
     fn advance_commit(&mut self, turn: &Turn<'_>, read_until: Instant) {
-        let voters = self.voters();
-        let mut held: Vec<_> =
-            voters.iter().map(|voter| self.held_by(voter, turn.history, turn.followers)).collect();
-        held.sort_unstable();
-        let by_majority = held[held.len() - voters.majority()];
-        let live =
-            || turn.followers.iter().filter(|it| !it.is_silent(read_until) && voters.has(it.id));
-        let is_excused =
-            live().any(|it| it.held.is_none()) && voters.is_majority(live().count() + 1);
-
+        let by_majority = self.held_by_majority(turn);
+        let awaits_full_sync = self.awaits_full_sync(turn.followers, read_until);
         let Some(leadership) = &mut self.leadership else { return };
-        if let Some(offset) =
-            by_majority.filter(|&it| it >= leadership.began && it > self.committed)
+        if let Some(offset) = by_majority
+            && offset >= leadership.began
+            && offset > self.committed
         {
             self.committed = offset;
             self.waiting_since = None;
@@ -218,8 +211,24 @@ impl Consensus {
         if self.committed < turn.history.offset() {
             self.waiting_since.get_or_insert(turn.now);
         }
-        if is_excused {
+        if awaits_full_sync {
             leadership.excused_at = turn.now;
         }
+    }
+
+    /// The highest offset that a majority of the voters hold.
+    fn held_by_majority(&self, turn: &Turn<'_>) -> Option<Offset> {
+        let voters = self.voters();
+        let mut held: Vec<_> =
+            voters.iter().map(|voter| self.held_by(voter, turn.history, turn.followers)).collect();
+        held.sort_unstable();
+        held[held.len() - voters.majority()]
+    }
+
+    /// Whether a majority is alive, with this server, and some voter among them holds nothing yet.
+    fn awaits_full_sync(&self, followers: &[Follower<'_>], read_until: Instant) -> bool {
+        let voters = self.voters();
+        let live = || followers.iter().filter(|it| !it.is_silent(read_until) && voters.has(it.id));
+        live().any(|it| it.held.is_none()) && voters.is_majority(live().count() + 1)
     }
 }

@@ -24,6 +24,14 @@ struct Fellow<'a> {
     member: Option<MemberInfo>,
 }
 
+/// How much a server has to offer. The greater claim should lead.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    rank: Rank,
+    /// It would go on, should its voters return.
+    is_stalled_leader: bool,
+}
+
 impl Report {
     /// More servers to ask. A voter's recorded address may be out of date, or shared with another.
     pub fn callers(&self) -> impl Iterator<Item = HostPort> {
@@ -137,13 +145,13 @@ impl Fellow<'_> {
         self.member.as_ref()?.group
     }
 
-    /// Its rank, and then whether it is a stalled leader, which would go on should its voters return.
-    /// A server may have reached itself.
-    fn claim(&self, asker: ReplId) -> Option<(Rank, bool)> {
+    /// The `asker` may have reached itself, and is no rival of its own.
+    fn claim(&self, asker: ReplId) -> Option<Claim> {
         let member = self.member.as_ref()?;
         let applied = || Offset::parse(self.field("master_repl_offset")?.as_bytes());
         let rank = (member.term, member.log_end.or_else(applied)?);
-        Some((rank, member.status == Some(Status::Stalled) && member.id != asker))
+        let is_stalled_leader = member.status == Some(Status::Stalled) && member.id != asker;
+        Some(Claim { rank, is_stalled_leader })
     }
 }
 
@@ -154,13 +162,16 @@ fn better_server(fellows: &[Fellow<'_>], own_id: ReplId, own: Rank) -> Option<St
     }
     let claims = fellows.iter().filter_map(|it| Some((it.claim(own_id)?, it.report)));
     let (claim, report) = claims.max_by_key(|(claim, _)| *claim)?;
-    let (rank, _) = Some(claim).filter(|claim| *claim > (own, false))?;
+    let own_claim = Claim { rank: own, is_stalled_leader: false };
+    if claim <= own_claim {
+        return None;
+    }
     let describe = |(term, offset): Rank| format!("epoch {term}, offset {offset}");
     Some(format!(
         "{} has {}: it is at {}, and this server at {}. Run QUORUM FORCE there",
         report.address,
-        if rank > own { "more" } else { "as much, and is the primary" },
-        describe(rank),
+        if claim.rank > own { "more" } else { "as much, and is the primary" },
+        describe(claim.rank),
         describe(own),
     ))
 }

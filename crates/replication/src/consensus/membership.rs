@@ -12,6 +12,14 @@ use super::{Consensus, Follower, Leadership, SILENCE};
 use crate::history::History;
 use crate::refusal::Refusal;
 
+/// Who wants a change of the configuration.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Author {
+    Operator,
+    /// The leader, by the rules of the [`Roster`].
+    Leader,
+}
+
 impl Consensus {
     /// `QUORUM REMOVE`, by ID or address.
     pub fn remove_voter(
@@ -44,7 +52,7 @@ impl Consensus {
         if !self.is_configuration_committed() || is_handing_over {
             return Err(Refusal::VotersChanging);
         }
-        self.make_change(Change::Remove(id), false, history);
+        self.make_change(Change::Remove(id), Author::Operator, history);
         Ok(())
     }
 
@@ -65,11 +73,10 @@ impl Consensus {
     ) {
         self.note_attendance(turn.now, turn.followers);
         self.hard_state.is_interim &= self.settings.priority == 0;
-        let Some(leadership) =
-            self.leadership.as_ref().filter(|_| self.is_configuration_committed())
-        else {
+        if !self.is_configuration_committed() {
             return;
-        };
+        }
+        let Some(leadership) = &self.leadership else { return };
         let target = turn.handover.and_then(|handover| handover.target);
         let roster = self.roster(leadership, turn.followers, target, read_until);
         // A successor that votes already is waiting for the stream to stand still.
@@ -78,8 +85,7 @@ impl Consensus {
             return;
         }
         if let Some(change) = roster.next_change() {
-            let is_removal = matches!(change, Change::Remove(_));
-            return self.make_change(change, is_removal, turn.history);
+            return self.make_change(change, Author::Leader, turn.history);
         }
         tasks.welcomed = unneeded_newcomer(&roster, turn.followers);
         if let Some(id) = tasks.welcomed {
@@ -106,7 +112,7 @@ impl Consensus {
         self.leadership.as_ref().is_some_and(|leadership| self.committed >= leadership.unsettled)
     }
 
-    fn make_change(&mut self, change: Change, frees_a_place: bool, history: &mut History) {
+    fn make_change(&mut self, change: Change, author: Author, history: &mut History) {
         let mut config = self.config().clone();
         match &change {
             Change::Add(voter) => info!("{} becomes a voter", voter.name()),
@@ -123,7 +129,8 @@ impl Consensus {
         self.write_record(config, history);
         if let Some(leadership) = &mut self.leadership {
             leadership.unsettled = history.offset();
-            leadership.has_freed_a_place = frees_a_place;
+            leadership.has_freed_a_place =
+                author == Author::Leader && matches!(change, Change::Remove(_));
         }
     }
 
@@ -160,7 +167,7 @@ impl Consensus {
             },
             heir: heir.map(|it| it.id),
             expected: &leadership.expected,
-            has_just_removed: leadership.has_freed_a_place,
+            has_freed_a_place: leadership.has_freed_a_place,
         }
     }
 }

@@ -245,9 +245,10 @@ impl Consensus {
                 || (self.founding.known.is_some() && intact >= 2);
         }
         if let Some(leadership) = &self.leadership {
-            let is_after_wait = self.waiting_since.is_some_and(|at| leadership.excused_at > at);
-            return self.hard_state.is_interim
-                || is_after_wait && now < leadership.excused_at + self.settings.timeout;
+            let excused_at = leadership.excused_at;
+            let awaits_full_sync = self.waiting_since.is_some_and(|since| excused_at > since)
+                && now < excused_at + self.settings.timeout;
+            return self.hard_state.is_interim || awaits_full_sync;
         }
         let votes = intact + usize::from(self.is_intact);
         match self.voters().count() {

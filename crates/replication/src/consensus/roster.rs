@@ -40,7 +40,8 @@ pub(super) struct Roster<'a> {
     pub heir: Option<ReplId>,
     /// The voters that may not have been told yet who the leader is.
     pub expected: &'a [ReplId],
-    pub has_just_removed: bool,
+    /// The last change has removed a voter, so that a learner may take its place.
+    pub has_freed_a_place: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -91,20 +92,23 @@ impl Roster<'_> {
         let dead = self.dead_voter(learner);
         let has_room = self.may_grow() || (is_heir && self.config.voters.count() == 1);
         let is_short = dead.is_none() && self.config.voters.count() < SMALLEST_SAFE_SIZE;
-        if has_room && (is_short || self.has_just_removed || !self.has_vacancy()) {
+        if has_room && (is_short || self.has_freed_a_place || !self.has_vacancy()) {
             return Some(Change::Add(learner.as_voter()));
         }
-        let reader = self.present().find(|it| it.is_reader && self.config.voters.has(it.id));
-        let unwanted = dead.or(reader.map(|it| it.id).filter(|&id| Some(id) != self.heir));
-        let displaced = unwanted.or_else(|| self.least_preferred().filter(|_| is_heir))?;
-        self.removal_of(displaced)
+        let reader = self.voting_reader().filter(|&id| Some(id) != self.heir);
+        let makes_way_for_heir = || self.least_preferred().filter(|_| is_heir);
+        self.removal_of(dead.or(reader).or_else(makes_way_for_heir)?)
     }
 
     /// One that has led for a moment keeps its vote only while the group is short of voters.
     fn relieve_reader(&self) -> Option<Change> {
-        let reader = self.present().find(|it| it.is_reader && self.config.voters.has(it.id))?;
+        let reader = self.voting_reader()?;
         let is_spare = self.config.voters.count() > SMALLEST_SAFE_SIZE && self.heir.is_none();
-        self.removal_of(reader.id).filter(|_| is_spare)
+        self.removal_of(reader).filter(|_| is_spare)
+    }
+
+    fn voting_reader(&self) -> Option<ReplId> {
+        self.present().find(|it| it.is_reader && self.config.voters.has(it.id)).map(|it| it.id)
     }
 
     fn shrink(&self) -> Option<Change> {
@@ -196,10 +200,9 @@ impl Change {
             Self::Add(voter) => voters.push(voter.clone()),
             Self::Remove(id) => voters.retain(|voter| voter.id != *id),
             Self::Move(moved) => {
-                voters
-                    .iter_mut()
-                    .filter(|it| it.id == moved.id)
-                    .for_each(|it| it.clone_from(moved));
+                for voter in voters.iter_mut().filter(|voter| voter.id == moved.id) {
+                    voter.clone_from(moved);
+                }
             }
             Self::RaiseLevel => config.level = OWN_LEVEL,
             Self::Resize(size) => config.size = *size,
@@ -247,7 +250,7 @@ mod tests {
                 size: 0,
                 heir: None,
                 expected: &[],
-                has_just_removed: matches!(last, Some(Change::Remove(_))),
+                has_freed_a_place: matches!(last, Some(Change::Remove(_))),
             };
             adjust(&mut roster);
             let Some(change) = roster.next_change() else { return steps.join(" ") };

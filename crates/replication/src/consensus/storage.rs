@@ -59,12 +59,19 @@ impl Storage {
         let State::Writing(hard_state) = std::mem::replace(&mut self.state, State::Idle) else {
             return;
         };
-        self.has_warned &= outcome.is_err();
-        let Err(cause) = outcome else { return self.saved = Some(*hard_state) };
-        self.state = State::Failed { retry_at: now + RETRY };
-        self.saved.take_if(|saved| !saved.binds_like(&hard_state));
-        if self.saved.is_none() && !std::mem::replace(&mut self.has_warned, true) {
-            warn!("This server has no vote until it can write its .quorum file: {cause}");
+        match outcome {
+            Ok(()) => {
+                self.saved = Some(*hard_state);
+                self.has_warned = false;
+            }
+            Err(cause) => {
+                self.state = State::Failed { retry_at: now + RETRY };
+                self.saved.take_if(|saved| !saved.binds_like(&hard_state));
+                if self.saved.is_none() && !self.has_warned {
+                    self.has_warned = true;
+                    warn!("This server has no vote until it can write its .quorum file: {cause}");
+                }
+            }
         }
     }
 

@@ -151,7 +151,7 @@ impl Downstream {
 
 impl Replica {
     fn awaits(&self, content: Content) -> bool {
-        matches!(self.state, State::Queued { .. }) && self.introduction.content == content
+        self.is_queued() && self.introduction.content == content
     }
 
     fn join(&mut self, now: Instant, snapshot: &Snapshot, actions: &mut Actions) {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::{Downstream, Replica};
 use crate::action::Actions;
 use crate::consensus::Follower;
+use crate::streak::Streak;
 use crate::{ConnectionId, ReplId};
 
 /// A replica that is refused asks again every second. After this long, it has given up.
@@ -25,10 +26,10 @@ impl Downstream {
         let process = self.introduction(applicant).node;
         let is_holder = |it: &&mut Replica| it.member() == Some(id) && it.node() != process;
         let holder = self.replicas.iter_mut().find(is_holder)?;
-        let ongoing = holder.contested.filter(|&(_, last)| now < last + CONTEST_LIFETIME);
-        let since = ongoing.map_or(now, |(since, _)| since);
-        holder.contested = Some((since, now));
-        Some((holder.as_follower()?, since))
+        let ongoing = holder.contested.filter(|streak| now < streak.last_at + CONTEST_LIFETIME);
+        let streak = Streak::extend(ongoing, now);
+        holder.contested = Some(streak);
+        Some((holder.as_follower()?, streak.since))
     }
 
     pub(crate) fn drop_member(&mut self, id: ReplId, actions: &mut Actions) {

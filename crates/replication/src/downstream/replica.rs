@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::Introduction;
 use crate::consensus::Follower;
+use crate::streak::Streak;
 use crate::{Config, ConnectionId, Content, HostPort, Offset, ReplId, SnapshotPlan, Target};
 
 #[derive(Debug)]
@@ -23,8 +24,8 @@ pub struct Replica {
     pub(super) alive_at: Instant,
     /// When it attached, if it has yet to be told that it will not vote.
     pub(super) newcomer_since: Option<Instant>,
-    /// Since when another process has been asking for the stream with its ID, and when it last did.
-    pub(super) contested: Option<(Instant, Instant)>,
+    /// The calls of another process that asks for the stream with its ID.
+    pub(super) contested: Option<Streak>,
     /// It has not yet worked off the writes that piled up during its full sync.
     pub(super) is_catching_up: bool,
     pub(super) over_soft_limit_since: Option<Instant>,
@@ -108,7 +109,7 @@ impl Replica {
             is_reader: self.introduction.is_reader,
             held: self.held,
             alive_at: self.alive_at,
-            is_queued: matches!(self.state, State::Queued { .. }),
+            is_queued: self.is_queued(),
             newcomer_since: self.newcomer_since,
         })
     }

@@ -95,11 +95,10 @@ impl Downstream {
         let on_disk = self.overflow.as_ref().map(|overflow| overflow.written);
         let needed_in_memory = self.replicas.iter().filter_map(|replica| {
             let sent = replica.sent?;
-            Some(
-                on_disk
-                    .filter(|_| replica.is_catching_up)
-                    .map_or(sent, |written| written.max(sent)),
-            )
+            Some(match on_disk {
+                Some(written) if replica.is_catching_up => written.max(sent),
+                _ => sent,
+            })
         });
         history.trim_to(needed_in_memory.fold(end.back(config.backlog_bytes), Offset::min));
     }
@@ -195,10 +194,14 @@ impl Replica {
 
     fn check_output_limit(&mut self, now: Instant, lag: u64, config: &Config) -> Option<String> {
         let is_over = |limit: Option<u64>| limit.is_some_and(|limit| lag > limit);
-        self.over_soft_limit_since =
-            is_over(config.soft_limit_bytes()).then(|| self.over_soft_limit_since.unwrap_or(now));
-        let outstayed = |since| now - since > config.output_limit.soft_duration;
-        (is_over(config.hard_limit_bytes()) || self.over_soft_limit_since.is_some_and(outstayed))
+        let mut has_outstayed = false;
+        if is_over(config.soft_limit_bytes()) {
+            let since = *self.over_soft_limit_since.get_or_insert(now);
+            has_outstayed = now - since > config.output_limit.soft_duration;
+        } else {
+            self.over_soft_limit_since = None;
+        }
+        (has_outstayed || is_over(config.hard_limit_bytes()))
             .then(|| format!("{lag} bytes wait for it, overcoming of output buffer limits"))
     }
 }

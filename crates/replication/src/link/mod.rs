@@ -261,10 +261,9 @@ impl Link {
         self.order = None;
         self.holdout = None;
         self.load_failure = None;
-        let state = mem::replace(&mut self.state, State::Streaming { since: now });
-        if let State::Syncing(FullSync { stage: Stage::Loading { is_connected: false }, .. }) =
-            state
-        {
+        let is_connected = self.is_connected();
+        self.state = State::Streaming { since: now };
+        if !is_connected {
             self.mark_down(now);
             return self.connect(now, actions);
         }
@@ -398,9 +397,10 @@ impl Link {
         self.heard_at = now;
     }
 
+    /// False only while a snapshot is still being loaded whose connection has gone.
     fn is_connected(&self) -> bool {
-        let lost = |sync: &FullSync| matches!(sync.stage, Stage::Loading { is_connected: false });
-        !matches!(&self.state, State::Syncing(sync) if lost(sync))
+        let State::Syncing(sync) = &self.state else { return true };
+        !matches!(sync.stage, Stage::Loading { is_connected: false })
     }
 
     fn silence_deadline(&self, config: &Config) -> Option<Instant> {

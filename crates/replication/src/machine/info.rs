@@ -27,7 +27,7 @@ impl Replication {
     /// The section's lines, without its heading.
     pub fn info(&self, now: Instant, advertised: Advertised) -> String {
         let mut lines = InfoWriter::default();
-        lines.add("role", if self.is_primary() { "master" } else { "slave" });
+        self.describe_role(&mut lines);
         if let Some(link) = &self.link {
             self.describe_link(now, link, advertised, &mut lines);
         }
@@ -41,7 +41,7 @@ impl Replication {
     /// The role, and those lines that concern the quorum.
     pub fn quorum_info(&self, now: Instant) -> String {
         let mut lines = InfoWriter::default();
-        lines.add("role", if self.is_primary() { "master" } else { "slave" });
+        self.describe_role(&mut lines);
         self.describe_turned_away(now, &mut lines);
         self.describe_quorum(now, &mut lines);
         lines.finish()
@@ -50,6 +50,10 @@ impl Replication {
     /// `None` without `durability quorum`.
     pub fn member_info(&self, now: Instant) -> Option<MemberInfo> {
         Some(self.consensus.as_ref()?.info(now, self.source(), &self.history))
+    }
+
+    fn describe_role(&self, lines: &mut InfoWriter) {
+        lines.add("role", if self.is_primary() { "master" } else { "slave" });
     }
 
     fn describe_link(

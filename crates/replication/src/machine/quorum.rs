@@ -8,7 +8,7 @@ use wire::quorum::Request;
 
 use super::{Asker, Replication};
 use crate::consensus::{Application, Consensus, Handover, Settings, Source, Succession, Turn};
-use crate::failover::{Failover, FailoverRequest};
+use crate::failover::FailoverRequest;
 use crate::link::Link;
 use crate::{Action, ConnectionId, HostPort, Offset, Refusal, ReplId, Report};
 
@@ -168,7 +168,7 @@ impl Replication {
             source,
             history: &mut self.history,
             followers: &followers,
-            handover: self.failover.as_ref().map(|it| Handover { target: Failover::awaited(it) }),
+            handover: self.failover.as_ref().map(|it| Handover { target: it.awaited() }),
             actions: &mut self.actions,
         });
         if tasks.wants_ack {
@@ -193,10 +193,10 @@ impl Replication {
         host: &str,
     ) -> Result<(), Refusal> {
         let is_primary = self.is_primary();
-        let unless_fenced = if self.is_fenced() { Err(Refusal::NotLeading) } else { Ok(()) };
+        let was_fenced = self.is_fenced();
         let application = self.downstream.introduction(connection).application(host);
         let (Some(application), Some(consensus)) = (application, &mut self.consensus) else {
-            return unless_fenced;
+            return if was_fenced { Err(Refusal::NotLeading) } else { Ok(()) };
         };
         if is_primary && !consensus.is_member() {
             return consensus.found(now, self.guard.started_at, application, &mut self.history);
@@ -206,7 +206,10 @@ impl Replication {
             self.step_down(now);
             self.actions.push_back(Action::AlertSentinels);
         }
-        checked.and(unless_fenced)?;
+        checked?;
+        if was_fenced {
+            return Err(Refusal::NotLeading);
+        }
         self.admit_id(now, connection, &application)
     }
 
