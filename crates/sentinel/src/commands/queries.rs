@@ -32,7 +32,7 @@ pub(super) fn replicas(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Repl
 
 pub(super) fn sentinels(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut ReplyBuf) -> Handled {
     let (group, cx) = sentinel.group(args[0])?;
-    group.describe_peers(cx, reply);
+    group.describe_sentinels(cx, reply);
     DONE
 }
 
@@ -76,11 +76,11 @@ pub(super) fn opinion(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply
         _ => return Err(wrong_arity("sentinel|is-master-down-by-addr")),
     };
     let no_vote = Answer::Opinion { is_down, leader: None, epoch: Epoch(0) };
-    let (Some(group), Some(request)) = (group, request) else {
+    let (Some(group), Some((candidate, epoch))) = (group, request) else {
         no_vote.write(reply);
         return DONE;
     };
-    group.handle_question(request, cx);
+    group.handle_vote_request(candidate, epoch, cx);
     let (vote, revision) = group.vote();
     let with_vote = Answer::Opinion { is_down, leader: vote.leader.clone(), epoch: vote.epoch };
     if !cx.storage.was_attempted(revision) {

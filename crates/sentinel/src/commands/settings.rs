@@ -34,7 +34,7 @@ pub(super) fn remove(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) 
     if let Some(group) =
         sentinel.ids_by_name.remove(&name).and_then(|id| sentinel.groups.remove(&id))
     {
-        group.close(&mut sentinel.cx).join(&mut sentinel.removed);
+        group.close(&mut sentinel.cx).add_to(&mut sentinel.removed);
     }
     sentinel.after_save(Answer::Ok)
 }

@@ -26,8 +26,9 @@ pub(crate) struct Memory {
     pub sentinels: Vec<Address>,
     /// The configuration from before `REMOVE`, until it has been weighed against `MONITOR`.
     pub claim: Option<Claim>,
-    /// The server that `MONITOR` named, until it has shown whose data it holds.
-    pub newcomer: Option<Address>,
+    /// The server that `MONITOR` named, until it has shown whose data it holds. The file calls it
+    /// `newcomer`.
+    pub nominee: Option<Address>,
     /// The servers of the group that had this name before the Sentinel was pointed at another.
     pub left: Vec<Address>,
 }
@@ -77,7 +78,7 @@ impl Memory {
         let mut facts = Vec::new();
         facts.extend(quorum_group.map(|id| format!("quorum-group {id}")));
         facts.extend(self.claim.iter().map(|it| format!("primary {} {}", it.primary, it.epoch)));
-        facts.extend(self.newcomer.iter().map(|address| format!("newcomer {address}")));
+        facts.extend(self.nominee.iter().map(|address| format!("newcomer {address}")));
         facts.extend(self.servers.iter().map(server));
         facts.extend(self.sentinels.iter().map(|address| format!("sentinel {address}")));
         facts.extend(self.left.iter().map(|address| format!("left {address}")));
@@ -91,7 +92,7 @@ impl Memory {
             "primary" => {
                 self.claim = Some(Claim { primary: address, epoch: Epoch::parse(detail?)? })
             }
-            "newcomer" => self.newcomer = Some(address),
+            "newcomer" => self.nominee = Some(address),
             "server" => self.add_server(address, detail.and_then(RunId::parse)),
             "sentinel" => self.add_sentinel(address),
             "left" => self.add_left(address),
@@ -102,7 +103,8 @@ impl Memory {
 }
 
 impl RemovedGroup {
-    pub fn join(self, removed: &mut Vec<Self>) {
+    /// It takes the place of an earlier group with its name.
+    pub fn add_to(self, removed: &mut Vec<Self>) {
         removed.retain(|other| other.name != self.name);
         push_bounded(removed, self, MAX_REMOVED_GROUPS);
     }
@@ -136,7 +138,7 @@ impl Config {
         if *kind == "removed" {
             let vote_epoch = Epoch::parse(first)?;
             let group = RemovedGroup { name: (*name).to_owned(), vote_epoch, ..Default::default() };
-            group.join(&mut self.removed);
+            group.add_to(&mut self.removed);
             return Some(());
         }
         if *kind == "failover" {

@@ -53,10 +53,10 @@ impl Group {
     /// Whether what this Sentinel watches looks like a part that a group has left behind.
     fn is_cut_off(&self, cx: &Context) -> bool {
         let primary = self.servers.primary();
-        let peers_due_at = self.configured_at + cx.env.timing.hellos_ms(LIFETIME_HELLOS);
+        let others_due_at = self.configured_at + cx.env.timing.hellos_ms(LIFETIME_HELLOS);
         primary.down_since.is_some()
             || primary.info().is_some_and(|info| info.replicas.is_empty())
-            || (self.sentinels.is_empty() && cx.now() >= peers_due_at)
+            || (self.sentinels.is_empty() && cx.now() >= others_due_at)
     }
 
     pub(super) fn note_caller(&mut self, hello: &Hello<'_>, is_direct: bool, cx: &mut Context) {

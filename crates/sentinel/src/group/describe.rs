@@ -71,7 +71,7 @@ impl Group {
         }
     }
 
-    pub fn describe_peers(&self, cx: &Context, reply: &mut ReplyBuf) {
+    pub fn describe_sentinels(&self, cx: &Context, reply: &mut ReplyBuf) {
         reply.array(self.sentinels.len());
         for sentinel in &self.sentinels {
             let agrees = self.servers.primary().down_since.is_some()

@@ -58,7 +58,7 @@ impl Group {
         cx: &mut Context,
     ) -> Step {
         if self.shows_handover(drain.since, cx) {
-            return self.join_primary(cx);
+            return self.leave_to_primary(cx);
         }
         let is_late = cx.reached(drain.since + CATCH_UP_MS);
         let Some(index) = self.servers.index_of(drain.server).filter(|_| !is_late) else {

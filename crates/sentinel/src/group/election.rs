@@ -47,7 +47,7 @@ impl Group {
     }
 
     /// Votes for the candidate, unless this Sentinel's vote is spent or bound, or cannot be saved.
-    pub fn handle_question(&mut self, (candidate, epoch): (RunId, Epoch), cx: &mut Context) {
+    pub fn handle_vote_request(&mut self, candidate: RunId, epoch: Epoch, cx: &mut Context) {
         self.raise_epoch(epoch, cx);
         if epoch <= self.vote.epoch.max(self.config_epoch)
             || candidate == cx.id

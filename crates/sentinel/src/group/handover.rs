@@ -84,7 +84,7 @@ impl Group {
         };
         if response == Some(Response::Overtaken) {
             cx.send(self.servers.primary().commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
-            return self.join_primary(cx);
+            return self.leave_to_primary(cx);
         }
         let is_refused = response == Some(Response::Refused);
         let old = self.servers.primary().info_since(since + 1);
@@ -114,7 +114,7 @@ impl Group {
         if (is_demoted || response != Some(Response::Accepted))
             && self.shows_handover(since + 1, cx)
         {
-            return self.join_primary(cx);
+            return self.leave_to_primary(cx);
         }
         let primary = self.servers.primary().commands;
         if !is_refused {

@@ -57,17 +57,17 @@ impl Group {
             })
         };
         if let Some(sentinel) = self.sentinels.iter().find(is_ahead) {
-            return Some(self.join(&format!("Sentinel {}", sentinel.run_id), cx));
+            return Some(self.leave_to(&format!("Sentinel {}", sentinel.run_id), cx));
         }
         if self.shows_handover(since, cx) {
-            return Some(self.join_primary(cx));
+            return Some(self.leave_to_primary(cx));
         }
         // A rival that ranks lower either gives way, or has asked too early to see this one.
         let has_rival = self.sentinels.iter().any(|sentinel| {
             sentinel.is_up(cx) && view(sentinel).is_some_and(|view| view.phase == Phase::Asked)
         });
         let primary = self.servers.primary();
-        let awaits_peer =
+        let awaits_sentinel =
             self.sentinels.iter().any(|sentinel| sentinel.is_up(cx) && view(sentinel).is_none());
         let awaits_primary = primary.down_since.is_none() && primary.info_since(since).is_none();
         let may_be_paused =
@@ -75,7 +75,7 @@ impl Group {
         let patience_ms =
             if awaits_primary && may_be_paused { PAUSED_PATIENCE_MS } else { PATIENCE_MS };
         let waits =
-            has_rival || ((awaits_peer || awaits_primary) && !cx.reached(since + patience_ms));
+            has_rival || ((awaits_sentinel || awaits_primary) && !cx.reached(since + patience_ms));
         waits.then_some(Step::Wait)
     }
 
@@ -110,11 +110,11 @@ impl Group {
     }
 
     /// The Sentinels adopt the result as they do that of any `FAILOVER`.
-    pub(super) fn join_primary(&self, cx: &mut Context) -> Step {
-        self.join(&format!("the FAILOVER of {}", self.primary()), cx)
+    pub(super) fn leave_to_primary(&self, cx: &mut Context) -> Step {
+        self.leave_to(&format!("the FAILOVER of {}", self.primary()), cx)
     }
 
-    fn join(&self, who: &str, cx: &mut Context) -> Step {
+    fn leave_to(&self, who: &str, cx: &mut Context) -> Step {
         let text = format!("The failover of {} is left to {who}, which came first", self.name);
         cx.env.log(Level::Warning, text);
         self.announce(Level::Warning, "-failover-abort-in-progress", PRIMARY, cx);

@@ -25,7 +25,7 @@ impl GroupConfig {
         self.vote_epoch = self.vote_epoch.max(removed.vote_epoch);
         self.histories = removed.histories;
         self.quorum_group = removed.quorum_group;
-        self.memory = Memory { newcomer: Some(self.primary.clone()), ..removed.memory };
+        self.memory = Memory { nominee: Some(self.primary.clone()), ..removed.memory };
     }
 }
 
@@ -33,7 +33,7 @@ impl Group {
     /// Notes the members that are about to leave the lists.
     pub(super) fn remember_members(&mut self, first_server: usize, cx: &Context) {
         for server in &self.servers[first_server..] {
-            if !server.is_stranger && !self.is_newcomer(server) {
+            if !server.is_stranger && !self.is_nominee(server) {
                 let run_id = server.info().and_then(|info| info.run_id.clone());
                 self.memory.add_server(server.address.clone(), run_id);
             }
@@ -41,8 +41,8 @@ impl Group {
         for sentinel in &self.sentinels {
             self.memory.add_sentinel(sentinel.address.clone());
         }
-        if first_server == PRIMARY || !self.is_newcomer(self.servers.primary()) {
-            self.memory.newcomer = None;
+        if first_server == PRIMARY || !self.is_nominee(self.servers.primary()) {
+            self.memory.nominee = None;
         }
         self.search.begin(cx.now());
     }
@@ -70,21 +70,21 @@ impl Group {
         self.memory.sentinels.retain(|other| !is_named(other));
         self.memory.claim.take_if(|claim| is_named(&claim.primary));
         if !self.is_primary_at(address, cx) {
-            self.memory.newcomer.take_if(|newcomer| is_named(newcomer));
+            self.memory.nominee.take_if(|nominee| is_named(nominee));
         }
         was_remembered
     }
 
     pub(super) fn does_memory_apply(&self) -> bool {
         let primary = self.servers.primary();
-        !self.is_newcomer(primary)
+        !self.is_nominee(primary)
             || primary.down_since.is_some()
             || primary.info().is_some_and(|info| self.is_blank(info))
     }
 
     /// Until this is false, what the primary says of itself is not taken to describe the group.
     pub(super) fn is_primary_in_question(&self) -> bool {
-        self.memory.claim.is_some() || self.is_newcomer(self.servers.primary())
+        self.memory.claim.is_some() || self.is_nominee(self.servers.primary())
     }
 
     /// Whether it comes from the group that this Sentinel was taken from, whose Sentinels still call.
@@ -112,8 +112,8 @@ impl Group {
         if info.loading {
             return;
         }
-        if self.is_newcomer(&self.servers[index]) {
-            return self.judge_newcomer(index, info, cx);
+        if self.is_nominee(&self.servers[index]) {
+            return self.judge_nominee(index, info, cx);
         }
         // Clients may reach a primary that has restarted blank before this Sentinel does.
         let is_replaced = index == PRIMARY
@@ -132,8 +132,8 @@ impl Group {
         let Self { memory, servers, sentinels, .. } = self;
         let count = memory.addresses().count() + memory.left.len();
         let is_listed = |address: &Address| {
-            let is_newcomer = |server: &Server| memory.newcomer.as_ref() == Some(&server.address);
-            servers.iter().any(|server| server.is_at(address, cx) && !is_newcomer(server))
+            let is_nominee = |server: &Server| memory.nominee.as_ref() == Some(&server.address);
+            servers.iter().any(|server| server.is_at(address, cx) && !is_nominee(server))
         };
         memory.servers.retain(|(address, _)| !is_listed(address));
         memory.left.retain(|address| !is_listed(address));
@@ -155,11 +155,11 @@ impl Group {
         }
     }
 
-    fn is_newcomer(&self, server: &Server) -> bool {
-        self.memory.newcomer.as_ref() == Some(&server.address)
+    fn is_nominee(&self, server: &Server) -> bool {
+        self.memory.nominee.as_ref() == Some(&server.address)
     }
 
-    fn judge_newcomer(&mut self, index: usize, info: &Info, cx: &mut Context) {
+    fn judge_nominee(&mut self, index: usize, info: &Info, cx: &mut Context) {
         let server = &self.servers[index];
         let former = self.memory.servers.iter().find(|(address, _)| server.is_at(address, cx));
         let was_member = former.is_some();
@@ -174,7 +174,7 @@ impl Group {
             if info.is_primary() && (is_promoted || !was_member) {
                 self.memory.claim.take_if(|claim| !server.is_at(&claim.primary, cx));
             }
-            self.memory.newcomer = None;
+            self.memory.nominee = None;
         } else if !info.has_keys {
             return;
         } else if was_member && index != PRIMARY {
@@ -184,7 +184,7 @@ impl Group {
             );
             cx.env.log(Level::Warning, text);
             self.announce(Level::Warning, "+stranger", index, cx);
-            self.memory.newcomer = None;
+            self.memory.nominee = None;
             self.remove_server(index, cx);
         } else {
             self.leave_for(index, cx);
@@ -210,7 +210,7 @@ impl Group {
             self.servers[index].address, self.name
         );
         cx.env.log(Level::Notice, text);
-        // Unless the old group was taken up again, what is listed was learnt from the newcomer.
+        // Unless the old group was taken up again, what is listed was learnt from the nominee.
         let is_astray = index != PRIMARY || self.servers.primary().down_since.is_some();
         let listed = self.servers.iter().filter(|_| is_astray).map(|server| server.address.clone());
         let former = std::mem::take(&mut self.memory);

@@ -14,6 +14,7 @@
 //! | `mode` | Whether the servers have `durability quorum` |
 //! | `seats` | What differs in a Sentinel that runs inside a member |
 //! | `staleness` | Whether the primary has restarted without the group's data |
+//! | `fresh_start` | A primary that is down, and servers that all lack its data |
 //! | `dead_links` | Replicas that have not noticed that the primary has restarted |
 //! | `strangers`, `callers` | Telling other groups' servers and Sentinels from this one's |
 //! | `repair` | Bringing servers in line with the configuration |
@@ -21,6 +22,7 @@
 //! | `namesakes` | Noticing Sentinels that share an ID |
 //! | `forecast` | Whether a failover would succeed now, and if not, why |
 //! | `inquiries`, `review` | Telling that to clients, and to the log |
+//! | `describe` | How events and replies spell the members |
 //! | `chronicle`, `figures` | Past failovers, and the metrics |
 
 mod ballot;

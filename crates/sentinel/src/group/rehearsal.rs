@@ -151,7 +151,7 @@ impl Group {
         if !server.rehearsals.pace.start(cx) {
             return;
         }
-        let link = cx.links.open(&server.address, Purpose::Rehearsal, self.access.clone(), &cx.env);
+        let link = cx.links.open(&server.address, Purpose::Visit, self.access.clone(), &cx.env);
         cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
         server.rehearsals.running = Some(Running {
             link,

@@ -131,7 +131,7 @@ impl Group {
                 continue;
             }
             let access = if is_sentinel { cx.sentinel_access() } else { self.access.clone() };
-            let link = cx.links.open(address, Purpose::Rehearsal, access, &cx.env);
+            let link = cx.links.open(address, Purpose::Visit, access, &cx.env);
             cx.links[link].set_pace(self.id, 2 * VISIT_MS, false, &mut cx.env);
             self.search.visits.push(Visit {
                 id: NodeId(cx.env.next_serial()),

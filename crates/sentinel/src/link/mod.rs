@@ -45,8 +45,8 @@ pub(crate) enum Purpose {
     Hellos,
     /// Commands to another Sentinel, shared by all the groups that it watches.
     Sentinel,
-    /// A short visit to a server, which sends only the login by itself.
-    Rehearsal,
+    /// A short visit, for a rehearsal or a search. It sends only the login by itself.
+    Visit,
 }
 
 /// How to be let in, and what the commands are called there.
@@ -91,7 +91,7 @@ pub(crate) struct Link {
     /// When a connection that worked was last lost.
     lost_at: Option<Time>,
     /// How many of the last attempts were refused.
-    refusals: usize,
+    refused_dials: usize,
     /// The Sentinel that last answered here, which need not be the one expected.
     pub identity: Option<RunId>,
     /// Why the node did not answer the last `PING`, if that is no passing state.
@@ -131,7 +131,7 @@ impl Link {
             redial_at: now,
             untried: Vec::new(),
             lost_at: None,
-            refusals: 0,
+            refused_dials: 0,
             identity: None,
             refusal: None,
             login_has_failed: false,
@@ -236,7 +236,7 @@ impl Link {
         connection.local_ip = Some(local_ip);
         connection.heard_at = env.clock.now;
         self.login_has_failed = false;
-        self.refusals = 0;
+        self.refused_dials = 0;
         self.health.is_gone = false;
         let access = self.access.clone();
         match (&access.user, &access.password) {
@@ -249,7 +249,7 @@ impl Link {
         if self.purpose == Purpose::Commands {
             self.send(Request::Ignored, &[b"CLIENT", b"SETNAME", CALLING_CARD.as_bytes()], env);
         }
-        if self.purpose != Purpose::Rehearsal {
+        if self.purpose != Purpose::Visit {
             self.send(Request::Ignored, &[b"CLIENT", b"SETNAME", name.as_bytes()], env);
         }
         match self.purpose {
@@ -261,7 +261,7 @@ impl Link {
                 self.send(Request::Identify, &[b"SENTINEL", b"MYID"], env);
                 self.ping(env);
             }
-            Purpose::Rehearsal => {}
+            Purpose::Visit => {}
         }
         self.wake_users(env);
     }
@@ -271,8 +271,8 @@ impl Link {
         if !env.is_seated {
             return self.handle_disconnected(env);
         }
-        self.refusals += 1;
-        if self.refusals >= env.names.routes(&self.address).len() && !self.health.is_gone {
+        self.refused_dials += 1;
+        if self.refused_dials >= env.names.routes(&self.address).len() && !self.health.is_gone {
             self.health.is_gone = true;
             self.lost_at = None;
             self.wake_users(env);
@@ -281,7 +281,7 @@ impl Link {
     }
 
     pub fn handle_disconnected(&mut self, env: &mut Env) {
-        self.refusals = 0;
+        self.refused_dials = 0;
         self.plan_redial(env);
     }
 
@@ -346,7 +346,7 @@ impl Link {
             }
             (Request::Auth, Some(_)) => {
                 self.login_has_failed = true;
-                if self.purpose != Purpose::Rehearsal {
+                if self.purpose != Purpose::Visit {
                     self.complain("AUTH", frame, env);
                 }
             }
