@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::config::Options;
 use crate::env::{Env, Task};
-use crate::ids::LinkId;
-use crate::link::{Access, Links};
+use crate::ids::{GroupId, LinkId};
+use crate::link::{Access, Links, Purpose};
 use crate::request::Request;
 use crate::scripts::Scripts;
 use crate::storage::{Revision, Storage};
@@ -67,6 +67,25 @@ impl Context {
     pub fn save(&mut self) -> Revision {
         self.env.agenda.wake(Task::Storage);
         self.storage.note_change()
+    }
+
+    /// Opens a link, or shares one, for a group that must release it in the end.
+    pub fn open_link(
+        &mut self,
+        to: &Address,
+        purpose: Purpose,
+        access: Arc<Access>,
+        user: GroupId,
+        down_after_ms: u64,
+    ) -> LinkId {
+        let link = self.links.open(to, purpose, access, &self.env);
+        self.links[link].set_pace(user, down_after_ms, &mut self.env);
+        link
+    }
+
+    /// Sends `SENTINEL subcommand group`.
+    pub fn ask_about(&mut self, link: LinkId, request: Request, subcommand: &str, group: &str) {
+        self.send(link, request, &["SENTINEL", subcommand, group].map(str::as_bytes));
     }
 
     pub fn send(&mut self, link: LinkId, request: Request, args: &[&[u8]]) {

@@ -60,7 +60,7 @@ pub(super) fn set(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) -> 
     group.options = options;
     group.apply_options(cx);
     for change in changes {
-        group.event(Level::Warning, "+set", format!("{} {change}", group.label(0, cx)), cx);
+        group.announce_setting(&change, cx);
     }
     sentinel.after_save(Answer::Ok)
 }

@@ -151,10 +151,8 @@ impl Group {
         let address = cx.announced(&self.servers[interim].address);
         for index in (0..self.servers.len()).filter(|&index| index != interim) {
             let server = &self.servers[index];
-            let was_told = server
-                .order
-                .as_ref()
-                .is_some_and(|(at, _)| *at >= since && !cx.reached(*at + SETTLE_MS));
+            let was_told =
+                server.ordered_at().is_some_and(|at| at >= since && !cx.reached(at + SETTLE_MS));
             let is_astray = server.info_since(since).is_some_and(|info| !info.loading)
                 && !server.follows(&self.servers[interim], cx);
             if is_astray && !was_told && self.is_vetted(index, cx) {

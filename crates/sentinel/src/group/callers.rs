@@ -11,10 +11,9 @@ use resp_codec::Frame;
 use wire::{Hello, Info};
 
 use super::members::{Errand, Server};
-use super::{Group, field};
+use super::{Group, described_address, field};
 use crate::context::Context;
 use crate::ids::{LinkId, NodeId};
-use crate::link::Purpose;
 use crate::request::{Query, Request};
 use crate::{Address, Level, RunId, Time};
 
@@ -40,11 +39,7 @@ const LIFETIME_HELLOS: u64 = 3;
 impl Group {
     /// Whether the hello is about this group, by what is known already.
     pub(super) fn recognizes(&self, hello: &Hello<'_>, is_direct: bool, cx: &Context) -> bool {
-        let leads_there = |server: &Server| {
-            let upstream = server.info().and_then(|info| info.upstream.as_ref());
-            server.is_at(&hello.primary, cx)
-                || upstream.is_some_and(|it| cx.env.names.same(&it.address, &hello.primary))
-        };
+        let leads_there = |server: &Server| server.is_at_or_follows(&hello.primary, cx);
         (is_direct && self.is_cut_off(cx))
             || self.sentinels.iter().any(|sentinel| sentinel.run_id == hello.sender_id)
             || self.servers.iter().any(|server| !server.is_stranger && leads_there(server))
@@ -71,8 +66,7 @@ impl Group {
         if self.callers.len() == MAX_CALLERS {
             self.remove_caller(0, cx);
         }
-        let link = cx.links.open(&hello.sender, Purpose::Sentinel, cx.sentinel_access(), &cx.env);
-        cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+        let link = self.open_sentinel_link(&hello.sender, cx);
         self.callers.push(Caller {
             id: NodeId(cx.env.next_serial()),
             run_id: hello.sender_id.clone(),
@@ -98,11 +92,11 @@ impl Group {
             if caller.ask_servers.start(caller.link, cx.env.timing.publish_ms, cx) {
                 let request = Request::Group(self.id, Query::Servers(caller.id));
                 // Two groups share a history if one was copied from the other, so that alone is no proof.
-                let reports = caller.is_direct.then_some("INFO-CACHE");
-                for question in reports.into_iter().chain(["MASTER", "SLAVES"]) {
-                    let words = ["SENTINEL", question, &self.name].map(str::as_bytes);
-                    cx.send(caller.link, request, &words);
+                if caller.is_direct {
+                    cx.ask_about(caller.link, request, "INFO-CACHE", &self.name);
                 }
+                cx.ask_about(caller.link, request, "MASTER", &self.name);
+                cx.ask_about(caller.link, request, "SLAVES", &self.name);
             }
         }
     }
@@ -142,9 +136,7 @@ impl Group {
 
     fn is_own_server(&self, server: &Frame, cx: &Context) -> bool {
         let run_id = field(server, "runid").and_then(|id| RunId::parse(id.as_bytes()));
-        let address = field(server, "ip")
-            .zip(field(server, "port"))
-            .and_then(|(host, port)| Address::parse(host.as_bytes(), port.as_bytes()));
+        let address = described_address(server);
         let is_same = |server: &Server| {
             let is_same_process =
                 server.info().is_some_and(|it| run_id.is_some() && it.run_id == run_id);

@@ -6,7 +6,7 @@ use resp_codec::Frame;
 
 use super::members::OtherSentinel;
 use super::trials::Pace;
-use super::{Group, field};
+use super::{Group, described_address, field};
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::link::Refusal;
@@ -139,11 +139,7 @@ impl Group {
         if with_condition {
             cx.send(sentinel.link, about(Topic::Condition), &[b"INFO", b"sentinel"]);
         }
-        cx.send(
-            sentinel.link,
-            about(Topic::Outlook),
-            &[b"SENTINEL", b"MASTER", self.name.as_bytes()],
-        );
+        cx.ask_about(sentinel.link, about(Topic::Outlook), "MASTER", &self.name);
         self.send_vote_request(sentinel.link, about(Topic::Vote), Epoch(0), cx);
     }
 }
@@ -158,7 +154,7 @@ impl Outlook {
         }
         let value = |name| field(reply, name).map(str::as_bytes);
         Some(Self::Watching {
-            primary: Address::parse(value("ip")?, value("port")?)?,
+            primary: described_address(reply)?,
             process: value("runid").and_then(RunId::parse),
             epoch: Epoch::parse(value("config-epoch")?)?,
         })

@@ -35,9 +35,9 @@ impl Group {
             }
             let server = &mut self.servers[index];
             server.info.need_since(since);
-            let is_confirmed =
-                server.info_since(since).and(server.info_on_connection(cx)).is_some();
-            if is_confirmed && server.relink.start(server.commands, REPEAT_MS, cx) {
+            if server.is_confirmed_since(since, cx)
+                && server.relink.start(server.commands, REPEAT_MS, cx)
+            {
                 let request = Request::Group(self.id, Query::Relink(server.id));
                 cx.send(server.commands, request, &[b"CLIENT", b"KILL", b"TYPE", b"master"]);
                 server.info.hurry();
@@ -63,13 +63,14 @@ impl Group {
 
     fn has_dead_link(&self, server: &Server, cx: &Context) -> bool {
         let primary = self.servers.primary();
-        let Some((own, primarys)) = server.report.as_ref().zip(primary.report.as_ref()) else {
+        let Some((report, primary_report)) = server.report.as_ref().zip(primary.report.as_ref())
+        else {
             return false;
         };
         let age_ms = |report: &Report| cx.now().ms_since(report.asked_at);
-        let uptime_ms = primarys.info.uptime_ms.saturating_add(age_ms(primarys));
-        let silence_ms = own.info.guarded_silence_ms.map(|ms| ms.saturating_add(age_ms(own)));
-        claims_former_stream(&own.info, &primarys.info, &self.histories)
+        let uptime_ms = primary_report.info.uptime_ms.saturating_add(age_ms(primary_report));
+        let silence_ms = report.info.guarded_silence_ms.map(|ms| ms.saturating_add(age_ms(report)));
+        claims_former_stream(&report.info, &primary_report.info, &self.histories)
             && silence_ms.is_some_and(|silence_ms| has_started_within(uptime_ms, silence_ms))
             && server.follows(primary, cx)
             && !server.is_stranger

@@ -26,7 +26,7 @@ struct Member<'a> {
 
 impl Group {
     pub fn describe_primary(&self, cx: &Context, reply: &mut ReplyBuf) {
-        let mut fields = self.node_fields(0, cx);
+        let mut fields = self.node_fields(PRIMARY, cx);
         fields.add("config-epoch", self.config_epoch);
         fields.add("num-slaves", self.servers.len() - 1);
         fields.add("num-other-sentinels", self.sentinels.len());
@@ -124,10 +124,10 @@ impl Group {
     }
 
     /// A server, as events name it.
-    pub fn label(&self, index: usize, cx: &Context) -> String {
+    pub(super) fn label(&self, index: usize, cx: &Context) -> String {
         let address = cx.announced(&self.servers[index].address);
         match index {
-            0 => format!("master {} {}", self.name, address.spaced()),
+            PRIMARY => format!("master {} {}", self.name, address.spaced()),
             _ => format!("slave {address} {} {}", address.spaced(), self.suffix(cx)),
         }
     }

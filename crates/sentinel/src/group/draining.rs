@@ -9,6 +9,7 @@ use resp_codec::Frame;
 use super::Group;
 use super::failover::{Failover, Kind, MAX_TERM_MS, Stage, Step};
 use super::handover::CATCH_UP_MS;
+use super::servers::PRIMARY;
 use crate::context::Context;
 use crate::ids::NodeId;
 use crate::request::{Query, Request};
@@ -30,8 +31,7 @@ const PAUSE_MS: u64 = DEADLINE_MS + 2_000;
 impl Group {
     /// `COORDINATED` asks for the primary's own `FAILOVER`, and a quorum allows nothing else.
     pub(super) fn should_drain(&self, kind: Kind) -> bool {
-        let is_peer = self.servers.primary().info().is_some_and(|info| info.lineage.is_none());
-        is_peer && kind == Kind::Planned && !self.servers.has_quorum()
+        self.servers.primary().is_peer() && kind == Kind::Planned && !self.servers.has_quorum()
     }
 
     pub(super) fn begin_drain(&mut self, index: usize, cx: &mut Context) -> Step {
@@ -77,8 +77,8 @@ impl Group {
 
     /// Whether the replica has all that the primary had after the pause, by the word of both.
     fn has_drained(&self, index: usize, since: Time) -> bool {
-        let reports = [0, index].map(|index| self.servers[index].info_since(since + 1));
-        let [Some(primary), Some(replica)] = reports else { return false };
+        let report = |index: usize| self.servers[index].info_since(since + 1);
+        let Some((primary, replica)) = report(PRIMARY).zip(report(index)) else { return false };
         // A restart would have ended the pause.
         self.servers.primary().role_since <= since
             && primary.is_primary()

@@ -92,12 +92,8 @@ impl Group {
         match (self.objectively_down_since, count >= quorum) {
             (None, true) => {
                 self.objectively_down_since = Some(cx.now());
-                self.event(
-                    Level::Warning,
-                    "+odown",
-                    format!("{} #quorum {count}/{quorum}", self.label(PRIMARY, cx)),
-                    cx,
-                );
+                let tally = format!("#quorum {count}/{quorum}");
+                self.announce_with(Level::Warning, "+odown", PRIMARY, &tally, cx);
             }
             (Some(_), false) => {
                 self.objectively_down_since = None;
@@ -117,8 +113,9 @@ impl Group {
         }
         let Some(down_since) = self.turns_begin_at(down_since, cx) else { return };
         let is_ahead = |sentinel: &&OtherSentinel| {
-            let is_up = sentinel.down_since.is_none() && cx.links[sentinel.link].is_open();
-            sentinel.run_id < cx.id && is_up && self.can_be_promoted_by(sentinel)
+            sentinel.run_id < cx.id
+                && sentinel.is_reachable(cx)
+                && self.can_be_promoted_by(sentinel)
         };
         let place = self.sentinels.iter().filter(is_ahead).count() as u64;
         let delay_ms = STAGGER_MS * place + self.handicap_ms(cx);

@@ -52,12 +52,7 @@ impl Group {
             || (is_elsewhere && self.loses_tie(&hello.primary, cx))
         {
             if is_elsewhere {
-                self.event(
-                    Level::Warning,
-                    "+config-update-from",
-                    self.sentinel_label(sender, cx),
-                    cx,
-                );
+                self.announce_sentinel(Level::Warning, "+config-update-from", sender, cx);
             }
             let index = self
                 .servers
@@ -179,12 +174,7 @@ impl Group {
                 "ip {} port {} for {}",
                 hello.sender.host, hello.sender.port, hello.sender_id
             );
-            self.event(
-                Level::Notice,
-                "+sentinel-address-switch",
-                format!("{} {change}", self.label(PRIMARY, cx)),
-                cx,
-            );
+            self.announce_with(Level::Notice, "+sentinel-address-switch", PRIMARY, &change, cx);
             moves = self.note_move(index, hello, cx);
             self.remove_sentinel(index, cx);
         }
@@ -193,13 +183,13 @@ impl Group {
             .iter()
             .position(|sentinel| cx.env.names.same(&sentinel.address, &hello.sender))
         {
-            self.event(Level::Notice, "+sentinel-invalid-addr", self.sentinel_label(index, cx), cx);
+            self.announce_sentinel(Level::Notice, "+sentinel-invalid-addr", index, cx);
             self.remove_sentinel(index, cx);
         }
         let index = self.add_sentinel(hello.sender_id.clone(), hello.sender.clone(), cx);
         self.sentinels[index].moves = moves;
         if with_id.is_none() {
-            self.event(Level::Notice, "+sentinel", self.sentinel_label(index, cx), cx);
+            self.announce_sentinel(Level::Notice, "+sentinel", index, cx);
         }
         cx.save();
         self.wake(cx);

@@ -83,7 +83,7 @@ impl Group {
             return Step::Wait;
         };
         if response == Some(Response::Overtaken) {
-            cx.send(self.servers.primary().commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            self.unpause(PRIMARY, cx);
             return self.leave_to_primary(cx);
         }
         let is_refused = response == Some(Response::Refused);
@@ -116,12 +116,11 @@ impl Group {
         {
             return self.leave_to_primary(cx);
         }
-        let primary = self.servers.primary().commands;
         if !is_refused {
-            cx.send(primary, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
+            cx.send(self.servers.primary().commands, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
         }
         if failover.kind == Kind::Coordinated {
-            cx.send(primary, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            self.unpause(PRIMARY, cx);
             self.announce(Level::Warning, "-failover-abort-handover", PRIMARY, cx);
             return Step::End { rest_ms: 0 };
         }
@@ -153,8 +152,7 @@ impl Group {
             && !failover.has_paused
             && self.listings(index, cx).any(|(_, offset)| *offset > 0);
         // Regent waits for every replica at the address. A peer is content with the first.
-        let is_peer = self.servers.primary().info().is_some_and(|info| info.lineage.is_none());
-        let is_ambiguous = is_peer && self.listings(index, cx).count() > 1;
+        let is_ambiguous = self.servers.primary().is_peer() && self.listings(index, cx).count() > 1;
         self.can_hand_over(cx)
             && !self.servers.has_quorum()
             && (is_overrated || is_stood_in_for || is_ambiguous)
@@ -172,7 +170,7 @@ impl Group {
         );
         cx.env.log(Level::Warning, text);
         if failover.has_paused {
-            cx.send(self.servers.primary().commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            self.unpause(PRIMARY, cx);
         }
         self.announce(Level::Warning, "-failover-abort-handover", PRIMARY, cx);
         Step::End { rest_ms: 0 }
@@ -188,6 +186,10 @@ impl Group {
     /// Ends the pause of the old primary, once it has dropped the clients that were waiting.
     pub(super) fn release_old_primary(&mut self, index: usize, cx: &mut Context) {
         self.order(index, Some(cx.announced(self.primary())), cx);
+        self.unpause(index, cx);
+    }
+
+    fn unpause(&self, index: usize, cx: &mut Context) {
         cx.send(self.servers[index].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
     }
 

@@ -64,11 +64,14 @@ impl Group {
         }
         // A rival that ranks lower either gives way, or has asked too early to see this one.
         let has_rival = self.sentinels.iter().any(|sentinel| {
-            sentinel.is_up(cx) && view(sentinel).is_some_and(|view| view.phase == Phase::Asked)
+            sentinel.is_reachable(cx)
+                && view(sentinel).is_some_and(|view| view.phase == Phase::Asked)
         });
         let primary = self.servers.primary();
-        let awaits_sentinel =
-            self.sentinels.iter().any(|sentinel| sentinel.is_up(cx) && view(sentinel).is_none());
+        let awaits_sentinel = self
+            .sentinels
+            .iter()
+            .any(|sentinel| sentinel.is_reachable(cx) && view(sentinel).is_none());
         let awaits_primary = primary.down_since.is_none() && primary.info_since(since).is_none();
         let may_be_paused =
             kind != Kind::Forced && cx.links[primary.commands].dialled_at().is_some();
@@ -102,7 +105,7 @@ impl Group {
         if is_attached || !is_recent {
             return false;
         }
-        for awaited in [0, index] {
+        for awaited in [PRIMARY, index] {
             self.servers[awaited].info.need_since(cx.now().minus_ms(POLL_MS));
         }
         cx.reached(cx.now() + POLL_MS);
@@ -119,12 +122,6 @@ impl Group {
         cx.env.log(Level::Warning, text);
         self.announce(Level::Warning, "-failover-abort-in-progress", PRIMARY, cx);
         Step::End { rest_ms: 0 }
-    }
-}
-
-impl OtherSentinel {
-    fn is_up(&self, cx: &Context) -> bool {
-        self.down_since.is_none() && cx.links[self.link].is_open()
     }
 }
 

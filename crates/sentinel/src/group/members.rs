@@ -7,6 +7,7 @@ use super::Group;
 use super::canvass::Canvass;
 use super::namesakes::Move;
 use super::rehearsal::Rehearsals;
+use super::servers::PRIMARY;
 use crate::context::Context;
 use crate::ids::{LinkId, NodeId};
 use crate::link::{Purpose, Refusal};
@@ -163,18 +164,38 @@ impl Server {
         self.info_since(cx.links[self.commands].dialled_at()?)
     }
 
+    /// Whether it has reported since `moment`, and on the connection that an order would take.
+    pub fn is_confirmed_since(&self, moment: Time, cx: &Context) -> bool {
+        self.info_since(moment).is_some() && self.info_on_connection(cx).is_some()
+    }
+
+    pub fn ordered_at(&self) -> Option<Time> {
+        self.order.as_ref().map(|(at, _)| *at)
+    }
+
     /// Whether its last order was lost with a connection, and it is still as it was then. Replies
     /// come in order, so a later report without that one's reply has come on another connection.
     pub fn has_missed_order(&self, cx: &Context) -> bool {
-        let Some((ordered_at, _)) = self.order else { return false };
+        let Some(ordered_at) = self.ordered_at() else { return false };
         self.is_order_unanswered
             && self.role_since <= ordered_at
-            && self.info_since(ordered_at + 1).and(self.info_on_connection(cx)).is_some()
+            && self.is_confirmed_since(ordered_at + 1, cx)
     }
 
     pub fn is_at(&self, address: &Address, cx: &Context) -> bool {
         let is_same = |own: &Address| cx.env.names.same(own, &address.in_scope_of(own));
         [&self.address].into_iter().chain(&self.aliases).any(is_same)
+    }
+
+    pub fn is_at_or_follows(&self, address: &Address, cx: &Context) -> bool {
+        let upstream = self.info().and_then(|info| info.upstream.as_ref());
+        self.is_at(address, cx)
+            || upstream.is_some_and(|it| cx.env.names.same(&it.address, address))
+    }
+
+    /// Whether it has reported as a peer does. Release 0.1 passes for one.
+    pub fn is_peer(&self) -> bool {
+        self.info().is_some_and(|info| info.lineage.is_none())
     }
 
     pub fn is_reachable(&self, cx: &Context) -> bool {
@@ -198,6 +219,10 @@ impl Server {
 }
 
 impl OtherSentinel {
+    pub fn is_reachable(&self, cx: &Context) -> bool {
+        self.down_since.is_none() && cx.links[self.link].is_open()
+    }
+
     /// Whoever has taken over its address may be known by another one too, and would count twice.
     pub fn is_impersonated(&self, cx: &Context) -> bool {
         cx.links[self.link].identity.as_ref().is_some_and(|identity| *identity != self.run_id)
@@ -213,13 +238,12 @@ impl Group {
                 || address.as_ref().is_some_and(|it| cx.env.names.same(it, &sentinel.address))
         };
         let sentinel = self.sentinels.iter().position(is_named);
+        let server = address.as_ref().and_then(|it| self.servers.index_at(it, cx));
         let was_remembered = address.as_ref().is_some_and(|it| self.forget_remembered(it, cx));
         if let Some(index) = sentinel {
-            self.event(Level::Warning, "-forgotten", self.sentinel_label(index, cx), cx);
+            self.announce_sentinel(Level::Warning, "-forgotten", index, cx);
             self.remove_sentinel(index, cx);
-        } else if let Some(index @ 1..) =
-            address.and_then(|address| self.servers.index_at(&address, cx))
-        {
+        } else if let Some(index) = server.filter(|&index| index != PRIMARY) {
             self.announce(Level::Warning, "-forgotten", index, cx);
             self.remove_server(index, cx);
         } else if !was_remembered {
@@ -247,9 +271,7 @@ impl Group {
 
     pub(super) fn add_server(&mut self, address: Address, cx: &mut Context) -> usize {
         let [commands, hellos] = [Purpose::Commands, Purpose::Hellos].map(|purpose| {
-            let link = cx.links.open(&address, purpose, self.access.clone(), &cx.env);
-            cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
-            link
+            cx.open_link(&address, purpose, self.access.clone(), self.id, self.down_after_ms)
         });
         self.servers.push(Server {
             id: NodeId(cx.env.next_serial()),
@@ -292,8 +314,7 @@ impl Group {
         address: Address,
         cx: &mut Context,
     ) -> usize {
-        let link = cx.links.open(&address, Purpose::Sentinel, cx.sentinel_access(), &cx.env);
-        cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+        let link = self.open_sentinel_link(&address, cx);
         self.sentinels.push(OtherSentinel {
             id: NodeId(cx.env.next_serial()),
             counts: self.seats.always_counts(&run_id),
@@ -319,20 +340,23 @@ impl Group {
         self.release_sentinel_link(link, cx);
     }
 
+    pub(super) fn open_sentinel_link(&self, address: &Address, cx: &mut Context) -> LinkId {
+        cx.open_link(address, Purpose::Sentinel, cx.sentinel_access(), self.id, self.down_after_ms)
+    }
+
     /// A Sentinel and a caller at the same address share one.
     pub(super) fn release_sentinel_link(&self, link: LinkId, cx: &mut Context) {
-        let callers = self.callers.iter().map(|caller| caller.link);
-        if !callers
-            .chain(self.sentinels.iter().map(|sentinel| sentinel.link))
-            .any(|used| used == link)
-        {
+        let is_in_use = self.callers.iter().any(|caller| caller.link == link)
+            || self.sentinels.iter().any(|sentinel| sentinel.link == link);
+        if !is_in_use {
             cx.links.release(link, self.id, &mut cx.env);
         }
     }
 
-    pub(super) fn release_members(&mut self, kept_servers: usize, cx: &mut Context) {
-        while self.servers.len() > kept_servers {
-            self.remove_server(kept_servers, cx);
+    /// Empties the lists, but for the servers before `first_server`.
+    pub(super) fn release_members(&mut self, first_server: usize, cx: &mut Context) {
+        while self.servers.len() > first_server {
+            self.remove_server(first_server, cx);
         }
         while !self.sentinels.is_empty() {
             self.remove_sentinel(0, cx);

@@ -10,7 +10,7 @@ use wire::{Hello, Info};
 
 use super::Group;
 use super::members::Server;
-use super::servers::PRIMARY;
+use super::servers::{FIRST_REPLICA, PRIMARY};
 use super::staleness::TRIAL_MS;
 use crate::config::{Claim, Memory, RemovedGroup};
 use crate::context::Context;
@@ -49,7 +49,7 @@ impl Group {
 
     /// Call it while the members are still listed.
     pub(super) fn remains(&mut self, cx: &Context) -> RemovedGroup {
-        self.remember_members(0, cx);
+        self.remember_members(PRIMARY, cx);
         let mut memory = std::mem::take(&mut self.memory);
         let present = Claim { primary: self.primary().clone(), epoch: self.config_epoch };
         memory.claim.get_or_insert(present);
@@ -90,10 +90,7 @@ impl Group {
     /// Whether it comes from the group that this Sentinel was taken from, whose Sentinels still call.
     pub(super) fn is_from_former_group(&self, hello: &Hello<'_>, cx: &Context) -> bool {
         let is_named = |address: &Address| cx.env.names.same(address, &hello.primary);
-        let leads_there = |server: &Server| {
-            let upstream = server.info().and_then(|info| info.upstream.as_ref());
-            server.is_at(&hello.primary, cx) || upstream.is_some_and(|it| is_named(&it.address))
-        };
+        let leads_there = |server: &Server| server.is_at_or_follows(&hello.primary, cx);
         self.memory.left.iter().any(is_named) && !self.servers.iter().any(leads_there)
     }
 
@@ -221,7 +218,7 @@ impl Group {
         self.histories.clear();
         self.quorum_group = None;
         self.configure(index, Epoch::default(), "observer", cx);
-        self.release_members(1, cx);
+        self.release_members(FIRST_REPLICA, cx);
     }
 
     /// Whether the configuration from before `REMOVE` holds. `None` until that can be told.

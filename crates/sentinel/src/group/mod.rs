@@ -73,7 +73,7 @@ use self::namesakes::Namesake;
 use self::review::Review;
 use self::search::Search;
 use self::seats::Seats;
-use self::servers::{PRIMARY, Servers};
+use self::servers::{FIRST_REPLICA, PRIMARY, Servers};
 use crate::config::{GroupOptions, Memory, RemovedGroup};
 use crate::context::Context;
 use crate::env::Task;
@@ -160,12 +160,8 @@ impl Group {
             }
         }
         group.apply_options(cx);
-        group.event(
-            Level::Warning,
-            "+monitor",
-            format!("{} quorum {}", group.label(PRIMARY, cx), group.options.quorum),
-            cx,
-        );
+        let quorum = format!("quorum {}", group.options.quorum);
+        group.announce_with(Level::Warning, "+monitor", PRIMARY, &quorum, cx);
         group
     }
 
@@ -245,19 +241,20 @@ impl Group {
         for (index, server) in self.servers.iter().enumerate() {
             for link in [server.commands, server.hellos] {
                 cx.links[link].set_access(&self.access, &mut cx.env);
-                cx.links[link].set_pace(self.id, self.down_after_ms, index == PRIMARY, &mut cx.env);
+                cx.links[link].leads_to_primary = index == PRIMARY;
+                cx.links[link].set_pace(self.id, self.down_after_ms, &mut cx.env);
             }
         }
         for sentinel in &self.sentinels {
-            cx.links[sentinel.link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+            cx.links[sentinel.link].set_pace(self.id, self.down_after_ms, &mut cx.env);
         }
         self.wake(cx);
     }
 
     /// Takes the replicas and the other Sentinels off the lists. Those that are alive will be found again.
     pub fn reset(&mut self, cx: &mut Context) {
-        self.remember_members(1, cx);
-        self.release_members(1, cx);
+        self.remember_members(FIRST_REPLICA, cx);
+        self.release_members(FIRST_REPLICA, cx);
         self.failover = None;
         self.objectively_down_since = None;
         self.configured_at = cx.now();
@@ -269,7 +266,7 @@ impl Group {
         self.announce(Level::Warning, "-monitor", PRIMARY, cx);
         self.dismiss_inquiries(cx);
         let remains = self.remains(cx);
-        self.release_members(0, cx);
+        self.release_members(PRIMARY, cx);
         remains
     }
 
@@ -288,9 +285,14 @@ impl Group {
         (others.div_ceil(2) + 1).max(self.seats.majority())
     }
 
-    pub fn event(&self, level: Level, channel: &'static str, message: String, cx: &mut Context) {
-        if let Some(script) =
-            self.options.notification_script.as_ref().filter(|_| level == Level::Warning)
+    /// Tells of one change that `SENTINEL SET` has made.
+    pub fn announce_setting(&self, change: &str, cx: &mut Context) {
+        self.announce_with(Level::Warning, "+set", PRIMARY, change, cx);
+    }
+
+    fn event(&self, level: Level, channel: &'static str, message: String, cx: &mut Context) {
+        if level == Level::Warning
+            && let Some(script) = &self.options.notification_script
         {
             cx.run_script(vec![script.clone(), channel.to_owned(), message.clone()]);
         }
@@ -301,11 +303,39 @@ impl Group {
     fn announce(&self, level: Level, channel: &'static str, server: usize, cx: &mut Context) {
         self.event(level, channel, self.label(server, cx), cx);
     }
+
+    /// The same, with more words after the server's.
+    fn announce_with(
+        &self,
+        level: Level,
+        channel: &'static str,
+        server: usize,
+        detail: &str,
+        cx: &mut Context,
+    ) {
+        self.event(level, channel, format!("{} {detail}", self.label(server, cx)), cx);
+    }
+
+    /// An event about one of the other Sentinels.
+    fn announce_sentinel(
+        &self,
+        level: Level,
+        channel: &'static str,
+        index: usize,
+        cx: &mut Context,
+    ) {
+        self.event(level, channel, self.sentinel_label(index, cx), cx);
+    }
 }
 
 /// A value in another Sentinel's description of a server.
 fn field<'a>(description: &'a Frame, name: &str) -> Option<&'a str> {
     wire::described_field(description, name)?.as_str()
+}
+
+/// The address in such a description.
+fn described_address(description: &Frame) -> Option<Address> {
+    Address::parse(field(description, "ip")?.as_bytes(), field(description, "port")?.as_bytes())
 }
 
 fn access(options: &GroupOptions, cx: &Context) -> Arc<Access> {

@@ -151,8 +151,9 @@ impl Group {
         if !server.rehearsals.pace.start(cx) {
             return;
         }
-        let link = cx.links.open(&server.address, Purpose::Visit, self.access.clone(), &cx.env);
-        cx.links[link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+        let access = self.access.clone();
+        let link =
+            cx.open_link(&server.address, Purpose::Visit, access, self.id, self.down_after_ms);
         server.rehearsals.running = Some(Running {
             link,
             connection: None,

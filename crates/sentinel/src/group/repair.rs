@@ -90,7 +90,7 @@ impl Group {
             format!("{} refused its new role: {}", server.address, error.escape_ascii()),
         );
         // One step that is renamed or denied spoils a transaction, but need not stop the others.
-        let is_recent = server.order.as_ref().is_some_and(|(at, _)| cx.now() < *at + SETTLE_MS);
+        let is_recent = server.ordered_at().is_some_and(|at| cx.now() < at + SETTLE_MS);
         if first_step.is_none() && is_recent {
             cx.env.log(Level::Warning, format!("Sending {} the steps one by one", server.address));
             send_steps(server, cx);
@@ -123,7 +123,7 @@ impl Group {
         sentinel.ask_view.need_since(since);
         if sentinel.ask_view.start(sentinel.link, period_ms, cx) {
             let request = Request::Group(self.id, Query::View(sentinel.id));
-            cx.send(sentinel.link, request, &[b"SENTINEL", b"MASTER", self.name.as_bytes()]);
+            cx.ask_about(sentinel.link, request, "MASTER", &self.name);
         }
     }
 
@@ -134,7 +134,7 @@ impl Group {
             let is_syncing = server.follows(self.servers.primary(), cx)
                 && !server.info().is_some_and(Info::is_linked);
             let was_just_told =
-                server.order.as_ref().is_some_and(|(at, _)| server.info_since(*at + 1).is_none());
+                server.ordered_at().is_some_and(|at| server.info_since(at + 1).is_none());
             let since = server.role_since.max(self.configured_at);
             syncing += usize::from(
                 (is_syncing || was_just_told) && !cx.reached(since + self.failover_timeout_ms),

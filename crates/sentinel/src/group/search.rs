@@ -6,7 +6,7 @@
 use resp_codec::Frame;
 use wire::Info;
 
-use super::{Group, field};
+use super::{Group, described_address, field};
 use crate::context::Context;
 use crate::ids::{LinkId, NodeId};
 use crate::link::Purpose;
@@ -68,9 +68,8 @@ impl Group {
                 cx.send(visit.link, request, &[b"INFO"]);
                 continue;
             }
-            for question in ["INFO-CACHE", "MASTER", "SLAVES"] {
-                let words = ["SENTINEL", question, &self.name].map(str::as_bytes);
-                cx.send(visit.link, request, &words);
+            for subcommand in ["INFO-CACHE", "MASTER", "SLAVES"] {
+                cx.ask_about(visit.link, request, subcommand, &self.name);
             }
         }
     }
@@ -131,8 +130,7 @@ impl Group {
                 continue;
             }
             let access = if is_sentinel { cx.sentinel_access() } else { self.access.clone() };
-            let link = cx.links.open(address, Purpose::Visit, access, &cx.env);
-            cx.links[link].set_pace(self.id, 2 * VISIT_MS, false, &mut cx.env);
+            let link = cx.open_link(address, Purpose::Visit, access, self.id, 2 * VISIT_MS);
             self.search.visits.push(Visit {
                 id: NodeId(cx.env.next_serial()),
                 address: address.clone(),
@@ -154,11 +152,10 @@ impl Group {
     /// Whether a Sentinel waits for a member that has gone, as one does that has lost its file.
     fn shows_lost_server(&self, server: &Frame, cx: &Context) -> bool {
         let is_down = field(server, "flags").is_some_and(|flags| flags.contains("s_down"));
-        let address = field(server, "ip").zip(field(server, "port"));
-        let address = address.and_then(|(ip, port)| Address::parse(ip.as_bytes(), port.as_bytes()));
-        address.filter(|_| is_down).is_some_and(|address| {
-            self.memory.servers.iter().any(|(known, _)| cx.env.names.same(known, &address))
-        })
+        is_down
+            && described_address(server).is_some_and(|address| {
+                self.memory.servers.iter().any(|(known, _)| cx.env.names.same(known, &address))
+            })
     }
 
     /// Whether the server at a remembered address is still this group's to give orders to.

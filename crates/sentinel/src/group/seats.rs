@@ -73,7 +73,7 @@ impl Group {
         while let Some(index) =
             self.sentinels.iter().position(|it| !it.counts && cx.reached(it.heard_at + lifetime_ms))
         {
-            self.event(Level::Notice, "-forgotten", self.sentinel_label(index, cx), cx);
+            self.announce_sentinel(Level::Notice, "-forgotten", index, cx);
             self.remove_sentinel(index, cx);
             cx.save();
         }

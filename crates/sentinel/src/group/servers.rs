@@ -9,6 +9,7 @@ use crate::ids::NodeId;
 
 /// The place of the primary. The others are in no order.
 pub(super) const PRIMARY: usize = 0;
+pub(super) const FIRST_REPLICA: usize = PRIMARY + 1;
 
 /// It is empty only while its group is being made or closed.
 #[derive(Debug, Default)]
@@ -25,11 +26,11 @@ impl Servers {
     }
 
     pub fn replicas(&self) -> &[Server] {
-        &self[PRIMARY + 1..]
+        &self[FIRST_REPLICA..]
     }
 
     pub fn replica_places(&self) -> std::ops::Range<usize> {
-        PRIMARY + 1..self.len()
+        FIRST_REPLICA..self.len()
     }
 
     pub fn index_at(&self, address: &Address, cx: &Context) -> Option<usize> {

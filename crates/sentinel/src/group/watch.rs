@@ -39,7 +39,7 @@ impl Group {
             let is_down =
                 is_gone || silent_since.is_some_and(|since| cx.reached(since + self.down_after_ms));
             if let Some(channel) = mark(&mut self.sentinels[index].down_since, is_down, cx.now()) {
-                self.event(Level::Warning, channel, self.sentinel_label(index, cx), cx);
+                self.announce_sentinel(Level::Warning, channel, index, cx);
             }
         }
     }
@@ -209,8 +209,8 @@ impl Group {
             Some(info) => info.is_linked() && server.follows(self.servers.primary(), cx),
             None => false,
         };
-        if let Some((ordered_at, _)) = server.order.as_ref().filter(|_| !is_settled) {
-            return (cx.now().ms_since(*ordered_at) / 2).clamp(EAGER_MS, ATTENTIVE_MS);
+        if !is_settled && let Some(ordered_at) = server.ordered_at() {
+            return (cx.now().ms_since(ordered_at) / 2).clamp(EAGER_MS, ATTENTIVE_MS);
         }
         let is_new = cx.now() < self.configured_at + cx.env.timing.info_ms
             || (index == PRIMARY && self.is_primary_in_question());
@@ -245,12 +245,8 @@ impl Group {
                 "-role-change"
             };
             let role = if info.is_primary() { "master" } else { "slave" };
-            self.event(
-                Level::Verbose,
-                channel,
-                format!("{} new reported role is {role}", self.label(index, cx)),
-                cx,
-            );
+            let detail = format!("new reported role is {role}");
+            self.announce_with(Level::Verbose, channel, index, &detail, cx);
         }
         let is_alarming = (index == PRIMARY
             && (has_new_role || has_restarted || info.is_stale && !was_stale))

@@ -83,7 +83,8 @@ pub(crate) struct Link {
     users: BTreeMap<GroupId, u64>,
     /// The smallest of those.
     down_after_ms: u64,
-    leads_to_primary: bool,
+    /// If so, it is pinged more often.
+    pub leads_to_primary: bool,
     connection: Option<Connection>,
     redial_at: Time,
     /// The addresses that are left to try before the next pause, last first.
@@ -191,9 +192,8 @@ impl Link {
         }
     }
 
-    pub fn set_pace(&mut self, user: GroupId, down_after_ms: u64, primary: bool, env: &mut Env) {
+    pub fn set_pace(&mut self, user: GroupId, down_after_ms: u64, env: &mut Env) {
         self.users.insert(user, down_after_ms);
-        self.leads_to_primary = primary;
         self.recompute_pace(env);
     }
 
