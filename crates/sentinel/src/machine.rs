@@ -1,10 +1,10 @@
 //! The state machine as its caller sees it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 
 use resp_codec::Frame;
-use wire::Hello;
+use wire::{Hello, InfoWriter};
 
 use crate::config::RemovedGroup;
 use crate::context::{Context, Process};
@@ -30,8 +30,16 @@ pub struct Sentinel {
     pub(crate) groups: BTreeMap<GroupId, Group>,
     pub(crate) ids_by_name: BTreeMap<String, GroupId>,
     pub(crate) removed: Vec<RemovedGroup>,
-    /// Answers that wait for a save, each with what to say if that fails.
-    deferred: VecDeque<(Revision, Ticket, Answer, Answer)>,
+    deferred: VecDeque<Deferred>,
+}
+
+/// An answer that waits for a save.
+#[derive(Debug)]
+struct Deferred {
+    revision: Revision,
+    ticket: Ticket,
+    success: Answer,
+    failure: Answer,
 }
 
 /// Waking this much too late is a stall of the process, not the noise of a busy machine.
@@ -94,26 +102,19 @@ impl Sentinel {
             | u8::from(cx.crash_points.after_promotion) << 1;
         let never_led = self.groups.values().filter(|group| !group.options.can_failover());
         let never_led: Vec<_> = never_led.map(|group| group.name.as_str()).collect();
-        let mut lines = vec![
-            format!("sentinel_masters:{}", self.groups.len()),
-            format!("sentinel_tilt:{}", u8::from(cx.tilted_since.is_some())),
-            format!("sentinel_tilt_since_seconds:{tilted_secs}"),
-            format!("sentinel_running_scripts:{}", cx.scripts.running()),
-            format!("sentinel_scripts_queue_length:{}", cx.scripts.queued()),
-            format!("sentinel_simulate_failure_flags:{crash_flags}"),
-            format!(
-                "sentinel_last_save_status:{}",
-                if cx.storage.is_failing() { "err" } else { "ok" }
-            ),
-            format!("sentinel_never_leads:{}", never_led.join(",")),
-        ];
-        lines.extend(
-            self.groups
-                .values()
-                .enumerate()
-                .map(|(index, group)| format!("master{index}:{}", group.summary(cx))),
-        );
-        lines.join("\r\n") + "\r\n"
+        let mut lines = InfoWriter::default();
+        lines.add("sentinel_masters", self.groups.len());
+        lines.add("sentinel_tilt", u8::from(cx.tilted_since.is_some()));
+        lines.add("sentinel_tilt_since_seconds", tilted_secs);
+        lines.add("sentinel_running_scripts", cx.scripts.running());
+        lines.add("sentinel_scripts_queue_length", cx.scripts.queued());
+        lines.add("sentinel_simulate_failure_flags", crash_flags);
+        lines.add("sentinel_last_save_status", if cx.storage.is_failing() { "err" } else { "ok" });
+        lines.add("sentinel_never_leads", never_led.join(","));
+        for (index, group) in self.groups.values().enumerate() {
+            lines.add(format_args!("master{index}"), group.summary(cx));
+        }
+        lines.finish()
     }
 
     pub fn has_unsaved_changes(&self) -> bool {
@@ -218,7 +219,7 @@ impl Sentinel {
             }
         }
         if env.names.len() > MAX_UNCHECKED_NAMES {
-            let used: std::collections::BTreeSet<_> =
+            let used: BTreeSet<_> =
                 self.groups.values().flat_map(Group::addresses).map(|it| &it.host).collect();
             env.names.retain(|host| used.contains(host));
         }
@@ -241,13 +242,12 @@ impl Sentinel {
         }
         cx.storage.finish_save(outcome.is_ok(), now);
         let mut waiting = VecDeque::new();
-        for (revision, ticket, success, failure) in self.deferred.drain(..) {
-            match cx.storage.was_attempted(revision) {
-                true => cx.env.emit(Effect::Reply {
-                    ticket,
-                    answer: if outcome.is_ok() { success } else { failure },
-                }),
-                false => waiting.push_back((revision, ticket, success, failure)),
+        for deferred in self.deferred.drain(..) {
+            if cx.storage.was_attempted(deferred.revision) {
+                let answer = if outcome.is_ok() { deferred.success } else { deferred.failure };
+                cx.env.emit(Effect::Reply { ticket: deferred.ticket, answer });
+            } else {
+                waiting.push_back(deferred);
             }
         }
         self.deferred = waiting;
@@ -308,7 +308,7 @@ impl Sentinel {
     /// Holds an answer back until `revision` has been saved, or has failed to be.
     pub(crate) fn defer(&mut self, revision: Revision, success: Answer, failure: Answer) -> Ticket {
         let ticket = Ticket(self.cx.env.next_serial());
-        self.deferred.push_back((revision, ticket, success, failure));
+        self.deferred.push_back(Deferred { revision, ticket, success, failure });
         ticket
     }
 
@@ -325,7 +325,10 @@ impl Sentinel {
         links.ids().for_each(|link| env.agenda.wake(Task::Link(link)));
         if late_ms > env.timing.tilt_trigger_ms && tilted_since.replace(now).is_none() {
             env.event(Level::Warning, "+tilt", "#tilt mode entered".into());
-            env.log(Level::Warning, format!("This process was stalled for {late_ms} ms, and will act once it has fresh replies"));
+            let text = format!(
+                "This process was stalled for {late_ms} ms, and will act once it has fresh replies"
+            );
+            env.log(Level::Warning, text);
         }
     }
 

@@ -63,14 +63,10 @@ pub(super) fn opinion(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply
         }
         // Redis 2.6 asked this way, and had no votes.
         [] => {
+            let favourite = group.and_then(|group| group.favourite(cx).cloned());
             reply.array(2);
             reply.integer(is_down.into());
-            reply.bulk(
-                group
-                    .and_then(|group| group.favourite(cx).cloned())
-                    .as_ref()
-                    .map_or("?", RunId::as_str),
-            );
+            reply.bulk(favourite.as_ref().map_or("?", RunId::as_str));
             return DONE;
         }
         _ => return Err(wrong_arity("sentinel|is-master-down-by-addr")),
@@ -86,7 +82,8 @@ pub(super) fn opinion(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply
     if !cx.storage.was_attempted(revision) {
         return Ok(Outcome::Deferred(sentinel.defer(revision, with_vote, no_vote)));
     }
-    if cx.storage.is_saved(revision) { with_vote } else { no_vote }.write(reply);
+    let answer = if cx.storage.is_saved(revision) { with_vote } else { no_vote };
+    answer.write(reply);
     DONE
 }
 

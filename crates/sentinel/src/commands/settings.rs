@@ -46,16 +46,15 @@ pub(super) fn set(sentinel: &mut Sentinel, args: Args<'_>, _: &mut ReplyBuf) -> 
     let mut rest = &args[1..];
     while let Some(name) = rest.split_off_first() {
         let lowered = name.to_ascii_lowercase();
-        let values =
-            rest.split_off(..if lowered == b"rename-command" { 2 } else { 1 }).unwrap_or_default();
+        let value_count = if lowered == b"rename-command" { 2 } else { 1 };
+        let values = rest.split_off(..value_count).unwrap_or_default();
         set_option(&mut options, &lowered, values, cx)?;
-        let spell =
-            |value: &&[u8]| if lowered == b"auth-pass" { "******".into() } else { shown(value) };
-        changes.push(format!(
-            "{} {}",
-            shown(name),
-            values.iter().map(spell).collect::<Vec<_>>().join(" ")
-        ));
+        let mut words = vec![shown(name)];
+        match &lowered[..] {
+            b"auth-pass" => words.push("******".into()),
+            _ => words.extend(values.iter().map(|value| shown(value))),
+        }
+        changes.push(words.join(" "));
     }
     group.options = options;
     group.apply_options(cx);
@@ -163,7 +162,8 @@ fn set_config(cx: &mut Context, args: Args<'_>) -> Result<(), String> {
         }
         seen.push(name);
     }
-    (cx.options, cx.process.log_level) = (options, log_level);
+    cx.options = options;
+    cx.process.log_level = log_level;
     cx.env.emit(Effect::SetLogLevel(log_level));
     cx.links.set_sentinel_access(&cx.sentinel_access(), &mut cx.env);
     Ok(())
@@ -256,10 +256,9 @@ pub(super) fn simulate_failure(
         reply.bulks(CRASH_POINTS);
         return Ok(Outcome::Done);
     }
-    if !args
-        .iter()
-        .all(|arg| CRASH_POINTS.iter().any(|point| arg.eq_ignore_ascii_case(point.as_bytes())))
-    {
+    let is_point =
+        |arg: &&[u8]| CRASH_POINTS.iter().any(|point| arg.eq_ignore_ascii_case(point.as_bytes()));
+    if !args.iter().all(is_point) {
         return Err("ERR Unknown failure simulation specified".into());
     }
     let [after_election, after_promotion] = CRASH_POINTS.map(has);

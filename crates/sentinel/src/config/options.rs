@@ -122,11 +122,8 @@ impl GroupOptions {
             (b"down-after-milliseconds", [value]) => self.down_after_ms = Some(positive(value)?),
             (b"failover-timeout", [value]) => self.failover_timeout_ms = Some(positive(value)?),
             (b"parallel-syncs", [value]) => self.parallel_syncs = Some(positive(value)?),
-            (b"master-reboot-down-after-period" | b"primary-reboot-down-after-period", [b"0"]) => {
-                self.reboot_down_after_ms = Some(0)
-            }
             (b"master-reboot-down-after-period" | b"primary-reboot-down-after-period", [value]) => {
-                self.reboot_down_after_ms = Some(positive(value)?);
+                self.reboot_down_after_ms = Some(if *value == b"0" { 0 } else { positive(value)? });
             }
             (b"can-failover", [value]) => self.can_failover = Some(boolean(value)?),
             (b"notification-script", [value]) => self.notification_script = path(value)?,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::numbers::reread_numbers;
 use super::options::positive;
-use super::{Config, GroupConfig, MEMORY_PREFIX, NOTE_PREFIX, OptionError, Word};
+use super::{Config, GroupConfig, GroupOptions, MEMORY_PREFIX, NOTE_PREFIX, OptionError, Word};
 use crate::{Address, Epoch, RunId};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -157,8 +157,9 @@ impl Config {
             }
             (_, [value]) => self.options.set(name, value).map_err(|error| explain(name, error))?,
             (_, [group, values @ ..]) => {
-                let unknown = super::GroupOptions::default().set(name, values);
-                unknown.map_err(|error| explain(name, error))?;
+                // A bad name or value is reported ahead of an unknown group.
+                let trial = GroupOptions::default().set(name, values);
+                trial.map_err(|error| explain(name, error))?;
                 let options = &mut self.group(group)?.options;
                 options.set(name, values).map_err(|error| explain(name, error))?;
             }

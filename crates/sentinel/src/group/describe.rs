@@ -151,7 +151,10 @@ impl Group {
         let is_primary = index == PRIMARY;
         let stage = self.failover.as_ref().map(|it| &it.stage);
         let failover = self.failover.as_ref().filter(|_| is_primary);
-        let has = |wanted: Progress| matches!(stage, Some(Stage::Repointing { told, .. }) if told.contains(&(server.id, wanted)));
+        let has = |progress: Progress| match stage {
+            Some(Stage::Repointing { told, .. }) => told.contains(&(server.id, progress)),
+            _ => false,
+        };
         let flags = vec![
             ("o_down", is_primary && self.objectively_down_since.is_some()),
             (if is_primary { "master" } else { "slave" }, true),
@@ -197,18 +200,7 @@ impl Group {
         let address = cx.announced(member.address);
         let age = |then| cx.now().ms_since(then);
         let flags = [("s_down", member.down_since.is_some())].into_iter().chain(member.flags);
-        let stage =
-            self.failover.as_ref().filter(|_| is_primary).map(|failover| match failover.stage {
-                Stage::Campaigning => "wait_start",
-                Stage::Selecting { .. } => "select_slave",
-                Stage::HandingOver { .. }
-                | Stage::Draining(_)
-                | Stage::CatchingUp { .. }
-                | Stage::Balloting(_)
-                | Stage::Interim { .. }
-                | Stage::Promoting { .. } => "wait_promotion",
-                Stage::Repointing { .. } => "reconf_slaves",
-            });
+        let stage = self.failover.as_ref().filter(|_| is_primary).map(|it| stage_name(&it.stage));
         let mut fields = Fields::default();
         fields.add("name", member.name);
         fields.add("ip", address.host);
@@ -246,5 +238,20 @@ impl Fields {
             reply.bulk(name);
             reply.bulk(value);
         }
+    }
+}
+
+/// The nearest of the peers' states.
+fn stage_name(stage: &Stage) -> &'static str {
+    match stage {
+        Stage::Campaigning => "wait_start",
+        Stage::Selecting { .. } => "select_slave",
+        Stage::HandingOver { .. }
+        | Stage::Draining(_)
+        | Stage::CatchingUp { .. }
+        | Stage::Balloting(_)
+        | Stage::Interim { .. }
+        | Stage::Promoting { .. } => "wait_promotion",
+        Stage::Repointing { .. } => "reconf_slaves",
     }
 }

@@ -29,6 +29,9 @@ pub(super) const SETTLE_MS: u64 = 1_000;
 /// The others usually see the same failure within milliseconds, so the first questions come fast.
 const MIN_ASK_PERIOD_MS: u64 = 5;
 
+/// An opinion counts until this many questions have gone unanswered.
+const OPINION_LIFETIME_PERIODS: u64 = 5;
+
 /// The votes in one epoch, as far as this Sentinel knows them.
 struct Tally<'a> {
     votes: BTreeMap<&'a RunId, usize>,
@@ -76,18 +79,7 @@ impl Group {
     }
 
     pub(super) fn judge_quorum(&mut self, cx: &mut Context) {
-        let mut count = 0;
-        if let Some(down_since) =
-            self.servers.primary().down_since.filter(|_| self.reports_down(cx))
-        {
-            let since = cx.fresh_since(down_since.max(self.configured_at));
-            let life_ms = cx.env.timing.ask_ms.saturating_mul(5);
-            let opinions = self.sentinels.iter().filter_map(|sentinel| sentinel.opinion.as_ref());
-            let agreeing = opinions.filter(|it| {
-                it.is_down && it.asked_at >= since && !cx.reached(it.asked_at + life_ms)
-            });
-            count = 1 + agreeing.count();
-        }
+        let count = self.count_reporting_down(cx);
         let quorum = self.options.quorum;
         match (self.objectively_down_since, count >= quorum) {
             (None, true) => {
@@ -101,6 +93,18 @@ impl Group {
             }
             _ => {}
         }
+    }
+
+    /// How many Sentinels take the primary for down, with this one. None do unless this one does.
+    fn count_reporting_down(&self, cx: &mut Context) -> usize {
+        let down_since = self.servers.primary().down_since.filter(|_| self.reports_down(cx));
+        let Some(down_since) = down_since else { return 0 };
+        let since = cx.fresh_since(down_since.max(self.configured_at));
+        let life_ms = cx.env.timing.ask_ms.saturating_mul(OPINION_LIFETIME_PERIODS);
+        let opinions = self.sentinels.iter().filter_map(|sentinel| sentinel.opinion.as_ref());
+        let agreeing = opinions
+            .filter(|it| it.is_down && it.asked_at >= since && !cx.reached(it.asked_at + life_ms));
+        1 + agreeing.count()
     }
 
     pub(super) fn stand_if_due(&mut self, cx: &mut Context) {
@@ -138,8 +142,12 @@ impl Group {
 
     /// Whether this Sentinel has won the epoch of its own vote. `None` while it still may.
     pub(super) fn outcome(&self, cx: &Context) -> Option<bool> {
-        if !cx.storage.was_attempted(self.cast.1) {
+        let (_, revision) = self.cast;
+        if !cx.storage.was_attempted(revision) {
             return None;
+        }
+        if !cx.storage.is_saved(revision) {
+            return Some(false);
         }
         let is_own = |vote: &Vote| vote.is_for(&cx.id, self.vote.epoch);
         let has_voted =
@@ -151,9 +159,6 @@ impl Group {
             sentinel.down_since.is_none()
                 && sentinel.opinion.as_ref().is_none_or(|it| it.vote.epoch < self.vote.epoch)
         };
-        if !cx.storage.is_saved(self.cast.1) {
-            return Some(false);
-        }
         let are_enough =
             |ids: &[&RunId]| ids.len() >= self.votes_needed() && self.are_seats_enough(ids);
         if are_enough(&backers) {
@@ -164,12 +169,12 @@ impl Group {
     }
 
     pub(super) fn ask_sentinels(&mut self, cx: &mut Context) {
+        let (voted_at, _) = self.cast;
         let is_bound = self.vote.leader.is_some() && !cx.reached(self.bound_until(cx));
-        let Some(since) = self.servers.primary().down_since.or(is_bound.then_some(self.cast.0))
-        else {
+        let Some(since) = self.servers.primary().down_since.or(is_bound.then_some(voted_at)) else {
             return;
         };
-        let age_ms = cx.now().ms_since(since.max(self.cast.0));
+        let age_ms = cx.now().ms_since(since.max(voted_at));
         let period_ms = (age_ms / 4).max(MIN_ASK_PERIOD_MS).min(cx.env.timing.ask_ms);
         for index in 0..self.sentinels.len() {
             self.sentinels[index].ask_opinion.need_since(cx.fresh_since(since));
@@ -259,10 +264,8 @@ impl Group {
             .iter()
             .map(|sentinel| sentinel.opinion.as_ref().map(|opinion| &opinion.vote));
         for vote in others.chain([Some(&self.vote)]) {
-            match vote
-                .filter(|vote| vote.epoch == self.vote.epoch)
-                .and_then(|vote| vote.leader.as_ref())
-            {
+            let in_epoch = vote.filter(|vote| vote.epoch == self.vote.epoch);
+            match in_epoch.and_then(|vote| vote.leader.as_ref()) {
                 Some(leader) => *tally.votes.entry(leader).or_default() += 1,
                 None => tally.unknown += 1,
             }
@@ -273,7 +276,7 @@ impl Group {
     /// Until when the election of this Sentinel's last vote may still have a leader at work.
     fn bound_until(&self, cx: &Context) -> Time {
         let epoch = self.vote.epoch;
-        let voted_at = self.cast.0;
+        let (voted_at, _) = self.cast;
         if epoch <= self.config_epoch {
             return Time::LONG_AGO;
         }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use wire::Hello;
 
 use super::Group;
-use super::members::Errand;
+use super::members::{Errand, Server};
 use super::servers::PRIMARY;
 use crate::context::Context;
 use crate::ids::LinkId;
@@ -130,12 +130,14 @@ impl Group {
             return;
         }
         self.note_deposal(cx);
-        let [from, to] = [0, index].map(|index| cx.announced(&self.servers[index].address));
+        let from = cx.announced(self.primary());
+        let to = cx.announced(&self.servers[index].address);
         self.servers.primary_mut().is_left_over = true;
         self.servers[index].is_left_over = false;
-        self.servers.swap(0, index);
-        (self.objectively_down_since, self.configured_at, self.rest_until) =
-            (None, cx.now(), cx.now());
+        self.servers.swap(PRIMARY, index);
+        self.objectively_down_since = None;
+        self.configured_at = cx.now();
+        self.rest_until = cx.now();
         self.servers.iter_mut().for_each(|server| server.info.hurry());
         self.apply_options(cx);
 
@@ -153,11 +155,9 @@ impl Group {
         }
         if let Some(script) = &self.options.reconfig_script {
             let mut argv = vec![script.clone(), self.name.clone(), role.into(), "start".into()];
-            argv.extend(
-                [from, to]
-                    .iter()
-                    .flat_map(|address| [address.host.to_string(), address.port.to_string()]),
-            );
+            for Address { host, port } in [from, to] {
+                argv.extend([host.to_string(), port.to_string()]);
+            }
             cx.run_script(argv);
         }
     }
@@ -203,11 +203,11 @@ impl Group {
         let Some(rival) = self.servers.index_at(rival, cx).map(|index| &self.servers[index]) else {
             return false;
         };
-        let rank = |server: &super::Server| {
+        let rank = |server: &Server| {
             let has_keys = server.is_live_primary() && server.info().is_some_and(|it| it.has_keys);
             (server.is_live_primary(), has_keys, Reverse(cx.announced(&server.address)))
         };
-        let is_known = |server: &super::Server| {
+        let is_known = |server: &Server| {
             server.down_since.is_some() || server.info_since(self.configured_at).is_some()
         };
         // Those who name the rival give this Sentinel no vote, so it could campaign for ever.

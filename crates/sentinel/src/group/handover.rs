@@ -87,12 +87,10 @@ impl Group {
             return self.leave_to_primary(cx);
         }
         let is_refused = response == Some(Response::Refused);
-        let old = self.servers.primary().info_since(since + 1);
+        let settled = self.servers.primary().info_since(since + 1).filter(|it| !it.is_failing_over);
+        let is_demoted = settled.is_some_and(|info| !info.is_primary());
+        let has_given_up = settled.is_some_and(Info::is_primary);
         let index = self.servers.index_of(server);
-        let (is_demoted, has_given_up) = match old.filter(|info| !info.is_failing_over) {
-            Some(info) => (!info.is_primary(), info.is_primary()),
-            None => (false, false),
-        };
         // A primary that takes its role back drops its replicas, and forgets what they had.
         let listed = index.and_then(|it| self.listings(it, cx).map(|(_, offset)| *offset).max());
         let credited = listed.max(failover.credited.map(|(_, offset)| offset));
@@ -242,10 +240,12 @@ impl Group {
         );
         let is_donor_fit =
             self.servers[donor].priority != 0 && self.servers[donor].is_reachable(cx);
-        match (is_donor_fit, info.is_some_and(|info| !info.loading && !self.lacks_data(info))) {
-            (true, _) => self.promote(donor, cx),
-            (false, true) => self.promote(index, cx),
-            (false, false) => Step::End { rest_ms: 0 },
+        if is_donor_fit {
+            return self.promote(donor, cx);
         }
+        if info.is_some_and(|info| !info.loading && !self.lacks_data(info)) {
+            return self.promote(index, cx);
+        }
+        Step::End { rest_ms: 0 }
     }
 }

@@ -68,7 +68,7 @@ use self::chronicle::Chronicle;
 use self::failover::Failover;
 use self::inquiries::Inquiry;
 pub(crate) use self::inquiries::Question;
-use self::members::{OtherSentinel, Server};
+use self::members::OtherSentinel;
 use self::namesakes::Namesake;
 use self::review::Review;
 use self::search::Search;

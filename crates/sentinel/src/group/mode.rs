@@ -38,13 +38,12 @@ impl Group {
     /// Whether replicas should be pointed at the primary. One that is down for want of them should get them.
     pub(super) fn is_worth_following(&self, cx: &Context) -> bool {
         let primary = self.servers.primary();
-        (primary.down_since.is_none() && !self.servers.is_superseded(primary, cx))
-            || (self.servers.is_leader(primary)
-                && !self.is_rival(primary, cx)
-                && cx.links[primary.commands]
-                    .health
-                    .silent_since
-                    .is_none_or(|since| cx.now() < since + self.down_after_ms))
+        if primary.down_since.is_none() && !self.servers.is_superseded(primary, cx) {
+            return true;
+        }
+        let silent_since = cx.links[primary.commands].health.silent_since;
+        let answers = silent_since.is_none_or(|since| cx.now() < since + self.down_after_ms);
+        answers && self.servers.is_leader(primary) && !self.is_rival(primary, cx)
     }
 
     /// Whether it is of a group that blank servers have founded, while the real one still answers.

@@ -22,11 +22,10 @@ const ASK_PERIOD_MS: u64 = 250;
 
 impl Group {
     pub(super) fn repair(&mut self, cx: &mut Context) {
-        let is_repointing = self
-            .failover
-            .as_ref()
-            .map(|failover| matches!(failover.stage, Stage::Repointing { .. }));
-        if is_repointing == Some(false) || !self.is_worth_following(cx) {
+        let stage = self.failover.as_ref().map(|failover| &failover.stage);
+        let is_repointing = matches!(stage, Some(Stage::Repointing { .. }));
+        let is_replacing_primary = stage.is_some() && !is_repointing;
+        if is_replacing_primary || !self.is_worth_following(cx) {
             return;
         }
         for index in self.servers.replica_places() {
@@ -38,9 +37,8 @@ impl Group {
                 continue;
             };
             let is_primary = info.is_primary();
-            let is_stray = !is_primary
-                && is_repointing.is_none()
-                && !server.follows(self.servers.primary(), cx);
+            let is_stray =
+                !is_primary && !is_repointing && !server.follows(self.servers.primary(), cx);
             let is_wrong = is_primary
                 || self.doubts_in_vain(info)
                 || (is_stray && (self.servers.is_voter(server) || self.has_room_to_sync(cx)));
@@ -148,40 +146,50 @@ impl Group {
         let seen_at = server.role_since.max(self.configured_at);
         let has_waited = cx.reached(seen_at + cx.env.timing.hellos_ms(HELLOS_TO_WAIT));
         let was_just_told = server
-            .order
-            .as_ref()
-            .is_some_and(|(at, _)| *at >= server.role_since && !cx.reached(*at + SETTLE_MS));
-        if was_just_told
-            || !(has_waited
-                || server.is_left_over
-                || ((self.servers.is_voter(server)
-                    || (cx.env.is_seated && server.membership().is_some()))
-                    && !server.has_role()
-                    && self.servers.is_leader(self.servers.primary()))
-                || (server.info().is_some_and(Info::is_primary) && !server.has_role()))
-        {
+            .ordered_at()
+            .is_some_and(|at| at >= server.role_since && !cx.reached(at + SETTLE_MS));
+        if was_just_told || !(has_waited || self.needs_no_wait(server, cx)) {
             return false;
         }
+
         let since = cx.fresh_since(seen_at).max(cx.now().minus_ms(SETTLE_MS));
         self.gather_evidence(index, since, cx);
-        let is_confirmed =
-            |server: &Server| server.info_since(since).and(server.info_on_connection(cx)).is_some();
-        if !(self.servers.primary().is_live_primary()
-            || self.servers.is_leader(self.servers.primary()))
-            || !is_confirmed(self.servers.primary())
-            || !is_confirmed(&self.servers[index])
-        {
-            return false;
-        }
+        let primary = self.servers.primary();
+        let server = &self.servers[index];
+        let does_primary_lead = self.servers.is_leader(primary);
+        let is_fault_confirmed = (primary.is_live_primary() || does_primary_lead)
+            && primary.is_confirmed_since(since, cx)
+            && server.is_confirmed_since(since, cx);
+
         // A vote in a later epoch may have made a leader whose hello is still on its way.
         // A voter whose link is down can be taken from no such leader, and this one may need it.
-        let server = &self.servers[index];
         let is_stranded = self.servers.is_voter(server)
-            && self.servers.is_leader(self.servers.primary())
+            && does_primary_lead
             && server.info().is_some_and(|info| !info.is_primary() && !info.is_linked());
-        let is_resolved = |epoch: Epoch| has_waited || is_stranded || epoch <= self.config_epoch;
+        let is_harmless = |vote: Epoch| has_waited || is_stranded || vote <= self.config_epoch;
+        is_fault_confirmed && self.does_majority_agree(server, since, is_harmless)
+    }
+
+    /// Whether the server's state cannot be the result of a promotion that has yet to be announced.
+    fn needs_no_wait(&self, server: &Server, cx: &Context) -> bool {
+        let is_fenced = server.info().is_some_and(Info::is_primary) && !server.has_role();
+        let is_member =
+            self.servers.is_voter(server) || (cx.env.is_seated && server.membership().is_some());
+        let has_missed_leader =
+            is_member && !server.has_role() && self.servers.is_leader(self.servers.primary());
+        server.is_left_over || is_fenced || has_missed_leader
+    }
+
+    /// Whether a majority of the Sentinels have answered since then, and none objects to repairing
+    /// the server. `is_harmless` judges the epoch in which one has last voted.
+    fn does_majority_agree(
+        &self,
+        server: &Server,
+        since: Time,
+        is_harmless: impl Fn(Epoch) -> bool,
+    ) -> bool {
         // Another Sentinel may remember the history that the replica is holding on to.
-        let holds_out = self.servers[index].info().is_some_and(|it| it.doubted_history.is_some());
+        let holds_out = server.info().is_some_and(|info| info.doubted_history.is_some());
         let answer = |sentinel: &OtherSentinel| {
             let view = sentinel.view.filter(|view| view.asked_at >= since)?;
             let opinion = sentinel.opinion.as_ref().filter(|opinion| opinion.asked_at >= since)?;
@@ -189,15 +197,11 @@ impl Group {
                 view.config_epoch <= self.config_epoch
                     && view.phase == Phase::Idle
                     && !(holds_out && opinion.is_down)
-                    && is_resolved(opinion.vote.epoch),
+                    && is_harmless(opinion.vote.epoch),
             )
         };
-        let answers: Vec<_> = self
-            .sentinels
-            .iter()
-            .filter_map(answer)
-            .chain([is_resolved(self.vote.epoch)])
-            .collect();
+        let mut answers: Vec<_> = self.sentinels.iter().filter_map(answer).collect();
+        answers.push(is_harmless(self.vote.epoch));
         answers.len() >= self.majority() && answers.iter().all(|&agrees| agrees)
     }
 

@@ -125,16 +125,13 @@ impl Group {
 
     /// One that cannot win must not take votes from another, whose member knows of later voters.
     pub(super) fn could_win(&self, cx: &Context) -> bool {
-        let answering = self.sentinels.iter().filter(|it| it.down_since.is_none());
-        let ids: Vec<_> = answering.map(|it| &it.run_id).chain([&cx.id]).collect();
-        self.are_seats_enough(&ids)
+        self.are_seats_enough(&self.answering_ids(cx))
     }
 
     /// Whether enough Sentinels would outlast the primary, whose process has one of them.
     pub(super) fn are_enough_without_primary(&self, cx: &Context) -> bool {
-        let own_seat = self.seats.all.iter().find(|it| self.is_primary_at(&it.server, cx));
-        let answering = self.sentinels.iter().filter(|it| it.down_since.is_none());
-        let mut ids: Vec<_> = answering.map(|it| &it.run_id).chain([&cx.id]).collect();
+        let own_seat = self.primary_seats(cx).next();
+        let mut ids = self.answering_ids(cx);
         ids.retain(|&id| own_seat.is_none_or(|seat| seat.sentinel != *id));
         self.seats.are_enough(&ids)
     }
@@ -158,7 +155,7 @@ impl Group {
             health.silent_since.is_none_or(|since| cx.now() < since + self.down_after_ms)
                 && !health.is_gone
         };
-        match self.is_wary(cx) && self.primarys_sentinel_is(answers, cx) {
+        match self.is_wary(cx) && self.is_primary_process_alive(answers, cx) {
             true => self.down_after_ms.max(WARY_PATIENCE_MS),
             false => self.down_after_ms,
         }
@@ -171,7 +168,7 @@ impl Group {
         let Some(down_since) = primary.down_since.filter(|_| !health.is_gone) else { return };
         // A slow write keeps the replicas busy too, and the primary then waits for them. Its own Sentinel
         // cannot tell that from being cut off.
-        let is_own = self.primarys_sentinel_is(|_| false, cx);
+        let is_own = self.primary_seats(cx).any(|seat| seat.sentinel == cx.id);
         let awaits_voters =
             primary.membership().is_some_and(|it| it.is_leader() && !self.is_leading(primary));
         let is_silent =
@@ -180,7 +177,7 @@ impl Group {
         let has_answered = |sentinel: &OtherSentinel| {
             sentinel.opinion.as_ref().is_some_and(|opinion| opinion.asked_at >= down_since)
         };
-        if is_held_up && self.primarys_sentinel_is(has_answered, cx) {
+        if is_held_up && self.is_primary_process_alive(has_answered, cx) {
             let text = format!(
                 "{} was alive, but too busy to answer. In case that command is sent again, the next primary may be busy for {} s. SLOWLOG GET there shows the command",
                 primary.address,
@@ -210,14 +207,23 @@ impl Group {
         self.seats.wary_until.is_some_and(|until| cx.now() < until)
     }
 
-    /// It is also true if that Sentinel is this one.
-    fn primarys_sentinel_is(
+    fn primary_seats(&self, cx: &Context) -> impl Iterator<Item = &Seat> {
+        self.seats.all.iter().filter(|seat| self.is_primary_at(&seat.server, cx))
+    }
+
+    /// This Sentinel, and those that are not down.
+    fn answering_ids<'a>(&'a self, cx: &'a Context) -> Vec<&'a RunId> {
+        let answering = self.sentinels.iter().filter(|it| it.down_since.is_none());
+        answering.map(|it| &it.run_id).chain([&cx.id]).collect()
+    }
+
+    /// Whether the Sentinel in the primary's process is this one, or another that `is_alive`.
+    fn is_primary_process_alive(
         &self,
         is_alive: impl Fn(&OtherSentinel) -> bool,
         cx: &Context,
     ) -> bool {
-        let mut seats = self.seats.all.iter().filter(|it| self.is_primary_at(&it.server, cx));
-        seats.any(|seat| {
+        self.primary_seats(cx).any(|seat| {
             seat.sentinel == cx.id
                 || self.sentinels.iter().any(|it| it.run_id == seat.sentinel && is_alive(it))
         })

@@ -232,29 +232,24 @@ impl Group {
         let has_restarted = old.is_some_and(|old| old.run_id != info.run_id);
         let has_moved = old.is_none_or(|old| upstream(old) != upstream(info));
         let has_new_role = old.is_some_and(|old| old.is_primary() != info.is_primary());
-        let was_stale = old.is_some_and(|old| old.is_stale);
+        let is_newly_stale = info.is_stale && !old.is_some_and(|old| old.is_stale);
+        let has_new_doubt = info.doubted_history.is_some()
+            && old.is_none_or(|old| old.doubted_history != info.doubted_history);
         if has_restarted {
             self.announce(Level::Notice, "+reboot", index, cx);
             self.servers[index].aliases.clear();
             self.abandon_promotion(index, cx);
         }
         if has_new_role {
-            let channel = if info.is_primary() == (index == PRIMARY) {
-                "+role-change"
-            } else {
-                "-role-change"
-            };
+            let is_as_listed = info.is_primary() == (index == PRIMARY);
+            let channel = if is_as_listed { "+role-change" } else { "-role-change" };
             let role = if info.is_primary() { "master" } else { "slave" };
             let detail = format!("new reported role is {role}");
             self.announce_with(Level::Verbose, channel, index, &detail, cx);
         }
-        let is_alarming = (index == PRIMARY
-            && (has_new_role || has_restarted || info.is_stale && !was_stale))
-            || self.servers[index]
-                .info()
-                .is_none_or(|old| old.doubted_history != info.doubted_history)
-                && info.doubted_history.is_some();
-        if is_alarming {
+        let has_primary_changed =
+            index == PRIMARY && (has_new_role || has_restarted || is_newly_stale);
+        if has_primary_changed || has_new_doubt {
             self.servers.iter_mut().for_each(|server| server.info.hurry());
         }
         if index == PRIMARY && has_restarted {

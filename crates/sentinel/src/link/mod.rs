@@ -186,7 +186,9 @@ impl Link {
         }
         let Some(Effect::Send { bytes, .. }) = env.effects.back_mut() else { return };
         let renames = &self.access.renames;
-        match (!renames.is_empty()).then(|| renames.get(&args[0].to_ascii_lowercase())).flatten() {
+        let renamed =
+            if renames.is_empty() { None } else { renames.get(&args[0].to_ascii_lowercase()) };
+        match renamed {
             Some(renamed) => encode_request(bytes, &[&[&renamed[..]], &args[1..]].concat()),
             None => encode_request(bytes, args),
         }
