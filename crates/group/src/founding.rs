@@ -77,7 +77,7 @@ pub fn next_step(own: usize, contacts: &[Contact]) -> Result<Step, Obstacle> {
     let have_all_saved = members.iter().all(|it| phase(it).id() == Some(id));
     let have_all_confirmed = members.iter().all(|it| phase(it) == Phase::Confirmed(id));
     Ok(match phase(&members[own]) {
-        own if own.id() != Some(id) => Step::Enter(Phase::Proposed(id)),
+        saved if saved.id() != Some(id) => Step::Enter(Phase::Proposed(id)),
         Phase::Proposed(_) if have_all_saved => Step::Enter(Phase::Confirmed(id)),
         _ if have_all_confirmed && leader == members[own].node => Step::Enter(Phase::Joined(id)),
         _ => Step::Wait,
@@ -131,15 +131,16 @@ fn find_leader(members: &[Member<'_>]) -> Result<ReplId, Obstacle> {
     let mut followed = None;
     for member in members {
         let Role::Replica { primary, node, is_linked } = &member.report.role else { continue };
-        let pair = (member.address.clone(), primary.clone());
         let Some(upstream) = members.iter().find(|other| Some(other.node) == *node) else {
-            return Err(Obstacle::FollowsOutsider(pair.0, pair.1));
+            return Err(Obstacle::FollowsOutsider(member.address.clone(), primary.clone()));
         };
         // Its data is a copy only if the link says so: its primary may have restarted with less.
         if member.report.has_data && !is_linked {
-            return Err(Obstacle::NotInSync(pair.0, pair.1));
+            return Err(Obstacle::NotInSync(member.address.clone(), primary.clone()));
         }
-        followed = followed.or(Some(upstream).filter(|it| it.is_root()));
+        if followed.is_none() && upstream.is_root() {
+            followed = Some(upstream);
+        }
     }
     let first_root = members.iter().find(|member| member.is_root());
     let leader = owners.first().copied().or(followed).or(first_root);

@@ -55,24 +55,28 @@ impl Identity {
         if self.is_certain() {
             return;
         }
-        let at = |entry: Option<&Address>| {
-            entries.iter().find(|(address, _)| Some(*address) == entry).map(|&(_, it)| it)
-        };
-        let own = at(self.address());
-        match at(self.announced.as_ref()) {
+        let own = sighting_of(self.address(), entries);
+        let is_any_pending = entries.iter().any(|(_, it)| *it == Sighting::Pending);
+        match sighting_of(self.announced.as_ref(), entries) {
             Some(Sighting::Pending) => return,
-            Some(Sighting::Neither) if entries.iter().any(|it| it.1 == Sighting::Pending) => return,
+            Some(Sighting::Neither) if is_any_pending => return,
             Some(Sighting::Neither) if own == Some(Sighting::ThisServer) => self.announced = None,
             Some(Sighting::ThisServer | Sighting::Neither) => {
-                (self.address, self.confirmed_at) = (self.announced.take(), Some(now));
+                self.address = self.announced.take();
+                self.confirmed_at = Some(now);
                 return;
             }
             Some(Sighting::ItsOwner) | None => self.announced = None,
         }
+        self.go_by_sightings(now, entries);
+    }
+
+    /// Keeps to the present entry while that may still be right, and then takes the only one that leads here.
+    fn go_by_sightings(&mut self, now: Instant, entries: &[(&Address, Sighting)]) {
         // Unlike a name, an IP address is never out of date.
         let is_surely_another =
             entries.iter().any(|(entry, it)| *it == Sighting::ThisServer && !entry.host.is_name());
-        match own {
+        match sighting_of(self.address(), entries) {
             Some(Sighting::ThisServer) => {
                 self.confirmed_at = Some(now);
                 return;
@@ -80,7 +84,10 @@ impl Identity {
             Some(Sighting::Neither) if is_surely_another => {}
             Some(Sighting::Pending | Sighting::Neither) if !self.has_lapsed(now) => return,
             Some(Sighting::Pending | Sighting::Neither) => {}
-            Some(Sighting::ItsOwner) | None => (self.address, self.confirmed_at) = (None, None),
+            Some(Sighting::ItsOwner) | None => {
+                self.address = None;
+                self.confirmed_at = None;
+            }
         }
         let mut leading_here = entries.iter().filter(|(_, it)| *it == Sighting::ThisServer);
         if let (Some(&(address, _)), None) = (leading_here.next(), leading_here.next()) {
@@ -94,6 +101,11 @@ impl Identity {
     fn has_lapsed(&self, now: Instant) -> bool {
         now >= self.confirmed_at.unwrap_or(self.started_at) + STALE_NAME_TIME
     }
+}
+
+/// `None` unless there is such an entry in the list.
+fn sighting_of(entry: Option<&Address>, entries: &[(&Address, Sighting)]) -> Option<Sighting> {
+    entries.iter().find(|(address, _)| Some(*address) == entry).map(|&(_, sighting)| sighting)
 }
 
 #[cfg(test)]

@@ -112,7 +112,10 @@ impl Phase {
 
     /// The ID, once the member has joined.
     pub fn joined(self) -> Option<ReplId> {
-        self.id().filter(|_| matches!(self, Self::Joined(_)))
+        match self {
+            Self::Joined(id) => Some(id),
+            _ => None,
+        }
     }
 
     pub(crate) fn parse(text: &str) -> Option<Self> {
