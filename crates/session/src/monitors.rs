@@ -62,8 +62,10 @@ impl Monitors {
         shows_data: bool,
     ) {
         let client = &clients[id];
-        let is_shown = client.kind != Kind::Replica;
-        let source = match client.socket.as_ref().filter(|_| is_shown).map(|socket| &socket.peer) {
+        if client.kind == Kind::Replica {
+            return;
+        }
+        let source = match client.socket.as_ref().map(|socket| &socket.peer) {
             None if client.kind == Kind::Script => "lua".into(),
             None => return,
             Some(Endpoint::Tcp(address)) => address.to_string(),

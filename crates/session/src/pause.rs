@@ -87,17 +87,14 @@ impl Pauses {
     /// if it waits only for the server's own work, which the peers do without a wait.
     /// A failover is such work to a client of `primary-port`.
     pub fn outlasts_input(&self, client: &Client) -> bool {
-        let ordered: &[Purpose] = match client.is_portable {
-            true => &[Purpose::Operator, Purpose::Shutdown],
-            false => {
-                &[Purpose::Operator, Purpose::Shutdown, Purpose::Failover, Purpose::Transition]
-            }
-        };
+        let is_operators_pause = self.has(Purpose::Operator) || self.has(Purpose::Shutdown);
+        let is_failover = self.has(Purpose::Failover) || self.has(Purpose::Transition);
+        let is_own_work = !is_operators_pause && (client.is_portable || !is_failover);
         match client.wait.map(|wait| wait.reason) {
             // What is popped for a client that has already gone would be lost.
             _ if client.kind != Kind::Normal || client.was_blocked => false,
             Some(Reason::Handover) => true,
-            Some(Reason::Pause | Reason::Server) => !ordered.iter().any(|&it| self.has(it)),
+            Some(Reason::Pause | Reason::Server) => is_own_work,
             _ => false,
         }
     }

@@ -45,7 +45,7 @@ impl Sessions {
 
     pub fn handle_changed(&mut self, db: usize, key: &[u8]) {
         self.watches.handle_changed(db, key);
-        self.tracking.handle_changed(&mut self.clients, db, key, true);
+        self.tracking.handle_written(&mut self.clients, db, key);
         self.blocked.handle_changed(db, key);
     }
 
@@ -53,7 +53,7 @@ impl Sessions {
     pub fn handle_expired(&mut self, db: usize, key: &[u8]) {
         self.pubsub.notify(&mut self.clients, db, key, Class::EXPIRED, "expired");
         self.watches.handle_expired(db, key);
-        self.tracking.handle_changed(&mut self.clients, db, key, false);
+        self.tracking.handle_expired(&mut self.clients, db, key);
         self.blocked.handle_changed(db, key);
     }
 

@@ -5,7 +5,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use config::OutputLimit;
-use resp_codec::ReplyBuf;
+use resp_codec::{Protocol, ReplyBuf};
 
 use super::Socket;
 
@@ -99,6 +99,10 @@ impl Output {
     #[inline]
     pub fn is_resp3(&self) -> bool {
         self.reply.is_resp3()
+    }
+
+    pub(crate) fn protocol(&self) -> Protocol {
+        self.reply.protocol()
     }
 
     /// The offset at which the next reply will start. It holds until the next write.

@@ -11,7 +11,8 @@ use resp_codec::ReplyBuf;
 use super::{Client, Closing, Holds, Kind, Replies, Socket, Spares, Waits};
 use crate::Login;
 
-/// A node never gives its number out again, but a session keeps it from node to node. It displays as the number that `CLIENT ID` gives.
+/// A node never gives its number out again, but a session keeps it from node to node.
+/// It displays as the number that `CLIENT ID` gives.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId {
     number: u64,

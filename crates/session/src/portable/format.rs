@@ -97,7 +97,9 @@ impl Session {
                 FLAGS.spell(*has_exception),
             ]);
             prefixes.iter().for_each(|prefix| put(&[b"prefix", prefix]));
-            redirect.inspect(|number| put(&[b"redirect", number.to_string().as_bytes()]));
+            if let Some(number) = redirect {
+                put(&[b"redirect", number.to_string().as_bytes()]);
+            }
         }
         put(&END);
         bytes

@@ -147,7 +147,7 @@ impl Sessions {
                 Proof::None if users.is_authenticated(&client.login) => Proof::Waived,
                 proof => proof.clone(),
             },
-            protocol: if client.output.is_resp3() { Protocol::Resp3 } else { Protocol::Resp2 },
+            protocol: client.output.protocol(),
             db: client.db,
             labels: client.labels.clone(),
             replies: client.replies,

@@ -11,7 +11,7 @@ use std::ops::Bound;
 use commands::{Args, Flags, Row, Traits};
 use config::Config;
 use platform::hash::HashMap;
-use resp_codec::{Protocol, ReplyBuf};
+use resp_codec::ReplyBuf;
 
 pub(crate) use self::subcommands::{choose_caching, describe, switch, tell_redirect};
 use crate::client::indexed_bytes;
@@ -129,16 +129,29 @@ impl Tracking {
         }
         // No change is looked at while nobody tracks, so these would never go.
         if self.trackers.is_empty() {
-            self.readers = BTreeMap::new();
-            self.reader_count = 0;
+            self.forget_reads();
         }
     }
 
-    /// `is_write` is false for an expiry, of which even the running client must hear.
-    pub fn handle_changed(&mut self, clients: &mut Clients, db: usize, key: &[u8], is_write: bool) {
-        let is_writer = |clients: &Clients, id| {
-            is_write && clients.get(id).is_some_and(|client| client.is_executing)
-        };
+    /// The running client has written a key.
+    pub fn handle_written(&mut self, clients: &mut Clients, db: usize, key: &[u8]) {
+        let is_running =
+            |clients: &Clients, id| clients.get(id).is_some_and(|client| client.is_executing);
+        self.handle_change(clients, db, key, is_running);
+    }
+
+    /// No client has done that, so even the running one must hear of it.
+    pub fn handle_expired(&mut self, clients: &mut Clients, db: usize, key: &[u8]) {
+        self.handle_change(clients, db, key, |_, _| false);
+    }
+
+    fn handle_change(
+        &mut self,
+        clients: &mut Clients,
+        db: usize,
+        key: &[u8],
+        is_writer: impl Fn(&Clients, ClientId) -> bool,
+    ) {
         for prefix in prefixes_of(key, &self.broadcasts) {
             let broadcast = self.broadcasts.get_mut(prefix).expect("it has just been found");
             if broadcast.changed.is_empty() {
@@ -154,8 +167,7 @@ impl Tracking {
     }
 
     pub fn handle_flushed(&mut self, clients: &mut Clients) {
-        self.readers = BTreeMap::new();
-        self.reader_count = 0;
+        self.forget_reads();
         self.trackers.iter_mut().for_each(|(&id, tracker)| tracker.send(clients, id, None));
     }
 
@@ -250,6 +262,11 @@ impl Tracking {
         choices.prefixes.iter().for_each(|prefix| self.add_prefix(id, prefix));
     }
 
+    fn forget_reads(&mut self) {
+        self.readers = BTreeMap::new();
+        self.reader_count = 0;
+    }
+
     fn add_prefix(&mut self, id: ClientId, prefix: &[u8]) {
         let tracker = self.trackers.get_mut(&id).expect("only a tracker has prefixes");
         if tracker.prefixes.insert(prefix.to_vec()) {
@@ -291,11 +308,7 @@ impl Tracker {
         let Some(receiver) = clients.get(target) else {
             return self.report_broken(clients, id, target);
         };
-        let mut message = ReplyBuf::new(if receiver.output.is_resp3() {
-            Protocol::Resp3
-        } else {
-            Protocol::Resp2
-        });
+        let mut message = ReplyBuf::new(receiver.output.protocol());
         if message.is_resp3() {
             message.push(2);
             message.bulk("invalidate");

@@ -143,17 +143,21 @@ impl<'a> Options<'a> {
         if old_mode.is_some_and(|mode| (mode == Mode::Broadcast) != self.broadcast) {
             return switch("BCAST mode on/off");
         }
-        match (self.broadcast, self.opt_in, self.opt_out, old_mode) {
-            (true, false, false, _) => self.check_overlaps(current).map(|()| Mode::Broadcast),
-            (true, ..) => Err(Error::new("ERR OPTIN and OPTOUT are not compatible with BCAST")),
-            (_, true, true, _) => {
-                Err(Error::new("ERR You can't specify both OPTIN mode and OPTOUT mode"))
-            }
-            (_, true, _, Some(Mode::OptOut)) | (_, _, true, Some(Mode::OptIn)) => {
-                switch("OPTIN/OPTOUT mode")
-            }
-            (_, true, ..) => Ok(Mode::OptIn),
-            (_, _, true, _) => Ok(Mode::OptOut),
+        if self.broadcast && (self.opt_in || self.opt_out) {
+            return Err(Error::new("ERR OPTIN and OPTOUT are not compatible with BCAST"));
+        }
+        if self.broadcast {
+            self.check_overlaps(current)?;
+            return Ok(Mode::Broadcast);
+        }
+        if self.opt_in && self.opt_out {
+            return Err(Error::new("ERR You can't specify both OPTIN mode and OPTOUT mode"));
+        }
+        match old_mode {
+            Some(Mode::OptOut) if self.opt_in => switch("OPTIN/OPTOUT mode"),
+            Some(Mode::OptIn) if self.opt_out => switch("OPTIN/OPTOUT mode"),
+            _ if self.opt_in => Ok(Mode::OptIn),
+            _ if self.opt_out => Ok(Mode::OptOut),
             _ => Ok(Mode::Reads),
         }
     }
