@@ -72,7 +72,7 @@ pub fn restore(
     let kind = input.byte()?;
     let mut string = Vec::new();
     let version = version_of(payload).ok_or(PayloadError::Footer)?;
-    let value = decode_value(&mut input, (version, kind), limits, &mut string)?;
+    let value = decode_value(&mut input, version, kind, limits, &mut string)?;
     Ok(value.into_entry(key, expiry).ok_or(Cause::Malformed("the collection is empty"))?)
 }
 

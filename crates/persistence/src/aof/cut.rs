@@ -24,14 +24,16 @@ pub fn cut_back(path: &Path, len: u64, lost_note: bool) -> io::Result<bool> {
     let mut file = File::options().read(true).write(true).open(path).map_err(failure)?;
     file.seek(SeekFrom::Start(len))?;
     if !lost_note && !has_whole_note(&mut file)? {
-        return truncate(path, len).and(Ok(false));
+        truncate(path, len)?;
+        return Ok(false);
     }
     // The note comes first, so that no crash leaves the file short without it.
     let mut note = Vec::new();
     Annotation::Quorum(REPAIRED.into()).write(&mut note);
     file.seek(SeekFrom::Start(len))?;
     file.write_all(&note).and_then(|()| file.sync_all()).map_err(failure)?;
-    truncate(path, len + note.len() as u64).and(Ok(true))
+    truncate(path, len + note.len() as u64)?;
+    Ok(true)
 }
 
 fn has_whole_note(source: impl Read) -> io::Result<bool> {

@@ -144,12 +144,9 @@ impl Checker<'_> {
                 }
             };
             line += batch.bytes.iter().filter(|&&byte| byte == b'\n').count();
-            let is_mark =
-                |note: &Note| matches!(Annotation::parse(&note.text), Some(Annotation::Quorum(_)));
-            has_quorum = has_quorum || batch.notes.iter().any(is_mark);
+            has_quorum = has_quorum || batch.notes.iter().any(is_quorum_note);
             let Repair::TruncateTo(timestamp) = self.repair else { continue };
-            let is_later = |text| matches!(Annotation::parse(text), Some(Annotation::Timestamp(at)) if at > timestamp);
-            if let Some(note) = batch.notes.iter().find(|note| is_later(&note.text)) {
+            if let Some(note) = batch.notes.iter().find(|note| is_later_than(note, timestamp)) {
                 return Ok(Finding::Later { cut_offset: note.cut_offset, timestamp });
             }
         }
@@ -182,6 +179,14 @@ impl Checker<'_> {
         writeln!(self.out, "Successfully truncated AOF {name}")?;
         Ok(true)
     }
+}
+
+fn is_quorum_note(note: &Note) -> bool {
+    matches!(Annotation::parse(&note.text), Some(Annotation::Quorum(_)))
+}
+
+fn is_later_than(note: &Note, timestamp: u64) -> bool {
+    matches!(Annotation::parse(&note.text), Some(Annotation::Timestamp(at)) if at > timestamp)
 }
 
 fn open(path: &Path) -> io::Result<File> {

@@ -62,7 +62,8 @@ impl Miscount {
 /// `string` is a buffer to reuse, which a string value is left in.
 pub(crate) fn decode_value<'a>(
     input: &mut Input<impl Read>,
-    (version, layout): (u16, u8),
+    version: u16,
+    layout: u8,
     limits: &Limits,
     string: &'a mut Vec<u8>,
 ) -> Result<Decoded<'a>, Cause> {
@@ -125,16 +126,13 @@ fn list(input: &mut Input<impl Read>, layout: u8, limits: &Limits) -> Result<Lis
     let mut bytes = Vec::new();
     let nodes = if layout == kind::LIST_ZIPLIST { 1 } else { input.length()? };
     for _ in 0..nodes {
-        let container = match layout {
-            kind::LIST => list_node::PLAIN,
-            kind::LIST_OF_LISTPACKS => input.length()?,
-            _ => {
-                for element in legacy::ziplist(&input.string()?)? {
-                    list.push(End::Back, Item::Bytes(&element), limits);
-                }
-                continue;
+        if layout == kind::LIST_ZIPLIST || layout == kind::LIST_OF_ZIPLISTS {
+            for element in legacy::ziplist(&input.string()?)? {
+                list.push(End::Back, Item::Bytes(&element), limits);
             }
-        };
+            continue;
+        }
+        let container = if layout == kind::LIST { list_node::PLAIN } else { input.length()? };
         match container {
             list_node::PACKED => list.append_listpack(listpack(input)?, limits),
             list_node::PLAIN => {
@@ -167,25 +165,31 @@ fn set(input: &mut Input<impl Read>, layout: u8, limits: &Limits) -> Result<Set,
 }
 
 fn hash(input: &mut Input<impl Read>, layout: u8, limits: &Limits) -> Result<Hash, Cause> {
+    match layout {
+        kind::HASH_LISTPACK => Ok(Hash::from_listpack(listpack(input)?, limits)?),
+        kind::HASH_ZIPMAP => hash_of_pairs(&legacy::zipmap(&input.string()?)?, limits),
+        kind::HASH_ZIPLIST => hash_of_pairs(&legacy::ziplist(&input.string()?)?, limits),
+        _ => plain_hash(input, limits),
+    }
+}
+
+fn plain_hash(input: &mut Input<impl Read>, limits: &Limits) -> Result<Hash, Cause> {
+    let len = input.count()?;
     let mut hash = Hash::new();
-    let elements = match layout {
-        kind::HASH_LISTPACK => return Ok(Hash::from_listpack(listpack(input)?, limits)?),
-        kind::HASH_ZIPMAP => legacy::zipmap(&input.string()?)?,
-        kind::HASH_ZIPLIST => legacy::ziplist(&input.string()?)?,
-        _ => {
-            let len = input.count()?;
-            hash.prepare_for(len, limits);
-            let mut field = Vec::new();
-            let mut value = Vec::new();
-            for _ in 0..len {
-                input.string_into(&mut field)?;
-                input.string_into(&mut value)?;
-                require_new(hash.insert(&field, &value, limits))?;
-            }
-            return Ok(hash);
-        }
-    };
-    for [field, value] in pairs(&elements)? {
+    hash.prepare_for(len, limits);
+    let mut field = Vec::new();
+    let mut value = Vec::new();
+    for _ in 0..len {
+        input.string_into(&mut field)?;
+        input.string_into(&mut value)?;
+        require_new(hash.insert(&field, &value, limits))?;
+    }
+    Ok(hash)
+}
+
+fn hash_of_pairs(elements: &[Vec<u8>], limits: &Limits) -> Result<Hash, Cause> {
+    let mut hash = Hash::new();
+    for [field, value] in pairs(elements)? {
         require_new(hash.insert(field, value, limits))?;
     }
     Ok(hash)

@@ -101,7 +101,9 @@ impl Filler {
                 tables.recv().expect("the thread gives the tables back")
             }
         };
-        error.map_or(Ok(()), Err)?;
+        if let Some(error) = error {
+            return Err(error);
+        }
         for (db, forecast) in forecasts.iter().enumerate() {
             let len = keyspace.databases()[db].len();
             if len < forecast.sized_for / 2 {

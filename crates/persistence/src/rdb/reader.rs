@@ -109,7 +109,7 @@ impl<R: Read> Reader<R> {
             Ok(Next::Other(record)) => return Ok(record),
             Err(cause) => return Err(Error { offset: self.offset(), key: None, cause }),
         };
-        match decode_value(&mut self.input, (self.version, kind), &self.limits, &mut self.string) {
+        match decode_value(&mut self.input, self.version, kind, &self.limits, &mut self.string) {
             Ok(value) => {
                 let Hints { expiry, usage } = hints;
                 let db = self.db;
