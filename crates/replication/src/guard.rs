@@ -8,7 +8,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Lineage, Offset, ReplId, Version};
+use crate::streak::Streak;
+use crate::{Lineage, ReplId, Version};
 
 /// `replica-sync-guard`
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -45,8 +46,8 @@ pub(crate) struct Restart {
     /// release 0.1, knows it only by such a position.
     position: Option<Lineage>,
     first_write_at: Option<Instant>,
-    /// When a replica first held on to its data, and when one last did.
-    disputed: Option<(Instant, Instant)>,
+    /// The calls of replicas that hold on to their data.
+    disputed: Option<Streak>,
     /// When a replica first showed that it has more of the same lineage.
     stale_since: Option<Instant>,
 }
@@ -130,8 +131,7 @@ impl Guard {
         replica: &Lineage,
     ) -> bool {
         let is_on_trial = self.follows_by_file && now < self.started_at + TRIAL;
-        let is_placed = replica.latest().is_some_and(|latest| latest.offset != Offset(0));
-        setting != SyncGuard::Never && is_on_trial && is_placed && !own.includes(replica)
+        setting != SyncGuard::Never && is_on_trial && replica.is_placed() && !own.includes(replica)
     }
 
     /// Whether a replica with more of this primary's lineage waits to replace it.
@@ -164,7 +164,7 @@ impl Guard {
         if latest != restart.started_with.latest() {
             restart.first_write_at.get_or_insert(now);
         }
-        restart.disputed.take_if(|(_, at)| now >= *at + DISPUTE_LIFETIME && !is_refusing);
+        restart.disputed.take_if(|streak| now >= streak.last_at + DISPUTE_LIFETIME && !is_refusing);
         let is_proven = restart.first_write_at.is_some_and(|at| now >= at + TRIAL);
         if setting == SyncGuard::Never || (is_proven && restart.disputed.is_none()) {
             self.restart = None;
@@ -195,13 +195,11 @@ impl Restart {
             history == leading
                 || (own.has_history(history) && !self.started_with.has_history(history))
         };
-        // Data of unknown origin has the offset 0, and proves nothing.
-        let is_unplaced = replica.latest().is_none_or(|latest| latest.offset == Offset(0));
+        let proves_nothing = !replica.is_placed() && self.started_with.latest().is_some();
+        let has_followed_this_run = replica.histories().any(is_from_this_run);
         let loaded = || self.noted.iter().chain(&self.position);
-        if is_unplaced && self.started_with.latest().is_some()
-            || replica.histories().any(is_from_this_run)
-            || loaded().chain([own]).any(|held| held.includes(replica))
-        {
+        let has_nothing_more = loaded().chain([own]).any(|held| held.includes(replica));
+        if proves_nothing || has_followed_this_run || has_nothing_more {
             return Finding::Sound;
         }
         if loaded().any(|loaded| replica.extends(loaded)) {
@@ -218,7 +216,7 @@ impl Restart {
         leading: ReplId,
         replica: Version,
     ) -> Finding {
-        let is_overdue = self.disputed.is_some_and(|(since, _)| now >= since + MAX_HOLDOUT);
+        let is_overdue = self.disputed.is_some_and(|streak| now >= streak.since + MAX_HOLDOUT);
         match self.examine(own, leading, &Lineage::of(replica)) {
             _ if is_overdue => Finding::Sound,
             // A position also counts pings, so it may be past the last write and hold no more.
@@ -229,7 +227,7 @@ impl Restart {
 
     /// A replica holds on to its data. Returns whether that is the first proof of staleness.
     pub(crate) fn dispute(&mut self, now: Instant, finding: Finding) -> bool {
-        self.disputed = Some((self.disputed.map_or(now, |(since, _)| since), now));
+        self.disputed = Some(Streak::extend(self.disputed, now));
         let is_news = finding == Finding::Stale && self.stale_since.is_none();
         if is_news {
             self.stale_since = Some(now);

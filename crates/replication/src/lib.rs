@@ -15,6 +15,7 @@
 mod acknowledgement;
 mod action;
 mod backlog;
+mod capability;
 mod config;
 mod consensus;
 mod downstream;
@@ -27,6 +28,7 @@ mod link;
 mod machine;
 mod refusal;
 mod saved;
+mod streak;
 mod unavailable;
 mod watchers;
 

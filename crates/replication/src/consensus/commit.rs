@@ -78,7 +78,7 @@ impl Consensus {
     pub fn poll_timeout(&self, is_handing_over: bool) -> Option<Instant> {
         let stall = self.stall_deadline().filter(|&at| at > self.checked_at);
         let wait = stall.into_iter().chain(self.rounds.deadline(self.settings.timeout)).min();
-        let next_look = wait.map(|at| at.min(self.checked_at + self.attention()));
+        let next_look = wait.map(|at| at.min(self.checked_at + self.max_check_interval()));
         let is_idle = self.waiting_since.is_none() && !is_handing_over;
         let probe =
             self.leadership.as_ref().filter(|_| is_idle).map(|it| it.probed_at + PROBE_PERIOD);
@@ -111,11 +111,12 @@ impl Consensus {
 
     /// How long a primary has gone without the commit, or the election, that it needs. A voter's full
     /// sync does not count, and neither does a command that has just held this server up.
-    pub(super) fn wait(&self, now: Instant) -> Duration {
+    pub(super) fn waited(&self, now: Instant) -> Duration {
         let Some(since) = self.waiting_since else { return Duration::ZERO };
         match &self.leadership {
             Some(leadership) => {
-                now.min(self.checked_at + self.attention()) - since.max(leadership.excused_at)
+                now.min(self.checked_at + self.max_check_interval())
+                    - since.max(leadership.excused_at)
             }
             None => now - since,
         }
@@ -127,13 +128,13 @@ impl Consensus {
     }
 
     /// While anything waits for the quorum, this server looks at least this often.
-    fn attention(&self) -> Duration {
+    fn max_check_interval(&self) -> Duration {
         (self.settings.timeout / 4).min(Duration::from_millis(100))
     }
 
     /// If it has looked less often, it was busy or stopped, and the answers may be lying unread.
     fn excuse_own_delay(&mut self, now: Instant, previous: Instant) {
-        let delay = (now - previous).saturating_sub(self.attention());
+        let delay = (now - previous).saturating_sub(self.max_check_interval());
         if delay.is_zero() {
             return;
         }
@@ -197,19 +198,12 @@ impl Consensus {
     }
 
     fn advance_commit(&mut self, turn: &Turn<'_>, read_until: Instant) {
-        let voters = self.voters();
-        let mut held: Vec<_> =
-            voters.iter().map(|voter| self.held_by(voter, turn.history, turn.followers)).collect();
-        held.sort_unstable();
-        let by_majority = held[held.len() - voters.majority()];
-        let live =
-            || turn.followers.iter().filter(|it| !it.is_silent(read_until) && voters.has(it.id));
-        let is_excused =
-            live().any(|it| it.held.is_none()) && voters.is_majority(live().count() + 1);
-
+        let by_majority = self.held_by_majority(turn);
+        let awaits_full_sync = self.awaits_full_sync(turn.followers, read_until);
         let Some(leadership) = &mut self.leadership else { return };
-        if let Some(offset) =
-            by_majority.filter(|&it| it >= leadership.began && it > self.committed)
+        if let Some(offset) = by_majority
+            && offset >= leadership.began
+            && offset > self.committed
         {
             self.committed = offset;
             self.waiting_since = None;
@@ -217,8 +211,24 @@ impl Consensus {
         if self.committed < turn.history.offset() {
             self.waiting_since.get_or_insert(turn.now);
         }
-        if is_excused {
+        if awaits_full_sync {
             leadership.excused_at = turn.now;
         }
+    }
+
+    /// The highest offset that a majority of the voters hold.
+    fn held_by_majority(&self, turn: &Turn<'_>) -> Option<Offset> {
+        let voters = self.voters();
+        let mut held: Vec<_> =
+            voters.iter().map(|voter| self.held_by(voter, turn.history, turn.followers)).collect();
+        held.sort_unstable();
+        held[held.len() - voters.majority()]
+    }
+
+    /// Whether a majority is alive, with this server, and some voter among them holds nothing yet.
+    fn awaits_full_sync(&self, followers: &[Follower<'_>], read_until: Instant) -> bool {
+        let voters = self.voters();
+        let live = || followers.iter().filter(|it| !it.is_silent(read_until) && voters.has(it.id));
+        live().any(|it| it.held.is_none()) && voters.is_majority(live().count() + 1)
     }
 }

@@ -41,7 +41,7 @@ use wire::quorum::{
 };
 use wire::{HostPort, Offset, ReplId};
 
-pub(crate) use self::admission::{Application, Credentials};
+pub(crate) use self::admission::{Application, Profile};
 pub(crate) use self::commit::{Handover, Turn};
 pub(crate) use self::election::Succession;
 pub use self::force::Report;
@@ -245,9 +245,10 @@ impl Consensus {
                 || (self.founding.known.is_some() && intact >= 2);
         }
         if let Some(leadership) = &self.leadership {
-            let is_after_wait = self.waiting_since.is_some_and(|at| leadership.excused_at > at);
-            return self.hard_state.is_interim
-                || is_after_wait && now < leadership.excused_at + self.settings.timeout;
+            let excused_at = leadership.excused_at;
+            let awaits_full_sync = self.waiting_since.is_some_and(|since| excused_at > since)
+                && now < excused_at + self.settings.timeout;
+            return self.hard_state.is_interim || awaits_full_sync;
         }
         let votes = intact + usize::from(self.is_intact);
         match self.voters().count() {
@@ -289,7 +290,7 @@ impl Consensus {
             lossy_term: config.lossy_term,
             voted_for: self.shown_vote(),
             is_interim: is_primary.then_some(self.hard_state.is_interim),
-            wait_ms: is_primary.then(|| self.wait(now).as_millis() as u64),
+            wait_ms: is_primary.then(|| self.waited(now).as_millis() as u64),
         }
     }
 

@@ -32,7 +32,7 @@ pub(super) fn replicas(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Repl
 
 pub(super) fn sentinels(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut ReplyBuf) -> Handled {
     let (group, cx) = sentinel.group(args[0])?;
-    group.describe_peers(cx, reply);
+    group.describe_sentinels(cx, reply);
     DONE
 }
 
@@ -63,30 +63,27 @@ pub(super) fn opinion(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply
         }
         // Redis 2.6 asked this way, and had no votes.
         [] => {
+            let favourite = group.and_then(|group| group.favourite(cx).cloned());
             reply.array(2);
             reply.integer(is_down.into());
-            reply.bulk(
-                group
-                    .and_then(|group| group.favourite(cx).cloned())
-                    .as_ref()
-                    .map_or("?", RunId::as_str),
-            );
+            reply.bulk(favourite.as_ref().map_or("?", RunId::as_str));
             return DONE;
         }
         _ => return Err(wrong_arity("sentinel|is-master-down-by-addr")),
     };
     let no_vote = Answer::Opinion { is_down, leader: None, epoch: Epoch(0) };
-    let (Some(group), Some(request)) = (group, request) else {
+    let (Some(group), Some((candidate, epoch))) = (group, request) else {
         no_vote.write(reply);
         return DONE;
     };
-    group.handle_question(request, cx);
+    group.handle_vote_request(candidate, epoch, cx);
     let (vote, revision) = group.vote();
     let with_vote = Answer::Opinion { is_down, leader: vote.leader.clone(), epoch: vote.epoch };
     if !cx.storage.was_attempted(revision) {
         return Ok(Outcome::Deferred(sentinel.defer(revision, with_vote, no_vote)));
     }
-    if cx.storage.is_saved(revision) { with_vote } else { no_vote }.write(reply);
+    let answer = if cx.storage.is_saved(revision) { with_vote } else { no_vote };
+    answer.write(reply);
     DONE
 }
 

@@ -83,16 +83,14 @@ impl Group {
             return Step::Wait;
         };
         if response == Some(Response::Overtaken) {
-            cx.send(self.servers.primary().commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
-            return self.join_primary(cx);
+            self.unpause(PRIMARY, cx);
+            return self.leave_to_primary(cx);
         }
         let is_refused = response == Some(Response::Refused);
-        let old = self.servers.primary().info_since(since + 1);
+        let settled = self.servers.primary().info_since(since + 1).filter(|it| !it.is_failing_over);
+        let is_demoted = settled.is_some_and(|info| !info.is_primary());
+        let has_given_up = settled.is_some_and(Info::is_primary);
         let index = self.servers.index_of(server);
-        let (is_demoted, has_given_up) = match old.filter(|info| !info.is_failing_over) {
-            Some(info) => (!info.is_primary(), info.is_primary()),
-            None => (false, false),
-        };
         // A primary that takes its role back drops its replicas, and forgets what they had.
         let listed = index.and_then(|it| self.listings(it, cx).map(|(_, offset)| *offset).max());
         let credited = listed.max(failover.credited.map(|(_, offset)| offset));
@@ -114,14 +112,13 @@ impl Group {
         if (is_demoted || response != Some(Response::Accepted))
             && self.shows_handover(since + 1, cx)
         {
-            return self.join_primary(cx);
+            return self.leave_to_primary(cx);
         }
-        let primary = self.servers.primary().commands;
         if !is_refused {
-            cx.send(primary, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
+            cx.send(self.servers.primary().commands, Request::Ignored, &[b"FAILOVER", b"ABORT"]);
         }
         if failover.kind == Kind::Coordinated {
-            cx.send(primary, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            self.unpause(PRIMARY, cx);
             self.announce(Level::Warning, "-failover-abort-handover", PRIMARY, cx);
             return Step::End { rest_ms: 0 };
         }
@@ -153,8 +150,7 @@ impl Group {
             && !failover.has_paused
             && self.listings(index, cx).any(|(_, offset)| *offset > 0);
         // Regent waits for every replica at the address. A peer is content with the first.
-        let is_peer = self.servers.primary().info().is_some_and(|info| info.lineage.is_none());
-        let is_ambiguous = is_peer && self.listings(index, cx).count() > 1;
+        let is_ambiguous = self.servers.primary().is_peer() && self.listings(index, cx).count() > 1;
         self.can_hand_over(cx)
             && !self.servers.has_quorum()
             && (is_overrated || is_stood_in_for || is_ambiguous)
@@ -172,7 +168,7 @@ impl Group {
         );
         cx.env.log(Level::Warning, text);
         if failover.has_paused {
-            cx.send(self.servers.primary().commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
+            self.unpause(PRIMARY, cx);
         }
         self.announce(Level::Warning, "-failover-abort-handover", PRIMARY, cx);
         Step::End { rest_ms: 0 }
@@ -188,6 +184,10 @@ impl Group {
     /// Ends the pause of the old primary, once it has dropped the clients that were waiting.
     pub(super) fn release_old_primary(&mut self, index: usize, cx: &mut Context) {
         self.order(index, Some(cx.announced(self.primary())), cx);
+        self.unpause(index, cx);
+    }
+
+    fn unpause(&self, index: usize, cx: &mut Context) {
         cx.send(self.servers[index].commands, Request::Ignored, &[b"CLIENT", b"UNPAUSE"]);
     }
 
@@ -240,10 +240,12 @@ impl Group {
         );
         let is_donor_fit =
             self.servers[donor].priority != 0 && self.servers[donor].is_reachable(cx);
-        match (is_donor_fit, info.is_some_and(|info| !info.loading && !self.lacks_data(info))) {
-            (true, _) => self.promote(donor, cx),
-            (false, true) => self.promote(index, cx),
-            (false, false) => Step::End { rest_ms: 0 },
+        if is_donor_fit {
+            return self.promote(donor, cx);
         }
+        if info.is_some_and(|info| !info.loading && !self.lacks_data(info)) {
+            return self.promote(index, cx);
+        }
+        Step::End { rest_ms: 0 }
     }
 }

@@ -14,6 +14,7 @@
 //! | `mode` | Whether the servers have `durability quorum` |
 //! | `seats` | What differs in a Sentinel that runs inside a member |
 //! | `staleness` | Whether the primary has restarted without the group's data |
+//! | `fresh_start` | A primary that is down, and servers that all lack its data |
 //! | `dead_links` | Replicas that have not noticed that the primary has restarted |
 //! | `strangers`, `callers` | Telling other groups' servers and Sentinels from this one's |
 //! | `repair` | Bringing servers in line with the configuration |
@@ -21,6 +22,7 @@
 //! | `namesakes` | Noticing Sentinels that share an ID |
 //! | `forecast` | Whether a failover would succeed now, and if not, why |
 //! | `inquiries`, `review` | Telling that to clients, and to the log |
+//! | `describe` | How events and replies spell the members |
 //! | `chronicle`, `figures` | Past failovers, and the metrics |
 
 mod ballot;
@@ -66,12 +68,12 @@ use self::chronicle::Chronicle;
 use self::failover::Failover;
 use self::inquiries::Inquiry;
 pub(crate) use self::inquiries::Question;
-use self::members::{OtherSentinel, Server};
+use self::members::OtherSentinel;
 use self::namesakes::Namesake;
 use self::review::Review;
 use self::search::Search;
 use self::seats::Seats;
-use self::servers::{PRIMARY, Servers};
+use self::servers::{FIRST_REPLICA, PRIMARY, Servers};
 use crate::config::{GroupOptions, Memory, RemovedGroup};
 use crate::context::Context;
 use crate::env::Task;
@@ -158,12 +160,8 @@ impl Group {
             }
         }
         group.apply_options(cx);
-        group.event(
-            Level::Warning,
-            "+monitor",
-            format!("{} quorum {}", group.label(PRIMARY, cx), group.options.quorum),
-            cx,
-        );
+        let quorum = format!("quorum {}", group.options.quorum);
+        group.announce_with(Level::Warning, "+monitor", PRIMARY, &quorum, cx);
         group
     }
 
@@ -243,19 +241,20 @@ impl Group {
         for (index, server) in self.servers.iter().enumerate() {
             for link in [server.commands, server.hellos] {
                 cx.links[link].set_access(&self.access, &mut cx.env);
-                cx.links[link].set_pace(self.id, self.down_after_ms, index == PRIMARY, &mut cx.env);
+                cx.links[link].leads_to_primary = index == PRIMARY;
+                cx.links[link].set_pace(self.id, self.down_after_ms, &mut cx.env);
             }
         }
         for sentinel in &self.sentinels {
-            cx.links[sentinel.link].set_pace(self.id, self.down_after_ms, false, &mut cx.env);
+            cx.links[sentinel.link].set_pace(self.id, self.down_after_ms, &mut cx.env);
         }
         self.wake(cx);
     }
 
     /// Takes the replicas and the other Sentinels off the lists. Those that are alive will be found again.
     pub fn reset(&mut self, cx: &mut Context) {
-        self.remember_members(1, cx);
-        self.release_members(1, cx);
+        self.remember_members(FIRST_REPLICA, cx);
+        self.release_members(FIRST_REPLICA, cx);
         self.failover = None;
         self.objectively_down_since = None;
         self.configured_at = cx.now();
@@ -267,7 +266,7 @@ impl Group {
         self.announce(Level::Warning, "-monitor", PRIMARY, cx);
         self.dismiss_inquiries(cx);
         let remains = self.remains(cx);
-        self.release_members(0, cx);
+        self.release_members(PRIMARY, cx);
         remains
     }
 
@@ -286,9 +285,14 @@ impl Group {
         (others.div_ceil(2) + 1).max(self.seats.majority())
     }
 
-    pub fn event(&self, level: Level, channel: &'static str, message: String, cx: &mut Context) {
-        if let Some(script) =
-            self.options.notification_script.as_ref().filter(|_| level == Level::Warning)
+    /// Tells of one change that `SENTINEL SET` has made.
+    pub fn announce_setting(&self, change: &str, cx: &mut Context) {
+        self.announce_with(Level::Warning, "+set", PRIMARY, change, cx);
+    }
+
+    fn event(&self, level: Level, channel: &'static str, message: String, cx: &mut Context) {
+        if level == Level::Warning
+            && let Some(script) = &self.options.notification_script
         {
             cx.run_script(vec![script.clone(), channel.to_owned(), message.clone()]);
         }
@@ -299,11 +303,39 @@ impl Group {
     fn announce(&self, level: Level, channel: &'static str, server: usize, cx: &mut Context) {
         self.event(level, channel, self.label(server, cx), cx);
     }
+
+    /// The same, with more words after the server's.
+    fn announce_with(
+        &self,
+        level: Level,
+        channel: &'static str,
+        server: usize,
+        detail: &str,
+        cx: &mut Context,
+    ) {
+        self.event(level, channel, format!("{} {detail}", self.label(server, cx)), cx);
+    }
+
+    /// An event about one of the other Sentinels.
+    fn announce_sentinel(
+        &self,
+        level: Level,
+        channel: &'static str,
+        index: usize,
+        cx: &mut Context,
+    ) {
+        self.event(level, channel, self.sentinel_label(index, cx), cx);
+    }
 }
 
 /// A value in another Sentinel's description of a server.
 fn field<'a>(description: &'a Frame, name: &str) -> Option<&'a str> {
     wire::described_field(description, name)?.as_str()
+}
+
+/// The address in such a description.
+fn described_address(description: &Frame) -> Option<Address> {
+    Address::parse(field(description, "ip")?.as_bytes(), field(description, "port")?.as_bytes())
 }
 
 fn access(options: &GroupOptions, cx: &Context) -> Arc<Access> {

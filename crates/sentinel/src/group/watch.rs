@@ -39,7 +39,7 @@ impl Group {
             let is_down =
                 is_gone || silent_since.is_some_and(|since| cx.reached(since + self.down_after_ms));
             if let Some(channel) = mark(&mut self.sentinels[index].down_since, is_down, cx.now()) {
-                self.event(Level::Warning, channel, self.sentinel_label(index, cx), cx);
+                self.announce_sentinel(Level::Warning, channel, index, cx);
             }
         }
     }
@@ -209,8 +209,8 @@ impl Group {
             Some(info) => info.is_linked() && server.follows(self.servers.primary(), cx),
             None => false,
         };
-        if let Some((ordered_at, _)) = server.order.as_ref().filter(|_| !is_settled) {
-            return (cx.now().ms_since(*ordered_at) / 2).clamp(EAGER_MS, ATTENTIVE_MS);
+        if !is_settled && let Some(ordered_at) = server.ordered_at() {
+            return (cx.now().ms_since(ordered_at) / 2).clamp(EAGER_MS, ATTENTIVE_MS);
         }
         let is_new = cx.now() < self.configured_at + cx.env.timing.info_ms
             || (index == PRIMARY && self.is_primary_in_question());
@@ -232,33 +232,24 @@ impl Group {
         let has_restarted = old.is_some_and(|old| old.run_id != info.run_id);
         let has_moved = old.is_none_or(|old| upstream(old) != upstream(info));
         let has_new_role = old.is_some_and(|old| old.is_primary() != info.is_primary());
-        let was_stale = old.is_some_and(|old| old.is_stale);
+        let is_newly_stale = info.is_stale && !old.is_some_and(|old| old.is_stale);
+        let has_new_doubt = info.doubted_history.is_some()
+            && old.is_none_or(|old| old.doubted_history != info.doubted_history);
         if has_restarted {
             self.announce(Level::Notice, "+reboot", index, cx);
             self.servers[index].aliases.clear();
             self.abandon_promotion(index, cx);
         }
         if has_new_role {
-            let channel = if info.is_primary() == (index == PRIMARY) {
-                "+role-change"
-            } else {
-                "-role-change"
-            };
+            let is_as_listed = info.is_primary() == (index == PRIMARY);
+            let channel = if is_as_listed { "+role-change" } else { "-role-change" };
             let role = if info.is_primary() { "master" } else { "slave" };
-            self.event(
-                Level::Verbose,
-                channel,
-                format!("{} new reported role is {role}", self.label(index, cx)),
-                cx,
-            );
+            let detail = format!("new reported role is {role}");
+            self.announce_with(Level::Verbose, channel, index, &detail, cx);
         }
-        let is_alarming = (index == PRIMARY
-            && (has_new_role || has_restarted || info.is_stale && !was_stale))
-            || self.servers[index]
-                .info()
-                .is_none_or(|old| old.doubted_history != info.doubted_history)
-                && info.doubted_history.is_some();
-        if is_alarming {
+        let has_primary_changed =
+            index == PRIMARY && (has_new_role || has_restarted || is_newly_stale);
+        if has_primary_changed || has_new_doubt {
             self.servers.iter_mut().for_each(|server| server.info.hurry());
         }
         if index == PRIMARY && has_restarted {
