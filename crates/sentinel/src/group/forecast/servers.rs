@@ -42,8 +42,8 @@ impl Group {
             return forecast.block(finding, refusals.collect());
         } else {
             // A priority of 0 is the operator's choice.
-            let is_unwanted = |index: &usize| self.servers[*index].priority != 0;
-            let indexes = (self.servers.replica_places()).filter(is_unwanted);
+            let is_wanted = |index: &usize| self.servers[*index].priority != 0;
+            let indexes = (self.servers.replica_places()).filter(is_wanted);
             forecast.warnings.extend(indexes.filter_map(|index| self.excuse(index, premise, cx)));
             self.add_risks(&contenders, premise, forecast);
         }
