@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use regent_tests::{Client, Members, Reply, show};
+use regent_tests::{Client, Members, Node, Reply, show};
 
 #[test]
 fn the_sentinel_port_has_the_users_that_the_server_has_now() {
@@ -81,6 +81,39 @@ fn a_client_without_the_secret_gains_nothing() {
     }
     Client::connect(server.address()).check("GROUP REPORT => -NOAUTH...");
     assert!(show(&server.call("ACL LOG")).contains("(member)"));
+}
+
+#[test]
+fn a_replica_without_the_secret_neither_changes_roles_nor_speaks_for_a_member() {
+    let mut members = Members::start(|launch| launch.set("group-down-after", 30_000));
+    let primary = members.primary();
+    let [absent, replica] = [1, 2].map(|step| (primary + step) % 3);
+    members.servers[primary].wait_for_voters(3);
+    let info = members.servers[absent].info();
+    let [voter, group, history] =
+        ["quorum_id", "quorum_group", "master_replid"].map(|field| info.text(field));
+    members.servers[absent].kill();
+
+    let leader = &members.servers[primary];
+    let stranger = "a".repeat(40);
+    let ask = |id: &str, epoch: &str| {
+        let mut client = Client::connect(leader.address());
+        let address = leader.address();
+        client.check(&format!(
+            "REPLCONF capa regent-quorum:{id},{group},{epoch},{address}
+             PSYNC ? -1 => -ERR Only a member that has logged in..."
+        ));
+    };
+    ask(voter, "1.0");
+    ask(&stranger, "9.0");
+    members.servers[replica]
+        .check(&format!("PSYNC {history} 1 FAILOVER => -ERR Only a member that has logged in..."));
+    leader.check("SET k v => OK");
+
+    let outsider = Node::replica(leader).set("durability", "quorum").start();
+    outsider.wait_in_sync_with(leader);
+    outsider.check(r#"GET k => "v""#);
+    assert_eq!(outsider.info().text("quorum_role"), "learner");
 }
 
 #[test]

@@ -85,6 +85,8 @@ pub enum Refusal {
     NotLeading,
     #[error("ERR This server is no member of that group")]
     OtherGroup,
+    #[error("ERR Only a member that has logged in with the group's secret may ask for that")]
+    NeedsSecret,
     #[error("ERR A later epoch has been promised")]
     EpochEnded,
     #[error("ERR No election of this group can have led to that epoch")]

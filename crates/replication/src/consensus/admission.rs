@@ -80,6 +80,22 @@ impl Consensus {
         Ok(())
     }
 
+    /// For an applicant without the group's secret, whose word must neither depose a leader nor count
+    /// as a listed voter's. A voter from before the `group` line counts until it is relieved.
+    pub fn check_outsider(
+        &self,
+        applicant: &Applicant,
+        listed: &[HostPort],
+    ) -> Result<(), Refusal> {
+        let is_listed = |voter: &Voter| listed.iter().any(|address| voter.is_at(address));
+        let claims_vote = self.voters().get(applicant.id).is_some_and(is_listed);
+        let could_depose = self.is_leader() && applicant.current_term > self.last_term();
+        if claims_vote || could_depose {
+            return Err(Refusal::NeedsSecret);
+        }
+        Ok(())
+    }
+
     /// A vote belongs to one process at a time. `holder` is another that is attached with the
     /// applicant's ID, and since when that is contested. The applicant is either its next run, or was
     /// started on a copy of its folder. Only the holder can show which.

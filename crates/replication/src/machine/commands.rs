@@ -123,7 +123,7 @@ impl Replication {
         let request = parse_sync(args).inspect_err(|_| {
             info!("Replica {remote_host} asks for synchronization but with a wrong offset");
         })?;
-        if args.get(2).is_some_and(|word| word.eq_ignore_ascii_case(b"failover")) {
+        if orders_takeover(args) {
             self.take_over(now, connection, request)?;
         }
         if self.is_failing_over() {
@@ -244,6 +244,11 @@ impl Replication {
         info!("MASTER MODE enabled (failover request from its primary)");
         Ok(())
     }
+}
+
+/// Whether these arguments of `PSYNC` tell this server to become the primary.
+pub(super) fn orders_takeover(args: &[&[u8]]) -> bool {
+    args.get(2).is_some_and(|word| word.eq_ignore_ascii_case(b"failover"))
 }
 
 fn parse_sync(args: &[&[u8]]) -> Result<SyncRequest, Refusal> {

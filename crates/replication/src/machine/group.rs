@@ -5,9 +5,10 @@ use std::time::Instant;
 use log::info;
 
 use super::Replication;
+use super::commands::orders_takeover;
 use crate::consensus::Consensus;
 use crate::link::Order;
-use crate::{ConnectionId, HostPort, LinkState, Participation, ReplId, Saved};
+use crate::{ConnectionId, HostPort, LinkState, Participation, Refusal, ReplId, Saved};
 
 impl Replication {
     pub fn set_participation(&mut self, participation: Participation) {
@@ -53,11 +54,26 @@ impl Replication {
         }
     }
 
-    /// Reports, before its `PSYNC`, a replica that has not proven itself a member. The members would
-    /// not follow it, so it is to be a reader.
-    pub fn handle_outsider(&mut self, connection: ConnectionId) {
-        if self.downstream.get(connection).is_none() {
-            self.downstream.introduction(connection).is_reader = true;
+    /// Reports, before [`Self::handle_sync`], that the request comes from a replica that has not proven
+    /// itself a member. The members would not follow it, so it is to be a reader. It may not change
+    /// this server's role, nor speak for one of the `listed` servers.
+    pub fn handle_outsider(
+        &mut self,
+        connection: ConnectionId,
+        args: &[&[u8]],
+        listed: &[HostPort],
+    ) -> Result<(), Refusal> {
+        if self.downstream.get(connection).is_some() {
+            return Ok(());
+        }
+        if orders_takeover(args) {
+            return Err(Refusal::NeedsSecret);
+        }
+        let introduction = self.downstream.introduction(connection);
+        introduction.is_reader = true;
+        match (&self.consensus, &introduction.applicant) {
+            (Some(consensus), Some(applicant)) => consensus.check_outsider(applicant, listed),
+            _ => Ok(()),
         }
     }
 

@@ -3,7 +3,7 @@
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, Traits, in_group};
 use replication::{Answer, Asker, HostPort, LinkState, Refusal, TIMES_OPTION};
 use session::{ClientId, Clients, Kind};
-use wire::{BACKUP_DONE, Stamp};
+use wire::{Address, BACKUP_DONE, Stamp};
 
 use super::{Ctx, Handler, connection_of, dialect, quorum, replicas, survey, waiting};
 use crate::handler::{Rows, Serve};
@@ -88,8 +88,11 @@ fn sync(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
         return Err(Error::new("ERR Only a client can become a replica"));
     };
     let host = socket.peer.ip().map_or("/unixsocket".into(), |ip| ip.to_canonical().to_string());
-    if ctx.process.joined().is_some() && !client.login.is_member() {
-        ctx.replication.machine.handle_outsider(connection_of(id));
+    if let Some(own) = ctx.process.joined().filter(|_| !client.login.is_member()) {
+        let listed: Vec<_> = own.list.members.iter().map(Address::to_host_port).collect();
+        let checked =
+            ctx.replication.machine.handle_outsider(connection_of(id), &args[1..], &listed);
+        checked.map_err(|refusal| Error::from(refusal.to_string()))?;
     }
     if let Some(next_byte) = args.get(2) {
         dialect::check_replica(ctx, id, next_byte)?;
