@@ -1,6 +1,8 @@
 //! A rewritten config file starts, and means what the process did.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::{env, fs};
 
 use regent_tests::{Frame, Node, Port, Reply};
@@ -200,4 +202,24 @@ fn a_sentinel_starts_again_after_changing_or_removing_what_an_include_sets() {
     sentinel.check("SENTINEL REMOVE m => OK");
     sentinel.restart();
     sentinel.check("SENTINEL MASTERS => []");
+}
+
+#[test]
+fn an_include_pattern_skips_hidden_files_and_survives_a_name_that_is_not_utf8() {
+    let node = Node::server()
+        .config("include *.part\ninclude .asked*\n")
+        .file("a.part", "hz 20\ntimeout 5")
+        .file("b.part", "hz 30")
+        .file(".swap.part", "maxclients 77")
+        .file(".asked-for", "tcp-keepalive 11");
+    let mut node = node.start();
+    std::fs::write(node.dir().join(OsStr::from_bytes(b"caf\xe9.txt")), "").unwrap();
+    node.check("CONFIG REWRITE => OK");
+    node.restart();
+    node.check(
+        r#"CONFIG GET hz => ["hz", "30"]
+           CONFIG GET timeout => ["timeout", "5"]
+           CONFIG GET tcp-keepalive => ["tcp-keepalive", "11"]"#,
+    );
+    assert_ne!(node.call("CONFIG GET maxclients").fields()["maxclients"].text(), "77");
 }

@@ -48,16 +48,16 @@ impl Reader {
             return self.read_file(&path);
         }
         let base = glob::Pattern::escape(&self.directory.to_string_lossy());
-        let options =
-            glob::MatchOptions { require_literal_leading_dot: true, ..Default::default() };
-        let pattern = Path::new(&base).join(pattern).to_string_lossy().into_owned();
+        let mut pattern = Path::new(&base).join(pattern).to_string_lossy().into_owned();
         // Within a name, two stars are the same as one to the peers.
+        if glob::Pattern::new(&pattern).is_err() {
+            pattern = pattern.replace("**", "*");
+        }
         #[allow(clippy::disallowed_methods, reason = "a simulated node names each file")]
-        let matches = glob::glob_with(&pattern, options)
-            .or_else(|_| glob::glob_with(&pattern.replace("**", "*"), options));
+        let matches = glob::glob(&pattern);
         for found in matches.map_err(|error| file_error(&path, error))? {
             let found = found.map_err(|error| file_error(&path, error))?;
-            if !fs::is_dir(&found) {
+            if !fs::is_dir(&found) && !is_hidden(&found, &pattern) {
                 self.read_file(&found)?;
             }
         }
@@ -111,6 +111,16 @@ impl Reader {
         self.findings.warn_of_file(&path, contents.warning);
         self.read_contents(&path, &contents.bytes)
     }
+}
+
+/// Whether a wildcard has matched the dot that starts a name, which it never does in a shell. The `glob`
+/// crate's own option for that panics if the folder holds a name that is not UTF-8.
+fn is_hidden(found: &Path, pattern: &str) -> bool {
+    let is_asked_for = |name: &str| {
+        let mut dotted = pattern.split('/').filter(|part| part.starts_with('.'));
+        dotted.any(|part| glob::Pattern::new(part).is_ok_and(|part| part.matches(name)))
+    };
+    found.to_string_lossy().split('/').any(|name| name.starts_with('.') && !is_asked_for(name))
 }
 
 fn file_error(path: &Path, cause: impl ToString) -> ConfigError {
