@@ -350,3 +350,16 @@ fn a_copy_of_the_primarys_folder_that_is_not_listed_becomes_a_reader() {
         assert_eq!(copy.info().text("group_status"), "reader");
     }
 }
+
+#[test]
+fn a_member_and_its_sentinel_log_in_one_time_zone() {
+    // Lines from the same few seconds cannot be twelve hours apart.
+    let members = Members::start(|launch| launch.env("TZ", "FAR12"));
+    let log = members.servers[0].log();
+    let hour = |phrase: &str| -> i32 {
+        let line = log.lines().find(|line| line.contains(phrase)).unwrap();
+        line.split(' ').nth(4).unwrap()[..2].parse().unwrap()
+    };
+    let apart = (hour("+monitor master") - hour("Server initialized")).rem_euclid(24);
+    assert!(apart <= 1, "{log}");
+}

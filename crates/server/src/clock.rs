@@ -142,8 +142,9 @@ fn cycles() -> u64 {
     0
 }
 
+/// A member's Sentinel writes to its server's log, so a guest in a real process has its zone too.
 pub(crate) fn time_zone() -> TimeZone {
-    if platform::owns_process() { TimeZone::system() } else { TimeZone::UTC }
+    if platform::current().owns_process() { TimeZone::system() } else { TimeZone::UTC }
 }
 
 #[cfg(test)]
