@@ -10,7 +10,7 @@ use std::time::SystemTime;
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
-use nix::libc::{F_WRLCK, SEEK_SET, c_short, flock, off_t};
+use nix::libc::{F_UNLCK, F_WRLCK, SEEK_SET, c_short, flock, off_t};
 use rustix::fs::{Advice, AtFlags, Mode, OFlags, fadvise, openat, renameat, statvfs, unlinkat};
 
 use super::System;
@@ -154,14 +154,22 @@ impl OpenFile for File {
     /// The lock covers one byte, far past any data. Over SMB a lock also bars reads, so one on the
     /// whole file would keep out a backup, and this server's own loader.
     fn try_claim(&self) -> bool {
-        let last_byte = flock {
+        let mut last_byte = flock {
             l_type: F_WRLCK as c_short,
             l_whence: SEEK_SET as c_short,
             l_start: off_t::MAX - 1,
             l_len: 1,
             l_pid: 0,
         };
-        fcntl(&self.0, FcntlArg::F_OFD_SETLK(&last_byte)) != Err(Errno::EAGAIN)
+        match fcntl(&self.0, FcntlArg::F_OFD_SETLK(&last_byte)) {
+            Err(Errno::EAGAIN) => false,
+            // SMB says this of another's lock, and a security policy says it of every lock.
+            Err(Errno::EACCES) => {
+                let asked = fcntl(&self.0, FcntlArg::F_OFD_GETLK(&mut last_byte));
+                asked.is_err() || last_byte.l_type == F_UNLCK as c_short
+            }
+            _ => true,
+        }
     }
 
     fn set_owner(&self, user: u32, group: u32) -> io::Result<()> {
