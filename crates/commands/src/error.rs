@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use resp_codec::c_text::until_nul;
+
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
 /// The text of an error reply, starting with its code. It may quote a client's raw bytes.
@@ -56,8 +58,7 @@ impl Error {
 
 /// As much of a client's argument as an error quotes: up to its first NUL, and 128 bytes at most.
 pub fn excerpt(arg: &[u8]) -> &[u8] {
-    let arg = &arg[..arg.len().min(128)];
-    &arg[..memchr::memchr(0, arg).unwrap_or(arg.len())]
+    until_nul(&arg[..arg.len().min(128)])
 }
 
 impl From<String> for Error {

@@ -1,6 +1,7 @@
 //! What `SCAN`, `HSCAN`, `SSCAN` and `ZSCAN` share.
 
 use keyspace::Collection;
+use resp_codec::c_text::parse_u64_lenient;
 use resp_codec::{ReplyBuf, glob};
 
 use crate::{Arg, Args, Ctx, Cursor, Error, Result, Settings};
@@ -13,15 +14,8 @@ pub(crate) struct ScanOptions<'a> {
     count: usize,
 }
 
-/// Takes what C's `strtoull` does, since the peers do, but for a plain negative number.
 pub(crate) fn parse_cursor(arg: &[u8], settings: &Settings) -> Result<u64> {
-    let parse = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
-    let cursor = match arg.trim_ascii_start() {
-        _ if resp_codec::parse_i64(arg).is_some_and(i64::is_negative) => None,
-        signed @ [b'-', b'0'..=b'9', ..] => parse(&signed[1..]).map(u64::wrapping_neg),
-        digits => parse(digits),
-    };
-    let cursor = cursor.ok_or(Error::new("ERR invalid cursor"))?;
+    let cursor = parse_u64_lenient(arg).ok_or(Error::new("ERR invalid cursor"))?;
     match cursor as u8 {
         tag if tag == 0 || settings.cursor_tag == 0 => Ok(cursor),
         tag if tag == settings.cursor_tag => Ok(cursor - u64::from(tag)),

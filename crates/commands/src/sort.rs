@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use keyspace::{Collection, End, Entry, Item, List, UnixMs, ValueRef};
 use resp_codec::float::{parse_f64, parse_f64_lenient};
-use resp_codec::{MAX_UNMEASURED_BYTES, bulk_len};
+use resp_codec::{MAX_UNMEASURED_BYTES, bulk_len, c_text};
 
 use crate::collection::{self, reply_item};
 use crate::{
@@ -372,7 +372,7 @@ fn append(bytes: &mut Vec<u8>, item: Item<'_>) -> Range<usize> {
 /// Spelled as loosely as a range's bound, but it must be within the range of a double.
 fn parse_weight(text: &[u8]) -> Option<f64> {
     let weight = parse_f64_lenient(text).filter(|weight| !weight.is_subnormal())?;
-    let number = text.split(|&byte| byte == 0).next()?.trim_ascii_start();
+    let number = c_text::trim_start(c_text::until_nul(text));
     if weight.is_normal() || number.is_empty() { Some(weight) } else { parse_f64(number) }
 }
 

@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod c_text;
 pub mod float;
 mod frame;
 pub mod glob;

@@ -2,6 +2,8 @@
 
 use std::fmt::Write;
 
+use crate::c_text::is_space;
+
 /// A quote was left open, or was closed with no space after it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("unbalanced quotes")]
@@ -44,10 +46,6 @@ pub fn quote(bytes: &[u8]) -> String {
     }
     quoted.push('"');
     quoted
-}
-
-fn is_space(byte: u8) -> bool {
-    byte.is_ascii_whitespace() || byte == 0x0b
 }
 
 /// Appends the word at the start of `rest` to `word`, and returns what follows it.

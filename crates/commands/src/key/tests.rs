@@ -61,6 +61,15 @@ fn searches_remove_expired_keys_only_on_a_primary() {
 }
 
 #[test]
+fn a_cursor_or_a_weight_may_follow_any_of_cs_spaces() {
+    check(
+        r#"RPUSH l "\x0b0"
+           SCAN "\x0b0" => [0, [l]]
+           SORT l => [\x0b0]"#,
+    );
+}
+
+#[test]
 fn only_a_real_use_resets_the_idle_time() {
     let mut session = Session::new();
     session.check("SET k 1 \n OBJECT ENCODING k => int");

@@ -3,12 +3,13 @@
 use keyspace::Stream;
 use keyspace::StreamId;
 use keyspace::stream::{Delivery, Pending, StreamLog};
+use resp_codec::c_text::until_nul;
 use resp_codec::{ReplyBuf, parse_i64};
 
 use super::pending::one_more;
 use super::range::reply_entry;
 use super::replicate::{Claims, Turn, has_counters};
-use super::{before_nul, group_for_update, id, no_key_or_group};
+use super::{group_for_update, id, no_key_or_group};
 use crate::{Arg, Args, Ctx, Cursor, Error, Result};
 
 const DEFAULT_AUTOCLAIM_COUNT: i64 = 100;
@@ -151,7 +152,7 @@ impl Terms {
             } else if let Some(id) = options.take_option("LASTID") {
                 last_id = id::exact(id)?;
             } else {
-                let option = before_nul(options.value()?);
+                let option = until_nul(options.value()?);
                 return Err(Error::concat(&[b"ERR Unrecognized XCLAIM option '", option, b"'"]));
             }
         }

@@ -1,9 +1,8 @@
 //! The ways in which requests spell stream IDs.
 
 use keyspace::StreamId;
-use resp_codec::parse_i64;
+use resp_codec::c_text::{parse_u64_lenient, until_nul};
 
-use super::before_nul;
 use crate::{Args, Error, Result};
 
 /// The ID that `XADD` is asked to use.
@@ -83,26 +82,12 @@ fn bound(arg: &[u8], default_seq: u64) -> Result<StreamId> {
 
 fn with_default_seq(arg: &[u8], default_seq: u64) -> Result<StreamId> {
     let (ms, seq) = split(arg)?;
-    Ok(StreamId::new(ms, seq.map_or(Some(default_seq), number).ok_or(INVALID)?))
+    Ok(StreamId::new(ms, seq.map_or(Some(default_seq), parse_u64_lenient).ok_or(INVALID)?))
 }
 
 /// The time, and the text after the first dash.
 fn split(arg: &[u8]) -> Result<(u64, Option<&[u8]>)> {
-    let mut parts = before_nul(arg).splitn(2, |&byte| byte == b'-');
-    let ms = parts.next().and_then(number).filter(|_| arg.len() <= MAX_ID_BYTES);
+    let mut parts = until_nul(arg).splitn(2, |&byte| byte == b'-');
+    let ms = parts.next().and_then(parse_u64_lenient).filter(|_| arg.len() <= MAX_ID_BYTES);
     Ok((ms.ok_or(INVALID)?, parts.next()))
-}
-
-/// The peers take whatever `strtoull` does, spaces, signs and leading zeros included, except for a
-/// plainly negative number.
-fn number(text: &[u8]) -> Option<u64> {
-    if let Some(plain) = parse_i64(text) {
-        return u64::try_from(plain).ok();
-    }
-    let start = text.iter().position(|byte| !matches!(byte, b' ' | b'\t'..=b'\r'))?;
-    let text = str::from_utf8(&text[start..]).ok()?;
-    match text.strip_prefix('-') {
-        Some(digits) if !digits.starts_with('+') => digits.parse().ok().map(u64::wrapping_neg),
-        _ => text.parse().ok(),
-    }
 }

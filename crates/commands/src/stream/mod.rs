@@ -18,6 +18,7 @@ mod write;
 
 use keyspace::Stream;
 use keyspace::stream::{Group, StreamLog};
+use resp_codec::c_text::until_nul;
 
 use crate::{Categories, Command, Db, Error, Flags, KeyFlags, KeySpec, Result, Spec, tips};
 
@@ -273,20 +274,15 @@ fn group_for_update<'a>(
 }
 
 fn no_key_or_group(key: &[u8], group: &[u8]) -> Error {
-    let key = before_nul(key);
-    let group = before_nul(group);
+    let key = until_nul(key);
+    let group = until_nul(group);
     Error::concat(&[b"NOGROUP No such key '", key, b"' or consumer group '", group, b"'"])
 }
 
 fn no_group(key: &[u8], group: &[u8]) -> Error {
-    let key = before_nul(key);
-    let group = before_nul(group);
+    let key = until_nul(key);
+    let group = until_nul(group);
     Error::concat(&[b"NOGROUP No such consumer group '", group, b"' for key name '", key, b"'"])
-}
-
-/// The peers read IDs and quote names as C strings.
-fn before_nul(arg: &[u8]) -> &[u8] {
-    arg.split(|&byte| byte == 0).next().unwrap_or_default()
 }
 
 /// A `COUNT` in which 0, or less, means no limit.

@@ -3,10 +3,11 @@
 use keyspace::stream::{Group, Pending};
 use keyspace::{Stream, StreamId};
 use resp_codec::ReplyBuf;
+use resp_codec::c_text::until_nul;
 
 use super::idempotence::extend;
 use super::range::reply_each;
-use super::{before_nul, group_for_update, id, no_key_or_group};
+use super::{group_for_update, id, no_key_or_group};
 use crate::collection::find;
 use crate::{Arg, Args, Ctx, Cursor, Error, Result};
 
@@ -112,7 +113,7 @@ impl Release {
             } else if rest.take_flag("FORCE") {
                 request.force = true;
             } else {
-                let option = before_nul(rest.value()?);
+                let option = until_nul(rest.value()?);
                 return Err(Error::concat(&[b"ERR Unrecognized XNACK option '", option, b"'"]));
             }
         }

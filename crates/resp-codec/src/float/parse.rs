@@ -1,5 +1,7 @@
 //! Reading doubles: the syntax of C's `strtod`, under the peers' rules.
 
+use crate::c_text;
+
 /// Reads a score or a timeout: decimal or hexadecimal, or an infinity.
 ///
 /// Refuses NaN, spaces, and numbers so large or small that they would become infinity or zero.
@@ -11,12 +13,11 @@ pub fn parse_f64(text: &[u8]) -> Option<f64> {
 /// Reads a bound of a score range, where the peers check less: leading spaces are skipped, the
 /// text ends at a NUL, empty text is zero, and a number out of range becomes infinity or zero.
 pub fn parse_f64_lenient(text: &[u8]) -> Option<f64> {
-    let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
+    let text = c_text::until_nul(text);
     if text.is_empty() {
         return Some(0.0);
     }
-    let start = text.iter().position(|byte| !matches!(byte, b' ' | b'\t'..=b'\r'))?;
-    read(&text[start..]).map(|number| number.value)
+    read(c_text::trim_start(text)).map(|number| number.value)
 }
 
 struct Number {

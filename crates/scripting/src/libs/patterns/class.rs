@@ -1,5 +1,7 @@
 //! The parts of a pattern that match one byte.
 
+use resp_codec::c_text::is_space;
+
 use crate::vm::Raise;
 
 #[derive(Debug, Clone, Copy)]
@@ -142,14 +144,13 @@ fn is_member(mut members: &[u8], byte: u8) -> bool {
 }
 
 const fn is_in_named_class(letter: u8, byte: u8) -> bool {
-    const VERTICAL_TAB: u8 = 0x0b;
     match letter {
         b'a' => byte.is_ascii_alphabetic(),
         b'c' => byte.is_ascii_control(),
         b'd' => byte.is_ascii_digit(),
         b'l' => byte.is_ascii_lowercase(),
         b'p' => byte.is_ascii_punctuation(),
-        b's' => byte.is_ascii_whitespace() || byte == VERTICAL_TAB,
+        b's' => is_space(byte),
         b'u' => byte.is_ascii_uppercase(),
         b'w' => byte.is_ascii_alphanumeric(),
         b'x' => byte.is_ascii_hexdigit(),

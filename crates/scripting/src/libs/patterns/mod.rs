@@ -10,6 +10,7 @@ mod replace;
 use std::ops::Range;
 
 use memchr::memmem;
+use resp_codec::c_text::until_nul;
 
 use self::matcher::{Capture, Matcher, check_pattern};
 pub(crate) use self::replace::gsub;
@@ -86,14 +87,10 @@ fn find_plain(text: &[u8], needle: &[u8]) -> Option<usize> {
     }
 }
 
+/// Lua reads a pattern as a C string.
 #[inline]
 fn pattern_arg<'call>(lua: &mut Stack<'call>) -> Result<&'call [u8], Raise> {
     lua.string_arg(2).map(until_nul)
-}
-
-/// Lua reads a pattern as a C string.
-fn until_nul(pattern: &[u8]) -> &[u8] {
-    &pattern[..pattern.iter().position(|&byte| byte == 0).unwrap_or(pattern.len())]
 }
 
 fn is_special(byte: &u8) -> bool {

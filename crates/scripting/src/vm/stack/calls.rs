@@ -3,6 +3,7 @@
 use std::ffi::{CString, c_int};
 
 use mlua_sys as ffi;
+use resp_codec::c_text::until_nul;
 
 use super::{Slot, Stack};
 use crate::vm::Raise;
@@ -34,8 +35,7 @@ impl Stack<'_> {
             self.push_bytes(refusal);
             return Err(Failure);
         }
-        let name = name.split(|&byte| byte == 0).next().unwrap_or_default();
-        let name = CString::new(name).expect("the name was cut at its first NUL");
+        let name = CString::new(until_nul(name)).expect("the name was cut at its first NUL");
         assert!(self.reserve(2), "compiling needs room");
 
         // SAFETY: loading is a protected call that pushes one value. The parser of Lua 5.1.5 does
