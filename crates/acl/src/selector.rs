@@ -236,8 +236,7 @@ impl Selector {
     }
 
     pub(crate) fn allows_key(&self, key: &[u8], wanted: KeyUse) -> bool {
-        let fits = |pattern: &[u8]| pattern == b"*" || glob::matches(pattern, key);
-        self.keys.iter().any(|(pattern, uses)| uses.contains(wanted) && fits(pattern))
+        self.keys.iter().any(|(pattern, uses)| uses.contains(wanted) && glob::matches(pattern, key))
     }
 
     fn reset_commands(&mut self, is_allowed: bool) {

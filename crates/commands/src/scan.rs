@@ -65,11 +65,6 @@ pub(crate) fn scan_collection<T: Collection>(
     Ok(())
 }
 
-/// Whether a name fits a pattern. Only a lone `*` takes in the empty name.
-pub(crate) fn matches(pattern: &[u8], name: &[u8]) -> bool {
-    pattern == b"*" || glob::matches(pattern, name)
-}
-
 impl<'a> ScanOptions<'a> {
     /// `scanned` is the type of the collection, if it is not the keys that are scanned.
     pub(crate) fn parse(args: Args<'a>, scanned: Option<&str>) -> Result<Self> {
@@ -101,7 +96,7 @@ impl<'a> ScanOptions<'a> {
     }
 
     pub(crate) fn matches(&self, name: &[u8]) -> bool {
-        matches(self.pattern, name)
+        glob::matches(self.pattern, name)
     }
 
     /// Takes steps until about `COUNT` elements have been seen, and returns the next cursor. A step

@@ -15,23 +15,13 @@ pub const UNAFFORDABLE: &str =
 /// A *stretch* begins at a wildcard and ends before the next run of stars. Each may be tried at
 /// every place in the text.
 pub fn is_affordable(pattern: &[u8]) -> bool {
-    let mut rest = pattern;
-    while let [b'\\', _, tail @ ..] | [_, tail @ ..] = rest
-        && !b"*?[".contains(&rest[0])
-    {
-        rest = tail;
-    }
+    let mut rest = skip_literals(pattern);
     while rest.len() > MAX_STRETCH_LEN {
-        let len = rest.len();
-        while let [b'*', tail @ ..] = rest {
-            rest = tail;
-        }
-        while let Some((_, tail)) = match_token(rest, 0, |byte| byte).filter(|_| rest[0] != b'*') {
-            rest = tail;
-        }
-        if len - rest.len() > MAX_STRETCH_LEN {
+        let after = skip_stretch(rest);
+        if rest.len() - after.len() > MAX_STRETCH_LEN {
             return false;
         }
+        rest = after;
     }
     true
 }
@@ -44,6 +34,30 @@ pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
 /// Like [`matches`], but ASCII letters match in either case.
 pub fn matches_ignoring_case(pattern: &[u8], text: &[u8]) -> bool {
     matches_folded(pattern, text, |byte| byte.to_ascii_lowercase())
+}
+
+/// The pattern from its first wildcard on.
+fn skip_literals(mut pattern: &[u8]) -> &[u8] {
+    loop {
+        match pattern {
+            [] | [b'*' | b'?' | b'[', ..] => return pattern,
+            [b'\\', _, rest @ ..] | [_, rest @ ..] => pattern = rest,
+        }
+    }
+}
+
+/// Skips the stars that come first, and then every token up to the next star.
+fn skip_stretch(mut pattern: &[u8]) -> &[u8] {
+    while let [b'*', rest @ ..] = pattern {
+        pattern = rest;
+    }
+    // Only the token's length is wanted, so any byte will do.
+    while !pattern.starts_with(b"*")
+        && let Some((_, rest)) = match_token(pattern, 0, |byte| byte)
+    {
+        pattern = rest;
+    }
+    pattern
 }
 
 fn matches_folded(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 + Copy) -> bool {

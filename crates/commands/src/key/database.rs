@@ -1,6 +1,7 @@
 //! Listing, emptying and swapping databases.
 
 use keyspace::{Entry, Freeing};
+use resp_codec::glob;
 
 use crate::scan::{self, ScanOptions};
 use crate::{Arg, Args, Ctx, Effect, Error, Result};
@@ -16,7 +17,7 @@ pub(super) fn dbsize(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
 
 pub(super) fn keys(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let pattern = args[1].pattern()?;
-    let is_wanted = |entry: &&Entry| scan::matches(pattern, entry.key()) && ctx.db.is_live(entry);
+    let is_wanted = |entry: &&Entry| glob::matches(pattern, entry.key()) && ctx.db.is_live(entry);
     let found: Vec<_> = ctx.db.database().table().iter().filter(is_wanted).collect();
     ctx.reply.bulks(found.into_iter().map(Entry::key));
     Ok(())
