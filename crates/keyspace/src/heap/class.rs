@@ -37,7 +37,9 @@ impl Class {
     /// For a `T`. Its slots are a multiple of its alignment apart.
     pub const fn of<T>() -> Self {
         assert!(align_of::<T>() <= MAX_ALIGN_BYTES && size_of::<T>() <= MAX_SLOT_BYTES);
-        Self::with_room(size_of::<T>().next_multiple_of(8))
+        // A type's size is a multiple of its alignment, unless it is 0.
+        let bytes = if size_of::<T>() == 0 { align_of::<T>() } else { size_of::<T>() };
+        Self::with_room(bytes.next_multiple_of(8))
     }
 
     #[inline(always)]

@@ -71,6 +71,12 @@ fn a_box_aligns_its_value_and_drops_it_once() {
 }
 
 #[test]
+fn a_box_aligns_a_value_that_has_no_size() {
+    let boxes: Vec<_> = (0..8).map(|_| SlabBox::new([0u128; 0])).collect();
+    assert!(boxes.iter().all(|boxed| std::ptr::from_ref(&**boxed).is_aligned()));
+}
+
+#[test]
 fn threads_free_what_others_have_allocated_while_slabs_are_drained_and_released() {
     let text = |number: usize| number.to_string().repeat(number % 3 * 40 + 1).into_bytes();
     let (sender, receiver) = std::sync::mpsc::sync_channel::<Vec<(usize, Block)>>(2);
