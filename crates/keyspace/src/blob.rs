@@ -60,8 +60,8 @@ impl Blob {
     }
 
     /// Moves to another slab if it should and nothing shares it. Returns whether it did.
-    pub(crate) fn compact(&mut self) -> bool {
-        self.should_move() && self.is_unique() && self.0.compact()
+    pub(crate) fn defrag(&mut self) -> bool {
+        self.should_move() && self.is_unique() && self.0.defrag()
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! Emptying sparse slabs, a little at a time.
+//! Defragmentation: emptying sparse slabs, a little at a time.
 //!
 //! The heap chooses the slabs, and a walk through all the data moves what lies in them. Nothing
 //! that a client or a snapshot can see changes, so it needs no care for either.
@@ -49,7 +49,7 @@ impl Compaction {
         if let Some(key) = self.large_keys.last() {
             let value = table.find(Key::new(key)).and_then(|slot| table[slot].stored_value_mut());
             self.element_cursor =
-                value.map_or(0, |it| it.compact_elements(self.element_cursor, moves));
+                value.map_or(0, |it| it.defrag_elements(self.element_cursor, moves));
             if self.element_cursor == 0 {
                 self.large_keys.pop();
             }
@@ -57,12 +57,12 @@ impl Compaction {
         }
         let cursor = self.cursor;
         self.cursor = match self.part {
-            Part::Keys => table.compact_segment(cursor, |entry| self.visit(entry, moves)),
+            Part::Keys => table.defrag_segment(cursor, |entry| self.visit(entry, moves)),
             Part::HashIndex => {
-                indexes.hashes.compact_segment(cursor, |it| _ = moves.count(it.compact()))
+                indexes.hashes.defrag_segment(cursor, |it| _ = moves.count(it.defrag()))
             }
             Part::StreamIndex => {
-                indexes.streams.compact_segment(cursor, |it| _ = moves.count(it.compact()))
+                indexes.streams.defrag_segment(cursor, |it| _ = moves.count(it.defrag()))
             }
         };
         if self.cursor == 0 {
@@ -76,9 +76,9 @@ impl Compaction {
     }
 
     fn visit(&mut self, entry: &mut Entry, moves: &mut Moves) {
-        let mut has_moved = moves.count(entry.compact());
+        let mut has_moved = moves.count(entry.defrag());
         if let Some(value) = entry.stored_value_mut() {
-            has_moved |= moves.count(value.compact());
+            has_moved |= moves.count(value.defrag());
         }
         moves.moved_keys += u64::from(has_moved);
         moves.left_keys += u64::from(!has_moved);

@@ -90,8 +90,8 @@ fn is_indexed(entry: &Entry) -> bool {
 }
 
 impl DueHash {
-    pub fn compact(&mut self) -> bool {
-        self.0.compact()
+    pub fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 }
 

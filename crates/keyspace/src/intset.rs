@@ -105,9 +105,9 @@ impl Intset {
         self.search(value).map(|index| self.splice(index, self.width(), &[])).is_ok()
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
-        self.0.compact()
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 
     fn from_sorted(values: impl ExactSizeIterator<Item = i64>, width: usize) -> Self {

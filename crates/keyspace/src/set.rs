@@ -227,19 +227,19 @@ impl Set {
         }
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
         match &mut self.0 {
-            Members::Integers(integers) => integers.compact(),
-            Members::Compact(pack) => pack.compact(),
-            Members::Large(table) => table.compact(),
+            Members::Integers(integers) => integers.defrag(),
+            Members::Compact(pack) => pack.defrag(),
+            Members::Large(table) => table.defrag(),
         }
     }
 
-    /// See [`crate::ValueMut::compact_elements`].
-    pub(crate) fn compact_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
+    /// See [`crate::ValueMut::defrag_elements`].
+    pub(crate) fn defrag_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
         let Members::Large(table) = &mut self.0 else { return 0 };
-        table.compact_segment(cursor, |member| _ = moves.count(member.compact()))
+        table.defrag_segment(cursor, |member| _ = moves.count(member.defrag()))
     }
 
     #[inline]

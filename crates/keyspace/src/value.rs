@@ -102,23 +102,23 @@ impl<'a> ValueMut<'a> {
 
     /// Moves what it has in slabs that are to be emptied, but for the elements of a table. Returns
     /// whether anything moved.
-    pub(crate) fn compact(self) -> bool {
+    pub(crate) fn defrag(self) -> bool {
         match self {
-            Self::String(bytes) => bytes.compact(),
-            Self::List(list) => list.compact(),
-            Self::Hash(hash) => hash.compact(),
-            Self::Set(set) => set.compact(),
-            Self::SortedSet(set) => set.compact(),
-            Self::Stream(stream) => stream.compact(),
+            Self::String(bytes) => bytes.defrag(),
+            Self::List(list) => list.defrag(),
+            Self::Hash(hash) => hash.defrag(),
+            Self::Set(set) => set.defrag(),
+            Self::SortedSet(set) => set.defrag(),
+            Self::Stream(stream) => stream.defrag(),
         }
     }
 
     /// The same for a segment of those elements: see [`crate::Table::scan`] for the cursor.
-    pub(crate) fn compact_elements(self, cursor: u64, moves: &mut Moves) -> u64 {
+    pub(crate) fn defrag_elements(self, cursor: u64, moves: &mut Moves) -> u64 {
         match self {
-            Self::Hash(hash) => hash.compact_elements(cursor, moves),
-            Self::Set(set) => set.compact_elements(cursor, moves),
-            Self::SortedSet(set) => set.compact_elements(cursor, moves),
+            Self::Hash(hash) => hash.defrag_elements(cursor, moves),
+            Self::Set(set) => set.defrag_elements(cursor, moves),
+            Self::SortedSet(set) => set.defrag_elements(cursor, moves),
             Self::String(_) | Self::List(_) | Self::Stream(_) => 0,
         }
     }

@@ -255,8 +255,8 @@ impl Entry {
     }
 
     /// Moves to another slab if its own is to be emptied, and returns whether it did.
-    pub(crate) fn compact(&mut self) -> bool {
-        self.0.compact()
+    pub(crate) fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 
     /// Only for an entry that is inline.

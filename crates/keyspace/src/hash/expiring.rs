@@ -68,9 +68,9 @@ impl Expiring {
         }
     }
 
-    pub fn compact_listpack(&mut self) -> bool {
+    pub fn defrag_listpack(&mut self) -> bool {
         let Form::Compact(pack) = &mut self.fields else { return false };
-        pack.compact()
+        pack.defrag()
     }
 
     pub fn get(&self, name: &[u8]) -> Option<Field<'_>> {

@@ -304,23 +304,23 @@ impl Hash {
         })
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
         match &mut self.0 {
-            Fields::Packed(pack) => pack.compact(),
-            Fields::Table(table) => table.compact(),
-            Fields::Expiring(expiring) => expiring.compact() | expiring.compact_listpack(),
+            Fields::Packed(pack) => pack.defrag(),
+            Fields::Table(table) => table.defrag(),
+            Fields::Expiring(expiring) => expiring.defrag() | expiring.defrag_listpack(),
         }
     }
 
-    /// See [`crate::ValueMut::compact_elements`].
-    pub(crate) fn compact_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
+    /// See [`crate::ValueMut::defrag_elements`].
+    pub(crate) fn defrag_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
         let table = match &mut self.0 {
             Fields::Packed(_) => None,
             Fields::Table(table) => Some(&mut **table),
             Fields::Expiring(expiring) => expiring.table_mut(),
         };
-        table.map_or(0, |it| it.compact_segment(cursor, |pair| _ = moves.count(pair.compact())))
+        table.map_or(0, |it| it.defrag_segment(cursor, |pair| _ = moves.count(pair.defrag())))
     }
 
     /// Takes the form with expiries for a change, and leaves it again if none is left.

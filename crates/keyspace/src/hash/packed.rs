@@ -111,8 +111,8 @@ impl Packed {
         self.0.allocated_bytes()
     }
 
-    pub fn compact(&mut self) -> bool {
-        self.0.compact()
+    pub fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 
     /// Where the field starts, and where its value is.

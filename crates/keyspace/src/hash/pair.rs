@@ -70,8 +70,8 @@ impl Pair {
         self.0.memory_usage()
     }
 
-    pub fn compact(&mut self) -> bool {
-        self.0.compact()
+    pub fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 
     #[inline]

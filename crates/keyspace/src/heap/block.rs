@@ -131,10 +131,10 @@ impl Block {
         self.0.should_move()
     }
 
-    /// See [`Slot::compact`].
+    /// See [`Slot::defrag`].
     #[inline]
-    pub fn compact(&mut self) -> bool {
-        self.0.compact()
+    pub fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 
     fn resize_span(&mut self, span: Range<usize>, new_len: usize) {

@@ -21,9 +21,9 @@ impl<T> SlabBox<T> {
         Self(slot, PhantomData)
     }
 
-    /// See [`Slot::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
-        self.0.compact()
+    /// See [`Slot::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 }
 

@@ -53,7 +53,7 @@ impl Slot {
 
     /// Moves to another slab if it should, and returns whether it did.
     #[inline]
-    pub fn compact(&mut self) -> bool {
+    pub fn defrag(&mut self) -> bool {
         if !self.should_move() {
             return false;
         }

@@ -93,7 +93,7 @@ fn threads_free_what_others_have_allocated_while_slabs_are_drained_and_released(
         let mut blocks: Vec<_> = (0..4000).map(|it| (it, Block::concat(&[&text(it)]))).collect();
         blocks.retain(|(number, _)| number % 4 == 0);
         begin_draining();
-        blocks.iter_mut().for_each(|(_, block)| _ = block.compact());
+        blocks.iter_mut().for_each(|(_, block)| _ = block.defrag());
         end_draining();
         sender.send(blocks).unwrap();
     }

@@ -226,11 +226,11 @@ impl List {
         self.listpack_count()
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
         match &mut self.0 {
-            Form::Compact(pack) => pack.compact(),
-            Form::Large(chunks) => chunks.compact(),
+            Form::Compact(pack) => pack.defrag(),
+            Form::Large(chunks) => chunks.defrag(),
         }
     }
 

@@ -182,9 +182,9 @@ impl Listpack {
         (bytes, HEADER_BYTES)
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
-        self.0.compact()
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 
     #[inline]

@@ -52,9 +52,9 @@ impl<T> Buckets<T> {
     }
 
     /// Moves the pages whose slabs are to be emptied.
-    pub(super) fn compact(&mut self) {
+    pub(super) fn defrag(&mut self) {
         if let Self::Paged { pages, .. } = self {
-            pages.iter_mut().flatten().for_each(|page| _ = page.compact());
+            pages.iter_mut().flatten().for_each(|page| _ = page.defrag());
         }
     }
 }

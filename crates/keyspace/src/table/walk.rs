@@ -49,14 +49,14 @@ impl<T: Element> Table<T> {
         segment.end().map_or(0, |end| end >> CURSOR_SHIFT)
     }
 
-    /// The same, and it moves the segment's buckets out of slabs that are to be emptied. It passes
-    /// over a segment that another table shares, since moving that would copy it.
-    pub(crate) fn compact_segment(&mut self, cursor: u64, compact: impl FnMut(&mut T)) -> u64 {
+    /// Like [`Table::scan_segment_mut`], and it moves the segment's buckets out of slabs that are to
+    /// be emptied. It passes over a segment that another table shares, since moving that would copy it.
+    pub(crate) fn defrag_segment(&mut self, cursor: u64, visit: impl FnMut(&mut T)) -> u64 {
         let Some(index) = self.segment_of(cursor << CURSOR_SHIFT) else { return 0 };
         let segment = &mut self.segments[index];
         if !segment.is_shared() {
-            segment.buckets_mut().compact();
-            segment.for_each_mut(compact);
+            segment.buckets_mut().defrag();
+            segment.for_each_mut(visit);
         }
         segment.end().map_or(0, |end| end >> CURSOR_SHIFT)
     }

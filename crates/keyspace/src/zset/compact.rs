@@ -45,8 +45,8 @@ impl Compact {
         Ok(Self(pack))
     }
 
-    pub(super) fn compact(&mut self) -> bool {
-        self.0.compact()
+    pub(super) fn defrag(&mut self) -> bool {
+        self.0.defrag()
     }
 
     pub(super) fn as_listpack(&self) -> &Listpack {

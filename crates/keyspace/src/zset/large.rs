@@ -128,16 +128,16 @@ impl Large {
     }
 
     /// A member can move only while the tree has no reference to it.
-    pub(super) fn compact_members(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
+    pub(super) fn defrag_members(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
         let Self { table, tree } = self;
-        table.compact_segment(cursor, |member| {
+        table.defrag_segment(cursor, |member| {
             if !member.0.should_move() {
                 moves.count(false);
                 return;
             }
             let rank = tree.rank_of(member.score(), |other| other.key() < member.key());
             tree.remove(rank..rank + 1, drop);
-            moves.count(member.0.compact());
+            moves.count(member.0.defrag());
             tree.insert(rank, member.score(), member.clone());
         })
     }

@@ -268,18 +268,18 @@ impl SortedSet {
         }
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
         match &mut self.0 {
-            Form::Compact(members) => members.compact(),
-            Form::Large(large) => large.compact(),
+            Form::Compact(members) => members.defrag(),
+            Form::Large(large) => large.defrag(),
         }
     }
 
-    /// See [`crate::ValueMut::compact_elements`].
-    pub(crate) fn compact_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
+    /// See [`crate::ValueMut::defrag_elements`].
+    pub(crate) fn defrag_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
         let Form::Large(large) = &mut self.0 else { return 0 };
-        large.compact_members(cursor, moves)
+        large.defrag_members(cursor, moves)
     }
 
     /// `count_below` counts the members below a bound, or also those equal to it.
