@@ -18,45 +18,11 @@ pub enum ContentError {
     Order,
 }
 
-/// One of the two forms of a collection, or an iterator over one.
+/// One of the two forms of a collection.
 #[derive(Debug)]
 pub(crate) enum Form<C, L> {
     Compact(C),
     Large(L),
-}
-
-impl<C: Iterator, L: Iterator<Item = C::Item>> Iterator for Form<C, L> {
-    type Item = C::Item;
-
-    #[inline]
-    fn next(&mut self) -> Option<C::Item> {
-        match self {
-            Self::Compact(items) => items.next(),
-            Self::Large(items) => items.next(),
-        }
-    }
-
-    #[inline]
-    fn fold<A, F: FnMut(A, C::Item) -> A>(self, start: A, step: F) -> A {
-        match self {
-            Self::Compact(items) => items.fold(start, step),
-            Self::Large(items) => items.fold(start, step),
-        }
-    }
-}
-
-impl<C, L> DoubleEndedIterator for Form<C, L>
-where
-    C: DoubleEndedIterator,
-    L: DoubleEndedIterator<Item = C::Item>,
-{
-    #[inline]
-    fn next_back(&mut self) -> Option<C::Item> {
-        match self {
-            Self::Compact(items) => items.next_back(),
-            Self::Large(items) => items.next_back(),
-        }
-    }
 }
 
 /// Checks that `len` canonical items are all different.

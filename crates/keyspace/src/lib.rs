@@ -8,6 +8,7 @@
 mod blob;
 mod compaction;
 mod database;
+mod either;
 mod entry;
 mod form;
 mod garbage;

@@ -2,7 +2,8 @@
 
 use fastrand::Rng;
 
-use crate::form::{ContentError, Form, check_distinct, estimate_total};
+use crate::either::Either;
+use crate::form::{ContentError, check_distinct, estimate_total};
 use crate::heap::SlabBox;
 use crate::{Blob, Intset, Item, Key, Limits, Listpack, Moves, Prefetch, Table};
 
@@ -87,10 +88,10 @@ impl Set {
     pub fn iter(&self) -> impl Iterator<Item = Item<'_>> {
         match &self.0 {
             Members::Integers(integers) => {
-                Form::Compact(Form::Compact(integers.iter().map(Item::Int)))
+                Either::Left(Either::Left(integers.iter().map(Item::Int)))
             }
-            Members::Compact(pack) => Form::Compact(Form::Large(pack.iter())),
-            Members::Large(table) => Form::Large(table.iter().map(as_item)),
+            Members::Compact(pack) => Either::Left(Either::Right(pack.iter())),
+            Members::Large(table) => Either::Right(table.iter().map(as_item)),
         }
     }
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::packed::Packed;
 use super::pair::Pair;
 use super::{Field, Fields, table_bytes};
+use crate::either::Either;
 use crate::form::Form;
 use crate::listpack::Iter;
 use crate::{Element, Item, Key, Limits, Listpack, Sweep, Table, UnixMs};
@@ -82,8 +83,8 @@ impl Expiring {
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
         match &self.fields {
-            Form::Compact(pack) => Form::Compact(packed_fields(pack.iter())),
-            Form::Large(table) => Form::Large(table.iter().map(Pair::field)),
+            Form::Compact(pack) => Either::Left(packed_fields(pack.iter())),
+            Form::Large(table) => Either::Right(table.iter().map(Pair::field)),
         }
     }
 

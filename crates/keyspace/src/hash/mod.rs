@@ -13,7 +13,8 @@ use fastrand::Rng;
 use self::expiring::Expiring;
 use self::packed::Packed;
 use self::pair::Pair;
-use crate::form::{ContentError, Form, check_distinct, estimate_total};
+use crate::either::Either;
+use crate::form::{ContentError, check_distinct, estimate_total};
 use crate::heap::SlabBox;
 use crate::{Item, Key, Limits, Listpack, Moves, Prefetch, Table, UnixMs};
 
@@ -120,11 +121,11 @@ impl Hash {
     /// The same, without those that expired before `now`.
     pub fn iter_at(&self, now: UnixMs) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
         match &self.0 {
-            Fields::Packed(pack) => Form::Compact(pack.iter()),
-            Fields::Table(table) => Form::Large(Form::Compact(table.iter().map(Pair::items))),
+            Fields::Packed(pack) => Either::Left(pack.iter()),
+            Fields::Table(table) => Either::Right(Either::Left(table.iter().map(Pair::items))),
             Fields::Expiring(expiring) => {
                 let live = expiring.iter().filter(move |field| !field.is_expired(now));
-                Form::Large(Form::Large(live.map(|field| (field.name, field.value))))
+                Either::Right(Either::Right(live.map(|field| (field.name, field.value))))
             }
         }
     }
@@ -137,8 +138,8 @@ impl Hash {
     pub fn fields(&self) -> impl Iterator<Item = Field<'_>> {
         let lasting = |(name, value)| Field { name, value, expiry: None };
         match self.expiring() {
-            Some(expiring) => Form::Large(expiring.iter()),
-            None => Form::Compact(self.iter().map(lasting)),
+            Some(expiring) => Either::Right(expiring.iter()),
+            None => Either::Left(self.iter().map(lasting)),
         }
     }
 

@@ -12,6 +12,7 @@ use std::ops::Range;
 use self::chunk::Chunk;
 use self::chunks::Chunks;
 use self::fill::Fill;
+use crate::either::Either;
 use crate::form::{Form, estimate_total};
 use crate::heap::SlabBox;
 use crate::listpack::Iter;
@@ -70,9 +71,9 @@ impl List {
     #[inline]
     pub fn range(&self, indexes: Range<usize>) -> impl DoubleEndedIterator<Item = Item<'_>> {
         match &self.0 {
-            Form::Compact(pack) => Form::Compact(pack.range(indexes)),
-            Form::Large(_) if indexes.is_empty() => Form::Compact(Iter::default()),
-            Form::Large(chunks) => Form::Large(chunks.range(indexes)),
+            Form::Compact(pack) => Either::Left(pack.range(indexes)),
+            Form::Large(_) if indexes.is_empty() => Either::Left(Iter::default()),
+            Form::Large(chunks) => Either::Right(chunks.range(indexes)),
         }
     }
 
@@ -168,9 +169,9 @@ impl List {
     /// The items as a sequence of listpacks, which is how RDB files hold them.
     pub fn listpacks(&self) -> impl Iterator<Item = Cow<'_, Listpack>> {
         match &self.0 {
-            Form::Compact(pack) => Form::Compact(std::iter::once(Cow::Borrowed(pack))),
+            Form::Compact(pack) => Either::Left(std::iter::once(Cow::Borrowed(pack))),
             Form::Large(chunks) => {
-                Form::Large(chunks.chunks().map(Chunk::to_listpack).map(Cow::Owned))
+                Either::Right(chunks.chunks().map(Chunk::to_listpack).map(Cow::Owned))
             }
         }
     }

@@ -13,6 +13,7 @@ use fastrand::Rng;
 
 use self::compact::{Compact, read_score};
 use self::large::Large;
+use crate::either::Either;
 use crate::form::{ContentError, Form};
 use crate::heap::SlabBox;
 use crate::{Item, Limits, Listpack, Moves};
@@ -133,10 +134,10 @@ impl SortedSet {
     #[inline]
     pub fn range(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = (Item<'_>, f64)> {
         match &self.0 {
-            Form::Compact(compact) => Form::Compact(
+            Form::Compact(compact) => Either::Left(
                 compact.pairs(ranks).map(|(member, score)| (member, read_score(score))),
             ),
-            Form::Large(large) => Form::Large(large.range(ranks)),
+            Form::Large(large) => Either::Right(large.range(ranks)),
         }
     }
 
@@ -144,8 +145,8 @@ impl SortedSet {
     #[inline]
     pub fn members(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = Item<'_>> {
         match &self.0 {
-            Form::Compact(compact) => Form::Compact(compact.pairs(ranks).map(|(member, _)| member)),
-            Form::Large(large) => Form::Large(large.range(ranks).map(|(member, _)| member)),
+            Form::Compact(compact) => Either::Left(compact.pairs(ranks).map(|(member, _)| member)),
+            Form::Large(large) => Either::Right(large.range(ranks).map(|(member, _)| member)),
         }
     }
 
