@@ -81,6 +81,14 @@ impl Database {
         }
     }
 
+    /// Must precede adding an entry to the table under a new key.
+    #[inline(always)]
+    pub(crate) fn register(&mut self, entry: &mut Entry) {
+        self.walk.exempt(entry);
+        self.recount_expiry(None, entry.expiry());
+        self.indexes.add(entry);
+    }
+
     /// Keeps the totals in step with a key whose expiry changes, or that comes or goes.
     #[inline]
     pub(crate) fn recount_expiry(&mut self, old: Option<UnixMs>, new: Option<UnixMs>) {

@@ -113,9 +113,7 @@ impl Keyspace {
     #[inline]
     pub fn insert_new(&mut self, db: usize, key: Key<'_>, mut entry: Entry) -> Location {
         let database = &mut self.databases[db];
-        database.walk.exempt(&mut entry);
-        database.recount_expiry(None, entry.expiry());
-        database.indexes.add(&entry);
+        database.register(&mut entry);
         Location { db, slot: database.table.insert_new(key, entry) }
     }
 
@@ -147,9 +145,7 @@ impl Keyspace {
             if database.table.find(Key::with_hash(entry.key(), hash)).is_some() {
                 return Err((index, entry));
             }
-            database.walk.exempt(&mut entry);
-            database.recount_expiry(None, entry.expiry());
-            database.indexes.add(&entry);
+            database.register(&mut entry);
             database.table.insert_hashed(hash, entry);
         }
         Ok(())

@@ -181,7 +181,7 @@ impl Set {
         }
     }
 
-    pub(crate) fn table(&self) -> Option<&dyn Prefetch> {
+    pub(crate) fn member_table(&self) -> Option<&dyn Prefetch> {
         match &self.0 {
             Members::Large(table) => Some(&**table),
             _ => None,

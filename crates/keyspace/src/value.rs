@@ -128,9 +128,9 @@ impl<'a> ValueRef<'a> {
     /// The table in which a large collection finds a member or a field.
     pub fn member_table(self) -> Option<&'a dyn Prefetch> {
         match self {
-            Self::Hash(hash) => hash.table(),
-            Self::Set(set) => set.table(),
-            Self::SortedSet(set) => set.table(),
+            Self::Hash(hash) => hash.member_table(),
+            Self::Set(set) => set.member_table(),
+            Self::SortedSet(set) => set.member_table(),
             Self::String(_) | Self::List(_) | Self::Stream(_) => None,
         }
     }

@@ -142,7 +142,7 @@ fn move_item(
     let list = ctx.db.write_as::<List>(source)?.expect("it has just been found");
     let item = list.get(from.nearest(1, list.len()).start).expect("a list is never empty").to_vec();
     // A large list that only rotates must not turn compact in between.
-    let pops_last = source == destination && list.encoding() != "listpack";
+    let pops_last = source == destination && !list.is_compact();
     if !pops_last {
         list.pop(from, 1, limits);
     }

@@ -139,7 +139,7 @@ impl Entry {
     pub fn value_mut(&mut self) -> ValueMut<'_> {
         if self.is_inline() {
             let value = Value::string(self.inline_string().to_vec());
-            self.become_(Self::with_value(self.key(), value, self.expiry()));
+            self.replace_with(Self::with_value(self.key(), value, self.expiry()));
         }
         self.stored_value_mut().expect("the entry was just given a value")
     }
@@ -156,7 +156,7 @@ impl Entry {
     /// The same value under another key and expiry.
     pub fn relabel(mut self, key: &[u8], expiry: Option<UnixMs>) -> Self {
         if self.is_inline() {
-            self.become_(Self::with_string(key, self.inline_string(), expiry));
+            self.replace_with(Self::with_string(key, self.inline_string(), expiry));
             return self;
         }
         // Only the block is replaced, so the content is neither dropped nor owned twice.
@@ -294,7 +294,8 @@ impl Entry {
         true
     }
 
-    fn become_(&mut self, mut successor: Self) {
+    /// The successor takes over the record of use and the snapshot mark.
+    fn replace_with(&mut self, mut successor: Self) {
         successor.set_usage(self.usage());
         successor.set_mark(self.mark());
         drop(mem::replace(self, successor));

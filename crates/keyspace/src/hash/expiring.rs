@@ -91,7 +91,8 @@ impl Expiring {
     /// Returns whether the field is new.
     pub fn insert(
         &mut self,
-        (name, value): (&[u8], &[u8]),
+        name: &[u8],
+        value: &[u8],
         expiry: Option<UnixMs>,
         limits: &Limits,
     ) -> bool {
@@ -141,18 +142,21 @@ impl Expiring {
     }
 
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        let old = match &mut self.fields {
+        let expiry = match &mut self.fields {
             Form::Compact(pack) => {
-                let found = find_packed(pack, name).map(|(field, span)| (field.expiry, span));
-                found.map(|(expiry, span)| {
-                    pack.remove(span);
-                    expiry
-                })
+                let Some((Field { expiry, .. }, span)) = find_packed(pack, name) else {
+                    return false;
+                };
+                pack.remove(span);
+                expiry
             }
-            Form::Large(table) => table.remove(Key::new(name)).map(|pair| pair.expiry()),
+            Form::Large(table) => {
+                let Some(pair) = table.remove(Key::new(name)) else { return false };
+                pair.expiry()
+            }
         };
-        self.recount(old.flatten(), None);
-        old.is_some()
+        self.recount(expiry, None);
+        true
     }
 
     /// See [`super::Hash::remove_due`].

@@ -165,7 +165,7 @@ impl Hash {
     }
 
     pub fn scan_fields<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Field<'a>)) -> u64 {
-        let Some(table) = self.pairs() else {
+        let Some(table) = self.table() else {
             self.fields().for_each(visit);
             return 0;
         };
@@ -174,7 +174,7 @@ impl Hash {
 
     /// A field chosen uniformly, with its value.
     pub fn random(&self, rng: &mut Rng) -> Option<(Item<'_>, Item<'_>)> {
-        match self.pairs() {
+        match self.table() {
             None => self.iter().nth(rng.usize(..self.len().max(1))),
             Some(table) => table.random(rng).map(Pair::items),
         }
@@ -182,7 +182,7 @@ impl Hash {
 
     /// The name that `OBJECT ENCODING` reports.
     pub fn encoding(&self) -> &'static str {
-        match self.pairs() {
+        match self.table() {
             Some(_) => "hashtable",
             None if self.has_expiries() => "listpackex",
             None => "listpack",
@@ -200,15 +200,15 @@ impl Hash {
 
     /// See [`crate::ValueRef::free_effort`].
     pub fn free_effort(&self) -> usize {
-        self.pairs().map_or(1, Table::len)
+        self.table().map_or(1, Table::len)
     }
 
-    pub(crate) fn table(&self) -> Option<&dyn Prefetch> {
-        self.pairs().map(|table| table as &dyn Prefetch)
+    pub(crate) fn member_table(&self) -> Option<&dyn Prefetch> {
+        self.table().map(|table| table as &dyn Prefetch)
     }
 
     #[inline]
-    fn pairs(&self) -> Option<&Table<Pair>> {
+    fn table(&self) -> Option<&Table<Pair>> {
         match &self.0 {
             Fields::Packed(_) => None,
             Fields::Table(table) => Some(table),
@@ -248,7 +248,7 @@ impl Hash {
         }
 
         let Some(table) = self.enlarge() else {
-            return self.change_expiring(|it| it.insert((field, value), None, limits));
+            return self.change_expiring(|it| it.insert(field, value, None, limits));
         };
         let key = Key::new(field);
         let Some(slot) = table.find(key) else {
@@ -268,7 +268,7 @@ impl Hash {
         limits: &Limits,
     ) -> bool {
         let Some(expiry) = expiry else { return self.insert(field, value, limits) };
-        self.change_expiring(|it| it.insert((field, value), Some(storable(expiry)), limits))
+        self.change_expiring(|it| it.insert(field, value, Some(storable(expiry)), limits))
     }
 
     /// Does nothing if there is no such field.

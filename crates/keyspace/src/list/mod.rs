@@ -192,6 +192,11 @@ impl List {
         }
     }
 
+    /// Whether it is one listpack.
+    pub fn is_compact(&self) -> bool {
+        matches!(self.0, Form::Compact(_))
+    }
+
     /// The name that `OBJECT ENCODING` reports.
     pub fn encoding(&self) -> &'static str {
         match self.0 {

@@ -6,7 +6,7 @@ use crate::{Entry, UnixMs, Usage, Value, ValueRef, allocated_bytes};
 #[derive(Debug, Default)]
 pub struct Batch {
     bytes: Vec<u8>,
-    items: Vec<Item>,
+    headers: Vec<Header>,
     values: Vec<Value>,
     /// What the values point to.
     value_bytes: usize,
@@ -26,13 +26,14 @@ pub struct Record<'a> {
 
 /// What reached an entry first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Finder {
+pub(super) enum ReachedBy {
     Walk,
     Change,
 }
 
+/// A record without its bytes.
 #[derive(Debug)]
-struct Item {
+struct Header {
     db: u32,
     key_len: u32,
     /// `None` for the next of the batch's values.
@@ -43,23 +44,23 @@ struct Item {
 
 impl Batch {
     /// What a record costs besides its bytes.
-    pub(super) const RECORD_BYTES: usize = size_of::<Item>();
+    pub(super) const RECORD_BYTES: usize = size_of::<Header>();
     /// From this size on, a value takes milliseconds to encode.
     const LARGE_VALUE_BYTES: usize = 4 << 20;
 
     pub fn len(&self) -> usize {
-        self.items.len()
+        self.headers.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.items.is_empty()
+        self.headers.is_empty()
     }
 
     /// The most that dropping the batch gives back. That is so once the keyspace has let go of
     /// every value that it shares.
     pub fn size_bytes(&self) -> usize {
         allocated_bytes(self.bytes.capacity())
-            + allocated_bytes(self.items.capacity() * Self::RECORD_BYTES)
+            + allocated_bytes(self.headers.capacity() * Self::RECORD_BYTES)
             + allocated_bytes(self.values.capacity() * size_of::<Value>())
             + self.value_bytes
     }
@@ -83,36 +84,36 @@ impl Batch {
     /// The size without the room that its buffers have to spare.
     #[inline]
     pub(super) fn filled_bytes(&self) -> usize {
-        self.bytes.len() + self.items.len() * Self::RECORD_BYTES + self.value_bytes
+        self.bytes.len() + self.headers.len() * Self::RECORD_BYTES + self.value_bytes
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
         let mut bytes = self.bytes.as_slice();
-        let mut take = move |len| bytes.split_off(..len).expect("each item has its bytes");
+        let mut take = move |len| bytes.split_off(..len).expect("each header has its bytes");
         let mut values = self.values.iter();
-        self.items.iter().map(move |item| Record {
-            db: item.db as usize,
-            key: take(item.key_len as usize),
-            value: match item.string_len {
+        self.headers.iter().map(move |header| Record {
+            db: header.db as usize,
+            key: take(header.key_len as usize),
+            value: match header.string_len {
                 Some(len) => ValueRef::String(take(len.into())),
-                None => values.next().expect("each other item has its value").as_ref(),
+                None => values.next().expect("each other header has its value").as_ref(),
             },
-            expiry: item.expiry,
-            usage: item.usage,
+            expiry: header.expiry,
+            usage: header.usage,
         })
     }
 
-    pub(super) fn push(&mut self, db: usize, entry: &mut Entry, finder: Finder) {
+    pub(super) fn push(&mut self, db: usize, entry: &mut Entry, reached_by: ReachedBy) {
         self.bytes.extend_from_slice(entry.key());
         let string_len = if let Some(value) = entry.stored_value_mut() {
-            self.push_value(value.share(), finder);
+            self.push_value(value.share(), reached_by);
             None
         } else {
             let string = entry.inline_string();
             self.bytes.extend_from_slice(string);
             Some(string.len() as u16)
         };
-        self.items.push(Item {
+        self.headers.push(Header {
             db: db as u32,
             key_len: entry.key().len() as u32,
             string_len,
@@ -121,11 +122,11 @@ impl Batch {
         });
     }
 
-    fn push_value(&mut self, value: Value, finder: Finder) {
+    fn push_value(&mut self, value: Value, reached_by: ReachedBy) {
         let bytes = value.estimated_bytes();
         self.value_bytes += bytes;
         self.is_size_guessed |= value.as_ref().is_size_guessed();
-        let stays_shared = finder == Finder::Walk || !matches!(value, Value::String(_));
+        let stays_shared = reached_by == ReachedBy::Walk || !matches!(value, Value::String(_));
         if bytes >= Self::LARGE_VALUE_BYTES && stays_shared {
             self.large_shared_bytes += bytes;
         }

@@ -12,7 +12,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::mem;
 
-use self::batch::Finder;
+use self::batch::ReachedBy;
 pub use self::batch::{Batch, Record};
 use crate::size::Estimate;
 use crate::{Database, Entry, Keyspace};
@@ -39,8 +39,9 @@ pub(crate) struct Walk {
     cursor: Option<u64>,
     /// The database's number when the snapshot began.
     db: usize,
-    /// Walks begun since one last finished. Each abandoned one leaves another stale mark in use.
-    abandoned: u8,
+    /// How many walks have begun since one last finished. Each that is abandoned leaves another stale
+    /// mark in use.
+    marks_spent: u8,
 }
 
 #[derive(Debug, Default)]
@@ -168,7 +169,7 @@ impl Snapshot {
 
     #[inline(never)]
     fn accept(&mut self, walk: &Walk, entry: &mut Entry) {
-        walk.hand_over(entry, &mut self.pending, Finder::Change);
+        walk.hand_over(entry, &mut self.pending, ReachedBy::Change);
         if self.pending.filled_bytes() >= FULL_BATCH_BYTES {
             self.full_bytes += self.pending.size_bytes();
             self.guessed_full_len += usize::from(self.pending.is_size_guessed());
@@ -195,24 +196,24 @@ impl Walk {
     }
 
     #[inline]
-    fn hand_over(&self, entry: &mut Entry, batch: &mut Batch, finder: Finder) {
+    fn hand_over(&self, entry: &mut Entry, batch: &mut Batch, reached_by: ReachedBy) {
         entry.set_mark(self.mark);
-        batch.push(self.db, entry, finder);
+        batch.push(self.db, entry, reached_by);
     }
 }
 
 fn begin_walk(database: &mut Database, db: usize) {
     let Database { table, walk, .. } = database;
-    if walk.abandoned == MARKS - 1 {
+    if walk.marks_spent == MARKS - 1 {
         // Every mark may be in use, so bring all the entries to one before choosing another.
         let mut cursor = table.scan_segment_mut(0, |entry| walk.exempt(entry));
         while cursor != 0 {
             cursor = table.scan_segment_mut(cursor, |entry| walk.exempt(entry));
         }
-        walk.abandoned = 0;
+        walk.marks_spent = 0;
     }
     let mark = Mark((walk.mark.0 + 1) % MARKS);
-    *walk = Walk { mark, cursor: Some(0), db, abandoned: walk.abandoned + 1 };
+    *walk = Walk { mark, cursor: Some(0), db, marks_spent: walk.marks_spent + 1 };
 }
 
 /// Returns how many entries it visited. A segment of large values may hold hundreds of megabytes,
@@ -228,7 +229,7 @@ fn walk_segment(database: &mut Database, batch: &mut Batch, max_bytes: usize) ->
         }
         is_cut = batch.filled_bytes() >= max_bytes;
         if !is_cut {
-            walk.hand_over(entry, batch, Finder::Walk);
+            walk.hand_over(entry, batch, ReachedBy::Walk);
         }
     });
     if is_cut {
@@ -236,7 +237,7 @@ fn walk_segment(database: &mut Database, batch: &mut Batch, max_bytes: usize) ->
     }
     walk.cursor = (cursor != 0).then_some(cursor);
     if cursor == 0 {
-        walk.abandoned = 0;
+        walk.marks_spent = 0;
     }
     visited
 }

@@ -44,7 +44,8 @@ impl<T: Element> Table<T> {
     pub fn note_expiry(&mut self, slot: Slot) {
         let expiry = self[slot].expiry();
         let segment = &mut self.segments[slot.segment];
-        segment.buckets_mut()[slot.place.bucket].set_expiring(slot.place.lane, expiry.is_some());
+        segment.buckets_mut()[slot.position.bucket]
+            .set_expiring(slot.position.lane, expiry.is_some());
         match expiry {
             Some(expiry) => self.schedule(slot, expiry),
             None => self.unschedule(slot),
@@ -113,7 +114,7 @@ impl<T: Element> Table<T> {
     /// The element's lane has been marked.
     #[inline]
     pub(super) fn schedule(&mut self, slot: Slot, expiry: UnixMs) {
-        let bucket = 1 << slot.place.bucket;
+        let bucket = 1 << slot.position.bucket;
         let Some(index) = self.segments[slot.segment].schedule else {
             return self.add_schedule(slot.segment, bucket, expiry);
         };
@@ -130,11 +131,11 @@ impl<T: Element> Table<T> {
     pub(super) fn unschedule(&mut self, slot: Slot) {
         let segment = &self.segments[slot.segment];
         let Some(index) = segment.schedule else { return };
-        if segment.buckets()[slot.place.bucket].has_expiring() {
+        if segment.buckets()[slot.position.bucket].has_expiring() {
             return;
         }
         let schedule = &mut self.schedules[index as usize];
-        schedule.buckets &= !(1 << slot.place.bucket);
+        schedule.buckets &= !(1 << slot.position.bucket);
         if schedule.buckets == 0 {
             self.take_schedule(slot.segment);
         }

@@ -19,7 +19,7 @@ use std::ops::{Index, IndexMut};
 use self::bucket::Bucket;
 use self::expiry::Schedule;
 pub use self::expiry::Sweep;
-use self::segment::{Moving, Place, Segment};
+use self::segment::{Moving, Position, Segment};
 use crate::prefetch::prefetch;
 use crate::{Blob, Key, UnixMs};
 
@@ -68,7 +68,7 @@ pub struct Table<T> {
 pub struct Slot {
     hash: u64,
     segment: usize,
-    place: Place,
+    position: Position,
 }
 
 impl<T: Element> Table<T> {
@@ -104,8 +104,8 @@ impl<T: Element> Table<T> {
     #[inline(always)]
     pub fn find_element(&self, key: Key<'_>) -> Option<(Slot, &T)> {
         let segment = self.segment_of(key.hash())?;
-        let (place, element) = self.segments[segment].find(key)?;
-        Some((Slot { hash: key.hash(), segment, place }, element))
+        let (position, element) = self.segments[segment].find(key)?;
+        Some((Slot { hash: key.hash(), segment, position }, element))
     }
 
     /// Adds an element whose key is `key`, which [`Table::find`] has just failed to find.
@@ -126,15 +126,8 @@ impl<T: Element> Table<T> {
         };
         self.len += 1;
         let expiry = element.expiry();
-        let slot = Slot {
-            hash,
-            segment,
-            place: self.segments[segment].insert(Moving {
-                hash,
-                has_expiry: expiry.is_some(),
-                element,
-            }),
-        };
+        let moving = Moving { hash, has_expiry: expiry.is_some(), element };
+        let slot = Slot { hash, segment, position: self.segments[segment].insert(moving) };
         if let Some(expiry) = expiry {
             self.schedule(slot, expiry);
         }
@@ -157,7 +150,7 @@ impl<T: Element> Table<T> {
     }
 
     pub fn remove_at(&mut self, slot: Slot) -> T {
-        let element = self.segments[slot.segment].remove(slot.hash, slot.place);
+        let element = self.segments[slot.segment].remove(slot.hash, slot.position);
         self.len -= 1;
         self.unschedule(slot);
         if self.is_empty() {
@@ -273,8 +266,8 @@ impl<T: Element> Index<Slot> for Table<T> {
 
     #[inline(always)]
     fn index(&self, slot: Slot) -> &T {
-        let bucket = &self.segments[slot.segment].buckets()[slot.place.bucket];
-        bucket.lanes[slot.place.lane].as_ref().expect("a slot is used before the table changes")
+        let bucket = &self.segments[slot.segment].buckets()[slot.position.bucket];
+        bucket.lanes[slot.position.lane].as_ref().expect("a slot is used before the table changes")
     }
 }
 
@@ -282,8 +275,8 @@ impl<T: Element> Index<Slot> for Table<T> {
 impl<T: Element> IndexMut<Slot> for Table<T> {
     #[inline(always)]
     fn index_mut(&mut self, slot: Slot) -> &mut T {
-        let bucket = &mut self.segments[slot.segment].buckets_mut()[slot.place.bucket];
-        bucket.lanes[slot.place.lane].as_mut().expect("a slot is used before the table changes")
+        let bucket = &mut self.segments[slot.segment].buckets_mut()[slot.position.bucket];
+        bucket.lanes[slot.position.lane].as_mut().expect("a slot is used before the table changes")
     }
 }
 

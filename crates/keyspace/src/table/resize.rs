@@ -35,6 +35,7 @@ impl<T: Element> Table<T> {
             *self = Self::new();
         }
     }
+
     /// Makes room in a full segment, or makes the first one.
     #[cold]
     pub(super) fn grow(&mut self, full: Option<usize>) {
@@ -94,7 +95,8 @@ impl<T: Element> Table<T> {
         *low = Segment::new(start, depth + 1, low_len);
         let mut high = Segment::new(middle, depth + 1, elements.len() - low_len);
         for moving in elements {
-            if moving.hash < middle { &mut *low } else { &mut high }.insert(moving);
+            let half = if moving.hash < middle { &mut *low } else { &mut high };
+            half.insert(moving);
         }
         self.segments.push(high);
         self.point_directory_at(self.segments.len() - 1);

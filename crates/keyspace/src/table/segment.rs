@@ -44,8 +44,9 @@ struct Shared<T> {
     copy: fn(&Buckets<T>) -> Buckets<T>,
 }
 
+/// Where an element is within its segment.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct Position {
     pub(super) bucket: usize,
     pub(super) lane: usize,
 }
@@ -140,7 +141,7 @@ impl<T: Element> Segment<T> {
     }
 
     #[inline(always)]
-    pub(super) fn find(&self, key: Key<'_>) -> Option<(Place, &T)> {
+    pub(super) fn find(&self, key: Key<'_>) -> Option<(Position, &T)> {
         let buckets = self.buckets();
         let mut index = self.home(key.hash());
         for _ in 0..buckets.len() {
@@ -149,7 +150,7 @@ impl<T: Element> Segment<T> {
                 if let Some(found) = &bucket.lanes[lane]
                     && key.is(found.key())
                 {
-                    return Some((Place { bucket: index, lane }, found));
+                    return Some((Position { bucket: index, lane }, found));
                 }
             }
             if !bucket.has_overflowed(key.hash()) {
@@ -191,7 +192,7 @@ impl<T: Element> Segment<T> {
 
     /// The segment must have a free lane, and must not hold the key.
     #[inline(always)]
-    pub(super) fn insert(&mut self, Moving { hash, has_expiry, element }: Moving<T>) -> Place {
+    pub(super) fn insert(&mut self, Moving { hash, has_expiry, element }: Moving<T>) -> Position {
         assert!(self.len() < self.buckets().len() * LANES, "a full segment must grow first");
         self.len += 1;
         let mut index = self.home(hash);
@@ -201,22 +202,22 @@ impl<T: Element> Segment<T> {
             if let Some(lane) = bucket.free_lane() {
                 bucket.set_expiring(lane, has_expiry);
                 bucket.put(lane, hash, element);
-                return Place { bucket: index, lane };
+                return Position { bucket: index, lane };
             }
             bucket.add_overflow(hash);
             index = following(index, buckets.len());
         }
     }
 
-    pub(super) fn remove(&mut self, hash: u64, place: Place) -> T {
+    pub(super) fn remove(&mut self, hash: u64, position: Position) -> T {
         self.len -= 1;
         let mut index = self.home(hash);
         let buckets = self.buckets_mut();
-        while index != place.bucket {
+        while index != position.bucket {
             buckets[index].remove_overflow(hash);
             index = following(index, buckets.len());
         }
-        buckets[index].take(place.lane).expect("a slot is used before the table changes")
+        buckets[index].take(position.lane).expect("a slot is used before the table changes")
     }
 
     /// All the elements, each prefetched a little before it is yielded.

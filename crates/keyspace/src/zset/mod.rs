@@ -230,7 +230,7 @@ impl SortedSet {
         }
     }
 
-    pub(crate) fn table(&self) -> Option<&dyn crate::Prefetch> {
+    pub(crate) fn member_table(&self) -> Option<&dyn crate::Prefetch> {
         match &self.0 {
             Form::Compact(_) => None,
             Form::Large(large) => Some(large.table()),
