@@ -37,9 +37,9 @@ pub(crate) fn add_basics(lua: &mut Stack<'_>, table: Slot, product: Product) {
 
 const NATIVES: &[(&str, Native)] = &[
     ("acl_check_cmd", acl_check_cmd),
-    ("call", |lua, run| if run_command(lua, run)? { ONE } else { Err(Raise::Top) }),
+    ("call", call),
     ("error_reply", error_reply),
-    ("pcall", |lua, run| run_command(lua, run).and(ONE)),
+    ("pcall", pcall),
     ("set_repl", set_repl),
     ("setresp", setresp),
     ("sha1hex", sha1hex),
@@ -63,6 +63,18 @@ const LEVELS: [(&str, LogLevel); 4] = [
 const ONE: Result<Return, Raise> = Ok(Return::Values(1));
 const BAD_REPLY_ARGUMENTS: &[u8] = b"ERR wrong number or type of arguments";
 
+/// Raises an error reply.
+fn call(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    let has_succeeded = run_command(lua, run)?;
+    if has_succeeded { ONE } else { Err(Raise::Top) }
+}
+
+/// Returns an error reply, like any other.
+fn pcall(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    run_command(lua, run)?;
+    ONE
+}
+
 /// Pushes a command's reply, and returns whether it succeeded.
 fn run_command(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<bool, Raise> {
     run.check_interrupt()?;
@@ -81,8 +93,10 @@ fn run_command(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<bool, Raise> {
     let has_succeeded = !reply.as_bytes().starts_with(b"-");
     reply.truncate(0);
     reply.storage().shrink_to(MAX_KEPT_REPLY_BYTES);
+    pushed?;
     // A few instructions can call many slow commands.
-    pushed.and_then(|()| run.tick()).and(Ok(has_succeeded))
+    run.tick()?;
+    Ok(has_succeeded)
 }
 
 const MAX_KEPT_REPLY_BYTES: usize = 64 * 1024;

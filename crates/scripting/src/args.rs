@@ -75,6 +75,6 @@ impl<'call> Stack<'call> {
 
 /// A number's whole part, as the peers' C code gets it on x86-64: the least integer if it does
 /// not fit.
-pub(crate) fn truncate(number: f64) -> i64 {
+pub(crate) fn whole_part(number: f64) -> i64 {
     if number.abs() < -(i64::MIN as f64) { number as i64 } else { i64::MIN }
 }

@@ -2,7 +2,7 @@
 
 use resp_codec::{MAX_UNMEASURED_BYTES, Protocol, ReplyBuf, bulk_len, parse_i64};
 
-use crate::args::truncate;
+use crate::args::whole_part;
 use crate::run::Run;
 use crate::vm::{Raise, Slot, Stack, Value};
 
@@ -124,7 +124,7 @@ impl Writer<'_, '_> {
         match lua.get(slot) {
             Value::String(text) if is_measuring => self.dropped_len += bulk_len(text.len()),
             Value::String(text) => self.reply.bulk(text),
-            Value::Number(number) => self.reply.integer(truncate(number)),
+            Value::Number(number) => self.reply.integer(whole_part(number)),
             Value::Boolean(value) if self.run.protocol.get() == Protocol::Resp3 => {
                 self.reply.boolean(value)
             }
@@ -157,17 +157,16 @@ impl Writer<'_, '_> {
 
     /// Writes a table that stands for a single value, or returns `false`.
     fn scalar(&mut self, lua: &mut Stack<'_>, table: Slot) -> bool {
-        let on_one_line = |text: Vec<u8>| -> Vec<u8> {
-            text.into_iter().map(|byte| if b"\r\n".contains(&byte) { b' ' } else { byte }).collect()
-        };
         if let Some(text) = string_field(lua, table, "err") {
-            self.reply.error(on_one_line(text));
+            self.reply.error(text);
         } else if let Some(text) = string_field(lua, table, "ok") {
-            self.reply.simple(on_one_line(text));
+            self.reply.simple(text);
         } else if let Value::Number(number) = lua.push_field(table, "double") {
             self.reply.double(number);
-        } else if let Some(text) = string_field(lua, table, "big_number") {
-            self.reply.big_number(&on_one_line(text));
+        } else if let Some(mut text) = string_field(lua, table, "big_number") {
+            // In RESP2 it is a bulk string, whose line breaks the buffer would keep.
+            text.iter_mut().filter(|byte| b"\r\n".contains(byte)).for_each(|byte| *byte = b' ');
+            self.reply.big_number(&text);
         } else if lua.push_field(table, "verbatim_string") == Value::Table
             && let Some(format) = string_field(lua, lua.top(), "format")
             && let Some(text) = string_field(lua, lua.top(), "string")
@@ -182,26 +181,41 @@ impl Writer<'_, '_> {
     }
 
     fn collection(&mut self, lua: &mut Stack<'_>, table: Slot, depth: usize) -> Result<(), Raise> {
-        for (tag, is_map) in [("map", true), ("set", false)] {
-            if lua.push_field(table, tag) == Value::Table {
-                let entries = lua.top();
-                let mut len = 0;
-                lua.for_each(entries, |_, _, _| {
-                    len += 1;
-                    self.run.step(0)
-                })?;
-                if is_map {
-                    self.reply.map(len)
-                } else {
-                    self.reply.set(len)
-                }
-                return lua.for_each(entries, |lua, key, value| {
-                    self.value(lua, key, depth)?;
-                    if is_map { self.value(lua, value, depth) } else { Ok(()) }
-                });
-            }
-            lua.pop();
+        if lua.push_field(table, "map") == Value::Table {
+            return self.map(lua, lua.top(), depth);
         }
+        lua.pop();
+        if lua.push_field(table, "set") == Value::Table {
+            return self.set(lua, lua.top(), depth);
+        }
+        lua.pop();
+        self.array(lua, table, depth)
+    }
+
+    fn map(&mut self, lua: &mut Stack<'_>, table: Slot, depth: usize) -> Result<(), Raise> {
+        self.reply.map(self.count_entries(lua, table)?);
+        lua.for_each(table, |lua, key, value| {
+            self.value(lua, key, depth)?;
+            self.value(lua, value, depth)
+        })
+    }
+
+    fn set(&mut self, lua: &mut Stack<'_>, table: Slot, depth: usize) -> Result<(), Raise> {
+        self.reply.set(self.count_entries(lua, table)?);
+        lua.for_each(table, |lua, key, _| self.value(lua, key, depth))
+    }
+
+    fn count_entries(&self, lua: &mut Stack<'_>, table: Slot) -> Result<usize, Raise> {
+        let mut count = 0;
+        lua.for_each(table, |_, _, _| {
+            count += 1;
+            self.run.step(0)
+        })?;
+        Ok(count)
+    }
+
+    /// It ends at the first nil.
+    fn array(&mut self, lua: &mut Stack<'_>, table: Slot, depth: usize) -> Result<(), Raise> {
         let mut len = 0;
         while lua.push_element(table, len + 1) != Value::Nil {
             lua.pop();

@@ -1,6 +1,6 @@
 //! `cmsgpack`: MessagePack, without its binary and extension types.
 
-use super::{push_element, survey};
+use super::{Keys, push_element};
 use crate::run::Run;
 use crate::sandbox::push_natives;
 use crate::vm::{Native, Raise, Return, Slot, Stack, Value};
@@ -51,30 +51,39 @@ fn write(
             }
             out.extend_from_slice(text);
         }
-        Value::Table if depth < MAX_PACKED_DEPTH => {
-            lua.need_room(4, TOO_DEEP)?;
-            let (len, highest) = survey(lua, slot);
-            let (short_tag, long_tag) =
-                if highest == Some(len) { (0x90, 0xdc) } else { (0x80, 0xde) };
-            if len < 16 {
-                out.push(short_tag + len as u8)
-            } else {
-                write_long_len(long_tag, len, out)
-            }
-            if highest != Some(len) {
-                return lua.for_each(slot, |lua, key, value| {
-                    [key, value]
-                        .into_iter()
-                        .try_for_each(|slot| write(lua, run, slot, depth + 1, out))
-                });
-            }
-            for index in 1..=len {
-                let element = push_element(lua, slot, index)?;
-                write(lua, run, element, depth + 1, out)?;
-                lua.pop();
-            }
-        }
+        Value::Table if depth < MAX_PACKED_DEPTH => write_table(lua, run, slot, depth + 1, out)?,
         _ => out.push(0xc0),
+    }
+    Ok(())
+}
+
+/// `depth` is that of the table's contents.
+fn write_table(
+    lua: &mut Stack<'_>,
+    run: &Run<'_>,
+    table: Slot,
+    depth: usize,
+    out: &mut Vec<u8>,
+) -> Result<(), Raise> {
+    lua.need_room(4, TOO_DEEP)?;
+    let Keys { count, highest } = Keys::of(lua, table);
+    let is_array = highest == Some(count);
+    let (short_tag, long_tag) = if is_array { (0x90, 0xdc) } else { (0x80, 0xde) };
+    if count < 16 {
+        out.push(short_tag + count as u8);
+    } else {
+        write_long_len(long_tag, count, out);
+    }
+    if !is_array {
+        return lua.for_each(table, |lua, key, value| {
+            write(lua, run, key, depth, out)?;
+            write(lua, run, value, depth, out)
+        });
+    }
+    for index in 1..=count {
+        let element = push_element(lua, table, index)?;
+        write(lua, run, element, depth, out)?;
+        lua.pop();
     }
     Ok(())
 }
@@ -86,25 +95,25 @@ fn write_long_len(tag: u8, len: usize, out: &mut Vec<u8>) {
 }
 
 fn write_number(number: f64, out: &mut Vec<u8>) {
-    let integer = crate::args::truncate(number);
-    let (tag, bits, width) = match integer {
-        _ if integer as f64 != number && f64::from(number as f32) == number => {
-            (0xca, (number as f32).to_bits().into(), 4)
-        }
-        _ if integer as f64 != number => (0xcb, number.to_bits(), 8),
+    let integer = crate::args::whole_part(number);
+    if integer as f64 == number {
+        write_integer(integer, out);
+    } else if f64::from(number as f32) == number {
+        write_tagged(0xca, (number as f32).to_bits().into(), 4, out);
+    } else {
+        write_tagged(0xcb, number.to_bits(), 8, out);
+    }
+}
+
+/// The tags for widths of 1, 2, 4 and 8 bytes follow each other.
+fn write_integer(integer: i64, out: &mut Vec<u8>) {
+    let (first_tag, needed_bits) = match integer {
         -32..128 => return out.push(integer as u8),
-        _ => {
-            let needed = if integer > 0 {
-                64 - integer.leading_zeros()
-            } else {
-                65 - integer.leading_ones()
-            };
-            let width = needed.div_ceil(8).next_power_of_two();
-            let first_tag = if integer > 0 { 0xcc } else { 0xd0 };
-            (first_tag + width.ilog2() as u8, integer.cast_unsigned(), width as usize)
-        }
+        128.. => (0xcc, 64 - integer.leading_zeros()),
+        _ => (0xd0, 65 - integer.leading_ones()),
     };
-    write_tagged(tag, bits, width, out);
+    let width = needed_bits.div_ceil(8).next_power_of_two();
+    write_tagged(first_tag + width.ilog2() as u8, integer.cast_unsigned(), width as usize, out);
 }
 
 fn write_tagged(tag: u8, bits: u64, width: usize, out: &mut Vec<u8>) {

@@ -7,24 +7,32 @@ pub(crate) mod patterns;
 pub(crate) mod random;
 pub(crate) mod structs;
 
+use std::convert::Infallible;
+
 use crate::vm::{Raise, Slot, Stack, Value};
 
-/// How many entries a table has, and its highest key if all its keys are positive integers.
-fn survey(lua: &mut Stack<'_>, table: Slot) -> (usize, Option<usize>) {
-    let mut len = 0;
-    let mut highest = Some(0);
-    let surveyed = lua.for_each(table, |lua, key, _| {
-        len += 1;
-        highest = match lua.get(key) {
-            Value::Number(key) if key >= 1.0 && key.fract() == 0.0 => {
-                highest.map(|it: usize| it.max(key as usize))
-            }
-            _ => None,
-        };
-        Ok::<(), std::convert::Infallible>(())
-    });
-    let Ok(()) = surveyed;
-    (len, highest)
+/// What tells an array from a map.
+struct Keys {
+    count: usize,
+    /// The highest, if they are all positive integers.
+    highest: Option<usize>,
+}
+
+impl Keys {
+    fn of(lua: &mut Stack<'_>, table: Slot) -> Self {
+        let mut keys = Self { count: 0, highest: Some(0) };
+        let Ok(()) = lua.for_each::<Infallible>(table, |lua, key, _| {
+            keys.count += 1;
+            keys.highest = match lua.get(key) {
+                Value::Number(key) if key >= 1.0 && key.fract() == 0.0 => {
+                    keys.highest.map(|highest| highest.max(key as usize))
+                }
+                _ => None,
+            };
+            Ok(())
+        });
+        keys
+    }
 }
 
 fn push_element(lua: &mut Stack<'_>, table: Slot, index: usize) -> Result<Slot, Raise> {

@@ -21,7 +21,7 @@ pub(crate) enum Purpose {
 pub(crate) fn install(lua: &mut Stack<'_>, purpose: Purpose, product: Product) {
     lua.push_table(0, 0);
     lua.set_known(Known::Views);
-    lua.push_native(protected::note_position);
+    lua.push_native(protected::note_source_line);
     lua.set_known(Known::ErrorHandler);
 
     lua.push_globals();

@@ -42,8 +42,8 @@ pub(super) fn xpcall(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise
 }
 
 /// The handler of a whole script's error: notes the innermost line of Lua, while it is still known.
-pub(super) fn note_position(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
-    let mut callers = (1..).map_while(|level| lua.position(level));
+pub(super) fn note_source_line(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
+    let mut callers = (1..).map_while(|level| lua.source_line(level));
     run.failed_at.set(callers.find_map(|(source, line)| Some((source, line?))));
     Ok(Return::Values(1))
 }

@@ -185,7 +185,7 @@ fn push_error(stack: &mut Stack<'_>, raise: Raise) -> Exit {
         Raise::Top => assert!(stack.top() > stack.arg_count(), "an error needs a value"),
         Raise::OutOfMemory => stack.push_bytes(Raise::OUT_OF_MEMORY),
         Raise::Reply(text) => stack.push_tagged("err", text.as_bytes()),
-        Raise::Message(text) => match stack.position(1) {
+        Raise::Message(text) => match stack.source_line(1) {
             Some((source, Some(line))) => stack.push_bytes(format!("{source}:{line}: {text}")),
             _ => stack.push_bytes(text.as_bytes()),
         },

@@ -1,7 +1,7 @@
 //! `cjson.encode`.
 
 use super::{MAX_DEPTH, Settings, expect_one_arg};
-use crate::libs::{push_element, survey};
+use crate::libs::{Keys, push_element};
 use crate::run::Run;
 use crate::vm::{Raise, Return, Slot, Stack, Value};
 
@@ -41,9 +41,9 @@ impl Encoder<'_, '_> {
             return Err(Raise::message(format!("Cannot serialise, excessive nesting ({depth})")));
         }
         let Settings { sparse_ratio, sparse_safe_len, writes_sparse_as_object, .. } = self.settings;
-        let (len, highest) = survey(lua, table);
+        let Keys { count, highest } = Keys::of(lua, table);
         let is_sparse =
-            |highest| sparse_ratio > 0 && highest > sparse_safe_len.max(len * sparse_ratio);
+            |highest| sparse_ratio > 0 && highest > sparse_safe_len.max(count * sparse_ratio);
         match highest {
             Some(highest @ 1..) if !is_sparse(highest) => self.array(lua, table, highest, depth),
             Some(1..) if !writes_sparse_as_object => {

@@ -186,7 +186,8 @@ impl<'a, 'run> Matcher<'a, 'run> {
     /// A class, with the repetition that follows it.
     #[inline(always)]
     fn class_item(&mut self, place: &Place<'a>) -> Result<(Option<usize>, &'a [u8]), Raise> {
-        let (at, (class, rest)) = (place.at, Class::parse(place.rest)?);
+        let at = place.at;
+        let (class, rest) = Class::parse(place.rest)?;
         self.spend(class.cost())?;
         let (least, most, rest) = match rest {
             [b'?', rest @ ..] => (0, 1, rest),

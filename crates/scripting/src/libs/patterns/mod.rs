@@ -14,7 +14,7 @@ use resp_codec::c_text::until_nul;
 
 use self::matcher::{Capture, Matcher, check_pattern};
 pub(crate) use self::replace::gsub;
-use crate::args::truncate;
+use crate::args::whole_part;
 use crate::run::Run;
 use crate::vm::{Raise, Return, Stack, Value};
 
@@ -105,7 +105,7 @@ fn split_anchor(pattern: &[u8]) -> (bool, &[u8]) {
 #[inline]
 fn start_arg(lua: &Stack<'_>, text: &[u8]) -> Result<usize, Raise> {
     let position =
-        if lua.arg_count() < 3 || lua.arg(3).is_nil() { 1 } else { truncate(lua.number_arg(3)?) };
+        if lua.arg_count() < 3 || lua.arg(3).is_nil() { 1 } else { whole_part(lua.number_arg(3)?) };
     let len = text.len() as i64;
     Ok(if position < 0 { len + position } else { position - 1 }.clamp(0, len) as usize)
 }

@@ -4,16 +4,17 @@ use std::ops::Range;
 
 use super::matcher::{Capture, Matcher, check_pattern};
 use super::{pattern_arg, push_capture, push_captures, split_anchor, starts};
-use crate::args::truncate;
+use crate::args::whole_part;
 use crate::run::Run;
 use crate::vm::{Raise, Return, Slot, Stack, Value};
 
 const REPLACEMENT: Slot = 3;
 
 pub(crate) fn gsub(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> {
-    let (text, (is_anchored, pattern)) = (lua.string_arg(1)?, split_anchor(pattern_arg(lua)?));
+    let text = lua.string_arg(1)?;
+    let (is_anchored, pattern) = split_anchor(pattern_arg(lua)?);
     // Lua keeps the low 32 bits of a limit.
-    let limit = if lua.arg(4).is_nil() { i32::MAX } else { truncate(lua.number_arg(4)?) as i32 };
+    let limit = if lua.arg(4).is_nil() { i32::MAX } else { whole_part(lua.number_arg(4)?) as i32 };
     let template = lua.optional_string(REPLACEMENT);
     if template.is_none() && !matches!(lua.arg(REPLACEMENT), Value::Table | Value::Function) {
         return Err(Raise::argument(REPLACEMENT, "string/function/table expected"));
@@ -38,7 +39,9 @@ pub(crate) fn gsub(lua: &mut Stack<'_>, run: &Run<'_>) -> Result<Return, Raise> 
             None => look_up(lua, indexer, &matcher, &found, &mut output, run)?,
         }
         run.step(output.len())?;
-        (copied, next, count) = (found.end, found.end.max(found.start + 1), count + 1);
+        copied = found.end;
+        next = found.end.max(found.start + 1);
+        count += 1;
     }
 
     if count == 0 {

@@ -122,7 +122,7 @@ impl<'call> Stack<'call> {
     }
 
     /// The source and line of the function that is `level` calls up. A native has no line.
-    pub(crate) fn position(&self, level: c_int) -> Option<(String, Option<u32>)> {
+    pub(crate) fn source_line(&self, level: c_int) -> Option<(String, Option<u32>)> {
         // SAFETY: all zeroes is a valid record, which `lua_getinfo` fills in only after
         // `lua_getstack` found the level. It ends `short_src` with a NUL.
         unsafe {

@@ -124,7 +124,7 @@ impl Stack<'_> {
 
     /// Pushes the strings of the running iterator, and returns its number.
     pub(crate) fn push_iteration(&mut self) -> f64 {
-        assert!(self.position_exists(), "only a native has captured values");
+        assert!(self.is_in_native(), "only a native has captured values");
         // SAFETY: see `push_nil`. A native is running, and reads an upvalue that it lacks as nil.
         unsafe {
             ffi::lua_pushvalue(self.grow(), CAPTURED);
@@ -135,7 +135,7 @@ impl Stack<'_> {
 
     /// Changes the number of the running iterator.
     pub(crate) fn set_iteration(&mut self, number: f64) {
-        assert!(self.position_exists(), "only a native has captured values");
+        assert!(self.is_in_native(), "only a native has captured values");
         self.push_number(number);
         self.shrink(1);
         // SAFETY: a native is running, and the upvalue is replaced only if it has one.
@@ -155,7 +155,7 @@ impl Stack<'_> {
 
     /// Pushes the value that the running native captured.
     pub(crate) fn push_captured(&mut self) {
-        assert!(self.position_exists(), "only a native has a captured value");
+        assert!(self.is_in_native(), "only a native has a captured value");
         // SAFETY: see `push_nil`. A native is running, and each has this upvalue.
         unsafe { ffi::lua_pushvalue(self.grow(), CAPTURED) }
     }
@@ -210,7 +210,7 @@ impl Stack<'_> {
         unsafe { ffi::lua_tolstring(self.state, slot, ptr::null_mut()) };
     }
 
-    fn position_exists(&self) -> bool {
+    fn is_in_native(&self) -> bool {
         let mut record = MaybeUninit::uninit();
         // SAFETY: Lua only writes to the record.
         unsafe { ffi::lua_getstack(self.state, 0, record.as_mut_ptr()) != 0 }
