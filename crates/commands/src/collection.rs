@@ -2,10 +2,8 @@
 
 use std::ops::Range;
 
-use fastrand::Rng;
-use keyspace::{Collection, Item, Location, Value};
-use platform::hash::HashSet;
-use resp_codec::{MAX_UNMEASURED_BYTES, ReplyBuf, bulk_len};
+use keyspace::{Collection, Item, Location, Value, ValueRef};
+use resp_codec::ReplyBuf;
 
 use crate::{
     Arg, Args, Block, Class, Ctx, Cursor, Error, Result, TimeoutArg, mentions, parse_timeout_secs,
@@ -18,23 +16,33 @@ pub(crate) struct MultiPop<'a, End> {
     pub count: usize,
 }
 
-/// What `HRANDFIELD`, `SRANDMEMBER` and `ZRANDMEMBER` are asked for.
-pub(crate) struct Draw {
-    /// If negative, an element may come more than once.
-    pub count: i64,
-    pub with_values: bool,
+/// What a blocking command does if it finds nothing.
+pub(crate) struct Wait<'a> {
+    pub keys: Args<'a>,
+    /// As `TYPE` names it.
+    pub type_name: &'static str,
+    /// Which argument is the timeout, in seconds.
+    pub timeout_index: usize,
+    /// Answers a caller that cannot wait.
+    pub give_up: fn(&mut ReplyBuf),
 }
 
-/// Stops a reply that may repeat a long value, before it grows to a size that its buffer refuses.
-pub(crate) struct Gate {
-    start: usize,
-    /// The length of the buffer at which the reply is measured, unless it has been.
-    due_len: usize,
+/// How several sets, or sorted sets, are combined.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Operation {
+    Intersection,
+    Union,
+    Difference,
 }
 
-/// Only the client bounds a draw with repeats, so its reply is refused beyond this size.
-const MAX_DRAW_BYTES: usize = 512 << 20;
-const TOO_LARGE: Error = Error::new("ERR value is out of range");
+/// Elements that a command has removed from one collection.
+pub(crate) struct Removal {
+    pub class: Class,
+    pub event: &'static str,
+    pub count: usize,
+    /// They were the last.
+    pub is_empty: bool,
+}
 
 /// An integer whose negation is one too.
 pub(crate) fn parse_signed_count(arg: &[u8]) -> Result<i64> {
@@ -45,11 +53,19 @@ pub(crate) fn parse_count(arg: &[u8], error: &'static str) -> Result<usize> {
     arg.integer_or(0..=i64::MAX, error).map(|count| count as usize)
 }
 
+/// A count in which 0 means no limit.
+pub(crate) fn parse_limit(arg: &[u8], error: &'static str) -> Result<usize> {
+    parse_count(arg, error).map(|limit| if limit == 0 { usize::MAX } else { limit })
+}
+
 /// The optional count that ends a request to pop.
 pub(crate) fn parse_pop_count(rest: Args<'_>) -> Result<Option<usize>> {
     match rest {
         [] => Ok(None),
-        [count] => parse_count(count, "ERR value is out of range, must be positive").map(Some),
+        [count] => {
+            let count = count.integer().ok().and_then(|count| usize::try_from(count).ok());
+            count.map(Some).ok_or(Error::NOT_POSITIVE)
+        }
         _ => Err(Error::SYNTAX),
     }
 }
@@ -97,21 +113,23 @@ pub(crate) fn report_removal(ctx: &mut Ctx<'_>, key: &[u8], removal: Removal) {
     }
 }
 
-pub(crate) struct Removal {
-    pub class: Class,
-    pub event: &'static str,
-    pub count: usize,
-    pub is_empty: bool,
-}
-
-/// Ends a command that stores its result: an empty one removes the key instead.
+/// Ends a command that stores its result, and replies with its length. An empty one removes the key
+/// instead.
 pub(crate) fn store(
     ctx: &mut Ctx<'_>,
     key: &[u8],
-    (value, len): (Value, usize),
+    value: Value,
     class: Class,
     event: &'static str,
 ) {
+    let len = match value.as_ref() {
+        ValueRef::String(string) => string.len(),
+        ValueRef::List(list) => list.len(),
+        ValueRef::Hash(hash) => hash.len(),
+        ValueRef::Set(set) => set.len(),
+        ValueRef::SortedSet(set) => set.len(),
+        ValueRef::Stream(stream) => stream.log.len() as usize,
+    };
     if len > 0 {
         ctx.db.set_value(key, value);
         ctx.effects.wrote(key, class, event);
@@ -121,24 +139,23 @@ pub(crate) fn store(
     ctx.reply.count(len);
 }
 
-/// Runs `serve`, and if that finds nothing, waits for one of the keys. A caller that cannot wait
-/// gets `nothing`.
+/// Runs `serve`, which returns whether it found anything. If not, the caller waits.
 pub(crate) fn serve_or_block(
     ctx: &mut Ctx<'_>,
-    (keys, type_name): (Args<'_>, &'static str),
-    (args, timeout_index): (Args<'_>, usize),
-    nothing: fn(&mut ReplyBuf),
+    args: Args<'_>,
+    wait: Wait<'_>,
     serve: impl FnOnce(&mut Ctx<'_>) -> Result<bool>,
 ) -> Result {
-    let timeout = parse_timeout_secs(args[timeout_index], ctx.db.now())?;
-    match serve(ctx)? {
-        true => {}
-        false if ctx.caller.may_block => {
-            let timeout_arg = Some(TimeoutArg::Seconds(timeout_index));
-            ctx.block =
-                Some(Box::new(Block { timeout_arg, ..Block::new(keys, type_name, timeout) }))
-        }
-        false => nothing(ctx.reply),
+    let timeout = parse_timeout_secs(args[wait.timeout_index], ctx.db.now())?;
+    if serve(ctx)? {
+        return Ok(());
+    }
+    if ctx.caller.may_block {
+        let mut block = Block::new(wait.keys, wait.type_name, timeout);
+        block.timeout_arg = Some(TimeoutArg::Seconds(wait.timeout_index));
+        ctx.block = Some(Box::new(block));
+    } else {
+        (wait.give_up)(ctx.reply);
     }
     Ok(())
 }
@@ -150,9 +167,10 @@ pub(crate) fn operands<'a>(keys: Args<'a>) -> Vec<&'a [u8]> {
     std::iter::once(keys[0]).chain(others).collect()
 }
 
-/// What it costs to look each member up `times` times, in lookups of a short one.
+/// What it costs to look each of `len` members up `times` times, in lookups of a short one.
 pub(crate) fn lookup_cost<'a>(
-    (len, members): (usize, impl Iterator<Item = Item<'a>>),
+    members: impl Iterator<Item = Item<'a>>,
+    len: usize,
     times: usize,
 ) -> usize {
     /// Hashing this much takes about as long as a cache miss.
@@ -164,27 +182,6 @@ pub(crate) fn lookup_cost<'a>(
     (len + extra).saturating_mul(times)
 }
 
-/// `count` distinct elements of a collection that has `len`, or all of them.
-pub(crate) fn sample<'a, V>(
-    rng: &mut Rng,
-    (count, len): (usize, usize),
-    all: impl Iterator<Item = (Item<'a>, V)>,
-    mut random: impl FnMut(&mut Rng) -> Option<(Item<'a>, V)>,
-) -> Vec<(Item<'a>, V)> {
-    if count >= len {
-        return all.collect();
-    }
-    // Drawing until enough are distinct is quick only while most draws are new.
-    if count * 3 > len {
-        let mut elements: Vec<_> = all.collect();
-        (0..count).for_each(|index| elements.swap(index, rng.usize(index..len)));
-        elements.truncate(count);
-        return elements;
-    }
-    let mut seen = HashSet::default();
-    std::iter::from_fn(|| random(rng)).filter(|(name, _)| seen.insert(*name)).take(count).collect()
-}
-
 impl<'a, End> MultiPop<'a, End> {
     pub fn parse(args: Args<'a>, parse_end: fn(&[u8]) -> Result<End>) -> Result<Self> {
         let (keys, rest) =
@@ -194,157 +191,7 @@ impl<'a, End> MultiPop<'a, End> {
         let parse =
             |count: &[u8]| count.integer_or(1..=i64::MAX, "ERR count should be greater than 0");
         let count = rest.take_option("COUNT").map_or(Ok(1), parse)? as usize;
-        rest.finish().map(|()| Self { keys, end, count })
-    }
-}
-
-impl Gate {
-    pub fn new(reply: &ReplyBuf) -> Self {
-        Self { start: reply.len(), due_len: reply.len() + MAX_UNMEASURED_BYTES }
-    }
-
-    /// Whether to go on writing. If not, the buffer has overflowed. `whole_len` is called at most
-    /// once, and gives no more than all that the reply comes to from its start.
-    #[inline]
-    pub fn is_open(&mut self, reply: &mut ReplyBuf, whole_len: impl FnOnce() -> usize) -> bool {
-        if reply.len() <= self.due_len {
-            return !reply.has_overflowed();
-        }
-        self.due_len = usize::MAX;
-        reply.admits(whole_len().saturating_sub(reply.len() - self.start))
-    }
-}
-
-impl Draw {
-    /// Reads `count [keyword]`.
-    pub fn parse(args: Args<'_>, keyword: &str) -> Result<Self> {
-        let count = parse_signed_count(args[0])?;
-        match args[1..] {
-            [] => Ok(Self { count, with_values: false }),
-            [word] if word.is(keyword) && count.abs() > i64::MAX / 2 => {
-                Err(Error::new("ERR value is out of range"))
-            }
-            [word] if word.is(keyword) => Ok(Self { count, with_values: true }),
-            _ => Err(Error::SYNTAX),
-        }
-    }
-
-    pub fn reply<'a, V: Copy>(
-        &self,
-        (reply, rng): (&mut ReplyBuf, &mut Rng),
-        (len, all): (usize, impl Iterator<Item = (Item<'a>, V)>),
-        mut random: impl FnMut(&mut Rng) -> Option<(Item<'a>, V)>,
-        write_value: fn(&mut ReplyBuf, V),
-    ) -> Result {
-        let count = self.count.unsigned_abs() as usize;
-        let write_value = self.with_values.then_some(write_value);
-        if self.count >= 0 {
-            let picks = sample(rng, (count, len), all, random);
-            reply_pairs(reply, picks.len(), picks.into_iter(), write_value);
-            return Ok(());
-        }
-        let start = reply.len();
-        if count > MAX_DRAW_BYTES / "$0\r\n\r\n".len() {
-            return Err(TOO_LARGE);
-        }
-        reply_pairs(reply, count, std::iter::empty(), write_value);
-        // A compact collection is walked for each draw, so many draws come from a list of it.
-        let listed: Option<Vec<_>> = (count > len).then(|| all.collect());
-        let mut draw = |rng: &mut Rng| match &listed {
-            Some(elements) => rng.choice(elements).copied(),
-            None => random(rng),
-        };
-        let mut left = count;
-        while left > 0 && reply.len() - start <= MAX_UNMEASURED_BYTES {
-            let Some(pick) = draw(rng) else { return Ok(()) };
-            reply_pair(reply, pick, write_value);
-            left -= 1;
-        }
-        if left == 0 {
-            return Ok(());
-        }
-
-        let room = MAX_DRAW_BYTES.checked_sub(reply.len() - start).ok_or(TOO_LARGE)?;
-        let mut scratch = ReplyBuf::new(reply.protocol());
-        let mut measure = |(name, value): (Item<'a>, V)| {
-            scratch.truncate(0);
-            reply_pair(&mut scratch, (Item::Bytes(b""), value), write_value);
-            scratch.len() - bulk_len(0) + bulk_len(name.text().len())
-        };
-        // A copy of the generator makes the same draws.
-        let mut rehearsal = rng.clone();
-        let listed_lens: Option<Vec<_>> =
-            listed.as_ref().map(|elements| elements.iter().map(|&pick| measure(pick)).collect());
-        let next_len = || match &listed_lens {
-            Some(lens) => rehearsal.choice(lens).copied(),
-            None => draw(&mut rehearsal).map(&mut measure),
-        };
-        let spare = std::iter::from_fn(next_len).take(left).try_fold(room, usize::checked_sub);
-        if reply.admits(room - spare.ok_or(TOO_LARGE)?) {
-            let picks = std::iter::from_fn(|| draw(rng)).take(left);
-            picks.for_each(|pick| reply_pair(reply, pick, write_value));
-        }
-        Ok(())
-    }
-}
-
-/// An array of `len` names, each with its value if there is a way to write one. RESP3 nests pairs.
-pub(crate) fn reply_pairs<'a, V>(
-    reply: &mut ReplyBuf,
-    len: usize,
-    pairs: impl Iterator<Item = (Item<'a>, V)>,
-    write_value: Option<fn(&mut ReplyBuf, V)>,
-) {
-    reply.array(if write_value.is_some() && !reply.is_resp3() { 2 * len } else { len });
-    pairs.for_each(|pair| reply_pair(reply, pair, write_value));
-}
-
-#[inline]
-fn reply_pair<V>(
-    reply: &mut ReplyBuf,
-    (name, value): (Item<'_>, V),
-    write_value: Option<fn(&mut ReplyBuf, V)>,
-) {
-    if write_value.is_some() && reply.is_resp3() {
-        reply.array(2);
-    }
-    name.reply(reply);
-    if let Some(write_value) = write_value {
-        write_value(reply, value);
-    }
-}
-
-#[inline]
-pub(crate) fn reply_item(reply: &mut ReplyBuf, item: Option<Item<'_>>) {
-    match item {
-        Some(item) => item.reply(reply),
-        None => reply.null(),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_draw_that_is_too_large_is_refused_before_it_is_written() {
-        let member = vec![b'x'; 1 << 20];
-        let pick = (Item::Bytes(&member), 1.5);
-        let pair_len = bulk_len(member.len()) + bulk_len(3);
-        // The first draws from a list of the elements, and the second from the collection.
-        for len in [1, 1000] {
-            for (count, fits) in [(20, true), (512, false)] {
-                let mut reply = ReplyBuf::default();
-                let outcome = Draw { count: -count, with_values: true }.reply(
-                    (&mut reply, &mut Rng::with_seed(1)),
-                    (len, std::iter::repeat_n(pick, len)),
-                    |_| Some(pick),
-                    ReplyBuf::double,
-                );
-                assert_eq!(outcome.is_ok(), fits);
-                assert_eq!(reply.len() == "*40\r\n".len() + 20 * pair_len, fits);
-                assert!(fits || reply.len() < 2 * MAX_UNMEASURED_BYTES);
-            }
-        }
+        rest.finish()?;
+        Ok(Self { keys, end, count })
     }
 }

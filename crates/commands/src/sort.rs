@@ -7,7 +7,8 @@ use keyspace::{Collection, End, Entry, Item, List, UnixMs, ValueRef};
 use resp_codec::float::{parse_f64, parse_f64_lenient};
 use resp_codec::{MAX_UNMEASURED_BYTES, bulk_len, c_text};
 
-use crate::collection::{self, reply_item};
+use crate::collection;
+use crate::reply::reply_item;
 use crate::{
     Arg, Args, Categories, Class, Command, Ctx, Cursor, Db, Error, KeyFlags, KeySpec, Result, Spec,
 };
@@ -148,8 +149,8 @@ fn sort(ctx: &mut Ctx<'_>, args: Args<'_>, may_store: bool) -> Result {
         let names_field = |pattern: &&[u8]| memchr::memmem::find(pattern, b"->").is_some();
         let depends_on_time =
             ctx.db.has_expiring_hashes() && options.by.iter().chain(&options.gets).any(names_field);
-        let len = stored.len();
-        collection::store(ctx, destination, (stored.into_value(), len), Class::LIST, "sortstore");
+
+        collection::store(ctx, destination, stored.into_value(), Class::LIST, "sortstore");
         if depends_on_time {
             crate::respell::replicate_key(ctx, destination);
         }

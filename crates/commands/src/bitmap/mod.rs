@@ -144,8 +144,8 @@ fn bitop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     if let Some(contrast) = contrast {
         bits::contrast(source((keys[0], 1))?.0, &mut result, contrast);
     }
-    let len = result.len();
-    collection::store(ctx, args[2], (Value::string(result), len), Class::STRING, "set");
+
+    collection::store(ctx, args[2], Value::string(result), Class::STRING, "set");
     if contrast.is_some() || matches!(operator, Operator::One) {
         replicate_key(ctx, args[2]);
     }

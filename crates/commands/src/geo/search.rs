@@ -74,9 +74,9 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, form: Form) -> Result {
         (place.member, if search.stores_distance { place.distance } else { place.score })
     });
     let result = SortedSet::from_members(scored.collect(), &ctx.settings.limits);
-    let len = result.len();
+
     let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
-    collection::store(ctx, destination, (result.into_value(), len), Class::ZSET, event);
+    collection::store(ctx, destination, result.into_value(), Class::ZSET, event);
     if search.polygon.is_some() {
         replicate_key(ctx, destination);
     }

@@ -4,7 +4,8 @@ use fastrand::Rng;
 use keyspace::{Hash, Item, UnixMs};
 use resp_codec::bulk_len;
 
-use crate::collection::{Draw, Gate, reply_item};
+use crate::draw::{Draw, Pool};
+use crate::reply::{SizeGuard, reply_item};
 use crate::scan::scan_collection;
 use crate::{Args, Ctx, Result};
 
@@ -28,13 +29,13 @@ pub(super) fn reply_values(ctx: &mut Ctx<'_>, key: &[u8], fields: Args<'_>) -> R
     let now = ctx.db.field_time();
     let hash = ctx.db.read_as::<Hash>(key)?;
     ctx.reply.array(fields.len());
-    let mut gate = Gate::new(ctx.reply);
+    let mut guard = SizeGuard::new(ctx.reply);
     let whole_len = || {
         let values = fields.iter().filter_map(|field| hash?.get_at(field, now));
         values.map(|value| bulk_len(value.text().len())).sum()
     };
     for field in fields {
-        if !gate.is_open(ctx.reply, whole_len) {
+        if !guard.has_room(ctx.reply, whole_len) {
             break;
         }
         reply_item(ctx.reply, hash.and_then(|hash| hash.get_at(field, now)));
@@ -100,12 +101,8 @@ pub(super) fn hrandfield(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         ctx.reply.array(0);
         return Ok(());
     };
-    draw.reply(
-        (ctx.reply, ctx.rng),
-        (len, hash.iter_at(now)),
-        |rng| random_live(hash, now, rng),
-        |reply, value| value.reply(reply),
-    )
+    let pool = Pool::new(len, hash.iter_at(now), |rng| random_live(hash, now, rng));
+    draw.reply(ctx.reply, ctx.rng, pool, |reply, value| value.reply(reply))
 }
 
 pub(super) fn hscan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {

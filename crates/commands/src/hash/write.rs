@@ -4,8 +4,8 @@ use keyspace::{Hash, Item, UnixMs};
 
 use super::change::{change, hash_at, remove_if_empty, replicate_expiry, take_expired};
 use super::fields;
-use crate::collection::reply_item;
 use crate::extended::Extended;
+use crate::reply::reply_item;
 use crate::{Arg, Args, Ctx, Error, Result};
 
 /// What [`set_field`] found in the field's place.

@@ -3,7 +3,9 @@
 use keyspace::{End, Item, List, Location};
 use resp_codec::ReplyBuf;
 
-use crate::collection::{self, MultiPop, Removal, parse_pop_count, report_removal, serve_or_block};
+use crate::collection::{
+    self, MultiPop, Removal, Wait, parse_pop_count, report_removal, serve_or_block,
+};
 use crate::{Arg, Args, Class, Ctx, Error, Result};
 
 pub(super) fn push(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
@@ -40,10 +42,10 @@ pub(super) fn pop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
 }
 
 pub(super) fn bpop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
-    let keys = &args[1..args.len() - 1];
-    serve_or_block(ctx, (keys, "list"), (args, args.len() - 1), ReplyBuf::null_array, |ctx| {
-        take_from_first(ctx, keys, end, None)
-    })
+    let timeout_index = args.len() - 1;
+    let keys = &args[1..timeout_index];
+    let wait = Wait { keys, type_name: "list", timeout_index, give_up: ReplyBuf::null_array };
+    serve_or_block(ctx, args, wait, |ctx| take_from_first(ctx, keys, end, None))
 }
 
 pub(super) fn lmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
@@ -56,9 +58,8 @@ pub(super) fn lmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn blmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let MultiPop { keys, end, count } = MultiPop::parse(&args[2..], parse_end)?;
-    serve_or_block(ctx, (keys, "list"), (args, 1), ReplyBuf::null_array, |ctx| {
-        take_from_first(ctx, keys, end, Some(count))
-    })
+    let wait = Wait { keys, type_name: "list", timeout_index: 1, give_up: ReplyBuf::null_array };
+    serve_or_block(ctx, args, wait, |ctx| take_from_first(ctx, keys, end, Some(count)))
 }
 
 /// Also `RPOPLPUSH`, which names no ends.
@@ -71,9 +72,12 @@ pub(super) fn lmove(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 /// Also `BRPOPLPUSH`.
 pub(super) fn blmove(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let plain = &args[..args.len() - 1];
+    let timeout_index = args.len() - 1;
+    let plain = &args[..timeout_index];
     let ends = parse_ends(&plain[3..])?;
-    serve_or_block(ctx, (&args[1..2], "list"), (args, args.len() - 1), ReplyBuf::null, |ctx| {
+    let wait =
+        Wait { keys: &args[1..2], type_name: "list", timeout_index, give_up: ReplyBuf::null };
+    serve_or_block(ctx, args, wait, |ctx| {
         let has_moved = move_item(ctx, args[1], args[2], ends)?;
         if has_moved {
             let name: &[u8] = if plain.len() == 3 { b"RPOPLPUSH" } else { b"LMOVE" };
@@ -123,8 +127,11 @@ fn take_from_first(
     ctx.reply.array(2);
     ctx.reply.bulk(key);
     let taken = take(ctx, key, at, end, count)?.to_string();
-    let request = [if end == End::Front { b"LPOP" } else { b"RPOP" }, key, taken.as_bytes()];
-    ctx.effects.replicate(&request[..2 + usize::from(count.is_some())]);
+    let name: &[u8] = if end == End::Front { b"LPOP" } else { b"RPOP" };
+    match count {
+        Some(_) => ctx.effects.replicate(&[name, key, taken.as_bytes()]),
+        None => ctx.effects.replicate(&[name, key]),
+    }
     Ok(true)
 }
 

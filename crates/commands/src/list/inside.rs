@@ -3,8 +3,9 @@
 use keyspace::{End, Item, List};
 
 use crate::collection::{
-    self, Removal, parse_count, parse_signed_count, reply_item, report_removal, resolve_range,
+    self, Removal, parse_limit, parse_signed_count, report_removal, resolve_range,
 };
+use crate::reply::reply_item;
 use crate::{Arg, Args, Class, Ctx, Cursor, Error, Result};
 
 pub(super) fn llen(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
@@ -34,38 +35,10 @@ pub(super) fn lrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn lpos(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let mut rank = 1;
-    let mut count = None;
-    let mut max_len = 0;
-    let mut options = Cursor::new(&args[3..]);
-    while !options.is_empty() {
-        if let Some(value) = options.take_option("RANK") {
-            rank = Some(parse_signed_count(value)?).filter(|&rank| rank != 0).ok_or(ZERO_RANK)?;
-        } else if let Some(value) = options.take_option("COUNT") {
-            count = Some(parse_count(value, "ERR COUNT can't be negative")?);
-        } else {
-            max_len = parse_count(
-                options.take_option("MAXLEN").ok_or(Error::SYNTAX)?,
-                "ERR MAXLEN can't be negative",
-            )?;
-        }
-    }
-    let or_all = |limit| if limit == 0 { usize::MAX } else { limit };
-    let mut found = Vec::new();
-    if let Some(list) = ctx.db.read_as::<List>(args[1])? {
-        let items: Box<dyn Iterator<Item = _>> = match rank > 0 {
-            true => Box::new((0..).zip(list.iter())),
-            false => Box::new((0..list.len()).rev().zip(list.iter().rev())),
-        };
-        let matches = items.take(or_all(max_len)).filter(|(_, item)| *item == Item::from(args[2]));
-        found.extend(
-            matches
-                .skip(rank.unsigned_abs() as usize - 1)
-                .take(count.map_or(1, or_all))
-                .map(|(index, _)| index),
-        );
-    }
-    match count {
+    let search = Search::parse(&args[3..])?;
+    let list = ctx.db.read_as::<List>(args[1])?;
+    let found = list.map_or_else(Vec::new, |list| search.find(list, args[2].into()));
+    match search.count {
         Some(_) => ctx.reply.array(found.len()),
         None if found.is_empty() => ctx.reply.null(),
         None => {}
@@ -149,6 +122,51 @@ pub(super) fn ltrim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     }
     ctx.reply.ok();
     Ok(())
+}
+
+/// The options of `LPOS`.
+struct Search {
+    /// Which match comes first, counted from 1. A negative one counts from the back.
+    rank: i64,
+    /// With a count, the reply is an array.
+    count: Option<usize>,
+    /// How many items to look at.
+    max_len: usize,
+}
+
+impl Search {
+    fn parse(args: Args<'_>) -> Result<Self> {
+        let mut search = Self { rank: 1, count: None, max_len: usize::MAX };
+        let mut options = Cursor::new(args);
+        while !options.is_empty() {
+            if let Some(rank) = options.take_option("RANK") {
+                search.rank = parse_signed_count(rank)?;
+                if search.rank == 0 {
+                    return Err(ZERO_RANK);
+                }
+            } else if let Some(count) = options.take_option("COUNT") {
+                search.count = Some(parse_limit(count, "ERR COUNT can't be negative")?);
+            } else if let Some(max_len) = options.take_option("MAXLEN") {
+                search.max_len = parse_limit(max_len, "ERR MAXLEN can't be negative")?;
+            } else {
+                return Err(Error::SYNTAX);
+            }
+        }
+        Ok(search)
+    }
+
+    /// The indexes of the matches that are asked for.
+    fn find(&self, list: &List, wanted: Item<'_>) -> Vec<usize> {
+        let indexes = 0..list.len();
+        let items: Box<dyn Iterator<Item = _>> = if self.rank > 0 {
+            Box::new(indexes.zip(list.iter()))
+        } else {
+            Box::new(indexes.rev().zip(list.iter().rev()))
+        };
+        let matches = items.take(self.max_len).filter(|&(_, item)| item == wanted);
+        let skipped = self.rank.unsigned_abs() as usize - 1;
+        matches.skip(skipped).take(self.count.unwrap_or(1)).map(|(index, _)| index).collect()
+    }
 }
 
 const ZERO_RANK: Error = Error::new(

@@ -4,15 +4,8 @@ use keyspace::{Collection, Item, Limits, Set};
 use platform::hash::HashSet;
 use resp_codec::ReplyBuf;
 
-use crate::collection::{self, lookup_cost, parse_count, parse_key_count};
+use crate::collection::{self, Operation, lookup_cost, parse_key_count, parse_limit};
 use crate::{Args, Class, Ctx, Cursor, Db, Error, Result};
-
-#[derive(Clone, Copy)]
-pub(super) enum Operation {
-    Intersection,
-    Union,
-    Difference,
-}
 
 pub(super) fn query(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
     let sets = read_all(&mut ctx.db, &args[1..])?;
@@ -37,9 +30,13 @@ pub(super) fn query(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> 
 
 pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
     let result = compute(read_all(&mut ctx.db, &args[2..])?, operation, &ctx.settings.limits);
-    let len = result.len();
-    let event = ["sinterstore", "sunionstore", "sdiffstore"][operation as usize];
-    collection::store(ctx, args[1], (result.into_value(), len), Class::SET, event);
+
+    let event = match operation {
+        Operation::Intersection => "sinterstore",
+        Operation::Union => "sunionstore",
+        Operation::Difference => "sdiffstore",
+    };
+    collection::store(ctx, args[1], result.into_value(), Class::SET, event);
     Ok(())
 }
 
@@ -47,13 +44,13 @@ pub(super) fn sintercard(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let too_many = Error::new("ERR Number of keys can't be greater than number of args");
     let (keys, options) = args[2..].split_at_checked(parse_key_count(args[1])?).ok_or(too_many)?;
     let mut options = Cursor::new(options);
-    let mut limit = 0;
+    let mut limit = usize::MAX;
     while let Some(value) = options.take_option("LIMIT") {
-        limit = parse_count(value, "ERR LIMIT can't be negative")?;
+        limit = parse_limit(value, "ERR LIMIT can't be negative")?;
     }
     options.finish()?;
     let common = intersection(read_all(&mut ctx.db, keys)?);
-    ctx.reply.count(common.take(if limit == 0 { usize::MAX } else { limit }).count());
+    ctx.reply.count(common.take(limit).count());
     Ok(())
 }
 
@@ -73,29 +70,32 @@ fn read_all<'a>(db: &'a mut Db<'_>, keys: Args<'_>) -> Result<Vec<Option<&'a Set
 }
 
 fn compute(sets: Vec<Option<&Set>>, operation: Operation, limits: &Limits) -> Set {
-    let mut result = Set::new();
-    let mut add = |member| _ = result.insert(member, limits);
     match operation {
-        Operation::Intersection => intersection(sets).for_each(add),
-        Operation::Union => sets.into_iter().flatten().flat_map(Set::iter).for_each(add),
-        Operation::Difference => {
-            let Some(first) = sets[0] else { return result };
-            let others: Vec<_> = sets[1..].iter().flatten().collect();
-            let others = || others.iter();
-            // Probing each other set costs a lookup for each member; removing, one for each of theirs.
-            let removals: usize = others().map(|set| set.len()).sum();
-            let probes = lookup_cost((first.len(), first.iter()), 1 + others().count());
-            if probes / 2 <= first.len() + removals {
-                first
-                    .iter()
-                    .filter(|&member| !others().any(|set| set.contains(member)))
-                    .for_each(add);
-            } else {
-                first.iter().for_each(&mut add);
-                others().flat_map(|set| set.iter()).for_each(|member| _ = result.remove(member));
-            }
-        }
+        Operation::Intersection => collect(intersection(sets), limits),
+        Operation::Union => collect(sets.into_iter().flatten().flat_map(Set::iter), limits),
+        Operation::Difference => difference(&sets, limits),
     }
+}
+
+fn collect<'a>(members: impl Iterator<Item = Item<'a>>, limits: &Limits) -> Set {
+    let mut set = Set::new();
+    members.for_each(|member| _ = set.insert(member, limits));
+    set
+}
+
+/// Probing each other set costs a lookup for each member of the first. Removing costs one for each
+/// of theirs.
+fn difference(sets: &[Option<&Set>], limits: &Limits) -> Set {
+    let Some(first) = sets[0] else { return Set::new() };
+    let others: Vec<_> = sets[1..].iter().flatten().collect();
+    let removals: usize = others.iter().map(|set| set.len()).sum();
+    let probes = lookup_cost(first.iter(), first.len(), 1 + others.len());
+    if probes / 2 <= first.len() + removals {
+        let is_only_in_first = |&member: &Item<'_>| !others.iter().any(|set| set.contains(member));
+        return collect(first.iter().filter(is_only_in_first), limits);
+    }
+    let mut result = collect(first.iter(), limits);
+    others.iter().flat_map(|set| set.iter()).for_each(|member| _ = result.remove(member));
     result
 }
 

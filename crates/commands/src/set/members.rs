@@ -1,10 +1,11 @@
 //! Adding, removing and finding a set's members.
 
+use fastrand::Rng;
 use keyspace::{Item, Set};
 
-use crate::collection::{
-    self, Draw, Removal, parse_pop_count, parse_signed_count, reply_item, report_removal, sample,
-};
+use crate::collection::{self, Removal, parse_pop_count, parse_signed_count, report_removal};
+use crate::draw::{Draw, Pool};
+use crate::reply::reply_item;
 use crate::scan::scan_collection;
 use crate::{Args, Class, Ctx, Error, Result};
 
@@ -23,13 +24,13 @@ pub(super) fn smove(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let source = args[1];
     let destination = args[2];
     let member = &args[3..];
-    let is_member =
-        ctx.db.write_as::<Set>(source).map(|set| set.map(|set| set.contains(member[0].into())));
-    let destination_check = collection::find::<Set>(ctx, destination);
-    if is_member.clone()?.is_some() {
-        destination_check?;
-    }
-    let is_member = is_member? == Some(true);
+    // Both keys are looked up whatever they hold. Without a source, the other's type is no error.
+    let in_source = ctx.db.write_as::<Set>(source).map(|set| Some(set?.contains(member[0].into())));
+    let found_destination = collection::find::<Set>(ctx, destination);
+    let is_member = match in_source? {
+        Some(is_member) => found_destination.map(|_| is_member)?,
+        None => false,
+    };
     if is_member && source != destination {
         remove(ctx, source, member, "srem")?;
         add(ctx, destination, member)?;
@@ -42,18 +43,14 @@ pub(super) fn spop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let key = args[1];
     let count = parse_pop_count(&args[2..])?;
     let Some(set) = ctx.db.write_as::<Set>(key)? else {
-        if count.is_some() {
-            ctx.reply.set(0)
-        } else {
-            ctx.reply.null()
+        match count {
+            Some(_) => ctx.reply.set(0),
+            None => ctx.reply.null(),
         }
         return Ok(());
     };
-    let all = set.iter().map(|member| (member, ()));
     let len = set.len();
-    let picks = sample(ctx.rng, (count.unwrap_or(1), len), all, |rng| {
-        set.random(rng).map(|member| (member, ()))
-    });
+    let picks = pool_of(set).sample(ctx.rng, count.unwrap_or(1));
     let picks: Vec<_> = picks.into_iter().map(|(member, ())| member.to_vec()).collect();
     if count.is_some() {
         ctx.reply.set(picks.len());
@@ -112,15 +109,7 @@ pub(super) fn srandmember(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     match (draw, ctx.db.read_as::<Set>(args[1])?) {
         (None, set) => reply_item(ctx.reply, set.and_then(|set| set.random(ctx.rng))),
         (Some(_), None) => ctx.reply.array(0),
-        (Some(draw), Some(set)) => {
-            let all = (set.len(), set.iter().map(|member| (member, ())));
-            draw.reply(
-                (ctx.reply, ctx.rng),
-                all,
-                |rng| set.random(rng).map(|member| (member, ())),
-                |_, ()| {},
-            )?;
-        }
+        (Some(draw), Some(set)) => draw.reply(ctx.reply, ctx.rng, pool_of(set), |_, ()| {})?,
     }
     Ok(())
 }
@@ -129,6 +118,16 @@ pub(super) fn sscan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     scan_collection(ctx, args, "set", |set: &Set, cursor, visit| {
         set.scan(cursor, |member| visit(&member.text(), None))
     })
+}
+
+/// A set's members have no values.
+type Member<'a> = (Item<'a>, ());
+
+fn pool_of<'a>(
+    set: &'a Set,
+) -> Pool<impl Iterator<Item = Member<'a>>, impl FnMut(&mut Rng) -> Option<Member<'a>>> {
+    let alone = |member| (member, ());
+    Pool::new(set.len(), set.iter().map(alone), move |rng: &mut Rng| set.random(rng).map(alone))
 }
 
 #[inline]

@@ -3,7 +3,7 @@
 mod algebra;
 mod members;
 
-use self::algebra::Operation::{Difference, Intersection, Union};
+use crate::collection::Operation::{Difference, Intersection, Union};
 use crate::spec::tips;
 use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec};
 

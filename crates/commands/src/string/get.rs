@@ -3,8 +3,8 @@
 use keyspace::Entry;
 use resp_codec::bulk_len;
 
-use crate::collection::Gate;
 use crate::expiry::{self, TimeFormat};
+use crate::reply::SizeGuard;
 use crate::{Arg, Args, Class, Ctx, Cursor, Error, Result};
 
 /// From here on, a copy costs more than the system call that a pipeline would have shared.
@@ -22,13 +22,13 @@ pub(super) fn get(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn mget(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     ctx.reply.array(args.len() - 1);
-    let mut gate = Gate::new(ctx.reply);
+    let mut guard = SizeGuard::new(ctx.reply);
     ctx.db.for_each_prefetched(&args[1..], 1, |db, key, _| {
-        let is_open = gate.is_open(ctx.reply, || {
+        let has_room = guard.has_room(ctx.reply, || {
             let values = args[1..].iter().filter_map(|&key| db.peek(key)?.string());
             values.map(|value| bulk_len(value.len())).sum()
         });
-        if is_open {
+        if has_room {
             ctx.reply.bulk_or_null(db.read(key).and_then(Entry::string));
         }
     });

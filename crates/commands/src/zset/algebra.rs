@@ -4,24 +4,11 @@ use keyspace::{Collection, Item, Set, SortedSet, ValueRef};
 use platform::hash::HashMap;
 use resp_codec::ReplyBuf;
 
-use crate::collection::{self, lookup_cost, parse_count, reply_pairs};
+use super::Output;
+use crate::collection::{self, Operation, lookup_cost, parse_limit};
+use crate::reply::{WriteValue, reply_pairs};
 use crate::respell::replicate_key;
 use crate::{Arg, Args, Caller, Class, Ctx, Cursor, Db, Error, Result, mentions};
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Operation {
-    Intersection,
-    Union,
-    Difference,
-}
-
-/// What becomes of the result, which decides the options that a request may have.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Use {
-    Reply,
-    Store,
-    Count,
-}
 
 #[derive(Clone, Copy)]
 enum Input<'a> {
@@ -45,8 +32,8 @@ struct Request<'a> {
 }
 
 pub(super) fn query(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
-    let request = Request::parse(&mut ctx.db, ctx.caller, args, operation, Use::Reply)?;
-    let write_score = request.with_scores.then_some(ReplyBuf::double as fn(&mut ReplyBuf, f64));
+    let request = Request::parse(&mut ctx.db, ctx.caller, args, operation, Output::Reply)?;
+    let write_score = request.with_scores.then_some(ReplyBuf::double as WriteValue<f64>);
     let mut members = request.compute();
     SortedSet::sort(&mut members);
     reply_pairs(ctx.reply, members.len(), members.into_iter(), write_score);
@@ -54,12 +41,16 @@ pub(super) fn query(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> 
 }
 
 pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Result {
-    let request = Request::parse(&mut ctx.db, ctx.caller, args, operation, Use::Store)?;
+    let request = Request::parse(&mut ctx.db, ctx.caller, args, operation, Output::Store)?;
     let counts = request.counts;
     let result = SortedSet::from_members(request.compute(), &ctx.settings.limits);
-    let len = result.len();
-    let event = ["zinterstore", "zunionstore", "zdiffstore"][operation as usize];
-    collection::store(ctx, args[1], (result.into_value(), len), Class::ZSET, event);
+
+    let event = match operation {
+        Operation::Intersection => "zinterstore",
+        Operation::Union => "zunionstore",
+        Operation::Difference => "zdiffstore",
+    };
+    collection::store(ctx, args[1], result.into_value(), Class::ZSET, event);
     if counts {
         replicate_key(ctx, args[1]);
     }
@@ -68,22 +59,22 @@ pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> 
 
 pub(super) fn zintercard(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let request =
-        Request::parse(&mut ctx.db, ctx.caller, args, Operation::Intersection, Use::Count)?;
+        Request::parse(&mut ctx.db, ctx.caller, args, Operation::Intersection, Output::Count)?;
     ctx.reply.count(request.compute().len());
     Ok(())
 }
 
 /// The request's first word will not do, since `rename-command` changes it.
-fn command_name(operation: Operation, purpose: Use) -> String {
+fn command_name(operation: Operation, output: Output) -> String {
     let stem = match operation {
         Operation::Intersection => "zinter",
         Operation::Union => "zunion",
         Operation::Difference => "zdiff",
     };
-    let ending = match purpose {
-        Use::Reply => "",
-        Use::Store => "store",
-        Use::Count => "card",
+    let ending = match output {
+        Output::Reply => "",
+        Output::Store => "store",
+        Output::Count => "card",
     };
     [stem, ending].concat()
 }
@@ -94,12 +85,12 @@ impl<'a> Request<'a> {
         caller: Caller,
         args: Args<'_>,
         operation: Operation,
-        purpose: Use,
+        output: Output,
     ) -> Result<Self> {
-        let rest = &args[if purpose == Use::Store { 2 } else { 1 }..];
+        let rest = &args[if output == Output::Store { 2 } else { 1 }..];
         let key_count = rest[0].integer()?;
         if key_count < 1 {
-            let name = command_name(operation, purpose);
+            let name = command_name(operation, output);
             return Err(format!("ERR at least 1 input key is needed for '{name}' command").into());
         }
         let (keys, options) =
@@ -118,15 +109,15 @@ impl<'a> Request<'a> {
             with_scores: false,
             limit: usize::MAX,
         };
-        request.parse_options(options, purpose)?;
+        request.parse_options(options, output)?;
         if !is_difference && !caller.is_replayed {
             check_repeats(db, keys, operation)?;
         }
         Ok(request)
     }
 
-    fn parse_options(&mut self, options: Args<'_>, purpose: Use) -> Result {
-        let combines_scores = self.operation != Operation::Difference && purpose != Use::Count;
+    fn parse_options(&mut self, options: Args<'_>, output: Output) -> Result {
+        let combines_scores = self.operation != Operation::Difference && output != Output::Count;
         let mut options = Cursor::new(options);
         while let Some(option) = options.next() {
             if option.is("WEIGHTS") && combines_scores && options.rest().len() >= self.inputs.len()
@@ -146,11 +137,10 @@ impl<'a> Request<'a> {
                     b"max" => |total, score| if score > total { score } else { total },
                     _ => return Err(Error::SYNTAX),
                 };
-            } else if option.is("WITHSCORES") && purpose == Use::Reply {
+            } else if option.is("WITHSCORES") && output == Output::Reply {
                 self.with_scores = true;
-            } else if option.is("LIMIT") && purpose == Use::Count {
-                let limit = parse_count(options.value()?, "ERR LIMIT can't be negative")?;
-                self.limit = if limit == 0 { usize::MAX } else { limit };
+            } else if option.is("LIMIT") && output == Output::Count {
+                self.limit = parse_limit(options.value()?, "ERR LIMIT can't be negative")?;
             } else {
                 return Err(Error::SYNTAX);
             }
@@ -164,38 +154,39 @@ impl<'a> Request<'a> {
             // Rounding makes sums depend on their order, and this is the peers'.
             self.inputs.sort_by_key(|(input, _)| input.len());
         }
-        let (&(first, first_weight), others) =
-            self.inputs.split_first().expect("there is at least one key");
-        let weigh = |score: f64, weight: f64| if self.counts { weight } else { score * weight };
         match self.operation {
-            Operation::Intersection => {
-                let combine = |(member, score): (Item<'a>, f64)| {
-                    let add = |total, &(input, weight): &(Input<'_>, f64)| {
-                        Some((self.aggregate)(total, weigh(input.score(member)?, weight)))
-                    };
-                    Some((
-                        member,
-                        others.iter().try_fold(or_zero(weigh(score, first_weight)), add)?,
-                    ))
-                };
-                first.iter().filter_map(combine).take(self.limit).collect()
-            }
-            Operation::Union => {
-                let mut totals = HashMap::default();
-                for &(input, weight) in &self.inputs {
-                    for (member, score) in
-                        input.iter().map(|(member, score)| (member, or_zero(weigh(score, weight))))
-                    {
-                        totals
-                            .entry(member)
-                            .and_modify(|total| *total = (self.aggregate)(*total, score))
-                            .or_insert(score);
-                    }
-                }
-                totals.into_iter().collect()
-            }
-            Operation::Difference => difference(first, others),
+            Operation::Intersection => self.intersection(),
+            Operation::Union => self.union(),
+            Operation::Difference => difference(self.inputs[0].0, &self.inputs[1..]),
         }
+    }
+
+    fn intersection(&self) -> Vec<(Item<'a>, f64)> {
+        let (first, first_weight) = self.inputs[0];
+        let combine = |(member, score): (Item<'a>, f64)| {
+            let mut total = or_zero(self.weigh(score, first_weight));
+            for &(input, weight) in &self.inputs[1..] {
+                total = (self.aggregate)(total, self.weigh(input.score(member)?, weight));
+            }
+            Some((member, total))
+        };
+        first.iter().filter_map(combine).take(self.limit).collect()
+    }
+
+    fn union(&self) -> Vec<(Item<'a>, f64)> {
+        let mut totals = HashMap::default();
+        for &(input, weight) in &self.inputs {
+            for (member, score) in input.iter() {
+                let score = or_zero(self.weigh(score, weight));
+                let add = |total: &mut f64| *total = (self.aggregate)(*total, score);
+                totals.entry(member).and_modify(add).or_insert(score);
+            }
+        }
+        totals.into_iter().collect()
+    }
+
+    fn weigh(&self, score: f64, weight: f64) -> f64 {
+        if self.counts { weight } else { score * weight }
     }
 }
 
@@ -218,19 +209,16 @@ fn check_repeats(db: &Db<'_>, keys: Args<'_>, operation: Operation) -> Result {
 
 /// Probes the other sets or walks them, whichever takes fewer steps.
 fn difference<'a>(first: Input<'a>, others: &[(Input<'a>, f64)]) -> Vec<(Item<'a>, f64)> {
-    if first.lookup_cost(others.len())
-        <= first.len() + others.iter().map(|(input, _)| input.len()).sum::<usize>()
-    {
-        return first
-            .iter()
-            .filter(|&(member, _)| others.iter().all(|(input, _)| input.score(member).is_none()))
-            .collect();
+    let others = || others.iter().map(|&(input, _)| input);
+    let walk_cost = first.len() + others().map(Input::len).sum::<usize>();
+    if first.lookup_cost(others().len()) <= walk_cost {
+        let is_only_in_first = |member| others().all(|input| input.score(member).is_none());
+        return first.iter().filter(|&(member, _)| is_only_in_first(member)).collect();
     }
     let mut left: HashMap<_, _> = first.iter().collect();
-    others
-        .iter()
-        .flat_map(|(input, _)| input.iter())
-        .for_each(|(member, _)| _ = left.remove(&member));
+    for (member, _) in others().flat_map(Input::iter) {
+        left.remove(&member);
+    }
     left.into_iter().collect()
 }
 
@@ -257,7 +245,7 @@ impl<'a> Input<'a> {
     }
 
     fn lookup_cost(self, times: usize) -> usize {
-        lookup_cost((self.len(), self.iter().map(|(member, _)| member)), times)
+        lookup_cost(self.iter().map(|(member, _)| member), self.len(), times)
     }
 
     fn score(self, member: Item<'_>) -> Option<f64> {

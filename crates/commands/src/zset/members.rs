@@ -4,7 +4,9 @@ use keyspace::{End, SortedSet};
 use resp_codec::ReplyBuf;
 use resp_codec::float::Float;
 
-use crate::collection::{Draw, Removal, reply_item, report_removal};
+use crate::collection::{Removal, report_removal};
+use crate::draw::{Draw, Pool};
+use crate::reply::reply_item;
 use crate::scan::scan_collection;
 use crate::{Arg, Args, Class, Ctx, Error, Result};
 
@@ -93,12 +95,10 @@ pub(super) fn zrandmember(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             reply_item(ctx.reply, set.and_then(|set| set.random(ctx.rng)).map(|(member, _)| member))
         }
         (Some(_), None) => ctx.reply.array(0),
-        (Some(draw), Some(set)) => draw.reply(
-            (ctx.reply, ctx.rng),
-            (set.len(), set.iter()),
-            |rng| set.random(rng),
-            ReplyBuf::double,
-        )?,
+        (Some(draw), Some(set)) => {
+            let pool = Pool::new(set.len(), set.iter(), |rng| set.random(rng));
+            draw.reply(ctx.reply, ctx.rng, pool, ReplyBuf::double)?;
+        }
     }
     Ok(())
 }
@@ -137,7 +137,10 @@ fn add(ctx: &mut Ctx<'_>, args: Args<'_>, mut options: Options) -> Result {
             set.update(member, limits, |old| {
                 last_score = options.decide(old, score);
                 let new = last_score.filter(|new| !new.is_nan() && Some(*new) != old)?;
-                *if old.is_some() { &mut changed } else { &mut added } += 1;
+                match old {
+                    Some(_) => changed += 1,
+                    None => added += 1,
+                }
                 Some(new)
             });
         }
@@ -145,19 +148,15 @@ fn add(ctx: &mut Ctx<'_>, args: Args<'_>, mut options: Options) -> Result {
     if last_score.is_some_and(f64::is_nan) {
         return Err(Error::new("ERR resulting score is not a number (NaN)"));
     }
+    let is_increment = options.contains(Options::INCR);
     if added + changed > 0 {
         ctx.effects.add_changes(added + changed - 1);
-        ctx.effects.wrote(
-            key,
-            Class::ZSET,
-            if options.contains(Options::INCR) { "zincr" } else { "zadd" },
-        );
+        ctx.effects.wrote(key, Class::ZSET, if is_increment { "zincr" } else { "zadd" });
     }
-    match options.contains(Options::INCR) {
-        true => reply_score(ctx.reply, last_score),
-        false => {
-            ctx.reply.count(if options.contains(Options::CH) { added + changed } else { added })
-        }
+    if is_increment {
+        reply_score(ctx.reply, last_score);
+    } else {
+        ctx.reply.count(if options.contains(Options::CH) { added + changed } else { added });
     }
     Ok(())
 }

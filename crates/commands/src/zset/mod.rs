@@ -7,11 +7,19 @@ mod range;
 
 use keyspace::End::{Back, Front};
 
-use self::algebra::Operation::{Difference, Intersection, Union};
 pub(crate) use self::members::zadd;
 use self::range::By;
+use crate::collection::Operation::{Difference, Intersection, Union};
 use crate::spec::tips;
 use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec};
+
+/// What becomes of a result, which decides the options that its request may have.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Output {
+    Reply,
+    Store,
+    Count,
+}
 
 const ZADD_SYNTAX: &str = "key [NX | XX] [GT | LT] [CH] [INCR] score member [score member ...]";
 const ZRANGE_SYNTAX: &str =

@@ -3,8 +3,18 @@
 use keyspace::{End, Location, SortedSet};
 use resp_codec::ReplyBuf;
 
-use crate::collection::{self, MultiPop, Removal, parse_pop_count, report_removal, serve_or_block};
+use crate::collection::{
+    self, MultiPop, Removal, Wait, parse_pop_count, report_removal, serve_or_block,
+};
 use crate::{Arg, Args, Class, Ctx, Error, Result};
+
+/// How members and their scores lie in a reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Layout {
+    Flat,
+    /// Each member and its score are an array.
+    Nested,
+}
 
 pub(super) fn pop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
     let count = parse_pop_count(&args[2..])?;
@@ -12,22 +22,26 @@ pub(super) fn pop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
         ctx.reply.array(0);
         return Ok(());
     };
-    let nests = count.is_some() && ctx.reply.is_resp3();
+    let layout =
+        if count.is_some() && ctx.reply.is_resp3() { Layout::Nested } else { Layout::Flat };
     let count = count.unwrap_or(1).min(ctx.db.collection_mut::<SortedSet>(at)?.len());
-    ctx.reply.array(if nests { count } else { 2 * count });
-    take(ctx, (args[1], at), end, count, nests)
+    ctx.reply.array(if layout == Layout::Nested { count } else { 2 * count });
+    take(ctx, args[1], at, end, count, layout)
 }
 
 pub(super) fn bpop(ctx: &mut Ctx<'_>, args: Args<'_>, end: End) -> Result {
-    let keys = &args[1..args.len() - 1];
-    serve_or_block(ctx, (keys, "zset"), (args, args.len() - 1), ReplyBuf::null_array, |ctx| {
+    let timeout_index = args.len() - 1;
+    let keys = &args[1..timeout_index];
+    let wait = Wait { keys, type_name: "zset", timeout_index, give_up: ReplyBuf::null_array };
+    serve_or_block(ctx, args, wait, |ctx| {
         let Some((key, at)) = collection::find_first::<SortedSet>(ctx, keys)? else {
             return Ok(false);
         };
         ctx.reply.array(3);
         ctx.reply.bulk(key);
         ctx.effects.replicate(&[command_for(end), key]);
-        take(ctx, (key, at), end, 1, false).map(|()| true)
+        take(ctx, key, at, end, 1, Layout::Flat)?;
+        Ok(true)
     })
 }
 
@@ -40,9 +54,9 @@ pub(super) fn zmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn bzmpop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let request = MultiPop::parse(&args[2..], parse_end)?;
-    serve_or_block(ctx, (request.keys, "zset"), (args, 1), ReplyBuf::null_array, |ctx| {
-        take_from_first(ctx, &request)
-    })
+    let keys = request.keys;
+    let wait = Wait { keys, type_name: "zset", timeout_index: 1, give_up: ReplyBuf::null_array };
+    serve_or_block(ctx, args, wait, |ctx| take_from_first(ctx, &request))
 }
 
 fn take_from_first(ctx: &mut Ctx<'_>, request: &MultiPop<'_, End>) -> Result<bool> {
@@ -54,16 +68,18 @@ fn take_from_first(ctx: &mut Ctx<'_>, request: &MultiPop<'_, End>) -> Result<boo
     ctx.reply.bulk(key);
     ctx.reply.array(count);
     ctx.effects.replicate(&[command_for(request.end), key, count.to_string().as_bytes()]);
-    take(ctx, (key, at), request.end, count, true).map(|()| true)
+    take(ctx, key, at, request.end, count, Layout::Nested)?;
+    Ok(true)
 }
 
-/// Replies with each member and its score, in arrays of their own if `nests`.
+/// Removes members, and replies with each and its score.
 fn take(
     ctx: &mut Ctx<'_>,
-    (key, at): (&[u8], Location),
+    key: &[u8],
+    at: Location,
     end: End,
     count: usize,
-    nests: bool,
+    layout: Layout,
 ) -> Result {
     let set = ctx.db.collection_mut::<SortedSet>(at)?;
     let ranks = end.nearest(count, set.len());
@@ -71,7 +87,7 @@ fn take(
     while let Some((member, score)) =
         if end == End::Front { members.next() } else { members.next_back() }
     {
-        if nests {
+        if layout == Layout::Nested {
             ctx.reply.array(2);
         }
         member.reply(ctx.reply);

@@ -6,7 +6,9 @@ use keyspace::{Collection, End, SortedSet};
 use resp_codec::ReplyBuf;
 use resp_codec::float::parse_f64_lenient;
 
-use crate::collection::{self, Removal, reply_pairs, report_removal, resolve_range};
+use super::Output;
+use crate::collection::{self, Removal, report_removal, resolve_range};
+use crate::reply::reply_pairs;
 use crate::{Arg, Args, Class, Ctx, Cursor, Error, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +37,7 @@ struct Query<'a> {
 
 /// `fixed` is the kind and direction, for the commands whose names give them.
 pub(super) fn list(ctx: &mut Ctx<'_>, args: Args<'_>, fixed: Option<(By, End)>) -> Result {
-    let query = Query::parse(&args[2..], fixed, true)?;
+    let query = Query::parse(&args[2..], fixed, Output::Reply)?;
     let Some(set) = ctx.db.read_as::<SortedSet>(args[1])? else {
         ctx.reply.array(0);
         return Ok(());
@@ -58,12 +60,12 @@ pub(super) fn list(ctx: &mut Ctx<'_>, args: Args<'_>, fixed: Option<(By, End)>) 
 }
 
 pub(super) fn store(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let query = Query::parse(&args[3..], None, false)?;
+    let query = Query::parse(&args[3..], None, Output::Store)?;
     let members =
         ctx.db.read_as::<SortedSet>(args[2])?.map(|set| set.range(query.ranks(set)).collect());
     let result = SortedSet::from_members(members.unwrap_or_default(), &ctx.settings.limits);
-    let len = result.len();
-    collection::store(ctx, args[1], (result.into_value(), len), Class::ZSET, "zrangestore");
+
+    collection::store(ctx, args[1], result.into_value(), Class::ZSET, "zrangestore");
     Ok(())
 }
 
@@ -85,7 +87,11 @@ pub(super) fn remove(ctx: &mut Ctx<'_>, args: Args<'_>, by: By) -> Result {
             set.remove_ranks(ranks);
         }
         if count > 0 {
-            let event = ["zremrangebyrank", "zremrangebyscore", "zremrangebylex"][by as usize];
+            let event = match by {
+                By::Rank => "zremrangebyrank",
+                By::Score => "zremrangebyscore",
+                By::Name => "zremrangebylex",
+            };
             report_removal(ctx, args[1], Removal { class: Class::ZSET, event, count, is_empty });
         }
     }
@@ -94,14 +100,14 @@ pub(super) fn remove(ctx: &mut Ctx<'_>, args: Args<'_>, by: By) -> Result {
 }
 
 impl<'a> Query<'a> {
-    fn parse(args: Args<'a>, fixed: Option<(By, End)>, may_have_scores: bool) -> Result<Self> {
+    fn parse(args: Args<'a>, fixed: Option<(By, End)>, output: Output) -> Result<Self> {
         let (mut by, mut from) = fixed.unzip();
         let mut offset = 0;
         let mut limit = -1;
         let mut with_scores = false;
         let mut options = Cursor::new(&args[2..]);
         while let Some(option) = options.next() {
-            if option.is("WITHSCORES") && may_have_scores {
+            if option.is("WITHSCORES") && output == Output::Reply {
                 with_scores = true;
             } else if option.is("LIMIT") && options.rest().len() >= 2 {
                 (offset, limit) = (options.value()?.integer()?, options.value()?.integer()?);
@@ -134,19 +140,20 @@ impl<'a> Query<'a> {
     }
 
     fn ranks(&self, set: &SortedSet) -> Range<usize> {
-        let mut ranks = self.span.ranks(set);
+        let ranks = self.span.ranks(set);
         if matches!(self.span, Span::Ranks(..)) {
-            return if self.from == End::Front {
-                ranks
-            } else {
-                set.len() - ranks.end..set.len() - ranks.start
+            return match self.from {
+                End::Front => ranks,
+                End::Back => set.len() - ranks.end..set.len() - ranks.start,
             };
         }
         let skipped = usize::try_from(self.offset).unwrap_or(usize::MAX).min(ranks.len());
         let len = usize::try_from(self.limit).unwrap_or(usize::MAX).min(ranks.len() - skipped);
-        ranks.start =
-            if self.from == End::Front { ranks.start + skipped } else { ranks.end - skipped - len };
-        ranks.start..ranks.start + len
+        let start = match self.from {
+            End::Front => ranks.start + skipped,
+            End::Back => ranks.end - skipped - len,
+        };
+        start..start + len
     }
 }
 
