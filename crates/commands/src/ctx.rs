@@ -53,7 +53,8 @@ pub struct Settings {
     pub flush_in_background: bool,
     /// `lazyfree-lazy-expire`: a key that is given a past expiry replicates as `UNLINK`, not `DEL`.
     pub unlink_expired: bool,
-    /// `lazyfree-lazy-server-del`: the same for a key that `RESTORE` replaces with an expired one.
+    /// `lazyfree-lazy-server-del`: the same for a key that `RESTORE` replaces with an expired one, and
+    /// for a set that `SPOP` takes whole.
     pub unlink_replaced: bool,
     /// For data that every version holds.
     pub dump_format: dump::Format,

@@ -5,7 +5,7 @@ use persistence::dialect::Features;
 use persistence::dump;
 use persistence::rdb::{UsageHint, Version};
 
-use crate::respell::replicate_key;
+use crate::replicate::{replicate_key, replicate_removal};
 use crate::{
     Arg, Args, Categories, Class, Command, Ctx, Cursor, Error, Flags, KeyFlags, Result, Spec, tips,
 };
@@ -68,15 +68,16 @@ fn restore(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     if expiry.is_some_and(|expiry| ctx.db.is_past(expiry)) {
         if old_type.is_some() {
             ctx.effects.wrote(key, Class::GENERIC, "del");
-            let verb: &[u8] = if ctx.settings.unlink_replaced { b"UNLINK" } else { b"DEL" };
-            ctx.effects.replicate(&[verb, key]);
+            replicate_removal(ctx, key, ctx.settings.unlink_replaced);
         }
         return Ok(());
     }
     let at = ctx.db.create(key, entry);
     ctx.db.set_usage(at, options.usage.resolve(ctx.db.usage_policy(), now));
     ctx.effects.wrote(key, Class::GENERIC, "restore");
-    old_type.inspect(|old_type| ctx.effects.notify_overwritten(key, old_type, new_type));
+    if let Some(old_type) = old_type {
+        ctx.effects.notify_overwritten(key, old_type, new_type);
+    }
     if features == Features::FIELD_EXPIRY {
         // No payload with field expiry suits both families.
         replicate_key(ctx, key);

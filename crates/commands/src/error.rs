@@ -18,6 +18,9 @@ impl Error {
     pub const NOT_AN_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
     pub const NOT_A_FLOAT: Self = Self::new("ERR value is not a valid float");
     pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
+    pub(crate) const SUM_OVERFLOWS: Self = Self::new("ERR increment or decrement would overflow");
+    pub(crate) const SUM_IS_NOT_FINITE: Self =
+        Self::new("ERR increment would produce NaN or Infinity");
     pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
     pub const DB_OUT_OF_RANGE: Self = Self::new("ERR DB index is out of range");
 

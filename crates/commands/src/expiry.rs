@@ -2,6 +2,7 @@
 
 use keyspace::{Location, UnixMs};
 
+use crate::replicate::replicate_removal;
 use crate::{
     Arg, Args, Categories, Class, Command, Ctx, Cursor, Error, Flags, KeyFlags, Result, Spec, tips,
 };
@@ -24,14 +25,19 @@ pub(crate) struct Conditions {
     shortens: bool,
 }
 
+/// The options of `GETEX` and `HGETEX`: a time, or `PERSIST`.
+#[derive(Default)]
+pub(crate) struct ExpiryOptions<'a> {
+    pub time: Option<(TimeFormat, &'a [u8])>,
+    pub persists: bool,
+}
+
 pub(crate) fn commands() -> Vec<Command> {
     let row = |name, arity, syntax, summary| {
         Spec::new(name, arity, syntax, summary).acl(Categories::KEYSPACE).flags(Flags::FAST)
     };
-    let writer = |name, arity, syntax, summary| {
-        let spec = row(name, arity, syntax, summary);
-        spec.flags(Flags::WRITE).key(1, KeyFlags::CHANGE)
-    };
+    let writer =
+        |name, arity, syntax, summary| row(name, arity, syntax, summary).writes(KeyFlags::CHANGE);
     let setter = |name, syntax, summary| writer(name, -3, syntax, summary);
     let reader = |name, summary| row(name, 2, "key", summary).reads(KeyFlags::READ);
     vec![
@@ -62,8 +68,7 @@ pub(crate) fn apply(ctx: &mut Ctx<'_>, key: &[u8], at: Location, expiry: UnixMs)
     if ctx.db.is_past(expiry) {
         ctx.db.remove_at(at);
         ctx.effects.wrote(key, Class::GENERIC, "del");
-        let name = if ctx.settings.unlink_expired { "UNLINK" } else { "DEL" };
-        ctx.effects.replicate(&[name.as_bytes(), key]);
+        replicate_removal(ctx, key, ctx.settings.unlink_expired);
     } else {
         ctx.db.set_expiry(at, Some(expiry));
         ctx.effects.wrote(key, Class::GENERIC, "expire");
@@ -160,6 +165,17 @@ impl TimeFormat {
             Self::UnixSecs => (0, 1000),
             Self::UnixMs => (0, 1),
         }
+    }
+}
+
+impl<'a> ExpiryOptions<'a> {
+    pub(crate) fn take(&mut self, option: &[u8], rest: &mut Cursor<'a>) -> Result {
+        if option.is("PERSIST") {
+            self.persists = true;
+        } else {
+            self.time = Some(TimeFormat::parse_option(option, rest, self.time)?);
+        }
+        if self.persists && self.time.is_some() { Err(Error::SYNTAX) } else { Ok(()) }
     }
 }
 

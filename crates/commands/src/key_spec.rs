@@ -149,6 +149,7 @@ impl KeyFlags {
     pub(crate) const REPLACE: Self = Self::OW.union(Self::UPDATE);
     pub(crate) const SHRINK: Self = Self::RW.union(Self::DELETE);
     pub(crate) const TAKE: Self = Self::SHRINK.union(Self::ACCESS);
+
     pub fn names(self) -> impl Iterator<Item = String> {
         let spell = |name: &str| if name.len() == 2 { name.into() } else { name.to_lowercase() };
         self.iter_names().map(move |(name, _)| spell(name))

@@ -152,7 +152,7 @@ fn sort(ctx: &mut Ctx<'_>, args: Args<'_>, may_store: bool) -> Result {
 
         collection::store(ctx, destination, stored.into_value(), Class::LIST, "sortstore");
         if depends_on_time {
-            crate::respell::replicate_key(ctx, destination);
+            crate::replicate::replicate_key(ctx, destination);
         }
     }
     Ok(())

@@ -234,13 +234,13 @@ impl Spec {
         self.flags(Flags::READONLY).key(1, key_flags)
     }
 
-    /// A command that may grow the key that is its first argument.
+    /// A command that changes the key that is its first argument, and may grow it.
     pub(crate) fn stores(self, key_flags: KeyFlags) -> Self {
         self.flags(Flags::STORE).key(1, key_flags)
     }
 
-    /// A command that can only shrink the key that is its first argument.
-    pub(crate) fn shrinks(self, key_flags: KeyFlags) -> Self {
+    /// The same for one that needs hardly any memory, and so runs when that is over its limit.
+    pub(crate) fn writes(self, key_flags: KeyFlags) -> Self {
         self.flags(Flags::WRITE).key(1, key_flags)
     }
 
@@ -385,6 +385,7 @@ impl Flags {
     pub const STORE: Self = Self::WRITE.union(Self::DENYOOM);
     /// Allowed whatever the state of the data.
     pub const ANY_TIME: Self = Self::LOADING.union(Self::STALE);
+
     /// The names that `COMMAND INFO` shows.
     pub fn public_names(self) -> impl Iterator<Item = String> {
         let public = self.iter_names().filter(|(_, flag)| flag.bits() <= Self::ALLOW_BUSY.bits());

@@ -9,8 +9,8 @@ use keyspace::Value;
 
 use self::bits::Operator;
 
-use crate::respell::replicate_key;
-use crate::string::grow;
+use crate::replicate::replicate_key;
+use crate::string::{clamp_range, grow, is_backwards};
 use crate::{
     Arg, Args, Categories, Class, Command, Ctx, Error, KeyFlags, KeySpec, Result, Spec, collection,
     mentions,
@@ -85,8 +85,8 @@ fn bitcount(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         _ => Span::parse(&args[2..])?,
     };
     let string = ctx.db.read_string(args[1])?.unwrap_or_default();
-    let is_backwards = span.end.is_some_and(|end| end < span.start && span.start < 0);
-    ctx.reply.integer(if is_backwards { 0 } else { bits::count(string, span.bits(string)) as i64 });
+    let is_empty = span.end.is_some_and(|end| is_backwards(span.start, end));
+    ctx.reply.integer(if is_empty { 0 } else { bits::count(string, span.bits(string)) as i64 });
     Ok(())
 }
 
@@ -95,8 +95,10 @@ fn bitpos(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(Error::new("ERR The bit argument must be 1 or 0.")),
     };
+    // The peers name a bad unit before a bad end.
     if let [start, _, unit] = args[3..] {
-        start.integer().and(parse_unit(unit))?;
+        start.integer()?;
+        parse_unit(unit)?;
     }
     let span = Span::parse(&args[3..])?;
     let position = match ctx.db.read_string(args[1])? {
@@ -179,7 +181,7 @@ fn string_reaching<'a>(
 struct Span {
     start: i64,
     end: Option<i64>,
-    unit_bits: i64,
+    unit_bits: u64,
 }
 
 impl Span {
@@ -195,21 +197,14 @@ impl Span {
         })
     }
 
-    /// An offset before the start of the string means its start, even as the end of the span.
     fn bits(&self, string: &[u8]) -> Range<u64> {
-        let len = string.len() as i64 * 8 / self.unit_bits;
-        let resolve = |offset: i64| if offset < 0 { (offset + len).max(0) } else { offset };
-        let first = resolve(self.start);
-        let last = resolve(self.end.unwrap_or(-1)).min(len - 1);
-        if first > last {
-            0..0
-        } else {
-            (first * self.unit_bits) as u64..((last + 1) * self.unit_bits) as u64
-        }
+        let len = string.len() as u64 * 8 / self.unit_bits;
+        let units = clamp_range(self.start, self.end.unwrap_or(-1), len as i64);
+        units.start * self.unit_bits..units.end * self.unit_bits
     }
 }
 
-fn parse_unit(unit: &[u8]) -> Result<i64> {
+fn parse_unit(unit: &[u8]) -> Result<u64> {
     match unit {
         _ if unit.is("BYTE") => Ok(8),
         _ if unit.is("BIT") => Ok(1),

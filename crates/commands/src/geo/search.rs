@@ -6,7 +6,7 @@ use resp_codec::ReplyBuf;
 use super::earth::{Point, Shape};
 use super::polygon::Polygon;
 use super::{locate, parse_point, parse_unit, reply_point, spell_distance};
-use crate::respell::replicate_key;
+use crate::replicate::replicate_key;
 use crate::{Arg, Args, Class, Ctx, Cursor, Error, KeyFlags, Result, collection};
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,7 +8,7 @@ use super::change::{change, hash_at, remove_if_empty, replicate_expiry, take_exp
 use super::fields::{self, MISCOUNT};
 use super::read::reply_values;
 use crate::collection::find;
-use crate::expiry::{Conditions, TimeFormat, invalid};
+use crate::expiry::{Conditions, ExpiryOptions, TimeFormat, invalid};
 use crate::{Arg, Args, Ctx, Cursor, Effect, Error, Result};
 
 /// What these commands answer for each field.
@@ -69,19 +69,11 @@ pub(super) fn report(ctx: &mut Ctx<'_>, args: Args<'_>, format: TimeFormat) -> R
 
 pub(super) fn hgetex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let key = args[1];
-    let mut time = None;
-    let mut persists = false;
-    let names = fields::parse(&args[2..], 1, |option, rest| {
-        if option.is("PERSIST") {
-            persists = true;
-        } else {
-            time = Some(TimeFormat::parse_option(option, rest, time)?);
-        }
-        if persists && time.is_some() { Err(Error::SYNTAX) } else { Ok(()) }
-    })?;
-    let expiry = time.map(|time| parse_time(ctx, time, "hgetex")).transpose()?;
+    let mut options = ExpiryOptions::default();
+    let names = fields::parse(&args[2..], 1, |option, rest| options.take(option, rest))?;
+    let expiry = options.time.map(|time| parse_time(ctx, time, "hgetex")).transpose()?;
     reply_values(ctx, key, names)?;
-    if persists || expiry.is_some() {
+    if options.persists || expiry.is_some() {
         set_expiry(ctx, key, names, expiry, |old| old.or(expiry).is_some())?;
     }
     Ok(())
@@ -150,7 +142,7 @@ fn set_expiry(
     }
     ctx.effects.changed(key);
     if is_past {
-        report_removal(ctx, key, at, &changed);
+        report_expired(ctx, key, at, &changed);
     } else {
         let event = if expiry.is_some() { "hexpire" } else { "hpersist" };
         ctx.effects.notify_fields(key, event, &changed);
@@ -213,11 +205,11 @@ fn set_and_remove(ctx: &mut Ctx<'_>, key: &[u8], pairs: Args<'_>) -> Result {
     ctx.effects.changed(key);
     ctx.effects.notify_fields(key, "hset", &names);
     ctx.effects.notify_fields(key, "hexpire", &names);
-    report_removal(ctx, key, at, &names);
+    report_expired(ctx, key, at, &names);
     Ok(())
 }
 
-fn report_removal(ctx: &mut Ctx<'_>, key: &[u8], at: Location, names: Args<'_>) {
+fn report_expired(ctx: &mut Ctx<'_>, key: &[u8], at: Location, names: Args<'_>) {
     ctx.effects.report_expired_fields(key, names);
     ctx.effects.replicate_with(&[b"HDEL", key], names);
     remove_if_empty(&mut ctx.db, ctx.effects, key, at);

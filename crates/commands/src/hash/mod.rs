@@ -52,7 +52,7 @@ fn value_commands() -> Vec<Command> {
             .stores(KeyFlags::REVISE)
             .fast()
             .run(hincrbyfloat),
-        row("hdel", -3, fields, "Removes fields.").shrinks(KeyFlags::SHRINK).fast().run(hdel),
+        row("hdel", -3, fields, "Removes fields.").writes(KeyFlags::SHRINK).fast().run(hdel),
         row("hget", 3, "key field", "Returns a field's value.")
             .reads(KeyFlags::READ)
             .fast()
@@ -98,7 +98,7 @@ fn expiry_commands() -> Vec<Command> {
         PXAT unix-milliseconds | PERSIST] FIELDS count field [field ...]";
     const HSETEX: &str = "key [NX | XX] [FNX | FXX] [EX seconds | PX milliseconds | \
         EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL] FIELDS count field value [field value ...]";
-    let setter = |name, summary| row(name, -6, SETTER, summary).shrinks(KeyFlags::CHANGE).fast();
+    let setter = |name, summary| row(name, -6, SETTER, summary).writes(KeyFlags::CHANGE).fast();
     let reader = |name, summary| row(name, -5, FIELDS, summary).reads(KeyFlags::READ).fast();
     vec![
         setter("hexpire", "Gives fields some seconds to live.")
@@ -110,7 +110,7 @@ fn expiry_commands() -> Vec<Command> {
         setter("hpexpireat", "Sets when fields expire, in Unix milliseconds.")
             .run(|ctx, args| expiry::hexpire(ctx, args, TimeFormat::UnixMs, "hpexpireat")),
         row("hpersist", -5, FIELDS, "Stops fields from expiring.")
-            .shrinks(KeyFlags::CHANGE)
+            .writes(KeyFlags::CHANGE)
             .fast()
             .run(expiry::hpersist),
         reader("httl", "Returns the seconds that fields have left.")
@@ -124,7 +124,7 @@ fn expiry_commands() -> Vec<Command> {
         reader("hpexpiretime", "Returns when fields expire, in Unix milliseconds.")
             .run(|ctx, args| expiry::report(ctx, args, TimeFormat::UnixMs)),
         row("hgetex", -5, HGETEX, "Returns fields' values and changes their expiry.")
-            .shrinks(KeyFlags::REVISE)
+            .writes(KeyFlags::REVISE)
             .fast()
             .run(expiry::hgetex),
         row("hsetex", -6, HSETEX, "Sets fields together with their expiry.")
@@ -132,7 +132,7 @@ fn expiry_commands() -> Vec<Command> {
             .fast()
             .run(expiry::hsetex),
         row("hgetdel", -5, FIELDS, "Returns fields' values and removes the fields.")
-            .shrinks(KeyFlags::TAKE)
+            .writes(KeyFlags::TAKE)
             .fast()
             .run(write::hgetdel),
     ]

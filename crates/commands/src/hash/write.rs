@@ -36,7 +36,7 @@ pub(super) fn hincrby(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let amount = args[3].integer()?;
     let old = field_for_write(ctx, args)?.map_or(Some(0), Item::as_int);
     let sum = old.ok_or(Error::new("ERR hash value is not an integer"))?.checked_add(amount);
-    let sum = sum.ok_or(Error::new("ERR increment or decrement would overflow"))?;
+    let sum = sum.ok_or(Error::SUM_OVERFLOWS)?;
     let mut digits = itoa::Buffer::new();
     let text = digits.format(sum).as_bytes();
     if set_field(ctx, args, text, "hincrby")?.had_expired {
@@ -54,7 +54,7 @@ pub(super) fn hincrbyfloat(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let old = field_for_write(ctx, args)?
         .map_or(Some(Extended::ZERO), |value| Extended::parse(&value.text()));
     let sum = old.ok_or(Error::new("ERR hash value is not a float"))?.checked_add(amount);
-    let sum = sum.ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_string();
+    let sum = sum.ok_or(Error::SUM_IS_NOT_FINITE)?.to_string();
     let former = set_field(ctx, args, sum.as_bytes(), "hincrbyfloat")?;
     replicate_value(ctx, args, sum.as_bytes());
     if former.expiry.is_some() {

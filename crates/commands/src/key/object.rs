@@ -37,7 +37,7 @@ pub(super) fn commands() -> Vec<Command> {
         query("object|idletime", "Returns the seconds since a key was last used.").run(idletime),
         query("object|refcount", "Returns 1 for any key that exists.").run(refcount),
         row("object|help", 2, "", "Lists the subcommands of OBJECT.")
-            .flags(Flags::LOADING | Flags::STALE)
+            .flags(Flags::ANY_TIME)
             .run(help),
     ]
 }

@@ -66,7 +66,9 @@ pub(super) fn copy(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     target.create(to, copy);
     let effects = ctx.effects.in_db(index);
     effects.wrote(to, Class::GENERIC, "copy_to");
-    old_type.inspect(|old_type| effects.notify_overwritten(to, old_type, new_type));
+    if let Some(old_type) = old_type {
+        effects.notify_overwritten(to, old_type, new_type);
+    }
     ctx.reply.integer(1);
     Ok(())
 }
@@ -87,7 +89,9 @@ fn rename_over(ctx: &mut Ctx<'_>, from: &[u8], to: &[u8]) -> Result {
     ctx.db.adopt(to, entry.relabel(to, expiry));
     ctx.effects.wrote(from, Class::GENERIC, "rename_from");
     ctx.effects.wrote(to, Class::GENERIC, "rename_to");
-    old_type.inspect(|old_type| ctx.effects.notify_overwritten(to, old_type, new_type));
+    if let Some(old_type) = old_type {
+        ctx.effects.notify_overwritten(to, old_type, new_type);
+    }
     Ok(())
 }
 

@@ -22,7 +22,7 @@ fn moving(name: &'static str, arity: i32, syntax: &'static str, summary: &'stati
 fn at_the_ends() -> Vec<Command> {
     let push =
         |name, summary| row(name, -3, "key item [item ...]", summary).stores(KeyFlags::ADD).fast();
-    let pop = |name, summary| row(name, -2, "key [count]", summary).shrinks(KeyFlags::TAKE).fast();
+    let pop = |name, summary| row(name, -2, "key [count]", summary).writes(KeyFlags::TAKE).fast();
     vec![
         push("lpush", "Adds items at the front.").run(|ctx, args| ends::push(ctx, args, Front)),
         push("rpush", "Adds items at the back.").run(|ctx, args| ends::push(ctx, args, Back)),
@@ -115,10 +115,10 @@ fn inside() -> Vec<Command> {
             .stores(KeyFlags::ADD)
             .run(inside::linsert),
         row("lrem", 4, "key count item", "Removes items by value.")
-            .shrinks(KeyFlags::SHRINK)
+            .writes(KeyFlags::SHRINK)
             .run(inside::lrem),
         row("ltrim", 4, "key start stop", "Keeps only the items between two indexes.")
-            .shrinks(KeyFlags::SHRINK)
+            .writes(KeyFlags::SHRINK)
             .run(inside::ltrim),
     ]
 }

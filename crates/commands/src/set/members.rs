@@ -5,6 +5,7 @@ use keyspace::{Item, Set};
 
 use crate::collection::{self, Removal, parse_pop_count, parse_signed_count, report_removal};
 use crate::draw::{Draw, Pool};
+use crate::replicate::replicate_removal;
 use crate::reply::reply_item;
 use crate::scan::scan_collection;
 use crate::{Args, Class, Ctx, Error, Result};
@@ -62,8 +63,7 @@ pub(super) fn spop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
             key,
             Removal { class: Class::SET, event: "spop", count: len, is_empty: true },
         );
-        ctx.effects
-            .replicate(&[if ctx.settings.unlink_replaced { &b"UNLINK"[..] } else { b"DEL" }, key]);
+        replicate_removal(ctx, key, ctx.settings.unlink_replaced);
         return Ok(());
     }
     let picks: Vec<_> = picks.iter().map(Vec::as_slice).collect();

@@ -21,11 +21,11 @@ fn of_one_set() -> Vec<Command> {
     vec![
         row("sadd", -3, several, "Adds members.").stores(KeyFlags::ADD).fast().run(members::sadd),
         row("srem", -3, several, "Removes members.")
-            .shrinks(KeyFlags::SHRINK)
+            .writes(KeyFlags::SHRINK)
             .fast()
             .run(members::srem),
         row("spop", -2, "key [count]", "Takes members at random.")
-            .shrinks(KeyFlags::TAKE)
+            .writes(KeyFlags::TAKE)
             .fast()
             .tips(random)
             .run(members::spop),
@@ -90,7 +90,7 @@ fn of_several_sets() -> Vec<Command> {
             .keys(KeySpec::counted(1, KeyFlags::READ))
             .run(algebra::sintercard),
         row("smove", 4, "source destination member", "Moves a member to another set.")
-            .shrinks(KeyFlags::TAKE)
+            .writes(KeyFlags::TAKE)
             .key(2, KeyFlags::ADD)
             .fast()
             .run(members::smove),

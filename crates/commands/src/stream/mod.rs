@@ -58,13 +58,12 @@ fn entry_commands() -> Vec<Command> {
             "key <MAXLEN | MINID> [= | ~] threshold [LIMIT count] [KEEPREF | DELREF | ACKED]",
             "Drops the oldest entries of a stream.",
         )
-        .flags(Flags::WRITE)
-        .key(1, KeyFlags::SHRINK)
+        .writes(KeyFlags::SHRINK)
         .tips(&[tips::NONDETERMINISTIC])
         .run(write::xtrim),
         row("xdel", -3, "key id [id ...]", "Removes entries from a stream.")
-            .flags(Flags::WRITE | Flags::FAST)
-            .key(1, KeyFlags::SHRINK)
+            .writes(KeyFlags::SHRINK)
+            .fast()
             .run(write::xdel),
         row(
             "xdelex",
@@ -72,7 +71,7 @@ fn entry_commands() -> Vec<Command> {
             "key [KEEPREF | DELREF | ACKED] IDS count id [id ...]",
             "Removes entries, with regard to the groups that have them pending.",
         )
-        .shrinks(KeyFlags::SHRINK)
+        .writes(KeyFlags::SHRINK)
         .fast()
         .run(references::xdelex),
         row(
@@ -81,7 +80,7 @@ fn entry_commands() -> Vec<Command> {
             "key [IDMP-DURATION seconds] [IDMP-MAXSIZE count]",
             "Sets how long, and how many of, its producers' messages a stream remembers.",
         )
-        .shrinks(KeyFlags::CHANGE)
+        .writes(KeyFlags::CHANGE)
         .fast()
         .run(idempotence::xcfgset),
         row("xidmprecord", 5, "key producer message id", "Records which message an entry was.")
@@ -133,8 +132,8 @@ fn consumer_commands() -> Vec<Command> {
         .find_keys_with(read::find_group_keys)
         .run(read::xreadgroup),
         row("xack", -4, "key group id [id ...]", "Marks entries as handled by a group.")
-            .flags(Flags::WRITE | Flags::FAST)
-            .key(1, KeyFlags::CHANGE)
+            .writes(KeyFlags::CHANGE)
+            .fast()
             .run(pending::xack),
         row(
             "xackdel",
@@ -142,7 +141,7 @@ fn consumer_commands() -> Vec<Command> {
             "key group [KEEPREF | DELREF | ACKED] IDS count id [id ...]",
             "Acknowledges entries and removes them.",
         )
-        .shrinks(KeyFlags::CHANGE | KeyFlags::DELETE)
+        .writes(KeyFlags::CHANGE | KeyFlags::DELETE)
         .fast()
         .run(references::xackdel),
         row(
@@ -151,7 +150,7 @@ fn consumer_commands() -> Vec<Command> {
             "key group <SILENT | FAIL | FATAL> IDS count id [id ...] [RETRYCOUNT count] [FORCE]",
             "Releases pending entries, for any consumer to claim at once.",
         )
-        .shrinks(KeyFlags::CHANGE)
+        .writes(KeyFlags::CHANGE)
         .fast()
         .run(pending::xnack),
         row(
@@ -170,8 +169,8 @@ fn consumer_commands() -> Vec<Command> {
              [TIME unix-time-milliseconds] [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID id]",
             "Takes over the named pending entries.",
         )
-        .flags(Flags::WRITE | Flags::FAST)
-        .key(1, KeyFlags::CHANGE)
+        .writes(KeyFlags::CHANGE)
+        .fast()
         .tips(&[tips::NONDETERMINISTIC])
         .run(claim::xclaim),
         row(
@@ -180,8 +179,8 @@ fn consumer_commands() -> Vec<Command> {
             "key group consumer min-idle-time start [COUNT count] [JUSTID]",
             "Takes over the next pending entries that have waited long enough.",
         )
-        .flags(Flags::WRITE | Flags::FAST)
-        .key(1, KeyFlags::SHRINK)
+        .writes(KeyFlags::SHRINK)
+        .fast()
         .tips(&[tips::NONDETERMINISTIC])
         .run(claim::xautoclaim),
     ]
@@ -226,7 +225,7 @@ fn xgroup_commands() -> Vec<Command> {
         .key(2, KeyFlags::SHRINK)
         .run(group::delete_consumer),
         row("xgroup|help", 2, "", "Lists the subcommands.")
-            .flags(Flags::LOADING | Flags::STALE)
+            .flags(Flags::ANY_TIME)
             .run(|ctx, _| help(ctx.reply, &xgroup_commands())),
     ]
 }
@@ -248,7 +247,7 @@ fn xinfo_commands() -> Vec<Command> {
             .tips(&[tips::NONDETERMINISTIC])
             .run(info::consumers),
         row("xinfo|help", 2, "", "Lists the subcommands.")
-            .flags(Flags::LOADING | Flags::STALE)
+            .flags(Flags::ANY_TIME)
             .run(|ctx, _| help(ctx.reply, &xinfo_commands())),
     ]
 }

@@ -28,7 +28,7 @@ pub(super) fn incrbyfloat(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let found = ctx.db.find(key);
     let old = found.map_or(Ok(Extended::ZERO), |at| parse(ctx.db.string_at(at)?))?;
     let sum = old.checked_add(parse(args[2])?);
-    let sum = sum.ok_or(Error::new("ERR increment would produce NaN or Infinity"))?.to_string();
+    let sum = sum.ok_or(Error::SUM_IS_NOT_FINITE)?.to_string();
 
     store(ctx, key, found, &sum, "incrbyfloat");
     // A replica that is a peer on another processor would round differently.
@@ -42,7 +42,7 @@ fn add(ctx: &mut Ctx<'_>, key: &[u8], amount: i64) -> Result {
     let found = ctx.db.find(key);
     let old = found.map_or(Ok(0), |at| ctx.db.string_at(at)?.integer())?;
     let sum = old.checked_add(amount);
-    let sum = sum.ok_or(Error::new("ERR increment or decrement would overflow"))?;
+    let sum = sum.ok_or(Error::SUM_OVERFLOWS)?;
     store(ctx, key, found, itoa::Buffer::new().format(sum), "incrby");
     ctx.reply.integer(sum);
     Ok(())

@@ -3,9 +3,9 @@
 use keyspace::Entry;
 use resp_codec::bulk_len;
 
-use crate::expiry::{self, TimeFormat};
+use crate::expiry::{self, ExpiryOptions};
 use crate::reply::SizeGuard;
-use crate::{Arg, Args, Class, Ctx, Cursor, Error, Result};
+use crate::{Args, Class, Ctx, Cursor, Result};
 
 /// From here on, a copy costs more than the system call that a pipeline would have shared.
 const MIN_UNCOPIED_BYTES: usize = 32 * 1024;
@@ -50,18 +50,10 @@ pub(super) fn getdel(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 pub(super) fn getex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let key = args[1];
-    let mut time = None;
-    let mut persist = false;
-    let mut options = Cursor::new(&args[2..]);
-    while let Some(option) = options.next() {
-        if option.is("PERSIST") {
-            persist = true;
-        } else {
-            time = Some(TimeFormat::parse_option(option, &mut options, time)?);
-        }
-    }
-    if persist && time.is_some() {
-        return Err(Error::SYNTAX);
+    let mut options = ExpiryOptions::default();
+    let mut rest = Cursor::new(&args[2..]);
+    while let Some(option) = rest.next() {
+        options.take(option, &mut rest)?;
     }
 
     let Some(at) = ctx.db.find_and_read(key) else {
@@ -69,10 +61,10 @@ pub(super) fn getex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         return Ok(());
     };
     ctx.reply.bulk(ctx.db.string_at(at)?);
-    if let Some((format, time)) = time {
+    if let Some((format, time)) = options.time {
         let expiry = format.parse_positive(time, ctx.db.now(), "getex")?;
         expiry::apply(ctx, key, at, expiry);
-    } else if persist && expiry::clear(ctx, key, at) {
+    } else if options.persists && expiry::clear(ctx, key, at) {
         ctx.effects.replicate(&[b"PERSIST", key]);
     }
     Ok(())

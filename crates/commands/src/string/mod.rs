@@ -10,7 +10,7 @@ mod set;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use range::grow;
+pub(crate) use range::{clamp_range, grow, is_backwards};
 
 use crate::{Categories, Command, Flags, KeyFlags, KeySpec, Spec, tips};
 
@@ -47,12 +47,12 @@ fn reads() -> Vec<Command> {
             .tips(&[tips::MULTI_SHARD])
             .run(get::mget),
         row("getdel", 2, "key", "Returns a string and removes its key.")
-            .flags(Flags::WRITE | Flags::FAST)
-            .key(1, KeyFlags::TAKE)
+            .writes(KeyFlags::TAKE)
+            .fast()
             .run(get::getdel),
         row("getex", -2, GETEX_SYNTAX, "Returns a string and changes its expiry.")
-            .flags(Flags::WRITE | Flags::FAST)
-            .key(1, KeyFlags::REVISE)
+            .writes(KeyFlags::REVISE)
+            .fast()
             .run(get::getex),
         row("strlen", 2, "key", "Counts the bytes of a string.")
             .reads(KeyFlags::RO)
@@ -110,11 +110,11 @@ fn writes() -> Vec<Command> {
             .tips(&[tips::MULTI_SHARD, tips::ALL_SUCCEEDED])
             .run(set::msetex),
         row("delifeq", 3, "key value", "Removes a string if it has this value.")
-            .shrinks(KeyFlags::RM | KeyFlags::DELETE)
+            .writes(KeyFlags::RM | KeyFlags::DELETE)
             .fast()
             .run(condition::delifeq),
         row("delex", -2, DELEX_SYNTAX, "Removes a key, if its string meets a condition.")
-            .shrinks(KeyFlags::SHRINK)
+            .writes(KeyFlags::SHRINK)
             .fast()
             .run(condition::delex),
         row("append", 3, "key value", "Adds bytes to the end of a string.")

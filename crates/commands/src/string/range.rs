@@ -1,5 +1,7 @@
 //! Reading and writing parts of strings.
 
+use std::ops::Range;
+
 use crate::{Arg, Args, Class, Ctx, Error, Result};
 
 /// Makes a string at least `len` bytes long, with zeros.
@@ -14,6 +16,20 @@ pub(crate) fn grow(string: &mut Vec<u8>, len: usize) {
     string.resize(len.max(string.len()), 0);
 }
 
+/// The offsets from `start` to `end` inclusive, among `len`. Negative ones count from the end. One
+/// that is then before the first means the first, even as the end of the range.
+pub(crate) fn clamp_range(start: i64, end: i64, len: i64) -> Range<u64> {
+    let resolve = |offset: i64| if offset < 0 { (offset + len).max(0) } else { offset };
+    let first = resolve(start);
+    let last = resolve(end).min(len - 1);
+    if first > last { 0..0 } else { first as u64..last as u64 + 1 }
+}
+
+/// Whether both offsets count from the end, in the wrong order. [`clamp_range`] could make them meet.
+pub(crate) fn is_backwards(start: i64, end: i64) -> bool {
+    end < start && start < 0
+}
+
 pub(super) fn strlen(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     ctx.reply.count(ctx.db.read_string(args[1])?.map_or(0, <[u8]>::len));
     Ok(())
@@ -23,13 +39,9 @@ pub(super) fn getrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let start = args[2].integer()?;
     let end = args[3].integer()?;
     let string = ctx.db.read_string(args[1])?.unwrap_or_default();
-    let len = string.len() as i64;
-    // An offset before the first byte means the first byte, even as the end of the range.
-    let resolve = |offset: i64| if offset < 0 { (offset + len).max(0) } else { offset };
-    let first = resolve(start);
-    let last = resolve(end).min(len - 1);
-    let is_empty = first > last || (end < start && start < 0);
-    ctx.reply.bulk(if is_empty { &[] } else { &string[first as usize..=last as usize] });
+    let range =
+        if is_backwards(start, end) { 0..0 } else { clamp_range(start, end, string.len() as i64) };
+    ctx.reply.bulk(&string[range.start as usize..range.end as usize]);
     Ok(())
 }
 

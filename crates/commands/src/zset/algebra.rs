@@ -6,8 +6,8 @@ use resp_codec::ReplyBuf;
 
 use super::Output;
 use crate::collection::{self, Operation, lookup_cost, parse_limit};
+use crate::replicate::replicate_key;
 use crate::reply::{WriteValue, reply_pairs};
-use crate::respell::replicate_key;
 use crate::{Arg, Args, Caller, Class, Ctx, Cursor, Db, Error, Result, mentions};
 
 #[derive(Clone, Copy)]

@@ -57,7 +57,7 @@ fn by_member() -> Vec<Command> {
             .fast()
             .run(members::zincrby),
         row("zrem", -3, several, "Removes members.")
-            .shrinks(KeyFlags::SHRINK)
+            .writes(KeyFlags::SHRINK)
             .fast()
             .run(members::zrem),
         row("zcard", 2, "key", "Counts the members.")
@@ -87,7 +87,7 @@ fn by_member() -> Vec<Command> {
 }
 
 fn ranges() -> Vec<Command> {
-    let remove = |name, syntax, summary| row(name, 4, syntax, summary).shrinks(KeyFlags::SHRINK);
+    let remove = |name, syntax, summary| row(name, 4, syntax, summary).writes(KeyFlags::SHRINK);
     vec![
         query("zrange", -4, ZRANGE_SYNTAX, "Returns a range of members.")
             .run(|ctx, args| range::list(ctx, args, None)),
@@ -131,8 +131,7 @@ fn ranges() -> Vec<Command> {
 }
 
 fn pops() -> Vec<Command> {
-    let plain =
-        |name, summary| row(name, -2, "key [count]", summary).shrinks(KeyFlags::TAKE).fast();
+    let plain = |name, summary| row(name, -2, "key [count]", summary).writes(KeyFlags::TAKE).fast();
     let blocking = |name, summary| {
         row(name, -3, "key [key ...] seconds", summary)
             .flags(Flags::WRITE | Flags::BLOCKING | Flags::FAST)

@@ -1,4 +1,4 @@
-//! Replicating a newer command's result in commands that every peer has.
+//! Replicating a command's result, in commands that every peer has.
 
 use keyspace::{Item, UnixMs, ValueRef};
 use resp_codec::float::Float;
@@ -37,6 +37,12 @@ pub(crate) fn replicate_key(ctx: &Ctx<'_>, key: &[u8]) {
     if let Some(UnixMs(expiry)) = entry.expiry() {
         ctx.effects.replicate(&[b"PEXPIREAT", key, expiry.to_string().as_bytes()]);
     }
+}
+
+/// Replicates that a key is gone, in the word that one of the `lazyfree` settings asks for.
+pub(crate) fn replicate_removal(ctx: &Ctx<'_>, key: &[u8], is_lazy: bool) {
+    let name: &[u8] = if is_lazy { b"UNLINK" } else { b"DEL" };
+    ctx.effects.replicate(&[name, key]);
 }
 
 fn replicate_elements<const WORDS: usize>(
