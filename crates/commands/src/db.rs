@@ -41,6 +41,13 @@ pub enum ExpiredKeys {
     Keep,
 }
 
+/// Why a key is looked up. A write removes an expired key even where a read only hides it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Intent {
+    Read,
+    Write,
+}
+
 /// A key's bytes, or a [`Key`] that is already hashed.
 pub trait AsKey<'k>: Copy {
     fn into_key(self, hashed: Option<Key<'_>>) -> Key<'k>;
@@ -158,14 +165,19 @@ impl<'a> Db<'a> {
 
     /// Like [`Db::inspect`], but a miss is not announced.
     pub fn inspect_quietly(&mut self, key: &[u8]) -> Option<&Entry> {
-        let found = self.locate(self.key(key), false);
+        let found = self.locate(self.key(key), Intent::Read);
         self.effects.count_lookup(found.is_some());
         found.map(|at| self.keyspace.entry(at))
     }
 
     /// Whether the key exists. It expires the key if that is due, and has no other effect.
     pub fn contains<'k>(&mut self, key: impl AsKey<'k>) -> bool {
-        self.locate(self.key(key), false).is_some()
+        self.locate(self.key(key), Intent::Read).is_some()
+    }
+
+    /// Removes the key if it has expired, where that is this server's decision.
+    pub(crate) fn expire_if_due(&mut self, key: &[u8]) {
+        self.locate(self.key(key), Intent::Read);
     }
 
     /// Looks a key up with no effect at all. To hold several keys at once, read each, then peek.
@@ -205,7 +217,7 @@ impl<'a> Db<'a> {
 
     #[inline(always)]
     fn locate_for_read(&mut self, key: Key<'_>) -> Option<Location> {
-        let found = self.locate(key, false);
+        let found = self.locate(key, Intent::Read);
         self.effects.count_read(key.bytes(), found.is_some());
         found
     }
@@ -213,12 +225,12 @@ impl<'a> Db<'a> {
     /// Always inlined, as the other steps of a lookup are: a location that is returned through
     /// memory stalls the processor when it is read back.
     #[inline(always)]
-    fn locate(&mut self, key: Key<'_>, for_write: bool) -> Option<Location> {
+    fn locate(&mut self, key: Key<'_>, intent: Intent) -> Option<Location> {
         let (at, expiry) = self.keyspace.find_with_expiry(self.index, key)?;
         if self.is_live_with(expiry) {
             return Some(at);
         }
-        if for_write || self.view.expired_keys == ExpiredKeys::Remove {
+        if intent == Intent::Write || self.view.expired_keys == ExpiredKeys::Remove {
             self.expire(at, key.bytes());
         }
         None
@@ -251,7 +263,7 @@ impl Db<'_> {
     /// Looks a key up for a write, which counts as a use.
     #[inline]
     pub fn find<'k>(&mut self, key: impl AsKey<'k>) -> Option<Location> {
-        let at = self.locate(self.key(key), true)?;
+        let at = self.locate(self.key(key), Intent::Write)?;
         self.touch(at);
         Some(at)
     }
@@ -292,7 +304,7 @@ impl Db<'_> {
 
     /// Finds a key for the server's own upkeep, which is no use of it.
     pub(crate) fn find_quietly(&mut self, key: &[u8]) -> Option<Location> {
-        self.locate(self.key(key), false)
+        self.locate(self.key(key), Intent::Read)
     }
 
     #[inline]
@@ -390,12 +402,12 @@ impl Db<'_> {
 
     /// Removes the key, and says whether it existed. A large value is freed in the background.
     pub fn remove<'k>(&mut self, key: impl AsKey<'k>) -> bool {
-        self.locate(self.key(key), true).map(|at| self.remove_at(at)).is_some()
+        self.locate(self.key(key), Intent::Write).map(|at| self.remove_at(at)).is_some()
     }
 
     /// Like [`Db::remove`], and returns the type that the key had.
     pub fn displace(&mut self, key: &[u8]) -> Option<&'static str> {
-        let at = self.locate(self.key(key), true)?;
+        let at = self.locate(self.key(key), Intent::Write)?;
         let type_name = self.entry(at).value().type_name();
         self.remove_at(at);
         Some(type_name)

@@ -37,25 +37,42 @@ pub(super) fn find_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
     }
 }
 
-pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, may_write: bool) -> Result {
+pub(super) fn bitfield(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let steps = parse(ctx, &args[2..])?;
-    let writes = steps.iter().filter(|(_, action)| !matches!(action, Action::Get));
-    let Some(last_bit) = writes.map(|(field, _)| field.offset + field.width - 1).max() else {
-        let string = ctx.db.read_string(args[1])?.unwrap_or_default();
-        ctx.reply.array(steps.len());
-        steps.iter().for_each(|(field, _)| ctx.reply.integer(field.read(string)));
-        return Ok(());
-    };
-    if !may_write {
+    match last_bit_written(&steps) {
+        Some(last_bit) => write(ctx, args[1], &steps, last_bit),
+        None => read(ctx, args[1], &steps),
+    }
+}
+
+pub(super) fn bitfield_ro(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let steps = parse(ctx, &args[2..])?;
+    if last_bit_written(&steps).is_some() {
         return Err(Error::new("ERR BITFIELD_RO only supports the GET subcommand"));
     }
-    let (string, has_grown) = string_reaching(ctx, args[1], last_bit)?;
+    read(ctx, args[1], &steps)
+}
+
+fn last_bit_written(steps: &[(Field, Action)]) -> Option<u64> {
+    let writes = steps.iter().filter(|(_, action)| !matches!(action, Action::Get));
+    writes.map(|(field, _)| field.offset + field.width - 1).max()
+}
+
+fn read(ctx: &mut Ctx<'_>, key: &[u8], steps: &[(Field, Action)]) -> Result {
+    let string = ctx.db.read_string(key)?.unwrap_or_default();
+    ctx.reply.array(steps.len());
+    steps.iter().for_each(|(field, _)| ctx.reply.integer(field.read(string)));
+    Ok(())
+}
+
+fn write(ctx: &mut Ctx<'_>, key: &[u8], steps: &[(Field, Action)], last_bit: u64) -> Result {
+    let (string, has_grown) = string_reaching(ctx, key, last_bit)?;
     let mut results = Vec::new();
     let mut has_changed = false;
-    for (field, action) in steps {
+    for &(field, action) in steps {
         let old = field.read(string);
         let new = match action {
-            Action::Get => Some(old),
+            Action::Get => None,
             // A negative number that is set in an unsigned field counts as a very large one.
             Action::Set(value, overflow) if !field.is_signed => {
                 field.fit(value.cast_unsigned().into(), overflow)
@@ -65,18 +82,23 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, may_write: bool) -> Result 
                 field.fit(i128::from(old) + i128::from(amount), overflow)
             }
         };
-        if let Some(new) =
-            new.filter(|&new| new != old || (has_grown && !matches!(action, Action::Get)))
+        if let Some(new) = new
+            && (new != old || has_grown)
         {
             field.write(string, new);
             has_changed = true;
         }
-        results.push(new.map(|new| if matches!(action, Action::Set(..)) { old } else { new }));
+        // A write that overflows under `FAIL` has no result.
+        results.push(match action {
+            Action::Get => Some(old),
+            Action::Set(..) => new.and(Some(old)),
+            Action::Add(..) => new,
+        });
     }
     if has_changed {
-        ctx.effects.wrote(args[1], Class::STRING, "setbit");
+        ctx.effects.wrote(key, Class::STRING, "setbit");
     } else if has_grown {
-        ctx.effects.changed(args[1]);
+        ctx.effects.changed(key);
     }
     ctx.reply.array(results.len());
     for result in results {

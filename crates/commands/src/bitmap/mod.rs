@@ -12,8 +12,8 @@ use self::bits::Operator;
 use crate::replicate::replicate_key;
 use crate::string::{clamp_range, grow, is_backwards};
 use crate::{
-    Arg, Args, Categories, Class, Command, Ctx, Error, KeyFlags, KeySpec, Result, Spec, collection,
-    mentions,
+    Arg, Args, Categories, Class, Command, Ctx, Db, Error, KeyFlags, KeySpec, Result, Spec,
+    collection, mentions,
 };
 
 const BAD_OFFSET: Error = Error::new("ERR bit offset is not an integer or out of range");
@@ -52,11 +52,11 @@ pub(crate) fn commands() -> Vec<Command> {
         row("bitfield", -2, BITFIELD_SYNTAX, "Reads and changes integers of any width.")
             .stores(KeyFlags::REVISE | KeyFlags::VARIABLE_FLAGS)
             .find_keys_with(field::find_keys)
-            .run(|ctx, args| field::run(ctx, args, true)),
+            .run(field::bitfield),
         row("bitfield_ro", -2, "key [GET type offset] ...", "BITFIELD, as a replica can run it.")
             .reads(KeyFlags::READ)
             .fast()
-            .run(|ctx, args| field::run(ctx, args, false)),
+            .run(field::bitfield_ro),
     ]
 }
 
@@ -115,43 +115,67 @@ fn bitpos(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 fn bitop(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
+    let destination = args[2];
     let keys = &args[3..];
-    let name = args[1].to_ascii_uppercase();
-    let operator = match name.as_slice() {
-        b"AND" => Operator::And,
-        b"OR" => Operator::Or,
-        b"XOR" => Operator::Xor,
-        b"ONE" => Operator::One,
-        b"NOT" if keys.len() == 1 => Operator::Not,
-        b"NOT" => return Err(Error::new("ERR BITOP NOT must be called with a single source key.")),
-        b"DIFF" | b"DIFF1" | b"ANDOR" if keys.len() > 1 => Operator::Or,
-        b"DIFF" | b"DIFF1" | b"ANDOR" => {
-            let rule = b" must be called with at least two source keys.";
-            return Err(Error::concat(&[b"ERR BITOP ", &name, rule]));
-        }
-        _ => return Err(Error::SYNTAX),
-    };
-    // These set the first source against the union of the others.
-    let contrast: Option<fn(u8, u8) -> u8> = match name.as_slice() {
-        b"DIFF" => Some(|first, others| first & !others),
-        b"DIFF1" => Some(|first, others| !first & others),
-        b"ANDOR" => Some(|first, others| first & others),
-        _ => None,
-    };
-    keys.iter().try_for_each(|&key| ctx.db.read_string(key).map(drop))?;
-    let source = |(key, times)| Ok((ctx.db.peek_string(key)?.unwrap_or_default(), times));
-    let combined = &keys[usize::from(contrast.is_some())..];
-    let sources = mentions(combined).into_iter().map(source).collect::<Result<Vec<_>>>()?;
-    let mut result = bits::combine(operator, &sources);
-    if let Some(contrast) = contrast {
-        bits::contrast(source((keys[0], 1))?.0, &mut result, contrast);
+    let operation = Operation::parse(args[1], keys.len())?;
+    for &key in keys {
+        ctx.db.read_string(key)?;
     }
-
-    collection::store(ctx, args[2], Value::string(result), Class::STRING, "set");
-    if contrast.is_some() || matches!(operator, Operator::One) {
-        replicate_key(ctx, args[2]);
+    let result = match operation {
+        Operation::Combine(operator) => combine(&ctx.db, operator, keys)?,
+        Operation::Contrast(operate) => {
+            let mut result = combine(&ctx.db, Operator::Or, &keys[1..])?;
+            bits::contrast(ctx.db.peek_string(keys[0])?.unwrap_or_default(), &mut result, operate);
+            result
+        }
+    };
+    collection::store(ctx, destination, Value::string(result), Class::STRING, "set");
+    // Older peers lack these.
+    if matches!(operation, Operation::Contrast(_) | Operation::Combine(Operator::One)) {
+        replicate_key(ctx, destination);
     }
     Ok(())
+}
+
+fn combine(db: &Db<'_>, operator: Operator, keys: Args<'_>) -> Result<Vec<u8>> {
+    let source = |(key, times)| Ok((db.peek_string(key)?.unwrap_or_default(), times));
+    let sources = mentions(keys).into_iter().map(source).collect::<Result<Vec<_>>>()?;
+    Ok(bits::combine(operator, &sources))
+}
+
+/// What `BITOP` does with its sources.
+#[derive(Clone, Copy)]
+enum Operation {
+    Combine(Operator),
+    /// Sets each byte of the first source against that of the union of the others.
+    Contrast(fn(u8, u8) -> u8),
+}
+
+impl Operation {
+    fn parse(name: &[u8], source_count: usize) -> Result<Self> {
+        let name = name.to_ascii_uppercase();
+        let operation = match name.as_slice() {
+            b"AND" => Self::Combine(Operator::And),
+            b"OR" => Self::Combine(Operator::Or),
+            b"XOR" => Self::Combine(Operator::Xor),
+            b"ONE" => Self::Combine(Operator::One),
+            b"NOT" => Self::Combine(Operator::Not),
+            b"DIFF" => Self::Contrast(|first, others| first & !others),
+            b"DIFF1" => Self::Contrast(|first, others| !first & others),
+            b"ANDOR" => Self::Contrast(|first, others| first & others),
+            _ => return Err(Error::SYNTAX),
+        };
+        match operation {
+            Self::Combine(Operator::Not) if source_count != 1 => {
+                Err(Error::new("ERR BITOP NOT must be called with a single source key."))
+            }
+            Self::Contrast(_) if source_count < 2 => {
+                let rule = b" must be called with at least two source keys.";
+                Err(Error::concat(&[b"ERR BITOP ", &name, rule]))
+            }
+            _ => Ok(operation),
+        }
+    }
 }
 
 /// An offset that is a number of units of `unit_bits`, within the longest string allowed.

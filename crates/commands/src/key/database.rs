@@ -44,8 +44,7 @@ pub(super) fn scan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     scan::reply_cursor(ctx.reply, next, ctx.settings);
     ctx.reply.bulks(found);
     for key in expired {
-        // The lookup removes the key, where that is this server's decision.
-        ctx.db.contains(key.as_slice());
+        ctx.db.expire_if_due(&key);
     }
     Ok(())
 }
@@ -60,7 +59,7 @@ pub(super) fn randomkey(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
             return Ok(());
         }
         let key = entry.key().to_vec();
-        ctx.db.contains(key.as_slice());
+        ctx.db.expire_if_due(&key);
         hidden_draws += usize::from(ctx.db.database().len() == len);
     }
     ctx.reply.null();

@@ -1,9 +1,9 @@
 //! Strings.
 
-mod bounded;
 mod condition;
 mod counter;
 mod get;
+mod increx;
 mod lcs;
 mod range;
 mod set;
@@ -144,6 +144,6 @@ fn counters() -> Vec<Command> {
             INCREX_SYNTAX,
             "Adds to a number within bounds, and sets its expiry.",
         )
-        .run(bounded::increx),
+        .run(increx::increx),
     ]
 }

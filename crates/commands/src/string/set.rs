@@ -95,7 +95,7 @@ pub(super) fn msetex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     if is_allowed {
         for &[key, value] in pairs.as_chunks().0 {
             let found = ctx.db.find(key);
-            options.store(ctx, (key, found), value, expiry);
+            options.store(ctx, key, found, value, expiry);
         }
     }
     ctx.reply.integer(is_allowed.into());
@@ -109,12 +109,13 @@ fn set_with_options(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let expiry = options.expiry(ctx.db.now(), "set")?;
 
     let found = if options.returns_old { reply_with_old(ctx, key)? } else { ctx.db.find(key) };
-    let is_allowed = match options.condition {
+    let meets_condition = match options.condition {
         Some(condition) => {
             condition.holds_for(found.map(|at| ctx.db.string_at(at)).transpose()?)?
         }
         None => true,
-    } && options.allows(found.is_some());
+    };
+    let is_allowed = meets_condition && options.allows(found.is_some());
     match (options.returns_old, is_allowed) {
         (true, _) => {}
         (false, false) => ctx.reply.null(),
@@ -126,7 +127,7 @@ fn set_with_options(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
     let is_relative = options.time.is_some_and(|(format, _)| format != TimeFormat::UnixMs);
     if is_relative || options.returns_old || options.condition.is_some() {
-        options.store(ctx, (key, found), value, expiry);
+        options.store(ctx, key, found, value, expiry);
         return Ok(());
     }
     // The request replicates as itself.
@@ -210,11 +211,8 @@ impl<'a> SetOptions<'a> {
                 args.rest().first().and_then(|it| Condition::parse(option, it))
             {
                 args.next();
-                if options
-                    .condition
-                    .replace(condition)
-                    .is_some_and(|it| !it.is_same_kind(condition))
-                {
+                let earlier = options.condition.replace(condition);
+                if earlier.is_some_and(|earlier| !earlier.is_same_kind(condition)) {
                     return Err(Error::SYNTAX);
                 }
             } else {
@@ -244,7 +242,8 @@ impl<'a> SetOptions<'a> {
     fn store(
         &self,
         ctx: &mut Ctx<'_>,
-        (key, found): (&[u8], Option<Location>),
+        key: &[u8],
+        found: Option<Location>,
         value: &[u8],
         expiry: Option<UnixMs>,
     ) {
@@ -252,7 +251,10 @@ impl<'a> SetOptions<'a> {
             return store_expiring(ctx, key, found, value, expiry);
         }
         store(ctx, key, found, value, self.kept_expiry(ctx, found));
-        let request = [b"SET", key, value, b"KEEPTTL"];
-        ctx.effects.replicate(&request[..3 + usize::from(self.keeps_expiry)]);
+        if self.keeps_expiry {
+            ctx.effects.replicate(&[b"SET", key, value, b"KEEPTTL"]);
+        } else {
+            ctx.effects.replicate(&[b"SET", key, value]);
+        }
     }
 }

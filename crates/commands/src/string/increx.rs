@@ -39,7 +39,7 @@ pub(super) fn increx(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         Amount::Float(amount) => (options.add_float(old, amount, ctx.reply)?, "incrbyfloat"),
     };
     if let Some(sum) = sum {
-        options.store(ctx, (key, found), sum.as_bytes(), event);
+        options.store(ctx, key, found, sum.as_bytes(), event);
     }
     Ok(())
 }
@@ -142,14 +142,18 @@ impl<'a> Options<'a> {
     fn store(
         &self,
         ctx: &mut Ctx<'_>,
-        (key, found): (&[u8], Option<Location>),
+        key: &[u8],
+        found: Option<Location>,
         sum: &[u8],
         event: &'static str,
     ) {
         let old_expiry = found.and_then(|at| ctx.db.entry(at).expiry());
         let new_expiry = self.expiry.filter(|_| !self.spares_expiry || old_expiry.is_none());
         if let Some(past) = new_expiry.filter(|&expiry| ctx.db.is_past(expiry)) {
-            return found.into_iter().for_each(|at| expiry::apply(ctx, key, at, past));
+            if let Some(at) = found {
+                expiry::apply(ctx, key, at, past);
+            }
+            return;
         }
         let at = ctx.db.set_string(key, found, sum, old_expiry);
         ctx.effects.wrote(key, Class::STRING, event);
