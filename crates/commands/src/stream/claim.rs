@@ -1,14 +1,13 @@
 //! Taking pending entries over from other consumers.
 
-use keyspace::Stream;
-use keyspace::StreamId;
 use keyspace::stream::{Delivery, Pending, StreamLog};
+use keyspace::{Stream, StreamId};
 use resp_codec::c_text::until_nul;
 use resp_codec::{ReplyBuf, parse_i64};
 
 use super::pending::one_more;
 use super::range::reply_entry;
-use super::replicate::{Claims, Turn, has_counters};
+use super::replicate::{ClaimBudget, ConsumerUpdate, Names, UpdateCtx};
 use super::{group_for_update, id, no_key_or_group};
 use crate::{Arg, Args, Ctx, Cursor, Error, Result};
 
@@ -19,76 +18,80 @@ const MAX_AUTOCLAIM_COUNT: i64 = i64::MAX / 16;
 const ATTEMPTS_PER_CLAIM: i64 = 10;
 
 pub(super) fn xclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (names @ [key, group_name, _], now_ms) = ([args[1], args[2], args[3]], ctx.db.now().0);
-    let pen = (ctx.effects, has_counters(ctx));
-    let (log, group) = group_for_update(&mut ctx.db, key, group_name)?
-        .ok_or_else(|| no_key_or_group(key, group_name))?;
-    let mut terms = Terms::new(args[4], "XCLAIM", now_ms)?;
+    let names = Names { key: args[1], group: args[2], consumer: args[3] };
+    let now_ms = ctx.db.now().0;
+    let update_ctx = UpdateCtx::of(ctx);
+    let (log, group) = group_for_update(&mut ctx.db, names.key, names.group)?
+        .ok_or_else(|| no_key_or_group(names.key, names.group))?;
+    let mut claim = Claim::new(args[4], "XCLAIM", now_ms)?;
     let ids = Vec::from_iter(args[5..].iter().map_while(|arg| id::exact(arg).ok()));
-    let last_id = terms.read_xclaim_options(&args[5 + ids.len()..], now_ms)?;
-    Claims::default().add(names, ids.len(), 1).check(ctx.caller)?;
+    let last_id = claim.read_xclaim_options(&args[5 + ids.len()..], now_ms)?;
+    ClaimBudget::default().add(names, ids.len(), 1).check(ctx.caller)?;
 
     let mut must_replicate_position = last_id > group.last_id;
     group.last_id = group.last_id.max(last_id);
-    let mut turn = Turn::begin(group, names, now_ms, pen);
+    let mut update = ConsumerUpdate::begin(update_ctx, group, names);
     let header = ctx.reply.defer();
     let mut claimed = 0;
     for id in ids {
-        let outcome = terms.claim(ctx.reply, log, &mut turn, id);
+        let outcome = claim.apply(ctx.reply, log, &mut update, id);
         claimed += usize::from(outcome == Outcome::Claimed);
         // Each replicated claim carries the group's last ID.
         must_replicate_position &= outcome == Outcome::Left;
     }
     ctx.reply.fill_array(header, claimed);
     if must_replicate_position {
-        turn.replicate_position();
+        update.replicate_position();
     }
-    turn.finish();
+    update.finish();
     Ok(())
 }
 
 pub(super) fn xautoclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let (names @ [key, group_name, _], now_ms) = ([args[1], args[2], args[3]], ctx.db.now().0);
-    let exists = ctx.db.read_as::<Stream>(key).map(|stream| stream.is_some());
-    let mut terms = Terms::new(args[4], "XAUTOCLAIM", now_ms)?;
+    let names = Names { key: args[1], group: args[2], consumer: args[3] };
+    let now_ms = ctx.db.now().0;
+    let exists = ctx.db.read_as::<Stream>(names.key).map(|stream| stream.is_some());
+    let mut claim = Claim::new(args[4], "XAUTOCLAIM", now_ms)?;
     let start = id::range_start(args[5])?;
     let mut count = DEFAULT_AUTOCLAIM_COUNT;
     let mut options = Cursor::new(&args[6..]);
     while !options.is_empty() {
         if options.take_flag("JUSTID") {
-            terms.just_id = true;
+            claim.just_id = true;
         } else {
             let asked = options.take_option("COUNT").ok_or(Error::SYNTAX)?;
             count = asked.integer_or(1..=MAX_AUTOCLAIM_COUNT, "ERR COUNT must be > 0")?;
         }
     }
     if !exists? {
-        return Err(no_key_or_group(key, group_name));
+        return Err(no_key_or_group(names.key, names.group));
     }
-    let pen = (ctx.effects, has_counters(ctx));
-    let (log, group) = group_for_update(&mut ctx.db, key, group_name)?
-        .ok_or_else(|| no_key_or_group(key, group_name))?;
-    Claims::default().add(names, group.pending_len().min(count as usize), 1).check(ctx.caller)?;
+    let update_ctx = UpdateCtx::of(ctx);
+    let (log, group) = group_for_update(&mut ctx.db, names.key, names.group)?
+        .ok_or_else(|| no_key_or_group(names.key, names.group))?;
+    ClaimBudget::default()
+        .add(names, group.pending_len().min(count as usize), 1)
+        .check(ctx.caller)?;
 
-    let mut turn = Turn::begin(group, names, now_ms, pen);
-    let pending_from = |turn: &Turn<'_>, start| {
-        turn.group.pending_range(start, StreamId::MAX).next().map(|(id, _)| id)
+    let mut update = ConsumerUpdate::begin(update_ctx, group, names);
+    let pending_from = |update: &ConsumerUpdate<'_>, start| {
+        update.group.pending_range(start, StreamId::MAX).next().map(|(id, _)| id)
     };
     // The cursor comes first in the reply, and is known last.
     let mut entries = ReplyBuf::new(ctx.reply.protocol());
     let mut claimed = 0;
     let mut deleted = Vec::new();
-    let mut cursor = pending_from(&turn, start);
+    let mut cursor = pending_from(&update, start);
     for _ in 0..count * ATTEMPTS_PER_CLAIM {
         let Some(id) = cursor.filter(|_| claimed + deleted.len() < count as usize) else { break };
-        match terms.claim(&mut entries, log, &mut turn, id) {
+        match claim.apply(&mut entries, log, &mut update, id) {
             Outcome::Claimed => claimed += 1,
             Outcome::Forgotten => deleted.push(id),
             Outcome::Left => {}
         }
-        cursor = id.successor().and_then(|next| pending_from(&turn, next));
+        cursor = id.successor().and_then(|next| pending_from(&update, next));
     }
-    turn.finish();
+    update.finish();
 
     ctx.reply.array(3);
     ctx.reply.bulk(&*cursor.unwrap_or(StreamId::MIN).text());
@@ -100,7 +103,7 @@ pub(super) fn xautoclaim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 /// Which entries a command may claim, and what it then records about them.
-struct Terms {
+struct Claim {
     min_idle_ms: i64,
     delivery_ms: i64,
     delivery_count: Option<u64>,
@@ -117,7 +120,7 @@ enum Outcome {
     Left,
 }
 
-impl Terms {
+impl Claim {
     fn new(min_idle: &[u8], command: &str, now_ms: i64) -> Result<Self> {
         let min_idle_ms = parse_i64(min_idle)
             .ok_or_else(|| format!("ERR Invalid min-idle-time argument for {command}"))?;
@@ -164,21 +167,23 @@ impl Terms {
     }
 
     /// Writes the entry to `reply` if it is claimed.
-    fn claim(
+    fn apply(
         &self,
         reply: &mut ReplyBuf,
         log: &StreamLog,
-        turn: &mut Turn<'_>,
+        update: &mut ConsumerUpdate<'_>,
         id: StreamId,
     ) -> Outcome {
-        let is_released = turn.group.pending(id).is_some_and(Pending::is_released);
-        let before = turn.group.pending(id).map(|pending| pending.delivery);
+        let is_released = update.group.pending(id).is_some_and(Pending::is_released);
+        let before = update.group.pending(id).map(|pending| pending.delivery);
         let (entry, count_before) = match (log.get(id), before) {
             (None, Some(before)) => {
-                turn.forget(id, before);
+                update.forget(id, before);
                 return Outcome::Forgotten;
             }
-            (Some(entry), Some(before)) if is_released || self.has_waited(before, turn.now_ms) => {
+            (Some(entry), Some(before))
+                if is_released || self.has_waited(before, update.now_ms) =>
+            {
                 (entry, before.count)
             }
             (Some(entry), None) if self.force => (entry, 1),
@@ -186,8 +191,8 @@ impl Terms {
         };
         let counted = if self.just_id { count_before } else { one_more(count_before) };
         let count = self.delivery_count.unwrap_or(counted);
-        turn.assign(id, Delivery { time_ms: self.delivery_ms, count });
-        turn.mark_active();
+        update.assign(id, Delivery { time_ms: self.delivery_ms, count });
+        update.mark_active();
         match self.just_id {
             true => reply.bulk(&*id.text()),
             false => reply_entry(reply, &entry),

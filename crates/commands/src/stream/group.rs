@@ -18,7 +18,7 @@ const NO_KEY: Error = Error::new(
 pub(super) fn create(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let key = args[2];
     let name = args[3];
-    let options = Options::parse(args, true)?;
+    let options = Options::parse(args, Subcommand::Create)?;
     let last_id = ctx.db.write_as::<Stream>(key)?.map(|stream| stream.log.last_id());
     if last_id.is_none() && !options.make_stream {
         return Err(NO_KEY);
@@ -46,7 +46,7 @@ pub(super) fn create(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn set_id(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let options = Options::parse(args, false)?;
+    let options = Options::parse(args, Subcommand::SetId)?;
     let (last_id, group) = existing_group(&mut ctx.db, args)?;
     if args.len() > 7 {
         return Err(Error::subcommand_syntax(args));
@@ -93,6 +93,13 @@ pub(super) fn delete_consumer(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     Ok(())
 }
 
+/// Those that have options.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Subcommand {
+    Create,
+    SetId,
+}
+
 #[derive(Default)]
 struct Options {
     make_stream: bool,
@@ -100,11 +107,11 @@ struct Options {
 }
 
 impl Options {
-    fn parse(args: Args<'_>, may_make_stream: bool) -> Result<Self> {
+    fn parse(args: Args<'_>, subcommand: Subcommand) -> Result<Self> {
         let mut options = Self::default();
         let mut rest = Cursor::new(&args[5..]);
         while !rest.is_empty() {
-            if may_make_stream && rest.take_flag("MKSTREAM") {
+            if subcommand == Subcommand::Create && rest.take_flag("MKSTREAM") {
                 options.make_stream = true;
                 continue;
             }

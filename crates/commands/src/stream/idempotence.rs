@@ -12,7 +12,7 @@ use crate::collection::find;
 use crate::{Arg, Args, Ctx, Cursor, Error, Result};
 
 /// `IDMP producer message`, or `IDMPAUTO producer`.
-pub(super) struct Sender<'a> {
+pub(super) struct IdempotenceKey<'a> {
     pub producer: &'a [u8],
     message: Option<&'a [u8]>,
 }
@@ -47,7 +47,7 @@ pub(super) fn xcfgset(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         return Err(Error::new("ERR At least one parameter must be specified"));
     }
 
-    let producers = extend(ctx, key, at)?;
+    let producers = producers_for_write(ctx, key, at)?;
     let old = producers.window();
     let is_changed = producers.set_window(Window {
         duration_secs: duration_secs.unwrap_or(old.duration_secs),
@@ -73,7 +73,7 @@ pub(super) fn xidmprecord(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     }
     let now = ctx.db.now();
     let is_replayed = ctx.caller.is_replayed;
-    let producers = extend(ctx, key, at)?;
+    let producers = producers_for_write(ctx, key, at)?;
     match producers.find(producer, message, now) {
         Some(known) if known == entry => {}
         Some(_) if !is_replayed => {
@@ -89,8 +89,9 @@ pub(super) fn xidmprecord(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     Ok(())
 }
 
-/// Readies a stream for what only Redis 8's layout holds, unless that is withheld.
-pub(super) fn extend<'a>(
+/// Gives a stream producers if it has none. That readies it for all that only Redis 8's layout
+/// holds, so it fails if that is withheld.
+pub(super) fn producers_for_write<'a>(
     ctx: &'a mut Ctx<'_>,
     key: &[u8],
     at: Location,
@@ -102,7 +103,7 @@ pub(super) fn extend<'a>(
     Ok(ctx.db.collection_mut::<Stream>(at)?.log.producers_mut(limits))
 }
 
-impl<'a> Sender<'a> {
+impl<'a> IdempotenceKey<'a> {
     /// Reads the option that starts `args`, if it is one of these. Returns how many arguments it has.
     pub fn parse(args: Args<'a>) -> Result<Option<(Self, usize)>> {
         let (name, producer, message) = match *args {

@@ -5,7 +5,7 @@ use keyspace::{Stream, StreamId};
 use resp_codec::ReplyBuf;
 use resp_codec::c_text::until_nul;
 
-use super::idempotence::extend;
+use super::idempotence::producers_for_write;
 use super::range::reply_each;
 use super::{group_for_update, id, no_key_or_group};
 use crate::collection::find;
@@ -36,7 +36,7 @@ pub(super) fn xnack(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let at = at.filter(|_| has_group).ok_or_else(|| no_key_or_group(key, name))?;
     let request = Release::parse(&args[3..])?;
 
-    extend(ctx, key, at)?;
+    producers_for_write(ctx, key, at)?;
     let Stream { log, groups } = ctx.db.collection_mut(at)?;
     let group = groups.get_mut(name).expect("the group was just found");
     let mut released = 0;

@@ -1,7 +1,7 @@
 //! Reading entries by ID, and how entries look in replies.
 
-use keyspace::Stream;
 use keyspace::stream::StreamEntry;
+use keyspace::{End, Stream};
 use resp_codec::ReplyBuf;
 
 use super::id;
@@ -14,11 +14,11 @@ pub(super) fn xlen(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 }
 
 pub(super) fn xrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    range(ctx, args, false)
+    range(ctx, args, End::Front)
 }
 
 pub(super) fn xrevrange(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    range(ctx, args, true)
+    range(ctx, args, End::Back)
 }
 
 /// `[id, [name, value, ...]]`
@@ -62,8 +62,8 @@ pub(super) fn reply_each<T>(
     len
 }
 
-fn range(ctx: &mut Ctx<'_>, args: Args<'_>, newest_first: bool) -> Result {
-    let (start, end) = if newest_first { (args[3], args[2]) } else { (args[2], args[3]) };
+fn range(ctx: &mut Ctx<'_>, args: Args<'_>, from: End) -> Result {
+    let (start, end) = if from == End::Back { (args[3], args[2]) } else { (args[2], args[3]) };
     let start = id::range_start(start)?;
     let end = id::range_end(end)?;
     let mut count = usize::MAX;
@@ -76,7 +76,7 @@ fn range(ctx: &mut Ctx<'_>, args: Args<'_>, newest_first: bool) -> Result {
     match ctx.db.read_as::<Stream>(args[1])? {
         None => ctx.reply.array(0),
         Some(_) if count == 0 => ctx.reply.null_array(),
-        Some(Stream { log, .. }) if newest_first => {
+        Some(Stream { log, .. }) if from == End::Back => {
             reply_entries(ctx.reply, log.range_rev(start, end).take(count));
         }
         Some(Stream { log, .. }) => reply_entries(ctx.reply, log.range(start, end).take(count)),

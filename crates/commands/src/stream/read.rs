@@ -7,7 +7,7 @@ use keyspace::{Stream, StreamId, UnixMs};
 
 use super::deliver::{deliver_again, deliver_next};
 use super::range::reply_entries;
-use super::replicate::{Claims, Turn, has_counters};
+use super::replicate::{ClaimBudget, ConsumerUpdate, Names, UpdateCtx};
 use super::{count_or_all, group_for_update, id, no_key_or_group};
 
 use crate::{
@@ -18,7 +18,7 @@ use crate::{
 const UNDELIVERED: StreamId = StreamId::MAX;
 
 pub(super) fn xread(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let request = Read::parse(args, false, ctx.db.now())?;
+    let request = Read::parse(args, Reader::Alone, ctx.db.now())?;
     let positions = request.streams().map(|(key, id)| {
         position(ctx.db.read_as::<Stream>(key)?.map(|stream| stream.log.last_id()), id)
     });
@@ -69,7 +69,7 @@ pub(super) fn find_group_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
 }
 
 pub(super) fn xreadgroup(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
-    let request = Read::parse(args, true, ctx.db.now())?;
+    let request = Read::parse(args, Reader::InGroup, ctx.db.now())?;
     let (group_name, consumer) =
         request.group.ok_or(Error::new("ERR Missing GROUP option for XREADGROUP"))?;
     let positions = request.streams().map(|(key, id)| {
@@ -82,31 +82,31 @@ pub(super) fn xreadgroup(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     });
     let positions = positions.collect::<Result<Vec<_>>>()?;
 
-    let mut claims = Claims::default();
+    let names = |key| Names { key, group: group_name, consumer };
+    let mut budget = ClaimBudget::default();
     for (key, times) in mentions(request.keys) {
         let Some(stream) = ctx.db.peek_as::<Stream>(key)? else { continue };
         let pending = stream.groups.get(group_name).map_or(0, Group::pending_len);
         let entries = request.count.min(stream.log.len() as usize + pending);
-        claims.add([key, group_name, consumer], entries, times);
+        budget.add(names(key), entries, times);
     }
-    claims.check(ctx.caller)?;
+    budget.check(ctx.caller)?;
 
-    let now_ms = ctx.db.now().0;
-    let pen = (ctx.effects, has_counters(ctx));
+    let update_ctx = UpdateCtx::of(ctx);
     let mut earliest_delivery_ms = i64::MAX;
     let served = reply_by_key(ctx, request.keys, |ctx, index, key| {
         let Some((log, group)) = group_for_update(&mut ctx.db, key, group_name)? else {
             return Ok(false);
         };
-        let mut turn = Turn::begin(group, [key, group_name, consumer], now_ms, pen);
+        let mut update = ConsumerUpdate::begin(update_ctx, group, names(key));
         let is_served = if positions[index] == UNDELIVERED {
-            deliver_next(ctx.reply, log, &mut turn, &request)
+            deliver_next(ctx.reply, log, &mut update, &request)
         } else {
-            deliver_again(ctx.reply, log, &mut turn, positions[index], request.count);
+            deliver_again(ctx.reply, log, &mut update, positions[index], request.count);
             true
         };
-        earliest_delivery_ms = earliest_delivery_ms.min(turn.group.earliest_delivery_ms());
-        turn.finish();
+        earliest_delivery_ms = earliest_delivery_ms.min(update.group.earliest_delivery_ms());
+        update.finish();
         Ok(is_served)
     })?;
 
@@ -116,6 +116,12 @@ pub(super) fn xreadgroup(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         block.retry_at = claimable_ms.map(UnixMs);
     }
     Ok(())
+}
+
+#[derive(Clone, Copy)]
+enum Reader {
+    Alone,
+    InGroup,
 }
 
 pub(super) struct Read<'a> {
@@ -132,10 +138,10 @@ pub(super) struct Read<'a> {
 }
 
 impl<'a> Read<'a> {
-    fn parse(args: Args<'a>, is_grouped: bool, now: UnixMs) -> Result<Self> {
-        let group_only = |option: &str| match is_grouped {
-            true => Ok(()),
-            false => Err(format!(
+    fn parse(args: Args<'a>, reader: Reader, now: UnixMs) -> Result<Self> {
+        let group_only = |option: &str| match reader {
+            Reader::InGroup => Ok(()),
+            Reader::Alone => Err(format!(
                 "ERR The {option} option is only supported by XREADGROUP. You called XREAD instead."
             )),
         };
@@ -162,10 +168,11 @@ impl<'a> Read<'a> {
             } else if let Some(idle) = options.take_option("CLAIM") {
                 group_only("CLAIM")?;
                 let error = "ERR min-idle-time is not an integer or out of range";
-                if idle.integer_or(i64::MIN..=i64::MAX, error)? < 0 {
+                let min_idle_ms = idle.integer_or(i64::MIN..=i64::MAX, error)?;
+                if min_idle_ms < 0 {
                     return Err(Error::new("ERR min-idle-time must be a positive integer"));
                 }
-                request.min_idle_ms = Some(idle.integer()?);
+                request.min_idle_ms = Some(min_idle_ms);
             } else if options.take_flag("NOACK") {
                 group_only("NOACK")?;
                 request.no_ack = true;
@@ -178,7 +185,10 @@ impl<'a> Read<'a> {
 
         let streams = options.rest();
         if !streams.len().is_multiple_of(2) {
-            let (name, symbol) = if is_grouped { ("xreadgroup", '>') } else { ("xread", '$') };
+            let (name, symbol) = match reader {
+                Reader::Alone => ("xread", '$'),
+                Reader::InGroup => ("xreadgroup", '>'),
+            };
             return Err(Error::from(format!(
                 "ERR Unbalanced '{name}' list of streams: \
                  for each stream key an ID or '{symbol}' must be specified."
@@ -231,10 +241,10 @@ fn group_position(arg: &[u8]) -> Result<StreamId> {
 }
 
 /// Replies with each key for which `serve` writes entries, and with nothing if there is none.
-fn reply_by_key(
+fn reply_by_key<'a>(
     ctx: &mut Ctx<'_>,
-    keys: Args<'_>,
-    mut serve: impl FnMut(&mut Ctx<'_>, usize, &[u8]) -> Result<bool>,
+    keys: Args<'a>,
+    mut serve: impl FnMut(&mut Ctx<'_>, usize, &'a [u8]) -> Result<bool>,
 ) -> Result<bool> {
     let start = ctx.reply.len();
     let header = ctx.reply.defer();

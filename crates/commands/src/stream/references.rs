@@ -12,12 +12,12 @@ use crate::{Arg, Args, Class, Ctx, Cursor, Effects, Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Policy {
-    /// `KEEPREF`: the entry stays pending wherever it is.
-    Keep,
-    /// `DELREF`: it is acknowledged everywhere.
-    Delete,
-    /// `ACKED`: it is removed only if every group has read and acknowledged it.
-    Await,
+    /// The entry stays pending wherever it is.
+    KeepRef,
+    /// It is acknowledged everywhere.
+    DelRef,
+    /// It is removed only if every group has read and acknowledged it.
+    Acked,
 }
 
 /// What becomes of each ID.
@@ -25,8 +25,8 @@ const NOT_FOUND: i64 = -1;
 const REMOVED: i64 = 1;
 const AWAITED: i64 = 2;
 
-/// One command's changes to a stream. End it with [`Removal::finish`].
-struct Removal<'a> {
+/// One command's changes to a stream. End it with [`Deletions::finish`].
+struct Deletions<'a> {
     stream: &'a mut Stream,
     acknowledged: BTreeMap<Box<[u8]>, Vec<IdText>>,
     deleted: Vec<IdText>,
@@ -34,23 +34,23 @@ struct Removal<'a> {
 
 pub(super) fn xdelex(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let (policy, ids) = parse(&args[2..])?;
-    remove_each(ctx, args[1], None, ids, |removal, id| match policy {
-        Policy::Await if Stream::is_awaited(&removal.stream.groups, id) => AWAITED,
-        _ if removal.delete(id, policy) => REMOVED,
+    remove_each(ctx, args[1], None, ids, |deletions, id| match policy {
+        Policy::Acked if Stream::is_awaited(&deletions.stream.groups, id) => AWAITED,
+        _ if deletions.delete(id, policy) => REMOVED,
         _ => NOT_FOUND,
     })
 }
 
 pub(super) fn xackdel(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let (policy, ids) = parse(&args[3..])?;
-    remove_each(ctx, args[1], Some(args[2]), ids, |removal, id| {
-        if !removal.acknowledge(args[2], id) {
+    remove_each(ctx, args[1], Some(args[2]), ids, |deletions, id| {
+        if !deletions.acknowledge(args[2], id) {
             return NOT_FOUND;
         }
-        if policy == Policy::Await && Stream::is_awaited(&removal.stream.groups, id) {
+        if policy == Policy::Acked && Stream::is_awaited(&deletions.stream.groups, id) {
             return AWAITED;
         }
-        removal.delete(id, policy);
+        deletions.delete(id, policy);
         REMOVED
     })
 }
@@ -59,21 +59,22 @@ pub(super) fn xackdel(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 pub(super) fn trim(
     stream: &mut Stream,
     key: &[u8],
-    (trim, policy): (Trim, Policy),
+    trim: Trim,
+    policy: Policy,
     effects: Effects<'_>,
 ) -> u64 {
-    if policy == Policy::Keep {
+    if policy == Policy::KeepRef {
         return drop_oldest(stream, key, trim, effects);
     }
-    let is_kept = |id| policy == Policy::Await && Stream::is_awaited(&stream.groups, id);
+    let is_kept = |id| policy == Policy::Acked && Stream::is_awaited(&stream.groups, id);
     let ids = stream.log.entries_to_trim(trim, is_kept);
     // Up to the first entry that is kept, this is a plain trim. Beyond it, it leaves gaps.
     let oldest = stream.log.entries().zip(&ids).take_while(|(entry, id)| entry.id == **id).count();
     let to = TrimTo::MaxLen(stream.log.len() - oldest as u64);
     drop_oldest(stream, key, Trim { to, approximate: false, limit: None }, effects);
-    let mut removal = Removal::new(stream);
-    ids.iter().for_each(|&id| _ = removal.delete(id, policy));
-    removal.finish(key, effects);
+    let mut deletions = Deletions::new(stream);
+    ids.iter().for_each(|&id| _ = deletions.delete(id, policy));
+    deletions.finish(key, effects);
     ids.len() as u64
 }
 
@@ -90,7 +91,7 @@ fn remove_each(
     key: &[u8],
     group: Option<&[u8]>,
     ids: Args<'_>,
-    mut remove: impl FnMut(&mut Removal<'_>, StreamId) -> i64,
+    mut remove: impl FnMut(&mut Deletions<'_>, StreamId) -> i64,
 ) -> Result {
     let stream = ctx.db.write_as::<Stream>(key)?;
     ctx.reply.array(ids.len());
@@ -99,14 +100,14 @@ fn remove_each(
         ids.iter().for_each(|_| ctx.reply.integer(NOT_FOUND));
         return Ok(());
     };
-    let mut removal = Removal::new(stream);
+    let mut deletions = Deletions::new(stream);
     for id in id::all_exact(ids)? {
-        ctx.reply.integer(remove(&mut removal, id));
+        ctx.reply.integer(remove(&mut deletions, id));
     }
-    if !removal.deleted.is_empty() {
+    if !deletions.deleted.is_empty() {
         ctx.effects.wrote(key, Class::STREAM, "xdel");
     }
-    removal.finish(key, ctx.effects);
+    deletions.finish(key, ctx.effects);
     Ok(())
 }
 
@@ -125,17 +126,18 @@ fn parse(args: Args<'_>) -> Result<(Policy, Args<'_>)> {
             return Err(Error::SYNTAX);
         }
     }
-    Ok((policy.unwrap_or(Policy::Keep), ids.ok_or(Error::new("ERR IDS option is required"))?))
+    Ok((policy.unwrap_or(Policy::KeepRef), ids.ok_or(Error::new("ERR IDS option is required"))?))
 }
 
 impl Policy {
     pub fn parse(word: &[u8]) -> Option<Self> {
-        let policies = [("KEEPREF", Self::Keep), ("DELREF", Self::Delete), ("ACKED", Self::Await)];
+        let policies =
+            [("KEEPREF", Self::KeepRef), ("DELREF", Self::DelRef), ("ACKED", Self::Acked)];
         policies.into_iter().find(|(name, _)| word.is(name)).map(|(_, policy)| policy)
     }
 }
 
-impl<'a> Removal<'a> {
+impl<'a> Deletions<'a> {
     fn new(stream: &'a mut Stream) -> Self {
         Self { stream, acknowledged: BTreeMap::new(), deleted: Vec::new() }
     }
@@ -151,7 +153,7 @@ impl<'a> Removal<'a> {
 
     /// Returns whether the entry was in the stream.
     fn delete(&mut self, id: StreamId, policy: Policy) -> bool {
-        for (name, group) in self.stream.groups.iter_mut().filter(|_| policy == Policy::Delete) {
+        for (name, group) in self.stream.groups.iter_mut().filter(|_| policy == Policy::DelRef) {
             if group.acknowledge(id) {
                 self.acknowledged.entry(name.clone()).or_default().push(id.text());
             }

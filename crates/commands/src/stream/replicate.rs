@@ -9,28 +9,41 @@ use persistence::rdb::Version;
 
 use crate::{Caller, Class, Ctx, Effects, Error, Result};
 
-/// One consumer's turn at a group, within one command. End it with [`Turn::finish`].
-pub(super) struct Turn<'a> {
+/// What one command does to a group, as one of its consumers. End it with [`ConsumerUpdate::finish`].
+pub(super) struct ConsumerUpdate<'a> {
     pub group: &'a mut Group,
     pub now_ms: i64,
     effects: Effects<'a>,
-    key: &'a [u8],
-    group_name: &'a [u8],
-    consumer: &'a [u8],
+    names: Names<'a>,
     /// The consumer is new, and nothing replicated so far would create it.
     consumer_is_unannounced: bool,
+    has_counters: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Names<'a> {
+    pub key: &'a [u8],
+    pub group: &'a [u8],
+    pub consumer: &'a [u8],
+}
+
+/// What an update needs of a [`Ctx`]. It is taken first, since the group borrows the database.
+#[derive(Clone, Copy)]
+pub(super) struct UpdateCtx<'a> {
+    effects: Effects<'a>,
+    now_ms: i64,
     has_counters: bool,
 }
 
 /// The most bytes that an unusual request may replicate. Each entry goes out with all three names,
 /// so long names, or a stream that is named many times, make far more than the data holds.
 #[derive(Default)]
-pub(super) struct Claims {
+pub(super) struct ClaimBudget {
     bytes: usize,
 }
 
 /// Redis 6.2 has none of a stream's counters, and refuses a request that sets one.
-pub(super) fn has_counters(ctx: &Ctx<'_>) -> bool {
+fn has_counters(ctx: &Ctx<'_>) -> bool {
     ctx.settings.dump_format.version > Version::V9
 }
 
@@ -41,19 +54,25 @@ pub(super) fn replicate_without_counters(ctx: &Ctx<'_>, request: &[&[u8]]) {
     }
 }
 
-impl Claims {
+impl<'a> UpdateCtx<'a> {
+    pub fn of(ctx: &Ctx<'a>) -> Self {
+        Self { effects: ctx.effects, now_ms: ctx.db.now().0, has_counters: has_counters(ctx) }
+    }
+}
+
+impl ClaimBudget {
     const MAX_BYTES: usize = 512 << 20;
     const USUAL_NAMES_LEN: usize = 1024;
     /// One for a consumer's history, and one for news.
-    const USUAL_TURNS: usize = 2;
+    const USUAL_MENTIONS: usize = 2;
     /// A replicated claim without its names.
     const CLAIM_LEN: usize = 200;
 
-    /// Counts `turns` at one stream, each of which takes at most `entries`.
-    pub fn add(&mut self, names: [&[u8]; 3], entries: usize, turns: usize) -> &Self {
-        let names_len = names.iter().map(|name| name.len()).sum::<usize>();
-        if names_len > Self::USUAL_NAMES_LEN || turns > Self::USUAL_TURNS {
-            let claims = entries.max(1).saturating_mul(turns);
+    /// Counts the `mentions` of one stream, each of which takes at most `entries`.
+    pub fn add(&mut self, names: Names<'_>, entries: usize, mentions: usize) -> &Self {
+        let names_len = names.key.len() + names.group.len() + names.consumer.len();
+        if names_len > Self::USUAL_NAMES_LEN || mentions > Self::USUAL_MENTIONS {
+            let claims = entries.max(1).saturating_mul(mentions);
             let bytes = claims.saturating_mul(names_len + Self::CLAIM_LEN);
             self.bytes = self.bytes.saturating_add(bytes);
         }
@@ -71,46 +90,33 @@ impl Claims {
     }
 }
 
-impl<'a> Turn<'a> {
+impl<'a> ConsumerUpdate<'a> {
     /// Records that the consumer was seen, and creates it if need be.
-    pub fn begin(
-        group: &'a mut Group,
-        [key, group_name, consumer]: [&'a [u8]; 3],
-        now_ms: i64,
-        (effects, has_counters): (Effects<'a>, bool),
-    ) -> Self {
+    pub fn begin(ctx: UpdateCtx<'a>, group: &'a mut Group, names: Names<'a>) -> Self {
+        let UpdateCtx { effects, now_ms, has_counters } = ctx;
         effects.replicate_nothing();
-        let is_new = group.mark_seen(consumer, now_ms);
+        let is_new = group.mark_seen(names.consumer, now_ms);
         if is_new {
             effects.add_changes(1);
-            effects.notify(key, Class::STREAM, "xgroup-createconsumer");
+            effects.notify(names.key, Class::STREAM, "xgroup-createconsumer");
         }
-        Self {
-            group,
-            now_ms,
-            effects,
-            key,
-            group_name,
-            consumer,
-            consumer_is_unannounced: is_new,
-            has_counters,
-        }
+        Self { group, now_ms, effects, names, consumer_is_unannounced: is_new, has_counters }
     }
 
     /// The first ID from `start` on that is pending for this consumer.
     pub fn next_own_pending(&self, start: StreamId) -> Option<(StreamId, Delivery)> {
-        let consumer = self.group.consumer(self.consumer)?;
+        let consumer = self.group.consumer(self.names.consumer)?;
         let (id, pending) = self.group.pending_of(consumer, start, StreamId::MAX).next()?;
         Some((id, pending.delivery))
     }
 
     pub fn mark_active(&mut self) {
-        self.group.mark_active(self.consumer, self.now_ms);
+        self.group.mark_active(self.names.consumer, self.now_ms);
     }
 
     /// Makes an entry that is in the stream pending for this consumer.
     pub fn assign(&mut self, id: StreamId, delivery: Delivery) {
-        self.group.assign(id, self.consumer, delivery);
+        self.group.assign(id, self.names.consumer, delivery);
         self.replicate_claim(id, delivery);
     }
 
@@ -125,8 +131,7 @@ impl<'a> Turn<'a> {
         self.announce_consumer();
         let mut digits = itoa::Buffer::new();
         let entries_read = digits.format(self.group.saved_entries_read().cast_signed()).as_bytes();
-        let key = self.key;
-        let group = self.group_name;
+        let Names { key, group, .. } = self.names;
         let id = self.group.last_id.text();
         self.effects.add_changes(1);
         let request = [b"XGROUP", &b"SETID"[..], key, group, &id, b"ENTRIESREAD", entries_read];
@@ -139,8 +144,8 @@ impl<'a> Turn<'a> {
 
     fn announce_consumer(&mut self) {
         if std::mem::take(&mut self.consumer_is_unannounced) {
-            let Self { key, group_name, consumer, .. } = *self;
-            self.effects.replicate(&[b"XGROUP", &b"CREATECONSUMER"[..], key, group_name, consumer]);
+            let Names { key, group, consumer } = self.names;
+            self.effects.replicate(&[b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
         }
     }
 
@@ -154,9 +159,9 @@ impl<'a> Turn<'a> {
         let mut count = itoa::Buffer::new();
         self.effects.replicate::<&[u8]>(&[
             b"XCLAIM",
-            self.key,
-            self.group_name,
-            self.consumer,
+            self.names.key,
+            self.names.group,
+            self.names.consumer,
             b"0",
             &id.text(),
             b"TIME",

@@ -5,7 +5,7 @@ use keyspace::{Location, Stream, StreamId};
 use persistence::dialect::Features;
 
 use super::id::{self, NewId};
-use super::idempotence::{Sender, extend};
+use super::idempotence::{IdempotenceKey, producers_for_write};
 use super::references::{self, Policy};
 use super::replicate::replicate_without_counters;
 use super::trim::TrimOptions;
@@ -26,7 +26,10 @@ pub(super) fn xadd(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
         ctx.reply.null();
         return Ok(());
     }
-    let message = request.sender.as_ref().map(|sender| (sender.producer, sender.message(fields)));
+    let message = request
+        .idempotence
+        .as_ref()
+        .map(|idempotence| (idempotence.producer, idempotence.message(fields)));
     if let Some((producer, message)) = &message {
         if request.id != NewId::Auto && !ctx.caller.is_replayed {
             return Err(Error::new(
@@ -58,12 +61,12 @@ pub(super) fn xadd(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     ctx.reply.bulk(&*id_text);
 
     let dropped = if let Some((producer, message)) = &message {
-        extend(ctx, key, at)?.record(producer, message, id, now);
+        producers_for_write(ctx, key, at)?.record(producer, message, id, now);
         ctx.effects.replicate_with(&[b"XADD", key, b"IDMP", producer, message, &id_text], fields);
-        trim_apart(ctx, (key, at), trim, request.trimming.policy)?
+        trim_apart(ctx, key, at, trim, request.trimming.policy)?
     } else if request.trimming.policy.is_some() {
         ctx.effects.replicate_with(&[b"XADD", key, &id_text], fields);
-        trim_apart(ctx, (key, at), trim, request.trimming.policy)?
+        trim_apart(ctx, key, at, trim, request.trimming.policy)?
     } else {
         let dropped = trim.map_or(0, |trim| log.trim(trim));
         let is_generated = !matches!(request.id, NewId::Exact(_));
@@ -107,13 +110,14 @@ fn answer_repeat(
 /// A trim that replicates by itself, and not as part of the request.
 fn trim_apart(
     ctx: &mut Ctx<'_>,
-    (key, at): (&[u8], Location),
+    key: &[u8],
+    at: Location,
     trim: Option<Trim>,
     policy: Option<Policy>,
 ) -> Result<u64> {
     let Some(trim) = trim else { return Ok(0) };
-    let policy = policy.unwrap_or(Policy::Keep);
-    Ok(references::trim(ctx.db.collection_mut(at)?, key, (trim, policy), ctx.effects))
+    let policy = policy.unwrap_or(Policy::KeepRef);
+    Ok(references::trim(ctx.db.collection_mut(at)?, key, trim, policy, ctx.effects))
 }
 
 pub(super) fn xtrim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
@@ -131,7 +135,7 @@ pub(super) fn xtrim(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let mut dropped = 0;
     if let Some((stream, trim)) = ctx.db.write_as::<Stream>(key)?.zip(trim) {
         dropped = match trimming.policy {
-            Some(policy) => references::trim(stream, key, (trim, policy), ctx.effects),
+            Some(policy) => references::trim(stream, key, trim, policy, ctx.effects),
             None => stream.log.trim(trim),
         } as usize;
         if dropped > 0 {
@@ -206,7 +210,7 @@ pub(super) fn xsetid(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 
 /// What comes before the fields in `XADD`.
 struct Addition<'a> {
-    sender: Option<Sender<'a>>,
+    idempotence: Option<IdempotenceKey<'a>>,
     may_create: bool,
     trimming: TrimOptions,
     id: NewId,
@@ -217,7 +221,7 @@ struct Addition<'a> {
 impl<'a> Addition<'a> {
     fn parse(args: Args<'a>) -> Result<Self> {
         let mut request = Self {
-            sender: None,
+            idempotence: None,
             may_create: true,
             trimming: TrimOptions::default(),
             id: NewId::Auto,
@@ -226,8 +230,9 @@ impl<'a> Addition<'a> {
         while let Some(&arg) = args.get(request.id_at) {
             if let Some(next) = request.trimming.take(args, request.id_at)? {
                 request.id_at = next;
-            } else if let Some((sender, len)) = Sender::parse(&args[request.id_at..])? {
-                if request.sender.replace(sender).is_some() {
+            } else if let Some((idempotence, len)) = IdempotenceKey::parse(&args[request.id_at..])?
+            {
+                if request.idempotence.replace(idempotence).is_some() {
                     return Err(Error::new(
                         "ERR syntax error, IDMP/IDMPAUTO specified multiple times",
                     ));
