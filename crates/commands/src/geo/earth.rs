@@ -27,6 +27,15 @@ struct Cell {
     level: u32,
 }
 
+/// The degrees that a shape spans.
+struct Bounds {
+    longitudes: Range<f64>,
+    latitudes: Range<f64>,
+}
+
+/// So many cells to the east, and to the north.
+type Step = (i32, i32);
+
 const FINEST_LEVEL: u32 = 26;
 const MAX_LONGITUDE: f64 = 180.0;
 /// Where the Web Mercator projection ends.
@@ -34,9 +43,9 @@ const MAX_LATITUDE: f64 = 85.051_128_78;
 const RADIUS_METERS: f64 = 6_372_797.560_856;
 const HALF_EQUATOR_METERS: f64 = 20_037_726.37;
 const RADIANS_PER_DEGREE: f64 = PI / 180.0;
-/// Steps east and north. An unsorted search lists places in this order of cells, as the peers do.
-const NEIGHBOURS: [(i32, i32); 9] =
-    [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
+/// An unsorted search lists places as the peers do: the centre's cell, and then these in order.
+const SIDES: [Step; 4] = [(0, 1), (0, -1), (1, 0), (-1, 0)];
+const CORNERS: [Step; 4] = [(1, 1), (-1, 1), (1, -1), (-1, -1)];
 
 impl Point {
     pub fn new(longitude: f64, latitude: f64) -> Option<Self> {
@@ -89,7 +98,9 @@ impl Point {
         }
         let cosines = (self.latitude * RADIANS_PER_DEGREE).cos()
             * (other.latitude * RADIANS_PER_DEGREE).cos();
-        2.0 * RADIUS_METERS * (along * along + cosines * across * across).sqrt().asin()
+        let sine = (along * along + cosines * across * across).sqrt();
+        // Rounding near the antipode must not make the distance NaN, since it may become a score.
+        2.0 * RADIUS_METERS * sine.min(1.0).asin()
     }
 
     fn meters_north_or_south(self, other: Self) -> f64 {
@@ -131,41 +142,48 @@ impl Shape {
                 (width / 2.0, height / 2.0, (width / 2.0).hypot(height / 2.0))
             }
         };
-        let north = half_height / RADIUS_METERS / RADIANS_PER_DEGREE;
-        let widest_latitude = (centre.latitude.abs() + north) * RADIANS_PER_DEGREE;
-        let east = half_width / RADIUS_METERS / widest_latitude.cos() / RADIANS_PER_DEGREE;
-        // Whether the shape passes a cell's edge, in the direction of a step along each axis.
-        let passes = |cell: Cell, (step_east, step_north): (i32, i32)| {
-            let beyond = |step: i32, edges: Range<f64>, middle: f64, half: f64| match step {
-                0 => None,
-                1 => Some(middle + half > edges.end),
-                _ => Some(middle - half < edges.start),
-            };
-            let (longitudes, latitudes) = cell.extent();
-            [
-                beyond(step_east, longitudes, centre.longitude, east),
-                beyond(step_north, latitudes, centre.latitude, north),
-            ]
-        };
+        let bounds = Bounds::around(centre, half_width, half_height);
         let mut home = centre.cell(level_for(reach, centre.latitude), MAX_LATITUDE);
-        if home.level > 1
-            && NEIGHBOURS[1..5]
-                .iter()
-                .any(|&step| passes(home.beside(step), step).contains(&Some(true)))
-        {
+        let is_too_fine = |step| bounds.passes(home.beside(step), step).contains(&Some(true));
+        if home.level > 1 && SIDES.into_iter().any(is_too_fine) {
             home = centre.cell(home.level - 1, MAX_LATITUDE);
         }
+
+        // In the coarsest grid the neighbours wrap around, and a mere point may lie on an edge.
+        let needs_all = home.level < 2 || (half_width == 0.0 && half_height == 0.0);
         let mut runs = Vec::new();
-        for step in NEIGHBOURS {
+        for step in [(0, 0)].into_iter().chain(SIDES).chain(CORNERS) {
+            let is_reached = !bounds.passes(home, step).contains(&Some(false));
             let scores = home.beside(step).scores();
-            let is_on_edge = half_width == 0.0 && half_height == 0.0;
-            if (home.level < 2 || is_on_edge || !passes(home, step).contains(&Some(false)))
-                && !runs.contains(&scores)
-            {
+            if (needs_all || is_reached) && !runs.contains(&scores) {
                 runs.push(scores);
             }
         }
         runs
+    }
+}
+
+impl Bounds {
+    /// The lengths are in meters.
+    fn around(centre: Point, half_width: f64, half_height: f64) -> Self {
+        let north = half_height / RADIUS_METERS / RADIANS_PER_DEGREE;
+        let widest_latitude = (centre.latitude.abs() + north) * RADIANS_PER_DEGREE;
+        let east = half_width / RADIUS_METERS / widest_latitude.cos() / RADIANS_PER_DEGREE;
+        Self {
+            longitudes: centre.longitude - east..centre.longitude + east,
+            latitudes: centre.latitude - north..centre.latitude + north,
+        }
+    }
+
+    /// For each axis that the step moves along, whether these go beyond the cell's edge that way.
+    fn passes(&self, cell: Cell, (east, north): Step) -> [Option<bool>; 2] {
+        let beyond = |step: i32, own: &Range<f64>, edges: Range<f64>| match step {
+            0 => None,
+            1 => Some(own.end > edges.end),
+            _ => Some(own.start < edges.start),
+        };
+        let (longitudes, latitudes) = cell.extent();
+        [beyond(east, &self.longitudes, longitudes), beyond(north, &self.latitudes, latitudes)]
     }
 }
 
@@ -182,7 +200,7 @@ fn level_for(reach_meters: f64, latitude: f64) -> u32 {
 
 impl Cell {
     /// The grid wraps around.
-    fn beside(self, (east, north): (i32, i32)) -> Self {
+    fn beside(self, (east, north): Step) -> Self {
         let moved = |index: u32, step: i32| {
             if step == 0 { index } else { index.wrapping_add_signed(step) % (1 << self.level) }
         };

@@ -8,7 +8,7 @@ use keyspace::SortedSet;
 use resp_codec::ReplyBuf;
 
 use self::earth::Point;
-use self::search::Form;
+use self::search::Syntax;
 use crate::{Arg, Args, Categories, Command, Ctx, Error, KeyFlags, KeySpec, Result, Spec, zset};
 
 const ADD_SYNTAX: &str =
@@ -44,11 +44,11 @@ pub(crate) fn commands() -> Vec<Command> {
         )
         .run(geodist),
         query("geosearch", -7, SEARCH_SYNTAX, "Finds the places in a circle, a box or a polygon.")
-            .run(|ctx, args| search::run(ctx, args, Form::Search)),
+            .run(|ctx, args| search::run(ctx, args, Syntax::Search)),
         row("geosearchstore", -8, "destination key ... [STOREDIST]", "Stores GEOSEARCH.")
             .stores(KeyFlags::REPLACE)
             .key(2, KeyFlags::READ)
-            .run(|ctx, args| search::run(ctx, args, Form::SearchStore)),
+            .run(|ctx, args| search::run(ctx, args, Syntax::SearchStore)),
         storing(
             "georadius",
             -6,
@@ -56,19 +56,19 @@ pub(crate) fn commands() -> Vec<Command> {
             "An older GEOSEARCH around a point, with STORE and STOREDIST.",
         )
         .find_keys_with(|args| search::find_keys(args, 6))
-        .run(|ctx, args| search::run(ctx, args, Form::Radius { may_store: true })),
+        .run(|ctx, args| search::run(ctx, args, Syntax::Radius { may_store: true })),
         storing("georadiusbymember", -5, MEMBER_SYNTAX, "The same around a member.")
             .find_keys_with(|args| search::find_keys(args, 5))
-            .run(|ctx, args| search::run(ctx, args, Form::MemberRadius { may_store: true })),
+            .run(|ctx, args| search::run(ctx, args, Syntax::MemberRadius { may_store: true })),
         query("georadius_ro", -6, RADIUS_SYNTAX, "GEORADIUS, as a replica can run it.")
-            .run(|ctx, args| search::run(ctx, args, Form::Radius { may_store: false })),
+            .run(|ctx, args| search::run(ctx, args, Syntax::Radius { may_store: false })),
         query(
             "georadiusbymember_ro",
             -5,
             MEMBER_SYNTAX,
             "GEORADIUSBYMEMBER, as a replica can run it.",
         )
-        .run(|ctx, args| search::run(ctx, args, Form::MemberRadius { may_store: false })),
+        .run(|ctx, args| search::run(ctx, args, Syntax::MemberRadius { may_store: false })),
     ]
 }
 

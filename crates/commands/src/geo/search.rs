@@ -9,8 +9,9 @@ use super::{locate, parse_point, parse_unit, reply_point, spell_distance};
 use crate::replicate::replicate_key;
 use crate::{Arg, Args, Class, Ctx, Cursor, Error, KeyFlags, Result, collection};
 
+/// Which command it is. The `_RO` commands are the last two, without the right to store.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Form {
+pub(super) enum Syntax {
     Search,
     SearchStore,
     Radius { may_store: bool },
@@ -24,7 +25,7 @@ struct Search<'a> {
     shape: Option<(Shape, f64)>,
     /// The centre and the shape are then of a circle around it.
     polygon: Option<Polygon>,
-    nearest_first: Option<bool>,
+    order: Option<Order>,
     count: Option<usize>,
     takes_any: bool,
     with_distance: bool,
@@ -38,6 +39,12 @@ struct Search<'a> {
 enum Origin {
     Member,
     Coordinates,
+}
+
+#[derive(Clone, Copy)]
+enum Order {
+    NearestFirst,
+    FarthestFirst,
 }
 
 struct Found<'a> {
@@ -61,9 +68,10 @@ pub(super) fn find_keys(args: Args<'_>, first_option: usize) -> Vec<(usize, KeyF
     [(1, KeyFlags::READ)].into_iter().chain(destination).collect()
 }
 
-pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, form: Form) -> Result {
-    let set = ctx.db.read_as::<SortedSet>(args[if form == Form::SearchStore { 2 } else { 1 }])?;
-    let search = Search::parse(args, form, set)?;
+pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, syntax: Syntax) -> Result {
+    let set =
+        ctx.db.read_as::<SortedSet>(args[if syntax == Syntax::SearchStore { 2 } else { 1 }])?;
+    let search = Search::parse(args, syntax, set)?;
     let found = set.map(|set| search.find(set)).unwrap_or_default();
     let Some(destination) = search.destination else {
         ctx.reply.array(found.len());
@@ -75,7 +83,7 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, form: Form) -> Result {
     });
     let result = SortedSet::from_members(scored.collect(), &ctx.settings.limits);
 
-    let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
+    let event = if syntax == Syntax::SearchStore { "geosearchstore" } else { "georadiusstore" };
     collection::store(ctx, destination, result.into_value(), Class::ZSET, event);
     if search.polygon.is_some() {
         replicate_key(ctx, destination);
@@ -83,87 +91,98 @@ pub(super) fn run(ctx: &mut Ctx<'_>, args: Args<'_>, form: Form) -> Result {
     Ok(())
 }
 
+impl Syntax {
+    /// Whether the centre and the shape are given by options.
+    fn is_search(self) -> bool {
+        matches!(self, Self::Search | Self::SearchStore)
+    }
+
+    /// Whether an option may name a destination.
+    fn takes_store(self) -> bool {
+        matches!(self, Self::Radius { may_store: true } | Self::MemberRadius { may_store: true })
+    }
+}
+
 impl<'a> Search<'a> {
-    fn parse(args: Args<'a>, form: Form, set: Option<&SortedSet>) -> Result<Self> {
+    fn parse(args: Args<'a>, syntax: Syntax, set: Option<&SortedSet>) -> Result<Self> {
         let mut search = Self::default();
         let mut rest = Cursor::new(&args[2..]);
-        match form {
-            Form::Search => {}
-            Form::SearchStore => search.destination = rest.next().map(|_| args[1]),
-            Form::Radius { .. } => {
-                search.centre =
-                    Some((parse_point(rest.value()?, rest.value()?)?, Origin::Coordinates));
+        match syntax {
+            Syntax::Search => {}
+            Syntax::SearchStore => {
+                search.destination = Some(args[1]);
+                rest = Cursor::new(&args[3..]);
+            }
+            Syntax::Radius { .. } => {
+                search.centre = Some(parse_centre(&mut rest)?);
                 search.shape = Some(parse_circle(&mut rest)?);
             }
             // Without a set, the peers do not look at the radius at all.
-            Form::MemberRadius { .. } if set.is_none() => rest = Cursor::new(&args[5..]),
-            Form::MemberRadius { .. } => {
+            Syntax::MemberRadius { .. } if set.is_none() => rest = Cursor::new(&args[5..]),
+            Syntax::MemberRadius { .. } => {
                 search.centre = Some(find_member(set, rest.value()?)?);
                 search.shape = Some(parse_circle(&mut rest)?);
             }
         }
         while let Some(option) = rest.next() {
-            search.parse_option(&option.to_ascii_lowercase(), &mut rest, form, set)?;
+            search.parse_option(&option.to_ascii_lowercase(), &mut rest, syntax, set)?;
         }
-        search.check(form, args[0]).map(|()| search)
+        search.check(syntax, args[0])?;
+        Ok(search)
     }
 
     fn parse_option(
         &mut self,
         option: &[u8],
         rest: &mut Cursor<'a>,
-        form: Form,
+        syntax: Syntax,
         set: Option<&SortedSet>,
     ) -> Result {
-        let is_search = matches!(form, Form::Search | Form::SearchStore) && self.polygon.is_none();
-        let may_store = matches!(
-            form,
-            Form::Radius { may_store: true } | Form::MemberRadius { may_store: true }
-        );
+        let takes_area = syntax.is_search() && self.polygon.is_none();
+        // An option may come again, but not after its rival.
         let may_be_from =
-            |origin| is_search && self.centre.is_none_or(|(_, earlier)| earlier == origin);
-        let may_be_box = |is_box| {
-            is_search
-                && self.shape.is_none_or(|(shape, _)| matches!(shape, Shape::Box { .. }) == is_box)
-        };
+            |origin| takes_area && self.centre.is_none_or(|(_, earlier)| earlier == origin);
+        let may_be_circle = takes_area && !matches!(self.shape, Some((Shape::Box { .. }, _)));
+        let may_be_box = takes_area && !matches!(self.shape, Some((Shape::Circle { .. }, _)));
         match (option, rest.rest().len()) {
             (b"withdist", _) => self.with_distance = true,
             (b"withhash", _) => self.with_hash = true,
             (b"withcoord", _) => self.with_coordinates = true,
             (b"any", _) => self.takes_any = true,
-            (b"asc" | b"desc", _) => self.nearest_first = Some(option == b"asc"),
+            (b"asc", _) => self.order = Some(Order::NearestFirst),
+            (b"desc", _) => self.order = Some(Order::FarthestFirst),
             (b"count", 1..) => {
                 let count =
                     usize::try_from(rest.value()?.integer()?).ok().filter(|&count| count > 0);
                 self.count = Some(count.ok_or(Error::new("ERR COUNT must be > 0"))?);
             }
-            (b"store" | b"storedist", 1..) if may_store => {
-                (self.destination, self.stores_distance) = (rest.next(), option == b"storedist")
+            (b"store" | b"storedist", 1..) if syntax.takes_store() => {
+                self.destination = Some(rest.value()?);
+                self.stores_distance = option == b"storedist";
             }
-            (b"storedist", _) if form == Form::SearchStore => self.stores_distance = true,
+            (b"storedist", _) if syntax == Syntax::SearchStore => self.stores_distance = true,
             (b"frommember", 1..) if may_be_from(Origin::Member) => {
                 self.centre = Some(find_member(set, rest.value()?)?)
             }
             (b"fromlonlat", 2..) if may_be_from(Origin::Coordinates) => {
-                self.centre =
-                    Some((parse_point(rest.value()?, rest.value()?)?, Origin::Coordinates));
+                self.centre = Some(parse_centre(rest)?);
             }
-            (b"byradius", 2..) if may_be_box(false) => self.shape = Some(parse_circle(rest)?),
-            (b"bypolygon", 2..) if is_search && self.centre.is_none() && self.shape.is_none() => {
+            (b"byradius", 2..) if may_be_circle => self.shape = Some(parse_circle(rest)?),
+            (b"bypolygon", 2..) if takes_area && self.centre.is_none() && self.shape.is_none() => {
                 let polygon = Polygon::parse(rest)?;
                 self.centre = Some((polygon.centre(), Origin::Coordinates));
                 self.shape = Some((polygon.enclosing_circle(), 1.0));
                 self.polygon = Some(polygon);
             }
-            (b"bybox", 3..) if may_be_box(true) => self.shape = Some(parse_box(rest)?),
+            (b"bybox", 3..) if may_be_box => self.shape = Some(parse_box(rest)?),
             _ => return Err(Error::SYNTAX),
         }
         Ok(())
     }
 
-    fn check(&self, form: Form, name: &[u8]) -> Result {
+    fn check(&self, syntax: Syntax, name: &[u8]) -> Result {
         if self.destination.is_some() && self.extra_count() > 0 {
-            let what = if form == Form::SearchStore {
+            let what = if syntax == Syntax::SearchStore {
                 "GEOSEARCHSTORE"
             } else {
                 "STORE option in GEORADIUS"
@@ -173,14 +192,13 @@ impl<'a> Search<'a> {
             )
             .into());
         }
-        let is_search = matches!(form, Form::Search | Form::SearchStore);
-        if is_search && self.centre.is_none() {
+        if syntax.is_search() && self.centre.is_none() {
             return Err(Error::concat(&[
                 b"ERR exactly one of FROMMEMBER or FROMLONLAT can be specified for ",
                 name,
             ]));
         }
-        if is_search && self.shape.is_none() {
+        if syntax.is_search() && self.shape.is_none() {
             return Err(Error::concat(&[
                 b"ERR exactly one of BYRADIUS and BYBOX can be specified for ",
                 name,
@@ -200,22 +218,26 @@ impl<'a> Search<'a> {
             .covering_scores(centre)
             .into_iter()
             .flat_map(|scores| set.range(set.ranks_by_score(scores)));
-        let is_in_polygon = |&(_, score): &(Item<'_>, f64)| {
-            self.polygon.as_ref().is_none_or(|polygon| polygon.contains(Point::from_score(score)))
-        };
-        let inside = candidates.filter(is_in_polygon).filter_map(|(member, score)| {
-            Some(Found {
-                member,
-                score,
-                distance: shape.meters_if_inside(centre, Point::from_score(score))? / unit_meters,
-            })
+        let inside = candidates.filter_map(|(member, score)| {
+            let point = Point::from_score(score);
+            if self.polygon.as_ref().is_some_and(|polygon| !polygon.contains(point)) {
+                return None;
+            }
+            let distance = shape.meters_if_inside(centre, point)? / unit_meters;
+            Some(Found { member, score, distance })
         });
         let count = self.count.unwrap_or(usize::MAX);
         let mut found: Vec<_> =
             inside.take(if self.takes_any { count } else { usize::MAX }).collect();
-        match self.nearest_first.or((self.count.is_some() && !self.takes_any).then_some(true)) {
-            Some(true) => found.sort_by(|one, other| one.distance.total_cmp(&other.distance)),
-            Some(false) => found.sort_by(|one, other| other.distance.total_cmp(&one.distance)),
+        // A count without `ANY` asks for the nearest.
+        let implied = (self.count.is_some() && !self.takes_any).then_some(Order::NearestFirst);
+        match self.order.or(implied) {
+            Some(Order::NearestFirst) => {
+                found.sort_by(|one, other| one.distance.total_cmp(&other.distance))
+            }
+            Some(Order::FarthestFirst) => {
+                found.sort_by(|one, other| other.distance.total_cmp(&one.distance))
+            }
             None => {}
         }
         found.truncate(count);
@@ -246,9 +268,14 @@ impl<'a> Search<'a> {
     }
 }
 
+/// Without a set nothing is searched, so any centre will do.
 fn find_member(set: Option<&SortedSet>, member: &[u8]) -> Result<(Point, Origin)> {
     let point = if set.is_none() { Some(Point::default()) } else { locate(set, member) };
     Ok((point.ok_or(Error::new("ERR could not decode requested zset member"))?, Origin::Member))
+}
+
+fn parse_centre(args: &mut Cursor<'_>) -> Result<(Point, Origin)> {
+    Ok((parse_point(args.value()?, args.value()?)?, Origin::Coordinates))
 }
 
 fn parse_circle(args: &mut Cursor<'_>) -> Result<(Shape, f64)> {
