@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use resp_codec::c_text::until_nul;
+
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
 /// The text of an error reply, starting with its code. It may quote a client's raw bytes.
@@ -16,6 +18,9 @@ impl Error {
     pub const NOT_AN_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
     pub const NOT_A_FLOAT: Self = Self::new("ERR value is not a valid float");
     pub const NOT_POSITIVE: Self = Self::new("ERR value is out of range, must be positive");
+    pub(crate) const SUM_OVERFLOWS: Self = Self::new("ERR increment or decrement would overflow");
+    pub(crate) const SUM_IS_NOT_FINITE: Self =
+        Self::new("ERR increment would produce NaN or Infinity");
     pub const NO_SUCH_KEY: Self = Self::new("ERR no such key");
     pub const DB_OUT_OF_RANGE: Self = Self::new("ERR DB index is out of range");
 
@@ -56,8 +61,7 @@ impl Error {
 
 /// As much of a client's argument as an error quotes: up to its first NUL, and 128 bytes at most.
 pub fn excerpt(arg: &[u8]) -> &[u8] {
-    let arg = &arg[..arg.len().min(128)];
-    &arg[..memchr::memchr(0, arg).unwrap_or(arg.len())]
+    until_nul(&arg[..arg.len().min(128)])
 }
 
 impl From<String> for Error {

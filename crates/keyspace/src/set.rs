@@ -2,7 +2,8 @@
 
 use fastrand::Rng;
 
-use crate::form::{ContentError, Form, check_distinct, estimate_total};
+use crate::either::Either;
+use crate::form::{ContentError, check_distinct, estimate_total};
 use crate::heap::SlabBox;
 use crate::{Blob, Intset, Item, Key, Limits, Listpack, Moves, Prefetch, Table};
 
@@ -87,10 +88,10 @@ impl Set {
     pub fn iter(&self) -> impl Iterator<Item = Item<'_>> {
         match &self.0 {
             Members::Integers(integers) => {
-                Form::Compact(Form::Compact(integers.iter().map(Item::Int)))
+                Either::Left(Either::Left(integers.iter().map(Item::Int)))
             }
-            Members::Compact(pack) => Form::Compact(Form::Large(pack.iter())),
-            Members::Large(table) => Form::Large(table.iter().map(as_item)),
+            Members::Compact(pack) => Either::Left(Either::Right(pack.iter())),
+            Members::Large(table) => Either::Right(table.iter().map(as_item)),
         }
     }
 
@@ -180,7 +181,7 @@ impl Set {
         }
     }
 
-    pub(crate) fn table(&self) -> Option<&dyn Prefetch> {
+    pub(crate) fn member_table(&self) -> Option<&dyn Prefetch> {
         match &self.0 {
             Members::Large(table) => Some(&**table),
             _ => None,
@@ -227,19 +228,19 @@ impl Set {
         }
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
         match &mut self.0 {
-            Members::Integers(integers) => integers.compact(),
-            Members::Compact(pack) => pack.compact(),
-            Members::Large(table) => table.compact(),
+            Members::Integers(integers) => integers.defrag(),
+            Members::Compact(pack) => pack.defrag(),
+            Members::Large(table) => table.defrag(),
         }
     }
 
-    /// See [`crate::ValueMut::compact_elements`].
-    pub(crate) fn compact_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
+    /// See [`crate::ValueMut::defrag_elements`].
+    pub(crate) fn defrag_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
         let Members::Large(table) = &mut self.0 else { return 0 };
-        table.compact_segment(cursor, |member| _ = moves.count(member.compact()))
+        table.defrag_segment(cursor, |member| _ = moves.count(member.defrag()))
     }
 
     #[inline]

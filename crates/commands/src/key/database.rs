@@ -1,6 +1,7 @@
 //! Listing, emptying and swapping databases.
 
 use keyspace::{Entry, Freeing};
+use resp_codec::glob;
 
 use crate::scan::{self, ScanOptions};
 use crate::{Arg, Args, Ctx, Effect, Error, Result};
@@ -16,7 +17,7 @@ pub(super) fn dbsize(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
 
 pub(super) fn keys(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     let pattern = args[1].pattern()?;
-    let is_wanted = |entry: &&Entry| scan::matches(pattern, entry.key()) && ctx.db.is_live(entry);
+    let is_wanted = |entry: &&Entry| glob::matches(pattern, entry.key()) && ctx.db.is_live(entry);
     let found: Vec<_> = ctx.db.database().table().iter().filter(is_wanted).collect();
     ctx.reply.bulks(found.into_iter().map(Entry::key));
     Ok(())
@@ -43,8 +44,7 @@ pub(super) fn scan(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     scan::reply_cursor(ctx.reply, next, ctx.settings);
     ctx.reply.bulks(found);
     for key in expired {
-        // The lookup removes the key, where that is this server's decision.
-        ctx.db.contains(key.as_slice());
+        ctx.db.expire_if_due(&key);
     }
     Ok(())
 }
@@ -59,7 +59,7 @@ pub(super) fn randomkey(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
             return Ok(());
         }
         let key = entry.key().to_vec();
-        ctx.db.contains(key.as_slice());
+        ctx.db.expire_if_due(&key);
         hidden_draws += usize::from(ctx.db.database().len() == len);
     }
     ctx.reply.null();

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::packed::Packed;
 use super::pair::Pair;
 use super::{Field, Fields, table_bytes};
+use crate::either::Either;
 use crate::form::Form;
 use crate::listpack::Iter;
 use crate::{Element, Item, Key, Limits, Listpack, Sweep, Table, UnixMs};
@@ -68,9 +69,9 @@ impl Expiring {
         }
     }
 
-    pub fn compact_listpack(&mut self) -> bool {
+    pub fn defrag_listpack(&mut self) -> bool {
         let Form::Compact(pack) = &mut self.fields else { return false };
-        pack.compact()
+        pack.defrag()
     }
 
     pub fn get(&self, name: &[u8]) -> Option<Field<'_>> {
@@ -82,15 +83,16 @@ impl Expiring {
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
         match &self.fields {
-            Form::Compact(pack) => Form::Compact(packed_fields(pack.iter())),
-            Form::Large(table) => Form::Large(table.iter().map(Pair::field)),
+            Form::Compact(pack) => Either::Left(packed_fields(pack.iter())),
+            Form::Large(table) => Either::Right(table.iter().map(Pair::field)),
         }
     }
 
     /// Returns whether the field is new.
     pub fn insert(
         &mut self,
-        (name, value): (&[u8], &[u8]),
+        name: &[u8],
+        value: &[u8],
         expiry: Option<UnixMs>,
         limits: &Limits,
     ) -> bool {
@@ -140,18 +142,21 @@ impl Expiring {
     }
 
     pub fn remove(&mut self, name: &[u8]) -> bool {
-        let old = match &mut self.fields {
+        let expiry = match &mut self.fields {
             Form::Compact(pack) => {
-                let found = find_packed(pack, name).map(|(field, span)| (field.expiry, span));
-                found.map(|(expiry, span)| {
-                    pack.remove(span);
-                    expiry
-                })
+                let Some((Field { expiry, .. }, span)) = find_packed(pack, name) else {
+                    return false;
+                };
+                pack.remove(span);
+                expiry
             }
-            Form::Large(table) => table.remove(Key::new(name)).map(|pair| pair.expiry()),
+            Form::Large(table) => {
+                let Some(pair) = table.remove(Key::new(name)) else { return false };
+                pair.expiry()
+            }
         };
-        self.recount(old.flatten(), None);
-        old.is_some()
+        self.recount(expiry, None);
+        true
     }
 
     /// See [`super::Hash::remove_due`].

@@ -13,7 +13,8 @@ use fastrand::Rng;
 use self::expiring::Expiring;
 use self::packed::Packed;
 use self::pair::Pair;
-use crate::form::{ContentError, Form, check_distinct, estimate_total};
+use crate::either::Either;
+use crate::form::{ContentError, check_distinct, estimate_total};
 use crate::heap::SlabBox;
 use crate::{Item, Key, Limits, Listpack, Moves, Prefetch, Table, UnixMs};
 
@@ -120,11 +121,11 @@ impl Hash {
     /// The same, without those that expired before `now`.
     pub fn iter_at(&self, now: UnixMs) -> impl Iterator<Item = (Item<'_>, Item<'_>)> {
         match &self.0 {
-            Fields::Packed(pack) => Form::Compact(pack.iter()),
-            Fields::Table(table) => Form::Large(Form::Compact(table.iter().map(Pair::items))),
+            Fields::Packed(pack) => Either::Left(pack.iter()),
+            Fields::Table(table) => Either::Right(Either::Left(table.iter().map(Pair::items))),
             Fields::Expiring(expiring) => {
                 let live = expiring.iter().filter(move |field| !field.is_expired(now));
-                Form::Large(Form::Large(live.map(|field| (field.name, field.value))))
+                Either::Right(Either::Right(live.map(|field| (field.name, field.value))))
             }
         }
     }
@@ -137,8 +138,8 @@ impl Hash {
     pub fn fields(&self) -> impl Iterator<Item = Field<'_>> {
         let lasting = |(name, value)| Field { name, value, expiry: None };
         match self.expiring() {
-            Some(expiring) => Form::Large(expiring.iter()),
-            None => Form::Compact(self.iter().map(lasting)),
+            Some(expiring) => Either::Right(expiring.iter()),
+            None => Either::Left(self.iter().map(lasting)),
         }
     }
 
@@ -164,7 +165,7 @@ impl Hash {
     }
 
     pub fn scan_fields<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Field<'a>)) -> u64 {
-        let Some(table) = self.pairs() else {
+        let Some(table) = self.table() else {
             self.fields().for_each(visit);
             return 0;
         };
@@ -173,7 +174,7 @@ impl Hash {
 
     /// A field chosen uniformly, with its value.
     pub fn random(&self, rng: &mut Rng) -> Option<(Item<'_>, Item<'_>)> {
-        match self.pairs() {
+        match self.table() {
             None => self.iter().nth(rng.usize(..self.len().max(1))),
             Some(table) => table.random(rng).map(Pair::items),
         }
@@ -181,7 +182,7 @@ impl Hash {
 
     /// The name that `OBJECT ENCODING` reports.
     pub fn encoding(&self) -> &'static str {
-        match self.pairs() {
+        match self.table() {
             Some(_) => "hashtable",
             None if self.has_expiries() => "listpackex",
             None => "listpack",
@@ -199,15 +200,15 @@ impl Hash {
 
     /// See [`crate::ValueRef::free_effort`].
     pub fn free_effort(&self) -> usize {
-        self.pairs().map_or(1, Table::len)
+        self.table().map_or(1, Table::len)
     }
 
-    pub(crate) fn table(&self) -> Option<&dyn Prefetch> {
-        self.pairs().map(|table| table as &dyn Prefetch)
+    pub(crate) fn member_table(&self) -> Option<&dyn Prefetch> {
+        self.table().map(|table| table as &dyn Prefetch)
     }
 
     #[inline]
-    fn pairs(&self) -> Option<&Table<Pair>> {
+    fn table(&self) -> Option<&Table<Pair>> {
         match &self.0 {
             Fields::Packed(_) => None,
             Fields::Table(table) => Some(table),
@@ -247,7 +248,7 @@ impl Hash {
         }
 
         let Some(table) = self.enlarge() else {
-            return self.change_expiring(|it| it.insert((field, value), None, limits));
+            return self.change_expiring(|it| it.insert(field, value, None, limits));
         };
         let key = Key::new(field);
         let Some(slot) = table.find(key) else {
@@ -267,7 +268,7 @@ impl Hash {
         limits: &Limits,
     ) -> bool {
         let Some(expiry) = expiry else { return self.insert(field, value, limits) };
-        self.change_expiring(|it| it.insert((field, value), Some(storable(expiry)), limits))
+        self.change_expiring(|it| it.insert(field, value, Some(storable(expiry)), limits))
     }
 
     /// Does nothing if there is no such field.
@@ -304,23 +305,23 @@ impl Hash {
         })
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
         match &mut self.0 {
-            Fields::Packed(pack) => pack.compact(),
-            Fields::Table(table) => table.compact(),
-            Fields::Expiring(expiring) => expiring.compact() | expiring.compact_listpack(),
+            Fields::Packed(pack) => pack.defrag(),
+            Fields::Table(table) => table.defrag(),
+            Fields::Expiring(expiring) => expiring.defrag() | expiring.defrag_listpack(),
         }
     }
 
-    /// See [`crate::ValueMut::compact_elements`].
-    pub(crate) fn compact_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
+    /// See [`crate::ValueMut::defrag_elements`].
+    pub(crate) fn defrag_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
         let table = match &mut self.0 {
             Fields::Packed(_) => None,
             Fields::Table(table) => Some(&mut **table),
             Fields::Expiring(expiring) => expiring.table_mut(),
         };
-        table.map_or(0, |it| it.compact_segment(cursor, |pair| _ = moves.count(pair.compact())))
+        table.map_or(0, |it| it.defrag_segment(cursor, |pair| _ = moves.count(pair.defrag())))
     }
 
     /// Takes the form with expiries for a change, and leaves it again if none is left.

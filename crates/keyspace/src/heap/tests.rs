@@ -71,6 +71,12 @@ fn a_box_aligns_its_value_and_drops_it_once() {
 }
 
 #[test]
+fn a_box_aligns_a_value_that_has_no_size() {
+    let boxes: Vec<_> = (0..8).map(|_| SlabBox::new([0u128; 0])).collect();
+    assert!(boxes.iter().all(|boxed| std::ptr::from_ref(&**boxed).is_aligned()));
+}
+
+#[test]
 fn threads_free_what_others_have_allocated_while_slabs_are_drained_and_released() {
     let text = |number: usize| number.to_string().repeat(number % 3 * 40 + 1).into_bytes();
     let (sender, receiver) = std::sync::mpsc::sync_channel::<Vec<(usize, Block)>>(2);
@@ -87,7 +93,7 @@ fn threads_free_what_others_have_allocated_while_slabs_are_drained_and_released(
         let mut blocks: Vec<_> = (0..4000).map(|it| (it, Block::concat(&[&text(it)]))).collect();
         blocks.retain(|(number, _)| number % 4 == 0);
         begin_draining();
-        blocks.iter_mut().for_each(|(_, block)| _ = block.compact());
+        blocks.iter_mut().for_each(|(_, block)| _ = block.defrag());
         end_draining();
         sender.send(blocks).unwrap();
     }

@@ -13,6 +13,7 @@ use fastrand::Rng;
 
 use self::compact::{Compact, read_score};
 use self::large::Large;
+use crate::either::Either;
 use crate::form::{ContentError, Form};
 use crate::heap::SlabBox;
 use crate::{Item, Limits, Listpack, Moves};
@@ -133,10 +134,10 @@ impl SortedSet {
     #[inline]
     pub fn range(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = (Item<'_>, f64)> {
         match &self.0 {
-            Form::Compact(compact) => Form::Compact(
+            Form::Compact(compact) => Either::Left(
                 compact.pairs(ranks).map(|(member, score)| (member, read_score(score))),
             ),
-            Form::Large(large) => Form::Large(large.range(ranks)),
+            Form::Large(large) => Either::Right(large.range(ranks)),
         }
     }
 
@@ -144,8 +145,8 @@ impl SortedSet {
     #[inline]
     pub fn members(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = Item<'_>> {
         match &self.0 {
-            Form::Compact(compact) => Form::Compact(compact.pairs(ranks).map(|(member, _)| member)),
-            Form::Large(large) => Form::Large(large.range(ranks).map(|(member, _)| member)),
+            Form::Compact(compact) => Either::Left(compact.pairs(ranks).map(|(member, _)| member)),
+            Form::Large(large) => Either::Right(large.range(ranks).map(|(member, _)| member)),
         }
     }
 
@@ -229,7 +230,7 @@ impl SortedSet {
         }
     }
 
-    pub(crate) fn table(&self) -> Option<&dyn crate::Prefetch> {
+    pub(crate) fn member_table(&self) -> Option<&dyn crate::Prefetch> {
         match &self.0 {
             Form::Compact(_) => None,
             Form::Large(large) => Some(large.table()),
@@ -268,18 +269,18 @@ impl SortedSet {
         }
     }
 
-    /// See [`crate::ValueMut::compact`].
-    pub(crate) fn compact(&mut self) -> bool {
+    /// See [`crate::ValueMut::defrag`].
+    pub(crate) fn defrag(&mut self) -> bool {
         match &mut self.0 {
-            Form::Compact(members) => members.compact(),
-            Form::Large(large) => large.compact(),
+            Form::Compact(members) => members.defrag(),
+            Form::Large(large) => large.defrag(),
         }
     }
 
-    /// See [`crate::ValueMut::compact_elements`].
-    pub(crate) fn compact_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
+    /// See [`crate::ValueMut::defrag_elements`].
+    pub(crate) fn defrag_elements(&mut self, cursor: u64, moves: &mut Moves) -> u64 {
         let Form::Large(large) = &mut self.0 else { return 0 };
-        large.compact_members(cursor, moves)
+        large.defrag_members(cursor, moves)
     }
 
     /// `count_below` counts the members below a bound, or also those equal to it.

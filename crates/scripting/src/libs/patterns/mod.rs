@@ -10,10 +10,11 @@ mod replace;
 use std::ops::Range;
 
 use memchr::memmem;
+use resp_codec::c_text::until_nul;
 
 use self::matcher::{Capture, Matcher, check_pattern};
 pub(crate) use self::replace::gsub;
-use crate::args::truncate;
+use crate::args::whole_part;
 use crate::run::Run;
 use crate::vm::{Raise, Return, Stack, Value};
 
@@ -86,14 +87,10 @@ fn find_plain(text: &[u8], needle: &[u8]) -> Option<usize> {
     }
 }
 
+/// Lua reads a pattern as a C string.
 #[inline]
 fn pattern_arg<'call>(lua: &mut Stack<'call>) -> Result<&'call [u8], Raise> {
     lua.string_arg(2).map(until_nul)
-}
-
-/// Lua reads a pattern as a C string.
-fn until_nul(pattern: &[u8]) -> &[u8] {
-    &pattern[..pattern.iter().position(|&byte| byte == 0).unwrap_or(pattern.len())]
 }
 
 fn is_special(byte: &u8) -> bool {
@@ -108,7 +105,7 @@ fn split_anchor(pattern: &[u8]) -> (bool, &[u8]) {
 #[inline]
 fn start_arg(lua: &Stack<'_>, text: &[u8]) -> Result<usize, Raise> {
     let position =
-        if lua.arg_count() < 3 || lua.arg(3).is_nil() { 1 } else { truncate(lua.number_arg(3)?) };
+        if lua.arg_count() < 3 || lua.arg(3).is_nil() { 1 } else { whole_part(lua.number_arg(3)?) };
     let len = text.len() as i64;
     Ok(if position < 0 { len + position } else { position - 1 }.clamp(0, len) as usize)
 }
