@@ -257,3 +257,36 @@ fn a_server_that_has_taken_the_targets_address_gets_every_key() {
     let text = tool.restore(&backup, &node, "").unwrap_err();
     assert!(text.contains("got 2 keys of this plan"), "{text}");
 }
+
+#[test]
+fn a_target_that_restarts_empty_stops_the_restore_and_the_next_run_brings_back_every_key() {
+    let tool = Tool::default();
+    let backup = snapshot_of(&tool, "MSET same 1 other 2\nRPUSH queue job");
+    let mut node = Node::primary().start();
+    node.check("MSET same 1 other wrong");
+    let (link, mut question) = begin(&tool, &backup, &node, "ABSTTL");
+    link.cut();
+    question.wait_for_output("Waiting for a primary");
+    node.restart();
+    link.heal();
+    let first_run = question.finish();
+
+    let text = tool.run(&format!("--restore backup.rdb {} --yes", link.address())).unwrap();
+    assert!(text.contains("Restored 3 keys."), "{first_run:?}\n{text}");
+    node.check(r#"MGET same other => ["1", "2"]"#);
+    assert!(first_run.unwrap_err().contains("has lost writes that it had when the plan was made"));
+}
+
+#[test]
+fn a_plan_is_not_carried_out_on_a_target_that_has_restarted_empty_before_the_answer() {
+    let tool = Tool::default();
+    let backup = snapshot_of(&tool, "MSET same 1 missing 2");
+    let mut node = Node::primary().start();
+    node.check("SET same 1");
+    let mut question = tool.plan(&backup, node.address(), "");
+    node.restart();
+    question.answer("yes");
+    let text = question.finish().unwrap_err();
+    assert!(text.contains("has lost writes") && text.contains("Nothing was changed."), "{text}");
+    assert!(tool.restore(&backup, &node, "").unwrap().contains("Restored 2 keys."));
+}

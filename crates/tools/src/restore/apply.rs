@@ -10,11 +10,13 @@ use persistence::dump::{self, Format};
 use resp_codec::Frame;
 use wire::Lineage;
 
+use super::checks::check_plan_is_current;
 use super::fetch::fetch;
 use super::journal::Journal;
 use super::marker::{Marker, Trail};
 use super::pieces;
 use super::plan::{KEYS_PER_BATCH, Plan, Skip, Skips, fetch_libraries};
+use super::position::Fate;
 use super::record::Record;
 use super::step::{HUGE_BYTES, KeyId, Method, Step, expiry_word};
 use super::target::{Batch, Fault, PATIENCE, Target, accept};
@@ -149,6 +151,9 @@ impl<'a> Run<'a> {
     /// The last batch may have run, and without a quorum, earlier ones may be lost.
     fn find_place(&mut self) -> Result<(), Fault> {
         let reach = self.marker.reach(&self.trail, self.target)?;
+        if reach.start != Fate::Held {
+            check_plan_is_current(self.plan, self.target)?;
+        }
         if reach.unsure_until > reach.done {
             return Err(Fault::Fatal(format!(
                 "The target has lost the key {}, so nothing shows whether it got the last {}",

@@ -7,6 +7,7 @@ use resp_codec::Frame;
 
 use super::pieces;
 use super::plan::{KEYS_PER_BATCH, Plan};
+use super::position::Fate;
 use super::request::OWN_PREFIX;
 use super::step::{HUGE_BYTES, Method, Step};
 use super::target::{Batch, Fault, Target, accept};
@@ -19,6 +20,7 @@ pub fn check(plan: &Plan<'_>, target: &mut Target) -> Result<(), Fault> {
     if plan.is_empty() {
         return Ok(());
     }
+    check_plan_is_current(plan, target)?;
     check_memory(plan, target)?;
     check_formats(plan, target)?;
     check_rights(plan, target).map_err(|fault| match fault {
@@ -28,6 +30,16 @@ pub fn check(plan: &Plan<'_>, target: &mut Target) -> Result<(), Fault> {
         )),
         other => other,
     })
+}
+
+/// Fails if a restart or a failover has cost the target what the plan was compared with. The keys
+/// that the plan leaves alone could then be missing, and the journal would call them dealt with.
+pub fn check_plan_is_current(plan: &Plan<'_>, target: &Target) -> Result<(), Fault> {
+    if plan.counts_on_targets_keys() && target.heritage().fate_of(&plan.position) == Fate::Lost {
+        let cause = "The target has lost writes that it had when the plan was made";
+        return Err(Fault::Fatal(format!("{cause}, so it needs a new plan")));
+    }
+    Ok(())
 }
 
 fn check_memory(plan: &Plan<'_>, target: &Target) -> Result<(), Fault> {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use keyspace::{Entry, UnixMs};
+use wire::Lineage;
 
 use super::fetch::fetch;
 use super::journal::{Entries, Journal};
@@ -29,6 +30,8 @@ pub struct Plan<'a> {
     pub settled: usize,
     /// How many of the steps an earlier run may have dealt with.
     pub doubted: usize,
+    /// The writes that the target had when it was compared.
+    pub position: Lineage,
 }
 
 pub struct LibraryStep<'a> {
@@ -64,7 +67,7 @@ impl<'a> Plan<'a> {
         target: &mut Target,
         undo: &mut Undo,
     ) -> Result<Self, Fault> {
-        let mut plan = Self::default();
+        let mut plan = Self { position: target.position(), ..Self::default() };
         if request.wants_libraries() && !rebuilt.data.libraries.is_empty() {
             plan.compare_libraries(request, &rebuilt.data.libraries, target)?;
             undo.save_libraries(plan.libraries.iter().filter_map(|it| it.old.clone()).collect());
@@ -88,6 +91,12 @@ impl<'a> Plan<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.steps.is_empty() && self.libraries.is_empty()
+    }
+
+    /// Whether it would be another plan for an empty target.
+    pub fn counts_on_targets_keys(&self) -> bool {
+        let leaves_keys = !self.same.is_empty() || !self.kept.is_empty() || self.settled > 0;
+        leaves_keys || self.steps.iter().any(|step| step.old.is_some())
     }
 
     pub fn by_database(&self) -> impl Iterator<Item = &[Step<'a>]> {

@@ -101,6 +101,11 @@ impl Target {
         Heritage::of(&self.info)
     }
 
+    /// As of the last [`Self::revive`].
+    pub fn position(&self) -> Lineage {
+        position_of(&self.info, self.info.text("run_id"))
+    }
+
     /// Sends the batch, and also returns the target's position just after it.
     pub fn send_and_locate(&mut self, mut batch: Batch) -> Result<(Vec<Frame>, Lineage), Fault> {
         batch.add(&["INFO", "replication"]);
