@@ -109,20 +109,31 @@ fn open_live(path: &Path) -> Result<Generation, String> {
 /// In the folder itself, or else in the folders within it.
 fn find_manifests(folder: &Path) -> Result<Vec<PathBuf>, String> {
     let entries = list(folder)?;
-    let direct = with_extension(&entries, "manifest");
+    let direct = manifests_among(&entries);
     if !direct.is_empty() {
         return Ok(direct);
     }
     let mut found = Vec::new();
     for inner in entries.iter().filter(|entry| entry.is_dir()) {
         match list(inner) {
-            Ok(entries) => found.extend(with_extension(&entries, "manifest")),
+            Ok(entries) => found.extend(manifests_among(&entries)),
             // To pass over the AOF would be to restore an older snapshot in its place.
             Err(error) if !inner.ends_with("lost+found") => return Err(error),
             Err(_) => {}
         }
     }
     Ok(found)
+}
+
+/// Without one that is being written to replace another.
+fn manifests_among(entries: &[PathBuf]) -> Vec<PathBuf> {
+    let is_replacement = |path: &PathBuf| {
+        let final_name = path.file_name().and_then(|name| name.to_str()?.strip_prefix("temp-"));
+        final_name.is_some_and(|name| entries.contains(&path.with_file_name(name)))
+    };
+    let mut manifests = with_extension(entries, "manifest");
+    manifests.retain(|path| !is_replacement(path));
+    manifests
 }
 
 /// One that cannot be opened could not be restored either, and does not count.
@@ -171,4 +182,22 @@ fn with_extension(entries: &[PathBuf], extension: &str) -> Vec<PathBuf> {
 fn ambiguity(folder: &Path, choices: impl Iterator<Item = PathBuf>) -> String {
     let choices: Vec<_> = choices.map(|choice| text::path(&choice)).collect();
     format!("{} has several sources. Give one of: {}", text::path(folder), choices.join(", "))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_manifest_that_a_crash_left_unfinished_is_no_second_source() {
+        let folder = tempfile::tempdir().unwrap();
+        let inner = folder.path().join("appendonlydir");
+        fs::create_dir(&inner).unwrap();
+        for name in ["appendonly.aof.manifest", "temp-appendonly.aof.manifest"] {
+            fs::write(inner.join(name), "").unwrap();
+        }
+        for place in [folder.path(), &inner] {
+            assert_eq!(find_manifests(place).unwrap(), [inner.join("appendonly.aof.manifest")]);
+        }
+    }
 }
