@@ -1,25 +1,24 @@
 //! Writing the plan, one transaction after another.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Instant;
 
-use keyspace::{Entry, UnixMs};
-use persistence::dialect::{Dialect, Features};
-use persistence::dump::{self, Format};
 use resp_codec::Frame;
 use wire::Lineage;
 
 use super::checks::check_plan_is_current;
-use super::fetch::fetch;
+use super::fetch::{fetch, fetch_libraries};
 use super::journal::Journal;
 use super::marker::{Marker, Trail};
-use super::pieces;
-use super::plan::{KEYS_PER_BATCH, Plan, Skip, Skips, fetch_libraries};
+
+use super::plan::{KEYS_PER_BATCH, Plan, Skip, Skips};
 use super::position::Fate;
 use super::record::Record;
-use super::step::{HUGE_BYTES, KeyId, Method, Step, expiry_word};
+use super::staging::Staging;
+use super::step::{HUGE_BYTES, Method, Step, expiry_word};
 use super::target::{Batch, Fault, PATIENCE, Target, accept};
+use super::undo::Untouched;
 use crate::dial::printable;
 use crate::fingerprint::{Fingerprint, has_expired};
 use crate::progress::Progress;
@@ -46,8 +45,6 @@ pub struct Run<'a> {
 
 /// The more keys are watched together, the likelier it is that one of them spoils the batch.
 const WATCHED_KEYS_PER_BATCH: usize = 128;
-/// So the copy of a huge key goes after a day, if the restore was given up.
-const STAGING_LIFE_MS: &[u8] = b"86400000";
 
 impl<'a> Run<'a> {
     pub fn new(
@@ -76,16 +73,15 @@ impl<'a> Run<'a> {
         self.through_failovers(Self::write_all)
     }
 
-    /// The keys and the libraries that were to be overwritten, and are sure not to have been.
-    pub fn untouched(&self) -> (HashSet<KeyId>, Vec<&'a [u8]>) {
+    pub fn untouched(&self) -> Untouched<'a> {
         let Plan { steps, libraries, .. } = self.plan;
         let spared = self.spared.iter().map(|&index| &steps[index]);
         let unreached = steps[self.ever_sent..].iter().filter(|step| step.old.is_some());
         let unsent = (0..libraries.len()).filter(|index| !self.sent_libraries.contains(index));
-        (
-            spared.chain(unreached).map(|step| step.id).collect(),
-            unsent.filter_map(|index| libraries[index].old.as_deref()).collect(),
-        )
+        Untouched {
+            keys: spared.chain(unreached).map(|step| step.id).collect(),
+            libraries: unsent.filter_map(|index| libraries[index].old.as_deref()).collect(),
+        }
     }
 
     /// Ends a run that has written all of its plan.
@@ -221,10 +217,11 @@ impl<'a> Run<'a> {
             };
             self.sent_libraries.insert(index);
             match self.target.call(request) {
+                Ok(_) => {}
                 Err(Fault::Fatal(cause)) => {
-                    drop(self.skips.libraries.insert(index, Skip::Failed(cause)))
+                    self.skips.libraries.insert(index, Skip::Failed(cause));
                 }
-                outcome => drop(outcome?),
+                Err(interruption) => return Err(interruption),
             }
         }
         Ok(())
@@ -298,95 +295,37 @@ impl<'a> Run<'a> {
 
     fn write_alone(&mut self, index: usize) -> Result<(), Fault> {
         let step = &self.plan.steps[index];
-        let staging = self.marker.staging_key();
+        let staging = Staging { key: self.marker.staging_key() };
         if step.is_huge()
-            && let Err(fault) = self.build(step.entry, &staging)
+            && let Err(fault) = staging.build(step.entry, self.target, &mut self.progress)
         {
             let Fault::Fatal(cause) = fault else { return Err(fault) };
             self.spare(index, Skip::Failed(cause))?;
-            return self.target.call(&[&b"UNLINK"[..], &staging]).map(drop);
+            return staging.remove(self.target);
         }
         let indexes = self.unexpired(index..index + 1)?;
         let mut writes = Batch::default();
-        if !self.watch_unchanged(&indexes)?.is_empty() {
-            match step.is_huge() {
-                true => self.add_move(step, &staging, &mut writes)?,
-                false => self.add_restore(step, &mut writes),
-            }
+        let is_unchanged = !self.watch_unchanged(&indexes)?.is_empty();
+        if is_unchanged && step.is_huge() {
+            staging.add_move(step, self.target, &mut writes)?;
+        } else if is_unchanged {
+            self.add_restore(step, &mut writes);
         }
         match self.transact(&writes, index + 1)? {
             Some(replies) => replies.iter().for_each(|reply| self.judge(index, reply)),
             None => self.spare(index, Skip::Changed)?,
         }
-        self.target.call(&[&b"UNLINK"[..], &staging]).map(drop)
-    }
-
-    /// The key gets its expiry with its first piece. If it is deleted or evicted halfway, later
-    /// pieces make it anew without one, which gives it away.
-    fn build(&mut self, entry: &Entry, staging: &[u8]) -> Result<(), Fault> {
-        let now = self.target.now();
-        let mut batch = Batch::default();
-        batch.add(&[&b"UNLINK"[..], staging]);
-        if !pieces::can_split(entry.value(), now) {
-            batch.add(&[&b"RESTORE"[..], staging, STAGING_LIFE_MS, &self.payload_of(entry, now)]);
-            return self.target.send(&batch).map(drop);
-        }
-        let mut is_first = true;
-        let mut sent_bytes = 0;
-        pieces::split(entry.value(), staging, now, &mut |request| {
-            batch.add(request);
-            if std::mem::take(&mut is_first) {
-                batch.add(&[&b"PEXPIRE"[..], staging, STAGING_LIFE_MS]);
-            }
-            if batch.count() >= KEYS_PER_BATCH || batch.len_bytes() >= HUGE_BYTES / 4 {
-                sent_bytes += batch.len_bytes() as u64;
-                self.target.send(&std::mem::take(&mut batch))?;
-                self.progress.show(|| {
-                    format!("Sent {} of {}", text::megabytes(sent_bytes), text::word(entry.key()))
-                });
-            }
-            Ok(())
-        })?;
-        self.target.send(&batch).map(drop)
-    }
-
-    fn add_move(
-        &mut self,
-        step: &Step<'_>,
-        staging: &[u8],
-        writes: &mut Batch,
-    ) -> Result<(), Fault> {
-        self.target.call(&[&b"WATCH"[..], staging])?;
-        if self.target.call(&[&b"PEXPIRETIME"[..], staging])?.as_integer() < Some(0) {
-            let key = text::word(step.key());
-            return Err(Fault::Fatal(format!(
-                "The target has lost the copy of {key} as it was built"
-            )));
-        }
-        // Unlike an overwrite, this frees the old value in the background on any server.
-        writes.add(&[&b"UNLINK"[..], step.key()]);
-        writes.add(&[&b"RENAME"[..], staging, step.key()]);
-        match step.entry.expiry() {
-            Some(_) => {
-                writes.add(&[&b"PEXPIREAT"[..], step.key(), expiry_word(step.entry).as_bytes()])
-            }
-            None => writes.add(&[&b"PERSIST"[..], step.key()]),
-        }
-        Ok(())
+        staging.remove(self.target)
     }
 
     fn add_restore(&self, step: &Step<'_>, writes: &mut Batch) {
-        let payload = self.payload_of(step.entry, self.target.now());
+        let payload = self.target.payload_of(step.entry, self.target.now());
         let expiry = expiry_word(step.entry);
-        let words =
-            [&b"RESTORE"[..], step.key(), expiry.as_bytes(), &payload, b"ABSTTL", b"REPLACE"];
-        writes.add(&words[..5 + usize::from(step.old.is_some())]);
-    }
-
-    fn payload_of(&self, entry: &Entry, now: UnixMs) -> Vec<u8> {
-        let features = Features::of(entry.value(), now);
-        let version = Dialect::Following(self.target.peer()).version_for(features);
-        dump::dump_at(entry.value(), Format { version, compress: false }, now)
+        let mut words = vec![&b"RESTORE"[..], step.key(), expiry.as_bytes(), &payload, b"ABSTTL"];
+        if step.old.is_some() {
+            words.push(b"REPLACE");
+        }
+        writes.add(&words);
     }
 
     /// Skips the others.

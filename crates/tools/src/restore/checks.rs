@@ -8,7 +8,7 @@ use resp_codec::Frame;
 use super::pieces;
 use super::plan::{KEYS_PER_BATCH, Plan};
 use super::position::Fate;
-use super::request::OWN_PREFIX;
+use super::request::{OWN_PREFIX, new_own_key};
 use super::step::{HUGE_BYTES, Method, Step};
 use super::target::{Batch, Fault, Target, accept};
 use crate::text::{self, megabytes};
@@ -90,8 +90,7 @@ fn check_formats(plan: &Plan<'_>, target: &Target) -> Result<(), Fault> {
 
 /// A server checks a command as it is queued, so nothing needs to run.
 fn check_rights(plan: &Plan<'_>, target: &mut Target) -> Result<(), Fault> {
-    let own = format!("{OWN_PREFIX}{:016x}", fastrand::u64(..));
-    let own = own.as_bytes();
+    let own = &new_own_key()[..];
     target.call(&["MULTI"])?;
     target.call(&["EXEC"])?;
     if !plan.libraries.is_empty() {

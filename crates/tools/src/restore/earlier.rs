@@ -56,8 +56,8 @@ impl Earlier {
         for record in records {
             match (record, accounts.last_mut()) {
                 (Record::Run { marker, databases, planned }, _) => {
-                    accounts
-                        .push(Account::new(Marker { key: marker.to_vec(), databases }, planned));
+                    let marker = Marker { key: marker.to_vec(), databases };
+                    accounts.push(Account::new(marker, planned));
                 }
                 (record, Some(account)) => account.read(record, request),
                 (_, None) => {}

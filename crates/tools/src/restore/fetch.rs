@@ -10,13 +10,21 @@ use resp_codec::float::parse_f64;
 use super::fetch_stream::fetch_stream;
 use super::step::HUGE_BYTES;
 use super::target::{Batch, Fault, Target, accept, as_array, as_bytes, as_count, unexpected};
-use crate::past::check_room;
+use crate::past::{Libraries, check_room, unpack_libraries};
 use crate::text;
 
 pub struct Found {
     pub entry: Entry,
     /// The memory that it takes there.
     pub bytes: usize,
+}
+
+/// A key that exists on the target.
+struct Measured<'a> {
+    /// Its place among the keys that were asked for.
+    index: usize,
+    key: &'a [u8],
+    bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -41,56 +49,51 @@ pub fn fetch(
     keys: &[&[u8]],
     mut visit: impl FnMut(usize, Found) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    let mut group = Vec::new();
-    let mut group_bytes = 0;
-    for (index, bytes) in measure(target, keys)? {
-        if bytes > HUGE_BYTES {
-            if let Some(entry) = fetch_huge(target, keys[index], bytes)? {
-                visit(index, Found { entry, bytes })?;
-            }
-            continue;
-        }
-        group.push((index, bytes));
-        group_bytes += bytes;
-        if group_bytes > HUGE_BYTES {
-            fetch_whole(target, keys, &std::mem::take(&mut group), &mut visit)?;
-            group_bytes = 0;
+    let mut measured = measure(target, keys)?;
+    for Measured { index, key, bytes } in measured.extract_if(.., |it| it.bytes > HUGE_BYTES) {
+        if let Some(entry) = fetch_huge(target, key, bytes)? {
+            visit(index, Found { entry, bytes })?;
         }
     }
-    fetch_whole(target, keys, &group, &mut visit)
-}
-
-/// Returns the index and the size of each key that exists.
-///
-/// An estimate grows with the count of elements. So a key that it finds small has few enough to be
-/// measured whole, which shows any large ones that the samples have missed.
-fn measure(target: &mut Target, keys: &[&[u8]]) -> Result<Vec<(usize, usize)>, Fault> {
-    let estimates = usages(target, keys.iter().copied(), SAMPLES)?.into_iter().enumerate();
-    let mut sizes: Vec<_> = estimates.filter_map(|(index, bytes)| Some((index, bytes?))).collect();
-    let mut group = Vec::new();
-    let mut group_bytes = 0;
-    for size in sizes.iter_mut().filter(|(_, bytes)| (SURE_BYTES..=HUGE_BYTES).contains(bytes)) {
-        group_bytes += size.1;
-        group.push(size);
-        if group_bytes > HUGE_BYTES {
-            measure_whole(target, keys, std::mem::take(&mut group))?;
-            group_bytes = 0;
-        }
-    }
-    measure_whole(target, keys, group)?;
-    Ok(sizes)
-}
-
-fn measure_whole(
-    target: &mut Target,
-    keys: &[&[u8]],
-    group: Vec<&mut (usize, usize)>,
-) -> Result<(), Fault> {
-    let exact = usages(target, group.iter().map(|(index, _)| keys[*index]), b"0")?;
-    for ((_, bytes), exact) in group.into_iter().zip(exact) {
-        *bytes = exact.unwrap_or(0);
+    for group in measured.split_inclusive(ends_group()) {
+        fetch_whole(target, group, &mut visit)?;
     }
     Ok(())
+}
+
+pub fn fetch_libraries(target: &mut Target) -> Result<Libraries, Fault> {
+    unpack_libraries(as_bytes(&target.call(&["FUNCTION", "DUMP"])?)?)
+        .map_err(|cause| Fault::Fatal(format!("Can't read the target's functions: {cause}")))
+}
+
+/// An estimate grows with the count of elements. So a key that it finds small has few enough to be
+/// measured whole, which shows any large ones that the samples have missed.
+fn measure<'a>(target: &mut Target, keys: &[&'a [u8]]) -> Result<Vec<Measured<'a>>, Fault> {
+    let estimates = usages(target, keys.iter().copied(), SAMPLES)?.into_iter().enumerate();
+    let (mut unsure, mut measured): (Vec<_>, Vec<_>) = estimates
+        .filter_map(|(index, bytes)| Some(Measured { index, key: keys[index], bytes: bytes? }))
+        .partition(|it| (SURE_BYTES..=HUGE_BYTES).contains(&it.bytes));
+    for group in unsure.split_inclusive_mut(ends_group()) {
+        let exact = usages(target, group.iter().map(|it| it.key), b"0")?;
+        for (key, bytes) in group.iter_mut().zip(exact) {
+            key.bytes = bytes.unwrap_or(0);
+        }
+    }
+    measured.append(&mut unsure);
+    Ok(measured)
+}
+
+/// For cutting keys into groups that are asked for at once. A group ends when it has become huge.
+fn ends_group() -> impl FnMut(&Measured<'_>) -> bool {
+    let mut group_bytes = 0;
+    move |key| {
+        group_bytes += key.bytes;
+        let is_full = group_bytes > HUGE_BYTES;
+        if is_full {
+            group_bytes = 0;
+        }
+        is_full
+    }
 }
 
 fn usages<'a>(
@@ -114,21 +117,20 @@ fn piece_len(target: &mut Target, count: &str, key: &[u8], size: Size) -> Result
     Ok(piece_len.clamp(1, MAX_ELEMENTS_PER_PIECE))
 }
 
-/// `group` has the index and the size of each key.
 fn fetch_whole(
     target: &mut Target,
-    keys: &[&[u8]],
-    group: &[(usize, usize)],
+    group: &[Measured<'_>],
     visit: &mut impl FnMut(usize, Found) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
     let mut batch = Batch::default();
-    for &(index, _) in group {
-        batch.add(&[&b"PEXPIRETIME"[..], keys[index]]);
-        batch.add(&[&b"DUMP"[..], keys[index]]);
+    for &Measured { key, .. } in group {
+        batch.add(&[&b"PEXPIRETIME"[..], key]);
+        batch.add(&[&b"DUMP"[..], key]);
     }
     let replies = target.send(&batch)?;
-    for (&(index, bytes), [expiry, payload]) in group.iter().zip(replies.as_chunks().0) {
-        if let Some(entry) = decode(keys[index], payload, as_expiry(expiry))? {
+    let (pairs, _) = replies.as_chunks();
+    for (&Measured { index, key, bytes }, [expiry, payload]) in group.iter().zip(pairs) {
+        if let Some(entry) = decode(key, payload, as_expiry(expiry))? {
             visit(index, Found { entry, bytes })?;
         }
     }
@@ -146,8 +148,8 @@ fn decode(key: &[u8], payload: &Frame, expiry: Option<UnixMs>) -> Result<Option<
 fn fetch_huge(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<Entry>, Fault> {
     let refusal = |cause| Fault::Fatal(format!("Can't read {}: {cause}", text::word(key)));
     check_room(2 * bytes as u64).map_err(refusal)?;
-    let by_its_first = usages(target, [key].into_iter(), b"5")?[0].unwrap_or(0);
-    let size = Size { bytes, is_uneven: bytes > 2 * by_its_first };
+    let estimate_from_first_few = usages(target, [key].into_iter(), b"5")?[0].unwrap_or(0);
+    let size = Size { bytes, is_uneven: bytes > 2 * estimate_from_first_few };
     let expiry = as_expiry(&target.call(&[&b"PEXPIRETIME"[..], key])?);
     let kind = target.call(&[&b"TYPE"[..], key])?;
     let value = match as_bytes(&kind)? {
@@ -175,7 +177,8 @@ fn fetch_huge(target: &mut Target, key: &[u8], bytes: usize) -> Result<Option<En
 fn fetch_string(target: &mut Target, key: &[u8]) -> Result<Value, Fault> {
     let mut string = Vec::new();
     loop {
-        let [first, last] = [0, HUGE_BYTES - 1].map(|it| (string.len() + it).to_string());
+        let first = string.len().to_string();
+        let last = (string.len() + HUGE_BYTES - 1).to_string();
         let piece = target.call(&[&b"GETRANGE"[..], key, first.as_bytes(), last.as_bytes()])?;
         string.extend_from_slice(as_bytes(&piece)?);
         if as_bytes(&piece)?.len() < HUGE_BYTES {
@@ -188,7 +191,8 @@ fn fetch_list(target: &mut Target, key: &[u8], size: Size) -> Result<Option<Valu
     let piece_len = piece_len(target, "LLEN", key, size)? as usize;
     let mut list = List::new();
     loop {
-        let [first, last] = [0, piece_len - 1].map(|it| (list.len() + it).to_string());
+        let first = list.len().to_string();
+        let last = (list.len() + piece_len - 1).to_string();
         let piece = target.call(&[&b"LRANGE"[..], key, first.as_bytes(), last.as_bytes()])?;
         for element in as_array(&piece)? {
             list.push(End::Back, as_bytes(element)?.into(), &Limits::default());

@@ -16,10 +16,10 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::earlier::Earlier;
 use super::marker::Marker;
 use super::record::{Record, read_all};
-use super::request::{OWN_PREFIX, Request};
+use super::request::{Request, new_own_key};
 use super::step::KeyId;
 use super::target::{Batch, Fault, Target};
-use super::undo::Saved;
+use super::undo::{Saved, Untouched};
 use crate::past::{Source, check_room};
 use crate::text::{self, cannot};
 use crate::time::{self, Moment};
@@ -42,7 +42,7 @@ pub enum Until {
     Latest,
     At(UnixMs),
     /// The same command has been run before, and its time ago meant this then.
-    Kept(UnixMs),
+    Resumed(UnixMs),
     /// The same time ago has lately meant `other`, for other keys.
     Anew {
         moment: UnixMs,
@@ -64,32 +64,28 @@ const REPEAT_MS: i64 = 3_600_000;
 const MAX_BYTES: u64 = 16 << 30;
 
 impl Journal {
+    /// Goes on in the journal of an earlier run of the same restore, or else names a new one.
     pub fn find(request: &Request, source: &Source, target: &mut Target) -> Result<Self, Fault> {
-        let family = family_of(request, source).map_err(Fault::Fatal)?;
+        let source_prefix = name_prefix_of(request, source).map_err(Fault::Fatal)?;
         let moment = request.until.map(|until| until.resolve(time::now()));
-        let stem = format!("{family}{:08x}-", xxh3_64(format!("{moment:?}").as_bytes()) >> 32);
+        let moment_prefix = format!("{source_prefix}{}-", short_hash(&format!("{moment:?}")));
+        let name = format!("{moment_prefix}{:08x}.journal", fastrand::u32(..));
         let mut journal = Self {
-            path: request.work_dir.join(format!("{stem}{:08x}.journal", fastrand::u32(..))),
+            path: request.work_dir.join(name),
             file: None,
             torn_at: None,
             until: moment.map_or(Until::Latest, Until::At),
-            choice: None,
+            choice: choice_of(request),
             earlier: Earlier::default(),
         };
-        if let Some(Moment::Ago { ms }) = request.until {
-            let keys = xxh3_64(request.describe_choice().as_bytes());
-            journal.choice = Some(format!("{ms} {keys:x}"));
-        }
-        let is_drifting = journal.choice.is_some() || moment.is_none() && !source.is_snapshot();
-        let prefix = if journal.choice.is_some() { &family } else { &stem };
-        let listing_error = |error| Fault::Fatal(cannot("list", &request.work_dir, error));
-        for entry in fs::read_dir(&request.work_dir).map_err(listing_error)? {
-            let path = entry.map_err(listing_error)?.path();
-            let name = path.file_name().unwrap_or_default().to_string_lossy();
-            if name.starts_with(prefix)
-                && name.ends_with(".journal")
-                && journal.adopt(path, request, is_drifting, target)?
-            {
+        // A time ago meant another moment in an earlier run, so any journal of the source may be its.
+        let is_time_ago = journal.choice.is_some();
+        let prefix = if is_time_ago { &source_prefix } else { &moment_prefix };
+        let can_go_stale = is_time_ago || (moment.is_none() && !source.is_snapshot());
+        let paths = list_journals(&request.work_dir, prefix)
+            .map_err(|error| Fault::Fatal(cannot("list", &request.work_dir, error)))?;
+        for path in paths {
+            if journal.adopt(path, request, can_go_stale, target)? {
                 break;
             }
         }
@@ -112,7 +108,8 @@ impl Journal {
     pub fn close_earlier_runs(&mut self, target: &mut Target) -> Result<(), Fault> {
         if let Some(run) = self.earlier.unfinished.take() {
             if let Some(saved) = &run.saved {
-                saved.leave_out(&(run.untouched, Vec::new())).map_err(Fault::Fatal)?;
+                let untouched = Untouched { keys: run.untouched, libraries: Vec::new() };
+                saved.leave_out(&untouched).map_err(Fault::Fatal)?;
             }
             // The marker is about to go, so the journal takes over what it proves.
             if let Some(done) = run.marked {
@@ -131,7 +128,7 @@ impl Journal {
         target: &Target,
     ) -> Result<Marker, Fault> {
         let Entries { same, kept, databases, planned } = entries;
-        let key = format!("{OWN_PREFIX}{:016x}", fastrand::u64(..)).into_bytes();
+        let key = new_own_key();
         let [same, kept] = [same, kept].map(|ids| ids.iter().map(|id| id.0).collect::<Vec<_>>());
         let planned: Vec<_> = planned.map(|id| id.0).collect();
         let choice = self.choice.clone();
@@ -160,7 +157,7 @@ impl Journal {
         &mut self,
         path: PathBuf,
         request: &Request,
-        is_drifting: bool,
+        can_go_stale: bool,
         target: &mut Target,
     ) -> Result<bool, Fault> {
         let unreadable = |error| Fault::Fatal(cannot("read", &path, error));
@@ -172,7 +169,7 @@ impl Journal {
         })?;
         let is_named = |name: &String| records.contains(&Record::Target(name.as_bytes()));
         let is_finished = records.last() == Some(&Record::End);
-        let is_stale = is_drifting && is_finished && time::now().0 - written_at.0 > REPEAT_MS;
+        let is_stale = can_go_stale && is_finished && time::now().0 - written_at.0 > REPEAT_MS;
         if is_stale || !target.names().any(is_named) || !self.agree_on_moment(&records) {
             return Ok(false);
         }
@@ -200,7 +197,7 @@ impl Journal {
             match (record, noted) {
                 (&Record::Moment(time), _) => noted = Some(time),
                 (&Record::Ago(found), Some(time)) if found == choice.as_bytes() => {
-                    self.until = Until::Kept(time);
+                    self.until = Until::Resumed(time);
                     return true;
                 }
                 (&Record::Ago(found), Some(other)) if found.starts_with(ago) => {
@@ -245,14 +242,14 @@ impl Until {
     pub fn moment(self) -> Option<UnixMs> {
         match self {
             Self::Latest => None,
-            Self::At(moment) | Self::Kept(moment) | Self::Anew { moment, .. } => Some(moment),
+            Self::At(moment) | Self::Resumed(moment) | Self::Anew { moment, .. } => Some(moment),
         }
     }
 }
 
 /// How the journals of one source begin their names. The patterns are no part of a name, so a wider
 /// second run leaves alone what the first has restored.
-fn family_of(request: &Request, source: &Source) -> Result<String, String> {
+fn name_prefix_of(request: &Request, source: &Source) -> Result<String, String> {
     let describe = || {
         let path = fs::canonicalize(source.path())?;
         let file = fs::metadata(&path)?;
@@ -260,7 +257,30 @@ fn family_of(request: &Request, source: &Source) -> Result<String, String> {
         io::Result::Ok(format!("{} {version:?} {:?}", path.display(), request.into_db))
     };
     let description = describe().map_err(|error| cannot("read", source.path(), error))?;
-    Ok(format!("restore-{:08x}", xxh3_64(description.as_bytes()) >> 32))
+    Ok(format!("restore-{}", short_hash(&description)))
+}
+
+fn short_hash(text: &str) -> String {
+    format!("{:08x}", xxh3_64(text.as_bytes()) >> 32)
+}
+
+/// For a time ago: its milliseconds, a space, and a hash of the options that choose keys.
+fn choice_of(request: &Request) -> Option<String> {
+    let Moment::Ago { ms } = request.until? else { return None };
+    let keys = xxh3_64(request.describe_choice().as_bytes());
+    Some(format!("{ms} {keys:x}"))
+}
+
+fn list_journals(folder: &Path, prefix: &str) -> io::Result<Vec<PathBuf>> {
+    let mut paths = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let name = entry.file_name().to_string_lossy().into_owned();
+        if name.starts_with(prefix) && name.ends_with(".journal") {
+            paths.push(entry.path());
+        }
+    }
+    Ok(paths)
 }
 
 /// With the time of its last change.

@@ -82,7 +82,10 @@ impl Trail {
         for (index, (count, position)) in self.confirmed.iter().enumerate() {
             match heritage.fate_of(position) {
                 Fate::Lost => continue,
-                Fate::Held => (reach.done, reach.start) = (*count, Fate::Held),
+                Fate::Held => {
+                    reach.done = *count;
+                    reach.start = Fate::Held;
+                }
                 Fate::Unknown if reach.start == Fate::Held => {}
                 Fate::Unknown => reach.start = Fate::Unknown,
             }

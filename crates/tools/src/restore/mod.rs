@@ -18,6 +18,7 @@ mod position;
 mod record;
 mod report;
 mod request;
+mod staging;
 mod step;
 mod target;
 mod undo;
@@ -81,7 +82,7 @@ fn prepare(
 fn explain_moment(journal: &Journal) {
     match journal.until() {
         Until::Latest | Until::At(_) => {}
-        Until::Kept(_) => println!(
+        Until::Resumed(_) => println!(
             "This continues an earlier run, and keeps its moment. To start afresh, delete {}",
             text::path(journal.path())
         ),

@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use keyspace::{Entry, UnixMs};
 use wire::Lineage;
 
-use super::fetch::fetch;
+use super::fetch::{fetch, fetch_libraries};
 use super::journal::{Entries, Journal};
 use super::request::Request;
 use super::step::{KeyId, Old, Step};
-use super::target::{Batch, Fault, Target, as_bytes, as_count};
+use super::target::{Batch, Fault, Target, as_count};
 use super::undo::Undo;
 use crate::fingerprint::{Fingerprint, has_expired};
-use crate::past::{Data, Libraries, Rebuilt, check_room, unpack_libraries};
+use crate::past::{Data, Libraries, Rebuilt, check_room};
 use crate::progress::Progress;
 
 #[derive(Default)]
@@ -80,9 +80,11 @@ impl<'a> Plan<'a> {
             if !steps.is_sorted_by_key(Step::method) {
                 steps.sort_unstable_by_key(Step::method);
             }
-            match plan.steps.is_empty() {
-                true => plan.steps = steps,
-                false => plan.steps.append(&mut steps),
+            // The first database's steps are moved, since a copy would double their memory.
+            if plan.steps.is_empty() {
+                plan.steps = steps;
+            } else {
+                plan.steps.append(&mut steps);
             }
         }
         plan.doubted = plan.steps.iter().filter(|step| journal.earlier().doubts(step.id)).count();
@@ -234,9 +236,4 @@ impl Skips {
     pub fn has_failure(&self) -> bool {
         self.keys.values().chain(self.libraries.values()).any(|it| matches!(it, Skip::Failed(_)))
     }
-}
-
-pub fn fetch_libraries(target: &mut Target) -> Result<Libraries, Fault> {
-    unpack_libraries(as_bytes(&target.call(&["FUNCTION", "DUMP"])?)?)
-        .map_err(|cause| Fault::Fatal(format!("Can't read the target's functions: {cause}")))
 }

@@ -25,6 +25,11 @@ pub struct Request {
 /// The keys that a restore needs for itself begin with this.
 pub const OWN_PREFIX: &str = "regent-restore:";
 
+/// One that no other run has.
+pub fn new_own_key() -> Vec<u8> {
+    format!("{OWN_PREFIX}{:016x}", fastrand::u64(..)).into_bytes()
+}
+
 pub fn command() -> Command {
     let option = |name, value, help| Arg::new(name).long(name).value_name(value).help(help);
     let flag = |name, help| Arg::new(name).long(name).help(help).action(ArgAction::SetTrue);

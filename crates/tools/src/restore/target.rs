@@ -5,8 +5,9 @@ use std::io;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use keyspace::UnixMs;
-use persistence::dialect::Peer;
+use keyspace::{Entry, UnixMs};
+use persistence::dialect::{Dialect, Features, Peer};
+use persistence::dump::{self, Format};
 use resp_codec::{Frame, encode_request, parse_u64};
 use wire::quorum::Status;
 use wire::{Info, Lineage};
@@ -119,6 +120,13 @@ impl Target {
         self.peer
     }
 
+    /// What its `RESTORE` takes for this value.
+    pub fn payload_of(&self, entry: &Entry, now: UnixMs) -> Vec<u8> {
+        let features = Features::of(entry.value(), now);
+        let version = Dialect::Following(self.peer).version_for(features);
+        dump::dump_at(entry.value(), Format { version, compress: false }, now)
+    }
+
     /// Its own time, by which its keys expire.
     pub fn now(&self) -> UnixMs {
         UnixMs(time::now().0.saturating_add(self.skew_ms))
@@ -146,7 +154,9 @@ impl Target {
                 if address != self.address {
                     eprintln!("The primary is now {address}.");
                 }
-                (self.address, self.connection, self.db) = (address, connection, None);
+                self.address = address;
+                self.connection = connection;
+                self.db = None;
                 self.learn(info);
                 return Ok(());
             }

@@ -23,8 +23,16 @@ pub struct Undo {
     writer: Option<Writer<File>>,
 }
 
+/// A file of overwritten keys that is in its place.
 #[derive(Clone)]
 pub struct Saved(PathBuf);
+
+/// What was to be overwritten, and is sure not to have been.
+pub struct Untouched<'a> {
+    pub keys: HashSet<KeyId>,
+    /// Their sources.
+    pub libraries: Vec<&'a [u8]>,
+}
 
 const TEMP_PREFIX: &str = "temp-undo-";
 
@@ -81,17 +89,14 @@ impl Saved {
     }
 
     /// Takes out what was never written, since an undo would overwrite newer values with it.
-    pub fn leave_out(
-        &self,
-        (keys, libraries): &(HashSet<KeyId>, Vec<&[u8]>),
-    ) -> Result<(), String> {
-        if keys.is_empty() && libraries.is_empty() {
+    pub fn leave_out(&self, untouched: &Untouched<'_>) -> Result<(), String> {
+        if untouched.keys.is_empty() && untouched.libraries.is_empty() {
             return Ok(());
         }
-        self.rewrite(keys, libraries).map_err(|error| cannot("rewrite", &self.0, error))
+        self.rewrite(untouched).map_err(|error| cannot("rewrite", &self.0, error))
     }
 
-    fn rewrite(&self, keys: &HashSet<KeyId>, libraries: &[&[u8]]) -> io::Result<()> {
+    fn rewrite(&self, Untouched { keys, libraries }: &Untouched<'_>) -> io::Result<()> {
         let mut reader =
             rdb::Reader::new(File::open(&self.0)?, Limits::default()).map_err(io::Error::other)?;
         let folder = unnamed::folder_of(&self.0);
@@ -103,8 +108,9 @@ impl Saved {
                 rdb::Record::Function(it) if !libraries.contains(&&it[..]) => sources.push(it),
                 rdb::Record::Key(it) if !keys.contains(&KeyId::of(it.db as u32, it.key)) => {
                     let writer = writer.get_or_insert_with(|| begin(&temp, sources.clone()));
-                    let entry = it.value.into_entry(it.key, it.expiry);
-                    entry.map(|entry| write_key(writer, it.db as u32, &entry)).transpose()?;
+                    if let Some(entry) = it.value.into_entry(it.key, it.expiry) {
+                        write_key(writer, it.db as u32, &entry)?;
+                    }
                 }
                 rdb::Record::End { .. } => break,
                 _ => {}
