@@ -156,6 +156,10 @@ impl Fields {
         self.text(name).parse().ok()
     }
 
+    pub fn is_sentinel(&self) -> bool {
+        self.0.contains_key("sentinel_masters")
+    }
+
     /// The name and version of the program that wrote this `INFO`.
     pub fn product(&self) -> Option<(&'static str, &str)> {
         ["Regent", "Redict", "Valkey", "Redis"].into_iter().find_map(|name| {
@@ -199,10 +203,11 @@ pub fn join(host: &str, port: &str) -> String {
 
 /// Nodes report link-local addresses without a scope. Those are on the same link as the `reporter`.
 pub fn in_scope_of(reporter: &str, address: String) -> String {
-    let [reporter, parsed] = [reporter, &address].map(|it| Address::parse_joined(it.as_bytes()));
-    let scoped =
-        parsed.as_ref().zip(reporter).map(|(parsed, reporter)| parsed.in_scope_of(&reporter));
-    scoped.filter(|scoped| Some(scoped) != parsed.as_ref()).map_or(address, |it| it.to_string())
+    let Some(reporter) = Address::parse_joined(reporter.as_bytes()) else { return address };
+    let Some(parsed) = Address::parse_joined(address.as_bytes()) else { return address };
+    let scoped = parsed.in_scope_of(&reporter);
+    // Any other address keeps its spelling.
+    if scoped == parsed { address } else { scoped.to_string() }
 }
 
 fn split(address: &str) -> Option<(&str, u16)> {

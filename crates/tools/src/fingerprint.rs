@@ -67,6 +67,7 @@ impl Fingerprint {
         self
     }
 }
+
 /// A hash goes with its last field.
 pub fn has_expired(entry: &Entry, now: UnixMs) -> bool {
     entry.expiry().is_some_and(|expiry| expiry <= now)

@@ -39,8 +39,8 @@ pub(super) fn is_safe(dialler: &Dialler, address: &str, before: &Fields) -> io::
     if !is_same(before, &after, &["run_id", "master_replid"]) {
         return Ok(false);
     }
-    let [held, led] = [&after, &info].map(|it| it.number("master_repl_offset"));
-    if !is_same(&after, &info, &["master_replid"]) || held > led {
+    let is_ahead = after.number("master_repl_offset") > info.number("master_repl_offset");
+    if !is_same(&after, &info, &["master_replid"]) || is_ahead {
         return Err(doubt(&format!("it is out of step with {primary}")));
     }
     is_committed(dialler, &primary, &info)

@@ -22,7 +22,7 @@ use crate::progress::Progress;
 use crate::text::{self, cannot, megabytes};
 use crate::{options, time, unnamed};
 
-/// A second failover within as many backups is more than bad luck.
+/// A failover spoils the try that it meets. To meet one in each is more than bad luck.
 const TRIES: usize = 3;
 const BUFFER_LEN: usize = 256 * 1024;
 
@@ -126,7 +126,7 @@ fn take(dialler: &Dialler, address: &str, file: &mut File) -> io::Result<Fields>
     for _ in 0..TRIES {
         let mut connection = dialler.dial(address)?;
         let info = connection.info()?;
-        if info.0.contains_key("sentinel_masters") {
+        if info.is_sentinel() {
             return Err(io::Error::other("it is a Sentinel. Give the address of a server"));
         }
         // A server that refuses either still sends a snapshot.

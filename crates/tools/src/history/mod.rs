@@ -1,6 +1,6 @@
 //! `--history`: which moments of a folder can be restored, and what happened then.
 
-mod moments;
+mod incidents;
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -12,7 +12,7 @@ use clap::{Arg, Command, value_parser};
 use commands::{CommandTable, Flags, KeyFlags, Row};
 use resp_codec::parse_u64;
 
-use self::moments::Moments;
+use self::incidents::Incidents;
 use crate::past::{Item, Source, Survey};
 use crate::text::{self, Patterns};
 use crate::time::{just_before, show};
@@ -62,11 +62,11 @@ fn command() -> Command {
 }
 
 fn print_overview(source: &Source, out: &mut impl Write) -> io::Result<Survey> {
-    let mut moments = Moments::default();
+    let mut incidents = Incidents::default();
     let mut db = 0;
     let survey = source.survey(|time, item| {
         follow_selection(item, &mut db);
-        moments.read(time, db, item);
+        incidents.read(time, db, item);
     });
     let spans = survey.spans();
     if spans.is_empty() {
@@ -79,17 +79,17 @@ fn print_overview(source: &Source, out: &mut impl Write) -> io::Result<Survey> {
     if survey.has_discarded_writes() {
         writeln!(out, "Writes that a failover discarded are left out.")?;
     }
-    let (moments, dropped) = moments.finish();
-    if !moments.is_empty() {
+    let (incidents, dropped) = incidents.finish();
+    if !incidents.is_empty() {
         writeln!(out, "\nWhat happened:")?;
     }
     if dropped > 0 {
         writeln!(out, "  ({dropped} earlier moments are not shown)")?;
     }
-    for moment in moments {
-        let before = just_before(moment.time);
-        write!(out, "  {}  {}", show(moment.time), moment.what)?;
-        if moment.is_loss && survey.has(before) {
+    for incident in incidents {
+        let before = just_before(incident.time);
+        write!(out, "  {}  {}", show(incident.time), incident.what)?;
+        if incident.is_loss && survey.has(before) {
             write!(out, ". To undo it: --until {}", show(before))?;
         }
         writeln!(out)?;

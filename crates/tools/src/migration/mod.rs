@@ -13,6 +13,7 @@ use config::Mode;
 
 use self::aspects::Finding;
 use self::release::Release;
+use crate::dial::{Connection, Fields};
 use crate::options;
 
 /// What only the server's own tables can say.
@@ -22,6 +23,9 @@ pub trait Repertoire {
     /// Why a `user` line with these words would stop a start.
     fn refusal_of_user(&self, words: &[&[u8]]) -> Option<String>;
 }
+
+/// Each aspect's name, and what was found, unless the peer would not say.
+type Findings = Vec<(&'static str, io::Result<Finding>)>;
 
 pub fn run<R: Repertoire>(
     arguments: &[OsString],
@@ -37,22 +41,37 @@ pub fn run<R: Repertoire>(
         .into_iter()
         .any(|field| info.text(field) == "sentinel");
     let regent = repertoire(if is_sentinel { Mode::Sentinel } else { Mode::Server });
+    let findings = examine(&mut peer, &info, &release, is_sentinel, &regent);
+    let is_ready = print_report(address, findings, is_sentinel)?;
+    Ok(if is_ready { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
 
+fn examine(
+    peer: &mut Connection,
+    info: &Fields,
+    release: &Release,
+    is_sentinel: bool,
+    regent: &impl Repertoire,
+) -> Findings {
     let mut findings = vec![("Version", Ok(release.finding()))];
     if !is_sentinel {
         findings.extend([
-            ("Mode", Ok(aspects::mode(&info))),
-            ("Modules", aspects::modules(&mut peer, &info)),
-            ("Data", aspects::data(&mut peer, &info)),
-            ("Commands", Ok(aspects::commands(&info, &regent))),
-            ("Settings", aspects::settings(&mut peer)),
+            ("Mode", Ok(aspects::mode(info))),
+            ("Modules", aspects::modules(peer, info)),
+            ("Data", aspects::data(peer, info)),
+            ("Commands", Ok(aspects::commands(info, regent))),
+            ("Settings", aspects::settings(peer)),
         ]);
     }
     if release.has_users(is_sentinel) {
-        findings.push(("Users", aspects::users(&mut peer, &regent)));
+        findings.push(("Users", aspects::users(peer, regent)));
     }
     findings.push(("Way back", Ok(release.way_back(is_sentinel))));
+    findings
+}
 
+/// Returns whether there is no obstacle.
+fn print_report(address: &str, findings: Findings, is_sentinel: bool) -> io::Result<bool> {
     let mut out = io::stdout().lock();
     let mut obstacles = Vec::new();
     for (aspect, finding) in findings {
@@ -75,7 +94,7 @@ pub fn run<R: Repertoire>(
     for (index, step) in steps.iter().enumerate() {
         writeln!(out, "{}. {step}", index + 1)?;
     }
-    Ok(if is_ready { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(is_ready)
 }
 
 fn next_steps(is_sentinel: bool) -> Vec<String> {

@@ -32,8 +32,9 @@ pub(crate) struct Rebuilt {
     pub data: Data,
     /// `None` if it is all that the source has.
     pub moment: Option<UnixMs>,
-    /// The manifest or the file that it was read from, and when that was last written.
-    pub origin: (PathBuf, UnixMs),
+    /// The manifest or the file that it was read from.
+    pub origin: PathBuf,
+    pub written_at: UnixMs,
     pub remarks: Vec<String>,
 }
 
@@ -51,7 +52,7 @@ pub fn spans_of_log(log: &[u8]) -> Vec<(UnixMs, UnixMs)> {
 impl Source {
     /// Reads every log. `visit` gets each item with its time, if that is known.
     pub fn survey(&self, mut visit: impl FnMut(Option<UnixMs>, &Item<'_>)) -> Survey {
-        self.survey_from(0, None, |_| false, &mut visit)
+        self.read_logs(0, None, |_| false, &mut visit)
     }
 
     /// `heir` is the lineage of the server that the data is for. The writes that it has been
@@ -69,8 +70,8 @@ impl Source {
     }
 
     fn rebuild_at(&self, until: UnixMs, heir: Option<&Lineage>) -> Result<Rebuilt, String> {
-        let has_it = |survey: &Survey| survey.generation_at(until).is_some();
-        let survey = self.survey_from(self.first_to_reach(until), heir, has_it, &mut |_, _| {});
+        let has_it = |survey: &Survey| survey.has(until);
+        let survey = self.read_logs(self.first_to_reach(until), heir, has_it, &mut |_, _| {});
         match survey.generation_at(until) {
             Some(index) => replay::replay(&self.open(index)?, Some(until), None),
             None => Err(self.explain_absence(until, heir)),
@@ -78,36 +79,45 @@ impl Source {
     }
 
     fn rebuild_latest(&self, heir: Option<&Lineage>) -> Result<Rebuilt, String> {
-        let survey = self.survey_from(self.len() - 1, heir, |_| false, &mut |_, _| {});
+        let survey = self.survey_from(self.len() - 1, heir);
         if let Some(damage) = survey.damage.first() {
             return Err(damage.clone());
         }
         if let Some(snapshot) = self.rival() {
             rival::check(self.live(), &survey, snapshot)?;
         }
-        let advice = survey.discarded.as_ref().map(|_| discarded_advice(self.live()));
         let mut rebuilt = if survey.needs_commit {
-            let last_of = |survey: &Survey| survey.spans().last().map(|span| span.until);
-            let everything = || self.survey_from(0, heir, |_| false, &mut |_, _| {});
-            let last = last_of(&survey).or_else(|| last_of(&everything()));
+            let last = survey.last_moment().or_else(|| self.survey_from(0, heir).last_moment());
             self.rebuild_at(last.ok_or("The folder knows of no commit yet")?, heir)?
         } else {
-            match survey.discarded.map(|discarded| discarded.start) {
-                Some(None) => {
-                    let path = text::path(self.path());
-                    return Err(format!(
-                        "{path} has writes that a failover discarded, and they can't be told from \
-                         the rest. To restore it with them, give that file as the source"
-                    ));
-                }
-                start => replay::replay(self.live(), None, start.flatten())?,
-            }
+            replay::replay(self.live(), None, self.first_discarded_write(&survey)?)?
         };
-        rebuilt.remarks.extend(advice);
+        if survey.has_discarded_writes() {
+            rebuilt.remarks.push(discarded_advice(self.live()));
+        }
         Ok(rebuilt)
     }
 
-    fn survey_from(
+    /// Fails if the base has such writes already, since no replay can then leave them out.
+    fn first_discarded_write(&self, survey: &Survey) -> Result<Option<Place>, String> {
+        let Some(discarded) = survey.discarded else { return Ok(None) };
+        if discarded.start.is_none() {
+            let path = text::path(self.path());
+            return Err(format!(
+                "{path} has writes that a failover discarded, and they can't be told from the \
+                 rest. To restore it with them, give that file as the source"
+            ));
+        }
+        Ok(discarded.start)
+    }
+
+    /// Reads the logs from the generation `first` to the end.
+    fn survey_from(&self, first: usize, heir: Option<&Lineage>) -> Survey {
+        self.read_logs(first, heir, |_| false, &mut |_, _| {})
+    }
+
+    /// Reads one generation after another, until the survey so far `is_enough`.
+    fn read_logs(
         &self,
         first: usize,
         heir: Option<&Lineage>,
@@ -141,7 +151,7 @@ impl Source {
     }
 
     fn explain_absence(&self, time: UnixMs, heir: Option<&Lineage>) -> String {
-        let survey = self.survey_from(0, heir, |_| false, &mut |_, _| {});
+        let survey = self.survey_from(0, heir);
         let spans = survey.spans();
         let before = spans.iter().rev().find(|span| span.until < time).map(|span| show(span.until));
         let after = spans.iter().find(|span| span.from > time).map(|span| show(span.from));

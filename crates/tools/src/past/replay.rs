@@ -69,8 +69,13 @@ pub(super) fn replay(
             )),
         }
     }
-    let origin = (generation.path().into(), generation.written_at());
-    Ok(Rebuilt { data: replayer.data, moment: until, origin, remarks })
+    Ok(Rebuilt {
+        data: replayer.data,
+        moment: until,
+        origin: generation.path().into(),
+        written_at: generation.written_at(),
+        remarks,
+    })
 }
 
 fn load_base(part: &Part) -> Result<Loaded, String> {

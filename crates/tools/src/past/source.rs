@@ -99,11 +99,12 @@ impl Source {
 }
 
 fn open_live(path: &Path) -> Result<Generation, String> {
-    let mut outcome = Generation::open(path, true);
     for _ in 1..OPENING_TRIES {
-        outcome = outcome.or_else(|_| Generation::open(path, true));
+        if let Ok(generation) = Generation::open(path, true) {
+            return Ok(generation);
+        }
     }
-    outcome
+    Generation::open(path, true)
 }
 
 /// In the folder itself, or else in the folders within it.

@@ -37,7 +37,7 @@ struct Log {
     /// The lineages that the data has had later.
     heirs: Vec<Lineage>,
     lineage: Lineage,
-    /// The first write that no lineage has followed yet.
+    /// The place and the time of the first write that no lineage has followed yet.
     unvouched: Option<(Place, Option<UnixMs>)>,
     has_vouched: bool,
     is_discarded: bool,
@@ -99,6 +99,10 @@ impl Survey {
 
     pub fn has_discarded_writes(&self) -> bool {
         self.discarded.is_some()
+    }
+
+    pub(super) fn last_moment(&self) -> Option<UnixMs> {
+        self.spans().last().map(|span| span.until)
     }
 
     pub(super) fn generation_at(&self, time: UnixMs) -> Option<usize> {

@@ -70,8 +70,8 @@ fn prepare(
     let moment = rebuilt.moment.map(|it| format!(", as of {}", show(it))).unwrap_or_default();
     println!("Source: {}{moment}", text::path(&request.source));
     if source.is_folder() {
-        let (path, time) = &rebuilt.origin;
-        println!("Read from: {}, last written at {}", text::path(path), show(*time));
+        let origin = text::path(&rebuilt.origin);
+        println!("Read from: {origin}, last written at {}", show(rebuilt.written_at));
     }
     rebuilt.remarks.iter().for_each(|remark| println!("Note: {remark}."));
     target.revive()?;

@@ -58,7 +58,7 @@ impl Target {
     pub fn connect(dialler: Dialler, address: &str) -> Result<Self, String> {
         let (connection, info) =
             open(&dialler, address).map_err(|error| format!("Can't use {address}: {error}"))?;
-        if info.0.contains_key("sentinel_masters") {
+        if info.is_sentinel() {
             return Err(format!("{address} is a Sentinel. Give the address of the primary"));
         }
         if info.text("role") != "master" {

@@ -1,4 +1,4 @@
-//! The moments that an operator would look for.
+//! The flushes, bursts of deletions, restarts and failovers that an operator would look for.
 
 use std::collections::VecDeque;
 
@@ -8,8 +8,8 @@ use persistence::aof::{Annotation, Event};
 use crate::past::Item;
 
 #[derive(Default)]
-pub(super) struct Moments {
-    found: Vec<Moment>,
+pub(super) struct Incidents {
+    found: Vec<Incident>,
     dropped: usize,
     /// The deletions of the present second, and of the latest before it that had any.
     second: Option<Deletions>,
@@ -20,7 +20,7 @@ pub(super) struct Moments {
     usual_rate: f64,
 }
 
-pub(super) struct Moment {
+pub(super) struct Incident {
     pub time: UnixMs,
     pub what: String,
     /// One would restore the moment before it.
@@ -45,9 +45,9 @@ const RECENT_SECS: usize = 300;
 const LEAD_KEYS: usize = 10;
 const LEAD_FACTOR: usize = 2;
 /// More than anyone reads. The latest are kept.
-const MAX_MOMENTS: usize = 1000;
+const MAX_INCIDENTS: usize = 1000;
 
-impl Moments {
+impl Incidents {
     pub fn read(&mut self, time: Option<UnixMs>, db: u64, item: &Item<'_>) {
         match (item, time) {
             (&Item::Note(Annotation::Event(event, time)), _) => self.read_event(event, time),
@@ -57,7 +57,7 @@ impl Moments {
     }
 
     /// Oldest first, with the number of those that were dropped before them.
-    pub fn finish(mut self) -> (Vec<Moment>, usize) {
+    pub fn finish(mut self) -> (Vec<Incident>, usize) {
         self.end_second();
         self.end_burst();
         self.trim();
@@ -72,7 +72,7 @@ impl Moments {
             // The spans show it.
             Event::Gap => return,
         };
-        self.add(Moment { time, what: what.into(), is_loss: false });
+        self.add(Incident { time, what: what.into(), is_loss: false });
     }
 
     fn read_command(&mut self, time: UnixMs, db: u64, args: &[&[u8]]) {
@@ -91,7 +91,7 @@ impl Moments {
         } else {
             return;
         };
-        self.add(Moment { time, what, is_loss: true });
+        self.add(Incident { time, what, is_loss: true });
     }
 
     fn count_deletions(&mut self, time: UnixMs, count: usize) {
@@ -110,8 +110,8 @@ impl Moments {
         let is_unusual = second.count as f64 >= BURST_FACTOR * usual_rate;
         self.usual_rate = usual_rate + second.count as f64 * (1.0 - DECAY);
         let is_old =
-            |it: &mut Deletions| second.first.0.abs_diff(it.first.0) > RECENT_SECS as u64 * 1000;
-        while self.recent.len() >= RECENT_SECS || self.recent.front_mut().is_some_and(is_old) {
+            |it: &Deletions| second.first.0.abs_diff(it.first.0) > RECENT_SECS as u64 * 1000;
+        while self.recent.len() >= RECENT_SECS || self.recent.front().is_some_and(is_old) {
             self.recent.pop_front();
         }
         self.recent.push_back(second);
@@ -154,19 +154,19 @@ impl Moments {
         let Some(Deletions { first, last, count }) = self.burst.take() else { return };
         let secs = last.0.abs_diff(first.0) as f64 / 1000.0;
         let what = format!("{count} keys deleted in {secs:.1} s");
-        self.add(Moment { time: first, what, is_loss: true });
+        self.add(Incident { time: first, what, is_loss: true });
     }
 
-    fn add(&mut self, moment: Moment) {
-        self.found.push(moment);
-        if self.found.len() >= 2 * MAX_MOMENTS {
+    fn add(&mut self, incident: Incident) {
+        self.found.push(incident);
+        if self.found.len() >= 2 * MAX_INCIDENTS {
             self.trim();
         }
     }
 
     fn trim(&mut self) {
-        self.found.sort_by_key(|moment| moment.time);
-        let excess = self.found.len().saturating_sub(MAX_MOMENTS);
+        self.found.sort_by_key(|incident| incident.time);
+        let excess = self.found.len().saturating_sub(MAX_INCIDENTS);
         self.found.drain(..excess);
         self.dropped += excess;
     }
@@ -188,13 +188,13 @@ mod tests {
 
     /// Takes the deletions of each second, and returns the second in which each burst began.
     fn bursts(seconds: impl IntoIterator<Item = usize>) -> Vec<(i64, String)> {
-        let mut moments = Moments::default();
+        let mut incidents = Incidents::default();
         for (second, count) in seconds.into_iter().enumerate().filter(|&(_, count)| count > 0) {
             for part in [0, 500] {
-                moments.count_deletions(UnixMs(second as i64 * 1000 + part), count / 2);
+                incidents.count_deletions(UnixMs(second as i64 * 1000 + part), count / 2);
             }
         }
-        moments.finish().0.into_iter().map(|it| (it.time.as_secs(), it.what)).collect()
+        incidents.finish().0.into_iter().map(|it| (it.time.as_secs(), it.what)).collect()
     }
 
     #[test]
