@@ -156,7 +156,7 @@ fn outages_of_valkey(keys: u64, kills: usize) -> Vec<f64> {
         primary = group.wait_for_primary_other_than(old);
         group.servers[old].restart();
         // The Sentinels would do this too, but only after some seconds.
-        group.servers[old].check(&format!("REPLICAOF 127.0.0.1 {}", group.servers[primary].port()));
+        group.servers[old].follow(&group.servers[primary]);
     }
 }
 

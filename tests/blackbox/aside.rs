@@ -26,8 +26,8 @@ fn open_set_aside(server: &Node) -> Node {
     Node::primary().flags(flags).start()
 }
 
-fn follow(server: &Node, primary: &Node) {
-    server.check(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+fn sync_from(server: &Node, primary: &Node) {
+    server.follow(primary);
     server.wait_in_sync_with(primary);
 }
 
@@ -47,7 +47,7 @@ fn a_primarys_own_writes_are_kept_however_it_stores_and_loads() {
         fill(&server, "saved");
         server.check("SAVE");
         fill(&server, "later");
-        follow(&server, &primary);
+        sync_from(&server, &primary);
         server.wait_until_saved();
         assert_eq!((count(&server, "theirs"), count(&server, "later")), (1000, 0));
 
@@ -73,7 +73,7 @@ fn nothing_is_set_aside_when_the_new_data_has_every_write() {
     fill(&successor, "second");
     fill(&successor, "third");
 
-    follow(&primary, &successor);
+    sync_from(&primary, &successor);
     behind.restart();
     behind.wait_in_sync_with(&primary);
     for server in [&primary, &behind] {
@@ -88,7 +88,7 @@ fn settings_that_keep_data_off_the_disk_are_obeyed() {
     for (name, value) in [("set-aside-limit", "0"), ("rdb-del-sync-files", "yes")] {
         let server = Node::primary().set(name, value).start();
         fill(&server, "own");
-        follow(&server, &primary);
+        sync_from(&server, &primary);
         server.wait_for_log("The settings keep no copy");
         assert!(!server.dir().join("set-aside").exists());
     }
@@ -130,7 +130,7 @@ fn a_backup_on_a_primary_that_is_demoted_is_kept_even_if_a_blank_replica_has_cop
         former.restart();
         let blank = is_copied.then(|| Node::replica(&former).start());
         blank.iter().for_each(|blank| blank.wait_in_sync_with(&former));
-        follow(&former, &successor);
+        sync_from(&former, &successor);
         assert_eq!(count(&open_set_aside(&former), "good"), 1000);
     }
 }
@@ -152,6 +152,6 @@ fn a_server_on_the_folder_shares_no_changing_file_with_the_live_one() {
 
 fn wait_for_saved_role(primary: &Node) {
     regent_tests::wait_until("the new role is saved", || {
-        !fs::read_to_string(primary.config_path()).unwrap().contains("replicaof")
+        !primary.config_text().contains("replicaof")
     });
 }

@@ -76,8 +76,7 @@ fn a_stalled_replica_costs_no_keys_holds_no_writer_and_then_catches_up() {
         churn.check_steady(&primary, MAX_TRANSIT);
         link.heal();
         primary.check("CONFIG SET maxmemory 0");
-        replica.wait_in_sync_with(&primary);
-        assert_eq!(replica.digest(), primary.digest());
+        replica.assert_copies(&primary);
         assert_eq!(primary.info().int("sync_full"), 1);
         wait_until_nothing_is_in_transit(&primary);
     }

@@ -92,8 +92,7 @@ fn the_files_of_replicas_match_the_primary_after_rewrites_under_writes_of_every_
     primary.check("PFADD counted a\nPFCOUNT counted\nWAIT 2 0");
     one.restart();
     for replica in [&one, &chained] {
-        replica.wait_in_sync_with(&primary);
-        assert_eq!(replica.digest(), primary.digest());
+        replica.assert_copies(&primary);
     }
     assert_eq!(primary.info().int("sync_full"), 2);
 }

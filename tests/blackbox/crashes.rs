@@ -45,8 +45,7 @@ fn no_acknowledged_write_is_lost_to_a_kill() {
         assert_eq!(count, len, "a transaction was torn");
         node.check("EXISTS filler:0 filler:2999 => 2");
     }
-    replica.wait_in_sync_with(&node);
-    assert_eq!(replica.digest(), node.digest());
+    replica.assert_copies(&node);
 }
 
 /// Returns the last count that the server acknowledged.

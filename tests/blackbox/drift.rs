@@ -95,8 +95,7 @@ fn a_write_that_fails_is_reported_and_unacknowledged_until_a_full_sync_mends_it(
     assert!(sentinel.call("SENTINEL FAILOVER m").as_error().is_some());
 
     writer.check("FLUSHDB");
-    replica.wait_in_sync_with(&primary);
-    assert_eq!(replica.digest(), primary.digest());
+    replica.assert_copies(&primary);
     assert_eq!(replica.info().get("repl_unapplied_write"), None);
     assert_eq!(replica.info().int("slave_priority"), 100);
 }

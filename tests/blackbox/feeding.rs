@@ -26,11 +26,6 @@ fn drops(node: &Node) -> i64 {
     node.info().int("client_output_buffer_limit_disconnections")
 }
 
-fn assert_copies(replica: &Node, primary: &Node) {
-    replica.wait_in_sync_with(primary);
-    assert_eq!(replica.digest(), primary.digest());
-}
-
 /// Keeps twenty clients busy with slow commands during `work`, and returns how many they ran.
 fn slow_commands_during(node: &Node, work: impl FnOnce()) -> usize {
     struct SetOnDrop<'a>(&'a AtomicBool);
@@ -77,7 +72,7 @@ fn replicas_are_fed_within_a_turn_that_writes_more_than_their_limit() {
     }
     primary.signal(Signal::CONT);
     writers.iter_mut().for_each(|writer| writer.check("=> nil\n=> OK"));
-    replicas.iter().for_each(|replica| assert_copies(replica, &primary));
+    replicas.iter().for_each(|replica| replica.assert_copies(&primary));
     assert_eq!((drops(&primary), primary.info().int("sync_full")), (0, 2));
 }
 
@@ -90,7 +85,7 @@ fn a_replica_that_stops_reading_after_its_sync_is_still_dropped_at_its_limit() {
     write_megabytes(&primary, 40);
     assert_eq!((drops(&primary), primary.info().int("disk_scratch_bytes")), (1, 0));
     replica.signal(Signal::CONT);
-    assert_copies(&replica, &primary);
+    replica.assert_copies(&primary);
 }
 
 /// One read in each turn would let some 5,000 slow commands run first.
@@ -116,11 +111,11 @@ fn a_replica_with_slow_clients_takes_in_its_snapshot() {
     write_megabytes(&primary, 60);
     let replica = Node::primary().start();
     let slow_commands = slow_commands_during(&replica, || {
-        replica.check(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+        replica.follow(&primary);
         replica.wait_for_info("master_link_status", "up");
     });
     assert!(slow_commands < 2000, "{slow_commands}");
-    assert_copies(&replica, &primary);
+    replica.assert_copies(&primary);
 }
 
 #[test]
@@ -135,7 +130,7 @@ fn writes_wait_on_disk_while_a_replica_loads_a_snapshot_that_has_all_been_sent()
         write_megabytes(&primary, 40);
         wait_until("writes are on disk", || primary.info().int("disk_scratch_bytes") > 0);
         replica.check("CONFIG SET key-load-delay 0");
-        assert_copies(&replica, &primary);
+        replica.assert_copies(&primary);
         assert_eq!((drops(&primary), primary.info().int("sync_full")), (0, 1));
         primary.wait_for_info("disk_scratch_bytes", 0);
     }

@@ -1,9 +1,8 @@
 //! How servers with the `group` line become a group, and what they say when they cannot.
 
 use std::fs;
-use std::process::Command;
 
-use regent_tests::{Group, Launch, Members, Node, Port, Program, Reply, SteadyWriter, wait_until};
+use regent_tests::{Group, Launch, Members, Node, Port, Reply, SteadyWriter, run_tool, wait_until};
 use rustix::process::Resource;
 
 fn address(server: &Node) -> String {
@@ -28,11 +27,8 @@ fn check_obstacle(change: impl FnOnce(Launch) -> Launch, expected: &str) {
     members.servers[0].check("SET k v => -LOADING...\nPING => -LOADING...");
     assert!(members.servers[0].info().text("group_obstacle").contains(&expected));
     assert!(members.servers[0].info().get("group_id").is_none());
-    let mut status = Command::new(Program::Regent.server());
-    let status = status.args(["--status", &address(&members.servers[0])]).output().unwrap();
-    assert!(
-        !status.status.success() && String::from_utf8_lossy(&status.stdout).contains(&expected)
-    );
+    let status = run_tool("--status", address(&members.servers[0]), &[]);
+    assert!(status.code != 0 && status.stdout.contains(&expected), "{status:?}");
 }
 
 #[test]
@@ -47,7 +43,7 @@ fn nothing_is_served_until_the_last_member_has_started() {
     members.wait_until_settled();
     let id = members.servers[0].info().text("group_id").to_owned();
     for server in &members.servers {
-        assert!(fs::read_to_string(server.dir().join("dump.rdb.group")).unwrap().contains(&id));
+        assert!(server.read("dump.rdb.group").contains(&id));
     }
 }
 
@@ -139,7 +135,7 @@ fn a_founding_that_cannot_be_saved_takes_no_write_and_resumes_after_a_crash() {
         .wait_for_log(&format!("{} is still loading its data, or saving", address(&last)));
     members.servers.push(last);
     members.servers[0].check("SET k v => -LOADING...");
-    let saved = fs::read_to_string(members.servers[0].dir().join("dump.rdb.group")).unwrap();
+    let saved = members.servers[0].read("dump.rdb.group");
 
     members.servers.iter_mut().for_each(Node::respawn);
     members.wait_until_settled();
@@ -151,7 +147,7 @@ fn a_folder_is_bound_to_its_group_until_the_line_is_removed() {
     let mut members = Members::start(|launch| launch);
     let server = &mut members.servers[1];
     server.stop();
-    let lines = fs::read_to_string(server.config_path()).unwrap();
+    let lines = server.config_text();
     fs::write(server.config_path(), lines.replace(Group::NAME, "other")).unwrap();
     server.respawn();
     assert!(!server.wait_for_exit().success());
@@ -180,7 +176,7 @@ fn convert(settings: &str) {
 
     let add_lines = |server: &mut Node| {
         server.stop();
-        let text = fs::read_to_string(server.config_path()).unwrap();
+        let text = server.config_text();
         fs::write(server.config_path(), text + &Members::lines(ports.clone())).unwrap();
         server.restart();
     };

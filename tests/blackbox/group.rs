@@ -47,7 +47,7 @@ fn two_lines_make_a_group_that_loses_nothing_and_leaves_its_files_alone() {
     for server in &members.servers {
         assert_eq!(fs::read(server.config_path()).unwrap(), file);
         server.check("CONFIG REWRITE => OK");
-        assert!(!fs::read_to_string(server.config_path()).unwrap().contains("replicaof"));
+        assert!(!server.config_text().contains("replicaof"));
     }
 }
 
@@ -311,7 +311,7 @@ fn a_former_primary_that_starts_first_does_not_win_a_cold_start() {
     members.servers[first].kill();
     let second = members.primary();
     members.servers[second].check("SET new 1\nWAIT 1 0 => 1");
-    let saved = |kind| fs::read_to_string(members.servers[second].dir().join(kind)).unwrap();
+    let saved = |name| members.servers[second].read(name);
     wait_until("its role is saved", || {
         saved("dump.rdb.group").contains("place primary")
             && !saved("dump.rdb.sentinel").contains("config-epoch mymaster 0")

@@ -61,7 +61,7 @@ fn the_secret_is_never_shown() {
     shown += &show(&server.call("GROUP REPORT"));
     shown += &server.log();
     for kind in ["group", "sentinel", "quorum"] {
-        shown += &fs::read_to_string(server.dir().join(format!("dump.rdb.{kind}"))).unwrap();
+        shown += &server.read(&format!("dump.rdb.{kind}"));
     }
     assert!(shown.contains("group-secret") && !shown.contains(Members::SECRET));
 }

@@ -96,9 +96,7 @@ fn the_guard_holds_after_the_replicas_and_the_sentinels_have_crashed_too() {
     group.servers[0].check("SET last 1\nWAITAOF 0 2 0");
     let history = group.servers[0].info().text("master_replid").to_owned();
     for sentinel in &mut group.sentinels {
-        wait_until("the history is saved", || {
-            fs::read_to_string(sentinel.config_path()).unwrap().contains(&history)
-        });
+        wait_until("the history is saved", || sentinel.config_text().contains(&history));
         sentinel.kill();
     }
     group.servers.iter_mut().for_each(Node::kill);
@@ -252,7 +250,7 @@ fn the_guard_holds_for_a_replica_that_caught_up_across_a_failover() {
     lagging.check("CONFIG SET masteruser nobody masterauth wrong\nCLIENT KILL TYPE master");
     first.check("SET missed 1\nWAIT 1 0");
     second.check("SAVE\nREPLICAOF NO ONE");
-    lagging.check(&format!("REPLICAOF 127.0.0.1 {}", second.port()));
+    lagging.follow(&second);
     lagging.check("CONFIG SET masteruser '' masterauth ''");
     fill(&second, "new");
     lagging.wait_in_sync_with(&second);
@@ -354,7 +352,7 @@ fn without_sentinels_the_guard_holds_until_an_operator_decides() {
         let (kept, dropped) =
             if keeps_replicas_data { (&replica, &primary) } else { (&primary, &replica) };
         kept.check("REPLICAOF NO ONE");
-        dropped.check(&format!("REPLICAOF 127.0.0.1 {}", kept.port()));
+        dropped.follow(kept);
         dropped.wait_in_sync_with(kept);
         assert_eq!(dropped.client().int("DBSIZE"), i64::from(keeps_replicas_data));
     }

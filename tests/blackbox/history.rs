@@ -280,7 +280,7 @@ fn writes_that_a_failover_discarded_stay_out_before_and_after_their_server_retur
     assert!(text.contains("writes that a failover discarded"), "{text}");
     new.check(r#"MGET shared discarded => ["1", nil]"#);
 
-    old.check(&format!("REPLICAOF 127.0.0.1 {}", new.port()));
+    old.follow(&new);
     old.wait_in_sync_with(&new);
     let overview = wait_until_restorable(&old, &mark_time(&new));
     assert!(overview.contains("A full sync replaced"), "{overview}");

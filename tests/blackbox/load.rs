@@ -111,7 +111,7 @@ fn text_from_clients_forges_no_field_reply_or_directive() {
         client.check("PING => PONG");
     }
     client.check("CONFIG REWRITE => OK");
-    let config = std::fs::read_to_string(node.config_path()).unwrap();
+    let config = node.config_text();
     for text in [client.text("INFO everything"), client.text("CLIENT LIST"), node.log(), config] {
         assert!(!text.lines().any(|line| line.starts_with("forged")), "{text}");
     }

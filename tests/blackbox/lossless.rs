@@ -96,9 +96,7 @@ fn sentinels_adopt_a_servers_own_failover() {
     group.servers[0].check(&format!("FAILOVER TO 127.0.0.1 {} => OK", group.servers[2].port()));
     assert_eq!(group.wait_for_primary_other_than(0), 2);
     group.wait_in_sync_with(2);
-    wait_until("the new role is saved", || {
-        !std::fs::read_to_string(group.servers[2].config_path()).unwrap().contains("replicaof")
-    });
+    wait_until("the new role is saved", || !group.servers[2].config_text().contains("replicaof"));
 }
 
 #[test]

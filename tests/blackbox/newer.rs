@@ -1,9 +1,8 @@
 //! What Valkey 9 and Redis 8 have added outside the data commands.
 
-use std::process::Command;
 use std::time::Duration;
 
-use regent_tests::{Authority, Node, Program, Reply, wait_until};
+use regent_tests::{Authority, Node, Reply, run_tool, wait_until};
 
 #[test]
 fn a_user_is_kept_to_its_databases_by_every_route() {
@@ -151,15 +150,13 @@ fn a_log_line_in_json_keeps_a_users_text_as_text() {
 fn a_migration_check_that_may_not_look_does_not_pass() {
     let node = Node::primary().start();
     node.check("SET k v\nACL SETUSER looker on >pw ~* +@all -config");
-    let check = |login: &[&str]| {
-        let mut command = Command::new(Program::Regent.server());
-        command.args(["--check-migration", &node.address().to_string()]).args(login);
-        let output = command.output().unwrap();
-        (output.status.code(), String::from_utf8(output.stdout).unwrap())
-    };
-    let (code, report) = check(&[]);
-    assert!(code == Some(0) && report.contains("ok  Data      string 1"), "{report}");
-    let (code, report) = check(&["--user", "looker", "--password", "pw"]);
-    assert!(code == Some(1) && report.contains("NO  Settings  unknown: NOPERM"), "{report}");
+    let check = |login: &[&str]| run_tool("--check-migration", node.address().to_string(), login);
+    let report = check(&[]);
+    assert!(report.code == 0 && report.stdout.contains("ok  Data      string 1"), "{report:?}");
+    let report = check(&["--user", "looker", "--password", "pw"]);
+    assert!(
+        report.code == 1 && report.stdout.contains("NO  Settings  unknown: NOPERM"),
+        "{report:?}"
+    );
     assert_eq!(node.call("GET k").text(), "v");
 }

@@ -1,9 +1,8 @@
 //! Snapshots with a fault that the peers overlook, and servers that keep none.
 
 use std::fs;
-use std::process::Command;
 
-use regent_tests::{Node, Program, Reply};
+use regent_tests::{Node, Reply, run_tool};
 
 use crate::drift::serving;
 
@@ -31,12 +30,10 @@ fn a_stream_that_states_the_wrong_length_is_counted_in_a_file_and_in_a_sync() {
         replica.check(&format!("SET old 1\nREPLICAOF 127.0.0.1 {}", serving(snapshot)));
         replica.wait_for_info("master_link_status", "up");
 
-        let mut check = Command::new(Program::Regent.server());
-        let checked = check.arg("--check-rdb").arg(from_file.dir().join("dump.rdb")).output();
-        let checked = checked.unwrap();
-        assert!(checked.status.success());
+        let checked = run_tool("--check-rdb", from_file.dir().join("dump.rdb"), &[]);
+        assert_eq!(checked.code, 0, "{checked:?}");
         let warning = format!("\"s\" states a length of {stated} but holds 3 entries");
-        assert_eq!(String::from_utf8_lossy(&checked.stdout).contains(&warning), stated != 3);
+        assert_eq!(checked.stdout.contains(&warning), stated != 3);
         for node in [&from_file, &replica] {
             node.check("XLEN s => 3");
             node.wait_for_log("Done loading RDB");

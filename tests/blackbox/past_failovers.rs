@@ -61,8 +61,7 @@ fn each_failover_is_listed_once_with_its_cause_and_outlasts_a_restart_of_every_m
     assert_eq!(before.len(), 3, "{before:?}");
 
     wait_until("the last one is on disk", || {
-        let saved = std::fs::read_to_string(members.servers[0].dir().join("dump.rdb.sentinel"));
-        saved.unwrap().contains(" requested promoted ")
+        members.servers[0].read("dump.rdb.sentinel").contains(" requested promoted ")
     });
     members.servers.iter_mut().for_each(|server| server.signal(Signal::STOP));
     members.servers.iter_mut().for_each(Node::kill);

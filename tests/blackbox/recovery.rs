@@ -74,7 +74,7 @@ fn an_aof_that_another_program_has_cut_is_noticed() {
     let before = primary.info().int("master_repl_offset");
     primary.check("SET second 2");
     wait_until("the file says how far the AOF must reach", || {
-        let memory = fs::read_to_string(one.dir().join("dump.rdb.quorum")).unwrap();
+        let memory = one.read("dump.rdb.quorum");
         let reach = memory.lines().find_map(|line| line.strip_prefix("recall aof 1.0 "));
         reach.is_some_and(|offset| offset.parse::<i64>().unwrap() > before)
     });
@@ -181,7 +181,7 @@ fn force_asks_with_a_replicas_rights_and_what_it_overrides_is_set_aside_for_good
     stale.check("QUORUM FORCE => -ERR ... has more...\nQUORUM FORCE NOW => -ERR syntax error");
     stale.check("QUORUM FORCE ANYWAY => OK\nGET only-here => nil");
 
-    primary.check(&format!("REPLICAOF 127.0.0.1 {}", stale.port()));
+    primary.follow(&stale);
     primary.wait_in_sync_with(&stale);
     let kept = fs::read_dir(primary.dir().join("set-aside")).unwrap();
     let names: Vec<_> = kept.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();

@@ -4,20 +4,10 @@ use std::fs;
 
 use regent_tests::{Node, Proxy, Reply, Signal, Writer, wait_until, write_all_types};
 
-#[track_caller]
-fn assert_copies(replica: &Node, primary: &Node) {
-    replica.wait_in_sync_with(primary);
-    assert_eq!(replica.digest(), primary.digest());
-}
-
 /// How many full and partial syncs a node has served.
 fn syncs(node: &Node) -> (i64, i64) {
     let info = node.info();
     (info.int("sync_full"), info.int("sync_partial_ok"))
-}
-
-fn follow(node: &Node, primary: &Node) {
-    node.check(&format!("REPLICAOF 127.0.0.1 {} => OK", primary.port()));
 }
 
 #[test]
@@ -35,8 +25,8 @@ fn a_chain_copies_every_type_under_writes_by_every_way_of_syncing() {
         last.check(&format!("SET stale 1\nSLAVEOF localhost {}", middle.port()));
         last.wait_for_info("master_link_status", "up");
         writer.stop();
-        assert_copies(&middle, &primary);
-        assert_copies(&last, &primary);
+        middle.assert_copies(&primary);
+        last.assert_copies(&primary);
         last.check("SET k v => -READONLY You can't write against a read only replica.");
     }
 }
@@ -89,7 +79,7 @@ fn a_broken_link_resumes_where_it_stopped_even_inside_a_transaction() {
     wait_until("a part has arrived", || replica.info().int("slave_read_repl_offset") == 70);
     proxy.cut();
     proxy.heal();
-    assert_copies(&replica, &primary);
+    replica.assert_copies(&primary);
     assert_eq!(syncs(&primary), (1, 1));
 }
 
@@ -103,7 +93,7 @@ fn one_snapshot_serves_replicas_that_ask_together_while_clients_are_served() {
     let replicas: Vec<_> = (0..8).map(|_| Node::replica(&primary).start()).collect();
     primary.wait_for_info("rdb_bgsave_in_progress", 1);
     primary.check("SET during 1 => OK\nCONFIG SET rdb-key-save-delay 0");
-    replicas.iter().for_each(|replica| assert_copies(replica, &primary));
+    replicas.iter().for_each(|replica| replica.assert_copies(&primary));
     assert_eq!(primary.log().matches("Starting BGSAVE for SYNC").count(), 1);
 }
 
@@ -118,7 +108,7 @@ fn a_replica_can_do_the_saving_and_resumes_after_a_restart() {
         replica.stop();
         primary.check("SELECT 2\nINCR k");
         replica.restart();
-        assert_copies(&replica, &primary);
+        replica.assert_copies(&primary);
         assert_eq!(syncs(&primary), (1, 1));
         assert!(!primary.dir().join("dump.rdb").exists());
     }
@@ -134,7 +124,7 @@ fn a_primary_that_restarts_cleanly_is_resumed_from() {
         primary.stop();
         primary.restart();
         primary.check("INCR k => 2");
-        assert_copies(&replica, &primary);
+        replica.assert_copies(&primary);
         assert_eq!(syncs(&primary), (0, 1));
     }
 }
@@ -148,7 +138,7 @@ fn a_planned_swap_of_roles_needs_no_full_sync() {
     wait_until("both are online", || first.call("ROLE").items()[2].items().len() == 2);
     first.check(&format!("FAILOVER TO 127.0.0.1 {} => OK", second.port()));
     second.wait_for_info("role", "master");
-    assert_copies(&first, &second);
+    first.assert_copies(&second);
 
     // By hand, the old primary goes on pinging, so its history runs past the new one's start.
     third.wait_in_sync_with(&second);
@@ -156,9 +146,9 @@ fn a_planned_swap_of_roles_needs_no_full_sync() {
     let offset = second.info().int("master_repl_offset");
     second.check("PUBLISH news late");
     assert!(second.info().int("master_repl_offset") > offset);
-    follow(&second, &third);
+    second.check(&format!("REPLICAOF 127.0.0.1 {} => OK", third.port()));
     third.check("SET k w");
-    assert_copies(&first, &third);
+    first.assert_copies(&third);
     assert_eq!([syncs(&second).0, syncs(&third).0], [0, 0]);
 }
 
@@ -175,7 +165,7 @@ fn writes_that_pile_up_during_a_slow_sync_wait_on_disk() {
     wait_until("they are on disk", || primary.info().int("repl_overflow_bytes") > 8_000_000);
     assert!(primary.info().int("mem_total_replication_buffers") < 3_000_000);
     primary.check("CONFIG SET rdb-key-save-delay 0");
-    assert_copies(&replica, &primary);
+    replica.assert_copies(&primary);
     assert_eq!(syncs(&primary), (1, 0));
     assert_eq!(fs::read_dir(primary.dir()).unwrap().count(), 1, "only the log is left");
 }
@@ -211,7 +201,7 @@ fn a_replica_hides_an_expired_key_and_leaves_its_fate_to_the_primary() {
     wait_until("it is hidden", || replica.call("EXISTS k").int() == 0);
     replica.check("DBSIZE => 1");
     proxy.heal();
-    assert_copies(&replica, &primary);
+    replica.assert_copies(&primary);
     replica.check("GET k => \"v\"");
 }
 

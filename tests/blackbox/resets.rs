@@ -44,10 +44,6 @@ fn listed(sentinel: &Node, members: &str) -> usize {
     sentinel.call(["SENTINEL", members, Group::NAME]).items().len()
 }
 
-fn saved(sentinel: &Node) -> String {
-    fs::read_to_string(sentinel.config_path()).unwrap()
-}
-
 /// Thirty hellos of each Sentinel span a search and a repair, twice over.
 fn let_time_pass(watched: &Node, sentinels: i64) {
     let hellos = || {
@@ -187,7 +183,7 @@ fn sentinels_move_to_another_groups_data_one_at_a_time() {
         let_time_pass(&theirs, index as i64 + 1);
         assert!(names(sentinel, &theirs));
         assert_eq!(listed(sentinel, "REPLICAS"), 0);
-        assert!(!saved(sentinel).contains("remembers mymaster server"));
+        assert!(!sentinel.config_text().contains("remembers mymaster server"));
     }
     check_untouched(&theirs);
     assert_eq!(group.servers[old].info().int("connected_slaves"), 2);
@@ -222,7 +218,7 @@ fn a_remembered_address_is_left_alone_once_it_has_other_data_or_is_forgotten() {
     );
     fs::copy(theirs.dir().join("dump.rdb"), group.servers[1].dir().join("dump.rdb")).unwrap();
     for server in &mut group.servers[1..] {
-        let config = fs::read_to_string(server.config_path()).unwrap();
+        let config = server.config_text();
         fs::write(server.config_path(), config.replace("replicaof", "#")).unwrap();
         server.restart();
     }
@@ -261,7 +257,7 @@ fn a_remembered_sentinel_that_has_lost_its_file_is_told_of_the_group() {
         "sentinel monitor mymaster 127.0.0.1 {} 2\nsentinel down-after-milliseconds mymaster 1000",
         group.servers[0].port()
     );
-    let file = saved(wiped);
+    let file = wiped.config_text();
     let kept = file.lines().filter(|line| !line.trim_start_matches('#').starts_with("sentinel "));
     let lines: Vec<_> = kept.chain([settings.as_str()]).collect();
     fs::write(wiped.config_path(), lines.join("\n")).unwrap();

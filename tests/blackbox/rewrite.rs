@@ -51,10 +51,6 @@ const ODD_RULES: [&str; 16] = [
 const SPARED: [&str; 10] =
     ["port", "bind", "tls-", "requirepass", "max", "client-", "timeout", "oom-", "append", "dir"];
 
-fn config_text(node: &Node) -> String {
-    fs::read_to_string(node.config_path()).unwrap()
-}
-
 /// The settings, and the users that can log in.
 fn state(node: &Node) -> (BTreeMap<String, Frame>, Vec<String>) {
     let mut users = node.call("ACL LIST").texts();
@@ -97,7 +93,7 @@ fn after_any_commands_the_file_starts_the_same_server() {
             let (settings, users) = state(&node);
             node.restart();
             let (settings_now, users_now) = state(&node);
-            let text = config_text(&node);
+            let text = node.config_text();
             assert_eq!(settings_now, settings, "seed {seed}:\n{text}");
             // A flag's user starts from `acl-pubsub-default`, and no file can override a flag.
             let is_saved = |line: &&String| !line.starts_with("user flagged");
@@ -112,7 +108,7 @@ fn a_change_to_an_included_user_survives_and_an_unchanged_one_is_not_repeated() 
     let users = "user default on nopass ~* &* +@all\nuser gone on >x +@all\nuser kept on >x\n";
     let mut node = Node::server().config("include users\n").file("users", users).start();
     node.check("ACL DELUSER gone\nCONFIG SET requirepass secret\nCONFIG REWRITE => OK");
-    assert!(!config_text(&node).contains("kept"));
+    assert!(!node.config_text().contains("kept"));
     node.restart();
     node.check("GET k => -NOAUTH...\nAUTH gone x => -WRONGPASS...\nAUTH kept x\nAUTH secret");
 }
@@ -125,9 +121,9 @@ fn a_file_that_would_not_start_is_not_written_but_a_role_still_is() {
         .file("users", "")
         .file("elsewhere/other", "")
         .start();
-    let before = config_text(&node);
+    let before = node.config_text();
     node.check("CONFIG SET dir elsewhere\nCONFIG REWRITE => -ERR ...would not start...ACLs...");
-    assert_eq!(config_text(&node), before);
+    assert_eq!(node.config_text(), before);
 
     let port = Port::reserve();
     node.check(&format!(
@@ -149,7 +145,7 @@ fn a_write_in_place_that_was_torn_is_mended_from_its_copy_or_explained() {
     let node = Node::server().config(&torn).file("copy", new).start();
     node.check(r#"CONFIG GET hz => ["hz", "25"]"#);
     node.wait_for_log("recovered from the copy");
-    assert_eq!(config_text(&node), new);
+    assert_eq!(node.config_text(), new);
 }
 
 #[test]
@@ -157,7 +153,7 @@ fn an_operators_unfinished_edit_keeps_nothing_from_being_saved() {
     let node = Node::server().config("hz 10\n").start();
     fs::write(node.config_path(), "hz 10\nmaxmemory lots\n").unwrap();
     node.check("CONFIG SET hz 20\nCONFIG REWRITE => OK");
-    assert!(config_text(&node).starts_with("hz 20\nmaxmemory lots\n"));
+    assert!(node.config_text().starts_with("hz 20\nmaxmemory lots\n"));
 }
 
 #[test]

@@ -31,7 +31,7 @@ fn survey(folder: &Path) -> BTreeMap<PathBuf, (u64, Vec<u8>)> {
 fn assert_owns_its_files(node: &Node) {
     let info = Client::connect_unix(node.dir().join("socket")).info("server");
     assert_eq!(info.text("process_id"), node.pid().to_string());
-    assert_eq!(fs::read_to_string(node.dir().join("pid")).unwrap(), format!("{}\n", node.pid()));
+    assert_eq!(node.read("pid"), format!("{}\n", node.pid()));
 }
 
 #[test]

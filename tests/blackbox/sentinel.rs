@@ -74,11 +74,7 @@ fn a_client_library_writes_through_a_failover_and_the_old_primary_is_demoted() {
     group.servers[0].restart();
     group.servers[0].wait_in_sync_with(&group.servers[new]);
     group.servers[0].check("GET count => \"11\"");
-    assert!(
-        fs::read_to_string(group.servers[0].config_path())
-            .unwrap()
-            .contains(&format!("replicaof 127.0.0.1 {new_port}"))
-    );
+    assert!(group.servers[0].config_text().contains(&format!("replicaof 127.0.0.1 {new_port}")));
 }
 
 #[test]

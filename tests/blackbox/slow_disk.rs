@@ -46,8 +46,7 @@ fn a_paused_replica_leaves_the_stream_with_its_primary() {
     overwrite(&primary, 60);
     assert!(replica.info().int("used_memory") < 30 << 20);
     replica.check("CLIENT UNPAUSE");
-    replica.wait_in_sync_with(&primary);
-    assert_eq!(replica.digest(), primary.digest());
+    replica.assert_copies(&primary);
 }
 
 #[test]
@@ -58,6 +57,6 @@ fn a_held_write_is_not_acknowledged_when_other_data_replaces_it() {
     let mut writer = node.client();
     writer.send("SET k v");
     wait_until("it has run", || node.info().get("db0").is_some());
-    node.check(&format!("REPLICAOF 127.0.0.1 {}", other.port()));
+    node.follow(&other);
     assert_eq!(writer.wait_for_close(), b"");
 }

@@ -1,10 +1,10 @@
 //! The RDB file.
 
 use std::fs;
-use std::process::Command;
+
 use std::time::{Duration, Instant};
 
-use regent_tests::{Node, Program, Reply, Request, wait_until, write_all_types};
+use regent_tests::{Node, Reply, Request, children_of, run_tool, wait_until, write_all_types};
 
 #[test]
 fn a_background_save_holds_the_data_as_it_was_when_it_began() {
@@ -16,10 +16,7 @@ fn a_background_save_holds_the_data_as_it_was_when_it_began() {
     write_all_types(&mut node.client(), 5_000);
     node.check("SWAPDB 0 2\nFLUSHDB\nSET late 1");
     assert_eq!(node.info().int("rdb_bgsave_in_progress"), 1);
-    assert_eq!(
-        fs::read_to_string(format!("/proc/{0}/task/{0}/children", node.pid())).unwrap_or_default(),
-        ""
-    );
+    assert!(children_of(node.pid()).is_empty(), "it has forked");
     node.check("CONFIG SET rdb-key-save-delay 0");
     node.wait_until_saved();
     node.restart();
@@ -76,15 +73,7 @@ fn a_damaged_file_stops_the_start_and_is_left_alone() {
         );
         let path = node.dir().join("dump.rdb");
         assert_eq!(fs::read(&path).unwrap(), bytes);
-        assert!(
-            !Command::new(Program::Regent.server())
-                .arg("--check-rdb")
-                .arg(path)
-                .output()
-                .unwrap()
-                .status
-                .success()
-        );
+        assert_ne!(run_tool("--check-rdb", path, &[]).code, 0);
     }
 }
 
@@ -94,7 +83,7 @@ fn while_loading_it_says_so_and_a_shutdown_saves_nothing() {
     node.check("DEBUG POPULATE 1000\nSAVE");
     node.add_flags(["--key-load-delay", "1000000"]);
     node.respawn();
-    wait_until("it listens", || std::net::TcpStream::connect(("127.0.0.1", node.port())).is_ok());
+    wait_until("it listens", || node.try_client().is_ok());
     node.check("GET key:1 => -LOADING ...");
     assert_eq!(node.info().int("loading"), 1);
     node.stop();
@@ -111,7 +100,7 @@ fn a_long_script_in_an_old_aof_does_not_keep_requests_waiting() {
     let script = ["EVAL", "while true do end", "0"].encode();
     fs::write(node.dir().join("appendonlydir/appendonly.aof.1.incr.aof"), script).unwrap();
     node.respawn();
-    wait_until("it listens", || std::net::TcpStream::connect(("127.0.0.1", node.port())).is_ok());
+    wait_until("it listens", || node.try_client().is_ok());
     node.check("PING => -LOADING ...");
     node.kill();
 }

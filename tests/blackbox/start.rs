@@ -108,7 +108,7 @@ fn config_set_changes_all_or_nothing() {
 fn a_rewrite_keeps_comments_and_survives_a_restart() {
     let mut node = Node::server().config("# Mine.\ntimeout 5\n").start();
     node.check("CONFIG SET timeout 7 masterauth \"two words\\n\"\nCONFIG REWRITE => OK");
-    assert!(fs::read_to_string(node.config_path()).unwrap().starts_with("# Mine.\ntimeout 7\n"));
+    assert!(node.config_text().starts_with("# Mine.\ntimeout 7\n"));
     node.restart();
     assert_eq!(node.call("CONFIG GET masterauth").texts(), ["masterauth", "two words\n"]);
 }

@@ -47,15 +47,15 @@ pub use group::Group;
 pub use launch::{Launch, Program, on_path};
 pub use members::Members;
 #[cfg(any(feature = "system", feature = "peers"))]
-pub use namespace::is_in_namespace;
+pub use namespace::{is_in_namespace, run_command};
 pub use node::Node;
 pub use port::Port;
-pub use process::Process;
+pub use process::{Process, children_of};
 pub use proxy::Proxy;
 pub use reply::{Info, Reply, show};
 pub use request::Request;
 pub use resp_codec::Frame;
 pub use rustix::process::Signal;
-pub use tool::{Question, Tool, mark_time, wait_until_restorable};
+pub use tool::{Printed, Question, Tool, mark_time, run_tool, wait_until_restorable};
 pub use wait::{PATIENCE, wait_for, wait_for_datagram, wait_until};
 pub use workload::{Writer, overwrite, random_writes, write_all_types};

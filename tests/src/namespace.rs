@@ -5,6 +5,15 @@ use std::{env, thread};
 
 const MARK: &str = "REGENT_TEST_IN_NAMESPACE";
 
+/// Runs a command that must succeed, such as `ip` or `mount`. `line` is split at its spaces.
+#[track_caller]
+pub fn run_command(line: &str) {
+    let mut words = line.split(' ');
+    let program = words.next().expect("a split has a first piece");
+    let status = Command::new(program).args(words).status();
+    assert!(status.as_ref().is_ok_and(|status| status.success()), "{line}: {status:?}");
+}
+
 /// Outside a namespace, this runs the calling test again inside one, panics if that run fails, and
 /// returns false. `kind` is an option of `unshare`.
 #[track_caller]

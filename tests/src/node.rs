@@ -79,6 +79,18 @@ impl Node {
         self.launch.config_path()
     }
 
+    /// As the config file is now.
+    #[track_caller]
+    pub fn config_text(&self) -> String {
+        fs::read_to_string(self.config_path()).expect("reading the config file")
+    }
+
+    /// The text of a file in its folder.
+    #[track_caller]
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.dir().join(name)).expect(name)
+    }
+
     #[track_caller]
     pub fn pid(&self) -> u32 {
         self.process.as_ref().expect("the node is not running").id()
@@ -86,7 +98,8 @@ impl Node {
 
     /// Lowers one of the running process's resource limits.
     pub fn cap(&self, resource: Resource, limit: u64) {
-        let (pid, limit) = (Pid::from_raw(self.pid().cast_signed()), Some(limit));
+        let pid = Pid::from_raw(self.pid().cast_signed());
+        let limit = Some(limit);
         prlimit(pid, resource, Rlimit { current: limit, maximum: limit }).expect("setting a limit");
     }
 
@@ -137,6 +150,12 @@ impl Node {
     #[track_caller]
     pub fn check(&self, script: &str) {
         self.client().check(script);
+    }
+
+    /// Makes it a replica of `primary`, and does not wait for the sync.
+    #[track_caller]
+    pub fn follow(&self, primary: &Node) {
+        self.check(&format!("REPLICAOF 127.0.0.1 {} => OK...", primary.port()));
     }
 
     /// Every section of `INFO`.
@@ -204,6 +223,13 @@ impl Node {
                     && ours.int("master_repl_offset") >= theirs.int("master_repl_offset")
             },
         );
+    }
+
+    /// Waits until this replica is in sync, and checks that it has the same data as `primary`.
+    #[track_caller]
+    pub fn assert_copies(&self, primary: &Node) {
+        self.wait_in_sync_with(primary);
+        assert_eq!(self.digest(), primary.digest());
     }
 
     /// All that the node has printed, over all its runs.

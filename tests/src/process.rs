@@ -1,8 +1,8 @@
 //! A child process that cannot outlive the test.
 
-use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::{fs, io};
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -56,4 +56,14 @@ impl Drop for Process {
         let _ = self.child.wait();
         let _ = self.warden.wait();
     }
+}
+
+/// Zombies are among them.
+pub fn children_of(parent: u32) -> Vec<u32> {
+    let is_child = |pid: &u32| {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+        status.contains(&format!("\nPPid:\t{parent}\n"))
+    };
+    let entries = fs::read_dir("/proc").expect("listing processes").flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(is_child).collect()
 }

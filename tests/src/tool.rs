@@ -1,5 +1,6 @@
-//! Running `--backup`, `--history` and `--restore` as an operator would.
+//! Running Regent's tools as an operator would.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, PipeWriter, Write};
 use std::path::{Path, PathBuf};
@@ -20,6 +21,27 @@ pub struct Question {
     process: Process,
     input: PipeWriter,
     output: NamedTempFile,
+}
+
+/// How a tool has ended.
+#[derive(Debug)]
+pub struct Printed {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+/// For a tool that writes no file, such as `--status` or `--check-rdb`, with what it looks at.
+#[track_caller]
+pub fn run_tool(tool: &str, subject: impl AsRef<OsStr>, options: &[&str]) -> Printed {
+    let mut command = Command::new(Program::Regent.server());
+    let output = command.arg(tool).arg(subject).args(options).output().expect("running the tool");
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    Printed {
+        code: output.status.code().expect("no signal has ended it"),
+        stdout: text(&output.stdout),
+        stderr: text(&output.stderr),
+    }
 }
 
 impl Default for Tool {

@@ -15,9 +15,8 @@ fn without_room_on_disk_a_slow_replica_is_served_and_a_stalled_one_is_dropped() 
     if !is_in_namespace("--mount") {
         return;
     }
-    let dir = Disk::new(1);
-    let primary = cache("allkeys-lru").set("repl-backlog-size", "16kb");
-    let primary = primary.set("dir", dir.path().display()).start();
+    let disk = Disk::new(1);
+    let primary = disk.holds(cache("allkeys-lru")).set("repl-backlog-size", "16kb").start();
     let mut churn = Churn::fill(&primary, 10_000);
 
     let link = Proxy::to(primary.address());
@@ -45,7 +44,7 @@ fn a_save_that_an_operator_asks_for_keeps_the_room_that_it_needs() {
         return;
     }
     let disk = Disk::new(50);
-    let node = cache("noeviction").set("save", "").set("dir", disk.path().display()).start();
+    let node = disk.holds(cache("noeviction")).set("save", "").start();
     let mut client = node.client();
     put(&mut client, 0..3000, 10_000);
     begin_stalled(&node, "BGSAVE");
@@ -62,7 +61,7 @@ fn a_rewrite_gives_up_its_spill_to_the_growing_aof() {
         return;
     }
     let disk = Disk::new(170);
-    let launch = cache("noeviction").set("appendonly", "yes").set("dir", disk.path().display());
+    let launch = disk.holds(cache("noeviction")).set("appendonly", "yes");
     let node = launch.set("auto-aof-rewrite-min-size", "25mb").start();
     let mut client = node.client();
     node.check("CONFIG SET auto-aof-rewrite-percentage 0");
@@ -87,7 +86,7 @@ fn a_sync_goes_on_from_memory_when_the_disk_runs_short() {
     }
     let disk = Disk::new(100);
     let launch = cache("noeviction").set("save", "3600 1").set("repl-backlog-size", "16kb");
-    let primary = launch.set("dir", disk.path().display()).start();
+    let primary = disk.holds(launch).start();
     let mut client = primary.client();
     put(&mut client, 0..3000, 10_000);
     let link = Proxy::to(primary.address());
@@ -100,8 +99,7 @@ fn a_sync_goes_on_from_memory_when_the_disk_runs_short() {
     primary.wait_for_log("now waits in memory");
     primary.wait_for_info("disk_scratch_bytes", 0);
     link.heal();
-    replica.wait_in_sync_with(&primary);
-    assert_eq!(replica.digest(), primary.digest());
+    replica.assert_copies(&primary);
     assert_eq!(primary.info().int("sync_full"), 1);
 }
 
@@ -113,8 +111,8 @@ fn overflow_yields_to_the_aof_first_and_what_is_set_aside_last() {
     let disk = Disk::new(80);
     let names = ["01T000000Z-primary", "02T000000Z-replica", "03T000000Z-replica"];
     let folders = names.map(|name| plant_set_aside(disk.path(), &format!("202001{name}"), 8 << 20));
-    let mut primary = Node::primary()
-        .set("dir", disk.path().display())
+    let mut primary = disk
+        .holds(Node::primary())
         .set("appendonly", "yes")
         .set("auto-aof-rewrite-min-size", "4mb")
         .set("client-output-buffer-limit", "replica 1mb 0 0")

@@ -6,7 +6,9 @@ use std::os::fd::AsFd;
 use std::process::Command;
 use std::{io, thread};
 
-use regent_tests::{Client, Process, Program, Reply, is_in_namespace, show, wait_for, wait_until};
+use regent_tests::{
+    Client, Process, Program, Reply, is_in_namespace, run_command, show, wait_for, wait_until,
+};
 use rustix::thread::move_into_link_name_space;
 use tempfile::TempDir;
 
@@ -173,10 +175,10 @@ fn check_denied(mut client: Client, address: SocketAddr, sent: &str) {
 
 /// The test itself is on a fourth host.
 fn build_hosts() -> [Host; 3] {
-    run("mount -t tmpfs none /run");
-    run("ip link add lab type bridge");
-    run("ip address add 192.0.2.100/24 dev lab");
-    run("ip link set lab up");
+    run_command("mount -t tmpfs none /run");
+    run_command("ip link add lab type bridge");
+    run_command("ip address add 192.0.2.100/24 dev lab");
+    run_command("ip link set lab up");
     [1, 2, 3].map(Host::new)
 }
 
@@ -210,12 +212,6 @@ fn make_folder() -> TempDir {
     dir
 }
 
-fn run(line: &str) {
-    let mut words = line.split(' ');
-    let status = Command::new(words.next().unwrap()).args(words).status();
-    assert!(status.is_ok_and(|status| status.success()), "{line}");
-}
-
 struct Host {
     process: Option<Process>,
     name: String,
@@ -227,12 +223,12 @@ impl Host {
     fn new(number: u8) -> Self {
         let name = format!("db{number}");
         let address = Ipv4Addr::new(192, 0, 2, number);
-        run(&format!("ip netns add {name}"));
-        run(&format!("ip link add {name} type veth peer name eth0 netns {name}"));
-        run(&format!("ip link set {name} master lab up"));
-        run(&format!("ip -n {name} address add {address}/24 dev eth0"));
-        run(&format!("ip -n {name} link set eth0 up"));
-        run(&format!("ip -n {name} link set lo up"));
+        run_command(&format!("ip netns add {name}"));
+        run_command(&format!("ip link add {name} type veth peer name eth0 netns {name}"));
+        run_command(&format!("ip link set {name} master lab up"));
+        run_command(&format!("ip -n {name} address add {address}/24 dev eth0"));
+        run_command(&format!("ip -n {name} link set eth0 up"));
+        run_command(&format!("ip -n {name} link set lo up"));
         Self { process: None, name, address, dir: make_folder() }
     }
 

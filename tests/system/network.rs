@@ -4,7 +4,9 @@ use std::fs;
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::process::Command;
 
-use regent_tests::{Client, Launch, Node, Program, Reply, is_in_namespace, wait_for, wait_until};
+use regent_tests::{
+    Client, Launch, Node, Reply, is_in_namespace, run_command, run_tool, wait_for, wait_until,
+};
 use socket2::{Domain, Socket, Type};
 
 const HOSTS: &str = "::1 db.test\n127.0.0.1 db.test\n127.0.0.2 db.test\n\
@@ -15,18 +17,13 @@ fn is_in_own_network() -> bool {
     if !is_in_namespace("-nm") {
         return false;
     }
-    run("ip link set lo up");
-    (1..=3).for_each(|last| run(&format!("ip -6 address add fe80::{last}/64 dev lo nodad")));
+    run_command("ip link set lo up");
+    (1..=3)
+        .for_each(|last| run_command(&format!("ip -6 address add fe80::{last}/64 dev lo nodad")));
     let hosts = tempfile::NamedTempFile::new().unwrap();
     fs::write(&hosts, HOSTS).unwrap();
-    run(&format!("mount --bind {} /etc/hosts", hosts.path().display()));
+    run_command(&format!("mount --bind {} /etc/hosts", hosts.path().display()));
     true
-}
-
-fn run(line: &str) {
-    let mut words = line.split(' ');
-    let status = Command::new(words.next().unwrap()).args(words).status();
-    assert!(status.is_ok_and(|status| status.success()), "{line}");
 }
 
 /// A server that listens only on `host`, and a client of it.
@@ -50,9 +47,8 @@ fn check_diallers(host: &str, port: u16, primary: &mut Client) -> String {
     primary.check("DEL k => 1");
 
     let address = if host.contains(':') { format!("[{host}]") } else { host.into() };
-    let mut status = Command::new(Program::Regent.server());
-    let printed = status.args(["--status", &format!("{address}:{port}")]).output().unwrap().stdout;
-    assert!(String::from_utf8_lossy(&printed).contains("primary, Regent"), "{printed:?}");
+    let status = run_tool("--status", format!("{address}:{port}"), &[]);
+    assert!(status.stdout.contains("primary, Regent"), "{status:?}");
 
     let sentinel = Node::sentinel(&format!("sentinel monitor m {host} {port} 1")).start();
     wait_until("the Sentinel has heard from the primary", || {
@@ -143,10 +139,8 @@ fn a_group_on_link_local_addresses_fails_over() {
         sentinel.wait_for_log("+sentinel");
         hosts.iter().for_each(|host| sentinel.wait_for_log(&format!("+slave slave [{host}]:")));
     }
-    let mut status = Command::new(Program::Regent.server());
-    status.args(["--status", &format!("[fe80::1%lo]:{port}"), "--timeout", "30000"]);
-    let printed = String::from_utf8(status.output().unwrap().stdout).unwrap();
-    assert_eq!(printed.matches("replica, Regent").count(), 2, "{printed}");
+    let status = run_tool("--status", format!("[fe80::1%lo]:{port}"), &["--timeout", "30000"]);
+    assert_eq!(status.stdout.matches("replica, Regent").count(), 2, "{status:?}");
 
     let mut servers = vec![(socket_address("fe80::1%lo", primary.port()), primary)];
     for (host, (node, _)) in hosts.into_iter().zip(replicas) {

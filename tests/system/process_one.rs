@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use regent_tests::{Launch, Node, Reply, Signal, is_in_namespace, wait_until};
+use regent_tests::{Launch, Node, Reply, Signal, children_of, is_in_namespace, wait_until};
 use rustix::process::{Pid, kill_process};
 
 /// The entry point leaves a job behind, as a container's often does.
@@ -14,16 +14,6 @@ fn start_in_container(launch: Launch) -> (Node, u32) {
     assert_eq!(node.info().int("process_id"), 1);
     let outer_pid = children_of(node.pid())[0];
     (node, outer_pid)
-}
-
-/// Zombies are among them.
-fn children_of(parent: u32) -> Vec<u32> {
-    let is_child = |pid: &u32| {
-        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-        status.contains(&format!("\nPPid:\t{parent}\n"))
-    };
-    let entries = fs::read_dir("/proc").unwrap().flatten();
-    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(is_child).collect()
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
 use regent_tests::Program::Regent;
-use regent_tests::{Authority, Launch, Node, PATIENCE, chains, wait_for, wait_until};
+use regent_tests::{Authority, Launch, Node, PATIENCE, chains, run_tool, wait_for, wait_until};
 use rustls::server::Acceptor;
 
 #[test]
@@ -80,9 +80,8 @@ fn every_dialler_sends_a_name_and_never_an_address() {
             None
         });
         check("--status", &|port| {
-            let mut status = Command::new(Regent.server());
-            status.args(["--status", &format!("{host}:{port}"), "--tls", "--cacert"]);
-            status.arg(authority.path("ca.crt")).args(["--timeout", "30000"]).output().unwrap();
+            let options = ["--tls", "--cacert", &path(&authority, "ca.crt"), "--timeout", "30000"];
+            run_tool("--status", format!("{host}:{port}"), &options);
             None
         });
     }

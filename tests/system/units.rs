@@ -84,7 +84,7 @@ fn calls_made_by(mut node: Node) -> BTreeSet<String> {
     let pid = node.pid().to_string();
     node.stop();
     let trace = wait_for("the trace is complete", || {
-        let trace = fs::read_to_string(node.dir().join("trace")).unwrap();
+        let trace = node.read("trace");
         let is_exit = |line: &str| line.starts_with(&pid) && line.contains("exit_group(");
         trace.lines().any(is_exit).then_some(trace)
     });

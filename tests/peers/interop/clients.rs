@@ -6,6 +6,8 @@ use std::process::{Command, Stdio};
 use regent_tests::Program::Redict;
 use regent_tests::{Group, Members, Node, Reply, wait_until};
 
+pub const CLIENTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/peers/clients");
+
 fn work_through_a_failover(interpreter: &str, script: &str) {
     let group = Group::regent();
     work(interpreter, script, &group.servers[0], group.sentinels.iter().map(Node::port));
@@ -29,7 +31,7 @@ fn work(
     sentinel_ports: impl Iterator<Item = u16>,
 ) {
     let mut command = Command::new("timeout");
-    command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/peers/clients"));
+    command.current_dir(CLIENTS);
     command.args(["120", interpreter, script, &primary.pid().to_string()]);
     run(command.args(sentinel_ports.map(|port| port.to_string())));
 }
@@ -55,8 +57,8 @@ fn redis_py_on_the_group_line() {
 #[test]
 fn redis_py_caches_and_hears_of_changes() {
     let node = Node::primary().start();
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/peers/clients/redis_py_cache.py");
-    run(Command::new("timeout").args(["120", "python3", script, &node.port().to_string()]));
+    let script = format!("{CLIENTS}/redis_py_cache.py");
+    run(Command::new("timeout").args(["120", "python3", &script, &node.port().to_string()]));
 }
 
 #[test]

@@ -104,7 +104,7 @@ fn the_peers_read_an_aof_with_the_longest_lineage_and_what_they_add_is_not_taken
         node.set_program(peer);
         node.restart();
         node.check("INCR counter => 21");
-        replica.check(&format!("REPLICAOF 127.0.0.1 {}", node.port()));
+        replica.follow(&node);
         replica.wait_in_sync_with(&node);
         node.check("INCR counter => 22\nWAIT 1 0");
         node.set_program(Program::Regent);

@@ -1,9 +1,7 @@
 //! Forecasting a failover in groups that have the peers in them.
 
-use std::process::Command;
-
 use regent_tests::Program::{self, Redict, Regent, Valkey};
-use regent_tests::{Group, Node, Reply, show, wait_until};
+use regent_tests::{Group, Node, Reply, run_tool, show, wait_until};
 
 use crate::sentinel::SETTINGS;
 
@@ -11,12 +9,10 @@ const USER: &str = "user sentinel on >secret allchannels +multi +slaveof +ping +
     +config|rewrite +role +publish +info +client|setname +client|kill +script|kill";
 const LOGIN: &str = "sentinel auth-user mymaster sentinel\nsentinel auth-pass mymaster secret";
 
-fn status(sentinel: &Node) -> (bool, String) {
-    let output = Command::new(Regent.server())
-        .args(["--status", &sentinel.address().to_string(), "--timeout", "30000"])
-        .output()
-        .unwrap();
-    (output.status.success(), String::from_utf8_lossy(&output.stdout).into_owned())
+/// Whether `--status` promises a failover, and its report.
+pub fn status(sentinel: &Node) -> (bool, String) {
+    let printed = run_tool("--status", sentinel.address().to_string(), &["--timeout", "30000"]);
+    (printed.code == 0, printed.stdout)
 }
 
 #[test]

@@ -1,11 +1,11 @@
 //! The steps of `docs/migrating.md`, and the peers' stock files.
 
 use std::fs;
-use std::process::Command;
 
 use regent_tests::Program::{self, Regent};
-use regent_tests::{Group, Node, SteadyWriter, write_all_types};
+use regent_tests::{Group, Node, SteadyWriter, run_command, write_all_types};
 
+use crate::forecast::status;
 use crate::newer::FAR;
 use crate::sentinel::SETTINGS;
 
@@ -103,7 +103,7 @@ fn debians_stock_files_start_regent_and_the_peer_starts_from_its_rewrite() {
     if !regent_tests::is_in_namespace("--net") {
         return;
     }
-    assert!(Command::new("ip").args(["link", "set", "lo", "up"]).status().unwrap().success());
+    run_command("ip link set lo up");
     for peer in Program::PEERS {
         let name = format!("{peer:?}").to_lowercase();
         let stock = |file: &str| {
@@ -143,14 +143,9 @@ fn status_reads_a_group_of_peers() {
     let group = Group::start(Program::PEERS, SETTINGS, |index, launch| {
         launch.program(Program::PEERS[2 - index])
     });
-    let output = Command::new(Regent.server())
-        .args(["--status", &group.sentinels[0].address().to_string(), "--timeout", "30000"])
-        .output()
-        .unwrap();
-    let tree = String::from_utf8_lossy(&output.stdout);
-    assert!(
-        output.status.success()
-            && ["Redis 7.0", "Valkey 8", "Redict 7"].iter().all(|name| tree.contains(name)),
-        "{tree}"
-    );
+    let (is_promised, tree) = status(&group.sentinels[0]);
+    assert!(is_promised, "{tree}");
+    for name in ["Redis 7.0", "Valkey 8", "Redict 7"] {
+        assert!(tree.contains(name), "{tree}");
+    }
 }

@@ -1,10 +1,9 @@
 //! The peers that Debian lacks: their files, streams and configs, and `--check-migration`.
 
 use std::fs;
-use std::process::Command;
 
 use regent_tests::Program::{self, Redis8, Redis62, Redis74, Regent, Valkey9};
-use regent_tests::{Launch, Node, Reply, wait_until};
+use regent_tests::{Launch, Node, Reply, run_tool, wait_until};
 
 use crate::migration::replace;
 
@@ -170,10 +169,9 @@ fn stock_and_rewritten_configs_go_there_and_back() {
     }
 }
 
-fn check_migration(node: &Node) -> (Option<i32>, String) {
-    let mut command = Command::new(Regent.server());
-    let output = command.args(["--check-migration", &node.address().to_string()]).output().unwrap();
-    (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+fn check_migration(node: &Node) -> (i32, String) {
+    let printed = run_tool("--check-migration", node.address().to_string(), &[]);
+    (printed.code, printed.stdout + &printed.stderr)
 }
 
 #[test]
@@ -185,7 +183,7 @@ fn the_migration_check_passes_each_peer_and_its_sentinel_and_changes_nothing() {
         // The second sees the commands of the first.
         for node in [&node, &node, &Node::sentinel("").program(peer).start()] {
             let (code, report) = check_migration(node);
-            assert!(code == Some(0) && report.contains("Way back  open"), "{peer:?}: {report}");
+            assert!(code == 0 && report.contains("Way back  open"), "{peer:?}: {report}");
         }
         assert_eq!(node.info().int("rdb_changes_since_last_save"), changes);
         assert_eq!(node.call("ACL LOG").items().len(), 0);
@@ -197,7 +195,7 @@ fn the_migration_check_names_each_obstacle() {
     let node = server(Redis8).start();
     node.check("SELECT 2\nARSET cells 0 v\nVADD vectors VALUES 2 1 1 first");
     let (code, report) = check_migration(&node);
-    assert_eq!(code, Some(1), "{report}");
+    assert_eq!(code, 1, "{report}");
     for phrase in ["array (1, such as \"cells\" in db2)", "\"vectors\"", "lacks ARSET, VADD"] {
         assert!(report.contains(phrase), "{report}");
     }
@@ -205,5 +203,5 @@ fn the_migration_check_names_each_obstacle() {
     let launch = server(Valkey9).set("cluster-enabled", "yes");
     let bus = regent_tests::Port::reserve();
     let (code, report) = check_migration(&launch.set("cluster-port", bus.number()).start());
-    assert!(code == Some(1) && report.contains("Regent lacks cluster mode"), "{report}");
+    assert!(code == 1 && report.contains("Regent lacks cluster mode"), "{report}");
 }

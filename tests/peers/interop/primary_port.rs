@@ -5,6 +5,8 @@ use std::process::Command;
 
 use regent_tests::{Launch, Members, Node, Process, Reply, wait_for, wait_until};
 
+use crate::clients::CLIENTS;
+
 const FAILOVERS: usize = 20;
 /// Each has a name for its keys. It counts its rounds in `NAME:rounds` until the key `stop` is set,
 /// and then prints its own count. Any error or reconnection ends it with a failure.
@@ -55,7 +57,7 @@ impl Script {
         let output = member.dir().join("client.log");
         let log = File::create(&output).unwrap();
         let mut command = Command::new(interpreter);
-        command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/peers/clients"));
+        command.current_dir(CLIENTS);
         command.args([file, &member.primary_address().port().to_string()]);
         command.stdout(log.try_clone().unwrap()).stderr(log);
         Self { name, process: Process::spawn(&mut command).unwrap(), output }

@@ -1,12 +1,12 @@
 //! The files in `conf/recipes`, and the Prometheus exporter.
 
 use std::fs;
-use std::net::TcpStream;
+
 use std::process::{Command, Stdio};
 
 use regent_tests::Program::Regent;
 use regent_tests::{
-    Client, Group, Node, Port, Process, on_path, wait_for, wait_until, write_all_types,
+    Client, Group, Node, Port, Process, http, on_path, wait_for, wait_until, write_all_types,
 };
 
 const RECIPES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../conf/recipes");
@@ -116,13 +116,9 @@ fn the_exporter_scrapes_both_modes_without_errors() {
             &port.address().to_string(),
         ]);
         let _exporter = Process::spawn(command.stderr(fs::File::create(&log).unwrap())).unwrap();
-        let mut http = Client::over(wait_for("the exporter listens", || {
-            TcpStream::connect(port.address()).ok()
-        }))
-        .unwrap();
-        http.send_raw("GET /metrics HTTP/1.0\r\n\r\n");
-        let (metrics, log) =
-            (String::from_utf8(http.wait_for_close()).unwrap(), fs::read_to_string(log).unwrap());
+        let scrape = || http::get(port.address(), "/metrics").ok();
+        let metrics = wait_for("the exporter answers", scrape).body;
+        let log = fs::read_to_string(log).unwrap();
         assert!(
             metrics.contains("\nredis_up 1")
                 && metrics.contains("last_scrape_error{err=\"\"} 0")

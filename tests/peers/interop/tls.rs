@@ -38,8 +38,7 @@ fn large_transfers_and_migrations_arrive_whole() {
     client.ok(["SET", "large", &large]);
     write_all_types(&mut client, 5000);
     let replica = Node::replica(&primary).tls(&authority).start();
-    replica.wait_in_sync_with(&primary);
-    assert_eq!(replica.digest(), primary.digest());
+    replica.assert_copies(&primary);
     client.send_raw("GET large\r\nQUIT\r\n");
     assert!(client.read().text() == large);
 

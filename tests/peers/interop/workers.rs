@@ -8,9 +8,10 @@ use regent_tests::Program::{Redict, Regent};
 use regent_tests::{Group, Launch, Members, Node, Process, Reply, wait_for, wait_until};
 use tempfile::TempDir;
 
+use crate::clients::CLIENTS;
+
 const MANUAL: &str = include_str!("../../../docs/security.md");
 const GROUP_MANUAL: &str = include_str!("../../../docs/group.md");
-const CLIENTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/peers/clients");
 const OLD_CELERY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/ci-celery-5.5");
 
 /// These get a job after each fault, and are idle during it. Celery 5.7 and RQ may exit if they lose

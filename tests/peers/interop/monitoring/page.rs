@@ -5,7 +5,7 @@ use std::process::Command;
 use regent_tests::{Node, on_path};
 
 use super::start_patient_members;
-use crate::clients::run;
+use crate::clients::{CLIENTS, run};
 
 #[test]
 fn the_page_follows_a_failover_and_shows_names_as_text() {
@@ -19,7 +19,7 @@ fn the_page_follows_a_failover_and_shows_names_as_text() {
     let sentinel = Node::sentinel(&lines).http().start();
 
     let mut command = Command::new("timeout");
-    command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/peers/clients"));
+    command.current_dir(CLIENTS);
     command.args(["180", "node", "page.js"]).arg(on_path("chromium-headless-shell"));
     command.args([watcher.http_address(), primary.address()].map(|it| it.to_string()));
     command.args([primary.pid(), watcher.pid()].map(|pid| pid.to_string()));
