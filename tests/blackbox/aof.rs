@@ -2,10 +2,12 @@
 
 use std::io::Write;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+
 use std::{fs, time::Duration};
 
-use regent_tests::{Launch, Node, Program, Writer, wait_until, write_all_types};
+use regent_tests::{Launch, Node, Writer, wait_until, write_all_types};
+
+use crate::common::repair_aof;
 
 fn appending() -> Launch {
     Node::primary().set("appendonly", "yes")
@@ -13,6 +15,11 @@ fn appending() -> Launch {
 
 fn first_increment(node: &Node) -> PathBuf {
     node.dir().join("appendonlydir/appendonly.aof.1.incr.aof")
+}
+
+fn append(node: &Node, text: &str) {
+    let mut file = fs::File::options().append(true).open(first_increment(node)).unwrap();
+    file.write_all(text.as_bytes()).unwrap();
 }
 
 #[test]
@@ -71,36 +78,18 @@ fn a_torn_end_is_cut_off_only_when_that_is_allowed() {
     let mut node = appending().set("aof-load-truncated", "no").start();
     node.check("SET k v");
     node.kill();
-    let tear = || {
-        fs::File::options()
-            .append(true)
-            .open(first_increment(&node))
-            .unwrap()
-            .write_all(b"*1\r\n$5\r\nMULTI\r\n*2\r\n$3\r\nDEL\r\n$1\r\nk\r\n")
-    };
-    tear().unwrap();
+    append(&node, "*1\r\n$5\r\nMULTI\r\n*2\r\n$3\r\nDEL\r\n$1\r\nk\r\n");
     node.respawn();
     assert_eq!(node.wait_for_exit().code(), Some(1));
     node.wait_for_log(
         "Unexpected end of file reading the append only file appendonly.aof.1.incr.aof",
     );
 
-    let mut command = Command::new(Program::Regent.server());
-    command
-        .args(["--check-aof", "--fix"])
-        .arg(node.dir().join("appendonlydir/appendonly.aof.manifest"));
-    let mut fixer = command.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
-    fixer.stdin.take().unwrap().write_all(b"y\n").unwrap();
-    assert!(fixer.wait().unwrap().success());
+    repair_aof(&node);
     node.restart();
     node.kill();
 
-    fs::File::options()
-        .append(true)
-        .open(first_increment(&node))
-        .unwrap()
-        .write_all(b"*2\r\n$3\r\nDE")
-        .unwrap();
+    append(&node, "*2\r\n$3\r\nDE");
     node.add_flags(["--aof-load-truncated", "yes"]);
     node.restart();
     node.check("GET k => \"v\"");

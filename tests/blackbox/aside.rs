@@ -5,8 +5,7 @@ use std::path::PathBuf;
 
 use regent_tests::{Launch, Node};
 
-use crate::guard::{copy_folder, count, fill};
-use crate::lossless::patient_group;
+use crate::common::{copy_folder, count, fill, patient_group, wait_for_saved_role};
 
 /// The folder that the log names.
 #[track_caller]
@@ -148,10 +147,4 @@ fn a_server_on_the_folder_shares_no_changing_file_with_the_live_one() {
     primary.add_flags(["--replica-sync-guard", "no"]);
     primary.restart();
     assert_eq!(count(&primary, "logged"), 1000);
-}
-
-fn wait_for_saved_role(primary: &Node) {
-    regent_tests::wait_until("the new role is saved", || {
-        !primary.config_text().contains("replicaof")
-    });
 }

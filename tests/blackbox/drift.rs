@@ -6,7 +6,7 @@ use std::{fs, thread};
 
 use regent_tests::{Launch, Node};
 
-use crate::guard::{count, fill};
+use crate::common::{count, fill};
 use crate::status::status;
 
 /// A primary that answers every request to sync with this snapshot. Returns its port.

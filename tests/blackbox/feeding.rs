@@ -6,6 +6,8 @@ use std::thread;
 
 use regent_tests::{Node, Signal, wait_until};
 
+use crate::common::Stopper;
+
 /// Each sends one request, and they are all served in the same turn.
 const WRITERS: usize = 60;
 
@@ -28,31 +30,24 @@ fn drops(node: &Node) -> i64 {
 
 /// Keeps twenty clients busy with slow commands during `work`, and returns how many they ran.
 fn slow_commands_during(node: &Node, work: impl FnOnce()) -> usize {
-    struct SetOnDrop<'a>(&'a AtomicBool);
-    impl Drop for SetOnDrop<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Relaxed);
-        }
-    }
-
-    let is_over = AtomicBool::new(false);
+    let goes_on = AtomicBool::new(true);
     thread::scope(|scope| {
         let start = |_| {
             let mut client = node.client();
-            let is_over = &is_over;
+            let goes_on = &goes_on;
             scope.spawn(move || {
                 let mut count = 0;
-                while !is_over.load(Relaxed) {
+                while goes_on.load(Relaxed) {
                     client.ok("DEBUG SLEEP 0.01");
                     count += 1;
                 }
                 count
             })
         };
-        let ends_them = SetOnDrop(&is_over);
+        let stopper = Stopper(&goes_on);
         let clients: Vec<_> = (0..20).map(start).collect();
         work();
-        drop(ends_them);
+        drop(stopper);
         clients.into_iter().map(|client| client.join().unwrap()).sum()
     })
 }

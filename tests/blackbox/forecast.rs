@@ -1,11 +1,10 @@
 //! What `SENTINEL CHECK`, `CKQUORUM`, `--status` and the log say of a failover before it is needed.
 
-use regent_tests::Program::Regent;
-use regent_tests::{Group, Launch, Node, Port, Reply, Signal, show, wait_for, wait_until};
+use regent_tests::{Group, Node, Port, Reply, Signal, show, wait_for, wait_until};
 
+use crate::common::{QUICK, quick_group};
 use crate::status::status;
 
-const QUICK: &str = "sentinel down-after-milliseconds mymaster 1000";
 const LOGIN: &str = "sentinel auth-user mymaster sentinel\nsentinel auth-pass mymaster secret";
 /// Those that the peers document.
 const RIGHTS: &str = "&__sentinel__:hello +multi +slaveof +ping +exec +subscribe +config|rewrite \
@@ -14,12 +13,7 @@ const RIGHTS: &str = "&__sentinel__:hello +multi +slaveof +ping +exec +subscribe
 /// Its Sentinels log in with the documented rights, as changed by `rules`.
 fn restricted_group(rules: &str, lines: &str) -> Group {
     let lines = format!("user sentinel on >secret {RIGHTS} {rules}\n{lines}");
-    let settings = format!("{QUICK}\n{LOGIN}");
-    Group::start([Regent; 3], &settings, |_, launch| launch.with_config_lines(&lines))
-}
-
-fn group_with(settings: &str, adjust: impl Fn(usize, Launch) -> Launch) -> Group {
-    Group::start([Regent; 3], &format!("{QUICK}\n{settings}"), adjust)
+    quick_group(LOGIN, |_, launch| launch.with_config_lines(&lines))
 }
 
 fn sentinel_of(primary: &Node, quorum: usize, lines: &str) -> Node {
@@ -155,7 +149,7 @@ fn a_step_that_a_failover_can_do_without_is_only_a_warning() {
 
 #[test]
 fn a_renamed_command_must_be_known_by_its_name_which_stays_secret() {
-    let mut group = group_with("sentinel rename-command mymaster SLAVEOF guessed", |_, launch| {
+    let mut group = quick_group("sentinel rename-command mymaster SLAVEOF guessed", |_, launch| {
         launch.with_config_lines("rename-command SLAVEOF hidden")
     });
     denial(&group.sentinels[0], "'sentinel rename-command'");
@@ -203,7 +197,7 @@ fn a_primary_that_the_sentinel_may_not_watch_is_named() {
 
 #[test]
 fn a_sentinel_that_may_not_ask_for_votes_says_so() {
-    let group = group_with(
+    let group = quick_group(
         "user peer on >secret +@all -sentinel|is-master-down-by-addr\n\
          sentinel sentinel-user peer\nsentinel sentinel-pass secret",
         |_, launch| launch,
@@ -214,7 +208,7 @@ fn a_sentinel_that_may_not_ask_for_votes_says_so() {
 
 #[test]
 fn sentinels_that_have_dropped_the_group_or_may_not_lead_are_not_counted_on() {
-    let group = group_with("sentinel can-failover mymaster no", |_, launch| launch);
+    let group = quick_group("sentinel can-failover mymaster no", |_, launch| launch);
     denial(&group.sentinels[0], "can-failover yes");
     group.sentinels[1].check("SENTINEL SET mymaster can-failover yes");
     promise(&group.sentinels[0]);
@@ -245,14 +239,14 @@ fn sentinels_that_cannot_save_a_vote_are_not_counted() {
 
 #[test]
 fn a_quorum_above_the_number_of_sentinels_is_named() {
-    let group = group_with("", |_, launch| launch);
+    let group = quick_group("", |_, launch| launch);
     group.sentinels.iter().for_each(|it| it.check("SENTINEL SET mymaster quorum 4"));
     denial(&group.sentinels[0], "The quorum is 4");
 }
 
 #[test]
 fn priority_zero_is_a_fault_only_if_every_replica_has_it() {
-    let group = group_with("", |_, launch| launch);
+    let group = quick_group("", |_, launch| launch);
     group.servers[1].check("CONFIG SET replica-priority 0");
     assert!(!promise(&group.sentinels[0]).contains("replica-priority is 0"));
     group.servers[2].check("CONFIG SET replica-priority 0");
@@ -279,7 +273,7 @@ fn ckquorum_passes_while_replicas_are_missing_and_says_that_they_are() {
 
 #[test]
 fn two_voters_cannot_outlast_their_primary_and_a_third_must_have_the_setting() {
-    let group = group_with("", |index, launch| {
+    let group = quick_group("", |index, launch| {
         launch.set("durability", if index < 2 { "quorum" } else { "async" })
     });
     denial(&group.sentinels[0], "it takes 3 voters");
@@ -289,7 +283,7 @@ fn two_voters_cannot_outlast_their_primary_and_a_third_must_have_the_setting() {
 #[test]
 fn replicas_that_could_not_log_in_to_a_new_primary_stop_only_a_quorum() {
     let start = |durability: &'static str| {
-        group_with("", move |index, launch| {
+        quick_group("", move |index, launch| {
             let user =
                 if index == 0 { "user replica on >secret +psync +replconf +ping" } else { "" };
             let launch = launch.with_config_lines(user).set("durability", durability);
@@ -331,7 +325,7 @@ fn sentinels_that_share_an_id_are_named_by_themselves_and_by_others() {
 
 #[test]
 fn a_sentinel_that_changes_its_address_is_not_taken_for_two() {
-    let group = group_with("", |_, launch| launch);
+    let group = quick_group("", |_, launch| launch);
     let proxy = regent_tests::Proxy::to(group.sentinels[0].address());
     group.sentinels[0].check(&format!("SENTINEL CONFIG SET announce-port {}", proxy.port()));
     group.sentinels[1..].iter().for_each(|it| it.wait_for_log("+sentinel-address-switch"));

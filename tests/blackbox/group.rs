@@ -8,9 +8,8 @@ use regent_tests::{
     Authority, Members, Node, Program, Reply, Signal, SteadyWriter, wait_for, wait_until,
 };
 
+use crate::common::CACHE;
 use crate::status::status;
-
-const CACHE: [&str; 6] = ["--durability", "async", "--appendonly", "no", "--save", ""];
 
 fn writer(members: &Members) -> SteadyWriter {
     SteadyWriter::following(members.sentinel_addresses())

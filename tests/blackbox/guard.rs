@@ -1,35 +1,11 @@
 //! The guard against a stale primary: when it acts, and when it must not.
 
 use std::fs;
-use std::path::Path;
 
 use regent_tests::Program::Regent;
-use regent_tests::{Group, Launch, Node, Reply, Signal, Writer, wait_for, wait_until};
+use regent_tests::{Group, Launch, Node, Reply, Signal, Writer, wait_until};
 
-use crate::lossless::patient_group;
-
-pub fn fill(server: &Node, prefix: &str) {
-    server.client().pipeline((0..1000).map(|key| format!("SET {prefix}:{key} v")));
-}
-
-#[track_caller]
-pub fn count(server: &Node, prefix: &str) -> usize {
-    wait_for("the keys can be read", || {
-        let keys = server.client().try_call(format!("KEYS {prefix}:*")).ok()?;
-        keys.as_error().is_none().then(|| keys.items().len())
-    })
-}
-
-pub fn copy_folder(from: &Path, to: &Path) {
-    let _absent = fs::remove_dir_all(to);
-    fs::create_dir_all(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
-        match entry.file_type().unwrap().is_dir() {
-            true => copy_folder(&entry.path(), &to.join(entry.file_name())),
-            false => _ = fs::copy(entry.path(), to.join(entry.file_name())).unwrap(),
-        }
-    }
-}
+use crate::common::{copy_folder, count, cut_off, fill, patient_group, quick_group};
 
 fn fill_group(group: &Group, prefix: &str) {
     fill(&group.servers[0], prefix);
@@ -247,7 +223,7 @@ fn the_guard_holds_for_a_replica_that_caught_up_across_a_failover() {
     let first = Node::primary().start();
     let [mut second, lagging] = [(); 2].map(|()| guarded(Node::replica(&first)).start());
     first.check("SET early 1\nWAIT 2 0");
-    lagging.check("CONFIG SET masteruser nobody masterauth wrong\nCLIENT KILL TYPE master");
+    cut_off(&lagging);
     first.check("SET missed 1\nWAIT 1 0");
     second.check("SAVE\nREPLICAOF NO ONE");
     lagging.follow(&second);
@@ -360,9 +336,8 @@ fn without_sentinels_the_guard_holds_until_an_operator_decides() {
 
 #[test]
 fn in_a_cold_start_a_former_primary_does_not_undo_later_writes() {
-    let settings = "sentinel down-after-milliseconds mymaster 1000";
     // The former primary has the best priority, so only its data speaks against it.
-    let mut group = Group::start([Regent; 3], settings, |at, launch| {
+    let mut group = quick_group("", |at, launch| {
         with_aof(at, launch).set("replica-priority", [1, 50, 100][at])
     });
     group.servers.iter().for_each(Node::wait_until_saved);

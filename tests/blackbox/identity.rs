@@ -2,8 +2,7 @@
 
 use regent_tests::{Group, Node, Reply, Signal, wait_until};
 
-use crate::guard::{count, fill};
-use crate::lossless::patient_group;
+use crate::common::{count, cut_off, fill, patient_group, quick_group};
 
 /// A primary, a replica, and another replica that announces the first one's address.
 fn with_shared_address() -> [Node; 3] {
@@ -14,11 +13,6 @@ fn with_shared_address() -> [Node; 3] {
     owner.wait_in_sync_with(&primary);
     copy.wait_in_sync_with(&primary);
     [primary, owner, copy]
-}
-
-/// It can't log in again, and so misses what follows.
-fn cut_off(replica: &Node) {
-    replica.check("CONFIG SET masteruser nobody masterauth wrong\nCLIENT KILL TYPE master");
 }
 
 #[test]
@@ -109,8 +103,7 @@ fn hellos_that_are_relayed_from_another_group_are_not_believed() {
 
 #[test]
 fn a_new_sentinel_that_knows_only_a_deposed_primary_still_finds_its_group() {
-    let settings = "sentinel down-after-milliseconds mymaster 1000";
-    let mut group = Group::start([regent_tests::Program::Regent; 3], settings, |at, launch| {
+    let mut group = quick_group("", |at, launch| {
         // It will come back as a primary, and stay one.
         if at == 0 { launch.with_config_lines("rename-command slaveof \"\"") } else { launch }
     });

@@ -1,14 +1,8 @@
 //! The ordinary ways in which a group loses data, and Regent by default does not.
 
-use regent_tests::Program::Regent;
-use regent_tests::{Group, Launch, Node, Reply, Signal, SteadyWriter, wait_until};
+use regent_tests::{Node, Reply, Signal, SteadyWriter, wait_until};
 
-/// Nothing here may rely on a primary being found down.
-const PATIENT: &str = "sentinel down-after-milliseconds mymaster 600000";
-
-pub fn patient_group(adjust: impl Fn(usize, Launch) -> Launch) -> Group {
-    Group::start([Regent; 3], PATIENT, adjust)
-}
+use crate::common::{cut_off, patient_group, quick_group, wait_for_saved_role};
 
 #[test]
 fn a_planned_failover_loses_nothing_and_needs_no_full_sync() {
@@ -96,7 +90,7 @@ fn sentinels_adopt_a_servers_own_failover() {
     group.servers[0].check(&format!("FAILOVER TO 127.0.0.1 {} => OK", group.servers[2].port()));
     assert_eq!(group.wait_for_primary_other_than(0), 2);
     group.wait_in_sync_with(2);
-    wait_until("the new role is saved", || !group.servers[2].config_text().contains("replicaof"));
+    wait_for_saved_role(&group.servers[2]);
 }
 
 #[test]
@@ -126,13 +120,9 @@ fn a_shutdown_hands_over_to_a_replica_that_may_lead() {
 
 #[test]
 fn the_preferred_replica_first_copies_the_fresher_one() {
-    let settings = "sentinel down-after-milliseconds mymaster 1000";
-    let mut group = Group::start([Regent; 3], settings, |index, launch| {
-        launch.set("replica-priority", [100, 1, 0][index])
-    });
-    // It can't log in again, and so misses what follows.
-    group.servers[1]
-        .check("CONFIG SET masteruser nobody masterauth wrong\nCLIENT KILL TYPE master");
+    let mut group =
+        quick_group("", |index, launch| launch.set("replica-priority", [100, 1, 0][index]));
+    cut_off(&group.servers[1]);
     group.servers[0].check("SET k v\nWAIT 1 0");
     group.servers[0].kill();
     group.servers[1].check("CONFIG SET masteruser '' masterauth ''\nGET k => nil");

@@ -6,7 +6,7 @@ use std::time::Duration;
 use regent_tests::{Launch, Node, Port, Proxy, Reply, Signal, Writer, wait_until};
 use socket2::{Domain, Socket, Type};
 
-use crate::guard::{count, fill};
+use crate::common::{count, cut_off, fill};
 
 const DEAD_LINK: &str = "+slave-dead-link";
 /// How a change of role ends, and a rehearsal of one does not.
@@ -187,7 +187,7 @@ fn orders_to_catch_up_that_are_lost_with_a_connection_are_given_again() {
     fill(&primary, "old");
     chosen.wait_in_sync_with(&primary);
     let sentinel = watch(primary.port(), 2, 2000);
-    chosen.check("CONFIG SET masteruser nobody masterauth wrong\nCLIENT KILL TYPE master");
+    cut_off(&chosen);
     donor.check("ACL SETUSER nobody on >wrong +@all");
     fill(&primary, "new");
     donor.wait_in_sync_with(&primary);
@@ -202,7 +202,7 @@ fn a_primary_whose_successor_has_frozen_is_put_back_rather_than_an_older_replica
     let [mut successor, older] = [(); 2].map(|()| Node::replica(&primary).start());
     older.wait_in_sync_with(&primary);
     let sentinel = watch(primary.port(), 2, 1000);
-    older.check("CONFIG SET masteruser nobody masterauth wrong\nCLIENT KILL TYPE master");
+    cut_off(&older);
     fill(&primary, "new");
 
     successor.signal(Signal::STOP);

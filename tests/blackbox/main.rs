@@ -9,6 +9,7 @@ mod caching;
 mod check_config;
 mod clients;
 mod committed;
+mod common;
 mod crashes;
 mod data;
 mod defrag;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use regent_tests::{Client, Launch, Members, Node, Reply, Signal, show, wait_until};
 
-const CACHE: [&str; 6] = ["--durability", "async", "--appendonly", "no", "--save", ""];
+use crate::common::{CACHE, Stopper};
 
 fn start() -> Members {
     Members::start(Launch::primary_port)
@@ -49,15 +49,6 @@ fn count_up(mut client: Client, key: &str, depth: usize, goes_on: &AtomicBool) -
         }
     }
     (count, true)
-}
-
-/// Ends the writers even if the test fails.
-struct Stopper<'a>(&'a AtomicBool);
-
-impl Drop for Stopper<'_> {
-    fn drop(&mut self) {
-        self.0.store(false, Ordering::Relaxed);
-    }
 }
 
 #[test]

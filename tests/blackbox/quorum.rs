@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use regent_tests::Program::Regent;
 use regent_tests::{Group, Launch, Node, Signal, SteadyWriter, wait_for, wait_until};
+
+use crate::common::quick_group;
 
 pub const SYNCED: [&str; 4] = ["--appendonly", "yes", "--appendfsync", "always"];
 
 pub fn group(adjust: impl Fn(Launch) -> Launch) -> Group {
-    let settings = "sentinel down-after-milliseconds mymaster 1000";
-    let group =
-        Group::start([Regent; 3], settings, |_, launch| adjust(launch.set("durability", "quorum")));
+    let group = quick_group("", |_, launch| adjust(launch.set("durability", "quorum")));
     group.servers.iter().for_each(|server| server.wait_for_voters(3));
     group
 }

@@ -1,12 +1,12 @@
 //! A quorum in which servers have forgotten what they acknowledged.
 
 use std::fs;
-use std::io::Write;
+
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
 
-use regent_tests::{Node, Program, Reply, SteadyWriter, wait_for, wait_until};
+use regent_tests::{Node, Reply, SteadyWriter, wait_for, wait_until};
 
+use crate::common::repair_aof;
 use crate::quorum::{SYNCED, group, trio_with, wait_for_leader};
 use crate::status::status;
 
@@ -14,15 +14,6 @@ fn increment(server: &Node) -> PathBuf {
     let files =
         fs::read_dir(server.dir().join("appendonlydir")).unwrap().map(|it| it.unwrap().path());
     files.filter(|path| path.to_string_lossy().ends_with(".incr.aof")).max().unwrap()
-}
-
-fn repair(server: &Node) {
-    let mut tool = Command::new(Program::Regent.server());
-    tool.args(["--check-aof", "--fix"])
-        .arg(server.dir().join("appendonlydir/appendonly.aof.manifest"));
-    let mut tool = tool.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
-    tool.stdin.take().unwrap().write_all(b"y\n").unwrap();
-    assert!(tool.wait().unwrap().success());
 }
 
 fn vouches_after_restart(server: &mut Node) -> bool {
@@ -57,7 +48,7 @@ fn an_aof_that_was_repaired_has_forgotten_and_one_with_a_torn_end_has_not() {
         let path = increment(&server);
         fs::write(&path, edit(fs::read_to_string(&path).unwrap())).unwrap();
         if uses_tool {
-            repair(&server);
+            repair_aof(&server);
         }
         assert_eq!(vouches_after_restart(&mut server), vouches, "case {index}");
         assert_eq!(vouches_after_restart(&mut server), vouches, "case {index}, again");

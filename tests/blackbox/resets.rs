@@ -4,6 +4,8 @@ use std::fs;
 
 use regent_tests::{Group, Node, Reply, wait_until};
 
+use crate::common::names;
+
 /// A repair waits for four hellos.
 const HASTE: &str = "SENTINEL DEBUG publish-period 100";
 
@@ -29,11 +31,6 @@ fn monitor(sentinel: &Node, server: &Node) {
 fn monitor_on_all(group: &Group, server: &Node) {
     tell_all(group, "SENTINEL REMOVE mymaster => OK");
     group.sentinels.iter().for_each(|sentinel| monitor(sentinel, server));
-}
-
-fn names(sentinel: &Node, server: &Node) -> bool {
-    let address = sentinel.call("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster");
-    address.items()[1].int() == i64::from(server.port())
 }
 
 fn wait_until_named(group: &Group, server: &Node) {

@@ -4,13 +4,9 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use redis::sentinel::{SentinelClient, SentinelServerType};
-use regent_tests::{Group, Launch, Node, Port, Program, Reply, Signal, wait_for, wait_until};
+use regent_tests::{Group, Node, Port, Reply, Signal, wait_for, wait_until};
 
-const QUICK: &str = "sentinel down-after-milliseconds mymaster 1000";
-
-fn group_with(settings: &str, adjust: impl Fn(usize, Launch) -> Launch) -> Group {
-    Group::start([Program::Regent; 3], &format!("{QUICK}\n{settings}"), adjust)
-}
+use crate::common::{QUICK, names, quick_group};
 
 /// One Sentinel that needs nobody's agreement.
 fn lone_sentinel(primary: &Node, settings: &str) -> Node {
@@ -22,10 +18,7 @@ fn lone_sentinel(primary: &Node, settings: &str) -> Node {
 }
 
 fn wait_for_promotion(sentinel: &Node, replica: &Node) {
-    wait_until("it is named", || {
-        sentinel.call("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster").items()[1].int()
-            == i64::from(replica.port())
-    });
+    wait_until("it is named", || names(sentinel, replica));
 }
 
 #[test]
@@ -106,7 +99,7 @@ fn it_describes_the_group_and_remembers_it_across_a_restart() {
 fn the_lowest_priority_wins_and_zero_never_does() {
     for (priorities, winner) in [([100, 50, 10], 2), ([100, 200, 0], 1)] {
         let mut group =
-            group_with("", |index, launch| launch.set("replica-priority", priorities[index]));
+            quick_group("", |index, launch| launch.set("replica-priority", priorities[index]));
         group.servers[0].kill();
         assert_eq!(group.wait_for_primary_other_than(0), winner);
     }
@@ -173,7 +166,7 @@ fn a_file_from_redis_2_6_starts_it() {
 
 #[test]
 fn one_that_cannot_fail_over_votes_and_never_leads() {
-    let mut group = group_with("sentinel can-failover mymaster no", |_, launch| launch);
+    let mut group = quick_group("sentinel can-failover mymaster no", |_, launch| launch);
     group.sentinels[2].check("SENTINEL SET mymaster can-failover yes");
     group.servers[0].kill();
     group.wait_for_primary_other_than(0);

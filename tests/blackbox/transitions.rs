@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use regent_tests::{Client, Launch, Node, Reply, Signal, wait_until};
 
-use crate::lossless::patient_group;
+use crate::common::patient_group;
 
 const MOMENT: Duration = Duration::from_millis(100);
 
