@@ -18,10 +18,8 @@ fn no_acknowledged_write_is_lost_to_a_kill() {
     node.client().pipeline((0..3000).map(|key| format!("SET filler:{key} {key}")));
     let mut replica = Node::replica(&node).set("appendonly", "yes").start();
     for crash in 0..crashes {
-        let (policy, job) = (
-            ["always", "everysec", "no"][crash % 3],
-            ["BGSAVE", "BGREWRITEAOF", "DEBUG CHANGE-REPL-ID", "PING"][crash % 4],
-        );
+        let policy = ["always", "everysec", "no"][crash % 3];
+        let job = ["BGSAVE", "BGREWRITEAOF", "DEBUG CHANGE-REPL-ID", "PING"][crash % 4];
         node.check(&format!(
             "CONFIG SET appendfsync {policy} rdb-key-save-delay {}",
             -fastrand::i32(1..50)

@@ -125,7 +125,10 @@ fn restore_random_moments(seed: u64, mut servers: Vec<Node>) {
             "flush" => {
                 drop(client.call(rng.choice(["FLUSHALL", "FLUSHDB", "FUNCTION FLUSH"]).unwrap()))
             }
-            "failover" => hand_over(&servers, std::mem::replace(&mut primary, other), other),
+            "failover" => {
+                hand_over(&servers, primary, other);
+                primary = other;
+            }
             _ => {
                 if event == "stop" {
                     servers[other].stop()

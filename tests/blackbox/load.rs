@@ -82,8 +82,12 @@ fn a_short_pipeline_of_slow_requests_takes_turns_too() {
     node.wait_for_info("blocked_clients", 2);
     node.check("CLIENT UNPAUSE");
     assert_eq!(other.read().int(), 17);
-    let counts = (0..100).map(|_| (slow.read().int(), slow.read()).0);
-    assert_eq!(counts.last(), Some(101));
+    let mut count = 0;
+    for _ in 0..100 {
+        count = slow.read().int();
+        slow.check("=> OK");
+    }
+    assert_eq!(count, 101);
 }
 
 #[test]

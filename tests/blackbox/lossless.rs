@@ -47,7 +47,7 @@ fn failovers_that_several_sentinels_are_asked_for_at_once_lose_nothing() {
                     asker.call("SENTINEL MASTER mymaster").fields()["flags"].text() == "master"
                 })
             });
-            primary = group.wait_for_primary_other_than(usize::MAX);
+            primary = group.wait_for_agreement();
             group.wait_in_sync_with(primary);
         }
         assert_eq!(writer.stop().missing_from(&group.servers[primary]), 0);

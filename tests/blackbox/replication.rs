@@ -38,17 +38,17 @@ fn role_has_its_exact_shape() {
     let replica = Node::replica(&primary).start();
     replica.wait_in_sync_with(&primary);
     primary.check("SET k v\nWAIT 1 0 => 1");
-    let (offset, ports) =
-        (primary.info().int("master_repl_offset"), (primary.port(), replica.port()));
+    let offset = primary.info().int("master_repl_offset");
+    let [primary_port, replica_port] = [&primary, &replica].map(Node::port);
     wait_until("all is acknowledged", || {
         primary.info().part("slave0", "offset") == Some(&offset.to_string())
     });
     primary.check(&format!(
-        r#"ROLE => ["master", {offset}, [["127.0.0.1", "{}", "{offset}"]]]"#,
-        ports.1
+        r#"ROLE => ["master", {offset}, [["127.0.0.1", "{replica_port}", "{offset}"]]]"#
     ));
-    replica
-        .check(&format!(r#"ROLE => ["slave", "127.0.0.1", {}, "connected", {offset}]"#, ports.0));
+    replica.check(&format!(
+        r#"ROLE => ["slave", "127.0.0.1", {primary_port}, "connected", {offset}]"#
+    ));
     drop(primary);
     wait_until("it is trying again", || replica.call("ROLE").items()[3].text() == "connect");
 }

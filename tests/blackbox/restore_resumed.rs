@@ -154,9 +154,12 @@ fn overwritten(tool: &Tool) -> (Node, std::path::PathBuf) {
 
 /// Restores the files that the text names for an undo, in its order. Returns how many those are.
 fn undo(tool: &Tool, node: &Node, text: &str) -> usize {
-    let files = text.split("regent-server --restore ").skip(1);
-    let restore = |rest: &str| tool.restore(rest.split(' ').next().unwrap().as_ref(), node, "");
-    files.map(|rest| restore(rest).unwrap()).collect::<Vec<_>>().len()
+    let commands: Vec<_> = text.split("regent-server --restore ").skip(1).collect();
+    for arguments in &commands {
+        let file = arguments.split(' ').next().unwrap();
+        tool.restore(file.as_ref(), node, "").unwrap();
+    }
+    commands.len()
 }
 
 #[test]

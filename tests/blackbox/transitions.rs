@@ -183,9 +183,7 @@ fn a_restarted_primary_refuses_only_once_its_majority_has_been_gone_for_the_time
 fn a_restart_under_sentinels_shows_clients_no_error() {
     let mut group = patient_group(|_, launch| quorum(launch));
     group.servers[0].check("SET k v");
-    wait_until("all three vote", || {
-        group.servers[0].info().text("quorum_voters").split(',').count() == 3
-    });
+    group.servers[0].wait_for_voters(3);
     group.servers[0].stop();
     group.servers[0].restart();
     for request in ["GET k", "SET k w"] {

@@ -30,7 +30,7 @@ struct Recipe {
 }
 
 /// A server, and the certificates that have been made for it and its clients.
-struct Bench {
+struct Rig {
     files: Authority,
     made: usize,
     port: Port,
@@ -129,20 +129,20 @@ fn bad_chains() -> Vec<(&'static str, Vec<Recipe>)> {
 
 /// A chain's fate is the same whether its links are shown by the client or known to the server.
 pub fn check_client_chains(program: Program) {
-    let mut bench = Bench::start(program);
+    let mut rig = Rig::start(program);
     let mut wrong = Vec::new();
     for (is_good, chains) in [(true, good_chains()), (false, bad_chains())] {
         for (title, recipes) in chains {
-            let chain = bench.make_chain(&recipes);
+            let chain = rig.make_chain(&recipes);
             let chain: Vec<_> = chain.iter().map(String::as_str).collect();
             let links = &chain[1.min(chain.len() - 1)..chain.len() - 1];
             let leaf = chain[chain.len() - 1];
-            bench.trust(&chain[..1]);
-            if bench.admits(leaf, links, "-tls1_3") != is_good {
+            rig.trust(&chain[..1]);
+            if rig.admits(leaf, links, "-tls1_3") != is_good {
                 wrong.push(format!("{title}, shown"));
             }
-            bench.trust(&[&chain[..1], links].concat());
-            if bench.admits(leaf, &[], "-tls1_2") != is_good {
+            rig.trust(&[&chain[..1], links].concat());
+            if rig.admits(leaf, &[], "-tls1_2") != is_good {
                 wrong.push(format!("{title}, known"));
             }
         }
@@ -151,60 +151,58 @@ pub fn check_client_chains(program: Program) {
 }
 
 pub fn check_choice_of_path(program: Program) {
-    let mut bench = Bench::start(program);
-    let [root, link, leaf] =
-        bench.make_chain(&[with(CA), with(CA), with(LEAF)]).try_into().unwrap();
+    let mut rig = Rig::start(program);
+    let [root, link, leaf] = rig.make_chain(&[with(CA), with(CA), with(LEAF)]).try_into().unwrap();
     let mut admits = |trusted: &[&str], shown: &[&str]| {
-        bench.trust(trusted);
-        bench.admits(&leaf, shown, "")
+        rig.trust(trusted);
+        rig.admits(&leaf, shown, "")
     };
     assert!(admits(&[&root], &[&root, &link, &link]), "links in any order");
     assert!(!admits(&[&root], &[]), "a missing link");
     assert!(!admits(&[&link], &[&link, &root]), "a link without its root");
     assert!(!admits(&[&leaf], &[&link, &root]), "a leaf without its root");
 
-    let old_root = bench.sign(&root, None, with(CA).expired());
-    let old_link = bench.sign(&link, Some(&root), with(CA).expired());
-    bench.trust(&[&old_root, &root, &old_link, &link]);
-    assert!(bench.admits(&leaf, &[&old_link], ""), "renewed authorities beside the old ones");
+    let old_root = rig.sign(&root, None, with(CA).expired());
+    let old_link = rig.sign(&link, Some(&root), with(CA).expired());
+    rig.trust(&[&old_root, &root, &old_link, &link]);
+    assert!(rig.admits(&leaf, &[&old_link], ""), "renewed authorities beside the old ones");
 
-    let other_root = bench.make(None, with(CA));
-    let crossed = bench.sign(&link, Some(&other_root), with(CA));
-    bench.trust(&[&other_root]);
-    assert!(bench.admits(&leaf, &[&crossed], ""), "a link that another root has signed too");
+    let other_root = rig.make(None, with(CA));
+    let crossed = rig.sign(&link, Some(&other_root), with(CA));
+    rig.trust(&[&other_root]);
+    assert!(rig.admits(&leaf, &[&crossed], ""), "a link that another root has signed too");
 
     // What is changed here is in an extension that has no other bearing.
-    let genuine = bench.make(Some(&other_root), with("certificatePolicies=1.2.3.77.77.77"));
-    assert!(bench.admits(&genuine, &[], ""));
-    let altered = bench.alter(&genuine, &[77, 77, 77], &[77, 77, 78]);
-    assert!(!bench.admits(&altered, &[&genuine], ""), "an altered leaf beside its original");
+    let genuine = rig.make(Some(&other_root), with("certificatePolicies=1.2.3.77.77.77"));
+    assert!(rig.admits(&genuine, &[], ""));
+    let altered = rig.alter(&genuine, &[77, 77, 77], &[77, 77, 78]);
+    assert!(!rig.admits(&altered, &[&genuine], ""), "an altered leaf beside its original");
 }
 
 pub fn check_own_chain_is_completed(program: Program) {
-    let mut bench = Bench::start(program);
-    let chain = bench.make_chain(&[with(CA), with(CA), with(CA), with(LEAF)]);
-    let old_link = bench.sign(&chain[2], Some(&chain[1]), with(CA).expired());
-    bench.trust(&[&old_link, &chain[2], &chain[0], &chain[1]]);
-    let [cert, key] = ["crt", "key"].map(|kind| bench.path(&format!("{}.{kind}", chain[3])));
-    bench.node.client().ok(["CONFIG", "SET", "tls-cert-file", &cert, "tls-key-file", &key]);
+    let mut rig = Rig::start(program);
+    let chain = rig.make_chain(&[with(CA), with(CA), with(CA), with(LEAF)]);
+    let old_link = rig.sign(&chain[2], Some(&chain[1]), with(CA).expired());
+    rig.trust(&[&old_link, &chain[2], &chain[0], &chain[1]]);
+    let [cert, key] = ["crt", "key"].map(|kind| rig.path(&format!("{}.{kind}", chain[3])));
+    rig.node.client().ok(["CONFIG", "SET", "tls-cert-file", &cert, "tls-key-file", &key]);
     let strictly = format!("-verify_return_error -CAfile {}.crt", chain[0]);
-    assert!(bench.admits(&chain[3], &[], &strictly));
+    assert!(rig.admits(&chain[3], &[], &strictly));
 }
 
 pub fn check_security_level(program: Program) {
-    let mut bench = Bench::start(program);
-    let [root, weak] =
-        bench.make_chain(&[with(CA), with(LEAF).key("rsa:2048")]).try_into().unwrap();
-    let strong = bench.make(Some(&root), with(LEAF));
-    bench.trust(&[&root]);
+    let mut rig = Rig::start(program);
+    let [root, weak] = rig.make_chain(&[with(CA), with(LEAF).key("rsa:2048")]).try_into().unwrap();
+    let strong = rig.make(Some(&root), with(LEAF));
+    rig.trust(&[&root]);
     for (level, admits_weak) in [(2, true), (3, false)] {
-        bench.node.check(&format!("CONFIG SET tls-ciphers DEFAULT@SECLEVEL={level} => OK"));
-        assert_eq!(bench.admits(&weak, &[], ""), admits_weak, "level {level}");
-        assert!(bench.admits(&strong, &[], ""), "level {level}");
+        rig.node.check(&format!("CONFIG SET tls-ciphers DEFAULT@SECLEVEL={level} => OK"));
+        assert_eq!(rig.admits(&weak, &[], ""), admits_weak, "level {level}");
+        assert!(rig.admits(&strong, &[], ""), "level {level}");
     }
 }
 
-impl Bench {
+impl Rig {
     fn start(program: Program) -> Self {
         let files = Authority::create();
         let port = Port::reserve();

@@ -108,13 +108,22 @@ impl Group {
             .expect("the primary is one of the servers")
     }
 
+    /// Waits until every running Sentinel names the same primary.
+    pub fn wait_for_agreement(&self) -> usize {
+        self.wait_for_primary_that(|_| true)
+    }
+
     /// Waits until every running Sentinel names the same primary, other than `old`.
     pub fn wait_for_primary_other_than(&self, old: usize) -> usize {
+        self.wait_for_primary_that(|index| index != old)
+    }
+
+    fn wait_for_primary_that(&self, is_wanted: impl Fn(usize) -> bool) -> usize {
         let mut clients: Vec<_> =
             self.sentinels.iter().filter_map(|node| node.try_client().ok()).collect();
         wait_for("the Sentinels agree on a new primary", || {
             let named: Vec<_> = clients.iter_mut().map(|client| self.named_by(client)).collect();
-            named.iter().all(|&index| index == named[0] && index != old).then(|| named[0])
+            named.iter().all(|&index| index == named[0] && is_wanted(index)).then(|| named[0])
         })
     }
 }

@@ -54,7 +54,10 @@ impl Members {
         wait_for("the Sentinels name a primary that takes writes", || {
             let sentinels = self.servers.iter().filter_map(|it| it.try_sentinel().ok());
             let named: Vec<_> = sentinels.map(|mut it| self.named_by(&mut it)).collect();
-            let first = (*named.first()?).filter(|_| named.iter().all(|it| *it == named[0]))?;
+            let first = (*named.first()?)?;
+            if named.iter().any(|&other| other != Some(first)) {
+                return None;
+            }
             let reply = self.servers[first].try_client().ok()?.try_call("DEL probe").ok()?;
             reply.as_error().is_none().then_some(first)
         })

@@ -62,26 +62,26 @@ pub fn write_all_types(client: &mut Client, count: usize) {
 /// Those that read a stream fail, unless [`write_all_types`] has made its group.
 pub fn random_writes(count: usize) -> impl Iterator<Item = String> {
     let mut rng = RNG.with_borrow_mut(Rng::fork);
-    let write = move |_| {
-        let key = if rng.bool() { 0 } else { rng.u32(..KEYS) };
-        let (name, rest) = rng
-            .choice(WRITES)
-            .and_then(|write| write.split_once(' '))
-            .expect("a write has arguments");
-        let word = |word: &str| match word.chars().all(|letter| letter.is_ascii_uppercase())
-            && word != "N"
-        {
-            true => word.to_owned(),
-            false => word.replace('K', &key.to_string()).replace('N', &rng.u32(..5000).to_string()),
-        };
-        format!("{name} {}", rest.split(' ').map(word).collect::<Vec<_>>().join(" "))
+    (0..count).map(move |_| random_write(&mut rng))
+}
+
+fn random_write(rng: &mut Rng) -> String {
+    let key = if rng.bool() { 0 } else { rng.u32(..KEYS) };
+    let template = rng.choice(WRITES).expect("there are some");
+    let fill_in = |word: &str| {
+        let is_keyword = word != "N" && word.chars().all(|letter| letter.is_ascii_uppercase());
+        if is_keyword {
+            return word.to_owned();
+        }
+        word.replace('K', &key.to_string()).replace('N', &rng.u32(..5000).to_string())
     };
-    (0..count).map(write)
+    template.split(' ').map(fill_in).collect::<Vec<_>>().join(" ")
 }
 
 impl Writer {
     pub fn start(node: &Node) -> Writer {
-        let (is_stopped, mut client) = (Arc::new(AtomicBool::new(false)), node.client());
+        let mut client = node.client();
+        let is_stopped = Arc::new(AtomicBool::new(false));
         let flag = is_stopped.clone();
         let thread = thread::spawn(move || {
             while !flag.load(Relaxed) {

@@ -1,5 +1,7 @@
 //! Runs an episode on two servers at once, and stops at the first difference.
 
+use std::collections::BTreeSet;
+
 use regent_tests::{Client, Frame, Node, Program, Reply, Request, show};
 
 use crate::compare::{agree, leaves, same_shape, sorted};
@@ -261,14 +263,13 @@ impl Session {
             && !command.has("NOVALUES")
             && !command.has("NOSCORES");
         let [ours, theirs] = [0, 1].map(|side| {
-            let (mut next, mut reply, mut found) =
-                (command.clone(), first[side].clone(), Vec::new());
+            let mut next = command.clone();
+            let mut reply = first[side].clone();
+            let mut found = BTreeSet::new();
             loop {
                 found.extend(sorted(&leaves(&reply.items()[1]), if has_values { 2 } else { 1 }));
                 next[cursor_at] = reply.items()[0].bytes().to_vec();
                 if next[cursor_at] == b"0" {
-                    found.sort();
-                    found.dedup();
                     return found;
                 }
                 reply = self.main[side].call(&next);

@@ -15,7 +15,8 @@ fn assert_accepts(peer: Program, tool: &str, file: &Path) {
 }
 
 /// Has each peer hand its folder to Regent and take it back, with new writes on both sides.
-fn cross(settings: &[&str], save: &str, check: (&str, &str)) {
+/// The peer's `tool` must accept the `file` that Regent leaves.
+fn cross(settings: &[&str], save: &str, tool: &str, file: &str) {
     for peer in Program::PEERS {
         let mut node = Node::primary().program(peer).flags(settings).start();
         for next in [Program::Regent, peer] {
@@ -28,7 +29,7 @@ fn cross(settings: &[&str], save: &str, check: (&str, &str)) {
             let digest = node.digest();
             node.stop();
             if next == peer {
-                assert_accepts(peer, check.0, &node.dir().join(check.1));
+                assert_accepts(peer, tool, &node.dir().join(file));
             }
             node.set_program(next);
             node.restart();
@@ -39,7 +40,7 @@ fn cross(settings: &[&str], save: &str, check: (&str, &str)) {
 
 #[test]
 fn rdb_files_cross_both_ways() {
-    cross(&[], "SAVE", ("check-rdb", "dump.rdb"));
+    cross(&[], "SAVE", "check-rdb", "dump.rdb");
 }
 
 #[test]
@@ -47,7 +48,8 @@ fn aof_folders_cross_both_ways() {
     cross(
         &["--appendonly", "yes", "--aof-timestamp-enabled", "yes"],
         "BGREWRITEAOF",
-        ("check-aof", "appendonlydir/appendonly.aof.manifest"),
+        "check-aof",
+        "appendonlydir/appendonly.aof.manifest",
     );
 }
 

@@ -152,16 +152,9 @@ pub fn trouble(rng: &mut Rng, setup: &Setup, now: &Situation, faults: &Faults) -
                 matches!(now.state(other), State::Replica { of, .. } if of != now.named);
             offer(if is_named || would_loop { 0 } else { 2 }, Action::Repoint(seat, other));
             offer(usize::from(is_replica(seat)), Action::Detach(seat));
-            offer(
-                if is_named {
-                    0
-                } else if has_primary {
-                    1
-                } else {
-                    8
-                },
-                Action::Promote(seat),
-            );
+            if !is_named {
+                offer(if has_primary { 1 } else { 8 }, Action::Promote(seat));
+            }
         }
     }
     if now.servers.iter().any(|state| state.is_up()) {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::{Client, Group, Node, Reply, wait_until};
+use crate::{Client, Frame, Group, Node, Reply, wait_for, wait_until};
 
 /// Adds 0, 1, 2 and so on to a set, each until it is acknowledged. Like an application's client,
 /// it asks the Sentinels again only after an error.
@@ -28,13 +28,14 @@ impl SteadyWriter {
     }
 
     pub fn following(sentinels: Vec<SocketAddr>) -> Self {
-        let (is_stopped, count) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicU64::new(0)));
-        let shared = (is_stopped.clone(), count.clone());
-        let writer = Self {
-            is_stopped,
-            count,
-            thread: thread::spawn(move || write(&sentinels, &shared.0, &shared.1)),
-        };
+        let is_stopped = Arc::new(AtomicBool::new(false));
+        let count = Arc::new(AtomicU64::new(0));
+        let thread = thread::spawn({
+            let is_stopped = Arc::clone(&is_stopped);
+            let count = Arc::clone(&count);
+            move || write(&sentinels, &is_stopped, &count)
+        });
+        let writer = Self { is_stopped, count, thread };
         writer.wait_for_progress();
         writer
     }
@@ -58,28 +59,29 @@ impl Acknowledged {
     /// How many of the writes a server lacks.
     #[track_caller]
     pub fn missing_from(&self, server: &Node) -> u64 {
-        let members = crate::wait_for("the set is read", || {
+        let members = wait_for("the set is read", || {
             server.client().try_call("SMEMBERS steady").ok().filter(|it| it.as_error().is_none())
         });
-        self.count
-            - members.items().iter().filter(|member| (member.int() as u64) < self.count).count()
-                as u64
+        let is_acknowledged = |member: &&Frame| (member.int() as u64) < self.count;
+        self.count - members.items().iter().filter(is_acknowledged).count() as u64
     }
 }
 
+/// Returns the longest time between two acknowledgements.
 fn write(sentinels: &[SocketAddr], is_stopped: &AtomicBool, count: &AtomicU64) -> Duration {
-    let (mut primary, mut acknowledged_at, mut longest_pause) =
-        (None, Instant::now(), Duration::ZERO);
+    let mut primary = None;
+    let mut acknowledged_at = Instant::now();
+    let mut longest_pause = Duration::ZERO;
     while !is_stopped.load(Relaxed) {
-        primary =
-            primary.or_else(|| find_primary(sentinels[fastrand::usize(..sentinels.len())]).ok());
-        let reply = primary
-            .as_mut()
-            .map(|client| client.try_call(format!("SADD steady {}", count.load(Relaxed))));
-        if matches!(reply, Some(Ok(reply)) if reply.as_error().is_none()) {
+        if primary.is_none() {
+            primary = find_primary(sentinels[fastrand::usize(..sentinels.len())]).ok();
+        }
+        let request = format!("SADD steady {}", count.load(Relaxed));
+        let reply = primary.as_mut().and_then(|client| client.try_call(request).ok());
+        if reply.is_some_and(|reply| reply.as_error().is_none()) {
             count.fetch_add(1, Relaxed);
-            longest_pause = longest_pause
-                .max(std::mem::replace(&mut acknowledged_at, Instant::now()).elapsed());
+            longest_pause = longest_pause.max(acknowledged_at.elapsed());
+            acknowledged_at = Instant::now();
         } else {
             primary = None;
         }
@@ -89,13 +91,9 @@ fn write(sentinels: &[SocketAddr], is_stopped: &AtomicBool, count: &AtomicU64) -
 }
 
 fn find_primary(sentinel: SocketAddr) -> io::Result<Client> {
-    let reply = Client::try_connect(sentinel)?.try_call([
-        "SENTINEL",
-        "GET-MASTER-ADDR-BY-NAME",
-        Group::NAME,
-    ])?;
-    let mut client =
-        Client::try_connect((Ipv4Addr::LOCALHOST, reply.items()[1].int() as u16).into())?;
+    let request = ["SENTINEL", "GET-MASTER-ADDR-BY-NAME", Group::NAME];
+    let port = Client::try_connect(sentinel)?.try_call(request)?.items()[1].int() as u16;
+    let mut client = Client::try_connect((Ipv4Addr::LOCALHOST, port).into())?;
     client.set_timeout(Duration::from_secs(5));
     Ok(client)
 }
