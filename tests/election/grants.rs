@@ -51,9 +51,27 @@ enum Rules {
     ForgetfulVotes,
 }
 
+fn last_epoch(log: &Log) -> u8 {
+    log.last().copied().unwrap_or(0)
+}
+
+/// Each step returns `None` if the state does not allow it.
 impl Rules {
     fn rank(self, log: &Log) -> Rank {
-        (if self == Rules::OffsetAlone { 0 } else { log.last().copied().unwrap_or(0) }, log.len())
+        let epoch = if self == Rules::OffsetAlone { 0 } else { last_epoch(log) };
+        (epoch, log.len())
+    }
+
+    fn grant(self, state: &mut State, voter: usize, epoch: u8, candidate: usize) -> Option<()> {
+        let server = &mut state.servers[voter];
+        if epoch <= server.promised {
+            return None;
+        }
+        server.promised = epoch;
+        server.leads = false;
+        server.stands = server.vouches && candidate == voter;
+        server.grants[epoch as usize] = server.vouches.then(|| (candidate, self.rank(&server.log)));
+        Some(())
     }
 
     fn lead(self, state: &mut State, index: usize) -> Option<()> {
@@ -63,25 +81,38 @@ impl Rules {
                 .is_some_and(|(to, rank)| to == index && rank <= self.rank(&own.log))
         };
         let is_elected = own.stands && 2 * state.servers.iter().filter(supports).count() > SERVERS;
-        (is_elected && own.log.len() < MAX_LOG).then_some(())?;
+        if !is_elected || own.log.len() >= MAX_LOG {
+            return None;
+        }
         let own = &mut state.servers[index];
         own.log.push(own.promised);
-        (own.leads, own.stands) = (true, false);
+        own.leads = true;
+        own.stands = false;
+        Some(())
+    }
+
+    fn write(self, state: &mut State, index: usize) -> Option<()> {
+        let own = &mut state.servers[index];
+        if !own.leads || own.log.len() >= MAX_LOG {
+            return None;
+        }
+        own.log.push(own.promised);
         Some(())
     }
 
     fn copy(self, state: &mut State, primary: usize, replica: usize) -> Option<()> {
-        let (log, epoch) = (state.servers[primary].log.clone(), state.servers[primary].promised);
-        let follower = &state.servers[replica];
-        let floor = if self == Rules::NoFence {
-            follower.log.last().copied().unwrap_or(0)
-        } else {
-            follower.promised
-        };
-        (state.servers[primary].leads && epoch >= floor).then_some(())?;
+        let Server { log, promised: epoch, leads, .. } = state.servers[primary].clone();
         let follower = &mut state.servers[replica];
-        (follower.promised, follower.log) = (follower.promised.max(epoch), log.clone());
-        (follower.leads, follower.stands, follower.vouches) = (false, false, true);
+        let floor =
+            if self == Rules::NoFence { last_epoch(&follower.log) } else { follower.promised };
+        if !leads || epoch < floor {
+            return None;
+        }
+        follower.promised = follower.promised.max(epoch);
+        follower.log = log.clone();
+        follower.leads = false;
+        follower.stands = false;
+        follower.vouches = true;
         // With three servers, the primary and one replica are a majority.
         if log.starts_with(&state.committed) {
             state.committed = log;
@@ -89,6 +120,13 @@ impl Rules {
             state.has_lost_write = true;
         }
         Some(())
+    }
+
+    fn forget(self, server: &mut Server) {
+        server.log.clear();
+        server.leads = false;
+        server.stands = false;
+        server.vouches = self == Rules::ForgetfulVotes;
     }
 }
 
@@ -130,25 +168,12 @@ impl Model for Rules {
         let mut next = state.clone();
         match step {
             Step::Grant { voter, epoch, candidate } => {
-                let server =
-                    Some(&mut next.servers[voter]).filter(|server| epoch > server.promised)?;
-                (server.promised, server.leads, server.stands) =
-                    (epoch, false, server.vouches && candidate == voter);
-                server.grants[epoch as usize] =
-                    server.vouches.then(|| (candidate, self.rank(&server.log)));
+                self.grant(&mut next, voter, epoch, candidate)?
             }
             Step::Lead(index) => self.lead(&mut next, index)?,
-            Step::Write(index) => {
-                let server = Some(&mut next.servers[index])
-                    .filter(|server| server.leads && server.log.len() < MAX_LOG)?;
-                server.log.push(server.promised);
-            }
+            Step::Write(index) => self.write(&mut next, index)?,
             Step::Copy { primary, replica } => self.copy(&mut next, primary, replica)?,
-            Step::Forget(index) => {
-                let server = &mut next.servers[index];
-                (server.log, server.leads, server.stands, server.vouches) =
-                    (Vec::new(), false, false, *self == Rules::ForgetfulVotes);
-            }
+            Step::Forget(index) => self.forget(&mut next.servers[index]),
         }
         Some(next)
     }
@@ -156,7 +181,7 @@ impl Model for Rules {
     fn properties(&self) -> Vec<Property<Self>> {
         vec![
             Property::always("no committed write is lost", |_, state: &State| {
-                let epoch = state.committed.last().copied().unwrap_or(0);
+                let epoch = last_epoch(&state.committed);
                 let lacks_it = |server: &Server| {
                     server.leads
                         && server.promised >= epoch

@@ -95,7 +95,7 @@ fn can_lose_entry(rules: Rules) -> bool {
 }
 
 fn has(set: Set, member: usize) -> bool {
-    set & 1 << member != 0
+    set & (1 << member) != 0
 }
 
 fn is_majority(of: Set, supporters: Set) -> bool {
@@ -143,9 +143,12 @@ impl Group {
         }
         let may_stand =
             has(granters, candidate) && own.log.len() < self.max_log && epoch <= self.last_epoch;
-        // Any other learner's grant changes nothing but its own promise.
         let counted = self.counted(ids, voters);
-        (may_stand && counted | 1 << own.id == ids && is_majority(voters, counted)).then_some(())?;
+        // Any other learner's grant changes nothing but its own promise.
+        let has_idle_grant = ids != counted | (1 << own.id);
+        if !may_stand || has_idle_grant || !is_majority(voters, counted) {
+            return None;
+        }
         for index in (0..SERVERS).filter(|&index| has(granters, index)) {
             state.servers[index].promised = epoch;
             state.servers[index].mandate = None;
@@ -168,7 +171,9 @@ impl Group {
         let is_allowed = entry.voters != 0
             && changed.count_ones() <= most_changes
             && !has(changed & voters, own.id);
-        (is_due && is_allowed && own.log.len() < self.max_log).then_some(())?;
+        if !is_due || !is_allowed || own.log.len() >= self.max_log {
+            return None;
+        }
         mandate.is_all_committed = false;
         own.log.push(entry);
         self.count_copies(state, primary);
@@ -179,7 +184,9 @@ impl Group {
         let leader = state.servers[primary].clone();
         let follower = &mut state.servers[replica];
         let accepts = leader.promised >= follower.promised && leader.id != follower.id;
-        (leader.mandate.is_some() && accepts).then_some(())?;
+        if leader.mandate.is_none() || !accepts {
+            return None;
+        }
         *follower = Server { id: follower.id, mandate: None, ..leader };
         let (id, len) = (follower.id, follower.log.len());
         state.servers[primary].mandate.as_mut()?.held[id] = len;
@@ -214,7 +221,9 @@ impl Group {
             first.log == leader.log || self.rules == Rules::RenameBeforeTheFirstCatchesUp;
         let are_attached = first.promised.max(state.servers[second].promised) <= leader.promised;
         let leads = leader.mandate.is_some() && state.servers[second].mandate.is_none();
-        (leads && are_attached && has_caught_up).then_some(())?;
+        if !leads || !are_attached || !has_caught_up {
+            return None;
+        }
         state.servers[second].id = SPARE;
         Some(())
     }
@@ -269,7 +278,9 @@ impl Model for Group {
             Step::Clone => {
                 let is_unused = |it: &Server| it.log.iter().all(|entry| !has(entry.voters, SPARE));
                 let is_blank = state.servers[SPARE].log.is_empty();
-                (is_blank && state.servers.iter().all(is_unused)).then_some(())?;
+                if !is_blank || !state.servers.iter().all(is_unused) {
+                    return None;
+                }
                 next.servers[SPARE] = Server { mandate: None, ..state.servers[ORIGINAL].clone() };
                 next.has_cloned = true;
             }
