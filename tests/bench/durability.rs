@@ -1,7 +1,7 @@
 //! What it costs to lose nothing.
 
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use regent_tests::{Group, Node, Program, SteadyWriter};
 
@@ -56,10 +56,8 @@ fn quorum_throughput() {
         let mut rates = [Vec::new(), Vec::new()];
         for _ in 0..ROUNDS {
             for (rates, [primary, replicas @ ..]) in rates.iter_mut().zip(&groups) {
-                let started = Instant::now();
-                let outcome = load::run(primary, request, KEYS, (CONNECTIONS, depth), || {
-                    started.elapsed() < ROUND
-                });
+                let outcome =
+                    load::run(primary, request, KEYS, (CONNECTIONS, depth), load::lasting(ROUND));
                 rates.push(outcome.per_second / 1000.0);
                 replicas.iter().for_each(|replica| replica.wait_in_sync_with(primary));
             }

@@ -87,10 +87,8 @@ fn compare(setting: &str, start: impl Fn(u32) -> Vec<Node>) {
         let mut rates = [Vec::new(), Vec::new()];
         for _ in 0..ROUNDS {
             for (rates, servers) in rates.iter_mut().zip(&groups) {
-                let started = Instant::now();
-                let outcome = load::run(&servers[0], SET, keys, (CONNECTIONS, depth), || {
-                    started.elapsed() < ROUND
-                });
+                let outcome =
+                    load::run(&servers[0], SET, keys, (CONNECTIONS, depth), load::lasting(ROUND));
                 rates.push(outcome.per_second / 1000.0);
                 // What is left of this round must not slow the other group's.
                 servers[1..].iter().for_each(|replica| replica.wait_in_sync_with(&servers[0]));

@@ -30,17 +30,13 @@ struct Connection {
 impl Template {
     /// In `words`, `<n>` stands for a value of `n` bytes.
     pub fn new(words: &str) -> Self {
-        let expand = |word: &str| match word
-            .strip_prefix('<')
-            .and_then(|rest| rest.strip_suffix('>')?.parse().ok())
-        {
-            Some(len) => std::iter::repeat_with(fastrand::alphabetic).take(len).collect(),
-            None => word.to_owned(),
-        };
         let bytes = words.split(' ').map(expand).collect::<Vec<_>>().encode();
-        let (mut blanks, mut start) = (Vec::new(), 0);
+        let mut blanks = Vec::new();
+        let mut start = 0;
         for run in bytes.chunk_by(|one, next| (*one == b'#') == (*next == b'#')) {
-            blanks.extend((run[0] == b'#').then_some(start..start + run.len()));
+            if run[0] == b'#' {
+                blanks.push(start..start + run.len());
+            }
             start += run.len();
         }
         Self { bytes, blanks }
@@ -55,6 +51,19 @@ impl Template {
             }
         }
     }
+}
+
+fn expand(word: &str) -> String {
+    match word.strip_prefix('<').and_then(|rest| rest.strip_suffix('>')?.parse().ok()) {
+        Some(len) => std::iter::repeat_with(fastrand::alphabetic).take(len).collect(),
+        None => word.to_owned(),
+    }
+}
+
+/// For [`run`]: it goes on for this long from now.
+pub fn lasting(span: Duration) -> impl FnMut() -> bool {
+    let started = Instant::now();
+    move || started.elapsed() < span
 }
 
 /// Sends the request once for each number below `count`.
@@ -144,6 +153,7 @@ impl Connection {
     fn receive(&mut self, mut replies: usize, buffer: &mut Vec<u8>) -> usize {
         let mut refused = 0;
         let (mut filled, mut at) = (0, 0);
+        // The last string is stepped over before all of it has arrived, which leaves `at` ahead.
         while replies > 0 || at > filled {
             let line = buffer
                 .get(at..filled)
@@ -159,11 +169,13 @@ impl Connection {
                 assert!(line.starts_with(b"-OOM"), "{}", line.escape_ascii());
                 refused += 1;
             }
-            let length =
-                resp_codec::parse_u64(&line[1..line.len() - 1]).map(|length| length as usize);
-            at +=
-                line.len() + 1 + length.filter(|_| line[0] == b'$').map_or(0, |length| length + 2);
-            replies = replies - 1 + length.filter(|_| line[0] == b'*').unwrap_or(0);
+            at += line.len() + 1;
+            replies -= 1;
+            match (line[0], resp_codec::parse_u64(&line[1..line.len() - 1])) {
+                (b'$', Some(len)) => at += len as usize + "\r\n".len(),
+                (b'*', Some(count)) => replies += count as usize,
+                _ => {}
+            }
         }
         refused
     }

@@ -69,8 +69,7 @@ fn compare(case: &str, request: &str, depth: usize, ways: [SocketAddr; 2]) {
     let mut rates = [Vec::new(), Vec::new()];
     for _ in 0..ROUNDS {
         for (address, rates) in ways.into_iter().zip(&mut rates) {
-            let started = Instant::now();
-            let goes_on = || started.elapsed() < ROUND;
+            let goes_on = load::lasting(ROUND);
             let outcome = load::run_at(address, request, KEYS, (CONNECTIONS, depth), goes_on);
             rates.push(outcome.per_second / 1000.0);
         }

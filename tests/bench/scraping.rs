@@ -66,9 +66,7 @@ pub fn cost() {
 fn rate(server: &Node, request: &str, scrapes_per_sec: u32) -> f64 {
     let mut requests = 0;
     let cpu_secs = cpu_secs_of(server, scrapes_per_sec, || {
-        let started = Instant::now();
-        let outcome =
-            load::run(server, request, KEYS, (CONNECTIONS, 32), || started.elapsed() < SECOND);
+        let outcome = load::run(server, request, KEYS, (CONNECTIONS, 32), load::lasting(SECOND));
         requests = outcome.latencies.len() * 32;
     });
     requests as f64 / cpu_secs / 1000.0

@@ -125,8 +125,7 @@ pub fn idle_clients() {
     setup::prepare(&servers, |server| load::preload(server, SET, KEYS));
     let [one, other] = servers;
     let rate = |server| {
-        let started = Instant::now();
-        let outcome = load::run(server, GET, KEYS, (CONNECTIONS, 32), || started.elapsed() < ROUND);
+        let outcome = load::run(server, GET, KEYS, (CONNECTIONS, 32), load::lasting(ROUND));
         outcome.per_second / 1000.0
     };
     let (mut with, mut without) = (Vec::new(), Vec::new());
