@@ -22,6 +22,15 @@ def ip(arguments: str) -> None:
     subprocess.run(["ip", *arguments.split()], check=True)
 
 
+def add_host(name: str, address: str) -> None:
+    ip(f"netns add {name}")
+    ip(f"link add {name} type veth peer name eth0 netns {name}")
+    ip(f"link set {name} master lab up")
+    ip(f"-n {name} address add {address}/24 dev eth0")
+    for device in ("lo", "eth0"):
+        ip(f"-n {name} link set {device} up")
+
+
 def connect(address: str, port: int, **options: Any) -> redis.Redis:
     """It never sends a request twice, so each reply belongs to one attempt."""
     options |= {"socket_timeout": 3, "decode_responses": True, "retry": Retry(NoBackoff(), 0)}
@@ -54,13 +63,7 @@ class Host:
         self.server = self.connect(SERVER_PORT)
         self.sentinel = self.connect(SENTINEL_PORT)
 
-        ip(f"netns add {self.name}")
-        ip(f"link add {self.name} type veth peer name eth0 netns {self.name}")
-        ip(f"link set {self.name} master lab up")
-        ip(f"-n {self.name} address add {self.address}/24 dev eth0")
-        for device in ("lo", "eth0"):
-            ip(f"-n {self.name} link set {device} up")
-
+        add_host(self.name, self.address)
         self.folder.mkdir()
         self.configure("10.0.0.1")
 
@@ -95,9 +98,9 @@ class Host:
                 shutil.copy(path, self.folder)
 
     def start(self, with_sentinel: bool = True) -> None:
-        programs = [["server.conf"], ["sentinel.conf", "--sentinel"]]
-        for arguments in programs[: 1 + with_sentinel]:
-            self.spawn(*arguments)
+        self.spawn("server.conf")
+        if with_sentinel:
+            self.spawn("sentinel.conf", "--sentinel")
 
     def spawn(self, config: str, *flags: str) -> None:
         command = ["ip", "netns", "exec", self.name, self.program, config, *flags]

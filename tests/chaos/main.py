@@ -132,10 +132,13 @@ def main(program: str, failovers: int, settings: str) -> bool:
             for host in [*operator.hosts, operator.spare]:
                 host.kill()
     left = set(log)
-    lost, twice = len(set(history.acknowledged) - left), len(log) - len(left)
-    harm = [lost, twice, history.stale_reads, len(history.read - left)]
-    writes = [len(history.acknowledged), history.relayed_writes]
-    figures = [failovers, *writes, *harm[:2], history.reads, *harm[2:]]
+    lost = len(set(history.acknowledged) - left)
+    run_twice = len(log) - len(left)
+    read_then_lost = len(history.read - left)
+    harm = [lost, run_twice, history.stale_reads, read_then_lost]
+    writes = [len(history.acknowledged), history.relayed_writes, lost, run_twice]
+    reads = [history.reads, history.stale_reads, read_then_lost]
+    figures = [failovers, *writes, *reads]
     name = Path(program).name + (", on the `group` line" if settings == GROUP_LINE else "")
     print(f"| {name} |", *(f"{figure} |" for figure in figures))
     has_written = history.relayed_writes if settings == GROUP_LINE else history.acknowledged

@@ -3,9 +3,8 @@
 import shutil
 from pathlib import Path
 
-from cluster import add_host
 from container import Container, Image
-from lab import SENTINEL_PORT, SERVER_PORT, connect, wait_until
+from lab import SENTINEL_PORT, SERVER_PORT, add_host, connect, wait_until
 
 HOST, ADDRESS = "alone", "10.0.0.1"
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import yaml
 from container import Container, Image
-from lab import ip
+from lab import add_host, ip
 
 CHART = "conf/helm/regent"
 # For this long, the other pods still find a pod at its old address, as behind a caching resolver.
@@ -30,15 +30,6 @@ def render(*options: str) -> dict[str, dict]:
 def key_of(found: dict) -> str:
     is_address = found["kind"] == "Service" and "clusterIP" not in found["spec"]
     return "Address" if is_address else found["kind"]
-
-
-def add_host(name: str, address: str) -> None:
-    ip(f"netns add {name}")
-    ip(f"link add {name} type veth peer name eth0 netns {name}")
-    ip(f"link set {name} master lab up")
-    ip(f"-n {name} address add {address}/24 dev eth0")
-    for device in ("lo", "eth0"):
-        ip(f"-n {name} link set {device} up")
 
 
 class Cluster:
