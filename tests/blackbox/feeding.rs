@@ -6,6 +6,8 @@ use std::thread;
 
 use regent_tests::{Node, Signal, wait_until};
 
+use crate::common::Stopper;
+
 /// Each sends one request, and they are all served in the same turn.
 const WRITERS: usize = 60;
 
@@ -26,38 +28,26 @@ fn drops(node: &Node) -> i64 {
     node.info().int("client_output_buffer_limit_disconnections")
 }
 
-fn assert_copies(replica: &Node, primary: &Node) {
-    replica.wait_in_sync_with(primary);
-    assert_eq!(replica.digest(), primary.digest());
-}
-
 /// Keeps twenty clients busy with slow commands during `work`, and returns how many they ran.
 fn slow_commands_during(node: &Node, work: impl FnOnce()) -> usize {
-    struct SetOnDrop<'a>(&'a AtomicBool);
-    impl Drop for SetOnDrop<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Relaxed);
-        }
-    }
-
-    let is_over = AtomicBool::new(false);
+    let goes_on = AtomicBool::new(true);
     thread::scope(|scope| {
         let start = |_| {
             let mut client = node.client();
-            let is_over = &is_over;
+            let goes_on = &goes_on;
             scope.spawn(move || {
                 let mut count = 0;
-                while !is_over.load(Relaxed) {
+                while goes_on.load(Relaxed) {
                     client.ok("DEBUG SLEEP 0.01");
                     count += 1;
                 }
                 count
             })
         };
-        let ends_them = SetOnDrop(&is_over);
+        let stopper = Stopper(&goes_on);
         let clients: Vec<_> = (0..20).map(start).collect();
         work();
-        drop(ends_them);
+        drop(stopper);
         clients.into_iter().map(|client| client.join().unwrap()).sum()
     })
 }
@@ -77,7 +67,7 @@ fn replicas_are_fed_within_a_turn_that_writes_more_than_their_limit() {
     }
     primary.signal(Signal::CONT);
     writers.iter_mut().for_each(|writer| writer.check("=> nil\n=> OK"));
-    replicas.iter().for_each(|replica| assert_copies(replica, &primary));
+    replicas.iter().for_each(|replica| replica.assert_copies(&primary));
     assert_eq!((drops(&primary), primary.info().int("sync_full")), (0, 2));
 }
 
@@ -90,7 +80,7 @@ fn a_replica_that_stops_reading_after_its_sync_is_still_dropped_at_its_limit() {
     write_megabytes(&primary, 40);
     assert_eq!((drops(&primary), primary.info().int("disk_scratch_bytes")), (1, 0));
     replica.signal(Signal::CONT);
-    assert_copies(&replica, &primary);
+    replica.assert_copies(&primary);
 }
 
 /// One read in each turn would let some 5,000 slow commands run first.
@@ -116,11 +106,11 @@ fn a_replica_with_slow_clients_takes_in_its_snapshot() {
     write_megabytes(&primary, 60);
     let replica = Node::primary().start();
     let slow_commands = slow_commands_during(&replica, || {
-        replica.check(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+        replica.follow(&primary);
         replica.wait_for_info("master_link_status", "up");
     });
     assert!(slow_commands < 2000, "{slow_commands}");
-    assert_copies(&replica, &primary);
+    replica.assert_copies(&primary);
 }
 
 #[test]
@@ -135,7 +125,7 @@ fn writes_wait_on_disk_while_a_replica_loads_a_snapshot_that_has_all_been_sent()
         write_megabytes(&primary, 40);
         wait_until("writes are on disk", || primary.info().int("disk_scratch_bytes") > 0);
         replica.check("CONFIG SET key-load-delay 0");
-        assert_copies(&replica, &primary);
+        replica.assert_copies(&primary);
         assert_eq!((drops(&primary), primary.info().int("sync_full")), (0, 1));
         primary.wait_for_info("disk_scratch_bytes", 0);
     }

@@ -82,8 +82,12 @@ fn a_short_pipeline_of_slow_requests_takes_turns_too() {
     node.wait_for_info("blocked_clients", 2);
     node.check("CLIENT UNPAUSE");
     assert_eq!(other.read().int(), 17);
-    let counts = (0..100).map(|_| (slow.read().int(), slow.read()).0);
-    assert_eq!(counts.last(), Some(101));
+    let mut count = 0;
+    for _ in 0..100 {
+        count = slow.read().int();
+        slow.check("=> OK");
+    }
+    assert_eq!(count, 101);
 }
 
 #[test]
@@ -111,7 +115,7 @@ fn text_from_clients_forges_no_field_reply_or_directive() {
         client.check("PING => PONG");
     }
     client.check("CONFIG REWRITE => OK");
-    let config = std::fs::read_to_string(node.config_path()).unwrap();
+    let config = node.config_text();
     for text in [client.text("INFO everything"), client.text("CLIENT LIST"), node.log(), config] {
         assert!(!text.lines().any(|line| line.starts_with("forged")), "{text}");
     }

@@ -4,6 +4,8 @@ use std::fs;
 
 use regent_tests::{Group, Node, Reply, wait_until};
 
+use crate::common::names;
+
 /// A repair waits for four hellos.
 const HASTE: &str = "SENTINEL DEBUG publish-period 100";
 
@@ -31,21 +33,12 @@ fn monitor_on_all(group: &Group, server: &Node) {
     group.sentinels.iter().for_each(|sentinel| monitor(sentinel, server));
 }
 
-fn names(sentinel: &Node, server: &Node) -> bool {
-    let address = sentinel.call("SENTINEL GET-MASTER-ADDR-BY-NAME mymaster");
-    address.items()[1].int() == i64::from(server.port())
-}
-
 fn wait_until_named(group: &Group, server: &Node) {
     wait_until("every Sentinel names it", || group.sentinels.iter().all(|it| names(it, server)));
 }
 
 fn listed(sentinel: &Node, members: &str) -> usize {
     sentinel.call(["SENTINEL", members, Group::NAME]).items().len()
-}
-
-fn saved(sentinel: &Node) -> String {
-    fs::read_to_string(sentinel.config_path()).unwrap()
 }
 
 /// Thirty hellos of each Sentinel span a search and a repair, twice over.
@@ -187,7 +180,7 @@ fn sentinels_move_to_another_groups_data_one_at_a_time() {
         let_time_pass(&theirs, index as i64 + 1);
         assert!(names(sentinel, &theirs));
         assert_eq!(listed(sentinel, "REPLICAS"), 0);
-        assert!(!saved(sentinel).contains("remembers mymaster server"));
+        assert!(!sentinel.config_text().contains("remembers mymaster server"));
     }
     check_untouched(&theirs);
     assert_eq!(group.servers[old].info().int("connected_slaves"), 2);
@@ -222,7 +215,7 @@ fn a_remembered_address_is_left_alone_once_it_has_other_data_or_is_forgotten() {
     );
     fs::copy(theirs.dir().join("dump.rdb"), group.servers[1].dir().join("dump.rdb")).unwrap();
     for server in &mut group.servers[1..] {
-        let config = fs::read_to_string(server.config_path()).unwrap();
+        let config = server.config_text();
         fs::write(server.config_path(), config.replace("replicaof", "#")).unwrap();
         server.restart();
     }
@@ -261,7 +254,7 @@ fn a_remembered_sentinel_that_has_lost_its_file_is_told_of_the_group() {
         "sentinel monitor mymaster 127.0.0.1 {} 2\nsentinel down-after-milliseconds mymaster 1000",
         group.servers[0].port()
     );
-    let file = saved(wiped);
+    let file = wiped.config_text();
     let kept = file.lines().filter(|line| !line.trim_start_matches('#').starts_with("sentinel "));
     let lines: Vec<_> = kept.chain([settings.as_str()]).collect();
     fs::write(wiped.config_path(), lines.join("\n")).unwrap();

@@ -18,6 +18,7 @@ mod position;
 mod record;
 mod report;
 mod request;
+mod staging;
 mod step;
 mod target;
 mod undo;
@@ -69,8 +70,8 @@ fn prepare(
     let moment = rebuilt.moment.map(|it| format!(", as of {}", show(it))).unwrap_or_default();
     println!("Source: {}{moment}", text::path(&request.source));
     if source.is_folder() {
-        let (path, time) = &rebuilt.origin;
-        println!("Read from: {}, last written at {}", text::path(path), show(*time));
+        let origin = text::path(&rebuilt.origin);
+        println!("Read from: {origin}, last written at {}", show(rebuilt.written_at));
     }
     rebuilt.remarks.iter().for_each(|remark| println!("Note: {remark}."));
     target.revive()?;
@@ -81,7 +82,7 @@ fn prepare(
 fn explain_moment(journal: &Journal) {
     match journal.until() {
         Until::Latest | Until::At(_) => {}
-        Until::Kept(_) => println!(
+        Until::Resumed(_) => println!(
             "This continues an earlier run, and keeps its moment. To start afresh, delete {}",
             text::path(journal.path())
         ),

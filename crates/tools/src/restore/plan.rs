@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use keyspace::{Entry, UnixMs};
+use wire::Lineage;
 
-use super::fetch::fetch;
+use super::fetch::{fetch, fetch_libraries};
 use super::journal::{Entries, Journal};
 use super::request::Request;
 use super::step::{KeyId, Old, Step};
-use super::target::{Batch, Fault, Target, as_bytes, as_count};
+use super::target::{Batch, Fault, Target, as_count};
 use super::undo::Undo;
 use crate::fingerprint::{Fingerprint, has_expired};
-use crate::past::{Data, Libraries, Rebuilt, check_room, unpack_libraries};
+use crate::past::{Data, Libraries, Rebuilt, check_room};
 use crate::progress::Progress;
 
 #[derive(Default)]
@@ -29,6 +30,8 @@ pub struct Plan<'a> {
     pub settled: usize,
     /// How many of the steps an earlier run may have dealt with.
     pub doubted: usize,
+    /// The writes that the target had when it was compared.
+    pub position: Lineage,
 }
 
 pub struct LibraryStep<'a> {
@@ -64,7 +67,7 @@ impl<'a> Plan<'a> {
         target: &mut Target,
         undo: &mut Undo,
     ) -> Result<Self, Fault> {
-        let mut plan = Self::default();
+        let mut plan = Self { position: target.position(), ..Self::default() };
         if request.wants_libraries() && !rebuilt.data.libraries.is_empty() {
             plan.compare_libraries(request, &rebuilt.data.libraries, target)?;
             undo.save_libraries(plan.libraries.iter().filter_map(|it| it.old.clone()).collect());
@@ -77,9 +80,11 @@ impl<'a> Plan<'a> {
             if !steps.is_sorted_by_key(Step::method) {
                 steps.sort_unstable_by_key(Step::method);
             }
-            match plan.steps.is_empty() {
-                true => plan.steps = steps,
-                false => plan.steps.append(&mut steps),
+            // The first database's steps are moved, since a copy would double their memory.
+            if plan.steps.is_empty() {
+                plan.steps = steps;
+            } else {
+                plan.steps.append(&mut steps);
             }
         }
         plan.doubted = plan.steps.iter().filter(|step| journal.earlier().doubts(step.id)).count();
@@ -88,6 +93,12 @@ impl<'a> Plan<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.steps.is_empty() && self.libraries.is_empty()
+    }
+
+    /// Whether it would be another plan for an empty target.
+    pub fn counts_on_targets_keys(&self) -> bool {
+        let leaves_keys = !self.same.is_empty() || !self.kept.is_empty() || self.settled > 0;
+        leaves_keys || self.steps.iter().any(|step| step.old.is_some())
     }
 
     pub fn by_database(&self) -> impl Iterator<Item = &[Step<'a>]> {
@@ -225,9 +236,4 @@ impl Skips {
     pub fn has_failure(&self) -> bool {
         self.keys.values().chain(self.libraries.values()).any(|it| matches!(it, Skip::Failed(_)))
     }
-}
-
-pub fn fetch_libraries(target: &mut Target) -> Result<Libraries, Fault> {
-    unpack_libraries(as_bytes(&target.call(&["FUNCTION", "DUMP"])?)?)
-        .map_err(|cause| Fault::Fatal(format!("Can't read the target's functions: {cause}")))
 }

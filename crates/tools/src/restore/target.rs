@@ -5,8 +5,9 @@ use std::io;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use keyspace::UnixMs;
-use persistence::dialect::Peer;
+use keyspace::{Entry, UnixMs};
+use persistence::dialect::{Dialect, Features, Peer};
+use persistence::dump::{self, Format};
 use resp_codec::{Frame, encode_request, parse_u64};
 use wire::quorum::Status;
 use wire::{Info, Lineage};
@@ -57,7 +58,7 @@ impl Target {
     pub fn connect(dialler: Dialler, address: &str) -> Result<Self, String> {
         let (connection, info) =
             open(&dialler, address).map_err(|error| format!("Can't use {address}: {error}"))?;
-        if info.0.contains_key("sentinel_masters") {
+        if info.is_sentinel() {
             return Err(format!("{address} is a Sentinel. Give the address of the primary"));
         }
         if info.text("role") != "master" {
@@ -101,6 +102,11 @@ impl Target {
         Heritage::of(&self.info)
     }
 
+    /// As of the last [`Self::revive`].
+    pub fn position(&self) -> Lineage {
+        position_of(&self.info, self.info.text("run_id"))
+    }
+
     /// Sends the batch, and also returns the target's position just after it.
     pub fn send_and_locate(&mut self, mut batch: Batch) -> Result<(Vec<Frame>, Lineage), Fault> {
         batch.add(&["INFO", "replication"]);
@@ -112,6 +118,13 @@ impl Target {
     /// `None` for Regent.
     pub fn peer(&self) -> Option<Peer> {
         self.peer
+    }
+
+    /// What its `RESTORE` takes for this value.
+    pub fn payload_of(&self, entry: &Entry, now: UnixMs) -> Vec<u8> {
+        let features = Features::of(entry.value(), now);
+        let version = Dialect::Following(self.peer).version_for(features);
+        dump::dump_at(entry.value(), Format { version, compress: false }, now)
     }
 
     /// Its own time, by which its keys expire.
@@ -141,7 +154,9 @@ impl Target {
                 if address != self.address {
                     eprintln!("The primary is now {address}.");
                 }
-                (self.address, self.connection, self.db) = (address, connection, None);
+                self.address = address;
+                self.connection = connection;
+                self.db = None;
                 self.learn(info);
                 return Ok(());
             }
