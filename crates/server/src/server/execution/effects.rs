@@ -31,7 +31,7 @@ pub(crate) fn handle_expired(server: &mut Server, db: usize, key: &[u8]) {
     if has_stream(server) {
         let command: &[u8] =
             if server.process.config.lazyfree_lazy_expire { b"UNLINK" } else { b"DEL" };
-        server.outbox.add(Destination::All, db, &Request::new(&[command, key]));
+        server.outbox.add_expiry(db, &Request::new(&[command, key]));
     }
 }
 

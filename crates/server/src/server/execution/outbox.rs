@@ -46,6 +46,8 @@ struct Write {
     db: usize,
     end: usize,
     is_large: bool,
+    /// It removes a key that has expired, and is no script's own doing.
+    is_expiry: bool,
 }
 
 /// One huge unit should not leave a huge buffer behind.
@@ -54,6 +56,13 @@ const MAX_KEPT_BYTES: usize = 256 * 1024;
 impl Destination {
     fn has_aof(self) -> bool {
         matches!(self, Self::All | Self::Aof)
+    }
+}
+
+impl Write {
+    #[inline]
+    fn new(destination: Destination, db: usize, end: usize) -> Self {
+        Self { destination, db, end, is_large: false, is_expiry: false }
     }
 }
 
@@ -68,8 +77,12 @@ impl Outbox {
     }
 
     /// Keeps all but the first `kept` writes from going anywhere except to `targets`.
+    ///
+    /// An expiry still goes everywhere. A replica or an AOF that missed it would apply the next
+    /// write of that key to the old value, and then lose it to the old expiry.
     pub fn restrict(&mut self, kept: usize, targets: Targets) {
-        for Write { destination, .. } in self.writes.iter_mut().skip(kept) {
+        let own_writes = self.writes.iter_mut().skip(kept).filter(|write| !write.is_expiry);
+        for Write { destination, .. } in own_writes {
             *destination = match (targets.aof && destination.has_aof(), targets.replicas) {
                 (true, true) => Destination::All,
                 (true, false) => Destination::Aof,
@@ -91,7 +104,7 @@ impl Outbox {
             Some(encoded) => self.add_encoded(destination, db, encoded),
             None if request.len_bytes() < LargeWrite::MIN_BYTES => {
                 encode_request(&mut self.bytes, request.args);
-                self.writes.push(Write { destination, db, end: self.bytes.len(), is_large: false });
+                self.writes.push(Write::new(destination, db, self.bytes.len()));
             }
             None => {
                 let mut encoded = Vec::new();
@@ -99,6 +112,12 @@ impl Outbox {
                 self.add_large(destination, db, encoded.into());
             }
         }
+    }
+
+    /// Adds the request that removes an expired key.
+    pub fn add_expiry(&mut self, db: usize, request: &Request<'_>) {
+        self.add(Destination::All, db, request);
+        self.writes.last_mut().expect("it has just been added").is_expiry = true;
     }
 
     /// Empties it. If `is_atomic`, no reader of the stream can apply only some of the writes.
@@ -115,7 +134,7 @@ impl Outbox {
         }
         let mut start = 0;
         let mut large = self.large.iter();
-        for &Write { destination, db, end, is_large } in &self.writes {
+        for &Write { destination, db, end, is_large, .. } in &self.writes {
             let large = is_large.then(|| large.next().expect("each large write is listed"));
             let encoded = large.map_or(&self.bytes[start..end], LargeWrite::as_bytes);
             sinks.feed(destination, Some(db), encoded, large);
@@ -140,13 +159,13 @@ impl Outbox {
             return self.add_large(destination, db, write);
         }
         self.bytes.extend_from_slice(encoded);
-        self.writes.push(Write { destination, db, end: self.bytes.len(), is_large: false });
+        self.writes.push(Write::new(destination, db, self.bytes.len()));
     }
 
     #[cold]
     fn add_large(&mut self, destination: Destination, db: usize, write: LargeWrite) {
         self.large.push(write);
-        self.writes.push(Write { destination, db, end: self.bytes.len(), is_large: true });
+        self.writes.push(Write { is_large: true, ..Write::new(destination, db, self.bytes.len()) });
     }
 }
 
@@ -181,6 +200,29 @@ impl Sinks<'_> {
                 None => persistence.feed(&process.config, &process.clock, db, encoded),
             }
             replication.handle_unrecorded_write();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_script_can_hold_back_its_own_writes_but_not_an_expiry() {
+        let choices = [
+            (Targets { aof: false, replicas: false }, Destination::Nowhere),
+            (Targets { aof: true, replicas: false }, Destination::Aof),
+            (Targets { aof: false, replicas: true }, Destination::Replicas),
+        ];
+        for (targets, of_own_write) in choices {
+            let mut outbox = Outbox::default();
+            outbox.add(Destination::All, 0, &Request::new(&[b"INCR", b"earlier"]));
+            outbox.add_expiry(0, &Request::new(&[b"DEL", b"key"]));
+            outbox.add(Destination::All, 0, &Request::new(&[b"INCR", b"key"]));
+            outbox.restrict(1, targets);
+            let found: Vec<_> = outbox.writes.iter().map(|write| write.destination).collect();
+            assert_eq!(found, [Destination::All, Destination::All, of_own_write]);
         }
     }
 }
