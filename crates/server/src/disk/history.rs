@@ -7,7 +7,7 @@ use keyspace::UnixMs;
 use log::{info, warn};
 use persistence::aof::{Kept, Location};
 
-use super::Budget;
+use super::{Budget, aof_location};
 
 /// What the settings allow.
 #[derive(Debug, Clone)]
@@ -32,11 +32,7 @@ pub(super) struct Holdings {
 impl Allowance {
     pub fn new(config: &Config) -> Self {
         Self {
-            location: Location {
-                dir: config.dir.clone(),
-                folder_name: config.appenddirname.clone().into(),
-                stem: config.appendfilename.clone().into(),
-            },
+            location: aof_location(config),
             keep_secs: Some(config.keep_history).filter(|&secs| secs > 0),
             limit_bytes: config.keep_history_limit,
         }

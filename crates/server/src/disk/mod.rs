@@ -10,6 +10,7 @@
 mod backups;
 mod claim;
 mod history;
+mod paths;
 mod room;
 mod scratch;
 mod set_aside;
@@ -30,6 +31,7 @@ use platform::sync::Mutex;
 use self::backups::LastBackup;
 use self::claim::Claims;
 pub(crate) use self::claim::Writing;
+pub(crate) use self::paths::{TempSnapshot, aof_location, snapshot_path};
 use self::room::{Needs, Room};
 pub(crate) use self::scratch::ScratchFile;
 pub(crate) use self::set_aside::{Role, SetAside};

@@ -6,6 +6,7 @@ use std::{fmt, io};
 use config::{Config, DisklessLoad};
 use platform::fs;
 
+use super::TempSnapshot;
 use super::claim::Claims;
 use super::history::Allowance;
 
@@ -50,8 +51,6 @@ const MAX_MARGIN_BYTES: u64 = 256 << 20;
 
 impl Needs {
     pub fn new(config: &Config, data_bytes: u64) -> Self {
-        let temp_rdb =
-            |prefix| config.dir.join(format!("{prefix}-{}-{}", config.port, config.dbfilename));
         let receives_files =
             config.replicaof.is_some() && config.repl_diskless_load != DisklessLoad::SwapDb;
         Self {
@@ -61,7 +60,7 @@ impl Needs {
             history: Allowance::new(config),
             backup_note: config.dir.join(format!("{}.last-backup", config.dbfilename)),
             rdb: config.dir.join(&config.dbfilename),
-            temp_rdbs: ["temp", "temp-now", "temp-sync"].map(temp_rdb),
+            temp_rdbs: TempSnapshot::ALL.map(|temp| temp.path(config)),
             writes_snapshots: !config.save.is_empty()
                 || config.appendonly
                 || !config.repl_diskless_sync

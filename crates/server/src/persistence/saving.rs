@@ -13,6 +13,7 @@ use super::Ctx;
 use super::job::{self, Purpose};
 use super::snapshot::{Encoding, Outcome, Records};
 use crate::clock::Clock;
+use crate::disk::{TempSnapshot, snapshot_path};
 
 pub(super) struct Saves {
     /// The store's count of changes that the file includes.
@@ -69,17 +70,12 @@ pub(super) fn drops_sync_files(config: &Config) -> bool {
     config.rdb_del_sync_files && config.save.is_empty() && !config.appendonly
 }
 
-/// An empty `dbfilename` is one way to say that there is to be no snapshot file.
-pub(super) fn snapshot_path(config: &Config) -> Option<PathBuf> {
-    (!config.dbfilename.is_empty()).then(|| config.dir.join(&config.dbfilename))
-}
-
 /// Saves while clients wait. The failure is logged.
 pub(crate) fn save_now(ctx: &mut Ctx<'_>) -> io::Result<()> {
     if job::cancel_if(ctx, |purpose| matches!(purpose, Purpose::Save { .. })) {
         job::cancel_and_wait(ctx);
     }
-    let target = Target::new(ctx.config, "temp-now");
+    let target = Target::new(ctx.config, TempSnapshot::Foreground);
     ctx.persistence.saves.count += 1;
     let saved = target.write(&job::encoding(ctx), &ctx.store.keyspace);
     saved.inspect_err(|error| warn!("Failed saving the DB: {error}"))?;
@@ -95,8 +91,8 @@ pub(crate) fn save_for_replicas(ctx: &mut Ctx<'_>) -> io::Result<()> {
 pub(super) fn save_in_background(ctx: &mut Ctx<'_>, for_replicas: bool) -> io::Result<()> {
     let is_transient =
         for_replicas && (drops_sync_files(ctx.config) || ctx.config.dbfilename.is_empty());
-    let target =
-        Target { is_transient, is_read_next: for_replicas, ..Target::new(ctx.config, "temp") };
+    let usual = Target::new(ctx.config, TempSnapshot::Background);
+    let target = Target { is_transient, is_read_next: for_replicas, ..usual };
     let encoding = job::encoding(ctx);
     let saves = &mut ctx.persistence.saves;
     saves.attempted_at = ctx.clock.now();
@@ -164,10 +160,9 @@ pub(super) fn save_if_due(ctx: &mut Ctx<'_>) {
 }
 
 impl Target {
-    /// The temporary name follows from the final one, so crashes cannot pile up copies.
-    fn new(config: &Config, prefix: &str) -> Self {
+    fn new(config: &Config, temp: TempSnapshot) -> Self {
         Self {
-            temp: config.dir.join(format!("{prefix}-{}-{}", config.port, config.dbfilename)),
+            temp: temp.path(config),
             path: snapshot_path(config),
             syncs_as_written: config.rdb_save_incremental_fsync,
             is_read_next: false,

@@ -38,6 +38,7 @@ use self::syncer::{AppendPoint, Shared, Status};
 use self::unlogged::Unlogged;
 use super::job::{self, Purpose};
 use crate::clock::Clock;
+use crate::disk::aof_location;
 use crate::persistence::{Ctx, Persistence};
 use crate::report::Report;
 
@@ -185,14 +186,6 @@ impl Aof {
     }
 }
 
-pub(super) fn location(config: &Config) -> Location {
-    Location {
-        dir: config.dir.clone(),
-        folder_name: config.appenddirname.clone().into(),
-        stem: config.appendfilename.clone().into(),
-    }
-}
-
 impl Persistence {
     #[inline]
     pub fn feed(&mut self, config: &Config, clock: &Clock, db: Option<usize>, encoded: &[u8]) {
@@ -247,7 +240,7 @@ impl Persistence {
 /// Follows a change of `appendonly`, and refuses one that cannot work.
 pub(crate) fn apply_setting(ctx: &mut Ctx<'_>) -> Result<(), String> {
     if ctx.config.appendonly && !ctx.persistence.aof.is_on() {
-        check_location(location(ctx.config)).map_err(|error| {
+        check_location(aof_location(ctx.config)).map_err(|error| {
             warn!("Can't turn the AOF on: {error}");
             format!("Unable to turn on AOF: {error}")
         })?;

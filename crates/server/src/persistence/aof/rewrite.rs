@@ -10,7 +10,8 @@ use platform::channel::Sender;
 use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
 use super::notes::{self, Notes};
 use super::place::Place;
-use super::{State, dating, location, start_threads};
+use super::{State, dating, start_threads};
+use crate::disk::aof_location;
 use crate::persistence::Ctx;
 use crate::persistence::job::{self, Purpose};
 use crate::persistence::snapshot::{Encoding, Feed, Layout, Outcome, Records};
@@ -119,7 +120,7 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
     if !is_rdb {
         encoding.layout = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
     }
-    let location = location(config);
+    let location = aof_location(config);
     let syncs_as_written = config.aof_rewrite_incremental_fsync;
     let appending = match aof.state {
         State::Off => Appending::Nowhere,

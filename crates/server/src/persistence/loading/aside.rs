@@ -13,11 +13,11 @@ use persistence::file::{TempFile, context, sync_folder_of};
 use platform::channel::Sender;
 use platform::fs::{self, File};
 
-use crate::disk::{Budget, Role, SetAside};
+use crate::disk::{Budget, Role, SetAside, aof_location, snapshot_path};
+use crate::persistence::Ctx;
 use crate::persistence::job::{self, Purpose};
-use crate::persistence::saving::{drops_sync_files, snapshot_path};
+use crate::persistence::saving::drops_sync_files;
 use crate::persistence::snapshot::{Encoding, Feed};
-use crate::persistence::{Ctx, aof};
 
 const NO_ROOM: &str = "the disk, or set-aside-limit, leaves no room";
 
@@ -112,7 +112,7 @@ impl Plan {
                 .unwrap_or("dump.rdb".as_ref())
                 .into(),
             rdb,
-            aof: ctx.persistence.aof.is_complete().then(|| aof::location(ctx.config)),
+            aof: ctx.persistence.aof.is_complete().then(|| aof_location(ctx.config)),
         })
     }
 

@@ -23,9 +23,9 @@ use platform::{fs, thread};
 
 use super::damage::Tolerance;
 use super::origin::OriginReader;
-use crate::persistence::aof::location;
+use crate::disk::{TempSnapshot, aof_location, snapshot_path};
 use crate::persistence::job_queue::Control;
-use crate::persistence::saving::{drops_sync_files, snapshot_path};
+use crate::persistence::saving::drops_sync_files;
 use crate::persistence::snapshot::{Encoding, Layout};
 use crate::replication::Origin;
 use crate::transfer::cancelled;
@@ -85,9 +85,9 @@ impl Sources {
         let commands = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
         Self {
             rdb: snapshot_path(config),
-            incoming: config.dir.join(format!("temp-sync-{}-{}", config.port, config.dbfilename)),
+            incoming: TempSnapshot::Incoming.path(config),
             keeps_sync_file: !drops_sync_files(config),
-            aof: reads_aof.then(|| location(config)),
+            aof: reads_aof.then(|| aof_location(config)),
             aof_tolerance: Tolerance::of(config),
             dialect: crate::persistence::dialect_of(config, None),
             base_layout: if config.aof_use_rdb_preamble { Layout::Rdb } else { commands },
