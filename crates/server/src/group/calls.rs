@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use event_loop::{Destination, Readiness, Received, Resolver, Waker};
+use event_loop::{Destination, Readiness, Resolver, Waker};
 use group::{Refusal, Report};
 use resp_codec::{Frame, encode_request};
 use wire::{Address, ReplId, printable};
@@ -209,15 +209,10 @@ impl Call {
         if !connection.is_established()? || connection.refusal().is_some() {
             return Ok(None);
         }
-        let written = connection.write(&self.unsent)?;
-        self.unsent.drain(..written);
+        connection.write_from(&mut self.unsent)?;
         let mut buffer = [0; 4096];
         while connection.is_readable() && self.received.len() < MAX_REPORT_BYTES {
-            match connection.read(&mut buffer)? {
-                Received::Bytes(len) => self.received.extend_from_slice(&buffer[..len]),
-                Received::Nothing => {}
-                Received::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
-            }
+            connection.read_into(&mut buffer, &mut self.received)?;
             if let Some((reply, _)) = Frame::parse(&self.received).map_err(io::Error::other)? {
                 let cause = || printable(reply.as_error().unwrap_or(b"its report makes no sense"));
                 let report = reply.as_str().and_then(Report::parse);

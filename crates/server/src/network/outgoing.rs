@@ -72,8 +72,14 @@ impl Outgoing {
         if self.is_established()? { self.connection.read(buffer) } else { Ok(Received::Nothing) }
     }
 
-    pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.is_established()? { self.connection.write(bytes) } else { Ok(0) }
+    /// Reads once, through `buffer`, and appends to `received`. The end of the stream is an error.
+    pub fn read_into(&mut self, buffer: &mut [u8], received: &mut Vec<u8>) -> io::Result<()> {
+        append(self.read(buffer)?, buffer, received)
+    }
+
+    /// Writes as much as the socket takes now, and removes that from `unsent`.
+    pub fn write_from(&mut self, unsent: &mut Vec<u8>) -> io::Result<()> {
+        if self.is_established()? { write_from(&mut self.connection, unsent) } else { Ok(()) }
     }
 
     /// The process that has answered, whether or not it has proven itself.
@@ -95,16 +101,11 @@ impl Login {
         let mut buffer = [0; 512];
         while self.outcome.is_none() {
             // Reading may complete a TLS handshake, after which the request can go.
-            let written = connection.write(&self.unsent)?;
-            self.unsent.drain(..written);
+            write_from(connection, &mut self.unsent)?;
             if !connection.is_readable() {
                 break;
             }
-            match connection.read(&mut buffer)? {
-                Received::Bytes(len) => self.received.extend_from_slice(&buffer[..len]),
-                Received::Nothing => {}
-                Received::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
-            }
+            append(connection.read(&mut buffer)?, &buffer, &mut self.received)?;
             if self.received.len() > MAX_LINE_BYTES {
                 return Err(io::Error::other("a reply is too long"));
             }
@@ -126,4 +127,19 @@ impl Deref for Outgoing {
     fn deref(&self) -> &Connection {
         &self.connection
     }
+}
+
+fn append(outcome: Received, buffer: &[u8], received: &mut Vec<u8>) -> io::Result<()> {
+    match outcome {
+        Received::Bytes(len) => received.extend_from_slice(&buffer[..len]),
+        Received::Nothing => {}
+        Received::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
+    }
+    Ok(())
+}
+
+fn write_from(connection: &mut Connection, unsent: &mut Vec<u8>) -> io::Result<()> {
+    let written = connection.write(unsent)?;
+    unsent.drain(..written);
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use event_loop::{Connection, Readiness, Received};
+use event_loop::{Connection, Readiness};
 use group::Refusal;
 use resp_codec::encode_request;
 use wire::printable;
@@ -77,15 +77,10 @@ impl Call {
         if !is_established? {
             return Ok(Answer::Pending);
         }
-        let written = self.connection.write(&self.unsent)?;
-        self.unsent.drain(..written);
+        self.connection.write_from(&mut self.unsent)?;
         let mut buffer = [0; MAX_ANSWER_BYTES];
         while self.connection.is_readable() {
-            match self.connection.read(&mut buffer)? {
-                Received::Bytes(len) => self.received.extend_from_slice(&buffer[..len]),
-                Received::Nothing => {}
-                Received::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
-            }
+            self.connection.read_into(&mut buffer, &mut self.received)?;
             if self.received.contains(&b'\n') || self.received.len() > MAX_ANSWER_BYTES {
                 return self.answer();
             }

@@ -316,8 +316,7 @@ fn exchange(ctx: &mut Ctx<'_>) -> io::Result<()> {
     let State::Opening { connection, is_established: true, unsent } = &mut link.state else {
         return Ok(());
     };
-    let written = connection.write(unsent)?;
-    unsent.drain(..written);
+    connection.write_from(unsent)?;
     if !wants_input || !connection.is_readable() {
         return Ok(());
     }

@@ -147,8 +147,7 @@ impl Call {
         let mut buffer = [0; 4096];
         while self.answer.len() < MAX_ANSWER_BYTES {
             // Reading may complete a TLS handshake, after which the questions can go.
-            let written = connection.write(&self.unsent)?;
-            self.unsent.drain(..written);
+            connection.write_from(&mut self.unsent)?;
             if !connection.is_readable() {
                 return Ok(true);
             }

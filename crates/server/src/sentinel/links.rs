@@ -98,9 +98,8 @@ impl Links {
     pub fn flush(&mut self, now: Time, machine: &mut Sentinel) {
         for index in mem::take(&mut self.to_write) {
             let Some(link) = self.links.get_mut(&index) else { continue };
-            match link.connection.write(&link.output) {
-                Ok(len) => _ = link.output.drain(..len),
-                Err(error) => self.fail(now, index, &error, machine),
+            if let Err(error) = link.connection.write_from(&mut link.output) {
+                self.fail(now, index, &error, machine);
             }
         }
     }
