@@ -10,6 +10,12 @@ use crate::introspection::{help, help_spec};
 use crate::process::Process;
 
 pub(super) fn commands() -> Rows<Handler> {
+    // A Sentinel has no keys, and so lacks these.
+    let key_switch = |name, summary| {
+        super::row(name, 3, "ON | OFF", summary)
+            .flags(Flags::NOSCRIPT | Flags::ANY_TIME)
+            .traits(Traits::KEEPS_CACHING_CHOICE)
+    };
     vec![
         row("client|id", 2, "", "Returns this connection's number.").with_client(client_id),
         row("client|getname", 2, "", "Returns this connection's name.").with_client(get_name),
@@ -17,15 +23,8 @@ pub(super) fn commands() -> Rows<Handler> {
             .with_client(set_info),
         row("client|reply", 3, "ON | OFF | SKIP", "Turns replies on or off.")
             .with_client(set_replies),
-        super::row(
-            "client|no-touch",
-            3,
-            "ON | OFF",
-            "Keeps this connection's reads from counting as uses.",
-        )
-        .flags(Flags::NOSCRIPT | Flags::ANY_TIME)
-        .traits(Traits::KEEPS_CACHING_CHOICE)
-        .with_client(no_touch),
+        key_switch("client|no-touch", "Keeps this connection's reads from counting as uses.")
+            .with_client(no_touch),
         row(
             "client|capa",
             -3,
@@ -34,15 +33,8 @@ pub(super) fn commands() -> Rows<Handler> {
         )
         .flags(Flags::ALLOW_BUSY)
         .with_client(add_capabilities),
-        super::row(
-            "client|import-source",
-            3,
-            "ON | OFF",
-            "With import-mode, shows it expired keys.",
-        )
-        .flags(Flags::NOSCRIPT | Flags::ANY_TIME)
-        .traits(Traits::KEEPS_CACHING_CHOICE)
-        .with_client(import_source),
+        key_switch("client|import-source", "With import-mode, shows it expired keys.")
+            .with_client(import_source),
         super::row("readonly", 1, "", "Has a replica answer reads, and not redirect them.")
             .flags(Flags::FAST | Flags::ANY_TIME)
             .with_client(|client, _, _| set_mode(client, Modes::READONLY, true)),

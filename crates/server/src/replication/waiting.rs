@@ -13,51 +13,43 @@ pub(super) struct Waiter {
     id: ClientId,
     offset: Offset,
     replicas: i64,
-    /// For `WAITAOF`: whether this server's own AOF must have the write too.
-    needs_local_sync: Option<bool>,
+    goal: Goal,
     /// Kept only for a client that may have to ask the next primary.
     request: Vec<Vec<u8>>,
 }
 
+/// Where a client's writes must have got to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Goal {
+    /// `WAIT`.
+    Replicas,
+    /// `WAITAOF 0`.
+    ReplicaDisks,
+    /// `WAITAOF 1`.
+    OwnAndReplicaDisks,
+}
+
 pub(super) fn wait(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
-    if ctx.replication.is_replica() {
-        return Err(Error::new(
-            "ERR WAIT cannot be used with replica instances. Please also note that writes to \
-             replicas are just local and are not propagated.",
-        ));
-    }
-    let waiter = Waiter {
-        id,
-        offset: ctx.sessions.clients[id].written_offset,
-        replicas: args[1].integer()?,
-        needs_local_sync: None,
-        request: Vec::new(),
-    };
-    begin(ctx, waiter, args)
+    check_is_primary(ctx, "WAIT")?;
+    begin(ctx, id, Goal::Replicas, args[1].integer()?, args)
 }
 
 pub(super) fn waitaof(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
-    let needs_local_sync = args[1].integer_in(0..=1)? == 1;
+    let needs_own_disk = args[1].integer_in(0..=1)? == 1;
     let replicas =
         args[2].integer_or(0..=i64::MAX, "ERR value is out of range, must be positive")?;
-    if ctx.replication.is_replica() {
-        return Err(Error::new(
-            "ERR WAITAOF cannot be used with replica instances. Please also note that writes to \
-             replicas are just local and are not propagated.",
-        ));
-    }
-    if needs_local_sync && !ctx.has_aof {
+    check_is_primary(ctx, "WAITAOF")?;
+    if needs_own_disk && !ctx.has_aof {
         return Err(NO_AOF);
     }
-    let offset = ctx.sessions.clients[id].written_offset;
-    let needs_local_sync = Some(needs_local_sync);
-    begin(ctx, Waiter { id, offset, replicas, needs_local_sync, request: Vec::new() }, args)
+    let goal = if needs_own_disk { Goal::OwnAndReplicaDisks } else { Goal::ReplicaDisks };
+    begin(ctx, id, goal, replicas, args)
 }
 
 pub(crate) fn poll(ctx: &mut Ctx<'_>) {
     let machine = &ctx.replication.machine;
     let has_aof = ctx.has_aof;
-    let is_hopeless = |waiter: &Waiter| waiter.needs_local_sync == Some(true) && !has_aof;
+    let is_hopeless = |waiter: &Waiter| waiter.goal == Goal::OwnAndReplicaDisks && !has_aof;
     let ready = ctx
         .replication
         .waiters
@@ -74,11 +66,23 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) {
 const NO_AOF: Error =
     Error::new("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
 
+fn check_is_primary(ctx: &Ctx<'_>, command: &str) -> Result {
+    if ctx.replication.is_replica() {
+        return Err(Error::from(format!(
+            "ERR {command} cannot be used with replica instances. Please also note that writes to \
+             replicas are just local and are not propagated."
+        )));
+    }
+    Ok(())
+}
+
 /// The last argument is the timeout.
-fn begin(ctx: &mut Ctx<'_>, mut waiter: Waiter, args: Args<'_>) -> Result {
+fn begin(ctx: &mut Ctx<'_>, id: ClientId, goal: Goal, replicas: i64, args: Args<'_>) -> Result {
     let deadline = parse_timeout_ms(args[args.len() - 1], ctx.process.clock.unix_ms())?
         .map(|timeout| ctx.process.clock.after(timeout));
-    let client = &mut ctx.sessions.clients[waiter.id];
+    let client = &mut ctx.sessions.clients[id];
+    let offset = client.written_offset;
+    let mut waiter = Waiter { id, offset, replicas, goal, request: Vec::new() };
     let machine = &mut ctx.replication.machine;
     if waiter.is_satisfied(machine)
         || !client.may_block()
@@ -91,7 +95,7 @@ fn begin(ctx: &mut Ctx<'_>, mut waiter: Waiter, args: Args<'_>) -> Result {
         waiter.request = args.iter().map(|arg| arg.to_vec()).collect();
     }
     machine.request_acks();
-    ctx.sessions.clients.begin_wait(waiter.id, Reason::Acknowledgements, deadline);
+    ctx.sessions.clients.begin_wait(id, Reason::Acknowledgements, deadline);
     ctx.replication.waiters.push(waiter);
     Ok(())
 }
@@ -115,25 +119,27 @@ impl super::ReplicationDriver {
 }
 
 impl Waiter {
-    fn counts(&self, machine: &Replication) -> (bool, usize) {
-        let replicas = match self.needs_local_sync {
-            None => machine.count_holding(self.offset),
-            Some(_) => machine.count_fsynced(self.offset),
-        };
-        (machine.fsynced_offset() >= Some(self.offset), replicas)
+    fn replica_count(&self, machine: &Replication) -> usize {
+        match self.goal {
+            Goal::Replicas => machine.count_holding(self.offset),
+            Goal::ReplicaDisks | Goal::OwnAndReplicaDisks => machine.count_fsynced(self.offset),
+        }
+    }
+
+    fn is_on_own_disk(&self, machine: &Replication) -> bool {
+        machine.fsynced_offset() >= Some(self.offset)
     }
 
     fn is_satisfied(&self, machine: &Replication) -> bool {
-        let (is_synced, replicas) = self.counts(machine);
-        replicas as i64 >= self.replicas && (is_synced || self.needs_local_sync != Some(true))
+        self.replica_count(machine) as i64 >= self.replicas
+            && (self.goal != Goal::OwnAndReplicaDisks || self.is_on_own_disk(machine))
     }
 
     fn answer(&self, machine: &Replication, reply: &mut ReplyBuf) {
-        let (is_synced, replicas) = self.counts(machine);
-        if self.needs_local_sync.is_some() {
+        if self.goal != Goal::Replicas {
             reply.array(2);
-            reply.integer(is_synced.into());
+            reply.integer(self.is_on_own_disk(machine).into());
         }
-        reply.count(replicas);
+        reply.count(self.replica_count(machine));
     }
 }

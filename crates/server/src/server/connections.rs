@@ -45,6 +45,12 @@ pub(crate) fn send_away(server: &mut Server, id: ClientId) {
     }
 }
 
+/// Writes what waits for each client, as far as no hold keeps it back.
+pub(crate) fn write_replies(server: &mut Server) {
+    let Server { sessions, metrics, access, process, .. } = server;
+    clients::write_replies(sessions, &mut metrics.stats, &access.users, process);
+}
+
 /// Removes the clients that have closed.
 pub(crate) fn reap(server: &mut Server) {
     for id in server.sessions.clients.take_to_reap() {

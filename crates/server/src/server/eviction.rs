@@ -10,10 +10,8 @@ use config::Config;
 use config::MaxmemoryPolicy::*;
 use keyspace::{Entry, UnixMs, UsagePolicy};
 
-use crate::clock::Clock;
 use crate::memory::held::HeldOutput;
 use crate::metrics::latency::Event;
-use crate::metrics::stats::Stats;
 use crate::server::{Server, execution};
 use crate::store::Store;
 
@@ -49,13 +47,6 @@ impl Eviction {
 
     pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
         self.is_evicting.then_some(now)
-    }
-
-    #[inline]
-    fn note_relief(&mut self, stats: &mut Stats, clock: &Clock) {
-        if let Some(since) = self.over_limit_since.take() {
-            stats.time_over_limit += clock.now() - since;
-        }
     }
 }
 
@@ -99,7 +90,7 @@ fn make_room(server: &mut Server) -> bool {
         || leaves_it_to_primary
         || server.persistence.is_loading()
     {
-        server.eviction.note_relief(&mut server.metrics.stats, &server.process.clock);
+        note_relief(server);
         return true;
     }
     server.eviction.over_limit_since.get_or_insert(server.process.clock.now());
@@ -110,14 +101,17 @@ fn make_room(server: &mut Server) -> bool {
     if !server.eviction.is_full {
         server.eviction.held_output.count(&server.sessions.clients);
     }
-    let mut excess = excess_bytes(server);
+    let excess = excess_bytes(server);
     if excess <= slack_bytes {
-        server.eviction.note_relief(&mut server.metrics.stats, &server.process.clock);
+        note_relief(server);
         return true;
     }
-    if is_importing {
-        return false;
-    }
+    !is_importing && evict_for_a_slice(server, excess)
+}
+
+/// Returns false if it runs out of keys that the policy lets it evict.
+#[inline]
+fn evict_for_a_slice(server: &mut Server, mut excess: usize) -> bool {
     server.store.freeze_time(server.process.clock.unix_ms());
     let deadline =
         server.process.clock.after(slice(server.process.config.maxmemory_eviction_tenacity));
@@ -141,9 +135,17 @@ fn make_room(server: &mut Server) -> bool {
         &server.process.clock,
     );
     if !server.eviction.is_evicting {
-        server.eviction.note_relief(&mut server.metrics.stats, &server.process.clock);
+        note_relief(server);
     }
     true
+}
+
+/// Ends the time over the limit, if one has begun.
+#[inline]
+fn note_relief(server: &mut Server) {
+    if let Some(since) = server.eviction.over_limit_since.take() {
+        server.metrics.stats.time_over_limit += server.process.clock.now() - since;
+    }
 }
 
 #[inline]

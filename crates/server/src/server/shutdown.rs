@@ -13,7 +13,7 @@ use session::{ClientId, Reason};
 use crate::handler::Rows;
 use crate::server::dispatch::{Handler, WithServer};
 use crate::server::{Server, connections, roles};
-use crate::{clients, logging, persistence, replication, sentinel, service};
+use crate::{logging, persistence, replication, sentinel, service};
 
 #[derive(Default)]
 pub(crate) struct Shutdown {
@@ -225,12 +225,7 @@ fn exit(server: &mut Server) -> ! {
         Mode::Sentinel => sentinel::finish_saving(&mut server.sentinel()),
     }
     server.offload.finish();
-    clients::write_replies(
-        &mut server.sessions,
-        &mut server.metrics.stats,
-        &server.access.users,
-        &server.process,
-    );
+    connections::write_replies(server);
     server.listeners.close();
     service::announce_exit(&server.process.config);
     let name = if server.process.identity.mode == Mode::Sentinel { "Sentinel" } else { "Regent" };

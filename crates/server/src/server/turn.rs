@@ -9,7 +9,7 @@ use session::pause::Purpose;
 
 use crate::metrics::delays;
 use crate::process::Owner;
-use crate::server::connections::{cut_short, reap};
+use crate::server::connections::{cut_short, reap, write_replies};
 use crate::server::{
     Server, defrag, eviction, execution, expiry, guest, loading, member, observation, roles,
     shutdown,
@@ -188,12 +188,7 @@ fn load_for(server: &mut Server, share: Duration) {
 
 fn finish(server: &mut Server) {
     logging::settle();
-    clients::write_replies(
-        &mut server.sessions,
-        &mut server.metrics.stats,
-        &server.access.users,
-        &server.process,
-    );
+    write_replies(server);
     reap(server);
 }
 

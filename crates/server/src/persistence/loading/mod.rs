@@ -257,7 +257,7 @@ fn begin(
 }
 
 fn has_data(ctx: &Ctx<'_>) -> bool {
-    !ctx.store.keyspace.is_empty() || !ctx.scripts.library_sources().is_empty()
+    !ctx.store.keyspace.is_empty() || ctx.scripts.has_libraries()
 }
 
 fn current(persistence: &mut Persistence) -> &mut Load {

@@ -41,11 +41,11 @@ impl Digest {
         self.0 = Sha1::digest(self.0).into();
     }
 
-    fn include_pair(&mut self, first: impl AsRef<[u8]>, second: impl AsRef<[u8]>) {
+    fn of_pair(first: impl AsRef<[u8]>, second: impl AsRef<[u8]>) -> Self {
         let mut pair = Self::default();
         pair.append(first);
         pair.append(second);
-        self.include(pair.0);
+        pair
     }
 
     fn add_entry(&mut self, entry: &Entry) {
@@ -58,9 +58,7 @@ impl Digest {
             ValueRef::Set(set) => set.iter().for_each(|member| self.include(member.text())),
             ValueRef::Hash(hash) => {
                 for field in hash.fields() {
-                    let mut pair = Self::default();
-                    pair.append(field.name.text());
-                    pair.append(field.value.text());
+                    let mut pair = Self::of_pair(field.name.text(), field.value.text());
                     if field.expiry.is_some() {
                         pair.include("!!hexpire!!");
                     }
@@ -68,9 +66,9 @@ impl Digest {
                 }
             }
             ValueRef::SortedSet(set) => {
-                set.iter().for_each(|(member, score)| {
-                    self.include_pair(member.text(), Float::shortest(score).as_bytes())
-                });
+                for (member, score) in set.iter() {
+                    self.include(Self::of_pair(member.text(), Float::shortest(score).as_bytes()).0);
+                }
             }
             ValueRef::Stream(stream) => {
                 for entry in stream.log.entries() {

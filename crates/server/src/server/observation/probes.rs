@@ -11,6 +11,7 @@ use config::Mode;
 use observe::{Probes, Verdict};
 use wire::quorum::Status;
 
+use crate::admission::Node;
 use crate::server::Server;
 
 pub(super) fn judge(server: &mut Server) -> Probes {
@@ -24,7 +25,7 @@ pub(super) fn judge(server: &mut Server) -> Probes {
 }
 
 pub(super) fn follow_rejoining(server: &mut Server) {
-    let is_starting_over = server.persistence.is_loading() || lacks_place(server);
+    let is_starting_over = server.persistence.is_loading() || server.is_newcomer();
     server.observation.has_rejoined =
         !is_starting_over && (server.observation.has_rejoined || check_rejoined(server).is_ok());
 }
@@ -82,10 +83,6 @@ fn check_running(server: &Server) -> Result<(), String> {
         return Err("This replica has not joined its quorum yet.".into());
     }
     Ok(())
-}
-
-fn lacks_place(server: &Server) -> bool {
-    server.replication.is_newcomer() || server.group.as_ref().is_some_and(|it| it.is_holding())
 }
 
 fn check_rejoined(server: &Server) -> Result<(), String> {
