@@ -16,7 +16,7 @@ use platform::fs::{self, File};
 use platform::thread;
 
 use super::batch::Batch;
-use super::place::Place;
+use super::file_id::FileId;
 use super::syncer::{self, AppendPoint, Shared};
 
 /// Jobs are done in order.
@@ -31,7 +31,8 @@ pub enum Job {
     Commit(Commit),
     /// The rewrite has failed, and appends go on in the files that it was to replace.
     GiveUpRewrite,
-    DeleteHistory,
+    /// Those that a base has replaced, and that the manifest still lists.
+    DeleteOldFiles,
     /// Syncs, and answers once everything before it is on disk.
     Flush(Sender<io::Result<()>>),
     /// Syncs and closes the increment, and forgets any rewrite.
@@ -60,10 +61,10 @@ pub struct Commit {
     pub rewrite: RewriteId,
     pub base: TempFile,
     /// The folder that it is in.
-    pub place: Place,
+    pub folder_id: FileId,
     pub is_rdb: bool,
-    /// `aof-disable-auto-gc`.
-    pub keep_history: bool,
+    /// `aof-disable-auto-gc`: the files that it replaces stay in the folder.
+    pub keeps_old_files: bool,
     /// The times in the files that it replaces, if `keep-history` is to have those.
     pub history: Option<Period>,
     /// Gets the files to delete, which is too slow a job for the thread that replies wait for.
@@ -88,7 +89,7 @@ pub fn spawn(waker: Waker, used_buffers: Sender<Batch>) -> io::Result<(Sender<Jo
     Ok((sender, shared))
 }
 
-pub fn delete_history(paths: &[PathBuf]) {
+pub fn delete_old_files(paths: &[PathBuf]) {
     for path in paths {
         info!("Removing the history file {:?}", path.file_name().unwrap_or_default());
         if let Err(error) = remove_if_present(path) {
@@ -98,7 +99,7 @@ pub fn delete_history(paths: &[PathBuf]) {
 }
 
 /// A rewrite does not fail for the sake of history.
-fn keep_replaced(folder: &Folder, tail: &Tail, period: Period) {
+fn keep_as_history(folder: &Folder, tail: &Tail, period: Period) {
     let mut replaced = Manifest { history: Vec::new(), ..folder.manifest().clone() };
     if matches!(tail, Tail::LastIncrement) {
         replaced.increments.pop();
@@ -129,7 +130,7 @@ struct Appender {
 struct Rewrite {
     tail: Tail,
     /// The folder that the tail is in, if there is one.
-    place: Option<Place>,
+    folder_id: Option<FileId>,
     moving: Option<Move>,
 }
 
@@ -204,7 +205,7 @@ impl Appender {
         queue.extend(jobs.try_iter());
         for job in std::mem::take(queue) {
             match job {
-                Job::Commit(_) | Job::DeleteHistory => self.handle(job),
+                Job::Commit(_) | Job::DeleteOldFiles => self.handle(job),
                 Job::Flush(done) => drop(done.send(Err(io::Error::other(error.to_string())))),
                 job => queue.push_back(job),
             }
@@ -236,20 +237,14 @@ impl Appender {
                 let _pinned = config::pin_directory();
                 self.rewrite = Some((id, self.begin_rewrite(location, appending)));
             }
-            Job::Commit(Commit { rewrite, base, place, is_rdb, keep_history, history, done }) => {
-                let _pinned = config::pin_directory();
-                let installed = self.install(rewrite, base, place, is_rdb, history);
-                let history =
-                    installed.map(|()| if keep_history { Vec::new() } else { self.take_history() });
-                drop(done.send(history));
-            }
+            Job::Commit(commit) => self.commit(commit),
             Job::GiveUpRewrite => self.rewrite = None,
-            Job::DeleteHistory => {
+            Job::DeleteOldFiles => {
                 let pinned = config::pin_directory();
                 let is_in_place = self.folder.as_ref().is_some_and(|it| self.is_in(it.location()));
-                let history = if is_in_place { self.take_history() } else { Vec::new() };
+                let old_files = if is_in_place { self.take_old_files() } else { Vec::new() };
                 drop(pinned);
-                delete_history(&history);
+                delete_old_files(&old_files);
             }
             Job::Flush(done) => drop(done.send(self.sync_now())),
             Job::Close => self.close(),
@@ -262,19 +257,19 @@ impl Appender {
             // A failure is on record, and this very rewrite is what mends it.
             let _ = self.sync_now();
             self.rotate()?;
-            let place = Some(Place::of_folder(&location)?);
-            return Ok(Rewrite { tail: Tail::LastIncrement, place, moving: None });
+            let folder_id = Some(FileId::of_folder(&location)?);
+            return Ok(Rewrite { tail: Tail::LastIncrement, folder_id, moving: None });
         }
         let folder = Folder::open(location.clone())?;
         if appending == Appending::Nowhere {
             self.folder = Some(folder);
             // A folder that is not there yet has no manifest to mistake.
-            let place = Place::of_folder(&location).ok();
-            return Ok(Rewrite { tail: Tail::Nothing, place, moving: None });
+            let folder_id = FileId::of_folder(&location).ok();
+            return Ok(Rewrite { tail: Tail::Nothing, folder_id, moving: None });
         }
         let temp = location.create_temp_increment()?;
         let file = temp.share()?;
-        let place = Some(Place::of_folder(&location)?);
+        let folder_id = Some(FileId::of_folder(&location)?);
         let moving = if appending == Appending::ToNewIncrement {
             info!("The open AOF is not in 'dir', so this rewrite starts one there");
             Some(Move { folder, file })
@@ -283,14 +278,14 @@ impl Appender {
             self.append_to(file)?;
             None
         };
-        Ok(Rewrite { tail: Tail::Temporary(temp), place, moving })
+        Ok(Rewrite { tail: Tail::Temporary(temp), folder_id, moving })
     }
 
     /// Whether the open increment is the file that its name leads to in that location.
     fn is_in(&self, location: &Location) -> bool {
         let last = self.folder.as_ref().and_then(|folder| folder.manifest().increments.last());
-        let named = last.and_then(|last| Place::of_path(&location.path_of(&last.name)).ok());
-        let open = self.increment.as_ref().and_then(|open| Place::of_file(&open.file).ok());
+        let named = last.and_then(|last| FileId::of_path(&location.path_of(&last.name)).ok());
+        let open = self.increment.as_ref().and_then(|open| FileId::of_file(&open.file).ok());
         named.is_some() && named == open
     }
 
@@ -306,11 +301,20 @@ impl Appender {
         }
     }
 
+    fn commit(&mut self, commit: Commit) {
+        let Commit { rewrite, base, folder_id, is_rdb, keeps_old_files, history, done } = commit;
+        let _pinned = config::pin_directory();
+        let installed = self.install(rewrite, base, folder_id, is_rdb, history);
+        let to_delete =
+            installed.map(|()| if keeps_old_files { Vec::new() } else { self.take_old_files() });
+        drop(done.send(to_delete));
+    }
+
     fn install(
         &mut self,
         id: RewriteId,
         base: TempFile,
-        base_place: Place,
+        base_folder_id: FileId,
         is_rdb: bool,
         history: Option<Period>,
     ) -> io::Result<()> {
@@ -320,16 +324,17 @@ impl Appender {
                 "the writes that came before the rewrite are not on disk",
             ));
         };
-        let Rewrite { tail, place, mut moving } = rewrite?;
+        let Rewrite { tail, folder_id, mut moving } = rewrite?;
         // The old folder of a move keeps its own files.
         let history = history.filter(|_| moving.is_none());
         let folder = moving.as_mut().map_or(folder, |moving| &mut moving.folder);
-        let is_in_place = Place::of_folder(folder.location()).is_ok_and(|now| now == base_place);
-        if !is_in_place || place.is_some_and(|place| place != base_place) {
+        let is_in_place =
+            FileId::of_folder(folder.location()).is_ok_and(|now| now == base_folder_id);
+        if !is_in_place || folder_id.is_some_and(|folder_id| folder_id != base_folder_id) {
             return Err(io::Error::other("'dir' has changed during the rewrite"));
         }
         if let Some(period) = history {
-            keep_replaced(folder, &tail, period);
+            keep_as_history(folder, &tail, period);
         }
         folder.install_base(base, is_rdb, tail)?;
         if let Some(Move { folder, file }) = moving {
@@ -344,11 +349,11 @@ impl Appender {
         Ok(())
     }
 
-    fn take_history(&mut self) -> Vec<PathBuf> {
-        let history = self.folder.as_mut().map_or(Ok(Vec::new()), Folder::forget_history);
+    fn take_old_files(&mut self) -> Vec<PathBuf> {
+        let paths = self.folder.as_mut().map_or(Ok(Vec::new()), Folder::forget_history);
         // They are deleted later, when `dir` may have changed.
-        let history = history.and_then(|paths| paths.iter().map(fs::absolute).collect());
-        history.inspect_err(|error| warn!("Keeping the old AOF files: {error}")).unwrap_or_default()
+        let paths = paths.and_then(|paths| paths.iter().map(fs::absolute).collect());
+        paths.inspect_err(|error| warn!("Keeping the old AOF files: {error}")).unwrap_or_default()
     }
 
     fn append_to(&mut self, file: File) -> io::Result<()> {

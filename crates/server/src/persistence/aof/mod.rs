@@ -4,9 +4,9 @@ mod appender;
 mod batch;
 mod buffers;
 mod dating;
+mod file_id;
 mod following;
 mod notes;
-mod place;
 mod rewrite;
 mod rounds;
 mod syncer;
@@ -284,7 +284,7 @@ pub(super) fn resume(
     let aof = &mut ctx.persistence.aof;
     aof.send(Job::Resume(folder, increment));
     if !ctx.config.aof_disable_auto_gc {
-        aof.send(Job::DeleteHistory);
+        aof.send(Job::DeleteOldFiles);
     }
     aof.state = State::On;
     aof.selected_db = None;

@@ -7,9 +7,9 @@ use log::{info, warn};
 use persistence::aof::{Location, Period};
 use platform::channel::Sender;
 
-use super::appender::{Appending, Commit, Job, RewriteId, delete_history};
+use super::appender::{Appending, Commit, Job, RewriteId, delete_old_files};
+use super::file_id::FileId;
 use super::notes::{self, Notes};
-use super::place::Place;
 use super::{State, dating, start_threads};
 use crate::disk::aof_location;
 use crate::persistence::Ctx;
@@ -37,7 +37,7 @@ struct Base {
     location: Location,
     syncs_as_written: bool,
     is_rdb: bool,
-    keep_history: bool,
+    keeps_old_files: bool,
     history: Option<Period>,
     has_unread_files: bool,
     jobs: Sender<Job>,
@@ -116,7 +116,7 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
     let config = ctx.config;
     let aof = &mut ctx.persistence.aof;
     let is_rdb = config.aof_use_rdb_preamble;
-    let keep_history = config.aof_disable_auto_gc;
+    let keeps_old_files = config.aof_disable_auto_gc;
     if !is_rdb {
         encoding.layout = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
     }
@@ -151,7 +151,7 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
         location,
         syncs_as_written,
         is_rdb,
-        keep_history,
+        keeps_old_files,
         history,
         has_unread_files,
         jobs,
@@ -160,10 +160,10 @@ fn begin(ctx: &mut Ctx<'_>) -> io::Result<Base> {
 
 impl Base {
     fn write(self, records: &impl Records) -> Outcome {
-        let Self { rewrite, is_rdb, keep_history, history, .. } = self;
-        let (file, place) = {
+        let Self { rewrite, is_rdb, keeps_old_files, history, .. } = self;
+        let (file, folder_id) = {
             let _pinned = config::pin_directory();
-            (self.location.create_temp_base()?, Place::of_folder(&self.location)?)
+            (self.location.create_temp_base()?, FileId::of_folder(&self.location)?)
         };
         let mut base = self.encoding.write(records, file.sync_as_written(self.syncs_as_written))?;
         base.sync()?;
@@ -171,9 +171,9 @@ impl Base {
             if self.has_unread_files { dating::read_period(&self.location) } else { history };
         records.check_wanted()?;
         let (done, installed) = platform::channel::bounded(1);
-        let commit = Commit { rewrite, base, place, is_rdb, keep_history, history, done };
+        let commit = Commit { rewrite, base, folder_id, is_rdb, keeps_old_files, history, done };
         self.jobs.send(Job::Commit(commit)).map_err(|_| cancelled())?;
-        delete_history(&installed.recv().map_err(|_| cancelled())??);
+        delete_old_files(&installed.recv().map_err(|_| cancelled())??);
         Ok(None)
     }
 }

@@ -10,12 +10,12 @@ use platform::fs::{File, Metadata};
 
 /// A file or a folder, whatever it is called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct FileId {
     device: u64,
     inode: u64,
 }
 
-impl Place {
+impl FileId {
     /// The folder in which the AOF's files would be found now.
     pub fn of_folder(location: &Location) -> io::Result<Self> {
         Self::of_path(&location.path_of(".".as_ref()))
