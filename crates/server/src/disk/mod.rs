@@ -55,7 +55,7 @@ struct Shared {
     /// The same goes for this one.
     claims: Mutex<Claims>,
     /// Held while folders are made or deleted.
-    housekeeping: Mutex<set_aside::Ledger>,
+    housekeeping: Mutex<set_aside::Pruner>,
     scratch_bytes: AtomicU64,
     // What the last survey found.
     is_short: AtomicBool,

@@ -31,7 +31,7 @@ pub(crate) struct SetAside {
 
 /// What is remembered from one pruning to the next.
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Pruner {
     /// The last one filled in this run. Its name sorts last unless the clock has been put back.
     newest: Option<PathBuf>,
     /// Those that could not be deleted, and that have been logged for it.
@@ -85,10 +85,10 @@ impl Budget {
     pub(super) fn prune(&self, wanted_bytes: u64) {
         self.prune_history(wanted_bytes);
         let needs = self.needs();
-        let mut ledger = self.0.housekeeping.lock();
+        let mut pruner = self.0.housekeeping.lock();
         let mut found = list(&needs.dir.join(PARENT));
         found.retain(|folder| folder.bytes > 0);
-        if let Some(index) = found.iter().position(|it| Some(&it.path) == ledger.newest.as_ref()) {
+        if let Some(index) = found.iter().position(|it| Some(&it.path) == pruner.newest.as_ref()) {
             found[index..].rotate_left(1);
         }
         let mut count = found.len();
@@ -108,21 +108,21 @@ impl Budget {
             } else {
                 break;
             };
-            if ledger.delete(folder, &cause) {
+            if pruner.delete(folder, &cause) {
                 count -= 1;
                 replica_count -= 1;
                 bytes -= folder.bytes;
             }
         }
         let shortage = self.shortage(0).filter(|_| count > replica_count);
-        if let Some(room) = shortage.filter(|_| !ledger.has_warned) {
+        if let Some(room) = shortage.filter(|_| !pruner.has_warned) {
             warn!(
                 "Files set aside from a primary take room that is needed: {room}. Move or delete \
                  the folders in {:?}.",
                 shown(&needs.dir.join(PARENT))
             );
         }
-        ledger.has_warned = shortage.is_some();
+        pruner.has_warned = shortage.is_some();
         self.0.set_aside_count.store(count as u64, Relaxed);
         self.0.set_aside_bytes.store(bytes, Relaxed);
     }
@@ -193,7 +193,7 @@ impl Drop for SetAside {
     }
 }
 
-impl Ledger {
+impl Pruner {
     /// Returns whether the folder has gone.
     fn delete(&mut self, folder: &Found, cause: &str) -> bool {
         if folder.is_held() {

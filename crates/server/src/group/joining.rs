@@ -211,7 +211,7 @@ fn take_place(ctx: &mut Ctx<'_>) -> Option<String> {
     let own = reporting::own_report(ctx);
     let was_primary = ctx.group.state.place == Place::Primary && !is_unseated;
     let placement = group::place(&own, address, was_primary, &others);
-    let is_held = ctx.group.lacks_role();
+    let lacks_role = ctx.group.lacks_role();
     let has_heard_all = has_heard_all(ctx);
     if ctx.group.stage == Stage::Arriving && (has_heard_all || placement != Placement::Wait) {
         ctx.group.stage = Stage::Settled;
@@ -224,12 +224,14 @@ fn take_place(ctx: &mut Ctx<'_>) -> Option<String> {
             ctx.replication.follow_member(now, primary.to_host_port());
         }
         // A saved address is not enough, since the folder may be a copy of the primary's.
-        Placement::Lead if is_held && has_heard_all && ctx.group.identity.confirmed().is_some() => {
+        Placement::Lead
+            if lacks_role && has_heard_all && ctx.group.identity.confirmed().is_some() =>
+        {
             info!("No other member serves as the primary, so this server goes on as one");
             ctx.group.handle_role(now, None);
         }
         _ if has_heard_all => {
-            return is_held.then(|| {
+            return lacks_role.then(|| {
                 format!(
                     "This server waits for group {} to have a primary. regent-server --status, on a member that has data, shows why it has none",
                     ctx.own().list.name

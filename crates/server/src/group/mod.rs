@@ -45,7 +45,7 @@ pub(crate) struct GroupDriver {
     may_serve_unjoined: bool,
     /// It has opened the group in this run, so no older quorum can exist.
     is_founder: bool,
-    hold: Option<Hold>,
+    barred: Option<Barred>,
     /// Reports that were asked for earlier say nothing of its present role.
     placed_at: Instant,
     /// When anything last came nearer to a role.
@@ -72,7 +72,7 @@ enum Stage {
 
 /// Who is told that this server is still loading.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Hold {
+enum Barred {
     Clients,
     /// It is blank, so no replica may copy it, and no Sentinel take it for a primary that serves.
     Everyone,
@@ -139,7 +139,7 @@ impl GroupDriver {
             stage: if is_resuming { Stage::Resuming } else { Stage::Settled },
             may_serve_unjoined: false,
             is_founder: false,
-            hold: None,
+            barred: None,
             placed_at: now,
             progress_at: now,
             phases: Vec::new(),
@@ -149,15 +149,15 @@ impl GroupDriver {
             state,
             file,
         };
-        driver.hold = driver.choose_hold(false);
+        driver.barred = driver.choose_barred(false);
         driver.publish(own);
         Ok(Some(Box::new(driver)))
     }
 
     /// Whether some requests must be told that this server is still loading.
     #[inline]
-    pub fn is_holding(&self) -> bool {
-        self.hold.is_some()
+    pub fn bars_clients(&self) -> bool {
+        self.barred.is_some()
     }
 
     /// What the members hash keys with, once this one has joined.
@@ -179,7 +179,7 @@ impl GroupDriver {
             None => Place::Waiting,
         };
         self.stage = Stage::Settled;
-        self.hold = self.choose_hold(false);
+        self.barred = self.choose_barred(false);
         self.placed_at = now;
         self.progress_at = now;
     }
@@ -211,13 +211,13 @@ impl GroupDriver {
         }
     }
 
-    fn choose_hold(&self, has_data: bool) -> Option<Hold> {
+    fn choose_barred(&self, has_data: bool) -> Option<Barred> {
         if self.lacks_role() {
-            return Some(if has_data { Hold::Clients } else { Hold::Everyone });
+            return Some(if has_data { Barred::Clients } else { Barred::Everyone });
         }
         let is_unsaved = self.file.saved.phase != self.state.phase;
-        let hold = if is_unsaved && !has_data { Hold::Everyone } else { Hold::Clients };
-        (self.stage == Stage::Opening).then_some(hold)
+        let barred = if is_unsaved && !has_data { Barred::Everyone } else { Barred::Clients };
+        (self.stage == Stage::Opening).then_some(barred)
     }
 
     /// Tells the other parts what is known. Returns whether that is news to them.
@@ -270,7 +270,7 @@ pub(crate) fn poll(ctx: &mut Ctx<'_>) -> Option<Launch> {
         ctx.group.file.poll(now, &ctx.group.state);
     }
     apply_state(ctx);
-    ctx.group.hold = ctx.group.choose_hold(ctx.has_data);
+    ctx.group.barred = ctx.group.choose_barred(ctx.has_data);
     briefing::poll(ctx)
 }
 

@@ -1,4 +1,4 @@
-//! What a member says of itself: to the others, in `INFO`, in the log and to the clients that it holds.
+//! What a member says of itself: to the others, in `INFO`, in the log and to the clients it bars.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use replication::FoundingRule;
 use session::{ClientId, Login};
 use wire::Address;
 
-use super::{Ctx, GroupDriver, Handler, Hold, Stage, readers};
+use super::{Barred, Ctx, GroupDriver, Handler, Stage, readers};
 use crate::handler::{Rows, Serve};
 use crate::report::Report;
 
@@ -41,10 +41,10 @@ pub(crate) fn report(ctx: &Ctx<'_>, report: &mut Report) {
     let group = &ctx.group;
     report.add("group_name", &own.list.name);
     let status = match group.file.saved.phase {
-        Phase::Joined(_) if group.is_holding() => "waiting",
+        Phase::Joined(_) if group.bars_clients() => "waiting",
         Phase::Joined(_) if own.is_reader() => "reader",
         Phase::Joined(_) => "member",
-        _ if group.is_holding() => "founding",
+        _ if group.bars_clients() => "founding",
         _ => "converting",
     };
     report.add("group_status", status);
@@ -75,7 +75,7 @@ impl GroupDriver {
     /// The reply to a request that needs this server to have a role, unless it has one.
     #[cold]
     pub fn refusal(&self, login: &Login) -> Option<Error> {
-        self.hold.filter(|&hold| hold == Hold::Everyone || !login.is_member())?;
+        self.barred.filter(|&barred| barred == Barred::Everyone || !login.is_member())?;
         // The cause names hosts, which is for those who may run `INFO`.
         Some(Error::new(
             "LOADING This server has no role in its group yet. INFO group says what it waits for",

@@ -2,13 +2,13 @@
 
 mod dialler;
 mod outgoing;
-mod round;
+mod rotation;
 
 use config::Config;
 
 pub(crate) use self::dialler::Dialler;
 pub(crate) use self::outgoing::Outgoing;
-pub(crate) use self::round::Round;
+pub(crate) use self::rotation::Rotation;
 
 /// The port that stands for this process in reports.
 pub(crate) fn main_port(config: &Config) -> u16 {

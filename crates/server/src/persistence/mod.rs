@@ -147,8 +147,8 @@ impl Persistence {
     /// Data has come from this peer, or is going to it.
     pub fn adopt_peer(&mut self, peer: Peer, store: &mut Store, config: &Config) {
         // One that cannot read version 11 may still be in the group.
-        let is_outdated = |known: Peer| known.newest() >= Version::V11.min(peer.newest());
-        if self.peer.is_none_or(is_outdated) {
+        let may_be_replaced = |known: Peer| known.newest() >= Version::V11.min(peer.newest());
+        if self.peer.is_none_or(may_be_replaced) {
             self.peer = Some(peer);
             self.apply_settings(store, config);
         }

@@ -5,11 +5,11 @@ use event_loop::{Connection, Received};
 use session::Socket;
 use wire::relay::Deframer;
 
-use super::backlog::Backlog;
+use super::unsent::Unsent;
 
 pub(super) struct ClientEnd {
     pub socket: Socket,
-    pub replies: Backlog,
+    pub replies: Unsent,
     /// Nothing more is read from it.
     pub has_ended: bool,
     /// It can no longer be written to. What it has sent still runs, as on any port.
@@ -72,7 +72,7 @@ impl ClientEnd {
     pub fn send(&mut self, replies: &[u8]) {
         if !self.is_deaf && self.replies.send(&mut self.socket.connection, replies).is_err() {
             self.is_deaf = true;
-            self.replies = Backlog::default();
+            self.replies = Unsent::default();
         }
     }
 }
@@ -82,14 +82,14 @@ impl Link {
         self.writes == Writes::Open && self.trust != Trust::Replaced
     }
 
-    pub fn may_read(&self, replies: &Backlog, is_after_failover: bool) -> bool {
+    pub fn may_read(&self, replies: &Unsent, is_after_failover: bool) -> bool {
         let may_have_moved = is_after_failover || self.trust == Trust::Replaced;
         let max_len = if may_have_moved { MAX_MOVED_REPLY_BYTES } else { 0 };
         self.connection.is_readable() && replies.len() <= max_len
     }
 
     /// After a failure, the primary's last replies may still be there to read.
-    pub fn send(&mut self, requests: &mut Backlog, fresh: &[u8]) {
+    pub fn send(&mut self, requests: &mut Unsent, fresh: &[u8]) {
         match requests.send(&mut self.connection, fresh) {
             Ok(len) => self.sent_bytes += len as u64,
             Err(_) => self.writes = Writes::Failed,

@@ -9,14 +9,14 @@ use wire::HostPort;
 use wire::relay::{Move, Ticket, put_replies};
 
 use super::MOVE_PATIENCE;
-use super::backlog::Backlog;
-use super::pipe::{Step, Turn};
+use super::pipe::{Step, StepCtx};
+use super::unsent::Unsent;
 
 /// It sends the last replies, the move, and then back every request that has not run. The relay
 /// closes the connection once it has them all.
 pub(super) struct Farewell {
     connection: Connection,
-    unsent: Backlog,
+    unsent: Unsent,
     has_ended: bool,
     deadline: Instant,
 }
@@ -40,7 +40,7 @@ impl Farewell {
         let Remains { replies, requests, successor, ticket } = remains;
         put_replies(&mut frames, replies);
         Move { successor, ticket, read_bytes, unrun_bytes: requests.len() as u64 }.put(&mut frames);
-        let mut unsent = Backlog::of(&frames);
+        let mut unsent = Unsent::of(&frames);
         unsent.push(requests);
         Self { connection, unsent, has_ended: false, deadline: now + MOVE_PATIENCE }
     }
@@ -53,11 +53,11 @@ impl Farewell {
         self.deadline
     }
 
-    pub fn step(&mut self, turn: &mut Turn<'_>) -> Step {
-        if turn.now >= self.deadline {
+    pub fn step(&mut self, ctx: &mut StepCtx<'_>) -> Step {
+        if ctx.now >= self.deadline {
             return Step::Done;
         }
-        self.send_back(turn.scratch).unwrap_or(Step::Done)
+        self.send_back(ctx.scratch).unwrap_or(Step::Done)
     }
 
     fn send_back(&mut self, scratch: &mut [u8]) -> io::Result<Step> {

@@ -30,8 +30,8 @@ struct Line {
 #[derive(Clone, Default)]
 pub(super) struct Permit(Rc<()>);
 
-/// A pipe's turn to call.
-pub(super) struct Turn {
+/// Tells a pipe to call now.
+pub(super) struct Summons {
     pub pipe: usize,
     pub server: HostPort,
     pub address: SocketAddr,
@@ -106,8 +106,8 @@ impl Lines {
         failure
     }
 
-    pub fn poll_turn(&mut self, now: Instant) -> Option<Turn> {
-        self.lines.iter_mut().find_map(|line| line.poll_turn(now))
+    pub fn poll_summons(&mut self, now: Instant) -> Option<Summons> {
+        self.lines.iter_mut().find_map(|line| line.poll_summons(now))
     }
 
     fn line_of(&mut self, server: &HostPort) -> Option<&mut Line> {
@@ -128,7 +128,7 @@ impl Line {
         }
     }
 
-    fn poll_turn(&mut self, now: Instant) -> Option<Turn> {
+    fn poll_summons(&mut self, now: Instant) -> Option<Summons> {
         self.rests_until.take_if(|until| now >= *until);
         let calls = Rc::strong_count(&self.permit.0) - 1;
         let max_calls = if self.failures == 0 { MAX_CALLS } else { 1 };
@@ -138,6 +138,6 @@ impl Line {
         let mut address = self.addresses[self.failures.checked_rem(self.addresses.len())?];
         address.set_port(self.server.port);
         let pipe = self.waiting.pop_front()?;
-        Some(Turn { pipe, server: self.server.clone(), address, permit: self.permit.clone() })
+        Some(Summons { pipe, server: self.server.clone(), address, permit: self.permit.clone() })
     }
 }

@@ -13,7 +13,6 @@
 //! No request runs twice, because its bytes are in one place only. A pipe keeps no copy of what it has
 //! sent, and a session that has been passed on runs nothing until its pipe brings the ticket.
 
-mod backlog;
 mod call;
 mod departure;
 mod ends;
@@ -22,6 +21,7 @@ mod lines;
 mod pipe;
 mod pipes;
 mod reception;
+mod unsent;
 
 use std::time::{Duration, Instant};
 
@@ -70,7 +70,7 @@ pub(crate) struct Ctx<'a> {
     pub stats: &'a mut Stats,
     pub process: &'a Process,
     /// This member has no role in its group yet.
-    pub is_held: bool,
+    pub bars_clients: bool,
 }
 
 pub(crate) type Handler = fn(&mut Ctx<'_>, ClientId, Args<'_>) -> ::commands::Result;
@@ -130,7 +130,7 @@ impl Ctx<'_> {
         self.replication.has_started()
             && !self.replication.is_replica()
             && !self.replication.is_deposed()
-            && !self.is_held
+            && !self.bars_clients
     }
 }
 

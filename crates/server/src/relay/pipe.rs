@@ -17,13 +17,13 @@ use session::Socket;
 use wire::relay::{Claim, Deframer, Introduction, Move, Ticket};
 
 use super::MOVE_PATIENCE;
-use super::backlog::Backlog;
 use super::call::{Answer, Call};
 use super::ends::{ClientEnd, Link, Trust, Writes};
+use super::unsent::Unsent;
 
 pub(super) struct Pipe {
     client: ClientEnd,
-    requests: Backlog,
+    requests: Unsent,
     stage: Stage,
     /// When the present stage is given up.
     deadline: Option<Instant>,
@@ -42,7 +42,7 @@ enum Stage {
     Moving {
         connection: Connection,
         moved: Move,
-        returned: Backlog,
+        returned: Unsent,
         missing_bytes: u64,
     },
     Closing,
@@ -75,7 +75,7 @@ pub(super) enum Step {
 }
 
 /// What a step is shown.
-pub(super) struct Turn<'a> {
+pub(super) struct StepCtx<'a> {
     pub now: Instant,
     pub scratch: &'a mut [u8],
     /// The server that this member follows.
@@ -100,10 +100,10 @@ const NO_PRIMARY: &str = "LOADING This member has found no primary for this conn
 impl Pipe {
     pub fn new(socket: Socket, deadline: Instant) -> Self {
         let client =
-            ClientEnd { socket, replies: Backlog::default(), has_ended: false, is_deaf: false };
+            ClientEnd { socket, replies: Unsent::default(), has_ended: false, is_deaf: false };
         Self {
             client,
-            requests: Backlog::default(),
+            requests: Unsent::default(),
             stage: Stage::Greeting,
             deadline: Some(deadline),
         }
@@ -125,7 +125,7 @@ impl Pipe {
     }
 
     /// The connection, the replies that it has yet to be sent, and the requests that have yet to run.
-    pub fn into_parts(self) -> (Socket, Backlog, Backlog) {
+    pub fn into_parts(self) -> (Socket, Unsent, Unsent) {
         (self.client.socket, self.client.replies, self.requests)
     }
 
@@ -222,29 +222,29 @@ impl Pipe {
         self.close(now);
     }
 
-    pub fn step(&mut self, turn: &mut Turn<'_>) -> Step {
+    pub fn step(&mut self, ctx: &mut StepCtx<'_>) -> Step {
         self.client.send(&[]);
-        let is_late = self.deadline.is_some_and(|deadline| turn.now >= deadline);
+        let is_late = self.deadline.is_some_and(|deadline| ctx.now >= deadline);
         match self.stage {
             Stage::Greeting | Stage::Closing if is_late => Step::Done,
-            Stage::Greeting if turn.is_stopping => Step::Done,
-            Stage::Seeking { wish: Wish::Primary, .. } if turn.is_stopping => self.close(turn.now),
+            Stage::Greeting if ctx.is_stopping => Step::Done,
+            Stage::Seeking { wish: Wish::Primary, .. } if ctx.is_stopping => self.close(ctx.now),
             Stage::Seeking { .. } if is_late => {
-                self.turn_away(NO_PRIMARY, turn.now);
+                self.turn_away(NO_PRIMARY, ctx.now);
                 Step::GaveUp
             }
-            _ if is_late => self.close(turn.now),
-            Stage::Greeting => self.greet(turn),
-            Stage::Seeking { .. } => self.seek(turn),
-            Stage::Joined(_) => self.exchange(turn),
-            Stage::Moving { .. } => self.take_back(turn),
-            Stage::Closing => self.finish(turn),
+            _ if is_late => self.close(ctx.now),
+            Stage::Greeting => self.greet(ctx),
+            Stage::Seeking { .. } => self.seek(ctx),
+            Stage::Joined(_) => self.exchange(ctx),
+            Stage::Moving { .. } => self.take_back(ctx),
+            Stage::Closing => self.finish(ctx),
         }
     }
 
-    fn greet(&mut self, turn: &mut Turn<'_>) -> Step {
+    fn greet(&mut self, ctx: &mut StepCtx<'_>) -> Step {
         if self.client.socket.connection.is_handshaking() {
-            self.requests.push(self.client.receive(&mut turn.scratch[..GREETING_BYTES]));
+            self.requests.push(self.client.receive(&mut ctx.scratch[..GREETING_BYTES]));
         }
         if !self.client.socket.connection.is_handshaking() {
             self.stage = Stage::seeking(Wish::Primary);
@@ -253,26 +253,26 @@ impl Pipe {
         if self.client.has_ended { Step::Done } else { Step::again_if(self.client.is_readable()) }
     }
 
-    fn seek(&mut self, turn: &mut Turn<'_>) -> Step {
+    fn seek(&mut self, ctx: &mut StepCtx<'_>) -> Step {
         let Stage::Seeking { callee, call, .. } = &mut self.stage else { return Step::Wait };
         let Some(server) = callee.clone() else { return Step::Seek };
         let Some(mut ongoing) = call.take() else { return Step::Wait };
-        match ongoing.advance(turn.now) {
+        match ongoing.advance(ctx.now) {
             Ok(Answer::Pending) => {
                 *call = Some(ongoing);
                 return Step::Wait;
             }
             Err(error) => return Step::Retry(server, error.to_string()),
-            Ok(Answer::Refused(error)) => self.turn_away(&error, turn.now),
-            Ok(Answer::Accepted) => self.join(*ongoing, server.clone(), turn),
+            Ok(Answer::Refused(error)) => self.turn_away(&error, ctx.now),
+            Ok(Answer::Accepted) => self.join(*ongoing, server.clone(), ctx),
         }
         Step::Answered(server)
     }
 
-    fn join(&mut self, call: Call, server: HostPort, turn: &Turn<'_>) {
+    fn join(&mut self, call: Call, server: HostPort, ctx: &StepCtx<'_>) {
         let (connection, mut frames) = call.into_link();
-        let is_followed = turn.upstream.is_some_and(|it| it.is_same(&server));
-        self.deadline = (!is_followed).then(|| turn.now + UNCONFIRMED_PATIENCE);
+        let is_followed = ctx.upstream.is_some_and(|it| it.is_same(&server));
+        self.deadline = (!is_followed).then(|| ctx.now + UNCONFIRMED_PATIENCE);
         self.stage = Stage::Joined(Link {
             connection,
             server,
@@ -281,37 +281,37 @@ impl Pipe {
             sent_bytes: 0,
             writes: Writes::Open,
         });
-        self.deliver(&mut frames, turn.now);
+        self.deliver(&mut frames, ctx.now);
     }
 
-    fn exchange(&mut self, turn: &mut Turn<'_>) -> Step {
+    fn exchange(&mut self, ctx: &mut StepCtx<'_>) -> Step {
         let Stage::Joined(link) = &mut self.stage else { return Step::Wait };
         let client = &mut self.client;
         if link.takes_requests() {
             link.send(&mut self.requests, &[]);
             if self.requests.is_empty() {
-                link.send(&mut self.requests, client.receive(turn.scratch));
+                link.send(&mut self.requests, client.receive(ctx.scratch));
             }
             // The primary then answers each whole request that it has, and closes.
-            client.has_ended |= turn.is_stopping;
+            client.has_ended |= ctx.is_stopping;
             if client.has_ended && self.requests.is_empty() {
                 link.end_writes();
             }
         }
         if link.connection.has_heard_close() {
-            self.deadline.get_or_insert(turn.now + CLOSING_PATIENCE);
+            self.deadline.get_or_insert(ctx.now + CLOSING_PATIENCE);
         }
-        if link.may_read(&client.replies, turn.is_after_failover) {
-            match link.connection.read(turn.scratch) {
-                Ok(Received::Bytes(len)) => self.deliver(&mut turn.scratch[..len], turn.now),
+        if link.may_read(&client.replies, ctx.is_after_failover) {
+            match link.connection.read(ctx.scratch) {
+                Ok(Received::Bytes(len)) => self.deliver(&mut ctx.scratch[..len], ctx.now),
                 Ok(Received::Nothing) => {}
-                Ok(Received::Closed) | Err(_) => return self.close(turn.now),
+                Ok(Received::Closed) | Err(_) => return self.close(ctx.now),
             }
         }
         let Stage::Joined(link) = &self.stage else { return Step::Again };
         let has_requests =
             link.takes_requests() && self.requests.is_empty() && self.client.is_readable();
-        Step::again_if(has_requests || link.may_read(&self.client.replies, turn.is_after_failover))
+        Step::again_if(has_requests || link.may_read(&self.client.replies, ctx.is_after_failover))
     }
 
     fn deliver(&mut self, bytes: &mut [u8], now: Instant) {
@@ -329,7 +329,7 @@ impl Pipe {
             .filter(|_| link.writes != Writes::Failed);
         match (mem::replace(&mut self.stage, Stage::Closing), missing_bytes) {
             (Stage::Joined(Link { connection, .. }), Some(missing_bytes)) => {
-                let returned = Backlog::of(rest);
+                let returned = Unsent::of(rest);
                 self.stage = Stage::Moving { connection, moved, returned, missing_bytes };
                 self.deadline = Some(now + MOVE_PATIENCE);
             }
@@ -337,18 +337,18 @@ impl Pipe {
         }
     }
 
-    fn take_back(&mut self, turn: &mut Turn<'_>) -> Step {
+    fn take_back(&mut self, ctx: &mut StepCtx<'_>) -> Step {
         let Stage::Moving { connection, moved, returned, missing_bytes } = &mut self.stage else {
             return Step::Wait;
         };
         if *missing_bytes > 0 {
-            let room = (*missing_bytes).min(turn.scratch.len() as u64) as usize;
-            let len = match connection.read(&mut turn.scratch[..room]) {
+            let room = (*missing_bytes).min(ctx.scratch.len() as u64) as usize;
+            let len = match connection.read(&mut ctx.scratch[..room]) {
                 Ok(Received::Bytes(len)) => len,
                 Ok(Received::Nothing) => 0,
-                Ok(Received::Closed) | Err(_) => return self.close(turn.now),
+                Ok(Received::Closed) | Err(_) => return self.close(ctx.now),
             };
-            returned.push(&turn.scratch[..len]);
+            returned.push(&ctx.scratch[..len]);
             *missing_bytes -= len as u64;
         }
         if *missing_bytes > 0 {
@@ -362,16 +362,16 @@ impl Pipe {
 
     fn close(&mut self, now: Instant) -> Step {
         self.stage = Stage::Closing;
-        self.requests = Backlog::default();
+        self.requests = Unsent::default();
         self.deadline = Some(now + CLOSING_PATIENCE);
         Step::Again
     }
 
     /// What the client still sends is read, since closing would otherwise reset the connection, and
     /// take its last replies along.
-    fn finish(&mut self, turn: &mut Turn<'_>) -> Step {
+    fn finish(&mut self, ctx: &mut StepCtx<'_>) -> Step {
         let client = &mut self.client;
-        let has_sent_more = !client.discard_input(turn.scratch);
+        let has_sent_more = !client.discard_input(ctx.scratch);
         let is_flushed =
             client.is_deaf || (client.replies.is_empty() && !client.socket.has_unsent());
         match (is_flushed, has_sent_more) {

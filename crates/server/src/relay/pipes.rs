@@ -13,7 +13,7 @@ use super::MOVE_PATIENCE;
 use super::call::Call;
 use super::farewell::{Farewell, Remains};
 use super::lines::Lines;
-use super::pipe::{Pipe, Step, Turn, Wish};
+use super::pipe::{Pipe, Step, StepCtx, Wish};
 use crate::network::Dialler;
 use crate::process::{Owner, Process};
 
@@ -188,23 +188,28 @@ impl Pipes {
     pub fn dial(&mut self, process: &Process) {
         let now = process.clock.now();
         self.failure = self.lines.poll_names(now).or(self.failure.take());
-        while let Some(turn) = self.lines.poll_turn(now) {
-            let index = turn.pipe;
-            if !self.slots[index].pipe().is_some_and(|pipe| pipe.awaits_call_to(&turn.server)) {
+        while let Some(summons) = self.lines.poll_summons(now) {
+            let index = summons.pipe;
+            if !self.slots[index].pipe().is_some_and(|pipe| pipe.awaits_call_to(&summons.server)) {
                 continue;
             }
             if !self.dialler.is_ready(&process.config) {
-                self.retry(index, &turn.server, "'bind-source-addr' is being looked up", now);
+                self.retry(index, &summons.server, "'bind-source-addr' is being looked up", now);
                 continue;
             }
-            let to = Destination { host: &turn.server.host, address: turn.address };
+            let to = Destination { host: &summons.server.host, address: summons.address };
             match self.dialler.dial(to, token(2 * index + 1), process) {
                 Ok(connection) => {
                     let pipe = self.pipe_mut(index);
-                    pipe.begin_call(Call::new(connection, &pipe.introduction(), turn.permit, now));
+                    pipe.begin_call(Call::new(
+                        connection,
+                        &pipe.introduction(),
+                        summons.permit,
+                        now,
+                    ));
                     self.set_timer(index);
                 }
-                Err(error) => self.retry(index, &turn.server, &error.to_string(), now),
+                Err(error) => self.retry(index, &summons.server, &error.to_string(), now),
             }
         }
     }
@@ -249,7 +254,7 @@ impl Pipes {
 
     fn step(&mut self, index: usize, scratch: &mut [u8], process: &Process) -> Step {
         let now = process.clock.now();
-        let turn = &mut Turn {
+        let ctx = &mut StepCtx {
             now,
             scratch,
             upstream: process.config.replicaof.as_ref(),
@@ -257,8 +262,8 @@ impl Pipes {
             is_after_failover: self.failed_over_at.is_some_and(|at| now < at + MOVE_PATIENCE),
         };
         match &mut self.slots[index].conduit {
-            Some(Conduit::Pipe(pipe)) => pipe.step(turn),
-            Some(Conduit::Farewell(farewell)) => farewell.step(turn),
+            Some(Conduit::Pipe(pipe)) => pipe.step(ctx),
+            Some(Conduit::Farewell(farewell)) => farewell.step(ctx),
             None => Step::Wait,
         }
     }

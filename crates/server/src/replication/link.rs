@@ -10,7 +10,7 @@ use session::{Client, ClientId, Clients, Kind, Login, Socket};
 
 use super::{Ctx, ReplicationDriver, Synced, hold_stream, pace, stated_lineage};
 use crate::clients;
-use crate::network::{Dialler, Outgoing, Round};
+use crate::network::{Dialler, Outgoing, Rotation};
 use crate::process::Owner;
 use crate::transfer::LoaderInlet;
 
@@ -20,7 +20,7 @@ pub(super) struct Link {
     resolver: Resolver<usize>,
     attempts: usize,
     dialler: Dialler,
-    round: Round,
+    rotation: Rotation,
     /// When the address that is being dialled is given up, if it has not answered.
     dial_deadline: Option<Instant>,
     inlet: Option<LoaderInlet>,
@@ -52,7 +52,7 @@ impl Link {
             resolver: Resolver::new(waker.clone()),
             attempts: 0,
             dialler: Dialler::new(waker),
-            round: Round::default(),
+            rotation: Rotation::default(),
             dial_deadline: None,
             inlet: None,
             unfinished: Vec::new(),
@@ -122,7 +122,7 @@ impl Link {
     }
 
     fn is_dial_overdue(&self, now: Instant) -> bool {
-        self.round.is_overdue(now) || self.dial_deadline.is_some_and(|deadline| now >= deadline)
+        self.rotation.is_overdue(now) || self.dial_deadline.is_some_and(|deadline| now >= deadline)
     }
 
     fn wants_input(&self, machine: &replication::Replication) -> bool {
@@ -230,7 +230,7 @@ pub(super) fn apply_stream(ctx: &mut Ctx<'_>, db: usize, received: &[u8]) {
             ctx.sessions.clients[id].db = db;
             ctx.sessions.clients.push(id, &unsent);
             ctx.replication.link.forget_transaction();
-            ctx.replication.link.round.handle_success();
+            ctx.replication.link.rotation.handle_success();
             ctx.replication.link.state = State::Streaming { id, heard_at: now };
             if ctx.replication.holds_back_stream() {
                 ctx.sessions.clients[id].db = ctx.replication.machine.recall_committed();
@@ -258,7 +258,7 @@ fn resolve(ctx: &mut Ctx<'_>) -> io::Result<()> {
         if let State::Resolving(primary) = &link.state
             && attempt == link.attempts
         {
-            link.round.begin(&primary.host, primary.port, resolution.map_err(io::Error::other)?);
+            link.rotation.begin(&primary.host, primary.port, resolution.map_err(io::Error::other)?);
             return dial_next(ctx, io::ErrorKind::NotFound.into());
         }
     }
@@ -268,9 +268,9 @@ fn resolve(ctx: &mut Ctx<'_>) -> io::Result<()> {
 /// Moves on to the next of the primary's addresses, since it may listen on only one. Once none is
 /// left, the attempt fails with the last error.
 fn dial_next(ctx: &mut Ctx<'_>, mut error: io::Error) -> io::Result<()> {
-    let Link { state, dialler, round, dial_deadline, .. } = &mut ctx.replication.link;
-    while let Some(address) = round.take_next(ctx.process.clock.now()) {
-        let to = Destination { host: round.host(), address };
+    let Link { state, dialler, rotation, dial_deadline, .. } = &mut ctx.replication.link;
+    while let Some(address) = rotation.take_next(ctx.process.clock.now()) {
+        let to = Destination { host: rotation.host(), address };
         match dialler.dial(to, Owner::Replication.token(0), ctx.process) {
             Ok(connection) => {
                 *state = State::Opening { connection, is_established: false, unsent: Vec::new() };
@@ -298,7 +298,7 @@ fn establish(ctx: &mut Ctx<'_>) -> io::Result<()> {
                 ctx.replication.machine.successor().is_some() && connection.refusal().is_none();
             *unsent = link.ahead.take().filter(|_| is_wanted).unwrap_or_default();
             link.skips_line = !unsent.is_empty();
-            link.round.handle_connected();
+            link.rotation.handle_connected();
             ctx.replication.machine.handle_link_connected(now);
             Ok(())
         }

@@ -3,7 +3,7 @@
 use commands::{Arg, Args, Categories, Error, Flags, Result, Spec, tips};
 use scripting::{Retention, Sha};
 
-use super::{Ctx, Handler, Language, NO_DEBUGGER, kill, limits, refusal, row};
+use super::{Ctx, Family, Handler, NO_DEBUGGER, kill, limits, refusal, row};
 use crate::handler::{Rows, Serve};
 use crate::introspection::{help, help_spec};
 
@@ -30,7 +30,7 @@ pub(super) fn commands() -> Rows<Handler> {
         row("script|kill", 2, "", "Ends a long script that has not written.")
             .flags(Flags::ALLOW_BUSY)
             .tips(&[tips::ALL_SHARDS, tips::ONE_SUCCEEDED])
-            .with_part(|ctx, _| kill(ctx, Language::Eval)),
+            .with_part(|ctx, _| kill(ctx, Family::Eval)),
         row("script|load", 3, "script", "Caches a script for good, and returns its SHA-1.")
             .flags(Flags::STALE)
             .tips(everywhere)

@@ -9,7 +9,7 @@ use resp_codec::{ReplyBuf, glob};
 use scripting::{Libraries, Library, Limits, OnConflict};
 
 use super::loader::Loader;
-use super::{Ctx, Handler, Language, kill, limits, refusal, row};
+use super::{Ctx, Family, Handler, kill, limits, refusal, row};
 use crate::handler::{Rows, Serve};
 use crate::introspection::{help, help_spec};
 
@@ -31,7 +31,7 @@ pub(super) fn commands() -> Rows<Handler> {
         row("function|kill", 2, "", "Ends a long function that has not written.")
             .flags(Flags::ALLOW_BUSY | Flags::NO_DATA)
             .tips(&[tips::ALL_SHARDS, tips::ONE_SUCCEEDED])
-            .with_part(|ctx, _| kill(ctx, Language::Function)),
+            .with_part(|ctx, _| kill(ctx, Family::Function)),
         row("function|list", -2, "[LIBRARYNAME pattern] [WITHCODE]", "Describes libraries.")
             .tips(&[tips::NONDETERMINISTIC_ORDER])
             .with_part(list),
@@ -183,8 +183,8 @@ fn stats(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
     reply.bulk("running_script");
     match scripts.running.as_ref().and_then(|running| Some((running, running.busy_with.as_ref()?)))
     {
-        Some((running, _)) if running.language == Language::Eval => {
-            return Err(Language::Eval.busy());
+        Some((running, _)) if running.family == Family::Eval => {
+            return Err(Family::Eval.busy());
         }
         Some((running, (name, request))) => {
             reply.map(3);
@@ -212,7 +212,7 @@ fn loader(ctx: &Ctx<'_>) -> (Loader, Limits) {
     (Loader { deadline }, limits(ctx.config))
 }
 
-/// This is also what has the request replicated.
+/// Fails unless the replicas and the files can hold functions, and notes that the stream will.
 fn require_functions(ctx: &Ctx<'_>) -> Result {
     if !ctx.client.is_replayed() {
         ctx.store.settings.check(Features::FUNCTIONS, None)?;
@@ -221,6 +221,7 @@ fn require_functions(ctx: &Ctx<'_>) -> Result {
     Ok(())
 }
 
+/// This is also what has the request replicated.
 fn count_change(ctx: &Ctx<'_>) {
     ctx.store.effects.in_db(ctx.client.db).add_changes(1);
 }

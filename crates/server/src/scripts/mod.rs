@@ -43,7 +43,7 @@ pub(crate) type Handler = fn(&mut Ctx<'_>, Args<'_>) -> Result;
 
 pub(crate) struct Running {
     pub caller: ClientId,
-    pub language: Language,
+    pub family: Family,
     pub started: Instant,
     pub started_unix_us: i64,
     /// How often it has called `TIME`.
@@ -56,7 +56,7 @@ pub(crate) struct Running {
 
 /// The two families of commands, each with its own way to kill a script.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Language {
+pub(crate) enum Family {
     Eval,
     Function,
 }
@@ -100,7 +100,7 @@ impl Scripts {
         source: ScriptRef,
         name: &[u8],
         config: &Config,
-    ) -> Result<(Script, Language)> {
+    ) -> Result<(Script, Family)> {
         let script = match source {
             ScriptRef::Text => {
                 self.cache.add(name, Retention::Evictable, limits(config)).map_err(refusal)
@@ -110,10 +110,7 @@ impl Scripts {
                 self.libraries.function(name).ok_or(Error::new("ERR Function not found"))
             }
         };
-        Ok((
-            script?,
-            if source == ScriptRef::Function { Language::Function } else { Language::Eval },
-        ))
+        Ok((script?, if source == ScriptRef::Function { Family::Function } else { Family::Eval }))
     }
 
     pub fn cached_sources(&self) -> Vec<(&[u8], Retention)> {
@@ -194,7 +191,7 @@ impl Scripts {
     #[inline]
     pub fn check_busy(&self, row: &Row, args: Args<'_>) -> Result {
         let Some(running) = &self.running else { return Ok(()) };
-        if row.spec.runs_while_busy(args) { Ok(()) } else { Err(running.language.busy()) }
+        if row.spec.runs_while_busy(args) { Ok(()) } else { Err(running.family.busy()) }
     }
 
     /// Loads the libraries that came with the data.
@@ -232,7 +229,7 @@ impl Scripts {
     }
 }
 
-impl Language {
+impl Family {
     fn busy(self) -> Error {
         let name = if self == Self::Eval { "SCRIPT" } else { "FUNCTION" };
         format!(
@@ -242,7 +239,7 @@ impl Language {
     }
 }
 
-fn kill(ctx: &mut Ctx<'_>, language: Language) -> Result {
+fn kill(ctx: &mut Ctx<'_>, family: Family) -> Result {
     let running = ctx.scripts.running.as_mut();
     let running = running.ok_or(Error::new("NOTBUSY No scripts in execution right now."))?;
     if running.has_written {
@@ -251,8 +248,8 @@ fn kill(ctx: &mut Ctx<'_>, language: Language) -> Result {
              Wait for it to end, or stop the server with SHUTDOWN NOSAVE.",
         ));
     }
-    if running.language != language {
-        return Err(running.language.busy());
+    if running.family != family {
+        return Err(running.family.busy());
     }
     running.is_killed = true;
     ctx.client.ok()

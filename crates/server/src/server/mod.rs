@@ -188,7 +188,7 @@ impl Server {
             replication: &mut self.replication,
             stats: &mut self.metrics.stats,
             process: &self.process,
-            is_held: self.group.as_ref().is_some_and(|group| group.is_holding()),
+            bars_clients: self.group.as_ref().is_some_and(|group| group.bars_clients()),
         })
     }
 

@@ -26,7 +26,7 @@ pub struct Feed {
 
 /// The slices that the encoder has not finished with.
 #[derive(Default)]
-pub(super) struct Backlog {
+pub(super) struct Unencoded {
     bytes: AtomicUsize,
     large_shared_bytes: AtomicUsize,
     finished_slices: AtomicUsize,
@@ -37,7 +37,7 @@ pub(super) struct Backlog {
 struct Encoder {
     control: Arc<Control>,
     slices: Receiver<Parcel<SnapshotSlice>>,
-    backlog: Arc<Backlog>,
+    unencoded: Arc<Unencoded>,
     spool: Arc<Spool>,
     waker: Waker,
 }
@@ -56,14 +56,14 @@ impl Feed {
     pub(super) fn new(
         control: Arc<Control>,
         slices: Receiver<Parcel<SnapshotSlice>>,
-        backlog: Arc<Backlog>,
+        unencoded: Arc<Unencoded>,
         spool: Arc<Spool>,
         waker: &Waker,
     ) -> Self {
         let encoder = Encoder {
             control: control.clone(),
             slices,
-            backlog,
+            unencoded,
             spool: spool.clone(),
             waker: waker.clone(),
         };
@@ -98,7 +98,7 @@ impl Records for Feed {
     }
 }
 
-impl Backlog {
+impl Unencoded {
     pub fn add(&self, batch: &Batch) {
         self.bytes.fetch_add(batch.size_bytes(), Relaxed);
         self.large_shared_bytes.fetch_add(batch.large_shared_bytes(), Relaxed);
@@ -137,7 +137,7 @@ impl Encoder {
             if slice.batch.is_size_guessed() {
                 let overlooked_bytes = slice.batch.overlooked_bytes();
                 slice.add_to_estimate(overlooked_bytes);
-                self.backlog.guessed_slices.fetch_sub(1, Release);
+                self.unencoded.guessed_slices.fetch_sub(1, Release);
             }
             for record in slice.batch.records() {
                 self.control.check()?;
@@ -145,7 +145,7 @@ impl Encoder {
                 keys.set(keys.get() + 1);
             }
             let is_last = slice.is_last;
-            self.backlog.remove(&slice.batch);
+            self.unencoded.remove(&slice.batch);
             drop(slice);
             self.waker.wake();
             if is_last {

@@ -24,8 +24,8 @@ use platform::channel::{Receiver, Sender};
 use platform::fs::File;
 
 pub use self::encoding::{Encoding, Layout, Records};
-use self::feed::Backlog;
 pub use self::feed::Feed;
+use self::feed::Unencoded;
 use self::pace::Pace;
 use self::spool::Spool;
 use super::job_queue::{Control, JobQueue};
@@ -38,7 +38,7 @@ pub struct Snapshot {
     pub total_keys: usize,
     /// Absent once the last slice has gone.
     slices: Option<Sender<Parcel<SnapshotSlice>>>,
-    backlog: Arc<Backlog>,
+    unencoded: Arc<Unencoded>,
     spool: Arc<Spool>,
     pace: Pace,
     /// The walk goes on however much is in the spool, since that lets flushed data be freed.
@@ -73,9 +73,9 @@ impl Snapshot {
         let (slice_sender, slices) = platform::channel::unbounded();
         let (outcome_sender, outcome) = platform::channel::bounded(1);
         let pace = Pace::new(used_bytes, now);
-        let backlog = Arc::<Backlog>::default();
+        let unencoded = Arc::<Unencoded>::default();
         let spool = Arc::new(Spool::new(pace.allowance_bytes(), budget));
-        let feed = Feed::new(control.clone(), slices, backlog.clone(), spool.clone(), &waker);
+        let feed = Feed::new(control.clone(), slices, unencoded.clone(), spool.clone(), &waker);
         queue.run("snapshot", move || {
             let _unless_cancelled = outcome_sender.send(work(&feed));
             waker.wake();
@@ -84,7 +84,7 @@ impl Snapshot {
             control,
             total_keys: 0,
             slices: Some(slice_sender),
-            backlog,
+            unencoded,
             spool,
             pace,
             ignores_spool: false,
@@ -103,17 +103,17 @@ impl Snapshot {
     /// Whether the walk could go on at once. If not, a worker wakes the loop when it can.
     pub fn has_work(&self) -> bool {
         let spooled_bytes = if self.ignores_spool { 0 } else { self.spool.waiting_bytes() };
-        self.slices.is_some() && self.backlog.bytes() + spooled_bytes < self.pace.window_bytes()
+        self.slices.is_some() && self.unencoded.bytes() + spooled_bytes < self.pace.window_bytes()
     }
 
     /// The memory held by records that have not been written yet.
     pub fn queued_bytes(&self) -> usize {
-        self.backlog.bytes() + self.spool.memory_bytes()
+        self.unencoded.bytes() + self.spool.memory_bytes()
     }
 
     /// Whether its records may hold more memory than is counted as in transit.
     pub fn is_size_guessed(&self) -> bool {
-        self.backlog.is_size_guessed()
+        self.unencoded.is_size_guessed()
     }
 
     /// What waits on disk.
@@ -128,7 +128,7 @@ impl Snapshot {
 
     /// Walks on. Once there is an outcome, the keyspace is free for another snapshot.
     pub fn advance(&mut self, keyspace: &mut Keyspace, clock: &mut Clock) -> Option<Outcome> {
-        self.pace.note_progress(clock.now(), self.backlog.sample());
+        self.pace.note_progress(clock.now(), self.unencoded.sample());
         self.walk(keyspace, clock);
         let outcome = self.outcome.try_recv().ok()?;
         self.stop_walking(keyspace);
@@ -146,7 +146,7 @@ impl Snapshot {
         self.spool.leave_a_short_disk();
         // The spool has a bound of its own.
         let used_bytes = used_bytes.saturating_sub(self.spool.memory_bytes());
-        let verdict = self.pace.judge(now, used_bytes, self.backlog.sample());
+        let verdict = self.pace.judge(now, used_bytes, self.unencoded.sample());
         if verdict.must_drain {
             self.spool.stop_waiting_for_writer();
         }
@@ -187,7 +187,7 @@ impl Snapshot {
         let Some(slices) = &self.slices else { return };
         let is_last = slice.is_last;
         let bytes = slice.batch.size_bytes();
-        self.backlog.add(&slice.batch);
+        self.unencoded.add(&slice.batch);
         // A worker that has stopped listening has sent its reason as the outcome.
         let _ = slices.send(Parcel::new(slice, bytes));
         if is_last {

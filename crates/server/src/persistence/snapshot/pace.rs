@@ -16,7 +16,7 @@ pub(super) struct Pace {
     held_since: Option<Instant>,
 }
 
-/// The encoder's backlog at one moment.
+/// What the encoder has yet to finish, at one moment.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Sample {
     pub bytes: usize,
@@ -79,18 +79,18 @@ impl Pace {
         wanted_bytes.clamp(self.least_window_bytes, self.allowance_bytes)
     }
 
-    pub fn note_progress(&mut self, now: Instant, backlog: Sample) {
-        if backlog.bytes == 0 || backlog.finished_slices != self.progress.1 {
-            self.progress = (now, backlog.finished_slices);
+    pub fn note_progress(&mut self, now: Instant, unencoded: Sample) {
+        if unencoded.bytes == 0 || unencoded.finished_slices != self.progress.1 {
+            self.progress = (now, unencoded.finished_slices);
         }
     }
 
-    pub fn judge(&mut self, now: Instant, used_bytes: usize, backlog: Sample) -> Verdict {
+    pub fn judge(&mut self, now: Instant, used_bytes: usize, unencoded: Sample) -> Verdict {
         self.least_used_bytes = self.least_used_bytes.min(used_bytes);
         let growth_bytes = used_bytes - self.least_used_bytes;
         // The walk sends one large value at a time, and writers can't fill a large collection
         // faster than the encoder gets through one.
-        let small_bytes = backlog.bytes.saturating_sub(backlog.large_shared_bytes);
+        let small_bytes = unencoded.bytes.saturating_sub(unencoded.large_shared_bytes);
         // What the keyspace still shares, or has deleted and not replaced, has added no memory.
         let pressure_bytes = small_bytes.min(growth_bytes);
         let limit_bytes = 2 * self.allowance_bytes;
@@ -119,28 +119,28 @@ mod tests {
     struct Rig {
         pace: Pace,
         now: Instant,
-        backlog: Sample,
+        unencoded: Sample,
     }
 
     impl Rig {
         fn new() -> Self {
             let now = Instant::now();
-            Self { pace: Pace::new(USED_MB * MB, now), now, backlog: Sample::default() }
+            Self { pace: Pace::new(USED_MB * MB, now), now, unencoded: Sample::default() }
         }
 
-        fn judge(&mut self, backlog_mb: usize, growth_mb: usize) -> Verdict {
-            self.backlog.bytes = backlog_mb * MB;
-            self.pace.note_progress(self.now, self.backlog);
-            self.pace.judge(self.now, (USED_MB + growth_mb) * MB, self.backlog)
+        fn judge(&mut self, unencoded_mb: usize, growth_mb: usize) -> Verdict {
+            self.unencoded.bytes = unencoded_mb * MB;
+            self.pace.note_progress(self.now, self.unencoded);
+            self.pace.judge(self.now, (USED_MB + growth_mb) * MB, self.unencoded)
         }
 
-        fn holds(&mut self, backlog_mb: usize) -> bool {
-            self.judge(backlog_mb, backlog_mb).holds_writes_until.is_some()
+        fn holds(&mut self, unencoded_mb: usize) -> bool {
+            self.judge(unencoded_mb, unencoded_mb).holds_writes_until.is_some()
         }
 
         fn finish_a_slice_in(&mut self, time: Duration) {
             self.now += time;
-            self.backlog.finished_slices += 1;
+            self.unencoded.finished_slices += 1;
         }
     }
 
@@ -158,7 +158,7 @@ mod tests {
         assert_eq!(Rig::new().judge(50, 1), drains);
 
         let mut rig = Rig::new();
-        rig.backlog.large_shared_bytes = 50 * MB;
+        rig.unencoded.large_shared_bytes = 50 * MB;
         assert_eq!(rig.judge(51, 1), Verdict { must_drain: false, holds_writes_until: None });
         assert_eq!(rig.judge(51, 20), drains);
     }

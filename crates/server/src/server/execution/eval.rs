@@ -74,10 +74,10 @@ fn run(
     let key_count = key_count.or(Err(Error::new("ERR Number of keys can't be negative")))?;
     let too_many = Error::new("ERR Number of keys can't be greater than number of args");
     let (keys, args) = request[3..].split_at_checked(key_count).ok_or(too_many)?;
-    let (script, language) = server.scripts.find(source, request[1], &server.process.config)?;
+    let (script, family) = server.scripts.find(source, request[1], &server.process.config)?;
     host::run(
         server,
-        Call { caller: id, request, script: &script, language, is_read_only },
+        Call { caller: id, request, script: &script, family, is_read_only },
         Input { keys, args },
     )
 }

@@ -11,7 +11,7 @@ use scripting::{Host, Input, Interrupt, LogLevel, Script, Targets};
 use session::{Client, ClientId, Kind, Login};
 
 use crate::admission::{self, Admission, ScriptRules, Source, admit};
-use crate::scripts::{Language, Running, cpu_time, limits, write_log};
+use crate::scripts::{Family, Running, cpu_time, limits, write_log};
 use crate::server::execution::{self, Request};
 use crate::server::{Server, turn};
 
@@ -21,7 +21,7 @@ pub(super) struct Call<'a> {
     pub caller: ClientId,
     pub request: Args<'a>,
     pub script: &'a Script,
-    pub language: Language,
+    pub family: Family,
     /// The command is an `_RO` form.
     pub is_read_only: bool,
 }
@@ -47,7 +47,7 @@ pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Resu
     let started = server.process.clock.now();
     let running = Running {
         caller: call.caller,
-        language: call.language,
+        family: call.family,
         started,
         started_unix_us: server.process.clock.unix_us(),
         clock_readings: 0,
@@ -180,12 +180,10 @@ impl Host for Runner<'_> {
         {
             self.serve_others();
         }
-        match (self.running().is_killed, self.call.language) {
+        match (self.running().is_killed, self.call.family) {
             (false, _) => Ok(()),
-            (true, Language::Eval) => {
-                Err(Interrupt("ERR Script killed by user with SCRIPT KILL..."))
-            }
-            (true, Language::Function) => {
+            (true, Family::Eval) => Err(Interrupt("ERR Script killed by user with SCRIPT KILL...")),
+            (true, Family::Function) => {
                 Err(Interrupt("ERR Script killed by user with FUNCTION KILL..."))
             }
         }

@@ -93,7 +93,7 @@ impl Node for Server {
 
     #[inline]
     fn is_newcomer(&self) -> bool {
-        self.replication.is_newcomer() || self.group.as_ref().is_some_and(|it| it.is_holding())
+        self.replication.is_newcomer() || self.group.as_ref().is_some_and(|it| it.bars_clients())
     }
 
     #[cold]

@@ -26,7 +26,7 @@ const PERIOD_NS: u64 = 1_000_000;
 /// After a long script, clients must not wait as long again: a Sentinel's ping is among them.
 const MAX_SHARE_NS: u64 = 100_000_000;
 
-pub(super) fn begin_round(server: &mut Server) {
+pub(super) fn begin_turn(server: &mut Server) {
     // The turn within a long script is part of another.
     if server.scripts.is_running() {
         return;

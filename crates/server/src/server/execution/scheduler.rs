@@ -22,7 +22,7 @@ use crate::{clients, replication};
 pub(crate) struct Scheduler {
     received: Vec<u8>,
     /// The clients that are yet to get their share of this turn.
-    round: VecDeque<ClientId>,
+    queue: VecDeque<ClientId>,
     spare: Batch<'static>,
     pub(super) export: Export,
     pub(super) pace: Pace,
@@ -52,7 +52,7 @@ impl Scheduler {
     pub fn new() -> Self {
         Self {
             received: Vec::new(),
-            round: VecDeque::new(),
+            queue: VecDeque::new(),
             spare: Batch::default(),
             export: Export::None,
             pace: Pace::default(),
@@ -76,7 +76,7 @@ pub(crate) fn with_read_buffer(server: &mut Server, work: impl FnOnce(&mut Serve
 
 /// Gives each client that has input one share of the turn.
 pub(crate) fn serve_ready_clients(server: &mut Server) {
-    // A long script comes here again from further down the stack, and carries on with the round.
+    // A long script comes here again from further down the stack, and carries on with the queue.
     let mut received = server.scheduler.take_buffer();
     if !server.scripts.is_running()
         && let Some(id) =
@@ -85,9 +85,9 @@ pub(crate) fn serve_ready_clients(server: &mut Server) {
         serve(server, id, &mut received);
         server.scheduler.export = Export::Done;
     }
-    pacing::begin_round(server);
-    server.sessions.clients.take_to_serve(&mut server.scheduler.round);
-    while let Some(id) = server.scheduler.round.pop_front() {
+    pacing::begin_turn(server);
+    server.sessions.clients.take_to_serve(&mut server.scheduler.queue);
+    while let Some(id) = server.scheduler.queue.pop_front() {
         match server.sessions.clients.get(id) {
             Some(client) if client.is_executing => server.sessions.clients.schedule(id),
             // The stream can be neither refused nor applied in the middle of a script.

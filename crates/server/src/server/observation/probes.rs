@@ -75,7 +75,7 @@ fn check_running(server: &Server) -> Result<(), String> {
     if server.persistence.is_loading() || !server.replication.has_started() {
         return Err("This server is loading its data.".into());
     }
-    if let Some(group) = server.group.as_ref().filter(|group| group.is_holding()) {
+    if let Some(group) = server.group.as_ref().filter(|group| group.bars_clients()) {
         let obstacle = group.obstacle().map(|text| format!(" {text}.")).unwrap_or_default();
         return Err(format!("This server has no role in its group yet.{obstacle}"));
     }

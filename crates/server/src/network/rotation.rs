@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-/// Each round tries every address once, until one takes the connection. The next round starts with
+/// Each pass tries every address once, until one takes the connection. The next pass starts with
 /// that address if the connection served its purpose, and otherwise with the one after it.
 #[derive(Default)]
-pub(crate) struct Round {
+pub(crate) struct Rotation {
     host: String,
     untried: VecDeque<SocketAddr>,
     has_choice: bool,
@@ -19,7 +19,7 @@ pub(crate) struct Round {
 /// How long a silent address may hold up the others. TCP sends a lost SYN again after one second.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-impl Round {
+impl Rotation {
     pub fn begin(&mut self, host: &str, port: u16, mut addresses: Vec<SocketAddr>) {
         addresses.iter_mut().for_each(|address| address.set_port(port));
         if let Some(last) = addresses.iter().position(|&address| Some(address) == self.connected) {
@@ -59,33 +59,33 @@ impl Round {
 mod tests {
     use super::*;
 
-    /// Begins a round, and returns the address that is tried first.
-    fn begin(round: &mut Round, count: u8, now: Instant) -> String {
-        round.begin("db", 7, (1..=count).map(|last| ([10, 0, 0, last], 0).into()).collect());
-        round.take_next(now).unwrap().to_string()
+    /// Begins a pass, and returns the address that is tried first.
+    fn begin(rotation: &mut Rotation, count: u8, now: Instant) -> String {
+        rotation.begin("db", 7, (1..=count).map(|last| ([10, 0, 0, last], 0).into()).collect());
+        rotation.take_next(now).unwrap().to_string()
     }
 
     #[test]
-    fn an_address_that_connects_leads_the_next_round_only_if_it_served() {
-        let mut round = Round::default();
+    fn an_address_that_connects_leads_the_next_pass_only_if_it_served() {
+        let mut rotation = Rotation::default();
         let now = Instant::now();
-        assert_eq!(begin(&mut round, 2, now), "10.0.0.1:7");
-        round.handle_connected();
-        assert_eq!(begin(&mut round, 2, now), "10.0.0.2:7");
-        round.handle_connected();
-        round.handle_success();
-        assert_eq!(begin(&mut round, 2, now), "10.0.0.2:7");
-        assert_eq!(round.take_next(now).unwrap().to_string(), "10.0.0.1:7");
-        assert_eq!(round.take_next(now), None);
+        assert_eq!(begin(&mut rotation, 2, now), "10.0.0.1:7");
+        rotation.handle_connected();
+        assert_eq!(begin(&mut rotation, 2, now), "10.0.0.2:7");
+        rotation.handle_connected();
+        rotation.handle_success();
+        assert_eq!(begin(&mut rotation, 2, now), "10.0.0.2:7");
+        assert_eq!(rotation.take_next(now).unwrap().to_string(), "10.0.0.1:7");
+        assert_eq!(rotation.take_next(now), None);
     }
 
     #[test]
     fn a_silent_address_is_given_up_only_for_another() {
-        let mut round = Round::default();
+        let mut rotation = Rotation::default();
         let now = Instant::now();
-        begin(&mut round, 1, now);
-        assert!(!round.is_overdue(now + PATIENCE * 100));
-        begin(&mut round, 2, now);
-        assert!(!round.is_overdue(now) && round.is_overdue(now + PATIENCE));
+        begin(&mut rotation, 1, now);
+        assert!(!rotation.is_overdue(now + PATIENCE * 100));
+        begin(&mut rotation, 2, now);
+        assert!(!rotation.is_overdue(now) && rotation.is_overdue(now + PATIENCE));
     }
 }

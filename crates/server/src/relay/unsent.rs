@@ -8,9 +8,9 @@ use event_loop::Connection;
 
 /// Usually empty: what the connection takes at once is never copied here.
 #[derive(Debug, Default)]
-pub(super) struct Backlog(BytesMut);
+pub(super) struct Unsent(BytesMut);
 
-impl Backlog {
+impl Unsent {
     pub fn of(bytes: &[u8]) -> Self {
         Self(bytes.into())
     }
@@ -36,7 +36,7 @@ impl Backlog {
     }
 }
 
-impl Deref for Backlog {
+impl Deref for Unsent {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
