@@ -5,7 +5,8 @@ mod manual;
 mod syntax;
 
 use commands::{
-    Arg, Args, Categories, Command, CommandTable, Error, Flags, Result, Row, Spec, reply_help,
+    Arg, Args, Categories, Command, CommandTable, Error, Flags, KeyFlags, Result, Row, Spec,
+    reply_help,
 };
 use resp_codec::glob;
 use session::Client;
@@ -30,13 +31,9 @@ pub(crate) fn commands<H>() -> Rows<H> {
         row("command|docs", -2, names, "Gives commands' summaries and arguments.")
             .with_client(docs),
         row("command|list", -2, filters, "Lists the names of commands.").with_client(list),
-        row("command|getkeys", -3, request, "Finds the keys in a request.").with_client(
-            |client, process, args| get_keys(client, process.commands, &args[2..], false),
-        ),
+        row("command|getkeys", -3, request, "Finds the keys in a request.").with_client(get_keys),
         row("command|getkeysandflags", -3, request, "Finds the keys, and how each is used.")
-            .with_client(|client, process, args| {
-                get_keys(client, process.commands, &args[2..], true)
-            }),
+            .with_client(get_keys_and_flags),
         row("command|help", 2, "", "Lists the subcommands.").with_client(help),
     ]
 }
@@ -116,14 +113,31 @@ fn list(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
     Ok(())
 }
 
-fn get_keys(
-    client: &mut Client,
-    table: &CommandTable,
-    request: Args<'_>,
-    with_flags: bool,
-) -> Result {
+fn get_keys(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    let request = &args[2..];
+    let keys = find_keys(process.commands, request)?;
+    let reply = client.reply();
+    reply.array(keys.len());
+    keys.into_iter().for_each(|(index, _)| reply.bulk(request[index]));
+    Ok(())
+}
+
+fn get_keys_and_flags(client: &mut Client, process: &Process, args: Args<'_>) -> Result {
+    let request = &args[2..];
+    let keys = find_keys(process.commands, request)?;
+    let reply = client.reply();
+    reply.array(keys.len());
+    for (index, flags) in keys {
+        reply.array(2);
+        reply.bulk(request[index]);
+        describe::status_set(reply, flags.names());
+    }
+    Ok(())
+}
+
+fn find_keys(table: &CommandTable, request: Args<'_>) -> Result<Vec<(usize, KeyFlags)>> {
     let spec = &table.find(request).ok_or(Error::new("ERR Invalid command specified"))?.spec;
-    if spec.key_specs.iter().all(|keys| keys.flags.contains(commands::KeyFlags::NOT_KEY)) {
+    if spec.key_specs.iter().all(|keys| keys.flags.contains(KeyFlags::NOT_KEY)) {
         return Err(Error::new("ERR The command has no key arguments"));
     }
     if !spec.accepts_arg_count(request.len()) {
@@ -133,16 +147,5 @@ fn get_keys(
     if keys.is_empty() && !spec.flags.contains(Flags::NO_MANDATORY_KEYS) {
         return Err(Error::new("ERR Invalid arguments specified for command"));
     }
-    let reply = client.reply();
-    reply.array(keys.len());
-    for (index, flags) in keys {
-        if with_flags {
-            reply.array(2);
-        }
-        reply.bulk(request[index]);
-        if with_flags {
-            describe::status_set(reply, flags.names());
-        }
-    }
-    Ok(())
+    Ok(keys)
 }

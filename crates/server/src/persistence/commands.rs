@@ -60,7 +60,7 @@ fn bgsave(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
             ));
         }
         None if !in_transaction => {
-            saving::save_in_background(ctx, false).map_err(|error| format!("ERR {error}"))?;
+            saving::save_in_background(ctx).map_err(|error| format!("ERR {error}"))?;
             "Background saving started"
         }
         _ => {

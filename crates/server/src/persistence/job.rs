@@ -3,6 +3,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use ::replication::Content;
 use bytes::Bytes;
 use config::MaxmemoryPolicy::*;
 use log::{info, warn};
@@ -39,6 +40,13 @@ pub(super) enum Purpose {
     Sockets,
     /// A copy of data that a sync is about to replace.
     SetAside,
+}
+
+/// Whether a job walks the keyspace.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Keys {
+    Included,
+    LeftOut,
 }
 
 impl Job {
@@ -135,7 +143,7 @@ pub(super) fn encoding(ctx: &Ctx<'_>) -> Encoding {
 pub(super) fn begin(
     ctx: &mut Ctx<'_>,
     purpose: Purpose,
-    has_keys: bool,
+    keys: Keys,
     work: impl FnOnce(&Feed) -> Outcome + Send + 'static,
 ) -> io::Result<()> {
     assert!(ctx.persistence.job.is_none(), "snapshots run one at a time");
@@ -147,6 +155,7 @@ pub(super) fn begin(
         used_bytes: ctx.memory.used(),
         now: started,
     };
+    let has_keys = keys == Keys::Included;
     let file_bytes = if has_keys { ctx.memory.gauge.kept() } else { 0 };
     let claim = purpose.writing().map(|writing| start.budget.claim(writing, file_bytes as u64));
     let work = move |feed: &Feed| {
@@ -162,15 +171,15 @@ pub(super) fn begin(
 /// Starts a snapshot whose bytes come back to the loop.
 pub(crate) fn stream_to_replicas(
     ctx: &mut Ctx<'_>,
-    content: ::replication::Content,
+    content: Content,
 ) -> io::Result<Receiver<Bytes>> {
     let mut encoding = encoding(ctx);
-    if content == ::replication::Content::Nothing {
+    if content == Content::Nothing {
         encoding.header.functions.clear();
     }
     let (sink, chunks) = ChunkSink::new(ctx.event_loop.handle().waker());
-    let has_keys = content == ::replication::Content::Everything;
-    begin(ctx, Purpose::Sockets, has_keys, move |feed| encoding.write(feed, sink).map(|_| None))?;
+    let keys = if content == Content::Everything { Keys::Included } else { Keys::LeftOut };
+    begin(ctx, Purpose::Sockets, keys, move |feed| encoding.write(feed, sink).map(|_| None))?;
     info!("Background RDB transfer started");
     Ok(chunks)
 }

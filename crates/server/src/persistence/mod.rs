@@ -33,7 +33,8 @@ pub(crate) use self::job::{cancel_for_replicas, stream_to_replicas};
 use self::job_queue::JobQueue;
 use self::loading::Load;
 pub(crate) use self::loading::{
-    Milestone, begin_sync, cancel_sync, fail as fail_load, poll as poll_load, reload, start,
+    LoadFrom, Milestone, begin_sync, cancel_sync, fail as fail_load, poll as poll_load, reload,
+    start,
 };
 use self::saving::Saves;
 pub(crate) use self::saving::{save_for_replicas, save_now};

@@ -1,7 +1,8 @@
 //! The `Persistence` section of `INFO`.
 
-use persistence::dialect::{Peer, Use};
 use std::time::Duration;
+
+use persistence::dialect::{Peer, Use};
 
 use super::job::{Job, Purpose};
 use super::{Persistence, loading};
@@ -30,17 +31,17 @@ impl Persistence {
         report.add("current_save_keys_processed", keys_done);
         report.add("current_save_keys_total", keys_total);
 
-        let running_for = |is_rewrite| {
-            job.as_ref()
-                .filter(|job| (job.purpose == Purpose::Rewrite) == is_rewrite)
-                .map(|job| now - job.started)
-        };
+        let running_for = |job: &Job| now - job.started;
+        let saving_for =
+            job.as_ref().filter(|job| job.purpose != Purpose::Rewrite).map(running_for);
+        let rewriting_for =
+            job.as_ref().filter(|job| job.purpose == Purpose::Rewrite).map(running_for);
         report.add("rdb_changes_since_last_save", store.changes() - saves.saved_changes);
-        report.flag("rdb_bgsave_in_progress", running_for(false).is_some());
+        report.flag("rdb_bgsave_in_progress", saving_for.is_some());
         report.add("rdb_last_save_time", saves.saved_at_unix.as_secs());
         report.add("rdb_last_bgsave_status", status(saves.has_failed));
         report.add("rdb_last_bgsave_time_sec", seconds(saves.last_took));
-        report.add("rdb_current_bgsave_time_sec", seconds(running_for(false)));
+        report.add("rdb_current_bgsave_time_sec", seconds(saving_for));
         report.add("rdb_saves", saves.count);
         let dialect = store.settings.dialect;
         let uses = Use::find_all(&store.keyspace, has_functions, store.now());
@@ -49,10 +50,10 @@ impl Persistence {
 
         let rewrites = &aof.rewrites;
         report.flag("aof_enabled", aof.is_on());
-        report.flag("aof_rewrite_in_progress", running_for(true).is_some());
-        report.flag("aof_rewrite_scheduled", aof.awaits_rewrite() && running_for(true).is_none());
+        report.flag("aof_rewrite_in_progress", rewriting_for.is_some());
+        report.flag("aof_rewrite_scheduled", aof.awaits_rewrite() && rewriting_for.is_none());
         report.add("aof_last_rewrite_time_sec", seconds(rewrites.last_took));
-        report.add("aof_current_rewrite_time_sec", seconds(running_for(true)));
+        report.add("aof_current_rewrite_time_sec", seconds(rewriting_for));
         report.add("aof_last_bgrewrite_status", status(rewrites.failures > 0));
         report.add("aof_rewrites", rewrites.count);
         report.add("aof_rewrites_consecutive_failures", rewrites.failures);

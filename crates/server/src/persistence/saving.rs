@@ -10,7 +10,7 @@ use log::{info, warn};
 use persistence::file::TempFile;
 
 use super::Ctx;
-use super::job::{self, Purpose};
+use super::job::{self, Keys, Purpose};
 use super::snapshot::{Encoding, Outcome, Records};
 use crate::clock::Clock;
 use crate::disk::{TempSnapshot, snapshot_path};
@@ -34,7 +34,7 @@ struct Target {
     path: Option<PathBuf>,
     syncs_as_written: bool,
     /// Replicas are about to be sent the file.
-    is_read_next: bool,
+    is_for_replicas: bool,
     /// The file is only for replicas, which read it through its descriptor.
     is_transient: bool,
 }
@@ -85,21 +85,24 @@ pub(crate) fn save_now(ctx: &mut Ctx<'_>) -> io::Result<()> {
 }
 
 pub(crate) fn save_for_replicas(ctx: &mut Ctx<'_>) -> io::Result<()> {
-    save_in_background(ctx, true)
+    let is_transient = drops_sync_files(ctx.config) || ctx.config.dbfilename.is_empty();
+    let usual = Target::new(ctx.config, TempSnapshot::Background);
+    begin(ctx, Target { is_transient, is_for_replicas: true, ..usual })
 }
 
-pub(super) fn save_in_background(ctx: &mut Ctx<'_>, for_replicas: bool) -> io::Result<()> {
-    let is_transient =
-        for_replicas && (drops_sync_files(ctx.config) || ctx.config.dbfilename.is_empty());
-    let usual = Target::new(ctx.config, TempSnapshot::Background);
-    let target = Target { is_transient, is_read_next: for_replicas, ..usual };
+pub(super) fn save_in_background(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    begin(ctx, Target::new(ctx.config, TempSnapshot::Background))
+}
+
+fn begin(ctx: &mut Ctx<'_>, target: Target) -> io::Result<()> {
     let encoding = job::encoding(ctx);
     let saves = &mut ctx.persistence.saves;
     saves.attempted_at = ctx.clock.now();
     saves.is_scheduled = false;
     saves.count += 1;
-    let purpose = Purpose::Save { changes: ctx.store.changes(), for_replicas };
-    let begun = job::begin(ctx, purpose, true, move |feed| target.write(&encoding, feed));
+    let purpose =
+        Purpose::Save { changes: ctx.store.changes(), for_replicas: target.is_for_replicas };
+    let begun = job::begin(ctx, purpose, Keys::Included, move |feed| target.write(&encoding, feed));
     match &begun {
         Ok(()) => info!("Background saving started"),
         Err(error) => {
@@ -155,7 +158,7 @@ pub(super) fn save_if_due(ctx: &mut Ctx<'_>) {
     // Refused writes add no changes, so a failed save is retried without waiting for any.
     let must_retry = saves.has_failed && !ctx.config.save.is_empty();
     if point.is_some() || saves.is_scheduled || must_retry {
-        let _logged = save_in_background(ctx, false);
+        let _logged = save_in_background(ctx);
     }
 }
 
@@ -165,7 +168,7 @@ impl Target {
             temp: temp.path(config),
             path: snapshot_path(config),
             syncs_as_written: config.rdb_save_incremental_fsync,
-            is_read_next: false,
+            is_for_replicas: false,
             is_transient: false,
         }
     }
@@ -177,7 +180,7 @@ impl Target {
             path => path,
         };
         let file = TempFile::create(self.temp)?.sync_as_written(self.syncs_as_written);
-        let mut file = encoding.write(records, file.dropping_cache(!self.is_read_next))?;
+        let mut file = encoding.write(records, file.dropping_cache(!self.is_for_replicas))?;
         let handle = file.share()?;
         if let Some(path) = path {
             file.sync()?;

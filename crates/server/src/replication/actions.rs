@@ -49,10 +49,10 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             }
             Action::SendFile(replica) => replicas::send_file(ctx, replica),
             Action::ReleaseReplica(replica) => {
-                replicas::close(ctx.replication, &mut ctx.sessions.clients, replica, true)
+                replicas::close_after_output(ctx.replication, &mut ctx.sessions.clients, replica)
             }
             Action::DropReplica(replica) => {
-                replicas::close(ctx.replication, &mut ctx.sessions.clients, replica, false)
+                replicas::close(ctx.replication, &mut ctx.sessions.clients, replica)
             }
             Action::CancelSnapshot => {
                 ctx.replication.transfer = None;

@@ -77,7 +77,7 @@ impl ReplicationDriver {
     /// The machine hears of it at once, so that it sends them nothing more.
     fn disconnect(&mut self, clients: &mut Clients, connections: Vec<ConnectionId>) {
         for connection in connections {
-            replicas::close(self, clients, connection, false);
+            replicas::close(self, clients, connection);
             self.machine.handle_connection_closed(connection);
         }
     }

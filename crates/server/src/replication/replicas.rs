@@ -107,16 +107,24 @@ pub(super) fn send(
     }
 }
 
+/// Drops whatever the replica has yet to be sent.
 pub(super) fn close(
     replication: &mut ReplicationDriver,
     clients: &mut Clients,
     replica: ConnectionId,
-    after_output: bool,
 ) {
-    match replication.feeds.remove(&replica) {
-        Some(feed) if after_output => clients.close_after_reply(feed.id),
-        Some(feed) => clients.close(feed.id),
-        None => {}
+    if let Some(feed) = replication.feeds.remove(&replica) {
+        clients.close(feed.id);
+    }
+}
+
+pub(super) fn close_after_output(
+    replication: &mut ReplicationDriver,
+    clients: &mut Clients,
+    replica: ConnectionId,
+) {
+    if let Some(feed) = replication.feeds.remove(&replica) {
+        clients.close_after_reply(feed.id);
     }
 }
 

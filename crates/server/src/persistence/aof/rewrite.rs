@@ -13,7 +13,7 @@ use super::notes::{self, Notes};
 use super::{State, dating, start_threads};
 use crate::disk::aof_location;
 use crate::persistence::Ctx;
-use crate::persistence::job::{self, Purpose};
+use crate::persistence::job::{self, Keys, Purpose};
 use crate::persistence::snapshot::{Encoding, Feed, Layout, Outcome, Records};
 use crate::transfer::cancelled;
 
@@ -93,7 +93,7 @@ pub(in crate::persistence) fn rewrite_if_due(ctx: &mut Ctx<'_>) {
 /// files have.
 pub(in crate::persistence) fn rewrite(ctx: &mut Ctx<'_>) -> io::Result<()> {
     let base = begin(ctx)?;
-    job::begin(ctx, Purpose::Rewrite, true, move |feed: &Feed| base.write(feed))?;
+    job::begin(ctx, Purpose::Rewrite, Keys::Included, move |feed: &Feed| base.write(feed))?;
     info!("Background append only file rewriting started");
     Ok(())
 }

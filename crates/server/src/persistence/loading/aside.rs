@@ -15,7 +15,7 @@ use platform::fs::{self, File};
 
 use crate::disk::{Budget, Role, SetAside, aof_location, snapshot_path};
 use crate::persistence::Ctx;
-use crate::persistence::job::{self, Purpose};
+use crate::persistence::job::{self, Keys, Purpose};
 use crate::persistence::saving::drops_sync_files;
 use crate::persistence::snapshot::{Encoding, Feed};
 
@@ -52,7 +52,7 @@ pub(super) fn keep_what_is_lacking(ctx: &mut Ctx<'_>, lineage: Option<&str>, pro
         return;
     };
     let encoding = plan.aof.is_none().then(|| job::encoding(ctx));
-    let has_keys = encoding.is_some();
+    let keys = if encoding.is_some() { Keys::Included } else { Keys::LeftOut };
     let work = move |feed: &Feed| {
         let kept = plan.carry_out(|folder, rdb| match &encoding {
             Some(encoding) => save_memory(folder, rdb, encoding, feed),
@@ -63,7 +63,7 @@ pub(super) fn keep_what_is_lacking(ctx: &mut Ctx<'_>, lineage: Option<&str>, pro
         let _unless_cancelled = proceed.send(());
         Ok(None)
     };
-    job::begin(ctx, Purpose::SetAside, has_keys, work).unwrap_or_else(report_failure);
+    job::begin(ctx, Purpose::SetAside, keys, work).unwrap_or_else(report_failure);
 }
 
 fn plan_for_sync(ctx: &Ctx<'_>, lineage: Option<&str>) -> Option<Plan> {

@@ -54,6 +54,14 @@ pub(super) struct Ending {
     pub period: Option<Period>,
 }
 
+/// Which of its files a load reads.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LoadFrom {
+    Snapshot,
+    /// An AOF that has no data yet is first made from the snapshot.
+    Aof,
+}
+
 /// The files that the settings name.
 pub(super) struct Sources {
     /// `None` if `dbfilename` is empty.
@@ -81,13 +89,13 @@ struct Counted<'a, R>(R, &'a Control);
 struct Copied<'a, R>(R, &'a mut TempFile);
 
 impl Sources {
-    pub fn new(config: &Config, reads_aof: bool) -> Self {
+    pub fn new(config: &Config, from: LoadFrom) -> Self {
         let commands = Layout::Commands { with_timestamp: config.aof_timestamp_enabled };
         Self {
             rdb: snapshot_path(config),
             incoming: TempSnapshot::Incoming.path(config),
             keeps_sync_file: !drops_sync_files(config),
-            aof: reads_aof.then(|| aof_location(config)),
+            aof: (from == LoadFrom::Aof).then(|| aof_location(config)),
             aof_tolerance: Tolerance::of(config),
             dialect: crate::persistence::dialect_of(config, None),
             base_layout: if config.aof_use_rdb_preamble { Layout::Rdb } else { commands },

@@ -22,6 +22,7 @@ use platform::channel::Receiver;
 use session::pause::{Pauses, Purpose, Scope};
 use session::{ClientId, Kind, Login, Reason};
 
+pub(crate) use self::files::LoadFrom;
 use self::files::{Ending, Reader, Sources, Step};
 pub(super) use self::progress::{report, tick};
 use super::job_queue::Control;
@@ -117,39 +118,35 @@ impl Load {
 
 /// Without any file, the load is over at once.
 pub(crate) fn start(ctx: &mut Ctx<'_>) -> std::io::Result<Option<Milestone>> {
-    let sources = Sources::new(ctx.config, ctx.config.appendonly);
+    let from = if ctx.config.appendonly { LoadFrom::Aof } else { LoadFrom::Snapshot };
+    let sources = Sources::new(ctx.config, from);
     let encoding = job::encoding(ctx);
     if !sources.exist() {
         return Ok(Some(finish_start(ctx, sources.create(&encoding)?, Vec::new())));
     }
-    // A member of a quorum may change nothing until it has been elected.
-    let drop_expired = ctx.config.replicaof.is_none() && ctx.config.durability == Durability::Async;
-    begin(ctx, Cause::Start, OldData::Hidden, drop_expired, move |reader| {
-        reader.load(&sources, encoding)
-    })?;
+    begin(ctx, Cause::Start, OldData::Hidden, move |reader| reader.load(&sources, encoding))?;
     Ok(None)
 }
 
 /// Replaces the data with what is on disk. The client hears when that is done.
-pub(crate) fn reload(ctx: &mut Ctx<'_>, id: ClientId, from_aof: bool) -> commands::Result {
+pub(crate) fn reload(ctx: &mut Ctx<'_>, id: ClientId, from: LoadFrom) -> commands::Result {
     if !ctx.clients[id].may_block() || ctx.persistence.load.is_some() {
         return Err(Error::new(
             "ERR The data can't be reloaded during a transaction or another load",
         ));
     }
-    if from_aof && ctx.replication.has_tail() {
+    if from == LoadFrom::Aof && ctx.replication.has_tail() {
         return Err(Error::new("TRYAGAIN The AOF has writes that are not committed yet"));
     }
     let failure = |error| Error::from(format!("ERR Error trying to load the data: {error}"));
-    if from_aof {
+    if from == LoadFrom::Aof {
         aof::flush(ctx).map_err(failure)?;
         aof::stop(ctx);
     }
-    let sources = Sources::new(ctx.config, from_aof);
-    let drop_expired = !ctx.replication.is_replica();
+    let sources = Sources::new(ctx.config, from);
     let encoding = job::encoding(ctx);
     let work = move |reader: &Reader| reader.load(&sources, encoding);
-    begin(ctx, Cause::Reload(id), OldData::Hidden, drop_expired, work).map_err(failure)?;
+    begin(ctx, Cause::Reload(id), OldData::Hidden, work).map_err(failure)?;
     // A primary's writes must wait too, or they would be applied to the data that is going.
     ctx.pauses.begin(Purpose::Reload, Scope::Writes, None);
     ctx.clients.begin_wait(id, Reason::Server, None);
@@ -171,12 +168,12 @@ pub(crate) fn begin_sync(ctx: &mut Ctx<'_>, is_same_history: bool) -> std::io::R
         info!("MASTER <-> REPLICA sync: Loading DB in memory");
         let serves = is_same_history && ctx.config.repl_diskless_load == DisklessLoad::SwapDb;
         let old_data = if serves { OldData::Served } else { OldData::Hidden };
-        begin(ctx, Cause::Sync, old_data, false, |reader| reader.load_stream(source))?;
+        begin(ctx, Cause::Sync, old_data, |reader| reader.load_stream(source))?;
     } else {
-        let sources = Sources::new(ctx.config, false);
+        let sources = Sources::new(ctx.config, LoadFrom::Snapshot);
         let has_old_data = has_data(ctx);
         let work = move |reader: &Reader| reader.load_through_file(source, &sources, has_old_data);
-        begin(ctx, Cause::Sync, OldData::Untouched, false, work)?;
+        begin(ctx, Cause::Sync, OldData::Untouched, work)?;
     }
     Ok(inlet)
 }
@@ -222,7 +219,6 @@ fn begin(
     ctx: &mut Ctx<'_>,
     cause: Cause,
     old_data: OldData,
-    drop_expired: bool,
     work: impl FnOnce(&Reader) -> std::io::Result<Ending> + Send + 'static,
 ) -> std::io::Result<()> {
     let control = Control::new(ctx.config.key_load_delay.into());
@@ -232,7 +228,7 @@ fn begin(
         limits: ctx.store.settings.limits,
         usage_policy: ctx.store.keyspace.usage_policy(),
         now: ctx.clock.unix_ms(),
-        drop_expired,
+        drop_expired: drops_expired(ctx, cause),
         // A primary can be asked again, so a damaged transfer need never replace the data.
         forgives_checksum: !ctx.config.rdbchecksum && cause != Cause::Sync,
         spawn: Some(|work| event_loop::spawn_transient("filler", work)),
@@ -254,6 +250,18 @@ fn begin(
         hold_requests_briefly(ctx.pauses, ctx.clock);
     }
     Ok(())
+}
+
+/// Whether a load leaves out the keys that have expired. A replica waits for its primary's `DEL`.
+fn drops_expired(ctx: &Ctx<'_>, cause: Cause) -> bool {
+    match cause {
+        // A member of a quorum may change nothing until it has been elected.
+        Cause::Start => {
+            ctx.config.replicaof.is_none() && ctx.config.durability == Durability::Async
+        }
+        Cause::Reload(_) => !ctx.replication.is_replica(),
+        Cause::Sync => false,
+    }
 }
 
 fn has_data(ctx: &Ctx<'_>) -> bool {

@@ -13,7 +13,7 @@ use resp_codec::ReplyBuf;
 use session::{Client, ClientId};
 
 use crate::handler::Rows;
-use crate::persistence;
+use crate::persistence::{self, LoadFrom};
 use crate::server::dispatch::{Handler, WithServer};
 use crate::server::execution::{self, Destination, Request};
 use crate::server::{Server, settings};
@@ -90,7 +90,7 @@ fn debug(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
                 "ERR With durability quorum, DEBUG LOADAOF needs an AOF that has every write.",
             ));
         }
-        (b"loadaof", []) => persistence::reload(&mut server.persistence(), id, true)?,
+        (b"loadaof", []) => persistence::reload(&mut server.persistence(), id, LoadFrom::Aof)?,
         (b"config-rewrite-force-all", []) => {
             let rewrite = settings::rewrite(&server.access, &server.process).with_defaults();
             settings::save(&mut server.access(), id, rewrite)?
@@ -160,7 +160,7 @@ fn reload(server: &mut Server, id: ClientId, options: Args<'_>) -> Result {
         [option] if option.is("NOSAVE") => {}
         _ => return Err(Error::new("ERR DEBUG RELOAD only supports the NOSAVE option.")),
     }
-    persistence::reload(&mut server.persistence(), id, false)
+    persistence::reload(&mut server.persistence(), id, LoadFrom::Snapshot)
 }
 
 fn populate(server: &mut Server, id: ClientId, count: &[u8], options: Args<'_>) -> Result {

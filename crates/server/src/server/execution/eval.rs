@@ -10,6 +10,14 @@ use crate::scripts::{NO_DEBUGGER, NO_SCRIPT, row};
 use crate::server::Server;
 use crate::server::dispatch::{Handler, WithServer};
 
+/// The form of the command that runs a script.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Form {
+    Plain,
+    /// Its name ends in `_RO`.
+    ReadOnly,
+}
+
 pub(super) fn commands() -> Rows<Handler> {
     use ScriptRef::{Function, Sha, Text};
     let runner = |name, script, summary| {
@@ -32,17 +40,17 @@ pub(super) fn commands() -> Rows<Handler> {
     };
     vec![
         writer("eval", Text, "Runs a Lua script.")
-            .with_server(|server, id, args| run(server, id, args, Text, false)),
+            .with_server(|server, id, args| run(server, id, args, Text, Form::Plain)),
         reader("eval_ro", Text, "Runs a Lua script that may not write.")
-            .with_server(|server, id, args| run(server, id, args, Text, true)),
+            .with_server(|server, id, args| run(server, id, args, Text, Form::ReadOnly)),
         writer("evalsha", Sha, "Runs a cached script.")
-            .with_server(|server, id, args| run(server, id, args, Sha, false)),
+            .with_server(|server, id, args| run(server, id, args, Sha, Form::Plain)),
         reader("evalsha_ro", Sha, "Runs a cached script that may not write.")
-            .with_server(|server, id, args| run(server, id, args, Sha, true)),
+            .with_server(|server, id, args| run(server, id, args, Sha, Form::ReadOnly)),
         writer("fcall", Function, "Runs a library's function.")
-            .with_server(|server, id, args| run(server, id, args, Function, false)),
+            .with_server(|server, id, args| run(server, id, args, Function, Form::Plain)),
         reader("fcall_ro", Function, "Runs a function that does not write.")
-            .with_server(|server, id, args| run(server, id, args, Function, true)),
+            .with_server(|server, id, args| run(server, id, args, Function, Form::ReadOnly)),
     ]
 }
 
@@ -51,7 +59,7 @@ fn run(
     id: ClientId,
     request: Args<'_>,
     source: ScriptRef,
-    is_read_only: bool,
+    form: Form,
 ) -> Result {
     server.sessions.monitors.show_script(
         &mut server.sessions.clients,
@@ -75,6 +83,7 @@ fn run(
     let too_many = Error::new("ERR Number of keys can't be greater than number of args");
     let (keys, args) = request[3..].split_at_checked(key_count).ok_or(too_many)?;
     let (script, family) = server.scripts.find(source, request[1], &server.process.config)?;
+    let is_read_only = form == Form::ReadOnly;
     host::run(
         server,
         Call { caller: id, request, script: &script, family, is_read_only },

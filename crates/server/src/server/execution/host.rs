@@ -42,7 +42,7 @@ const BUSY_TURN_PERIOD: Duration = Duration::from_millis(1);
 const MAX_REPLY_BYTES: usize = 1 << 30;
 
 pub(super) fn run(server: &mut Server, call: Call<'_>, input: Input<'_>) -> Result {
-    admission::check_declaration(server, call.caller, call.rules(false))?;
+    admission::check_declaration(server, call.caller, call.rules())?;
     let id = prepare_client(server, call.caller);
     let started = server.process.clock.now();
     let running = Running {
@@ -97,8 +97,13 @@ fn prepare_client(server: &mut Server, caller: ClientId) -> ClientId {
 }
 
 impl Call<'_> {
-    fn rules(self, has_written: bool) -> ScriptRules {
-        ScriptRules { declared: self.script.flags(), is_read_only: self.is_read_only, has_written }
+    /// As they are before it has written.
+    fn rules(self) -> ScriptRules {
+        ScriptRules {
+            declared: self.script.flags(),
+            is_read_only: self.is_read_only,
+            has_written: false,
+        }
     }
 }
 
@@ -132,7 +137,8 @@ impl Host for Runner<'_> {
         let id = self.id;
         let row = self.server.process.commands.find(args);
         self.server.sessions.clients[id].reply().set_protocol(reply.protocol());
-        let source = Source::Script(self.call.rules(self.running().has_written));
+        let has_written = self.running().has_written;
+        let source = Source::Script(ScriptRules { has_written, ..self.call.rules() });
         match admit(self.server, self.call.caller, source, row, args) {
             Ok(Admission::Queue(_) | Admission::Postpone) => unreachable!("a script cannot wait"),
             Ok(Admission::Run(row)) => {

@@ -27,8 +27,8 @@ use session::{ClientId, Clients, Kind, Replies};
 pub(crate) use self::blocking::retry_due;
 pub(crate) use self::call::{Outcome, call, expired_keys, refuse};
 pub(crate) use self::effects::{handle_expired, with_db};
-use self::outbox::Sinks;
 pub(crate) use self::outbox::{Destination, Outbox};
+use self::outbox::{Framing, Sinks};
 pub(crate) use self::publish::PublishCtx;
 pub(crate) use self::scheduler::{
     Scheduler, apply_stranded, serve_ready_clients, with_read_buffer,
@@ -146,7 +146,9 @@ pub(crate) fn run_unit(
     server.sessions.clients[id].is_executing = false;
 
     if server.outbox.take_unit() {
-        send_writes(server, !row.has(Flags::ARBITRARY_KEYS));
+        let framing =
+            if row.has(Flags::ARBITRARY_KEYS) { Framing::OneByOne } else { Framing::Transaction };
+        send_writes(server, framing);
         server.sessions.clients[id].written_offset = server.replication.offset();
     }
     outcome
@@ -155,14 +157,14 @@ pub(crate) fn run_unit(
 /// Sends what the running unit has written so far, because the stream is about to change hands.
 pub(crate) fn send_writes_early(server: &mut Server) {
     let has_written = server.outbox.take_unit();
-    send_writes(server, true);
+    send_writes(server, Framing::Transaction);
     server.outbox.has_sent_early = has_written;
 }
 
 /// Sends on what the server itself has written outside any request, such as expiries.
 pub(crate) fn finish_own_writes(server: &mut Server) {
     if !server.outbox.is_empty() {
-        send_writes(server, false);
+        send_writes(server, Framing::OneByOne);
     }
     if server.sessions.blocked.has_ready_keys() {
         blocking::serve_ready_keys(server);
@@ -170,9 +172,9 @@ pub(crate) fn finish_own_writes(server: &mut Server) {
 }
 
 #[inline]
-fn send_writes(server: &mut Server, is_atomic: bool) {
+fn send_writes(server: &mut Server, framing: Framing) {
     let Server { outbox, replication, persistence, process, .. } = server;
-    outbox.send(Sinks { replication, persistence, process }, is_atomic);
+    outbox.send(Sinks { replication, persistence, process }, framing);
 }
 
 /// A web page can make a browser send these words, with commands in the body that follows.

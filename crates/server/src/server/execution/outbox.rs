@@ -33,6 +33,14 @@ pub(crate) enum Destination {
     Nowhere,
 }
 
+/// How several writes that leave together are put into the stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Framing {
+    /// No reader can apply only some of them.
+    Transaction,
+    OneByOne,
+}
+
 /// Where writes go.
 pub(super) struct Sinks<'a> {
     pub replication: &'a mut ReplicationDriver,
@@ -120,14 +128,14 @@ impl Outbox {
         self.writes.last_mut().expect("it has just been added").is_expiry = true;
     }
 
-    /// Empties it. If `is_atomic`, no reader of the stream can apply only some of the writes.
+    /// Empties it.
     #[inline]
-    pub(super) fn send(&mut self, mut sinks: Sinks<'_>, is_atomic: bool) {
+    pub(super) fn send(&mut self, mut sinks: Sinks<'_>, framing: Framing) {
         let changes_data = || self.writes.iter().any(|write| write.destination.has_aof());
         if sinks.replication.dates_writes() && changes_data() {
             sinks.date();
         }
-        let transaction = (is_atomic && self.writes.len() > 1)
+        let transaction = (framing == Framing::Transaction && self.writes.len() > 1)
             .then(|| if changes_data() { Destination::All } else { Destination::Replicas });
         if let Some(destination) = transaction {
             sinks.feed(destination, None, b"*1\r\n$5\r\nMULTI\r\n", None);
