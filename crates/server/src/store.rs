@@ -139,9 +139,13 @@ impl Store {
         self.guessed_jobs > 0 || self.keyspace.is_transit_guessed()
     }
 
-    /// How many keys the other thread has yet to free, and how many it has freed.
-    pub fn freeing(&self) -> (usize, usize) {
-        (self.keys_to_free, self.keys_freed)
+    /// How many keys wait for the freeing thread.
+    pub fn keys_to_free(&self) -> usize {
+        self.keys_to_free
+    }
+
+    pub fn keys_freed(&self) -> usize {
+        self.keys_freed
     }
 
     pub fn reset_statistics(&mut self) {

@@ -39,13 +39,21 @@ pub(super) struct Denied<'a> {
 }
 
 struct Entry {
-    /// The reason, the context, the object and the user.
-    what: [Vec<u8>; 4],
+    what: Offence,
     count: usize,
     client: String,
     number: usize,
     first_at: UnixMs,
     last_at: UnixMs,
+}
+
+/// What makes two denials alike.
+#[derive(PartialEq, Eq)]
+struct Offence {
+    reason: Reason,
+    context: &'static str,
+    object: Vec<u8>,
+    user: Vec<u8>,
 }
 
 /// Denials that are alike and this close together share an entry.
@@ -74,7 +82,14 @@ impl Reason {
     }
 
     fn name(self) -> &'static str {
-        ["auth", "command", "key", "channel", "database", "tls-cert"][self as usize]
+        match self {
+            Self::Auth => "auth",
+            Self::Command => "command",
+            Self::Key => "key",
+            Self::Channel => "channel",
+            Self::Database => "database",
+            Self::Certificate => "tls-cert",
+        }
     }
 }
 
@@ -91,8 +106,8 @@ impl Denials {
         } else {
             "toplevel"
         };
-        let what = [reason.name().as_bytes(), context.as_bytes(), excerpt(object), excerpt(user)]
-            .map(Vec::from);
+        let what =
+            Offence { reason, context, object: excerpt(object).into(), user: excerpt(user).into() };
         let client = sessions.describe(client, clock.now());
 
         self.counts[reason as usize] += 1;
@@ -135,8 +150,13 @@ impl Denials {
             reply.map(10);
             reply.bulk("count");
             reply.count(entry.count);
-            for (name, value) in ["reason", "context", "object", "username"].iter().zip(&entry.what)
-            {
+            let Offence { reason, context, object, user } = &entry.what;
+            for (name, value) in [
+                ("reason", reason.name().as_bytes()),
+                ("context", context.as_bytes()),
+                ("object", object),
+                ("username", user),
+            ] {
                 reply.bulk(name);
                 reply.bulk(value);
             }

@@ -42,10 +42,9 @@ pub(crate) fn tick(sessions: &mut Sessions, stats: &mut Stats, users: &Users, pr
         if idle > IDLE_AFTER && !process.debug.keeps_idle_buffers {
             client.input.release();
         }
-        let (grown, shrunk) = &mut stats.reply_buffer_changes;
         match client.output.capacity_change() {
-            Ordering::Greater => *grown += 1,
-            Ordering::Less => *shrunk += 1,
+            Ordering::Greater => stats.reply_buffer_expansions += 1,
+            Ordering::Less => stats.reply_buffer_shrinks += 1,
             Ordering::Equal => {}
         }
         let is_listening =

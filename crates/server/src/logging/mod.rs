@@ -34,12 +34,18 @@ pub(crate) enum Role {
 /// of the node whose thread wrote it.
 #[derive(Default)]
 struct Log {
-    heading: Mutex<(Role, Layout)>,
+    heading: Mutex<Heading>,
     /// A [`LevelFilter`].
     level: AtomicU8,
     queue: Mutex<Queue>,
     queue_changed: Condvar,
     has_new_lines: AtomicBool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Heading {
+    role: Role,
+    layout: Layout,
 }
 
 /// Lines that are not written yet.
@@ -98,7 +104,7 @@ fn log_panics() {
 }
 
 pub(crate) fn apply_settings(config: &Config) {
-    own_log().heading.lock().1 = Layout::of(config);
+    own_log().heading.lock().layout = Layout::of(config);
     let filter = match config.loglevel {
         LogLevel::Debug => LevelFilter::Trace,
         LogLevel::Verbose => LevelFilter::Debug,
@@ -113,7 +119,7 @@ pub(crate) fn apply_settings(config: &Config) {
 }
 
 pub(crate) fn set_role(role: Role) {
-    own_log().heading.lock().0 = role;
+    own_log().heading.lock().role = role;
 }
 
 /// Gives new lines a moment to be written, so whoever has a reply finds its cause in the log.
@@ -152,7 +158,7 @@ fn format_line(out: &mut Formatter, record: &Record<'_>) -> io::Result<()> {
         Ledger::write_off(|| messages.push((record.level(), text.clone())));
     }
     drop(queue);
-    let (own_role, layout) = *log.heading.lock();
+    let Heading { role: own_role, layout } = *log.heading.lock();
     let role = if platform::is_guest() { Role::Sentinel } else { own_role };
     out.write_all(layout.line(role, record.level(), &text).as_bytes())
 }

@@ -35,6 +35,17 @@ pub(crate) struct Counters {
     freed: ThreadLocal<u64>,
 }
 
+/// What the whole process has of the allocator and the slabs.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct AllocatorBytes {
+    /// Handed out.
+    pub allocated: usize,
+    /// In pages that are at least partly in use.
+    pub active: usize,
+    /// Not given back to the system.
+    pub resident: usize,
+}
+
 impl Gauge {
     /// Makes the calling thread a server's loop. It comes before any of its threads is started.
     pub fn new() -> Result<Self> {
@@ -82,20 +93,19 @@ impl Counters {
     }
 }
 
-/// For the whole process: the bytes that the allocator has handed out, those in pages that are
-/// partly in use, and those that it has not given back.
-pub(crate) fn allocator_bytes() -> [usize; 3] {
+pub(crate) fn allocator_bytes() -> AllocatorBytes {
     if !platform::owns_process() {
-        return [0; 3];
+        return AllocatorBytes::default();
     }
     // They would count what this thread has freed and the allocator keeps at hand for it.
     control(c"thread.tcache.flush");
     let _or_the_last_figures = epoch::advance();
     let slabs = heap::figures();
-    let [allocated, active, resident] =
-        [stats::allocated::read(), stats::active::read(), stats::resident::read()]
-            .map(Result::unwrap_or_default);
-    [allocated + slabs.allocated, active + slabs.active, resident + slabs.active + slabs.spare]
+    AllocatorBytes {
+        allocated: stats::allocated::read().unwrap_or_default() + slabs.allocated,
+        active: stats::active::read().unwrap_or_default() + slabs.active,
+        resident: stats::resident::read().unwrap_or_default() + slabs.active + slabs.spare,
+    }
 }
 
 pub(crate) fn allocator_report() -> Vec<u8> {

@@ -1,13 +1,12 @@
 //! The allocator's and the system's figures, which take longer to read than the rest of `INFO`.
 
-use super::gauge;
+use super::gauge::{self, AllocatorBytes};
 
 /// In bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Sample {
     pub resident: usize,
-    /// Handed out, in pages that are in use, and not given back.
-    pub allocator: [usize; 3],
+    pub allocator: AllocatorBytes,
     /// The server's own count at that moment.
     used: usize,
 }

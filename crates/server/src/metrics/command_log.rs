@@ -37,11 +37,13 @@ struct Log {
 }
 
 struct Call {
-    /// Its number, the Unix time, and its microseconds or bytes.
-    figures: [i64; 3],
+    id: i64,
+    unix_secs: i64,
+    /// Microseconds or bytes, by the kind of its log.
+    cost: i64,
     args: Vec<Vec<u8>>,
-    /// The client's address and name.
-    client: [String; 2],
+    client_address: String,
+    client_name: String,
 }
 
 const KINDS: &str = "SLOW | LARGE-REQUEST | LARGE-REPLY";
@@ -82,10 +84,10 @@ impl CommandLog {
     /// For the metrics. It has nothing of the requests themselves.
     pub fn report(&self, report: &mut Report) {
         let calls = &self.logs[Kind::Slow as usize].calls;
-        let [id, _, us] = calls.front().map_or([0; 3], |latest| latest.figures);
+        let latest = calls.front();
         report.add("slowlog_length", calls.len());
-        report.add("slowlog_last_id", id);
-        report.add("slowlog_last_usec", us);
+        report.add("slowlog_last_id", latest.map_or(0, |call| call.id));
+        report.add("slowlog_last_usec", latest.map_or(0, |call| call.cost));
     }
 
     pub fn apply_settings(&mut self, config: &Config) {
@@ -105,7 +107,7 @@ impl CommandLog {
         took_ns: u64,
     ) {
         if took_ns >= self.min_ns {
-            self.record(&clients[id], process, row, args, (Kind::Slow, took_ns / 1000));
+            self.record(&clients[id], process, row, args, Kind::Slow, took_ns / 1000);
         }
     }
 
@@ -117,11 +119,12 @@ impl CommandLog {
         process: &Process,
         row: &Row,
         args: Args<'_>,
-        [request_bytes, reply_bytes]: [usize; 2],
+        request_bytes: usize,
+        reply_bytes: usize,
     ) {
         if request_bytes + reply_bytes >= self.min_bytes {
-            self.record(client, process, row, args, (Kind::LargeRequest, request_bytes as u64));
-            self.record(client, process, row, args, (Kind::LargeReply, reply_bytes as u64));
+            self.record(client, process, row, args, Kind::LargeRequest, request_bytes as u64);
+            self.record(client, process, row, args, Kind::LargeReply, reply_bytes as u64);
         }
     }
 
@@ -132,10 +135,11 @@ impl CommandLog {
         process: &Process,
         row: &Row,
         args: Args<'_>,
-        (kind, figure): (Kind, u64),
+        kind: Kind,
+        cost: u64,
     ) {
         let config = &process.config;
-        let is_wanted = figure >= kind.threshold(config) && !row.has(Flags::SKIP_SLOWLOG);
+        let is_wanted = cost >= kind.threshold(config) && !row.has(Flags::SKIP_SLOWLOG);
         let Some(socket) = client.socket.as_ref().filter(|_| is_wanted) else { return };
         let max_args = config.slowlog_entry_max_argc;
         let shorten = |arg: &[u8]| match arg.split_at_checked(config.slowlog_entry_max_string_len) {
@@ -152,9 +156,12 @@ impl CommandLog {
 
         let log = &mut self.logs[kind as usize];
         log.calls.push_front(Call {
-            figures: [log.call_count, process.clock.unix_ms().as_secs(), figure as i64],
+            id: log.call_count,
+            unix_secs: process.clock.unix_ms().as_secs(),
+            cost: cost as i64,
             args: kept,
-            client: [socket.peer.to_string(), client.labels.name.clone()],
+            client_address: socket.peer.to_string(),
+            client_name: client.labels.name.clone(),
         });
         log.call_count += 1;
         log.calls.truncate(kind.max_len(config));
@@ -212,9 +219,12 @@ fn list(ctx: &mut Ctx<'_>, count: usize, kind: Kind) -> Result {
     reply.array(calls.len());
     for call in calls {
         reply.array(6);
-        call.figures.iter().for_each(|&figure| reply.integer(figure));
+        reply.integer(call.id);
+        reply.integer(call.unix_secs);
+        reply.integer(call.cost);
         reply.bulks(&call.args);
-        call.client.iter().for_each(|text| reply.bulk(text));
+        reply.bulk(&call.client_address);
+        reply.bulk(&call.client_name);
     }
     Ok(())
 }

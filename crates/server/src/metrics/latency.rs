@@ -30,9 +30,16 @@ pub(crate) enum Event {
 
 #[derive(Default)]
 struct History {
-    /// The worst milliseconds of each Unix second that had a delay, oldest first. Never empty.
-    samples: VecDeque<[i64; 2]>,
+    /// Oldest first. Never empty.
+    samples: VecDeque<Sample>,
     worst_ms: i64,
+}
+
+/// The worst delay of one second.
+#[derive(Clone, Copy)]
+struct Sample {
+    unix_secs: i64,
+    ms: i64,
 }
 
 /// As many as the peers keep.
@@ -74,8 +81,8 @@ impl Latency {
     /// For the metrics: the last delay of each kind.
     pub fn report(&self, report: &mut Report) {
         for (event, history) in &self.events {
-            let Some([time, ms]) = history.samples.back() else { continue };
-            report.add(["latency_spike_", event.name()], format_args!("time={time},ms={ms}"));
+            let Some(Sample { unix_secs, ms }) = history.samples.back() else { continue };
+            report.add(["latency_spike_", event.name()], format_args!("time={unix_secs},ms={ms}"));
         }
     }
 
@@ -91,11 +98,12 @@ impl Latency {
     }
 
     #[cold]
-    fn record(&mut self, event: Event, ms: i64, second: i64) {
+    fn record(&mut self, event: Event, ms: i64, unix_secs: i64) {
         let History { samples, worst_ms } = self.events.entry(event).or_default();
         *worst_ms = ms.max(*worst_ms);
-        let earlier = samples.pop_back_if(|[at, _]| *at == second);
-        samples.push_back([second, earlier.map_or(ms, |[_, other]| ms.max(other))]);
+        let earlier = samples.pop_back_if(|last| last.unix_secs == unix_secs);
+        samples
+            .push_back(Sample { unix_secs, ms: earlier.map_or(ms, |earlier| ms.max(earlier.ms)) });
         if samples.len() > MAX_SAMPLES {
             samples.pop_front();
         }
@@ -106,6 +114,13 @@ impl Latency {
             .iter()
             .find(|(event, _)| event.name().as_bytes() == name)
             .map(|(_, history)| history)
+    }
+}
+
+impl Sample {
+    fn write(self, reply: &mut ReplyBuf) {
+        reply.integer(self.unix_secs);
+        reply.integer(self.ms);
     }
 }
 
@@ -147,7 +162,7 @@ fn latest(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
     for (event, history) in &ctx.metrics.latency.events {
         reply.array(4);
         reply.bulk(event.name());
-        history.samples.back().into_iter().flatten().for_each(|&figure| reply.integer(figure));
+        history.samples.back().expect("a history has a sample").write(reply);
         reply.integer(history.worst_ms);
     }
     Ok(())
@@ -159,7 +174,7 @@ fn history(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     reply.array(found.map_or(0, |history| history.samples.len()));
     for sample in found.into_iter().flat_map(|history| &history.samples) {
         reply.array(2);
-        sample.iter().for_each(|&figure| reply.integer(figure));
+        sample.write(reply);
     }
     Ok(())
 }
@@ -168,14 +183,15 @@ fn graph(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
     const WIDTH: i64 = 50;
     let missing = || Error::concat(&[b"ERR No samples available for event '", args[2], b"'"]);
     let History { samples, worst_ms } = ctx.metrics.latency.find(args[2]).ok_or_else(missing)?;
-    let (low, high) =
-        samples.iter().fold((i64::MAX, 1), |(low, high), &[_, ms]| (low.min(ms), high.max(ms)));
+    let delays_ms = || samples.iter().map(|sample| sample.ms);
+    let low = delays_ms().fold(i64::MAX, i64::min);
+    let high = delays_ms().fold(1, i64::max);
     let mut text = format!(
         "{} - high {high} ms, low {low} ms (all time high {worst_ms} ms)\n",
         args[2].escape_ascii()
     );
-    for &[second, ms] in samples {
-        let age = ctx.process.clock.unix_ms().as_secs() - second;
+    for &Sample { unix_secs, ms } in samples {
+        let age = ctx.process.clock.unix_ms().as_secs() - unix_secs;
         text += &format!(
             "{age:>7} s ago {ms:>7} ms {}\n",
             "#".repeat((ms * WIDTH / high).max(1) as usize)
@@ -188,7 +204,7 @@ fn graph(ctx: &mut Ctx<'_>, args: Args<'_>) -> Result {
 fn doctor(ctx: &mut Ctx<'_>, _: Args<'_>) -> Result {
     let describe = |(event, History { samples, worst_ms }): (&Event, &History)| {
         let count = samples.len() as i64;
-        let sum = samples.iter().map(|[_, ms]| ms).sum::<i64>();
+        let sum = samples.iter().map(|sample| sample.ms).sum::<i64>();
         format!(
             "{}: {count} delays, {} ms on average and {worst_ms} ms at worst. {}\n",
             event.name(),

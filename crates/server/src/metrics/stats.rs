@@ -35,8 +35,9 @@ pub(crate) struct Stats {
     pub defrag_time: Duration,
     /// The time spent over `maxmemory`, up to the last time that memory came back under it.
     pub time_over_limit: Duration,
-    /// How often a client's reply buffer was found to have grown, and to have shrunk.
-    pub reply_buffer_changes: (u64, u64),
+    /// How often a client's reply buffer was found to have grown.
+    pub reply_buffer_expansions: u64,
+    pub reply_buffer_shrinks: u64,
     http_reported_at: Option<Instant>,
 }
 

@@ -197,7 +197,10 @@ fn advance(ctx: &mut Ctx<'_>) {
     let outcome = job.snapshot.advance(&mut ctx.store.keyspace, ctx.clock);
     job.peak_bytes = job.peak_bytes.max(job.queued_bytes());
     let Some(outcome) = outcome else { return };
-    ctx.persistence.last_peak_bytes[usize::from(job.purpose == Purpose::Rewrite)] = job.peak_bytes;
+    match job.purpose {
+        Purpose::Rewrite => ctx.persistence.last_rewrite_peak_bytes = job.peak_bytes,
+        _ => ctx.persistence.last_save_peak_bytes = job.peak_bytes,
+    }
     let purpose = job.purpose;
     let took = ctx.clock.now() - job.started;
     ctx.persistence.job = None;

@@ -55,8 +55,9 @@ pub(crate) struct Persistence {
     /// The peer that the data came from, if that is known.
     peer: Option<Peer>,
     last_load: loading::Summary,
-    /// The extra memory of the last save, and of the last AOF rewrite.
-    last_peak_bytes: [usize; 2],
+    /// The extra memory of the last snapshot that was not for the AOF.
+    last_save_peak_bytes: usize,
+    last_rewrite_peak_bytes: usize,
     /// The files that the next run will load have all of the data.
     is_saved_for_exit: bool,
 }
@@ -93,7 +94,8 @@ impl Persistence {
             aof: Aof::default(),
             peer: None,
             last_load: Default::default(),
-            last_peak_bytes: [0; 2],
+            last_save_peak_bytes: 0,
+            last_rewrite_peak_bytes: 0,
             is_saved_for_exit: false,
         }
     }

@@ -20,8 +20,8 @@ impl Persistence {
         report.add("current_cow_peak", job.as_ref().map_or(0, |job| job.peak_bytes));
         report.add("current_snapshot_spilled_bytes", job.as_ref().map_or(0, Job::spilled_bytes));
         report.add("current_snapshot_write_holds", job.as_ref().map_or(0, |job| job.write_holds));
-        report.add("rdb_last_cow_size", self.last_peak_bytes[0]);
-        report.add("aof_last_cow_size", self.last_peak_bytes[1]);
+        report.add("rdb_last_cow_size", self.last_save_peak_bytes);
+        report.add("aof_last_cow_size", self.last_rewrite_peak_bytes);
         report.absent(&[
             "current_cow_size_age",
             "module_fork_in_progress",

@@ -120,6 +120,13 @@ pub(crate) struct Synced {
     pub lineage: Option<String>,
 }
 
+/// The memory that the stream takes.
+pub(crate) struct StreamBytes {
+    pub total: usize,
+    /// The part of it that only lagging replicas need.
+    pub for_laggards: usize,
+}
+
 impl ReplicationDriver {
     pub fn new(now: Instant, waker: Waker) -> io::Result<Self> {
         Ok(Self {
@@ -284,12 +291,11 @@ impl ReplicationDriver {
         self.machine.request_acks();
     }
 
-    /// The stream's memory in all, and the part of it that only lagging replicas need.
-    pub fn memory_bytes(&self, clients: &Clients) -> (usize, usize) {
+    pub fn memory_bytes(&self, clients: &Clients) -> StreamBytes {
         let (total, excess) = self.machine.memory_bytes();
         let windows: usize =
             self.feeds.values().map(|feed| clients[feed.id].output.capacity()).sum();
-        (total as usize + windows, excess as usize + windows)
+        StreamBytes { total: total as usize + windows, for_laggards: excess as usize + windows }
     }
 
     pub fn sync_counts(&self) -> SyncCounts {

@@ -70,7 +70,7 @@ pub(crate) fn counted_bytes(server: &Server) -> usize {
     // The gauge leaves out what other threads have. This is what the loop still holds, and the
     // interpreters, whose garbage waits for their collector.
     let exempt_bytes = server.store.keyspace.transit_bytes()
-        + server.replication.memory_bytes(&server.sessions.clients).1
+        + server.replication.memory_bytes(&server.sessions.clients).for_laggards
         + server.persistence.buffered_bytes()
         + server.eviction.held_output.bytes()
         + server.sessions.clients.spare_replies.bytes()

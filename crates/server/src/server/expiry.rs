@@ -154,7 +154,7 @@ fn run_slice(server: &mut Server, deadline: Instant) -> (usize, usize) {
         removed += keys.len();
         keys.drain(..).for_each(|key| execution::handle_expired(server, db, &key));
         execution::finish_own_writes(server);
-        let field_count = expire_fields(server, (db, now), hashes.unwrap_or_default(), deadline);
+        let field_count = expire_fields(server, db, now, hashes.unwrap_or_default(), deadline);
         examined += field_count;
         removed += field_count;
 
@@ -172,7 +172,8 @@ fn run_slice(server: &mut Server, deadline: Instant) -> (usize, usize) {
 /// Returns how many fields it removed. The hashes that it has no time for are due again later.
 fn expire_fields(
     server: &mut Server,
-    (db, now): (usize, UnixMs),
+    db: usize,
+    now: UnixMs,
     hashes: Vec<Vec<u8>>,
     deadline: Instant,
 ) -> usize {

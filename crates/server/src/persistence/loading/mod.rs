@@ -43,7 +43,8 @@ pub(super) struct Load {
     old_data: OldData,
     steps: Receiver<Step>,
     control: Arc<Control>,
-    started: (Instant, UnixMs),
+    started: Instant,
+    started_unix: UnixMs,
     reported_at: Instant,
     /// The client that replays an AOF.
     replayer: Option<ClientId>,
@@ -240,7 +241,8 @@ fn begin(
         old_data,
         steps,
         control,
-        started: (now, ctx.clock.unix_ms()),
+        started: now,
+        started_unix: ctx.clock.unix_ms(),
         reported_at: now,
         replayer: None,
         expired_keys: Vec::new(),
@@ -339,7 +341,7 @@ fn finish(ctx: &mut Ctx<'_>, outcome: Result<Ending, String>) -> Milestone {
     if let Some(id) = load.replayer {
         ctx.clients.close(id);
     }
-    let took = (ctx.clock.now() - load.started.0).as_secs_f64();
+    let took = (ctx.clock.now() - load.started).as_secs_f64();
     match (load.cause, outcome) {
         (Cause::Start, Err(cause)) => service::fail(ctx.config, &format!("{cause}. Exiting.")),
         (Cause::Start, Ok(ending)) => {

@@ -11,6 +11,13 @@ use crate::persistence::{Ctx, Persistence};
 use crate::report::Report;
 use crate::service;
 
+struct Progress {
+    read_bytes: u64,
+    /// Zero if it is not known.
+    total_bytes: u64,
+    left_secs: u64,
+}
+
 /// Often enough to reassure an operator, without filling the log.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -20,11 +27,11 @@ pub(in crate::persistence) fn tick(ctx: &mut Ctx<'_>) {
         |load: &&mut Load| load.hides_data() && now >= load.reported_at + PROGRESS_INTERVAL;
     if let Some(load) = ctx.persistence.load.as_mut().filter(is_due) {
         load.reported_at = now;
-        let status = match load.progress(now) {
-            (read, 0, _) => format!("Loading: {read} bytes so far"),
-            (read, total, left_secs) => {
-                format!("Loading: {read} of {total} bytes, about {left_secs} s left")
-            }
+        let Progress { read_bytes, total_bytes, left_secs } = load.progress(now);
+        let status = if total_bytes == 0 {
+            format!("Loading: {read_bytes} bytes so far")
+        } else {
+            format!("Loading: {read_bytes} of {total_bytes} bytes, about {left_secs} s left")
         };
         info!("{status}");
         if load.cause == Cause::Start {
@@ -42,13 +49,13 @@ pub(in crate::persistence) fn report(
     report.flag("loading", load.is_some_and(Load::hides_data));
     report.flag("async_loading", load.is_some_and(Load::is_beside_data));
     if let Some(load) = load {
-        let (read, total, left_secs) = load.progress(clock.now());
-        report.add("loading_start_time", load.started.1.as_secs());
-        report.add("loading_total_bytes", total);
-        report.add("loading_loaded_bytes", read);
+        let Progress { read_bytes, total_bytes, left_secs } = load.progress(clock.now());
+        report.add("loading_start_time", load.started_unix.as_secs());
+        report.add("loading_total_bytes", total_bytes);
+        report.add("loading_loaded_bytes", read_bytes);
         report.decimal(
             "loading_loaded_perc",
-            if total == 0 { 0.0 } else { 100.0 * read as f64 / total as f64 },
+            if total_bytes == 0 { 0.0 } else { 100.0 * read_bytes as f64 / total_bytes as f64 },
         );
         report.add("loading_eta_seconds", left_secs);
     }
@@ -57,12 +64,13 @@ pub(in crate::persistence) fn report(
 }
 
 impl Load {
-    /// The bytes read, the bytes in all if that is known, and the seconds left.
-    fn progress(&self, now: Instant) -> (u64, u64, u64) {
-        let read = self.control.read_bytes.load(Relaxed);
-        let total = self.control.total_bytes.load(Relaxed);
-        let left_secs = (now - self.started.0).as_secs_f64() * total.saturating_sub(read) as f64
-            / read.max(1) as f64;
-        (read, total, if read == 0 { 1 } else { left_secs as u64 })
+    fn progress(&self, now: Instant) -> Progress {
+        let read_bytes = self.control.read_bytes.load(Relaxed);
+        let total_bytes = self.control.total_bytes.load(Relaxed);
+        let left_secs = (now - self.started).as_secs_f64()
+            * total_bytes.saturating_sub(read_bytes) as f64
+            / read_bytes.max(1) as f64;
+        let left_secs = if read_bytes == 0 { 1 } else { left_secs as u64 };
+        Progress { read_bytes, total_bytes, left_secs }
     }
 }

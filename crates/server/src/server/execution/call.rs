@@ -95,8 +95,8 @@ pub(crate) fn call(
     if sent > 0 {
         metrics.stats.count_write(sent, false);
     }
-    let sizes = [request.len_bytes(), sent + client.output.end().saturating_sub(reply_start)];
-    metrics.command_log.handle_sizes(client, process, row, args, sizes);
+    let reply_bytes = sent + client.output.end().saturating_sub(reply_start);
+    metrics.command_log.handle_sizes(client, process, row, args, request.len_bytes(), reply_bytes);
     outcome
 }
 

@@ -89,9 +89,8 @@ pub(super) fn stats(server: &mut Server, report: &mut Report) {
     report.add("eventloop_duration_cmd_sum", stats.command_ns() / 1000);
     let turn_ns = stats.rate(|totals| totals.turn_ns) / stats.rate(|totals| totals.turns).max(1.0);
     report.add("instantaneous_eventloop_duration_usec", turn_ns as u64 / 1000);
-    let (grown, shrunk) = stats.reply_buffer_changes;
-    report.add("reply_buffer_shrinks", shrunk);
-    report.add("reply_buffer_expands", grown);
+    report.add("reply_buffer_shrinks", stats.reply_buffer_shrinks);
+    report.add("reply_buffer_expands", stats.reply_buffer_expansions);
     let restores =
         server.process.commands.find_by_full_name(b"restore").map(|row| stats.of(row).calls);
     report.add("dump_payload_sanitizations", restores.unwrap_or(0));

@@ -7,7 +7,7 @@ use session::{ClientId, Kind, Sessions};
 
 use crate::handler::{Rows, Serve};
 use crate::introspection::help_row;
-use crate::memory::gauge;
+use crate::memory::gauge::{self, AllocatorBytes};
 use crate::report::Report;
 use crate::server::Server;
 use crate::server::dispatch::{Handler, WithServer};
@@ -32,8 +32,7 @@ struct Figures {
     /// The part of that which waits to be freed, or belongs to a snapshot or a load.
     transit: usize,
     overhead: usize,
-    /// Handed out, in pages that are in use, and not given back.
-    allocator: [usize; 3],
+    allocator: AllocatorBytes,
 }
 
 pub(super) fn commands() -> Rows<Handler> {
@@ -72,7 +71,7 @@ pub(super) fn commands() -> Rows<Handler> {
 
 pub(super) fn report(server: &mut Server, report: &mut Report) {
     let figures = Figures::of(server);
-    let [allocated, active, kept] = figures.allocator;
+    let AllocatorBytes { allocated, active, resident } = figures.allocator;
     report.size("used_memory", figures.used);
     report.size("used_memory_rss", figures.resident);
     report.size("used_memory_peak", figures.peak);
@@ -83,7 +82,7 @@ pub(super) fn report(server: &mut Server, report: &mut Report) {
     report.percent("used_memory_dataset_perc", figures.dataset_percent());
     report.add("allocator_allocated", allocated);
     report.add("allocator_active", active);
-    report.add("allocator_resident", kept);
+    report.add("allocator_resident", resident);
     report.size("total_system_memory", crate::service::system_memory_bytes());
     server.scripts.report(report);
     report.size("maxmemory", server.process.config.maxmemory);
@@ -106,9 +105,8 @@ pub(super) fn report(server: &mut Server, report: &mut Report) {
     report.add("mem_allocator", "jemalloc");
     report.absent(&["allocator_muzzy", "mem_cluster_links", "mem_overhead_db_hashtable_rehashing"]);
     report.add("active_defrag_running", server.defrag.running_percent());
-    let (pending, freed) = server.store.freeing();
-    report.add("lazyfree_pending_objects", pending);
-    report.add("lazyfreed_objects", freed);
+    report.add("lazyfree_pending_objects", server.store.keys_to_free());
+    report.add("lazyfreed_objects", server.store.keys_freed());
 }
 
 fn purge(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
@@ -148,9 +146,9 @@ fn stats(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
             figures.used.saturating_sub(figures.startup).checked_div(keys).unwrap_or(0),
         ),
         ("dataset.bytes", figures.dataset()),
-        ("allocator.allocated", figures.allocator[0]),
-        ("allocator.active", figures.allocator[1]),
-        ("allocator.resident", figures.allocator[2]),
+        ("allocator.allocated", figures.allocator.allocated),
+        ("allocator.active", figures.allocator.active),
+        ("allocator.resident", figures.allocator.resident),
         ("allocator.muzzy", 0),
     ];
     let shares = [
@@ -208,7 +206,7 @@ fn doctor(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
     /// Less than this is not worth an operator's time, whatever its share.
     const NOTABLE_BYTES: usize = 16 << 20;
     let figures = Figures::of(server);
-    let [allocated, active, kept] = figures.allocator;
+    let AllocatorBytes { allocated, active, resident } = figures.allocator;
     let findings = [
         (
             figures.peak - figures.used,
@@ -219,7 +217,7 @@ fn doctor(server: &mut Server, id: ClientId, _: Args<'_>) -> Result {
             "lie unused in partly filled pages. activedefrag reclaims those of keys and short values, from active-defrag-ignore-bytes on",
         ),
         (
-            kept.saturating_sub(active),
+            resident.saturating_sub(active),
             "have been freed and not given back yet. MEMORY PURGE does that now",
         ),
         (
@@ -264,7 +262,7 @@ impl Figures {
         server.memory.note_peak();
         let clients = server.sessions.clients.iter().filter(|client| client.kind != Kind::Replica);
         let clients: usize = clients.map(|client| server.sessions.memory_usage(client)).sum();
-        let (stream, replicas) = server.replication.memory_bytes(&server.sessions.clients);
+        let stream = server.replication.memory_bytes(&server.sessions.clients);
         let startup = server.memory.startup_bytes;
         let file_buffers = server.persistence.buffered_bytes();
         let tables = table_sizes(&server.store).map(|(_, bytes)| bytes).sum();
@@ -278,13 +276,13 @@ impl Figures {
             startup,
             resident: sample.resident,
             clients,
-            backlog: stream - replicas,
-            replicas,
+            backlog: stream.total - stream.for_laggards,
+            replicas: stream.for_laggards,
             file_buffers,
             tables,
             exempt: used.saturating_sub(counted_bytes(server)),
             transit,
-            overhead: startup + clients + stream + file_buffers + tables + transit,
+            overhead: startup + clients + stream.total + file_buffers + tables + transit,
             allocator: sample.allocator,
         }
     }
@@ -303,8 +301,13 @@ impl Figures {
 
     /// What each layer takes beyond the one above it, and then all of them together.
     fn excesses(&self) -> [(f64, i64); 4] {
-        let [allocated, active, kept] = self.allocator;
-        [(active, allocated), (kept, active), (self.resident, kept), (self.resident, self.used)]
-            .map(|(outer, inner)| (outer as f64 / inner.max(1) as f64, outer as i64 - inner as i64))
+        let AllocatorBytes { allocated, active, resident } = self.allocator;
+        [
+            (active, allocated),
+            (resident, active),
+            (self.resident, resident),
+            (self.resident, self.used),
+        ]
+        .map(|(outer, inner)| (outer as f64 / inner.max(1) as f64, outer as i64 - inner as i64))
     }
 }
