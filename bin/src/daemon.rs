@@ -29,7 +29,12 @@ pub fn detach(config: &Config, stdin: &[u8]) -> io::Result<bool> {
     command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(DETACHED, "1");
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
-    child.stdin.take().map_or(Ok(()), |mut pipe| pipe.write_all(stdin))?;
+    if let Some(mut pipe) = child.stdin.take() {
+        pipe.write_all(stdin)?;
+    }
     // Until it lets go of the pipe it is in this session, and would be ended along with it.
-    child.stdout.map_or(Ok(0), |mut pipe| io::copy(&mut pipe, &mut io::sink())).map(|_| true)
+    if let Some(mut pipe) = child.stdout {
+        io::copy(&mut pipe, &mut io::sink())?;
+    }
+    Ok(true)
 }

@@ -137,27 +137,27 @@ impl Listeners {
                 config.max_new_connections_per_cycle
             };
             for _ in 0..share {
-                match self.sockets[index].listener.accept() {
+                let connection = match self.sockets[index].listener.accept() {
+                    Ok(Some(connection)) => connection,
                     Ok(None) => break,
-                    Ok(Some(connection)) => {
-                        let welcomed = open(connection, is_tls, process).and_then(|socket| {
-                            if transport == Transport::Relay {
-                                self.for_primary.push(socket);
-                                return Ok(None);
-                            }
-                            welcome(clients, stats, users, process, socket, is_tls)
-                        });
-                        match welcomed {
-                            Ok(Some(id)) => self.limit_unproven(id, clients, config),
-                            Ok(None) => {}
-                            Err(error) => debug!("Lost a connection as it was accepted: {error}"),
-                        }
-                    }
                     Err(error) => {
                         warn!("Accepting client connection: {error}");
                         self.resting_until = Some(now + REST);
                         return;
                     }
+                };
+                let welcomed = match open(connection, is_tls, process) {
+                    Ok(socket) if transport == Transport::Relay => {
+                        self.for_primary.push(socket);
+                        continue;
+                    }
+                    Ok(socket) => welcome(clients, stats, users, process, socket, is_tls),
+                    Err(error) => Err(error),
+                };
+                match welcomed {
+                    Ok(Some(id)) => self.limit_unproven(id, clients, config),
+                    Ok(None) => {}
+                    Err(error) => debug!("Lost a connection as it was accepted: {error}"),
                 }
             }
         }
@@ -257,7 +257,13 @@ pub(crate) fn bind_all(
     let mut bound = Vec::new();
     for name in config.bind.iter().filter(|_| port != 0) {
         let host = name.strip_prefix('-').unwrap_or(name);
-        let Err(error) = listen(config, host, port).map(|it| bound.push(it)) else { continue };
+        let error = match listen(config, host, port) {
+            Ok(listening) => {
+                bound.push(listening);
+                continue;
+            }
+            Err(error) => error,
+        };
         let is_optional = name.starts_with('-') && is_address_missing(&error);
         if !is_optional && !is_family_missing(&error) {
             return Err(format!("Failed listening on port {port} ({kind}) at {host}: {error}"));

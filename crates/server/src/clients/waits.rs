@@ -40,7 +40,9 @@ pub(crate) fn cut_short(
         client.output.truncate(reply_start);
         client.reply().error(error.as_bytes());
         stats.count_error(error.code());
-        client.last_command.inspect(|row| stats.count_late_failure(row));
+        if let Some(row) = client.last_command {
+            stats.count_late_failure(row);
+        }
     }
     if client.replies == Replies::Off {
         client.output.truncate(reply_start);

@@ -297,9 +297,14 @@ impl Pipes {
             Some(Conduit::Farewell(farewell)) => Some(farewell.deadline()),
             None => None,
         };
-        if slot.timer != deadline {
-            mem::replace(&mut slot.timer, deadline).inspect(|&at| self.timers.cancel(at, index));
-            deadline.inspect(|&at| self.timers.set(at, index));
+        if slot.timer == deadline {
+            return;
+        }
+        if let Some(earlier) = mem::replace(&mut slot.timer, deadline) {
+            self.timers.cancel(earlier, index);
+        }
+        if let Some(deadline) = deadline {
+            self.timers.set(deadline, index);
         }
     }
 

@@ -64,8 +64,9 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             Action::DeleteOverflow => ctx.replication.overflow.delete(),
             Action::SetFilesAside => return Some(Need::SetFilesAside),
             Action::DismissWaitingClients { connected_before } => {
-                connected_before
-                    .inspect(|&time| dismiss_idle_clients(&mut ctx.sessions.clients, time));
+                if let Some(time) = connected_before {
+                    dismiss_idle_clients(&mut ctx.sessions.clients, time);
+                }
                 return Some(Need::DismissWaitingClients);
             }
             Action::AlertSentinels => alert_sentinels(&mut ctx.sessions.clients),

@@ -133,13 +133,9 @@ impl Call {
         self.is_established = connection.is_connected()?;
         let is_open = connection.is_established().inspect_err(|_| {
             // It is there, and may have more.
-            self.answer.extend(
-                connection
-                    .refusal()
-                    .map(|it| format!("-ERR It {it}\r\n"))
-                    .unwrap_or_default()
-                    .bytes(),
-            );
+            if let Some(refusal) = connection.refusal() {
+                self.answer.extend(format!("-ERR It {refusal}\r\n").bytes());
+            }
         })?;
         if !is_open {
             return Ok(true);

@@ -52,7 +52,11 @@ pub(crate) fn hold_stream(ctx: &mut Ctx<'_>, id: ClientId, received: &[u8], take
     let treat = |args: &[&[u8]]| match examine(ctx.process, args) {
         Ok(row) if changes_data(row) => Treatment::Write,
         Ok(_) => Treatment::Other,
-        Err((row, error)) => Treatment::Unknown(failure.insert((row, error)).1.to_string()),
+        Err((row, error)) => {
+            let cause = error.to_string();
+            failure = Some((row, error));
+            Treatment::Unknown(cause)
+        }
     };
     ctx.replication.machine.handle_stream(now, received, treat);
     if let Some((row, error)) = failure {

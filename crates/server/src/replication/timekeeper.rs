@@ -179,8 +179,9 @@ impl ReplicationDriver {
         times.issued_at = Some(clock.now());
         times.is_unbroken = true;
         let skew_ms = stamp.time_ms - clock.unix_ms().0;
-        if !std::mem::replace(&mut times.has_warned, skew_ms > NOTICED_SKEW_MS) && times.has_warned
-        {
+        let is_skewed = skew_ms > NOTICED_SKEW_MS;
+        let was_skewed = std::mem::replace(&mut times.has_warned, is_skewed);
+        if is_skewed && !was_skewed {
             warn!(
                 "The clock is {} s behind the last write in the history. Times never go back, so \
                  writes are dated late until it has caught up",

@@ -95,9 +95,11 @@ fn prepare(
     let mut loaded = load(&briefing, &lines)?;
     // Those that name none of its commands are for the server alone.
     let mut table = rows::table(Mode::Sentinel);
-    loaded
-        .renames
-        .extend(renames.iter().filter(|it| rows::rename(&mut table, it).is_ok()).cloned());
+    for line in renames {
+        if rows::rename(&mut table, line).is_ok() {
+            loaded.renames.push(line.clone());
+        }
+    }
     let mut guest = start::assemble(Mode::Sentinel, &loaded, None, None)?;
     for row in guest.process.commands.iter() {
         if FIXED_BY_THE_SERVER.contains(&row.spec.name) {
@@ -138,10 +140,8 @@ fn load(briefing: &Briefing, lines: &[String]) -> std::result::Result<Loaded, St
 
 fn apply(guest: &mut Server, briefing: Briefing) {
     let Briefing { config, settings_revision, users, membership, seating } = briefing;
-    let is_renewed = |host: &mut Host| {
-        mem::replace(&mut host.settings_revision, settings_revision) != settings_revision
-    };
-    if guest.host.as_mut().is_some_and(is_renewed) {
+    let host = guest.host.as_mut().expect("a guest has its host");
+    if mem::replace(&mut host.settings_revision, settings_revision) != settings_revision {
         match Tls::load(&config) {
             Ok(tls) => guest.process.tls = tls,
             Err(cause) => warn!("{cause}. The Sentinel keeps the certificates that it had"),

@@ -40,7 +40,9 @@ pub(super) fn carry(server: &mut Server) {
     let Some(mut ctx) = server.relay() else { return };
     accepted.into_iter().for_each(|socket| relay::accept(&mut ctx, socket));
     execution::with_read_buffer(server, |server, buffer| {
-        server.relay().iter_mut().for_each(|ctx| relay::carry(ctx, buffer));
+        if let Some(mut ctx) = server.relay() {
+            relay::carry(&mut ctx, buffer);
+        }
     });
 }
 

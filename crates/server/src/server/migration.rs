@@ -21,7 +21,15 @@ struct Options<'a> {
     replaces: bool,
     /// The arguments of `AUTH`.
     credentials: Args<'a>,
-    keys: Args<'a>,
+    /// What follows `KEYS`, which ends the request.
+    listed_keys: Option<Args<'a>>,
+}
+
+/// A `RESTORE` for each of the keys that exist.
+#[derive(Default)]
+struct Restores<'a> {
+    requests: Vec<u8>,
+    keys: Vec<&'a [u8]>,
 }
 
 const SYNTAX: &str = "host port key | \"\" db milliseconds [COPY] [REPLACE] \
@@ -49,36 +57,20 @@ fn is_credential(args: Args<'_>, index: usize) -> bool {
 }
 
 fn find_keys(args: Args<'_>) -> Vec<(usize, KeyFlags)> {
-    match Options::parse(args) {
-        Ok(options) if !std::ptr::eq(options.keys, &args[3..4]) => {
-            (args.len() - options.keys.len()..args.len()).map(|index| (index, TAKEN)).collect()
-        }
-        _ => vec![(3, TAKEN)],
+    match Options::parse(args).ok().and_then(|options| options.listed_keys) {
+        Some(keys) => (args.len() - keys.len()..args.len()).map(|index| (index, TAKEN)).collect(),
+        None => vec![(3, TAKEN)],
     }
 }
 
 fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     let options = Options::parse(args)?;
     let timeout_ms = Some(args[5].integer()?).filter(|&ms| ms > 0).unwrap_or(1000);
+    // The target checks the range of its own database number.
     args[4].integer()?;
     let db = server.sessions.clients[id].db;
-    let settings = server.store.settings.clone();
-    let mut requests = Vec::new();
-    let mut keys = Vec::new();
-    execution::with_db(server, db, |db, _| {
-        // The target answers a key's second mention as it would any later one.
-        let named = mentions(options.keys).into_iter();
-        for key in named.flat_map(|(key, times)| std::iter::repeat_n(key, times.min(2))) {
-            let now = db.now();
-            let Some(entry) = db.read(key) else { continue };
-            let ttl_ms = entry.expiry().map_or(0, |expiry| (expiry.0 - now.0).max(1)).to_string();
-            let payload = settings.dump(key, entry.value(), now)?;
-            let request = [b"RESTORE", key, ttl_ms.as_bytes(), &payload, b"REPLACE"];
-            encode_request(&mut requests, &request[..4 + usize::from(options.replaces)]);
-            keys.push(key);
-        }
-        Ok::<_, Error>(())
-    })?;
+    let Restores { requests, keys } =
+        encode_restores(server, db, options.listed_keys.unwrap_or(&args[3..4]), &options)?;
     if keys.is_empty() {
         server.sessions.clients[id].reply().simple("NOKEY");
         return Ok(());
@@ -110,31 +102,62 @@ fn migrate(server: &mut Server, id: ClientId, args: Args<'_>) -> Result {
     }
     if !options.keeps_keys && !moved.is_empty() {
         execution::with_db(server, db, |db, effects| {
-            moved
-                .iter()
-                .filter(|&&key| db.remove(key))
-                .for_each(|key| effects.wrote(key, Class::GENERIC, "del"));
+            for &key in &moved {
+                if db.remove(key) {
+                    effects.wrote(key, Class::GENERIC, "del");
+                }
+            }
             effects.replicate(&[&[&b"DEL"[..]], &moved[..]].concat());
         });
     }
     outcome.and_then(|()| server.sessions.clients[id].ok())
 }
 
+fn encode_restores<'a>(
+    server: &mut Server,
+    db: usize,
+    named: Args<'a>,
+    options: &Options<'_>,
+) -> Result<Restores<'a>> {
+    let settings = server.store.settings.clone();
+    let mut restores = Restores::default();
+    execution::with_db(server, db, |db, _| {
+        // The target answers a key's second mention as it would any later one.
+        let named = mentions(named).into_iter();
+        for key in named.flat_map(|(key, times)| std::iter::repeat_n(key, times.min(2))) {
+            let now = db.now();
+            let Some(entry) = db.read(key) else { continue };
+            let ttl_ms = entry.expiry().map_or(0, |expiry| (expiry.0 - now.0).max(1)).to_string();
+            let payload = settings.dump(key, entry.value(), now)?;
+            let mut request = vec![b"RESTORE", key, ttl_ms.as_bytes(), &payload];
+            if options.replaces {
+                request.push(b"REPLACE");
+            }
+            encode_request(&mut restores.requests, &request);
+            restores.keys.push(key);
+        }
+        Ok(restores)
+    })
+}
+
 impl<'a> Options<'a> {
     fn parse(args: Args<'a>) -> Result<Self> {
-        let mut options = Self { keys: &args[3..4], ..Self::default() };
+        let mut options = Self::default();
         let mut rest = Cursor::new(&args[6..]);
         while let Some(option) = rest.next() {
             match option.to_ascii_lowercase().as_slice() {
                 b"copy" => options.keeps_keys = true,
                 b"replace" => options.replaces = true,
                 word @ (b"auth" | b"auth2") => {
+                    let count = if word == b"auth2" { 2 } else { 1 };
                     let (credentials, after) =
-                        rest.rest().split_at_checked(word.len() - 3).ok_or(Error::SYNTAX)?;
+                        rest.rest().split_at_checked(count).ok_or(Error::SYNTAX)?;
                     options.credentials = credentials;
                     rest = Cursor::new(after);
                 }
-                b"keys" if args[3].is_empty() => return Ok(Self { keys: rest.rest(), ..options }),
+                b"keys" if args[3].is_empty() => {
+                    return Ok(Self { listed_keys: Some(rest.rest()), ..options });
+                }
                 b"keys" => {
                     return Err(Error::new(
                         "ERR When using MIGRATE KEYS option, the key argument must be set to the empty string",

@@ -66,8 +66,10 @@ fn meet_needs(server: &mut Server) {
             Need::CancelSnapshot => persistence::cancel_for_replicas(&mut server.persistence()),
         }
     }
-    if server.relay.as_ref().is_some_and(|relay| relay.is_handing_over()) {
-        server.relay().iter_mut().for_each(relay::conclude_handover);
+    if server.relay.as_ref().is_some_and(|relay| relay.is_handing_over())
+        && let Some(mut ctx) = server.relay()
+    {
+        relay::conclude_handover(&mut ctx);
     }
 }
 

@@ -156,11 +156,13 @@ fn begin(server: &mut Server, flags: ShutdownFlags) {
         true => Duration::ZERO,
         false => Duration::from_secs(server.process.config.shutdown_timeout),
     };
-    let earlier = server.shutdown.pending.take().map(|pending| pending.deadline);
-    let deadline = earlier.into_iter().fold(server.process.clock.after(patience), Instant::min);
+    let mut deadline = server.process.clock.after(patience);
+    if let Some(earlier) = server.shutdown.pending.take() {
+        deadline = deadline.min(earlier.deadline);
+    }
     let handover_deadline = hand_over(server, flags, patience);
-    let has_followed = false;
-    server.shutdown.pending = Some(Pending { flags, deadline, handover_deadline, has_followed });
+    server.shutdown.pending =
+        Some(Pending { flags, deadline, handover_deadline, has_followed: false });
     if handover_deadline.is_some() {
         return;
     }
@@ -173,13 +175,12 @@ fn begin(server: &mut Server, flags: ShutdownFlags) {
 
 /// Returns until when to wait for the handover, if one has begun.
 fn hand_over(server: &mut Server, flags: ShutdownFlags, patience: Duration) -> Option<Instant> {
-    Some(server.process.clock.after(patience.min(MAX_HANDOVER))).filter(|&at| {
-        flags.contains(ShutdownFlags::FAILOVER)
-            && !patience.is_zero()
-            && server.process.identity.mode == Mode::Server
-            && !server.scripts.is_running()
-            && roles::hand_over(server, at)
-    })
+    let may_hand_over = flags.contains(ShutdownFlags::FAILOVER)
+        && !patience.is_zero()
+        && server.process.identity.mode == Mode::Server
+        && !server.scripts.is_running();
+    let deadline = server.process.clock.after(patience.min(MAX_HANDOVER));
+    (may_hand_over && roles::hand_over(server, deadline)).then_some(deadline)
 }
 
 /// A server that is stopping may still be made the primary, by one that does not know.
@@ -198,13 +199,16 @@ fn awaits_relay(server: &mut Server) -> bool {
     let Some(relay) = &mut server.relay else { return false };
     relay.set_stopping(true);
     let now = server.process.clock.now();
-    now < *server.shutdown.relay_deadline.get_or_insert(now + MAX_RELAY_WAIT) && !relay.is_idle()
+    let deadline = *server.shutdown.relay_deadline.get_or_insert(now + MAX_RELAY_WAIT);
+    now < deadline && !relay.is_idle()
 }
 
 fn abort(server: &mut Server) {
     server.shutdown.pending = None;
     server.shutdown.relay_deadline = None;
-    server.relay.iter_mut().for_each(|relay| relay.set_stopping(false));
+    if let Some(relay) = &mut server.relay {
+        relay.set_stopping(false);
+    }
     server.sessions.pauses.end(
         Purpose::Shutdown,
         &mut server.sessions.clients,
@@ -220,7 +224,9 @@ fn exit(server: &mut Server) -> ! {
         Mode::Server => {
             replication::send_streams(&mut server.replication());
             server.replication.seal(server.persistence.is_saved_for_exit());
-            server.group.iter_mut().for_each(|group| group.finish_saving());
+            if let Some(group) = &mut server.group {
+                group.finish_saving();
+            }
         }
         Mode::Sentinel => sentinel::finish_saving(&mut server.sentinel()),
     }

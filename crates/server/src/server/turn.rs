@@ -162,7 +162,9 @@ fn poll_parts(server: &mut Server, share: Duration) {
             persistence::poll(&mut server.persistence());
             member::poll_group(server);
             roles::poll(server);
-            server.relay().iter_mut().for_each(relay::poll);
+            if let Some(mut ctx) = server.relay() {
+                relay::poll(&mut ctx);
+            }
             server.sessions.tracking.poll(&mut server.sessions.clients, &server.process.config);
             server.store.free_garbage();
         }

@@ -9,6 +9,11 @@ use rustix::process::{Pid, WaitOptions, WaitStatus, wait};
 ///
 /// A child's status is given only once, so each mode has one caller, and nothing else may wait.
 pub(crate) fn reap_children() -> impl Iterator<Item = (Pid, WaitStatus)> {
-    // The only possible error says that there are no children.
-    iter::from_fn(|| platform::owns_process().then(|| wait(WaitOptions::NOHANG))?.ok()?)
+    iter::from_fn(|| {
+        if !platform::owns_process() {
+            return None;
+        }
+        // The only possible error says that there are no children.
+        wait(WaitOptions::NOHANG).ok().flatten()
+    })
 }

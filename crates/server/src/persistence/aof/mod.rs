@@ -98,14 +98,11 @@ impl Aof {
 
     #[inline]
     pub fn failure(&self) -> Option<&str> {
-        let sync_failure = self.status.sync_failure.as_ref().map(|(_, cause)| cause);
-        self.status
-            .write_failure
-            .as_ref()
-            .or(sync_failure)
-            .or(self.given_up.as_ref())
-            .filter(|_| self.is_on())
-            .map(|cause| &**cause)
+        if !self.is_on() {
+            return None;
+        }
+        let sync_failure = self.status.sync_failure.as_ref().map(|(_, cause)| &**cause);
+        self.status.write_failure.as_deref().or(sync_failure).or(self.given_up.as_deref())
     }
 
     /// The capacity of every buffer, wherever it is.

@@ -96,7 +96,9 @@ fn write_lineage(ctx: &mut Ctx<'_>) {
         }
         _ => {
             let mut provenance = ctx.replication.provenance(changes);
-            held.into_iter().for_each(|write| provenance.lineage.record(write));
+            if let Some(write) = held {
+                provenance.lineage.record(write);
+            }
             Annotation::Lineage(provenance.to_string())
         }
     };

@@ -71,7 +71,8 @@ pub(in crate::persistence) fn rewrite_if_due(ctx: &mut Ctx<'_>) {
     let growth_percent = (len.saturating_mul(100) / base_len).saturating_sub(100);
     let has_grown = aof.state == State::On
         && len > config.auto_aof_rewrite_min_size
-        && (1..=growth_percent).contains(&config.auto_aof_rewrite_percentage.into());
+        && config.auto_aof_rewrite_percentage != 0
+        && growth_percent >= u64::from(config.auto_aof_rewrite_percentage);
     let must_replace_file = aof.is_on() && aof.status.sync_failure.is_some();
     if !(has_grown || must_replace_file || aof.awaits_rewrite()) {
         return;

@@ -95,27 +95,36 @@ impl OriginReader {
     fn read_note(&mut self, note: Annotation) {
         let origin = &mut self.origin;
         match note {
-            Annotation::Position(position) => return origin.position = Some(position),
-            Annotation::Quorum(mark) if mark == REPAIRED => return origin.is_repaired = true,
+            Annotation::Position(position) => origin.position = Some(position),
+            Annotation::Quorum(mark) if mark == REPAIRED => origin.is_repaired = true,
             Annotation::Quorum(mark) => {
                 origin.is_repaired = false;
                 origin.snapshot_mark = None;
-                return origin.quorum_mark = Some(mark);
+                origin.quorum_mark = Some(mark);
             }
-            Annotation::Continued => return self.is_continued = true,
-            Annotation::Timestamp(_) | Annotation::RdbVersion(_) | Annotation::Peer(_) => return,
-            Annotation::Committed(_) | Annotation::Event(..) => return,
+            Annotation::Continued => self.is_continued = true,
+            Annotation::Timestamp(_) | Annotation::RdbVersion(_) | Annotation::Peer(_) => {}
+            Annotation::Committed(_) | Annotation::Event(..) => {}
             Annotation::Time(until) => {
                 let from = self.period.map_or(until, |period| period.from);
-                return self.period = Some(Period { from, until });
+                self.period = Some(Period { from, until });
             }
-            Annotation::Lineage(text) => origin.provenance = Provenance::parse(&text),
+            Annotation::Lineage(text) => {
+                origin.provenance = Provenance::parse(&text);
+                self.handle_lineage_noted();
+            }
             Annotation::Offset(offset) => {
                 let Some(Provenance { lineage, .. }) = &mut origin.provenance else { return };
                 let Some(latest) = lineage.latest() else { return };
                 lineage.record(Version { offset: Offset(offset), ..latest });
+                self.handle_lineage_noted();
             }
         }
+    }
+
+    /// Such a note accounts for every command before it, unless it could not be read.
+    fn handle_lineage_noted(&mut self) {
+        let origin = &mut self.origin;
         origin.is_noted = true;
         origin.has_more = origin.provenance.is_none();
         self.is_foreign = false;

@@ -25,7 +25,9 @@ pub(super) fn of_keyspace(keyspace: &Keyspace) -> String {
 
 pub(super) fn of_value(entry: Option<&Entry>) -> String {
     let mut digest = Digest::default();
-    entry.inspect(|entry| digest.add_entry(entry));
+    if let Some(entry) = entry {
+        digest.add_entry(entry);
+    }
     digest.hex()
 }
 

@@ -284,11 +284,14 @@ fn decide_next(server: &mut Server, id: ClientId, stop: Stop) {
     } else if stop == Stop::Yielded || (is_readable && !client.input.is_ended) {
         server.sessions.clients.schedule(id);
     } else if client.input.is_ended && client.wait.is_some() {
-        match server.sessions.pauses.outlasts_input(client) {
-            true => {}
+        if server.sessions.pauses.outlasts_input(client) {
+            return;
+        }
+        if client.is_portable {
             // Its relay may be stopping, and is still owed the earlier replies.
-            false if client.is_portable => connections::send_away(server, id),
-            false => server.sessions.clients.close(id),
+            connections::send_away(server, id);
+        } else {
+            server.sessions.clients.close(id);
         }
     } else if client.input.is_ended && stop == Stop::OutOfInput {
         server.sessions.clients.close_after_reply(id);

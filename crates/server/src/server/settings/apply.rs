@@ -85,7 +85,9 @@ pub(crate) fn derive(server: &mut Server) {
     server.process.disk.apply_settings(config);
     server.persistence.apply_settings(&mut server.store, config);
     server.replication.apply_settings(&server.process);
-    server.group.iter_mut().for_each(|group| group.handle_settings_changed());
+    if let Some(group) = &mut server.group {
+        group.handle_settings_changed();
+    }
     roles::match_dialect(server);
 }
 

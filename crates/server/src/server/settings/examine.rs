@@ -39,15 +39,8 @@ pub(crate) fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
         let cause = "Can't open the log file: its folder does not exist";
         findings.errors.push(loaded.error_about("logfile", cause));
     }
-    match config.group.is_some().then(|| read_secrets(&config)) {
-        Some(Err(message)) => findings.errors.push(ConfigError { origin: Origin::Settings, message }),
-        Some(Ok(secrets)) if secrets.could_be_guessed() => findings.warnings.push(
-            "The group's secret is under 16 bytes, and could be guessed. Make one with: openssl rand -hex 32".into(),
-        ),
-        Some(Ok(secrets)) if secrets.count() > 1 => findings
-            .warnings
-            .push("Two secrets are valid. Remove the old one once every member has the new".into()),
-        _ => {}
+    if config.group.is_some() {
+        examine_secrets(&config, &mut findings);
     }
     let mut table = commands::table(mode);
     for rename in &loaded.renames {
@@ -58,6 +51,22 @@ pub(crate) fn examine_text(mode: Mode, loaded: &Loaded) -> Findings {
         sentinel::read_config(loaded, &mut findings);
     }
     findings
+}
+
+fn examine_secrets(config: &Config, findings: &mut Findings) {
+    match read_secrets(config) {
+        Err(message) => findings.errors.push(ConfigError { origin: Origin::Settings, message }),
+        Ok(secrets) if secrets.could_be_guessed() => {
+            let warning = "The group's secret is under 16 bytes, and could be guessed. Make one \
+                           with: openssl rand -hex 32";
+            findings.warnings.push(warning.into());
+        }
+        Ok(secrets) if secrets.count() > 1 => {
+            let warning = "Two secrets are valid. Remove the old one once every member has the new";
+            findings.warnings.push(warning.into());
+        }
+        Ok(_) => {}
+    }
 }
 
 fn check_listeners(config: &Config) -> Result<(), String> {
