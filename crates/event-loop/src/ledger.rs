@@ -128,13 +128,9 @@ pub fn spawn_transient(name: &str, work: impl FnOnce() + Send + 'static) -> io::
 impl<T> Parcel<T> {
     /// For a value that the loop has made, or a thread from [`spawn`], of about `bytes`.
     pub fn new(value: T, bytes: usize) -> Self {
-        let bytes = bytes.cast_signed();
-        let ledger = current();
-        if let Some(ledger) = &ledger {
-            ledger.add_kept(-bytes);
-            ledger.add_transit(bytes);
-        }
-        Self { value: Some(value), bytes, ledger }
+        let mut parcel = Self { value: Some(value), bytes: 0, ledger: current() };
+        parcel.add_to_estimate(bytes);
+        parcel
     }
 
     /// Corrects an estimate that has turned out too low.

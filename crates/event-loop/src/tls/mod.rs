@@ -11,7 +11,6 @@ mod session;
 mod stand_in;
 mod trust;
 
-pub use self::names::Names;
 use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::path::Path;
@@ -27,6 +26,7 @@ use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 use self::authorities::Authorities;
 use self::cache::{Cache, CacheLimits};
 use self::ciphers::Choice;
+pub use self::names::Names;
 pub(crate) use self::session::Session;
 use self::trust::Trust;
 

@@ -3,7 +3,7 @@
 //! As in the peers, a certificate must lead to a configured authority, and its names do not matter.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::WebPkiSupportedAlgorithms;
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
@@ -34,26 +34,6 @@ impl Trust {
             Demands { side, now, algorithms: self.algorithms.all, strength: self.strength };
         self.authorities.verify(leaf, intermediates, &demands).map_err(explain)
     }
-
-    fn verify_tls12(
-        &self,
-        message: &[u8],
-        leaf: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        let leaf = StandIn::new(leaf, Place::Leaf).ok_or(CertificateError::BadEncoding)?;
-        rustls::crypto::verify_tls12_signature(message, &leaf.der, signed, &self.algorithms)
-    }
-
-    fn verify_tls13(
-        &self,
-        message: &[u8],
-        leaf: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        let leaf = StandIn::new(leaf, Place::Leaf).ok_or(CertificateError::BadEncoding)?;
-        rustls::crypto::verify_tls13_signature(message, &leaf.der, signed, &self.algorithms)
-    }
 }
 
 /// The two traits have these methods in common.
@@ -65,7 +45,7 @@ macro_rules! handshake_signatures {
             leaf: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            self.verify_tls12(message, leaf, signed)
+            verify_tls12_signature(message, &restate(leaf)?, signed, &self.algorithms)
         }
 
         fn verify_tls13_signature(
@@ -74,7 +54,7 @@ macro_rules! handshake_signatures {
             leaf: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            self.verify_tls13(message, leaf, signed)
+            verify_tls13_signature(message, &restate(leaf)?, signed, &self.algorithms)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -123,4 +103,9 @@ impl ClientCertVerifier for Trust {
     }
 
     handshake_signatures!();
+}
+
+/// The leaf in the form from which `webpki` will read a key.
+fn restate(leaf: &CertificateDer<'_>) -> Result<CertificateDer<'static>, CertificateError> {
+    Ok(StandIn::new(leaf, Place::Leaf).ok_or(CertificateError::BadEncoding)?.der)
 }
