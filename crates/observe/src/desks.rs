@@ -23,6 +23,13 @@ pub(crate) struct Desk<T> {
     latest: Option<Dated<T>>,
 }
 
+/// What a desk has found out.
+enum Finding<T> {
+    Answered(T),
+    /// The loop has not answered in time, and this says so.
+    LoopIsBusy(T),
+}
+
 struct Dated<T> {
     /// It is as things stood at this time, or later.
     as_of: Instant,
@@ -63,13 +70,12 @@ impl<T: Send + 'static> Desk<T> {
         fresh.map(|fresh| &fresh.answer)
     }
 
-    /// `find` gives an error for an answer which says that the loop is busy.
     fn spawn(
         name: &str,
         rest: Duration,
         windows: &Windows,
         waker: &Waker,
-        mut find: impl FnMut(&Windows) -> Result<T, T> + Send + 'static,
+        mut find: impl FnMut(&Windows) -> Finding<T> + Send + 'static,
     ) -> io::Result<Self> {
         let windows = windows.clone();
         let mut rests_until = now();
@@ -78,40 +84,49 @@ impl<T: Send + 'static> Desk<T> {
             let began_at = now();
             rests_until = began_at + rest;
             match find(&windows) {
-                Ok(answer) => Dated { as_of: began_at, answer },
+                Finding::Answered(answer) => Dated { as_of: began_at, answer },
                 // It still is, so whoever has asked meanwhile need not wait as long again.
-                Err(answer) => Dated { as_of: now(), answer },
+                Finding::LoopIsBusy(answer) => Dated { as_of: now(), answer },
             }
         };
         Ok(Self { worker: Worker::spawn(name, waker.clone(), work)?, latest: None })
     }
 }
 
-fn probes(windows: &Windows) -> Result<Probes, Probes> {
-    windows.node.ask(|it| &it.probes).map_err(|busy| {
-        let no = Err(busy.reason());
-        Probes { ready: no.clone(), primary: no.clone(), replica: no }
-    })
+fn probes(windows: &Windows) -> Finding<Probes> {
+    match windows.node.ask(|it| &it.probes) {
+        Ok(probes) => Finding::Answered(probes),
+        Err(busy) => {
+            let no = Err(busy.reason());
+            Finding::LoopIsBusy(Probes { ready: no.clone(), primary: no.clone(), replica: no })
+        }
+    }
 }
 
-fn measure(windows: &Windows) -> Result<String, String> {
+fn measure(windows: &Windows) -> Finding<String> {
     let guest = windows.guest.is_open().then(|| windows.guest.ask(|it| &it.figures).ok());
     let guest = guest.flatten().unwrap_or_default();
     match windows.node.ask(|it| &it.figures) {
-        Ok(own) => Ok(metrics::render(&format!("up:1\r\nbusy_ms:0\r\n{own}{guest}"))),
+        Ok(own) => {
+            Finding::Answered(metrics::render(&format!("up:1\r\nbusy_ms:0\r\n{own}{guest}")))
+        }
         Err(Busy(lasted)) => {
             let ms = lasted.as_millis();
-            Err(metrics::render(&format!("up:0\r\nbusy_ms:{ms}\r\n{guest}")))
+            Finding::LoopIsBusy(metrics::render(&format!("up:0\r\nbusy_ms:{ms}\r\n{guest}")))
         }
     }
 }
 
 /// A member looks through its Sentinel, which no slow command holds up.
-fn survey(windows: &Windows, surveyor: Option<&mut Box<dyn Surveyor>>) -> Result<Survey, Survey> {
-    let Some(surveyor) = surveyor else { return Ok(unknown("This program has no --status.")) };
+fn survey(windows: &Windows, surveyor: Option<&mut Box<dyn Surveyor>>) -> Finding<Survey> {
+    let Some(surveyor) = surveyor else {
+        return Finding::Answered(unknown("This program has no --status."));
+    };
     let window = if windows.guest.is_open() { &windows.guest } else { &windows.node };
-    let vantage = window.ask(|it| &it.vantage).map_err(|busy| unknown(&busy.reason()))?;
-    Ok(surveyor.survey(vantage))
+    match window.ask(|it| &it.vantage) {
+        Ok(vantage) => Finding::Answered(surveyor.survey(vantage)),
+        Err(busy) => Finding::LoopIsBusy(unknown(&busy.reason())),
+    }
 }
 
 /// The reason is the port's own text, which needs no escapes.
