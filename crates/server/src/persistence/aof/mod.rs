@@ -61,6 +61,8 @@ pub(super) struct Aof {
     rounds: Rounds,
     /// Why appends were given up. It lasts until a rewrite has made the files whole again.
     given_up: Option<Arc<str>>,
+    /// It is off only because it was closed for a reload, which has failed.
+    is_left_closed: bool,
     /// This is a replica that does not follow its primary, for want of an AOF.
     stops_stream: bool,
     /// The last sync that was asked for: when, and up to where.
@@ -82,6 +84,9 @@ enum State {
 /// Beyond this, writers are paused until the disk catches up. It is seconds of the fastest load.
 const MAX_UNWRITTEN_BYTES: usize = 128 << 20;
 
+const LEFT_CLOSED: &str =
+    "it could not be reloaded. Mend it and run DEBUG LOADAOF again, or set appendonly to no";
+
 impl Aof {
     #[inline]
     pub fn is_on(&self) -> bool {
@@ -99,10 +104,16 @@ impl Aof {
     #[inline]
     pub fn failure(&self) -> Option<&str> {
         if !self.is_on() {
-            return None;
+            return self.is_left_closed.then_some(LEFT_CLOSED);
         }
         let sync_failure = self.status.sync_failure.as_ref().map(|(_, cause)| &**cause);
         self.status.write_failure.as_deref().or(sync_failure).or(self.given_up.as_deref())
+    }
+
+    /// Has writes refused if a reload has closed the files, since nothing would log them. A rewrite
+    /// is no cure: the data may be only a part of what the files hold.
+    pub fn handle_failed_reload(&mut self, config: &Config) {
+        self.is_left_closed = config.appendonly && !self.is_on();
     }
 
     /// The capacity of every buffer, wherever it is.
@@ -296,6 +307,7 @@ pub(super) fn stop(ctx: &mut Ctx<'_>) {
     let aof = &mut ctx.persistence.aof;
     let failure = aof.failure().map(Arc::from).or(aof.given_up.take());
     aof.given_up = failure.filter(|_| ctx.config.appendonly);
+    aof.is_left_closed = false;
     if !ctx.persistence.aof.is_on() {
         return;
     }
@@ -472,4 +484,23 @@ fn start_threads(ctx: &mut Ctx<'_>) -> io::Result<()> {
             Some(appender::spawn(ctx.event_loop.handle().waker(), aof.buffers.way_back())?);
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writes_are_refused_only_if_a_failed_reload_has_left_a_wanted_aof_closed() {
+        let cases =
+            [(true, State::Off, true), (true, State::On, false), (false, State::Off, false)];
+        for (appendonly, state, refuses) in cases {
+            let config = Config { appendonly, ..Config::default() };
+            let mut persistence = Persistence::new(&Clock::new());
+            persistence.aof.state = state;
+            assert!(persistence.check_disk(&config).is_ok());
+            persistence.aof.handle_failed_reload(&config);
+            assert_eq!(persistence.check_disk(&config).is_err(), refuses, "{appendonly} {state:?}");
+        }
+    }
 }

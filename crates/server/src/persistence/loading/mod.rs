@@ -147,7 +147,10 @@ pub(crate) fn reload(ctx: &mut Ctx<'_>, id: ClientId, from: LoadFrom) -> command
     let sources = Sources::new(ctx.config, from);
     let encoding = job::encoding(ctx);
     let work = move |reader: &Reader| reader.load(&sources, encoding);
-    begin(ctx, Cause::Reload(id), OldData::Hidden, work).map_err(failure)?;
+    if let Err(error) = begin(ctx, Cause::Reload(id), OldData::Hidden, work) {
+        ctx.persistence.aof.handle_failed_reload(ctx.config);
+        return Err(failure(error));
+    }
     // A primary's writes must wait too, or they would be applied to the data that is going.
     ctx.pauses.begin(Purpose::Reload, Scope::Writes, None);
     ctx.clients.begin_wait(id, Reason::Server, None);
@@ -351,6 +354,9 @@ fn finish(ctx: &mut Ctx<'_>, outcome: Result<Ending, String>) -> Milestone {
         }
         (Cause::Reload(asker), outcome) => {
             ctx.pauses.end(Purpose::Reload, ctx.clients, ctx.clock.now());
+            if outcome.is_err() {
+                ctx.persistence.aof.handle_failed_reload(ctx.config);
+            }
             Milestone::Reloaded {
                 asker,
                 outcome: outcome.map(|ending| _ = resume_aof(ctx, ending)),
