@@ -33,7 +33,8 @@ pub(crate) use self::job::{cancel_for_replicas, stream_to_replicas};
 use self::job_queue::JobQueue;
 use self::loading::Load;
 pub(crate) use self::loading::{
-    Milestone, begin_sync, cancel_sync, fail as fail_load, poll as poll_load, reload, start,
+    LoadFrom, Milestone, begin_sync, cancel_sync, fail as fail_load, poll as poll_load, reload,
+    start,
 };
 use self::saving::Saves;
 pub(crate) use self::saving::{save_for_replicas, save_now};
@@ -54,8 +55,9 @@ pub(crate) struct Persistence {
     /// The peer that the data came from, if that is known.
     peer: Option<Peer>,
     last_load: loading::Summary,
-    /// The extra memory of the last save, and of the last AOF rewrite.
-    last_peak_bytes: [usize; 2],
+    /// The extra memory of the last snapshot that was not for the AOF.
+    last_save_peak_bytes: usize,
+    last_rewrite_peak_bytes: usize,
     /// The files that the next run will load have all of the data.
     is_saved_for_exit: bool,
 }
@@ -92,7 +94,8 @@ impl Persistence {
             aof: Aof::default(),
             peer: None,
             last_load: Default::default(),
-            last_peak_bytes: [0; 2],
+            last_save_peak_bytes: 0,
+            last_rewrite_peak_bytes: 0,
             is_saved_for_exit: false,
         }
     }
@@ -147,8 +150,8 @@ impl Persistence {
     /// Data has come from this peer, or is going to it.
     pub fn adopt_peer(&mut self, peer: Peer, store: &mut Store, config: &Config) {
         // One that cannot read version 11 may still be in the group.
-        let is_outdated = |known: Peer| known.newest() >= Version::V11.min(peer.newest());
-        if self.peer.is_none_or(is_outdated) {
+        let may_be_replaced = |known: Peer| known.newest() >= Version::V11.min(peer.newest());
+        if self.peer.is_none_or(may_be_replaced) {
             self.peer = Some(peer);
             self.apply_settings(store, config);
         }

@@ -10,9 +10,10 @@ use log::{info, warn};
 use persistence::file::TempFile;
 
 use super::Ctx;
-use super::job::{self, Purpose};
+use super::job::{self, Keys, Purpose};
 use super::snapshot::{Encoding, Outcome, Records};
 use crate::clock::Clock;
+use crate::disk::{TempSnapshot, snapshot_path};
 
 pub(super) struct Saves {
     /// The store's count of changes that the file includes.
@@ -33,7 +34,7 @@ struct Target {
     path: Option<PathBuf>,
     syncs_as_written: bool,
     /// Replicas are about to be sent the file.
-    is_read_next: bool,
+    is_for_replicas: bool,
     /// The file is only for replicas, which read it through its descriptor.
     is_transient: bool,
 }
@@ -69,17 +70,12 @@ pub(super) fn drops_sync_files(config: &Config) -> bool {
     config.rdb_del_sync_files && config.save.is_empty() && !config.appendonly
 }
 
-/// An empty `dbfilename` is one way to say that there is to be no snapshot file.
-pub(super) fn snapshot_path(config: &Config) -> Option<PathBuf> {
-    (!config.dbfilename.is_empty()).then(|| config.dir.join(&config.dbfilename))
-}
-
 /// Saves while clients wait. The failure is logged.
 pub(crate) fn save_now(ctx: &mut Ctx<'_>) -> io::Result<()> {
     if job::cancel_if(ctx, |purpose| matches!(purpose, Purpose::Save { .. })) {
         job::cancel_and_wait(ctx);
     }
-    let target = Target::new(ctx.config, "temp-now");
+    let target = Target::new(ctx.config, TempSnapshot::Foreground);
     ctx.persistence.saves.count += 1;
     let saved = target.write(&job::encoding(ctx), &ctx.store.keyspace);
     saved.inspect_err(|error| warn!("Failed saving the DB: {error}"))?;
@@ -89,21 +85,24 @@ pub(crate) fn save_now(ctx: &mut Ctx<'_>) -> io::Result<()> {
 }
 
 pub(crate) fn save_for_replicas(ctx: &mut Ctx<'_>) -> io::Result<()> {
-    save_in_background(ctx, true)
+    let is_transient = drops_sync_files(ctx.config) || ctx.config.dbfilename.is_empty();
+    let usual = Target::new(ctx.config, TempSnapshot::Background);
+    begin(ctx, Target { is_transient, is_for_replicas: true, ..usual })
 }
 
-pub(super) fn save_in_background(ctx: &mut Ctx<'_>, for_replicas: bool) -> io::Result<()> {
-    let is_transient =
-        for_replicas && (drops_sync_files(ctx.config) || ctx.config.dbfilename.is_empty());
-    let target =
-        Target { is_transient, is_read_next: for_replicas, ..Target::new(ctx.config, "temp") };
+pub(super) fn save_in_background(ctx: &mut Ctx<'_>) -> io::Result<()> {
+    begin(ctx, Target::new(ctx.config, TempSnapshot::Background))
+}
+
+fn begin(ctx: &mut Ctx<'_>, target: Target) -> io::Result<()> {
     let encoding = job::encoding(ctx);
     let saves = &mut ctx.persistence.saves;
     saves.attempted_at = ctx.clock.now();
     saves.is_scheduled = false;
     saves.count += 1;
-    let purpose = Purpose::Save { changes: ctx.store.changes(), for_replicas };
-    let begun = job::begin(ctx, purpose, true, move |feed| target.write(&encoding, feed));
+    let purpose =
+        Purpose::Save { changes: ctx.store.changes(), for_replicas: target.is_for_replicas };
+    let begun = job::begin(ctx, purpose, Keys::Included, move |feed| target.write(&encoding, feed));
     match &begun {
         Ok(()) => info!("Background saving started"),
         Err(error) => {
@@ -159,18 +158,17 @@ pub(super) fn save_if_due(ctx: &mut Ctx<'_>) {
     // Refused writes add no changes, so a failed save is retried without waiting for any.
     let must_retry = saves.has_failed && !ctx.config.save.is_empty();
     if point.is_some() || saves.is_scheduled || must_retry {
-        let _logged = save_in_background(ctx, false);
+        let _logged = save_in_background(ctx);
     }
 }
 
 impl Target {
-    /// The temporary name follows from the final one, so crashes cannot pile up copies.
-    fn new(config: &Config, prefix: &str) -> Self {
+    fn new(config: &Config, temp: TempSnapshot) -> Self {
         Self {
-            temp: config.dir.join(format!("{prefix}-{}-{}", config.port, config.dbfilename)),
+            temp: temp.path(config),
             path: snapshot_path(config),
             syncs_as_written: config.rdb_save_incremental_fsync,
-            is_read_next: false,
+            is_for_replicas: false,
             is_transient: false,
         }
     }
@@ -182,7 +180,7 @@ impl Target {
             path => path,
         };
         let file = TempFile::create(self.temp)?.sync_as_written(self.syncs_as_written);
-        let mut file = encoding.write(records, file.dropping_cache(!self.is_read_next))?;
+        let mut file = encoding.write(records, file.dropping_cache(!self.is_for_replicas))?;
         let handle = file.share()?;
         if let Some(path) = path {
             file.sync()?;

@@ -49,10 +49,10 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             }
             Action::SendFile(replica) => replicas::send_file(ctx, replica),
             Action::ReleaseReplica(replica) => {
-                replicas::close(ctx.replication, &mut ctx.sessions.clients, replica, true)
+                replicas::close_after_output(ctx.replication, &mut ctx.sessions.clients, replica)
             }
             Action::DropReplica(replica) => {
-                replicas::close(ctx.replication, &mut ctx.sessions.clients, replica, false)
+                replicas::close(ctx.replication, &mut ctx.sessions.clients, replica)
             }
             Action::CancelSnapshot => {
                 ctx.replication.transfer = None;
@@ -64,8 +64,9 @@ pub(crate) fn carry_out(ctx: &mut Ctx<'_>) -> Option<Need> {
             Action::DeleteOverflow => ctx.replication.overflow.delete(),
             Action::SetFilesAside => return Some(Need::SetFilesAside),
             Action::DismissWaitingClients { connected_before } => {
-                connected_before
-                    .inspect(|&time| dismiss_idle_clients(&mut ctx.sessions.clients, time));
+                if let Some(time) = connected_before {
+                    dismiss_idle_clients(&mut ctx.sessions.clients, time);
+                }
                 return Some(Need::DismissWaitingClients);
             }
             Action::AlertSentinels => alert_sentinels(&mut ctx.sessions.clients),

@@ -133,13 +133,9 @@ impl Call {
         self.is_established = connection.is_connected()?;
         let is_open = connection.is_established().inspect_err(|_| {
             // It is there, and may have more.
-            self.answer.extend(
-                connection
-                    .refusal()
-                    .map(|it| format!("-ERR It {it}\r\n"))
-                    .unwrap_or_default()
-                    .bytes(),
-            );
+            if let Some(refusal) = connection.refusal() {
+                self.answer.extend(format!("-ERR It {refusal}\r\n").bytes());
+            }
         })?;
         if !is_open {
             return Ok(true);
@@ -147,8 +143,7 @@ impl Call {
         let mut buffer = [0; 4096];
         while self.answer.len() < MAX_ANSWER_BYTES {
             // Reading may complete a TLS handshake, after which the questions can go.
-            let written = connection.write(&self.unsent)?;
-            self.unsent.drain(..written);
+            connection.write_from(&mut self.unsent)?;
             if !connection.is_readable() {
                 return Ok(true);
             }
