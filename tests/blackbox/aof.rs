@@ -113,3 +113,30 @@ fn waitaof_waits_for_the_sync_here_and_on_a_replica() {
     replica.wait_in_sync_with(&primary);
     primary.check("SET k v\nWAITAOF 1 1 0 => [1, 1]\nCONFIG SET appendfsync no\nSET k w\nWAITAOF 1 0 50 => [0, ...]");
 }
+
+#[test]
+fn an_expiry_that_a_script_meets_is_logged_whatever_it_replicates() {
+    let mut node = appending().set("appendfsync", "always").start();
+    node.check(
+        r#"DEBUG SET-ACTIVE-EXPIRE 0
+           SET count 7 PX 1
+           DEBUG SLEEP 0.01
+           EVAL "redis.set_repl(redis.REPL_NONE) return redis.call('get', 'count')" 0 => nil
+           INCR count => 1"#,
+    );
+    node.restart();
+    node.check(r#"GET count => "1""#);
+}
+
+#[test]
+fn writes_are_refused_after_a_failed_reload_until_one_succeeds() {
+    let mut node = appending().set("appendfsync", "always").start();
+    node.check("SET before 1");
+    let whole = fs::read(first_increment(&node)).unwrap();
+    append(&node, "?damage\r\n*1\r\n$4\r\nPING\r\n");
+    node.check("DEBUG LOADAOF => -ERR ...\nSET refused 1 => -MISCONF ...could not be reloaded...");
+    fs::write(first_increment(&node), whole).unwrap();
+    node.check("DEBUG LOADAOF => OK\nSET after 1 => OK");
+    node.restart();
+    node.check("EXISTS before after => 2\nEXISTS refused => 0");
+}

@@ -123,6 +123,7 @@ impl User {
         })
     }
 
+    #[deprecated(note = "it ignores the rules for databases; use `may_read_in`")]
     pub fn may_read(&self, key: &[u8]) -> bool {
         self.selectors.iter().any(|selector| selector.allows_key(key, KeyUse::READ))
     }

@@ -24,6 +24,7 @@ const _: fn(&mut Replication, Instant, usize) = Replication::handle_loaded;
 const _: fn(&mut Replication, Option<Memory>, Option<Position>, Option<Mark>) =
     Replication::require_quorum;
 const _: fn(&mut Replication) = Replication::trust_data;
+const _: fn(&User, &[u8]) -> bool = User::may_read;
 const _: fn(&mut Sentinel, Time, &str, Addresses) = Sentinel::handle_resolved;
 const _: fn(&mut Folder) -> io::Result<File> = Folder::add_increment;
 const _: fn(&mut Folder) -> io::Result<File> = Folder::resume_increment;
