@@ -53,6 +53,9 @@ fn members_with_history_and_relayed_clients_stay_flat_and_agree() {
         let launch = launch.primary_port().set("maxmemory-policy", "volatile-lru");
         launch.set("keep-history", 86400).set("keep-history-limit", HISTORY_LIMIT_BYTES)
     });
+    // The role keeps coming back to the member that may be killed.
+    members.servers[0].add_flags(["--replica-priority", "1"]);
+    members.servers[0].check("CONFIG SET replica-priority 1");
     let mut baseline = Vec::new();
     for round in rounds() {
         let written_bytes = run_members_round(&mut members, round);
@@ -158,6 +161,7 @@ fn replace_primary(members: &mut Members, old: usize, round: usize) -> usize {
     match (round % 3, old) {
         (0, _) => return members.fail_over(),
         (2, 0) => {
+            println!("Members, round {round}: killing the primary");
             members.servers[old].kill();
             members.wait_for_primary_other_than(old);
             members.servers[old].restart();
