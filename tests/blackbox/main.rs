@@ -49,6 +49,7 @@ mod resets;
 mod restore;
 mod restore_resumed;
 mod rewrite;
+mod saved_text;
 mod scripts;
 mod second_start;
 mod sentinel;

@@ -32,6 +32,9 @@ pub struct ConfigError {
     pub message: String,
 }
 
+/// Text that is copied from a web page may have them.
+const SPELLED_NO_BREAK_SPACE: &str = r"\xc2\xa0";
+
 impl Directive {
     /// The words after the name.
     pub fn arguments(&self) -> &[Vec<u8>] {
@@ -40,10 +43,16 @@ impl Directive {
 
     /// An error about this line.
     pub fn error(&self, cause: impl fmt::Display) -> ConfigError {
-        ConfigError {
-            origin: self.origin.clone(),
-            message: format!("'{}': {cause}", self.excerpt()),
-        }
+        let excerpt = self.excerpt();
+        // Such a space joins words, so the one that follows could be a password.
+        let message = match excerpt.split_once(SPELLED_NO_BREAK_SPACE) {
+            Some((start, _)) => format!(
+                "'{}...': {cause} (the line has a no-break space; type a plain one)",
+                start.replace('"', "")
+            ),
+            None => format!("'{excerpt}': {cause}"),
+        };
+        ConfigError { origin: self.origin.clone(), message }
     }
 
     pub(crate) fn name(&self) -> Vec<u8> {

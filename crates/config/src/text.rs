@@ -1,4 +1,4 @@
-//! Text files as editors save them. Config and ACL files are both read through [`TextFile`].
+//! Text files as editors save them. Config, ACL, secret and PEM files are all read through [`TextFile`].
 
 use std::io;
 use std::path::Path;
@@ -41,7 +41,8 @@ impl TextFile {
             _ => b"\n",
         };
         let separator = line_ending[line_ending.len() - 1];
-        let mut lines: Vec<_> = text.split(|&byte| byte == separator).map(bare_line).collect();
+        let lines = text.split(|&byte| byte == separator).map(bare_line).flat_map(split_at_returns);
+        let mut lines: Vec<_> = lines.map(<[u8]>::to_vec).collect();
         lines.pop_if(|last| last.is_empty());
         let has_byte_order_mark = text.starts_with(BYTE_ORDER_MARK);
         Ok(Self { lines, encoding, has_byte_order_mark, line_ending })
@@ -68,11 +69,21 @@ impl TextFile {
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// Any line may start with a byte-order mark, since files get joined with `cat`.
-fn bare_line(mut line: &[u8]) -> Vec<u8> {
+fn bare_line(mut line: &[u8]) -> &[u8] {
     while let Some(rest) = line.strip_prefix(BYTE_ORDER_MARK).or(line.strip_suffix(b"\r")) {
         line = rest;
     }
-    line.to_vec()
+    line
+}
+
+/// Lines that end in CR stay lines when an LF is added after them. A CR before a space or a quote is
+/// only what a script's variable has brought along, and the peers read on past it.
+fn split_at_returns(line: &[u8]) -> Vec<&[u8]> {
+    let starts_line = |byte: u8| !byte.is_ascii_whitespace() && !b"\"'".contains(&byte);
+    if !line.array_windows().any(|&[one, next]| one == b'\r' && starts_line(next)) {
+        return vec![line];
+    }
+    line.split(|&byte| byte == b'\r').map(bare_line).collect()
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 use std::env;
 use std::path::Path;
 
+use config::text::TextFile;
 use platform::fs;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
@@ -79,8 +80,8 @@ fn is_hash_name(path: &Path) -> bool {
 /// Never empty.
 fn certificates(path: &Path) -> Result<Certificates, String> {
     let failure = |cause: &dyn std::fmt::Display| format!("{}: {cause}", path.display());
-    let found =
-        CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let text = read_pem(path).map_err(|error| failure(&error))?;
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&text).collect();
     let found = found.map_err(|error| failure(&error))?;
     if found.is_empty() || found.iter().any(|certificate| parse(certificate).is_err()) {
         return Err(failure(&"expected certificates in PEM form"));
@@ -89,6 +90,11 @@ fn certificates(path: &Path) -> Result<Certificates, String> {
 }
 
 fn private_key(path: &Path, passphrase: Option<&[u8]>) -> Result<PrivateKeyDer<'static>, String> {
-    let text = fs::read(path).map_err(|error| error.to_string())?;
-    key::read(&String::from_utf8_lossy(&text), passphrase)
+    key::read(&String::from_utf8_lossy(&read_pem(path)?), passphrase)
+}
+
+fn read_pem(path: &Path) -> Result<Vec<u8>, String> {
+    let bytes = fs::read(path).map_err(|error| error.to_string())?;
+    let text = TextFile::decode(&bytes).map_err(|error| error.to_string())?;
+    Ok(text.lines.iter().flat_map(|line| [line.trim_ascii(), b"\n"]).flatten().copied().collect())
 }
