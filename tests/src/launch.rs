@@ -108,6 +108,12 @@ impl Launch {
         Launch { is_sentinel: true, ..Launch::on(port) }.config(config)
     }
 
+    /// For a test with a network of its own, in which every port is free.
+    pub fn on_port(mut self, number: u16) -> Launch {
+        self.port = Port::borrowed(number);
+        self
+    }
+
     pub fn program(mut self, program: Program) -> Launch {
         self.program = program;
         self

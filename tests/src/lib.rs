@@ -22,6 +22,7 @@ mod authority;
 pub mod cache;
 pub mod chains;
 mod client;
+pub mod fixtures;
 mod follower;
 mod group;
 pub mod http;

@@ -3,6 +3,7 @@
 mod backups;
 mod disk;
 mod disk_budget;
+mod fixtures;
 mod full_disk;
 mod group_hosts;
 mod in_place;
