@@ -227,6 +227,8 @@ impl Pipe {
         let is_late = self.deadline.is_some_and(|deadline| turn.now >= deadline);
         match self.stage {
             Stage::Greeting | Stage::Closing if is_late => Step::Done,
+            // The primary has closed it, and the client has had its time to read.
+            Stage::Joined(Link { trust: Trust::Primary, .. }) if is_late => Step::Done,
             Stage::Greeting if turn.is_stopping => Step::Done,
             Stage::Seeking { wish: Wish::Primary, .. } if turn.is_stopping => self.close(turn.now),
             Stage::Seeking { .. } if is_late => {
@@ -392,5 +394,66 @@ impl Stage {
 impl Step {
     pub fn again_if(has_work: bool) -> Self {
         if has_work { Self::Again } else { Self::Wait }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+
+    use event_loop::Listener;
+
+    use super::*;
+
+    /// Both ends of a new connection.
+    fn connect() -> (Connection, UnixStream) {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("socket");
+        let mut listener = Listener::unix(&path, None, None, 1).unwrap();
+        let other_end = UnixStream::connect(&path).unwrap();
+        listener.handle_readiness();
+        (listener.accept().unwrap().unwrap(), other_end)
+    }
+
+    fn is_done(pipe: &mut Pipe, now: Instant) -> bool {
+        let scratch = &mut [0; 1024];
+        let mut turn =
+            Turn { now, scratch, upstream: None, is_stopping: false, is_after_failover: false };
+        matches!(pipe.step(&mut turn), Step::Done)
+    }
+
+    #[test]
+    fn a_client_that_does_not_read_is_dropped_30_seconds_after_the_primary_has_closed_it() {
+        // A pipe either has yet to read up to the close, or has done so.
+        for has_read_close in [false, true] {
+            let (client, _never_reads) = connect();
+            let (connection, primary) = connect();
+            let start = Instant::now();
+            let mut pipe = Pipe::new(Socket::new(client).unwrap(), start);
+            pipe.deadline = None;
+            pipe.stage = Stage::Joined(Link {
+                connection,
+                server: HostPort { host: "primary".into(), port: 6379 },
+                trust: Trust::Primary,
+                frames: Deframer::default(),
+                sent_bytes: 0,
+                writes: Writes::Open,
+            });
+            pipe.client.send(&vec![0; 16 << 20]);
+
+            let closed_at = start + Duration::from_secs(3600);
+            assert!(!is_done(&mut pipe, closed_at) && pipe.deadline().is_none());
+            drop(primary);
+            let closed = Readiness { readable: true, writable: false, closed: true, urgent: false };
+            pipe.handle_server_readiness(closed);
+            if has_read_close {
+                pipe.close(closed_at);
+            }
+            let limit = closed_at + Duration::from_secs(30);
+            assert!(!is_done(&mut pipe, closed_at));
+            assert_eq!(pipe.deadline(), Some(limit));
+            assert!(!is_done(&mut pipe, limit - Duration::from_millis(1)));
+            assert!(is_done(&mut pipe, limit));
+        }
     }
 }
