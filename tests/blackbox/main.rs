@@ -26,6 +26,7 @@ mod guard;
 mod history;
 mod http;
 mod identity;
+mod input_limits;
 mod interface;
 mod limits;
 mod load;

@@ -93,6 +93,23 @@ impl Producers {
         self.added = self.added.wrapping_add(1);
     }
 
+    /// Takes a producer's records from a file, oldest first. Returns false if a message is there twice.
+    pub fn restore(&mut self, producer: &[u8], records: Vec<(Vec<u8>, StreamId)>) -> bool {
+        let producer = self.by_name.entry(producer.into()).or_default();
+        for (message, entry) in records {
+            let message = Arc::<[u8]>::from(message);
+            if producer.entries.insert(Arc::clone(&message), entry).is_some() {
+                return false;
+            }
+            producer.order.push_back(message);
+            if producer.order.len() as u64 > self.window.max_records {
+                producer.drop_oldest();
+            }
+            self.added = self.added.wrapping_add(1);
+        }
+        true
+    }
+
     /// Each producer that has records which still count, with those records, oldest first.
     pub fn records(&self, now: UnixMs) -> impl Iterator<Item = (&[u8], Vec<(&[u8], StreamId)>)> {
         self.by_name.iter().filter_map(move |(name, producer)| {

@@ -160,6 +160,9 @@ impl Batch {
 /// Large enough to make system calls rare, small enough to replay without a noticeable pause.
 const READ_LEN: u64 = 64 * 1024;
 
+/// The longest that a server writes names every voter, and has a few kilobytes.
+const MAX_NOTE_LEN: usize = 1 << 20;
+
 /// A block that never reached the disk, although a later one did.
 const HOLE: &str = "zeros are in the place of a line's end, and more follows them";
 
@@ -183,6 +186,7 @@ fn next_item<'a>(
         None => Ok(None),
         Some(b'#') => match input.iter().position(|&byte| byte == b'\n' || byte == 0) {
             Some(end) if input[end] == 0 => Err(HOLE.to_owned()),
+            end if end.unwrap_or(input.len()) > MAX_NOTE_LEN => Err("a note of over 1 MB".into()),
             end => Ok(end.map(|end| end + 1)),
         },
         Some(b'*') => match decoder.decode(input, RequestLimits::TRUSTED, args) {

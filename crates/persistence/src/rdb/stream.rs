@@ -9,10 +9,13 @@ use keyspace::stream::{
 use keyspace::{Limits, Stream, StreamId, UnixMs};
 
 use super::Cause;
-use super::decode::{listpack, repeat};
+use super::decode::{listpack, repeat, require_new};
 use super::format::kind;
 use super::input::Input;
 use super::output::Output;
+
+/// The most that `XCFGSET` and `stream-idmp-maxsize` allow.
+const MAX_PRODUCER_RECORDS: u64 = 10_000;
 
 /// Also returns the length that the file states.
 pub(super) fn decode(
@@ -82,11 +85,13 @@ pub(super) fn encode(out: &mut Output<impl Write>, stream: &Stream, layout: u8, 
 fn read_producers(input: &mut Input<impl Read>, limits: &Limits) -> Result<Producers, Cause> {
     let mut producers = Producers::new(limits.stream_window);
     producers.set_window(Window { duration_secs: input.length()?, max_records: input.length()? });
+    if producers.window().max_records > MAX_PRODUCER_RECORDS {
+        return Err(Cause::Malformed("a stream remembers over 10,000 messages of each producer"));
+    }
     for _ in 0..input.length()? {
         let producer = input.string()?;
-        for _ in 0..input.length()? {
-            producers.record(&producer, &input.string()?, read_id(input)?, UnixMs::MIN);
-        }
+        let records = repeat(input, |input| Ok((input.string()?, read_id(input)?)))?;
+        require_new(producers.restore(&producer, records))?;
     }
     producers.added = producers.added.max(input.length()?);
     producers.duplicates = input.length()?;

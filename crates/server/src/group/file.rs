@@ -10,6 +10,8 @@ use group::{Phase, State};
 use log::warn;
 use platform::fs;
 
+use crate::process::read_small_file;
+
 /// Keeps the file in step with a [`State`].
 pub(super) struct StateFile {
     worker: Worker<State, Result<State, String>>,
@@ -124,8 +126,11 @@ fn state_path(config: &Config) -> PathBuf {
 }
 
 fn read(path: &Path) -> io::Result<Option<State>> {
-    match fs::read_to_string(path) {
+    match read_small_file(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        text => State::parse(&text?).map(Some).ok_or_else(|| io::Error::other("it is damaged")),
+        bytes => {
+            let state = str::from_utf8(&bytes?).ok().and_then(State::parse);
+            state.map(Some).ok_or_else(|| io::Error::other("it is damaged"))
+        }
     }
 }

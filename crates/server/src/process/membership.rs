@@ -94,7 +94,7 @@ pub(crate) fn read_secrets(config: &Config) -> Result<Secrets, String> {
 }
 
 /// The loop reads it, and a pipe or a device could hold that up for ever.
-fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
     const MAX_BYTES: u64 = 64 * 1024;
     let found = fs::metadata(path)?;
     if !found.is_file() || found.len > MAX_BYTES {

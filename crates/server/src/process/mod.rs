@@ -11,7 +11,7 @@ use commands::CommandTable;
 use config::{Config, Mode};
 use event_loop::{EventLoop, Token};
 
-pub(crate) use self::membership::{Membership, draw_id, read_secrets};
+pub(crate) use self::membership::{Membership, draw_id, read_secrets, read_small_file};
 pub(crate) use self::tls::Tls;
 use crate::clock::Clock;
 use crate::disk::Disk;

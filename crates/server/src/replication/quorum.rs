@@ -85,6 +85,10 @@ fn remove(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
 }
 
 fn steer(ctx: &mut Ctx<'_>, id: ClientId, args: Args<'_>) -> Result {
+    // Several times what the votes of the largest group come to.
+    if args.len() > 1024 || args.iter().map(|arg| arg.len()).sum::<usize>() > 1 << 20 {
+        return Err(Error::new("ERR A QUORUM request has at most 1024 arguments, and 1 MB"));
+    }
     let outcome = ctx.replication.machine.handle_quorum(ctx.process.clock.now(), &args[1..]);
     outcome.map_err(|refusal| refusal.to_string())?;
     ctx.sessions.clients[id].ok()
