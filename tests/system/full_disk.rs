@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use regent_tests::{Client, Node, is_in_namespace, overwrite, wait_until};
+use regent_tests::{Client, Group, Members, Node, is_in_namespace, overwrite, show, wait_until};
 
 use crate::disk::Disk;
 
@@ -69,6 +69,41 @@ fn a_full_disk_refuses_writes_and_recovers() {
     writer.check("=> OK");
     node.restart();
     node.check("EXISTS first second held again k => 4");
+}
+
+#[test]
+fn a_client_is_not_left_waiting_for_a_full_disk() {
+    if !is_in_namespace("--mount") {
+        return;
+    }
+    let disk = Disk::new(1);
+    let node = disk.holds(Node::primary()).set("appendonly", "yes").start();
+    let mut bystander = node.client();
+    bystander.check("SET old 1");
+    disk.fill();
+    let mut writer = fail_write(&node, &node);
+    assert!(writer.wait_for_close().is_empty());
+    bystander.check(r#"GET old => "1""#);
+}
+
+#[test]
+fn a_primary_with_a_full_disk_is_replaced_and_not_taken_for_busy() {
+    if !is_in_namespace("--mount") {
+        return;
+    }
+    let disks = [(); 3].map(|()| Disk::new(8));
+    let launches = Members::launches(3).into_iter().zip(&disks);
+    let members = Members::spawn(launches.map(|(launch, disk)| disk.holds(launch)));
+    let old = members.wait_until_settled();
+    disks[old].fill();
+    let mut writer = fail_write(&members.servers[old], &members.servers[old]);
+    let new = &members.servers[members.wait_for_primary_other_than(old)];
+    assert!(writer.wait_for_close().is_empty());
+    assert!(!new.log().contains("too busy to answer"));
+    wait_until("its Sentinel names the cause", || {
+        let check = new.try_sentinel().unwrap().call(["SENTINEL", "CHECK", Group::NAME]);
+        show(&check).contains("promoted: its disk has failed")
+    });
 }
 
 #[test]

@@ -156,6 +156,8 @@ impl Group {
             (Cause::Handover, Some(primary.role_since))
         } else if health.is_gone {
             (Cause::Gone, health.unready_since)
+        } else if health.has_disk_failed() {
+            (Cause::Unfit, health.unready_since)
         } else if has_lasted(health.silent_since.map(|since| down_since.ms_since(since))) {
             (Cause::Silent, health.unready_since)
         } else if primary.is_left_over || info.is_some_and(has_restarted) {

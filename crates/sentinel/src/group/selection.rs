@@ -179,7 +179,11 @@ impl Group {
         let Premise { since, supposes_loss, .. } = premise;
         let server = &self.servers[index];
         let is_alive = if index == PRIMARY { !supposes_loss } else { server.down_since.is_none() };
-        let answers = is_alive && cx.links[server.commands].is_open();
+        let link = &cx.links[server.commands];
+        if !is_alive && link.is_open() && link.health.has_disk_failed() {
+            return Err("its disk has failed, or is full");
+        }
+        let answers = is_alive && link.is_open();
         let info = server.info_since(since).filter(|_| answers).ok_or("it does not answer")?;
         if index == PRIMARY
             && info.is_primary()

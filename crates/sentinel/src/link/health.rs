@@ -17,6 +17,8 @@ pub(crate) struct Health {
     pub last_ready_at: Option<Time>,
     /// Whether the last reply said that a script is hogging the server.
     pub is_busy: bool,
+    /// The last reply said that the server cannot write its files.
+    has_said_misconf: bool,
     /// Its host has refused a connection, and none has been made since.
     pub is_gone: bool,
 }
@@ -30,6 +32,7 @@ impl Health {
             last_acceptable_at: now,
             last_ready_at: None,
             is_busy: false,
+            has_said_misconf: false,
             is_gone: false,
         }
     }
@@ -45,6 +48,7 @@ impl Health {
         let is_ready = reply.as_bytes() == Some(b"PONG") || is_error(b"MASTERDOWN");
         self.last_reply_at = now;
         self.is_busy = is_error(b"BUSY");
+        self.has_said_misconf = is_error(b"MISCONF");
         if is_ready {
             self.unready_since = None;
             self.last_ready_at = Some(now);
@@ -54,6 +58,11 @@ impl Health {
         self.silent_since = None;
         self.last_acceptable_at = now;
         true
+    }
+
+    /// Whether its replies are unacceptable only because of its disk, as far as is known.
+    pub fn has_disk_failed(&self) -> bool {
+        self.has_said_misconf && !self.is_gone
     }
 
     /// Does not hold the last `ms` against the node, as when this process was not listening.

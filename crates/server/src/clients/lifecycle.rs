@@ -32,7 +32,13 @@ pub(crate) fn write_replies(
 }
 
 /// Checks each client about once a second.
-pub(crate) fn tick(sessions: &mut Sessions, stats: &mut Stats, users: &Users, process: &Process) {
+pub(crate) fn tick(
+    sessions: &mut Sessions,
+    stats: &mut Stats,
+    users: &Users,
+    process: &Process,
+    has_disk_failed: bool,
+) {
     sessions.clients.spare_replies.clear();
     let now = process.clock.now();
     let timeout = Duration::from_secs(process.config.timeout);
@@ -62,7 +68,7 @@ pub(crate) fn tick(sessions: &mut Sessions, stats: &mut Stats, users: &Users, pr
             sessions.clients.close(id);
             continue;
         }
-        if client.has_lingered_too_long(now) {
+        if client.has_lingered_too_long(now, has_disk_failed) {
             debug!("Closing client {}, whose reply is still held", client.describe());
             sessions.clients.close(id);
             continue;

@@ -116,6 +116,10 @@ impl Persistence {
         self.aof.is_on() && !self.is_loading()
     }
 
+    pub fn has_aof_failed(&self) -> bool {
+        self.aof.failure().is_some()
+    }
+
     pub fn is_appending(&self) -> bool {
         self.aof.is_on()
     }

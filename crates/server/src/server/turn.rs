@@ -125,6 +125,7 @@ fn tick(server: &mut Server) {
         &mut server.metrics.stats,
         &server.access.users,
         &server.process,
+        server.persistence.has_aof_failed(),
     );
     server.metrics.stats.sample_rates(server.process.clock.now());
     server.memory.tick(&server.process.config);

@@ -2,6 +2,9 @@
 //!
 //! One that has gone looks the same as one that still listens for its reply. So they are kept, but
 //! not for ever, and not at the cost of a new connection.
+//!
+//! A client whose reply waits for a disk that has failed is not kept for ever either. That takes an
+//! operator to mend, and the client may have a new primary to turn to.
 
 use std::time::{Duration, Instant};
 
@@ -27,14 +30,19 @@ pub(super) struct Lingering {
 
 impl Client {
     /// Counts one of the periodic checks, and returns whether its reply is to be given up.
-    pub fn has_lingered_too_long(&mut self, now: Instant) -> bool {
-        if !self.is_lingering() || self.closing != Closing::AfterReply {
+    pub fn has_lingered_too_long(&mut self, now: Instant, has_disk_failed: bool) -> bool {
+        let has_finished = self.is_lingering() && self.closing == Closing::AfterReply;
+        if !(has_finished || (has_disk_failed && self.awaits_held_reply())) {
             self.lingering = None;
             return false;
         }
         let lingering = self.lingering.get_or_insert(Lingering { since: now, checks: 0 });
         lingering.checks += 1;
         lingering.checks >= MIN_CHECKS && now - lingering.since > REPLY_PATIENCE
+    }
+
+    fn awaits_held_reply(&self) -> bool {
+        self.kind == Kind::Normal && !self.is_subscriber && self.output.is_held()
     }
 
     fn is_lingering(&self) -> bool {
