@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use regent_tests::{
-    Authority, Members, Node, Program, Reply, Signal, SteadyWriter, wait_for, wait_until,
+    Authority, Launch, Members, Node, Program, Reply, Signal, SteadyWriter, wait_for, wait_until,
 };
 
 use crate::common::CACHE;
@@ -228,6 +228,36 @@ fn a_server_that_is_not_listed_reads_and_never_votes() {
     wait_until("--status does not advise another priority for it", || {
         status(primary.address(), &[]).1.contains("is 0. It is a read replica")
     });
+}
+
+#[test]
+fn a_stopped_group_starts_at_other_addresses_while_a_majority_of_its_folders_do() {
+    for count in [3, 2] {
+        let mut old = Members::start(|launch| launch);
+        let primary = old.primary();
+        old.servers[primary].wait_for_voters(3);
+        old.servers[primary].check("SET k v");
+        old.wait_until_settled();
+        old.servers.iter_mut().for_each(|server| server.signal(Signal::STOP));
+        old.servers.iter_mut().for_each(Node::kill);
+
+        let mut launches = Members::launches(3);
+        let ports: Vec<_> = launches.iter().map(Launch::port).collect();
+        let _absent = launches.split_off(count);
+        let folders = old.servers.iter().cycle().skip(primary + 1);
+        for (launch, server) in launches.iter().zip(folders) {
+            for name in ["appendonlydir", "dump.rdb.group", "dump.rdb.quorum", "dump.rdb.sentinel"]
+            {
+                fs::rename(server.dir().join(name), launch.dir().join(name)).unwrap();
+            }
+        }
+        let new = Members::spawn(launches);
+        let primary = &new.servers[new.primary()];
+        primary.check(r#"GET k => "v""#);
+        wait_until("the new addresses are recorded", || {
+            ports[..count].iter().all(|port| voters(primary).contains(port))
+        });
+    }
 }
 
 #[test]

@@ -59,6 +59,8 @@ pub struct QuorumConfig {
 pub struct Participation {
     /// It is not listed, and so is to stay a learner.
     pub is_reader: bool,
+    /// The members dial it by its entry, and by no other name.
+    pub is_listed: bool,
     pub founding: FoundingRule,
 }
 

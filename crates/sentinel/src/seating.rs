@@ -1,5 +1,7 @@
 //! What a Sentinel is told by the server that it runs in, under a `group` line.
 
+use wire::ReplId;
+
 use crate::{Address, RunId};
 
 /// The members of the group, as that server knows them.
@@ -19,4 +21,6 @@ pub struct Seat {
     pub sentinel: RunId,
     /// A failover needs a majority of those that vote.
     pub votes: bool,
+    /// The voter that the quorum last recorded at this address. It may have moved since.
+    pub voter: Option<ReplId>,
 }

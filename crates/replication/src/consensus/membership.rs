@@ -134,6 +134,18 @@ impl Consensus {
         }
     }
 
+    /// Where the followers reach this leader, if the record should say so and does not.
+    fn address_to_record(&self, followers: &[Follower<'_>]) -> Option<HostPort> {
+        let dialled = followers.first()?.dialled;
+        let Some(own) = self.voters().get(self.id()).filter(|it| it.address.is_some()) else {
+            return Some(dialled.clone());
+        };
+        let has_moved = self.settings.participation.is_listed
+            && !own.is_at(dialled)
+            && followers.iter().all(|it| it.dialled == dialled);
+        has_moved.then(|| dialled.clone())
+    }
+
     fn roster<'a>(
         &'a self,
         leadership: &'a Leadership,
@@ -154,11 +166,9 @@ impl Consensus {
             },
         };
         let heir = target.and_then(|target| followers.iter().find(|it| target.is_same(it.address)));
-        let lacks_address = self.voters().get(self.id()).is_none_or(|it| it.address.is_none());
-        let own_address = followers.first().filter(|_| lacks_address).map(|it| it.dialled.clone());
         Roster {
             config: self.config(),
-            leader: Voter { id: self.id(), address: own_address },
+            leader: Voter { id: self.id(), address: self.address_to_record(followers) },
             followers: followers.iter().map(member).collect(),
             // A leader without the setting keeps to what an earlier one has recorded.
             size: match self.settings.voters {

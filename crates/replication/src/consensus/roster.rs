@@ -128,7 +128,7 @@ impl Roster<'_> {
             return Some(Change::Move(moved.as_voter()));
         }
         let own_address = self.config.voters.get(self.leader.id)?.address.as_ref();
-        if own_address.is_none() && self.leader.address.is_some() {
+        if self.leader.address.as_ref().is_some_and(|address| own_address != Some(address)) {
             return Some(Change::Move(self.leader.clone()));
         }
         if self.config.level > FIRST_LEVEL {

@@ -24,7 +24,11 @@ const SETTINGS: Settings = Settings {
     syncs_every_write: false,
     voters: 0,
     recovers: true,
-    participation: Participation { is_reader: false, founding: FoundingRule::AfterWaiting },
+    participation: Participation {
+        is_reader: false,
+        is_listed: false,
+        founding: FoundingRule::AfterWaiting,
+    },
 };
 const WRITE: &[u8] = b"*2\r\n$3\r\nDEL\r\n$1\r\nk\r\n";
 

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use log::info;
+use wire::quorum::Voter;
 
 use super::Replication;
 use super::commands::orders_takeover;
@@ -22,9 +23,8 @@ impl Replication {
     }
 
     /// Those of the last record that it has heard of.
-    pub fn voter_addresses(&self) -> impl Iterator<Item = &HostPort> {
-        let voters = self.membership().into_iter().flat_map(|it| it.voters().iter());
-        voters.filter_map(|voter| voter.address.as_ref())
+    pub fn voters(&self) -> impl Iterator<Item = &Voter> {
+        self.membership().into_iter().flat_map(|it| it.voters().iter())
     }
 
     /// Since when a replica has had neither a stream nor a snapshot coming.

@@ -1,6 +1,8 @@
 //! What differs in a Sentinel that runs inside a member: whose votes are needed, and what is known
 //! of a server from the Sentinel beside it.
 
+use std::mem;
+
 use wire::Info;
 
 use super::Group;
@@ -38,6 +40,12 @@ impl Seats {
         self.all.is_empty() || voting.count() >= self.majority()
     }
 
+    fn exchange_votes(&mut self, one: usize, other: usize) {
+        let [one, other] = self.all.get_disjoint_mut([one, other]).expect("they are two seats");
+        mem::swap(&mut one.votes, &mut other.votes);
+        mem::swap(&mut one.voter, &mut other.voter);
+    }
+
     /// Whether a Sentinel counts even while it is down.
     pub fn always_counts(&self, id: &RunId) -> bool {
         self.all.is_empty() || self.all.iter().any(|seat| seat.votes && seat.sentinel == *id)
@@ -63,6 +71,7 @@ impl Group {
         if self.seats.all.is_empty() {
             return;
         }
+        self.follow_moved_voters(cx);
         for sentinel in &mut self.sentinels {
             let answers = sentinel.down_since.is_none()
                 && cx.links[sentinel.link].is_working()
@@ -81,6 +90,25 @@ impl Group {
         let is_overdue = owed_since.is_some_and(|since| cx.now() >= since + self.down_after_ms);
         if is_overdue && self.is_wary(cx) {
             self.seats.wary_until = Some(cx.now() + WARY_MS);
+        }
+    }
+
+    /// Only a primary records a voter's new address, and it takes that voter's Sentinel to elect one. So
+    /// a seat's vote goes with its voter as soon as that answers at another seat, and not at its own.
+    fn follow_moved_voters(&mut self, cx: &Context) {
+        let occupant = |seat: &Seat| {
+            let server = self.servers.iter().find(|it| it.address == seat.server)?;
+            cx.links[server.commands].is_working().then_some(server.membership()?.id)
+        };
+        let occupants: Vec<_> = self.seats.all.iter().map(occupant).collect();
+        for from in 0..occupants.len() {
+            let voter = self.seats.all[from].voter;
+            if voter.is_none() || occupants[from] == voter {
+                continue;
+            }
+            if let Some(to) = occupants.iter().position(|&occupant| occupant == voter) {
+                self.seats.exchange_votes(from, to);
+            }
         }
     }
 
@@ -166,6 +194,9 @@ impl Group {
         let primary = self.servers.primary();
         let health = &cx.links[primary.commands].health;
         let Some(down_since) = primary.down_since.filter(|_| !health.is_gone) else { return };
+        if health.has_disk_failed() {
+            return;
+        }
         // A slow write keeps the replicas busy too, and the primary then waits for them. Its own Sentinel
         // cannot tell that from being cut off.
         let is_own = self.primary_seats(cx).any(|seat| seat.sentinel == cx.id);
@@ -239,6 +270,7 @@ mod tests {
     fn the_sentinels_of_learners_do_not_make_up_a_majority() {
         let ids = [1, 2, 3, 4, 5].map(|it| RunId::parse(format!("{it:040}").as_bytes()).unwrap());
         let seat = |index: usize| Seat {
+            voter: None,
             server: Address::parse_joined(format!("db{index}:6379").as_bytes()).unwrap(),
             sentinel: ids[index].clone(),
             votes: index < 3,

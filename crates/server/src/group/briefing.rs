@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use config::{Config, HostPort};
+use config::Config;
 use event_loop::Ledger;
 use group::{Place, sentinel_id};
 use platform::channel::{Receiver, Sender, unbounded};
 use platform::sync::Mutex;
 use sentinel::{RunId, Seat, Seating};
+use wire::quorum::Voter;
 use wire::{Address, ReplId};
 
 use super::{Ctx, Stage, file, joining};
@@ -43,7 +44,7 @@ pub(super) struct Briefer {
     pub is_due: bool,
     settings_revision: u64,
     users_revision: u64,
-    voters: Vec<HostPort>,
+    voters: Vec<Voter>,
 }
 
 /// The server's end of its Sentinel.
@@ -81,8 +82,8 @@ pub(super) fn poll(ctx: &mut Ctx<'_>) -> Option<Launch> {
         launch = prepare_launch(ctx, id);
     }
     let briefer = &mut ctx.group.briefer;
-    if !ctx.replication.voter_addresses().eq(&briefer.voters) {
-        briefer.voters = ctx.replication.voter_addresses().cloned().collect();
+    if !ctx.replication.voters().eq(&briefer.voters) {
+        briefer.voters = ctx.replication.voters().cloned().collect();
         briefer.is_due = true;
     }
     let revision = ctx.access.users.revision();
@@ -154,13 +155,14 @@ fn sentinel_config(server: &Config) -> Config {
 
 /// With a quorum, the Sentinels that must agree are those of its voters.
 fn seating(ctx: &Ctx<'_>, id: ReplId) -> Seating {
-    let voters: Vec<_> = ctx.group.briefer.voters.iter().filter_map(Address::of).collect();
+    let locate = |voter: &Voter| Some((Address::of(voter.address.as_ref()?)?, voter.id));
+    let voters: Vec<_> = ctx.group.briefer.voters.iter().filter_map(locate).collect();
     let list = &ctx.own().list.members;
-    let unlisted = voters.iter().filter(|voter| !list.contains(voter));
-    let seat = |server: &Address| Seat {
-        server: server.clone(),
-        sentinel: sentinel_id(id, server),
-        votes: voters.is_empty() || voters.contains(server),
+    let unlisted = voters.iter().map(|(address, _)| address).filter(|it| !list.contains(it));
+    let seat = |server: &Address| {
+        let voter = voters.iter().find(|(address, _)| address == server).map(|(_, id)| *id);
+        let votes = voters.is_empty() || voter.is_some();
+        Seat { server: server.clone(), sentinel: sentinel_id(id, server), votes, voter }
     };
     Seating {
         seats: list.iter().chain(unlisted).map(seat).collect(),

@@ -5,7 +5,7 @@ use std::time::Instant;
 use commands::{Args, CommandTable};
 use replication::{HostPort, LinkState, ReplId, Unavailable};
 use session::Client;
-use wire::quorum::MemberInfo;
+use wire::quorum::{MemberInfo, Voter};
 
 use super::{ReplicationDriver, quorum};
 use crate::process::Process;
@@ -34,8 +34,8 @@ impl ReplicationDriver {
         self.machine.member_info(process.clock.now()).filter(|own| own.group.is_some())
     }
 
-    pub fn voter_addresses(&self) -> impl Iterator<Item = &HostPort> {
-        self.machine.voter_addresses()
+    pub fn voters(&self) -> impl Iterator<Item = &Voter> {
+        self.machine.voters()
     }
 
     /// Whether it is a primary whose quorum has yet to be founded, or found.

@@ -56,8 +56,11 @@ pub(super) fn quorum_config(config: &Config) -> replication::QuorumConfig {
 }
 
 pub(super) fn participation(process: &Process) -> Participation {
-    let of_member =
-        |own: &Membership| Participation { is_reader: own.is_reader(), founding: own.founding };
+    let of_member = |own: &Membership| Participation {
+        is_reader: own.is_reader(),
+        is_listed: own.address.is_some(),
+        founding: own.founding,
+    };
     process.joined().map(of_member).unwrap_or_default()
 }
 
