@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use regent_tests::{Client, Members, Node, Reply, show};
+use regent_tests::{Client, Members, Node, Reply, show, wait_until};
+
+use crate::status::status;
 
 #[test]
 fn the_sentinel_port_has_the_users_that_the_server_has_now() {
@@ -114,6 +116,25 @@ fn a_replica_without_the_secret_neither_changes_roles_nor_speaks_for_a_member() 
     outsider.wait_in_sync_with(leader);
     outsider.check(r#"GET k => "v""#);
     assert_eq!(outsider.info().text("quorum_role"), "learner");
+}
+
+#[test]
+fn status_is_not_reassured_by_a_primary_whose_replicas_have_different_secrets() {
+    const OTHER: &str = "another-secret-that-is-long-enough";
+    let mut members = Members::start(|launch| {
+        launch.set("group-down-after", 30_000).flags(["--group-secret", Members::SECRET, OTHER])
+    });
+    let primary = members.primary();
+    for (step, secret) in [(1, Members::SECRET), (2, OTHER)] {
+        let replica = &mut members.servers[(primary + step) % 3];
+        replica.add_flags(["--group-secret", secret]);
+        replica.restart();
+        replica.wait_for_info("master_link_status", "up");
+    }
+    wait_until("--status says that no failover would succeed, and why", || {
+        let (code, tree) = status(members.servers[primary].address(), &["--timeout", "30000"]);
+        code == 1 && tree.contains("does not have this server's secret")
+    });
 }
 
 #[test]

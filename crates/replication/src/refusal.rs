@@ -119,6 +119,12 @@ pub enum Refusal {
     Cloned,
     #[error("ERR This server leads its group. Run FAILOVER first")]
     StillLeading,
+    #[error("ERR This server does not lead its group. Run that on its primary, {0}")]
+    LeaderIsElsewhere(String),
+    #[error(
+        "ERR The group has a primary that serves, and it is this server. Nothing needs forcing"
+    )]
+    AlreadyServing,
     #[error("ERR {0}. QUORUM FORCE ANYWAY has this server lead regardless")]
     BetterServer(String),
 }

@@ -150,6 +150,14 @@ impl Sentinel {
         }
     }
 
+    /// Like [`Sentinel::handle_disconnected`], where the other end lacks the group's secret.
+    pub fn handle_wrong_secret(&mut self, now: Time, connection: ConnectionId) {
+        self.set_time(now);
+        if let Some(link) = self.cx.links.served_by(connection) {
+            link.handle_wrong_secret(&mut self.cx.env);
+        }
+    }
+
     pub fn handle_frame(&mut self, now: Time, connection: ConnectionId, frame: &Frame) {
         self.set_time(now);
         let Some(link) = self.cx.links.served_by(connection) else { return };

@@ -61,11 +61,14 @@ impl Consensus {
     ) -> Result<(), Refusal> {
         let fellows = self.fellows(reports);
         let knows_group = self.group_of(&fellows).is_some();
-        let Participation { is_reader, founding } = self.settings.participation;
+        let Participation { is_reader, founding, .. } = self.settings.participation;
         let is_replica = source != Source::Own || is_reader || founding == FoundingRule::Never;
         if !knows_group && is_replica && history.latest_write().is_none() {
             let text = "This replica is blank, and reaches no member that would name its group";
             return Err(Refusal::BetterServer(text.into()));
+        }
+        if self.hears_leader(now, source) && self.is_leader() {
+            return Err(Refusal::AlreadyServing);
         }
         if self.hears_leader(now, source) {
             return Err(Refusal::BetterServer("The group has a primary that serves".into()));

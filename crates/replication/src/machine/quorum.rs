@@ -41,6 +41,9 @@ impl Replication {
                 consensus.hear_of_group(group, current_term, members, source == Source::Own);
             }
             Request::Remove(voter) => {
+                if let Some(link) = &self.link {
+                    return Err(Refusal::LeaderIsElsewhere(link.primary.to_string()));
+                }
                 let followers = self.downstream.followers();
                 consensus.remove_voter(&voter, &followers, is_handing_over, &mut self.history)?;
             }

@@ -287,6 +287,11 @@ impl Link {
         self.plan_redial(env);
     }
 
+    pub fn handle_wrong_secret(&mut self, env: &mut Env) {
+        self.handle_disconnected(env);
+        self.refusal = Some(Refusal { command: "GROUP PROVE", reason: Reason::Secret });
+    }
+
     fn plan_redial(&mut self, env: &mut Env) {
         let Some(connection) = self.connection.take() else { return };
         if connection.local_ip.is_none() {

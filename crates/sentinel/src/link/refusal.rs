@@ -16,6 +16,8 @@ pub(crate) struct Refusal {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Reason {
     Login,
+    /// That of a `group` line.
+    Secret,
     ProtectedMode,
     Rights,
     UnknownName,
@@ -40,6 +42,9 @@ impl Refusal {
         match self.reason {
             Reason::Login => format!(
                 "{node} has refused this Sentinel's login. Correct 'sentinel {user}' and 'sentinel {password}'."
+            ),
+            Reason::Secret => format!(
+                "{node} does not have this server's secret. Give both the same 'group-secret'."
             ),
             Reason::ProtectedMode => format!(
                 "{node} has refused this Sentinel, since it is in protected mode. Give it a password."

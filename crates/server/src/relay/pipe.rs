@@ -417,9 +417,9 @@ mod tests {
 
     fn is_done(pipe: &mut Pipe, now: Instant) -> bool {
         let scratch = &mut [0; 1024];
-        let mut turn =
-            Turn { now, scratch, upstream: None, is_stopping: false, is_after_failover: false };
-        matches!(pipe.step(&mut turn), Step::Done)
+        let mut ctx =
+            StepCtx { now, scratch, upstream: None, is_stopping: false, is_after_failover: false };
+        matches!(pipe.step(&mut ctx), Step::Done)
     }
 
     #[test]

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::{io, mem};
 
 use event_loop::{Readiness, Received, Token};
+use group::Refusal;
 use log::{debug, warn};
 use platform::hash::HashMap;
 use resp_codec::Frame;
@@ -116,8 +117,12 @@ impl Links {
         } else if is_established {
             debug!("Lost a link: {error}");
         }
+        let refusal = self.links[&index].connection.refusal().cloned();
         self.close(id);
-        report_loss(now, id, error, machine);
+        match refusal {
+            Some(Refusal::WrongSecret) => machine.handle_wrong_secret(now, id),
+            _ => report_loss(now, id, error, machine),
+        }
     }
 }
 

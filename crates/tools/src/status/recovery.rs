@@ -1,7 +1,7 @@
 //! What an operator should know, or do, about a quorum that could not prove its data.
 
 use wire::Offset;
-use wire::quorum::{MemberInfo, Rank, Status};
+use wire::quorum::{MemberInfo, Rank, Status, Voter};
 
 use super::survey::Group;
 
@@ -43,6 +43,25 @@ pub fn loss_warning(group: &Group) -> Option<String> {
             "Epoch {lossy} began without a majority that could prove its data, so acknowledged writes may have been lost. A server that returns with more sets it aside."
         )
     })
+}
+
+/// Voters that count towards the majority, although the picture of the group does not show them.
+pub fn unknown_voters(group: &Group) -> Vec<String> {
+    let primary = group.primary.info.as_ref().ok().and_then(|info| info.quorum());
+    let Some(primary) = primary.filter(MemberInfo::has_majority) else { return Vec::new() };
+    let members = members(group);
+    let is_drawn = |voter: &&Voter| {
+        members.iter().any(|member| member.info.id == voter.id)
+            || group.servers().iter().any(|server| server.address == voter.name())
+    };
+    let warning = |voter: &Voter| {
+        let name = voter.name();
+        format!(
+            "{name} is not connected, and still counts as a voter. If it is gone for good, replace it, or run QUORUM REMOVE {name} on {}.",
+            group.primary.address
+        )
+    };
+    primary.voters.iter().filter(|voter| !is_drawn(voter)).map(warning).collect()
 }
 
 /// Whether the group has a leader, or will get one without an operator.

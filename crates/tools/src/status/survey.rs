@@ -79,11 +79,24 @@ impl Surveyor {
             self.known_sentinels.clone().iter().find_map(|sentinel| self.groups_of(sentinel).ok());
         let groups = match again {
             Some(groups) => groups,
-            None => self.explore().map_err(|error| format!("{}: {error}", self.start))?,
+            None => self.explore().map_err(|error| self.explain(&error))?,
         };
         self.known_sentinels =
             groups.iter().flat_map(|group| &group.sentinels).map(|it| it.address.clone()).collect();
         Ok(groups)
+    }
+
+    /// Why the start has told nothing, and what may help.
+    fn explain(&self, error: &io::Error) -> String {
+        let cause = error.to_string();
+        let cure = if cause.starts_with("NOAUTH") {
+            " Put a password that it accepts in REDISCLI_AUTH, and name any user with --user"
+        } else if cause.starts_with("malformed reply") && self.dialler.tls.is_none() {
+            ". If that port speaks TLS, add --tls"
+        } else {
+            ""
+        };
+        format!("{}: {cause}{cure}", self.start)
     }
 
     fn explore(&mut self) -> io::Result<Vec<Group>> {

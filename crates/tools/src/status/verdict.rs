@@ -34,6 +34,7 @@ pub fn judge(group: &Group) -> Verdict {
     };
     following::judge(group, &candidates, &mut verdict);
     verdict.warnings.extend(recovery::loss_warning(group));
+    verdict.warnings.extend(recovery::unknown_voters(group));
     verdict.warnings.extend(disks::warnings(group));
     let mut unchecked = Vec::new();
     for sentinel in &group.sentinels {
@@ -88,11 +89,18 @@ pub fn trouble(info: &Fields) -> Option<String> {
     (!troubles.is_empty()).then(|| troubles.join(", and "))
 }
 
-/// That of the Sentinel with the best chance, since one that can lead is enough.
+/// That of the Sentinel with the best chance, since one that can lead is enough. One that runs in the
+/// primary would die with it, so it speaks only if no other does.
 fn best_check(group: &Group) -> Option<&Check> {
     let views = || group.views().filter(|view| group.is_named_by(view));
-    let checks = views().filter_map(|view| view.check.as_ref());
-    let best = checks.min_by_key(|it| (!it.stands, it.obstacles.len(), it.unverified.len()))?;
+    let doomed = group.primary.info.as_ref().map_or("", |info| info.text("group_sentinel"));
+    let checks = group.sentinels.iter().filter_map(|sentinel| {
+        let view = sentinel.view.as_ref().ok().filter(|view| group.is_named_by(view))?;
+        Some((sentinel.address == doomed, view.check.as_ref()?))
+    });
+    let (_, best) = checks.min_by_key(|(is_doomed, it)| {
+        (*is_doomed, !it.stands, it.obstacles.len(), it.unverified.len())
+    })?;
     let may_be_led_by_another = views().any(|view| view.check.is_none());
     Some(best).filter(|best| best.stands || !may_be_led_by_another)
 }

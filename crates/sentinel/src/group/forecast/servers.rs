@@ -173,7 +173,8 @@ fn shuts_out_replicas(server: &Server) -> bool {
 /// What the last rehearsal has found. A refused login makes all else fail.
 fn refusals(server: &Server) -> impl Iterator<Item = Finding> {
     let all = &server.rehearsals.refusals;
-    let is_login = |it: &Refusal| matches!(it.reason, Reason::Login | Reason::ProtectedMode);
+    let is_login =
+        |it: &Refusal| matches!(it.reason, Reason::Login | Reason::Secret | Reason::ProtectedMode);
     let count = if all.first().is_some_and(is_login) { 1 } else { all.len() };
     all[..count].iter().map(|refusal| {
         let text = refusal.explain(&server.address, Purpose::Commands);
