@@ -392,3 +392,24 @@ fn a_member_and_its_sentinel_log_in_one_time_zone() {
     let apart = (hour("+monitor master") - hour("Server initialized")).rem_euclid(24);
     assert!(apart <= 1, "{log}");
 }
+
+#[test]
+fn a_voter_that_the_sentinels_were_told_to_forget_is_named_with_its_cure() {
+    let mut members = Members::start(|launch| launch.set("group-down-after", 30_000));
+    let primary = members.primary();
+    members.servers[primary].wait_for_voters(3);
+    let [gone, replica] = [1, 2].map(|step| (primary + step) % 3);
+    let cure = format!("QUORUM REMOVE {}", members.servers[gone].address());
+    let primary = members.servers[primary].address();
+    assert!(!status(primary, &[]).1.contains(&cure));
+
+    members.servers[gone].kill();
+    wait_until("--status names it", || {
+        for mut sentinel in members.servers.iter().filter_map(|it| it.try_sentinel().ok()) {
+            sentinel.check("SENTINEL RESET mymaster");
+        }
+        status(primary, &[]).1.contains(&format!("{cure} on {primary}"))
+    });
+    members.servers[replica]
+        .check(&format!("{cure} => -ERR ...Run that on its primary, {primary}"));
+}

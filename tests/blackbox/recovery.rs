@@ -199,7 +199,8 @@ fn leaving_the_quorum_leaves_no_file_and_no_mark_behind() {
 #[test]
 fn force_is_refused_in_a_group_that_serves_and_is_followed_if_it_overrides() {
     let group = group(|launch| launch);
-    group.servers[0].check("QUORUM FORCE => -ERR The group has a primary that serves...");
+    group.servers[0]
+        .check("QUORUM FORCE => -ERR The group has a primary that serves, and it is this...");
     group.servers[1].check("QUORUM FORCE => -ERR ...\nQUORUM FORCE ANYWAY => OK\nSET k v => OK");
     assert_eq!(group.wait_for_primary_other_than(0), 1);
     group.wait_in_sync_with(1);

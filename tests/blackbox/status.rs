@@ -54,9 +54,10 @@ fn it_takes_passwords_and_tls() {
     let [ca, cert, key] =
         ["ca.crt", "node.crt", "node.key"].map(|file| authority.path(file).display().to_string());
     let tls = ["--tls", "--cacert", &ca, "--cert", &cert, "--key", &key, "--timeout", "30000"];
-    assert!(
-        matches!(status(group.sentinels[0].address(), &tls), (2, text) if text.contains("NOAUTH"))
-    );
+    let (code, text) = status(group.sentinels[0].address(), &tls);
+    assert!(code == 2 && text.contains("NOAUTH") && text.contains("REDISCLI_AUTH"), "{text}");
+    let (code, text) = status(group.sentinels[0].address(), &["--timeout", "30000"]);
+    assert!(code == 2 && text.contains("add --tls"), "{text}");
     wait_until("it is healthy", || {
         status(group.sentinels[0].address(), &[&tls[..], &["--password", "secret"]].concat()).0 == 0
     });
