@@ -223,3 +223,20 @@ fn a_server_that_returns_to_a_group_that_was_forced_blank_keeps_its_data_for_goo
     one.wait_for_log("Set aside");
     assert!(one.log().contains("-primary"));
 }
+
+#[test]
+fn force_is_refused_in_a_group_that_the_sentinels_do_not_know() {
+    let [mut primary, one, other] = trio_with(|launch| launch);
+    let own_group = one.info().text("quorum_group").to_owned();
+    let watched = "a".repeat(40);
+    drop(other);
+    primary.kill();
+    fs::remove_file(primary.dir().join("dump.rdb.quorum")).unwrap();
+    primary.restart();
+    primary.wait_for_info("quorum_known_group", &own_group);
+
+    primary.check(&format!("QUORUM KNOWN {watched} 1.0"));
+    one.wait_for_log(&format!("group {watched} exists already"));
+    one.check(&format!("QUORUM FORCE => -ERR ...knows of another group, {watched}..."));
+    one.check("QUORUM FORCE ANYWAY => OK");
+}

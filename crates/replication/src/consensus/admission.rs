@@ -150,7 +150,7 @@ impl Consensus {
                 "This server is blank, and a Sentinel knows it as a member of group {group}, so it founds no new one. If that group's data is gone for good, run QUORUM FORCE here"
             );
         }
-        self.founding.hear_of(group, term, members);
+        self.founding.hear_from_sentinel(group, term, members);
     }
 
     /// Has a blank primary found a group with its applicants, and lead it, if that may be done now.
@@ -163,7 +163,7 @@ impl Consensus {
     ) -> Result<(), Refusal> {
         let Application { applicant, address, known_group, is_reader, level } = application;
         if let Some(group) = applicant.group.or(known_group) {
-            self.founding.hear_of(group, applicant.current_term, vec![address.clone()]);
+            self.founding.hear_from_replica(group, applicant.current_term, address.clone());
         }
         if let Some(group) = self.founding.known_group() {
             return Err(Refusal::GroupExists(group));

@@ -76,6 +76,7 @@ impl Consensus {
         let objection =
             better_server(&fellows, self.id(), (self.last_term(), self.log_end(history)))
                 .or_else(|| self.rival_majority(&fellows))
+                .or_else(|| self.rival_group(&fellows))
                 .or_else(|| unknown_server(&fellows));
         objection.map_or(Ok(()), |text| Err(Refusal::BetterServer(text)))
     }
@@ -125,6 +126,18 @@ impl Consensus {
     fn group_of(&self, fellows: &[Fellow<'_>]) -> Option<ReplId> {
         let named = || fellows.iter().find_map(Fellow::group);
         self.hard_state.group.or_else(named).or(self.founding.known_group())
+    }
+
+    /// Blank servers may have founded this server's group while the Sentinels, who keep to theirs, were away.
+    fn rival_group(&self, fellows: &[Fellow<'_>]) -> Option<String> {
+        let own = self.hard_state.group?;
+        fellows.iter().find_map(|fellow| {
+            let known = fellow.member.as_ref()?.known_group.filter(|&known| known != own)?;
+            Some(format!(
+                "{} knows of another group, {known}. If the Sentinels watch that one, they will not follow this server, so run QUORUM FORCE on a member of it",
+                fellow.report.address
+            ))
+        })
     }
 
     fn rival_majority(&self, fellows: &[Fellow<'_>]) -> Option<String> {

@@ -20,6 +20,8 @@ pub(super) struct KnownGroup {
     pub id: ReplId,
     pub current_term: Term,
     pub members: Vec<HostPort>,
+    /// A Sentinel has named it, and not only a replica.
+    is_watched: bool,
 }
 
 /// A Sentinel dials again four times a second, and TCP sends a lost SYN again after one second.
@@ -34,15 +36,33 @@ impl Founding {
         self.known.as_ref().map(|known| known.id)
     }
 
-    pub fn hear_of(&mut self, id: ReplId, current_term: Term, members: Vec<HostPort>) {
+    pub fn hear_from_sentinel(&mut self, id: ReplId, current_term: Term, members: Vec<HostPort>) {
+        self.hear_of(id, current_term, members).is_watched = true;
+    }
+
+    /// A replica may be in a rival group, so its word does not replace a Sentinel's.
+    pub fn hear_from_replica(&mut self, id: ReplId, current_term: Term, address: HostPort) {
+        if self.known.as_ref().is_none_or(|known| known.id == id || !known.is_watched) {
+            self.hear_of(id, current_term, vec![address]);
+        }
+    }
+
+    fn hear_of(
+        &mut self,
+        id: ReplId,
+        current_term: Term,
+        members: Vec<HostPort>,
+    ) -> &mut KnownGroup {
         self.known.take_if(|known| known.id != id);
-        let known = self.known.get_or_insert(KnownGroup { id, current_term, members: Vec::new() });
+        let new = KnownGroup { id, current_term, members: Vec::new(), is_watched: false };
+        let known = self.known.get_or_insert(new);
         known.current_term = known.current_term.max(current_term);
         for address in members {
             if known.members.len() < MAX_LISTED && !known.members.contains(&address) {
                 known.members.push(address);
             }
         }
+        known
     }
 
     pub fn add_applicant(&mut self, now: Instant, applicant: Voter) {

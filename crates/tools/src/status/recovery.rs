@@ -15,7 +15,12 @@ struct Member<'a> {
 /// The one command to run, where, and at what cost. `None` unless the group may need it.
 pub fn advice(group: &Group) -> Option<String> {
     let members = members(group);
-    let best = members.iter().max_by_key(|it| (it.rank, it.is_primary, it.info.is_intact))?;
+    // Positions in rival groups do not compare, and blank servers know which one the Sentinels watch.
+    let watched = members.iter().find_map(|it| it.info.known_group);
+    let is_watched = |it: &Member| watched.is_some() && it.info.group == watched;
+    let best = members
+        .iter()
+        .max_by_key(|it| (is_watched(it), it.rank, it.is_primary, it.info.is_intact))?;
     if can_go_on(&members) {
         return None;
     }
