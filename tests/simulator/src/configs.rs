@@ -11,6 +11,8 @@ pub const MAXMEMORY_BYTES: u64 = 3 << 20;
 const STORE_MAXMEMORY_BYTES: u64 = 4 << 20;
 /// Those of `primary-port` use about ten more commands, and each command's timings take 20 kB.
 const RELAYED_CLIENTS_BYTES: u64 = 256 << 10;
+/// A crowd's 24 clients each pipeline 32 kB, and their buffers count. With them a second copy still does not fit.
+const CROWD_BYTES: u64 = 640 << 10;
 
 pub fn server(plan: &Plan, announced: &str) -> String {
     let mut lines = vec![
@@ -39,7 +41,8 @@ pub fn server(plan: &Plan, announced: &str) -> String {
         // Unrelated files bring a large key of their own.
         let foreign_bytes = if plan.faults.contains(&Fault::ForeignFolder) { 512 << 10 } else { 0 };
         let relayed_bytes = if plan.has_group_line() { RELAYED_CLIENTS_BYTES } else { 0 };
-        let maxmemory_bytes = STORE_MAXMEMORY_BYTES + foreign_bytes + relayed_bytes;
+        let crowd_bytes = if plan.faults.contains(&Fault::Crowd) { CROWD_BYTES } else { 0 };
+        let maxmemory_bytes = STORE_MAXMEMORY_BYTES + foreign_bytes + relayed_bytes + crowd_bytes;
         lines.push(format!("maxmemory {maxmemory_bytes}\nrepl-backlog-size 64kb"));
     }
     if plan.habits.contains(&Habit::BorrowsName) {
